@@ -1,0 +1,120 @@
+"""The laws that a request can start from."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from api_schemas.base import (
+    FIRST_ERROR,
+    Input,
+    Matrix,
+    NonNegative,
+    Number,
+    Row,
+    Vector,
+    by_type,
+    check_length,
+    check_shape,
+    choose,
+    invalid,
+    nesting,
+    tag,
+)
+
+Covariance = Annotated[
+    Annotated[Number, tag("entry")]
+    | Annotated[Row, tag("list")]
+    | Annotated[list[Row], FIRST_ERROR, tag("matrix")],
+    choose(nesting, "one variance, a list of variances or a matrix"),
+]
+Weights = Annotated[list[NonNegative], Field(min_length=1), FIRST_ERROR]
+
+
+def _check_covariance(covariance: Covariance, dimension: int, *place: str | int) -> None:
+    if isinstance(covariance, list):
+        rows = [row for row in covariance if isinstance(row, list)]
+        if rows:
+            check_shape(rows, dimension, dimension, *place)
+        else:
+            check_length(covariance, dimension, "state", *place)
+
+
+def _check_weights(weights: list[float], count: int, what: str) -> None:
+    check_length(weights, count, what, "weights")
+    if not any(weights):
+        raise invalid("At least one weight must be above zero.", "weights")
+
+
+class GaussianLaw(Input):
+    """A normal law. It may be singular, and a covariance of 0 is a point."""
+
+    type: Literal["gaussian"] = "gaussian"
+    mean: Vector = Field(description="One entry for each state.")
+    covariance: Covariance = Field(description="A matrix, a list of variances or one variance.")
+
+    def check_dimension(self, dimension: int) -> None:
+        check_length(self.mean, dimension, "state", "initial", "mean")
+        _check_covariance(self.covariance, dimension, "initial", "covariance")
+
+
+class GaussianMixtureLaw(Input):
+    """A weighted sum of normal laws."""
+
+    type: Literal["gaussian_mixture"]
+    weights: Weights = Field(description="One for each component, on any scale.")
+    means: Matrix = Field(description="One row for each component.")
+    covariances: Annotated[list[Covariance], FIRST_ERROR] = Field(description="One for each component.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_weights(self.weights, len(self.means), "mean")
+        check_length(self.covariances, len(self.means), "mean", "covariances")
+        return self
+
+    def check_dimension(self, dimension: int) -> None:
+        for index, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
+            check_length(mean, dimension, "state", "initial", "means", index)
+            _check_covariance(covariance, dimension, "initial", "covariances", index)
+
+
+class ParticleLaw(Input):
+    """Weighted points. Row i of the result descends from row i of `points`."""
+
+    type: Literal["particles"]
+    points: Matrix = Field(description="One row for each particle.")
+    weights: Weights | None = Field(None, description="On any scale, zeros allowed; equal by default.")
+    log_weights: Row | None = Field(None, description="In place of `weights`, on any offset.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.weights is not None and self.log_weights is not None:
+            raise invalid("Give weights or log_weights, not both.", "log_weights")
+        if self.weights is not None:
+            _check_weights(self.weights, len(self.points), "point")
+        if self.log_weights is not None:
+            check_length(self.log_weights, len(self.points), "point", "log_weights")
+        return self
+
+    def check_dimension(self, dimension: int) -> None:
+        for index, point in enumerate(self.points):
+            if len(point) != dimension:
+                check_length(point, dimension, "state", "initial", "points", index)
+
+
+class JobLaw(Input):
+    """The law that an earlier job reached. The service copies it on submission."""
+
+    type: Literal["job"]
+    id: str = Field(max_length=128, description="A succeeded job with the same states.")
+    time: Number | None = Field(
+        None, description="One of that job's output times, by default its last. It is also the start time."
+    )
+
+
+InitialLaw = Annotated[
+    Annotated[GaussianLaw, tag("gaussian")]
+    | Annotated[GaussianMixtureLaw, tag("gaussian_mixture")]
+    | Annotated[ParticleLaw, tag("particles")]
+    | Annotated[JobLaw, tag("job")],
+    *by_type("gaussian", "gaussian_mixture", "particles", "job", default="gaussian"),
+]

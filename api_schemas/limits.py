@@ -1,0 +1,20 @@
+"""The limits on one request. The service reads each from a `PROXFLOW_*` variable of the same name."""
+
+from pydantic import BaseModel, Field, PositiveFloat, PositiveInt
+
+
+class Limits(BaseModel):
+    """How large a problem the solver accepts."""
+
+    max_states: PositiveInt = Field(128, description="States in a model, and independent noises in it.")
+    max_expression_length: PositiveInt = Field(20_000, description="Characters in one expression.")
+    max_expression_depth: PositiveInt = Field(200, le=250, description="Nesting in one expression.")
+    max_operations: PositiveInt = Field(
+        150_000, description="Operations in a model's expressions together, once differentiated."
+    )
+    max_times: PositiveInt = Field(1_000, description="Output times.")
+    max_ensemble: PositiveInt = Field(10_000_000, description="Paths.")
+    max_stepwise_particles: PositiveInt = Field(20_000, description="Particles for the `stepwise` method.")
+    max_work: PositiveFloat = Field(1e12, description="Paths times steps times states.")
+    max_result_bytes: PositiveInt = Field(256 * 2**20, description="Size of one stored result.")
+    max_memory_bytes: PositiveInt = Field(4 * 2**30, description="Memory of one job.")

@@ -1,0 +1,51 @@
+"""The ways of getting a density, with their options."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from api_schemas.base import Count, Input, Positive, by_type, tag
+
+
+class MixtureMethod(Input):
+    """A Gaussian mixture built from the equation's own transition kernel. It has nothing to tune."""
+
+    type: Literal["mixture"]
+
+
+class SamplesMethod(Input):
+    """Paths and their statistics, with no density."""
+
+    type: Literal["samples"]
+
+
+class StepwiseMethod(Input):
+    """The recursion of Caluya and Halder, with one proximal update after each step."""
+
+    type: Literal["stepwise"]
+    epsilon: Positive | None = Field(
+        None,
+        description="Entropic regularisation, in the recursion's coordinates; by default from the spread.",
+    )
+    tolerance: Positive = Field(1e-3, description="An update stops when no log scaling moves by more.")
+    max_iterations: Count = Field(100, le=100_000, description="The most sweeps in one update.")
+    length_scale: Positive = Field(1.0, description="The unit of position, for `langevin` models.")
+    time_scale: Positive = Field(1.0, description="The unit of time, for `langevin` models.")
+
+
+def _from_name(value: Any) -> Any:
+    return {"type": value} if isinstance(value, str) else value
+
+
+MethodObject = Annotated[
+    Annotated[MixtureMethod, tag("mixture")]
+    | Annotated[StepwiseMethod, tag("stepwise")]
+    | Annotated[SamplesMethod, tag("samples")],
+    *by_type("mixture", "stepwise", "samples"),
+]
+Method = Annotated[
+    MethodObject,
+    BeforeValidator(
+        _from_name, json_schema_input_type=Literal["mixture", "stepwise", "samples"] | MethodObject
+    ),
+]

@@ -1,0 +1,79 @@
+"""The one request that serves HTTP, the command line and `proxflow.propagate`."""
+
+import secrets
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from api_schemas.base import FIRST_ERROR, Count, Expression, Input, Number, Positive, Vector, invalid
+from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw
+from api_schemas.methods import Method, MixtureMethod
+from api_schemas.models import Model
+
+IntegratorName = Literal["euler", "tamed", "implicit", "heun", "rk4", "exact"]
+Level = Annotated[Number, Field(gt=0, lt=1)]
+Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")]
+
+
+class Request(Input):
+    """A stochastic differential equation, the law that it starts from, and the times to report."""
+
+    model: Model = Field(description="The equation.")
+    initial: InitialLaw = Field(description="The law at `start_time`.")
+    times: Vector = Field(description="Increasing output times. Each is hit exactly.")
+    start_time: Number = Field(0.0, description="The time of the initial law.")
+    method: Method = Field(
+        default_factory=lambda: MixtureMethod(type="mixture"),
+        description="How the density is found; `mixture` by default.",
+    )
+    particles: Count | None = Field(
+        None, description="Points returned at each time: 1,000 by default, 400 for `stepwise`."
+    )
+    ensemble: Count | None = Field(
+        None,
+        description="Paths simulated, at least `particles`: 20,000 by default, `particles` for `stepwise`.",
+    )
+    step: Positive | None = Field(None, description="The largest time step; by default from a pilot run.")
+    integrator: IntegratorName | None = Field(
+        None, description="How paths are advanced: by default `euler`, or `rk4` with no noise."
+    )
+    seed: int | None = Field(
+        None, ge=0, lt=2**64, description="The same request and seed give the same numbers. Drawn if absent."
+    )
+    quantiles: Annotated[list[Level], FIRST_ERROR] | None = Field(
+        None, max_length=1000, description="Levels at which to report each state's quantiles."
+    )
+    expectations: Annotated[dict[Label, Expression], FIRST_ERROR] | None = Field(
+        None, max_length=1000, description="Expressions to average over the ensemble, by name."
+    )
+
+    def seeded(self) -> Self:
+        """This request with its seed fixed. A drawn seed is below 2^53, so that JavaScript reads it whole."""
+        return self if self.seed is not None else self.model_copy(update={"seed": secrets.randbelow(2**53)})
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._check_times()
+        self._check_counts()
+        if not isinstance(self.initial, JobLaw):
+            self.initial.check_dimension(len(self.model.state_names))
+        return self
+
+    def _check_times(self) -> None:
+        for index in range(1, len(self.times)):
+            before, time = self.times[index - 1], self.times[index]
+            if time <= before:
+                raise invalid(f"Times must increase, but {time!r} follows {before!r}.", "times", index)
+        if self.times[0] < self.start_time and not isinstance(self.initial, JobLaw):
+            raise invalid(f"{self.times[0]!r} is before the start time, {self.start_time!r}.", "times", 0)
+
+    def _check_counts(self) -> None:
+        particles = self.particles
+        if isinstance(self.initial, ParticleLaw):
+            particles = len(self.initial.points)
+            if self.particles not in (None, particles):
+                raise invalid(
+                    f"Must be left out, or be the number of initial points, {particles}.", "particles"
+                )
+        if self.ensemble is not None and particles is not None and self.ensemble < particles:
+            raise invalid(f"Must be at least the number of particles, {particles}.", "ensemble")

@@ -1,0 +1,59 @@
+"""Every exception that the library raises."""
+
+from typing import Self
+
+from api_schemas.problem import FieldError, pointer
+
+
+class ProxflowError(Exception):
+    """The root of the tree. `code` is the last part of the matching problem's `type`."""
+
+    code = "error"
+
+    def __init__(self, detail: str, code: str | None = None) -> None:
+        super().__init__(detail)
+        self.detail = detail
+        self.code = code or self.code
+
+
+class RequestError(ProxflowError, ValueError):
+    """The request cannot be run. `errors` names each field at fault."""
+
+    code = "invalid_request"
+
+    def __init__(self, detail: str, code: str | None = None, errors: list[FieldError] | None = None) -> None:
+        super().__init__(detail, code)
+        self.errors = errors or []
+
+    @classmethod
+    def of(cls, errors: list[FieldError]) -> Self:
+        lines = [f"{error.pointer}: {error.detail}" if error.pointer else error.detail for error in errors]
+        return cls(" ".join(lines[:3]), errors=errors)
+
+    @classmethod
+    def at(cls, detail: str, *place: str | int) -> Self:
+        return cls.of([FieldError(pointer=pointer(*place), detail=detail)])
+
+
+class LimitError(RequestError):
+    """The request is past a limit. The detail gives the figure and the limit."""
+
+    code = "limit_exceeded"
+
+
+class SolveError(ProxflowError):
+    """A valid request could not be solved. The detail says why, and what to change."""
+
+    code = "solve_failed"
+
+
+class DivergedError(SolveError):
+    """A path stopped being finite."""
+
+    code = "diverged"
+
+
+class UnavailableError(ProxflowError):
+    """The result does not hold what was asked of it, such as a density function."""
+
+    code = "not_available"

@@ -1,0 +1,1 @@
+"""A result as bytes, one format to a file."""

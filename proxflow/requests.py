@@ -1,0 +1,25 @@
+"""Reading a request from Python values."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from api_schemas.problem import field_errors
+from api_schemas.request import Request
+from proxflow.errors import RequestError
+
+RequestLike = Request | Mapping[str, Any]
+Schema = TypeVar("Schema", bound=BaseModel)
+
+
+def read_as(schema: type[Schema], data: Any) -> Schema:
+    """`data` checked against a schema, with pydantic's error translated to ours."""
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        raise RequestError.of(field_errors(error)) from None
+
+
+def read_request(request: RequestLike) -> Request:
+    return read_as(Request, dict(request) if isinstance(request, Mapping) else request)
