@@ -1,0 +1,1 @@
+"""The Celery worker, and the Redis job store that it shares with the API."""

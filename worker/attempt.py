@@ -1,0 +1,106 @@
+"""One attempt at a job: claim it, solve it under watch, and record the outcome."""
+
+import logging
+import os
+import time
+
+import orjson
+from redis import OutOfMemoryError, RedisError
+
+import proxflow
+from proxflow.errors import LimitError, ProxflowError
+from worker.settings import WorkerSettings
+from worker.store.leases import Claim, LeaseStore
+from worker.watch import Dropped, StopFlag, Stopping, Watch, out_of_memory
+
+RETRY_SECONDS = 0.25
+PARTING_SECONDS = 3
+"""How long a stopping worker tries to reach Redis. After that the lease lapses, as in a crash."""
+
+Outcome = bytes | Exception
+"""A result as NPZ, or why there is none."""
+
+log = logging.getLogger(__name__)
+
+
+def attempt_next_job(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> None:
+    try:
+        claim = None if stop.raised else store.claim()
+    except RedisError as error:
+        log.warning("could not claim a job, which stays queued: %s", error)
+        return
+    if claim is not None:
+        Attempt(store, claim, settings, stop).run()
+
+
+class Attempt:
+    def __init__(self, store: LeaseStore, claim: Claim, settings: WorkerSettings, stop: StopFlag) -> None:
+        self._store, self._claim, self._settings, self._stop = store, claim, settings, stop
+        self._began = time.monotonic()
+
+    def run(self) -> None:
+        log.info("job=%s started attempt=%d", self._claim.id, self._claim.attempt)
+        with Watch(self._store, self._claim, self._settings, self._stop, self._abandon) as watch:
+            outcome = self._solve(watch)
+            watch.solver_returned()
+            self._record(outcome)
+
+    def _solve(self, watch: Watch) -> Outcome:
+        try:
+            request = orjson.loads(self._claim.request)
+            result = proxflow.propagate(
+                request, progress=watch.progress, threads=watch.threads, limits=self._settings
+            ).to_npz()
+        except (ProxflowError, Dropped, Stopping) as reason:
+            # Its traceback would keep the solver's arrays alive.
+            return reason.with_traceback(None)
+        except MemoryError:
+            return out_of_memory("needed more memory than its worker could get")
+        except Exception:
+            log.exception("job=%s crashed", self._claim.id)
+            detail = "The solver met an unexpected error. The worker's log has it under this job's id."
+            return ProxflowError(detail, "internal_error")
+        if len(result) > self._settings.max_result_bytes:
+            return LimitError(
+                f"The result takes {len(result):,} bytes, and the limit is "
+                f"{self._settings.max_result_bytes:,}. Ask for fewer particles or times."
+            )
+        return result
+
+    def _record(self, outcome: Outcome) -> None:
+        """Keeps trying through an outage, since the work is done and the lease is still ours."""
+        first_try = time.monotonic()
+        while True:
+            try:
+                written = self._write(outcome)
+            except RedisError as error:
+                waited = time.monotonic() - first_try
+                if isinstance(error, OutOfMemoryError) and self._stop.raised:
+                    outcome = Stopping()
+                elif isinstance(error, OutOfMemoryError) and waited > self._settings.lease_seconds:
+                    detail = "Redis had no room for the result. Delete jobs that you have read, and resubmit."
+                    outcome = ProxflowError(detail, "store_full")
+                elif self._stop.raised and waited > PARTING_SECONDS:
+                    log.warning("job=%s left to its lease: %s", self._claim.id, error)
+                    return
+                time.sleep(RETRY_SECONDS)
+            else:
+                seconds = time.monotonic() - self._began
+                log.info("job=%s %s seconds=%.3f", self._claim.id, written or "dropped", seconds)
+                return
+
+    def _write(self, outcome: Outcome) -> str | None:
+        """What was written, for the log. Nothing is, once the job is no longer this attempt's."""
+        if isinstance(outcome, bytes):
+            return "succeeded" if self._store.succeed(self._claim, outcome) else None
+        if isinstance(outcome, ProxflowError):
+            return f"failed code={outcome.code}" if self._store.fail(self._claim, outcome) else None
+        if isinstance(outcome, Stopping):
+            return "handed back" if self._store.hand_back(self._claim) else None
+        return None
+
+    def _abandon(self, reason: Exception) -> None:
+        """Only the end of its process stops a compiled kernel. Celery then starts another process."""
+        log.error("job=%s does not stop, so its process ends", self._claim.id)
+        self._record(reason)
+        os._exit(1)

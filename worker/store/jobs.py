@@ -1,0 +1,158 @@
+"""The API's side of the store: submitting, reading, ending and sweeping jobs, with asyncio."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Awaitable
+from dataclasses import dataclass
+from typing import Any
+
+from redis import exceptions
+from redis.asyncio import BlockingConnectionPool, Redis
+
+from api_schemas.job import Job, JobPage
+from proxflow.errors import ProxflowError
+from worker.settings import WorkerSettings
+from worker.store.records import Record, read_record, write_error
+from worker.store.scripts import ENDED_CHANNEL, PREFIX, SLOWEST_BYTES_PER_SECOND, register_scripts
+
+_CONNECTIONS = 32
+
+
+@dataclass(frozen=True)
+class Idempotency:
+    """Digests of an `Idempotency-Key` and of the body that came with it."""
+
+    key: str
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class Quota:
+    """Submission is refused from these totals on."""
+
+    queued_jobs: int
+    stored_bytes: int
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The live workers, and the totals that the scripts keep."""
+
+    workers: int
+    totals: dict[str, int]
+
+
+class JobStore:
+    """Every method raises `redis.RedisError` promptly if Redis is away, silent or full."""
+
+    def __init__(self, settings: WorkerSettings) -> None:
+        # The deadline is ours, since it has to grow with the size of what is moved.
+        pool = BlockingConnectionPool.from_url(
+            settings.store_url, max_connections=_CONNECTIONS, timeout=None, socket_timeout=None, protocol=2
+        )
+        self._redis = Redis.from_pool(pool)
+        self._scripts = register_scripts(self._redis)
+        self._timeout = settings.redis_timeout_seconds
+
+    async def close(self) -> None:
+        await self._redis.aclose()
+
+    @staticmethod
+    def new_id() -> str:
+        return secrets.token_hex(16)
+
+    async def submit(
+        self, id: str, owner: str, request: bytes, ttl: float, quota: Quota, idempotency: Idempotency | None
+    ) -> Record:
+        """The new job, or the one that the idempotency key has already made."""
+        keyed = (idempotency.key, idempotency.fingerprint) if idempotency else ("", "")
+        arguments = (id, owner, request, ttl, *keyed, quota.queued_jobs, quota.stored_bytes)
+        outcome, value = await self._call("submit", *arguments, size=len(request))
+        if outcome == b"queue_full":
+            detail = f"{value:,} jobs are queued, and the limit is {quota.queued_jobs:,}. Try again later."
+            raise ProxflowError(detail, "queue_full")
+        if outcome == b"storage_quota":
+            raise ProxflowError(
+                f"Jobs take {value:,} bytes, and the limit is {quota.stored_bytes:,}. "
+                "Delete jobs that you have read, or submit them with a short ?ttl=.",
+                "storage_quota",
+            )
+        return read_record(value)
+
+    async def read(self, id: str, owner: str) -> Record:
+        return _found(await self._call("read", id, owner))
+
+    async def read_by_key(self, idempotency: Idempotency, owner: str) -> Record | None:
+        stored = await self._call("read_by_key", idempotency.key, owner)
+        return read_record(stored) if stored else None
+
+    async def result(self, record: Record) -> bytes:
+        """The NPZ of a succeeded job."""
+        key = f"{PREFIX}result:{record.job.id}"
+        result: bytes | None = await self._in_time(self._redis.get(key), record.result_bytes)
+        if result is None:
+            raise _not_found()
+        return result
+
+    async def page(self, owner: str, status: str | None, size: int, token: str | None) -> JobPage:
+        following, *stored = await self._call("list", owner, status or "", token or "+inf", size)
+        return JobPage(jobs=[read_record(one).job for one in stored], next_page_token=following)
+
+    async def cancel(self, id: str, owner: str) -> Job:
+        return _found(await self._call("cancel", id, owner)).job
+
+    async def delete(self, id: str, owner: str) -> Job:
+        """The job as it was. It is gone only if it had ended."""
+        return _found(await self._call("delete", id, owner)).job
+
+    async def sweep(self, max_attempts: int, grace_seconds: float) -> list[Job]:
+        """The jobs that were requeued or failed because their worker fell silent."""
+        detail = (
+            f"The worker died or fell silent in each of {max_attempts} attempts. "
+            "The job may need more memory than its host has: try a smaller ensemble."
+        )
+        error = write_error(ProxflowError(detail, "worker_lost"))
+        jobs, more = [], True
+        while more:
+            more, recovered = await self._call("sweep", max_attempts, grace_seconds, error)
+            jobs += [read_record(stored).job for stored in recovered]
+        return jobs
+
+    async def survey(self) -> Survey:
+        workers, flat = await self._call("survey")
+        totals = {name.decode(): int(value) for name, value in zip(flat[::2], flat[1::2], strict=True)}
+        return Survey(workers, totals)
+
+    async def server_info(self) -> dict[str, Any]:
+        info: dict[str, Any] = await self._in_time(self._redis.info())
+        return info
+
+    async def endings(self) -> AsyncIterator[str | None]:
+        """None once it is listening, then the id of each job that ends."""
+        async with self._redis.pubsub() as channel:
+            await self._in_time(channel.subscribe(ENDED_CHANNEL))
+            async for message in channel.listen():
+                yield message["data"].decode() if message["type"] == "message" else None
+
+    async def _call(self, script: str, *arguments: Any, size: int = 0) -> Any:
+        return await self._in_time(self._scripts[script](args=arguments), size)
+
+    async def _in_time(self, reply: Awaitable[Any], size: int = 0) -> Any:
+        try:
+            async with asyncio.timeout(self._timeout + size / SLOWEST_BYTES_PER_SECOND):
+                return await reply
+        except OSError as error:  # Which a timeout is, too.
+            raise exceptions.ConnectionError(str(error) or "Redis did not answer in time.") from error
+
+
+def _found(stored: bytes | None) -> Record:
+    if stored is None:
+        raise _not_found()
+    return read_record(stored)
+
+
+def _not_found() -> ProxflowError:
+    return ProxflowError(
+        "There is no such job. It may have expired, been deleted, or belong to another API key.",
+        "job_not_found",
+    )

@@ -1,0 +1,7 @@
+#!lua flags=allow-oom
+local id, token, problem = unpack(ARGV)
+local job = held(id, token)
+if not job then return false end
+update(job, {error = problem})
+conclude(job, 'failed', 0)
+return true

@@ -1,0 +1,2 @@
+#!lua flags=no-writes
+return report(find_by_key(ARGV[1], ARGV[2]))

@@ -1,0 +1,9 @@
+#!lua
+-- Stores a result, if the attempt is still the current one. It is refused whole when Redis is full.
+local id, token, result = unpack(ARGV)
+local job = held(id, token)
+if not job then return false end
+redis.call('SET', key('result', id), result)
+update(job, {progress = '1', result_bytes = whole(#result)})
+conclude(job, 'succeeded', #result)
+return true

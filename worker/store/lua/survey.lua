@@ -1,0 +1,2 @@
+#!lua flags=no-writes
+return {redis.call('ZCOUNT', key('workers'), '(' .. whole(now), '+inf'), redis.call('HGETALL', key('stats'))}

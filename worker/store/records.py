@@ -1,0 +1,49 @@
+"""A stored record as Python reads it."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import orjson
+
+from api_schemas.job import Job
+from api_schemas.problem_types import problem
+from proxflow.errors import ProxflowError, RequestError
+from worker.store.scripts import FORMAT
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_INSTANTS = ("created_at", "started_at", "finished_at", "expires_at")
+
+
+@dataclass(frozen=True)
+class Record:
+    """A job as clients see it, and what only the service needs."""
+
+    job: Job
+    fingerprint: str | None
+    """Of the request's body, if it came with an idempotency key."""
+    result_bytes: int
+
+
+def read_record(stored: bytes) -> Record:
+    fields: dict[str, str] = orjson.loads(stored)
+    if int(fields["format"]) > FORMAT:
+        raise ProxflowError(
+            f"Job {fields['id']} has format {fields['format']}, and this release reads up to {FORMAT}.",
+            "unknown_format",
+        )
+    job = Job.model_validate(
+        {name: fields[name] for name in ("id", "status", "progress", "attempts")}
+        | {name: _instant(fields.get(name)) for name in _INSTANTS}
+        | {"error": orjson.loads(fields.get("error", "null"))}
+    )
+    return Record(job, fields.get("fingerprint"), int(fields.get("result_bytes", 0)))
+
+
+def write_error(error: ProxflowError) -> str:
+    """The `error` field of a failed job's record."""
+    errors = error.errors if isinstance(error, RequestError) else None
+    return problem(error.code, error.detail, errors).model_dump_json(exclude_unset=True)
+
+
+def _instant(microseconds: str | None) -> datetime | None:
+    return None if microseconds is None else _EPOCH + timedelta(microseconds=int(microseconds))

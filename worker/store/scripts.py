@@ -1,0 +1,40 @@
+"""The Lua scripts, and the names that they share with Python. Stored data depends on each name."""
+
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+FORMAT = 1
+"""The version of a job's record and of the keys around it."""
+PREFIX = "proxflow:"
+QUEUE = PREFIX + "wake"
+TASK = "proxflow.run_next_job"
+ENDED_CHANNEL = PREFIX + "ended"
+BUCKETS = ("0.01", "0.03", "0.1", "0.3", "1", "3", "10", "30", "100", "300", "1000", "3600")
+"""Upper bounds, in seconds, of the histograms of waiting and running times."""
+RECORD_BYTES = 1024
+"""What a record and its index entries count towards the storage quota."""
+SLOWEST_BYTES_PER_SECOND = 5e6
+"""A large request or result gets the time that it would need at this rate, beyond the usual timeout."""
+
+_CONSTANTS = f"""
+local FORMAT, PREFIX, QUEUE, TASK = '{FORMAT}', '{PREFIX}', '{QUEUE}', '{TASK}'
+local ENDED_CHANNEL, RECORD_BYTES = '{ENDED_CHANNEL}', {RECORD_BYTES}
+local BUCKETS = {{{", ".join(map(repr, BUCKETS))}}}
+"""
+
+
+@cache
+def _sources() -> dict[str, str]:
+    texts = {
+        file.name.removesuffix(".lua"): file.read_text("utf-8")
+        for file in (files(__package__) / "lua").iterdir()
+    }
+    preamble = _CONSTANTS + texts.pop("common")
+    # The line of flags has to stay first.
+    return {name: text.replace("\n", preamble, 1) for name, text in texts.items()}
+
+
+def register_scripts(client: Any) -> dict[str, Any]:
+    """Each script by its file's name, as a function that calls it on a blocking or an asyncio client."""
+    return {name: client.register_script(source) for name, source in _sources().items()}
