@@ -1,0 +1,62 @@
+"""The FastAPI application: its routes, its middleware and what runs beside them."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi_offline import FastAPIOffline
+
+from service.access import SiteGuard, allowed_origins
+from service.backend import Backend
+from service.metrics import RequestTimer
+from service.openapi import DESCRIPTION, complete_document
+from service.problems import handle_errors
+from service.routes import examples, health, jobs, results
+from service.settings import Settings
+from service.sweeper import sweep_forever
+
+
+def create_app(settings: Settings) -> FastAPI:
+    app = FastAPIOffline(
+        title="proxflow",
+        version=health.VERSION,
+        description=DESCRIPTION,
+        redoc_url=None,
+        lifespan=_lifespan,
+        # Generated clients name their methods after these, so a route's function keeps its name.
+        generate_unique_id_function=lambda route: route.name,
+        separate_input_output_schemas=False,
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.state.backend = Backend(settings)
+    for router in (jobs.router, results.router, examples.router, health.router):
+        app.include_router(router)
+    handle_errors(app)
+    complete_document(app)
+
+    # The last one added sees a request first.
+    if settings.allowed_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=allowed_origins(settings),
+            allow_methods=["GET", "POST", "DELETE"],
+            allow_headers=["Authorization", "Idempotency-Key", "Prefer"],
+            expose_headers=["Location", "Retry-After", "Preference-Applied", "Content-Disposition"],
+        )
+    app.add_middleware(SiteGuard, settings=settings)
+    app.add_middleware(RequestTimer)
+    return app
+
+
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    backend: Backend = app.state.backend
+    chores = (backend.waiters.listen(), sweep_forever(backend.store, backend.settings))
+    tasks = [asyncio.create_task(chore) for chore in chores]
+    yield
+    for task in tasks:
+        task.cancel()
+    await asyncio.wait(tasks, timeout=1)
+    await backend.store.close()

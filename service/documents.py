@@ -1,0 +1,83 @@
+"""JSON as editors and shells save it: UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+
+import json
+from collections import Counter
+from typing import Any
+
+import orjson
+
+from api_schemas.base import shorten
+from proxflow.errors import RequestError
+
+_HINTS = {
+    "'": "JSON takes double quotes.",
+    "“": "JSON takes straight double quotes.",
+    "”": "JSON takes straight double quotes.",
+    "/": "JSON has no comments.",
+    "#": "JSON has no comments.",
+    "\xa0": "This is a no-break space.",
+    "−": "Write a minus sign as a hyphen.",
+    "NaN": "Numbers must be finite.",
+    "Infinity": "Numbers must be finite.",
+    "-Infinity": "Numbers must be finite.",
+    "None": "JSON writes null.",
+}
+
+
+def read_document(data: bytes) -> dict[str, Any]:
+    """The JSON object in `data`. Raises RequestError with the line and the cause."""
+    text = _decode(data)
+    if not text.strip():
+        raise RequestError.at("The document is empty. It needs a JSON object.")
+    try:
+        document = orjson.loads(text)
+    except orjson.JSONDecodeError as error:
+        raise RequestError.at(_explain(error, text)) from None
+    if not isinstance(document, dict):
+        raise RequestError.at("The document must be a JSON object, in braces.")
+    # Each field has one colon. Only if some are left over can a field have been given twice.
+    if text.count(":") > _count_fields(document):
+        _refuse_repeated_fields(text)
+    return document
+
+
+def _decode(data: bytes) -> str:
+    encoding = json.detect_encoding(data)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        name = encoding.upper().removesuffix("-SIG")
+        raise RequestError.at(
+            f"Line {line}: byte 0x{error.object[error.start]:02x} is not {name}. Save the file as UTF-8."
+        ) from None
+
+
+def _explain(error: orjson.JSONDecodeError, text: str) -> str:
+    ahead = text[error.pos : error.pos + 40]
+    near = f", at {shorten(ahead.splitlines()[0], 20)!r}" if ahead.strip() else ""
+    hint = next((f" {hint}" for start, hint in _HINTS.items() if ahead.startswith(start)), "")
+    return f"Invalid JSON on line {error.lineno}, column {error.colno}{near}: {error.msg}.{hint}"
+
+
+def _count_fields(document: dict[str, Any]) -> int:
+    count, pending = 0, [document]
+    while pending:
+        fields = pending.pop()
+        count += len(fields)
+        pending += [value for value in fields.values() if isinstance(value, dict)]
+    return count
+
+
+def _refuse_repeated_fields(text: str) -> None:
+    """The parser would keep the last value in silence, and the user may have meant the first."""
+
+    def check(pairs: list[tuple[str, Any]]) -> None:
+        if len(dict(pairs)) < len(pairs):
+            name = Counter(name for name, _ in pairs).most_common(1)[0][0]
+            raise RequestError.at(f"The field '{shorten(name)}' is given twice in one object.")
+
+    try:
+        json.loads(text, object_pairs_hook=check, parse_float=bool, parse_int=bool)
+    except RecursionError:
+        raise RequestError.at("The document is nested too deeply.") from None

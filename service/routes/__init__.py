@@ -1,0 +1,1 @@
+"""The HTTP routes, one subject to a file."""

@@ -1,0 +1,82 @@
+"""Every setting of the service, and reading them from the environment."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic_settings import NoDecode
+
+from api_schemas.base import suggest
+from worker.settings import PREFIX, YEAR, WorkerSettings
+
+CLIENT_VARIABLES = ("PROXFLOW_URL", "PROXFLOW_API_KEY")
+"""Read by clients, so they are no slip in a server's environment."""
+
+log = logging.getLogger(__name__)
+
+
+class StartupError(Exception):
+    """The service cannot start as it is set up. The message says what to change."""
+
+
+class Settings(WorkerSettings):
+    """A worker's settings, and those of the API and the launcher."""
+
+    host: str = Field("127.0.0.1", description="The address to listen on.")
+    port: int = Field(8000, ge=0, le=65535, description="The port to listen on; 0 takes a free one.")
+    data_dir: Path = Field(Path(".proxflow"), description="Where the embedded server keeps the jobs.")
+
+    api_keys: Annotated[list[SecretStr], NoDecode] = Field([], description="Bearer tokens.")
+    allow_unauthenticated: bool = Field(False, description="Listen beyond loopback with no keys.")
+    allowed_hosts: Annotated[list[str], NoDecode] = Field([], description="Names to answer with no keys.")
+    allowed_origins: Annotated[list[str], NoDecode] = Field([], description="Other sites that may call.")
+
+    max_body_bytes: PositiveInt = Field(32 * 2**20, description="Size of a request's body.")
+    max_body_values: PositiveInt = Field(3_000_000, description="Numbers, texts and lists in a body.")
+    max_density_work: PositiveFloat = Field(5e8, description="Points times components times states.")
+    max_queued_jobs: PositiveInt = Field(10_000, description="Jobs that wait for a worker.")
+    max_stored_bytes: PositiveInt = Field(2 * 2**30, description="Results and waiting requests together.")
+    max_wait_seconds: PositiveInt = Field(60, description="The longest `Prefer: wait`.")
+    max_attempts: PositiveInt = Field(3, description="Lost workers after which a job fails.")
+    result_ttl_seconds: PositiveFloat = Field(86_400, le=10 * YEAR, description="Life of an ended job.")
+
+    @field_validator("api_keys", "allowed_hosts", "allowed_origins", mode="before")
+    @classmethod
+    def _split(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        entries = [entry.strip() for entry in value.split(",") if entry.strip()]
+        if not entries:
+            raise ValueError("is set but has no entries")
+        return entries
+
+    @field_validator("api_keys")
+    @classmethod
+    def _check_keys(cls, keys: list[SecretStr]) -> list[SecretStr]:
+        if not all("!" <= letter <= "~" for key in keys for letter in key.get_secret_value()):
+            raise ValueError("a key takes printable ASCII with no spaces; separate keys with commas")
+        return keys
+
+
+def load_settings(**flags: Any) -> Settings:
+    """The settings, with command-line flags put into the environment so that child processes see them."""
+    os.environ.update({PREFIX + name.upper(): str(flag) for name, flag in flags.items() if flag is not None})
+    try:
+        return Settings()
+    except ValidationError as error:
+        lines = [
+            f"{PREFIX}{str(item['loc'][0]).upper()}: {item['msg'].removeprefix('Value error, ')}."
+            for item in error.errors()
+        ]
+        raise StartupError("\n".join(lines)) from None
+
+
+def warn_of_unknown_variables() -> None:
+    known = {name.upper() for name in Settings.model_fields}
+    for variable in os.environ:
+        name = variable.removeprefix(PREFIX)
+        if variable.startswith(PREFIX) and name not in known and variable not in CLIENT_VARIABLES:
+            hint = suggest(name, known).replace("'", "'" + PREFIX, 1)
+            log.warning("%s is not a setting, and is ignored.%s", variable, hint)

@@ -1,0 +1,26 @@
+"""Real services for any test: one that the session shares, and a way to start others."""
+
+from contextlib import ExitStack
+
+import pytest
+
+from benchmarks.serving import serving
+
+
+@pytest.fixture(scope="session")
+def service_url():
+    """A `proxflow serve` with two workers, default settings and no keys."""
+    with serving(workers=2) as url:
+        yield url
+
+
+@pytest.fixture(scope="module")
+def start_service():
+    """`start_service(api_keys="a,b", max_states=3)` gives the URL of a service that lasts for the module."""
+    with ExitStack() as stack:
+
+        def start(workers=1, **settings):
+            variables = {f"PROXFLOW_{name.upper()}": value for name, value in settings.items()}
+            return stack.enter_context(serving(workers, variables))
+
+        yield start
