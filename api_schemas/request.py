@@ -10,7 +10,7 @@ from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
 
-IntegratorName = Literal["euler", "tamed", "implicit", "heun", "rk4", "exact"]
+IntegratorName = Literal["euler", "tamed", "implicit", "heun", "rk4", "exponential"]
 Level = Annotated[Number, Field(gt=0, lt=1)]
 Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")]
 

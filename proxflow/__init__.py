@@ -16,8 +16,8 @@ from proxflow.errors import (
 from proxflow.result import Result
 
 if TYPE_CHECKING:
-    from proxflow.problem import validate
-    from proxflow.solve import propagate, warm_up
+    from proxflow.solve import propagate, validate
+    from proxflow.warmup import warm_up
 
 __all__ = [
     "DivergedError",
@@ -37,8 +37,8 @@ __all__ = [
 # Loaded on first use, so that a program pays for Numba, Matplotlib or httpx only if it needs them.
 _LAZY = {
     "propagate": "proxflow.solve",
-    "validate": "proxflow.problem",
-    "warm_up": "proxflow.solve",
+    "validate": "proxflow.solve",
+    "warm_up": "proxflow.warmup",
 }
 
 

@@ -96,3 +96,45 @@ def blend(shares: Array, parts: list[Mixture]) -> Mixture:
         np.concatenate([part.means for part in parts]),
         np.concatenate([part.covariances for part in parts]),
     )
+
+
+def cloud_moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Mean and covariance of d×n points whose weights sum to 1."""
+    # Averaging offsets keeps the digits of a narrow cloud far from the origin.
+    offsets = points - points[:, [int(np.argmax(weights))]]
+    shift = offsets @ weights
+    mean = points[:, int(np.argmax(weights))] + shift
+    offsets -= shift[:, None]
+    return mean, symmetric((offsets * weights) @ offsets.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Coordinates in which a cloud has mean 0 and covariance I, without the directions in which it is flat."""
+
+    mean: Array
+    whiten: Array
+    colour: Array
+
+    @classmethod
+    def of(cls, mean: Array, covariance: Array) -> "Frame":
+        spread, unit = correlation(covariance)
+        values, vectors = np.linalg.eigh(unit)
+        # A direction is flat if it is no wider than the rounding of the numbers that hold it.
+        rounding = np.divide(1e-14 * np.abs(mean), spread, out=np.zeros_like(spread), where=spread > 0)
+        keep = values > FLAT * len(mean) + rounding**2 @ vectors**2
+        roots, kept = np.sqrt(values[keep]), vectors[:, keep]
+        # Turning back to the original axes makes the frame of a regular cloud vary continuously.
+        turn = vectors if keep.all() else np.eye(len(roots))
+        whiten = turn @ (kept / roots).T / np.where(spread > 0, spread, np.inf)
+        return cls(mean, whiten, spread[:, None] * (kept * roots) @ turn.T)
+
+    @property
+    def rank(self) -> int:
+        return len(self.whiten)
+
+    def inward(self, points: Array) -> Array:
+        return self.whiten @ (points - self.mean[:, None])
+
+    def outward(self, points: Array) -> Array:
+        return self.colour @ points + self.mean[:, None]

@@ -1,0 +1,1 @@
+"""From text to a graph of operations, to its derivatives, to a tape that a kernel runs."""

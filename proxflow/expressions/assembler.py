@@ -1,0 +1,146 @@
+"""Turns nodes into tapes for `kernels.tape`, and runs them on arrays."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.expressions.graph import CONSTANT, UNIFORM, VARYING, Node, walk
+from proxflow.kernels import tape
+
+_OPCODE = {name: code for code, name in enumerate(tape.OPCODES)}
+_Instruction = tuple[str, list[Node | int]]
+"""An operation and its operands. A node stands for a register, and an integer for a scalar's slot."""
+
+
+class Assembler:
+    """Writes tapes that share their registers and scalars.
+
+    `inputs` take the first registers, and the `reserved` ones after them are for results. Nodes under `rank`
+    are not computed on the tape: they are scalars, which the caller supplies in the order of `scalars`.
+    """
+
+    def __init__(self, inputs: Sequence[Node], reserved: int, rank: int) -> None:
+        self._inputs = {node: register for register, node in enumerate(inputs)}
+        self._rank = rank
+        self._first_free = self.size = len(inputs) + reserved
+        self.scalars: dict[Node, int] = {}
+
+    def write(self, results: Mapping[int, Node]) -> Array:
+        """A tape that leaves each node in the given register, which may be an input's."""
+        steps = self._select(list(results.values()))
+        last_use = {
+            operand: index for index, (_, operands) in enumerate(steps.values()) for operand in operands
+        }
+        last_use |= dict.fromkeys(results.values(), len(steps))
+        busy_until = {register: last_use.get(node, -1) for node, register in self._inputs.items()}
+        wanted = {node: register for register, node in results.items()}
+        home, free, top, code = dict(self._inputs), list[int](), self._first_free, []
+        for index, (node, (op, operands)) in enumerate(steps.items()):
+            if node in wanted and busy_until.get(wanted[node], -1) < index:
+                home[node] = wanted[node]
+            elif free:
+                home[node] = free.pop()
+            else:
+                home[node], top = top, top + 1
+            places = [home[operand] if isinstance(operand, Node) else operand for operand in operands]
+            code.append([_OPCODE[op], home[node], *places, 0, 0][:5])
+            for operand in dict.fromkeys(operands):
+                if (
+                    isinstance(operand, Node)
+                    and last_use[operand] == index
+                    and home[operand] >= self._first_free
+                ):
+                    free.append(home[operand])
+        self.size = max(self.size, top)
+        code += [[tape.COPY, to, home[node], 0, 0] for to, node in results.items() if home[node] != to]
+        return np.array(code, np.uint32).reshape(-1, 5)
+
+    def constants(self) -> Array:
+        """The scalars' values, with zeros for those that are not constant."""
+        return np.array([node.value for node in self.scalars], float)
+
+    def _select(self, roots: list[Node]) -> dict[Node, _Instruction]:
+        """The instruction for each node that needs a register, in the order of execution."""
+        # Results come last, so that most can overwrite the state that they replace.
+        order = walk([*(arg for root in roots for arg in root.args), *roots], self._rank)
+        counts = Counter([*roots, *(arg for node in order for arg in node.args)])
+        fused = {node: product for node in order if (product := self._fusable(node, counts))}
+        absorbed = set(fused.values())
+        steps: dict[Node, _Instruction] = {}
+        for node in [*order, *(root for root in roots if root.rank < self._rank)]:
+            if node in self._inputs or node in absorbed:
+                continue
+            instruction = self._instruction(node, fused.get(node))
+            for operand in instruction[1]:
+                if isinstance(operand, Node) and operand.rank < self._rank:
+                    steps.setdefault(operand, self._instruction(operand, None))
+            steps.setdefault(node, instruction)
+        return steps
+
+    def _fusable(self, node: Node, counts: Counter[Node]) -> Node | None:
+        """A product that only this sum uses, so that one pass over the lanes can do both."""
+        for arg in node.args[::-1] if node.op == "add" else ():
+            if arg.op == "multiply" and arg.rank >= self._rank and counts[arg] == 1:
+                if arg.args[0].rank < self._rank or node.args[0].rank >= self._rank:
+                    return arg
+        return None
+
+    def _instruction(self, node: Node, product: Node | None) -> _Instruction:
+        if node.rank < self._rank:
+            return "fill", [self._operand(node)]
+        if product is not None:
+            other = node.args[0] if node.args[1] is product else node.args[1]
+            factor, rest, term = (self._operand(part) for part in (*product.args, other))
+            op = "scale_shift" if isinstance(term, int) else "scale_add"
+            return op if isinstance(factor, int) else "multiply_add", [factor, rest, term]
+        if node.op in ("add", "multiply") and node.args[0].rank < self._rank:
+            return "shift" if node.op == "add" else "scale", [self._operand(node.args[0]), node.args[1]]
+        return node.op, list(node.args)
+
+    def _operand(self, node: Node) -> Node | int:
+        return node if node.rank >= self._rank else self.scalars.setdefault(node, len(self.scalars))
+
+
+class Table:
+    """Nodes as a function of columns, with a row for every symbol that they use."""
+
+    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], rank: int = UNIFORM) -> None:
+        self.assembler = Assembler(inputs, len(outputs), rank)
+        self._code = self.assembler.write(dict(enumerate(outputs, len(inputs))))
+        self._rows = len(outputs)
+        self._constants = self.assembler.constants()
+
+    def __call__(self, inputs: Array, scalars: Array | None = None) -> Array:
+        outputs = np.empty((self._rows, inputs.shape[1]))
+        scalars = self._constants if scalars is None else scalars
+        tape.evaluate(self._code, self.assembler.size, scalars, np.ascontiguousarray(inputs, float), outputs)
+        return outputs
+
+
+class Scalars:
+    """The scalars of an assembler's tapes: constants, and values that follow the `uniform` symbols."""
+
+    def __init__(self, assembler: Assembler, uniform: Sequence[Node]) -> None:
+        changing = [node for node in assembler.scalars if node.rank != CONSTANT]
+        self.constants = assembler.constants()
+        self.slots = np.array([assembler.scalars[node] for node in changing], np.uint32)
+        self.table = Table(uniform, changing)
+
+    def at(self, values: Array) -> Array:
+        scalars = self.constants.copy()
+        if len(self.slots):
+            scalars[self.slots] = self.table(values[:, None])[:, 0]
+        return scalars
+
+
+class Program:
+    """Nodes as a function of columns of `varying` symbols, and of one value for each `uniform` symbol."""
+
+    def __init__(self, varying: Sequence[Node], uniform: Sequence[Node], outputs: Sequence[Node]) -> None:
+        self._table = Table(varying, outputs, VARYING)
+        self._scalars = Scalars(self._table.assembler, uniform)
+
+    def __call__(self, columns: Array, values: Array) -> Array:
+        return self._table(columns, self._scalars.at(values))

@@ -1,0 +1,241 @@
+"""Expressions as a graph in which equal parts are one node.
+
+Sharing keeps a derivative about as large as its expression, and nothing is ever expanded, so a short
+text cannot explode. The only rewriting is to fold constants and to gather the factors of a product.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from proxflow.errors import LimitError
+
+CONSTANT, UNIFORM, VARYING = range(3)
+"""A node's rank: a number, a value that all paths share at one step, or one that differs between paths."""
+
+FUNCTIONS = (
+    *("abs", "sign", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf"),
+)
+JUMPS = ("less", "less_equal", "equal", "sign")
+_FOLDS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in FUNCTIONS if name != "erf"} | {
+    "erf": math.erf,
+    "divide": np.divide,
+    "power": np.power,
+    "atan2": np.atan2,
+    "min": np.minimum,
+    "max": np.maximum,
+    "less": np.less,
+    "less_equal": np.less_equal,
+    "equal": np.equal,
+    "isnan": np.isnan,
+}
+
+
+class Node:
+    """One operation. Nodes of one graph are equal only if they are the same object."""
+
+    __slots__ = ("args", "graph", "index", "op", "rank", "value")
+
+    def __init__(
+        self, graph: "Graph", op: str, args: tuple["Node", ...], rank: int, value: float = 0
+    ) -> None:
+        self.graph, self.op, self.args, self.rank, self.value = graph, op, args, rank, value
+        self.index = graph.spend(1)
+
+    def is_number(self, value: float) -> bool:
+        return self.rank == CONSTANT and self.value == value
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return self.graph.add(self, self.graph.wrap(other))
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return self.graph.multiply(self, self.graph.wrap(other))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Node":
+        return self * -1
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return self.graph.zero if other is self else self + -other
+
+    def __rsub__(self, other: float) -> "Node":
+        return -self + other
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return self.graph.divide(self, self.graph.wrap(other))
+
+    def __rtruediv__(self, other: float) -> "Node":
+        return self.graph.divide(self.graph.wrap(other), self)
+
+    def __pow__(self, other: "Node | float") -> "Node":
+        return self.graph.power(self, self.graph.wrap(other))
+
+
+class Graph:
+    """Makes nodes, up to a budget."""
+
+    def __init__(self, budget: int = 10**7) -> None:
+        self.budget, self.size = budget, 0
+        self._known: dict[Any, Node] = {}
+        self.zero, self.one = self.wrap(0), self.wrap(1)
+        self.time = self.symbol(UNIFORM)
+        # Jumps in time are read at the middle of a step, so that a step which ends on one does not see it.
+        self.middle = self.symbol(UNIFORM)
+
+    def spend(self, operations: int) -> int:
+        self.size += operations
+        if self.size > self.budget:
+            raise LimitError.at(
+                f"The model takes more than {self.budget:,} operations once differentiated, which is the limit.",
+                "model",
+            )
+        return self.size
+
+    def symbol(self, rank: int = VARYING) -> Node:
+        return Node(self, "symbol", (), rank)
+
+    def symbols(self, count: int, rank: int = VARYING) -> list[Node]:
+        return [self.symbol(rank) for _ in range(count)]
+
+    def wrap(self, value: Node | float) -> Node:
+        if isinstance(value, Node):
+            return value
+        node = self._known.get(value)
+        if node is None:
+            node = self._known[value] = Node(self, "number", (), CONSTANT, float(value))
+        return node
+
+    def apply(self, op: str, *operands: Node | float) -> Node:
+        args = [self.wrap(operand) for operand in operands]
+        if op in ("add", "multiply", "divide", "power", "where"):
+            return getattr(self, op)(*args)
+        return self._make(op, *args)
+
+    def total(self, terms: Iterable[Node]) -> Node:
+        return sum(terms, self.zero)
+
+    def add(self, a: Node, b: Node) -> Node:
+        a, b = _ordered(a, b)
+        if b.rank == CONSTANT:
+            return self.wrap(a.value + b.value)
+        return b if a.is_number(0) else self._make("add", a, b)
+
+    def multiply(self, a: Node, b: Node) -> Node:
+        a, b = _ordered(a, b)
+        if b.rank == CONSTANT:
+            return self.wrap(a.value * b.value)
+        if a.rank == CONSTANT and a.value in (0, 1):
+            return b if a.value else a
+        # Factors that all paths share move to the front, where they are multiplied once a step.
+        (factor_a, rest_a), (factor_b, rest_b) = self._split(a, b.rank), self._split(b, b.rank)
+        if factor_b is self.one and (rest_a is self.one or factor_a is self.one):
+            return self._make("multiply", a, b)
+        factor = self.multiply(factor_a, factor_b)
+        if factor.rank == CONSTANT and not 1e-100 < abs(factor.value) < 1e100:
+            return self._make("multiply", a, b)
+        rest = rest_b if rest_a is self.one else self._make("multiply", *_ordered(rest_a, rest_b))
+        return rest if factor is self.one else self._make("multiply", factor, rest)
+
+    def divide(self, a: Node, b: Node) -> Node:
+        if b.rank == CONSTANT < a.rank and 1e-300 < abs(b.value) < 1e300:
+            return a * (1 / b.value)
+        return a if a.is_number(0) and b.rank != CONSTANT else self._make("divide", a, b)
+
+    def power(self, base: Node, exponent: Node) -> Node:
+        n = exponent.value
+        if base.rank == CONSTANT or exponent.rank != CONSTANT or not (abs(n) <= 64 and (2 * n).is_integer()):
+            return self._make("power", base, exponent)
+        if n < 0:
+            return 1 / base**-n
+        if not n.is_integer():
+            return base ** (n - 0.5) * self._make("sqrt", base)
+        if n < 2:
+            return base if n else self.one
+        half = base ** (n // 2)
+        return half * half * base ** (n % 2)
+
+    def where(self, condition: Node, a: Node, b: Node) -> Node:
+        if condition.rank == CONSTANT:
+            return a if condition.value else b
+        return a if a is b else self._make("where", condition, a, b)
+
+    def _split(self, node: Node, rank: int) -> tuple[Node, Node]:
+        """A node as a factor of lower rank times the rest."""
+        if node.rank < rank:
+            return node, self.one
+        if node.op == "multiply" and node.args[0].rank < rank:
+            return node.args[0], node.args[1]
+        return self.one, node
+
+    def _make(self, op: str, *args: Node) -> Node:
+        node = self._known.get((op, args))
+        if node is not None:
+            return node
+        rank = max([arg.rank for arg in args])
+        if rank == CONSTANT:
+            with np.errstate(all="ignore"):
+                return self.wrap(float(_FOLDS[op](*(arg.value for arg in args))))
+        node = self._known[op, args] = Node(self, op, args, rank)
+        return node
+
+
+def _ordered(a: Node, b: Node) -> tuple[Node, Node]:
+    return (a, b) if a.rank < b.rank or (a.rank == b.rank and a.index <= b.index) else (b, a)
+
+
+def walk(roots: Iterable[Node], rank: int = CONSTANT) -> list[Node]:
+    """The nodes of at least `rank` under `roots`, each after its arguments. Long sums rule out recursion."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node.rank >= rank and node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack += [(arg, False) for arg in node.args if arg not in seen]
+    return order
+
+
+def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
+    """`roots` rebuilt from the leaves up, with `rule` applied to each node."""
+    new: dict[Node, Node] = {}
+    for node in walk(roots):
+        args = tuple([new[arg] for arg in node.args])
+        new[node] = rule(node if args == node.args else node.graph.apply(node.op, *args))
+    return [new[root] for root in roots]
+
+
+def substitute(roots: Sequence[Node], values: Mapping[Node, Node]) -> list[Node]:
+    """`roots` with symbols replaced."""
+    new = dict(values)
+    for node in walk(roots, UNIFORM):
+        if any(arg in new for arg in node.args):
+            new[node] = node.graph.apply(node.op, *[new.get(arg, arg) for arg in node.args])
+    return [new.get(root, root) for root in roots]
+
+
+def uses(roots: Iterable[Node], symbols: Iterable[Node]) -> bool:
+    return not set(symbols).isdisjoint(walk(roots, UNIFORM))
+
+
+def degree(roots: Sequence[Node], symbols: Iterable[Node]) -> float:
+    """The highest degree of `roots` as polynomials in `symbols`; infinite if one is no polynomial."""
+    found: dict[Node, float] = dict.fromkeys(symbols, 1)
+    for node in walk(roots, UNIFORM):
+        parts = [found.get(arg, 0) for arg in node.args]
+        if not any(parts):
+            continue
+        if node.op == "multiply":
+            found[node] = sum(parts)
+        elif node.op == "add" or (node.op, parts[-1]) == ("divide", 0) or (node.op, parts[0]) == ("where", 0):
+            found[node] = max(parts)
+        else:
+            found[node] = math.inf
+    return max((found.get(root, 0) for root in roots), default=0)

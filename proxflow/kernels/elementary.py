@@ -1,0 +1,105 @@
+"""Elementary functions without calls or branches, so that loops over them vectorise.
+
+The float64 ones are good to a few units in the last place. The coefficients are Taylor's.
+"""
+
+import math
+
+import numpy as np
+
+from proxflow.kernels.jit import (
+    FUSED,
+    bits_of_double,
+    bits_of_single,
+    double_of_bits,
+    kernel,
+    single_of_bits,
+)
+
+LOG2_E = 1 / math.log(2)
+LARGEST_ANGLE = 1e6
+"""Past this, `sine` loses digits."""
+_ROUND = 1.5 * 2.0**52  # Adding this leaves the nearest integer in a number's low bits.
+_LN2 = (0.6931471803691238, 1.9082149292705877e-10)
+_HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
+_EXP = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
+_LOG = tuple(2 / n for n in range(21, 0, -2))
+_SIN = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(15, 0, -2))
+_COS = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(16, -1, -2))
+# 2^r on [−½, ½] to 2e-7, by interpolation at Chebyshev points.
+_EXP2_SINGLE = tuple(
+    np.float32(c)
+    for c in np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+)
+f32 = np.float32
+
+
+@kernel(FUSED, inline=True)
+def horner(coefficients: tuple[float, ...], x: float) -> float:
+    total = coefficients[0]
+    for index in range(1, len(coefficients)):
+        total = total * x + coefficients[index]
+    return total
+
+
+@kernel(FUSED, inline=True)
+def _reduce(x: float) -> tuple[int, float]:
+    """n and m with exp(x) = 2^n (1 + m)."""
+    rounded = x * LOG2_E + _ROUND
+    n = rounded - _ROUND
+    r = x - n * _LN2[0] - n * _LN2[1]
+    return bits_of_double(rounded) - bits_of_double(_ROUND), r * horner(_EXP, r)
+
+
+@kernel(FUSED, inline=True)
+def exp(x: float) -> float:
+    x = 710.0 if x > 710 else x
+    x = -746.0 if x < -746 else x
+    n, m = _reduce(x)
+    half = n >> 1  # Two factors reach both the subnormal numbers and infinity.
+    return (1 + m) * double_of_bits((half + 1023) << 52) * double_of_bits((n - half + 1023) << 52)
+
+
+@kernel(FUSED, inline=True)
+def tanh(x: float) -> float:
+    size = abs(x)
+    n, m = _reduce(40.0 if size > 20 else 2 * size)
+    scale = double_of_bits((n + 1023) << 52)
+    grown = scale * m + (scale - 1)
+    return math.copysign(grown / (grown + 2), x)
+
+
+@kernel(FUSED, inline=True)
+def log(x: float) -> float:
+    tiny = x < 1e-300
+    bits = bits_of_double(x * 2.0**100 if tiny else x)
+    n = (bits - 0x3FE6A09E667F3BCD) >> 52  # Leaves a mantissa between √½ and √2.
+    mantissa = double_of_bits(bits - (n << 52))
+    s = (mantissa - 1) / (mantissa + 1)
+    exponent = float(np.int32(n)) - (100.0 if tiny else 0.0)
+    value = exponent * _LN2[0] + (s * horner(_LOG, s * s) + exponent * _LN2[1])
+    value = x if x == np.inf else value
+    return value if x > 0 else (-np.inf if x == 0 else np.nan)
+
+
+@kernel(FUSED, inline=True)
+def sine(x: float, quarter_turns: int) -> float:
+    """sin(x + quarter_turns·π/2)."""
+    rounded = x * (2 / math.pi) + _ROUND
+    n = rounded - _ROUND
+    r = x - n * _HALF_PI[0] - n * _HALF_PI[1] - n * _HALF_PI[2]
+    quadrant = bits_of_double(rounded) + quarter_turns
+    even, odd = horner(_COS, r * r), r * horner(_SIN, r * r)
+    value = even if quadrant & 1 else odd
+    return -value if quadrant & 2 else value
+
+
+@kernel(FUSED, inline=True)
+def exp2_single(x: np.float32) -> np.float32:
+    """2^x in float32 for x up to 0, and exactly 0 under 2^−60, so that no product turns subnormal."""
+    rounded = x + f32(1.5 * 2.0**23)
+    value = horner(_EXP2_SINGLE, x - (rounded - f32(1.5 * 2.0**23)))
+    value = single_of_bits(np.int32(bits_of_single(value) + np.int32(bits_of_single(rounded) << 23)))
+    return value if x > f32(-60) else f32(0)

@@ -1,0 +1,63 @@
+"""How kernels are compiled: without the GIL, once, into a cache on disk."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from proxflow.arrays import Array
+
+LANES = 128
+"""Paths in a block. A few dozen rows of this length fit in the first-level cache."""
+FUSED = {"contract"}
+REORDERED = {"contract", "reassoc", "nsz"}
+"""Lets a sum vectorise. Neither set assumes that values are finite."""
+
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).digest()
+
+
+def kernel(fastmath: set[str] | bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    def compile_lazily(function: Callable[..., Any]) -> Any:
+        compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, forceinline=inline)(
+            function
+        )
+        # With no folder to write to, the kernel still runs, and compiles in each process.
+        with suppress(RuntimeError, AttributeError):
+            if not inline:
+                compiled.enable_caching()
+                # Numba watches only a kernel's own file, and would miss a change to one that it calls.
+                compiled._cache._cache_file._source_stamp = _SOURCES
+        return compiled
+
+    return compile_lazily
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    def typed(context: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.bitcast(args[0], context.get_value_type(target))
+
+        return target(source), emit
+
+    typed.__name__ = f"{source}_as_{target}"
+    return intrinsic(typed)
+
+
+bits_of_double = _reinterpret(types.float64, types.int64)
+double_of_bits = _reinterpret(types.int64, types.float64)
+bits_of_single = _reinterpret(types.float32, types.int32)
+single_of_bits = _reinterpret(types.int32, types.float32)
+
+
+@kernel()
+def aligned_rows(rows: int, like: Array) -> Array:
+    """Zeroed rows of LANES entries, each starting on a cache line."""
+    raw = np.zeros(rows * LANES + 16, like.dtype)
+    skip = (-np.int64(raw.ctypes.data) % 64) // raw.itemsize
+    return raw[skip : skip + rows * LANES].reshape(rows, LANES)

@@ -1,0 +1,54 @@
+"""Standard normal noise as a pure function of key, step, channel and path.
+
+With no state to carry, any block of paths can be run on any thread, or run again, with the same result.
+Bits come from SplitMix64, and Box-Muller in float32 makes two normals of each word. None passes 6.8.
+"""
+
+import math
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.kernels.elementary import f32, horner
+from proxflow.kernels.jit import FUSED, LANES, bits_of_single, kernel, single_of_bits
+
+u64 = np.uint64
+_PAIRS = LANES // 2
+_GOLDEN = u64(0x9E3779B97F4A7C15)
+_LOG = tuple(f32(-4 / n) for n in (9, 7, 5, 3, 1))
+_SIN = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (11, 9, 7, 5, 3, 1))
+_COS = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (12, 10, 8, 6, 4, 2, 0))
+
+
+@kernel(inline=True)
+def _mix(z: np.uint64) -> np.uint64:
+    z = (z ^ (z >> u64(30))) * u64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> u64(27))) * u64(0x94D049BB133111EB)
+    return z ^ (z >> u64(31))
+
+
+@kernel(FUSED, inline=True)
+def _radius(word: np.uint32) -> np.float32:
+    """√(−2 log u) for the uniform number u that `word` stands for."""
+    bits = bits_of_single((f32(word) + f32(0.5)) * f32(2.0**-32))
+    n = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # Leaves a mantissa between √½ and √2.
+    mantissa = single_of_bits(np.int32(bits - (n << 23)))
+    s = (mantissa - f32(1)) / (mantissa + f32(1))
+    return np.sqrt(abs(s * horner(_LOG, s * s) - f32(2 * math.log(2)) * f32(n)))
+
+
+@kernel(FUSED, inline=True)
+def draw(key: np.uint64, step: int, channel: int, block: int, words: Array, normals: Array) -> None:
+    """Fills `normals` (float32) for one block. `words` (uint32) is scratch space."""
+    stream = _mix(_mix(key + u64(step) * _GOLDEN) + u64(channel) * _GOLDEN) + u64(block * _PAIRS) * _GOLDEN
+    for pair in range(_PAIRS):
+        word = _mix(stream + u64(pair) * _GOLDEN)
+        words[pair] = np.uint32(word >> u64(32))
+        words[_PAIRS + pair] = np.uint32(word)
+    for pair in range(_PAIRS):
+        radius, turn = _radius(words[pair]), np.int32(words[_PAIRS + pair])
+        # The angle covers half of the circle, and the lowest bit picks the half.
+        angle = f32(turn) * f32(math.pi / 2**32)
+        radius = -radius if turn & 1 else radius
+        normals[pair] = radius * horner(_COS, angle * angle)
+        normals[_PAIRS + pair] = radius * angle * horner(_SIN, angle * angle)

@@ -1,0 +1,166 @@
+"""An interpreter that runs each instruction of a tape over a block of lanes.
+
+It is compiled once, so a new model costs no compilation, and decoding an instruction is paid once a block.
+An instruction is (opcode, destination, a, b, c). Operands are registers, or scalars where noted.
+"""
+
+import math
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.kernels import elementary
+from proxflow.kernels.jit import LANES, aligned_rows, kernel
+
+OPCODES = (
+    *("add", "multiply", "scale", "shift", "scale_add", "scale_shift", "multiply_add", "copy", "fill"),
+    *("divide", "sqrt", "abs", "sign", "min", "max", "less", "less_equal", "equal", "where", "isnan"),
+    *("exp", "log", "tanh", "sin", "cos", "power"),
+    *("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "erf", "atan2"),
+)
+ADD, MULTIPLY, SCALE, SHIFT, SCALE_ADD, SCALE_SHIFT, MULTIPLY_ADD, COPY, FILL = range(9)
+DIVIDE, SQRT, ABS, SIGN, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ISNAN = range(9, 20)
+EXP, LOG, TANH, SIN, COS, POWER = range(20, 26)
+TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(26, 37)
+
+
+@kernel(inline=True)
+def _selection(op: int, r: Array, o: int, a: int, b: int, c: int) -> None:
+    """NaN passes through every one, so that a comparison cannot turn a failure into a number."""
+    if op == DIVIDE:
+        for k in range(LANES):
+            r[o, k] = r[a, k] / r[b, k]
+    elif op == SQRT:
+        for k in range(LANES):
+            r[o, k] = np.sqrt(r[a, k])
+    elif op == ABS:
+        for k in range(LANES):
+            r[o, k] = abs(r[a, k])
+    elif op == SIGN:
+        for k in range(LANES):
+            x = r[a, k]
+            r[o, k] = 1.0 if x > 0 else (-1.0 if x < 0 else x)
+    elif op <= MAX:
+        for k in range(LANES):
+            x, y = r[a, k], r[b, k]
+            r[o, k] = x if ((x < y) == (op == MIN)) & (y == y) | (x != x) else y
+    elif op <= EQUAL:
+        below, level = 0.0 if op == EQUAL else 1.0, 0.0 if op == LESS else 1.0
+        for k in range(LANES):
+            x, y = r[a, k], r[b, k]
+            r[o, k] = below if x < y else (level if x == y else (0.0 if x > y else np.nan))
+    elif op == WHERE:
+        for k in range(LANES):
+            x, y, z = r[a, k], r[b, k], r[c, k]
+            r[o, k] = z if x == 0 else (y if x == x else x)
+    else:
+        for k in range(LANES):
+            r[o, k] = 0.0 if r[a, k] == r[a, k] else 1.0
+
+
+@kernel(inline=True)
+def _transcendental(op: int, r: Array, o: int, a: int, b: int) -> None:
+    """Vectorised, with the C library for the lanes outside a fast formula's range."""
+    if op == EXP:
+        for k in range(LANES):
+            r[o, k] = elementary.exp(r[a, k])
+    elif op == LOG:
+        for k in range(LANES):
+            r[o, k] = elementary.log(r[a, k])
+    elif op == TANH:
+        for k in range(LANES):
+            r[o, k] = elementary.tanh(r[a, k])
+    elif op == POWER:
+        for k in range(LANES):
+            r[o, k] = elementary.exp(r[b, k] * elementary.log(r[a, k]))
+        for k in range(LANES):
+            if r[o, k] != r[o, k]:
+                r[o, k] = r[a, k] ** r[b, k]
+    else:
+        far = 0
+        for k in range(LANES):
+            far += abs(r[a, k]) > elementary.LARGEST_ANGLE
+            r[o, k] = elementary.sine(r[a, k], np.int64(op) - SIN)
+        for k in range(LANES if far else 0):
+            if abs(r[a, k]) > elementary.LARGEST_ANGLE:
+                r[o, k] = math.sin(r[a, k]) if op == SIN else math.cos(r[a, k])
+
+
+@kernel(inline=True)
+def _rare(op: int, x: float, y: float) -> float:
+    if op == TAN:
+        return math.tan(x)
+    if op == ASIN:
+        return math.asin(x)
+    if op == ACOS:
+        return math.acos(x)
+    if op == ATAN:
+        return math.atan(x)
+    if op == SINH:
+        return math.sinh(x)
+    if op == COSH:
+        return math.cosh(x)
+    if op == ASINH:
+        return math.asinh(x)
+    if op == ACOSH:
+        return math.acosh(x)
+    if op == ATANH:
+        return math.atanh(x)
+    return math.erf(x) if op == ERF else math.atan2(x, y)
+
+
+@kernel()
+def run(code: Array, r: Array, scalars: Array) -> None:
+    """Runs `code` (uint32, n×5) on the registers `r`. A destination is never one of its own operands."""
+    for line in range(len(code)):
+        op, o, a, b, c = code[line, 0], code[line, 1], code[line, 2], code[line, 3], code[line, 4]
+        if op == SCALE_ADD:
+            s = scalars[a]
+            for k in range(LANES):
+                r[o, k] = s * r[b, k] + r[c, k]
+        elif op == MULTIPLY:
+            for k in range(LANES):
+                r[o, k] = r[a, k] * r[b, k]
+        elif op == MULTIPLY_ADD:
+            for k in range(LANES):
+                r[o, k] = r[a, k] * r[b, k] + r[c, k]
+        elif op == ADD:
+            for k in range(LANES):
+                r[o, k] = r[a, k] + r[b, k]
+        elif op == SCALE or op == SHIFT or op == SCALE_SHIFT:
+            s = 1.0 if op == SHIFT else scalars[a]
+            shift = -0.0 if op == SCALE else scalars[a if op == SHIFT else c]
+            for k in range(LANES):
+                r[o, k] = s * r[b, k] + shift
+        elif op == COPY:
+            for k in range(LANES):
+                r[o, k] = r[a, k]
+        elif op == FILL:
+            s = scalars[a]
+            for k in range(LANES):
+                r[o, k] = s
+        elif op <= ISNAN:
+            _selection(op, r, o, a, b, c)
+        elif op <= POWER:
+            _transcendental(op, r, o, a, b)
+        else:
+            for k in range(LANES):
+                r[o, k] = _rare(op, r[a, k], r[b, k])
+
+
+@kernel()
+def evaluate(code: Array, size: int, scalars: Array, inputs: Array, outputs: Array) -> None:
+    """Runs a tape of `size` registers on each column of `inputs`. Its outputs follow its inputs."""
+    r = aligned_rows(size, scalars)
+    first = len(inputs)
+    for start in range(0, outputs.shape[1], LANES):
+        count = min(LANES, outputs.shape[1] - start)
+        for row in range(first):
+            source = inputs[row, start:]
+            for k in range(count):
+                r[row, k] = source[k]
+        run(code, r, scalars)
+        for row in range(len(outputs)):
+            target = outputs[row, start:]
+            for k in range(count):
+                target[k] = r[first + row, k]

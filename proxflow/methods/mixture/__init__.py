@@ -1,0 +1,1 @@
+"""The proximal step with the equation's own transition kernel."""

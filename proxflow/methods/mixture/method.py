@@ -1,0 +1,5 @@
+from proxflow.methods.base import Method
+
+
+class MixtureMethod(Method):
+    pass

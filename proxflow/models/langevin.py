@@ -1,0 +1,32 @@
+"""dq = p dt, dp = −(∇V(q) + γ∇U(p)) dt + √(2γ/β) dW"""
+
+import math
+
+from api_schemas.models import LangevinModel
+from proxflow.errors import RequestError
+from proxflow.expressions.calculus import gradient
+from proxflow.expressions.graph import uses
+from proxflow.models.scope import Scope
+from proxflow.models.system import System, diagonal
+
+
+def build(model: LangevinModel, scope: Scope) -> System:
+    graph, count = scope.graph, len(model.positions)
+    positions, velocities = scope.states[:count], scope.states[count:]
+    potential = scope.read(model.potential, "model", "potential")
+    drag = graph.total(p * p for p in velocities) / 2
+    if model.drag_potential is not None:
+        drag = scope.read(model.drag_potential, "model", "drag_potential")
+    if uses([potential], velocities):
+        raise RequestError.at(
+            "Cannot depend on a velocity. Use the `sde` model for that.", "model", "potential"
+        )
+    if uses([drag], positions):
+        raise RequestError.at(
+            "Cannot depend on a position. Use the `sde` model for that.", "model", "drag_potential"
+        )
+    slopes = zip(gradient(potential, positions), gradient(drag, velocities), strict=True)
+    forces = [-(pull + model.friction * resistance) for pull, resistance in slopes]
+    noise = diagonal([graph.zero] * count + [graph.wrap(math.sqrt(2 * model.friction / model.beta))] * count)
+    parts = {"potential": potential, "drag_potential": drag}
+    return System(scope.names, scope.states, velocities + forces, noise, parts=parts)

@@ -1,0 +1,37 @@
+"""The names that a request declares, and the reading of its expressions."""
+
+from collections.abc import Mapping
+
+from api_schemas.limits import Limits
+from proxflow.errors import LimitError, RequestError
+from proxflow.expressions.graph import Graph, Node
+from proxflow.expressions.parser import ExpressionError, TooDeepError, parse
+
+
+class Scope:
+    """A graph with a symbol for each state."""
+
+    def __init__(self, names: list[str], parameters: Mapping[str, float], limits: Limits) -> None:
+        self.graph, self.names, self._limits = Graph(limits.max_operations), names, limits
+        self.states = self.graph.symbols(len(names))
+        self._values = {name: self.graph.wrap(value) for name, value in parameters.items()}
+        self._values |= zip(names, self.states, strict=True)
+        self._read: dict[str, Node] = {}
+
+    def read(self, expression: str | float, *place: str | int) -> Node:
+        """The node for the entry at `place` in the request."""
+        if not isinstance(expression, str):
+            return self.graph.wrap(expression)
+        if len(expression) > (limit := self._limits.max_expression_length):
+            raise LimitError.at(f"Has {len(expression):,} characters, and the limit is {limit:,}.", *place)
+        if expression not in self._read:
+            # Text that folds to a constant makes no nodes, but takes as long to read.
+            self.graph.spend(len(expression) // 3)
+            try:
+                self._read[expression] = parse(
+                    expression, self.graph, self._values, self._limits.max_expression_depth
+                )
+            except ExpressionError as error:
+                kind = LimitError if isinstance(error, TooDeepError) else RequestError
+                raise kind.at(str(error), *place) from None
+        return self._read[expression]

@@ -1,0 +1,129 @@
+"""The one form that every model reduces to: dx = f(x,t) dt + g(x,t) dW, in Itô's sense."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.expressions.assembler import Program
+from proxflow.expressions.calculus import jacobian
+from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Graph, Node, degree, rewrite, substitute, uses
+from proxflow.models.mean_field import MeanField
+
+
+@dataclass(eq=False)
+class System:
+    """A drift and a d×m amplitude over symbols for the states."""
+
+    names: list[str]
+    states: list[Node]
+    """A symbol for each name, then one for each quantity that is integrated along the paths."""
+    drift: list[Node]
+    diffusion: list[list[Node]]
+    mean_field: MeanField | None = None
+    negative_root: Node | None = None
+    """1 where the amplitude takes the root of a negative number, which counts as zero."""
+    parts: dict[str, Node] = field(default_factory=dict)
+    """The potentials that the model was built from."""
+
+    def __post_init__(self) -> None:
+        self.drift = self._read_jumps_at_middle(self.drift)
+        used = [
+            column for column in zip(*self.diffusion, strict=True) if not all(g.is_number(0) for g in column)
+        ]
+        columns = [self._read_jumps_at_middle(column) for column in used]
+        self.diffusion = [[column[row] for column in columns] for row in range(len(self.states))]
+
+    @property
+    def graph(self) -> Graph:
+        return self.states[0].graph
+
+    @property
+    def dimension(self) -> int:
+        return len(self.names)
+
+    @property
+    def noises(self) -> int:
+        return len(self.diffusion[0])
+
+    @property
+    def amplitudes(self) -> list[Node]:
+        """The entries of g, row by row."""
+        return [entry for row in self.diffusion for entry in row]
+
+    @property
+    def uniform(self) -> list[Node]:
+        """The symbols that all paths share: the time, the middle of the step, and the mean field's."""
+        return [self.graph.time, self.graph.middle, *(self.mean_field.symbols if self.mean_field else ())]
+
+    @cached_property
+    def has_additive_noise(self) -> bool:
+        return all(entry.rank < VARYING for entry in self.amplitudes)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether Gaussian laws stay Gaussian."""
+        simple_field = self.mean_field is None or self.mean_field.is_linear
+        return simple_field and self.has_additive_noise and degree(self.drift, self.states) <= 1
+
+    @cached_property
+    def jacobian(self) -> list[list[Node]]:
+        return jacobian(self.drift, self.states)
+
+    def depends_on_time(self, nodes: Sequence[Node]) -> bool:
+        return uses(nodes, (self.graph.time, self.graph.middle))
+
+    def at(self, nodes: Sequence[Node], states: Sequence[Node], time: Node) -> list[Node]:
+        """`nodes` at other states and another time within the same step."""
+        return substitute(nodes, dict(zip(self.states, states, strict=True)) | {self.graph.time: time})
+
+    def noise_term(self, increments: Sequence[Node], states: Sequence[Node], time: Node) -> list[Node]:
+        """g dW, with g taken at the given states and time."""
+        entries = iter(self.at(self.amplitudes, states, time))
+        return [self.graph.total(next(entries) * dw for dw in increments) for _ in self.states]
+
+    def program(self, outputs: Sequence[Node]) -> Program:
+        """`outputs` as a function of columns of states, and of `values`."""
+        return Program(self.states[: self.dimension], self.uniform, outputs)
+
+    def values(self, time: float, points: Array, weights: Array) -> Array:
+        """The uniform symbols' values at a time when the ensemble is `points` (d×n)."""
+        return np.r_[time, time, self.mean_field.measure(points, weights) if self.mean_field else ()]
+
+    @cached_property
+    def coefficients(self) -> Program:
+        """The rows of f, then the entries of g that depend on the state."""
+        varying = [entry for entry in self.amplitudes if entry.rank == VARYING]
+        return self.program([*self.drift[: self.dimension], *varying])
+
+    @property
+    def varying_rows(self) -> list[int]:
+        """The row of g to which each of those entries belongs."""
+        return [i for i, row in enumerate(self.diffusion) for entry in row if entry.rank == VARYING]
+
+    def with_integral(self, rate: Node) -> "System":
+        """This system with one more state, which starts at zero and grows at `rate`."""
+        return replace(
+            self,
+            states=[*self.states, self.graph.symbol()],
+            drift=[*self.drift, rate],
+            diffusion=[*self.diffusion, [self.graph.zero] * self.noises],
+        )
+
+    def _read_jumps_at_middle(self, nodes: Sequence[Node]) -> list[Node]:
+        graph = self.graph
+
+        def move(node: Node) -> Node:
+            if node.op in JUMPS and node.rank == UNIFORM:
+                return substitute([node], {graph.time: graph.middle})[0]
+            return node
+
+        return rewrite(nodes, move) if uses(nodes, [graph.time]) else list(nodes)
+
+
+def diagonal(entries: Sequence[Node]) -> list[list[Node]]:
+    """The amplitude of independent noises."""
+    zero = entries[0].graph.zero
+    return [[entry if i == j else zero for j in range(len(entries))] for i, entry in enumerate(entries)]

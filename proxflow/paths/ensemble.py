@@ -1,0 +1,156 @@
+"""Paths on their way along a grid."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.errors import DivergedError
+from proxflow.kernels import stepping
+from proxflow.kernels.jit import LANES
+from proxflow.kernels.stepping import Noise
+from proxflow.paths.grid import Grid
+from proxflow.paths.stepper import Stepper
+from proxflow.result import History
+from proxflow.run import Run
+
+_ROUND_WORK = 4e8
+"""Instructions times paths between two reports of progress: some tens of milliseconds."""
+_ROUND_VALUES = 2**20
+_FIELD_RECORDS = 1024
+
+
+class PathError(DivergedError):
+    """A path that stopped being finite during the step with this `index`, which ends at `time`."""
+
+    def __init__(self, index: int, time: float) -> None:
+        super().__init__(f"A path stopped being finite at t = {time:.6g}.")
+        self.index, self.time = index, time
+
+
+class Ensemble:
+    """Holds only the current state. Moments are taken in passing, at the step indices in `instants`."""
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        grid: Grid,
+        points: Array,
+        weights: Array,
+        noise: Noise,
+        run: Run,
+        instants: Array | None = None,
+    ) -> None:
+        self.stepper, self.system, self.grid, self.weights = stepper, stepper.system, grid, weights
+        self.index, self._noise, self._run = 0, noise, run
+        self.on_progress: Callable[[float], None] = lambda fraction: run.report()
+        # The last block is filled with weightless copies of the last path.
+        blocks = -(-len(weights) // LANES)
+        self._state, self._weights = np.zeros((stepper.rows, blocks * LANES)), np.zeros(blocks * LANES)
+        self._state[: len(points), : len(weights)], self._weights[: len(weights)] = points, weights
+        self._state[: len(points), len(weights) :] = points[:, -1:]
+        share = max(min(8, 2000 // stepper.cost + 1), -(-blocks // 64))
+        self._tasks = [(first, min(first + share, blocks)) for first in range(0, blocks, share)]
+        self._instants = np.empty(0, np.int64) if instants is None else instants[instants > 0]
+        self._moments: list[Array] = []
+        self._fields: list[Array] = []
+        self._field_times: list[float] = []
+
+    @property
+    def state(self) -> Array:
+        """Every row of the stepper, for each path. A view that the next step changes."""
+        return self._state[:, : len(self.weights)]
+
+    @property
+    def points(self) -> Array:
+        """d×n. A view that the next step changes."""
+        return self.state[: self.system.dimension]
+
+    @property
+    def time(self) -> float:
+        return self.grid.time_at(self.index)
+
+    def values(self) -> Array:
+        """The values of the system's uniform symbols now."""
+        return self.system.values(self.time, self.points, self.weights)
+
+    def values_at(self, time: float) -> Array:
+        """The same at an earlier time, with the mean field from the nearest record."""
+        if not self._fields:
+            return np.array([time, time])
+        return np.r_[time, time, self._fields[int(np.argmin(np.abs(np.array(self._field_times) - time)))]]
+
+    def advance(self, stop: int) -> None:
+        while self.index < stop:
+            self._round(stop, 0)
+
+    def trace(self, stop: int, count: int) -> Array:
+        """Takes some steps towards `stop`, and returns the first `count` points before and after each."""
+        before = self.points[None, :, :count].copy()
+        return np.concatenate([before, self._round(stop, count)[:, :, :count]])
+
+    def history(self) -> History:
+        """The moments at the instants passed so far, without the start."""
+        size = self.system.dimension
+        totals = np.concatenate([np.empty((0, 1 + 2 * size + size**2)), *self._moments])
+        lower = totals[:, 1 + size : 1 + size + size**2].reshape(-1, size, size) / totals[:, :1, None]
+        covariance = lower + np.swapaxes(np.tril(lower, -1), 1, 2)
+        return History(
+            self.grid.step_at(self._instants[: len(totals)])[0], totals[:, 1 : 1 + size], covariance
+        )
+
+    def _round(self, stop: int, traced: int) -> Array:
+        size = self.system.dimension
+        indices = np.arange(self.index, self._end_of_round(stop, traced))
+        times, sizes = self.grid.step_at(indices)
+        values = self.stepper.values(times, sizes, self._measure_field(times[0]))
+        due = self._instants[(self._instants > indices[0]) & (self._instants <= indices[-1] + 1)]
+        records = np.full(len(indices), -1)
+        records[due - 1 - self.index] = np.arange(len(due))
+        moments = np.zeros((len(self._tasks), len(due), 1 + 2 * size + size**2))
+        trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
+        move = partial(stepping.advance, self.stepper.machine, self._noise, values, self.index, self._state)
+        failures = self._run.map(
+            lambda task: move(self._tasks[task], self._weights, records, moments[task], trace),
+            range(len(self._tasks)),
+        )
+        if max(failures) >= 0:
+            failed = self.index + min(step for step in failures if step >= 0)
+            raise PathError(failed, self.grid.time_at(failed + 1))
+        if len(due):
+            self._moments.append(_merge(moments, size))
+        self.index += len(indices)
+        self.on_progress(self.index / self.grid.steps)
+        return trace
+
+    def _end_of_round(self, stop: int, traced: int) -> int:
+        if self.system.mean_field is not None:
+            return self.index + 1
+        size = self.system.dimension
+        by_work = _ROUND_WORK / (self.stepper.cost * self._state.shape[1])
+        by_memory = _ROUND_VALUES / max(len(self.stepper.machine.slots) + 64, 8 * traced * size)
+        stop = min(stop, self.index + max(1, int(min(max(by_work, 16), by_memory))))
+        room = max(1, 4 * _ROUND_VALUES // (len(self._tasks) * size**2))
+        beyond = self._instants[self._instants > self.index][room:]
+        return min(stop, int(beyond[0]) - 1) if len(beyond) else stop
+
+    def _measure_field(self, time: float) -> Array:
+        if self.system.mean_field is None:
+            return np.empty(0)
+        field = self.system.mean_field.measure(self.points, self.weights)
+        if self.index % (self.grid.steps // _FIELD_RECORDS + 1) == 0:
+            self._fields.append(field)
+            self._field_times.append(time)
+        return field
+
+
+def _merge(parts: Array, size: int) -> Array:
+    """The tasks' masses, means and scatter matrices as one of each, for every instant."""
+    masses, means = parts[:, :, :1], parts[:, :, 1 : 1 + size]
+    total = parts.sum(axis=0)
+    origin = means[np.argmax(masses[:, 0, 0])]
+    total[:, 1 : 1 + size] = mean = origin + (masses * (means - origin)).sum(axis=0) / total[:, :1]
+    between = np.einsum("tki,tkj->kij", masses * (means - mean), means - mean)
+    total[:, 1 + size : 1 + size + size**2] += np.tril(between).reshape(len(total), -1)
+    return total

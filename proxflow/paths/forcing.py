@@ -1,0 +1,125 @@
+"""Finds the jumps, kinks and narrow features of the parts of an equation that depend on time alone.
+
+A pilot run cannot: a pulse that both of its grids step over looks like no pulse at all.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.errors import SolveError
+from proxflow.expressions.assembler import Table
+from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Node, walk
+from proxflow.models.system import System
+
+_SAMPLES = 2**16
+_MOST_SWITCHES = 200_000
+_MOST_DIPS = 4096
+_OfTime = Callable[[Array], Array]
+
+
+class Forcing:
+    """`switches` are the times at which a step must end."""
+
+    def __init__(self, system: System, start: float, end: float) -> None:
+        self._system, self._start, self._end = system, start, end
+        roots = [*system.drift, *system.amplitudes]
+        timed = self._timed_nodes(roots) if end > start and system.depends_on_time(roots) else {}
+        tests = dict.fromkeys(test for node in timed if (test := _switch_test(node)) is not None)
+        self.switches = _merged(np.concatenate([[], *(self._zeros(test) for test in tests)]), start, end)
+        users = [node for node in walk(roots, UNIFORM) if node not in timed] if timed else []
+        outermost = [*roots, *(arg for node in users for arg in node.args)]
+        self._signals = [node for node in dict.fromkeys(outermost) if node in timed]
+
+    def longest_step(self, start: float, end: float) -> float:
+        """The longest step that sees nearly all the rise and fall of every signal between two times."""
+        longest = end - start
+        switches = self.switches[(self.switches > start) & (self.switches < end)]
+        times = np.sort(np.r_[_scattered(start, end, _SAMPLES), switches])
+        for signal in self._signals:
+            values = np.nan_to_num(self._function(signal)(times), posinf=0, neginf=0)
+            whole, stride = np.abs(np.diff(values)).sum(), _SAMPLES // 64
+            forced = np.searchsorted(times, switches)
+            forced = np.clip(np.r_[0, forced - 1, forced, forced + 1, len(times)], 0, len(times) - 1)
+            while stride > 1 and _variation(values, stride, forced) < 0.9 * whole:
+                stride //= 2
+            if stride < _SAMPLES // 64:
+                longest = min(longest, (end - start) * stride / _SAMPLES)
+        return longest
+
+    def _timed_nodes(self, roots: list[Node]) -> dict[Node, None]:
+        graph = self._system.graph
+        timed: dict[Node, None] = {graph.time: None, graph.middle: None}
+        for node in walk(roots, UNIFORM):
+            changing = [arg for arg in node.args if arg.rank >= UNIFORM]
+            if node.rank < VARYING and changing and all(arg in timed for arg in changing):
+                timed[node] = None
+        return timed
+
+    def _function(self, node: Node) -> _OfTime:
+        table = Table([self._system.graph.time, self._system.graph.middle], [node])
+        return lambda times: table(np.stack([times.ravel()] * 2))[0].reshape(times.shape)
+
+    def _zeros(self, test: Node) -> Array:
+        """Where a function of time changes sign, to the last bit."""
+        function, count = self._function(test), _SAMPLES
+        while True:
+            times = np.r_[self._start, _scattered(self._start, self._end, count), self._end]
+            values = function(times)
+            changes = np.count_nonzero(np.diff(np.sign(np.nan_to_num(values))))
+            if changes > _MOST_SWITCHES:
+                raise SolveError(
+                    f"The equation switches more than {_MOST_SWITCHES:,} times. Use an earlier last time.",
+                    "step_not_found",
+                )
+            if changes < count / 16:
+                break
+            count *= 8
+        times = np.sort(np.r_[times, _dips(function, times, values)])
+        signs = np.sign(np.nan_to_num(function(times)))
+        before = np.flatnonzero(np.diff(signs))
+        low, high = times[before], times[before + 1]
+        for _ in range(64):
+            middle = low + (high - low) / 2
+            same = np.sign(np.nan_to_num(function(middle))) == signs[before]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        return high
+
+
+def _switch_test(node: Node) -> Node | None:
+    """The quantity whose sign decides a node's branch, if it has branches."""
+    if node.op in ("sign", "abs"):
+        return node.args[0]
+    return node.args[0] - node.args[1] if node.op in (*JUMPS, "min", "max") else None
+
+
+def _scattered(start: float, end: float, count: int) -> Array:
+    """One time in each of `count` slots, unevenly placed so that no period can hide between them."""
+    slots = np.arange(count)
+    return start + (end - start) * (slots + (slots * 0.6180339887498949) % 1 * 0.5 + 0.25) / count
+
+
+def _dips(function: _OfTime, times: Array, values: Array) -> Array:
+    """The bottoms of the dips towards zero, where a window narrower than the samples may lie."""
+    size = np.r_[np.inf, np.abs(values), np.inf]
+    lowest = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]))
+    lowest = lowest[np.argsort(size[lowest + 1])[:_MOST_DIPS]]
+    low, high = times[np.maximum(lowest - 1, 0)], times[np.minimum(lowest + 1, len(times) - 1)]
+    for _ in range(14):
+        probes = np.linspace(low, high, 17, axis=1)
+        best = np.argmin(function(probes) * np.sign(values[lowest, None]), axis=1)
+        low, high = (probes[np.arange(len(best)), np.clip(best + side, 0, 16)] for side in (-1, 1))
+    return (low + high) / 2
+
+
+def _merged(times: Array, start: float, end: float) -> Array:
+    """Sorted, inside the span, and without those that differ only by rounding."""
+    times = np.unique(times[(times > start) & (times < end)])
+    return times[np.diff(times, prepend=start) > 16 * np.spacing(np.abs(times))]
+
+
+def _variation(values: Array, stride: int, forced: Array) -> float:
+    """The rise and fall that samples `stride` apart see, on the worse of two offsets."""
+    picks = (np.union1d(np.arange(offset, len(values), stride), forced) for offset in (0, stride // 2))
+    return min(np.abs(np.diff(values[pick])).sum() for pick in picks)

@@ -1,0 +1,89 @@
+"""A request, checked and turned into mathematics."""
+
+from dataclasses import dataclass
+
+from api_schemas.limits import Limits
+from api_schemas.models import LinearModel, Model, SdeModel
+from api_schemas.request import Request
+from proxflow.errors import LimitError, RequestError
+from proxflow.expressions.graph import Node
+from proxflow.initial import ParticleStart, Start, read_start
+from proxflow.integrators import INTEGRATORS
+from proxflow.models import BUILDERS
+from proxflow.models.scope import Scope
+from proxflow.models.system import System
+
+_PARTICLES, _STEPWISE_PARTICLES, _ENSEMBLE = 1_000, 400, 20_000
+_STEP_ALLOWANCE = 8
+"""How many times its limit of operations a model may reach once an integrator and a method build on it."""
+
+
+@dataclass(eq=False)
+class Problem:
+    request: Request
+    limits: Limits
+    system: System
+    start: Start
+    expectations: dict[str, Node]
+    particles: int
+    ensemble: int
+
+    @property
+    def seed(self) -> int:
+        return self.request.seed or 0
+
+
+def read_problem(request: Request, limits: Limits) -> Problem:
+    _check_counts(request, limits)
+    start = read_start(request.initial)
+    scope = Scope(request.model.state_names, getattr(request.model, "parameters", {}), limits)
+    system = BUILDERS[request.model.type](request.model, scope)
+    expectations = {
+        name: scope.read(expression, "expectations", name)
+        for name, expression in (request.expectations or {}).items()
+    }
+    if request.integrator and (objection := INTEGRATORS[request.integrator].objection(system)):
+        raise RequestError.at(objection, "integrator")
+    scope.graph.budget *= _STEP_ALLOWANCE
+    return Problem(request, limits, system, start, expectations, *_resolve_sizes(request, start))
+
+
+def _resolve_sizes(request: Request, start: Start) -> tuple[int, int]:
+    """The numbers of points to return and of paths to run."""
+    method, given = request.method.type, request.ensemble
+    if isinstance(start, ParticleStart):
+        rows = len(start.points)
+        return rows, rows * -(-(given or (rows if method == "samples" else _ENSEMBLE)) // rows)
+    usual = _STEPWISE_PARTICLES if method == "stepwise" else _PARTICLES
+    particles = request.particles or min(usual, given or usual)
+    return particles, given or (particles if method == "stepwise" else max(particles, _ENSEMBLE))
+
+
+def _check_counts(request: Request, limits: Limits) -> None:
+    """The limits that cost nothing to check come before any expression is read."""
+    model = request.model
+    states = {"linear": "A", "langevin": "positions"}.get(model.type, "states")
+    check_limit(len(model.state_names), limits.max_states, "states", "model", states)
+    noises = "B" if model.type == "linear" else "diffusion"
+    check_limit(_count_noises(model), limits.max_states, "independent noises", "model", noises)
+    check_limit(len(request.times), limits.max_times, "output times", "times")
+    check_limit(request.particles or 0, limits.max_ensemble, "particles", "particles")
+    check_limit(request.ensemble or 0, limits.max_ensemble, "paths", "ensemble")
+    span = request.times[-1] - request.start_time
+    if span != 0 and not 1e-140 < span < 1e140:
+        raise RequestError.at("The time from the start must lie between 1e-140 and 1e140.", "times")
+
+
+def _count_noises(model: Model) -> int:
+    rows = (
+        model.B if isinstance(model, LinearModel) else model.diffusion if isinstance(model, SdeModel) else 0
+    )
+    return len(rows[0]) if isinstance(rows, list) and isinstance(rows[0], list) else 0
+
+
+def check_limit(figure: float, limit: float, what: str, *place: str | int, remedy: str = "") -> None:
+    if figure > limit:
+        figure_text, limit_text = (f"{n:,.0f}" if n < 1e11 else f"{n:.3g}" for n in (figure, limit))
+        raise LimitError.at(
+            f"Needs {figure_text} {what}, and the limit is {limit_text}. {remedy}".strip(), *place
+        )

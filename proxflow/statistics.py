@@ -1,0 +1,92 @@
+"""Statistics of the whole ensemble at one time, with the standard errors of the simulation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.errors import SolveError
+from proxflow.gaussians import cloud_moments
+from proxflow.initial import ParticleStart
+from proxflow.marginals import KNOT_LEVELS
+from proxflow.paths.ensemble import Ensemble
+from proxflow.problem import Problem
+
+
+@dataclass
+class Summary:
+    points: Array
+    mean: Array
+    mean_stderr: Array
+    covariance: Array
+    knots: Array
+    quantiles: Array
+    quantile_stderr: Array
+    expectations: list[tuple[float, float]]
+
+
+class Statistics:
+    def __init__(self, problem: Problem, weights: Array) -> None:
+        self._problem, self._weights = problem, weights
+        self._levels = np.array(problem.request.quantiles or [])
+        self._programs = {name: problem.system.program([node]) for name, node in problem.expectations.items()}
+        self._equal = weights.min() == weights.max()
+        self.effective_size = float(1 / (weights @ weights))
+
+    def summarise(self, paths: Ensemble) -> Summary:
+        points = paths.points
+        mean, covariance = cloud_moments(points, self._weights)
+        # A quantile's error is half the distance between those one standard error of the level away.
+        margins = np.sqrt(self._levels * (1 - self._levels) / self.effective_size) * self._is_random(paths)
+        levels = np.r_[self._levels, self._levels - margins, self._levels + margins, KNOT_LEVELS]
+        found = np.array([self._quantiles(row, levels) for row in points])
+        middle, low, high, knots = np.split(found, len(self._levels) * np.arange(1, 4), axis=1)
+        return Summary(
+            points[:, : self._problem.particles].T.copy(),
+            mean,
+            np.array([self._stderr(row - centre, paths) for row, centre in zip(points, mean, strict=True)]),
+            covariance,
+            knots,
+            middle.T,
+            (high - low).T / 2,
+            [self._expectation(name, paths) for name in self._programs],
+        )
+
+    def _is_random(self, paths: Ensemble) -> bool:
+        """Given particles are exact until noise has acted on them."""
+        return not isinstance(self._problem.start, ParticleStart) or bool(paths.index and paths.system.noises)
+
+    def _stderr(self, offsets: Array, paths: Ensemble) -> float:
+        """Of the weighted mean of values, from their offsets from it."""
+        if not self._is_random(paths):
+            return 0.0
+        count, rows = len(offsets), self._problem.particles
+        if isinstance(self._problem.start, ParticleStart) and count > rows:
+            # The particles are given, so only the scatter among the copies of each is simulation noise.
+            within = offsets.reshape(-1, rows).var(axis=0, ddof=1)
+            return float(np.sqrt(count // rows * self._weights[:rows] ** 2 @ within))
+        return float(np.linalg.norm(offsets * self._weights) * np.sqrt(count / max(count - 1, 1)))
+
+    def _quantiles(self, values: Array, levels: Array) -> Array:
+        """Each value stands at the middle of its mass, and levels between two are interpolated."""
+        if self._equal:
+            ordered, places = np.sort(values), np.clip(levels * len(values) - 0.5, 0, len(values) - 1)
+            below = places.astype(np.int64)
+            above = np.minimum(below + 1, len(values) - 1)
+            return ordered[below] + (places - below) * (ordered[above] - ordered[below])
+        order = np.argsort(values)
+        order = order[self._weights[order] > 0]
+        masses = self._weights[order]
+        return np.interp(levels, np.cumsum(masses) - masses / 2, values[order])
+
+    def _expectation(self, name: str, paths: Ensemble) -> tuple[float, float]:
+        values = np.where(self._weights > 0, self._programs[name](paths.points, paths.values())[0], 0)
+        mean = float(np.clip(values @ self._weights, values.min(), values.max()))
+        stderr = self._stderr(values - mean, paths)
+        if not np.isfinite([mean, stderr]).all():
+            raise SolveError(
+                f"The expectation '{name}' is not finite on some paths at t = {paths.time:.6g}. "
+                "Guard it with max() or where().",
+                "expectation_not_finite",
+            )
+        return mean, stderr
