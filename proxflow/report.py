@@ -95,7 +95,7 @@ class Report:
         problem = self._problem
         return Settings(
             method=self._method.settings(),
-            integrator=self._plan.stepper.name,
+            integrator=self._plan.stepper.integrator.name,
             step=self._plan.step,
             seed=problem.seed,
             particles=problem.particles,
@@ -116,7 +116,7 @@ class Report:
         found: dict[str, Any] = {
             "steps": plan.grid.steps,
             "step_bias": None if plan.bias is None else float(plan.bias.estimate.max()),
-            "time_switches": len(plan.switches),
+            "time_switches": len(plan.forcing.switches),
             "effective_ensemble": self._statistics.effective_size,
         }
         if self._paths.system.negative_root is not None:

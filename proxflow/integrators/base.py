@@ -39,6 +39,7 @@ class Update:
 
 @dataclass(frozen=True)
 class Integrator:
+    name: str
     step: Callable[[System, Step], Update]
     order: int = 1
     """Of the bias in moments, with additive noise or none. State-dependent noise makes it 1."""

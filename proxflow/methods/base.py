@@ -30,8 +30,10 @@ class Density:
 class Method:
     """As it stands, this is the `samples` method, which gives no density."""
 
-    copies = 5
-    """How many arrays the size of the ensemble a run holds at most."""
+    @property
+    def copies(self) -> int:
+        """How many arrays the size of the ensemble a run holds at most."""
+        return 5
 
     def __init__(self, problem: Problem) -> None:
         """Raises RequestError if the method cannot solve the problem. It runs at submission, so it is quick."""

@@ -26,16 +26,21 @@ class Forcing:
         self._system, self._start, self._end = system, start, end
         roots = [*system.drift, *system.amplitudes]
         timed = self._timed_nodes(roots) if end > start and system.depends_on_time(roots) else {}
-        tests = dict.fromkeys(test for node in timed if (test := _switch_test(node)) is not None)
+        tests = dict.fromkeys(test for node in timed if (test := switch_test(node)) is not None)
         self.switches = _merged(np.concatenate([[], *(self._zeros(test) for test in tests)]), start, end)
         users = [node for node in walk(roots, UNIFORM) if node not in timed] if timed else []
         outermost = [*roots, *(arg for node in users for arg in node.args)]
         self._signals = [node for node in dict.fromkeys(outermost) if node in timed]
 
+    def edges(self, start: float, end: float) -> Array:
+        """Two times, with the switches between them."""
+        return np.r_[start, self.switches[(self.switches > start) & (self.switches < end)], end]
+
     def longest_step(self, start: float, end: float) -> float:
         """The longest step that sees nearly all the rise and fall of every signal between two times."""
-        longest = end - start
-        switches = self.switches[(self.switches > start) & (self.switches < end)]
+        longest, switches = end - start, self.edges(start, end)[1:-1]
+        if not self._signals:
+            return longest
         times = np.sort(np.r_[_scattered(start, end, _SAMPLES), switches])
         for signal in self._signals:
             values = np.nan_to_num(self._function(signal)(times), posinf=0, neginf=0)
@@ -87,7 +92,7 @@ class Forcing:
         return high
 
 
-def _switch_test(node: Node) -> Node | None:
+def switch_test(node: Node) -> Node | None:
     """The quantity whose sign decides a node's branch, if it has branches."""
     if node.op in ("sign", "abs"):
         return node.args[0]

@@ -34,7 +34,7 @@ class Plan:
     step: float
     bias: Bias | None
     """What the pilot found, unless it failed on a step that the user gave."""
-    switches: Array
+    forcing: Forcing
 
     def refined(self, factor: float) -> "Plan":
         return replace(self, grid=self.grid.refined(factor), step=self.step / factor)
@@ -58,9 +58,7 @@ class Planner:
     def plan(self) -> Plan:
         if self.span == 0:
             grid = Grid.of_counts(self.edges, np.empty(0))
-            return Plan(
-                self._pilot(self.usual).stepper, grid, self.request.step or 0.0, None, self.forcing.switches
-            )
+            return Plan(self._pilot(self.usual).stepper, grid, self.request.step or 0.0, None, self.forcing)
         if not np.isfinite(self._rates).all():
             raise DivergedError(
                 f"The drift or the diffusion is not finite at t = {self.request.start_time:.6g}, on the initial law. "
@@ -80,7 +78,7 @@ class Planner:
             self.run.warn(
                 "coarse_step", f"The step {step:.6g} is too coarse: {reason}. Reduce `step`, or leave it out."
             )
-        return Plan(pilot.stepper, grid, step, bias, self.forcing.switches)
+        return Plan(pilot.stepper, grid, step, bias, self.forcing)
 
     def _objection_to(self, grid: Grid, bias: Bias | None) -> str | None:
         if bias is None:
@@ -148,12 +146,14 @@ class Planner:
                 f"From t = {self.times[np.argmax(drift > TOLERANCE)]:.6g} on, single paths change with the step "
                 "however small it is, as in chaos. Rely on the statistics of a spread of paths, not on any one.",
             )
-        return Plan(stepper, trial.grid, trial.grid.largest_step, trial.bias, self.forcing.switches)
+        return Plan(stepper, trial.grid, trial.grid.largest_step, trial.bias, self.forcing)
 
     def _pilot(self, name: str) -> Pilot:
         if name not in self._pilots:
             scales = self._scales() if name == "tamed" else np.zeros(0)
-            self._pilots[name] = Pilot(Stepper(self.system, name, scales), self.points, self.noise, self.run)
+            self._pilots[name] = Pilot(
+                Stepper(self.system, INTEGRATORS[name], scales), self.points, self.noise, self.run
+            )
         return self._pilots[name]
 
     @cached_property

@@ -6,8 +6,7 @@ from proxflow.arrays import Array
 from proxflow.expressions.assembler import Assembler, Scalars
 from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import UNIFORM, VARYING, walk
-from proxflow.integrators import INTEGRATORS
-from proxflow.integrators.base import Step
+from proxflow.integrators.base import Integrator, Step
 from proxflow.kernels.stepping import Machine
 from proxflow.models.system import System
 
@@ -15,8 +14,8 @@ from proxflow.models.system import System
 class Stepper:
     """The rows of its state are the system's states, then a flag for negative roots if the system has any."""
 
-    def __init__(self, system: System, name: str, scales: Array) -> None:
-        self.system, self.name, self.integrator = system, name, INTEGRATORS[name]
+    def __init__(self, system: System, integrator: Integrator, scales: Array) -> None:
+        self.system, self.integrator = system, integrator
         graph = system.graph
         normals = graph.symbols(max(system.noises, len(system.states)))
         step = Step(graph.time, graph.symbol(UNIFORM), normals, scales)

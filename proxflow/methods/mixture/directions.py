@@ -1,0 +1,66 @@
+"""Finds the directions along which a cloud must be split: where the equation is curved, or the cloud not Gaussian."""
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.gaussians import Frame
+from proxflow.models.system import System
+
+_PROBES = 64
+_NUDGE = 0.3
+"""In standard deviations. Wide enough for differences to see a jump in the drift."""
+_TESTED = 20_000
+_FOUND_WEIGHT = 0.7
+
+
+def curvature(
+    system: System, frame: Frame, white: Array, values: Array, whiten: Array
+) -> tuple[Array, Array]:
+    """How much the slopes of f vary, and how steep g is, as quadratic forms on a whitened cloud's directions.
+
+    Rows of f and g are measured through `whiten`. The first form is in 1/time², the second in 1/time.
+    """
+    size, rank, probes = system.dimension, frame.rank, white[:, :_PROBES]
+    shifted = probes[:, None] + _NUDGE * np.hstack([np.eye(rank), -np.eye(rank)])[:, :, None]
+    found = system.coefficients(frame.outward(shifted.reshape(rank, -1)), values).reshape(
+        -1, 2, rank, probes.shape[1]
+    )
+    slopes = (found[:, 0] - found[:, 1]) / (2 * _NUDGE)
+    slopes = slopes[:, :, np.isfinite(slopes).all(axis=(0, 1))]
+    if not slopes.size:
+        return np.eye(rank), np.zeros((rank, rank))
+    bends = np.tensordot(whiten, slopes[:size] - slopes[:size].mean(axis=2, keepdims=True), 1)
+    steep = slopes[size:] * np.linalg.norm(whiten, axis=0)[system.varying_rows, None, None]
+    # What is left of a linear drift is rounding.
+    bends *= np.abs(bends).max() > 1e-7 * np.abs(np.tensordot(whiten, slopes[:size], 1)).max()
+    return tuple(np.tensordot(part, part, ((0, 2), (0, 2))) / slopes.shape[2] for part in (bends, steep))
+
+
+def split_directions(form: Array, white: Array, weights: Array) -> Array:
+    """Orthogonal rows, each as long as its direction matters. Along all others the cloud is an independent Gaussian."""
+    strengths, axes = np.linalg.eigh(form)
+    curved = strengths > 1e-4 * strengths.max(initial=1e-300)
+    rows = (axes[:, curved] * (strengths[curved] / strengths.max(initial=0)) ** 0.125).T
+    split, flat = axes[:, curved].T, axes[:, ~curved].T
+    white, weights = white[:, :_TESTED], weights[:_TESTED] / weights[:_TESTED].sum()
+    while len(flat):
+        turn, count = _departures(split @ white, flat @ white, weights)
+        if not count:
+            break
+        found, flat = turn[:count] @ flat, turn[count:] @ flat
+        split, rows = np.r_[split, found], np.r_[rows, _FOUND_WEIGHT * found]
+    return rows
+
+
+def _departures(u: Array, v: Array, weights: Array) -> tuple[Array, int]:
+    """A rotation of v, and how many of its first rows correlate with a polynomial as no independent Gaussian would."""
+    y = np.concatenate([u, v], dtype=np.float32)
+    u, v, w = y[: len(u)], y[len(u) :], weights.astype(np.float32)
+    pairs = [y[i] * y[i:] for i in range(len(y))] if len(y) <= 12 else [y * y]
+    features = np.concatenate([*pairs, y * y * y, (u * u).sum(axis=0) * v, (v * v).sum(axis=0) * v])
+    features -= (features @ w)[:, None]
+    features -= (features @ (y * w).T) @ y
+    weighted = v * w
+    scores = (weighted @ features.T) / np.sqrt(((weighted**2).mean(axis=0) @ (features**2).T) + 1e-30)
+    turn, sizes, _ = np.linalg.svd(scores.astype(float))
+    return turn.T, int((sizes > 1.3 * (np.sqrt(len(features)) + np.sqrt(len(v))) + 1).sum())
