@@ -2,17 +2,23 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from api_schemas.base import shorten, suggest
+from api_schemas.queries import PlotKind
 from api_schemas.result import Notice, Settings, Timings
 from proxflow.arrays import Array
 from proxflow.errors import RequestError, UnavailableError
 from proxflow.gaussians import Mixture
 from proxflow.marginals import Marginal, marginal_of, smooth_quantiles
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CsvTable = Literal["points", "summary"]
 
 
 class _Fields:
@@ -70,6 +76,11 @@ class Result(_Fields):
         codes = [warning.code for warning in self.warnings]
         return f"<Result: states {self.states}, {times} times, {particles} particles, warnings {codes}>"
 
+    @property
+    def std(self) -> Array:
+        """T×d standard deviations."""
+        return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
+
     def time_index(self, time: float | None = None) -> int:
         """The position of an output time, by default the last."""
         if time is None:
@@ -120,6 +131,18 @@ class Result(_Fields):
         from proxflow.formats.npz import write_npz
 
         return write_npz(self)
+
+    def to_csv(self, table: CsvTable = "points") -> bytes:
+        """`points` has a row for each time and particle, and `summary` one for each time."""
+        from proxflow.formats.csv import write_csv
+
+        return write_csv(self, table)
+
+    def plot(self, kind: PlotKind = "cloud") -> "Figure":
+        """A Matplotlib figure of the `cloud`, the `marginals`, the `moments` or the `timings`."""
+        from proxflow.plots import figure
+
+        return figure(self, kind)
 
     @staticmethod
     def from_npz(source: bytes | str | Path) -> "Result":

@@ -1,0 +1,74 @@
+"""The density of each state, with a curve for each of a few output times."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from proxflow.errors import UnavailableError
+from proxflow.marginals import Marginal
+from proxflow.plots.sheet import MOST_STATES, finish, label, omitted, padded, panels, spaced
+from proxflow.plots.text import time_labels
+from proxflow.result import Result
+
+_MOST_TIMES = 6
+_TAIL = 0.001
+_TALLEST = 5.0
+"""A peak is cut off at this many times the median one, so that an early spike cannot flatten the rest."""
+
+
+def draw(result: Result) -> Figure:
+    states, times = min(len(result.states), MOST_STATES), spaced(len(result.times), _MOST_TIMES)
+    colours = list(colormaps["plasma"](np.linspace(0.05, 0.8, len(times))[::-1]))
+    figure, grid = panels(states, aspect=0.55 if states == 1 else 0.72)
+    remarks = [_draw_state(axes, result, state, times, colours) for state, axes in enumerate(grid)]
+    names = time_labels(result.times[times].tolist())
+    legend = [
+        Line2D([], [], color=colour, linewidth=2, label=name)
+        for colour, name in zip(colours, names, strict=True)
+    ]
+    notes = [
+        "The density of each state on its own.",
+        *sorted({remark for some in remarks for remark in some}),
+        omitted(len(times), len(result.times), "output times"),
+        omitted(states, len(result.states), "states"),
+    ]
+    return finish(figure, result, "Marginals", notes, legend)
+
+
+def curve_of(result: Result, state: int, time: int) -> Marginal | None:
+    """The marginal at these indices, or None where the state has no spread."""
+    try:
+        return result.marginal(result.states[state], float(result.times[time]))
+    except UnavailableError:
+        return None
+
+
+def _draw_state(axes: Axes, result: Result, state: int, times: list[int], colours: list[Any]) -> list[str]:
+    """Returns what a reader must be told about the panel."""
+    ends, peaks, remarks = [], [], []
+    for time, colour in zip(times, colours, strict=True):
+        curve = curve_of(result, state, time)
+        if curve is None:
+            ends.append(place := result.mean[time, state])
+            axes.axvline(
+                place, ymax=0.92, color=colour, linewidth=1.8, marker="o", markersize=5, markevery=[1]
+            )
+            remarks.append("A pin marks a value with no spread.")
+        else:
+            axes.fill_between(curve.grid, curve.pdf, color=colour, alpha=0.1, linewidth=0)
+            axes.plot(curve.grid, curve.pdf, color=colour, linewidth=1.8)
+            ends += np.interp([_TAIL, 1 - _TAIL], curve.cdf, curve.grid).tolist()
+            peaks.append(curve.pdf.max())
+    top = min(max(peaks), _TALLEST * np.sort(peaks)[(len(peaks) - 1) // 2]) if peaks else 1.0
+    axes.set(xlim=padded(np.array(ends)), ylim=(0, 1.06 * top))
+    if not peaks:
+        axes.set_yticks([])
+    elif max(peaks) > 1.06 * top:
+        remarks.append("Tall peaks are cut off.")
+    spec = axes.get_subplotspec()
+    label(axes, result.states[state], "density" if spec and spec.is_first_col() else "")
+    return remarks

@@ -1,0 +1,133 @@
+"""Each state over time: its mean with a fan of quantiles, or else with bands of standard deviations."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from proxflow.arrays import Array
+from proxflow.gaussians import correlation
+from proxflow.plots.sheet import (
+    BLUE,
+    MOST_STATES,
+    NAVY,
+    ORANGE,
+    columns_for,
+    finish,
+    label,
+    omitted,
+    padded,
+    panels,
+    spaced,
+)
+from proxflow.result import Estimate, Result
+
+_MOST_BANDS, _MOST_EXPECTATIONS, _MOST_MARKERS = 4, 8, 30
+
+
+def draw(result: Result) -> Figure:
+    states = min(len(result.states), MOST_STATES)
+    estimates = list(result.expectations.items())[:_MOST_EXPECTATIONS]
+    figure, grid = panels(states + len(estimates), aspect=0.55 if states + len(estimates) == 1 else 0.72)
+    entries = [draw_state(axes, result, state) for state, axes in enumerate(grid[:states])]
+    lines = [
+        draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=True)
+    ]
+    legend = entries[0] + lines[:1]
+    for axes in grid[-columns_for(len(grid)) :]:
+        label(axes, x="t")
+    notes = [
+        "Quantiles are computed at the output times, and joined by straight lines."
+        if _has_fan(result)
+        else "The bands are standard deviations, not probabilities: ask for quantiles to get those.",
+        omitted(states, len(result.states), "states"),
+        omitted(len(estimates), len(result.expectations), "expectations"),
+    ]
+    return finish(figure, result, "Forecast" if _has_fan(result) else "Mean and spread", notes, legend)
+
+
+def draw_state(axes: Axes, result: Result, state: int) -> list[Any]:
+    """Returns the entries of the legend."""
+    history = result.history
+    bands = _draw_fan(axes, result, state) if _has_fan(result) else _draw_deviations(axes, result, state)
+    (line,) = axes.plot(history.times, history.mean[:, state], color=NAVY, linewidth=1.7, label="mean")
+    if len(result.times) <= _MOST_MARKERS:
+        axes.plot(result.times, result.mean[:, state], "o", color=NAVY, markersize=3.5)
+    axes.set(xlim=padded(history.times), ylim=padded(axes.dataLim.intervaly))
+    label(axes, title=result.states[state])
+    return [line, *bands]
+
+
+def draw_estimate(axes: Axes, result: Result, name: str, estimate: Estimate) -> Line2D:
+    """Returns the entry of the legend."""
+    times, value, margin = result.times, estimate.value, 2 * estimate.stderr
+    marker = "o" if len(times) <= _MOST_MARKERS else ""
+    (line,) = axes.plot(times, value, color=ORANGE, linewidth=1.7, marker=marker, markersize=3.5)
+    if marker:
+        axes.vlines(times, value - margin, value + margin, color=ORANGE, alpha=0.35, linewidth=4)
+    else:
+        axes.fill_between(times, value - margin, value + margin, color=ORANGE, alpha=0.2, linewidth=0)
+    axes.set(xlim=padded(result.history.times), ylim=padded(np.r_[value - margin, value + margin]))
+    label(axes, title=name)
+    line.set_label("expectation ± 2 s.e.")
+    return line
+
+
+def _has_fan(result: Result) -> bool:
+    return result.quantiles is not None and result.quantiles.size > 0
+
+
+def _draw_deviations(axes: Axes, result: Result, state: int) -> list[Any]:
+    history = result.history
+    mean, spread = history.mean[:, state], correlation(history.covariance)[0][:, state]
+    return [
+        _draw_band(axes, history.times, mean - k * spread, mean + k * spread, shade, f"± {k} s.d.")
+        for k, shade in ((2, 0.18), (1, 0.4))
+    ][::-1]
+
+
+def _draw_fan(axes: Axes, result: Result, state: int) -> list[Any]:
+    """Pairs the lowest level with the highest, and so on inwards. One that is left over is a line."""
+    assert result.quantiles is not None and result.quantile_levels is not None
+    levels, columns = np.unique(result.quantile_levels, return_index=True)
+    times, values, history = result.times, result.quantiles[:, columns, state], result.history
+    if history.covariance[0, state, state] == 0 and history.times[0] < times[0]:
+        # From a point, every quantile is known at the start too.
+        times, values = (
+            np.r_[history.times[0], times],
+            np.r_[[[history.mean[0, state]] * len(levels)], values],
+        )
+    percents = [f"{100 * level:.10g}" for level in levels]
+    entries: list[Any] = []
+    lows = spaced(len(levels) // 2, _MOST_BANDS)
+    for low, shade in zip(lows, np.linspace(0.18, 0.25 + 0.1 * len(lows), len(lows)), strict=True):
+        name = f"{percents[low]}–{percents[-1 - low]}%"
+        entries.append(_draw_band(axes, times, values[:, low], values[:, -1 - low], shade, name))
+    if len(levels) % 2:
+        middle, marker = len(levels) // 2, "_" if len(times) == 1 else ""
+        name = "median" if levels[middle] == 0.5 else f"{percents[middle]}% quantile"
+        entries += axes.plot(
+            times,
+            values[:, middle],
+            "--",
+            color=NAVY,
+            linewidth=1.1,
+            marker=marker,
+            markersize=16,
+            label=name,
+        )
+    return entries[::-1]
+
+
+def _draw_band(axes: Axes, times: Array, low: Array, high: Array, shade: float, name: str) -> Patch:
+    # Opaque tints, so that the legend shows the very colours that overlapping bands have.
+    colour = tuple(1 - shade * (1 - np.array(to_rgb(BLUE))))
+    if times[0] == times[-1]:
+        axes.vlines(times, low, high, color=colour, linewidth=16, zorder=1)
+    else:
+        axes.fill_between(times, low, high, color=colour, linewidth=0)
+    return Patch(color=colour, label=name)

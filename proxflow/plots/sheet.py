@@ -1,0 +1,116 @@
+"""What the plots share: a grid of panels, a heading, and the choice of the states and times that fit."""
+
+import io
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from proxflow.arrays import Array
+from proxflow.plots.text import INK, MUTED, literal
+from proxflow.result import Result
+
+BLUE, NAVY, ORANGE = "#2b74c7", "#12355b", "#c2570c"
+MOST_STATES = 24
+_GRID, _FRAME = "#e9edf1", "#b8c2cc"
+_MARGIN, _LINE = 0.16, 0.19
+"""Inches: around the heading, and for each of its lines."""
+
+
+class Sheet(Figure):
+    """A figure that a notebook shows even though pyplot has never heard of it."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def panels(count: int, columns: int | None = None, aspect: float = 0.68) -> tuple[Figure, list[Axes]]:
+    """A figure with that many panels, row by row. `aspect` is a panel's height over its width."""
+    columns = columns or columns_for(count)
+    rows, width = math.ceil(count / columns), {1: 7.5, 2: 9.0, 3: 10.5}.get(columns, 12.0)
+    height = rows * min(aspect * width / columns, 4.4)
+    figure = Sheet(figsize=(width, height), dpi=130, facecolor="white", layout="constrained")
+    FigureCanvasAgg(figure)
+    grid = figure.add_gridspec(rows, columns)
+    return figure, [style(figure.add_subplot(grid[index])) for index in range(count)]
+
+
+def columns_for(count: int) -> int:
+    return count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+
+
+def style(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(_FRAME)
+    axes.tick_params(color=_FRAME, labelcolor=MUTED, labelsize=8.5, length=3)
+    axes.grid(color=_GRID, linewidth=0.7)
+    axes.set_axisbelow(True)
+    for axis in (axes.xaxis, axes.yaxis):
+        numbers = ScalarFormatter()
+        numbers.set_powerlimits((-3, 5))
+        axis.set_major_formatter(numbers)
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
+        axis.get_offset_text().set(fontsize=8, color=MUTED)
+    return axes
+
+
+def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
+    for write, name in ((axes.set_xlabel, x), (axes.set_ylabel, y), (axes.set_title, title)):
+        if name:
+            text, properties = literal(name, 22 if write == axes.set_ylabel else 28)
+            write(text, **properties)
+
+
+def finish(
+    figure: Figure, result: Result, title: str, notes: list[str], legend: list[Any] | None = None
+) -> Figure:
+    """Adds the heading and the legend. A picture travels without its result, so it names the warnings."""
+    width, height = figure.get_size_inches()
+    lines = [(line, MUTED) for line in textwrap.wrap(" ".join(filter(None, notes)), int(14 * width))]
+    if result.warnings:
+        doubts = "Warnings: " + ", ".join(warning.code for warning in result.warnings)
+        lines += [(line, ORANGE) for line in textwrap.wrap(doubts, int(14 * width))]
+    top, bottom = 2 * _MARGIN + _LINE * (len(lines) + 0.8), 0.36 if legend else 0.04
+    height += top + bottom
+    figure.set_size_inches(width, height)
+    room = (0.006, bottom / height, 0.984, 1 - (top + bottom) / height)
+    figure.set_layout_engine("constrained", rect=room, h_pad=0.06, w_pad=0.06)
+
+    left, first = _MARGIN / width, height - _MARGIN
+    figure.text(left, first / height, title, va="top", color=INK, fontsize=12.5, fontweight="bold")
+    for row, (line, colour) in enumerate(lines):
+        place = (first - _LINE * (row + 1.3)) / height
+        figure.text(left, place, line, va="top", color=colour, fontsize=9, parse_math=False, usetex=False)
+    if legend:
+        options = {
+            "frameon": False,
+            "fontsize": 9,
+            "labelcolor": INK,
+            "columnspacing": 1.4,
+            "handlelength": 1.5,
+        }
+        figure.legend(handles=legend, loc="lower center", ncols=len(legend), **options)
+    return figure
+
+
+def spaced(count: int, most: int) -> list[int]:
+    """At most that many of `count` indices, evenly spaced and with the last."""
+    return sorted({round(index) for index in np.linspace(count - 1, 0, min(count, most))})
+
+
+def omitted(shown: int, total: int, what: str) -> str:
+    return f"Shows {shown:,} of {total:,} {what}." if shown < total else ""
+
+
+def padded(values: Array) -> tuple[float, float]:
+    """Limits of an axis for these values, even if they are all the same."""
+    low, high = float(values.min()), float(values.max())
+    margin = 0.05 * (high - low) if high - low > 1e-13 * abs(high) else 0.1 * abs(high) or 1.0
+    return low - margin, high + margin
