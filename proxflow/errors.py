@@ -57,3 +57,45 @@ class UnavailableError(ProxflowError):
     """The result does not hold what was asked of it, such as a density function."""
 
     code = "not_available"
+
+
+class ServiceError(ProxflowError):
+    """A `Client` call failed for a reason that lies with the service or the job, not with the request."""
+
+    code = "service_error"
+
+
+class UnreachableError(ServiceError):
+    """No reply came, in spite of retries."""
+
+    code = "unreachable"
+
+
+class BusyError(ServiceError):
+    """The service still asked for a later try when the retries ran out."""
+
+    code = "busy"
+
+
+class UnauthorizedError(ServiceError):
+    """The API key is missing or wrong."""
+
+    code = "unauthorized"
+
+
+class JobNotFoundError(ServiceError):
+    """The job never existed, has expired or was deleted, or belongs to another key."""
+
+    code = "job_not_found"
+
+
+class JobNotFinishedError(ServiceError):
+    """The job had not ended when a wait timed out, or when it was to be deleted."""
+
+    code = "job_not_finished"
+
+
+class JobCanceledError(ServiceError):
+    """The job was canceled, so it has no result."""
+
+    code = "job_canceled"

@@ -1,0 +1,115 @@
+"""Kept-alive connections to a service, with retries. Every call made through them is safe to repeat."""
+
+import math
+import random
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+import httpx
+
+from proxflow.client.wire import BUSY_STATUSES
+from proxflow.errors import RequestError, UnreachableError
+
+_CONNECT_SECONDS, _REPLY_SECONDS = 5.0, 60.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+_STRANGER_SECONDS = 1.0
+"""How long to retry an address that has never answered. It is more likely mistyped than restarting."""
+_GRACE_SECONDS = 5.0
+"""How far past its deadline a call waits for a reply, so that even a deadline of now gets an answer."""
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
+
+class Connection:
+    def __init__(self, url: str, api_key: str | None, retry_seconds: float) -> None:
+        address = _read_url(url)
+        self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
+        self._retry_seconds, self._has_answered = retry_seconds, False
+        self._jitter = random.Random()  # Not the module's generator, which the caller may have seeded.
+        self._http = httpx.Client(
+            base_url=address,
+            headers={"Content-Type": "application/json"} | _authorization(api_key),
+            # A proxy from the environment could not reach this machine's loopback.
+            trust_env=address.host not in _LOOPBACK,
+            limits=httpx.Limits(max_connections=None, max_keepalive_connections=32, keepalive_expiry=60),
+        )
+
+    def close(self) -> None:
+        self._http.close()
+
+    def send(
+        self, method: str, path: str, *, deadline: float = math.inf, hold: float = 0, **parts: Any
+    ) -> httpx.Response:
+        """The first reply that does not ask for another try, or the last one that came in time.
+
+        No retry begins after `deadline`, on the monotonic clock. `hold` is how long the service may wait for
+        the job before it answers. The reply's `extensions["retried"]` says whether a try went before it.
+        """
+        if hold > 0:
+            parts["headers"] = {"Prefer": f"wait={hold:.3f}"}
+        pause, failing_since = _FIRST_PAUSE, None
+        while True:
+            outcome = self._try(method, path, deadline, hold, parts)
+            if isinstance(outcome, httpx.Response) and outcome.status_code not in BUSY_STATUSES:
+                outcome.extensions["retried"] = failing_since is not None
+                return outcome
+            failing_since = failing_since or time.monotonic()
+            delay = _retry_after(outcome) + pause * self._jitter.uniform(0.5, 1)
+            if time.monotonic() + delay > min(deadline, failing_since + self._patience(outcome)):
+                return self._give_up(outcome)
+            time.sleep(delay)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def _try(
+        self, method: str, path: str, deadline: float, hold: float, parts: dict[str, Any]
+    ) -> httpx.Response | httpx.RequestError:
+        seconds = min(hold + _REPLY_SECONDS, max(deadline - time.monotonic(), 0) + _GRACE_SECONDS)
+        timeout = httpx.Timeout(seconds, connect=_CONNECT_SECONDS)
+        try:
+            reply = self._http.request(method, path, timeout=timeout, **parts)
+        except httpx.RequestError as error:
+            return error
+        self._has_answered = True
+        return reply
+
+    def _patience(self, outcome: httpx.Response | httpx.RequestError) -> float:
+        if isinstance(outcome, httpx.ConnectError | httpx.ConnectTimeout) and not self._has_answered:
+            return min(self._retry_seconds, _STRANGER_SECONDS)
+        return self._retry_seconds
+
+    def _give_up(self, outcome: httpx.Response | httpx.RequestError) -> httpx.Response:
+        if isinstance(outcome, httpx.Response):
+            return outcome
+        cause = str(outcome).rstrip(".") or type(outcome).__name__
+        raise UnreachableError(
+            f"No reply from {self.url} ({cause}). Check the URL, and that `proxflow serve` is running."
+        ) from outcome
+
+
+def _read_url(url: str) -> httpx.URL:
+    with suppress(httpx.InvalidURL):
+        address = httpx.URL(url.strip())
+        plain = not address.query and not address.fragment and (address.port or 0) < 2**16
+        if address.scheme in ("http", "https") and address.host and plain:
+            return address
+    raise RequestError(
+        "The URL of the service must look like http://127.0.0.1:8000, with its http:// or https://."
+    )
+
+
+def _authorization(api_key: str | None) -> dict[str, str]:
+    key = (api_key or "").strip()
+    if not all("!" <= letter <= "~" for letter in key):
+        raise RequestError("An API key is printable ASCII with no spaces.")
+    return {"Authorization": f"Bearer {key}"} if key else {}
+
+
+def _retry_after(outcome: httpx.Response | httpx.RequestError) -> float:
+    """The seconds that a reply asks for. The service sends a number, and a gateway may send a date."""
+    text = outcome.headers.get("retry-after", "") if isinstance(outcome, httpx.Response) else ""
+    if text.isdecimal():
+        return float(text)
+    with suppress(ValueError):
+        return max(parsedate_to_datetime(text).timestamp() - time.time(), 0)
+    return 0

@@ -1,0 +1,94 @@
+"""Python values to request bodies, and replies to values or typed errors."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+from zipfile import BadZipFile
+
+import httpx
+import orjson
+from pydantic import BaseModel, ValidationError
+
+from api_schemas.job import JobProblem
+from api_schemas.problem import Problem
+from proxflow import errors
+from proxflow.requests import read_as
+
+Value = TypeVar("Value")
+
+BUSY_STATUSES = (429, 502, 503, 504)
+_ERRORS: dict[str, type[errors.ProxflowError]] = {
+    "invalid_request": errors.RequestError,
+    "idempotency_conflict": errors.RequestError,
+    "limit_exceeded": errors.LimitError,
+    "body_too_large": errors.LimitError,
+    "diverged": errors.DivergedError,
+    "not_available": errors.UnavailableError,
+    "unauthorized": errors.UnauthorizedError,
+    "job_not_found": errors.JobNotFoundError,
+    "job_not_finished": errors.JobNotFinishedError,
+    "job_canceled": errors.JobCanceledError,
+}
+
+
+def encode(schema: type[BaseModel], data: Any) -> bytes:
+    """`data` as JSON. Checking is left to the service wherever JSON can carry what was given."""
+    with suppress(orjson.JSONEncodeError):
+        # `tolist` keeps float32 values exact, which orjson's own NumPy option would round.
+        body = orjson.dumps(data, default=lambda value: value.tolist())
+        # NaN and infinity are written as null, which the service could take for "use the default".
+        if b"null" not in body:
+            return body
+    return orjson.dumps(read_as(schema, data).model_dump(exclude_unset=True))
+
+
+def decode(reply: httpx.Response, read: Callable[[bytes], Value]) -> Value:
+    """What `read` makes of a successful reply. Any other is raised as its error."""
+    if not reply.is_success:
+        raise error_of(reply)
+    try:
+        return read(reply.content)
+    except (ValueError, KeyError, EOFError, BadZipFile) as error:
+        raise _foreign(reply) from error
+
+
+def problem_of(reply: httpx.Response) -> JobProblem | None:
+    with suppress(ValidationError):
+        return JobProblem.model_validate_json(reply.content)
+    return None
+
+
+def error_of(reply: httpx.Response) -> errors.ProxflowError:
+    problem = problem_of(reply)
+    if problem is None:
+        return _foreign(reply)
+    if problem.job is not None and problem.job.error is not None:
+        # A failed job raises what the same request raises in process.
+        cause = problem.job.error
+        return _typed(cause, errors.SolveError if cause.status < 500 else errors.ServiceError)
+    return _typed(problem, errors.BusyError if problem.status in BUSY_STATUSES else errors.ServiceError)
+
+
+def _typed(problem: Problem, default: type[errors.ProxflowError]) -> errors.ProxflowError:
+    kind = _ERRORS.get(problem.code, default)
+    if issubclass(kind, errors.RequestError):
+        return kind(problem.detail, problem.code, problem.errors)
+    if kind is errors.UnauthorizedError:
+        return kind("The service needs a valid API key. Set PROXFLOW_API_KEY, or give Client an `api_key`.")
+    return kind(problem.detail, problem.code)
+
+
+def _foreign(reply: httpx.Response) -> errors.ProxflowError:
+    """For a reply that proxflow did not write: a gateway's, or another program's."""
+    what = (
+        f"{reply.url.copy_with(userinfo=b'', query=None)} answered {reply.status_code} {reply.reason_phrase}"
+    )
+    if reply.status_code in BUSY_STATUSES:
+        return errors.BusyError(f"{what}. Try again later.")
+    if reply.status_code == 413:
+        return errors.LimitError(f"{what}: a gateway limits the size of requests.", "body_too_large")
+    if reply.has_redirect_location:
+        return errors.ServiceError(
+            f"{what}, to {reply.headers['location']}. Give the final URL of the service."
+        )
+    return errors.ServiceError(f"{what}, but not as a proxflow service does. Check the URL.")
