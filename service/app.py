@@ -8,6 +8,7 @@ from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 
+from service import page
 from service.access import SiteGuard, allowed_origins
 from service.backend import Backend
 from service.metrics import RequestTimer
@@ -31,7 +32,7 @@ def create_app(settings: Settings) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.backend = Backend(settings)
-    for router in (jobs.router, results.router, examples.router, health.router):
+    for router in (jobs.router, results.router, examples.router, health.router, page.router):
         app.include_router(router)
     handle_errors(app)
     complete_document(app)

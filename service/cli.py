@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from service.listening import listen
+from service.run_command import run
 from service.settings import Settings, StartupError, load_settings, warn_of_unknown_variables
 from worker.logs import start_logging
 
@@ -69,6 +70,9 @@ def worker(workers: Workers = None) -> None:
     from worker.main import run_worker
 
     raise typer.Exit(run_worker())
+
+
+app.command()(run)
 
 
 def _begin(role: str, **flags: Any) -> Settings:

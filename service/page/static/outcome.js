@@ -1,0 +1,73 @@
+// The result's side of the page: warnings, plots, tables and downloads, or the reason why there are none.
+
+import { call } from "./api.js";
+import { byId, element, prose } from "./dom.js";
+import { footnote, tables } from "./tables.js";
+
+const kinds = [...byId("kinds").children];
+let shown = null; // The job on show: its id, the key that owns it, and its plots by kind.
+let chosenKind = null;
+
+export function clear(placeholder = "") {
+  for (const plot of shown?.plots.values() ?? []) plot.then(URL.revokeObjectURL, () => {});
+  shown = null;
+  byId("plot").removeAttribute("src");
+  byId("empty").textContent = placeholder;
+  for (const id of ["result", "downloads", "failure"]) byId(id).hidden = true;
+}
+
+export function showFailure({ title = "Something went wrong", message }) {
+  byId("failure").replaceChildren(element("strong", {}, `${title}.`), " ", ...prose(message));
+  byId("failure").hidden = false;
+}
+
+export function showResult({ id, result }, key) {
+  clear();
+  shown = { id, key, plots: new Map() };
+  const warning = ({ code, message }) =>
+    element("p", { className: "notice" }, element("strong", {}, code), " ", ...prose(message));
+  byId("warnings").replaceChildren(...result.warnings.map(warning));
+  byId("tables").replaceChildren(...tables(result));
+  byId("settings").textContent = footnote(result);
+  byId("result").hidden = byId("downloads").hidden = false;
+  showPlot(chosenKind ?? (result.quantile_levels?.length ? "moments" : "cloud"));
+}
+
+/** Fetched by script, because a plain link could not carry the key. */
+async function fetchFile({ id, key }, path) {
+  return URL.createObjectURL(await (await call(`v1/jobs/${id}/${path}`, { key })).blob());
+}
+
+async function showPlot(kind) {
+  const job = shown;
+  job.kind = kind;
+  const wanted = () => job === shown && job.kind === kind;
+  for (const button of kinds) button.setAttribute("aria-pressed", button.value === kind);
+  byId("figure").setAttribute("aria-busy", true);
+  byId("failure").hidden = true;
+  if (!job.plots.has(kind)) job.plots.set(kind, fetchFile(job, `plot?kind=${kind}`));
+  try {
+    const url = await job.plots.get(kind);
+    if (!wanted()) return;
+    byId("figure").href = url;
+    Object.assign(byId("plot"), { src: url, alt: `The ${kind} plot` });
+  } catch (error) {
+    job.plots.delete(kind);
+    if (!wanted()) return;
+    byId("plot").removeAttribute("src");
+    showFailure(error);
+  }
+  byId("figure").setAttribute("aria-busy", false);
+}
+
+async function download(format) {
+  const name = `${shown.id}.${format}`;
+  const href = await fetchFile(shown, `result?format=${format}`);
+  element("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
+
+for (const button of kinds) button.onclick = () => showPlot((chosenKind = button.value));
+for (const button of byId("downloads").querySelectorAll("button")) {
+  button.onclick = () => download(button.value).catch(showFailure);
+}

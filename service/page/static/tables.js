@@ -1,0 +1,67 @@
+// A result's statistics as tables.
+
+import { element } from "./dom.js";
+
+const MOST_ROWS = 2000;
+
+const plain = (value, digits) => String(Number(value.toPrecision(digits)));
+
+/** `value` down to the second digit of its error, which can take many digits far from the origin. */
+function number(value, error) {
+  if (!(error > 0)) return plain(value, 10);
+  const size = Math.floor(Math.log10(Math.max(Math.abs(value), error)));
+  const digits = Math.min(size + 2 - Math.floor(Math.log10(error)), 16);
+  return size > -5 && size < 12 ? value.toFixed(Math.max(digits - 1 - size, 0)) : value.toExponential(digits - 1);
+}
+
+/** A row for each time and name. `cells(k, i)` gives the figures of time k and name i. */
+function table(title, headings, times, names, cells) {
+  const stride = Math.ceil((times.length * names.length) / MOST_ROWS);
+  const shown = [...times.keys()].filter((k) => (times.length - 1 - k) % stride === 0);
+  const row = (tag, texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
+  const rows = shown.flatMap((k) => names.map((name, i) => row("td", [plain(times[k], 14), name, ...cells(k, i)])));
+  const head = element("thead", {}, row("th", ["time", ...headings]));
+  const grid = element("table", { ariaLabel: title }, head, element("tbody", {}, ...rows));
+  return [
+    element("h3", {}, stride > 1 ? `${title}, at ${shown.length} of ${times.length} output times` : title),
+    element("div", { className: "scroll", tabIndex: 0 }, grid),
+  ];
+}
+
+function moments({ times, states, mean, mean_stderr: stderr, covariance }) {
+  return table("Moments", ["state", "mean", "± stderr", "std"], times, states, (k, i) => {
+    const std = Math.sqrt(Math.max(covariance[k][i][i], 0));
+    return [number(mean[k][i], stderr[k][i] || std / 1e4), plain(stderr[k][i], 2), plain(std, 4)];
+  });
+}
+
+function quantiles({ times, states, quantile_levels: levels, quantiles: values, quantile_stderr: stderr }) {
+  if (!levels?.length) return [];
+  const headings = ["state", ...levels.map((level) => `${plain(100 * level, 10)}%`)];
+  return table("Quantiles", headings, times, states, (k, i) => {
+    const errors = stderr[k].map((row) => row[i]).sort((a, b) => a - b);
+    return values[k].map((row) => number(row[i], errors[errors.length >> 1]));
+  });
+}
+
+function expectations({ times, expectations: estimates }) {
+  const names = Object.keys(estimates ?? {});
+  if (!names.length) return [];
+  return table("Expectations", ["name", "value", "± stderr"], times, names, (k, i) => {
+    const { value, stderr } = estimates[names[i]];
+    return [number(value[k], stderr[k]), plain(stderr[k], 2)];
+  });
+}
+
+export const tables = (result) => [moments, quantiles, expectations].flatMap((make) => make(result));
+
+export function footnote({ settings, timings, density_error: errors }) {
+  const worst = Math.max(...errors.map((error) => error ?? 0));
+  // JavaScript rounds a larger seed, and a wrong one would not give these numbers again.
+  const seed = Number.isSafeInteger(settings.seed) ? `seed ${settings.seed}, ` : "";
+  return (
+    `Method ${settings.method.type}, ${settings.integrator} with step ${plain(settings.step, 3)}, ` +
+    `${settings.ensemble.toLocaleString("en")} paths, ${seed}${plain(timings.total, 3)} s.` +
+    (worst ? ` The log density is off by up to about ${plain(worst, 2)}.` : "")
+  );
+}

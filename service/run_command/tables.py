@@ -1,0 +1,96 @@
+"""A result's statistics as tables for a terminal."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from proxflow.result import Result
+
+_MOST_ROWS = 200
+
+
+def tables(result: Result) -> Iterator[Table | Text]:
+    """Cells are `Text`, so that Rich never reads a user's name as markup."""
+    count, each = len(result.times), max(len(result.states), len(result.expectations))
+    stride = math.ceil(count / max(_MOST_ROWS // each, 1))
+    times = list(range(count - 1, -1, -stride))[::-1]
+    yield _moments(result, times)
+    if result.quantiles is not None and result.quantiles.size:
+        yield _quantiles(result, times)
+    if result.expectations:
+        yield _expectations(result, times)
+    if len(times) < count:
+        yield Text(f"These are {len(times)} of {count} output times. --summary saves them all.")
+    yield Text(_footnote(result), "dim")
+
+
+def number(value: float, error: float) -> str:
+    """`value` down to the second digit of its error, which can take many digits far from the origin."""
+    if not error > 0:
+        return f"{value:.10g}"
+    decimals = 1 - math.floor(math.log10(error))
+    size = math.floor(math.log10(max(abs(value), error)))
+    digits = min(size + 1 + decimals, 16)
+    return f"{value:z.{max(digits - 1 - size, 0)}f}" if -5 < size < 12 else f"{value:.{digits - 1}e}"
+
+
+def _moments(result: Result, times: list[int]) -> Table:
+    table, spreads = _table("Moments", "state", "mean", "± stderr", "std"), result.std
+    for k in times:
+        for i, state in enumerate(result.states):
+            mean, stderr, std = result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]
+            _add(
+                table,
+                result.times[k],
+                state,
+                number(mean, stderr or std / 1e4),
+                f"{stderr:.2g}",
+                f"{std:.4g}",
+            )
+    return table
+
+
+def _quantiles(result: Result, times: list[int]) -> Table:
+    assert result.quantile_levels is not None and result.quantiles is not None
+    assert result.quantile_stderr is not None
+    table = _table("Quantiles", "state", *(f"{100 * level:.10g}%" for level in result.quantile_levels))
+    for k in times:
+        for i, state in enumerate(result.states):
+            error = float(np.median(result.quantile_stderr[k, :, i]))
+            _add(
+                table, result.times[k], state, *(number(value, error) for value in result.quantiles[k, :, i])
+            )
+    return table
+
+
+def _expectations(result: Result, times: list[int]) -> Table:
+    table = _table("Expectations", "name", "value", "± stderr")
+    for name, estimate in result.expectations.items():
+        for k in times:
+            value, stderr = estimate.value[k], estimate.stderr[k]
+            _add(table, result.times[k], name, number(value, stderr), f"{stderr:.2g}")
+    return table
+
+
+def _footnote(result: Result) -> str:
+    settings, errors = result.settings, result.density_error[~np.isnan(result.density_error)]
+    accuracy = f" The log density is off by up to about {errors.max():.2g}." if errors.any() else ""
+    return (
+        f"Method {settings.method['type']}, {settings.integrator} with step {settings.step:.3g}, "
+        f"{settings.ensemble:,} paths, seed {settings.seed}, {result.timings.total:.3g} s.{accuracy}"
+    )
+
+
+def _table(title: str, name: str, *figures: str) -> Table:
+    table = Table(title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD, show_edge=False)
+    for heading in ("time", name, *figures):
+        table.add_column(heading, justify="left" if heading == name else "right", no_wrap=True)
+    return table
+
+
+def _add(table: Table, time: float, *cells: str) -> None:
+    table.add_row(*map(Text, (f"{time:.14g}", *cells)))
