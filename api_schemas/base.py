@@ -85,6 +85,14 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, int | float | str) else value
 
 
+def _listed_rows(value: Any) -> Any:
+    """One call for the whole matrix, since one for each row is most of the cost of reading particles."""
+    rows = _listed(value)
+    if isinstance(rows, list | tuple) and set(map(type, rows)) != {list}:
+        return [_listed(row) for row in rows]
+    return rows
+
+
 def _check_name(name: str) -> str:
     if not name.isidentifier():
         raise invalid(f"'{shorten(name)}' is not a name: use letters, digits and _, and no digit first.")
@@ -101,10 +109,10 @@ Name = Annotated[str, Field(max_length=64), AfterValidator(_check_name)]
 Row = Annotated[list[Number], Field(min_length=1), FIRST_ERROR]
 Vector = Annotated[Row, BeforeValidator(_listed, json_schema_input_type=Row | Number)]
 Matrix = Annotated[
-    list[Vector],
+    list[Row],
     Field(min_length=1),
     FIRST_ERROR,
-    BeforeValidator(_listed, json_schema_input_type=list[Vector] | Number),
+    BeforeValidator(_listed_rows, json_schema_input_type=list[Vector] | Number),
 ]
 Names = Annotated[list[Name], Field(min_length=1), FIRST_ERROR]
 Expression = Annotated[
