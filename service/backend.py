@@ -42,6 +42,9 @@ class Backend:
             raise JobStateError(record.job)
         return await self.store.result(record)
 
+    async def json_result(self, record: Record) -> bytes:
+        return record.json or await self.from_result(record, Result.to_json)
+
     async def from_result(
         self, record: Record, use: Callable[[Result], Answer], slow: bool = False
     ) -> Answer:

@@ -77,11 +77,12 @@ async def _bad_parameter(request: Request, error: RequestValidationError) -> Res
 
 
 async def _no_route(request: Request, error: HTTPException) -> Response:
-    if error.status_code == 405:
-        body = problem("method_not_allowed", f"This route does not take {shorten(request.method)}.")
-    else:
-        body = problem("not_found", "There is no such route. /docs lists them.")
-    return problem_response(body, error.headers)
+    if error.status_code != 405:
+        return problem_response(problem("not_found", "There is no such route. /docs lists them."))
+    # The router names only the first of the routes that share a path.
+    listed = request.app.openapi()["paths"].get(getattr(request.scope.get("route"), "path", None))
+    allowed = ", ".join(listed).upper() if listed else (error.headers or {}).get("Allow", "GET")
+    return problem_response(problem("method_not_allowed", f"This route takes {allowed}."), {"Allow": allowed})
 
 
 async def _store_trouble(_: Request, error: RedisError) -> Response:

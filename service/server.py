@@ -28,6 +28,8 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
     proxflow.validate(example("double_well"))
     # A full collection then skips everything loaded so far, which would stall replies for 100 ms.
     gc.freeze()
+    # A large body is a million lists, and the usual threshold would have them walked again and again.
+    gc.set_threshold(50_000, 20, 100)
     config = uvicorn.Config(
         app,
         log_config=None,

@@ -40,7 +40,7 @@ class Settings(WorkerSettings):
     max_stored_bytes: PositiveInt = Field(2 * 2**30, description="Results and waiting requests together.")
     max_wait_seconds: PositiveInt = Field(60, description="The longest `Prefer: wait`.")
     max_attempts: PositiveInt = Field(3, description="Lost workers after which a job fails.")
-    result_ttl_seconds: PositiveFloat = Field(86_400, le=10 * YEAR, description="Life of an ended job.")
+    result_ttl_seconds: PositiveFloat = Field(86_400, le=100 * YEAR, description="Life of an ended job.")
 
     @field_validator("api_keys", "allowed_hosts", "allowed_origins", mode="before")
     @classmethod

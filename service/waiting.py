@@ -23,30 +23,44 @@ def preferred_wait(header: str | None, longest: float) -> float | None:
     return min(float(match[1]), longest) if match else None
 
 
+class Bell(asyncio.Event):
+    """Rung with the record of a job that has ended, or with none to make its waiter look for itself."""
+
+    ended: Record | None = None
+
+    def ring(self, ended: Record | None = None) -> None:
+        self.ended = self.ended or ended
+        self.set()
+
+
 class Waiters:
     """All of one process's waiting requests, served by one subscription."""
 
     def __init__(self, store: JobStore) -> None:
         self._store = store
-        self._bells: defaultdict[str, set[asyncio.Event]] = defaultdict(set)
+        self._bells: defaultdict[str, set[Bell]] = defaultdict(set)
         self._released = False
 
     async def listen(self) -> None:
         while True:
             with suppress(RedisError, OSError):
-                async for id in self._store.endings():
-                    self._ring(id)
+                async for record in self._store.endings():
+                    if record is None:
+                        self._ring_all()
+                    else:
+                        for bell in self._bells.get(record.job.id, ()):
+                            bell.ring(record)
             await asyncio.sleep(_RECONNECT_SECONDS)
 
     def release(self) -> None:
         """Lets every waiter answer now, so that the server can stop."""
         self._released = True
-        self._ring(None)
+        self._ring_all()
 
     @contextmanager
-    def bell(self, id: str) -> Iterator[asyncio.Event]:
-        """Rings when the job ends. Take it before reading or storing the job, so that no ending is missed."""
-        bell = asyncio.Event()
+    def bell(self, id: str) -> Iterator[Bell]:
+        """Take it before reading or storing the job, so that no ending is missed."""
+        bell = Bell()
         self._bells[id].add(bell)
         try:
             yield bell
@@ -60,8 +74,8 @@ class Waiters:
         with self.bell(id) as bell:
             return await self.follow(await self._store.read(id, owner), owner, bell, seconds)
 
-    async def follow(self, record: Record, owner: str, bell: asyncio.Event, seconds: float | None) -> Record:
-        """The same, from a record in hand. If Redis goes away, the last one seen is the answer."""
+    async def follow(self, record: Record, owner: str, bell: Bell, seconds: float | None) -> Record:
+        """The same, from a record in hand."""
         clock = asyncio.get_running_loop().time
         deadline = clock() + (seconds or 0)
         while not record.job.ended and not self._released and clock() < deadline:
@@ -69,13 +83,10 @@ class Waiters:
                 async with asyncio.timeout_at(min(deadline, clock() + RECHECK_SECONDS)):
                     await bell.wait()
             bell.clear()
-            try:
-                record = await self._store.read(record.job.id, owner)
-            except RedisError:
-                break
+            record = bell.ended or await self._store.read(record.job.id, owner)
         return record
 
-    def _ring(self, id: str | None) -> None:
-        for bells in self._bells.values() if id is None else [self._bells.get(id, set())]:
+    def _ring_all(self) -> None:
+        for bells in self._bells.values():
             for bell in bells:
-                bell.set()
+                bell.ring()

@@ -3,24 +3,34 @@
 import logging
 import os
 import time
+from typing import NamedTuple
 
 import orjson
 from redis import OutOfMemoryError, RedisError
 
 import proxflow
 from proxflow.errors import LimitError, ProxflowError
+from proxflow.result import Result
 from worker.settings import WorkerSettings
+from worker.stop_flag import StopFlag
 from worker.store.leases import Claim, LeaseStore
-from worker.watch import Dropped, StopFlag, Stopping, Watch, out_of_memory
+from worker.store.scripts import ENCLOSED_BYTES
+from worker.watch import Dropped, Stopping, Watch, out_of_memory
 
 RETRY_SECONDS = 0.25
 PARTING_SECONDS = 3
 """How long a stopping worker tries to reach Redis. After that the lease lapses, as in a crash."""
 
-Outcome = bytes | Exception
-"""A result as NPZ, or why there is none."""
-
 log = logging.getLogger(__name__)
+
+
+class Solved(NamedTuple):
+    npz: bytes
+    json: bytes
+    """Empty unless the result is small and its submitter waits for it."""
+
+
+Outcome = Solved | Exception
 
 
 def attempt_next_job(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> None:
@@ -50,7 +60,8 @@ class Attempt:
             request = orjson.loads(self._claim.request)
             result = proxflow.propagate(
                 request, progress=watch.progress, threads=watch.threads, limits=self._settings
-            ).to_npz()
+            )
+            return self._pack(result)
         except (ProxflowError, Dropped, Stopping) as reason:
             # Its traceback would keep the solver's arrays alive.
             return reason.with_traceback(None)
@@ -60,12 +71,15 @@ class Attempt:
             log.exception("job=%s crashed", self._claim.id)
             detail = "The solver met an unexpected error. The worker's log has it under this job's id."
             return ProxflowError(detail, "internal_error")
-        if len(result) > self._settings.max_result_bytes:
-            return LimitError(
-                f"The result takes {len(result):,} bytes, and the limit is "
-                f"{self._settings.max_result_bytes:,}. Ask for fewer particles or times."
+
+    def _pack(self, result: Result) -> Solved:
+        npz, limit = result.to_npz(), self._settings.max_result_bytes
+        if len(npz) > limit:
+            raise LimitError(
+                f"The result takes {len(npz):,} bytes, and the limit is {limit:,}. "
+                "Ask for fewer particles or output times."
             )
-        return result
+        return Solved(npz, result.to_json() if self._claim.awaited and len(npz) <= ENCLOSED_BYTES else b"")
 
     def _record(self, outcome: Outcome) -> None:
         """Keeps trying through an outage, since the work is done and the lease is still ours."""
@@ -91,8 +105,8 @@ class Attempt:
 
     def _write(self, outcome: Outcome) -> str | None:
         """What was written, for the log. Nothing is, once the job is no longer this attempt's."""
-        if isinstance(outcome, bytes):
-            return "succeeded" if self._store.succeed(self._claim, outcome) else None
+        if isinstance(outcome, Solved):
+            return "succeeded" if self._store.succeed(self._claim, *outcome) else None
         if isinstance(outcome, ProxflowError):
             return f"failed code={outcome.code}" if self._store.fail(self._claim, outcome) else None
         if isinstance(outcome, Stopping):

@@ -15,9 +15,9 @@ import proxflow
 from worker.attempt import attempt_next_job
 from worker.logs import start_logging
 from worker.settings import WorkerSettings
+from worker.stop_flag import StopFlag
 from worker.store.leases import LeaseStore
 from worker.store.scripts import QUEUE, TASK
-from worker.watch import StopFlag
 
 HAND_BACK_SIGNAL = signal.SIGUSR2
 """From the worker's main process to the pool's. Celery leaves this one alone."""

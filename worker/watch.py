@@ -12,6 +12,7 @@ from redis import RedisError
 from proxflow.errors import ProxflowError
 from worker.cores import thread_share
 from worker.settings import WorkerSettings
+from worker.stop_flag import StopFlag
 from worker.store.leases import Claim, LeaseStore
 
 TICK_SECONDS = 0.25
@@ -27,19 +28,6 @@ class Dropped(Exception):
 
 class Stopping(Exception):
     """The worker is shutting down, so the job goes back to the queue."""
-
-
-class StopFlag:
-    """Whether this process has been told to stop. It takes no lock, so a signal handler can raise it."""
-
-    raised_by: int | None = None
-
-    @property
-    def raised(self) -> bool:
-        return self.raised_by is not None
-
-    def on_signal(self, number: int, _frame: object) -> None:
-        self.raised_by = number
 
 
 class Watch:

@@ -16,9 +16,11 @@ from service.launcher.data_dir import note_children, occupy
 from service.launcher.embedded import private_socket, valkey_command
 from service.listening import listen, url_of
 from service.settings import Settings, StartupError
-from worker.watch import STUCK_SECONDS, StopFlag
+from worker.stop_flag import StopFlag
 
 TICK_SECONDS = 0.1
+STOP_SECONDS = 15
+"""Longer than a worker gives a stuck job before it hands the job back regardless."""
 FAILED_STARTS = 4
 """Quick exits of one child, before the service was ever ready, after which the launcher gives up."""
 
@@ -39,13 +41,13 @@ def supervise(settings: Settings) -> None:
             stack.enter_context(occupy(directory))
             path = stack.enter_context(private_socket(directory))
             children.append(Child("valkey", valkey_command(directory, path, settings), dict(os.environ)))
-            stack.callback(stop_together, children[:], patience=30)
+            stack.callback(stop_together, children[:], patience=STOP_SECONDS)
             environment["PROXFLOW_REDIS_URL"] = f"unix://{path}"
         # The launcher owns the socket, so connections wait rather than fail while the API restarts.
         listener = stack.enter_context(listen(settings))
         roles = _roles(listener, environment)
         # Callbacks run in reverse, so the store outlives the worker that hands its jobs back.
-        stack.callback(stop_together, roles, patience=STUCK_SECONDS + 5)
+        stack.callback(stop_together, roles, patience=STOP_SECONDS)
         _keep_running(children + roles, listener, directory, lambda: stop.raised)
         log.info("stopping")
 

@@ -12,12 +12,12 @@ from api_schemas import request as schemas
 from api_schemas.job import Job, JobPage, JobStatus, JobWithResult
 from proxflow.errors import LimitError, ProxflowError
 from proxflow.examples import example, example_names
-from proxflow.result import Result
 from service.backend import Backend, BackendParameter, JobId, Owner, Wait
 from service.bodies import read_body
 from service.openapi import BODY_PROBLEMS, json_body, problems
 from service.problems import JobStateError
-from service.submission import Submission, submit
+from service.submission import Submission
+from worker.store.jobs import Ticket
 from worker.store.records import Record
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
@@ -68,14 +68,14 @@ async def submit_job(
     if ttl is not None and ttl > longest:
         raise LimitError.at(f"Asks for {ttl:g} s, and results are kept for at most {longest:g} s.", "ttl")
     body = await read_body(request, backend.settings)
-    submission = Submission(backend.store.new_id(), owner, body, idempotency_key, ttl or longest)
+    ticket = Ticket(owner, ttl or longest, awaited=bool(wait))
 
-    with backend.waiters.bell(submission.id) as bell:
-        record = await submit(backend, submission)
+    with backend.waiters.bell(ticket.id) as bell:
+        record = await Submission(backend, ticket, body, idempotency_key).store()
         reply = _json(record.job)
         # The job is accepted, so nothing that goes wrong while waiting may look like a refusal.
         with suppress(RedisError, ProxflowError):
-            if record.job.id == submission.id:
+            if record.job.id == ticket.id:
                 record = await backend.waiters.follow(record, owner, bell, wait)
             elif wait:
                 record = await backend.waiters.read(record.job.id, owner, wait)
@@ -128,7 +128,7 @@ async def _job_json(backend: Backend, record: Record, wait: float | None) -> byt
     if wait is None or record.job.status != "succeeded":
         return job
     # Spliced in as bytes, because pydantic would take far longer over the arrays.
-    return b'%b,"result":%b}' % (job[:-1], await backend.from_result(record, Result.to_json))
+    return b'%b,"result":%b}' % (job[:-1], await backend.json_result(record))
 
 
 def _json(body: BaseModel) -> bytes:

@@ -40,7 +40,7 @@ async def get_result(
     """The result of a job that has succeeded. With `Prefer: wait`, this first waits for the job to end."""
     record = await backend.waiters.read(id, owner, wait)
     if format == "json":
-        return Response(await backend.from_result(record, Result.to_json), media_type=JSON)
+        return Response(await backend.json_result(record), media_type=JSON)
     download = {"Content-Disposition": f'attachment; filename="{record.job.id}.{format}"'}
     if format == "npz":
         return Response(await backend.stored_result(record), headers=download, media_type=NPZ)

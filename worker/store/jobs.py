@@ -3,7 +3,8 @@
 import asyncio
 import secrets
 from collections.abc import AsyncIterator, Awaitable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from redis import exceptions
@@ -24,6 +25,18 @@ class Idempotency:
 
     key: str
     fingerprint: str
+
+
+@dataclass
+class Ticket:
+    """What is stored about a job beside its request."""
+
+    owner: str
+    ttl: float
+    awaited: bool = False
+    """Whether the submitter will wait for the result as JSON."""
+    idempotency: Idempotency | None = None
+    id: str = field(default_factory=lambda: secrets.token_hex(16))
 
 
 @dataclass(frozen=True)
@@ -57,17 +70,15 @@ class JobStore:
     async def close(self) -> None:
         await self._redis.aclose()
 
-    @staticmethod
-    def new_id() -> str:
-        return secrets.token_hex(16)
-
-    async def submit(
-        self, id: str, owner: str, request: bytes, ttl: float, quota: Quota, idempotency: Idempotency | None
-    ) -> Record:
+    async def submit(self, ticket: Ticket, request: bytes, quota: Quota) -> Record:
         """The new job, or the one that the idempotency key has already made."""
-        keyed = (idempotency.key, idempotency.fingerprint) if idempotency else ("", "")
-        arguments = (id, owner, request, ttl, *keyed, quota.queued_jobs, quota.stored_bytes)
-        outcome, value = await self._call("submit", *arguments, size=len(request))
+        keyed = ticket.idempotency or Idempotency("", "")
+        outcome, value = await self._call(
+            "submit",
+            *(ticket.id, ticket.owner, request, ticket.ttl, int(ticket.awaited)),
+            *(keyed.key, keyed.fingerprint, quota.queued_jobs, quota.stored_bytes),
+            size=len(request),
+        )
         if outcome == b"queue_full":
             detail = f"{value:,} jobs are queued, and the limit is {quota.queued_jobs:,}. Try again later."
             raise ProxflowError(detail, "queue_full")
@@ -88,6 +99,8 @@ class JobStore:
 
     async def result(self, record: Record) -> bytes:
         """The NPZ of a succeeded job."""
+        if record.npz is not None:
+            return record.npz
         key = f"{PREFIX}result:{record.job.id}"
         result: bytes | None = await self._in_time(self._redis.get(key), record.result_bytes)
         if result is None:
@@ -127,12 +140,13 @@ class JobStore:
         info: dict[str, Any] = await self._in_time(self._redis.info())
         return info
 
-    async def endings(self) -> AsyncIterator[str | None]:
-        """None once it is listening, then the id of each job that ends."""
+    async def endings(self) -> AsyncIterator[Record | None]:
+        """None once it is listening, then each job that ends."""
         async with self._redis.pubsub() as channel:
             await self._in_time(channel.subscribe(ENDED_CHANNEL))
             async for message in channel.listen():
-                yield message["data"].decode() if message["type"] == "message" else None
+                with suppress(ProxflowError):  # A later release's job.
+                    yield read_record(message["data"]) if message["type"] == "message" else None
 
     async def _call(self, script: str, *arguments: Any, size: int = 0) -> Any:
         return await self._in_time(self._scripts[script](args=arguments), size)

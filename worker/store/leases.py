@@ -28,6 +28,8 @@ class Claim:
     token: str
     attempt: int
     request: bytes
+    awaited: bool
+    """Whether its submitter asked to wait for the result as JSON."""
     demand: Demand
 
 
@@ -50,15 +52,16 @@ class LeaseStore:
         reply = self._patient["claim"](args=(token, socket.gethostname(), self._lease_seconds))
         if reply is None:
             return None
-        id, attempt, request, demand = reply
-        return Claim(id.decode(), token, attempt, request, Demand(*demand))
+        id, attempt, request, awaited, demand = reply
+        return Claim(id.decode(), token, attempt, request, bool(awaited), Demand(*demand))
 
     def renew(self, claim: Claim, progress: float) -> Demand | None:
-        reply = self._quick["renew"](args=(claim.id, claim.token, f"{progress:.4f}", self._lease_seconds))
+        reply = self._quick["renew"](args=(claim.id, claim.token, f"{progress:.4g}", self._lease_seconds))
         return Demand(*reply) if reply else None
 
-    def succeed(self, claim: Claim, result: bytes) -> bool:
-        return bool(self._patient["succeed"](args=(claim.id, claim.token, result)))
+    def succeed(self, claim: Claim, npz: bytes, json: bytes = b"") -> bool:
+        """Stores `npz`. If `json` is given, it is only passed on to whoever is waiting."""
+        return bool(self._patient["succeed"](args=(claim.id, claim.token, npz, json)))
 
     def fail(self, claim: Claim, error: ProxflowError) -> bool:
         return bool(self._quick["fail"](args=(claim.id, claim.token, write_error(error))))

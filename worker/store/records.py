@@ -22,10 +22,15 @@ class Record:
     fingerprint: str | None
     """Of the request's body, if it came with an idempotency key."""
     result_bytes: int
+    npz: bytes | None = None
+    json: bytes | None = None
+    """The result in one of its two forms, where it came along with the announcement of the job's end."""
 
 
 def read_record(stored: bytes) -> Record:
-    fields: dict[str, str] = orjson.loads(stored)
+    """Reads what a script returned or announced."""
+    record, _, enclosure = stored.partition(b"\n")
+    fields: dict[str, str] = orjson.loads(record)
     if int(fields["format"]) > FORMAT:
         raise ProxflowError(
             f"Job {fields['id']} has format {fields['format']}, and this release reads up to {FORMAT}.",
@@ -36,7 +41,8 @@ def read_record(stored: bytes) -> Record:
         | {name: _instant(fields.get(name)) for name in _INSTANTS}
         | {"error": orjson.loads(fields.get("error", "null"))}
     )
-    return Record(job, fields.get("fingerprint"), int(fields.get("result_bytes", 0)))
+    npz, json = (None, enclosure) if enclosure.startswith(b"{") else (enclosure or None, None)
+    return Record(job, fields.get("fingerprint"), int(fields.get("result_bytes", 0)), npz, json)
 
 
 def write_error(error: ProxflowError) -> str:

@@ -14,12 +14,14 @@ BUCKETS = ("0.01", "0.03", "0.1", "0.3", "1", "3", "10", "30", "100", "300", "10
 """Upper bounds, in seconds, of the histograms of waiting and running times."""
 RECORD_BYTES = 1024
 """What a record and its index entries count towards the storage quota."""
+ENCLOSED_BYTES = 2**17
+"""The largest result that is sent along with the announcement of its job's end."""
 SLOWEST_BYTES_PER_SECOND = 5e6
 """A large request or result gets the time that it would need at this rate, beyond the usual timeout."""
 
 _CONSTANTS = f"""
 local FORMAT, PREFIX, QUEUE, TASK = '{FORMAT}', '{PREFIX}', '{QUEUE}', '{TASK}'
-local ENDED_CHANNEL, RECORD_BYTES = '{ENDED_CHANNEL}', {RECORD_BYTES}
+local ENDED_CHANNEL, RECORD_BYTES, ENCLOSED_BYTES = '{ENDED_CHANNEL}', {RECORD_BYTES}, {ENCLOSED_BYTES}
 local BUCKETS = {{{", ".join(map(repr, BUCKETS))}}}
 """
 

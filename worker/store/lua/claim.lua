@@ -16,4 +16,4 @@ if job.attempts == '0' then observe('wait', job.created_at) end
 move(job, 'running')
 update(job, {attempts = whole(job.attempts + 1), started_at = whole(now), token = token, host = host})
 redis.call('ZADD', key('running'), after(lease_seconds), id)
-return {id, tonumber(job.attempts), redis.call('GET', key('request', id)), demand(host)}
+return {id, tonumber(job.attempts), redis.call('GET', key('request', id)), job.awaited == '1', demand(host)}

@@ -38,6 +38,8 @@ local function load(id)
   return job.id and job
 end
 
+local function report(job) return job and cjson.encode(job) or false end
+
 -- The job as its owner sees it: nil for anyone else, and from the instant it expires.
 local function find(id, owner)
   local job = load(id)
@@ -112,15 +114,16 @@ local function requeue(job)
   wake(1)
 end
 
-local function conclude(job, status, result_bytes)
+-- Ends the job, and announces it as its record, a newline and any `enclosure`.
+local function conclude(job, status, enclosure)
   if job.started_at then observe('run', job.started_at) end
   move(job, status)
   update(job, {finished_at = whole(now), expires_at = after(job.ttl)})
   redis.call('DEL', key('request', job.id))
-  weigh(job, result_bytes)
+  weigh(job, job.result_bytes or 0)
   redis.call('ZADD', key('expiring'), job.expires_at, job.id)
   count('ended:' .. status, 1)
-  redis.call('PUBLISH', ENDED_CHANNEL, job.id)
+  redis.call('PUBLISH', ENDED_CHANNEL, report(job) .. '\n' .. (enclosure or ''))
 end
 
 local function erase(job)
@@ -146,5 +149,3 @@ local function demand(host)
   end
   return {running, redis.call('ZCARD', key('queued'))}
 end
-
-local function report(job) return job and cjson.encode(job) or false end

@@ -3,5 +3,5 @@ local id, token, problem = unpack(ARGV)
 local job = held(id, token)
 if not job then return false end
 update(job, {error = problem})
-conclude(job, 'failed', 0)
+conclude(job, 'failed')
 return true

@@ -1,6 +1,6 @@
 #!lua
 -- Stores a job and wakes a worker. Having no allow-oom flag, it is refused whole when Redis is full.
-local id, owner, request, ttl, idempotency_key, fingerprint, max_queued, max_stored = unpack(ARGV)
+local id, owner, request, ttl, awaited, idempotency_key, fingerprint, max_queued, max_stored = unpack(ARGV)
 
 local earlier = idempotency_key ~= '' and find_by_key(idempotency_key, owner)
 if earlier then return {'stored', report(earlier)} end
@@ -16,7 +16,8 @@ redis.call('HSET', key('stats'), 'last_created_at', created_at)
 
 local job = {id = id}
 update(job, {
-  id = id, format = FORMAT, owner = owner, ttl = ttl, created_at = created_at, progress = '0', attempts = '0',
+  id = id, format = FORMAT, owner = owner, ttl = ttl, created_at = created_at,
+  progress = '0', attempts = '0', awaited = awaited,
 })
 if idempotency_key ~= '' then
   update(job, {idempotency_key = idempotency_key, fingerprint = fingerprint})

@@ -1,9 +1,10 @@
 #!lua
 -- Stores a result, if the attempt is still the current one. It is refused whole when Redis is full.
-local id, token, result = unpack(ARGV)
+local id, token, result, json = unpack(ARGV)
 local job = held(id, token)
 if not job then return false end
 redis.call('SET', key('result', id), result)
 update(job, {progress = '1', result_bytes = whole(#result)})
-conclude(job, 'succeeded', #result)
+-- A small result goes out with the announcement, which saves whoever waits for it a round trip.
+conclude(job, 'succeeded', #result <= ENCLOSED_BYTES and (json ~= '' and json or result))
 return true

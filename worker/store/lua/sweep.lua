@@ -25,7 +25,7 @@ for _, job in ipairs(due('running')) do
     table.insert(recovered, report(job))
   else
     update(job, {error = problem})
-    conclude(job, 'failed', 0)
+    conclude(job, 'failed')
     table.insert(recovered, report(job))
   end
 end
