@@ -1,0 +1,253 @@
+"""Many clients submit mixed jobs to two APIs and two workers, while those and Redis are killed at random.
+
+Afterwards everything is killed once more, and each accepted job is read again and compared, bit for bit, with
+the same request solved in this process. Exits 1 if one is lost, stuck, doubled or altered.
+
+    python -m benchmarks.chaos [--jobs 2000] [--clients 50] [--redis-server redis-server]
+"""
+
+import argparse
+import hashlib
+import random
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import httpx
+import numpy as np
+import psutil
+
+import proxflow
+from benchmarks.serving import PROXFLOW, Process, free_port, start_redis
+from proxflow.examples import example
+
+PATIENCE_SECONDS = 300
+"""A job that has not ended after this long counts as stuck."""
+SECONDS_BETWEEN_KILLS = (2, 10)
+SECONDS_DOWN = (0, 2)
+POLL_SECONDS = 0.5
+WELL = example("double_well")
+KINDS = {
+    "filter step": (50, WELL | {"method": "samples", "times": [1], "step": 0.01, "ensemble": 1000}),
+    "mixture": (20, WELL | {"times": [0.5], "step": 0.01, "ensemble": 5000}),
+    "stepwise": (15, example("paper_double_well") | {"times": [0.1], "particles": 200}),
+    "long": (3, WELL | {"method": "samples", "step": 0.0002}),
+    "diverging": (7, WELL | {"method": "samples", "step": 1, "times": [30], "integrator": "euler"}),
+    "canceled": (5, WELL | {"method": "samples", "step": 0.0002, "times": [1000]}),
+}
+"""Each kind's share of the jobs, and its request."""
+
+
+@dataclass
+class Entry:
+    """One job, and what its client saw."""
+
+    kind: str
+    request: dict[str, Any]
+    id: str = ""
+    status: str = ""
+    outcome: str = ""
+
+
+class Cluster:
+    """The five processes, with default leases and sweeps."""
+
+    def __init__(self, directory: Path, redis_binary: str | None) -> None:
+        server, redis_url = start_redis(directory, redis_binary)
+        env = {"PROXFLOW_REDIS_URL": redis_url}
+        self.parts, self.urls = {"redis": server}, []
+        for n in (1, 2):
+            port = free_port()
+            self.urls.append(f"http://127.0.0.1:{port}")
+            for role, flags in (("api", ["--port", port]), ("worker", ["--workers", 1])):
+                self.parts[f"{role} {n}"] = Process(
+                    [*PROXFLOW, role, *flags], directory / f"{role}{n}.log", env
+                )
+        self.kills: Counter[str] = Counter()
+        self.peak_bytes: Counter[str] = Counter()
+
+    def await_ready(self) -> None:
+        for n, url in enumerate(self.urls, 1):
+            self.parts[f"api {n}"].await_reply(f"{url}/readyz")
+
+    def kill_at_random(self, done: threading.Event, chance: random.Random) -> None:
+        while not done.wait(chance.uniform(*SECONDS_BETWEEN_KILLS)):
+            self._refuse_unplanned_exits()
+            name = chance.choice(sorted(self.parts))
+            self.parts[name].kill()
+            self.kills[name.split()[0]] += 1
+            time.sleep(chance.uniform(*SECONDS_DOWN))
+            self.parts[name].start()
+
+    def watch_memory(self, done: threading.Event) -> None:
+        while not done.wait(0.5):
+            for name, part in self.parts.items():
+                with suppress(psutil.Error):
+                    largest = max((member.memory_info().rss for member in part.family()), default=0)
+                    self.peak_bytes[name.split()[0]] = max(self.peak_bytes[name.split()[0]], largest)
+
+    def kill_all(self) -> None:
+        for part in self.parts.values():
+            part.kill()
+
+    def _refuse_unplanned_exits(self) -> None:
+        for name, part in self.parts.items():
+            if part.popen.poll() is not None:
+                raise RuntimeError(f"{name} ended by itself:\n{part.log.read_text()[-2000:]}")
+
+
+class Users:
+    """Clients that retry as the docs tell them to: on a 503 or a broken connection, with the same key."""
+
+    def __init__(self, urls: list[str], count: int) -> None:
+        self._urls = urls
+        self._http = httpx.Client(timeout=30, trust_env=False, limits=httpx.Limits(max_connections=2 * count))
+        self.replies: Counter[int | str] = Counter()
+        self.status_seconds: list[float] = []
+
+    def call(self, method: str, path: str, **options: Any) -> httpx.Response:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while time.monotonic() < deadline:
+            try:
+                reply = self._http.request(method, random.choice(self._urls) + path, **options)
+                self.replies[reply.status_code] += 1
+                if reply.status_code != 503:
+                    return reply
+                time.sleep(float(reply.headers["Retry-After"]))
+            except httpx.TransportError:
+                self.replies["no connection"] += 1
+                time.sleep(0.2)
+        raise TimeoutError(f"{method} {path} got no answer")
+
+    def run(self, number: int, entry: Entry) -> None:
+        reply = self.call("POST", "/v1/jobs", json=entry.request, headers={"Idempotency-Key": str(number)})
+        job, deadline = reply.raise_for_status().json(), time.monotonic() + PATIENCE_SECONDS
+        entry.id = job["id"]
+        while job.get("status") in ("queued", "running") and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS)
+            if entry.kind == "canceled" and (job["status"] == "running" or number % 2):
+                self.call("POST", f"/v1/jobs/{entry.id}/cancel")
+            reply = self.call("GET", f"/v1/jobs/{entry.id}")
+            self.status_seconds.append(reply.elapsed.total_seconds())
+            job = reply.json()
+        entry.status, entry.outcome = self.look(entry)
+
+    def look(self, entry: Entry) -> tuple[str, str]:
+        """The job's status, with its result's digest or its error's code."""
+        reply = self.call("GET", f"/v1/jobs/{entry.id}/result", params={"format": "npz"})
+        if reply.is_success:
+            return "succeeded", digest(proxflow.Result.from_npz(reply.content))
+        job = reply.json().get("job") or {"status": "lost", "error": None}
+        return job["status"], job["error"]["type"].rpartition(":")[2] if job["error"] else ""
+
+    def every_job(self) -> list[dict[str, Any]]:
+        jobs, token = [], ""
+        while token is not None:
+            page = self.call("GET", "/v1/jobs", params={"page_size": 1000, "page_token": token}).json()
+            jobs, token = jobs + page["jobs"], page["next_page_token"]
+        return jobs
+
+
+def digest(result: proxflow.Result) -> str:
+    arrays = (result.points, result.weights, result.log_density, result.mean, result.covariance)
+    return hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)).hexdigest()
+
+
+def undisturbed(entry: Entry) -> tuple[str, str]:
+    if entry.kind == "canceled":
+        return "canceled", ""
+    try:
+        return "succeeded", digest(proxflow.propagate(entry.request))
+    except proxflow.SolveError as error:
+        return "failed", error.code
+
+
+def verdict(entry: Entry, now: tuple[str, str]) -> str:
+    if "lost" in (entry.status, now[0]):
+        return "lost"
+    if entry.status in ("queued", "running"):
+        return "stuck"
+    if now != (entry.status, entry.outcome):
+        return "altered"
+    if entry.outcome == "worker_lost":
+        return "failed after three lost workers"
+    return "as undisturbed" if now == undisturbed(entry) else "altered"
+
+
+def storm(cluster: Cluster, users: Users, entries: list[Entry], clients: int, chance: random.Random) -> float:
+    """Runs every job under fire, and returns the seconds that took."""
+    done, began = threading.Event(), time.monotonic()
+    with ThreadPoolExecutor(2) as chores, ThreadPoolExecutor(clients) as pool:
+        running = [
+            chores.submit(cluster.kill_at_random, done, chance),
+            chores.submit(cluster.watch_memory, done),
+        ]
+        try:
+            list(pool.map(users.run, range(len(entries)), entries))
+        finally:
+            done.set()
+        seconds = time.monotonic() - began
+        for chore in running:
+            chore.result()
+    cluster.kill_all()
+    for part in cluster.parts.values():
+        part.start()
+    cluster.await_ready()
+    return seconds
+
+
+def report(cluster: Cluster, users: Users, jobs: list[dict[str, Any]], verdicts: Counter[str]) -> None:
+    latency = 1000 * np.percentile(users.status_seconds, [50, 95, 99, 100])
+    rows = {
+        "verdicts": verdicts,
+        "statuses": Counter(job["status"] for job in jobs),
+        "attempts": Counter(job["attempts"] for job in jobs),
+        "kills": cluster.kills,
+        "replies": users.replies,
+        "status latency, ms": dict(zip(("p50", "p95", "p99", "max"), latency.round(1), strict=True)),
+        "peak memory, MB": {role: round(size / 2**20) for role, size in cluster.peak_bytes.items()},
+    }
+    for title, figures in rows.items():
+        print(f"{title:20}", ", ".join(f"{name}: {figure}" for name, figure in figures.items()))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--jobs", type=int, default=2000)
+    parser.add_argument("--clients", type=int, default=50)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--redis-server", help="a server program to use in place of the embedded Valkey")
+    options = parser.parse_args()
+
+    chance = random.Random(options.seed)
+    kinds = chance.choices(list(KINDS), [share for share, _ in KINDS.values()], k=options.jobs)
+    entries = [Entry(kind, KINDS[kind][1] | {"seed": seed}) for seed, kind in enumerate(kinds)]
+    with tempfile.TemporaryDirectory(prefix="proxflow-chaos-") as directory:
+        cluster = Cluster(Path(directory), options.redis_server)
+        try:
+            cluster.await_ready()
+            users = Users(cluster.urls, options.clients)
+            seconds = storm(cluster, users, entries, options.clients, chance)
+            print(f"{options.jobs} jobs from {options.clients} clients in {seconds:.0f} s", flush=True)
+            jobs, states = users.every_job(), [users.look(entry) for entry in entries]
+        finally:
+            cluster.kill_all()
+
+    verdicts = Counter({"lost": 0, "stuck": 0, "altered": 0})
+    verdicts["doubled"] = len({job["id"] for job in jobs} - {entry.id for entry in entries})
+    verdicts.update(map(verdict, entries, states))
+    report(cluster, users, jobs, verdicts)
+    sys.exit(
+        any(verdicts[fault] for fault in ("lost", "stuck", "altered", "doubled")) or 500 in users.replies
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""The OpenAPI document: good enough to generate a client from, and true of the running service."""
+
+import json
+import re
+
+import pytest
+import schemathesis
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+from schemathesis import GenerationMode
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi import checks
+
+from tests.service.support import FITTED, WAIT, cancel, solve
+
+WITH_TYPED_INPUT = ("submit_job", "list_jobs", "get_result", "get_density", "get_marginal", "get_plot")
+WITH_A_NAME_ONLY = ("get_job", "cancel_job", "delete_job", "get_example")
+WITH_NO_INPUT = ("list_examples", "get_health", "get_readiness", "get_metrics")
+# A request can fit the schema and still be wrong, as with an undeclared name, so acceptance is not checked.
+CHECKS = [
+    not_a_server_error,
+    checks.status_code_conformance,
+    checks.content_type_conformance,
+    checks.response_headers_conformance,
+    checks.response_schema_conformance,
+    checks.negative_data_rejection,
+]
+
+
+@pytest.fixture(scope="module")
+def document(http):
+    return http.get("/openapi.json").json()
+
+
+@pytest.fixture(scope="module")
+def live_schema(service_url):
+    return schemathesis.openapi.from_url(f"{service_url}/openapi.json")
+
+
+@pytest.fixture(scope="module")
+def finished(http):
+    return solve(http, FITTED)["id"]
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [(name, mode) for name in WITH_TYPED_INPUT for mode in GenerationMode]
+    + [(name, GenerationMode.POSITIVE) for name in WITH_A_NAME_ONLY],
+)
+@settings(
+    max_examples=15,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+@given(data=st.data())
+def test_generated_requests_get_documented_replies(http, live_schema, finished, name, mode, data):
+    # A made-up id only ever gets a 404, so the routes that read a result are given a real one.
+    fixed = (
+        {"path_parameters": {"id": finished}} if name in ("get_result", "get_density", "get_marginal") else {}
+    )
+    case = data.draw(live_schema.find_operation_by_id(name).as_strategy(mode, **fixed))
+    if name == "submit_job" and case.headers:
+        case.headers.pop("Prefer", None)
+    reply = case.call(timeout=90)
+    if reply.status_code == 202:
+        cancel(http, reply.json())
+    case.validate_response(reply, checks=CHECKS)
+
+
+def test_every_operation_has_a_stable_id_a_description_and_typed_replies(document):
+    operations = [operation for path in document["paths"].values() for operation in path.values()]
+    ids = {operation["operationId"] for operation in operations}
+    assert ids == {
+        *WITH_TYPED_INPUT,
+        *WITH_A_NAME_ONLY,
+        *WITH_NO_INPUT,
+    }
+    for operation in operations:
+        assert operation["description"]
+        for status, reply in operation["responses"].items():
+            assert status == "204" or all(media["schema"] for media in reply["content"].values())
+            assert int(status) < 400 or list(reply["content"]) == ["application/problem+json"]
+
+
+def test_every_reference_resolves_and_no_internal_name_leaks(document):
+    text = json.dumps(document)
+    assert set(re.findall(r'"#/components/schemas/([^"]+)"', text)) == set(document["components"]["schemas"])
+    assert "\\u0000" not in text
+
+
+def test_the_docs_page_needs_no_cdn_and_its_first_examples_run_as_shown(http, document, live_schema):
+    page = http.get("/docs").text
+    for address in re.findall(r'(?:src|href)="([^"]+)"', page):
+        assert address.startswith("/") and http.get(address).status_code == 200
+
+    def shown(path):
+        examples = document["paths"][path]["post"]["requestBody"]["content"]["application/json"]["examples"]
+        return next(iter(examples.values()))["value"]
+
+    reply = http.post("/v1/jobs", json=shown("/v1/jobs"), headers=WAIT)
+    live_schema["/v1/jobs"]["POST"].validate_response(reply)
+    assert reply.json()["status"] == "succeeded"
+    density = http.post(f"{reply.headers['location']}/density", json=shown("/v1/jobs/{id}/density"))
+    assert len(density.json()["log_density"]) == 2

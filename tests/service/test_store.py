@@ -1,0 +1,167 @@
+"""The store's rules, and a worker's attempt, on a real Redis with nothing else running."""
+
+import asyncio
+import time
+
+import numpy as np
+import orjson
+import pytest
+
+from proxflow import ProxflowError
+from tests.service.support import ENDLESS, TINY, eventually
+from worker import watch
+from worker.attempt import attempt_next_job
+from worker.cores import thread_share
+from worker.settings import WorkerSettings
+from worker.stop_flag import StopFlag
+from worker.store.jobs import JobStore, Quota, Ticket
+from worker.store.leases import LeaseStore
+from worker.store.scripts import QUEUE
+from worker.watch import Watch
+
+
+class Stores:
+    """Both sides of one store, with the API's side made blocking."""
+
+    def __init__(self, server, run):
+        self.redis, self.run = server.client, run
+        self.settings = WorkerSettings(redis_url=server.url, redis_timeout_seconds=60, workers=4, threads=4)
+        self.jobs, self.leases = JobStore(self.settings), LeaseStore(self.settings)
+
+    def submit(self, request=TINY, ttl=600):
+        body, quota = orjson.dumps(request), Quota(1000, 2**30)
+        return self.run(self.jobs.submit(Ticket("me", ttl), body, quota)).job.id
+
+    def read(self, id):
+        return self.run(self.jobs.read(id, "me"))
+
+    def sweep(self, grace=0):
+        return self.run(self.jobs.sweep(3, grace))
+
+    def lapse(self, id):
+        self.redis.zadd("proxflow:running", {id: 0}, xx=True)
+
+    def settings_with(self, **changes):
+        return self.settings.model_copy(update=changes)
+
+
+@pytest.fixture
+def stores(server):
+    server.client.config_set("appendfsync", "no")
+    server.client.flushall()
+    with asyncio.Runner() as runner:
+        both = Stores(server, runner.run)
+        yield both
+        runner.run(both.jobs.close())
+
+
+def test_jobs_are_claimed_once_each_oldest_first_and_a_returned_job_keeps_its_place(stores):
+    ids = [stores.submit() for _ in range(3)]
+    assert stores.leases.hand_back(stores.leases.claim())
+    assert [stores.leases.claim().id for _ in ids] == ids
+    assert stores.leases.claim() is None
+
+
+def test_only_the_current_attempt_can_write(stores):
+    id = stores.submit()
+    stale = stores.leases.claim()
+    stores.lapse(id)
+    assert [job.status for job in stores.sweep() + stores.sweep()] == ["queued"]
+    current = stores.leases.claim()
+
+    assert stores.leases.renew(stale, 0.5) is None
+    assert not stores.leases.succeed(stale, b"stale")
+    assert not stores.leases.fail(stale, ProxflowError("stale", "diverged"))
+    assert not stores.leases.hand_back(stale)
+    assert stores.leases.succeed(current, b"current")
+    assert not stores.leases.succeed(current, b"again")
+    assert stores.run(stores.jobs.result(stores.read(id))) == b"current"
+
+
+def test_a_late_heartbeat_within_the_grace_keeps_the_job(stores):
+    id = stores.submit()
+    claim = stores.leases.claim()
+    for _ in range(2):
+        stores.lapse(id)
+        assert stores.sweep(grace=600) == []
+        assert stores.leases.renew(claim, 0.25)
+    job = stores.read(id).job
+    assert (job.status, job.attempts, job.progress) == ("running", 1, 0.25)
+
+
+def test_a_result_that_arrives_after_a_cancel_is_discarded(stores):
+    id = stores.submit()
+    claim = stores.leases.claim()
+    stores.run(stores.jobs.cancel(id, "me"))
+    assert not stores.leases.succeed(claim, b"late")
+    assert stores.read(id).job.status == "canceled"
+
+
+def test_messages_never_outnumber_the_jobs_that_wait(stores):
+    for _ in range(5):
+        stores.run(stores.jobs.cancel(stores.submit(), "me"))
+        stores.sweep()
+    assert stores.redis.llen(QUEUE) == 1
+
+
+def test_expiry_leaves_nothing_behind_however_many_jobs_are_due(stores):
+    for _ in range(210):
+        stores.submit(ttl=1e-6)
+        stores.leases.succeed(stores.leases.claim(), b"result")
+    stores.sweep()
+    assert set(stores.redis.keys()) == {b"proxflow:stats", QUEUE.encode()}
+    totals = stores.run(stores.jobs.survey()).totals
+    assert (totals["stored_bytes"], totals["jobs:succeeded"], totals["ended:succeeded"]) == (0, 0, 210)
+
+
+def test_a_record_of_a_later_format_is_neither_misread_nor_run(stores):
+    id = stores.submit()
+    stores.redis.hset(f"proxflow:job:{id}", "format", 2)
+    assert stores.leases.claim() is None
+    with pytest.raises(ProxflowError, match="has format 2"):
+        stores.read(id)
+
+
+def test_a_worker_with_tighter_limits_than_the_api_fails_the_job_with_the_limit(stores):
+    id = stores.submit()
+    attempt_next_job(stores.leases, stores.settings_with(max_states=1), StopFlag())
+    assert stores.read(id).job.error.code == "limit_exceeded"
+
+
+def test_the_watch_stops_a_job_that_grows_past_its_memory_limit(stores):
+    stores.submit()
+    settings = stores.settings_with(max_memory_bytes=2**24)
+    with Watch(stores.leases, stores.leases.claim(), settings, StopFlag(), print) as watching:
+        hoard = np.ones(2**24)
+        with pytest.raises(ProxflowError, match="the limit is 16,777,216") as raised:
+            eventually(lambda: watching.progress(hoard[0] / 2))
+    assert raised.value.code == "memory_limit"
+
+
+def test_the_watch_gives_up_on_a_solver_that_never_asks(stores, monkeypatch):
+    monkeypatch.setattr(watch, "STUCK_SECONDS", 0.1)
+    stores.submit(ENDLESS)
+    reasons, settings = [], stores.settings_with(max_job_seconds=0.1)
+    with Watch(stores.leases, stores.leases.claim(), settings, StopFlag(), reasons.append):
+        eventually(lambda: reasons)
+        time.sleep(2 * watch.TICK_SECONDS)
+    assert [reason.code for reason in reasons] == ["time_limit"]
+
+
+def test_a_lone_job_gets_every_thread_and_yields_them_as_others_arrive(stores):
+    stores.submit()
+    with Watch(stores.leases, stores.leases.claim(), stores.settings, StopFlag(), print) as watching:
+        assert watching.threads() == 4
+        stores.submit()
+        second = stores.leases.claim()
+        eventually(lambda: watching.threads() == 2)
+        stores.leases.succeed(second, b"result")
+        eventually(lambda: watching.threads() == 4)
+
+
+@pytest.mark.parametrize(
+    ("slots", "running", "queued", "share"),
+    [(8, 1, 0, 8), (8, 3, 0, 2), (8, 1, 100, 1), (2, 1, 100, 4), (1, 2, 0, 4), (16, 16, 0, 1)],
+)
+def test_eight_threads_are_shared_without_oversubscribing(slots, running, queued, share):
+    assert thread_share(8, slots, running, queued) == share
