@@ -5,14 +5,13 @@ store's, because Celery's own redelivery cannot serve both long jobs and quick r
 """
 
 import signal
-import ssl
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
 
 from celery import Celery, signals
 
 import proxflow
 from worker.attempt import attempt_next_job
+from worker.broker import broker_options
 from worker.logs import start_logging
 from worker.settings import WorkerSettings
 from worker.stop_flag import StopFlag
@@ -21,22 +20,6 @@ from worker.store.scripts import QUEUE, TASK
 
 HAND_BACK_SIGNAL = signal.SIGUSR2
 """From the worker's main process to the pool's. Celery leaves this one alone."""
-
-
-def broker_options(url: str) -> dict[str, Any]:
-    """Celery's spelling of a redis-py URL."""
-    parts = urlsplit(url)
-    query = dict(parse_qsl(parts.query))
-    database = query.pop("db", None)
-    if parts.scheme == "unix":
-        password = query.get("password")
-        login = f":{password}@" if password else parts.netloc
-        return {"broker_url": f"redis+socket://{login}{parts.path}?virtual_host={database or 0}"}
-    tls: dict[str, Any] = {name: value for name, value in query.items() if name.startswith("ssl_")}
-    # Left to itself, Celery would not check the server's certificate.
-    tls = {"ssl_cert_reqs": ssl.CERT_REQUIRED} | tls if parts.scheme == "rediss" else {}
-    path = f"/{database}" if database else parts.path
-    return {"broker_url": f"redis://{parts.netloc}{path}", "broker_use_ssl": tls or False}
 
 
 settings = WorkerSettings()
