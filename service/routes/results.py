@@ -6,10 +6,10 @@ from fastapi import APIRouter, Query, Request, Response
 
 from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotKind, ResultFormat
 from api_schemas.result import ResultBody
-from proxflow.errors import LimitError
+from proxflow.errors import LimitError, RequestError
 from proxflow.formats.json import dump
 from proxflow.requests import read_as
-from proxflow.result import Result
+from proxflow.result import CsvTable, Result
 from service.backend import LARGE_BYTES, BackendParameter, JobId, Owner, Wait
 from service.bodies import read_body
 from service.documents import read_document
@@ -36,16 +36,21 @@ async def get_result(
     format: Annotated[
         ResultFormat, Query(description="`npz` is for `numpy.load`, and the fastest.")
     ] = "json",
+    table: Annotated[
+        CsvTable, Query(description="For `csv`: a row for each time and particle, or one for each time.")
+    ] = "points",
 ) -> Response:
     """The result of a job that has succeeded. With `Prefer: wait`, this first waits for the job to end."""
+    if table != "points" and format != "csv":
+        raise RequestError.at("Only `format=csv` has tables.", "table")
     record = await backend.waiters.read(id, owner, wait)
     if format == "json":
         return Response(await backend.json_result(record), media_type=JSON)
     download = {"Content-Disposition": f'attachment; filename="{record.job.id}.{format}"'}
     if format == "npz":
         return Response(await backend.stored_result(record), headers=download, media_type=NPZ)
-    table = await backend.from_result(record, Result.to_csv, slow=True)
-    return Response(table, headers=download, media_type=CSV)
+    rows = await backend.from_result(record, lambda result: result.to_csv(table), slow=True)
+    return Response(rows, headers=download, media_type=CSV)
 
 
 @router.post(

@@ -46,6 +46,8 @@ def test_json_npz_and_csv_hold_the_same_result(http, fitted):
     assert reply.headers["content-type"].startswith("text/csv")
     assert reply.content == fetch(http, fitted).to_csv()
     assert len(list(csv.reader(io.StringIO(reply.text)))) > 100
+    summary = http.get(path, params={"format": "csv", "table": "summary"})
+    assert summary.content == fetch(http, fitted).to_csv("summary") != reply.content
 
 
 @pytest.mark.parametrize("time", [0.5, None])
@@ -99,6 +101,7 @@ def test_the_marginal_route_gives_the_exact_law_for_every_method(http, job, requ
         ("marginal?state=x&t=0.5", "/t"),
         ("marginal?state=x&state=y", "/state"),
         ("result?format=xlsx", "/format"),
+        ("result?table=summary", "/table"),
         ("plot?kind=pie", "/kind"),
     ],
 )
