@@ -30,7 +30,7 @@ from proxflow.examples import example
 
 PATIENCE_SECONDS = 300
 """A job that has not ended after this long counts as stuck."""
-SECONDS_BETWEEN_KILLS = (2, 10)
+SECONDS_BETWEEN_KILLS = (3, 10)
 SECONDS_DOWN = (0, 2)
 POLL_SECONDS = 0.5
 WELL = example("double_well")

@@ -9,6 +9,9 @@ from redis import RedisError, ResponseError
 from service.settings import Settings
 from worker.store.jobs import JobStore
 
+GRACE_SECONDS = 3
+"""How long a worker has to renew a lease that was found lapsed, as every lease is after an outage."""
+
 log = logging.getLogger(__name__)
 
 
@@ -18,7 +21,7 @@ async def sweep_forever(store: JobStore, settings: Settings) -> None:
         try:
             if not reachable:
                 await _check_server(store)
-            for job in await store.sweep(settings.max_attempts, settings.lease_seconds / 5):
+            for job in await store.sweep(settings.max_attempts, min(GRACE_SECONDS, settings.lease_seconds)):
                 log.warning("job=%s lost its worker attempt=%d status=%s", job.id, job.attempts, job.status)
         except RedisError as error:
             if reachable is not False:

@@ -19,7 +19,7 @@ from proxflow import Result
 WAIT = {"Prefer": "wait=60"}
 PATIENCE_SECONDS = 90
 """Only a hang should reach this. How fast things are is for the benchmarks to say."""
-QUICK_RECOVERY = {"PROXFLOW_LEASE_SECONDS": 3, "PROXFLOW_SWEEP_SECONDS": 0.2, "PROXFLOW_THREADS": 1}
+QUICK_RECOVERY = {"PROXFLOW_LEASE_SECONDS": 2, "PROXFLOW_SWEEP_SECONDS": 0.2, "PROXFLOW_THREADS": 1}
 
 TINY = {
     "model": {"type": "sde", "states": ["x", "y"], "drift": ["-x", "-2*y"], "diffusion": 1},

@@ -90,6 +90,7 @@ def test_an_outage_longer_than_the_lease_costs_no_attempt_and_no_job(parts, undi
     assert reach(parts.http, running, status="succeeded")["attempts"] == 1
     assert_same_numbers(fetch(parts.http, running), undisturbed)
     assert reach(parts.http, queued, status="succeeded")["attempts"] == 1
+    eventually(lambda: parts.http.get("/readyz").is_success)
     assert REDIS_PASSWORD not in parts.api.log.read_text() + parts.worker.log.read_text()
 
 
