@@ -20,17 +20,22 @@ from service.run_command.files import Target, plan_targets, read_input
 from service.run_command.tables import tables
 
 SOLVED, FAILED, BAD_REQUEST, SERVICE_TROUBLE = range(4)
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _UNBOUNDED = 100_000
 """A console's width. At the terminal's own, Rich would cut digits off the numbers in a wide table."""
 
 
 class Interruption:
-    """Turns SIGINT and SIGTERM into KeyboardInterrupt, and remembers them."""
+    """While it is entered, turns SIGINT and SIGTERM into KeyboardInterrupt and remembers them."""
 
-    def __init__(self) -> None:
-        self.signal = 0
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self._receive)
+    signal = 0
+
+    def __enter__(self) -> None:
+        self._before = {number: signal.signal(number, self._receive) for number in _SIGNALS}
+
+    def __exit__(self, *error: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler)
 
     def check(self) -> None:
         """Raises again, since the compiler's callbacks swallow an exception that is raised in them."""
@@ -50,20 +55,17 @@ def execute(
             stream.reconfigure(errors="backslashreplace")
     messages, interruption = Console(stderr=True, soft_wrap=True), Interruption()
     try:
-        targets = plan_targets(file, outputs, summary, plots)
-        request = read_input(file)
-        with _progress_bar(messages, interruption, quiet) as progress:
-            result = _solve(request, url, progress)
-        return _deliver(result, targets, messages, quiet)
+        with interruption:
+            targets = plan_targets(file, outputs, summary, plots)
+            request = read_input(file)
+            with _progress_bar(messages, interruption, quiet) as progress:
+                result = _solve(request, url, progress)
+            return _deliver(result, targets, messages, quiet)
     except ProxflowError as error:
         _print_error(messages, error)
-        return (
-            BAD_REQUEST
-            if isinstance(error, RequestError)
-            else SERVICE_TROUBLE
-            if isinstance(error, ServiceError)
-            else FAILED
-        )
+        if isinstance(error, RequestError):
+            return BAD_REQUEST
+        return SERVICE_TROUBLE if isinstance(error, ServiceError) else FAILED
     except MemoryError:
         _say(messages, "error (memory_limit):", "red", "Out of memory. Use a smaller ensemble.")
         return FAILED

@@ -1,0 +1,170 @@
+"""The page, in Chromium against real services."""
+
+import json
+import os
+import re
+import subprocess
+
+import pytest
+from playwright.sync_api import expect
+
+import proxflow
+from proxflow.examples import example, example_names
+from tests.service.support import DIVERGING, ENDLESS, TINY, assert_same_numbers, eventually
+from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, newest
+
+
+@pytest.fixture
+def home(page, service_url):
+    return visit(page, service_url)
+
+
+def visit(page, url):
+    page.goto(url)
+    expect(page.get_by_label("Request as JSON")).to_have_value(re.compile("potential"))
+    return page
+
+
+def run(page, request):
+    text = request if isinstance(request, str) else json.dumps(request, ensure_ascii=False)
+    page.get_by_label("Request as JSON").fill(text)
+    page.get_by_role("button", name="Run", exact=True).click()
+
+
+def column(page, table, index):
+    expect(page.get_by_role("table", name=table)).to_be_visible()
+    return page.get_by_role("table", name=table).locator(f"td:nth-child({index})").all_inner_texts()
+
+
+def await_plot(page, kind):
+    plot = page.get_by_alt_text(f"The {kind} plot")
+    expect(plot).to_be_visible()
+    assert plot.evaluate("image => image.decode().then(() => image.naturalWidth)") > 500
+
+
+def copied_curl(page, **variables):
+    """The copied command, and the job that it makes in a shell."""
+    page.get_by_role("button", name="Copy curl").click()
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    command = page.evaluate("navigator.clipboard.readText()")
+    output = subprocess.check_output(["sh", "-c", command], env=os.environ | variables | {"no_proxy": "*"})
+    return command, json.loads(output)
+
+
+def test_pick_an_example_run_it_and_see_everything(page, service_url, client):
+    called = []
+    page.on("request", lambda request: called.append(request.url))
+    visit(page, service_url)
+    editor = page.get_by_label("Request as JSON")
+    for name in [*example_names(), "interest_rate"]:
+        editor.fill("")
+        page.get_by_label("Example").select_option(name)
+        expect(editor).not_to_be_empty()
+        assert json.loads(editor.input_value()) == example(name)
+
+    editor.press("Control+Enter")
+    await_plot(page, "moments")
+    for kind in ("cloud", "marginals", "timings"):
+        page.get_by_role("button", name=kind).click()
+        await_plot(page, kind)
+    result = client.result(newest(client))
+    assert [float(cell) for cell in column(page, "Moments", 3)] == pytest.approx(result.mean[:, 0], abs=1e-5)
+    assert [float(cell) for cell in column(page, "Quantiles", 7)] == pytest.approx(
+        result.quantiles[:, 4, 0], abs=1e-4
+    )
+    with page.expect_download() as download:
+        page.get_by_role("button", name="NPZ").click()
+    assert_same_numbers(proxflow.Result.from_npz(download.value.path()), result)
+    assert all(url.removeprefix("blob:").startswith(service_url) for url in called)
+
+
+def test_names_stay_text_on_a_phone_and_in_the_curl_command(home):
+    home.set_viewport_size({"width": 360, "height": 700})
+    request = AWKWARD | {"expectations": AWKWARD["expectations"] | {"it's `id` $HOME": 1}}
+    run(home, request)
+    assert column(home, "Moments", 2) == STATES * 2
+    assert column(home, "Expectations", 2)[:4] == EXPECTATIONS
+    await_plot(home, "moments")
+    assert home.locator("b").count() == 0
+    assert home.evaluate("document.documentElement.scrollWidth") == 360
+    assert list(copied_curl(home)[1]["result"]["expectations"]) == list(request["expectations"])
+
+
+def test_errors_show_at_their_field(home):
+    for request, marked, words in [
+        (MISTYPED, '"2y"', "operator is missing"),
+        (TINY | {"times": [1, 3, 2]}, "2", "must increase"),
+        (TINY | {"sed": 1}, '"sed": 1', "Did you mean 'seed'"),
+        (TINY | {"expectations": {"a/<b>": "z"}}, '"a/<b>": "z"', "'z'"),
+        (TINY | {"initial": {"mean": [0, 0]}}, '"initial": {"mean": [0, 0]}', "required"),
+        ('{\n "θ": NaN}', "NaN}", "line 2"),
+    ]:
+        run(home, request)
+        expect(home.locator(".callout")).to_contain_text(words)
+        expect(home.locator("#errors")).to_contain_text(words)
+        expect(home.locator("mark")).to_have_text(marked)
+    run(home, MISTYPED)
+    home.get_by_role("button", name="/model/drift/1").click()
+    home.keyboard.type('"-y"')
+    expect(home.locator("mark")).to_have_count(0)
+    home.keyboard.press("Control+Enter")
+    assert column(home, "Moments", 2) == ["x", "y"] * 2
+    expect(home.locator("#errors")).to_be_hidden()
+
+
+def test_warnings_failures_and_results_that_are_out_of_date(home):
+    run(home, POINT)
+    expect(home.locator("#warnings")).to_contain_text(proxflow.propagate(POINT).warnings[0].code)
+    expect(home.locator("#stale")).to_be_hidden()
+    home.get_by_label("Request as JSON").fill("{}")
+    expect(home.locator("#stale")).to_be_visible()
+
+    run(home, DIVERGING)
+    expect(home.locator("#failure")).to_contain_text("diverged")
+    expect(home.locator("#result")).to_be_hidden()
+    run(home, FAR)
+    assert 0 < abs(float(column(home, "Moments", 3)[1]) - 42_000_000.5) < 0.0004
+    expect(home.locator("#failure")).to_be_hidden()
+
+
+def test_progress_cancel_and_reload(home, client):
+    run(home, ENDLESS)
+    expect(home.get_by_label("Progress")).to_have_attribute("value", re.compile(r"\d"))
+    home.get_by_role("button", name="Cancel").click()
+    expect(home.get_by_role("status")).to_contain_text("was canceled")
+    assert newest(client).status == "canceled"
+
+    run(home, ENDLESS)
+    expect(home.get_by_role("button", name="Cancel")).to_be_visible()
+    home.reload()
+    expect(home.get_by_label("Request as JSON")).to_have_value(json.dumps(ENDLESS))
+    assert eventually(lambda: newest(client).status == "canceled")
+
+
+@pytest.fixture(scope="module")
+def locked_url(start_service):
+    # It also keeps results for less time than `Client.propagate` asks for.
+    return start_service(api_keys="first,second", result_ttl_seconds=200)
+
+
+def test_the_page_takes_a_key(page, locked_url):
+    run(visit(page, locked_url), TINY)
+    expect(page.locator("#key-error")).to_contain_text("needs an API key")
+    page.keyboard.type("wrong\n")
+    expect(page.locator("#key-error")).to_contain_text("not valid")
+    page.get_by_label("API key").fill("first")
+    run(page, TINY)
+    await_plot(page, "cloud")
+    command, job = copied_curl(page, PROXFLOW_API_KEY="first")
+    assert job["status"] == "succeeded"
+    assert "first" not in command
+
+
+def test_the_client_takes_a_key(locked_url, monkeypatch):
+    with pytest.raises(proxflow.UnauthorizedError, match="PROXFLOW_API_KEY"):
+        proxflow.Client(locked_url).propagate(TINY)
+    monkeypatch.setenv("PROXFLOW_API_KEY", "first")
+    with proxflow.Client(locked_url) as first, proxflow.Client(locked_url, "second") as second:
+        assert_same_numbers(first.propagate(TINY), proxflow.propagate(TINY))
+        with pytest.raises(proxflow.JobNotFoundError):
+            second.status(newest(first))
