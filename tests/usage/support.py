@@ -1,11 +1,13 @@
 """Requests and helpers that the tests of the user's side share."""
 
+import shutil
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import httpx
+import pytest
 
 from tests.service.support import PATIENCE_SECONDS, TINY
 
@@ -79,6 +81,12 @@ def gateway(url):
             yield server
         finally:
             server.shutdown()
+
+
+def need(*programs):
+    for program in programs:
+        if shutil.which(program) is None:
+            pytest.skip(f"{program} is not on PATH")
 
 
 def newest(client):

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 import proxflow
 from proxflow.examples import example, example_names
 from tests.service.support import DIVERGING, ENDLESS, TINY, assert_same_numbers, eventually
-from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, newest
+from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, need, newest
 
 
 @pytest.fixture
@@ -44,6 +44,7 @@ def await_plot(page, kind):
 
 def copied_curl(page, **variables):
     """The copied command, and the job that it makes in a shell."""
+    need("curl")
     page.get_by_role("button", name="Copy curl").click()
     expect(page.get_by_role("button", name="Copied")).to_be_visible()
     command = page.evaluate("navigator.clipboard.readText()")
@@ -75,6 +76,9 @@ def test_pick_an_example_run_it_and_see_everything(page, service_url, client):
     with page.expect_download() as download:
         page.get_by_role("button", name="NPZ").click()
     assert_same_numbers(proxflow.Result.from_npz(download.value.path()), result)
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Summary CSV").click()
+    assert download.value.path().read_bytes() == result.to_csv("summary")
     assert all(url.removeprefix("blob:").startswith(service_url) for url in called)
 
 

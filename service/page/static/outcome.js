@@ -60,14 +60,14 @@ async function showPlot(kind) {
   byId("figure").setAttribute("aria-busy", false);
 }
 
-async function download(format) {
-  const name = `${shown.id}.${format}`;
-  const href = await fetchFile(shown, `result?format=${format}`);
+async function download(format, table) {
+  const name = `${shown.id}${table ? `-${table}` : ""}.${format}`;
+  const href = await fetchFile(shown, `result?format=${format}${table ? `&table=${table}` : ""}`);
   element("a", { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
 for (const button of kinds) button.onclick = () => showPlot((chosenKind = button.value));
 for (const button of byId("downloads").querySelectorAll("button")) {
-  button.onclick = () => download(button.value).catch(showFailure);
+  button.onclick = () => download(button.value, button.dataset.table).catch(showFailure);
 }
