@@ -9,6 +9,8 @@ from proxflow.problem import Problem, check_limit
 HISTORY_INSTANTS = 200
 FEWEST_AUTOMATIC_STEPS = 256
 _MEGABYTE = 2**20
+_NOTES, _HEADERS = 32, 16_000
+"""Allowances for the diagnostics of each time, in numbers, and for the file around the arrays, in bytes."""
 
 
 def check_budget(problem: Problem, copies: int) -> None:
@@ -34,7 +36,7 @@ def result_bytes(problem: Problem) -> int:
     request, size = problem.request, problem.system.dimension
     statistics = size * (size + 2 + len(KNOT_LEVELS) + 2 * len(request.quantiles or ()))
     each_time = problem.particles * (size + 2) + statistics + 2 * len(problem.expectations)
-    return 8 * (len(request.times) * each_time + HISTORY_INSTANTS * (size + 1) ** 2)
+    return 8 * (len(request.times) * (each_time + _NOTES) + HISTORY_INSTANTS * (size + 1) ** 2) + _HEADERS
 
 
 def most_steps(problem: Problem) -> int:

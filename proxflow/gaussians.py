@@ -62,11 +62,14 @@ class Mixture:
         keep = slice(state, state + 1)
         return Mixture(self.weights, self.means[:, keep], self.covariances[:, keep, keep])
 
-    def mapped(self, matrix: Array, shift: Array) -> "Mixture":
+    def mapped(self, matrix: Array, shift: Array | float = 0.0) -> "Mixture":
         """The law of matrix·x + shift."""
         return Mixture(
             self.weights, self.means @ matrix.T + shift, symmetric(matrix @ self.covariances @ matrix.T)
         )
+
+    def in_frame(self, frame: "Frame") -> "Mixture":
+        return Mixture(self.weights, self.means - frame.mean, self.covariances).mapped(frame.whiten)
 
     def select(self, keep: Array) -> "Mixture":
         """The chosen components, with their weights scaled to sum to 1."""

@@ -1,6 +1,8 @@
 """Statistics of the whole ensemble at one time, with the standard errors of the simulation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -30,25 +32,22 @@ class Statistics:
         self._problem, self._weights = problem, weights
         self._levels = np.array(problem.request.quantiles or [])
         self._programs = {name: problem.system.program([node]) for name, node in problem.expectations.items()}
-        self._equal = weights.min() == weights.max()
+        self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
         self.effective_size = float(1 / (weights @ weights))
 
     def summarise(self, paths: Ensemble) -> Summary:
         points = paths.points
         mean, covariance = cloud_moments(points, self._weights)
-        # A quantile's error is half the distance between those one standard error of the level away.
-        margins = np.sqrt(self._levels * (1 - self._levels) / self.effective_size) * self._is_random(paths)
-        levels = np.r_[self._levels, self._levels - margins, self._levels + margins, KNOT_LEVELS]
-        found = np.array([self._quantiles(row, levels) for row in points])
-        middle, low, high, knots = np.split(found, len(self._levels) * np.arange(1, 4), axis=1)
+        found = np.array([self._quantiles(row, paths) for row in points])
+        quantiles, errors, knots = np.split(found, [len(self._levels), 2 * len(self._levels)], axis=1)
         return Summary(
             points[:, : self._problem.particles].T.copy(),
             mean,
             np.array([self._stderr(row - centre, paths) for row, centre in zip(points, mean, strict=True)]),
             covariance,
             knots,
-            middle.T,
-            (high - low).T / 2,
+            quantiles.T,
+            errors.T,
             [self._expectation(name, paths) for name in self._programs],
         )
 
@@ -67,17 +66,25 @@ class Statistics:
             return float(np.sqrt(count // rows * self._weights[:rows] ** 2 @ within))
         return float(np.linalg.norm(offsets * self._weights) * np.sqrt(count / max(count - 1, 1)))
 
-    def _quantiles(self, values: Array, levels: Array) -> Array:
+    def _quantiles(self, values: Array, paths: Ensemble) -> Array:
+        """The quantiles asked for, their standard errors, and the knots, end to end."""
+        at, levels = self._quantile_function(values), self._levels
+        if not len(levels):
+            return at(KNOT_LEVELS)
+        # The error of the share of paths below a quantile, carried through the slope of the quantiles.
+        margins = np.array(
+            [self._stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)]
+        )
+        return np.r_[at(levels), (at(levels + margins) - at(levels - margins)) / 2, at(KNOT_LEVELS)]
+
+    def _quantile_function(self, values: Array) -> Callable[[Array], Array]:
         """Each value stands at the middle of its mass, and levels between two are interpolated."""
-        if self._equal:
-            ordered, places = np.sort(values), np.clip(levels * len(values) - 0.5, 0, len(values) - 1)
-            below = places.astype(np.int64)
-            above = np.minimum(below + 1, len(values) - 1)
-            return ordered[below] + (places - below) * (ordered[above] - ordered[below])
+        if self._even_levels is not None:
+            return partial(np.interp, xp=self._even_levels, fp=np.sort(values))
         order = np.argsort(values)
         order = order[self._weights[order] > 0]
         masses = self._weights[order]
-        return np.interp(levels, np.cumsum(masses) - masses / 2, values[order])
+        return partial(np.interp, xp=np.cumsum(masses) - masses / 2, fp=values[order])
 
     def _expectation(self, name: str, paths: Ensemble) -> tuple[float, float]:
         values = np.where(self._weights > 0, self._programs[name](paths.points, paths.values())[0], 0)

@@ -62,7 +62,7 @@ def _chain(node: Node, slopes: list[Node]) -> Node:
         case "multiply":
             return 2 * a * da if a is b else _product_rule(a, b, da, db)
         case "divide":
-            return (da - node * db) / b
+            return (da - node * db) * (1 / b)  # One division then serves every state.
         case "power":
             return b * a ** (b - 1) * da + (db if db.is_number(0) else node * graph.apply("log", a) * db)
         case "atan2":

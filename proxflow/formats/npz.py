@@ -75,8 +75,16 @@ def _flatten(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Ar
         if isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{name}.")
         else:
-            array = np.asarray(value)
-            yield prefix + name, array.astype(float) if array.dtype == object else array
+            yield prefix + name, _without_nulls(np.asarray(value))
+
+
+def _without_nulls(array: Array) -> Array:
+    """Null becomes NaN among numbers, and an empty string among strings."""
+    if array.dtype != object:
+        return array
+    if any(isinstance(entry, str) for entry in array.flat):
+        return np.array([entry or "" for entry in array.flat])
+    return array.astype(float)
 
 
 def _join_mixtures(mixtures: list[Mixture | None]) -> dict[str, Array]:

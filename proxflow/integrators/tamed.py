@@ -1,7 +1,7 @@
 """Tamed Euler: x′ = x + f h / √(1 + |f h / s|²) + g dW. Weak order 1.
 
-A drift that grows faster than the state cannot throw a path further than its size s. The usual form
-takes s = 1, which would make the answer depend on the units.
+A drift that grows faster than the state cannot throw a path further than s, which is half of the state's
+size plus the reach of its noise. The usual form takes s = 1, which would make the answer depend on the units.
 """
 
 from proxflow.integrators.base import Step, Update, kicked, moved
@@ -11,7 +11,7 @@ from proxflow.models.system import System
 def step(system: System, step: Step) -> Update:
     graph = system.graph
     shares = [
-        step.h * f / (graph.apply("abs", x) + float(scale))
+        2 * step.h * f / (graph.apply("abs", x) + float(scale))
         for x, f, scale in zip(system.states, system.drift, step.scales, strict=False)
         if scale > 0
     ]

@@ -168,11 +168,11 @@ class Planner:
         )
 
     def _scales(self) -> Array:
-        """A size for each state in its own units: where it starts, and how far its noise or drift takes it."""
+        """A small size for each state in its own units, from its noise and its start, or else its drift."""
         size = self.system.dimension
         amplitudes = self.system.program(self.system.amplitudes)(self.points, self._first_values())
         reach = (amplitudes**2).mean(axis=1).reshape(len(self.system.states), -1).sum(axis=1)[
             :size
         ] * self.span
-        scales = np.sqrt((self.points**2).mean(axis=1) + reach)
+        scales = np.sqrt((self.points**2).mean(axis=1) / 400 + reach)
         return np.where(scales > 0, scales, np.abs(self._rates[:size]).mean(axis=1) * self.span)

@@ -47,8 +47,9 @@ def shortfall(pilot: Pilot, trial: Trial, tolerance: float) -> float:
         return 1
     if max(bias.at_least.max(), integral) > tolerance / 2:
         return max(1.25, (max(bias.estimate.max(), integral) / (0.6 * tolerance)) ** (1 / stepper.order))
-    # The two runs drifted apart, as in chaos, and their difference says little.
-    return 1 if (factor := coarseness()) <= 1 else min(max(factor, 1.25), 4)
+    # The pilot's own noise hides the answer. In chaos that lasts however small the step is.
+    factor = coarseness()
+    return 1 if factor <= 1 else max(min(factor, bias.at_most.max() / tolerance, 4), 1.25)
 
 
 def refine(

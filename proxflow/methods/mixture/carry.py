@@ -35,8 +35,14 @@ class Carrier:
         self._move = Program(x, [h, *system.uniform], ends)
         self._noise = system.program(list(variances.values()))
 
-    def carry(self, cells: Mixture, start: float, end: float, step: float) -> Mixture:
-        """The cells at `start` as kernels at `end`. One that leaves the drift's domain is no longer finite."""
+    def carry(
+        self, cells: Mixture, start: float, end: float, step: float, leading: Array | None = None
+    ) -> Mixture:
+        """The cells at `start` as kernels at `end`. One that leaves the drift's domain is no longer finite.
+
+        A single cell can have its first sigma points lie along `leading`, rows of linear functions. Curvature
+        in those then stays out of the directions that are independent of them.
+        """
         edges = self._forcing.edges(start, end)
         grid = Grid.of_counts(edges, np.diff(edges) / step * (1 - 1e-9))
         means, covariances = cells.means.T.copy(), cells.covariances.transpose(1, 2, 0).copy()
@@ -48,6 +54,8 @@ class Carrier:
             added = self._variance(points, middle) * (h / 2)
             covariances[self._entries] += added
             sigma_points.spread(means, covariances, points)
+            if leading is not None:
+                _align(points[:, :, 0], leading)
             points = self._move(points.reshape(size, -1), np.concatenate([(h, time), middle[1:]])).reshape(
                 points.shape
             )
@@ -65,3 +73,10 @@ class Carrier:
             return self._noise(points[:, 0, :1], values)
         found = self._noise(points.reshape(len(points), -1), values)
         return sigma_points.average(found.reshape(-1, *points.shape[1:]))
+
+
+def _align(points: Array, leading: Array) -> None:
+    centre, size = points[:, :1], len(points)
+    columns = points[:, 1 : 1 + size] - centre
+    turned = columns @ np.linalg.qr((leading @ columns).T, "complete")[0]
+    points[:, 1 : 1 + size], points[:, 1 + size :] = centre + turned, centre - turned

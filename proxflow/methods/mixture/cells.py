@@ -8,12 +8,12 @@ from proxflow.kernels.cells import split_cells
 from proxflow.kernels.gaussian_sums import MOMENTS
 from proxflow.methods.mixture.sums import Cloud, Kernels
 
-GREED = 1.0
-FEW = 3
-PRIOR = 1.0
+_SWEEPS = 10
+_FEWEST = 3
+"""A cell is split only if it has this many points for each split direction and two more."""
 
 
-def make_cells(white: Array, weights: Array, directions: Array, count: int, sweeps: int) -> Mixture:
+def make_cells(white: Array, weights: Array, directions: Array, count: int, soft: bool) -> Mixture:
     """Cells along `directions` only. Along the others they all share the cloud's own unit Gaussian."""
     size, rank = len(white), len(directions)
     if not rank:
@@ -22,21 +22,21 @@ def make_cells(white: Array, weights: Array, directions: Array, count: int, swee
     basis = directions / lengths[:, None]
     points = basis @ white
     masses, means, covariances, _ = split_cells(
-        points, weights, count, np.diag(lengths), FEW * (rank + 2), GREED
+        points, weights, count, np.diag(lengths), _FEWEST * (rank + 2)
     )
     cells = Mixture(masses / masses.sum(), means, covariances)
-    if sweeps and len(cells) > 1:
-        cells = _softened(cells, Cloud(points, weights), sweeps)
-    cells = cells.mapped(basis.T, np.zeros(size))
+    if soft and len(cells) > 1:
+        cells = _softened(cells, Cloud(points, weights))
+    cells = cells.mapped(basis.T)
     return Mixture(cells.weights, cells.means, cells.covariances + np.eye(size) - basis.T @ basis)
 
 
-def _softened(cells: Mixture, cloud: Cloud, sweeps: int) -> Mixture:
+def _softened(cells: Mixture, cloud: Cloud) -> Mixture:
     """Expectation-maximisation, with each covariance drawn towards the pooled one by a few points' worth."""
     size = cells.means.shape[1]
     # Hard cells are too narrow to overlap, and would take many sweeps to widen.
     cells = Mixture(cells.weights, cells.means, 2 * cells.covariances)
-    for _ in range(sweeps):
+    for _ in range(_SWEEPS):
         kernels = Kernels(_shrunk(cells, cloud.effective_size))
         cells = kernels.mixture
         if not len(cells):
@@ -51,7 +51,7 @@ def _softened(cells: Mixture, cloud: Cloud, sweeps: int) -> Mixture:
 
 
 def _shrunk(cells: Mixture, points: float) -> Mixture:
-    prior = PRIOR * (cells.means.shape[1] + 2)
+    prior = cells.means.shape[1] + 2
     share = (prior / (prior + points * cells.weights))[:, None, None]
     pooled = np.tensordot(cells.weights, cells.covariances, 1)
     return Mixture(cells.weights, cells.means, (1 - share) * cells.covariances + share * pooled)

@@ -3,84 +3,88 @@
 import numpy as np
 
 from proxflow.arrays import Array
-from proxflow.methods.mixture.candidates import Candidate, Choice, Output
+from proxflow.methods.mixture.candidates import Candidate, Candidates, Choice
+from proxflow.methods.mixture.layers import Layers
 
 _KEPT = 3
-TEMP = 1.0
+_BEND, _STEEP = 0.2, 0.015
+"""The lag times the drift's curvature, or the noise's steepness, that was best across the test problems."""
+_WORTH_MORE_CELLS = 3e-4
+_ROUGH = 0.06
+"""A gap between the halves above which smoother cells are worth their cost."""
 
 
-def search(output: Output) -> list[Candidate]:
-    """Climbs from a first guess. Returns the candidates that it tried, best first."""
-    first = _first_guess(output)
-    _climb(output, first)
-    best = _ranked(output)[0].choice
-    layer = output.layer(best.level)
-    if len(layer.directions) < layer.frame.rank:
-        _climb_if_better(output, best._replace(wide=True, cells=_usual_cells(output, layer.frame.rank)))
-    while (best := _ranked(output)[0].choice).cells * 6 <= output.most_components:
-        if not _climb_if_better(output, best._replace(cells=2 * best.cells), 3e-4):
-            break
-    if _disagreement(_ranked(output)[0]) > 0.06:
-        for cells in (4, 16, 64):
-            _climb_if_better(
-                output, best._replace(cells=cells, soft=True, level=max(best.level - 1, 0)), force=True
+def search(candidates: Candidates) -> list[Candidate]:
+    """Climbs from a first guess, and returns all that it tried, best first."""
+    layers = candidates.layers
+    level = 1 + int(np.argmin(np.abs(np.log(layers.lags[1:] / natural_lag(layers)))))
+    _climb(candidates, Choice(level, _usual_cells(candidates, len(layers[level].directions))))
+    best = candidates.ranked()[0]
+    if len(layers[best.choice.level].directions) < (rank := layers[best.choice.level].frame.rank):
+        wide = best.choice._replace(wide=True, cells=_usual_cells(candidates, rank))
+        if rank <= 4 or _is_rough(best):
+            _try(
+                candidates, wide._replace(level=min(wide.level + 1, len(layers) - 1)), -3 * _WORTH_MORE_CELLS
             )
-    return _ranked(output)
+    while (choice := candidates.ranked()[0].choice).cells * 2 * 2 * _KEPT <= candidates.most_components:
+        if not _try(candidates, choice._replace(cells=2 * choice.cells), _WORTH_MORE_CELLS):
+            break
+    if _is_rough(candidates.ranked()[0]):
+        soft = choice._replace(soft=True, level=max(choice.level - 1, 0))
+        counts = [count for count in (1, 4, 16, 64) if count <= max(choice.cells, 1)]
+        best = max((candidates.attempt(soft._replace(cells=count)) for count in counts), key=_score)
+        _climb(candidates, best.choice)
+    return candidates.ranked()
 
 
-def shares(output: Output, ranked: list[Candidate]) -> Array:
-    """For the first few candidates: a share falls with how many standard errors its score is behind."""
-    behind = []
-    for candidate in ranked[:_KEPT]:
-        gaps = candidate.held_out - ranked[0].held_out
-        error = np.linalg.norm((gaps - gaps @ output.judge_weights) * output.judge_weights)
-        behind.append((ranked[0].score - candidate.score) / (error + 1e-12))
-    weights = np.exp(-np.array(behind) / TEMP)
+def shares(candidates: Candidates, ranked: list[Candidate]) -> Array:
+    """For the first few candidates. A share falls with how many standard errors its score is behind."""
+    leads = np.array([candidates.judges.lead(ranked[0].verdict, one.verdict) for one in ranked[:_KEPT]])
+    weights = np.exp(-leads)
     weights = weights[: np.flatnonzero(weights > 0.1)[-1] + 1]
     return weights / weights.sum()
 
 
-def _first_guess(output: Output) -> Choice:
+def natural_lag(layers: Layers) -> float:
     """The lag over which the equation begins to bend a kernel."""
-    now = output.layer(0)
-    bends, steep = (np.trace(form) for form in now.curvature)
-    lag = 1 / (np.sqrt(bends) / 0.2 + steep / 0.015 + 1 / output.elapsed)
-    level = 1 + int(np.argmin(np.abs(np.log(output.lags[1:] / lag))))
-    return Choice(level, _usual_cells(output, len(output.layer(level).directions)))
+    bends, steep = (np.trace(form) for form in layers[0].curvature)
+    return float(1 / (np.sqrt(bends) / _BEND + steep / _STEEP + 1 / layers.elapsed))
 
 
-def _usual_cells(output: Output, directions: int) -> int:
-    paths = 1 / (output.paths.weights @ output.paths.weights)
-    wanted = min(8 * 4**directions, 256) * (paths / 20_000) ** 0.25
-    return int(max(2, min(wanted, output.most_components // 6)))
+def _usual_cells(candidates: Candidates, directions: int) -> int:
+    wanted = min(10 * 4**directions, 256) * (candidates.layers.effective_size / 20_000) ** 0.25
+    return int(max(2, min(wanted, candidates.most_components // (2 * _KEPT))))
 
 
-def _climb(output: Output, choice: Choice) -> None:
+def _climb(candidates: Candidates, choice: Choice) -> None:
     """Tries longer and shorter lags for as long as the score rises."""
     while True:
-        levels = range(max(choice.level - 1, 0), min(choice.level + 2, len(output.lags)))
-        near = [choice._replace(level=level) for level in levels]
-        output.attempt(*near)
-        best = max(near, key=lambda one: (output.tried[one].score, one == choice))
-        if output.tried[best].score == -np.inf and choice.level:
-            best = near[0]
-        if best == choice:
+        levels = [
+            level
+            for level in (choice.level, choice.level - 1, choice.level + 1)
+            if 0 <= level < len(candidates.layers)
+        ]
+        best = max((candidates.attempt(choice._replace(level=level)) for level in levels), key=_score)
+        if _score(best) == -np.inf and choice.level > 1:
+            choice = choice._replace(level=choice.level - 2)
+        elif best.choice == choice:
             return
-        choice = best
+        else:
+            choice = best.choice
 
 
-def _climb_if_better(output: Output, choice: Choice, margin: float = 0.0, force=False) -> bool:
-    before = _ranked(output)[0].score
-    output.attempt(choice)
-    better = output.tried[choice].score > before + margin
-    if better or force:
-        _climb(output, choice)
+def _try(candidates: Candidates, choice: Choice, margin: float) -> bool:
+    """Climbs from `choice` too, if it beats the best so far by `margin`."""
+    to_beat = _score(candidates.ranked()[0]) + margin
+    if better := _score(candidates.attempt(choice)) > to_beat:
+        _climb(candidates, choice)
     return better
 
 
-def _ranked(output: Output) -> list[Candidate]:
-    return sorted(output.tried.values(), key=lambda candidate: -candidate.score)
+def _score(candidate: Candidate) -> float:
+    return candidate.verdict.score
 
 
-def _disagreement(candidate: Candidate) -> float:
-    return float(np.abs(candidate.probed[0] - candidate.probed[1]).mean())
+def _is_rough(candidate: Candidate) -> bool:
+    verdict = candidate.verdict
+    return verdict.score == -np.inf or np.abs(np.diff(verdict.probed, axis=0)).mean() > _ROUGH

@@ -57,9 +57,9 @@ def _departures(u: Array, v: Array, weights: Array) -> tuple[Array, int]:
     y = np.concatenate([u, v], dtype=np.float32)
     u, v, w = y[: len(u)], y[len(u) :], weights.astype(np.float32)
     pairs = [y[i] * y[i:] for i in range(len(y))] if len(y) <= 12 else [y * y]
-    features = np.concatenate([*pairs, y * y * y, (u * u).sum(axis=0) * v, (v * v).sum(axis=0) * v])
+    cubics = [y * (y * y - 3), ((u * u).sum(axis=0) - len(u)) * v, ((v * v).sum(axis=0) - len(v) - 2) * v]
+    features = np.concatenate([*pairs, *cubics])
     features -= (features @ w)[:, None]
-    features -= (features @ (y * w).T) @ y
     weighted = v * w
     scores = (weighted @ features.T) / np.sqrt(((weighted**2).mean(axis=0) @ (features**2).T) + 1e-30)
     turn, sizes, _ = np.linalg.svd(scores.astype(float))

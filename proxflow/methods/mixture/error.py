@@ -1,11 +1,52 @@
-"""The error estimate: how far apart the best choices are when they share no paths."""
+"""Estimates the mean absolute error of a log density from the run itself."""
 
 import numpy as np
 
-from proxflow.methods.mixture.candidates import Candidate
+from proxflow.arrays import Array
+from proxflow.gaussians import Mixture
+from proxflow.methods.mixture.candidates import Candidate, Candidates
+from proxflow.methods.mixture.sums import Kernels
+
+_KEPT_VARIANCE = 0.5
+_SPLIT_GAIN = 3
+"""Halving the variance once, at half the lag, removes about a third of a kernel's error."""
 
 
-def estimate_error(ranked: list[Candidate]) -> float:
-    best = ranked[0]
-    other = next((one for one in ranked[1:] if one.choice.level != best.choice.level), ranked[-1])
-    return 0.6 * float(np.minimum(np.abs(best.probed - other.probed[::-1]), 10).mean())
+def sampled_error(ranked: list[Candidate]) -> float:
+    """From the gap between the best two lags, on halves that share no paths, which holds both noise and bias."""
+    best, usable = ranked[0], [one for one in ranked[1:] if one.verdict.score > -np.inf]
+    other = next((one for one in usable if one.choice.level != best.choice.level), best)
+    gap = 0.6 * _mean_gap(best.verdict.probed, other.verdict.probed[::-1])
+    gap *= 1 + min(gap, 1)  # Poor fits are poor in like ways, so their gap understates the error.
+    # A neighbour that is plainly worse says how bad it is itself, and not how bad the best is.
+    return min(gap, 0.01 + 1.5 * _mean_gap(*best.verdict.probed)) if len(best.halves) == 2 else gap
+
+
+def carried_error(candidates: Candidates, candidate: Candidate) -> float:
+    """For kernels that come from the initial law, from how much they change when they are cut in three on the way."""
+    layers, (cells,) = candidates.layers, candidates.cells(candidate.choice)
+    middle = layers.time - layers.elapsed / 2
+    halfway = candidates.carry(cells, layers[len(layers) - 1].time, middle)
+
+    def finished(mixture: Mixture) -> Array:
+        kernels = Kernels(candidates.carry(mixture, middle, layers.time).in_frame(layers.frame))
+        return kernels.log_density(candidates.judges.probes)
+
+    whole, directions = finished(halfway), layers[0].directions[:6] @ layers.frame.whiten
+    gaps = [_mean_gap(whole, finished(_cut_in_three(halfway, direction))) for direction in directions]
+    return _SPLIT_GAIN * float(np.linalg.norm(gaps)) + _mean_gap(whole, candidate.verdict.probed[0])
+
+
+def _cut_in_three(mixture: Mixture, direction: Array) -> Mixture:
+    """Keeps each component's moments up to the fifth."""
+    axes = mixture.covariances @ direction
+    axes *= np.sqrt((1 - _KEPT_VARIANCE) / np.maximum(axes @ direction, 1e-300))[:, None]
+    return Mixture(
+        np.outer([1 / 6, 2 / 3, 1 / 6], mixture.weights).ravel(),
+        np.concatenate([mixture.means + np.sqrt(3) * side * axes for side in (-1, 0, 1)]),
+        np.tile(mixture.covariances - axes[:, :, None] * axes[:, None], (3, 1, 1)),
+    )
+
+
+def _mean_gap(one: Array, other: Array) -> float:
+    return float(np.minimum(np.abs(one - other), 10).mean())

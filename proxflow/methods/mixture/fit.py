@@ -1,17 +1,22 @@
-"""Fits a mixture to the ensemble at each output time: cells, kernels, choice, proximal update, error."""
+"""Fits a mixture to the ensemble at an output time: cells, kernels, choice, proximal update, error estimate."""
+
+from typing import Any
 
 import numpy as np
 
 from proxflow.arrays import Array
 from proxflow.budget import result_bytes
-from proxflow.gaussians import Frame, blend
+from proxflow.gaussians import Frame, Mixture, blend
 from proxflow.initial import ParticleStart
 from proxflow.methods.base import Density
-from proxflow.methods.mixture.candidates import Output
+from proxflow.methods.mixture import proximal
+from proxflow.methods.mixture.anchor import Anchor
+from proxflow.methods.mixture.candidates import Candidate, Candidates
 from proxflow.methods.mixture.carry import Carrier
-from proxflow.methods.mixture.choice import search, shares
-from proxflow.methods.mixture.error import estimate_error
-from proxflow.methods.mixture.proximal import proximal_update
+from proxflow.methods.mixture.choice import natural_lag, search, shares
+from proxflow.methods.mixture.error import carried_error, sampled_error
+from proxflow.methods.mixture.judges import Judges
+from proxflow.methods.mixture.layers import Layers
 from proxflow.methods.mixture.snapshots import Snapshot
 from proxflow.methods.mixture.sums import Cloud, Kernels
 from proxflow.paths.ensemble import Ensemble
@@ -21,60 +26,94 @@ from proxflow.run import Run
 
 _MOST_COMPONENTS = 4096
 _MOST_BYTES = 64 * 2**20
-R, SW = 0.7, 3
+_SHORT_SPAN = 4
+"""Up to this many natural lags, the initial law itself may be carried the whole way."""
 
 
 def most_components(problem: Problem) -> int:
     """As many as the room left in the result allows at each time."""
     room = min(_MOST_BYTES, problem.limits.max_result_bytes - result_bytes(problem))
     each = 8 * (problem.system.dimension + 1) ** 2 * len(problem.request.times)
-    return int(np.clip(room // each, 12, _MOST_COMPONENTS))
+    return int(np.clip(room // each, 1, _MOST_COMPONENTS))
 
 
 class Fitter:
     def __init__(self, problem: Problem, paths: Ensemble, plan: Plan, run: Run) -> None:
-        self._problem, self._paths, self._run = problem, paths, run
+        self._problem, self._paths, self._plan, self._run = problem, paths, plan, run
         self._carrier, self._halves = Carrier(paths, plan.forcing), _halves(problem, paths.weights)
+        self._anchor, self._most = Anchor(problem, plan, self._carrier), max(12, most_components(problem))
 
-    def fit(self, frame: Frame, behind: list[Snapshot]) -> Density:
-        problem, paths = self._problem, self._paths
-        output = Output(
-            paths,
-            frame,
-            behind,
-            self._halves,
-            problem.start,
-            self._carrier,
-            most_components(problem),
-            self._run,
-        )
-        ranked = search(output)
-        weights = shares(output, ranked)
+    def fit(self, frame: Frame, behind: list[Snapshot], step_bias: float) -> Density | None:
+        """None if no mixture could be built."""
+        layers = Layers(self._paths, frame, behind)
+        judges = Judges(layers, self._halves, self._run)
+        candidates = Candidates(layers, judges, self._problem.start, self._carrier, self._most, self._run)
+        ranked = search(candidates)
+        if ranked[0].verdict.score == -np.inf:
+            return None
+        self.debug = candidates, ranked
+        error = float(np.hypot(sampled_error(ranked), 0.7 * step_bias))
+        if carried := self._carried_whole(candidates, ranked[0], error):
+            return carried
+        weights = shares(candidates, ranked)
         prior = Kernels(blend(weights, [candidate.mixture for candidate in ranked[: len(weights)]]))
-        cloud = Cloud(output.white, paths.weights)
-        mixture, scaling = proximal_update(prior, cloud, R, SW, self._run)
-        logs = Kernels(mixture).log_density(cloud, problem.particles) + np.linalg.slogdet(frame.whiten)[1]
-        best = ranked[0].choice
-        notes = {
-            "density_source": "fitted",
-            "lag": float(output.lags[best.level]),
-            "cells": len(ranked[0].halves[0]),
-            "split_directions": frame.rank if best.wide else len(output.layer(best.level).directions),
-            "components": len(mixture),
-            "candidates": len(ranked),
-            "iterations": scaling.iterations,
-            "residual": scaling.residual,
+        r, sweeps = proximal.strength(ranked[0], judges, self._run)
+        cloud = Cloud(layers[0].white, self._paths.weights)
+        mixture, scaling = proximal.proximal_update(prior, cloud, r, sweeps, self._run)
+        mixture, noise = self._anchor.apply(
+            mixture, layers[0].directions, frame, layers.time, layers.effective_size
+        )
+        notes = {"exponent": r, "iterations": scaling.iterations, "residual": scaling.residual}
+        return self._density(mixture, np.hypot(error, noise), candidates, ranked[0], "fitted", notes)
+
+    def _carried_whole(self, candidates: Candidates, best: Candidate, to_beat: float) -> Density | None:
+        """The initial law, cut up and carried over the whole span. It has no sampling noise, but may have bias."""
+        layers = candidates.layers
+        if (
+            layers.elapsed > _SHORT_SPAN * natural_lag(layers)
+            or self._problem.start.components(self._most) is None
+        ):
+            return None
+        wide = layers.frame.rank <= 3
+        whole = candidates.attempt(
+            best.choice._replace(level=len(layers) - 1, cells=256, soft=False, wide=wide)
+        )
+        if not candidates.judges.lead(best.verdict, whole.verdict) < 4:
+            return None
+        error = carried_error(candidates, whole)
+        return (
+            self._density(whole.mixture, error, candidates, whole, "carried", {}) if error < to_beat else None
+        )
+
+    def _density(
+        self,
+        mixture: Mixture,
+        error: float,
+        candidates: Candidates,
+        best: Candidate,
+        source: str,
+        notes: dict[str, Any],
+    ) -> Density:
+        layers, choice, count = candidates.layers, best.choice, self._problem.particles
+        kernels, frame = Kernels(mixture), layers.frame
+        logs = (
+            kernels.log_density(Cloud(layers[0].white[:, :count], np.ones(count)))
+            + np.linalg.slogdet(frame.whiten)[1]
+        )
+        notes = notes | {
+            "density_source": source,
+            "lag": float(layers.lags[choice.level]),
+            "cells": len(best.halves[0].mixture),
+            "split_directions": frame.rank if choice.wide else len(layers[choice.level].directions),
+            "components": len(kernels.mixture),
+            "candidates": len(candidates.tried),
         }
-        self.debug = output, ranked, weights
-        return Density(logs, estimate_error(ranked), mixture.mapped(frame.colour, frame.mean), notes=notes)
+        return Density(logs, float(error), kernels.mixture.mapped(frame.colour, frame.mean), notes=notes)
 
 
 def _halves(problem: Problem, weights: Array) -> list[Array]:
     """Alternate paths. The copies of a given particle alternate too, so that both halves hold every particle."""
-    index = np.arange(len(weights))
+    index, rows = np.arange(len(weights)), problem.particles
     if isinstance(problem.start, ParticleStart):
-        index = (
-            index // problem.particles
-            + (np.cumsum(weights[: problem.particles] > 0))[index % problem.particles]
-        )
+        index = index // rows + np.cumsum(weights[:rows] > 0)[index % rows]
     return [np.flatnonzero((index % 2 == half) & (weights > 0)) for half in (0, 1)]

@@ -12,7 +12,7 @@ from proxflow.methods.base import Density, Method
 from proxflow.methods.mixture.fit import Fitter, most_components
 from proxflow.methods.mixture.linearised import LinearFlow, Reference
 from proxflow.methods.mixture.liouville import compresses_at_a_jump, with_volume
-from proxflow.methods.mixture.snapshots import Snapshots
+from proxflow.methods.mixture.snapshots import Snapshot, Snapshots
 from proxflow.methods.mixture.support import Support, describe_flat
 from proxflow.methods.mixture.twins import Twins
 from proxflow.models.system import System
@@ -142,7 +142,7 @@ class MixtureMethod(Method):
             return None
         return Density(law.log_density(self._returned()), error, law, notes={"density_source": "linearised"})
 
-    def _fitted(self, output: int, behind: list) -> Density:
+    def _fitted(self, output: int, behind: list[Snapshot]) -> Density:
         paths, size = self.paths, self.problem.system.dimension
         if 1 / (paths.weights @ paths.weights) < _FEWEST_PATHS * (size + 1):
             self.run.warn(
@@ -153,10 +153,10 @@ class MixtureMethod(Method):
         frame = Frame.of(*cloud_moments(paths.points, paths.weights))
         if reason := self._support.objection(paths, frame):
             return self._none(reason)
-        density = self._fitter.fit(frame, behind)
         bias = 1.0 if self.plan.bias is None else self.plan.bias.estimate[output]
-        density.error = float(np.hypot(density.error or 0, 0.7 * bias))
-        return density
+        return self._fitter.fit(frame, behind, bias) or self._none(
+            "much of it is concentrated on points or surfaces"
+        )
 
     def _none(self, reason: str) -> Density:
         self.run.warn(

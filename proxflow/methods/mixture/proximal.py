@@ -9,9 +9,29 @@ import numpy as np
 from proxflow.arrays import Array
 from proxflow.gaussians import Mixture
 from proxflow.kernels.gaussian_sums import COLUMNS
+from proxflow.methods.mixture.candidates import Candidate
+from proxflow.methods.mixture.judges import Judges
 from proxflow.methods.mixture.sums import Cloud, Kernels
 from proxflow.methods.scaling import Scaling, scale
 from proxflow.run import Run
+
+_GENTLE, _FIRM = (0.15, 1), (0.85, 15)
+"""The exponent r and the most sweeps."""
+_TOLERANCE = 1e-3
+_CLEAR_LEAD = 2
+
+
+def strength(best: Candidate, judges: Judges, run: Run) -> tuple[float, int]:
+    """Firm only if one full sweep helps on held-out paths. Where the kernels are right, it adds only noise."""
+    pair = best.halves[0], best.halves[-1]
+    swept = run.map(
+        lambda half: proximal_update(pair[half], judges.clouds[half], 1.0, 1, Run(threads=1))[0], (0, 1)
+    )
+    return (
+        _FIRM
+        if judges.lead(judges.judge([Kernels(one) for one in swept]), best.verdict) > _CLEAR_LEAD
+        else _GENTLE
+    )
 
 
 def proximal_update(
@@ -23,10 +43,10 @@ def proximal_update(
 
     def sweep(log_z: Array) -> Array:
         taken = sum(run.map(lambda part: kernels.sweep(cloud, part, log_z, COLUMNS)[1][:, 0], parts))
-        # One path's worth of the prior keeps a kernel that no path came near from vanishing.
-        return np.log(taken + prior.weights / cloud.effective_size + 1e-300) - log_z
+        # A trace of the prior keeps a kernel that no path came near from vanishing.
+        return np.log(taken + 1e-3 * prior.weights + 1e-300) - log_z
 
     log_w = np.log(prior.weights)
-    scaling = scale(sweep, log_w, (1 - r) * log_w, r, r, 1e-3, sweeps)
+    scaling = scale(sweep, log_w, (1 - r) * log_w, r, r, _TOLERANCE, sweeps)
     z = np.exp(scaling.log_z)
     return Mixture(z / z.sum(), prior.means, prior.covariances), scaling

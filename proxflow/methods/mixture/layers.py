@@ -1,0 +1,58 @@
+"""The ensemble at an output time and at the lags behind it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from proxflow.arrays import Array
+from proxflow.gaussians import Frame, cloud_moments
+from proxflow.methods.mixture.directions import curvature, split_directions
+from proxflow.methods.mixture.snapshots import Snapshot
+from proxflow.paths.ensemble import Ensemble
+
+PROBES = 1024
+
+
+class Layers:
+    """Level 0 is the output time, and the last level is the start. Each is whitened when first asked for."""
+
+    def __init__(self, paths: Ensemble, frame: Frame, behind: list[Snapshot]) -> None:
+        self.paths, self.frame, self.time, self._behind = paths, frame, paths.time, behind
+        self.lags = self.time - np.array([self.time, *(snapshot.time for snapshot in behind)])
+        self.elapsed = float(self.lags[-1])
+        self.effective_size = float(1 / (paths.weights @ paths.weights))
+        # Multiples of the golden ratio spread any leading part of the probes evenly over the weight.
+        self.probes = np.searchsorted(
+            np.cumsum(paths.weights), (np.arange(PROBES) * 0.6180339887498949 + 0.5) % 1
+        )
+        self._layers = {0: Layer(self, self.time, frame, paths.points)}
+
+    def __len__(self) -> int:
+        return len(self.lags)
+
+    def __getitem__(self, level: int) -> "Layer":
+        if level not in self._layers:
+            time, points = self._behind[level - 1].time, self._behind[level - 1].points
+            self._layers[level] = Layer(
+                self, time, Frame.of(*cloud_moments(points, self.paths.weights)), points
+            )
+        return self._layers[level]
+
+
+class Layer:
+    def __init__(self, layers: Layers, time: float, frame: Frame, points: Array) -> None:
+        self.time, self.lag, self.frame, self.white = time, layers.time - time, frame, frame.inward(points)
+        self._paths, self._probes, self._whiten = layers.paths, layers.probes, layers.frame.whiten
+        self._reach = self.lag or layers.elapsed / 64
+
+    @cached_property
+    def curvature(self) -> tuple[Array, Array]:
+        values = self._paths.values_at(self.time)
+        return curvature(self._paths.system, self.frame, self.white[:, self._probes], values, self._whiten)
+
+    @cached_property
+    def directions(self) -> Array:
+        if not self.frame.rank:
+            return np.zeros((0, 0))
+        bends, steep = self.curvature
+        return split_directions(self._reach**2 * bends + self._reach * steep, self.white, self._paths.weights)

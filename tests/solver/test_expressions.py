@@ -1,0 +1,179 @@
+"""The expression language: values against Python's, derivatives against SymPy's, and errors."""
+
+import math
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.cases import sde
+from proxflow import LimitError, RequestError, validate
+from proxflow.expressions.assembler import Program
+from proxflow.expressions.calculus import gradient
+from proxflow.expressions.graph import FUNCTIONS, Graph
+from proxflow.expressions.parser import ExpressionError, parse
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
+
+
+def evaluate(text, x=2.0, y=3.0, t=0.5):
+    """The value and the gradient."""
+    graph = Graph()
+    states = graph.symbols(2)
+    node = parse(text, graph, dict(zip("xy", states, strict=True)))
+    return Program(states, [graph.time], [node, *gradient(node, states)])(
+        np.array([[x], [y]]), np.array([t])
+    )[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    {
+        "-x^2": -4,
+        "2^-x": 0.25,
+        "x^y^2": 512,
+        "x**-y**0 * 4": 2,
+        "x - y - 1": -2,
+        "12/x/y": 2,
+        "x*-y": -6,
+        "--x + +y": 5,
+        "1.e1 + .5 + 2E-1": 10.7,
+        " x\t*\r\n y\u00a0": 6,
+        "y − 2×x": -1,
+        "(x < y) + (x >= 2) + (x > 2) + (x == 2) + (y != 3) + (y <= 2)": 3,
+        "1 < x < y": 1,
+        "y > x > 1.5": 1,
+        "x + 1 < y * 2": 1,
+        "where(x > y, log(-x), 7)": 7,
+        "min(y, x, 5) + max(x, y)": 5,
+        "atan2(x, -x) + arcsin(t)": 3 * math.pi / 4 + math.pi / 6,
+        "cot(x) * tan(x) + sech(0)": 2,
+        "cos(pi*t)^2 + (-x)^3 + x^1.5": -8 + 2**1.5,
+    }.items(),
+)
+def test_values(text, value):
+    assert evaluate(text)[0] == pytest.approx(value)
+
+
+def test_a_comparison_does_not_hide_a_failure():
+    assert np.isnan(
+        [evaluate(text)[0] for text in ("log(-x) > 0", "max(sqrt(-x), 0)", "where(log(-x), 1, 2)")]
+    ).all()
+
+
+@pytest.mark.parametrize(
+    "text", ["x^1.5", "abs(x)^2.5", "abs(x)^1.7", "where(x > 0, sqrt(x), 0)", "x^2*sqrt(x^2 + y^2)"]
+)
+def test_a_slope_that_is_zero_at_zero_is_not_nan(text):
+    assert evaluate(text, 0, 0)[1] == 0
+
+
+def test_a_fractional_power_of_a_distance_has_a_finite_slope_at_zero():
+    assert evaluate("(x^2 + y^2)^1.5", 0, 0).tolist() == [0, 0, 0]
+
+
+def _branches(inner):
+    unary = st.sampled_from([name for name in FUNCTIONS if name != "sign"])
+    return st.one_of(
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*/"), inner),
+        st.builds("({})**{}".format, inner, st.sampled_from(["2", "3", "-1", "0.5", "-1.5", "0.3", "y"])),
+        st.builds("{}({})".format, unary, inner),
+        st.builds("{}({}, {} + 0.123)".format, st.sampled_from(["atan2", "min", "max"]), inner, inner),
+        st.builds("-{}".format, inner),
+    )
+
+
+@seeded
+@given(st.recursive(st.sampled_from(["x", "y", "t", "0.7", "2"]), _branches, max_leaves=6))
+def test_values_and_gradients_match_sympy(text):
+    try:
+        found = evaluate(text, 0.43, 1.37, 0.59)
+    except ExpressionError:
+        return
+    if not np.isfinite(found).all() or np.abs(found).max() > 1e6:
+        return
+    names = {name: sympy.Symbol(name, real=True) for name in "xyt"}
+    expression = sympy.sympify(text, names | {"abs": sympy.Abs}, evaluate=False)
+    function = sympy.lambdify(list(names.values()), expression, "mpmath")
+    point = [sympy.Float(value, 40) for value in (0.43, 1.37, 0.59)]
+    assert found[0] == pytest.approx(complex(function(*point)).real, rel=1e-9, abs=1e-9)
+    with sympy.external.import_module("mpmath").workdps(40):
+        for axis, nudge in enumerate(np.eye(3)[:2] * 1e-12):
+            ahead, behind = (
+                function(*(p + side * n for p, n in zip(point, nudge, strict=True))) for side in (1, -1)
+            )
+            assert found[1 + axis] == pytest.approx(
+                complex((ahead - behind) / 2e-12).real, rel=1e-6, abs=1e-6
+            )
+
+
+@seeded
+@given(
+    st.text()
+    | st.lists(st.sampled_from([*"xy()+-*/^,<=!. 1e9θ²", "**", "where", "exp(", "min("])).map("".join)
+)
+def test_any_text_is_a_value_or_a_short_error(text):
+    try:
+        assert evaluate(text).shape == (3,)
+    except ExpressionError as error:
+        assert len(str(error).encode()) < 400
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    {
+        "": "found the end",
+        "x y": "operator is missing before 'y' at character 3",
+        "x(1)": "not a function",
+        "sin x": "is a function",
+        "ln(x)": "logarithm is log",
+        "e^x": "exp(x)",
+        "x²": "Write a power as x^2",
+        "x = 1": "Compare with ==",
+        "sin(x, y)": "takes 1 argument, not 2",
+        "max(x)": "2 or more",
+        "x)": "')' at character 2",
+        "x/(y - y)": "divides by zero",
+        "9^9^9^9": "not finite",
+        "1e999": "not finite",
+        "x + sqrt(-1)": "not finite",
+        "__import__('os')": "Unknown function",
+        "x.real": "'.' at character 2",
+        "[x for x in y]": "round brackets",
+    }.items(),
+)
+def test_errors_give_the_place_and_the_cause(text, cause):
+    with pytest.raises(ExpressionError) as caught:
+        evaluate(text)
+    assert cause in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "text", ["(" * 201 + "x" + ")" * 201, "-" * 5000 + "x", "x^" * 3000 + "x", "sin(" * 4000, "x+" * 10001]
+)
+def test_deep_or_long_text_is_past_a_limit(text):
+    with pytest.raises(LimitError, match="limit"):
+        validate(sde(text, 1, 0, 1, [1]))
+
+
+def test_the_deepest_and_longest_text_allowed_works():
+    assert evaluate("sin(" * 200 + "x" + ")" * 200)[0] == pytest.approx(0.12, abs=0.01)
+    assert evaluate("x*y+" * 4999 + "x")[1] == pytest.approx(3 * 4999 + 1)
+
+
+def gradient_request(potential, size):
+    model = {"type": "gradient", "states": [f"x{i}" for i in range(size)], "potential": potential, "beta": 1}
+    return {"model": model, "initial": {"mean": [0] * size, "covariance": 1}, "times": [1]}
+
+
+def test_text_that_would_explode_if_expanded_is_cheap():
+    assert validate(gradient_request("(((x0 + x1 + 1)^64 + x0)^64 + x1)^99999999", 2)) is None
+
+
+def test_a_derivative_past_the_limit_of_operations_is_refused():
+    total = "+".join(f"{i + 2}*x{i}" for i in range(128))
+    with pytest.raises(LimitError, match="150,000 operations") as caught:
+        validate(gradient_request(f"({total})" + "".join(f"*sin(x0+{i})" for i in range(1400)), 128))
+    assert isinstance(caught.value, RequestError)

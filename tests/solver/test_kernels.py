@@ -1,0 +1,226 @@
+"""Each tuned kernel against its plain twin."""
+
+import numpy as np
+import pytest
+from scipy import linalg, special, stats
+from scipy.special import logsumexp
+
+from benchmarks.cases import sde
+from proxflow import Limits, propagate
+from proxflow.expressions.assembler import Table
+from proxflow.expressions.graph import FUNCTIONS, Graph
+from proxflow.gaussians import Mixture
+from proxflow.kernels import gaussian_sums, newton, noise, sigma_points
+from proxflow.kernels.cells import split_cells
+from proxflow.kernels.coupling import Coupling
+from proxflow.kernels.jit import LANES
+from proxflow.methods.mixture.sums import Cloud, Kernels
+from proxflow.methods.stepwise.update import proximal_update
+from proxflow.paths.seeds import Stream, randomness
+from proxflow.problem import read_problem
+from proxflow.requests import read_request
+from proxflow.transitions import transitions
+from tests.solver import twins
+
+EDGES = [0, 1, -1, 0.5, 1e-310, 1e-300, 709.7, 710, -745, -800, 1e5, 1e7, 1e300, np.inf, -np.inf, np.nan]
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def random_mixture(rng, count, size):
+    roots = rng.standard_normal((count, size, 2 * size)) / np.sqrt(2 * size)
+    return Mixture(
+        rng.dirichlet(np.ones(count)), rng.standard_normal((count, size)), roots @ roots.transpose(0, 2, 1)
+    )
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_functions_match_numpy_over_the_whole_range(name, rng):
+    x = np.r_[EDGES, rng.standard_normal(5000) * 10 ** rng.uniform(-9, 4, 5000)]
+    graph = Graph()
+    symbol = graph.symbol()
+    with np.errstate(all="ignore"):
+        expected = special.erf(x) if name == "erf" else getattr(np, name)(x)
+    found = Table([symbol], [graph.apply(name, symbol)])(x[None])[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-14, atol=1e-323)
+
+
+@pytest.mark.parametrize(
+    ("name", "twin"),
+    [
+        ("power", np.power),
+        ("atan2", np.arctan2),
+        ("min", np.minimum),
+        ("max", np.maximum),
+        ("divide", np.divide),
+    ],
+)
+def test_binary_operations_match_numpy(name, twin, rng):
+    values = np.r_[0, 1, -1, 2, -3, 0.5, np.inf, np.nan, 3 * rng.standard_normal(40)]
+    pairs = np.array(np.meshgrid(values, values)).reshape(2, -1)
+    graph = Graph()
+    symbols = graph.symbols(2)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(
+            Table(symbols, [graph.apply(name, *symbols)])(pairs)[0], twin(*pairs), rtol=1e-13
+        )
+
+
+def draw(key, step, channel, blocks):
+    words, found = np.empty(LANES, np.uint32), np.empty((blocks, LANES), np.float32)
+    for block in range(blocks):
+        noise.draw(np.uint64(key), step, channel, block, words, found[block])
+    return found.ravel().astype(float)
+
+
+def test_noise_matches_its_twin():
+    np.testing.assert_allclose(draw(2**63 + 5, 7, 3, 8), twins.normals(2**63 + 5, 7, 3, 8 * LANES), atol=1e-4)
+
+
+def test_noise_is_normal_far_into_the_tails():
+    sample = np.concatenate([draw(1, step, 0, 8192) for step in range(16)])
+    edges = np.r_[-np.inf, -5, np.linspace(-4.5, 4.5, 181), 5, np.inf]
+    assert (
+        stats.chisquare(np.histogram(sample, edges)[0], len(sample) * np.diff(special.ndtr(edges))).pvalue
+        > 0.001
+    )
+    for power, moment, variance in [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)]:
+        assert np.mean(sample**power) == pytest.approx(moment, abs=4 * np.sqrt(variance / len(sample)))
+
+
+def test_noise_is_independent_across_steps_channels_keys_and_paths():
+    base = draw(1, 0, 0, 4096)
+    others = [
+        draw(1, 1, 0, 4096),
+        draw(1, 0, 1, 4096),
+        draw(2, 0, 0, 4096),
+        np.roll(base, 1),
+        np.roll(base, 64),
+    ]
+    for other in others:
+        pairs = np.histogram2d(special.ndtr(base), special.ndtr(other), 16)[0]
+        assert stats.chisquare(pairs.ravel()).pvalue > 1e-4
+    walks = sum(draw(3, step, 0, 64) for step in range(400)) / 20
+    assert stats.kstest(walks, "norm").pvalue > 0.001
+
+
+def test_stepping_matches_a_plain_euler_loop():
+    request = sde(
+        ["y", "t - sin(x)"], [[0.1, 0], ["x", 1]], [1, 0], 0, [0.25], "xy", step=0.1, method="samples"
+    )
+    result = propagate(request | {"particles": 256, "ensemble": 256})
+    key = int(randomness(read_problem(read_request(request), Limits()), Stream.ENSEMBLE)[1].key)
+    x, y = np.ones(256), np.zeros(256)
+    for step, (t, h) in enumerate([(0, 0.1), (0.1, 0.1), (0.2, 0.05)]):
+        one, two = (np.sqrt(h) * twins.normals(key, step, channel, 256) for channel in (0, 1))
+        x, y = x + h * y + 0.1 * one, y + h * (t - np.sin(x)) + x * one + two
+    np.testing.assert_allclose(result.points[0], np.c_[x, y], atol=1e-4)
+    np.testing.assert_allclose(
+        result.history.covariance[-1], np.cov(result.points[0].T, bias=True), rtol=1e-12
+    )
+    np.testing.assert_allclose(result.history.mean[-1], result.points[0].mean(axis=0), rtol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_elimination_matches_lapack(size, rng):
+    systems = rng.standard_normal((size, size + 1, LANES))
+    systems[0, 0, ::2] *= size == 1  # Zero pivots force swaps.
+    registers = systems.reshape(-1, LANES).copy()
+    newton.eliminate(registers, 0, size)
+    expected = np.linalg.solve(systems[:, :-1].transpose(2, 0, 1), systems[:, -1].T[:, :, None])[:, :, 0]
+    np.testing.assert_allclose(registers[size :: size + 1].T, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("size", "count", "epsilon", "depth", "precise"),
+    [
+        (1, 37, 0.05, 1, 0),
+        (2, 400, 0.05, 1, 0),
+        (5, 130, 0.5, 1, 0),
+        (2, 60, 1e-7, 1, 1),
+        (2, 60, 0.05, 1000, 1),
+    ],
+    ids=["line", "plane", "five states", "Γ underflows", "ξ underflows"],
+)
+def test_one_update_matches_its_twin(size, count, epsilon, depth, precise, rng):
+    old = 1e4 + rng.standard_normal((size, count))
+    new, squares = old + 0.04 * rng.standard_normal(old.shape), ((old - 1e4) ** 2).sum(axis=0)
+    coupling, r = Coupling(count, size), 0.02 if depth == 1 else 0.5
+    coupling.between(old / np.sqrt(epsilon), new / np.sqrt(epsilon), -squares / 2)
+    found, _ = proximal_update(coupling, depth * squares, r, np.zeros(count), 1e-7, 200)
+    expected = twins.proximal_update(old, new, -squares / 2, depth * squares, epsilon, r)
+    np.testing.assert_allclose(found, expected, atol=2e-5)
+    assert coupling.precise_updates == precise
+
+
+def test_a_coupling_too_large_to_store_gives_the_same_sweep(rng, monkeypatch):
+    old, new, logs, log_z = *rng.standard_normal((2, 2, 90)), *rng.standard_normal((2, 90))
+    stored = Coupling(90, 2)
+    monkeypatch.setattr("proxflow.kernels.coupling._MOST_STORED", 0)
+    recomputed = Coupling(90, 2)
+    for coupling in (stored, recomputed):
+        coupling.between(old, new, logs)
+        coupling.sweep(0 * log_z)
+    np.testing.assert_array_equal(stored.sweep(log_z), recomputed.sweep(log_z))
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 9])
+def test_gaussian_sums_match_scipy(size, rng):
+    mixture, points, weights = (
+        random_mixture(rng, 7, size),
+        rng.standard_normal((300, size)),
+        rng.dirichlet(np.ones(300)),
+    )
+    points[0] = 30
+    terms = twins.kernel_logs(mixture, points)
+    shares = special.softmax(terms, axis=0) * weights
+    offsets = points - mixture.means[:, None]
+    logs, sums = Kernels(mixture).sweep(
+        Cloud(points.T, weights), slice(None), np.log(mixture.weights), gaussian_sums.MOMENTS
+    )
+    np.testing.assert_allclose(logs[:300], logsumexp(terms, axis=0), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(mixture.log_density(points), logsumexp(terms, axis=0), rtol=1e-10)
+    seconds = np.tril(np.einsum("kn,kni,knj->kij", shares, offsets, offsets)).reshape(7, -1)
+    np.testing.assert_allclose(
+        sums, np.c_[shares.sum(axis=1), np.einsum("kn,kni->ki", shares, offsets), seconds], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_cells_match_their_twin(size, rng):
+    points, weights = rng.standard_normal((size, 500)) ** 3, rng.dirichlet(np.ones(500))
+    masses, means, covariances = split_cells(points, weights, 9, np.eye(size))[:3]
+    groups = sorted(twins.cells(points, weights, 9), key=lambda group: weights[group].sum())
+    for cell, group in zip(np.argsort(masses), groups, strict=True):
+        assert masses[cell] == pytest.approx(weights[group].sum())
+        np.testing.assert_allclose(means[cell], np.average(points[:, group], axis=1, weights=weights[group]))
+        spread = np.cov(points[:, group], aweights=weights[group], bias=True)
+        np.testing.assert_allclose(covariances[cell], np.atleast_2d(spread), atol=1e-12)
+
+
+def test_sigma_points_carry_a_singular_gaussian_through_a_linear_map(rng):
+    root, matrix, mean = rng.standard_normal((4, 2)), rng.standard_normal((4, 4)), rng.standard_normal((4, 1))
+    covariance, points = (root @ root.T)[:, :, None].copy(), np.empty((4, 9, 1))
+    sigma_points.spread(mean, covariance, points)
+    np.testing.assert_allclose(
+        sigma_points.average(points**3), mean**3 + 3 * mean * np.diag(root @ root.T)[:, None]
+    )
+    sigma_points.linear_covariance(np.tensordot(matrix, points, 1), covariance)
+    np.testing.assert_allclose(
+        np.tril(covariance[:, :, 0]), np.tril(matrix @ root @ root.T @ matrix.T), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("span", [1e-3, 1, 1e7])
+def test_linear_transitions_match_scipy(span, rng):
+    matrix, root = rng.standard_normal((3, 3)) - 3 * np.eye(3), rng.standard_normal((3, 1))
+    flow, integral, added = (
+        part[0] for part in transitions(matrix[None], (root @ root.T)[None], np.array([span]))
+    )
+    expected, rest = linalg.expm(matrix * span), linalg.solve_continuous_lyapunov(matrix, -root @ root.T)
+    np.testing.assert_allclose(flow, expected, atol=1e-13)
+    np.testing.assert_allclose(matrix @ integral, expected - np.eye(3), atol=1e-13)
+    np.testing.assert_allclose(added, rest - expected @ rest @ expected.T, atol=1e-13)

@@ -1,0 +1,171 @@
+"""The default density, against exact laws."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from benchmarks import laws
+from benchmarks.cases import CASES, density_errors, sde, wells, with_defaults
+from proxflow import UnavailableError, propagate
+
+LIMITS = {
+    "cir": 0.025,
+    "geometric": 0.03,
+    "heavy_tail": 0.03,
+    "benes": 0.03,
+    "dry_friction": 0.06,
+    "swarm": 0.02,
+    "double_well": 0.03,
+    "duffing": 0.03,
+    "banana": 0.035,
+    "sharp_banana": 0.06,
+    "cold_wells_2d": 0.045,
+    "wells_6d": 0.07,
+    "wells_10d": 0.04,
+    "wells_20d": 0.04,
+}
+
+
+def assert_honest(result, errors):
+    assert np.all(result.density_error >= errors / 3 - 0.01)
+    assert np.all(result.density_error <= 3 * errors + 0.01)
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_the_density_is_accurate_and_says_how_accurate(name):
+    request, law = CASES[name]
+    result = propagate(request | {"seed": 3})
+    errors = density_errors(result, law)
+    assert errors.max() < LIMITS[name]
+    assert_honest(result, errors)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("name", ["ou", "lti", "mckean_vlasov"])
+def test_linear_systems_are_exact(name):
+    request, law = CASES[name]
+    result = propagate(request | {"seed": 1, "ensemble": 1000})
+    assert density_errors(result, law).max() < 1e-9
+    np.testing.assert_allclose(result.mean[0], law(result.times[0]).mean, rtol=1e-10)
+    np.testing.assert_allclose(
+        result.history.covariance[57], law(result.history.times[57]).covariance, rtol=1e-9
+    )
+    assert not result.mean_stderr.any()
+
+
+def test_a_time_varying_linear_system_is_exact():
+    def moments(t, y):
+        return [-(1 + t) * y[0] + 2 * np.sin(3 * t), -2 * (1 + t) * y[1] + np.cos(t) ** 2]
+
+    exact = integrate.solve_ivp(moments, (1, 4), [1, 0.1], rtol=1e-12, atol=1e-14, dense_output=True).sol
+    result = propagate(
+        sde("-(1 + t)*x + 2*sin(3*t)", "cos(t)", 1, 0.1, [1.337, 4], start_time=1, ensemble=1000)
+    )
+    assert density_errors(result, lambda time: laws.normal(*exact(time))).max() < 5e-5
+
+
+def test_a_chain_of_sixty_states_is_exact():
+    a = np.eye(60, k=1) - np.eye(60, k=-1) - np.eye(60)
+    model = {"type": "linear", "A": a, "B": np.eye(60)}
+    result = propagate(
+        {"model": model, "initial": {"mean": np.zeros(60), "covariance": 0}, "times": [1], "ensemble": 200}
+    )
+    assert (
+        density_errors(result, lambda time: laws.normal(np.zeros(60), -np.expm1(-2) / 2 * np.eye(60))).max()
+        < 1e-9
+    )
+
+
+def test_a_nearly_linear_system_keeps_one_gaussian():
+    result = propagate(sde("-x - 1e-4*x^3", 1, 1, 0.1, [1]))
+    assert result.diagnostics["density_source"] == ["linearised"]
+    assert density_errors(result, laws.linear(-1, 1, 1, 0.1)).max() < 1e-3
+
+
+def test_a_kink_on_the_mean_path_is_not_taken_for_linear():
+    assert propagate(sde("-max(x, 0)", 1, 0, 0, [1])).diagnostics["density_source"] == ["fitted"]
+
+
+def test_without_noise_the_density_is_exact_along_the_paths():
+    """x′ = −x³ has x₀ = x / √(1 − 2tx²)."""
+    result = propagate(sde("-x^3", 0, 1, 0.25, [0, 2]))
+    x = result.points[1, :, 0]
+    squeeze = 1 - 4 * x**2
+    np.testing.assert_allclose(
+        result.log_density[1], stats.norm(1, 0.5).logpdf(x / squeeze**0.5) - 1.5 * np.log(squeeze), atol=2e-3
+    )
+    assert result.density_error[1] < 1e-3
+    with pytest.raises(UnavailableError):
+        result.log_density_at([0.1])
+
+
+def test_a_jump_along_a_surface_keeps_the_exact_density():
+    result = propagate(sde(["v", "-sign(x) - sign(v)*v^2"], 0, [1, 0], 0.01, [2], "xv", ensemble=1000))
+    assert result.diagnostics["density_source"] == ["along_paths"]
+
+
+def test_a_jump_across_a_surface_is_not_missed():
+    """Points that cross zero at twice the speed are half as dense afterwards."""
+    result = propagate(sde("1 + (x > 0)", 0, -1, 0.01, [2]))
+    assert density_errors(result, lambda time: laws.normal(2, 0.04)).max() < 0.05
+
+
+def test_a_short_step_from_a_gaussian_has_no_sampling_noise():
+    request, law = wells(2, 2, times=[0.02])
+    result = propagate(request | {"seed": 1})
+    assert result.diagnostics["density_source"] == ["carried"]
+    assert density_errors(result, law).max() < 0.008
+    assert_honest(result, density_errors(result, law))
+
+
+def test_a_state_without_noise_may_be_an_unknown_parameter():
+    well = laws.gradient_flow(laws.double_well, 2, 0.5, 0.25)
+    result = propagate(sde(["x - x^3", 0], [1, 0], [0.5, 3], [0.25, 4], [1], "xk"))
+    assert density_errors(result, lambda time: laws.product([well(time), laws.normal(3, 4)])).max() < 0.03
+
+
+def test_the_error_falls_as_the_ensemble_grows():
+    request, law = wells(3, 3, times=[1])
+    errors = [
+        density_errors(propagate(request | {"ensemble": size, "seed": 1}), law)[0]
+        for size in (1000, 10_000, 100_000)
+    ]
+    assert errors[0] > 1.4 * errors[1] > 1.4**2 * errors[2]
+
+
+def test_the_stored_density_integrates_to_one_and_matches_the_points():
+    result = propagate(with_defaults("paper_double_well") | {"seed": 1})
+    x, y = np.meshgrid(np.linspace(-4, 4, 161), np.linspace(-8, 10, 91))
+    assert np.exp(
+        result.log_density_at(np.c_[x.ravel(), y.ravel()], 0.5)
+    ).sum() * 0.05 * 0.2 == pytest.approx(1, abs=1e-3)
+    np.testing.assert_allclose(result.log_density_at(result.points[-1]), result.log_density[-1], atol=1e-4)
+    assert result.log_density_at([[1e200, -1e200]]) == -1e300
+
+
+def test_a_poor_density_comes_with_a_warning():
+    request, law = wells(8, 8, times=[2])
+    result = propagate(request | {"ensemble": 2000, "seed": 1})
+    assert_honest(result, density_errors(result, law))
+    (warning,) = result.warnings
+    assert warning.code == "inaccurate_density"
+    assert "`ensemble`" in warning.message
+
+
+def test_the_error_counts_the_bias_of_a_coarse_step():
+    request, law = wells(1, 1, times=[2])
+    result = propagate(request | {"step": 0.1, "seed": 1})
+    assert_honest(result, density_errors(result, law))
+
+
+def test_too_few_paths_give_no_density():
+    result = propagate(sde("x - x^3", 1, 0, 1, [1], ensemble=5))
+    assert np.isnan(result.log_density).all()
+    assert [warning.code for warning in result.warnings] == ["too_few_paths"]
+
+
+def test_outputs_on_many_scales_are_each_accurate():
+    result = propagate(sde("3*(2 - x)", "2*sqrt(x)", 5, 0, [1e-6, 1e-3, 0.1, 30]))
+    errors = density_errors(result, laws.cir(3, 2, 2, 5))
+    assert errors.max() < 0.035
+    assert_honest(result, errors)
