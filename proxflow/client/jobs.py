@@ -29,6 +29,7 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 _HOLD_SECONDS = 25.0
 """Shorter than the time for which gateways commonly let a reply stay silent."""
 _PROGRESS_SECONDS = 0.2
+_PAGE_SIZE = 100
 _PASSING_TTL = 300.0
 """How long the service keeps a job of `propagate`. At the usual day, a filter would fill its store."""
 _LARGE_BYTES = 2**17
@@ -147,7 +148,7 @@ class Client:
         """This key's jobs, newest first. Pages are fetched as they are needed."""
         token = None
         while True:
-            query = _given(status=status, page_size=100, page_token=token)
+            query = _given(status=status, page_size=_PAGE_SIZE, page_token=token)
             page = decode(self._connection.send("GET", "/v1/jobs", params=query), JobPage.model_validate_json)
             yield from page.jobs
             if (token := page.next_page_token) is None:

@@ -16,6 +16,8 @@ from proxflow.result import Result
 
 _MOST_TIMES = 6
 _TAIL = 0.001
+_LONGEST = 1.5
+"""A tail is cut off this many times the width of the central 80% beyond it."""
 _TALLEST = 5.0
 """A peak is cut off at this many times the median one, so that an early spike cannot flatten the rest."""
 
@@ -61,7 +63,11 @@ def _draw_state(axes: Axes, result: Result, state: int, times: list[int], colour
         else:
             axes.fill_between(curve.grid, curve.pdf, color=colour, alpha=0.1, linewidth=0)
             axes.plot(curve.grid, curve.pdf, color=colour, linewidth=1.8)
-            ends += np.interp([_TAIL, 1 - _TAIL], curve.cdf, curve.grid).tolist()
+            first, low, high, last = np.interp([_TAIL, 0.1, 0.9, 1 - _TAIL], curve.cdf, curve.grid)
+            reach = _LONGEST * (high - low)
+            ends += [max(first, low - reach), min(last, high + reach)]
+            if first < low - reach or last > high + reach:
+                remarks.append("Long tails are cut off.")
             peaks.append(curve.pdf.max())
     top = min(max(peaks), _TALLEST * np.sort(peaks)[(len(peaks) - 1) // 2]) if peaks else 1.0
     axes.set(xlim=padded(np.array(ends)), ylim=(0, 1.06 * top))

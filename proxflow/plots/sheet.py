@@ -66,6 +66,8 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
         if name:
             text, properties = literal(name, 22 if write == axes.set_ylabel else 28)
             write(text, **properties)
+    if len(x) > 12:
+        axes.xaxis.labelpad = 14  # Below the power of ten at the end of the axis.
 
 
 def finish(

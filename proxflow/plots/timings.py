@@ -31,7 +31,7 @@ def _draw_parts(axes: Axes, result: Result) -> None:
     axes.invert_yaxis()
     axes.margins(x=0.18)
     axes.grid(False, axis="y")
-    label(axes, f"wall-clock time ({unit})")
+    label(axes, f"time ({unit})")
 
 
 def _draw_updates(axes: Axes, seconds: np.ndarray, steps: int) -> None:

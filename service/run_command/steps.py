@@ -1,6 +1,7 @@
 """What `proxflow run` does: read, solve, save, print, and choose the exit code."""
 
 import io
+import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -58,7 +59,8 @@ def execute(
         with interruption:
             targets = plan_targets(file, outputs, summary, plots)
             request = read_input(file)
-            with _progress_bar(messages, interruption, quiet) as progress:
+            waiting = "Loading (a first run also compiles)" if url is None else "Waiting for a worker"
+            with _progress_bar(messages, waiting, interruption, quiet) as progress:
                 result = _solve(request, url, progress)
             return _deliver(result, targets, messages, quiet)
     except ProxflowError as error:
@@ -71,7 +73,8 @@ def execute(
         return FAILED
     except KeyboardInterrupt as error:
         _say(messages, "Interrupted.", "yellow", " ".join(getattr(error, "__notes__", [])))
-        return 128 + (interruption.signal or signal.SIGINT)
+        # An interrupted compiler leaves half-made objects, and freeing them can crash the interpreter.
+        os._exit(128 + (interruption.signal or signal.SIGINT))
 
 
 def _solve(request: dict[str, Any], url: str | None, progress: Callable[[float], None]) -> Result:
@@ -83,12 +86,12 @@ def _solve(request: dict[str, Any], url: str | None, progress: Callable[[float],
 
 @contextmanager
 def _progress_bar(
-    console: Console, interruption: Interruption, quiet: bool
+    console: Console, waiting: str, interruption: Interruption, quiet: bool
 ) -> Iterator[Callable[[float], None]]:
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     with Progress(*columns, console=console, transient=True, disable=quiet or not console.is_terminal) as bar:
         # With no total the bar pulses, as it should while the job is queued or the kernels compile.
-        task = bar.add_task("Starting", total=None)
+        task = bar.add_task(waiting, total=None)
 
         def report(fraction: float) -> None:
             interruption.check()

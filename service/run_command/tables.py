@@ -35,11 +35,11 @@ def number(value: float, error: float) -> str:
     decimals = 1 - math.floor(math.log10(error))
     size = math.floor(math.log10(max(abs(value), error)))
     digits = min(size + 1 + decimals, 16)
-    return f"{value:z.{max(digits - 1 - size, 0)}f}" if -5 < size < 12 else f"{value:.{digits - 1}e}"
+    return f"{value:z.{max(digits - 1 - size, 0)}f}" if -7 < size < 12 else f"{value:.{digits - 1}e}"
 
 
 def _moments(result: Result, times: list[int]) -> Table:
-    table, spreads = _table("Moments", "state", "mean", "± stderr", "std"), result.std
+    table, spreads = _table("Moments", "state", "mean", "stderr", "std"), result.std
     for k in times:
         for i, state in enumerate(result.states):
             mean, stderr, std = result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]
@@ -48,8 +48,8 @@ def _moments(result: Result, times: list[int]) -> Table:
                 result.times[k],
                 state,
                 number(mean, stderr or std / 1e4),
-                f"{stderr:.2g}",
-                f"{std:.4g}",
+                number(stderr, stderr),
+                number(std, std / 100),
             )
     return table
 
@@ -68,11 +68,11 @@ def _quantiles(result: Result, times: list[int]) -> Table:
 
 
 def _expectations(result: Result, times: list[int]) -> Table:
-    table = _table("Expectations", "name", "value", "± stderr")
+    table = _table("Expectations", "name", "value", "stderr")
     for name, estimate in result.expectations.items():
         for k in times:
             value, stderr = estimate.value[k], estimate.stderr[k]
-            _add(table, result.times[k], name, number(value, stderr), f"{stderr:.2g}")
+            _add(table, result.times[k], name, number(value, stderr), number(stderr, stderr))
     return table
 
 

@@ -4,6 +4,7 @@ import shutil
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import takewhile
 from pathlib import Path
 
 import httpx
@@ -95,4 +96,4 @@ def newest(client):
 
 def jobs_after(client, earlier):
     """The jobs that were made since `newest` gave `earlier`."""
-    return [job for job in client.list() if earlier is None or job.created_at > earlier.created_at]
+    return list(takewhile(lambda job: earlier is None or job.created_at > earlier.created_at, client.list()))

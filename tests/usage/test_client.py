@@ -145,11 +145,12 @@ def test_a_key_of_ones_own_finds_the_job_again(client):
         client.density(job, [[0, 0]])
 
 
-def test_threads_share_a_client_and_the_list_turns_pages(client):
-    earlier, seeds = newest(client), list(range(105))
+def test_threads_share_a_client_and_the_list_turns_pages(client, monkeypatch):
+    earlier, seeds = newest(client), list(range(12))
     with ThreadPoolExecutor(4) as pool:
         results = pool.map(client.propagate, [TINY | {"seed": seed} for seed in seeds])
         assert [result.settings.seed for result in results] == seeds
+    monkeypatch.setattr("proxflow.client.jobs._PAGE_SIZE", 5)
     assert len({job.id for job in jobs_after(client, earlier)}) == len(seeds)
 
 

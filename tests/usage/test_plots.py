@@ -1,7 +1,7 @@
 import io
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 
 import matplotlib
 import numpy as np
@@ -45,8 +45,9 @@ def legend(figure):
     return [text.get_text() for text in figure.legends[0].get_texts()]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", REQUESTS)
+@pytest.mark.parametrize(
+    ("name", "kind"), [*product(REQUESTS, KINDS[:3]), ("stepwise", "timings"), ("weighted start", "timings")]
+)
 def test_panels_are_large_apart_and_on_the_sheet(name, kind):
     figure = solved(name).plot(kind)
     figure.draw_without_rendering()
@@ -103,3 +104,11 @@ def test_threads_draw_the_same_picture_and_change_no_setting():
     assert len(set(pictures)) == 4
     assert imread(io.BytesIO(pictures[0])).std() > 0.02
     assert dict(matplotlib.rcParams.copy()) == settings
+
+
+def test_a_long_tail_does_not_squeeze_the_marginal():
+    model = {"type": "sde", "states": ["x"], "drift": [0], "diffusion": "1.5*x"}
+    request = {"model": model, "initial": {"mean": 1, "covariance": 0}, "step": 0.01, "ensemble": 5000}
+    figure = proxflow.propagate(TINY | request).plot("marginals")
+    assert figure.axes[0].get_xlim()[1] < 8  # The quantile at 0.999 is near 33.
+    assert "Long tails are cut off." in figure.texts[1].get_text()

@@ -11,7 +11,7 @@ function number(value, error) {
   if (!(error > 0)) return plain(value, 10);
   const size = Math.floor(Math.log10(Math.max(Math.abs(value), error)));
   const digits = Math.min(size + 2 - Math.floor(Math.log10(error)), 16);
-  return size > -5 && size < 12 ? value.toFixed(Math.max(digits - 1 - size, 0)) : value.toExponential(digits - 1);
+  return size > -7 && size < 12 ? value.toFixed(Math.max(digits - 1 - size, 0)) : value.toExponential(digits - 1);
 }
 
 /** A row for each time and name. `cells(k, i)` gives the figures of time k and name i. */
@@ -31,7 +31,8 @@ function table(title, headings, times, names, cells) {
 function moments({ times, states, mean, mean_stderr: stderr, covariance }) {
   return table("Moments", ["state", "mean", "± stderr", "std"], times, states, (k, i) => {
     const std = Math.sqrt(Math.max(covariance[k][i][i], 0));
-    return [number(mean[k][i], stderr[k][i] || std / 1e4), plain(stderr[k][i], 2), plain(std, 4)];
+    const error = stderr[k][i];
+    return [number(mean[k][i], error || std / 1e4), number(error, error), number(std, std / 100)];
   });
 }
 
@@ -49,7 +50,7 @@ function expectations({ times, expectations: estimates }) {
   if (!names.length) return [];
   return table("Expectations", ["name", "value", "± stderr"], times, names, (k, i) => {
     const { value, stderr } = estimates[names[i]];
-    return [number(value[k], stderr[k]), plain(stderr[k], 2)];
+    return [number(value[k], stderr[k]), number(stderr[k], stderr[k])];
   });
 }
 
