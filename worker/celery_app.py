@@ -8,6 +8,7 @@ import signal
 from typing import Any
 
 from celery import Celery, signals
+from kombu import Queue
 
 import proxflow
 from worker.attempt import attempt_next_job
@@ -41,6 +42,8 @@ app.conf.update(
     broker_channel_error_retry=True,
     accept_content=["json"],
     task_default_queue=QUEUE,
+    # Declaring the queue would be a write, which keeps a worker from starting while Redis is full.
+    task_queues=[Queue(QUEUE, no_declare=True)],
     task_ignore_result=True,
     # The watch enforces the limit. This is for a process so stuck that even that thread cannot run.
     task_time_limit=settings.max_job_seconds + 60,

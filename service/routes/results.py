@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
 
 from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotKind, ResultFormat
 from api_schemas.result import ResultBody
@@ -47,6 +48,9 @@ async def get_result(
     if format == "json":
         return Response(await backend.json_result(record), media_type=JSON)
     download = {"Content-Disposition": f'attachment; filename="{record.job.id}.{format}"'}
+    if format == "npz" and record.result_bytes > LARGE_BYTES:
+        download["Content-Length"] = str(record.result_bytes)
+        return StreamingResponse(backend.store.result_pieces(record), headers=download, media_type=NPZ)
     if format == "npz":
         return Response(await backend.stored_result(record), headers=download, media_type=NPZ)
     rows = await backend.from_result(record, lambda result: result.to_csv(table), slow=True)

@@ -113,7 +113,9 @@ def test_a_full_redis_refuses_new_jobs_and_still_serves_and_deletes_old_ones(par
         assert int(reply.headers["retry-after"]) > 0
         assert fetch(parts.http, done).points.tolist() == done["result"]["points"]
         assert parts.http.delete(f"/v1/jobs/{done['id']}").status_code == 204
-        cancel(parts.http, blocker)
+        # The worker has to connect again, and must manage that without writing.
+        parts.store.client_kill_filter(_type="normal", skipme=True)
+        eventually(lambda: parts.http.post(f"/v1/jobs/{blocker['id']}/cancel").is_success)
         assert reach(parts.http, homeless, status="failed")["error"]["type"] == "urn:proxflow:store_full"
     finally:
         parts.store.config_set("maxmemory", 0)

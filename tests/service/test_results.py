@@ -7,9 +7,20 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+import proxflow
 from api_schemas.job import JobWithResult
 from proxflow.examples import example, example_names
-from tests.service.support import DIVERGING, FITTED, TINY, WAIT, fetch, refusal, solve, submit
+from tests.service.support import (
+    DIVERGING,
+    FITTED,
+    TINY,
+    WAIT,
+    assert_same_numbers,
+    fetch,
+    refusal,
+    solve,
+    submit,
+)
 
 
 def exact(time):
@@ -48,6 +59,13 @@ def test_json_npz_and_csv_hold_the_same_result(http, fitted):
     assert len(list(csv.reader(io.StringIO(reply.text)))) > 100
     summary = http.get(path, params={"format": "csv", "table": "summary"})
     assert summary.content == fetch(http, fitted).to_csv("summary") != reply.content
+
+
+def test_a_result_of_several_megabytes_arrives_whole(http):
+    request = TINY | {"particles": 80_000, "ensemble": 80_000}
+    job, expected = solve(http, request), proxflow.propagate(request)
+    assert_same_numbers(fetch(http, job), expected)
+    np.testing.assert_array_equal(job["result"]["points"], expected.points)
 
 
 @pytest.mark.parametrize("time", [0.5, None])

@@ -17,6 +17,7 @@ from worker.store.records import Record, read_record, write_error
 from worker.store.scripts import ENDED_CHANNEL, PREFIX, SLOWEST_BYTES_PER_SECOND, register_scripts
 
 _CONNECTIONS = 32
+_PIECE_BYTES = 2**21
 
 
 @dataclass(frozen=True)
@@ -99,13 +100,17 @@ class JobStore:
 
     async def result(self, record: Record) -> bytes:
         """The NPZ of a succeeded job."""
-        if record.npz is not None:
-            return record.npz
+        return record.npz or b"".join([piece async for piece in self.result_pieces(record)])
+
+    async def result_pieces(self, record: Record) -> AsyncIterator[bytes]:
+        """The same in pieces, so that a large one holds up neither Redis nor this process."""
         key = f"{PREFIX}result:{record.job.id}"
-        result: bytes | None = await self._in_time(self._redis.get(key), record.result_bytes)
-        if result is None:
-            raise _not_found()
-        return result
+        for start in range(0, record.result_bytes, _PIECE_BYTES):
+            size = min(_PIECE_BYTES, record.result_bytes - start)
+            piece = await self._in_time(self._redis.getrange(key, start, start + size - 1), size)
+            if len(piece) < size:
+                raise _not_found()
+            yield piece
 
     async def page(self, owner: str, status: str | None, size: int, token: str | None) -> JobPage:
         following, *stored = await self._call("list", owner, status or "", token or "+inf", size)
