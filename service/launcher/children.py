@@ -78,12 +78,21 @@ def stop_together(children: Sequence[Child], patience: float) -> None:
 
 
 def kill_session(leader: int) -> None:
-    """Kills a child with whatever it started, and waits until the child has let go of its files."""
+    """Kills a child with whatever it started."""
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(leader, signal.SIGKILL)
+    await_end(leader)
+
+
+def await_end(pid: int) -> None:
+    """Waits until a killed process, which need not be ours to reap, has let go of its files and ports."""
     deadline = time.monotonic() + 5
     with suppress(psutil.Error):
-        while psutil.Process(leader).status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+        process = psutil.Process(pid)
+        # It shows as a zombie as soon as its first thread has ended, while the others still hold its files.
+        while process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1:
+            if time.monotonic() > deadline:
+                return
             time.sleep(0.01)
 
 

@@ -59,7 +59,6 @@ def _end_leftovers(directory: Path) -> None:
         return
     for pid, started in roster:
         with suppress(psutil.Error):
-            process = psutil.Process(pid)
-            if abs(process.create_time() - started) < 1 and process.status() != psutil.STATUS_ZOMBIE:
+            if abs(psutil.Process(pid).create_time() - started) < 1:
                 log.warning("ending process %d, which an earlier launcher left behind", pid)
                 kill_session(pid)
