@@ -15,7 +15,7 @@ serve: .venv/.run  ## Stay up at http://127.0.0.1:8000; flags go in ARGS
 
 test: .venv/.dev  ## The whole suite; pytest's flags go in ARGS
 	$(BIN)/python -c 'import proxflow; proxflow.warm_up()'
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/.dev  ## Style, types, import layers and the Docker files
 	$(BIN)/ruff check .

@@ -24,3 +24,9 @@ def start_service():
             return stack.enter_context(serving(workers, variables))
 
         yield start
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The files that mostly wait for restarts go first, so that in parallel the others fill their gaps."""
+    items.sort(key=lambda item: item.path.name not in ("test_faults.py", "test_launcher.py"))
