@@ -77,7 +77,7 @@ def _partition(rows: Array, low: int, high: int, mean: Array, axis: Array, side:
     return low + front
 
 
-@kernel()
+@kernel(allocates=True)
 def _grow(rows: Array, count: int, fewest: float, greed: float) -> Array:
     """Sorts the columns into up to `count` ranges. The rows are coordinates, then weights, then labels."""
     size, total = len(rows) - 2, rows.shape[1]
@@ -104,7 +104,7 @@ def _grow(rows: Array, count: int, fewest: float, greed: float) -> Array:
     return ranges[:used]
 
 
-@kernel()
+@kernel(allocates=True)
 def _summarise(points: Array, rows: Array, ranges: Array) -> tuple[Array, Array, Array, Array]:
     size, count = len(points), len(ranges)
     ordered, labels = np.empty((size, rows.shape[1])), rows[-1]

@@ -61,10 +61,18 @@ def _narrow(a: Array, b: Array, single: Array) -> bool:
     return largest == 0
 
 
+@kernel({"nnan", "nsz"})
+def _largest(values: Array) -> float:
+    top = -np.inf
+    for j in range(len(values)):
+        top = values[j] if values[j] > top else top
+    return top
+
+
 @kernel(FUSED)
 def _exponentiate(logs: Array, out: Array) -> float:
     """exp(logs − their largest), which it returns."""
-    top = logs.max()
+    top = _largest(logs)
     for j in range(len(logs)):
         out[j] = exp2_single(f32((logs[j] - top) * LOG2_E))
     return top
@@ -115,7 +123,7 @@ def _total(values: Array) -> float:
     return total
 
 
-@kernel(FUSED)
+@kernel(FUSED, allocates=True)
 def log_products(a: Array, b: Array, log_z: Array) -> Array:
     """log Γz, for any range of values."""
     out, terms = np.empty(a.shape[1]), np.empty(len(log_z))
@@ -126,7 +134,7 @@ def log_products(a: Array, b: Array, log_z: Array) -> Array:
             x, xs = a[axis, i], b[axis]
             for j in range(len(terms)):
                 terms[j] -= 0.5 * (xs[j] - x) ** 2
-        top = terms.max()
+        top = _largest(terms)
         for j in range(len(terms)):
             terms[j] = elementary.exp(max(terms[j] - top, -600.0))
         out[i] = top + np.log(_total(terms))

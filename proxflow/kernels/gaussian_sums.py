@@ -26,7 +26,7 @@ def _rows(size: int) -> int:
     return 2 if size <= 2 else -(-size // 4) * 4
 
 
-@kernel()
+@kernel(allocates=True)
 def factorise(means: Array, covariances: Array) -> tuple[Array, Array]:
     """For each kernel, [W | −Wm] with log₂ density = peak − |W(x − m)|², and the peak. NaN if singular."""
     count, size = means.shape
@@ -128,7 +128,7 @@ def _gather(x: Array, terms: Array, shares: Array, means: Array, sums: Array, wo
                 sums[k, 1 + size + i * size + j] += second
 
 
-@kernel(FUSED)
+@kernel(FUSED, allocates=True)
 def sweep(
     blocks: Array, weights: Array, factors: Array, peaks: Array, means: Array, gather: int
 ) -> tuple[Array, Array]:

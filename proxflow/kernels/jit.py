@@ -22,11 +22,14 @@ REORDERED = {"contract", "reassoc", "nsz"}
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).digest()
 
 
-def kernel(fastmath: set[str] | bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def kernel(
+    fastmath: set[str] | bool = False, inline: bool = False, allocates: bool = False
+) -> Callable[[Callable[..., Any]], Any]:
+    """A kernel that `allocates` no array counts no references, which would cost more than a short loop."""
+
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, forceinline=inline)(
-            function
-        )
+        options = {"fastmath": fastmath, "forceinline": inline, "_nrt": allocates}
+        compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
         # With no folder to write to, the kernel still runs, and compiles in each process.
         with suppress(RuntimeError, AttributeError):
             if not inline:
@@ -55,7 +58,7 @@ bits_of_single = _reinterpret(types.float32, types.int32)
 single_of_bits = _reinterpret(types.int32, types.float32)
 
 
-@kernel()
+@kernel(allocates=True)
 def aligned_rows(rows: int, like: Array) -> Array:
     """Zeroed rows of LANES entries, each starting on a cache line."""
     raw = np.zeros(rows * LANES + 16, like.dtype)

@@ -9,7 +9,7 @@ REACH = 3.0**0.5
 """Points this many standard deviations out, weighted 1/6, match a Gaussian's fourth moment on each axis."""
 
 
-@kernel(FUSED)
+@kernel(FUSED, allocates=True)
 def spread(means: Array, covariances: Array, points: Array) -> None:
     """Fills `points` (d×(2d + 1)×M) with the mean, then the mean ± REACH times each Cholesky column."""
     size, count = means.shape
@@ -36,7 +36,7 @@ def spread(means: Array, covariances: Array, points: Array) -> None:
                 points[i, 1 + size + j, k] = means[i, k] - REACH * lower[i, j, k]
 
 
-@kernel(FUSED)
+@kernel(FUSED, allocates=True)
 def average(values: Array) -> Array:
     """The Gaussian mean of each row of `values`, from its values at the sigma points."""
     means = values[:, 0].copy()
@@ -47,7 +47,7 @@ def average(values: Array) -> Array:
     return means
 
 
-@kernel(FUSED)
+@kernel(FUSED, allocates=True)
 def linear_covariance(points: Array, covariances: Array) -> None:
     """F P Fᵀ, where F is the statistical linearisation of the map that moved the sigma points."""
     size, _, count = points.shape

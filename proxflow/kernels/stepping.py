@@ -97,49 +97,71 @@ def _copy(source: Array, target: Array) -> None:
         target[k] = source[k]
 
 
+class Stretch(NamedTuple):
+    """Some consecutive steps, and what is to be kept of them."""
+
+    first: int
+    values: Array
+    """The changing scalars, with a column for each step."""
+    records: Array
+    """For each step, the row of `moments` that the paths are merged into afterwards, or −1."""
+    trace: Array
+    """Receives the leading paths after each step."""
+
+
 @kernel()
+def _walk(
+    machine: Machine,
+    source: Noise,
+    steps: Stretch,
+    block: int,
+    rows: int,
+    work: tuple[Array, ...],
+    moments: Array,
+    checked: bool,
+) -> int:
+    r, centred, scratch, scalars, weights = work
+    start, trace = block * LANES, steps.trace
+    for step in range(len(steps.records)):
+        for index in range(len(machine.slots)):
+            scalars[machine.slots[index]] = steps.values[index, step]
+        _fill_noise(r, rows, machine.noises, source, steps.first + step, block, scratch)
+        if machine.unknowns:
+            newton.solve(machine.equation, r, scalars, rows + machine.noises, machine.unknowns)
+        tape.run(machine.code, r, scalars)
+        if checked and not _is_finite(r, rows):
+            return step
+        if steps.records[step] >= 0:
+            add_moments(r, weights[start:], centred, moments[steps.records[step]])
+        for row in range(len(centred) if start < trace.shape[2] else 0):
+            _copy(r[row], trace[step, row, start:])
+    return -1
+
+
+@kernel(allocates=True)
 def advance(
     machine: Machine,
     source: Noise,
-    values: Array,
-    first_step: int,
+    steps: Stretch,
     state: Array,
-    blocks: tuple[int, int],
     weights: Array,
-    records: Array,
+    blocks: tuple[int, int],
     moments: Array,
-    trace: Array,
 ) -> int:
-    """Moves a range of blocks of `state` by one step for each column of `values`, the changing scalars.
-
-    After step s, the blocks are merged into `moments[records[s]]` unless that index is negative, and the
-    leading paths are copied to `trace[s]`. Returns the first step that left a path not finite, or −1.
-    """
-    rows, size = len(state), trace.shape[1]
-    r, centred = aligned_rows(machine.registers, state), aligned_rows(size, state)
-    scratch = aligned_rows(2, np.empty(0, np.float32))
-    scalars = machine.constants.copy()
+    """Moves a range of blocks of `state`. Returns the first step that left a path not finite, or −1."""
+    rows, r = len(state), aligned_rows(machine.registers, state)
+    centred, scratch = aligned_rows(steps.trace.shape[1], state), aligned_rows(2, np.empty(0, np.float32))
+    work = (r, centred, scratch, machine.constants.copy(), weights)
     for block in range(*blocks):
-        start = block * LANES
         # What is not finite stays so. Only a block that ends badly is run again, checking every step.
-        for checked in range(2):
+        for attempt in range(2):
             for row in range(rows):
-                _copy(state[row, start:], r[row])
-            for step in range(len(records)):
-                for index in range(len(machine.slots)):
-                    scalars[machine.slots[index]] = values[index, step]
-                _fill_noise(r, rows, machine.noises, source, first_step + step, block, scratch)
-                if machine.unknowns:
-                    newton.solve(machine.equation, r, scalars, rows + machine.noises, machine.unknowns)
-                tape.run(machine.code, r, scalars)
-                if checked and not _is_finite(r, rows):
-                    return step
-                if records[step] >= 0:
-                    add_moments(r, weights[start:], centred, moments[records[step]])
-                for row in range(size if start < trace.shape[2] else 0):
-                    _copy(r[row], trace[step, row, start:])
+                _copy(state[row, block * LANES :], r[row])
+            failed = _walk(machine, source, steps, block, rows, work, moments, attempt > 0)
+            if failed >= 0:
+                return failed
             if _is_finite(r, rows):
                 break
         for row in range(rows):
-            _copy(r[row], state[row, start:])
+            _copy(r[row], state[row, block * LANES :])
     return -1

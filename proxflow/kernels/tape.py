@@ -148,7 +148,7 @@ def run(code: Array, r: Array, scalars: Array) -> None:
                 r[o, k] = _rare(op, r[a, k], r[b, k])
 
 
-@kernel()
+@kernel(allocates=True)
 def evaluate(code: Array, size: int, scalars: Array, inputs: Array, outputs: Array) -> None:
     """Runs a tape of `size` registers on each column of `inputs`. Its outputs follow its inputs."""
     r = aligned_rows(size, scalars)

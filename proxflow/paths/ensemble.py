@@ -110,11 +110,11 @@ class Ensemble:
         records[due - 1 - self.index] = np.arange(len(due))
         moments = np.zeros((len(self._tasks), len(due), 1 + 2 * size + size**2))
         trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
-        move = partial(stepping.advance, self.stepper.machine, self._noise, values, self.index, self._state)
-        failures = self._run.map(
-            lambda task: move(self._tasks[task], self._weights, records, moments[task], trace),
-            range(len(self._tasks)),
+        stretch = stepping.Stretch(self.index, values, records, trace)
+        move = partial(
+            stepping.advance, self.stepper.machine, self._noise, stretch, self._state, self._weights
         )
+        failures = self._run.map(lambda task: move(*task), list(zip(self._tasks, moments, strict=True)))
         if max(failures) >= 0:
             failed = self.index + min(step for step in failures if step >= 0)
             raise PathError(failed, self.grid.time_at(failed + 1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.gaussians import Mixture, blend
 from proxflow.methods.mixture.candidates import Candidate, Candidates, Choice
 from proxflow.methods.mixture.layers import Layers
 
@@ -20,12 +20,10 @@ def search(candidates: Candidates) -> list[Candidate]:
     level = 1 + int(np.argmin(np.abs(np.log(layers.lags[1:] / natural_lag(layers)))))
     _climb(candidates, Choice(level, _usual_cells(candidates, len(layers[level].directions))))
     best = candidates.ranked()[0]
-    if len(layers[best.choice.level].directions) < (rank := layers[best.choice.level].frame.rank):
-        wide = best.choice._replace(wide=True, cells=_usual_cells(candidates, rank))
-        if rank <= 4 or _is_rough(best):
-            _try(
-                candidates, wide._replace(level=min(wide.level + 1, len(layers) - 1)), -3 * _WORTH_MORE_CELLS
-            )
+    layer = layers[best.choice.level]
+    if len(layer.directions) < layer.frame.rank and (_is_rough(best) or _is_fed(layers, layer.lag)):
+        level, cells = min(best.choice.level + 1, len(layers) - 1), _usual_cells(candidates, layer.frame.rank)
+        _try(candidates, Choice(level, cells, wide=True), -3 * _WORTH_MORE_CELLS)
     while (choice := candidates.ranked()[0].choice).cells * 2 * 2 * _KEPT <= candidates.most_components:
         if not _try(candidates, choice._replace(cells=2 * choice.cells), _WORTH_MORE_CELLS):
             break
@@ -37,18 +35,28 @@ def search(candidates: Candidates) -> list[Candidate]:
     return candidates.ranked()
 
 
-def shares(candidates: Candidates, ranked: list[Candidate]) -> Array:
-    """For the first few candidates. A share falls with how many standard errors its score is behind."""
-    leads = np.array([candidates.judges.lead(ranked[0].verdict, one.verdict) for one in ranked[:_KEPT]])
-    weights = np.exp(-leads)
-    weights = weights[: np.flatnonzero(weights > 0.1)[-1] + 1]
-    return weights / weights.sum()
+def combine(candidates: Candidates, ranked: list[Candidate]) -> Mixture:
+    """Blends the best few lags. A share falls with how many standard errors its score is behind."""
+    by_lag: dict[tuple[int, bool], Candidate] = {}
+    for candidate in ranked:
+        by_lag.setdefault((candidate.choice.level, candidate.choice.wide), candidate)
+    best = list(by_lag.values())[:_KEPT]
+    shares = np.exp([-candidates.judges.lead(best[0].verdict, one.verdict) for one in best])
+    kept = np.flatnonzero(shares > 0.1)
+    return blend(shares[kept] / shares[kept].sum(), [best[index].mixture for index in kept])
 
 
 def natural_lag(layers: Layers) -> float:
     """The lag over which the equation begins to bend a kernel."""
-    bends, steep = (np.trace(form) for form in layers[0].curvature)
+    bends, steep = (np.trace(form) for form in layers[0].curvature[:2])
     return float(1 / (np.sqrt(bends) / _BEND + steep / _STEEP + 1 / layers.elapsed))
+
+
+def _is_fed(layers: Layers, lag: float) -> bool:
+    """Whether directions that are not split flow into those that are, as a velocity does into a position."""
+    split = layers[0].directions / np.linalg.norm(layers[0].directions, axis=1, keepdims=True)
+    inflow = split @ layers[0].curvature.flow
+    return bool(lag * np.linalg.norm(inflow - inflow @ split.T @ split) > 0.05)
 
 
 def _usual_cells(candidates: Candidates, directions: int) -> int:

@@ -1,5 +1,7 @@
 """Finds the directions along which a cloud must be split: where the equation is curved, or the cloud not Gaussian."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from proxflow.arrays import Array
@@ -13,27 +15,32 @@ _TESTED = 20_000
 _FOUND_WEIGHT = 0.7
 
 
-def curvature(
-    system: System, frame: Frame, white: Array, values: Array, whiten: Array
-) -> tuple[Array, Array]:
-    """How much the slopes of f vary, and how steep g is, as quadratic forms on a whitened cloud's directions.
+class Curvature(NamedTuple):
+    """Of an equation over a whitened cloud."""
 
-    Rows of f and g are measured through `whiten`. The first form is in 1/time², the second in 1/time.
-    """
+    bends: Array
+    """How much the slopes of f vary, as a quadratic form on directions, in 1/time²."""
+    steep: Array
+    """How steep g is, as a quadratic form on directions, in 1/time."""
+    flow: Array
+    """The mean slopes of f."""
+
+
+def curvature(system: System, frame: Frame, white: Array, values: Array, whiten: Array) -> Curvature:
+    """Rows of f and g are measured through `whiten`."""
     size, rank, probes = system.dimension, frame.rank, white[:, :_PROBES]
     shifted = probes[:, None] + _NUDGE * np.hstack([np.eye(rank), -np.eye(rank)])[:, :, None]
-    found = system.coefficients(frame.outward(shifted.reshape(rank, -1)), values).reshape(
-        -1, 2, rank, probes.shape[1]
-    )
-    slopes = (found[:, 0] - found[:, 1]) / (2 * _NUDGE)
-    slopes = slopes[:, :, np.isfinite(slopes).all(axis=(0, 1))]
-    if not slopes.size:
-        return np.eye(rank), np.zeros((rank, rank))
-    bends = np.tensordot(whiten, slopes[:size] - slopes[:size].mean(axis=2, keepdims=True), 1)
-    steep = slopes[size:] * np.linalg.norm(whiten, axis=0)[system.varying_rows, None, None]
-    # What is left of a linear drift is rounding.
-    bends *= np.abs(bends).max() > 1e-7 * np.abs(np.tensordot(whiten, slopes[:size], 1)).max()
-    return tuple(np.tensordot(part, part, ((0, 2), (0, 2))) / slopes.shape[2] for part in (bends, steep))
+    found = system.coefficients(frame.outward(shifted.reshape(rank, -1)), values)
+    found = found.reshape(-1, 2, rank, probes.shape[1])
+    slopes = ((found[:, 0] - found[:, 1]) / (2 * _NUDGE)).transpose(2, 0, 1)
+    slopes = slopes[np.isfinite(slopes).all(axis=(1, 2))]
+    if not len(slopes):
+        return Curvature(np.eye(rank), np.zeros((rank, rank)), np.zeros((size, rank)))
+    flows = whiten @ slopes[:, :size]
+    bends = (flows - flows.mean(axis=0)).reshape(-1, rank)
+    bends *= np.abs(bends).max() > 1e-7 * np.abs(flows).max()  # What is left of a linear drift is rounding.
+    steep = (slopes[:, size:] * np.linalg.norm(whiten, axis=0)[system.varying_rows, None]).reshape(-1, rank)
+    return Curvature(bends.T @ bends / len(slopes), steep.T @ steep / len(slopes), flows.mean(axis=0))
 
 
 def split_directions(form: Array, white: Array, weights: Array) -> Array:
@@ -61,6 +68,7 @@ def _departures(u: Array, v: Array, weights: Array) -> tuple[Array, int]:
     features = np.concatenate([*pairs, *cubics])
     features -= (features @ w)[:, None]
     weighted = v * w
+    # In standard errors, which the shared size of the weighted v estimates for all its rows.
     scores = (weighted @ features.T) / np.sqrt(((weighted**2).mean(axis=0) @ (features**2).T) + 1e-30)
     turn, sizes, _ = np.linalg.svd(scores.astype(float))
     return turn.T, int((sizes > 1.3 * (np.sqrt(len(features)) + np.sqrt(len(v))) + 1).sum())

@@ -6,14 +6,14 @@ import numpy as np
 
 from proxflow.arrays import Array
 from proxflow.budget import result_bytes
-from proxflow.gaussians import Frame, Mixture, blend
+from proxflow.gaussians import Frame, Mixture
 from proxflow.initial import ParticleStart
 from proxflow.methods.base import Density
 from proxflow.methods.mixture import proximal
 from proxflow.methods.mixture.anchor import Anchor
 from proxflow.methods.mixture.candidates import Candidate, Candidates
 from proxflow.methods.mixture.carry import Carrier
-from proxflow.methods.mixture.choice import natural_lag, search, shares
+from proxflow.methods.mixture.choice import combine, natural_lag, search
 from proxflow.methods.mixture.error import carried_error, sampled_error
 from proxflow.methods.mixture.judges import Judges
 from proxflow.methods.mixture.layers import Layers
@@ -55,8 +55,7 @@ class Fitter:
         error = float(np.hypot(sampled_error(ranked), 0.7 * step_bias))
         if carried := self._carried_whole(candidates, ranked[0], error):
             return carried
-        weights = shares(candidates, ranked)
-        prior = Kernels(blend(weights, [candidate.mixture for candidate in ranked[: len(weights)]]))
+        prior = Kernels(combine(candidates, ranked))
         r, sweeps = proximal.strength(ranked[0], judges, self._run)
         cloud = Cloud(layers[0].white, self._paths.weights)
         mixture, scaling = proximal.proximal_update(prior, cloud, r, sweeps, self._run)

@@ -6,7 +6,7 @@ import numpy as np
 
 from proxflow.arrays import Array
 from proxflow.gaussians import Frame, cloud_moments
-from proxflow.methods.mixture.directions import curvature, split_directions
+from proxflow.methods.mixture.directions import Curvature, curvature, split_directions
 from proxflow.methods.mixture.snapshots import Snapshot
 from proxflow.paths.ensemble import Ensemble
 
@@ -46,7 +46,7 @@ class Layer:
         self._reach = self.lag or layers.elapsed / 64
 
     @cached_property
-    def curvature(self) -> tuple[Array, Array]:
+    def curvature(self) -> Curvature:
         values = self._paths.values_at(self.time)
         return curvature(self._paths.system, self.frame, self.white[:, self._probes], values, self._whiten)
 
@@ -54,5 +54,5 @@ class Layer:
     def directions(self) -> Array:
         if not self.frame.rank:
             return np.zeros((0, 0))
-        bends, steep = self.curvature
+        bends, steep, _ = self.curvature
         return split_directions(self._reach**2 * bends + self._reach * steep, self.white, self._paths.weights)
