@@ -21,7 +21,10 @@ class Request(Input):
     model: Model = Field(description="The equation.")
     initial: InitialLaw = Field(description="The law at `start_time`.")
     times: Vector = Field(description="Increasing output times. Each is hit exactly.")
-    start_time: Number = Field(0.0, description="The time of the initial law.")
+    # A factory keeps the 0 out of OpenAPI. Generated clients would send it, against a `job` law's own time.
+    start_time: Number = Field(
+        default_factory=float, description="The time of the initial law; 0 by default."
+    )
     method: Method = Field(
         default_factory=lambda: MixtureMethod(type="mixture"),
         description="How the density is found; `mixture` by default.",
