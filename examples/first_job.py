@@ -1,5 +1,6 @@
 """Starts the service on a free port, sends it the paper's double well over HTTP, and prints the moments."""
 
+import os
 import subprocess
 import sys
 import sysconfig
@@ -28,7 +29,8 @@ def service() -> Iterator[str]:
             "--data-dir",
             data,
         ]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as launcher:
+        defaults = {name: value for name, value in os.environ.items() if not name.startswith("PROXFLOW_")}
+        with subprocess.Popen(command, env=defaults, stdout=subprocess.PIPE, text=True) as launcher:
             try:
                 # Its only output, once a worker is warm: "proxflow is ready at <URL>".
                 announcement = launcher.stdout.readline() or sys.exit("The service did not start.")

@@ -29,6 +29,7 @@ class Child:
     command: Sequence[str]
     environment: dict[str, str]
     descriptors: Sequence[int] = ()
+    umask: int = -1
     process: subprocess.Popen[bytes] | None = None
     quick_exits: int = 0
     _started_at: float = 0
@@ -47,6 +48,7 @@ class Child:
             stdin=subprocess.DEVNULL,
             stdout=sys.stderr,
             pass_fds=self.descriptors,
+            umask=self.umask,
             start_new_session=True,
             preexec_fn=end_with_parent(),
         )

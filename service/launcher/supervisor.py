@@ -40,7 +40,8 @@ def supervise(settings: Settings) -> None:
         if directory is not None:
             stack.enter_context(occupy(directory))
             path = stack.enter_context(private_socket(directory))
-            children.append(Child("valkey", valkey_command(directory, path, settings), dict(os.environ)))
+            command = valkey_command(directory, path, settings)
+            children.append(Child("valkey", command, dict(os.environ), umask=0o077))
             stack.callback(stop_together, children[:], patience=STOP_SECONDS)
             environment["PROXFLOW_REDIS_URL"] = f"unix://{path}"
         # The launcher owns the socket, so connections wait rather than fail while the API restarts.

@@ -68,6 +68,7 @@ def test_it_says_when_it_is_ready_and_listens_on_its_one_port_only(serve):
     (path,) = {link.laddr for link in valkey.net_connections("unix") if link.laddr}
     assert stat.S_IMODE(serve.data.joinpath(path).stat().st_mode) == 0o600
     assert stat.S_IMODE(serve.data.stat().st_mode) == 0o700
+    assert stat.S_IMODE((serve.data / "appendonlydir").stat().st_mode) == 0o700
 
 
 def test_a_second_launcher_on_the_directory_is_refused(serve, tmp_path):
