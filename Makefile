@@ -5,7 +5,7 @@ UV ?= uv
 BIN := .venv/bin
 EXPORT := $(UV) export --quiet --no-header --no-annotate --no-emit-project
 
-.PHONY: run serve test lint figures bench chaos pins
+.PHONY: run serve test lint figures accuracy bench chaos pins
 
 run: .venv/.run  ## Start the service, run the paper's double well over HTTP and print its moments
 	$(BIN)/python examples/first_job.py
@@ -27,6 +27,10 @@ lint: .venv/.dev  ## Style, types, import layers and the Docker files
 
 figures: .venv/.run  ## Redraw the pictures in the docs
 	$(BIN)/python -m benchmarks.figures
+	$(BIN)/python -m benchmarks.pictures
+
+accuracy: .venv/.run  ## Density errors beside the alternatives, on problems with exact laws
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 bench: .venv-bench/.bench  ## Speed beside the alternatives, which get an environment of their own
 	.venv-bench/bin/python -m benchmarks.speed $(ARGS)

@@ -1,8 +1,9 @@
 """The laws that a request can start from."""
 
-from typing import Annotated, Literal, Self
+import math
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from api_schemas.base import (
     FIRST_ERROR,
@@ -28,6 +29,11 @@ Covariance = Annotated[
     choose(nesting, "one variance, a list of variances or a matrix"),
 ]
 Weights = Annotated[list[NonNegative], Field(min_length=1), FIRST_ERROR]
+
+
+def _floored(logs: Any) -> Any:
+    """Filters give −inf for a weight of zero. It becomes a number that JSON can hold."""
+    return [-1e300 if log == -math.inf else log for log in logs] if isinstance(logs, list) else logs
 
 
 def _check_covariance(covariance: Covariance, dimension: int, *place: str | int) -> None:
@@ -83,7 +89,9 @@ class ParticleLaw(Input):
     type: Literal["particles"]
     points: Matrix = Field(description="One row for each particle.")
     weights: Weights | None = Field(None, description="On any scale, zeros allowed; equal by default.")
-    log_weights: Row | None = Field(None, description="In place of `weights`, on any offset.")
+    log_weights: Annotated[Row, BeforeValidator(_floored)] | None = Field(
+        None, description="In place of `weights`, on any offset."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -93,6 +101,8 @@ class ParticleLaw(Input):
             _check_weights(self.weights, len(self.points), "point")
         if self.log_weights is not None:
             check_length(self.log_weights, len(self.points), "point", "log_weights")
+            if max(self.log_weights) <= -1e300:
+                raise invalid("At least one weight must be above zero.", "log_weights")
         return self
 
     def check_dimension(self, dimension: int) -> None:

@@ -12,6 +12,7 @@ _SCORES = np.linspace(-4, 4, 129)
 KNOT_LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
 """The levels of the quantiles that a result stores. They crowd into the tails. Part of the stored format."""
 _GRID_POINTS = 401
+_TAIL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +26,17 @@ class Marginal:
 
 def smooth_quantiles(knots: Array, ensemble: float) -> Mixture:
     """A kernel estimate from the quantiles of an ensemble of that effective size."""
-    widths = np.diff(knots)
+    # Beyond its extreme paths an ensemble has no quantiles, and the knots only repeat.
+    skip = min(int(np.searchsorted(KNOT_LEVELS, 0.5 / ensemble)), 48)
+    inner = slice(skip, len(knots) - skip)
+    widths, masses = np.diff(knots[inner]), np.diff(np.r_[0, KNOT_LEVELS[inner][1:-1], 1])
     # The slope of the quantiles against normal scores is a local standard deviation, so the
-    # bandwidth narrows in a sharp mode and widens in a long tail. The median steps over gaps.
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(widths, 8, mode="reflect"), 17)
-    slopes = np.median(windows, axis=1) / (_SCORES[1] - _SCORES[0])
-    bandwidths = np.maximum(0.7 * ensemble**-0.2 * slopes, 1e-4 * (knots[96] - knots[32] or widths.sum()))
-    masses = np.diff(KNOT_LEVELS)
+    # bandwidth narrows in a sharp mode and widens in a long tail.
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(widths, 6, mode="reflect"), 13)
+    slopes = np.sort(windows, axis=1)[:, :-1].mean(axis=1) / (_SCORES[1] - _SCORES[0])  # Less any gap.
+    bandwidths = np.maximum(0.7 * ensemble**-0.2 * slopes, 1e-4 * (knots[80] - knots[48] or np.ptp(knots)))
     variances = bandwidths**2 + np.minimum(widths**2 / 6, 4 * bandwidths**2)
-    return Mixture(masses / masses.sum(), (knots[:-1] + widths / 2)[:, None], variances[:, None, None])
+    return Mixture(masses, (knots[inner][:-1] + widths / 2)[:, None], variances[:, None, None])
 
 
 def marginal_of(law: Mixture) -> Marginal:
@@ -47,13 +50,16 @@ def marginal_of(law: Mixture) -> Marginal:
         pdf = np.exp(-(scores**2) / 2) @ (law.weights / spreads) / np.sqrt(2 * np.pi)
         return Marginal(grid, pdf, np.clip(np.maximum.accumulate(ndtr(scores) @ law.weights), 0, 1))
 
-    table = tabulate(np.linspace((means - 5 * spreads).min(), (means + 5 * spreads).max(), _GRID_POINTS))
+    landmarks = np.sort((means + spreads * np.array([[-5], [-2], [0], [2], [5]])).ravel())
+    table = tabulate(
+        np.unique(np.interp(np.linspace(0, 1, _GRID_POINTS), np.linspace(0, 1, len(landmarks)), landmarks))
+    )
     for _ in range(4):
-        # Space the points evenly in a blend of distance and the root of the density, without the far tails.
-        first = max(int(np.searchsorted(table.cdf, 1e-6)) - 1, 0)
-        keep = slice(first, int(np.searchsorted(table.cdf, 1 - 1e-6)) + 1)
-        gaps = np.diff(table.grid[keep])
-        roots = np.sqrt(np.diff(table.cdf[keep]) * gaps)
-        along = np.r_[0, np.cumsum(gaps / gaps.sum() + 2 * roots / roots.sum())]
+        first = max(int(np.searchsorted(table.cdf, _TAIL)) - 1, 0)
+        keep = slice(first, int(np.searchsorted(table.cdf, 1 - _TAIL)) + 1)
+        # Even spacing in a blend of distance, mass and the change of log density serves tails, modes and edges.
+        gaps, masses = np.diff(table.grid[keep]), np.diff(table.cdf[keep])
+        changes = np.abs(np.diff(np.log(table.pdf[keep] + 1e-300))).clip(0, 3)
+        along = np.r_[0, np.cumsum(sum(part / part.sum() for part in (gaps, masses, changes + 1e-300)))]
         table = tabulate(np.unique(np.interp(np.linspace(0, 3, _GRID_POINTS), along, table.grid[keep])))
     return table

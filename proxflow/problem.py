@@ -45,18 +45,23 @@ def read_problem(request: Request, limits: Limits) -> Problem:
     if request.integrator and (objection := INTEGRATORS[request.integrator].objection(system)):
         raise RequestError.at(objection, "integrator")
     scope.graph.budget *= _STEP_ALLOWANCE
-    return Problem(request, limits, system, start, expectations, *_resolve_sizes(request, start))
+    return Problem(request, limits, system, start, expectations, *_resolve_sizes(request, system, start))
 
 
-def _resolve_sizes(request: Request, start: Start) -> tuple[int, int]:
+def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int, int]:
     """The numbers of points to return and of paths to run."""
     method, given = request.method.type, request.ensemble
+    particles = isinstance(start, ParticleStart)
+    # With no noise, more copies of given points would only repeat the same paths.
+    repeats = not system.noises and (particles or not start.moments()[1].any())
+    few = repeats or method == "stepwise" or (particles and method == "samples")
+    usual = 0 if few else _ENSEMBLE
     if isinstance(start, ParticleStart):
         rows = len(start.points)
-        return rows, rows * -(-(given or (rows if method == "samples" else _ENSEMBLE)) // rows)
-    usual = _STEPWISE_PARTICLES if method == "stepwise" else _PARTICLES
-    particles = request.particles or min(usual, given or usual)
-    return particles, given or (particles if method == "stepwise" else max(particles, _ENSEMBLE))
+        return rows, rows * max(1, -(-(given or usual) // rows))
+    returned = _STEPWISE_PARTICLES if method == "stepwise" else _PARTICLES
+    returned = request.particles or min(returned, given or returned)
+    return returned, given or max(returned, usual)
 
 
 def _check_counts(request: Request, limits: Limits) -> None:

@@ -16,6 +16,7 @@ from proxflow.statistics import Statistics, Summary
 _NEGATIVE_ROOT_SHARE = 0.001
 _FIELD_ERROR = 0.05
 _DENSITY_ERROR = 0.3
+_VARIANCE_ERROR = 0.1
 
 
 class Report:
@@ -40,6 +41,8 @@ class Report:
         if exact is not None:
             summary.mean, summary.covariance = exact
             summary.mean_stderr = np.zeros_like(summary.mean)
+        else:
+            self._check_tails(summary)
         self._check_density(density)
         self._summaries.append(summary)
         self._densities.append(density)
@@ -145,6 +148,17 @@ class Report:
                 "coarse_mean_field",
                 f"At t = {paths.time:.6g} the interaction's pull is off by about {error:.0%}, because it is narrow "
                 "or singular beside the spread of the cloud. Use a smoother or a polynomial `interaction`.",
+            )
+
+    def _check_tails(self, summary: Summary) -> None:
+        gaussian = np.sqrt(2 / self._statistics.effective_size)
+        if summary.variance_error > max(_VARIANCE_ERROR, 5 * gaussian):
+            self._run.warn(
+                "heavy_tails",
+                f"At t = {self._paths.time:.6g} a few far paths make up much of a variance, which is uncertain by "
+                f"{summary.variance_error:.0%} or more. Prefer `quantiles`, or raise `ensemble`. If the law should "
+                "have no such tail, those paths met a pole or left the domain: try the `tamed` integrator, "
+                "or guard the drift with max().",
             )
 
     def _check_density(self, density: Density) -> None:

@@ -34,6 +34,9 @@ def propagate(
         method = _prepare(request, limits)
         try:
             result = _solve(method, Planner(method.problem, method.system(), run).plan(), run)
+            if _was_thrown_by_a_pole(method, result):
+                run.warnings.clear()
+                result = _solve(method, Planner(method.problem, method.system(), run, "tamed").plan(), run)
         except PathError as failure:
             raise DivergedError(f"{failure.detail} {_remedy(method)}") from None
         run.report(1.0)
@@ -82,11 +85,22 @@ def _follow(method: Method, plan: Plan, run: Run) -> Result:
     return report.result()
 
 
+def _was_thrown_by_a_pole(method: Method, result: Result) -> bool:
+    """However small the step, a path that lands beside a pole of the drift is thrown far, and spoils the moments."""
+    heavy = any(warning.code == "heavy_tails" for warning in result.warnings)
+    request = method.problem.request
+    return heavy and request.integrator is None and request.step is None and method.problem.system.has_poles
+
+
 def _remedy(method: Method) -> str:
     domain = (
         "The solution may blow up there, or leave the domain of the drift: guard roots, logarithms and "
         "divisions with max() or where(), or use an earlier last time."
     )
+    if method.problem.system.negative_root is not None:
+        domain += (
+            " A state under a root in the diffusion can step below zero: write max(x, 0) for it in the drift."
+        )
     if method.problem.request.step:
         return f"Reduce `step` or leave it out, or set `integrator` to `tamed` or `implicit`. Otherwise: {domain}"
     return f"A smaller step did not help. {domain}"

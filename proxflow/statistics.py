@@ -25,6 +25,8 @@ class Summary:
     quantiles: Array
     quantile_stderr: Array
     expectations: list[tuple[float, float]]
+    variance_error: float
+    """The largest standard error of a variance, as a share of it."""
 
 
 class Statistics:
@@ -49,7 +51,13 @@ class Statistics:
             quantiles.T,
             errors.T,
             [self._expectation(name, paths) for name in self._programs],
+            max(self._variance_error(row - centre, paths) for row, centre in zip(points, mean, strict=True)),
         )
+
+    def _variance_error(self, offsets: Array, paths: Ensemble) -> float:
+        squares = (offsets / (np.abs(offsets).max() or 1)) ** 2
+        variance = squares @ self._weights
+        return self._stderr(squares / variance - 1, paths) if variance > 0 else 0.0
 
     def _is_random(self, paths: Ensemble) -> bool:
         """Given particles are exact until noise has acted on them."""

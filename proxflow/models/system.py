@@ -9,7 +9,18 @@ import numpy as np
 from proxflow.arrays import Array
 from proxflow.expressions.assembler import Program
 from proxflow.expressions.calculus import jacobian
-from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Graph, Node, degree, rewrite, substitute, uses
+from proxflow.expressions.graph import (
+    JUMPS,
+    UNIFORM,
+    VARYING,
+    Graph,
+    Node,
+    degree,
+    rewrite,
+    substitute,
+    uses,
+    walk,
+)
 from proxflow.models.mean_field import MeanField
 
 
@@ -67,6 +78,16 @@ class System:
         """Whether Gaussian laws stay Gaussian."""
         simple_field = self.mean_field is None or self.mean_field.is_linear
         return simple_field and self.has_additive_noise and degree(self.drift, self.states) <= 1
+
+    @property
+    def has_poles(self) -> bool:
+        """Whether the drift might be infinite at a finite state."""
+        nodes = walk(self.drift, VARYING)
+        return any(
+            node.op in ("divide", "power", "tan")
+            and node.args[-1 if node.op == "divide" else 0].rank == VARYING
+            for node in nodes
+        )
 
     @cached_property
     def jacobian(self) -> list[list[Node]]:

@@ -54,6 +54,7 @@ class Ensemble:
         self._tasks = [(first, min(first + share, blocks)) for first in range(0, blocks, share)]
         self._instants = np.empty(0, np.int64) if instants is None else instants[instants > 0]
         self._moments: list[Array] = []
+        self._unmerged: list[Array] = []
         self._fields: list[Array] = []
         self._field_times: list[float] = []
 
@@ -92,6 +93,7 @@ class Ensemble:
 
     def history(self) -> History:
         """The moments at the instants passed so far, without the start."""
+        self._merge()
         size = self.system.dimension
         totals = np.concatenate([np.empty((0, 1 + 2 * size + size**2)), *self._moments])
         lower = totals[:, 1 + size : 1 + size + size**2].reshape(-1, size, size) / totals[:, :1, None]
@@ -119,10 +121,17 @@ class Ensemble:
             failed = self.index + min(step for step in failures if step >= 0)
             raise PathError(failed, self.grid.time_at(failed + 1))
         if len(due):
-            self._moments.append(_merge(moments, size))
+            self._unmerged.append(moments)
+            if sum(part.size for part in self._unmerged) > _ROUND_VALUES // 16:
+                self._merge()
         self.index += len(indices)
         self.on_progress(self.index / self.grid.steps)
         return trace
+
+    def _merge(self) -> None:
+        if self._unmerged:
+            self._moments.append(_merged(np.concatenate(self._unmerged, axis=1), self.system.dimension))
+            self._unmerged = []
 
     def _end_of_round(self, stop: int, traced: int) -> int:
         if self.system.mean_field is not None:
@@ -145,7 +154,7 @@ class Ensemble:
         return field
 
 
-def _merge(parts: Array, size: int) -> Array:
+def _merged(parts: Array, size: int) -> Array:
     """The tasks' masses, means and scatter matrices as one of each, for every instant."""
     masses, means = parts[:, :, :1], parts[:, :, 1 : 1 + size]
     total = parts.sum(axis=0)

@@ -32,12 +32,17 @@ class Forcing:
         outermost = [*roots, *(arg for node in users for arg in node.args)]
         self._signals = [node for node in dict.fromkeys(outermost) if node in timed]
 
+        self._overall = self._resolve(start, end)
+
     def edges(self, start: float, end: float) -> Array:
         """Two times, with the switches between them."""
         return np.r_[start, self.switches[(self.switches > start) & (self.switches < end)], end]
 
     def longest_step(self, start: float, end: float) -> float:
         """The longest step that sees nearly all the rise and fall of every signal between two times."""
+        return self._overall if 16 * self._overall >= end - start else self._resolve(start, end)
+
+    def _resolve(self, start: float, end: float) -> float:
         longest, switches = end - start, self.edges(start, end)[1:-1]
         if not self._signals:
             return longest

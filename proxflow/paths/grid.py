@@ -17,7 +17,7 @@ class Grid:
     counts: Array
 
     @classmethod
-    def of_step(cls, edges: Array, step: float) -> "Grid":
+    def of_step(cls, edges: Array, step: float | Array) -> "Grid":
         """Whole steps, with a shorter one wherever that is needed to end on an edge."""
         lengths = np.diff(edges)
         # A remainder that is only the rounding of the times is spread over the whole steps.
@@ -62,6 +62,9 @@ class Grid:
 
     def time_at(self, index: int) -> float:
         return float(self.step_at(index)[0])
+
+    def steps_between(self, start: float, end: float) -> float:
+        return float(np.ptp(np.interp([start, end], self.edges, self._firsts)))
 
     def instants(self, count: int) -> Array:
         """Up to `count` step indices, about evenly spaced in time, from the first to the last."""

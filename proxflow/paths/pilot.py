@@ -29,8 +29,9 @@ class Bias:
 
 
 class Pilot:
-    def __init__(self, stepper: Stepper, points: Array, noise: Noise, run: Run) -> None:
+    def __init__(self, stepper: Stepper, points: Array, noise: Noise, run: Run, whitens: bool = True) -> None:
         self.stepper, self.points, self.noise, self.run = stepper, points, noise, run
+        self._whitens = whitens
         self.peak = np.abs(points[: stepper.system.dimension]).mean(axis=1)
         """The largest size that each state has had."""
 
@@ -49,6 +50,13 @@ class Pilot:
         # With order p, the finer grid has 2^−p of the bias, which the difference does not show.
         return Bias(*np.array(rows).T / (1 - 2.0**-self.stepper.order), last=fine)  # type: ignore[call-arg]
 
+    def move_on(self, paths: Ensemble) -> None:
+        """Starts from where some paths ended, with new noise."""
+        self.points, self.peak = paths.state.copy(), np.maximum(self.peak, np.abs(paths.points).mean(axis=1))
+        self.noise = self.noise._replace(
+            key=np.random.default_rng(self.noise.key).integers(2**64, dtype=np.uint64)
+        )
+
     def _start(self, grid: Grid, paired: bool = False, scale: float = 1.0, watched: bool = False) -> Ensemble:
         weights = np.full(self.points.shape[1], 1 / self.points.shape[1])
         noise = self.noise._replace(paired=paired, scale=float(scale))
@@ -66,10 +74,13 @@ class Pilot:
         a, b, both = other**2, centred**2, other * centred
         squares = np.r_[(moved**2).mean(axis=1), (a @ a.T + b @ b.T - 2 * both @ both.T).ravel() / count]
         errors, shifts = np.sqrt(np.maximum(squares - shifts**2, 0) / count), np.abs(shifts)
+        # A few steps can get both moments right and the shape wrong. A skew costs the density a third as much.
+        skews = 0.3 * (a * other - b * centred)
+        skewed = np.abs(skews.mean(axis=1)) - 3 * skews.std(axis=1) / np.sqrt(count)
         found = [
-            np.max(shifts - 3 * errors, initial=0),
+            np.max(np.r_[shifts - 3 * errors, skewed], initial=0),
             np.max(shifts + 2 * errors),
-            np.max(shifts - errors, initial=0),
+            np.max(np.r_[shifts - errors, skewed], initial=0),
             np.abs(moved).mean(axis=1).max(),
             np.abs(gaps[size : len(fine.system.states)]).sum(axis=0).mean(),
         ]
@@ -82,6 +93,8 @@ class Pilot:
         # A state that passes through zero is judged against a share of its peak.
         size = np.maximum(np.abs(mean), (1e-5 if self.stepper.order > 2 else 1e-2) * peak)
         scale = np.where(spread > 1e-12 * peak, spread, np.where(size > 0, size, 1))
+        if not self._whitens:
+            return np.diag(1 / scale)
         unit = covariance / scale / scale[:, None]
         np.fill_diagonal(unit, 1)
         values, vectors = np.linalg.eigh(unit)

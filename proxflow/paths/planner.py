@@ -25,6 +25,7 @@ from proxflow.run import Run
 _PLAIN_STEPS = 2**13
 """Past this many even steps of the usual integrator, it pays to look for something better."""
 _MOST_AUTOMATIC_STEPS = 2**24
+_FEWEST_TO_AN_OUTPUT = 32
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Plan:
 
 
 class Planner:
-    def __init__(self, problem: Problem, system: System, run: Run) -> None:
+    def __init__(self, problem: Problem, system: System, run: Run, integrator: str | None = None) -> None:
         self.problem, self.request, self.system, self.run = problem, problem.request, system, run
         self.times = np.array(self.request.times)
         start, end = self.request.start_time, self.request.times[-1]
@@ -52,7 +53,8 @@ class Planner:
         self.points = problem.start.sample(256 if self.request.step else 512, generator)
         if not system.noises:
             self.points = self.points[:, :128]
-        self.usual = self.request.integrator or ("euler" if system.noises else "rk4")
+        self.fixed = integrator or self.request.integrator
+        self.usual = self.fixed or ("euler" if system.noises else "rk4")
         self._pilots: dict[str, Pilot] = {}
 
     def plan(self) -> Plan:
@@ -122,7 +124,7 @@ class Planner:
         yield min(plain, limit) * INTEGRATORS[self.usual].cost, [(self.usual, False)]
         names = [self.usual]
         # The paper's recursion is stated for Euler-Maruyama steps.
-        if self.request.integrator is None and self.request.method.type != "stepwise":
+        if self.fixed is None and self.request.method.type != "stepwise":
             if INTEGRATORS["exponential"].objection(self.system) is None:
                 yield min(plain, limit) * INTEGRATORS["exponential"].cost, [("exponential", False)]
             names = ["heun", "euler", "implicit"] if self.system.noises else ["rk4", "implicit"]
@@ -134,9 +136,13 @@ class Planner:
         if graded:
             return grade(self._pilot(name), self.edges, self.times, self.forcing, steps)
         first = min(self.span / FEWEST_AUTOMATIC_STEPS, self.longest)
-        return refine(
-            self._pilot(name), lambda factor: Grid.of_step(self.edges, first / factor), self.times, steps
-        )
+        # An early output gets enough steps for its law to take shape, even where its moments need fewer.
+        elapsed = self.times[np.searchsorted(self.times, self.edges[1:])] - self.edges[0]
+
+        def grid_for(factor: float) -> Grid:
+            return Grid.of_step(self.edges, np.minimum(first / factor, elapsed / _FEWEST_TO_AN_OUTPUT))
+
+        return refine(self._pilot(name), grid_for, self.times, steps)
 
     def _accept(self, name: str, trial: Trial) -> Plan:
         stepper, drift = self._pilot(name).stepper, trial.bias.along_paths

@@ -38,7 +38,7 @@ def test_the_density_is_accurate_and_says_how_accurate(name):
     errors = density_errors(result, law)
     assert errors.max() < LIMITS[name]
     assert_honest(result, errors)
-    assert not result.warnings
+    assert [warning.code for warning in result.warnings] == ["heavy_tails"] * (name == "heavy_tail")
 
 
 @pytest.mark.parametrize("name", ["ou", "lti", "mckean_vlasov"])

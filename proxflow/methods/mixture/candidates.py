@@ -17,6 +17,7 @@ from proxflow.methods.mixture.sums import Kernels
 from proxflow.paths.pilot import fastest_rate
 from proxflow.run import Run
 
+_MOST_STEPS = 2048
 _STEP_SHARE = 0.15
 """A step of the kernels, as a share of the equation's fastest time scale."""
 
@@ -75,9 +76,13 @@ class Candidates:
         return self._run.map(lambda half: self._cells_of(layer, half, directions, choice), self.judges.halves)
 
     def carry(self, cells: Mixture, start: float, end: float) -> Mixture:
+        """By a rule of order 2, in steps that leave about as little bias as those of the paths."""
         if start == end:
             return cells
-        steps = np.clip(np.ceil((end - start) * self._rate / _STEP_SHARE), 6, 96)
+        paths = self.layers.paths
+        taken = paths.grid.steps_between(start, end)
+        matched = 1.5 * np.sqrt(taken) if paths.stepper.integrator.order == 1 else taken
+        steps = np.ceil(np.clip(max((end - start) * self._rate / _STEP_SHARE, matched), 6, _MOST_STEPS))
         return self._carrier.carry(cells, start, end, (end - start) / steps)
 
     def _cells_of(self, layer: Layer, half: Array, directions: Array, choice: Choice) -> Mixture:

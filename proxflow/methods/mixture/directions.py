@@ -43,12 +43,17 @@ def curvature(system: System, frame: Frame, white: Array, values: Array, whiten:
     return Curvature(bends.T @ bends / len(slopes), steep.T @ steep / len(slopes), flows.mean(axis=0))
 
 
-def split_directions(form: Array, white: Array, weights: Array) -> Array:
-    """Orthogonal rows, each as long as its direction matters. Along all others the cloud is an independent Gaussian."""
+def curved_directions(form: Array) -> Array:
+    """Orthogonal rows, each as long as its direction matters."""
     strengths, axes = np.linalg.eigh(form)
     curved = strengths > 1e-4 * strengths.max(initial=1e-300)
-    rows = (axes[:, curved] * (strengths[curved] / strengths.max(initial=0)) ** 0.125).T
-    split, flat = axes[:, curved].T, axes[:, ~curved].T
+    return (axes[:, curved] * (strengths[curved] / strengths.max(initial=0)) ** 0.125).T
+
+
+def with_departures(rows: Array, white: Array, weights: Array) -> Array:
+    """Adds rows until the cloud is an independent Gaussian along all other directions."""
+    basis = np.linalg.svd(rows)[2] if len(rows) else np.eye(len(white))
+    split, flat = basis[: len(rows)], basis[len(rows) :]
     white, weights = white[:, :_TESTED], weights[:_TESTED] / weights[:_TESTED].sum()
     while len(flat):
         turn, count = _departures(split @ white, flat @ white, weights)

@@ -11,7 +11,7 @@ from proxflow.initial import ParticleStart
 from proxflow.methods.base import Density
 from proxflow.methods.mixture import proximal
 from proxflow.methods.mixture.anchor import Anchor
-from proxflow.methods.mixture.candidates import Candidate, Candidates
+from proxflow.methods.mixture.candidates import Candidate, Candidates, Choice
 from proxflow.methods.mixture.carry import Carrier
 from proxflow.methods.mixture.choice import combine, natural_lag, search
 from proxflow.methods.mixture.error import carried_error, sampled_error
@@ -26,8 +26,10 @@ from proxflow.run import Run
 
 _MOST_COMPONENTS = 4096
 _MOST_BYTES = 64 * 2**20
+_MOST_CARRIED = 2**24
+"""Of kernels times d³, which is what a step of them costs."""
 _SHORT_SPAN = 4
-"""Up to this many natural lags, the initial law itself may be carried the whole way."""
+"""Up to this many natural lags, the initial law itself is tried over the whole span."""
 
 
 def most_components(problem: Problem) -> int:
@@ -41,7 +43,8 @@ class Fitter:
     def __init__(self, problem: Problem, paths: Ensemble, plan: Plan, run: Run) -> None:
         self._problem, self._paths, self._plan, self._run = problem, paths, plan, run
         self._carrier, self._halves = Carrier(paths, plan.forcing), _halves(problem, paths.weights)
-        self._anchor, self._most = Anchor(problem, plan, self._carrier), max(12, most_components(problem))
+        self._anchor = Anchor(problem, plan, self._carrier)
+        self._most = max(12, min(most_components(problem), _MOST_CARRIED // problem.system.dimension**3))
 
     def fit(self, frame: Frame, behind: list[Snapshot], step_bias: float) -> Density | None:
         """None if no mixture could be built."""
@@ -51,7 +54,6 @@ class Fitter:
         ranked = search(candidates)
         if ranked[0].verdict.score == -np.inf:
             return None
-        self.debug = candidates, ranked
         error = float(np.hypot(sampled_error(ranked), 0.7 * step_bias))
         if carried := self._carried_whole(candidates, ranked[0], error):
             return carried
@@ -68,15 +70,13 @@ class Fitter:
     def _carried_whole(self, candidates: Candidates, best: Candidate, to_beat: float) -> Density | None:
         """The initial law, cut up and carried over the whole span. It has no sampling noise, but may have bias."""
         layers = candidates.layers
-        if (
-            layers.elapsed > _SHORT_SPAN * natural_lag(layers)
-            or self._problem.start.components(self._most) is None
-        ):
-            return None
-        wide = layers.frame.rank <= 3
-        whole = candidates.attempt(
-            best.choice._replace(level=len(layers) - 1, cells=256, soft=False, wide=wide)
-        )
+        whole = best
+        if len(best.halves) > 1:
+            if layers.elapsed > _SHORT_SPAN * natural_lag(layers) or not self._problem.start.components(
+                self._most
+            ):
+                return None
+            whole = candidates.attempt(Choice(len(layers) - 1, 256, wide=layers.frame.rank <= 3))
         if not candidates.judges.lead(best.verdict, whole.verdict) < 4:
             return None
         error = carried_error(candidates, whole)

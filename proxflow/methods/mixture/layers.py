@@ -6,7 +6,7 @@ import numpy as np
 
 from proxflow.arrays import Array
 from proxflow.gaussians import Frame, cloud_moments
-from proxflow.methods.mixture.directions import Curvature, curvature, split_directions
+from proxflow.methods.mixture.directions import Curvature, curvature, curved_directions, with_departures
 from proxflow.methods.mixture.snapshots import Snapshot
 from proxflow.paths.ensemble import Ensemble
 
@@ -43,6 +43,7 @@ class Layer:
     def __init__(self, layers: Layers, time: float, frame: Frame, points: Array) -> None:
         self.time, self.lag, self.frame, self.white = time, layers.time - time, frame, frame.inward(points)
         self._paths, self._probes, self._whiten = layers.paths, layers.probes, layers.frame.whiten
+        self._soon = layers[0] if 0 < self.lag < layers.elapsed / 2 else None
         self._reach = self.lag or layers.elapsed / 64
 
     @cached_property
@@ -51,8 +52,16 @@ class Layer:
         return curvature(self._paths.system, self.frame, self.white[:, self._probes], values, self._whiten)
 
     @cached_property
-    def directions(self) -> Array:
+    def curved(self) -> Array:
         if not self.frame.rank:
             return np.zeros((0, 0))
         bends, steep, _ = self.curvature
-        return split_directions(self._reach**2 * bends + self._reach * steep, self.white, self._paths.weights)
+        return curved_directions(self._reach**2 * bends + self._reach * steep)
+
+    @cached_property
+    def directions(self) -> Array:
+        """Those along which cells are split."""
+        # A cloud that is Gaussian along the other directions now was so a little earlier too.
+        if self._soon is not None and len(self._soon.directions) == len(self._soon.curved):
+            return self.curved
+        return with_departures(self.curved, self.white, self._paths.weights)

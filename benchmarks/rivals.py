@@ -1,0 +1,115 @@
+"""The alternatives, each with the best settings that we found and all the cores that it can use."""
+
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+CORES = os.cpu_count() or 1
+# One device for each core. XLA does not spread a loop of small steps over threads by itself.
+os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={CORES}"
+os.environ["JAX_ENABLE_X64"] = "1"
+
+import diffrax  # noqa: E402
+import jax  # noqa: E402
+import lineax  # noqa: E402
+import numpy as np  # noqa: E402
+import ot  # noqa: E402
+import pde  # noqa: E402
+from scipy import stats  # noqa: E402
+from scipy.interpolate import RegularGridInterpolator  # noqa: E402
+
+from benchmarks.laws import double_well  # noqa: E402
+
+warnings.filterwarnings("ignore", "If reg_type")
+
+
+def well_drift(x: Any) -> Any:
+    """Of the paper's double well, for states in the last axis."""
+    return -x + np.array([1.0, 0.0]) * (2 * x - x**3)
+
+
+def diffrax_paths(
+    drift: Callable[[Any], Any], amplitude: float, times: list[float], step: float
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From n×d points to T×n×d. Each core steps its share as one array, which beats vmap, on forward-only noise."""
+
+    def solve(start: jax.Array, key: jax.Array) -> jax.Array:
+        noise = diffrax.ControlTerm(
+            lambda t, x, _: lineax.DiagonalLinearOperator(jax.numpy.full(x.shape, amplitude)),
+            diffrax.UnsafeBrownianPath(start.shape, key),
+        )
+        terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, x, _: drift(x)), noise)
+        options = {"saveat": diffrax.SaveAt(ts=times), "adjoint": diffrax.ForwardMode(), "max_steps": None}
+        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, times[-1], step, start, **options).ys
+
+    spread, keys = jax.pmap(solve), jax.random.split(jax.random.key(1), CORES)
+    return lambda start: np.concatenate(
+        np.asarray(spread(start.reshape(CORES, -1, start.shape[1]), keys)), axis=1
+    )
+
+
+def kernel_estimates(clouds: np.ndarray, count: int) -> list[np.ndarray]:
+    """SciPy's log density at the first `count` points of each cloud."""
+    with ThreadPoolExecutor(CORES) as pool:
+        estimates = [stats.gaussian_kde(cloud.T) for cloud in clouds]
+        parts = [np.array_split(cloud[:count].T, CORES, axis=1) for cloud in clouds]
+        return [
+            np.log(np.concatenate(list(pool.map(kde, part))))
+            for kde, part in zip(estimates, parts, strict=True)
+        ]
+
+
+def well_energy(points: np.ndarray) -> np.ndarray:
+    return double_well(points[:, 0]) + points[:, 1] ** 2 / 2
+
+
+def pot_update(
+    old: np.ndarray, new: np.ndarray, values: np.ndarray, step: float, epsilon: float
+) -> np.ndarray:
+    """One proximal update of the double well at β = 1, to the paper's tolerance."""
+    target, cost = np.exp(-well_energy(old) - 1), ot.dist(old, new) / 2
+    options = {"reg_type": "entropy", "stopThr": 1e-3, "numItermax": 100}
+    return ot.sinkhorn_unbalanced(values, target, cost, epsilon, (np.inf, step), **options).sum(axis=0)
+
+
+def pot_recursion(times: list[float], step: float, epsilon: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The paper's double well in NumPy and POT: the points and their log density at each time."""
+    generator, found = np.random.default_rng(1), []
+    points = generator.normal(2, 2, (400, 2))
+    values = stats.norm(2, 2).pdf(points).prod(axis=1)
+    for index in range(1, round(times[-1] / step) + 1):
+        moved = (
+            points + step * well_drift(points) + np.sqrt(2 * step) * generator.standard_normal(points.shape)
+        )
+        points, values = moved, pot_update(points, moved, values / values.sum(), step, epsilon)
+        if np.isclose(index * step, times).any():
+            level = np.log(
+                np.exp(-ot.dist(points) / (2 * epsilon)).mean(axis=1) / (2 * np.pi * epsilon)
+            ).mean()
+            found.append((points, np.log(values) - np.log(values).mean() + level))
+    return found
+
+
+def fokker_planck(cells: int, times: list[float]) -> Callable[[], list[Callable[[np.ndarray], np.ndarray]]]:
+    """The double well on a grid in py-pde, with its stepper compiled beforehand. Gives log densities."""
+    grid = pde.CartesianGrid([[-4.5, 8.5], [-6, 10]], [cells, cells // 2])
+    centres = grid.cell_coords
+    first = pde.ScalarField(grid, stats.norm(2, 2).pdf(centres).prod(axis=-1))
+    drift = pde.VectorField(grid, np.moveaxis(well_drift(centres), -1, 0))
+    equation = pde.PDE({"p": "laplace(p) - divergence(f * p)"}, bc={"value": 0}, consts={"f": drift})
+    stepper = pde.EulerSolver(equation, adaptive=True, tolerance=1e-4).make_stepper(first, 1e-4)
+
+    def log_density(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        smooth = RegularGridInterpolator(grid.axes_coords, values, bounds_error=False, fill_value=0)
+        return lambda points: np.log(np.maximum(smooth(points), 1e-6))
+
+    def solve() -> list[Callable[[np.ndarray], np.ndarray]]:
+        state, found = first.copy(), []
+        for start, end in zip([0, *times], times, strict=False):
+            stepper(state, start, end)
+            found.append(log_density(state.data.copy()))
+        return found
+
+    return solve
