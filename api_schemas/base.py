@@ -120,9 +120,7 @@ Expression = Annotated[
     choose(lambda value: "text" if isinstance(value, str) else "number", "a number or an expression"),
 ]
 ExpressionRow = Annotated[list[Expression], Field(min_length=1), FIRST_ERROR]
-Expressions = Annotated[
-    ExpressionRow, BeforeValidator(_listed, json_schema_input_type=ExpressionRow | Expression)
-]
+Expressions = Annotated[ExpressionRow, BeforeValidator(_listed, json_schema_input_type=ExpressionRow | Expression)]
 
 
 class Input(BaseModel):

@@ -23,9 +23,7 @@ from api_schemas.base import (
 )
 
 Covariance = Annotated[
-    Annotated[Number, tag("entry")]
-    | Annotated[Row, tag("list")]
-    | Annotated[list[Row], FIRST_ERROR, tag("matrix")],
+    Annotated[Number, tag("entry")] | Annotated[Row, tag("list")] | Annotated[list[Row], FIRST_ERROR, tag("matrix")],
     choose(nesting, "one variance, a list of variances or a matrix"),
 ]
 Weights = Annotated[list[NonNegative], Field(min_length=1), FIRST_ERROR]

@@ -45,7 +45,5 @@ MethodObject = Annotated[
 ]
 Method = Annotated[
     MethodObject,
-    BeforeValidator(
-        _from_name, json_schema_input_type=Literal["mixture", "stepwise", "samples"] | MethodObject
-    ),
+    BeforeValidator(_from_name, json_schema_input_type=Literal["mixture", "stepwise", "samples"] | MethodObject),
 ]

@@ -25,9 +25,7 @@ from api_schemas.base import (
     tag,
 )
 
-Parameters = Annotated[
-    dict[Name, Number], FIRST_ERROR, Field(description="Named constants for the expressions.")
-]
+Parameters = Annotated[dict[Name, Number], FIRST_ERROR, Field(description="Named constants for the expressions.")]
 Beta = Annotated[Positive, Field(description="Inverse temperature β.")]
 Diffusion = Annotated[
     Annotated[Expression, tag("entry")]
@@ -42,9 +40,7 @@ def _check_unique(**fields: list[str] | dict[str, float]) -> None:
     for field, names in fields.items():
         for index, name in enumerate(names):
             if name in seen:
-                raise invalid(
-                    f"'{name}' is declared twice.", field, name if isinstance(names, dict) else index
-                )
+                raise invalid(f"'{name}' is declared twice.", field, name if isinstance(names, dict) else index)
             seen.add(name)
 
 

@@ -22,9 +22,7 @@ class Request(Input):
     initial: InitialLaw = Field(description="The law at `start_time`.")
     times: Vector = Field(description="Increasing output times. Each is hit exactly.")
     # A factory keeps the 0 out of OpenAPI. Generated clients would send it, against a `job` law's own time.
-    start_time: Number = Field(
-        default_factory=float, description="The time of the initial law; 0 by default."
-    )
+    start_time: Number = Field(default_factory=float, description="The time of the initial law; 0 by default.")
     method: Method = Field(
         default_factory=lambda: MixtureMethod(type="mixture"),
         description="How the density is found; `mixture` by default.",
@@ -75,8 +73,6 @@ class Request(Input):
         if isinstance(self.initial, ParticleLaw):
             particles = len(self.initial.points)
             if self.particles not in (None, particles):
-                raise invalid(
-                    f"Must be left out, or be the number of initial points, {particles}.", "particles"
-                )
+                raise invalid(f"Must be left out, or be the number of initial points, {particles}.", "particles")
         if self.ensemble is not None and particles is not None and self.ensemble < particles:
             raise invalid(f"Must be at least the number of particles, {particles}.", "ensemble")

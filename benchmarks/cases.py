@@ -16,9 +16,7 @@ class Case(NamedTuple):
     law: laws.Evolution
 
 
-def sde(
-    drift: Any, diffusion: Any, mean: Any, covariance: Any, times: Any, states: Any = "x", **rest: Any
-) -> Request:
+def sde(drift: Any, diffusion: Any, mean: Any, covariance: Any, times: Any, states: Any = "x", **rest: Any) -> Request:
     """`states` may be a string of one-letter names. `parameters` and `calculus` go to the model."""
     model = {"type": "sde", "states": list(states), "drift": drift, "diffusion": diffusion}
     model |= {name: rest.pop(name) for name in ("parameters", "calculus") if name in rest}
@@ -40,8 +38,7 @@ def wells(size: int, count: int, beta: float = 2, variance: float = 0.25, times:
     turn = np.linalg.qr(np.random.default_rng(size).standard_normal((size, size)))[0]
     names = [f"x{index}" for index in range(size)]
     axes = [
-        " + ".join(f"{entry!r}*{name}" for entry, name in zip(axis, names, strict=True))
-        for axis in turn.T.tolist()
+        " + ".join(f"{entry!r}*{name}" for entry, name in zip(axis, names, strict=True)) for axis in turn.T.tolist()
     ]
     terms = [f"{name}^2/2" for name in names] + [f"({axis})^4/4 - ({axis})^2" for axis in axes[:count]]
     request = {
@@ -54,9 +51,7 @@ def wells(size: int, count: int, beta: float = 2, variance: float = 0.25, times:
 
 def banana(bend: float, start: float, times: list[float]) -> Case:
     noise = [["sqrt(2)", 0], ["2*b*sqrt(2)*x", "sqrt(2)"]]
-    request = sde(
-        ["-x", "-y - b*x^2 + 2*b"], noise, [start, bend * start**2], 0, times, "xy", parameters={"b": bend}
-    )
+    request = sde(["-x", "-y - b*x^2 + 2*b"], noise, [start, bend * start**2], 0, times, "xy", parameters={"b": bend})
     return Case(request, laws.banana(bend, start))
 
 
@@ -82,9 +77,7 @@ def _mean_reverting(time: float) -> laws.Law:
 
 CASES = {
     "ou": Case(with_defaults("paper_ou"), laws.linear(-1, 2**0.5, 5, 0.04)),
-    "lti": Case(
-        with_defaults("paper_lti"), laws.linear([[-10, 5], [-30, 0]], [[2], [2.5]], [4, 4], 4 * np.eye(2))
-    ),
+    "lti": Case(with_defaults("paper_lti"), laws.linear([[-10, 5], [-30, 0]], [[2], [2.5]], [4, 4], 4 * np.eye(2))),
     "mckean_vlasov": Case(with_defaults("paper_mckean_vlasov"), _mean_reverting),
     "cir": Case(with_defaults("paper_cir"), laws.cir(3, 2, 2, 5)),
     "geometric": Case(sde("0.1*x", "0.4*x", 100, 1e-4, [0.25, 1]), laws.geometric(0.1, 0.4, 100)),
@@ -108,6 +101,4 @@ CASES = {
 def density_errors(result: Result, law: laws.Evolution) -> np.ndarray:
     """The mean of |log density − exact| over the returned points, at each time."""
     rows = zip(result.times, result.points, result.log_density, result.weights, strict=True)
-    return np.array(
-        [masses @ np.abs(logs - law(time).log_density(points)) for time, points, logs, masses in rows]
-    )
+    return np.array([masses @ np.abs(logs - law(time).log_density(points)) for time, points, logs, masses in rows])

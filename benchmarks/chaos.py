@@ -67,9 +67,7 @@ class Cluster:
             port = free_port()
             self.urls.append(f"http://127.0.0.1:{port}")
             for role, flags in (("api", ["--port", port]), ("worker", ["--workers", 1])):
-                self.parts[f"{role} {n}"] = Process(
-                    [*PROXFLOW, role, *flags], directory / f"{role}{n}.log", env
-                )
+                self.parts[f"{role} {n}"] = Process([*PROXFLOW, role, *flags], directory / f"{role}{n}.log", env)
         self.kills: Counter[str] = Counter()
         self.peak_bytes: Counter[str] = Counter()
 
@@ -244,9 +242,7 @@ def main() -> None:
     verdicts["doubled"] = len({job["id"] for job in jobs} - {entry.id for entry in entries})
     verdicts.update(map(verdict, entries, states))
     report(cluster, users, jobs, verdicts)
-    sys.exit(
-        any(verdicts[fault] for fault in ("lost", "stuck", "altered", "doubled")) or 500 in users.replies
-    )
+    sys.exit(any(verdicts[fault] for fault in ("lost", "stuck", "altered", "doubled")) or 500 in users.replies)
 
 
 if __name__ == "__main__":

@@ -67,9 +67,7 @@ def refusals(http: httpx.Client, launcher: Process) -> None:
     for name, body in bad_bodies().items():
         reply = http.post("/v1/jobs", content=body)
         lines = status.read_text().splitlines() if status.exists() else []
-        peak = "".join(
-            f", API's peak so far {int(line.split()[1]) >> 10} MB" for line in lines if "VmHWM" in line
-        )
+        peak = "".join(f", API's peak so far {int(line.split()[1]) >> 10} MB" for line in lines if "VmHWM" in line)
         print(f"{reply.elapsed.total_seconds():6.2f} s  {reply.status_code} for {name}{peak}")
 
 

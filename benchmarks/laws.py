@@ -28,9 +28,7 @@ def normal(mean: ArrayLike, covariance: ArrayLike) -> Law:
 
 
 def scalar(frozen: stats.rv_continuous) -> Law:
-    return Law(
-        lambda points: frozen.logpdf(points[:, 0]), np.array([frozen.mean()]), np.array([[frozen.var()]])
-    )
+    return Law(lambda points: frozen.logpdf(points[:, 0]), np.array([frozen.mean()]), np.array([[frozen.var()]]))
 
 
 def on_grid(grid: np.ndarray, values: np.ndarray) -> Law:

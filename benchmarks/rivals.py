@@ -17,7 +17,7 @@ import lineax  # noqa: E402
 import numpy as np  # noqa: E402
 import ot  # noqa: E402
 import pde  # noqa: E402
-from scipy import stats  # noqa: E402
+from scipy import integrate, stats  # noqa: E402
 from scipy.interpolate import RegularGridInterpolator  # noqa: E402
 
 from benchmarks.laws import double_well  # noqa: E402
@@ -45,9 +45,7 @@ def diffrax_paths(
         return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, times[-1], step, start, **options).ys
 
     spread, keys = jax.pmap(solve), jax.random.split(jax.random.key(1), CORES)
-    return lambda start: np.concatenate(
-        np.asarray(spread(start.reshape(CORES, -1, start.shape[1]), keys)), axis=1
-    )
+    return lambda start: np.concatenate(np.asarray(spread(start.reshape(CORES, -1, start.shape[1]), keys)), axis=1)
 
 
 def kernel_estimates(clouds: np.ndarray, count: int) -> list[np.ndarray]:
@@ -55,19 +53,14 @@ def kernel_estimates(clouds: np.ndarray, count: int) -> list[np.ndarray]:
     with ThreadPoolExecutor(CORES) as pool:
         estimates = [stats.gaussian_kde(cloud.T) for cloud in clouds]
         parts = [np.array_split(cloud[:count].T, CORES, axis=1) for cloud in clouds]
-        return [
-            np.log(np.concatenate(list(pool.map(kde, part))))
-            for kde, part in zip(estimates, parts, strict=True)
-        ]
+        return [np.log(np.concatenate(list(pool.map(kde, part)))) for kde, part in zip(estimates, parts, strict=True)]
 
 
 def well_energy(points: np.ndarray) -> np.ndarray:
     return double_well(points[:, 0]) + points[:, 1] ** 2 / 2
 
 
-def pot_update(
-    old: np.ndarray, new: np.ndarray, values: np.ndarray, step: float, epsilon: float
-) -> np.ndarray:
+def pot_update(old: np.ndarray, new: np.ndarray, values: np.ndarray, step: float, epsilon: float) -> np.ndarray:
     """One proximal update of the double well at β = 1, to the paper's tolerance."""
     target, cost = np.exp(-well_energy(old) - 1), ot.dist(old, new) / 2
     options = {"reg_type": "entropy", "stopThr": 1e-3, "numItermax": 100}
@@ -80,36 +73,33 @@ def pot_recursion(times: list[float], step: float, epsilon: float) -> list[tuple
     points = generator.normal(2, 2, (400, 2))
     values = stats.norm(2, 2).pdf(points).prod(axis=1)
     for index in range(1, round(times[-1] / step) + 1):
-        moved = (
-            points + step * well_drift(points) + np.sqrt(2 * step) * generator.standard_normal(points.shape)
-        )
+        moved = points + step * well_drift(points) + np.sqrt(2 * step) * generator.standard_normal(points.shape)
         points, values = moved, pot_update(points, moved, values / values.sum(), step, epsilon)
         if np.isclose(index * step, times).any():
-            level = np.log(
-                np.exp(-ot.dist(points) / (2 * epsilon)).mean(axis=1) / (2 * np.pi * epsilon)
-            ).mean()
+            level = np.log(np.exp(-ot.dist(points) / (2 * epsilon)).mean(axis=1) / (2 * np.pi * epsilon)).mean()
             found.append((points, np.log(values) - np.log(values).mean() + level))
     return found
 
 
 def fokker_planck(cells: int, times: list[float]) -> Callable[[], list[Callable[[np.ndarray], np.ndarray]]]:
-    """The double well on a grid in py-pde, with its stepper compiled beforehand. Gives log densities."""
+    """The double well on py-pde's compiled operators, with adaptive Runge-Kutta steps. Gives log densities."""
     grid = pde.CartesianGrid([[-4.5, 8.5], [-6, 10]], [cells, cells // 2])
-    centres = grid.cell_coords
-    first = pde.ScalarField(grid, stats.norm(2, 2).pdf(centres).prod(axis=-1))
-    drift = pde.VectorField(grid, np.moveaxis(well_drift(centres), -1, 0))
-    equation = pde.PDE({"p": "laplace(p) - divergence(f * p)"}, bc={"value": 0}, consts={"f": drift})
-    stepper = pde.EulerSolver(equation, adaptive=True, tolerance=1e-4).make_stepper(first, 1e-4)
+    first, drift = (
+        stats.norm(2, 2).pdf(grid.cell_coords).prod(axis=-1),
+        np.moveaxis(well_drift(grid.cell_coords), -1, 0),
+    )
+    laplace, divergence = (grid.make_operator(name, {"value": 0}) for name in ("laplace", "divergence"))
 
     def log_density(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         smooth = RegularGridInterpolator(grid.axes_coords, values, bounds_error=False, fill_value=0)
         return lambda points: np.log(np.maximum(smooth(points), 1e-6))
 
     def solve() -> list[Callable[[np.ndarray], np.ndarray]]:
-        state, found = first.copy(), []
-        for start, end in zip([0, *times], times, strict=False):
-            stepper(state, start, end)
-            found.append(log_density(state.data.copy()))
-        return found
+        def rate(_: float, values: np.ndarray) -> np.ndarray:
+            values = values.reshape(grid.shape)
+            return (laplace(values) - divergence(drift * values)).ravel()
+
+        solved = integrate.solve_ivp(rate, (0, times[-1]), first.ravel(), "RK23", times, rtol=1e-3, atol=1e-5)
+        return [log_density(values.reshape(grid.shape)) for values in solved.y.T]
 
     return solve

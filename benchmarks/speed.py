@@ -94,9 +94,7 @@ def one_update(client: proxflow.Client) -> Rows:
 def paths(client: proxflow.Client) -> Rows:
     for size in (2, 6):
         names = "abcdef"[:size]
-        request = sde(
-            [f"{x} - {x}^3" for x in names], 1, [0.5] * size, 0.25, [2], names, step=0.002, method="samples"
-        )
+        request = sde([f"{x} - {x}^3" for x in names], 1, [0.5] * size, 0.25, [2], names, step=0.002, method="samples")
         solve = rivals.diffrax_paths(lambda x: x - x**3, 1, [2.0], 0.002)
         start = np.random.default_rng(1).normal(0.5, 0.5, (20_000, size))
         ours, theirs = race(lambda r=request: proxflow.propagate(r), lambda f=solve, x=start: f(x))
@@ -120,7 +118,7 @@ def smallest_ensemble(name: str) -> tuple[int, Callable[[], proxflow.Result], fl
 
 def time_to_error(client: proxflow.Client) -> Rows:
     points = proxflow.propagate(WELL).points
-    for cells in (32, 48, 64, 96, 128, 192):
+    for cells in (48, 64, 80, 96, 128):
         solve = rivals.fokker_planck(cells, TIMES)
         grid_error = well_error(points, [log(cloud) for log, cloud in zip(solve(), points, strict=True)])
         if grid_error <= GOAL:

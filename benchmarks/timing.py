@@ -24,7 +24,5 @@ def race(*calls: Callable[[], Any], rounds: int = 5, warm: bool = True) -> list[
 
 
 def duration(seconds: float) -> str:
-    scale, unit = next(
-        (pair for pair in [(1, "s"), (1e-3, "ms"), (1e-6, "µs")] if seconds >= pair[0]), (1e-9, "ns")
-    )
+    scale, unit = next((pair for pair in [(1, "s"), (1e-3, "ms"), (1e-6, "µs")] if seconds >= pair[0]), (1e-9, "ns"))
     return f"{seconds / scale:.3g} {unit}"

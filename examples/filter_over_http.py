@@ -53,9 +53,7 @@ def gaussian_sum_filter(client: proxflow.Client, tracking: Tracking) -> Estimate
     law = tracking.prior
     for request, y in tracking.steps():
         predicted = client.propagate(request | {"initial": law}).as_initial()
-        weights, means, covariances = (
-            np.array(predicted[part]) for part in ("weights", "means", "covariances")
-        )
+        weights, means, covariances = (np.array(predicted[part]) for part in ("weights", "means", "covariances"))
 
         # A Kalman update of each component, whose weight is multiplied by its likelihood.
         cross = covariances @ tracking.sensor

@@ -19,14 +19,10 @@ def check_budget(problem: Problem, copies: int) -> None:
     check_limit(problem.ensemble, limits.max_ensemble, "paths", "ensemble")
     size = result_bytes(problem)
     remedy = "Ask for fewer particles or output times."
-    check_limit(
-        size / _MEGABYTE, limits.max_result_bytes / _MEGABYTE, "MB for its result", "particles", remedy=remedy
-    )
+    check_limit(size / _MEGABYTE, limits.max_result_bytes / _MEGABYTE, "MB for its result", "particles", remedy=remedy)
     memory = 3 * size + 8 * problem.ensemble * (copies * problem.system.dimension + 8)
     remedy = "Use a smaller ensemble."
-    check_limit(
-        memory / _MEGABYTE, limits.max_memory_bytes / _MEGABYTE, "MB of memory", "ensemble", remedy=remedy
-    )
+    check_limit(memory / _MEGABYTE, limits.max_memory_bytes / _MEGABYTE, "MB of memory", "ensemble", remedy=remedy)
     span = request.times[-1] - request.start_time
     check_work(problem, span / request.step if request.step else FEWEST_AUTOMATIC_STEPS * (span > 0))
 

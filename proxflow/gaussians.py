@@ -64,18 +64,14 @@ class Mixture:
 
     def mapped(self, matrix: Array, shift: Array | float = 0.0) -> "Mixture":
         """The law of matrix·x + shift."""
-        return Mixture(
-            self.weights, self.means @ matrix.T + shift, symmetric(matrix @ self.covariances @ matrix.T)
-        )
+        return Mixture(self.weights, self.means @ matrix.T + shift, symmetric(matrix @ self.covariances @ matrix.T))
 
     def in_frame(self, frame: "Frame") -> "Mixture":
         return Mixture(self.weights, self.means - frame.mean, self.covariances).mapped(frame.whiten)
 
-    def select(self, keep: Array) -> "Mixture":
+    def select(self, keep: Array | slice) -> "Mixture":
         """The chosen components, with their weights scaled to sum to 1."""
-        return Mixture(
-            self.weights[keep] / self.weights[keep].sum(), self.means[keep], self.covariances[keep]
-        )
+        return Mixture(self.weights[keep] / self.weights[keep].sum(), self.means[keep], self.covariances[keep])
 
     def log_density(self, points: Array) -> Array:
         """At n×d points. Every covariance must be regular."""

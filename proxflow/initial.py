@@ -78,9 +78,7 @@ def read_start(law: InitialLaw) -> Start:
     elif isinstance(law, GaussianMixtureLaw):
         weights, means = _normalised(np.array(law.weights)), np.array(law.means)
         covariances = np.array([_as_matrix(entry, means.shape[1]) for entry in law.covariances])
-        start = GaussianStart(
-            Mixture(weights, means, _checked(covariances, "covariances")).select(weights > 0)
-        )
+        start = GaussianStart(Mixture(weights, means, _checked(covariances, "covariances")).select(weights > 0))
     elif isinstance(law, ParticleLaw):
         weights = np.ones(len(law.points)) if law.weights is None else np.array(law.weights)
         if law.log_weights is not None:
@@ -126,7 +124,5 @@ def _checked(covariances: Array, field: str) -> Array:
         raise refuse(f"Is not positive semidefinite: entry [{i}][{j}] makes a correlation beyond ±1.", index)
     lowest = np.linalg.eigvalsh(symmetric(unit))[:, 0]
     for index in np.flatnonzero(lowest < -1e-6)[:1]:
-        raise refuse(
-            f"Is not positive semidefinite: its correlations have eigenvalue {lowest[index]:.3g}.", index
-        )
+        raise refuse(f"Is not positive semidefinite: its correlations have eigenvalue {lowest[index]:.3g}.", index)
     return symmetric(covariances)

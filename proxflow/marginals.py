@@ -13,6 +13,8 @@ KNOT_LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
 """The levels of the quantiles that a result stores. They crowd into the tails. Part of the stored format."""
 _GRID_POINTS = 401
 _TAIL = 1e-6
+_FEWEST_PATHS = 15
+"""On each side of a kernel, to set its width. Fewer would turn chance clusters in a tail into spikes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +34,13 @@ def smooth_quantiles(knots: Array, ensemble: float) -> Mixture:
     widths, masses = np.diff(knots[inner]), np.diff(np.r_[0, KNOT_LEVELS[inner][1:-1], 1])
     # The slope of the quantiles against normal scores is a local standard deviation, so the
     # bandwidth narrows in a sharp mode and widens in a long tail.
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(widths, 6, mode="reflect"), 13)
-    slopes = np.sort(windows, axis=1)[:, :-1].mean(axis=1) / (_SCORES[1] - _SCORES[0])  # Less any gap.
-    bandwidths = np.maximum(0.7 * ensemble**-0.2 * slopes, 1e-4 * (knots[80] - knots[48] or np.ptp(knots)))
+    levels, places = KNOT_LEVELS[inner], np.arange(len(widths))
+    lows = np.minimum(np.searchsorted(levels, levels[:-1] - _FEWEST_PATHS / ensemble), places - 6).clip(0)
+    highs = np.maximum(np.searchsorted(levels, levels[1:] + _FEWEST_PATHS / ensemble), places + 7)
+    # The widest piece of each window is left out, since it may be the gap between two modes.
+    typical = [np.sort(widths[low:high])[:-1].mean() for low, high in zip(lows, highs, strict=True)]
+    slopes = np.array(typical) / (_SCORES[1] - _SCORES[0])
+    bandwidths = np.maximum(0.85 * ensemble**-0.2 * slopes, 1e-4 * (knots[80] - knots[48] or np.ptp(knots)))
     variances = bandwidths**2 + np.minimum(widths**2 / 6, 4 * bandwidths**2)
     return Mixture(masses, (knots[inner][:-1] + widths / 2)[:, None], variances[:, None, None])
 

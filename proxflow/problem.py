@@ -39,8 +39,7 @@ def read_problem(request: Request, limits: Limits) -> Problem:
     scope = Scope(request.model.state_names, getattr(request.model, "parameters", {}), limits)
     system = BUILDERS[request.model.type](request.model, scope)
     expectations = {
-        name: scope.read(expression, "expectations", name)
-        for name, expression in (request.expectations or {}).items()
+        name: scope.read(expression, "expectations", name) for name, expression in (request.expectations or {}).items()
     }
     if request.integrator and (objection := INTEGRATORS[request.integrator].objection(system)):
         raise RequestError.at(objection, "integrator")
@@ -80,15 +79,11 @@ def _check_counts(request: Request, limits: Limits) -> None:
 
 
 def _count_noises(model: Model) -> int:
-    rows = (
-        model.B if isinstance(model, LinearModel) else model.diffusion if isinstance(model, SdeModel) else 0
-    )
+    rows = model.B if isinstance(model, LinearModel) else model.diffusion if isinstance(model, SdeModel) else 0
     return len(rows[0]) if isinstance(rows, list) and isinstance(rows[0], list) else 0
 
 
 def check_limit(figure: float, limit: float, what: str, *place: str | int, remedy: str = "") -> None:
     if figure > limit:
         figure_text, limit_text = (f"{n:,.0f}" if n < 1e11 else f"{n:.3g}" for n in (figure, limit))
-        raise LimitError.at(
-            f"Needs {figure_text} {what}, and the limit is {limit_text}. {remedy}".strip(), *place
-        )
+        raise LimitError.at(f"Needs {figure_text} {what}, and the limit is {limit_text}. {remedy}".strip(), *place)

@@ -58,9 +58,7 @@ class Report:
             times=np.array(request.times),
             points=self._stack("points"),
             weights=np.tile(weights / weights.sum(), (len(densities), 1)),
-            log_density=np.array(
-                [missing if one.log_density is None else one.log_density for one in densities]
-            ),
+            log_density=np.array([missing if one.log_density is None else one.log_density for one in densities]),
             density_error=np.array([one.error for one in densities], float),
             mean=self._stack("mean"),
             mean_stderr=self._stack("mean_stderr"),
@@ -74,9 +72,7 @@ class Report:
             quantile_levels=np.array(request.quantiles) if asked else None,
             quantiles=self._stack("quantiles") if asked else None,
             quantile_stderr=self._stack("quantile_stderr") if asked else None,
-            expectations={
-                name: Estimate(*estimates[:, k].T.copy()) for k, name in enumerate(problem.expectations)
-            },
+            expectations={name: Estimate(*estimates[:, k].T.copy()) for k, name in enumerate(problem.expectations)},
             timings=self._timings(),
         )
 
@@ -110,9 +106,7 @@ class Report:
         total, seconds = self._run.elapsed(), self._run.seconds
         if self._problem.request.method.type == "samples":
             seconds["paths"] += seconds.pop("proximal")
-        return Timings(
-            setup=seconds["setup"], paths=seconds["paths"], proximal=seconds["proximal"], total=total
-        )
+        return Timings(setup=seconds["setup"], paths=seconds["paths"], proximal=seconds["proximal"], total=total)
 
     def _diagnostics(self) -> dict[str, Any]:
         plan = self._plan
@@ -140,10 +134,7 @@ class Report:
 
     def _check_field(self) -> None:
         paths, field = self._paths, self._paths.system.mean_field
-        if (
-            field is not None
-            and (error := field.error(paths.time, paths.points, paths.weights)) > _FIELD_ERROR
-        ):
+        if field is not None and (error := field.error(paths.time, paths.points, paths.weights)) > _FIELD_ERROR:
             self._run.warn(
                 "coarse_mean_field",
                 f"At t = {paths.time:.6g} the interaction's pull is off by about {error:.0%}, because it is narrow "

@@ -15,7 +15,8 @@ from threadpoolctl import ThreadpoolController
 
 from api_schemas.result import Notice
 
-Item, Value = TypeVar("Item"), TypeVar("Value")
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 Progress = Callable[[float], object]
 Threads = int | Callable[[], int]
 

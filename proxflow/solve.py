@@ -98,9 +98,7 @@ def _remedy(method: Method) -> str:
         "divisions with max() or where(), or use an earlier last time."
     )
     if method.problem.system.negative_root is not None:
-        domain += (
-            " A state under a root in the diffusion can step below zero: write max(x, 0) for it in the drift."
-        )
+        domain += " A state under a root in the diffusion can step below zero: write max(x, 0) for it in the drift."
     if method.problem.request.step:
         return f"Reduce `step` or leave it out, or set `integrator` to `tamed` or `implicit`. Otherwise: {domain}"
     return f"A smaller step did not help. {domain}"

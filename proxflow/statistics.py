@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -80,19 +79,18 @@ class Statistics:
         if not len(levels):
             return at(KNOT_LEVELS)
         # The error of the share of paths below a quantile, carried through the slope of the quantiles.
-        margins = np.array(
-            [self._stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)]
-        )
+        margins = np.array([self._stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)])
         return np.r_[at(levels), (at(levels + margins) - at(levels - margins)) / 2, at(KNOT_LEVELS)]
 
     def _quantile_function(self, values: Array) -> Callable[[Array], Array]:
         """Each value stands at the middle of its mass, and levels between two are interpolated."""
         if self._even_levels is not None:
-            return partial(np.interp, xp=self._even_levels, fp=np.sort(values))
-        order = np.argsort(values)
-        order = order[self._weights[order] > 0]
-        masses = self._weights[order]
-        return partial(np.interp, xp=np.cumsum(masses) - masses / 2, fp=values[order])
+            places, ordered = self._even_levels, np.sort(values)
+        else:
+            order = np.argsort(values)
+            order = order[self._weights[order] > 0]
+            places, ordered = np.cumsum(self._weights[order]) - self._weights[order] / 2, values[order]
+        return lambda levels: np.interp(levels, places, ordered)
 
     def _expectation(self, name: str, paths: Ensemble) -> tuple[float, float]:
         values = np.where(self._weights > 0, self._programs[name](paths.points, paths.values())[0], 0)

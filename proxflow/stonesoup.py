@@ -35,26 +35,18 @@ class SdePredictor(Predictor):
     """
 
     model: dict = Property(doc="The `model` of a request.")
-    step: float = Property(
-        default=None, doc="The largest time step. By default a pilot run picks it each time."
-    )
+    step: float = Property(default=None, doc="The largest time step. By default a pilot run picks it each time.")
     integrator: str = Property(default=None, doc="The `integrator` of a request.")
-    seed: int = Property(
-        default=None, doc="One seed serves a whole track, since each start time has its own noise."
-    )
+    seed: int = Property(default=None, doc="One seed serves a whole track, since each start time has its own noise.")
     client: Client = Property(default=None, doc="The service to use. By default the work is done in process.")
-    epoch: datetime = Property(
-        default=None, doc="When the model's `t` is 0. By default the first prior's time."
-    )
+    epoch: datetime = Property(default=None, doc="When the model's `t` is 0. By default the first prior's time.")
     time_unit: timedelta = Property(default=timedelta(seconds=1), doc="How long one unit of `t` lasts.")
     transition_model: TransitionModel = Property(default=None, doc="Not taken: `model` is the dynamics.")
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.transition_model is not None or self.control_model is not None:
-            raise RequestError(
-                "SdePredictor takes no transition or control model. Put the dynamics in `model`."
-            )
+            raise RequestError("SdePredictor takes no transition or control model. Put the dynamics in `model`.")
 
     def predict(self, prior: State, timestamp: datetime | None = None, **kwargs: Any) -> Prediction:
         """The state at `timestamp`, from a prior state or a track."""
@@ -83,9 +75,7 @@ class SdePredictor(Predictor):
                 "covar": CovarianceMatrix(result.covariance[0]),
             }
         else:
-            raise RequestError(
-                f"The prior must be a ParticleState or a GaussianState, not {type(prior).__name__}."
-            )
+            raise RequestError(f"The prior must be a ParticleState or a GaussianState, not {type(prior).__name__}.")
         return Prediction.from_state(prior, timestamp=timestamp, prior=prior, **moved)
 
     def _solve(self, initial: dict[str, Any], start: datetime, end: datetime) -> Result:

@@ -45,9 +45,7 @@ class Backend:
     async def json_result(self, record: Record) -> bytes:
         return record.json or await self.from_result(record, Result.to_json)
 
-    async def from_result(
-        self, record: Record, use: Callable[[Result], Answer], slow: bool = False
-    ) -> Answer:
+    async def from_result(self, record: Record, use: Callable[[Result], Answer], slow: bool = False) -> Answer:
         """What `use` makes of the job's result."""
 
         async def answer(slow: bool) -> Answer:

@@ -52,9 +52,7 @@ def serve(
 
 
 @app.command()
-def api(
-    host: Host = None, port: Port = None, fd: Annotated[int | None, typer.Option(hidden=True)] = None
-) -> None:
+def api(host: Host = None, port: Port = None, fd: Annotated[int | None, typer.Option(hidden=True)] = None) -> None:
     """Run the API alone, against PROXFLOW_REDIS_URL."""
     settings = _begin("api", host=host, port=port)
     listener = listen(settings) if fd is None else socket.socket(fileno=fd)

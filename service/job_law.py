@@ -32,9 +32,7 @@ async def continue_from_job(
 
 def _start(result: Result, request: Request, law: JobLaw) -> dict[str, Any]:
     if request.model.state_names != result.states:
-        theirs, ours = (
-            shorten(", ".join(names), 200) for names in (result.states, request.model.state_names)
-        )
+        theirs, ours = (shorten(", ".join(names), 200) for names in (result.states, request.model.state_names))
         detail = f"That job's states are ({theirs}), and this model's are ({ours}). They must match in order."
         raise RequestError.at(detail, "initial", "id")
     try:

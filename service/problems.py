@@ -70,8 +70,7 @@ async def _ours(_: Request, error: ProxflowError) -> Response:
 
 async def _bad_parameter(request: Request, error: RequestValidationError) -> Response:
     errors = [
-        FieldError(pointer=pointer(*item["loc"][1:]), detail=shorten(item["msg"], 400))
-        for item in error.errors()
+        FieldError(pointer=pointer(*item["loc"][1:]), detail=shorten(item["msg"], 400)) for item in error.errors()
     ]
     return await _ours(request, RequestError.of(errors))
 

@@ -93,9 +93,7 @@ def _read_url(url: str) -> httpx.URL:
         plain = not address.query and not address.fragment and (address.port or 0) < 2**16
         if address.scheme in ("http", "https") and address.host and plain:
             return address
-    raise RequestError(
-        "The URL of the service must look like http://127.0.0.1:8000, with its http:// or https://."
-    )
+    raise RequestError("The URL of the service must look like http://127.0.0.1:8000, with its http:// or https://.")
 
 
 def _authorization(api_key: str | None) -> dict[str, str]:

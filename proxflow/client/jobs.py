@@ -54,9 +54,7 @@ class Client:
     is a `Job` or its id. A `timeout` is in seconds, and None waits for as long as the job takes.
     """
 
-    def __init__(
-        self, url: str | None = None, api_key: str | None = None, *, retry_seconds: float = 60
-    ) -> None:
+    def __init__(self, url: str | None = None, api_key: str | None = None, *, retry_seconds: float = 60) -> None:
         url = url or os.environ.get("PROXFLOW_URL") or DEFAULT_URL
         api_key = os.environ.get("PROXFLOW_API_KEY") if api_key is None else api_key
         self._connection = Connection(url, api_key, retry_seconds)
@@ -96,9 +94,7 @@ class Client:
                 self._connection.send("DELETE", _path(job), deadline=0)
         return result
 
-    def submit(
-        self, request: RequestLike, *, ttl: float | None = None, idempotency_key: str | None = None
-    ) -> Job:
+    def submit(self, request: RequestLike, *, ttl: float | None = None, idempotency_key: str | None = None) -> Job:
         """Queues a request. `ttl` keeps its result for fewer seconds than the service would.
 
         With an `idempotency_key` of your own, even a restarted program gets the same job again.
@@ -126,9 +122,7 @@ class Client:
                 raise _timed_out(current)
             time.sleep(min(0.005 + (now - began) / 10, _PROGRESS_SECONDS, deadline - now))
 
-    def result(
-        self, job: Job | str, *, progress: Progress | None = None, timeout: float | None = None
-    ) -> Result:
+    def result(self, job: Job | str, *, progress: Progress | None = None, timeout: float | None = None) -> Result:
         """Waits for the job, then returns its result or raises its error. A timeout leaves it running."""
         return self._result(job, _deadline(timeout), progress)
 
@@ -218,9 +212,7 @@ class Client:
         except (JobNotFoundError, RequestError):
             pass
         except ProxflowError:
-            cause.add_note(
-                f"{f'Job {job.id}' if job else 'The job'} could not be canceled, and may still run."
-            )
+            cause.add_note(f"{f'Job {job.id}' if job else 'The job'} could not be canceled, and may still run.")
 
 
 def _path(job: Job | str, rest: str = "") -> str:
@@ -241,9 +233,7 @@ def _deadline(timeout: float | None) -> float:
 
 
 def _timed_out(job: Job) -> JobNotFinishedError:
-    return JobNotFinishedError(
-        f"The timeout passed with job {job.id} still {job.status}, at {job.progress:.0%}."
-    )
+    return JobNotFinishedError(f"The timeout passed with job {job.id} still {job.status}, at {job.progress:.0%}.")
 
 
 def _read_density(content: bytes) -> Density:

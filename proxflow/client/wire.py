@@ -80,15 +80,11 @@ def _typed(problem: Problem, default: type[errors.ProxflowError]) -> errors.Prox
 
 def _foreign(reply: httpx.Response) -> errors.ProxflowError:
     """For a reply that proxflow did not write: a gateway's, or another program's."""
-    what = (
-        f"{reply.url.copy_with(userinfo=b'', query=None)} answered {reply.status_code} {reply.reason_phrase}"
-    )
+    what = f"{reply.url.copy_with(userinfo=b'', query=None)} answered {reply.status_code} {reply.reason_phrase}"
     if reply.status_code in BUSY_STATUSES:
         return errors.BusyError(f"{what}. Try again later.")
     if reply.status_code == 413:
         return errors.LimitError(f"{what}: a gateway limits the size of requests.", "body_too_large")
     if reply.has_redirect_location:
-        return errors.ServiceError(
-            f"{what}, to {reply.headers['location']}. Give the final URL of the service."
-        )
+        return errors.ServiceError(f"{what}, to {reply.headers['location']}. Give the final URL of the service.")
     return errors.ServiceError(f"{what}, but not as a proxflow service does. Check the URL.")

@@ -6,9 +6,7 @@ from typing import Any
 
 
 def example_names() -> list[str]:
-    return sorted(
-        file.name.removesuffix(".json") for file in files(__name__).iterdir() if file.name.endswith(".json")
-    )
+    return sorted(file.name.removesuffix(".json") for file in files(__name__).iterdir() if file.name.endswith(".json"))
 
 
 def example(name: str) -> dict[str, Any]:

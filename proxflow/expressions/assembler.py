@@ -30,15 +30,13 @@ class Assembler:
     def write(self, results: Mapping[int, Node]) -> Array:
         """A tape that leaves each node in the given register, which may be an input's."""
         steps = self._select(list(results.values()))
-        last_use = {
-            operand: index for index, (_, operands) in enumerate(steps.values()) for operand in operands
-        }
+        last_use = {operand: index for index, (_, operands) in enumerate(steps.values()) for operand in operands}
         last_use |= dict.fromkeys(results.values(), len(steps))
         busy_until = {register: last_use.get(node, -1) for node, register in self._inputs.items()}
         wanted = {node: register for register, node in results.items()}
         home, free, top, code = dict(self._inputs), list[int](), self._first_free, []
         for index, (node, (op, operands)) in enumerate(steps.items()):
-            if node in wanted and busy_until.get(wanted[node], -1) < index:
+            if node in wanted and busy_until.get(wanted[node], -1) < index + (_OPCODE[op] <= tape.FILL):
                 home[node] = wanted[node]
             elif free:
                 home[node] = free.pop()
@@ -47,11 +45,7 @@ class Assembler:
             places = [home[operand] if isinstance(operand, Node) else operand for operand in operands]
             code.append([_OPCODE[op], home[node], *places, 0, 0][:5])
             for operand in dict.fromkeys(operands):
-                if (
-                    isinstance(operand, Node)
-                    and last_use[operand] == index
-                    and home[operand] >= self._first_free
-                ):
+                if isinstance(operand, Node) and last_use[operand] == index and home[operand] >= self._first_free:
                     free.append(home[operand])
         self.size = max(self.size, top)
         code += [[tape.COPY, to, home[node], 0, 0] for to, node in results.items() if home[node] != to]
@@ -82,9 +76,9 @@ class Assembler:
     def _fusable(self, node: Node, counts: Counter[Node]) -> Node | None:
         """A product that only this sum uses, so that one pass over the lanes can do both."""
         for arg in node.args[::-1] if node.op == "add" else ():
-            if arg.op == "multiply" and arg.rank >= self._rank and counts[arg] == 1:
-                if arg.args[0].rank < self._rank or node.args[0].rank >= self._rank:
-                    return arg
+            alone = arg.op == "multiply" and arg.rank >= self._rank and counts[arg] == 1
+            if alone and (arg.args[0].rank < self._rank or node.args[0].rank >= self._rank):
+                return arg
         return None
 
     def _instruction(self, node: Node, product: Node | None) -> _Instruction:

@@ -39,9 +39,7 @@ class Node:
 
     __slots__ = ("args", "graph", "index", "op", "rank", "value")
 
-    def __init__(
-        self, graph: "Graph", op: str, args: tuple["Node", ...], rank: int, value: float = 0
-    ) -> None:
+    def __init__(self, graph: "Graph", op: str, args: tuple["Node", ...], rank: int, value: float = 0) -> None:
         self.graph, self.op, self.args, self.rank, self.value = graph, op, args, rank, value
         self.index = graph.spend(1)
 

@@ -124,9 +124,7 @@ class _Parser:
             inner = self.expression(0, depth + 1)
             self.expect(")")
             return inner
-        raise ExpressionError(
-            f"Expected a number, a name or '(', but found {token}.{_HINTS.get(token.text, '')}"
-        )
+        raise ExpressionError(f"Expected a number, a name or '(', but found {token}.{_HINTS.get(token.text, '')}")
 
     def _name(self, token: _Token) -> Node:
         if token.text in self.names:
@@ -141,9 +139,7 @@ class _Parser:
     def _call(self, token: _Token, depth: int) -> Node:
         name = _ALIASES.get(token.text, token.text)
         if token.text in self.names:
-            raise ExpressionError(
-                f"{token} is declared as a value, not a function. Write a product as a*(b)."
-            )
+            raise ExpressionError(f"{token} is declared as a value, not a function. Write a product as a*(b).")
         if name not in _ARITY:
             raise ExpressionError(f"Unknown function {token}.{_HINTS.get(name) or suggest(name, _ARITY)}")
         self.tokens.pop()

@@ -30,9 +30,7 @@ def write_csv(result: Result, table: CsvTable) -> bytes:
 
 def _point_lines(result: Result) -> Iterator[bytes]:
     for index, time in enumerate(_rows(result.times[:, None])):
-        rows = _rows(
-            np.column_stack([result.weights[index], result.log_density[index], result.points[index]])
-        )
+        rows = _rows(np.column_stack([result.weights[index], result.log_density[index], result.points[index]]))
         yield b"".join(b"%b,%d,%b\n" % (time, particle, row) for particle, row in enumerate(rows))
 
 

@@ -31,8 +31,7 @@ def write_npz(result: Result) -> bytes:
     fields = public_fields(result)
     metadata = {name: fields[name] for name in _METADATA} | {"expectations": list(result.expectations)}
     fields["warnings"] = {
-        part: np.array([warning[part] for warning in result.warnings], dtype=str)
-        for part in ("code", "message")
+        part: np.array([warning[part] for warning in result.warnings], dtype=str) for part in ("code", "message")
     }
     fields |= {
         "format_version": FORMAT_VERSION,
@@ -90,9 +89,7 @@ def _without_nulls(array: Array) -> Array:
 def _join_mixtures(mixtures: list[Mixture | None]) -> dict[str, Array]:
     """All times' components end to end, and how many belong to each time."""
     fitted = [mixture for mixture in mixtures if mixture is not None]
-    parts = {
-        part: np.concatenate([getattr(one, part) for one in fitted]) for part in _MIXTURE_PARTS if fitted
-    }
+    parts = {part: np.concatenate([getattr(one, part) for one in fitted]) for part in _MIXTURE_PARTS if fitted}
     return parts | {"sizes": np.array([0 if mixture is None else len(mixture) for mixture in mixtures])}
 
 

@@ -32,9 +32,7 @@ def step(system: System, step: Step) -> Update:
         x + graph.total(coefficient * value for coefficient, value in zip(row, inputs, strict=True))
         for x, row in zip(system.states, rows, strict=True)
     ]
-    return Update(
-        states, coefficients=[entry for row in rows for entry in row], coefficients_for=coefficients_for
-    )
+    return Update(states, coefficients=[entry for row in rows for entry in row], coefficients_for=coefficients_for)
 
 
 def objection(system: System) -> str | None:

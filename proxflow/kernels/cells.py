@@ -7,9 +7,7 @@ from proxflow.kernels.jit import REORDERED, kernel
 
 
 @kernel(REORDERED)
-def _moments(
-    points: Array, weights: Array, low: int, high: int, mean: Array, covariance: Array
-) -> tuple[float, float]:
+def _moments(points: Array, weights: Array, low: int, high: int, mean: Array, covariance: Array) -> tuple[float, float]:
     """Fills in the moments of a range of points, and returns their mass and effective number."""
     w, mass, square = weights[low:high], 0.0, 0.0
     for n in range(len(w)):
@@ -70,7 +68,7 @@ def _partition(rows: Array, low: int, high: int, mean: Array, axis: Array, side:
     front, back = 0, count - 1
     for n in range(count):  # Writing to both ends avoids a branch that could not be predicted.
         order[np.uint64(front)] = order[np.uint64(back)] = n
-        below = np.int64(side[n] < 0)
+        below = int(side[n] < 0)
         front, back = front + below, back - 1 + below
     for row in range(len(rows)):
         _gather(rows[row, low:high], order[:count], side)
@@ -87,12 +85,10 @@ def _grow(rows: Array, count: int, fewest: float, greed: float) -> Array:
     ranges[0, 1], used, changed = total, 1, (0, 0)
     while used < count and size:
         for cell in changed:
-            mass, number = _moments(
-                rows, rows[size], ranges[cell, 0], ranges[cell, 1], means[cell], covariance
-            )
+            mass, number = _moments(rows, rows[size], ranges[cell, 0], ranges[cell, 1], means[cell], covariance)
             variance = _principal_axis(covariance, axes[cell], side)
             urgency[cell] = variance * mass**greed if number >= fewest else 0.0
-        cell = np.argmax(urgency)
+        cell = int(np.argmax(urgency))
         if urgency[cell] == 0:
             break
         low, high = ranges[cell, 0], ranges[cell, 1]

@@ -36,7 +36,7 @@ def _fill_row(a: Array, i: int, b: Array, row: Array) -> None:
 
 
 @kernel(REORDERED, inline=True)
-def _dots(r0: Array, r1: Array, r2: Array, r3: Array, z: Array) -> tuple[float, float, float, float]:
+def _dots(r0: Array, r1: Array, r2: Array, r3: Array, z: Array) -> tuple[np.float32, ...]:
     s0 = s1 = s2 = s3 = f32(0)
     for j in range(len(z)):
         s0, s1, s2, s3 = s0 + r0[j] * z[j], s1 + r1[j] * z[j], s2 + r2[j] * z[j], s3 + r3[j] * z[j]

@@ -91,13 +91,7 @@ def _general_terms(x: Array, factors: Array, peaks: Array, terms: Array, top: Ar
                 )
                 a, b, c, d = w[j0], w[j1], w[j2], w[j3]
                 for n in range(LANES):
-                    u = (
-                        (partial[n] if first else shift)
-                        + a * x[j0, n]
-                        + b * x[j1, n]
-                        + c * x[j2, n]
-                        + d * x[j3, n]
-                    )
+                    u = (partial[n] if first else shift) + a * x[j0, n] + b * x[j1, n] + c * x[j2, n] + d * x[j3, n]
                     if first == last:
                         terms[k, n] -= u * u
                     else:

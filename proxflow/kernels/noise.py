@@ -15,9 +15,9 @@ from proxflow.kernels.jit import FUSED, LANES, bits_of_single, kernel, single_of
 u64 = np.uint64
 _PAIRS = LANES // 2
 _GOLDEN = u64(0x9E3779B97F4A7C15)
-_LOG = tuple(f32(-4 / n) for n in (9, 7, 5, 3, 1))
-_SIN = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (11, 9, 7, 5, 3, 1))
-_COS = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (12, 10, 8, 6, 4, 2, 0))
+_LOG = tuple(f32(-4 / n) for n in (7, 5, 3, 1))
+_SIN = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (9, 7, 5, 3, 1))
+_COS = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (10, 8, 6, 4, 2, 0))
 
 
 @kernel(inline=True)
@@ -39,7 +39,7 @@ def _radius(word: np.uint32) -> np.float32:
 
 @kernel(FUSED, inline=True)
 def draw(key: np.uint64, step: int, channel: int, block: int, words: Array, normals: Array) -> None:
-    """Fills `normals` (float32) for one block. `words` (uint32) is scratch space."""
+    """Fills `normals` for one block. `words` (uint32) is scratch space."""
     stream = _mix(_mix(key + u64(step) * _GOLDEN) + u64(channel) * _GOLDEN) + u64(block * _PAIRS) * _GOLDEN
     for pair in range(_PAIRS):
         word = _mix(stream + u64(pair) * _GOLDEN)

@@ -64,22 +64,19 @@ def add_moments(r: Array, weights: Array, centred: Array, total: Array) -> None:
 
 
 @kernel()
-def _fill_noise(
-    r: Array, first: int, count: int, source: Noise, step: int, block: int, scratch: Array
-) -> None:
+def _fill_noise(r: Array, first: int, count: int, source: Noise, step: int, block: int, scratch: Array) -> None:
     words, normals = scratch[0].view(np.uint32), scratch[1]
     scale = source.scale * (math.sqrt(0.5) if source.paired else 1.0)
     for channel in range(count):
         row = np.uint64(first + channel)
         for half in range(1 + source.paired):
             noise.draw(source.key, 2 * step + half if source.paired else step, channel, block, words, normals)
-            if half:
-                for k in range(LANES):
-                    r[row, k] += scale * normals[k]
+            if scale == 1 and not source.paired and not source.shared:
+                _copy(normals, r[row])
             else:
                 common = np.float64(normals[0]) if source.shared else 0.0
                 for k in range(LANES):
-                    r[row, k] = scale * normals[k] + common
+                    r[row, k] = scale * normals[k] + (r[row, k] if half else common)
 
 
 @kernel(inline=True)

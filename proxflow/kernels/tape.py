@@ -11,6 +11,7 @@ import numpy as np
 from proxflow.arrays import Array
 from proxflow.kernels import elementary
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
+from proxflow.kernels.vectors import multiply_add
 
 OPCODES = (
     *("add", "multiply", "scale", "shift", "scale_add", "scale_shift", "multiply_add", "copy", "fill"),
@@ -111,34 +112,27 @@ def _rare(op: int, x: float, y: float) -> float:
 
 @kernel()
 def run(code: Array, r: Array, scalars: Array) -> None:
-    """Runs `code` (uint32, n×5) on the registers `r`. A destination is never one of its own operands."""
+    """Runs `code` (uint32, n×5) on the registers `r`. Only arithmetic may write over an operand."""
     for line in range(len(code)):
         op, o, a, b, c = code[line, 0], code[line, 1], code[line, 2], code[line, 3], code[line, 4]
         if op == SCALE_ADD:
-            s = scalars[a]
-            for k in range(LANES):
-                r[o, k] = s * r[b, k] + r[c, k]
+            multiply_add(r, o, scalars[a], b, c)
         elif op == MULTIPLY:
-            for k in range(LANES):
-                r[o, k] = r[a, k] * r[b, k]
+            multiply_add(r, o, a, b, None)
         elif op == MULTIPLY_ADD:
-            for k in range(LANES):
-                r[o, k] = r[a, k] * r[b, k] + r[c, k]
+            multiply_add(r, o, a, b, c)
         elif op == ADD:
-            for k in range(LANES):
-                r[o, k] = r[a, k] + r[b, k]
-        elif op == SCALE or op == SHIFT or op == SCALE_SHIFT:
-            s = 1.0 if op == SHIFT else scalars[a]
-            shift = -0.0 if op == SCALE else scalars[a if op == SHIFT else c]
-            for k in range(LANES):
-                r[o, k] = s * r[b, k] + shift
+            multiply_add(r, o, None, a, b)
+        elif op == SCALE:
+            multiply_add(r, o, scalars[a], b, None)
+        elif op == SHIFT:
+            multiply_add(r, o, None, b, scalars[a])
+        elif op == SCALE_SHIFT:
+            multiply_add(r, o, scalars[a], b, scalars[c])
         elif op == COPY:
-            for k in range(LANES):
-                r[o, k] = r[a, k]
+            multiply_add(r, o, None, a, None)
         elif op == FILL:
-            s = scalars[a]
-            for k in range(LANES):
-                r[o, k] = s
+            multiply_add(r, o, None, scalars[a], None)
         elif op <= ISNAN:
             _selection(op, r, o, a, b, c)
         elif op <= POWER:

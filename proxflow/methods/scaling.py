@@ -26,9 +26,7 @@ class Scaling(NamedTuple):
     """The last change of log z, which is the distance in Thompson's metric."""
 
 
-def scale(
-    sweep: Sweep, log_z: Array, anchor: Array, keep: float, gain: float, tolerance: float, most: int
-) -> Scaling:
+def scale(sweep: Sweep, log_z: Array, anchor: Array, keep: float, gain: float, tolerance: float, most: int) -> Scaling:
     iterations = 0
     while True:
         log_columns = sweep(log_z)

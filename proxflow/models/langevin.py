@@ -18,13 +18,9 @@ def build(model: LangevinModel, scope: Scope) -> System:
     if model.drag_potential is not None:
         drag = scope.read(model.drag_potential, "model", "drag_potential")
     if uses([potential], velocities):
-        raise RequestError.at(
-            "Cannot depend on a velocity. Use the `sde` model for that.", "model", "potential"
-        )
+        raise RequestError.at("Cannot depend on a velocity. Use the `sde` model for that.", "model", "potential")
     if uses([drag], positions):
-        raise RequestError.at(
-            "Cannot depend on a position. Use the `sde` model for that.", "model", "drag_potential"
-        )
+        raise RequestError.at("Cannot depend on a position. Use the `sde` model for that.", "model", "drag_potential")
     slopes = zip(gradient(potential, positions), gradient(drag, velocities), strict=True)
     forces = [-(pull + model.friction * resistance) for pull, resistance in slopes]
     noise = diagonal([graph.zero] * count + [graph.wrap(math.sqrt(2 * model.friction / model.beta))] * count)

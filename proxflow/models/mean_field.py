@@ -74,9 +74,7 @@ class MomentField(MeanField):
     @cached_property
     def _products(self) -> Table:
         one = self.graph.one
-        return Table(
-            self.states, [math.prod((self.states[i] for i in power), start=one) for power in self._powers]
-        )
+        return Table(self.states, [math.prod((self.states[i] for i in power), start=one) for power in self._powers])
 
 
 class GroupField(MeanField):
@@ -92,9 +90,7 @@ class GroupField(MeanField):
     def convolve(self, kernels: Sequence[Node]) -> list[Node]:
         kernels, totals = self._without_self(kernels), [self.graph.zero] * len(kernels)
         for mass, *centre in self._groups:
-            totals = [
-                total + mass * term for total, term in zip(totals, self._about(kernels, centre), strict=True)
-            ]
+            totals = [total + mass * term for total, term in zip(totals, self._about(kernels, centre), strict=True)]
         return totals
 
     def measure(self, points: Array, weights: Array) -> Array:
@@ -111,9 +107,7 @@ class GroupField(MeanField):
         grouped, paired = self._pulls
         probes = points[:, np.searchsorted(np.cumsum(weights), np.linspace(0.01, 0.99, 32))]
         found = grouped(probes, np.r_[time, self.measure(points, weights)])
-        exact = np.column_stack(
-            [paired(probe[:, None] - points, np.r_[time]) @ weights for probe in probes.T]
-        )
+        exact = np.column_stack([paired(probe[:, None] - points, np.r_[time]) @ weights for probe in probes.T])
         size = np.linalg.norm(exact)
         return float(np.linalg.norm(found - exact) / size) if size > 0 else 0.0
 
@@ -128,11 +122,7 @@ class GroupField(MeanField):
         graph = self.graph
         at_zero = Table([*self.states, graph.time], kernels)(np.r_[np.zeros(len(self.states)), 1][:, None])
         distance = graph.total(x * x for x in self.states)
-        return (
-            list(kernels)
-            if np.isfinite(at_zero).all()
-            else [graph.where(distance, k, graph.zero) for k in kernels]
-        )
+        return list(kernels) if np.isfinite(at_zero).all() else [graph.where(distance, k, graph.zero) for k in kernels]
 
 
 def build_mean_field(interaction: Node, states: list[Node]) -> MeanField:

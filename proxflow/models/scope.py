@@ -28,9 +28,7 @@ class Scope:
             # Text that folds to a constant makes no nodes, but takes as long to read.
             self.graph.spend(len(expression) // 3)
             try:
-                self._read[expression] = parse(
-                    expression, self.graph, self._values, self._limits.max_expression_depth
-                )
+                self._read[expression] = parse(expression, self.graph, self._values, self._limits.max_expression_depth)
             except ExpressionError as error:
                 kind = LimitError if isinstance(error, TooDeepError) else RequestError
                 raise kind.at(str(error), *place) from None

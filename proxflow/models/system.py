@@ -41,9 +41,7 @@ class System:
 
     def __post_init__(self) -> None:
         self.drift = self._read_jumps_at_middle(self.drift)
-        used = [
-            column for column in zip(*self.diffusion, strict=True) if not all(g.is_number(0) for g in column)
-        ]
+        used = [column for column in zip(*self.diffusion, strict=True) if not all(g.is_number(0) for g in column)]
         columns = [self._read_jumps_at_middle(column) for column in used]
         self.diffusion = [[column[row] for column in columns] for row in range(len(self.states))]
 
@@ -84,8 +82,7 @@ class System:
         """Whether the drift might be infinite at a finite state."""
         nodes = walk(self.drift, VARYING)
         return any(
-            node.op in ("divide", "power", "tan")
-            and node.args[-1 if node.op == "divide" else 0].rank == VARYING
+            node.op in ("divide", "power", "tan") and node.args[-1 if node.op == "divide" else 0].rank == VARYING
             for node in nodes
         )
 

@@ -98,9 +98,7 @@ class Ensemble:
         totals = np.concatenate([np.empty((0, 1 + 2 * size + size**2)), *self._moments])
         lower = totals[:, 1 + size : 1 + size + size**2].reshape(-1, size, size) / totals[:, :1, None]
         covariance = lower + np.swapaxes(np.tril(lower, -1), 1, 2)
-        return History(
-            self.grid.step_at(self._instants[: len(totals)])[0], totals[:, 1 : 1 + size], covariance
-        )
+        return History(self.grid.step_at(self._instants[: len(totals)])[0], totals[:, 1 : 1 + size], covariance)
 
     def _round(self, stop: int, traced: int) -> Array:
         size = self.system.dimension
@@ -113,9 +111,7 @@ class Ensemble:
         moments = np.zeros((len(self._tasks), len(due), 1 + 2 * size + size**2))
         trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
         stretch = stepping.Stretch(self.index, values, records, trace)
-        move = partial(
-            stepping.advance, self.stepper.machine, self._noise, stretch, self._state, self._weights
-        )
+        move = partial(stepping.advance, self.stepper.machine, self._noise, stretch, self._state, self._weights)
         failures = self._run.map(lambda task: move(*task), list(zip(self._tasks, moments, strict=True)))
         if max(failures) >= 0:
             failed = self.index + min(step for step in failures if step >= 0)

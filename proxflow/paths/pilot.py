@@ -48,21 +48,18 @@ class Pilot:
                 still.advance(2 * stop)
             rows.append(self._compare(coarse.state - (still if exact_noise else fine).state, fine))
         # With order p, the finer grid has 2^−p of the bias, which the difference does not show.
-        return Bias(*np.array(rows).T / (1 - 2.0**-self.stepper.order), last=fine)  # type: ignore[call-arg]
+        at_least, at_most, estimate, along, integrals = np.array(rows).T / (1 - 2.0**-self.stepper.order)
+        return Bias(at_least, at_most, estimate, along, integrals, fine)
 
     def move_on(self, paths: Ensemble) -> None:
         """Starts from where some paths ended, with new noise."""
         self.points, self.peak = paths.state.copy(), np.maximum(self.peak, np.abs(paths.points).mean(axis=1))
-        self.noise = self.noise._replace(
-            key=np.random.default_rng(self.noise.key).integers(2**64, dtype=np.uint64)
-        )
+        self.noise = self.noise._replace(key=np.random.default_rng(self.noise.key).integers(2**64, dtype=np.uint64))
 
     def _start(self, grid: Grid, paired: bool = False, scale: float = 1.0, watched: bool = False) -> Ensemble:
         weights = np.full(self.points.shape[1], 1 / self.points.shape[1])
         noise = self.noise._replace(paired=paired, scale=float(scale))
-        return Ensemble(
-            self.stepper, grid, self.points, weights, noise, self.run, grid.instants(8 * watched + 1)
-        )
+        return Ensemble(self.stepper, grid, self.points, weights, noise, self.run, grid.instants(8 * watched + 1))
 
     def _compare(self, gaps: Array, fine: Ensemble) -> list[float]:
         size, count = fine.points.shape

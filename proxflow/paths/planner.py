@@ -169,16 +169,12 @@ class Planner:
 
     def _first_values(self) -> Array:
         just_after = self.request.start_time + 1e-9 * (self.edges[1] - self.edges[0] if self.span else 0)
-        return self.system.values(
-            just_after, self.points, np.full(self.points.shape[1], 1 / self.points.shape[1])
-        )
+        return self.system.values(just_after, self.points, np.full(self.points.shape[1], 1 / self.points.shape[1]))
 
     def _scales(self) -> Array:
         """A small size for each state in its own units, from its noise and its start, or else its drift."""
         size = self.system.dimension
         amplitudes = self.system.program(self.system.amplitudes)(self.points, self._first_values())
-        reach = (amplitudes**2).mean(axis=1).reshape(len(self.system.states), -1).sum(axis=1)[
-            :size
-        ] * self.span
+        reach = (amplitudes**2).mean(axis=1).reshape(len(self.system.states), -1).sum(axis=1)[:size] * self.span
         scales = np.sqrt((self.points**2).mean(axis=1) / 400 + reach)
         return np.where(scales > 0, scales, np.abs(self._rates[:size]).mean(axis=1) * self.span)

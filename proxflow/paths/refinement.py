@@ -68,7 +68,7 @@ def refine(
 ) -> Trial | None:
     """The first good grid among `grid_for(factor)` for growing factors, if one has few enough steps.
 
-    One stretch of a longer grid has a `share` of steps, and goes past it only for as long as the paths do not stay finite.
+    One stretch of a longer grid has a `share` of steps, and goes past it only while its paths do not stay finite.
     """
     factor, late_failures = 1.0, 0
     while (grid := grid_for(factor)).steps <= most_steps:

@@ -28,16 +28,12 @@ class Stepper:
         normals = [normal for normal in normals if normal in used]
         inputs, size = [*rows, *normals, *update.unknowns], len(update.unknowns)
         slopes = jacobian(update.equations, update.unknowns) if size else []
-        newton = [
-            entry for row, value in zip(slopes, update.equations, strict=True) for entry in (*row, value)
-        ]
+        newton = [entry for row, value in zip(slopes, update.equations, strict=True) for entry in (*row, value)]
         assembler = Assembler(inputs, size + len(newton), VARYING)
         code = assembler.write(dict(enumerate(results)))
         equation = assembler.write(dict(enumerate(newton, len(inputs) + size)))
         self._scalars = scalars = Scalars(assembler, [step.h, *system.uniform, *update.coefficients])
-        self.machine = Machine(
-            code, equation, size, len(normals), assembler.size, scalars.constants, scalars.slots
-        )
+        self.machine = Machine(code, equation, size, len(normals), assembler.size, scalars.constants, scalars.slots)
         self.rows = len(rows)
         self.cost = len(code) + 6 * len(normals) + 4 * len(equation) + size**3
         """Roughly, the instructions in one step."""
@@ -51,7 +47,5 @@ class Stepper:
         inputs = [sizes, times, times + sizes / 2, np.broadcast_to(field[:, None], (len(field), len(times)))]
         if self._update.coefficients_for is not None:
             distinct, which = np.unique(sizes, return_inverse=True)
-            inputs.append(
-                np.column_stack([self._update.coefficients_for(float(h)) for h in distinct])[:, which]
-            )
+            inputs.append(np.column_stack([self._update.coefficients_for(float(h)) for h in distinct])[:, which])
         return self._scalars.table(np.vstack(inputs))

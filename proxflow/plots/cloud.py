@@ -125,9 +125,7 @@ def _draw_line(axes: Axes, cloud: Cloud, time: int, title: str) -> None:
     cloud.scatter(axes, time, x, y, 10)
     top = axes.get_ylim()[1] if y.any() else 1.0
     axes.set_ylim(-0.03 * top, top)
-    label(
-        axes, result.states[0], "density" if y.any() else "no spread", title if len(result.times) > 1 else ""
-    )
+    label(axes, result.states[0], "density" if y.any() else "no spread", title if len(result.times) > 1 else "")
 
 
 def _explain(cloud: Cloud, times: int, states: int) -> list[str]:

@@ -29,8 +29,7 @@ def draw(result: Result) -> Figure:
     remarks = [_draw_state(axes, result, state, times, colours) for state, axes in enumerate(grid)]
     names = time_labels(result.times[times].tolist())
     legend = [
-        Line2D([], [], color=colour, linewidth=2, label=name)
-        for colour, name in zip(colours, names, strict=True)
+        Line2D([], [], color=colour, linewidth=2, label=name) for colour, name in zip(colours, names, strict=True)
     ]
     notes = [
         "The density of each state on its own.",
@@ -56,9 +55,7 @@ def _draw_state(axes: Axes, result: Result, state: int, times: list[int], colour
         curve = curve_of(result, state, time)
         if curve is None:
             ends.append(place := result.mean[time, state])
-            axes.axvline(
-                place, ymax=0.92, color=colour, linewidth=1.8, marker="o", markersize=5, markevery=[1]
-            )
+            axes.axvline(place, ymax=0.92, color=colour, linewidth=1.8, marker="o", markersize=5, markevery=[1])
             remarks.append("A pin marks a value with no spread.")
         else:
             axes.fill_between(curve.grid, curve.pdf, color=colour, alpha=0.1, linewidth=0)

@@ -34,9 +34,7 @@ def draw(result: Result) -> Figure:
     estimates = list(result.expectations.items())[:_MOST_EXPECTATIONS]
     figure, grid = panels(states + len(estimates), aspect=0.55 if states + len(estimates) == 1 else 0.72)
     entries = [draw_state(axes, result, state) for state, axes in enumerate(grid[:states])]
-    lines = [
-        draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=True)
-    ]
+    lines = [draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=True)]
     legend = entries[0] + lines[:1]
     for axes in grid[-columns_for(len(grid)) :]:
         label(axes, x="t")

@@ -70,9 +70,7 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
         axes.xaxis.labelpad = 14  # Below the power of ten at the end of the axis.
 
 
-def finish(
-    figure: Figure, result: Result, title: str, notes: list[str], legend: list[Any] | None = None
-) -> Figure:
+def finish(figure: Figure, result: Result, title: str, notes: list[str], legend: list[Any] | None = None) -> Figure:
     """Adds the heading and the legend. A picture travels without its result, so it names the warnings."""
     width, height = figure.get_size_inches()
     lines = [(line, MUTED) for line in textwrap.wrap(" ".join(filter(None, notes)), int(14 * width))]

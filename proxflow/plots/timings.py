@@ -44,13 +44,7 @@ def _draw_updates(axes: Axes, seconds: np.ndarray, steps: int) -> None:
 
 
 def _unit(seconds: float) -> tuple[str, float]:
-    return (
-        ("s", 1.0)
-        if seconds >= 0.9995 or seconds == 0
-        else ("ms", 1e-3)
-        if seconds >= 9.995e-4
-        else ("µs", 1e-6)
-    )
+    return ("s", 1.0) if seconds >= 0.9995 or seconds == 0 else ("ms", 1e-3) if seconds >= 9.995e-4 else ("µs", 1e-6)
 
 
 def _duration(seconds: float) -> str:

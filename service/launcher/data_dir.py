@@ -24,9 +24,7 @@ def occupy(directory: Path) -> Iterator[None]:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = (directory / "lock").open("a")
     except OSError as error:
-        raise StartupError(
-            f"Cannot use {directory} for data: {error.strerror}. Give another --data-dir."
-        ) from None
+        raise StartupError(f"Cannot use {directory} for data: {error.strerror}. Give another --data-dir.") from None
     with lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -9,9 +9,7 @@ router = APIRouter(include_in_schema=False)
 
 # Listed here because the system's own table of types is wrong for scripts on some machines.
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_FILES = {
-    file.name: file for file in (files(__name__) / "static").iterdir() if PurePath(file.name).suffix in _TYPES
-}
+_FILES = {file.name: file for file in (files(__name__) / "static").iterdir() if PurePath(file.name).suffix in _TYPES}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' blob:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",

@@ -24,9 +24,7 @@ router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"])
 @router.get(
     "/result",
     response_model=ResultBody,
-    responses={
-        200: {"description": "The result.", "content": {NPZ: BINARY, CSV: {"schema": {"type": "string"}}}}
-    }
+    responses={200: {"description": "The result.", "content": {NPZ: BINARY, CSV: {"schema": {"type": "string"}}}}}
     | problems(*NO_RESULT_PROBLEMS),
 )
 async def get_result(
@@ -34,9 +32,7 @@ async def get_result(
     backend: BackendParameter,
     owner: Owner,
     wait: Wait,
-    format: Annotated[
-        ResultFormat, Query(description="`npz` is for `numpy.load`, and the fastest.")
-    ] = "json",
+    format: Annotated[ResultFormat, Query(description="`npz` is for `numpy.load`, and the fastest.")] = "json",
     table: Annotated[
         CsvTable, Query(description="For `csv`: a row for each time and particle, or one for each time.")
     ] = "points",
@@ -67,9 +63,7 @@ async def get_density(id: JobId, request: Request, backend: BackendParameter, ow
     """The log density at any points, for a job whose method fitted it as a function."""
     record = await backend.store.read(id, owner)
     body = await read_body(request, backend.settings)
-    query = await backend.compute(
-        lambda: read_as(DensityQuery, read_document(body)), slow=len(body) > LARGE_BYTES
-    )
+    query = await backend.compute(lambda: read_as(DensityQuery, read_document(body)), slow=len(body) > LARGE_BYTES)
 
     def evaluate(result: Result) -> bytes:
         index = result.time_index(query.time)
@@ -85,9 +79,7 @@ async def get_density(id: JobId, request: Request, backend: BackendParameter, ow
     return Response(await backend.from_result(record, evaluate, slow), media_type=JSON)
 
 
-@router.get(
-    "/marginal", response_model=MarginalBody, responses=problems(*NO_RESULT_PROBLEMS, "not_available")
-)
+@router.get("/marginal", response_model=MarginalBody, responses=problems(*NO_RESULT_PROBLEMS, "not_available"))
 async def get_marginal(
     id: JobId,
     backend: BackendParameter,

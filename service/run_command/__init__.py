@@ -14,8 +14,7 @@ def run(
             "--output",
             "-o",
             metavar="OUT",
-            help="Save the result as .json or .npz, or its points as .csv. "
-            "- is JSON on standard output. Repeatable.",
+            help="Save the result as .json or .npz, or its points as .csv. - is JSON on standard output. Repeatable.",
         ),
     ] = None,
     summary: Annotated[

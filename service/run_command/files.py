@@ -55,9 +55,7 @@ def read_input(file: str) -> dict[str, Any]:
 def plan_targets(file: str, outputs: list[str], summary: Path | None, plots: list[str]) -> list[Target]:
     targets = [_output(name) for name in outputs]
     if summary is not None:
-        targets.append(
-            Target(_with_suffix("--summary", summary, ".csv"), partial(Result.to_csv, table="summary"))
-        )
+        targets.append(Target(_with_suffix("--summary", summary, ".csv"), partial(Result.to_csv, table="summary")))
     targets += [_plot(words) for words in plots]
     taken = {} if file == STANDARD else {os.path.realpath(file): "is the request itself"}
     for path in (target.path for target in targets if target.path is not None):

@@ -48,9 +48,7 @@ class Interruption:
         raise KeyboardInterrupt
 
 
-def execute(
-    file: str, outputs: list[str], summary: Path | None, plots: list[str], url: str | None, quiet: bool
-) -> int:
+def execute(file: str, outputs: list[str], summary: Path | None, plots: list[str], url: str | None, quiet: bool) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -61,9 +61,7 @@ def _quantiles(result: Result, times: list[int]) -> Table:
     for k in times:
         for i, state in enumerate(result.states):
             error = float(np.median(result.quantile_stderr[k, :, i]))
-            _add(
-                table, result.times[k], state, *(number(value, error) for value in result.quantiles[k, :, i])
-            )
+            _add(table, result.times[k], state, *(number(value, error) for value in result.quantiles[k, :, i]))
     return table
 
 

@@ -35,9 +35,7 @@ def job_routes(http, id):
             yield {"method": method, "url": path.format(id=id), "params": query, "json": {"points": [[0, 0]]}}
 
 
-@pytest.mark.parametrize(
-    "header", [None, "Bearer wrong", "Bearer", f"Basic {KEYS['first']}", b"Bearer cl\xe9"]
-)
+@pytest.mark.parametrize("header", [None, "Bearer wrong", "Bearer", f"Basic {KEYS['first']}", b"Bearer cl\xe9"])
 def test_job_routes_need_a_valid_key(keyed, header):
     calls = [
         *job_routes(keyed.nobody, "any"),

@@ -60,9 +60,7 @@ def test_anything_else_gets_the_line_and_the_cause(http, form):
 
 
 def test_a_colon_in_a_name_is_not_taken_for_a_repeated_field(http):
-    assert list(solve(http, TINY | {"expectations": {"p: up": "x > 0"}})["result"]["expectations"]) == [
-        "p: up"
-    ]
+    assert list(solve(http, TINY | {"expectations": {"p: up": "x > 0"}})["result"]["expectations"]) == ["p: up"]
 
 
 @pytest.mark.parametrize(
@@ -109,9 +107,7 @@ def test_unknown_routes_methods_and_encodings_are_problems_too(http):
     refusal(reply, "method_not_allowed")
     assert reply.headers["allow"] == "GET, DELETE"
     packed = gzip.compress(TEXT.encode())
-    refusal(
-        http.post("/v1/jobs", content=packed, headers={"Content-Encoding": "gzip"}), "unsupported_encoding"
-    )
+    refusal(http.post("/v1/jobs", content=packed, headers={"Content-Encoding": "gzip"}), "unsupported_encoding")
 
 
 def test_a_body_declared_too_large_is_refused_before_it_is_sent(http):
@@ -122,6 +118,4 @@ def test_a_body_declared_too_large_is_refused_before_it_is_sent(http):
 
 def test_a_body_of_very_many_small_values_is_refused_unparsed(http):
     body = b'{"times": [' + b"[0]," * 1_600_000 + b"[0]]}"
-    assert "values, and the limit is 3,000,000" in refusal(
-        http.post("/v1/jobs", content=body), "body_too_large"
-    )
+    assert "values, and the limit is 3,000,000" in refusal(http.post("/v1/jobs", content=body), "body_too_large")

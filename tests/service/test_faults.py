@@ -39,9 +39,7 @@ def parts(server, tmp_path_factory):
     try:
         api.await_reply(f"http://127.0.0.1:{port}/readyz")
         with connect(f"http://127.0.0.1:{port}") as http:
-            yield SimpleNamespace(
-                api=api, worker=worker, redis=server.process, store=server.client, http=http
-            )
+            yield SimpleNamespace(api=api, worker=worker, redis=server.process, store=server.client, http=http)
     finally:
         api.kill()
         worker.kill()

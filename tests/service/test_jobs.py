@@ -146,9 +146,7 @@ def test_a_repeat_returns_the_first_job_however_its_body_is_laid_out(http, key):
 @pytest.mark.parametrize("change", [{"seed": 2}, {"times": "never"}])
 def test_a_key_with_another_body_is_refused(http, key, change):
     job = submit(http, TINY, headers=key)
-    assert job["id"] in refusal(
-        http.post("/v1/jobs", json=TINY | change, headers=key), "idempotency_conflict"
-    )
+    assert job["id"] in refusal(http.post("/v1/jobs", json=TINY | change, headers=key), "idempotency_conflict")
 
 
 def test_a_refused_request_does_not_use_up_its_key(http, key):
@@ -173,9 +171,7 @@ def test_metrics_count_jobs_and_requests(http):
         ("proxflow_http_request_seconds_count", {"operation": "submit_job", "status": "202"}),
     ]
     solve(http, TINY)
-    eventually(
-        lambda: metric(http, "proxflow_jobs", status="running") + metric(http, "proxflow_queue_depth") == 0
-    )
+    eventually(lambda: metric(http, "proxflow_jobs", status="running") + metric(http, "proxflow_queue_depth") == 0)
     before = [metric(http, name, **labels) for name, labels in series]
     submit(http, DIVERGING, headers=WAIT)
     assert [metric(http, name, **labels) - 1 for name, labels in series] == before

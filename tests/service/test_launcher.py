@@ -53,9 +53,7 @@ def children(launcher):
 
 
 def test_it_says_when_it_is_ready_and_listens_on_its_one_port_only(serve):
-    eventually(
-        lambda: f"proxflow is ready at http://127.0.0.1:{serve.port}\n" in serve.launcher.log.read_text()
-    )
+    eventually(lambda: f"proxflow is ready at http://127.0.0.1:{serve.port}\n" in serve.launcher.log.read_text())
     listening = {
         tuple(link.laddr)
         for process in serve.launcher.family()
@@ -172,8 +170,6 @@ def test_one_role_alone_needs_a_redis_url(tmp_path, role):
 
 
 def test_bad_settings_are_named_without_quoting_secrets(tmp_path):
-    code, output = command(
-        tmp_path, "api", max_states="many", redis_url="http://:hush@x", api_keys="hush hush"
-    )
+    code, output = command(tmp_path, "api", max_states="many", redis_url="http://:hush@x", api_keys="hush hush")
     assert code == 2 and "hush" not in output
     assert all(f"PROXFLOW_{name}: " in output for name in ("MAX_STATES", "REDIS_URL", "API_KEYS"))

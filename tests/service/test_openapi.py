@@ -58,9 +58,7 @@ def finished(http):
 @given(data=st.data())
 def test_generated_requests_get_documented_replies(http, live_schema, finished, name, mode, data):
     # A made-up id only ever gets a 404, so the routes that read a result are given a real one.
-    fixed = (
-        {"path_parameters": {"id": finished}} if name in ("get_result", "get_density", "get_marginal") else {}
-    )
+    fixed = {"path_parameters": {"id": finished}} if name in ("get_result", "get_density", "get_marginal") else {}
     case = data.draw(live_schema.find_operation_by_id(name).as_strategy(mode, **fixed))
     if name == "submit_job" and case.headers:
         case.headers.pop("Prefer", None)

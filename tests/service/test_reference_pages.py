@@ -19,9 +19,7 @@ def test_every_problem_code_is_listed_with_its_status():
 
 def test_every_route_is_listed(http):
     paths = http.get("/openapi.json").json()["paths"]
-    assert [
-        path for path in paths for method in paths[path] if f"`{method.upper()} {path}`" not in HTTP
-    ] == []
+    assert [path for path in paths for method in paths[path] if f"`{method.upper()} {path}`" not in HTTP] == []
 
 
 def test_every_setting_is_listed_with_its_default():

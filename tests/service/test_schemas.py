@@ -15,14 +15,10 @@ from tests.service.support import TINY
 quickly = settings(max_examples=300, derandomize=True, database=None, deadline=None)
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**63), 2**64 - 1)
-WORDS = st.sampled_from(
-    ["x", "t", "x^2", "1/x", "type", "sde", "linear", "job", "particles", "stepwise", "rk4"]
-)
+WORDS = st.sampled_from(["x", "t", "x^2", "1/x", "type", "sde", "linear", "job", "particles", "stepwise", "rk4"])
 VALUES = st.recursive(
     st.none() | st.booleans() | NUMBERS | WORDS | st.text(max_size=8),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(WORDS | st.text(max_size=4), inner, max_size=3)
-    ),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS | st.text(max_size=4), inner, max_size=3),
     max_leaves=6,
 )
 STARTS = [

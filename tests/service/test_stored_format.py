@@ -57,7 +57,5 @@ def test_an_old_idempotency_key_still_finds_its_job(old):
 
 
 def test_unfinished_jobs_are_run(old):
-    attempts = {
-        was: reach(old.http, job, status="succeeded")["attempts"] for was, job in old.unfinished.items()
-    }
+    attempts = {was: reach(old.http, job, status="succeeded")["attempts"] for was, job in old.unfinished.items()}
     assert attempts == {"running": 2, "queued": 1}

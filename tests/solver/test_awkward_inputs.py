@@ -24,9 +24,7 @@ def assert_mean(result, expected, index=-1, state=0):
 both_methods = pytest.mark.parametrize("method", ["mixture", "samples"])
 
 
-@pytest.mark.parametrize(
-    "name", ["E", "I", "S", "N", "lambda", "gamma", "beta", "θ", "pi", "exp", "e", "_", "μ"]
-)
+@pytest.mark.parametrize("name", ["E", "I", "S", "N", "lambda", "gamma", "beta", "θ", "pi", "exp", "e", "_", "μ"])
 def test_any_name_is_a_plain_name(name):
     result = propagate(sde(f"-{name}/5", 0, 1, 0, [10], [name]))
     assert result.mean[0, 0] == pytest.approx(0.135335, abs=1e-6)
@@ -199,14 +197,10 @@ def test_underflowing_weights(method):
 @both_methods
 def test_a_stiff_circuit_in_si_units(method):
     parameters = {"R": 1e3, "C": 1e-9, "kT": 4.14e-21}
-    request = sde(
-        "-U/(R*C)", "sqrt(2*kT/(R*C^2))", 1e-5, 0, [1e-6, 1], "U", parameters=parameters, method=method
-    )
+    request = sde("-U/(R*C)", "sqrt(2*kT/(R*C^2))", 1e-5, 0, [1e-6, 1], "U", parameters=parameters, method=method)
     result = propagate(request)
     assert_mean(result, 1e-5 / np.e, 0)
-    np.testing.assert_allclose(
-        result.covariance[:, 0, 0], 4.14e-12 * np.array([1 - np.exp(-2), 1]), rtol=0.04
-    )
+    np.testing.assert_allclose(result.covariance[:, 0, 0], 4.14e-12 * np.array([1 - np.exp(-2), 1]), rtol=0.04)
 
 
 def test_stiff_kinetics_over_many_decades():

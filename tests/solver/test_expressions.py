@@ -23,9 +23,7 @@ def evaluate(text, x=2.0, y=3.0, t=0.5):
     graph = Graph()
     states = graph.symbols(2)
     node = parse(text, graph, dict(zip("xy", states, strict=True)))
-    return Program(states, [graph.time], [node, *gradient(node, states)])(
-        np.array([[x], [y]]), np.array([t])
-    )[:, 0]
+    return Program(states, [graph.time], [node, *gradient(node, states)])(np.array([[x], [y]]), np.array([t]))[:, 0]
 
 
 @pytest.mark.parametrize(
@@ -58,9 +56,7 @@ def test_values(text, value):
 
 
 def test_a_comparison_does_not_hide_a_failure():
-    assert np.isnan(
-        [evaluate(text)[0] for text in ("log(-x) > 0", "max(sqrt(-x), 0)", "where(log(-x), 1, 2)")]
-    ).all()
+    assert np.isnan([evaluate(text)[0] for text in ("log(-x) > 0", "max(sqrt(-x), 0)", "where(log(-x), 1, 2)")]).all()
 
 
 @pytest.mark.parametrize(
@@ -101,19 +97,12 @@ def test_values_and_gradients_match_sympy(text):
     assert found[0] == pytest.approx(complex(function(*point)).real, rel=1e-9, abs=1e-9)
     with sympy.external.import_module("mpmath").workdps(40):
         for axis, nudge in enumerate(np.eye(3)[:2] * 1e-12):
-            ahead, behind = (
-                function(*(p + side * n for p, n in zip(point, nudge, strict=True))) for side in (1, -1)
-            )
-            assert found[1 + axis] == pytest.approx(
-                complex((ahead - behind) / 2e-12).real, rel=1e-6, abs=1e-6
-            )
+            ahead, behind = (function(*(p + side * n for p, n in zip(point, nudge, strict=True))) for side in (1, -1))
+            assert found[1 + axis] == pytest.approx(complex((ahead - behind) / 2e-12).real, rel=1e-6, abs=1e-6)
 
 
 @seeded
-@given(
-    st.text()
-    | st.lists(st.sampled_from([*"xy()+-*/^,<=!. 1e9θ²", "**", "where", "exp(", "min("])).map("".join)
-)
+@given(st.text() | st.lists(st.sampled_from([*"xy()+-*/^,<=!. 1e9θ²", "**", "where", "exp(", "min("])).map("".join))
 def test_any_text_is_a_value_or_a_short_error(text):
     try:
         assert evaluate(text).shape == (3,)

@@ -26,8 +26,7 @@ def test_order_without_noise(integrator, order):
     """x′ = −t x² from 1 has x = 2 / (2 + t²)."""
     steps = 0.05 / 2 ** np.arange(3) / (1 if order > 1 else 16)
     errors = [
-        samples("-t*x^2", 0, 1, 0, [2], step=h, integrator=integrator, ensemble=1).mean[0, 0] - 1 / 3
-        for h in steps
+        samples("-t*x^2", 0, 1, 0, [2], step=h, integrator=integrator, ensemble=1).mean[0, 0] - 1 / 3 for h in steps
     ]
     assert slope(errors) == pytest.approx(order, abs=0.15)
 
@@ -54,9 +53,7 @@ def test_the_limit_is_the_ito_law(integrator):
 
 def test_the_exponential_integrator_has_no_bias_at_one_step():
     a, b = [[0, 1], [-9, -0.5]], [[0], [1]]
-    result = samples(
-        ["v", "-9*x - v/2"], b, [1, 0], 0, [2], "xv", step=2, integrator="exponential", ensemble=200_000
-    )
+    result = samples(["v", "-9*x - v/2"], b, [1, 0], 0, [2], "xv", step=2, integrator="exponential", ensemble=200_000)
     exact = laws.linear(a, b, [1, 0], np.zeros((2, 2)))(2)
     assert np.all(np.abs(result.mean[0] - exact.mean) < 4 * result.mean_stderr[0])
     np.testing.assert_allclose(result.covariance[0], exact.covariance, rtol=0.01, atol=0.002)
@@ -96,9 +93,7 @@ def test_the_automatic_step_holds_the_bias_of_an_oscillator():
 def test_small_noise_moves_the_default_to_a_higher_order():
     result = samples("x*(1 - x)", 1e-5, 0.1, 0, [3])
     assert result.settings.integrator == "heun"
-    assert result.mean[0, 0] == pytest.approx(
-        1 / (1 + 9 * np.exp(-3)), abs=0.04 * np.sqrt(result.covariance[0, 0, 0])
-    )
+    assert result.mean[0, 0] == pytest.approx(1 / (1 + 9 * np.exp(-3)), abs=0.04 * np.sqrt(result.covariance[0, 0, 0]))
 
 
 LORENZ = ["10*(y - x)", "x*(28 - z) - y", "x*y - 8*z/3"]
@@ -145,3 +140,12 @@ def test_too_much_work_is_refused_or_fails_clearly():
     with pytest.raises(SolveError, match="No step keeps the bias") as caught:
         propagate(sde("-1e4*sin(x)", 1, 0, 0, [1]), limits=Limits(max_work=1e8))
     assert caught.value.code == "step_not_found"
+
+
+def test_a_pole_in_the_drift_does_not_spoil_the_variance():
+    """The distance from the origin of a Brownian motion in space has E x² = 1 + 3t."""
+    request = sde("1/x", 1, 1, 0, [1], method="samples")
+    assert [warning.code for warning in propagate(request | {"integrator": "euler"}).warnings] == ["heavy_tails"]
+    result = propagate(request)
+    assert (result.settings.integrator, result.warnings) == ("tamed", [])
+    assert result.covariance[0, 0, 0] + result.mean[0, 0] ** 2 == pytest.approx(4, abs=0.1)

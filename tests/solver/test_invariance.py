@@ -62,9 +62,7 @@ MODELS = {
     ),
     "mean field": swarm,
     "stepwise gradient": lambda *units: swarm(*units) | {"method": "stepwise", "particles": 200},
-    "lamperti": lambda a, b, c: sde(
-        f"(2*{a} - x)/{c}", f"sqrt(x*{a / c})", a, 0.01 * a**2, [c], method="stepwise"
-    ),
+    "lamperti": lambda a, b, c: sde(f"(2*{a} - x)/{c}", f"sqrt(x*{a / c})", a, 0.01 * a**2, [c], method="stepwise"),
     "no noise": lambda a, b, c: sde(f"-{a / c}*sin(x/{a})", 0, a, 0.1 * a**2, [3 * c]),
 }
 units = st.sampled_from([1e-6, 1e6, 1.0, 37.0])
@@ -74,9 +72,7 @@ units = st.sampled_from([1e-6, 1e6, 1.0, 37.0])
 @settings(derandomize=True, database=None, deadline=None, max_examples=5)
 @given(a=units, b=units, clock=units)
 def test_rescaling_states_or_time_only_rescales_the_answer(name, a, b, clock):
-    plain, scaled = (
-        propagate(MODELS[name](*unit) | {"ensemble": 2000}) for unit in [(1, 1, 1), (a, b, clock)]
-    )
+    plain, scaled = (propagate(MODELS[name](*unit) | {"ensemble": 2000}) for unit in [(1, 1, 1), (a, b, clock)])
     scale = np.array([a, b])[: len(plain.states)]
     assert scaled.diagnostics["steps"] == plain.diagnostics["steps"]
     assert [warning.code for warning in scaled.warnings] == [warning.code for warning in plain.warnings]
@@ -86,14 +82,11 @@ def test_rescaling_states_or_time_only_rescales_the_answer(name, a, b, clock):
     np.testing.assert_allclose(scaled.density_error, plain.density_error, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "request_", [CASES["double_well"].request, CASES["wells_6d"].request, swarm(1, 1, 1)]
-)
+@pytest.mark.parametrize("request_", [CASES["double_well"].request, CASES["wells_6d"].request, swarm(1, 1, 1)])
 def test_the_thread_count_changes_no_bit(request_):
     counts = iter(np.random.default_rng(0).integers(1, 5, 10**6))
     one, many = (
-        propagate(request_ | {"seed": 7, "ensemble": 12_000}, threads=n)
-        for n in (1, lambda: int(next(counts)))
+        propagate(request_ | {"seed": 7, "ensemble": 12_000}, threads=n) for n in (1, lambda: int(next(counts)))
     )
     for name in ("points", "log_density", "density_error", "mean", "covariance"):
         np.testing.assert_array_equal(one[name], many[name])

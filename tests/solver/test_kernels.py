@@ -32,9 +32,7 @@ def rng():
 
 def random_mixture(rng, count, size):
     roots = rng.standard_normal((count, size, 2 * size)) / np.sqrt(2 * size)
-    return Mixture(
-        rng.dirichlet(np.ones(count)), rng.standard_normal((count, size)), roots @ roots.transpose(0, 2, 1)
-    )
+    return Mixture(rng.dirichlet(np.ones(count)), rng.standard_normal((count, size)), roots @ roots.transpose(0, 2, 1))
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -64,9 +62,7 @@ def test_binary_operations_match_numpy(name, twin, rng):
     graph = Graph()
     symbols = graph.symbols(2)
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(
-            Table(symbols, [graph.apply(name, *symbols)])(pairs)[0], twin(*pairs), rtol=1e-13
-        )
+        np.testing.assert_allclose(Table(symbols, [graph.apply(name, *symbols)])(pairs)[0], twin(*pairs), rtol=1e-13)
 
 
 def draw(key, step, channel, blocks):
@@ -83,10 +79,7 @@ def test_noise_matches_its_twin():
 def test_noise_is_normal_far_into_the_tails():
     sample = np.concatenate([draw(1, step, 0, 8192) for step in range(16)])
     edges = np.r_[-np.inf, -5, np.linspace(-4.5, 4.5, 181), 5, np.inf]
-    assert (
-        stats.chisquare(np.histogram(sample, edges)[0], len(sample) * np.diff(special.ndtr(edges))).pvalue
-        > 0.001
-    )
+    assert stats.chisquare(np.histogram(sample, edges)[0], len(sample) * np.diff(special.ndtr(edges))).pvalue > 0.001
     for power, moment, variance in [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)]:
         assert np.mean(sample**power) == pytest.approx(moment, abs=4 * np.sqrt(variance / len(sample)))
 
@@ -108,9 +101,7 @@ def test_noise_is_independent_across_steps_channels_keys_and_paths():
 
 
 def test_stepping_matches_a_plain_euler_loop():
-    request = sde(
-        ["y", "t - sin(x)"], [[0.1, 0], ["x", 1]], [1, 0], 0, [0.25], "xy", step=0.1, method="samples"
-    )
+    request = sde(["y", "t - sin(x)"], [[0.1, 0], ["x", 1]], [1, 0], 0, [0.25], "xy", step=0.1, method="samples")
     result = propagate(request | {"particles": 256, "ensemble": 256})
     key = int(randomness(read_problem(read_request(request), Limits()), Stream.ENSEMBLE)[1].key)
     x, y = np.ones(256), np.zeros(256)
@@ -118,9 +109,7 @@ def test_stepping_matches_a_plain_euler_loop():
         one, two = (np.sqrt(h) * twins.normals(key, step, channel, 256) for channel in (0, 1))
         x, y = x + h * y + 0.1 * one, y + h * (t - np.sin(x)) + x * one + two
     np.testing.assert_allclose(result.points[0], np.c_[x, y], atol=1e-4)
-    np.testing.assert_allclose(
-        result.history.covariance[-1], np.cov(result.points[0].T, bias=True), rtol=1e-12
-    )
+    np.testing.assert_allclose(result.history.covariance[-1], np.cov(result.points[0].T, bias=True), rtol=1e-12)
     np.testing.assert_allclose(result.history.mean[-1], result.points[0].mean(axis=0), rtol=1e-12)
 
 
@@ -205,21 +194,15 @@ def test_sigma_points_carry_a_singular_gaussian_through_a_linear_map(rng):
     root, matrix, mean = rng.standard_normal((4, 2)), rng.standard_normal((4, 4)), rng.standard_normal((4, 1))
     covariance, points = (root @ root.T)[:, :, None].copy(), np.empty((4, 9, 1))
     sigma_points.spread(mean, covariance, points)
-    np.testing.assert_allclose(
-        sigma_points.average(points**3), mean**3 + 3 * mean * np.diag(root @ root.T)[:, None]
-    )
+    np.testing.assert_allclose(sigma_points.average(points**3), mean**3 + 3 * mean * np.diag(root @ root.T)[:, None])
     sigma_points.linear_covariance(np.tensordot(matrix, points, 1), covariance)
-    np.testing.assert_allclose(
-        np.tril(covariance[:, :, 0]), np.tril(matrix @ root @ root.T @ matrix.T), atol=1e-6
-    )
+    np.testing.assert_allclose(np.tril(covariance[:, :, 0]), np.tril(matrix @ root @ root.T @ matrix.T), atol=1e-6)
 
 
 @pytest.mark.parametrize("span", [1e-3, 1, 1e7])
 def test_linear_transitions_match_scipy(span, rng):
     matrix, root = rng.standard_normal((3, 3)) - 3 * np.eye(3), rng.standard_normal((3, 1))
-    flow, integral, added = (
-        part[0] for part in transitions(matrix[None], (root @ root.T)[None], np.array([span]))
-    )
+    flow, integral, added = (part[0] for part in transitions(matrix[None], (root @ root.T)[None], np.array([span])))
     expected, rest = linalg.expm(matrix * span), linalg.solve_continuous_lyapunov(matrix, -root @ root.T)
     np.testing.assert_allclose(flow, expected, atol=1e-13)
     np.testing.assert_allclose(matrix @ integral, expected - np.eye(3), atol=1e-13)

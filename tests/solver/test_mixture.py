@@ -47,9 +47,7 @@ def test_linear_systems_are_exact(name):
     result = propagate(request | {"seed": 1, "ensemble": 1000})
     assert density_errors(result, law).max() < 1e-9
     np.testing.assert_allclose(result.mean[0], law(result.times[0]).mean, rtol=1e-10)
-    np.testing.assert_allclose(
-        result.history.covariance[57], law(result.history.times[57]).covariance, rtol=1e-9
-    )
+    np.testing.assert_allclose(result.history.covariance[57], law(result.history.times[57]).covariance, rtol=1e-9)
     assert not result.mean_stderr.any()
 
 
@@ -58,9 +56,7 @@ def test_a_time_varying_linear_system_is_exact():
         return [-(1 + t) * y[0] + 2 * np.sin(3 * t), -2 * (1 + t) * y[1] + np.cos(t) ** 2]
 
     exact = integrate.solve_ivp(moments, (1, 4), [1, 0.1], rtol=1e-12, atol=1e-14, dense_output=True).sol
-    result = propagate(
-        sde("-(1 + t)*x + 2*sin(3*t)", "cos(t)", 1, 0.1, [1.337, 4], start_time=1, ensemble=1000)
-    )
+    result = propagate(sde("-(1 + t)*x + 2*sin(3*t)", "cos(t)", 1, 0.1, [1.337, 4], start_time=1, ensemble=1000))
     assert density_errors(result, lambda time: laws.normal(*exact(time))).max() < 5e-5
 
 
@@ -70,10 +66,7 @@ def test_a_chain_of_sixty_states_is_exact():
     result = propagate(
         {"model": model, "initial": {"mean": np.zeros(60), "covariance": 0}, "times": [1], "ensemble": 200}
     )
-    assert (
-        density_errors(result, lambda time: laws.normal(np.zeros(60), -np.expm1(-2) / 2 * np.eye(60))).max()
-        < 1e-9
-    )
+    assert density_errors(result, lambda time: laws.normal(np.zeros(60), -np.expm1(-2) / 2 * np.eye(60))).max() < 1e-9
 
 
 def test_a_nearly_linear_system_keeps_one_gaussian():
@@ -127,8 +120,7 @@ def test_a_state_without_noise_may_be_an_unknown_parameter():
 def test_the_error_falls_as_the_ensemble_grows():
     request, law = wells(3, 3, times=[1])
     errors = [
-        density_errors(propagate(request | {"ensemble": size, "seed": 1}), law)[0]
-        for size in (1000, 10_000, 100_000)
+        density_errors(propagate(request | {"ensemble": size, "seed": 1}), law)[0] for size in (1000, 10_000, 100_000)
     ]
     assert errors[0] > 1.4 * errors[1] > 1.4**2 * errors[2]
 
@@ -136,9 +128,9 @@ def test_the_error_falls_as_the_ensemble_grows():
 def test_the_stored_density_integrates_to_one_and_matches_the_points():
     result = propagate(with_defaults("paper_double_well") | {"seed": 1})
     x, y = np.meshgrid(np.linspace(-4, 4, 161), np.linspace(-8, 10, 91))
-    assert np.exp(
-        result.log_density_at(np.c_[x.ravel(), y.ravel()], 0.5)
-    ).sum() * 0.05 * 0.2 == pytest.approx(1, abs=1e-3)
+    assert np.exp(result.log_density_at(np.c_[x.ravel(), y.ravel()], 0.5)).sum() * 0.05 * 0.2 == pytest.approx(
+        1, abs=1e-3
+    )
     np.testing.assert_allclose(result.log_density_at(result.points[-1]), result.log_density[-1], atol=1e-4)
     assert result.log_density_at([[1e200, -1e200]]) == -1e300
 

@@ -25,9 +25,7 @@ from proxflow import (
 
 
 def from_particles(points, weights, drift=0, **rest):
-    return (
-        sde(drift, 1, 0, 0, [1], initial={"type": "particles", "points": points, "weights": weights}) | rest
-    )
+    return sde(drift, 1, 0, 0, [1], initial={"type": "particles", "points": points, "weights": weights}) | rest
 
 
 def benes_from(points, weights):
@@ -75,12 +73,9 @@ def test_a_gaussian_mixture_through_a_linear_equation_is_exact():
     }
     result = propagate(sde("-x", 1, 0, 0, [1], initial=initial))
     parts = [
-        laws.linear(-1, 1, mean, variance)(1).log_density(result.points[0])
-        for mean, variance in [(-2, 0), (4, 0.5)]
+        laws.linear(-1, 1, mean, variance)(1).log_density(result.points[0]) for mean, variance in [(-2, 0), (4, 0.5)]
     ]
-    np.testing.assert_allclose(
-        result.log_density[0], logsumexp(parts, b=[[0.75], [0.25]], axis=0), atol=1e-10
-    )
+    np.testing.assert_allclose(result.log_density[0], logsumexp(parts, b=[[0.75], [0.25]], axis=0), atol=1e-10)
     assert result.points[0].mean() == pytest.approx(-0.5 / np.e, abs=0.12)
 
 
@@ -102,22 +97,16 @@ def test_a_job_law_needs_the_service():
     [{"mean": 0, "covariance": 1}, {"type": "particles", "points": [-3, 0, 1], "weights": [1, 5, 2]}],
 )
 def test_standard_errors_match_the_scatter_between_seeds(initial):
-    request = sde(
-        "-x^3", 1, 0, 0, [0.2], initial=initial, method="samples", ensemble=900, step=0.01, quantiles=[0.8]
-    )
+    request = sde("-x^3", 1, 0, 0, [0.2], initial=initial, method="samples", ensemble=900, step=0.01, quantiles=[0.8])
     results = [propagate(request | {"seed": seed, "expectations": {"up": "x > t"}}) for seed in range(150)]
     values = [(r.mean[0, 0], r.expectations["up"].value[0], r.quantiles[0, 0, 0]) for r in results]
-    errors = [
-        (r.mean_stderr[0, 0], r.expectations["up"].stderr[0], r.quantile_stderr[0, 0, 0]) for r in results
-    ]
+    errors = [(r.mean_stderr[0, 0], r.expectations["up"].stderr[0], r.quantile_stderr[0, 0, 0]) for r in results]
     np.testing.assert_allclose(np.mean(errors, axis=0), np.std(values, axis=0), rtol=0.2)
 
 
 def test_quantiles_and_expectations_match_the_exact_law():
     levels = [0.95, 0.05, 0.5]
-    result = propagate(
-        sde("0.1*x", "0.4*x", 100, 0, [0, 1], quantiles=levels, expectations={"high": "x > 150"})
-    )
+    result = propagate(sde("0.1*x", "0.4*x", 100, 0, [0, 1], quantiles=levels, expectations={"high": "x > 150"}))
     exact, high = stats.lognorm(0.4, scale=100 * np.exp(0.02)), result.expectations["high"]
     assert np.all(np.abs(result.quantiles[1, :, 0] - exact.ppf(levels)) < 4 * result.quantile_stderr[1, :, 0])
     assert high.value[1] == pytest.approx(exact.sf(150), abs=4 * high.stderr[1])
@@ -159,9 +148,7 @@ def test_only_the_start_time_is_a_valid_request():
 
 
 def test_json_and_npz_hold_the_whole_result():
-    result = propagate(
-        sde("x - x^3", 1, 0, 0, [0, 1], quantiles=[0.5], expectations={"a.b/θ": "x"}, ensemble=2000)
-    )
+    result = propagate(sde("x - x^3", 1, 0, 0, [0, 1], quantiles=[0.5], expectations={"a.b/θ": "x"}, ensemble=2000))
     body = json.loads(result.to_json(), parse_constant=pytest.fail)
     assert ResultBody.model_validate(body).model_extra == {}
     assert (body["log_density"][0], body["density_error"][0]) == (None, None)
@@ -221,3 +208,16 @@ def test_progress_rises_to_one_and_can_stop_a_run():
 
     with pytest.raises(KeyboardInterrupt):
         propagate(sde("x - x^3", 1, 0, 1, [0.5, 1]), progress=stop)
+
+
+def test_a_marginal_of_few_paths_has_no_spike_in_its_tails():
+    for seed in range(20):
+        marginal = propagate(sde(0, 0, 0, 1, [0], method="samples", ensemble=400, seed=seed)).marginal("x")
+        assert np.abs(marginal.pdf - stats.norm.pdf(marginal.grid)).max() < 0.1
+
+
+def test_a_log_weight_of_minus_infinity_is_a_weight_of_zero():
+    initial = {"type": "particles", "points": [0, 1], "log_weights": np.array([-np.inf, -3])}
+    assert propagate(sde(0, 1, 0, 0, [1], initial=initial)).weights.tolist() == [[0, 1]]
+    with pytest.raises(RequestError, match="above zero"):
+        propagate(sde(0, 1, 0, 0, [1], initial=initial | {"log_weights": [-np.inf] * 2}))

@@ -64,9 +64,7 @@ def test_the_iteration_contracts_at_rate_r_in_thompsons_metric(r):
 
 def test_a_whole_run_is_the_plain_recursion_on_its_own_points():
     times = np.arange(6) * 0.01
-    result = propagate(
-        example("paper_mckean_vlasov") | {"times": times, "step": 0.01, "particles": 50, "seed": 1}
-    )
+    result = propagate(example("paper_mckean_vlasov") | {"times": times, "step": 0.01, "particles": 50, "seed": 1})
     logs = result.log_density[0]
     for old, new in zip(result.points[:-1, :, 0], result.points[1:, :, 0], strict=True):
         energy = old**2 / 2 + ((old[:, None] - old) ** 2 / 2).mean(axis=1)
@@ -101,9 +99,7 @@ def test_the_double_well_relaxes_to_its_gibbs_law():
 def test_the_density_is_normalised():
     result = propagate(example("paper_ou") | {"times": [1], "seed": 1})
     order = np.argsort(result.points[0, :, 0])
-    assert np.trapezoid(np.exp(result.log_density[0, order]), result.points[0, order, 0]) == pytest.approx(
-        1, abs=0.05
-    )
+    assert np.trapezoid(np.exp(result.log_density[0, order]), result.points[0, order, 0]) == pytest.approx(1, abs=0.05)
 
 
 def test_the_satellite_is_finite_and_warns():
@@ -138,9 +134,7 @@ def test_the_kinetic_cost_is_the_papers_in_scaled_units():
     form, terms = terms_of(example("duffing") | {"method": method}, points, step)
     (q, p), (q_new, p_new) = points / np.array([length, length / time])[:, None]
     h, pull = step / time, (points[0, 0] ** 3 - points[0, 0]) * time**2 / length
-    expected = (p_new - (p - h * pull)[:, None]) ** 2 + 12 * (
-        (q_new - q[:, None]) / h - (p_new + p[:, None]) / 2
-    ) ** 2
+    expected = (p_new - (p - h * pull)[:, None]) ** 2 + 12 * ((q_new - q[:, None]) / h - (p_new + p[:, None]) / 2) ** 2
     np.testing.assert_allclose(costs(terms), expected, rtol=1e-9)
     assert terms.stiffness[0] == pytest.approx(2 * length**2 / time**2 / (time * h))
     assert form.log_stretch(points[0]) == pytest.approx(np.log(time / length**2))
@@ -191,9 +185,7 @@ def test_a_larger_ensemble_serves_the_moments():
     ],
 )
 def test_a_degenerate_run_warns(options, code):
-    result = propagate(
-        example("paper_ou") | {"times": [0.02], "method": {"type": "stepwise"} | options, "seed": 1}
-    )
+    result = propagate(example("paper_ou") | {"times": [0.02], "method": {"type": "stepwise"} | options, "seed": 1})
     assert code in {warning.code for warning in result.warnings}
     assert np.isfinite(result.log_density).all()
 

@@ -57,6 +57,4 @@ def normals(key, step, channel, count):
     turns = words.astype(np.uint32).astype(np.int32)
     radii = np.sqrt(-2 * np.log(((words >> np.uint64(32)) + 0.5) / 2**32)) * np.where(turns & 1, -1, 1)
     angles = turns * (np.pi / 2**32)
-    return np.hstack(
-        [(radii * np.cos(angles)).reshape(-1, 64), (radii * np.sin(angles)).reshape(-1, 64)]
-    ).ravel()
+    return np.hstack([(radii * np.cos(angles)).reshape(-1, 64), (radii * np.sin(angles)).reshape(-1, 64)]).ravel()

@@ -51,9 +51,7 @@ class Gateway(BaseHTTPRequestHandler):
         fault = self.server.faults.pop(0) if self.server.faults else None
         if isinstance(fault, tuple):
             return self.answer(*fault, b"<html>A gateway's page</html>")
-        reply = self.server.upstream.request(
-            self.command, self.path, content=body, headers=dict(self.headers)
-        )
+        reply = self.server.upstream.request(self.command, self.path, content=body, headers=dict(self.headers))
         self.close_connection = fault is not None
         if fault != "drop":
             self.answer(reply.status_code, {}, reply.content, cut=fault == "cut")

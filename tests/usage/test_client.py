@@ -32,9 +32,7 @@ def test_exports():
 
 def test_a_round_trip_loads_no_heavy_library(service_url):
     program = f"import sys, proxflow; proxflow.Client().propagate({TINY}).to_csv(); print(*sys.modules)"
-    output = subprocess.check_output(
-        [sys.executable, "-c", program], env={"PROXFLOW_URL": service_url}, text=True
-    )
+    output = subprocess.check_output([sys.executable, "-c", program], env={"PROXFLOW_URL": service_url}, text=True)
     assert "httpx" in output.split()
     assert not {"numba", "sympy", "matplotlib", "scipy", "fastapi", "stonesoup"} & set(output.split())
 
@@ -43,8 +41,7 @@ def test_a_round_trip_loads_no_heavy_library(service_url):
     "request_",
     [
         AWKWARD,
-        TINY
-        | {"initial": {"type": "particles", "points": POINTS, "weights": np.arange(40)}, "particles": None},
+        TINY | {"initial": {"type": "particles", "points": POINTS, "weights": np.arange(40)}, "particles": None},
         TINY | {"times": np.array([0.5, 1]), "seed": np.uint64(2**63 + 1), "step": np.float32(0.1)},
         MappingProxyType(TINY | {"times": range(1, 3)}),
         proxflow.Request(**TINY),

@@ -32,9 +32,7 @@ def test_points_keep_every_digit_and_an_empty_cell_is_no_density():
 def test_names_stay_text_and_do_not_collide(client, service_url):
     job = client.submit(AWKWARD)
     result = client.result(job)
-    served = httpx.get(
-        f"{service_url}/v1/jobs/{job.id}/result?format=csv", trust_env=False, timeout=90
-    ).content
+    served = httpx.get(f"{service_url}/v1/jobs/{job.id}/result?format=csv", trust_env=False, timeout=90).content
     assert served == result.to_csv()
     assert served.startswith(codecs.BOM_UTF8)
     assert list(read(served))[4:] == [f"state.{name}" for name in STATES]

@@ -30,9 +30,7 @@ from tests.usage.support import ROOT, need
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 ADDRESS = re.compile(r"(http://)?(localhost|127\.0\.0\.1):8000")
-SET_UP = re.compile(
-    r"^(\w+=\S+ )*(make|pip|git|cd|docker|source|proxflow (serve|api|worker))\b.*$", re.MULTILINE
-)
+SET_UP = re.compile(r"^(\w+=\S+ )*(make|pip|git|cd|docker|source|proxflow (serve|api|worker))\b.*$", re.MULTILINE)
 SHELL = """
 set -aeo pipefail
 curl() {{ command curl --fail --show-error --noproxy '*' "$@"; }}
@@ -54,9 +52,7 @@ class Reader:
             note, language, code = block.groups("")
             if note.startswith("file: "):
                 Path(note.removeprefix("file: ")).write_text(code, encoding="utf-8")
-            run = {"python": self.python, "json": self.json, "sh": self.shell, "bash": self.shell}.get(
-                language
-            )
+            run = {"python": self.python, "json": self.json, "sh": self.shell, "bash": self.shell}.get(language)
             if run and note != "skip":
                 failure = pytest.raises((proxflow.ProxflowError, subprocess.CalledProcessError))
                 with failure if note == "fails" else nullcontext():

@@ -125,18 +125,14 @@ def test_particles_keep_their_order_and_weights_and_the_clock_has_its_unit():
 
 
 def test_all_hypotheses_share_one_prediction():
-    hypothesiser = DistanceHypothesiser(
-        SdePredictor(DRIFTING, step=0.01), ParticleUpdater(SENSOR), Mahalanobis()
-    )
+    hypothesiser = DistanceHypothesiser(SdePredictor(DRIFTING, step=0.01), ParticleUpdater(SENSOR), Mahalanobis())
     detections = {Detection([y], after(1), measurement_model=SENSOR) for y in (0.5, 1.5)}
     hypotheses = hypothesiser.hypothesise(Track([particles(100)]), detections, after(1))
     assert (len(hypotheses), len({id(one.prediction) for one in hypotheses})) == (3, 1)
 
 
 def test_warnings_and_misuse_are_heard():
-    rooted = SdePredictor(
-        {"type": "sde", "states": ["a", "b"], "drift": [0, 0], "diffusion": "sqrt(a)"}, seed=1
-    )
+    rooted = SdePredictor({"type": "sde", "states": ["a", "b"], "drift": [0, 0], "diffusion": "sqrt(a)"}, seed=1)
     with pytest.warns(RuntimeWarning) as caught:
         rooted.predict(particles(100), after(1))
     assert any(str(warning.message).startswith("negative_root") for warning in caught)

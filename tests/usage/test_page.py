@@ -70,9 +70,7 @@ def test_pick_an_example_run_it_and_see_everything(page, service_url, client):
         await_plot(page, kind)
     result = client.result(newest(client))
     assert [float(cell) for cell in column(page, "Moments", 3)] == pytest.approx(result.mean[:, 0], abs=1e-5)
-    assert [float(cell) for cell in column(page, "Quantiles", 7)] == pytest.approx(
-        result.quantiles[:, 4, 0], abs=1e-4
-    )
+    assert [float(cell) for cell in column(page, "Quantiles", 7)] == pytest.approx(result.quantiles[:, 4, 0], abs=1e-4)
     with page.expect_download() as download:
         page.get_by_role("button", name="NPZ").click()
     assert_same_numbers(proxflow.Result.from_npz(download.value.path()), result)

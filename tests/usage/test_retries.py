@@ -43,9 +43,7 @@ def test_retry_after_is_honoured(faulty):
     assert time.monotonic() - began >= 1
 
 
-@pytest.mark.parametrize(
-    "when", ["3600", formatdate(time.time() + 3600, usegmt=True)], ids=["seconds", "date"]
-)
+@pytest.mark.parametrize("when", ["3600", formatdate(time.time() + 3600, usegmt=True)], ids=["seconds", "date"])
 def test_a_wait_past_the_retries_is_an_error_at_once(faulty, when):
     faulty.faults.append((503, {"Retry-After": when}))
     with pytest.raises(proxflow.BusyError, match="503"):

@@ -78,9 +78,7 @@ def test_every_output(tmp_path, service_url, remote):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
 def test_files_as_windows_saves_them(tmp_path, encoding):
-    (tmp_path / "r.json").write_text(
-        json.dumps(AWKWARD, ensure_ascii=False, indent=1), encoding, newline="\r\n"
-    )
+    (tmp_path / "r.json").write_text(json.dumps(AWKWARD, ensure_ascii=False, indent=1), encoding, newline="\r\n")
     assert json.loads(run("r.json", "-o", "-").stdout)["states"] == STATES
 
 
@@ -129,9 +127,7 @@ def test_no_service():
     assert "proxflow serve" in done.stderr
 
 
-@pytest.mark.parametrize(
-    ("remote", "sign"), [(False, signal.SIGINT), (True, signal.SIGINT), (True, signal.SIGTERM)]
-)
+@pytest.mark.parametrize(("remote", "sign"), [(False, signal.SIGINT), (True, signal.SIGINT), (True, signal.SIGTERM)])
 def test_a_terminal_shows_progress_and_ctrl_c_cancels(tmp_path, client, service_url, remote, sign):
     (tmp_path / "endless.json").write_text(json.dumps(ENDLESS))
     screen, terminal = pty.openpty()

@@ -28,10 +28,7 @@ local BUCKETS = {{{", ".join(map(repr, BUCKETS))}}}
 
 @cache
 def _sources() -> dict[str, str]:
-    texts = {
-        file.name.removesuffix(".lua"): file.read_text("utf-8")
-        for file in (files(__package__) / "lua").iterdir()
-    }
+    texts = {file.name.removesuffix(".lua"): file.read_text("utf-8") for file in (files(__package__) / "lua").iterdir()}
     preamble = _CONSTANTS + texts.pop("common")
     # The line of flags has to stay first.
     return {name: text.replace("\n", preamble, 1) for name, text in texts.items()}

@@ -46,9 +46,7 @@ class Candidate:
 class Candidates:
     """Those that have been tried at one output time."""
 
-    def __init__(
-        self, layers: Layers, judges: Judges, start: Start, carrier: Carrier, most: int, run: Run
-    ) -> None:
+    def __init__(self, layers: Layers, judges: Judges, start: Start, carrier: Carrier, most: int, run: Run) -> None:
         self.layers, self.judges, self.most_components = layers, judges, most
         self._known, self._carrier, self._run = start.components(most), carrier, run
         self._rate = fastest_rate(layers.paths)

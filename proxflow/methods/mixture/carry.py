@@ -35,9 +35,7 @@ class Carrier:
         self._move = Program(x, [h, *system.uniform], ends)
         self._noise = system.program(list(variances.values()))
 
-    def carry(
-        self, cells: Mixture, start: float, end: float, step: float, leading: Array | None = None
-    ) -> Mixture:
+    def carry(self, cells: Mixture, start: float, end: float, step: float, leading: Array | None = None) -> Mixture:
         """The cells at `start` as kernels at `end`. One that leaves the drift's domain is no longer finite.
 
         A single cell can have its first sigma points lie along `leading`, rows of linear functions. Curvature
@@ -56,14 +54,10 @@ class Carrier:
             sigma_points.spread(means, covariances, points)
             if leading is not None:
                 _align(points[:, :, 0], leading)
-            points = self._move(points.reshape(size, -1), np.concatenate([(h, time), middle[1:]])).reshape(
-                points.shape
-            )
+            points = self._move(points.reshape(size, -1), np.concatenate([(h, time), middle[1:]])).reshape(points.shape)
             means = sigma_points.average(points)
             sigma_points.linear_covariance(points, covariances)
-            covariances[self._entries] += (
-                added if self._additive else self._variance(points, middle) * (h / 2)
-            )
+            covariances[self._entries] += added if self._additive else self._variance(points, middle) * (h / 2)
         lower = np.tril(covariances.transpose(2, 0, 1))
         return Mixture(cells.weights, means.T, lower + np.swapaxes(np.tril(lower, -1), 1, 2))
 

@@ -21,9 +21,7 @@ def make_cells(white: Array, weights: Array, directions: Array, count: int, soft
     lengths = np.linalg.norm(directions, axis=1)
     basis = directions / lengths[:, None]
     points = basis @ white
-    masses, means, covariances, _ = split_cells(
-        points, weights, count, np.diag(lengths), _FEWEST * (rank + 2)
-    )
+    masses, means, covariances, _ = split_cells(points, weights, count, np.diag(lengths), _FEWEST * (rank + 2))
     cells = Mixture(masses / masses.sum(), means, covariances)
     if soft and len(cells) > 1:
         cells = _softened(cells, Cloud(points, weights))

@@ -68,9 +68,7 @@ def _climb(candidates: Candidates, choice: Choice) -> None:
     """Tries longer and shorter lags for as long as the score rises."""
     while True:
         levels = [
-            level
-            for level in (choice.level, choice.level - 1, choice.level + 1)
-            if 0 <= level < len(candidates.layers)
+            level for level in (choice.level, choice.level - 1, choice.level + 1) if 0 <= level < len(candidates.layers)
         ]
         best = max((candidates.attempt(choice._replace(level=level)) for level in levels), key=_score)
         if _score(best) == -np.inf and choice.level > 1:

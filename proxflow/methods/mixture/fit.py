@@ -61,9 +61,7 @@ class Fitter:
         r, sweeps = proximal.strength(ranked[0], judges, self._run)
         cloud = Cloud(layers[0].white, self._paths.weights)
         mixture, scaling = proximal.proximal_update(prior, cloud, r, sweeps, self._run)
-        mixture, noise = self._anchor.apply(
-            mixture, layers[0].directions, frame, layers.time, layers.effective_size
-        )
+        mixture, noise = self._anchor.apply(mixture, layers[0].directions, frame, layers.time, layers.effective_size)
         notes = {"exponent": r, "iterations": scaling.iterations, "residual": scaling.residual}
         return self._density(mixture, np.hypot(error, noise), candidates, ranked[0], "fitted", notes)
 
@@ -72,17 +70,13 @@ class Fitter:
         layers = candidates.layers
         whole = best
         if len(best.halves) > 1:
-            if layers.elapsed > _SHORT_SPAN * natural_lag(layers) or not self._problem.start.components(
-                self._most
-            ):
+            if layers.elapsed > _SHORT_SPAN * natural_lag(layers) or not self._problem.start.components(self._most):
                 return None
             whole = candidates.attempt(Choice(len(layers) - 1, 256, wide=layers.frame.rank <= 3))
         if not candidates.judges.lead(best.verdict, whole.verdict) < 4:
             return None
         error = carried_error(candidates, whole)
-        return (
-            self._density(whole.mixture, error, candidates, whole, "carried", {}) if error < to_beat else None
-        )
+        return self._density(whole.mixture, error, candidates, whole, "carried", {}) if error < to_beat else None
 
     def _density(
         self,
@@ -96,8 +90,7 @@ class Fitter:
         layers, choice, count = candidates.layers, best.choice, self._problem.particles
         kernels, frame = Kernels(mixture), layers.frame
         logs = (
-            kernels.log_density(Cloud(layers[0].white[:, :count], np.ones(count)))
-            + np.linalg.slogdet(frame.whiten)[1]
+            kernels.log_density(Cloud(layers[0].white[:, :count], np.ones(count))) + np.linalg.slogdet(frame.whiten)[1]
         )
         notes = notes | {
             "density_source": source,

@@ -51,9 +51,7 @@ class Judges:
     def lead(self, one: Verdict, other: Verdict) -> float:
         """How many standard errors one score is ahead of another."""
         gaps = one.held_out - other.held_out
-        return (one.score - other.score) / (
-            np.linalg.norm((gaps - gaps @ self._weights) * self._weights) + 1e-12
-        )
+        return (one.score - other.score) / (np.linalg.norm((gaps - gaps @ self._weights) * self._weights) + 1e-12)
 
 
 def _log_floor(white: Array) -> Array:

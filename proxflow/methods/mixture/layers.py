@@ -22,9 +22,7 @@ class Layers:
         self.elapsed = float(self.lags[-1])
         self.effective_size = float(1 / (paths.weights @ paths.weights))
         # Multiples of the golden ratio spread any leading part of the probes evenly over the weight.
-        self.probes = np.searchsorted(
-            np.cumsum(paths.weights), (np.arange(PROBES) * 0.6180339887498949 + 0.5) % 1
-        )
+        self.probes = np.searchsorted(np.cumsum(paths.weights), (np.arange(PROBES) * 0.6180339887498949 + 0.5) % 1)
         self._layers = {0: Layer(self, self.time, frame, paths.points)}
 
     def __len__(self) -> int:
@@ -33,9 +31,7 @@ class Layers:
     def __getitem__(self, level: int) -> "Layer":
         if level not in self._layers:
             time, points = self._behind[level - 1].time, self._behind[level - 1].points
-            self._layers[level] = Layer(
-                self, time, Frame.of(*cloud_moments(points, self.paths.weights)), points
-            )
+            self._layers[level] = Layer(self, time, Frame.of(*cloud_moments(points, self.paths.weights)), points)
         return self._layers[level]
 
 

@@ -100,9 +100,7 @@ class LinearFlow:
         """Between the laws that two maps give, in standard deviations, or in sizes where there is no spread."""
         (mean, covariance), frame = self._moments(one), Frame.of(*self._moments(other))
         fixed = np.diag(covariance) == 0
-        relative = np.abs(mean - frame.mean)[fixed] / (
-            np.abs(frame.mean[fixed]) + 1e-3 * np.abs(mean).max() + 1e-300
-        )
+        relative = np.abs(mean - frame.mean)[fixed] / (np.abs(frame.mean[fixed]) + 1e-3 * np.abs(mean).max() + 1e-300)
         spread = frame.whiten @ covariance @ frame.whiten.T - np.eye(frame.rank)
         return float(np.max(np.abs(np.r_[0, relative, frame.inward(mean[:, None]).ravel(), spread.ravel()])))
 
@@ -131,7 +129,5 @@ class LinearFlow:
         kept, copies = np.arange(len(spans)), np.arange(len(spans))
         if (matrices == matrices[0]).all() and (noises == noises[0]).all():
             _, kept, copies = np.unique(np.round(np.log(spans), 12), return_index=True, return_inverse=True)
-        flow, integral, added = (
-            part[copies] for part in transitions(matrices[kept], noises[kept], spans[kept])
-        )
+        flow, integral, added = (part[copies] for part in transitions(matrices[kept], noises[kept], spans[kept]))
         return Affine(flow, integral @ forces, added)

@@ -45,12 +45,7 @@ class MixtureMethod(Method):
         self._flow = self._twins = self._snapshots = None
         if system.is_linear:
             self._flow = self._linear_flow(None)
-        elif (
-            system.noises
-            and system.mean_field is None
-            and isinstance(start, GaussianStart)
-            and len(start.law) == 1
-        ):
+        elif system.noises and system.mean_field is None and isinstance(start, GaussianStart) and len(start.law) == 1:
             self._twins = Twins(problem, plan, run)
         exact = system.is_linear and self._components is not None
         if not (exact or self._follows_volume or (not system.noises and start.density is None)):
@@ -83,9 +78,7 @@ class MixtureMethod(Method):
         if problem.system.noises or problem.start.density is None:
             return False
         points = problem.start.sample(64, randomness(problem, Stream.SUPPORT)[0])
-        return not compresses_at_a_jump(
-            problem.system, points, np.linspace(request.start_time, request.times[-1], 64)
-        )
+        return not compresses_at_a_jump(problem.system, points, np.linspace(request.start_time, request.times[-1], 64))
 
     def _returned(self) -> Array:
         return self.paths.points[:, : self.problem.particles].T
@@ -124,16 +117,10 @@ class MixtureMethod(Method):
         if not is_regular(law.covariances):
             rank = min(Frame.of(0 * law.means[0], one).rank for one in law.covariances[:16])
             return self._none(describe_flat(min(rank, law.means.shape[1] - 1), law.means.shape[1]))
-        return Density(
-            law.log_density(self._returned()), self._flow.error, law, notes={"density_source": "linear"}
-        )
+        return Density(law.log_density(self._returned()), self._flow.error, law, notes={"density_source": "linear"})
 
     def _nearly_linear(self, stop: int) -> Density | None:
-        if (
-            self._twins is None
-            or self._components is None
-            or not (gap := self._twins.gap(stop)) < _NEARLY_LINEAR
-        ):
+        if self._twins is None or self._components is None or not (gap := self._twins.gap(stop)) < _NEARLY_LINEAR:
             return None
         self._flow = self._flow or self._linear_flow(self._twins.centre)
         self._flow.advance(np.array([self.paths.time]))
@@ -154,9 +141,7 @@ class MixtureMethod(Method):
         if reason := self._support.objection(paths, frame):
             return self._none(reason)
         bias = 1.0 if self.plan.bias is None else self.plan.bias.estimate[output]
-        return self._fitter.fit(frame, behind, bias) or self._none(
-            "much of it is concentrated on points or surfaces"
-        )
+        return self._fitter.fit(frame, behind, bias) or self._none("much of it is concentrated on points or surfaces")
 
     def _none(self, reason: str) -> Density:
         self.run.warn(

@@ -16,8 +16,7 @@ def cut_into_pieces(law: Mixture, directions: Array, count: int) -> Mixture:
     if each < 3 or not len(directions):
         return law
     parts = [
-        _cut(mean, root, directions, each)
-        for mean, root in zip(law.means, square_root(law.covariances), strict=True)
+        _cut(mean, root, directions, each) for mean, root in zip(law.means, square_root(law.covariances), strict=True)
     ]
     return blend(law.weights, parts)
 

@@ -15,7 +15,7 @@ from proxflow.methods.mixture.sums import Cloud, Kernels
 from proxflow.methods.scaling import Scaling, scale
 from proxflow.run import Run
 
-_GENTLE, _FIRM = (0.15, 1), (0.85, 15)
+GENTLE, FIRM = (0.15, 1), (0.85, 15)
 """The exponent r and the most sweeps."""
 _TOLERANCE = 1e-3
 _CLEAR_LEAD = 2
@@ -24,19 +24,11 @@ _CLEAR_LEAD = 2
 def strength(best: Candidate, judges: Judges, run: Run) -> tuple[float, int]:
     """Firm only if one full sweep helps on held-out paths. Where the kernels are right, it adds only noise."""
     pair = best.halves[0], best.halves[-1]
-    swept = run.map(
-        lambda half: proximal_update(pair[half], judges.clouds[half], 1.0, 1, Run(threads=1))[0], (0, 1)
-    )
-    return (
-        _FIRM
-        if judges.lead(judges.judge([Kernels(one) for one in swept]), best.verdict) > _CLEAR_LEAD
-        else _GENTLE
-    )
+    swept = run.map(lambda half: proximal_update(pair[half], judges.clouds[half], 1.0, 1, Run(threads=1))[0], (0, 1))
+    return FIRM if judges.lead(judges.judge([Kernels(one) for one in swept]), best.verdict) > _CLEAR_LEAD else GENTLE
 
 
-def proximal_update(
-    kernels: Kernels, cloud: Cloud, r: float, sweeps: int, run: Run
-) -> tuple[Mixture, Scaling]:
+def proximal_update(kernels: Kernels, cloud: Cloud, r: float, sweeps: int, run: Run) -> tuple[Mixture, Scaling]:
     prior, blocks = kernels.mixture, len(cloud.blocks)
     share = max(40, blocks // 32)
     parts = [slice(first, first + share) for first in range(0, blocks, share)]

@@ -84,9 +84,7 @@ def _smooth_step(system: System, step: Step) -> Update:
     """Noise that is constant over a step drives the Stratonovich form of the equation."""
     pushes = system.noise_term(step.increments(system), system.states, step.t)
     corrections = ito_correction(system.diffusion, system.states)
-    drift = [
-        f - extra + push / step.h for f, extra, push in zip(system.drift, corrections, pushes, strict=True)
-    ]
+    drift = [f - extra + push / step.h for f, extra, push in zip(system.drift, corrections, pushes, strict=True)]
     return rk4.step(replace(system, drift=drift), step)
 
 

@@ -26,9 +26,7 @@ class Twins:
 
         def scaled(share: float, count: int, instants: Array | None = None) -> Ensemble:
             points, weights = self._mean + share * offsets[:, :count], np.full(count, 1 / count)
-            return Ensemble(
-                plan.stepper, plan.grid, points, weights, noise._replace(scale=share), run, instants
-            )
+            return Ensemble(plan.stepper, plan.grid, points, weights, noise._replace(scale=share), run, instants)
 
         instants = plan.grid.instants(max(64, 2**16 // problem.system.dimension**2))
         self._runs = [scaled(0.0, 1, instants), *(scaled(share, count) for share in (1.0, _SHARE, -_SHARE))]
@@ -47,11 +45,7 @@ class Twins:
         centre, real, above, below = (paths.points for paths in self._runs)
         twins = centre + (above - below) / (2 * _SHARE)
         frame = Frame.of(*cloud_moments(twins, self._runs[1].weights))
-        gap = (
-            np.linalg.norm(frame.whiten @ (real - twins), axis=0).mean()
-            if frame.rank == len(real)
-            else np.inf
-        )
+        gap = np.linalg.norm(frame.whiten @ (real - twins), axis=0).mean() if frame.rank == len(real) else np.inf
         self._hopeless = not gap < _HOPELESS
         return float(gap)
 

@@ -67,6 +67,4 @@ class AlongSteps:
 
 
 def refusal(need: str, *place: str) -> RequestError:
-    return RequestError.at(
-        f"`stepwise` needs {need}. Use the `mixture` method, which has no such need.", *place
-    )
+    return RequestError.at(f"`stepwise` needs {need}. Use the `mixture` method, which has no such need.", *place)

@@ -21,9 +21,7 @@ class LampertiForm(Form):
     def __init__(self, model: SdeModel, problem: Problem) -> None:
         system, graph = problem.system, problem.system.graph
         if system.dimension > 1:
-            raise refusal(
-                "an `sde` model to have one state, or a `gradient`, `linear` or `langevin` model", "method"
-            )
+            raise refusal("an `sde` model to have one state, or a `gradient`, `linear` or `langevin` model", "method")
         if not system.noises or system.depends_on_time(system.amplitudes):
             raise refusal("a diffusion that is above zero and does not depend on t", "model", "diffusion")
         entries = system.amplitudes

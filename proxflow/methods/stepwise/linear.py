@@ -21,9 +21,7 @@ class LinearForm(Form):
         noise, rates = amplitude @ amplitude.T, np.linalg.eigvals(matrix)
         if not rates.real.max() < -1e-12 * np.abs(rates).max():
             raise refusal("every eigenvalue of A to have a negative real part", "model", "A")
-        stationary = (
-            symmetric(solve_continuous_lyapunov(matrix, -noise)) if np.isfinite(noise).all() else noise
-        )
+        stationary = symmetric(solve_continuous_lyapunov(matrix, -noise)) if np.isfinite(noise).all() else noise
         if not np.isfinite(stationary).all() or not is_regular(stationary):
             raise refusal("noise that reaches every state, so that (A, B) is controllable", "model", "B")
         # Any W that whitens differs from the symmetric root by a rotation, which changes neither cost nor energy.

@@ -37,9 +37,7 @@ class StepwiseMethod(Method):
         super().__init__(problem)
         assert isinstance(problem.request.method, schemas.StepwiseMethod)
         self.options, model = problem.request.method, problem.request.model
-        check_limit(
-            problem.particles, problem.limits.max_stepwise_particles, "particles for `stepwise`", "particles"
-        )
+        check_limit(problem.particles, problem.limits.max_stepwise_particles, "particles for `stepwise`", "particles")
         if problem.start.density is None:
             raise refusal("a Gaussian or Gaussian-mixture start with no singular covariance", "initial")
         if problem.particles < problem.system.dimension + 2:
@@ -67,9 +65,7 @@ class StepwiseMethod(Method):
         while paths.index < stop:
             first, field = paths.index, paths.values()[2:]
             with self.run.clock("paths"):
-                points = paths.trace(
-                    min(stop, first + 1 + 2**27 // self.problem.particles**2), self.problem.particles
-                )
+                points = paths.trace(min(stop, first + 1 + 2**27 // self.problem.particles**2), self.problem.particles)
             steps = Steps(points, *paths.grid.step_at(np.arange(first, paths.index)), field)
             self._update(self.form.terms(steps), first)
         return self._normalised(paths.grid.step_at(stop - 1)[1])
