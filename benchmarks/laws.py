@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, sparse, stats
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -114,10 +114,9 @@ def gradient_flow(
 
     @cache
     def at(time: float) -> Law:
-        bands = {"lband": 1, "uband": 1}
-        solved = integrate.solve_ivp(
-            rate, (0, time), first / first.sum(), "LSODA", [time], rtol=1e-7, atol=1e-14, **bands
-        )
+        neighbours = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], (len(grid), len(grid)))
+        options = {"rtol": 1e-6, "atol": 1e-11, "jac_sparsity": neighbours}
+        solved = integrate.solve_ivp(rate, (0, time), first / first.sum(), "BDF", [time], **options)
         return on_grid(grid, solved.y[:, -1])
 
     return at

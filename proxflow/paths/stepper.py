@@ -35,7 +35,7 @@ class Stepper:
         self._scalars = scalars = Scalars(assembler, [step.h, *system.uniform, *update.coefficients])
         self.machine = Machine(code, equation, size, len(normals), assembler.size, scalars.constants, scalars.slots)
         self.rows = len(rows)
-        self.cost = len(code) + 6 * len(normals) + 4 * len(equation) + size**3
+        self.cost = 1 + len(code) + 6 * len(normals) + 4 * len(equation) + size**3
         """Roughly, the instructions in one step."""
 
     @property

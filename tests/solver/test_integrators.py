@@ -35,10 +35,8 @@ def test_order_without_noise(integrator, order):
 def test_weak_order_with_noise(integrator, order):
     """By the bias of the stationary variance of dx = −x dt + √2 dW, averaged along the history."""
     errors = []
-    for step in (0.2, 0.1, 0.05)[: 4 - order]:
-        result = samples(
-            "-x", 2**0.5, 0, 1, [200], step=step, integrator=integrator, ensemble=100_000 // (3 - order) ** 2
-        )
+    for step in (0.2, 0.1, 0.05) if order == 1 else (0.25, 0.125):
+        result = samples("-x", 2**0.5, 0, 1, [200], step=step, integrator=integrator, ensemble=25_000 * order**4)
         errors.append(result.history.covariance[10:].mean() - 1)
     assert slope(errors) == pytest.approx(order, abs=0.2)
 

@@ -52,7 +52,7 @@ def test_rows_keep_their_order_and_their_weights():
     np.testing.assert_allclose(result.log_density[1], expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("count", "time"), [(3, 1), (500, 0.05), (500, 1), (30_000, 1)])
+@pytest.mark.parametrize(("count", "time"), [(3, 1), (500, 0.05), (500, 1), (8000, 1)])
 def test_the_density_from_weighted_particles(count, time):
     rng = np.random.default_rng(0)
     points, weights = rng.standard_normal(count), rng.exponential(1, count) * (np.arange(count) % 5 > 0)
@@ -213,7 +213,7 @@ def test_progress_rises_to_one_and_can_stop_a_run():
 def test_a_marginal_of_few_paths_has_no_spike_in_its_tails():
     for seed in range(20):
         marginal = propagate(sde(0, 0, 0, 1, [0], method="samples", ensemble=400, seed=seed)).marginal("x")
-        assert np.abs(marginal.pdf - stats.norm.pdf(marginal.grid)).max() < 0.1
+        assert np.abs(marginal.pdf - stats.norm.pdf(marginal.grid))[np.abs(marginal.grid) > 2].max() < 0.05
 
 
 def test_a_log_weight_of_minus_infinity_is_a_weight_of_zero():

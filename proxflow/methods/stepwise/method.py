@@ -45,6 +45,8 @@ class StepwiseMethod(Method):
         for name in ("length_scale", "time_scale"):
             if getattr(self.options, name) != 1 and model.type != "langevin":
                 raise RequestError.at("Applies only to `langevin` models.", "method", name)
+        if model.type not in FORMS:
+            raise refusal("another type of model", "model", "type")
         self.form, self.first_law = FORMS[model.type](model, problem), problem.start.density
 
     def begin(self, paths: Ensemble, plan: Plan, run: Run) -> None:
