@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from api_schemas.limits import Limits
 from api_schemas.models import LinearModel, Model, SdeModel
 from api_schemas.request import Request
@@ -10,6 +12,7 @@ from proxflow.expressions.graph import Node
 from proxflow.initial import ParticleStart, Start, read_start
 from proxflow.integrators import INTEGRATORS
 from proxflow.models import BUILDERS
+from proxflow.models.jumps import Measure, jumps
 from proxflow.models.scope import Scope
 from proxflow.models.system import System
 
@@ -31,6 +34,11 @@ class Problem:
     @property
     def seed(self) -> int:
         return self.request.seed or 0
+
+    def jumps(self, nodes: list[Node], measure: Measure) -> bool:
+        """Whether expressions jump on a surface in the state."""
+        (mean, covariance), times = self.start.moments(), np.r_[self.request.start_time, self.request.times]
+        return jumps(self.system, nodes, measure, mean, np.sqrt(np.diag(covariance)), times)
 
 
 def read_problem(request: Request, limits: Limits) -> Problem:

@@ -7,6 +7,7 @@ import numpy as np
 from api_schemas.result import Settings, Timings
 from proxflow.arrays import Array
 from proxflow.methods.base import Density, Method
+from proxflow.models.jumps import any_change
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planner import Plan
 from proxflow.result import Estimate, History, Result
@@ -31,6 +32,7 @@ class Report:
         self._statistics = Statistics(method.problem, paths.weights)
         self._summaries: list[Summary] = []
         self._densities: list[Density] = []
+        self._check_jumps()
 
     def add(self, density: Density) -> None:
         """Records the time that the paths have reached."""
@@ -122,6 +124,15 @@ class Report:
         by_time = {name: [density.notes.get(name) for density in self._densities] for name in names}
         return found | self._method.diagnostics() | by_time
 
+    def _check_jumps(self) -> None:
+        for field, nodes in self._problem.system.differentiated.items():
+            if self._problem.jumps(nodes, any_change):
+                self._run.warn(
+                    "jump_ignored",
+                    f"`{field}` jumps at some value of the state, and its derivative cannot show that, so the paths "
+                    "do not feel the jump. If they should, replace it with a smooth step such as tanh(x/width).",
+                )
+
     def _check_roots(self) -> float:
         share = float(self._paths.state[-1] @ self._paths.weights)
         if share > _NEGATIVE_ROOT_SHARE:
@@ -143,7 +154,7 @@ class Report:
 
     def _check_tails(self, summary: Summary) -> None:
         gaussian = np.sqrt(2 / self._statistics.effective_size)
-        if summary.variance_error > max(_VARIANCE_ERROR, 5 * gaussian):
+        if summary.variance_error > max(_VARIANCE_ERROR, min(5 * gaussian, 0.7 + gaussian / 2)):
             self._run.warn(
                 "heavy_tails",
                 f"At t = {self._paths.time:.6g} a few far paths make up much of a variance, which is uncertain by "

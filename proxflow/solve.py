@@ -1,5 +1,7 @@
 """The front door: a request goes in, and a result comes out."""
 
+import numpy as np
+
 from api_schemas.limits import Limits
 from proxflow.budget import HISTORY_INSTANTS, check_budget, most_steps
 from proxflow.errors import DivergedError
@@ -61,11 +63,14 @@ def _solve(method: Method, plan: Plan, run: Run) -> Result:
     warnings = dict(run.warnings)
     for _ in range(0 if method.problem.request.step else _RETRIES):
         try:
-            return _follow(method, plan, run)
+            result = _follow(method, plan, run)
+            if not _returns_an_overshoot(method, result):
+                return result
         except PathError:
-            plan, run.warnings = plan.refined(4), dict(warnings)
-            if plan.grid.steps > most_steps(method.problem):
-                raise
+            pass
+        if 4 * plan.grid.steps <= most_steps(method.problem):
+            plan = plan.refined(4)
+        run.warnings = dict(warnings)
     return _follow(method, plan, run)
 
 
@@ -83,6 +88,16 @@ def _follow(method: Method, plan: Plan, run: Run) -> Result:
         for output, stop in enumerate(grid.index_of(problem.request.times)):
             report.add(method.advance(output, int(stop)))
     return report.result()
+
+
+def _returns_an_overshoot(method: Method, result: Result) -> bool:
+    """Whether a returned point lies under a root's zero, where so few paths went that no warning says so."""
+    system = method.problem.system
+    if system.negative_root is None or any(warning.code == "negative_root" for warning in result.warnings):
+        return False
+    outside = system.program([system.negative_root])
+    rows = zip(result.times, result.points, result.weights, strict=True)
+    return any(outside(points.T, np.r_[time, time])[0] @ masses > 0 for time, points, masses in rows)
 
 
 def _was_thrown_by_a_pole(method: Method, result: Result) -> bool:

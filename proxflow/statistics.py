@@ -7,6 +7,7 @@ import numpy as np
 
 from proxflow.arrays import Array
 from proxflow.errors import SolveError
+from proxflow.expressions.calculus import gradient, jacobian
 from proxflow.gaussians import cloud_moments
 from proxflow.initial import ParticleStart
 from proxflow.marginals import KNOT_LEVELS
@@ -41,10 +42,11 @@ class Statistics:
         mean, covariance = cloud_moments(points, self._weights)
         found = np.array([self._quantiles(row, paths) for row in points])
         quantiles, errors, knots = np.split(found, [len(self._levels), 2 * len(self._levels)], axis=1)
+        stderr = np.array([self._stderr(row - centre, paths) for row, centre in zip(points, mean, strict=True)])
         return Summary(
             points[:, : self._problem.particles].T.copy(),
             mean,
-            np.array([self._stderr(row - centre, paths) for row, centre in zip(points, mean, strict=True)]),
+            np.maximum(stderr, self._drift_of_the_mean(paths)) if paths.system.mean_field else stderr,
             covariance,
             knots,
             quantiles.T,
@@ -75,22 +77,33 @@ class Statistics:
 
     def _quantiles(self, values: Array, paths: Ensemble) -> Array:
         """The quantiles asked for, their standard errors, and the knots, end to end."""
-        at, levels = self._quantile_function(values), self._levels
+        at, levels = self._quantile_function(values, not self._is_random(paths)), self._levels
         if not len(levels):
             return at(KNOT_LEVELS)
         # The error of the share of paths below a quantile, carried through the slope of the quantiles.
         margins = np.array([self._stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)])
         return np.r_[at(levels), (at(levels + margins) - at(levels - margins)) / 2, at(KNOT_LEVELS)]
 
-    def _quantile_function(self, values: Array) -> Callable[[Array], Array]:
-        """Each value stands at the middle of its mass, and levels between two are interpolated."""
-        if self._even_levels is not None:
+    def _quantile_function(self, values: Array, given: bool) -> Callable[[Array], Array]:
+        """Interpolates between equal draws. Between given or weighted points there may be no mass at all."""
+        if self._even_levels is not None and not given:
             places, ordered = self._even_levels, np.sort(values)
-        else:
-            order = np.argsort(values)
-            order = order[self._weights[order] > 0]
-            places, ordered = np.cumsum(self._weights[order]) - self._weights[order] / 2, values[order]
-        return lambda levels: np.interp(levels, places, ordered)
+            return lambda levels: np.interp(levels, places, ordered)
+        order = np.argsort(values)
+        order = order[self._weights[order] > 0]
+        below = np.cumsum(self._weights[order])[:-1]
+        return lambda levels: values[order[np.searchsorted(below, levels)]]
+
+    def _drift_of_the_mean(self, paths: Ensemble) -> Array:
+        """With a mean field the paths move together: their mean is held by the potential alone, linearised here."""
+        system, size = paths.system, paths.system.dimension
+        slopes = gradient(system.parts["potential"], system.states)
+        curvature = system.program([entry for row in jacobian(slopes, system.states) for entry in row])
+        found = np.nan_to_num(curvature(paths.points[:, :1024], paths.values())).mean(axis=1)
+        rates, axes = np.linalg.eigh(found.reshape(size, size))
+        elapsed, noise = paths.time - self._problem.request.start_time, system.diffusion[0][0].value ** 2
+        decays = 2 * elapsed * np.maximum(rates, 1e-12 / (elapsed or 1))
+        return np.sqrt(axes**2 @ (noise * elapsed * -np.expm1(-decays) / (decays + 1e-300)) / self.effective_size)
 
     def _expectation(self, name: str, paths: Ensemble) -> tuple[float, float]:
         values = np.where(self._weights > 0, self._programs[name](paths.points, paths.values())[0], 0)

@@ -54,7 +54,7 @@ def _chain(node: Node, slopes: list[Node]) -> Node:
     """The derivative of a node, from those of its arguments."""
     graph = node.graph
     if node.op in _SLOPES:
-        return _SLOPES[node.op](graph, node.args[0], node) * slopes[0]
+        return _guarded(_SLOPES[node.op](graph, node.args[0], node), slopes[0])
     if node.op == "where":
         return graph.where(node.args[0], slopes[1], slopes[2])
     (a, b), (da, db) = node.args, slopes
@@ -64,13 +64,20 @@ def _chain(node: Node, slopes: list[Node]) -> Node:
         case "divide":
             return (da - node * db) * (1 / b)  # One division then serves every state.
         case "power":
-            return b * a ** (b - 1) * da + (db if db.is_number(0) else node * graph.apply("log", a) * db)
+            return _guarded(b * a ** (b - 1), da) + (db if db.is_number(0) else node * graph.apply("log", a) * db)
         case "atan2":
             return (b * da - a * db) / (a * a + b * b)
         case "min":
             return graph.where(graph.apply("less", a, b), da, db)
         case _:
             return graph.where(graph.apply("less", b, a), da, db)
+
+
+def _guarded(outer: Node, inner: Node) -> Node:
+    """outer × inner. Where a guard such as max(x, 0) makes the inner slope zero, the outer may be infinite."""
+    if any(part.op == "where" for part in (inner, *inner.args)):
+        return inner.graph.where(inner, outer * inner, inner.graph.zero)
+    return outer * inner
 
 
 def _product_rule(a: Node, b: Node, da: Node, db: Node) -> Node:

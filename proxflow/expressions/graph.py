@@ -111,6 +111,8 @@ class Graph:
         args = [self.wrap(operand) for operand in operands]
         if op in ("add", "multiply", "divide", "power", "where"):
             return getattr(self, op)(*args)
+        if op == "sqrt" and args[0].op == "multiply" and args[0].args[0] is args[0].args[1]:
+            return self._make("abs", args[0].args[0])
         return self._make(op, *args)
 
     def total(self, terms: Iterable[Node]) -> Node:
@@ -141,6 +143,10 @@ class Graph:
     def divide(self, a: Node, b: Node) -> Node:
         if b.rank == CONSTANT < a.rank and 1e-300 < abs(b.value) < 1e300:
             return a * (1 / b.value)
+        factor, rest = self._split(a, a.rank)
+        for size, value in ((b, rest), (rest, b)):
+            if size.op == "abs" and size.args[0] is value:  # Written so, a jump would not be known for one.
+                return factor * self._make("sign", value)
         return a if a.is_number(0) and b.rank != CONSTANT else self._make("divide", a, b)
 
     def power(self, base: Node, exponent: Node) -> Node:
@@ -217,6 +223,13 @@ def substitute(roots: Sequence[Node], values: Mapping[Node, Node]) -> list[Node]
         if any(arg in new for arg in node.args):
             new[node] = node.graph.apply(node.op, *[new.get(arg, arg) for arg in node.args])
     return [new.get(root, root) for root in roots]
+
+
+def switch_test(node: Node) -> Node | None:
+    """The quantity whose sign decides a node's branch, if it has branches."""
+    if node.op in ("sign", "abs"):
+        return node.args[0]
+    return node.args[0] - node.args[1] if node.op in (*JUMPS, "min", "max") else None
 
 
 def uses(roots: Iterable[Node], symbols: Iterable[Node]) -> bool:

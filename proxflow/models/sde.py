@@ -15,9 +15,9 @@ def build(model: SdeModel, scope: Scope) -> System:
     diffusion = [[clipped[entry] for entry in row] for row in written]
     rooted = [entry for entry in entries if clipped[entry] is not entry]
     negative_root = scope.graph.apply("isnan", scope.graph.total(rooted)) if rooted else None
-    if model.calculus == "stratonovich":
+    if stratonovich := model.calculus == "stratonovich":
         drift = [f + extra for f, extra in zip(drift, ito_correction(diffusion, scope.states), strict=True)]
-    return System(scope.names, scope.states, drift, diffusion, negative_root=negative_root)
+    return System(scope.names, scope.states, drift, diffusion, negative_root=negative_root, stratonovich=stratonovich)
 
 
 def ito_correction(diffusion: list[list[Node]], states: list[Node]) -> list[Node]:

@@ -38,6 +38,7 @@ class System:
     """1 where the amplitude takes the root of a negative number, which counts as zero."""
     parts: dict[str, Node] = field(default_factory=dict)
     """The potentials that the model was built from."""
+    stratonovich: bool = False
 
     def __post_init__(self) -> None:
         self.drift = self._read_jumps_at_middle(self.drift)
@@ -76,6 +77,12 @@ class System:
         """Whether Gaussian laws stay Gaussian."""
         simple_field = self.mean_field is None or self.mean_field.is_linear
         return simple_field and self.has_additive_noise and degree(self.drift, self.states) <= 1
+
+    @property
+    def differentiated(self) -> dict[str, list[Node]]:
+        """The fields of the request whose derivatives make up the drift."""
+        noise = {"diffusion": self.amplitudes} if self.stratonovich else {}
+        return {name: [node] for name, node in self.parts.items()} | noise
 
     @property
     def has_poles(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from proxflow.arrays import Array
 from proxflow.errors import SolveError
 from proxflow.expressions.assembler import Table
-from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Node, walk
+from proxflow.expressions.graph import UNIFORM, VARYING, Node, switch_test, walk
 from proxflow.models.system import System
 
 _SAMPLES = 2**16
@@ -95,13 +95,6 @@ class Forcing:
             same = np.sign(np.nan_to_num(function(middle))) == signs[before]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         return high
-
-
-def switch_test(node: Node) -> Node | None:
-    """The quantity whose sign decides a node's branch, if it has branches."""
-    if node.op in ("sign", "abs"):
-        return node.args[0]
-    return node.args[0] - node.args[1] if node.op in (*JUMPS, "min", "max") else None
 
 
 def _scattered(start: float, end: float, count: int) -> Array:

@@ -6,11 +6,14 @@ import numpy as np
 
 from proxflow.arrays import Array
 from proxflow.gaussians import cloud_moments
+from proxflow.kernels.jit import LANES
 from proxflow.kernels.stepping import Noise
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.grid import Grid
 from proxflow.paths.stepper import Stepper
 from proxflow.run import Run
+
+_ROUGHNESS_STEPS = 2**15
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,21 @@ class Pilot:
         # With order p, the finer grid has 2^−p of the bias, which the difference does not show.
         at_least, at_most, estimate, along, integrals = np.array(rows).T / (1 - 2.0**-self.stepper.order)
         return Bias(at_least, at_most, estimate, along, integrals, fine)
+
+    def roughness(self, grid: Grid) -> float:
+        """How much the drift changes over a step, beside the move. It shows a steep place that few paths meet."""
+        paths, changes, moves = self._start(grid), [], []
+        size, count = paths.system.dimension, min(LANES, self.points.shape[1])
+        while paths.index < min(grid.steps, _ROUGHNESS_STEPS):
+            first, values = paths.index, paths.values()
+            points = paths.trace(min(grid.steps, first + 256), count).transpose(1, 0, 2)
+            drifts = paths.system.coefficients(points.reshape(size, -1), values)[:size].reshape(points.shape)
+            sizes = grid.step_at(np.arange(first, paths.index))[1][:, None]
+            changes.append(np.nansum((np.diff(drifts, axis=1) * sizes) ** 2, axis=(1, 2)))
+            moves.append((np.diff(points, axis=1) ** 2).sum(axis=(1, 2)))
+        variances = paths.points.var(axis=1)
+        units = np.where(variances > 0, variances, np.inf)
+        return float(np.sqrt((changes / units).sum() / ((moves / units).sum() + 1e-300)))
 
     def move_on(self, paths: Ensemble) -> None:
         """Starts from where some paths ended, with new noise."""

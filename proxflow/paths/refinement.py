@@ -56,6 +56,8 @@ def shortfall(pilot: Pilot, trial: Trial, stretch: bool) -> float:
     factor = 1 if stretch else coarseness()
     if factor > _STIFF and bias.at_most.max() < 5 * tolerance:
         return 1  # Stable far past the fastest rate, which is then that of a mode that has died out.
+    if factor <= 1 and not stretch:
+        factor = pilot.roughness(trial.grid) / _RESOLVED ** (1 / stepper.order)
     return 1 if factor <= 1 else max(min(factor, bias.at_most.max() / tolerance, 4), 1.25)
 
 

@@ -141,9 +141,15 @@ def test_too_much_work_is_refused_or_fails_clearly():
 
 
 def test_a_pole_in_the_drift_does_not_spoil_the_variance():
-    """The distance from the origin of a Brownian motion in space has E x² = 1 + 3t."""
-    request = sde("1/x", 1, 1, 0, [1], method="samples")
-    assert [warning.code for warning in propagate(request | {"integrator": "euler"}).warnings] == ["heavy_tails"]
-    result = propagate(request)
-    assert (result.settings.integrator, result.warnings) == ("tamed", [])
+    """The distance from the origin of a Brownian motion in space has E x² = x₀² + 3t."""
+    result = samples("1/x", 1, 1, 0, [1])
+    assert not result.warnings
     assert result.covariance[0, 0, 0] + result.mean[0, 0] ** 2 == pytest.approx(4, abs=0.1)
+    assert "heavy_tails" in {warning.code for warning in samples("1/x", 1, 1, 0, [1], step=1 / 256).warnings}
+
+
+def test_a_pole_that_the_pilot_missed_is_run_again_tamed():
+    initial = {"type": "particles", "points": np.r_[np.full(9999, 10), 1e-7]}
+    result = samples("1/x", 1, 0, 0, [1], initial=initial)
+    assert (result.settings.integrator, result.warnings) == ("tamed", [])
+    assert result.points[0, -1, 0] < 5

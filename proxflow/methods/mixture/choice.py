@@ -19,6 +19,9 @@ def search(candidates: Candidates) -> list[Candidate]:
     layers = candidates.layers
     level = 1 + int(np.argmin(np.abs(np.log(layers.lags[1:] / natural_lag(layers)))))
     _climb(candidates, Choice(level, _usual_cells(candidates, len(layers[level].directions))))
+    # Kernels can all be wrong alike, as when they straddle a jump in the drift, which leaves no slope to climb.
+    if (best := candidates.ranked()[0]).verdict.score > -np.inf and layers.misfit(best.mixture):
+        _climb(candidates, best.choice._replace(level=1))
     best = candidates.ranked()[0]
     layer = layers[best.choice.level]
     if len(layer.directions) < layer.frame.rank and (_is_rough(best) or _is_fed(layers, layer.lag)):

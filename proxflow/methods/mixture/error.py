@@ -5,7 +5,7 @@ import numpy as np
 from proxflow.arrays import Array
 from proxflow.gaussians import Mixture
 from proxflow.methods.mixture.candidates import Candidate, Candidates
-from proxflow.methods.mixture.sums import Kernels
+from proxflow.methods.mixture.sums import Cloud, Kernels
 
 _KEPT_VARIANCE = 0.5
 _SPLIT_GAIN = 3
@@ -34,7 +34,23 @@ def carried_error(candidates: Candidates, candidate: Candidate) -> float:
 
     whole, directions = finished(halfway), layers[0].directions[:6] @ layers.frame.whiten
     gaps = [_mean_gap(whole, finished(_cut_in_three(halfway, direction))) for direction in directions]
-    return _SPLIT_GAIN * float(np.linalg.norm(gaps)) + _mean_gap(whole, candidate.verdict.probed[0])
+    resolution = _mean_gap(whole, candidate.verdict.probed[0])
+    return float(_SPLIT_GAIN * np.linalg.norm(gaps) + resolution + layers.misfit(candidate.mixture))
+
+
+def grain_error(candidates: Candidates, start: Mixture, mixture: Mixture) -> float:
+    """For an initial law of too many components to carry: how rough their sum is about the smooth fit."""
+    layers = candidates.layers
+    chosen = np.searchsorted(np.cumsum(start.weights), (np.arange(32) + 0.5) / 32)
+    few = candidates.carry(start.select(chosen), layers[len(layers) - 1].time, layers.time).in_frame(layers.frame)
+    kernels = Kernels(few).mixture
+    if not len(kernels):
+        return 1.0
+    volumes = np.linalg.slogdet(4 * np.pi * kernels.covariances)[1] / 2
+    logs = Kernels(mixture).log_density(Cloud(kernels.means.T, kernels.weights))
+    overlaps = np.exp(logs + volumes) / (start.weights @ start.weights)
+    # The fit does follow what little roughness many overlapping kernels have.
+    return max(float(np.log1p(0.8 / np.sqrt(overlaps + 1e-9)).mean()) - 0.03, 0)
 
 
 def _cut_in_three(mixture: Mixture, direction: Array) -> Mixture:

@@ -1,5 +1,6 @@
 """Fits a mixture to the ensemble at an output time: cells, kernels, choice, proximal update, error estimate."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from proxflow.methods.mixture.anchor import Anchor
 from proxflow.methods.mixture.candidates import Candidate, Candidates, Choice
 from proxflow.methods.mixture.carry import Carrier
 from proxflow.methods.mixture.choice import combine, natural_lag, search
-from proxflow.methods.mixture.error import carried_error, sampled_error
+from proxflow.methods.mixture.error import carried_error, grain_error, sampled_error
 from proxflow.methods.mixture.judges import Judges
 from proxflow.methods.mixture.layers import Layers
 from proxflow.methods.mixture.snapshots import Snapshot
@@ -62,6 +63,8 @@ class Fitter:
         cloud = Cloud(layers[0].white, self._paths.weights)
         mixture, scaling = proximal.proximal_update(prior, cloud, r, sweeps, self._run)
         mixture, noise = self._anchor.apply(mixture, layers[0].directions, frame, layers.time, layers.effective_size)
+        if (start := self._problem.start.components(sys.maxsize)) and len(start) > self._most:
+            error = float(np.hypot(error, grain_error(candidates, start, mixture)))
         notes = {"exponent": r, "iterations": scaling.iterations, "residual": scaling.residual}
         return self._density(mixture, np.hypot(error, noise), candidates, ranked[0], "fitted", notes)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from proxflow.arrays import Array
-from proxflow.gaussians import Frame, cloud_moments
+from proxflow.gaussians import Frame, Mixture, cloud_moments
 from proxflow.methods.mixture.directions import Curvature, curvature, curved_directions, with_departures
 from proxflow.methods.mixture.snapshots import Snapshot
 from proxflow.paths.ensemble import Ensemble
@@ -24,6 +24,13 @@ class Layers:
         # Multiples of the golden ratio spread any leading part of the probes evenly over the weight.
         self.probes = np.searchsorted(np.cumsum(paths.weights), (np.arange(PROBES) * 0.6180339887498949 + 0.5) % 1)
         self._layers = {0: Layer(self, self.time, frame, paths.points)}
+
+    def misfit(self, mixture: Mixture) -> float:
+        """How far a whitened mixture's means and spreads are from the ensemble's, beyond noise and the step's bias."""
+        (mean, covariance), squares = mixture.moments(), self[0].white ** 2
+        noise = np.r_[np.ones(len(mean)), np.sqrt((squares - 1) ** 2 @ self.paths.weights) / 2]
+        gaps = np.abs(np.r_[mean, (np.diag(covariance) - 1) / 2])
+        return float(np.max(gaps - 4 * noise / np.sqrt(self.effective_size) - 0.01, initial=0))
 
     def __len__(self) -> int:
         return len(self.lags)

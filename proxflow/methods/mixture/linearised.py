@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.arrays import Array, symmetric
+from proxflow.errors import DivergedError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import substitute
@@ -76,11 +77,16 @@ class LinearFlow:
         maps, change = self._follow(edges, pieces), 0.0
         while not self._steady:
             coarse, maps, pieces = maps[-1], self._follow(edges, 4 * pieces), 4 * pieces
+            _check_finite(np.array([all(np.isfinite(part).all() for part in one) for one in maps]), edges[1:])
             change = self._distance(coarse, maps[-1]) / 15  # The error falls with the square of the piece.
             if not change > _TOLERANCE or 4 * pieces * len(edges) * self._map.flow.size > _MOST_WORK:
                 break
         self._map, self.time, self.error = maps[-1], float(times[-1]), self.error + change
-        return [self._moments(maps[index - 1]) for index in np.searchsorted(edges, times)]
+        moments = [self._moments(maps[index - 1]) for index in np.searchsorted(edges, times)]
+        _check_finite(
+            np.array([np.isfinite(mean).all() and np.isfinite(spread).all() for mean, spread in moments]), times
+        )
+        return moments
 
     def carried(self, law: Mixture) -> Mixture:
         """The components of the initial law, now."""
@@ -121,6 +127,7 @@ class LinearFlow:
         times = np.repeat(edges[:-1], pieces) + spans * np.tile(np.arange(pieces) + 0.5, len(edges) - 1)
         about = np.zeros((size, len(times))) if self._reference is None else self._reference(times)
         found = self._table(np.vstack([about, times, times])).T
+        _check_finite(np.isfinite(found).all(axis=1), times)
         matrices = found[:, size : size + size**2].reshape(-1, size, size)
         amplitudes = np.zeros((len(times), size, (found.shape[1] - size - size**2) // self._size))
         amplitudes[:, : self._size] = found[:, size + size**2 :].reshape(len(times), self._size, -1)
@@ -131,3 +138,11 @@ class LinearFlow:
             _, kept, copies = np.unique(np.round(np.log(spans), 12), return_index=True, return_inverse=True)
         flow, integral, added = (part[copies] for part in transitions(matrices[kept], noises[kept], spans[kept]))
         return Affine(flow, integral @ forces, added)
+
+
+def _check_finite(finite: Array, times: Array) -> None:
+    if not finite.all():
+        raise DivergedError(
+            f"The equation's coefficients or its exact moments are not finite at t = {times[np.argmin(finite)]:.6g}. "
+            "Use an earlier last time, or guard roots, logarithms and divisions with max() or where()."
+        )

@@ -6,19 +6,19 @@ import numpy as np
 
 from proxflow.arrays import Array
 from proxflow.budget import HISTORY_INSTANTS
+from proxflow.errors import DivergedError
 from proxflow.gaussians import Frame, Mixture, cloud_moments, is_regular
 from proxflow.initial import GaussianStart
 from proxflow.methods.base import Density, Method
 from proxflow.methods.mixture.fit import Fitter, most_components
 from proxflow.methods.mixture.linearised import LinearFlow, Reference
-from proxflow.methods.mixture.liouville import compresses_at_a_jump, with_volume
+from proxflow.methods.mixture.liouville import follows_volume, with_volume
 from proxflow.methods.mixture.snapshots import Snapshot, Snapshots
 from proxflow.methods.mixture.support import Support, describe_flat
 from proxflow.methods.mixture.twins import Twins
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planner import Plan
-from proxflow.paths.seeds import Stream, randomness
 from proxflow.result import History
 from proxflow.run import Run
 
@@ -74,11 +74,7 @@ class MixtureMethod(Method):
 
     @cached_property
     def _follows_volume(self) -> bool:
-        problem, request = self.problem, self.problem.request
-        if problem.system.noises or problem.start.density is None:
-            return False
-        points = problem.start.sample(64, randomness(problem, Stream.SUPPORT)[0])
-        return not compresses_at_a_jump(problem.system, points, np.linspace(request.start_time, request.times[-1], 64))
+        return follows_volume(self.problem)
 
     def _returned(self) -> Array:
         return self.paths.points[:, : self.problem.particles].T
@@ -123,7 +119,11 @@ class MixtureMethod(Method):
         if self._twins is None or self._components is None or not (gap := self._twins.gap(stop)) < _NEARLY_LINEAR:
             return None
         self._flow = self._flow or self._linear_flow(self._twins.centre)
-        self._flow.advance(np.array([self.paths.time]))
+        try:
+            self._flow.advance(np.array([self.paths.time]))
+        except DivergedError:  # The drift has no slope somewhere on the central path.
+            self._twins = None
+            return None
         law, error = self._flow.carried(self._components), gap + self._flow.error
         if not error < _NEARLY_LINEAR or not is_regular(law.covariances):
             return None

@@ -101,6 +101,7 @@ class StepwiseMethod(Method):
                 self.coupling, energies[step], r, self.log_z, options.tolerance, options.max_iterations
             )
             self.log_z = scaling.log_z
+            self.run.report()
             self._count(first + step, scaling.iterations, scaling.residual, time.perf_counter() - started)
         self.scaled = new[-1]
         self._check_finite(self.log_values)
@@ -116,7 +117,6 @@ class StepwiseMethod(Method):
         self.seconds[1, span] += 1
         if residual >= self.options.tolerance:
             self.unconverged += 1
-            self.run.report()
             self.run.warn(
                 "not_converged",
                 f"An update reached `max_iterations` at t = {self.paths.grid.time_at(index + 1):.6g}, with a "
