@@ -211,7 +211,7 @@ def two_workers(client: proxflow.Client) -> Rows:
         proxflow.Client(first) as one,
         proxflow.Client(second) as two,
     ):
-        slow, fast = race(lambda: batch(one), lambda: batch(two), rounds=3)
+        slow, fast = race(lambda: batch(one), lambda: batch(two), rounds=5)
     ratio = f"{slow.seconds / fast.seconds:.2f} times the throughput"
     yield (
         "Two workers, 24 jobs",

@@ -99,12 +99,15 @@ def blend(shares: Array, parts: list[Mixture]) -> Mixture:
 
 def cloud_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     """Mean and covariance of d×n points whose weights sum to 1."""
-    # Averaging offsets keeps the digits of a narrow cloud far from the origin.
-    offsets = points - points[:, [int(np.argmax(weights))]]
-    shift = offsets @ weights
-    mean = points[:, int(np.argmax(weights))] + shift
-    offsets -= shift[:, None]
-    return mean, symmetric((offsets * weights) @ offsets.T)
+    # Averaging offsets keeps the digits of a narrow cloud far from the origin. Blocks stay in cache.
+    origin = points[:, int(np.argmax(weights)), None]
+    blocks = [slice(start, start + 2**14) for start in range(0, len(weights), 2**14)]
+    mean = origin[:, 0] + sum((points[:, block] - origin) @ weights[block] for block in blocks)
+    scatter = np.zeros((len(points), len(points)))
+    for block in blocks:
+        offsets = points[:, block] - mean[:, None]
+        scatter += (offsets * weights[block]) @ offsets.T
+    return mean, symmetric(scatter)
 
 
 @dataclass(frozen=True, eq=False)

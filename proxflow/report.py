@@ -29,7 +29,7 @@ class Report:
             plan,
             run,
         )
-        self._statistics = Statistics(method.problem, paths.weights)
+        self._statistics = Statistics(method.problem, paths.weights, run)
         self._summaries: list[Summary] = []
         self._densities: list[Density] = []
         self._check_jumps()

@@ -70,7 +70,7 @@ class Run:
         with _SERIAL_BLAS, self._pool, np.errstate(all="ignore"):
             yield self
 
-    def map(self, work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    def map(self, work: Callable[[Item], Value], items: Sequence[Item], parallel: bool = True) -> list[Value]:
         """`work` on each item, in parallel. Callers cut items without regard to the thread count."""
         results: list[Any] = [None] * len(items)
         waiting = iter(range(len(items)))
@@ -85,7 +85,7 @@ class Run:
                 for _ in waiting:  # After an error, the other threads find nothing left to do.
                     pass
 
-        threads = 1 if len(items) < 2 else self._threads() if callable(self._threads) else self._threads
+        threads = 1 if len(items) < 2 or not parallel else self._threads() if callable(self._threads) else self._threads
         helpers = [self._pool.submit(take, lambda: None) for _ in range(min(threads, len(items)) - 1)]
         take(self.report)
         for helper in helpers:

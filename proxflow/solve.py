@@ -59,7 +59,7 @@ def _prepare(request: RequestLike, limits: Limits | None) -> Method:
 
 
 def _solve(method: Method, plan: Plan, run: Run) -> Result:
-    """The ensemble reaches further into the tails than the pilot did, so an automatic step may prove unstable."""
+    """The ensemble reaches further into the tails than the pilot did, so an automatic step may prove too long."""
     warnings = dict(run.warnings)
     for _ in range(0 if method.problem.request.step else _RETRIES):
         try:
@@ -68,9 +68,10 @@ def _solve(method: Method, plan: Plan, run: Run) -> Result:
                 return result
         except PathError:
             pass
-        if 4 * plan.grid.steps <= most_steps(method.problem):
-            plan = plan.refined(4)
         run.warnings = dict(warnings)
+        if 4 * plan.grid.steps > most_steps(method.problem):
+            break
+        plan = plan.refined(4)
     return _follow(method, plan, run)
 
 

@@ -13,6 +13,7 @@ from proxflow.initial import ParticleStart
 from proxflow.marginals import KNOT_LEVELS
 from proxflow.paths.ensemble import Ensemble
 from proxflow.problem import Problem
+from proxflow.run import Run
 
 
 @dataclass
@@ -30,8 +31,8 @@ class Summary:
 
 
 class Statistics:
-    def __init__(self, problem: Problem, weights: Array) -> None:
-        self._problem, self._weights = problem, weights
+    def __init__(self, problem: Problem, weights: Array, run: Run) -> None:
+        self._problem, self._weights, self._run = problem, weights, run
         self._levels = np.array(problem.request.quantiles or [])
         self._programs = {name: problem.system.program([node]) for name, node in problem.expectations.items()}
         self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
@@ -40,7 +41,7 @@ class Statistics:
     def summarise(self, paths: Ensemble) -> Summary:
         points = paths.points
         mean, covariance = cloud_moments(points, self._weights)
-        found = np.array([self._quantiles(row, paths) for row in points])
+        found = np.array(self._run.map(lambda row: self._quantiles(row, paths), list(points), points.size > 2**14))
         quantiles, errors, knots = np.split(found, [len(self._levels), 2 * len(self._levels)], axis=1)
         stderr = np.array([self._stderr(row - centre, paths) for row, centre in zip(points, mean, strict=True)])
         return Summary(

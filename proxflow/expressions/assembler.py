@@ -43,13 +43,13 @@ class Assembler:
             else:
                 home[node], top = top, top + 1
             places = [home[operand] if isinstance(operand, Node) else operand for operand in operands]
-            code.append([_OPCODE[op], home[node], *places, 0, 0][:5])
+            code.append([_OPCODE[op], home[node], *places])
             for operand in dict.fromkeys(operands):
                 if isinstance(operand, Node) and last_use[operand] == index and home[operand] >= self._first_free:
                     free.append(home[operand])
         self.size = max(self.size, top)
-        code += [[tape.COPY, to, home[node], 0, 0] for to, node in results.items() if home[node] != to]
-        return np.array(code, np.uint32).reshape(-1, 5)
+        code += [[tape.COPY, to, home[node]] for to, node in results.items() if home[node] != to]
+        return np.array([line + [0] * (tape.WIDTH - len(line)) for line in code], np.uint32).reshape(-1, tape.WIDTH)
 
     def constants(self) -> Array:
         """The scalars' values, with zeros for those that are not constant."""
@@ -70,7 +70,7 @@ class Assembler:
             for operand in instruction[1]:
                 if isinstance(operand, Node) and operand.rank < self._rank:
                     steps.setdefault(operand, self._instruction(operand, None))
-            steps.setdefault(node, instruction)
+            steps.setdefault(node, _widened(instruction, steps, counts))
         return steps
 
     def _fusable(self, node: Node, counts: Counter[Node]) -> Node | None:
@@ -95,6 +95,17 @@ class Assembler:
 
     def _operand(self, node: Node) -> Node | int:
         return node if node.rank >= self._rank else self.scalars.setdefault(node, len(self.scalars))
+
+
+def _widened(instruction: _Instruction, steps: dict[Node, _Instruction], counts: Counter[Node]) -> _Instruction:
+    """s·a + b takes over an earlier instruction that only it uses, since loads and stores are what a tape costs."""
+    op, operands = instruction
+    if op == "scale_add":
+        for place, earlier, joined in ((2, "scale_add", "scale_add_twice"), (1, "multiply", "scale_multiply_add")):
+            node = operands[place]
+            if isinstance(node, Node) and counts[node] == 1 and node in steps and steps[node][0] == earlier:
+                return joined, [*operands[:place], *steps.pop(node)[1], *operands[place + 1 :]]
+    return instruction
 
 
 class Table:

@@ -1,7 +1,7 @@
 """An interpreter that runs each instruction of a tape over a block of lanes.
 
 It is compiled once, so a new model costs no compilation, and decoding an instruction is paid once a block.
-An instruction is (opcode, destination, a, b, c). Operands are registers, or scalars where noted.
+An instruction is an opcode, a destination and up to five operands, which name registers or scalars.
 """
 
 import math
@@ -14,15 +14,19 @@ from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.vectors import multiply_add
 
 OPCODES = (
-    *("add", "multiply", "scale", "shift", "scale_add", "scale_shift", "multiply_add", "copy", "fill"),
+    *("add", "multiply", "scale", "shift", "scale_add", "scale_shift", "multiply_add"),
+    *("scale_add_twice", "scale_multiply_add", "copy", "fill"),
     *("divide", "sqrt", "abs", "sign", "min", "max", "less", "less_equal", "equal", "where", "isnan"),
     *("exp", "log", "tanh", "sin", "cos", "power"),
     *("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "erf", "atan2"),
 )
-ADD, MULTIPLY, SCALE, SHIFT, SCALE_ADD, SCALE_SHIFT, MULTIPLY_ADD, COPY, FILL = range(9)
-DIVIDE, SQRT, ABS, SIGN, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ISNAN = range(9, 20)
-EXP, LOG, TANH, SIN, COS, POWER = range(20, 26)
-TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(26, 37)
+ADD, MULTIPLY, SCALE, SHIFT, SCALE_ADD, SCALE_SHIFT, MULTIPLY_ADD = range(7)
+SCALE_ADD_TWICE, SCALE_MULTIPLY_ADD, COPY, FILL = range(7, 11)
+DIVIDE, SQRT, ABS, SIGN, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ISNAN = range(11, 22)
+EXP, LOG, TANH, SIN, COS, POWER = range(22, 28)
+TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(28, 39)
+WIDTH = 7
+"""Of an instruction."""
 
 
 @kernel(inline=True)
@@ -112,11 +116,15 @@ def _rare(op: int, x: float, y: float) -> float:
 
 @kernel()
 def run(code: Array, r: Array, scalars: Array) -> None:
-    """Runs `code` (uint32, n×5) on the registers `r`. Only arithmetic may write over an operand."""
+    """Runs `code` (uint32) on the registers `r`. Only arithmetic may write over an operand."""
     for line in range(len(code)):
         op, o, a, b, c = code[line, 0], code[line, 1], code[line, 2], code[line, 3], code[line, 4]
         if op == SCALE_ADD:
             multiply_add(r, o, scalars[a], b, c)
+        elif op == SCALE_ADD_TWICE:
+            multiply_add(r, o, scalars[a], b, (scalars[c], code[line, 5], code[line, 6]))
+        elif op == SCALE_MULTIPLY_ADD:
+            multiply_add(r, o, scalars[a], (b, c), code[line, 5])
         elif op == MULTIPLY:
             multiply_add(r, o, a, b, None)
         elif op == MULTIPLY_ADD:

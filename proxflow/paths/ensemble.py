@@ -17,6 +17,8 @@ from proxflow.run import Run
 
 _ROUND_WORK = 4e8
 """Instructions times paths between two reports of progress: some tens of milliseconds."""
+_THREAD_WORK = 2e6
+"""Under this, waking a thread costs more than it saves."""
 _ROUND_VALUES = 2**20
 _FIELD_RECORDS = 1024
 
@@ -50,7 +52,7 @@ class Ensemble:
         self._state, self._weights = np.zeros((stepper.rows, blocks * LANES)), np.zeros(blocks * LANES)
         self._state[: len(points), : len(weights)], self._weights[: len(weights)] = points, weights
         self._state[: len(points), len(weights) :] = points[:, -1:]
-        share = max(min(8, 2000 // stepper.cost + 1), -(-blocks // 64))
+        share = max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
         self._tasks = [(first, min(first + share, blocks)) for first in range(0, blocks, share)]
         self._instants = np.empty(0, np.int64) if instants is None else instants[instants > 0]
         self._moments: list[Array] = []
@@ -110,9 +112,10 @@ class Ensemble:
         records[due - 1 - self.index] = np.arange(len(due))
         moments = np.zeros((len(self._tasks), len(due), 1 + 2 * size + size**2))
         trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
+        worth_threads = len(indices) * self.stepper.cost * self._state.shape[1] > _THREAD_WORK
         stretch = stepping.Stretch(self.index, values, records, trace)
         move = partial(stepping.advance, self.stepper.machine, self._noise, stretch, self._state, self._weights)
-        failures = self._run.map(lambda task: move(*task), list(zip(self._tasks, moments, strict=True)))
+        failures = self._run.map(lambda task: move(*task), list(zip(self._tasks, moments, strict=True)), worth_threads)
         if max(failures) >= 0:
             failed = self.index + min(step for step in failures if step >= 0)
             raise PathError(failed, self.grid.time_at(failed + 1))

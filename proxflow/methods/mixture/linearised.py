@@ -127,7 +127,7 @@ class LinearFlow:
         times = np.repeat(edges[:-1], pieces) + spans * np.tile(np.arange(pieces) + 0.5, len(edges) - 1)
         about = np.zeros((size, len(times))) if self._reference is None else self._reference(times)
         found = self._table(np.vstack([about, times, times])).T
-        _check_finite(np.isfinite(found).all(axis=1), times)
+        _check_finite(np.isfinite(found.sum(axis=1)), times)
         matrices = found[:, size : size + size**2].reshape(-1, size, size)
         amplitudes = np.zeros((len(times), size, (found.shape[1] - size - size**2) // self._size))
         amplitudes[:, : self._size] = found[:, size + size**2 :].reshape(len(times), self._size, -1)
