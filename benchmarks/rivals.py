@@ -1,5 +1,6 @@
 """The alternatives, each with the best settings that we found and all the cores that it can use."""
 
+import ctypes
 import os
 import warnings
 from collections.abc import Callable
@@ -23,6 +24,10 @@ from scipy.interpolate import RegularGridInterpolator  # noqa: E402
 from benchmarks.laws import double_well  # noqa: E402
 
 warnings.filterwarnings("ignore", "If reg_type")
+# POT runs two to three times as fast when glibc reuses the memory of its temporaries, so make sure that it does.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+for option in (_TRIM_THRESHOLD, _MMAP_THRESHOLD):
+    ctypes.CDLL(None).mallopt(option, 2**25)
 
 
 def well_drift(x: Any) -> Any:

@@ -84,7 +84,7 @@ def one_update(client: proxflow.Client) -> Rows:
     ours, theirs = race(*(lambda call=call: [call() for _ in range(20)][-1] for call in calls), rounds=25)
     gap = np.abs(ours.value - np.log(theirs.value)).max()
     yield (
-        "One update at 400 points, from z = 1",
+        "One update at 400 points",
         duration(ours.seconds / 20),
         f"POT: {duration(theirs.seconds / 20)}, agreeing to {gap:.0e}",
         times_as_fast(ours.seconds, theirs.seconds),

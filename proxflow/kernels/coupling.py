@@ -10,8 +10,8 @@ from proxflow.kernels import elementary
 from proxflow.kernels.elementary import LOG2_E, exp2_single, f32
 from proxflow.kernels.jit import FUSED, REORDERED, kernel
 
-_SAFE_SUM = 2.0**-40
-"""Entries under 2^−60 are dropped, so a sum above this has lost under 1e-6 for each entry."""
+_SAFE_SUM = 2.0**-36
+"""Entries are raised to 2^−56, so a sum above this is off by under 1e-6 for each entry."""
 _SAFE_COORDINATE = 300.0
 """Past this many kernel widths from the centre, float32 positions would cost more than 1e-4."""
 _MOST_STORED = 2**26
@@ -139,6 +139,17 @@ def log_products(a: Array, b: Array, log_z: Array) -> Array:
             terms[j] = elementary.exp(max(terms[j] - top, -600.0))
         out[i] = top + np.log(_total(terms))
     return out
+
+
+@kernel({"nnan", "nsz"})
+def rescale(log_z: Array, log_columns: Array, anchor: Array, keep: float, gain: float, out: Array) -> float:
+    """Fills `out` with the next log z, and returns the largest change. In NumPy this costs a third of a sweep."""
+    largest = 0.0
+    for j in range(len(out)):
+        out[j] = anchor[j] + keep * log_z[j] + gain * log_columns[j]
+        change = abs(out[j] - log_z[j])
+        largest = change if change > largest else largest
+    return largest
 
 
 class Coupling:

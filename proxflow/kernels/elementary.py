@@ -98,8 +98,8 @@ def sine(x: float, quarter_turns: int) -> float:
 
 @kernel(FUSED, inline=True)
 def exp2_single(x: np.float32) -> np.float32:
-    """2^x in float32 for x up to 0, and exactly 0 under 2^−60, so that no product turns subnormal."""
+    """2^x in float32 for x up to 0. It stops at 2^−56, so that no product turns subnormal."""
+    x = x if x > f32(-56) else f32(-56)
     rounded = x + f32(1.5 * 2.0**23)
     value = horner(_EXP2_SINGLE, x - (rounded - f32(1.5 * 2.0**23)))
-    value = single_of_bits(np.int32(bits_of_single(value) + np.int32(bits_of_single(rounded) << 23)))
-    return value if x > f32(-60) else f32(0)
+    return single_of_bits(np.int32(bits_of_single(value) + np.int32(bits_of_single(rounded) << 23)))

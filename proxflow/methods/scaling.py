@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.arrays import Array
+from proxflow.kernels.coupling import rescale
 
 Sweep = Callable[[Array], Array]
 """From log z to log Γᵀy."""
@@ -30,9 +31,8 @@ def scale(sweep: Sweep, log_z: Array, anchor: Array, keep: float, gain: float, t
     iterations = 0
     while True:
         log_columns = sweep(log_z)
-        moved = anchor + gain * log_columns
-        if keep:
-            moved += keep * log_z
-        residual, log_z, iterations = float(np.abs(moved - log_z).max()), moved, iterations + 1
+        moved = np.empty(len(log_z))
+        residual = rescale(log_z, log_columns, anchor, keep, gain, moved)
+        log_z, iterations = moved, iterations + 1
         if not residual >= tolerance or iterations == most:
             return Scaling(log_z, log_columns, iterations, residual)

@@ -13,5 +13,5 @@ def proximal_update(
     coupling: Coupling, energy: Array, r: float, log_z: Array, tolerance: float, most: int
 ) -> tuple[Array, Scaling]:
     """log ϱ at the new points, for a coupling that holds the two clouds and ϱ_old. `log_z` is a first guess."""
-    scaling = scale(coupling.sweep, log_z, -r * (energy + 1), 0.0, -r, tolerance, most)
+    scaling = scale(coupling.sweep, log_z, -r * energy - r, 0.0, -r, tolerance, most)
     return scaling.log_z + scaling.log_columns, scaling
