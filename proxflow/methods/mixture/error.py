@@ -7,6 +7,7 @@ from proxflow.gaussians import Mixture
 from proxflow.methods.mixture.candidates import Candidate, Candidates
 from proxflow.methods.mixture.sums import Cloud, Kernels
 
+PROBED_DIRECTIONS = 6
 _KEPT_VARIANCE = 0.5
 _SPLIT_GAIN = 3
 """Halving the variance once, at half the lag, removes about a third of a kernel's error."""
@@ -32,10 +33,12 @@ def carried_error(candidates: Candidates, candidate: Candidate) -> float:
         kernels = Kernels(candidates.carry(mixture, middle, layers.time).in_frame(layers.frame))
         return kernels.log_density(candidates.judges.probes)
 
-    whole, directions = finished(halfway), layers[0].directions[:6] @ layers.frame.whiten
+    whole, directions = finished(halfway), layers[0].directions[:PROBED_DIRECTIONS] @ layers.frame.whiten
     gaps = [_mean_gap(whole, finished(_cut_in_three(halfway, direction))) for direction in directions]
     resolution = _mean_gap(whole, candidate.verdict.probed[0])
-    return float(_SPLIT_GAIN * np.linalg.norm(gaps) + resolution + layers.misfit(candidate.mixture))
+    # The directions that were not probed are taken to be like those that were.
+    unprobed = np.sqrt(max(len(layers[0].directions) / PROBED_DIRECTIONS, 1))
+    return float(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps) + resolution + layers.misfit(candidate.mixture))
 
 
 def grain_error(candidates: Candidates, start: Mixture, mixture: Mixture) -> float:

@@ -15,7 +15,7 @@ from proxflow.methods.mixture.anchor import Anchor
 from proxflow.methods.mixture.candidates import Candidate, Candidates, Choice
 from proxflow.methods.mixture.carry import Carrier
 from proxflow.methods.mixture.choice import combine, natural_lag, search
-from proxflow.methods.mixture.error import carried_error, grain_error, sampled_error
+from proxflow.methods.mixture.error import PROBED_DIRECTIONS, carried_error, grain_error, sampled_error
 from proxflow.methods.mixture.judges import Judges
 from proxflow.methods.mixture.layers import Layers
 from proxflow.methods.mixture.snapshots import Snapshot
@@ -79,7 +79,10 @@ class Fitter:
         if not candidates.judges.lead(best.verdict, whole.verdict) < 4:
             return None
         error = carried_error(candidates, whole)
-        return self._density(whole.mixture, error, candidates, whole, "carried", {}) if error < to_beat else None
+        # Among many curved directions all candidates miss the same shape, so their agreement is nothing to beat.
+        if error < to_beat or (whole is best and len(layers[0].directions) > PROBED_DIRECTIONS):
+            return self._density(whole.mixture, error, candidates, whole, "carried", {})
+        return None
 
     def _density(
         self,
