@@ -8,7 +8,7 @@ from scipy import stats
 
 import proxflow
 from benchmarks.cases import CASES, Case, density_errors
-from proxflow.methods.mixture import proximal
+from proxflow.densities.fit import proximal
 
 SEEDS = (1, 2, 3, 4, 5)
 PAPER = {"method": {"type": "stepwise", "epsilon": 0.05}, "step": 0.001}

@@ -14,9 +14,9 @@ from benchmarks import rivals
 from benchmarks.cases import CASES, Request, density_errors, sde
 from benchmarks.serving import serving
 from benchmarks.timing import duration, race
+from proxflow.densities.stepwise.update import proximal_update
 from proxflow.examples import example
 from proxflow.kernels.coupling import Coupling
-from proxflow.methods.stepwise.update import proximal_update
 
 Rows = Iterator[tuple[str, str, str, str]]
 WELL, WELL_LAW = CASES["double_well"].request | {"seed": 1}, CASES["double_well"].law

@@ -24,8 +24,7 @@ from proxflow.result import Result
 
 if TYPE_CHECKING:
     from proxflow.client import Client
-    from proxflow.solve import propagate, validate
-    from proxflow.warmup import warm_up
+    from proxflow.solve import propagate, validate, warm_up
 
 __all__ = [
     "BusyError",
@@ -55,7 +54,7 @@ _LAZY = {
     "Client": "proxflow.client",
     "propagate": "proxflow.solve",
     "validate": "proxflow.solve",
-    "warm_up": "proxflow.warmup",
+    "warm_up": "proxflow.solve",
 }
 
 

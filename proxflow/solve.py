@@ -1,22 +1,19 @@
 """The front door: a request goes in, and a result comes out."""
 
-import numpy as np
+from functools import partial
 
 from api_schemas.limits import Limits
-from proxflow.budget import HISTORY_INSTANTS, check_budget, most_steps
-from proxflow.errors import DivergedError
-from proxflow.methods import METHODS
-from proxflow.methods.base import Method
-from proxflow.paths.ensemble import Ensemble, PathError
-from proxflow.paths.planner import Plan, Planner
-from proxflow.paths.seeds import Stream, randomness
-from proxflow.problem import read_problem
-from proxflow.report import Report
-from proxflow.requests import RequestLike, read_request
+from proxflow.common.run import Progress, Run, Threads
+from proxflow.densities import METHODS
+from proxflow.densities.method import Method, Simulation
+from proxflow.outputs.report import Report
+from proxflow.paths.integrators import check_integrator
+from proxflow.paths.planning.attempts import Attempt, plan_and_follow
+from proxflow.paths.planning.plan import Plan
+from proxflow.requests.budget import check_budget
+from proxflow.requests.reading import RequestLike, read_request
+from proxflow.requests.scenario import Scenario, read_scenario
 from proxflow.result import Result
-from proxflow.run import Progress, Run, Threads
-
-_RETRIES = 2
 
 
 def propagate(
@@ -33,14 +30,8 @@ def propagate(
     change the result. Raises RequestError for a bad request, and SolveError if a good one cannot be solved.
     """
     with Run(progress, threads).active() as run:
-        method = _prepare(request, limits)
-        try:
-            result = _solve(method, Planner(method.problem, method.system(), run).plan(), run)
-            if _was_thrown_by_a_pole(method, result):
-                run.warnings.clear()
-                result = _solve(method, Planner(method.problem, method.system(), run, "tamed").plan(), run)
-        except PathError as failure:
-            raise DivergedError(f"{failure.detail} {_remedy(method)}") from None
+        scenario, method = _prepare(request, limits)
+        result = plan_and_follow(scenario, method.system, run, partial(_follow, scenario, method, run))
         run.report(1.0)
         return result
 
@@ -51,70 +42,31 @@ def validate(request: RequestLike, limits: Limits | None = None) -> None:
         _prepare(request, limits)
 
 
-def _prepare(request: RequestLike, limits: Limits | None) -> Method:
-    problem = read_problem(read_request(request).seeded(), limits or Limits())
-    method = METHODS[problem.request.method.type](problem)
-    check_budget(problem, method.copies)
-    return method
+def warm_up() -> None:
+    """Loads every kernel, after compiling it if it is not in the cache yet."""
+    model = {"type": "gradient", "states": ["x", "y"], "potential": "x^4 + y^2", "beta": 1}
+    request = {"model": model, "initial": {"mean": [1, 0], "covariance": 1}, "times": [0.2], "seed": 0}
+    propagate(request | {"ensemble": 2000}, threads=1)
+    for epsilon in (1e-1, 1e-9):  # The second underflows, and so takes the kernel that works with logs.
+        method = {"type": "stepwise", "epsilon": epsilon}
+        propagate(request | {"method": method, "particles": 32, "step": 0.01}, threads=1)
 
 
-def _solve(method: Method, plan: Plan, run: Run) -> Result:
-    """The ensemble reaches further into the tails than the pilot did, so an automatic step may prove too long."""
-    warnings = dict(run.warnings)
-    for _ in range(0 if method.problem.request.step else _RETRIES):
-        try:
-            result = _follow(method, plan, run)
-            if not _returns_an_overshoot(method, result):
-                return result
-        except PathError:
-            pass
-        run.warnings = dict(warnings)
-        if 4 * plan.grid.steps > most_steps(method.problem):
-            break
-        plan = plan.refined(4)
-    return _follow(method, plan, run)
+def _prepare(request: RequestLike, limits: Limits | None) -> tuple[Scenario, Method]:
+    scenario = read_scenario(read_request(request).seeded(), limits or Limits())
+    check_integrator(scenario.request.integrator, scenario.system)
+    method = METHODS[scenario.request.method.type](scenario)
+    check_budget(scenario, method.copies)
+    return scenario, method
 
 
-def _follow(method: Method, plan: Plan, run: Run) -> Result:
-    problem, grid = method.problem, plan.grid
-    with run.clock("paths"):
-        generator, noise = randomness(problem, Stream.ENSEMBLE)
-        points, weights = problem.start.ensemble(problem.ensemble, generator)
-        paths = Ensemble(plan.stepper, grid, points, weights, noise, run, grid.instants(HISTORY_INSTANTS))
-        paths.on_progress = lambda fraction: run.report(0.98 * fraction)
-        del points
-        report = Report(method, paths, plan, run)
+def _follow(scenario: Scenario, method: Method, run: Run, plan: Plan) -> Attempt[Result]:
+    simulation = Simulation(scenario, plan, plan.launch(scenario, run), run)
+    report = Report(simulation)
     with run.clock("proximal"):
-        method.begin(paths, plan, run)
-        for output, stop in enumerate(grid.index_of(problem.request.times)):
-            report.add(method.advance(output, int(stop)))
-    return report.result()
-
-
-def _returns_an_overshoot(method: Method, result: Result) -> bool:
-    """Whether a returned point lies under a root's zero, where so few paths went that no warning says so."""
-    system = method.problem.system
-    if system.negative_root is None or any(warning.code == "negative_root" for warning in result.warnings):
-        return False
-    outside = system.program([system.negative_root])
-    rows = zip(result.times, result.points, result.weights, strict=True)
-    return any(outside(points.T, np.r_[time, time])[0] @ masses > 0 for time, points, masses in rows)
-
-
-def _was_thrown_by_a_pole(method: Method, result: Result) -> bool:
-    """However small the step, a path that lands beside a pole of the drift is thrown far, and spoils the moments."""
-    heavy = any(warning.code == "heavy_tails" for warning in result.warnings)
-    request = method.problem.request
-    return heavy and request.integrator is None and request.step is None and method.problem.system.has_poles
-
-
-def _remedy(method: Method) -> str:
-    domain = (
-        "The solution may blow up there, or leave the domain of the drift: guard roots, logarithms and "
-        "divisions with max() or where(), or use an earlier last time."
-    )
-    if method.problem.system.negative_root is not None:
-        domain += " A state under a root in the diffusion can step below zero: write max(x, 0) for it in the drift."
-    if method.problem.request.step:
-        return f"Reduce `step` or leave it out, or set `integrator` to `tamed` or `implicit`. Otherwise: {domain}"
-    return f"A smaller step did not help. {domain}"
+        follower = method.follow(simulation)
+        for output, stop in enumerate(plan.stops(scenario)):
+            follower.move(stop)
+            report.add(follower.density(output))
+    result = Result(**vars(report.solution(follower.account())))
+    return Attempt(result, report.returns_an_overshoot(), report.heavy_tails)

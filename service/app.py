@@ -9,14 +9,14 @@ from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 
 from service import page
-from service.access import SiteGuard, allowed_origins
-from service.backend import Backend
-from service.metrics import RequestTimer
-from service.openapi import DESCRIPTION, complete_document
-from service.problems import handle_errors
-from service.routes import examples, health, jobs, results
+from service.api.access import SiteGuard, allowed_origins
+from service.api.backend import Backend
+from service.api.metrics import RequestTimer
+from service.api.openapi import DESCRIPTION, complete_document
+from service.api.problems import handle_errors
+from service.api.routes import examples, health, jobs, results
+from service.api.sweeper import sweep_forever
 from service.settings import Settings
-from service.sweeper import sweep_forever
 
 
 def create_app(settings: Settings) -> FastAPI:

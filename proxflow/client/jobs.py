@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 from api_schemas.job import Job, JobPage, JobStatus
 from api_schemas.queries import DensityQuery
 from api_schemas.request import Request
-from proxflow.arrays import Array
 from proxflow.client.connection import Connection
 from proxflow.client.wire import decode, encode, error_of, problem_of
+from proxflow.common.arrays import Array
 from proxflow.errors import JobNotFinishedError, JobNotFoundError, LimitError, ProxflowError, RequestError
-from proxflow.marginals import Marginal
-from proxflow.requests import RequestLike
+from proxflow.laws.marginals import Marginal
+from proxflow.requests.reading import RequestLike
 from proxflow.result import Result
 
 DEFAULT_URL = "http://127.0.0.1:8000"

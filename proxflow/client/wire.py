@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from api_schemas.job import JobProblem
 from api_schemas.problem import Problem
 from proxflow import errors
-from proxflow.requests import read_as
+from proxflow.requests.reading import read_as
 
 Value = TypeVar("Value")
 

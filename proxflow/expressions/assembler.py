@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.expressions.graph import CONSTANT, UNIFORM, VARYING, Node, walk
 from proxflow.kernels import tape
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.kernels.jit import REORDERED, kernel
 
 
@@ -76,7 +76,7 @@ def _partition(rows: Array, low: int, high: int, mean: Array, axis: Array, side:
 
 
 @kernel(allocates=True)
-def _grow(rows: Array, count: int, fewest: float, greed: float) -> Array:
+def _grow(rows: Array, count: int, fewest: float) -> Array:
     """Sorts the columns into up to `count` ranges. The rows are coordinates, then weights, then labels."""
     size, total = len(rows) - 2, rows.shape[1]
     ranges, urgency = np.zeros((count, 2), np.int64), np.zeros(count)
@@ -87,7 +87,7 @@ def _grow(rows: Array, count: int, fewest: float, greed: float) -> Array:
         for cell in changed:
             mass, number = _moments(rows, rows[size], ranges[cell, 0], ranges[cell, 1], means[cell], covariance)
             variance = _principal_axis(covariance, axes[cell], side)
-            urgency[cell] = variance * mass**greed if number >= fewest else 0.0
+            urgency[cell] = variance * mass if number >= fewest else 0.0
         cell = int(np.argmax(urgency))
         if urgency[cell] == 0:
             break
@@ -101,28 +101,26 @@ def _grow(rows: Array, count: int, fewest: float, greed: float) -> Array:
 
 
 @kernel(allocates=True)
-def _summarise(points: Array, rows: Array, ranges: Array) -> tuple[Array, Array, Array, Array]:
+def _summarise(points: Array, rows: Array, ranges: Array) -> tuple[Array, Array, Array]:
     size, count = len(points), len(ranges)
     ordered, labels = np.empty((size, rows.shape[1])), rows[-1]
     for i in range(size):
         for n in range(len(labels)):
             ordered[i, n] = points[i, np.uint64(labels[n])]
-    masses, numbers = np.empty(count), np.empty(count)
+    masses = np.empty(count)
     means, covariances = np.empty((count, size)), np.empty((count, size, size))
     for cell in range(count):
-        masses[cell], numbers[cell] = _moments(
-            ordered, rows[-2], ranges[cell, 0], ranges[cell, 1], means[cell], covariances[cell]
-        )
-    return masses, means, covariances, numbers
+        masses[cell], _ = _moments(ordered, rows[-2], ranges[cell, 0], ranges[cell, 1], means[cell], covariances[cell])
+    return masses, means, covariances
 
 
 def split_cells(
-    points: Array, weights: Array, count: int, directions: Array, fewest: float = 1.01, greed: float = 1.0
-) -> tuple[Array, Array, Array, Array]:
-    """Masses, means, covariances and effective numbers of points of up to `count` cells of d×n points.
+    points: Array, weights: Array, count: int, directions: Array, fewest: float = 1.01
+) -> tuple[Array, Array, Array]:
+    """Masses, means and covariances of up to `count` cells of d×n points.
 
     Distances are those of `directions @ points`. The next cell to split has the largest variance times
-    mass^greed among those with an effective number of at least `fewest`.
+    mass among those with an effective number of points of at least `fewest`.
     """
     rows = np.empty((len(directions) + 2, len(weights)))
     np.matmul(directions, points, out=rows[:-2])
@@ -130,4 +128,4 @@ def split_cells(
     light = weights <= 1e-100 * weights.max()
     if light.any():
         rows = np.ascontiguousarray(rows[:, ~light])
-    return _summarise(np.ascontiguousarray(points), rows, _grow(rows, count, float(fewest), float(greed)))
+    return _summarise(np.ascontiguousarray(points), rows, _grow(rows, count, float(fewest)))

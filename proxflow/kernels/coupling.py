@@ -5,7 +5,7 @@ The fast sweep is in float32, and reports when that range was not enough. The ot
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.kernels import elementary
 from proxflow.kernels.elementary import LOG2_E, exp2_single, f32
 from proxflow.kernels.jit import FUSED, REORDERED, kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.kernels import elementary
 from proxflow.kernels.elementary import LOG2_E, exp2_single, f32
 from proxflow.kernels.jit import FUSED, LANES, REORDERED, aligned_rows, kernel

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 
 LANES = 128
 """Paths in a block. A few dozen rows of this length fit in the first-level cache."""

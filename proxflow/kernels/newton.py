@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.kernels import tape
 from proxflow.kernels.jit import LANES, kernel
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.kernels.elementary import f32, horner
 from proxflow.kernels.jit import FUSED, LANES, bits_of_single, kernel, single_of_bits
 

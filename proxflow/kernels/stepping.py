@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.kernels import newton, noise, tape
 from proxflow.kernels.jit import LANES, REORDERED, aligned_rows, kernel
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.kernels import elementary
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.vectors import multiply_add

@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.assembler import Program, Table
 from proxflow.expressions.calculus import gradient, jacobian
 from proxflow.expressions.graph import UNIFORM, VARYING, Node, degree, substitute, walk
-from proxflow.gaussians import Frame, cloud_moments
 from proxflow.kernels.cells import split_cells
+from proxflow.laws.gaussians import Frame, cloud_moments
 
 _MOST_MOMENTS = 300
 
@@ -95,7 +95,7 @@ class GroupField(MeanField):
 
     def measure(self, points: Array, weights: Array) -> Array:
         frame = Frame.of(*cloud_moments(points, weights))
-        masses, means, *_ = split_cells(frame.inward(points), weights, self._count, np.eye(frame.rank))
+        masses, means, _ = split_cells(frame.inward(points), weights, self._count, np.eye(frame.rank))
         # Means alone lack the spread within the groups. Stretching them restores the covariance.
         values, vectors = np.linalg.eigh((means.T * masses) @ means)
         means = means @ (vectors / np.sqrt(np.maximum(values, 0.25))) @ vectors.T

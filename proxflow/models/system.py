@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Program
 from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import (

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
+from proxflow.common.run import Run
 from proxflow.errors import DivergedError
 from proxflow.kernels import stepping
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.stepping import Noise
+from proxflow.laws.history import History
 from proxflow.paths.grid import Grid
 from proxflow.paths.stepper import Stepper
-from proxflow.result import History
-from proxflow.run import Run
 
 _ROUND_WORK = 4e8
 """Instructions times paths between two reports of progress: some tens of milliseconds."""

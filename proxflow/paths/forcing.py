@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array, golden_sequence
 from proxflow.errors import SolveError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import UNIFORM, VARYING, Node, switch_test, walk
@@ -100,7 +100,7 @@ class Forcing:
 def _scattered(start: float, end: float, count: int) -> Array:
     """One time in each of `count` slots, unevenly placed so that no period can hide between them."""
     slots = np.arange(count)
-    return start + (end - start) * (slots + (slots * 0.6180339887498949) % 1 * 0.5 + 0.25) / count
+    return start + (end - start) * (slots + golden_sequence(count) * 0.5 + 0.25) / count
 
 
 def _dips(function: _OfTime, times: Array, values: Array) -> Array:

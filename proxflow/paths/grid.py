@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Assembler, Scalars
 from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import UNIFORM, VARYING, walk
-from proxflow.integrators.base import Integrator, Step
 from proxflow.kernels.stepping import Machine
 from proxflow.models.system import System
+from proxflow.paths.integrators.base import Integrator, Step
 
 
 class Stepper:

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from api_schemas.base import shorten, suggest
 from api_schemas.queries import PlotKind
 from proxflow.errors import RequestError
+from proxflow.outputs.solution import Solution
 from proxflow.plots import cloud, marginals, moments, timings
-from proxflow.result import Result
 
 __all__ = ["figure", "png"]
 
@@ -18,7 +18,7 @@ _ONE_AT_A_TIME = threading.RLock()
 """Matplotlib shares its text caches and parsers among threads, with no lock of its own."""
 
 
-def figure(result: Result, kind: PlotKind = "cloud") -> Figure:
+def figure(result: Solution, kind: PlotKind = "cloud") -> Figure:
     """A new figure, to restyle or to save in any format."""
     if kind not in _KINDS:
         hint = suggest(str(kind), _KINDS) or f" The kinds are {', '.join(_KINDS)}."
@@ -27,7 +27,7 @@ def figure(result: Result, kind: PlotKind = "cloud") -> Figure:
         return _KINDS[kind](result)
 
 
-def png(result: Result, kind: PlotKind = "cloud") -> bytes:
+def png(result: Solution, kind: PlotKind = "cloud") -> bytes:
     """The figure as a PNG file. Any thread may call this."""
     buffer = io.BytesIO()
     with _ONE_AT_A_TIME:

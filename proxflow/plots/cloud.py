@@ -8,11 +8,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
+from proxflow.outputs.solution import Solution
 from proxflow.plots.marginals import curve_of
 from proxflow.plots.sheet import BLUE, MOST_STATES, finish, label, omitted, padded, panels, spaced
 from proxflow.plots.text import INK, MUTED, time_labels
-from proxflow.result import Result
 
 _MOST_POINTS = 4000
 _COLOURS = "viridis"
@@ -24,7 +24,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Cloud:
     """The rows that are drawn, with their sizes and one scale of colours for all the times."""
 
-    def __init__(self, result: Result, times: list[int]) -> None:
+    def __init__(self, result: Solution, times: list[int]) -> None:
         self.result, weights = result, result.weights[0]
         live = np.flatnonzero(weights > 0)
         # Filters order their particles, so a part is drawn from all over them and not from the front.
@@ -56,7 +56,7 @@ class Cloud:
         axes.scatter(x[order], y[order], sizes[order], linewidths=0, **options)
 
 
-def draw(result: Result) -> Figure:
+def draw(result: Solution) -> Figure:
     states = min(len(result.states), MOST_STATES)
     times = spaced(len(result.times), 6 if states <= 2 else 4 if states <= 8 else 1)
     cloud, titles = Cloud(result, times), time_labels(result.times[times].tolist())

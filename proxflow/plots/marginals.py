@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from proxflow.errors import UnavailableError
-from proxflow.marginals import Marginal
+from proxflow.laws.marginals import Marginal
+from proxflow.outputs.solution import Solution
 from proxflow.plots.sheet import MOST_STATES, finish, label, omitted, padded, panels, spaced
 from proxflow.plots.text import time_labels
-from proxflow.result import Result
 
 _MOST_TIMES = 6
 _TAIL = 0.001
@@ -22,7 +22,7 @@ _TALLEST = 5.0
 """A peak is cut off at this many times the median one, so that an early spike cannot flatten the rest."""
 
 
-def draw(result: Result) -> Figure:
+def draw(result: Solution) -> Figure:
     states, times = min(len(result.states), MOST_STATES), spaced(len(result.times), _MOST_TIMES)
     colours = list(colormaps["plasma"](np.linspace(0.05, 0.8, len(times))[::-1]))
     figure, grid = panels(states, aspect=0.55 if states == 1 else 0.72)
@@ -40,7 +40,7 @@ def draw(result: Result) -> Figure:
     return finish(figure, result, "Marginals", notes, legend)
 
 
-def curve_of(result: Result, state: int, time: int) -> Marginal | None:
+def curve_of(result: Solution, state: int, time: int) -> Marginal | None:
     """The marginal at these indices, or None where the state has no spread."""
     try:
         return result.marginal(result.states[state], float(result.times[time]))
@@ -48,7 +48,7 @@ def curve_of(result: Result, state: int, time: int) -> Marginal | None:
         return None
 
 
-def _draw_state(axes: Axes, result: Result, state: int, times: list[int], colours: list[Any]) -> list[str]:
+def _draw_state(axes: Axes, result: Solution, state: int, times: list[int], colours: list[Any]) -> list[str]:
     """Returns what a reader must be told about the panel."""
     ends, peaks, remarks = [], [], []
     for time, colour in zip(times, colours, strict=True):

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from proxflow.arrays import Array
-from proxflow.gaussians import correlation
+from proxflow.common.arrays import Array
+from proxflow.laws.gaussians import correlation
+from proxflow.outputs.solution import Estimate, Solution
 from proxflow.plots.sheet import (
     BLUE,
     MOST_STATES,
@@ -24,12 +25,11 @@ from proxflow.plots.sheet import (
     panels,
     spaced,
 )
-from proxflow.result import Estimate, Result
 
 _MOST_BANDS, _MOST_EXPECTATIONS, _MOST_MARKERS = 4, 8, 30
 
 
-def draw(result: Result) -> Figure:
+def draw(result: Solution) -> Figure:
     states = min(len(result.states), MOST_STATES)
     estimates = list(result.expectations.items())[:_MOST_EXPECTATIONS]
     figure, grid = panels(states + len(estimates), aspect=0.55 if states + len(estimates) == 1 else 0.72)
@@ -48,7 +48,7 @@ def draw(result: Result) -> Figure:
     return finish(figure, result, "Forecast" if _has_fan(result) else "Mean and spread", notes, legend)
 
 
-def draw_state(axes: Axes, result: Result, state: int) -> list[Any]:
+def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     """Returns the entries of the legend."""
     history = result.history
     bands = _draw_fan(axes, result, state) if _has_fan(result) else _draw_deviations(axes, result, state)
@@ -60,7 +60,7 @@ def draw_state(axes: Axes, result: Result, state: int) -> list[Any]:
     return [line, *bands]
 
 
-def draw_estimate(axes: Axes, result: Result, name: str, estimate: Estimate) -> Line2D:
+def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:
     """Returns the entry of the legend."""
     times, value, margin = result.times, estimate.value, 2 * estimate.stderr
     marker = "o" if len(times) <= _MOST_MARKERS else ""
@@ -75,11 +75,11 @@ def draw_estimate(axes: Axes, result: Result, name: str, estimate: Estimate) -> 
     return line
 
 
-def _has_fan(result: Result) -> bool:
+def _has_fan(result: Solution) -> bool:
     return result.quantiles is not None and result.quantiles.size > 0
 
 
-def _draw_deviations(axes: Axes, result: Result, state: int) -> list[Any]:
+def _draw_deviations(axes: Axes, result: Solution, state: int) -> list[Any]:
     history = result.history
     mean, spread = history.mean[:, state], correlation(history.covariance)[0][:, state]
     return [
@@ -88,7 +88,7 @@ def _draw_deviations(axes: Axes, result: Result, state: int) -> list[Any]:
     ][::-1]
 
 
-def _draw_fan(axes: Axes, result: Result, state: int) -> list[Any]:
+def _draw_fan(axes: Axes, result: Solution, state: int) -> list[Any]:
     """Pairs the lowest level with the highest, and so on inwards. One that is left over is a line."""
     assert result.quantiles is not None and result.quantile_levels is not None
     levels, columns = np.unique(result.quantile_levels, return_index=True)

@@ -11,9 +11,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from proxflow.arrays import Array
+from proxflow.common.arrays import Array
+from proxflow.outputs.solution import Solution
 from proxflow.plots.text import INK, MUTED, literal
-from proxflow.result import Result
 
 BLUE, NAVY, ORANGE = "#2b74c7", "#12355b", "#c2570c"
 MOST_STATES = 24
@@ -70,7 +70,7 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
         axes.xaxis.labelpad = 14  # Below the power of ten at the end of the axis.
 
 
-def finish(figure: Figure, result: Result, title: str, notes: list[str], legend: list[Any] | None = None) -> Figure:
+def finish(figure: Figure, result: Solution, title: str, notes: list[str], legend: list[Any] | None = None) -> Figure:
     """Adds the heading and the legend. A picture travels without its result, so it names the warnings."""
     width, height = figure.get_size_inches()
     lines = [(line, MUTED) for line in textwrap.wrap(" ".join(filter(None, notes)), int(14 * width))]

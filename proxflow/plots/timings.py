@@ -4,12 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from proxflow.outputs.solution import Solution
 from proxflow.plots.sheet import BLUE, NAVY, finish, label, panels
 from proxflow.plots.text import INK
-from proxflow.result import Result
 
 
-def draw(result: Result) -> Figure:
+def draw(result: Solution) -> Figure:
     updates, settings = result.diagnostics.get("update_seconds"), result.settings
     figure, grid = panels(2, aspect=0.62) if updates else panels(1, aspect=0.3)
     _draw_parts(grid[0], result)
@@ -22,7 +22,7 @@ def draw(result: Result) -> Figure:
     return finish(figure, result, f"Solved in {_duration(result.timings.total)}", [work])
 
 
-def _draw_parts(axes: Axes, result: Result) -> None:
+def _draw_parts(axes: Axes, result: Solution) -> None:
     parts = {name: result.timings[name] for name in ("setup", "paths", "proximal")}
     unit, scale = _unit(max(parts.values()))
     bars = axes.barh(range(3), [seconds / scale for seconds in parts.values()], height=0.6, color=BLUE)

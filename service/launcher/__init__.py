@@ -1,1 +1,1 @@
-"""`proxflow serve`: the API, a worker and an embedded Valkey server, kept running together."""
+"""Starts processes: the API alone, or with a worker and an embedded Valkey server for `proxflow serve`."""

@@ -14,7 +14,7 @@ from pathlib import Path
 from service.launcher.children import Child, stop_together
 from service.launcher.data_dir import note_children, occupy
 from service.launcher.embedded import private_socket, valkey_command
-from service.listening import listen, url_of
+from service.launcher.listening import listen, url_of
 from service.settings import Settings, StartupError
 from worker.stop_flag import StopFlag
 

@@ -6,7 +6,7 @@ import pytest
 from starlette.datastructures import Headers
 
 from benchmarks.serving import launched
-from service.access import SiteGuard
+from service.api.access import SiteGuard
 from service.settings import Settings
 from tests.service.support import DIVERGING, TINY, WAIT, connect, eventually, refusal, solve, submit
 

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 import pytest
 
 import proxflow
-from service.waiting import preferred_wait
+from service.api.waiting import preferred_wait
 from tests.service.support import (
     DIVERGING,
     ENDLESS,

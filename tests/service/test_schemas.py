@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import proxflow
 from proxflow.examples import example, example_names
-from proxflow.requests import read_request
-from service.documents import read_document
+from proxflow.requests.reading import read_request
+from service.api.documents import read_document
 from tests.service.support import TINY
 
 quickly = settings(max_examples=300, derandomize=True, database=None, deadline=None)

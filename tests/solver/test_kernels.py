@@ -7,19 +7,19 @@ from scipy.special import logsumexp
 
 from benchmarks.cases import sde
 from proxflow import Limits, propagate
+from proxflow.densities.fit.sums import Cloud, Components
+from proxflow.densities.stepwise.update import proximal_update
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import FUNCTIONS, Graph
-from proxflow.gaussians import Mixture
 from proxflow.kernels import gaussian_sums, newton, noise, sigma_points
 from proxflow.kernels.cells import split_cells
 from proxflow.kernels.coupling import Coupling
 from proxflow.kernels.jit import LANES
-from proxflow.methods.mixture.sums import Cloud, Kernels
-from proxflow.methods.stepwise.update import proximal_update
+from proxflow.laws.gaussians import Mixture
+from proxflow.laws.transitions import transitions
 from proxflow.paths.seeds import Stream, randomness
-from proxflow.problem import read_problem
-from proxflow.requests import read_request
-from proxflow.transitions import transitions
+from proxflow.requests.reading import read_request
+from proxflow.requests.scenario import read_scenario
 from tests.solver import twins
 
 EDGES = [0, 1, -1, 0.5, 1e-310, 1e-300, 709.7, 710, -745, -800, 1e5, 1e7, 1e300, np.inf, -np.inf, np.nan]
@@ -103,7 +103,7 @@ def test_noise_is_independent_across_steps_channels_keys_and_paths():
 def test_stepping_matches_a_plain_euler_loop():
     request = sde(["y", "t - sin(x)"], [[0.1, 0], ["x", 1]], [1, 0], 0, [0.25], "xy", step=0.1, method="samples")
     result = propagate(request | {"particles": 256, "ensemble": 256})
-    key = int(randomness(read_problem(read_request(request), Limits()), Stream.ENSEMBLE)[1].key)
+    key = int(randomness(read_scenario(read_request(request), Limits()), Stream.ENSEMBLE)[1].key)
     x, y = np.ones(256), np.zeros(256)
     for step, (t, h) in enumerate([(0, 0.1), (0.1, 0.1), (0.2, 0.05)]):
         one, two = (np.sqrt(h) * twins.normals(key, step, channel, 256) for channel in (0, 1))
@@ -167,7 +167,7 @@ def test_gaussian_sums_match_scipy(size, rng):
     terms = twins.kernel_logs(mixture, points)
     shares = special.softmax(terms, axis=0) * weights
     offsets = points - mixture.means[:, None]
-    logs, sums = Kernels(mixture).sweep(
+    logs, sums = Components(mixture).sweep(
         Cloud(points.T, weights), slice(None), np.log(mixture.weights), gaussian_sums.MOMENTS
     )
     np.testing.assert_allclose(logs[:300], logsumexp(terms, axis=0), rtol=1e-5, atol=1e-5)
@@ -181,7 +181,7 @@ def test_gaussian_sums_match_scipy(size, rng):
 @pytest.mark.parametrize("size", [1, 3])
 def test_cells_match_their_twin(size, rng):
     points, weights = rng.standard_normal((size, 500)) ** 3, rng.dirichlet(np.ones(500))
-    masses, means, covariances = split_cells(points, weights, 9, np.eye(size))[:3]
+    masses, means, covariances = split_cells(points, weights, 9, np.eye(size))
     groups = sorted(twins.cells(points, weights, 9), key=lambda group: weights[group].sum())
     for cell, group in zip(np.argsort(masses), groups, strict=True):
         assert masses[cell] == pytest.approx(weights[group].sum())

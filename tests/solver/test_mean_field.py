@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from proxflow import Limits, RequestError, propagate
-from proxflow.problem import read_problem
-from proxflow.requests import read_request
+from proxflow.requests.reading import read_request
+from proxflow.requests.scenario import read_scenario
 
 
 def request(interaction, size=2, **rest):
@@ -36,7 +36,7 @@ def request(interaction, size=2, **rest):
 def test_the_pull_matches_the_sum_over_pairs(interaction, slopes, tolerance):
     size, rng = 1 + ("y" in interaction), np.random.default_rng(0)
     points, weights = 100 + rng.gamma(4, 0.5, (size, 1500)), rng.dirichlet(np.full(1500, 3))
-    system = read_problem(read_request(request(interaction, size)), Limits()).system
+    system = read_scenario(read_request(request(interaction, size)), Limits()).system
     found = system.coefficients(points, system.values(0, points, weights))
     exact = -slopes(points[:, :, None] - points[:, None]) @ weights
     assert np.linalg.norm(found - exact) < tolerance * np.linalg.norm(exact)

@@ -8,13 +8,13 @@ from scipy import stats
 from benchmarks import laws
 from benchmarks.cases import CASES, density_errors, sde
 from proxflow import Limits, RequestError, SolveError, propagate
+from proxflow.densities.stepwise.form import Steps
+from proxflow.densities.stepwise.method import FORMS
+from proxflow.densities.stepwise.update import proximal_update
 from proxflow.examples import example
 from proxflow.kernels.coupling import Coupling
-from proxflow.methods.stepwise.form import Steps
-from proxflow.methods.stepwise.method import FORMS
-from proxflow.methods.stepwise.update import proximal_update
-from proxflow.problem import read_problem
-from proxflow.requests import read_request
+from proxflow.requests.reading import read_request
+from proxflow.requests.scenario import read_scenario
 from tests.solver import twins
 
 
@@ -110,8 +110,8 @@ def test_the_satellite_is_finite_and_warns():
 
 
 def terms_of(request, points, step):
-    problem = read_problem(read_request(request), Limits())
-    form = FORMS[problem.request.model.type](problem.request.model, problem)
+    scenario = read_scenario(read_request(request), Limits())
+    form = FORMS[scenario.request.model.type](scenario.request.model, scenario)
     return form, form.terms(Steps(points, np.zeros(1), np.array([step]), np.empty(0)))
 
 

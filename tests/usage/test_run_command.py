@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import proxflow
 from benchmarks.serving import PROXFLOW
 from service.cli import app
-from service.run_command.tables import number
+from service.cli.run_command.tables import number
 from tests.service.support import DIVERGING, ENDLESS, PATIENCE_SECONDS, TINY, assert_same_numbers
 from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, newest
 

@@ -1,0 +1,1 @@
+"""What every stage uses: array types, threads and clocks."""

@@ -1,0 +1,18 @@
+"""Array types."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+"""Of float64, unless its place says otherwise."""
+
+
+def symmetric(matrices: Array) -> Array:
+    return (matrices + np.swapaxes(matrices, -1, -2)) / 2
+
+
+def golden_sequence(count: int, offset: float = 0.0) -> Array:
+    """Numbers in [0, 1) of which every leading part is evenly spread, and which no period lines up with."""
+    return (np.arange(count) * 0.6180339887498949 + offset) % 1

@@ -1,0 +1,116 @@
+"""What one call of the solver keeps beside the mathematics: threads, progress and clocks."""
+
+import os
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+Progress = Callable[[float], object]
+Threads = int | Callable[[], int]
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any run is active, since its sums depend on its thread count."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  It brings a BLAS of its own, which must be loaded to be found.
+
+    return ThreadpoolController()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+class Run:
+    def __init__(self, progress: Progress | None = None, threads: Threads | None = None) -> None:
+        self._progress, self._threads = progress, threads or available_cores()
+        self._pool = ThreadPoolExecutor(256, "proxflow")
+        self._fraction, self._clocks = 0.0, ["setup"]
+        self._started = self._marked = time.perf_counter()
+        self.seconds: dict[str, float] = defaultdict(float)
+
+    @contextmanager
+    def active(self) -> Iterator["Run"]:
+        # Overflow is found by looking at the results, where it can be given a cause.
+        with _SERIAL_BLAS, self._pool, np.errstate(all="ignore"):
+            yield self
+
+    def map(self, work: Callable[[Item], Value], items: Sequence[Item], parallel: bool = True) -> list[Value]:
+        """`work` on each item, in parallel. Callers cut items without regard to the thread count."""
+        results: list[Any] = [None] * len(items)
+        waiting = iter(range(len(items)))
+
+        def take(between: Callable[[], None]) -> None:
+            try:
+                with np.errstate(all="ignore"):
+                    for index in waiting:
+                        results[index] = work(items[index])
+                        between()
+            finally:
+                for _ in waiting:  # After an error, the other threads find nothing left to do.
+                    pass
+
+        threads = 1 if len(items) < 2 or not parallel else self._threads() if callable(self._threads) else self._threads
+        helpers = [self._pool.submit(take, lambda: None) for _ in range(min(threads, len(items)) - 1)]
+        take(self.report)
+        for helper in helpers:
+            helper.result()
+        return results
+
+    def report(self, fraction: float = 0.0) -> None:
+        """Tells the caller of progress, which is also its chance to stop the run by raising."""
+        self._fraction = max(self._fraction, fraction)
+        if self._progress is not None:
+            self._progress(self._fraction)
+
+    @contextmanager
+    def clock(self, name: str) -> Iterator[None]:
+        """Counts the time inside under `name`, less that of any clock within."""
+        self._mark()
+        self._clocks.append(name)
+        try:
+            yield
+        finally:
+            self._mark()
+            self._clocks.pop()
+
+    def elapsed(self) -> float:
+        self._mark()
+        return self._marked - self._started
+
+    def _mark(self) -> None:
+        now = time.perf_counter()
+        self.seconds[self._clocks[-1]] += now - self._marked
+        self._marked = now

@@ -1,0 +1,71 @@
+"""Takes the sampling noise out of the directions along which nothing is split, by a control variate.
+
+Along those the law is usually that of a linear part of the equation, which one Gaussian carried from the
+start gets right. Its moments replace the sample's, as far as the two differ by no more than noise.
+"""
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.densities.fit.carry import Carrier
+from proxflow.laws.gaussians import Frame, Mixture, square_root
+from proxflow.paths.planning.plan import Plan
+from proxflow.requests.scenario import Scenario
+
+_MOST_STEPS = 1000
+_STRIDE = 8
+"""Euler steps to one step of the carried Gaussian, whose rule has the higher order."""
+
+
+class ControlVariate:
+    def __init__(self, scenario: Scenario, plan: Plan, carrier: Carrier) -> None:
+        mean, covariance = scenario.start.moments()
+        self._law, self._carrier = Mixture(np.ones(1), mean[None], covariance[None]), carrier
+        self._time, self._step = (
+            scenario.request.start_time,
+            plan.step * (_STRIDE if plan.stepper.order == 1 else 1),
+        )
+        self._affordable = scenario.request.times[-1] - self._time <= _MOST_STEPS * self._step
+
+    def apply(
+        self, mixture: Mixture, directions: Array, frame: Frame, time: float, paths: float
+    ) -> tuple[Mixture, float]:
+        """A whitened mixture, corrected, and the error of log density that the noise leaves in it."""
+        size, split = len(frame.mean), len(directions)
+        if split == size:
+            return mixture, 0.0
+        basis = np.linalg.svd(directions)[2] if split else np.eye(size)
+        freedom = (size - split) * (split + (size - split + 3) / 2)
+        noise = 0.8 * np.sqrt(freedom / paths)
+        carried = self._carried(time, directions @ frame.whiten).in_frame(frame).mapped(basis)
+        if not self._affordable or not np.isfinite(carried.covariances).all():
+            return mixture, noise
+        # Given the split directions u, the others are a + Bu plus noise S. In the sample these are 0, 0 and I.
+        a, b, s = _conditional(carried, split)
+        distance = paths * (a @ a + (b**2).sum() + ((s - np.eye(size - split)) ** 2).sum() / 2)
+        trust = min(1.0, (freedom + 2 * np.sqrt(2 * freedom)) / distance) if distance > 0 else 0.0
+        own_a, own_b, own_s = _conditional(mixture.mapped(basis), split)
+        stretch = square_root(own_s + trust * (s - own_s)) @ np.linalg.inv(square_root(own_s))
+        matrix = np.eye(size)
+        matrix[split:] = np.hstack([own_b + trust * (b - own_b) - stretch @ own_b, stretch])
+        shift = np.r_[np.zeros(split), own_a + trust * (a - own_a) - stretch @ own_a]
+        return mixture.mapped(basis.T @ matrix @ basis, basis.T @ shift), noise * np.sqrt(1 - trust)
+
+    def _carried(self, time: float, curved: Array) -> Mixture:
+        if self._affordable:
+            # Curvature in the first states alone is already in the order that a Cholesky factor has.
+            ordered = not np.any(np.abs(curved[:, len(curved) :]) > 1e-9 * np.abs(curved).max(initial=0))
+            leading = None if ordered else curved
+            step = min(self._step, (time - self._time) / 8)
+            self._law, self._time = self._carrier.carry(self._law, self._time, time, step, leading), time
+        return self._law
+
+
+def _conditional(law: Mixture, split: int) -> tuple[Array, Array, Array]:
+    mean, covariance = law.moments()
+    slope = covariance[split:, :split] @ np.linalg.pinv(covariance[:split, :split])
+    return (
+        mean[split:] - slope @ mean[:split],
+        slope,
+        covariance[split:, split:] - slope @ covariance[:split, split:],
+    )

@@ -1,0 +1,131 @@
+"""Searches lags and cells by the likelihood of held-out paths, and shares the mass among the best."""
+
+import numpy as np
+
+from proxflow.densities.fit.candidates import Candidate, Candidates, Choice
+from proxflow.densities.fit.lags import Lags
+from proxflow.laws.gaussians import Mixture, blend
+
+_KEPT = 3
+"""Lags that are blended. Their noises partly cancel, and a fourth would be too far from the best."""
+_LEAST_SHARE = 0.1
+"""Beside the best lag's. A smaller one would add components and no accuracy."""
+_BEND, _STEEP = 0.2, 0.015
+"""The lag times the drift's curvature, or the noise's steepness, that was best across the benchmark's cases."""
+_WORTH_MORE_CELLS = 3e-4
+"""The gain in score that pays for twice the cells. It is about what an error of 0.02 in the density costs."""
+_WIDE_HANDICAP = 3 * _WORTH_MORE_CELLS
+"""Cells in every direction begin at a guessed lag, so they may start this far behind."""
+_ROUGH = 0.06
+"""A gap between the halves above which smoother cells are worth their cost."""
+_SOFT_COUNTS = (1, 4, 16, 64)
+"""Soft cells overlap, so few of them do the work of many hard ones."""
+_FED = 0.05
+"""Standard deviations that must flow over a lag from the unsplit directions into the split ones, to matter."""
+_CELLS, _CELLS_PER_DIRECTION, _MOST_USUAL_CELLS, _USUAL_PATHS = 10, 4, 256, 20_000
+"""The first guess is 10·4^directions cells for 20,000 paths, which is near the best on the benchmark's cases."""
+
+
+def search(candidates: Candidates) -> list[Candidate]:
+    """Climbs from a first guess, and returns all that it tried, best first."""
+    lags = candidates.lags
+    level = 1 + int(np.argmin(np.abs(np.log(lags.durations[1:] / natural_lag(lags)))))
+    _climb(candidates, Choice(level, _usual_cells(candidates, len(lags[level].directions))))
+    for attempt in (_try_the_shortest_lag, _try_every_direction, _try_more_cells, _try_soft_cells):
+        attempt(candidates)
+    return candidates.ranked()
+
+
+def _try_the_shortest_lag(candidates: Candidates) -> None:
+    """Kernels can all be wrong alike, as when they straddle a jump in the drift, which leaves no slope to climb."""
+    best = candidates.ranked()[0]
+    if _score(best) > -np.inf and candidates.lags.misfit(best.mixture):
+        _climb(candidates, best.choice._replace(level=1))
+
+
+def _try_every_direction(candidates: Candidates) -> None:
+    best, lags = candidates.ranked()[0], candidates.lags
+    cloud = lags[best.choice.level]
+    if len(cloud.directions) < cloud.frame.rank and (_is_rough(best) or _is_fed(lags, cloud.lag)):
+        level, cells = min(best.choice.level + 1, len(lags) - 1), _usual_cells(candidates, cloud.frame.rank)
+        _try(candidates, Choice(level, cells, wide=True), -_WIDE_HANDICAP)
+
+
+def _try_more_cells(candidates: Candidates) -> None:
+    while 2 * (choice := candidates.ranked()[0].choice).cells <= _most_cells(candidates):
+        if not _try(candidates, choice._replace(cells=2 * choice.cells), _WORTH_MORE_CELLS):
+            break
+
+
+def _try_soft_cells(candidates: Candidates) -> None:
+    if _is_rough(best := candidates.ranked()[0]):
+        soft = best.choice._replace(soft=True, level=max(best.choice.level - 1, 0))
+        tried = [candidates.attempt(soft._replace(cells=count)) for count in _SOFT_COUNTS if count <= soft.cells]
+        _climb(candidates, max(tried, key=_score).choice)
+
+
+def combine(candidates: Candidates, ranked: list[Candidate]) -> Mixture:
+    """Blends the best few lags. A share falls with how many standard errors its score is behind."""
+    by_lag: dict[tuple[int, bool], Candidate] = {}
+    for candidate in ranked:
+        by_lag.setdefault((candidate.choice.level, candidate.choice.wide), candidate)
+    best = list(by_lag.values())[:_KEPT]
+    shares = np.exp([-candidates.validation.lead(best[0].score, one.score) for one in best])
+    kept = np.flatnonzero(shares > _LEAST_SHARE)
+    return blend(shares[kept] / shares[kept].sum(), [best[index].mixture for index in kept])
+
+
+def natural_lag(lags: Lags) -> float:
+    """The lag over which the equation begins to bend a kernel."""
+    bends, steep = (np.trace(form) for form in lags[0].curvature[:2])
+    return float(1 / (np.sqrt(bends) / _BEND + steep / _STEEP + 1 / lags.elapsed))
+
+
+def _is_fed(lags: Lags, lag: float) -> bool:
+    """Whether directions that are not split flow into those that are, as a velocity does into a position."""
+    split = lags[0].directions / np.linalg.norm(lags[0].directions, axis=1, keepdims=True)
+    inflow = split @ lags[0].curvature.flow
+    return bool(lag * np.linalg.norm(inflow - inflow @ split.T @ split) > _FED)
+
+
+def _usual_cells(candidates: Candidates, directions: int) -> int:
+    wanted = min(_CELLS * _CELLS_PER_DIRECTION**directions, _MOST_USUAL_CELLS)
+    wanted *= (candidates.lags.effective_size / _USUAL_PATHS) ** 0.25
+    return int(max(2, min(wanted, _most_cells(candidates))))
+
+
+def _most_cells(candidates: Candidates) -> int:
+    """The blend holds both halves of each kept lag."""
+    return candidates.most_components // (2 * _KEPT)
+
+
+def _climb(candidates: Candidates, choice: Choice) -> None:
+    """Tries longer and shorter lags for as long as the score rises."""
+    while True:
+        levels = [
+            level for level in (choice.level, choice.level - 1, choice.level + 1) if 0 <= level < len(candidates.lags)
+        ]
+        best = max((candidates.attempt(choice._replace(level=level)) for level in levels), key=_score)
+        if _score(best) == -np.inf and choice.level > 1:
+            choice = choice._replace(level=choice.level - 2)
+        elif best.choice == choice:
+            return
+        else:
+            choice = best.choice
+
+
+def _try(candidates: Candidates, choice: Choice, margin: float) -> bool:
+    """Climbs from `choice` too, if it beats the best so far by `margin`."""
+    to_beat = _score(candidates.ranked()[0]) + margin
+    if better := _score(candidates.attempt(choice)) > to_beat:
+        _climb(candidates, choice)
+    return better
+
+
+def _score(candidate: Candidate) -> float:
+    return candidate.score.value
+
+
+def _is_rough(candidate: Candidate) -> bool:
+    score = candidate.score
+    return score.value == -np.inf or np.abs(np.diff(score.probed, axis=0)).mean() > _ROUGH

@@ -1,0 +1,59 @@
+"""Keeps the ensemble as it was 1, 2, 4 … steps before each output time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.paths.ensemble import Ensemble
+
+_MOST_LAGS = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    index: int
+    time: float
+    origin: Array
+    scales: Array
+    offsets: Array
+    """In float32, which is ample once the origin and the units are taken out."""
+
+    @classmethod
+    def of(cls, paths: Ensemble) -> "Snapshot":
+        origin = paths.points[:, [int(np.argmax(paths.weights))]]
+        offsets = paths.points - origin
+        scales = np.abs(offsets[:, :1024]).max(axis=1, keepdims=True) + 1e-300
+        return cls(paths.index, paths.time, origin, scales, (offsets / scales).astype(np.float32))
+
+    @property
+    def points(self) -> Array:
+        return self.offsets * self.scales + self.origin
+
+
+def lagged_indices(stop: int) -> list[int]:
+    """The steps to look back to from step `stop`, nearest first and ending with the start.
+
+    Each is rounded to half of its lag, so that output times close together share their snapshots.
+    """
+    lags = [2**level for level in range(stop.bit_length())][-_MOST_LAGS:]
+    return list(dict.fromkeys([*((stop - lag) // -(-lag // 2) * -(-lag // 2) for lag in lags), 0]))
+
+
+class Snapshots:
+    def __init__(self, paths: Ensemble, stops: list[int]) -> None:
+        self._paths = paths
+        self._last_use = {index: stop for stop in stops for index in lagged_indices(stop)}
+        self._due = sorted(self._last_use, reverse=True)
+        self._kept: dict[int, Snapshot] = {}
+
+    def advance(self, stop: int) -> None:
+        """Takes the paths through the snapshots that are due before `stop`."""
+        self._kept = {index: one for index, one in self._kept.items() if self._last_use[index] >= stop}
+        while self._due and self._due[-1] < stop:
+            self._paths.advance(self._due.pop())
+            self._kept[self._paths.index] = Snapshot.of(self._paths)
+
+    def behind(self) -> list[Snapshot]:
+        """Those behind the paths, nearest first."""
+        return [self._kept[index] for index in lagged_indices(self._paths.index)]

@@ -1,0 +1,83 @@
+"""What a method is: something that follows the ensemble to each output time, and gives the density there."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from api_schemas.result import Notice
+from proxflow.common.arrays import Array
+from proxflow.common.run import Run
+from proxflow.laws.gaussians import Mixture
+from proxflow.laws.history import History
+from proxflow.models.system import System
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.planning.plan import Plan
+from proxflow.requests.scenario import Scenario
+
+PATH_COPIES = 5
+"""How many arrays the size of the ensemble it takes to move the paths and to sum them up."""
+
+
+@dataclass
+class Density:
+    """What a method found at one time."""
+
+    log_density: Array | None = None
+    """At the returned points."""
+    error: float | None = None
+    mixture: Mixture | None = None
+    moments: tuple[Array, Array] | None = None
+    """The exact mean and covariance, where they are known."""
+    notes: dict[str, Any] = field(default_factory=dict)
+    """For the diagnostics, where each name gets a list with one entry for each output time."""
+    warnings: list[Notice] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Account:
+    """What a method has to say about a whole run."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The options that it resolved."""
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    history: History | None = None
+    """The exact moments, where they are known."""
+
+
+class Simulation(NamedTuple):
+    """A scenario's paths, on their way by a plan."""
+
+    scenario: Scenario
+    plan: Plan
+    paths: Ensemble
+    run: Run
+
+    def move(self, stop: int) -> None:
+        with self.run.clock("paths"):
+            self.paths.advance(stop)
+
+    def returned(self) -> Array:
+        """The n×d points that the result will hold."""
+        return self.paths.points[:, : self.scenario.particles].T
+
+
+class Follower(Protocol):
+    """A method at work on one simulation."""
+
+    def move(self, stop: int) -> None:
+        """Takes the paths to step `stop`."""
+
+    def density(self, output: int) -> Density:
+        """At the output time with this index, which the paths have reached."""
+
+    def account(self) -> Account: ...
+
+
+class Method(Protocol):
+    """Made from a scenario on submission, so it is quick, and raises RequestError if it cannot solve it."""
+
+    system: System
+    """The equation that the paths are to follow."""
+    copies: int
+    """How many arrays the size of the ensemble a run holds at most."""
+
+    def follow(self, simulation: Simulation) -> Follower: ...

@@ -1,0 +1,71 @@
+"""The `mixture` method: at each output time, the density from the first source that can give one."""
+
+from api_schemas.result import Notice
+from proxflow.densities.exact_moments import ExactMoments
+from proxflow.densities.method import Account, Density, Simulation
+from proxflow.densities.sources.along_paths import AlongPaths, with_volume
+from proxflow.densities.sources.base import Declined, NoDensity, Source
+from proxflow.densities.sources.fitted import Fitted
+from proxflow.densities.sources.initial import Initial, SingularWithoutNoise
+from proxflow.densities.sources.linear import Linear
+from proxflow.densities.sources.linearised import Linearised
+from proxflow.requests.scenario import Scenario
+
+SOURCES: tuple[type[Source], ...] = (Initial, AlongPaths, SingularWithoutNoise, Linear, Linearised, Fitted)
+"""The most exact come first."""
+_COPIES, _SNAPSHOT_COPIES, _MOST_SNAPSHOT_SETS = 16, 4, 3
+"""Of the ensemble: for a fit, and for the snapshots behind one output time. Later times share theirs."""
+
+
+class MixtureMethod:
+    def __init__(self, scenario: Scenario) -> None:
+        system = scenario.system
+        self._sources = _sources_for(scenario)
+        self.system = with_volume(system) if AlongPaths in self._sources else system
+        snapshot_sets = 0 if system.is_linear else min(len(scenario.request.times), _MOST_SNAPSHOT_SETS)
+        self.copies = _COPIES + _SNAPSHOT_COPIES * snapshot_sets
+
+    def follow(self, simulation: Simulation) -> "_Follower":
+        return _Follower(simulation, self._sources)
+
+
+def _sources_for(scenario: Scenario) -> list[type[Source]]:
+    sources = []
+    for source in SOURCES:
+        if source.applies(scenario):
+            sources.append(source)
+            if source.always_answers:
+                break
+    return sources
+
+
+class _Follower:
+    def __init__(self, simulation: Simulation, sources: list[type[Source]]) -> None:
+        self._simulation = simulation
+        self._exact = ExactMoments(simulation) if simulation.scenario.system.is_linear else None
+        self._sources = [source(simulation, self._exact) for source in sources]
+
+    def move(self, stop: int) -> None:
+        with self._simulation.run.clock("paths"):
+            for source in self._sources:
+                source.accompany(stop)
+        self._simulation.move(stop)
+
+    def density(self, output: int) -> Density:
+        moments = self._exact.advance() if self._exact and self._simulation.paths.index else None
+        answers = (source.density(output) for source in self._sources)
+        answer = next(answer for answer in answers if not isinstance(answer, Declined))
+        density = Density(warnings=[self._warning(answer)]) if isinstance(answer, NoDensity) else answer
+        density.moments = moments
+        return density
+
+    def account(self) -> Account:
+        return Account(history=self._exact.history() if self._exact else None)
+
+    def _warning(self, answer: NoDensity) -> Notice:
+        return Notice(
+            code="no_density",
+            message=f"The law at t = {self._simulation.paths.time:.6g} has no density, because {answer.reason}, so "
+            "`log_density` is null there. Points, moments and marginals hold. For a density, give every state some "
+            "noise or initial spread, or drop the states that others determine.",
+        )

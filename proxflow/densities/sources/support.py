@@ -1,0 +1,89 @@
+"""Finds out when a law has no density: it has atoms, or lies on a line or a surface."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from proxflow.common.run import Run
+from proxflow.densities.sources.base import describe_flat
+from proxflow.kernels.jit import LANES
+from proxflow.laws.gaussians import Frame, square_root
+from proxflow.laws.initial import GaussianStart
+from proxflow.models.sde import ito_correction
+from proxflow.models.system import System
+from proxflow.paths.ensemble import Ensemble, PathError
+from proxflow.paths.integrators import rk4
+from proxflow.paths.integrators.base import Integrator, Step, Update
+from proxflow.paths.planning.plan import Plan
+from proxflow.paths.seeds import Stream, randomness
+from proxflow.paths.stepper import Stepper
+from proxflow.requests.scenario import Scenario
+
+_ATOM = 0.002
+_PROBES = 4
+_NUDGE = 1e-7
+_THIN = 1e-4
+_FEWEST_STEPS = 512
+
+
+class Support:
+    """Euler's paths stray from a curved surface that the true ones keep to, so the ensemble cannot show one.
+
+    Instead a few paths are driven by noise that is constant over each step, which a high-order step follows
+    closely. If no small change of that noise, or of the start, moves them in some direction, there is no density.
+    """
+
+    def __init__(self, scenario: Scenario, plan: Plan, run: Run) -> None:
+        self._scenario, self._plan, self._run = scenario, plan, run
+        self._factor = -(-_FEWEST_STEPS // max(plan.grid.steps, 1))
+        self._probes: Ensemble | None = None
+        self._entries = scenario.system.program([*scenario.system.drift, *scenario.system.amplitudes])
+
+    def objection(self, paths: Ensemble, frame: Frame) -> str | None:
+        """Why the ensemble's law has no density now, if it has none."""
+        system, size = paths.system, paths.system.dimension
+        if frame.rank < size:
+            return describe_flat(frame.rank, size)
+        if system.has_additive_noise and self._scenario.start.density is not None:
+            return None
+        count = 2**20 // (size * (system.noises + 1))
+        entries, weights = self._entries(paths.points[:, :count], paths.values()), paths.weights[:count]
+        resting = ~entries.any(axis=0)
+        if not resting.all() and (share := weights @ resting / weights.sum()) > _ATOM:
+            return f"{share:.1%} of the paths have come to rest"
+        amplitudes = frame.whiten @ np.nan_to_num(entries[size:, :16].T.reshape(-1, size, system.noises))
+        reached = np.linalg.matrix_rank(amplitudes, rtol=1e-9).max()
+        if self._scenario.start.density is not None or reached == size or size >= LANES - 8:
+            return None
+        return "it lies on a curve or a surface" if self._is_confined(paths.index, frame) else None
+
+    def _is_confined(self, stop: int, frame: Frame) -> bool:
+        probes = self._probes = self._probes or self._start_probes()
+        try:
+            probes.advance(stop * self._factor)
+        except PathError:
+            return False
+        bundles = probes.points.reshape(-1, _PROBES, LANES).transpose(1, 0, 2)
+        responses = frame.whiten @ (bundles - bundles.mean(axis=2, keepdims=True)) / (_NUDGE * np.sqrt(LANES))
+        return bool(np.linalg.svd(responses, compute_uv=False)[:, -1].max() < _THIN)
+
+    def _start_probes(self) -> Ensemble:
+        """Each block of lanes is one path and its nudged neighbours."""
+        start, size = self._scenario.start, self._scenario.system.dimension
+        generator, noise = randomness(self._scenario, Stream.SUPPORT)
+        points = np.repeat(start.sample(_PROBES, generator), LANES, axis=1)
+        if isinstance(start, GaussianStart):
+            roots = square_root(start.law.covariances)
+            flattest = roots[np.argmin(np.linalg.matrix_rank(roots))]
+            points += _NUDGE * flattest @ generator.standard_normal((size, _PROBES * LANES))
+        stepper = Stepper(self._scenario.system, Integrator("smooth", _smooth_step), np.zeros(0))
+        weights, grid = np.full(points.shape[1], 1 / points.shape[1]), self._plan.grid.refined(self._factor)
+        return Ensemble(stepper, grid, points, weights, noise._replace(scale=_NUDGE, shared=True), self._run)
+
+
+def _smooth_step(system: System, step: Step) -> Update:
+    """Noise that is constant over a step drives the Stratonovich form of the equation."""
+    pushes = system.noise_term(step.increments(system), system.states, step.t)
+    corrections = ito_correction(system.diffusion, system.states)
+    drift = [f - extra + push / step.h for f, extra, push in zip(system.drift, corrections, pushes, strict=True)]
+    return rk4.step(replace(system, drift=drift), step)

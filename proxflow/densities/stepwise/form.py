@@ -1,0 +1,70 @@
+"""What the recursion needs from a model: a transport cost, an energy and a way back to the user's units."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.errors import RequestError
+from proxflow.expressions.assembler import Table
+from proxflow.expressions.graph import Node
+from proxflow.models.system import System
+
+
+class Steps(NamedTuple):
+    """S consecutive steps of n points."""
+
+    points: Array
+    """(S + 1)×d×n, before and after each step."""
+    times: Array
+    sizes: Array
+    field: Array
+    """The mean field's values before the first step. With a mean field, S is 1."""
+
+
+class Terms(NamedTuple):
+    """The cost of going from old point i to new point j is |oldᵢ − newⱼ|²."""
+
+    old: Array
+    new: Array
+    energy: Array
+    """βψ at the old points, S×n, up to a constant."""
+    stiffness: Array
+    """β/h for each step, so that r = 1 / (1 + stiffness·ε)."""
+
+
+class Form(ABC):
+    @abstractmethod
+    def terms(self, steps: Steps) -> Terms: ...
+
+    def coordinates(self, points: Array, time: float) -> Array:
+        """d×n points in the coordinates that ε is measured in."""
+        return points
+
+    def log_stretch(self, points: Array) -> Array | float:
+        """The log of the volume in the recursion's coordinates of a unit volume in the user's."""
+        return 0.0
+
+    def log_cost_stretch(self, size: float) -> float:
+        """The same for the coordinates of the cost against the recursion's, on a step of this size."""
+        return 0.0
+
+
+class AlongSteps:
+    """Expressions of the state and the time, at the points of many steps at once."""
+
+    def __init__(self, system: System, outputs: list[Node]) -> None:
+        self._table = Table([*system.states, system.graph.time, system.graph.middle], outputs)
+
+    def __call__(self, points: Array, steps: Steps) -> Array:
+        """From S×d×n points to outputs×S×n values."""
+        count, size, width = points.shape
+        inputs = np.empty((size + 2, count, width))
+        inputs[:size] = points.transpose(1, 0, 2)
+        inputs[size], inputs[size + 1] = steps.times[:, None], (steps.times + steps.sizes / 2)[:, None]
+        return self._table(inputs.reshape(size + 2, -1)).reshape(-1, count, width)
+
+
+def refusal(need: str, *place: str) -> RequestError:
+    return RequestError.at(f"`stepwise` needs {need}. Use the `mixture` method, which has no such need.", *place)

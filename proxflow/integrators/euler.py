@@ -1,8 +1,0 @@
-"""Euler-Maruyama: x′ = x + f h + g dW. Weak order 1, at one evaluation of f and g."""
-
-from proxflow.integrators.base import Step, Update, kicked, moved
-from proxflow.models.system import System
-
-
-def step(system: System, step: Step) -> Update:
-    return Update(moved(kicked(system, step, system.states, step.t), system.drift, step.h))

@@ -1,0 +1,1 @@
+"""Probability laws: initial ones, Gaussian mixtures, marginals and exact linear transitions."""

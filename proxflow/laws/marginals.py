@@ -1,0 +1,71 @@
+"""The law of one state, on a grid."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.laws.gaussians import Mixture
+
+_SCORES = np.linspace(-4, 4, 129)
+KNOT_LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
+"""The levels of the quantiles that a result stores. They crowd into the tails. Part of the stored format."""
+_GRID_POINTS = 401
+_TAIL = 1e-6
+_FEWEST_PATHS = 15
+"""On each side of a kernel, to set its width. Fewer would turn chance clusters in a tail into spikes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """An increasing grid, which is denser where the mass is, with the density and distribution on it."""
+
+    grid: Array
+    pdf: Array
+    cdf: Array
+
+
+def smooth_quantiles(knots: Array, ensemble: float) -> Mixture:
+    """A kernel estimate from the quantiles of an ensemble of that effective size."""
+    # Beyond its extreme paths an ensemble has no quantiles, and the knots only repeat.
+    skip = min(int(np.searchsorted(KNOT_LEVELS, 0.5 / ensemble)), 48)
+    inner = slice(skip, len(knots) - skip)
+    widths, masses = np.diff(knots[inner]), np.diff(np.r_[0, KNOT_LEVELS[inner][1:-1], 1])
+    # The slope of the quantiles against normal scores is a local standard deviation, so the
+    # bandwidth narrows in a sharp mode and widens in a long tail.
+    levels, places = KNOT_LEVELS[inner], np.arange(len(widths))
+    lows = np.minimum(np.searchsorted(levels, levels[:-1] - _FEWEST_PATHS / ensemble), places - 6).clip(0)
+    highs = np.maximum(np.searchsorted(levels, levels[1:] + _FEWEST_PATHS / ensemble), places + 7)
+    # The widest piece of each window is left out, since it may be the gap between two modes.
+    typical = [np.sort(widths[low:high])[:-1].mean() for low, high in zip(lows, highs, strict=True)]
+    slopes = np.array(typical) / (_SCORES[1] - _SCORES[0])
+    bandwidths = np.maximum(0.85 * ensemble**-0.2 * slopes, 1e-4 * (knots[80] - knots[48] or np.ptp(knots)))
+    variances = bandwidths**2 + np.minimum(widths**2 / 6, 4 * bandwidths**2)
+    return Mixture(masses, (knots[inner][:-1] + widths / 2)[:, None], variances[:, None, None])
+
+
+def marginal_of(law: Mixture) -> Marginal:
+    """Tabulates a mixture in one dimension."""
+    from scipy.special import ndtr
+
+    means, spreads = law.means[:, 0], np.sqrt(law.covariances[:, 0, 0])
+
+    def tabulate(grid: Array) -> Marginal:
+        scores = (grid[:, None] - means) / spreads
+        pdf = np.exp(-(scores**2) / 2) @ (law.weights / spreads) / np.sqrt(2 * np.pi)
+        return Marginal(grid, pdf, np.clip(np.maximum.accumulate(ndtr(scores) @ law.weights), 0, 1))
+
+    landmarks = np.sort((means + spreads * np.array([[-5], [-2], [0], [2], [5]])).ravel())
+    table = tabulate(
+        np.unique(np.interp(np.linspace(0, 1, _GRID_POINTS), np.linspace(0, 1, len(landmarks)), landmarks))
+    )
+    for _ in range(4):
+        first = max(int(np.searchsorted(table.cdf, _TAIL)) - 1, 0)
+        keep = slice(first, int(np.searchsorted(table.cdf, 1 - _TAIL)) + 1)
+        # Even spacing in a blend of distance, mass and the change of log density serves tails, modes and edges.
+        gaps, masses = np.diff(table.grid[keep]), np.diff(table.cdf[keep])
+        changes = np.abs(np.diff(np.log(table.pdf[keep] + 1e-300))).clip(0, 3)
+        along = np.r_[0, np.cumsum(sum(part / part.sum() for part in (gaps, masses, changes + 1e-300)))]
+        table = tabulate(np.unique(np.interp(np.linspace(0, 3, _GRID_POINTS), along, table.grid[keep])))
+    return table

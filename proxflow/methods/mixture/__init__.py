@@ -1,1 +1,0 @@
-"""The proximal step with the equation's own transition kernel."""

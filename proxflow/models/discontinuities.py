@@ -1,0 +1,62 @@
+"""Finds surfaces in the state on which expressions jump, which their derivatives do not show."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.assembler import Table
+from proxflow.expressions.calculus import gradient
+from proxflow.expressions.graph import JUMPS, VARYING, Node, rewrite, switch_test, walk
+from proxflow.models.system import System
+
+_MOST_SURFACES = 32
+Measure = Callable[[list[Node], list[Node]], Node]
+"""From how much each expression changes across a surface, and the surface's normal, to what must vanish on it."""
+
+
+def any_change(changes: list[Node], normal: list[Node]) -> Node:
+    graph = changes[0].graph
+    return graph.total(graph.apply("abs", change) for change in changes)
+
+
+def change_of_flux(changes: list[Node], normal: list[Node]) -> Node:
+    """A drift that jumps only along a surface compresses nothing."""
+    return changes[0].graph.total(n * change for n, change in zip(normal, changes, strict=True))
+
+
+def is_discontinuous(
+    system: System, nodes: Sequence[Node], measure: Measure, mean: Array, spread: Array, times: Array
+) -> bool:
+    """Whether `nodes` jump on a surface that lies near a law with that mean and spread, between the given times."""
+    switches = [node for node in walk(nodes, VARYING) if node.op in JUMPS and node.op != "equal"]
+    if not switches:
+        return False
+    scales = np.where(spread + np.abs(mean) > 0, spread + np.abs(mean), 1)[:, None]
+    points = mean[:, None] + scales * np.random.default_rng(0).standard_normal((len(mean), 64))
+    clock = np.tile(np.linspace(times.min(), times.max(), 64), (2, 1))
+    tables = (_across(system, nodes, switch, measure) for switch in switches[:_MOST_SURFACES])
+    return any(_jumps_on_surface(table, points, scales, clock) for table in tables)
+
+
+def _across(system: System, nodes: Sequence[Node], switch: Node, measure: Measure) -> Table:
+    """Rows for the measure of the jump, the function that is zero on the surface, and its gradient."""
+    graph, level = system.graph, switch_test(switch)
+    assert level is not None
+
+    def side(value: float) -> list[Node]:
+        return rewrite(nodes, lambda node: graph.wrap(value) if node is switch else node)
+
+    normal = gradient(level, system.states)
+    changes = [a - b for a, b in zip(side(1), side(-1 if switch.op == "sign" else 0), strict=True)]
+    return Table([*system.states, graph.time, graph.middle], [measure(changes, normal), level, *normal])
+
+
+def _jumps_on_surface(table: Table, points: Array, scales: Array, clock: Array) -> bool:
+    found = table(np.vstack([points, clock]))
+    typical = np.nan_to_num(np.abs(found[:2]), posinf=0).mean(axis=1)
+    for _ in range(30):  # Newton's method moves each point onto the surface.
+        slopes = found[2:] * scales
+        points = points - found[1] * scales * slopes / (slopes**2).sum(axis=0)
+        found = table(np.vstack([points, clock]))
+    return bool(((np.abs(found[0]) > 1e-5 * typical[0]) & (np.abs(found[1]) <= 1e-12 * typical[1])).any())

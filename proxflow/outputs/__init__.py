@@ -1,0 +1,1 @@
+"""From paths and densities to a solution: statistics, warnings and file formats."""

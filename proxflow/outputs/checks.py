@@ -1,0 +1,69 @@
+"""The checks that become warnings. Each is named after its code, and gives None where all is well."""
+
+import numpy as np
+
+from api_schemas.result import Notice
+from proxflow.models.discontinuities import any_change
+from proxflow.paths.ensemble import Ensemble
+from proxflow.requests.scenario import Scenario
+
+NEGATIVE_ROOT_SHARE = 0.001
+_FIELD_ERROR = 0.05
+_DENSITY_ERROR = 0.3
+_VARIANCE_ERROR = 0.1
+
+
+def jump_ignored(scenario: Scenario) -> Notice | None:
+    for field, nodes in scenario.system.differentiated.items():
+        if scenario.is_discontinuous(nodes, any_change):
+            return Notice(
+                code="jump_ignored",
+                message=f"`{field}` jumps at some value of the state, and its derivative cannot show that, so the "
+                "paths do not feel the jump. If they should, replace it with a smooth step such as tanh(x/width).",
+            )
+    return None
+
+
+def negative_root(share: float) -> Notice | None:
+    if share <= NEGATIVE_ROOT_SHARE:
+        return None
+    return Notice(
+        code="negative_root",
+        message=f"On {share:.1%} of the paths the diffusion took the root of a negative number, which counts as "
+        "zero. If the state should stay positive, reduce `step` or check the parameters.",
+    )
+
+
+def coarse_mean_field(paths: Ensemble) -> Notice | None:
+    field = paths.system.mean_field
+    if field is None or not (error := field.error(paths.time, paths.points, paths.weights)) > _FIELD_ERROR:
+        return None
+    return Notice(
+        code="coarse_mean_field",
+        message=f"At t = {paths.time:.6g} the interaction's pull is off by about {error:.0%}, because it is narrow "
+        "or singular beside the spread of the cloud. Use a smoother or a polynomial `interaction`.",
+    )
+
+
+def heavy_tails(variance_error: float, effective_size: float, time: float) -> Notice | None:
+    """A small ensemble's variance is uncertain even for a Gaussian law, which is no cause to warn."""
+    gaussian = np.sqrt(2 / effective_size)
+    if not variance_error > max(_VARIANCE_ERROR, min(5 * gaussian, 0.7 + gaussian / 2)):
+        return None
+    return Notice(
+        code="heavy_tails",
+        message=f"At t = {time:.6g} a few far paths make up much of a variance, which is uncertain by "
+        f"{variance_error:.0%} or more. Prefer `quantiles`, or raise `ensemble`. If the law should "
+        "have no such tail, those paths met a pole or left the domain: try the `tamed` integrator, "
+        "or guard the drift with max().",
+    )
+
+
+def inaccurate_density(error: float | None, time: float) -> Notice | None:
+    if error is None or not error > _DENSITY_ERROR:
+        return None
+    return Notice(
+        code="inaccurate_density",
+        message=f"At t = {time:.6g} the log density is off by about {error:.2f}. Use a larger `ensemble`, fewer "
+        "states, or a smaller `step` if you gave one. The points and moments do not depend on the density.",
+    )

@@ -1,0 +1,75 @@
+"""A result as two tidy tables: `points`, with a row for each time and particle, and `summary`, for each time.
+
+A user's name appears only in the header, and behind a prefix. So it cannot collide with a column of ours, and
+no reader takes it for a formula, a date or a missing value.
+"""
+
+import csv
+import io
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Literal
+
+import numpy as np
+import orjson
+
+from proxflow.common.arrays import Array
+from proxflow.errors import RequestError
+from proxflow.outputs.solution import Solution
+
+CsvTable = Literal["points", "summary"]
+
+
+def write_csv(result: Solution, table: CsvTable) -> bytes:
+    if table == "points":
+        names = ["time", "particle", "weight", "log_density", *(f"state.{name}" for name in result.states)]
+        return b"".join([_header(names), *_point_lines(result)])
+    if table == "summary":
+        columns = dict(_summary_columns(result))
+        rows = _rows(np.column_stack(list(columns.values())))
+        return _header(list(columns)) + b"".join(row + b"\n" for row in rows)
+    raise RequestError.at("The table must be 'points' or 'summary'.", "table")
+
+
+def _point_lines(result: Solution) -> Iterator[bytes]:
+    for index, time in enumerate(_rows(result.times[:, None])):
+        rows = _rows(np.column_stack([result.weights[index], result.log_density[index], result.points[index]]))
+        yield b"".join(b"%b,%d,%b\n" % (time, particle, row) for particle, row in enumerate(rows))
+
+
+def _summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
+    yield "time", result.times
+    for i, state in enumerate(result.states):
+        yield f"mean.{state}", result.mean[:, i]
+        yield f"mean_stderr.{state}", result.mean_stderr[:, i]
+        yield f"std.{state}", result.std[:, i]
+    yield from _quantile_columns(result)
+    for name, estimate in result.expectations.items():
+        yield f"expectation.{name}", estimate.value
+        yield f"expectation_stderr.{name}", estimate.stderr
+    for (i, one), (j, other) in combinations(enumerate(result.states), 2):
+        yield f"covariance.{one}.{other}", result.covariance[:, i, j]
+    yield "density_error", result.density_error
+
+
+def _quantile_columns(result: Solution) -> Iterator[tuple[str, Array]]:
+    if result.quantile_levels is None:
+        return
+    for prefix, values in (("quantile", result.quantiles), ("quantile_stderr", result.quantile_stderr)):
+        assert values is not None
+        for i, state in enumerate(result.states):
+            for k, level in enumerate(result.quantile_levels.tolist()):
+                yield f"{prefix}.{state}.{level!r}", values[:, k, i]
+
+
+def _header(names: list[str]) -> bytes:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(names)
+    # Excel needs the byte-order mark to see UTF-8. It trips some other readers, so ASCII goes without.
+    return line.getvalue().encode("ascii" if line.getvalue().isascii() else "utf-8-sig")
+
+
+def _rows(matrix: Array) -> list[bytes]:
+    """Each row with commas, and nothing for NaN. orjson writes the shortest exact digits, and is fast."""
+    text = orjson.dumps(np.ascontiguousarray(matrix, float), option=orjson.OPT_SERIALIZE_NUMPY)
+    return text[2:-2].replace(b"null", b"").split(b"],[")

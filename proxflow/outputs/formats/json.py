@@ -1,0 +1,32 @@
+"""The JSON form of a result, as `api_schemas.result.ResultBody` describes it."""
+
+from typing import Any
+
+import numpy as np
+import orjson
+
+from proxflow.outputs.solution import Solution
+
+
+def public_fields(result: Solution) -> dict[str, Any]:
+    """The fields of the contract, nested as in JSON, with arrays left as arrays."""
+    fields = {name: value for name, value in vars(result).items() if value is not None}
+    del fields["mixtures"], fields["marginal_knots"], fields["expectations"]
+    if result.expectations:
+        fields["expectations"] = {name: vars(estimate) for name, estimate in result.expectations.items()}
+    return fields | {
+        "history": vars(result.history),
+        "settings": result.settings.model_dump(),
+        "timings": result.timings.model_dump(),
+        "warnings": [warning.model_dump() for warning in result.warnings],
+    }
+
+
+def dump(value: Any) -> bytes:
+    """JSON of nested values and arrays, with null for NaN."""
+    return orjson.dumps(value, default=lambda array: array.tolist(), option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def write_json(result: Solution) -> bytes:
+    rows = [None if np.isnan(row[0]) else row for row in result.log_density]
+    return dump(public_fields(result) | {"log_density": rows})

@@ -1,0 +1,103 @@
+"""The NPZ form of a result, which is also how the service stores one. It needs no pickle.
+
+Arrays go under their JSON names, with dots in nested names. `metadata` repeats the settings, timings,
+diagnostics and warnings as one UTF-8 JSON document, which keeps their types and is what the reader uses.
+"""
+
+import io
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import orjson
+
+from api_schemas.result import Notice, Settings, Timings
+from proxflow.common.arrays import Array
+from proxflow.errors import ProxflowError
+from proxflow.laws.gaussians import Mixture
+from proxflow.laws.history import History
+from proxflow.outputs.formats.json import dump, public_fields
+from proxflow.outputs.solution import Estimate, Solution
+
+FORMAT_VERSION = 1
+_METADATA = ("states", "settings", "timings", "diagnostics", "warnings")
+_ARRAYS = (
+    *("times", "points", "weights", "log_density", "density_error", "mean", "mean_stderr", "covariance"),
+    *("marginal_knots", "quantile_levels", "quantiles", "quantile_stderr"),
+)
+_MIXTURE_PARTS = ("weights", "means", "covariances")
+
+
+def write_npz(result: Solution) -> bytes:
+    fields = public_fields(result)
+    metadata = {name: fields[name] for name in _METADATA} | {"expectations": list(result.expectations)}
+    fields["warnings"] = {
+        part: np.array([warning[part] for warning in result.warnings], dtype=str) for part in ("code", "message")
+    }
+    fields |= {
+        "format_version": FORMAT_VERSION,
+        "metadata": np.frombuffer(dump(metadata), np.uint8),
+        "marginal_knots": result.marginal_knots,
+        "mixture": _join_mixtures(result.mixtures),
+    }
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **dict(_flatten(fields)))
+    return buffer.getvalue()
+
+
+def read_npz(data: bytes) -> Solution:
+    with np.load(io.BytesIO(data), allow_pickle=False) as file:
+        version = int(file["format_version"])
+        if version > FORMAT_VERSION:
+            raise ProxflowError(
+                f"This result has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade proxflow.",
+                "unknown_format",
+            )
+        metadata = orjson.loads(file["metadata"].tobytes())
+        return Solution(
+            states=metadata["states"],
+            history=History(*(file[f"history.{part}"] for part in ("times", "mean", "covariance"))),
+            settings=Settings(**metadata["settings"]),
+            timings=Timings(**metadata["timings"]),
+            diagnostics=metadata["diagnostics"],
+            warnings=[Notice(**warning) for warning in metadata["warnings"]],
+            mixtures=_split_mixtures(file),
+            expectations={
+                name: Estimate(file[f"expectations.{name}.value"], file[f"expectations.{name}.stderr"])
+                for name in metadata["expectations"]
+            },
+            **{name: file[name] for name in _ARRAYS if name in file.files},
+        )
+
+
+def _flatten(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Array]]:
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, _without_nulls(np.asarray(value))
+
+
+def _without_nulls(array: Array) -> Array:
+    """Null becomes NaN among numbers, and an empty string among strings."""
+    if array.dtype != object:
+        return array
+    if any(isinstance(entry, str) for entry in array.flat):
+        return np.array([entry or "" for entry in array.flat])
+    return array.astype(float)
+
+
+def _join_mixtures(mixtures: list[Mixture | None]) -> dict[str, Array]:
+    """All times' components end to end, and how many belong to each time."""
+    fitted = [mixture for mixture in mixtures if mixture is not None]
+    parts = {part: np.concatenate([getattr(one, part) for one in fitted]) for part in _MIXTURE_PARTS if fitted}
+    return parts | {"sizes": np.array([0 if mixture is None else len(mixture) for mixture in mixtures])}
+
+
+def _split_mixtures(file: Any) -> list[Mixture | None]:
+    sizes = file["mixture.sizes"]
+    parts = [file[f"mixture.{part}"] for part in _MIXTURE_PARTS if sizes.any()]
+    return [
+        Mixture(*(part[end - size : end] for part in parts)) if size else None
+        for size, end in zip(sizes, np.cumsum(sizes), strict=True)
+    ]

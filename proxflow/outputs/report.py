@@ -1,0 +1,133 @@
+"""Gathers what each output time yields into a `Solution`."""
+
+from typing import Any
+
+import numpy as np
+
+from api_schemas.result import Notice, Settings, Timings
+from proxflow.common.arrays import Array
+from proxflow.densities.method import Account, Density, Simulation
+from proxflow.laws.history import History
+from proxflow.outputs import checks
+from proxflow.outputs.solution import Estimate, Solution
+from proxflow.outputs.statistics import Statistics, Summary
+
+
+class Report:
+    def __init__(self, simulation: Simulation) -> None:
+        self._scenario, self._plan, self._paths, self._run = simulation
+        with self._run.clock("paths"):
+            self._statistics = Statistics(self._scenario, self._paths.weights, self._run)
+        self._summaries: list[Summary] = []
+        self._densities: list[Density] = []
+        self._warnings: dict[str, Notice] = {}
+        self.heavy_tails = False
+        self._warn(*self._plan.warnings, checks.jump_ignored(self._scenario))
+
+    def add(self, density: Density) -> None:
+        """Records the time that the paths have reached."""
+        self._warn(*density.warnings)
+        with self._run.clock("paths"):
+            summary = self._statistics.summarise(self._paths)
+            self._warn(checks.coarse_mean_field(self._paths))
+        exact = density.moments if self._paths.index else self._scenario.start.moments()
+        if exact is not None:
+            summary.mean, summary.covariance = exact
+            summary.mean_stderr = np.zeros_like(summary.mean)
+        else:
+            heavy = checks.heavy_tails(summary.variance_error, self._statistics.effective_size, self._paths.time)
+            self.heavy_tails |= heavy is not None
+            self._warn(heavy)
+        self._warn(checks.inaccurate_density(density.error, self._paths.time))
+        self._summaries.append(summary)
+        self._densities.append(density)
+
+    def returns_an_overshoot(self) -> bool:
+        """Whether a returned point lies under a root's zero, where almost no other path went."""
+        system, masses = self._scenario.system, self._paths.weights[: self._scenario.particles]
+        if system.negative_root is None or self._negative_root_share() > checks.NEGATIVE_ROOT_SHARE:
+            return False
+        outside = system.program([system.negative_root])
+        rows = zip(self._scenario.request.times, self._summaries, strict=True)
+        return any(outside(summary.points.T, np.r_[time, time])[0] @ masses > 0 for time, summary in rows)
+
+    def solution(self, account: Account) -> Solution:
+        scenario, request, densities = self._scenario, self._scenario.request, self._densities
+        weights, missing = self._paths.weights[: scenario.particles], np.full(scenario.particles, np.nan)
+        asked = request.quantiles is not None
+        estimates = self._stack("expectations").reshape(len(densities), len(scenario.expectations), 2)
+        diagnostics = self._diagnostics(account)
+        return Solution(
+            states=scenario.system.names,
+            times=np.array(request.times),
+            points=self._stack("points"),
+            weights=np.tile(weights / weights.sum(), (len(densities), 1)),
+            log_density=np.array([missing if one.log_density is None else one.log_density for one in densities]),
+            density_error=np.array([one.error for one in densities], float),
+            mean=self._stack("mean"),
+            mean_stderr=self._stack("mean_stderr"),
+            covariance=self._stack("covariance"),
+            history=self._history(account),
+            settings=self._settings(account),
+            diagnostics=diagnostics,
+            warnings=list(self._warnings.values()),
+            mixtures=[one.mixture for one in densities],
+            marginal_knots=self._stack("knots"),
+            quantile_levels=np.array(request.quantiles) if asked else None,
+            quantiles=self._stack("quantiles") if asked else None,
+            quantile_stderr=self._stack("quantile_stderr") if asked else None,
+            expectations={name: Estimate(*estimates[:, k].T.copy()) for k, name in enumerate(scenario.expectations)},
+            timings=self._timings(),
+        )
+
+    def _stack(self, name: str) -> Array:
+        return np.array([getattr(summary, name) for summary in self._summaries])
+
+    def _history(self, account: Account) -> History:
+        later, (mean, covariance) = account.history or self._paths.history(), self._scenario.start.moments()
+        return History(
+            np.r_[self._scenario.request.start_time, later.times],
+            np.concatenate([mean[None], later.mean]),
+            np.concatenate([covariance[None], later.covariance]),
+        )
+
+    def _settings(self, account: Account) -> Settings:
+        scenario = self._scenario
+        return Settings(
+            method=scenario.request.method.model_dump() | account.settings,
+            integrator=self._plan.stepper.integrator.name,
+            step=self._plan.step,
+            seed=scenario.seed,
+            particles=scenario.particles,
+            ensemble=scenario.ensemble,
+            start_time=scenario.request.start_time,
+        )
+
+    def _timings(self) -> Timings:
+        total, seconds = self._run.elapsed(), self._run.seconds
+        if self._scenario.request.method.type == "samples":
+            seconds["paths"] += seconds.pop("proximal")
+        return Timings(setup=seconds["setup"], paths=seconds["paths"], proximal=seconds["proximal"], total=total)
+
+    def _diagnostics(self, account: Account) -> dict[str, Any]:
+        plan = self._plan
+        found: dict[str, Any] = {
+            "steps": plan.grid.steps,
+            "step_bias": None if plan.bias is None else float(plan.bias.estimate.max()),
+            "time_switches": len(plan.forcing.switches),
+            "effective_ensemble": self._statistics.effective_size,
+        }
+        if self._paths.system.negative_root is not None:
+            found["negative_root_share"] = self._negative_root_share()
+            self._warn(checks.negative_root(found["negative_root_share"]))
+        names = dict.fromkeys(name for density in self._densities for name in density.notes)
+        by_time = {name: [density.notes.get(name) for density in self._densities] for name in names}
+        return found | account.diagnostics | by_time
+
+    def _negative_root_share(self) -> float:
+        return float(self._paths.state[-1] @ self._paths.weights)
+
+    def _warn(self, *notices: Notice | None) -> None:
+        """The first warning with each code is kept."""
+        for notice in filter(None, notices):
+            self._warnings.setdefault(notice.code, notice)

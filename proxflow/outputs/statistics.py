@@ -1,0 +1,119 @@
+"""Statistics of the whole ensemble at one time, with the standard errors of the simulation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.common.run import Run
+from proxflow.errors import SolveError
+from proxflow.expressions.calculus import gradient, jacobian
+from proxflow.laws.gaussians import cloud_moments
+from proxflow.laws.initial import ParticleStart
+from proxflow.laws.marginals import KNOT_LEVELS
+from proxflow.paths.ensemble import Ensemble
+from proxflow.requests.scenario import Scenario
+
+
+@dataclass
+class Summary:
+    points: Array
+    mean: Array
+    mean_stderr: Array
+    covariance: Array
+    knots: Array
+    quantiles: Array
+    quantile_stderr: Array
+    expectations: list[tuple[float, float]]
+    variance_error: float
+    """The largest standard error of a variance, as a share of it."""
+
+
+class Statistics:
+    def __init__(self, scenario: Scenario, weights: Array, run: Run) -> None:
+        self._scenario, self._weights, self._run = scenario, weights, run
+        self._levels = np.array(scenario.request.quantiles or [])
+        self._programs = {name: scenario.system.program([node]) for name, node in scenario.expectations.items()}
+        self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
+        self.effective_size = float(1 / (weights @ weights))
+
+    def summarise(self, paths: Ensemble) -> Summary:
+        points = paths.points
+        mean, covariance = cloud_moments(points, self._weights)
+        found = np.array(self._run.map(lambda row: self._quantiles(row, paths), list(points), points.size > 2**14))
+        quantiles, errors, knots = np.split(found, [len(self._levels), 2 * len(self._levels)], axis=1)
+        stderr = np.array([self._stderr(row - centre, paths) for row, centre in zip(points, mean, strict=True)])
+        return Summary(
+            points[:, : self._scenario.particles].T.copy(),
+            mean,
+            np.maximum(stderr, self._drift_of_the_mean(paths)) if paths.system.mean_field else stderr,
+            covariance,
+            knots,
+            quantiles.T,
+            errors.T,
+            [self._expectation(name, paths) for name in self._programs],
+            max(self._variance_error(row - centre, paths) for row, centre in zip(points, mean, strict=True)),
+        )
+
+    def _variance_error(self, offsets: Array, paths: Ensemble) -> float:
+        squares = (offsets / (np.abs(offsets).max() or 1)) ** 2
+        variance = squares @ self._weights
+        return self._stderr(squares / variance - 1, paths) if variance > 0 else 0.0
+
+    def _is_random(self, paths: Ensemble) -> bool:
+        """Given particles are exact until noise has acted on them."""
+        return not isinstance(self._scenario.start, ParticleStart) or bool(paths.index and paths.system.noises)
+
+    def _stderr(self, offsets: Array, paths: Ensemble) -> float:
+        """Of the weighted mean of values, from their offsets from it."""
+        if not self._is_random(paths):
+            return 0.0
+        count, rows = len(offsets), self._scenario.particles
+        if isinstance(self._scenario.start, ParticleStart) and count > rows:
+            # The particles are given, so only the scatter among the copies of each is simulation noise.
+            within = offsets.reshape(-1, rows).var(axis=0, ddof=1)
+            return float(np.sqrt(count // rows * self._weights[:rows] ** 2 @ within))
+        return float(np.linalg.norm(offsets * self._weights) * np.sqrt(count / max(count - 1, 1)))
+
+    def _quantiles(self, values: Array, paths: Ensemble) -> Array:
+        """The quantiles asked for, their standard errors, and the knots, end to end."""
+        at, levels = self._quantile_function(values, not self._is_random(paths)), self._levels
+        if not len(levels):
+            return at(KNOT_LEVELS)
+        # The error of the share of paths below a quantile, carried through the slope of the quantiles.
+        margins = np.array([self._stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)])
+        return np.r_[at(levels), (at(levels + margins) - at(levels - margins)) / 2, at(KNOT_LEVELS)]
+
+    def _quantile_function(self, values: Array, given: bool) -> Callable[[Array], Array]:
+        """Interpolates between equal draws. Between given or weighted points there may be no mass at all."""
+        if self._even_levels is not None and not given:
+            places, ordered = self._even_levels, np.sort(values)
+            return lambda levels: np.interp(levels, places, ordered)
+        order = np.argsort(values)
+        order = order[self._weights[order] > 0]
+        below = np.cumsum(self._weights[order])[:-1]
+        return lambda levels: values[order[np.searchsorted(below, levels)]]
+
+    def _drift_of_the_mean(self, paths: Ensemble) -> Array:
+        """With a mean field the paths move together: their mean is held by the potential alone, linearised here."""
+        system, size = paths.system, paths.system.dimension
+        slopes = gradient(system.parts["potential"], system.states)
+        curvature = system.program([entry for row in jacobian(slopes, system.states) for entry in row])
+        found = np.nan_to_num(curvature(paths.points[:, :1024], paths.values())).mean(axis=1)
+        rates, axes = np.linalg.eigh(found.reshape(size, size))
+        elapsed, noise = paths.time - self._scenario.request.start_time, system.diffusion[0][0].value ** 2
+        decays = 2 * elapsed * np.maximum(rates, 1e-12 / (elapsed or 1))
+        return np.sqrt(axes**2 @ (noise * elapsed * -np.expm1(-decays) / (decays + 1e-300)) / self.effective_size)
+
+    def _expectation(self, name: str, paths: Ensemble) -> tuple[float, float]:
+        values = np.where(self._weights > 0, self._programs[name](paths.points, paths.values())[0], 0)
+        mean = float(np.clip(values @ self._weights, values.min(), values.max()))
+        stderr = self._stderr(values - mean, paths)
+        if not np.isfinite([mean, stderr]).all():
+            raise SolveError(
+                f"The expectation '{name}' is not finite on some paths at t = {paths.time:.6g}. "
+                "Guard it with max() or where().",
+                "expectation_not_finite",
+            )
+        return mean, stderr

@@ -1,0 +1,61 @@
+"""What an integrator is: a function that writes one step as expressions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.graph import Node
+from proxflow.models.system import System
+
+
+@dataclass(frozen=True)
+class Step:
+    """Symbols for one step from t to t + h."""
+
+    t: Node
+    h: Node
+    normals: list[Node]
+    """Independent standard normal numbers: as many as there are noises or states, whichever is more."""
+    scales: Array
+    """A typical size of each state, or zero where none is known."""
+
+    def increments(self, system: System) -> list[Node]:
+        """dW"""
+        return [self.h**0.5 * normal for normal in self.normals[: system.noises]]
+
+
+@dataclass(frozen=True)
+class Update:
+    """The states after a step."""
+
+    states: list[Node]
+    unknowns: list[Node] = field(default_factory=list)
+    equations: list[Node] = field(default_factory=list)
+    """Newton's method moves the unknowns from the current states until these are zero."""
+    coefficients: list[Node] = field(default_factory=list)
+    coefficients_for: Callable[[float], Array] | None = None
+    """The values of the coefficients for a step size."""
+
+
+@dataclass(frozen=True)
+class Integrator:
+    name: str
+    step: Callable[[System, Step], Update]
+    order: int = 1
+    """Of the bias in moments, with additive noise or none. State-dependent noise makes it 1."""
+    cost: float = 1
+    """Of a step, beside Euler's."""
+    objection: Callable[[System], str | None] = lambda system: None
+    """Why it cannot run a system, if it cannot."""
+    exact_noise: bool = False
+    """Whether only the mean can be biased."""
+
+
+def moved(states: list[Node], rates: list[Node], h: Node) -> list[Node]:
+    return [x + h * rate for x, rate in zip(states, rates, strict=True)]
+
+
+def kicked(system: System, step: Step, states: list[Node], time: Node) -> list[Node]:
+    """states + g(states, time) dW"""
+    kicks = system.noise_term(step.increments(system), states, time)
+    return [x + kick for x, kick in zip(states, kicks, strict=True)]

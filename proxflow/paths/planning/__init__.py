@@ -1,0 +1,1 @@
+"""Chooses the integrator and the steps, and owns every second attempt."""

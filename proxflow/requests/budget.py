@@ -1,0 +1,66 @@
+"""What a scenario will cost, as far as that can be seen before it runs."""
+
+import math
+
+import numpy as np
+
+from proxflow.kernels.jit import LANES
+from proxflow.laws.marginals import KNOT_LEVELS
+from proxflow.requests.scenario import Scenario, check_limit
+
+HISTORY_INSTANTS = 200
+FEWEST_AUTOMATIC_STEPS = 256
+_MEGABYTE = 2**20
+_MOST_COMPONENTS, _MOST_MIXTURE_BYTES = 4096, 64 * _MEGABYTE
+_NOTES, _HEADERS = 32, 16_000
+"""Allowances for the diagnostics of each time, in numbers, and for the file around the arrays, in bytes."""
+
+
+def check_budget(scenario: Scenario, copies: int) -> None:
+    """`copies` is how many arrays the size of the ensemble the method holds."""
+    request, limits = scenario.request, scenario.limits
+    check_limit(scenario.ensemble, limits.max_ensemble, "paths", "ensemble")
+    size = result_bytes(scenario)
+    remedy = "Ask for fewer particles or output times."
+    check_limit(size / _MEGABYTE, limits.max_result_bytes / _MEGABYTE, "MB for its result", "particles", remedy=remedy)
+    memory = 3 * size + 8 * scenario.ensemble * (copies * scenario.system.dimension + 8)
+    remedy = "Use a smaller ensemble."
+    check_limit(memory / _MEGABYTE, limits.max_memory_bytes / _MEGABYTE, "MB of memory", "ensemble", remedy=remedy)
+    span = request.times[-1] - request.start_time
+    check_work(scenario, span / request.step if request.step else FEWEST_AUTOMATIC_STEPS * (span > 0))
+
+
+def result_bytes(scenario: Scenario) -> int:
+    """Without the fitted mixtures, which are held to what room is left."""
+    request, size = scenario.request, scenario.system.dimension
+    statistics = size * (size + 2 + len(KNOT_LEVELS) + 2 * len(request.quantiles or ()))
+    each_time = scenario.particles * (size + 2) + statistics + 2 * len(scenario.expectations)
+    return 8 * (len(request.times) * (each_time + _NOTES) + HISTORY_INSTANTS * (size + 1) ** 2) + _HEADERS
+
+
+def most_components(scenario: Scenario) -> int:
+    """As many Gaussians as the room left in the result allows at each time."""
+    room = min(_MOST_MIXTURE_BYTES, scenario.limits.max_result_bytes - result_bytes(scenario))
+    each = 8 * (scenario.system.dimension + 1) ** 2 * len(scenario.request.times)
+    return int(np.clip(room // each, 1, _MOST_COMPONENTS))
+
+
+def most_steps(scenario: Scenario) -> int:
+    return math.floor(scenario.limits.max_work / _work_per_step(scenario))
+
+
+def check_work(scenario: Scenario, steps: float) -> None:
+    check_limit(
+        steps * _work_per_step(scenario),
+        scenario.limits.max_work,
+        "path steps times states",
+        "step" if scenario.request.step else "ensemble",
+        remedy="Use a larger step, a smaller ensemble or an earlier last time.",
+    )
+
+
+def _work_per_step(scenario: Scenario) -> float:
+    # A block of paths costs the same however few of its lanes are used.
+    paths = max(scenario.ensemble, LANES) * scenario.system.dimension
+    # Ten entries of the recursion's kernel cost about as much as one path step.
+    return paths + (scenario.particles**2 / 10 if scenario.request.method.type == "stepwise" else 0)

@@ -1,0 +1,96 @@
+"""A request, checked and turned into mathematics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from api_schemas.limits import Limits
+from api_schemas.models import LinearModel, Model, SdeModel
+from api_schemas.request import Request
+from proxflow.errors import LimitError, RequestError
+from proxflow.expressions.graph import Node
+from proxflow.laws.initial import ParticleStart, Start, read_start
+from proxflow.models import BUILDERS
+from proxflow.models.discontinuities import Measure, is_discontinuous
+from proxflow.models.scope import Scope
+from proxflow.models.system import System
+
+_PARTICLES, _STEPWISE_PARTICLES, _ENSEMBLE = 1_000, 400, 20_000
+_STEP_ALLOWANCE = 8
+"""How many times its limit of operations a model may reach once an integrator and a method build on it."""
+
+
+@dataclass(eq=False)
+class Scenario:
+    """An equation, the law that it starts from, and what is asked about it."""
+
+    request: Request
+    limits: Limits
+    system: System
+    start: Start
+    expectations: dict[str, Node]
+    particles: int
+    ensemble: int
+
+    @property
+    def seed(self) -> int:
+        return self.request.seed or 0
+
+    def is_discontinuous(self, nodes: list[Node], measure: Measure) -> bool:
+        """Whether expressions jump on a surface in the state."""
+        (mean, covariance), times = self.start.moments(), np.r_[self.request.start_time, self.request.times]
+        return is_discontinuous(self.system, nodes, measure, mean, np.sqrt(np.diag(covariance)), times)
+
+
+def read_scenario(request: Request, limits: Limits) -> Scenario:
+    _check_counts(request, limits)
+    start = read_start(request.initial)
+    scope = Scope(request.model.state_names, getattr(request.model, "parameters", {}), limits)
+    system = BUILDERS[request.model.type](request.model, scope)
+    expectations = {
+        name: scope.read(expression, "expectations", name) for name, expression in (request.expectations or {}).items()
+    }
+    scope.graph.budget *= _STEP_ALLOWANCE
+    return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start))
+
+
+def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int, int]:
+    """The numbers of points to return and of paths to run."""
+    method, given = request.method.type, request.ensemble
+    particles = isinstance(start, ParticleStart)
+    # With no noise, more copies of given points would only repeat the same paths.
+    repeats = not system.noises and (particles or not start.moments()[1].any())
+    few = repeats or method == "stepwise" or (particles and method == "samples")
+    usual = 0 if few else _ENSEMBLE
+    if isinstance(start, ParticleStart):
+        rows = len(start.points)
+        return rows, rows * max(1, -(-(given or usual) // rows))
+    returned = _STEPWISE_PARTICLES if method == "stepwise" else _PARTICLES
+    returned = request.particles or min(returned, given or returned)
+    return returned, given or max(returned, usual)
+
+
+def _check_counts(request: Request, limits: Limits) -> None:
+    """The limits that cost nothing to check come before any expression is read."""
+    model = request.model
+    states = {"linear": "A", "langevin": "positions"}.get(model.type, "states")
+    check_limit(len(model.state_names), limits.max_states, "states", "model", states)
+    noises = "B" if model.type == "linear" else "diffusion"
+    check_limit(_count_noises(model), limits.max_states, "independent noises", "model", noises)
+    check_limit(len(request.times), limits.max_times, "output times", "times")
+    check_limit(request.particles or 0, limits.max_ensemble, "particles", "particles")
+    check_limit(request.ensemble or 0, limits.max_ensemble, "paths", "ensemble")
+    span = request.times[-1] - request.start_time
+    if span != 0 and not 1e-140 < span < 1e140:
+        raise RequestError.at("The time from the start must lie between 1e-140 and 1e140.", "times")
+
+
+def _count_noises(model: Model) -> int:
+    rows = model.B if isinstance(model, LinearModel) else model.diffusion if isinstance(model, SdeModel) else 0
+    return len(rows[0]) if isinstance(rows, list) and isinstance(rows[0], list) else 0
+
+
+def check_limit(figure: float, limit: float, what: str, *place: str | int, remedy: str = "") -> None:
+    if figure > limit:
+        figure_text, limit_text = (f"{n:,.0f}" if n < 1e11 else f"{n:.3g}" for n in (figure, limit))
+        raise LimitError.at(f"Needs {figure_text} {what}, and the limit is {limit_text}. {remedy}".strip(), *place)

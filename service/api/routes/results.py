@@ -1,0 +1,121 @@
+"""What a succeeded job holds: its result, its density, its marginals and its plots."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
+
+from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotKind, ResultFormat
+from api_schemas.result import ResultBody
+from proxflow.errors import LimitError, RequestError
+from proxflow.outputs.formats.json import dump
+from proxflow.requests.reading import read_as
+from proxflow.result import CsvTable, Result
+from service.api.backend import LARGE_BYTES, BackendParameter, JobId, Owner, Wait
+from service.api.bodies import read_body
+from service.api.documents import read_document
+from service.api.openapi import BINARY, BODY_PROBLEMS, NO_RESULT_PROBLEMS, json_body, problems
+
+JSON, NPZ, CSV, PNG = "application/json", "application/octet-stream", "text/csv", "image/png"
+
+router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"])
+
+
+@router.get(
+    "/result",
+    response_model=ResultBody,
+    responses={200: {"description": "The result.", "content": {NPZ: BINARY, CSV: {"schema": {"type": "string"}}}}}
+    | problems(*NO_RESULT_PROBLEMS),
+)
+async def get_result(
+    id: JobId,
+    backend: BackendParameter,
+    owner: Owner,
+    wait: Wait,
+    format: Annotated[ResultFormat, Query(description="`npz` is for `numpy.load`, and the fastest.")] = "json",
+    table: Annotated[
+        CsvTable, Query(description="For `csv`: a row for each time and particle, or one for each time.")
+    ] = "points",
+) -> Response:
+    """The result of a job that has succeeded. With `Prefer: wait`, this first waits for the job to end."""
+    if table != "points" and format != "csv":
+        raise RequestError.at("Only `format=csv` has tables.", "table")
+    record = await backend.waiters.read(id, owner, wait)
+    if format == "json":
+        return Response(await backend.json_result(record), media_type=JSON)
+    download = {"Content-Disposition": f'attachment; filename="{record.job.id}.{format}"'}
+    if format == "npz" and record.result_bytes > LARGE_BYTES:
+        download["Content-Length"] = str(record.result_bytes)
+        return StreamingResponse(backend.store.result_pieces(record), headers=download, media_type=NPZ)
+    if format == "npz":
+        return Response(await backend.stored_result(record), headers=download, media_type=NPZ)
+    rows = await backend.from_result(record, lambda result: result.to_csv(table), slow=True)
+    return Response(rows, headers=download, media_type=CSV)
+
+
+@router.post(
+    "/density",
+    response_model=DensityBody,
+    responses=problems(*BODY_PROBLEMS, *NO_RESULT_PROBLEMS, "not_available"),
+    openapi_extra=json_body(DensityQuery, {"double_well": {"time": 3, "points": [[1, 0], [0, 0]]}}),
+)
+async def get_density(id: JobId, request: Request, backend: BackendParameter, owner: Owner) -> Response:
+    """The log density at any points, for a job whose method fitted it as a function."""
+    record = await backend.store.read(id, owner)
+    body = await read_body(request, backend.settings)
+    query = await backend.compute(lambda: read_as(DensityQuery, read_document(body)), slow=len(body) > LARGE_BYTES)
+
+    def evaluate(result: Result) -> bytes:
+        index = result.time_index(query.time)
+        mixture, limit = result.mixtures[index], backend.settings.max_density_work
+        if mixture is not None and len(query.points) * mixture.means.size > limit:
+            most = int(limit // mixture.means.size)
+            detail = f"Has {len(query.points):,} points, and the limit for this job is {most:,} at a time."
+            raise LimitError.at(detail, "points")
+        logs = result.log_density_at(query.points, query.time)
+        return dump({"time": result.times[index], "log_density": logs})
+
+    slow = len(query.points) > 10_000
+    return Response(await backend.from_result(record, evaluate, slow), media_type=JSON)
+
+
+@router.get("/marginal", response_model=MarginalBody, responses=problems(*NO_RESULT_PROBLEMS, "not_available"))
+async def get_marginal(
+    id: JobId,
+    backend: BackendParameter,
+    owner: Owner,
+    state: Annotated[str, Query(description="The name of a state.", examples=["x"])],
+    time: Annotated[
+        float | None, Query(allow_inf_nan=False, description="An output time; by default the last.")
+    ] = None,
+) -> Response:
+    """The density and distribution function of one state on a grid, for every method."""
+
+    def tabulate(result: Result) -> bytes:
+        where = {"state": state, "time": result.times[result.time_index(time)]}
+        return dump(where | vars(result.marginal(state, time)))
+
+    return Response(await backend.from_result(await backend.store.read(id, owner), tabulate), media_type=JSON)
+
+
+@router.get(
+    "/plot",
+    response_class=Response,
+    responses={200: {"description": "The plot.", "content": {PNG: BINARY}}}
+    | problems(*NO_RESULT_PROBLEMS, "not_available"),
+)
+async def get_plot(
+    id: JobId,
+    backend: BackendParameter,
+    owner: Owner,
+    kind: Annotated[PlotKind, Query(description="What to draw.")] = "cloud",
+) -> Response:
+    """A picture of the result, as PNG."""
+
+    def draw(result: Result) -> bytes:
+        from proxflow.plots import png  # Matplotlib is slow to load, and many services never plot.
+
+        return png(result, kind)
+
+    record = await backend.store.read(id, owner)
+    return Response(await backend.from_result(record, draw, slow=True), media_type=PNG)

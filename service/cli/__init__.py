@@ -1,0 +1,5 @@
+"""The `proxflow` command."""
+
+from service.cli.commands import app, main
+
+__all__ = ["app", "main"]

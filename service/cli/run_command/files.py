@@ -1,0 +1,110 @@
+"""The files of `proxflow run`. All are checked first, so that a slip does not cost a long run."""
+
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, cast, get_args
+
+from api_schemas.base import suggest
+from api_schemas.queries import PlotKind
+from proxflow.errors import RequestError
+from proxflow.result import Result
+from service.api.documents import read_document
+
+STANDARD = "-"
+_FORMATS: dict[str, Callable[[Result], bytes]] = {
+    ".json": Result.to_json,
+    ".npz": Result.to_npz,
+    ".csv": Result.to_csv,
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """A file to write, or standard output where `path` is None."""
+
+    path: Path | None
+    render: Callable[[Result], bytes]
+
+    def write(self, result: Result) -> None:
+        content = self.render(result)
+        if self.path is None:
+            sys.stdout.buffer.write(content + b"\n")
+            sys.stdout.buffer.flush()
+            return
+        # Through a draft, so that a full disk or Ctrl-C leaves an earlier file whole.
+        final = self.path.resolve()
+        draft = final.with_name(f".proxflow-{os.getpid()}.part")
+        try:
+            draft.write_bytes(content)
+            draft.replace(final)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def read_input(file: str) -> dict[str, Any]:
+    try:
+        return read_document(sys.stdin.buffer.read() if file == STANDARD else Path(file).read_bytes())
+    except OSError as error:
+        raise RequestError(f"Cannot read {file}: {error.strerror}.") from None
+
+
+def plan_targets(file: str, outputs: list[str], summary: Path | None, plots: list[str]) -> list[Target]:
+    targets = [_output(name) for name in outputs]
+    if summary is not None:
+        targets.append(Target(_with_suffix("--summary", summary, ".csv"), partial(Result.to_csv, table="summary")))
+    targets += [_plot(words) for words in plots]
+    taken = {} if file == STANDARD else {os.path.realpath(file): "is the request itself"}
+    for path in (target.path for target in targets if target.path is not None):
+        try:
+            obstacle = taken.get(os.path.realpath(path)) or _obstacle(path.resolve())
+        except OSError as error:
+            obstacle = f"cannot be reached ({error.strerror})"
+        if obstacle:
+            raise RequestError(f"Cannot write {path}: it {obstacle}.")
+        taken[os.path.realpath(path)] = "is named twice"
+    return targets
+
+
+def _output(name: str) -> Target:
+    if name == STANDARD:
+        return Target(None, Result.to_json)
+    path = _with_suffix("--output", Path(name), *_FORMATS)
+    return Target(path, _FORMATS[path.suffix.lower()])
+
+
+def _plot(words: str) -> Target:
+    kinds = get_args(PlotKind)
+    kind, equals, name = words.partition("=")
+    if not equals or not kind.isalpha():
+        kind, name = "cloud", words
+    if kind not in kinds:
+        hint = suggest(kind, kinds) or f" The kinds are {', '.join(kinds)}."
+        raise RequestError(f"--plot {words}: '{kind}' is not a kind of plot.{hint}")
+
+    def render(result: Result) -> bytes:
+        from proxflow.plots import png
+
+        return png(result, cast(PlotKind, kind))
+
+    return Target(_with_suffix("--plot", Path(name), ".png"), render)
+
+
+def _with_suffix(flag: str, path: Path, *suffixes: str) -> Path:
+    if path.suffix.lower() not in suffixes:
+        raise RequestError(f"{flag} {path}: the name must end in {' or '.join(suffixes)}.")
+    # A shell leaves the tilde of `moments=~/fan.png` as it is.
+    return Path(os.path.expanduser(path))  # noqa: PTH111  Path's own raises for an unknown user.
+
+
+def _obstacle(path: Path) -> str | None:
+    if path.exists() and not path.is_file():
+        return "is not a regular file"
+    if not path.parent.is_dir():
+        return "is in a folder that does not exist"
+    if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        return "is not yours to write"
+    return None
