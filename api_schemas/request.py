@@ -10,7 +10,7 @@ from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
 
-IntegratorName = Literal["euler", "tamed", "implicit", "heun", "rk4", "exponential"]
+IntegratorName = Literal["euler", "tamed", "implicit", "heun", "srk", "rk4", "exponential"]
 Level = Annotated[Number, Field(gt=0, lt=1)]
 Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")]
 
@@ -36,7 +36,7 @@ class Request(Input):
     )
     step: Positive | None = Field(None, description="The largest time step; by default from a pilot run.")
     integrator: IntegratorName | None = Field(
-        None, description="How paths are advanced: by default `euler`, or `rk4` with no noise."
+        None, description="How paths are advanced: by default the cheapest that is accurate enough."
     )
     seed: int | None = Field(
         None, ge=0, lt=2**64, description="The same request and seed give the same numbers. Drawn if absent."

@@ -8,7 +8,7 @@ from proxflow.densities import METHODS
 from proxflow.densities.method import Method, Simulation
 from proxflow.outputs.report import Report
 from proxflow.paths.integrators import check_integrator
-from proxflow.paths.planning.attempts import Attempt, plan_and_follow
+from proxflow.paths.planning.attempts import plan_and_follow
 from proxflow.paths.planning.plan import Plan
 from proxflow.requests.budget import check_budget
 from proxflow.requests.reading import RequestLike, read_request
@@ -60,7 +60,7 @@ def _prepare(request: RequestLike, limits: Limits | None) -> tuple[Scenario, Met
     return scenario, method
 
 
-def _follow(scenario: Scenario, method: Method, run: Run, plan: Plan) -> Attempt[Result]:
+def _follow(scenario: Scenario, method: Method, run: Run, plan: Plan) -> Result:
     simulation = Simulation(scenario, plan, plan.launch(scenario, run), run)
     report = Report(simulation)
     with run.clock("proximal"):
@@ -68,5 +68,4 @@ def _follow(scenario: Scenario, method: Method, run: Run, plan: Plan) -> Attempt
         for output, stop in enumerate(plan.stops(scenario)):
             follower.move(stop)
             report.add(follower.density(output))
-    result = Result(**vars(report.solution(follower.account())))
-    return Attempt(result, report.returns_an_overshoot(), report.heavy_tails)
+    return Result(**vars(report.solution(follower.account())))

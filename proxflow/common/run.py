@@ -95,6 +95,11 @@ class Run:
         if self._progress is not None:
             self._progress(self._fraction)
 
+    def towards(self, fraction: float, share: float = 1.0) -> Callable[[float], None]:
+        """Reports the progress of a part of the work, which covers a share of the way from here to `fraction`."""
+        start = self._fraction
+        return lambda done: self.report(start + (fraction - start) * share * done)
+
     @contextmanager
     def clock(self, name: str) -> Iterator[None]:
         """Counts the time inside under `name`, less that of any clock within."""

@@ -46,7 +46,7 @@ class LinearFlow:
 
     def __init__(self, simulation: Simulation, reference: Reference | None = None) -> None:
         scenario, self._forcing, self._run = simulation.scenario, simulation.plan.forcing, simulation.run
-        system, (mean, covariance) = scenario.system, scenario.start.moments()
+        system, (mean, covariance) = simulation.paths.system, scenario.start.moments()
         self._size, self._reference = system.dimension, reference
         self._start = Mixture(np.ones(1), mean[None], covariance[None])
         self.time, self.error = scenario.request.start_time, 0.0

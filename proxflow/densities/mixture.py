@@ -5,13 +5,13 @@ from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Account, Density, Simulation
 from proxflow.densities.sources.along_paths import AlongPaths, with_volume
 from proxflow.densities.sources.base import Declined, NoDensity, Source
+from proxflow.densities.sources.evident import Initial, Pinched, SingularWithoutNoise
 from proxflow.densities.sources.fitted import Fitted
-from proxflow.densities.sources.initial import Initial, SingularWithoutNoise
 from proxflow.densities.sources.linear import Linear
 from proxflow.densities.sources.linearised import Linearised
 from proxflow.requests.scenario import Scenario
 
-SOURCES: tuple[type[Source], ...] = (Initial, AlongPaths, SingularWithoutNoise, Linear, Linearised, Fitted)
+SOURCES: tuple[type[Source], ...] = (Initial, Pinched, AlongPaths, SingularWithoutNoise, Linear, Linearised, Fitted)
 """The most exact come first."""
 _COPIES, _SNAPSHOT_COPIES, _MOST_SNAPSHOT_SETS = 16, 4, 3
 """Of the ensemble: for a fit, and for the snapshots behind one output time. Later times share theirs."""

@@ -108,13 +108,18 @@ def _widened(instruction: _Instruction, steps: dict[Node, _Instruction], counts:
     return instruction
 
 
+def tape_cost(code: Array) -> int:
+    """Roughly, in additions."""
+    return int(tape.COSTS[code[:, 0]].sum())
+
+
 class Table:
     """Nodes as a function of columns, with a row for every symbol that they use."""
 
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], rank: int = UNIFORM) -> None:
         self.assembler = Assembler(inputs, len(outputs), rank)
         self._code = self.assembler.write(dict(enumerate(outputs, len(inputs))))
-        self._rows = len(outputs)
+        self._rows, self.cost = len(outputs), tape_cost(self._code)
         self._constants = self.assembler.constants()
 
     def __call__(self, inputs: Array, scalars: Array | None = None) -> Array:
@@ -146,6 +151,7 @@ class Program:
     def __init__(self, varying: Sequence[Node], uniform: Sequence[Node], outputs: Sequence[Node]) -> None:
         self._table = Table(varying, outputs, VARYING)
         self._scalars = Scalars(self._table.assembler, uniform)
+        self.cost = self._table.cost
 
     def __call__(self, columns: Array, values: Array) -> Array:
         return self._table(columns, self._scalars.at(values))

@@ -6,6 +6,7 @@ text cannot explode. The only rewriting is to fold constants and to gather the f
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ FUNCTIONS = (
 JUMPS = ("less", "less_equal", "equal", "sign")
 _FOLDS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in FUNCTIONS if name != "erf"} | {
     "erf": math.erf,
+    "erfc": math.erfc,
     "divide": np.divide,
     "power": np.power,
     "atan2": np.atan2,
@@ -56,6 +58,15 @@ class Node:
 
     def __neg__(self) -> "Node":
         return self * -1
+
+    def __abs__(self) -> "Node":
+        return self.graph.apply("abs", self)
+
+    def below(self, other: "Node | float") -> "Node":
+        return self.graph.apply("less", self, other)
+
+    def at_most(self, other: "Node | float") -> "Node":
+        return self.graph.apply("less_equal", self, other)
 
     def __sub__(self, other: "Node | float") -> "Node":
         return self.graph.zero if other is self else self + -other
@@ -117,6 +128,22 @@ class Graph:
 
     def total(self, terms: Iterable[Node]) -> Node:
         return sum(terms, self.zero)
+
+    def dot(self, one: Iterable[Node | float], other: Iterable[Node]) -> Node:
+        return self.total(b * a for a, b in zip(one, other, strict=True))
+
+    def length(self, vector: Sequence[Node]) -> Node:
+        return self.dot(vector, vector) ** 0.5
+
+    def finite(self, value: Node) -> Node:
+        """Zero in place of what is infinite or not a number."""
+        return self.where(self.apply("isnan", value + -value), self.zero, value)
+
+    def least(self, *values: Node | float) -> Node:
+        return reduce(partial(self.apply, "min"), map(self.wrap, values))
+
+    def greatest(self, *values: Node | float) -> Node:
+        return reduce(partial(self.apply, "max"), map(self.wrap, values))
 
     def add(self, a: Node, b: Node) -> Node:
         a, b = _ordered(a, b)

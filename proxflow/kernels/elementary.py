@@ -1,6 +1,6 @@
 """Elementary functions without calls or branches, so that loops over them vectorise.
 
-The float64 ones are good to a few units in the last place. The coefficients are Taylor's.
+The float64 ones are good to a few units in the last place. The coefficients are Taylor's. `erfc` is a fit.
 """
 
 import math
@@ -33,7 +33,25 @@ _EXP2_SINGLE = tuple(
     .convert(kind=np.polynomial.Polynomial)
     .coef[::-1]
 )
+_LARGEST_ERFC = 26.5
+"""Past this, erfc is no longer a normal number."""
 f32 = np.float32
+
+
+def _erfc_exponent(y: float) -> float:
+    """p with erfc(x) = t exp(p − x²), where t = 2/(2 + x) = (y + 1)/2. It is smooth in y."""
+    t = (y + 1) / 2
+    x = 2 / t - 2
+    return math.log(math.erfc(x) / t) + x * x
+
+
+_ERFC = tuple(
+    float(c)
+    for c in np.polynomial.Chebyshev.interpolate(np.vectorize(_erfc_exponent), 23, [4 / (2 + _LARGEST_ERFC) - 1, 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+)
+_ERFC_EVEN, _ERFC_ODD = _ERFC[1::2], _ERFC[::2]  # One loop over all would not be unrolled, nor vectorise.
 
 
 @kernel(FUSED, inline=True)
@@ -82,6 +100,15 @@ def log(x: float) -> float:
     value = exponent * _LN2[0] + (s * horner(_LOG, s * s) + exponent * _LN2[1])
     value = x if x == np.inf else value
     return value if x > 0 else (-np.inf if x == 0 else np.nan)
+
+
+@kernel(FUSED, inline=True)
+def erfc(x: float) -> float:
+    """Good to 1e-12 of its value."""
+    t = 2 / (2 + (_LARGEST_ERFC if abs(x) > _LARGEST_ERFC else abs(x)))
+    y = 2 * t - 1
+    tail = t * exp(horner(_ERFC_EVEN, y * y) + y * horner(_ERFC_ODD, y * y) - x * x)
+    return 2 - tail if x < 0 else tail
 
 
 @kernel(FUSED, inline=True)

@@ -50,7 +50,7 @@ def _update(r: Array, state: int, unknown: int, correction: int, previous: int, 
 
 @kernel()
 def solve(code: Array, r: Array, scalars: Array, unknowns: int, size: int) -> None:
-    """Finds the root, starting from the state in the first registers. Without one, the block gets NaN.
+    """Finds the root, starting from the state in the first registers. A lane without one gets NaN.
 
     From register `unknowns` on lie the unknowns, their last corrections, and the system that `code` fills.
     """
@@ -67,5 +67,8 @@ def solve(code: Array, r: Array, scalars: Array, unknowns: int, size: int) -> No
             settled &= _update(r, row, unknowns + row, correction, unknowns + size + row, slack)
         if settled:
             return
-    for k in range(LANES):
-        r[unknowns, k] = np.nan
+    for row in range(size):
+        for k in range(LANES):
+            correction, found = r[system + row * (size + 1) + size, k], r[unknowns + row, k]
+            if not abs(correction) <= 1e-6 * abs(found - r[row, k]) + 1e-11 * abs(found):
+                r[unknowns, k] = np.nan

@@ -1,109 +1,43 @@
 """Takes a block of paths through many steps while it stays in cache."""
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels import newton, noise, tape
-from proxflow.kernels.jit import LANES, REORDERED, aligned_rows, kernel
-
-
-class Machine(NamedTuple):
-    """One step of an integrator. The registers start with the state, the noise, then any unknowns."""
-
-    code: Array
-    equation: Array
-    """Fills the Newton system of an implicit step."""
-    unknowns: int
-    noises: int
-    registers: int
-    constants: Array
-    slots: Array
-    """The scalars that change from step to step."""
-
-
-class Noise(NamedTuple):
-    key: np.uint64
-    scale: float = 1.0
-    paired: bool = False
-    """Each step takes the noise of the two steps that a grid twice as fine has in its place."""
-    shared: bool = False
-    """The first lane's noise, unscaled, is added to all lanes of its block."""
-
-
-@kernel(REORDERED)
-def add_moments(r: Array, weights: Array, centred: Array, total: Array) -> None:
-    """Merges a block into `total`, which holds a mass, a mean and the lower half of a scatter matrix."""
-    size, mass = len(centred), 0.0
-    for k in range(LANES):
-        mass += weights[k]
-    if mass < 1e-200:
-        return
-    share = mass / (total[0] + mass)
-    gaps = total[1 + size + size * size :]
-    for i in range(size):
-        # Summing offsets keeps the digits of a narrow cloud far from the origin.
-        origin, offset = r[i, 0], 0.0
-        for k in range(LANES):
-            centred[i, k] = r[i, k] - origin
-        for k in range(LANES):
-            offset += weights[k] * centred[i, k]
-        mean = origin + offset / mass
-        for k in range(LANES):
-            centred[i, k] = r[i, k] - mean
-        gaps[i] = mean - total[1 + i]
-        total[1 + i] += share * gaps[i]
-        for j in range(i + 1):
-            scatter = 0.0
-            for k in range(LANES):
-                scatter += weights[k] * centred[i, k] * centred[j, k]
-            total[1 + size + i * size + j] += scatter + (share * total[0]) * gaps[i] * gaps[j]
-    total[0] += mass
-
-
-@kernel()
-def _fill_noise(r: Array, first: int, count: int, source: Noise, step: int, block: int, scratch: Array) -> None:
-    words, normals = scratch[0].view(np.uint32), scratch[1]
-    scale = source.scale * (math.sqrt(0.5) if source.paired else 1.0)
-    for channel in range(count):
-        row = np.uint64(first + channel)
-        for half in range(1 + source.paired):
-            noise.draw(source.key, 2 * step + half if source.paired else step, channel, block, words, normals)
-            if scale == 1 and not source.paired and not source.shared:
-                _copy(normals, r[row])
-            else:
-                common = np.float64(normals[0]) if source.shared else 0.0
-                for k in range(LANES):
-                    r[row, k] = scale * normals[k] + (r[row, k] if half else common)
+from proxflow.kernels import machine as m
+from proxflow.kernels import substeps
+from proxflow.kernels.jit import LANES, aligned_rows, kernel
+from proxflow.kernels.machine import Machine, Noise, Stretch, copy_row
+from proxflow.kernels.moments import add_moments
 
 
 @kernel(inline=True)
-def _is_finite(r: Array, rows: int) -> bool:
+def _is_sound(r: Array, rows: int) -> bool:
+    """Whether every lane is finite, and none is flagged."""
     bad = 0
     for row in range(rows):
         for k in range(LANES):
-            bad += not abs(r[row, k]) < 1e150  # Its square must be finite too.
+            bad += not abs(r[row, k]) < m.LARGEST_STATE
+    for k in range(LANES):
+        bad += r[rows, k] != 0
     return bad == 0
 
 
-@kernel(inline=True)
-def _copy(source: Array, target: Array) -> None:
+@kernel()
+def _first_unsound(r: Array, rows: int) -> int:
     for k in range(LANES):
-        target[k] = source[k]
+        for row in range(rows):
+            if not abs(r[row, k]) < m.LARGEST_STATE:
+                return k
+    return 0
 
 
-class Stretch(NamedTuple):
-    """Some consecutive steps, and what is to be kept of them."""
-
-    first: int
-    values: Array
-    """The changing scalars, with a column for each step."""
-    records: Array
-    """For each step, the row of `moments` that the paths are merged into afterwards, or −1."""
-    trace: Array
-    """Receives the leading paths after each step."""
+@kernel(inline=True)
+def _keep(states: Array, steps: Stretch, step: int, start: int, tally: tuple[Array, ...]) -> None:
+    weights, centred, moments = tally
+    if steps.records[step] >= 0:
+        add_moments(states, weights[start:], centred, moments[steps.records[step]])
+    for row in range(len(centred) if start < steps.trace.shape[2] else 0):
+        copy_row(states[row], steps.trace[step, row, start:])
 
 
 @kernel()
@@ -112,27 +46,39 @@ def _walk(
     source: Noise,
     steps: Stretch,
     block: int,
-    rows: int,
     work: tuple[Array, ...],
-    moments: Array,
+    tally: tuple[Array, ...],
+    lanes: substeps.Lanes,
+    log: Array,
     checked: bool,
-) -> int:
-    r, centred, scratch, scalars, weights = work
-    start, trace = block * LANES, steps.trace
-    for step in range(len(steps.records)):
+) -> bool:
+    """The lanes step together. Where a `checked` step is no good for one, they go on by their own steps or fail."""
+    r, before, scratch, scalars = work
+    step, rows, start = 0, machine.rows, block * LANES
+    while step < len(steps.records):
         for index in range(len(machine.slots)):
             scalars[machine.slots[index]] = steps.values[index, step]
-        _fill_noise(r, rows, machine.noises, source, steps.first + step, block, scratch)
-        if machine.unknowns:
-            newton.solve(machine.equation, r, scalars, rows + machine.noises, machine.unknowns)
-        tape.run(machine.code, r, scalars)
-        if checked and not _is_finite(r, rows):
-            return step
-        if steps.records[step] >= 0:
-            add_moments(r, weights[start:], centred, moments[steps.records[step]])
-        for row in range(len(centred) if start < trace.shape[2] else 0):
-            _copy(r[row], trace[step, row, start:])
-    return -1
+        m.fill_noise(r, rows + 1, machine.noises, source, steps.first + step, block, scratch)
+        for row in range(rows if checked else 0):
+            copy_row(r[row], before[row])
+        m.take_step(machine, machine.shared, r, scalars)
+        if not checked or _is_sound(r, rows):
+            _keep(r, steps, step, start, tally)
+            step += 1
+            continue
+        if not machine.careful:
+            time = steps.times[step] + steps.sizes[step]
+            m.log_failure(log, m.NOT_FINITE, step, start + _first_unsound(r, rows), time, before, r)
+            return False
+        for row in range(rows):
+            copy_row(before[row], r[row])
+        count = min(substeps.WINDOW, len(steps.records) - step)
+        if not substeps.follow(machine, source, steps, step, count, block, work, lanes, log):
+            return False
+        for later in range(count):
+            _keep(lanes.states[later], steps, step + later, start, tally)
+        step += count
+    return True
 
 
 @kernel(allocates=True)
@@ -144,21 +90,20 @@ def advance(
     weights: Array,
     blocks: tuple[int, int],
     moments: Array,
-) -> int:
-    """Moves a range of blocks of `state`. Returns the first step that left a path not finite, or −1."""
-    rows, r = len(state), aligned_rows(machine.registers, state)
-    centred, scratch = aligned_rows(steps.trace.shape[1], state), aligned_rows(2, np.empty(0, np.float32))
-    work = (r, centred, scratch, machine.constants.copy(), weights)
+    log: Array,
+) -> None:
+    """Moves a range of blocks of `state`, up to the first that fails."""
+    rows, size, r = machine.rows, steps.trace.shape[1], aligned_rows(machine.registers, state)
+    work = (r, aligned_rows(rows, state), aligned_rows(2, np.empty(0, np.float32)), machine.constants.copy())
+    tally, lanes = (weights, aligned_rows(size, state), moments), substeps.make_lanes(machine, size)
     for block in range(*blocks):
         # What is not finite stays so. Only a block that ends badly is run again, checking every step.
         for attempt in range(2):
             for row in range(rows):
-                _copy(state[row, block * LANES :], r[row])
-            failed = _walk(machine, source, steps, block, rows, work, moments, attempt > 0)
-            if failed >= 0:
-                return failed
-            if _is_finite(r, rows):
+                copy_row(state[row, block * LANES :], r[row])
+            if not _walk(machine, source, steps, block, work, tally, lanes, log, machine.careful or attempt > 0):
+                return
+            if machine.careful or _is_sound(r, rows):
                 break
         for row in range(rows):
-            _copy(r[row], state[row, block * LANES :])
-    return -1
+            copy_row(r[row], state[row, block * LANES :])

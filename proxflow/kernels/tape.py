@@ -17,14 +17,16 @@ OPCODES = (
     *("add", "multiply", "scale", "shift", "scale_add", "scale_shift", "multiply_add"),
     *("scale_add_twice", "scale_multiply_add", "copy", "fill"),
     *("divide", "sqrt", "abs", "sign", "min", "max", "less", "less_equal", "equal", "where", "isnan"),
-    *("exp", "log", "tanh", "sin", "cos", "power"),
+    *("exp", "log", "tanh", "erfc", "sin", "cos", "power"),
     *("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "erf", "atan2"),
 )
 ADD, MULTIPLY, SCALE, SHIFT, SCALE_ADD, SCALE_SHIFT, MULTIPLY_ADD = range(7)
 SCALE_ADD_TWICE, SCALE_MULTIPLY_ADD, COPY, FILL = range(7, 11)
 DIVIDE, SQRT, ABS, SIGN, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ISNAN = range(11, 22)
-EXP, LOG, TANH, SIN, COS, POWER = range(22, 28)
-TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(28, 39)
+EXP, LOG, TANH, ERFC, SIN, COS, POWER = range(22, 29)
+TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(29, 40)
+COSTS = np.repeat([1, 3, 2, 10, 150], np.diff([0, DIVIDE, ABS, EXP, TAN, len(OPCODES)]))
+"""Roughly, of each operation beside an addition."""
 WIDTH = 7
 """Of an instruction."""
 
@@ -75,10 +77,16 @@ def _transcendental(op: int, r: Array, o: int, a: int, b: int) -> None:
     elif op == TANH:
         for k in range(LANES):
             r[o, k] = elementary.tanh(r[a, k])
+    elif op == ERFC:
+        for k in range(LANES):
+            r[o, k] = elementary.erfc(r[a, k])
     elif op == POWER:
         for k in range(LANES):
             r[o, k] = elementary.exp(r[b, k] * elementary.log(r[a, k]))
+        undefined = 0
         for k in range(LANES):
+            undefined += r[o, k] != r[o, k]
+        for k in range(LANES if undefined else 0):
             if r[o, k] != r[o, k]:
                 r[o, k] = r[a, k] ** r[b, k]
     else:

@@ -1,6 +1,6 @@
 """Finds surfaces in the state on which expressions jump, which their derivatives do not show."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.calculus import gradient
 from proxflow.expressions.graph import JUMPS, VARYING, Node, rewrite, switch_test, walk
+from proxflow.models.probe import Probe
 from proxflow.models.system import System
 
-_MOST_SURFACES = 32
+_MOST_SURFACES = 128
 Measure = Callable[[list[Node], list[Node]], Node]
 """From how much each expression changes across a surface, and the surface's normal, to what must vanish on it."""
 
@@ -25,18 +26,17 @@ def change_of_flux(changes: list[Node], normal: list[Node]) -> Node:
     return changes[0].graph.total(n * change for n, change in zip(normal, changes, strict=True))
 
 
-def is_discontinuous(
-    system: System, nodes: Sequence[Node], measure: Measure, mean: Array, spread: Array, times: Array
-) -> bool:
-    """Whether `nodes` jump on a surface that lies near a law with that mean and spread, between the given times."""
+def jumping_switches(probe: Probe, nodes: Sequence[Node], measure: Measure) -> Iterator[Node]:
+    """The comparisons across whose surfaces `nodes` really jump, near the start and within its span of time."""
     switches = [node for node in walk(nodes, VARYING) if node.op in JUMPS and node.op != "equal"]
-    if not switches:
-        return False
-    scales = np.where(spread + np.abs(mean) > 0, spread + np.abs(mean), 1)[:, None]
+    mean, covariance = probe.start.moments()
+    sizes = np.sqrt(np.diag(covariance)) + np.abs(mean)
+    scales = np.where(sizes > 0, sizes, 1)[:, None]
     points = mean[:, None] + scales * np.random.default_rng(0).standard_normal((len(mean), 64))
-    clock = np.tile(np.linspace(times.min(), times.max(), 64), (2, 1))
-    tables = (_across(system, nodes, switch, measure) for switch in switches[:_MOST_SURFACES])
-    return any(_jumps_on_surface(table, points, scales, clock) for table in tables)
+    clock = np.tile(np.linspace(probe.first, probe.first + probe.span, 64), (2, 1))
+    for switch in switches[:_MOST_SURFACES]:
+        if _jumps_on_surface(_across(probe.system, nodes, switch, measure), points, scales, clock):
+            yield switch
 
 
 def _across(system: System, nodes: Sequence[Node], switch: Node, measure: Measure) -> Table:

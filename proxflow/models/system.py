@@ -1,6 +1,6 @@
 """The one form that every model reduces to: dx = f(x,t) dt + g(x,t) dW, in Itô's sense."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -19,7 +19,6 @@ from proxflow.expressions.graph import (
     rewrite,
     substitute,
     uses,
-    walk,
 )
 from proxflow.models.mean_field import MeanField
 
@@ -84,15 +83,6 @@ class System:
         noise = {"diffusion": self.amplitudes} if self.stratonovich else {}
         return {name: [node] for name, node in self.parts.items()} | noise
 
-    @property
-    def has_poles(self) -> bool:
-        """Whether the drift might be infinite at a finite state."""
-        nodes = walk(self.drift, VARYING)
-        return any(
-            node.op in ("divide", "power", "tan") and node.args[-1 if node.op == "divide" else 0].rank == VARYING
-            for node in nodes
-        )
-
     @cached_property
     def jacobian(self) -> list[list[Node]]:
         return jacobian(self.drift, self.states)
@@ -127,6 +117,11 @@ class System:
     def varying_rows(self) -> list[int]:
         """The row of g to which each of those entries belongs."""
         return [i for i, row in enumerate(self.diffusion) for entry in row if entry.rank == VARYING]
+
+    def noise_across(self, weights: Mapping[int, Node | float], rows: Sequence[Sequence[Node]] = ()) -> list[Node]:
+        """What each noise adds to a weighted sum of states, by g or by other `rows` of its shape."""
+        columns = zip(*((rows or self.diffusion)[state] for state in weights), strict=True)
+        return [self.graph.dot(weights.values(), column) for column in columns]
 
     def with_integral(self, rate: Node) -> "System":
         """This system with one more state, which starts at zero and grows at `rate`."""

@@ -7,7 +7,7 @@ from proxflow.models.discontinuities import any_change
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.scenario import Scenario
 
-NEGATIVE_ROOT_SHARE = 0.001
+_NEGATIVE_ROOT_SHARE = 0.001
 _FIELD_ERROR = 0.05
 _DENSITY_ERROR = 0.3
 _VARIANCE_ERROR = 0.1
@@ -25,13 +25,29 @@ def jump_ignored(scenario: Scenario) -> Notice | None:
 
 
 def negative_root(share: float) -> Notice | None:
-    if share <= NEGATIVE_ROOT_SHARE:
+    if share <= _NEGATIVE_ROOT_SHARE:
         return None
     return Notice(
         code="negative_root",
         message=f"On {share:.1%} of the paths the diffusion took the root of a negative number, which counts as "
-        "zero. If the state should stay positive, reduce `step` or check the parameters.",
+        "zero. If the state should stay positive, check the parameters: the noise must die there, and the drift "
+        "must not point outward.",
     )
+
+
+def edge_crossed(scenario: Scenario, paths: Ensemble) -> Notice | None:
+    """For paths that take plain steps, though the equation has edges."""
+    for edge in () if paths.stepper.care.edges or not paths.index else scenario.edges:
+        if any(other.plane == edge.plane.flipped() for other in scenario.edges):
+            continue
+        inflow = scenario.system.program([edge.inflow])(paths.points, paths.values())[0]
+        if (share := paths.weights @ ((edge.plane.distances(paths.points) < 0) & (inflow >= 0))) > 0:
+            return Notice(
+                code="edge_crossed",
+                message=f"The equation keeps {edge.plane.describe(scenario.system.names)}, but at t = {paths.time:.6g} "
+                f"the plain steps of `stepwise` have taken {share:.2%} of the paths beyond that. Use `mixture`.",
+            )
+    return None
 
 
 def coarse_mean_field(paths: Ensemble) -> Notice | None:
@@ -53,9 +69,7 @@ def heavy_tails(variance_error: float, effective_size: float, time: float) -> No
     return Notice(
         code="heavy_tails",
         message=f"At t = {time:.6g} a few far paths make up much of a variance, which is uncertain by "
-        f"{variance_error:.0%} or more. Prefer `quantiles`, or raise `ensemble`. If the law should "
-        "have no such tail, those paths met a pole or left the domain: try the `tamed` integrator, "
-        "or guard the drift with max().",
+        f"{variance_error:.0%} or more. Prefer `quantiles`, or raise `ensemble`.",
     )
 
 

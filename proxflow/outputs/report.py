@@ -21,7 +21,6 @@ class Report:
         self._summaries: list[Summary] = []
         self._densities: list[Density] = []
         self._warnings: dict[str, Notice] = {}
-        self.heavy_tails = False
         self._warn(*self._plan.warnings, checks.jump_ignored(self._scenario))
 
     def add(self, density: Density) -> None:
@@ -29,27 +28,16 @@ class Report:
         self._warn(*density.warnings)
         with self._run.clock("paths"):
             summary = self._statistics.summarise(self._paths)
-            self._warn(checks.coarse_mean_field(self._paths))
+            self._warn(checks.coarse_mean_field(self._paths), checks.edge_crossed(self._scenario, self._paths))
         exact = density.moments if self._paths.index else self._scenario.start.moments()
         if exact is not None:
             summary.mean, summary.covariance = exact
             summary.mean_stderr = np.zeros_like(summary.mean)
         else:
-            heavy = checks.heavy_tails(summary.variance_error, self._statistics.effective_size, self._paths.time)
-            self.heavy_tails |= heavy is not None
-            self._warn(heavy)
+            self._warn(checks.heavy_tails(summary.variance_error, self._statistics.effective_size, self._paths.time))
         self._warn(checks.inaccurate_density(density.error, self._paths.time))
         self._summaries.append(summary)
         self._densities.append(density)
-
-    def returns_an_overshoot(self) -> bool:
-        """Whether a returned point lies under a root's zero, where almost no other path went."""
-        system, masses = self._scenario.system, self._paths.weights[: self._scenario.particles]
-        if system.negative_root is None or self._negative_root_share() > checks.NEGATIVE_ROOT_SHARE:
-            return False
-        outside = system.program([system.negative_root])
-        rows = zip(self._scenario.request.times, self._summaries, strict=True)
-        return any(outside(summary.points.T, np.r_[time, time])[0] @ masses > 0 for time, summary in rows)
 
     def solution(self, account: Account) -> Solution:
         scenario, request, densities = self._scenario, self._scenario.request, self._densities
@@ -114,9 +102,13 @@ class Report:
         found: dict[str, Any] = {
             "steps": plan.grid.steps,
             "step_bias": None if plan.bias is None else float(plan.bias.estimate.max()),
+            "step_bias_at_most": None if plan.bias is None else plan.bias.possibly,
+            "substeps": self._paths.effort.substeps,
             "time_switches": len(plan.forcing.switches),
             "effective_ensemble": self._statistics.effective_size,
         }
+        if edges := plan.stepper.care.edges:
+            found["edges"] = "; ".join(edge.plane.describe(self._scenario.system.names) for edge in edges)
         if self._paths.system.negative_root is not None:
             found["negative_root_share"] = self._negative_root_share()
             self._warn(checks.negative_root(found["negative_root_share"]))

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
-from proxflow.errors import DivergedError
-from proxflow.kernels import stepping
+from proxflow.kernels import machine, stepping
 from proxflow.kernels.jit import LANES
-from proxflow.kernels.stepping import Noise
+from proxflow.kernels.machine import Noise, Stretch
+from proxflow.kernels.substeps import WINDOW
 from proxflow.laws.history import History
+from proxflow.paths.failures import check_logs
 from proxflow.paths.grid import Grid
 from proxflow.paths.stepper import Stepper
 
@@ -21,14 +23,18 @@ _THREAD_WORK = 2e6
 """Under this, waking a thread costs more than it saves."""
 _ROUND_VALUES = 2**20
 _FIELD_RECORDS = 1024
+_MOST_ROUNDS, _SPARE_ROUNDS = 2.0**14, 2**15
+"""Of own steps: for each step of the grid, and besides, for a block in which one path falls into a singularity."""
 
 
-class PathError(DivergedError):
-    """A path that stopped being finite during the step with this `index`, which ends at `time`."""
+class Effort(NamedTuple):
+    """What the steps of the grid have taken so far, on average."""
 
-    def __init__(self, index: int, time: float) -> None:
-        super().__init__(f"A path stopped being finite at t = {time:.6g}.")
-        self.index, self.time = index, time
+    cost: float
+    """In the units of `Stepper.cost`."""
+    substeps: float
+    divided: float
+    """The share of them that paths divided."""
 
 
 class Ensemble:
@@ -59,6 +65,9 @@ class Ensemble:
         self._unmerged: list[Array] = []
         self._fields: list[Array] = []
         self._field_times: list[float] = []
+        self._counts = np.zeros(machine.STATES)
+        self.most_rounds = _MOST_ROUNDS
+        """Of own steps for each step of the grid, on average over a block's way."""
 
     @property
     def state(self) -> Array:
@@ -73,6 +82,13 @@ class Ensemble:
     @property
     def time(self) -> float:
         return self.grid.time_at(self.index)
+
+    @property
+    def effort(self) -> Effort:
+        steps = max(self.index, 1) * self._state.shape[1]
+        rounds, substeps, divided = self._counts[machine.ROUNDS :] / steps * (LANES, 1, 1)
+        shared = self.stepper.cost * max(1 - rounds, 0)
+        return Effort(float(shared + rounds * self.stepper.own_cost), float(1 + substeps), float(divided))
 
     def values(self) -> Array:
         """The values of the system's uniform symbols now."""
@@ -106,19 +122,14 @@ class Ensemble:
         size = self.system.dimension
         indices = np.arange(self.index, self._end_of_round(stop, traced))
         times, sizes = self.grid.step_at(indices)
-        values = self.stepper.values(times, sizes, self._measure_field(times[0]))
+        values = self.stepper.values(times, sizes, self.grid.fineness, self._measure_field(times[0]))
         due = self._instants[(self._instants > indices[0]) & (self._instants <= indices[-1] + 1)]
         records = np.full(len(indices), -1)
         records[due - 1 - self.index] = np.arange(len(due))
         moments = np.zeros((len(self._tasks), len(due), 1 + 2 * size + size**2))
         trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
-        worth_threads = len(indices) * self.stepper.cost * self._state.shape[1] > _THREAD_WORK
-        stretch = stepping.Stretch(self.index, values, records, trace)
-        move = partial(stepping.advance, self.stepper.machine, self._noise, stretch, self._state, self._weights)
-        failures = self._run.map(lambda task: move(*task), list(zip(self._tasks, moments, strict=True)), worth_threads)
-        if max(failures) >= 0:
-            failed = self.index + min(step for step in failures if step >= 0)
-            raise PathError(failed, self.grid.time_at(failed + 1))
+        most_rounds = (self.most_rounds * len(indices) * self._tasks[0][1] + _SPARE_ROUNDS) / self.grid.fineness
+        self._move(Stretch(self.index, times, sizes, values, records, trace, most_rounds), moments)
         if len(due):
             self._unmerged.append(moments)
             if sum(part.size for part in self._unmerged) > _ROUND_VALUES // 16:
@@ -126,6 +137,14 @@ class Ensemble:
         self.index += len(indices)
         self.on_progress(self.index / self.grid.steps)
         return trace
+
+    def _move(self, stretch: Stretch, moments: Array) -> None:
+        logs = np.zeros((len(self._tasks), machine.STATES + 2 * self.stepper.rows))
+        move = partial(stepping.advance, self.stepper.machine, self._noise, stretch, self._state, self._weights)
+        worth_threads = len(stretch.times) * self.effort.cost * self._state.shape[1] > _THREAD_WORK
+        self._run.map(lambda task: move(*task), list(zip(self._tasks, moments, logs, strict=True)), worth_threads)
+        check_logs(logs, self.index, len(self.weights))
+        self._counts += logs[:, : machine.STATES].sum(axis=0)
 
     def _merge(self) -> None:
         if self._unmerged:
@@ -136,9 +155,11 @@ class Ensemble:
         if self.system.mean_field is not None:
             return self.index + 1
         size = self.system.dimension
-        by_work = _ROUND_WORK / (self.stepper.cost * self._state.shape[1])
+        by_work = _ROUND_WORK / (self.effort.cost * self._state.shape[1])
+        # Own steps are shared out best over a whole window, unless they are so many that progress would stall.
+        fewest = np.clip(16 * by_work, 1, WINDOW) if self.stepper.machine.careful else 16
         by_memory = _ROUND_VALUES / max(len(self.stepper.machine.slots) + 64, 8 * traced * size)
-        stop = min(stop, self.index + max(1, int(min(max(by_work, 16), by_memory))))
+        stop = min(stop, self.index + max(1, int(min(max(by_work, fewest), by_memory))))
         room = max(1, 4 * _ROUND_VALUES // (len(self._tasks) * size**2))
         beyond = self._instants[self._instants > self.index][room:]
         return min(stop, int(beyond[0]) - 1) if len(beyond) else stop

@@ -1,26 +1,31 @@
-"""Finds the jumps, kinks and narrow features of the parts of an equation that depend on time alone.
+"""Finds the jumps, kinks, poles and narrow features of the parts of an equation that depend on time alone.
 
 A pilot run cannot: a pulse that both of its grids step over looks like no pulse at all.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from proxflow.common.arrays import Array, golden_sequence
-from proxflow.errors import SolveError
+from proxflow.errors import DivergedError, SolveError
 from proxflow.expressions.assembler import Table
-from proxflow.expressions.graph import UNIFORM, VARYING, Node, switch_test, walk
+from proxflow.expressions.factors import pole_factors
+from proxflow.expressions.graph import UNIFORM, VARYING, Node, substitute, switch_test, walk
 from proxflow.models.system import System
 
 _SAMPLES = 2**16
 _MOST_SWITCHES = 200_000
 _MOST_DIPS = 4096
+_MOST_POLES = 64
+_SLIVER = 2.0**-48
+"""Of the span: how close the steps go to a pole. The integral of 1/√t within it is 1e-7 of the whole."""
 _OfTime = Callable[[Array], Array]
 
 
 class Forcing:
-    """`switches` are the times at which a step must end."""
+    """A step must end at each of the `breaks`: the `switches`, and times that close in on each of the `poles`."""
 
     def __init__(self, system: System, start: float, end: float) -> None:
         self._system, self._start, self._end = system, start, end
@@ -28,6 +33,15 @@ class Forcing:
         timed = self._timed_nodes(roots) if end > start and system.depends_on_time(roots) else {}
         tests = dict.fromkeys(test for node in timed if (test := switch_test(node)) is not None)
         self.switches = _merged(np.concatenate([[], *(self._zeros(test) for test in tests)]), start, end)
+        self._divisors = {node: self._roots(node) for node in pole_factors(roots) if node in timed} if timed else {}
+        self.poles = np.unique(np.concatenate([[], *self._divisors.values()]))
+        if len(self.poles) > _MOST_POLES:
+            raise DivergedError(
+                f"The equation divides by zero at t = {self.poles[0]:.6g}, and over {_MOST_POLES} times in all. "
+                "Use an earlier last time, or guard the division with max()."
+            )
+        octaves = [pole + side * self._octaves(pole) for pole in self.poles for side in (-1, 1)]
+        self.breaks = _merged(np.concatenate([self.switches, self.poles, *octaves]), start, end)
         users = [node for node in walk(roots, UNIFORM) if node not in timed] if timed else []
         outermost = [*roots, *(arg for node in users for arg in node.args)]
         self._signals = [node for node in dict.fromkeys(outermost) if node in timed]
@@ -35,20 +49,56 @@ class Forcing:
         self._overall = self._resolve(start, end)
 
     def edges(self, start: float, end: float) -> Array:
-        """Two times, with the switches between them."""
-        return np.r_[start, self.switches[(self.switches > start) & (self.switches < end)], end]
+        """Two times, with the breaks between them."""
+        return np.r_[start, self.breaks[(self.breaks > start) & (self.breaks < end)], end]
 
     def longest_step(self, start: float, end: float) -> float:
         """The longest step that sees nearly all the rise and fall of every signal between two times."""
         return self._overall if 16 * self._overall >= end - start else self._resolve(start, end)
+
+    def pole_distance(self, times: Array) -> Array:
+        return np.abs(times[:, None] - self.poles).min(axis=1, initial=np.inf)
+
+    def guarded(self, widening: float = 1.0) -> System:
+        """The system with each divisor held at the size that it has a sliver of time from its zero."""
+        system, graph, guards = self._system, self._system.graph, {}
+        for node, poles in self._divisors.items():
+            if len(poles):
+                slivers = widening * np.array([self._octaves(pole)[0] for pole in poles])
+                least = np.nanmax(np.abs(self._function(node)(np.r_[poles - slivers, poles + slivers])))
+                guards[node] = graph.where(node.below(0), -graph.one, graph.one) * graph.greatest(abs(node), least)
+        if not guards:
+            return system
+        return replace(
+            system, drift=substitute(system.drift, guards), diffusion=[substitute(g, guards) for g in system.diffusion]
+        )
+
+    def _octaves(self, pole: float) -> Array:
+        """Distances from a pole that double, from a sliver up to a 32nd of the span."""
+        span = self._end - self._start
+        depth = np.log2(span / max(span * _SLIVER, 256 * np.spacing(abs(pole))))
+        return span * 2.0 ** -np.arange(max(int(depth), 5), 4, -1)
+
+    def _roots(self, divisor: Node) -> Array:
+        """Its zeros, also at either end of the span or within rounding of it."""
+        ends, function = np.array([self._start, self._end]), self._function(divisor)
+        slivers = np.array([self._octaves(self._start)[0], -self._octaves(self._end)[0]])
+        on_end = np.abs(function(ends)) < np.abs(function(ends + slivers)) / 2
+        zeros = self._zeros(divisor)
+        zeros = _merged(zeros, *(ends + slivers))
+        return np.r_[ends[on_end], zeros]
 
     def _resolve(self, start: float, end: float) -> float:
         longest, switches = end - start, self.edges(start, end)[1:-1]
         if not self._signals:
             return longest
         times = np.sort(np.r_[_scattered(start, end, _SAMPLES), switches])
+        # The rise beside a pole would drown every other, and has steps of its own.
+        calm = self.pole_distance(times) > (self._end - self._start) / 64
         for signal in self._signals:
             values = np.nan_to_num(self._function(signal)(times), posinf=0, neginf=0)
+            if not calm.all():
+                values = np.interp(times, times[calm], values[calm]) if calm.any() else 0 * values
             whole, stride = np.abs(np.diff(values)).sum(), _SAMPLES // 64
             forced = np.searchsorted(times, switches)
             forced = np.clip(np.r_[0, forced - 1, forced, forced + 1, len(times)], 0, len(times) - 1)

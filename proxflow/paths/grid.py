@@ -1,6 +1,6 @@
 """Time steps, held as runs of equal steps, so that their number costs no memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,8 @@ class Grid:
     edges: Array
     sizes: Array
     counts: Array
+    fineness: float = 1.0
+    """Scales the steps that paths take on their own, within these."""
 
     @classmethod
     def of_step(cls, edges: Array, step: float | Array) -> "Grid":
@@ -36,7 +38,7 @@ class Grid:
         return cls(edges, np.diff(edges) / counts, counts)
 
     def refined(self, factor: float) -> "Grid":
-        return Grid.of_counts(self.edges, self.counts * factor)
+        return replace(Grid.of_counts(self.edges, self.counts * factor), fineness=self.fineness / factor)
 
     @cached_property
     def _firsts(self) -> Array:

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from proxflow.kernels.stepping import Noise
+from proxflow.kernels.machine import Noise
 from proxflow.requests.scenario import Scenario
 
 

@@ -1,23 +1,24 @@
 """A request, checked and turned into mathematics."""
 
 from dataclasses import dataclass
-
-import numpy as np
+from functools import cached_property
 
 from api_schemas.limits import Limits
 from api_schemas.models import LinearModel, Model, SdeModel
 from api_schemas.request import Request
 from proxflow.errors import LimitError, RequestError
-from proxflow.expressions.graph import Node
+from proxflow.expressions.graph import JUMPS, VARYING, Node, walk
 from proxflow.laws.initial import ParticleStart, Start, read_start
 from proxflow.models import BUILDERS
-from proxflow.models.discontinuities import Measure, is_discontinuous
+from proxflow.models.discontinuities import Measure, jumping_switches
+from proxflow.models.edges import Edge, find_edges
+from proxflow.models.probe import Probe
 from proxflow.models.scope import Scope
 from proxflow.models.system import System
 
 _PARTICLES, _STEPWISE_PARTICLES, _ENSEMBLE = 1_000, 400, 20_000
-_STEP_ALLOWANCE = 8
-"""How many times its limit of operations a model may reach once an integrator and a method build on it."""
+_STEP_ALLOWANCE = 64
+"""How many times its limit of operations a model may reach once several integrators and a method build on it."""
 
 
 @dataclass(eq=False)
@@ -36,10 +37,19 @@ class Scenario:
     def seed(self) -> int:
         return self.request.seed or 0
 
+    @cached_property
+    def probe(self) -> Probe:
+        return Probe(self.system, self.start, self.request.start_time, self.request.times[-1])
+
+    @cached_property
+    def edges(self) -> list[Edge]:
+        return [] if self.system.is_linear else find_edges(self.probe)
+
     def is_discontinuous(self, nodes: list[Node], measure: Measure) -> bool:
         """Whether expressions jump on a surface in the state."""
-        (mean, covariance), times = self.start.moments(), np.r_[self.request.start_time, self.request.times]
-        return is_discontinuous(self.system, nodes, measure, mean, np.sqrt(np.diag(covariance)), times)
+        return any(node.op in JUMPS for node in walk(nodes, VARYING)) and any(
+            jumping_switches(self.probe, nodes, measure)
+        )
 
 
 def read_scenario(request: Request, limits: Limits) -> Scenario:

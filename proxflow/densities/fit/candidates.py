@@ -14,7 +14,7 @@ from proxflow.densities.fit.pieces import cut_into_pieces
 from proxflow.densities.fit.sums import Components
 from proxflow.densities.fit.validation import Score, Validation
 from proxflow.laws.gaussians import Mixture, blend
-from proxflow.paths.planning.pilot import fastest_rate
+from proxflow.paths.planning.pilot import typical_rates
 
 _MOST_STEPS = 2048
 _FEWEST_STEPS = 6
@@ -51,7 +51,7 @@ class Candidates:
     ) -> None:
         self.lags, self.validation, self.most_components = lags, validation, most
         self._known, self._carrier, self._run = start, carrier, run
-        self._rate = fastest_rate(lags.paths)
+        self._rate = typical_rates(lags.paths).total
         self.tried: dict[Choice, Candidate] = {}
 
     def attempt(self, choice: Choice) -> Candidate:

@@ -4,6 +4,7 @@ from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.sources.base import Answer, Source
 from proxflow.models.discontinuities import change_of_flux
+from proxflow.models.edges import rooted_states
 from proxflow.models.system import System
 from proxflow.requests.scenario import Scenario
 
@@ -18,9 +19,9 @@ class AlongPaths(Source):
 
     @staticmethod
     def applies(scenario: Scenario) -> bool:
-        """Not if the flow through some surface changes speed abruptly, which div f does not show."""
+        """Not if the flow changes speed abruptly across a surface, or runs into an edge, which div f does not show."""
         system = scenario.system
-        if system.noises or scenario.start.density is None:
+        if system.noises or scenario.start.density is None or rooted_states(scenario.edges):
             return False
         return not scenario.is_discontinuous(system.drift, change_of_flux)
 

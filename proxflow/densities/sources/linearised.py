@@ -17,7 +17,8 @@ from proxflow.densities.sources.base import Answer, Declined, Source
 from proxflow.errors import DivergedError
 from proxflow.laws.gaussians import Frame, cloud_moments, is_regular
 from proxflow.laws.initial import GaussianStart
-from proxflow.paths.ensemble import Ensemble, PathError
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.failures import PathError
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario

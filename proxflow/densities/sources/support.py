@@ -9,10 +9,12 @@ from proxflow.densities.sources.base import describe_flat
 from proxflow.kernels.jit import LANES
 from proxflow.laws.gaussians import Frame, square_root
 from proxflow.laws.initial import GaussianStart
+from proxflow.models.edges import resting_share
 from proxflow.models.sde import ito_correction
 from proxflow.models.system import System
-from proxflow.paths.ensemble import Ensemble, PathError
-from proxflow.paths.integrators import rk4
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.failures import PathError
+from proxflow.paths.integrators import srk
 from proxflow.paths.integrators.base import Integrator, Step, Update
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.seeds import Stream, randomness
@@ -42,6 +44,9 @@ class Support:
     def objection(self, paths: Ensemble, frame: Frame) -> str | None:
         """Why the ensemble's law has no density now, if it has none."""
         system, size = paths.system, paths.system.dimension
+        for edge, share in resting_share(self._scenario.edges, paths.points, paths.weights):
+            if share > _ATOM:
+                return f"{share:.1%} of the paths lie on the edge of {edge.plane.describe(system.names)}"
         if frame.rank < size:
             return describe_flat(frame.rank, size)
         if system.has_additive_noise and self._scenario.start.density is not None:
@@ -86,4 +91,4 @@ def _smooth_step(system: System, step: Step) -> Update:
     pushes = system.noise_term(step.increments(system), system.states, step.t)
     corrections = ito_correction(system.diffusion, system.states)
     drift = [f - extra + push / step.h for f, extra, push in zip(system.drift, corrections, pushes, strict=True)]
-    return rk4.step(replace(system, drift=drift), step)
+    return srk.step(replace(system, drift=drift, diffusion=[[] for _ in drift]), step)

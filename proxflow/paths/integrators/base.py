@@ -16,6 +16,8 @@ class Step:
     h: Node
     normals: list[Node]
     """Independent standard normal numbers: as many as there are noises or states, whichever is more."""
+    spares: list[Node]
+    """Two more, for what happens beside a pole and beside a jump in the noise."""
     scales: Array
     """A typical size of each state, or zero where none is known."""
 
@@ -42,9 +44,13 @@ class Integrator:
     name: str
     step: Callable[[System, Step], Update]
     order: int = 1
-    """Of the bias in moments, with additive noise or none. State-dependent noise makes it 1."""
-    cost: float = 1
-    """Of a step, beside Euler's."""
+    """Of the bias with no noise. Additive noise holds it to 2, and state-dependent noise to 1."""
+    evaluations: int = 1
+    """Of the drift, in a step."""
+    resolution: float = 0.01
+    """The step, as a share of the equation's fastest time scale, at which its error is under 1%."""
+    stiff: bool = False
+    """Whether it is stable at any step for a dissipative drift."""
     objection: Callable[[System], str | None] = lambda system: None
     """Why it cannot run a system, if it cannot."""
     exact_noise: bool = False

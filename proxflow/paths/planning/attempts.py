@@ -1,60 +1,41 @@
-"""Carries out a plan, and makes another if the ensemble meets what the pilot's few paths did not."""
+"""Carries out a plan, and mends it if the ensemble meets what the pilot's few paths did not."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import TypeVar
 
 from proxflow.common.run import Run
-from proxflow.errors import DivergedError
 from proxflow.models.system import System
-from proxflow.paths.ensemble import PathError
-from proxflow.paths.planning.plan import Plan
-from proxflow.paths.planning.planner import Planner
+from proxflow.paths.failures import PathError
+from proxflow.paths.planning.diagnosis import explain
+from proxflow.paths.planning.plan import Plan, draw_start
+from proxflow.paths.planning.planner import make_plan
+from proxflow.paths.planning.workshop import Workshop
 from proxflow.requests.budget import most_steps
 from proxflow.requests.scenario import Scenario
 
-_RETRIES = 2
+_ATTEMPTS, _FINER = 3, 4
 Found = TypeVar("Found")
 
 
-class Attempt(NamedTuple, Generic[Found]):
-    found: Found
-    overshot: bool
-    """Whether a returned point lies under a root's zero, where almost no other path went."""
-    heavy_tails: bool
-
-
-def plan_and_follow(scenario: Scenario, system: System, run: Run, follow: Callable[[Plan], Attempt[Found]]) -> Found:
-    try:
-        attempt = _refining(scenario, Planner(scenario, system, run).plan(), follow)
-        # However small the step, a path that lands beside a pole of the drift is thrown far.
-        free = scenario.request.integrator is None and scenario.request.step is None
-        if attempt.heavy_tails and free and scenario.system.has_poles:
-            attempt = _refining(scenario, Planner(scenario, system, run, "tamed").plan(), follow)
-    except PathError as failure:
-        raise DivergedError(f"{failure.detail} {_remedy(scenario)}") from None
-    return attempt.found
-
-
-def _refining(scenario: Scenario, plan: Plan, follow: Callable[[Plan], Attempt[Found]]) -> Attempt[Found]:
-    for _ in range(0 if scenario.request.step else _RETRIES):
+def plan_and_follow(scenario: Scenario, system: System, run: Run, follow: Callable[[Plan], Found]) -> Found:
+    shop = Workshop(scenario, system, run)
+    plan, left = make_plan(shop), _ATTEMPTS
+    while True:
         try:
-            if not (attempt := follow(plan)).overshot:
-                return attempt
-        except PathError:
-            pass
-        if 4 * plan.grid.steps > most_steps(scenario):
-            break
-        plan = plan.refined(4)
-    return follow(plan)
+            return follow(plan)
+        except PathError as failure:
+            left -= 1 + (plan.stepper.care.hazards is not None) * (left == _ATTEMPTS)
+            if not left or (mended := _mended(plan, failure, shop)) is None:
+                raise explain(failure, scenario, draw_start(scenario)[0]) from None
+            plan = mended
 
 
-def _remedy(scenario: Scenario) -> str:
-    domain = (
-        "The solution may blow up there, or leave the domain of the drift: guard roots, logarithms and "
-        "divisions with max() or where(), or use an earlier last time."
-    )
-    if scenario.system.negative_root is not None:
-        domain += " A state under a root in the diffusion can step below zero: write max(x, 0) for it in the drift."
-    if scenario.request.step:
-        return f"Reduce `step` or leave it out, or set `integrator` to `tamed` or `implicit`. Otherwise: {domain}"
-    return f"A smaller step did not help. {domain}"
+def _mended(plan: Plan, failure: PathError, shop: Workshop) -> Plan | None:
+    """First the paths in trouble set their own pace, which leaves the others as they were. Then all steps shrink."""
+    if shop.request.step or failure.stalled:
+        return None
+    if plan.stepper.care.hazards is None and not shop.plain:
+        paced = shop.stepper(plan.stepper.integrator.name, paced=True)
+        return replace(plan, stepper=paced, grid=replace(plan.grid, fineness=1.0))
+    return plan.refined(_FINER) if _FINER * plan.grid.steps <= most_steps(shop.scenario) else None

@@ -3,14 +3,16 @@
 from dataclasses import dataclass, field, replace
 
 from api_schemas.result import Notice
+from proxflow.common.arrays import Array
 from proxflow.common.run import Run
+from proxflow.kernels.machine import Noise
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
-from proxflow.paths.planning.pilot import Bias
+from proxflow.paths.planning.bias import Bias
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.paths.stepper import Stepper
-from proxflow.requests.budget import HISTORY_INSTANTS
+from proxflow.requests.budget import HISTORY_INSTANTS, most_steps
 from proxflow.requests.scenario import Scenario
 
 
@@ -23,6 +25,8 @@ class Plan:
     """What the pilot found, unless it failed on a step that the user gave."""
     forcing: Forcing
     warnings: list[Notice] = field(default_factory=list)
+    pinched: list[float] = field(default_factory=list)
+    """The output times at which a pole in time leaves the law no width."""
 
     def refined(self, factor: float) -> "Plan":
         return replace(self, grid=self.grid.refined(factor), step=self.step / factor)
@@ -34,8 +38,14 @@ class Plan:
     def launch(self, scenario: Scenario, run: Run) -> Ensemble:
         """The whole ensemble, at the start."""
         with run.clock("paths"):
-            generator, noise = randomness(scenario, Stream.ENSEMBLE)
-            points, weights = scenario.start.ensemble(scenario.ensemble, generator)
+            points, weights, noise = draw_start(scenario)
             paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, self.grid.instants(HISTORY_INSTANTS))
-        paths.on_progress = lambda fraction: run.report(0.98 * fraction)
+        paths.on_progress = run.towards(0.98)
+        paths.most_rounds = min(paths.most_rounds, most_steps(scenario) / max(self.grid.steps, 1))
         return paths
+
+
+def draw_start(scenario: Scenario) -> tuple[Array, Array, Noise]:
+    """The whole ensemble's points and weights, and its noise."""
+    generator, noise = randomness(scenario, Stream.ENSEMBLE)
+    return *scenario.start.ensemble(scenario.ensemble, generator), noise

@@ -1,4 +1,4 @@
-"""What the initial law settles by itself."""
+"""What is known before any path moves: the initial law, and some laws that have no density."""
 
 from proxflow.densities.method import Density
 from proxflow.densities.sources.base import Answer, Declined, NoDensity, Source
@@ -26,3 +26,12 @@ class SingularWithoutNoise(Source):
 
     def density(self, output: int) -> Answer:
         return NoDensity("there is no noise, and the initial law has none")
+
+
+class Pinched(Source):
+    always_answers = False
+
+    def density(self, output: int) -> Answer:
+        if self.scenario.request.times[output] in self.plan.pinched:
+            return NoDensity("a division by zero at that time draws the paths together")
+        return Declined("no pole in time lies here")

@@ -1,0 +1,52 @@
+"""Points and times like those that the paths will meet, at which an equation is examined before it runs."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from proxflow.common.arrays import Array, golden_sequence
+from proxflow.expressions.assembler import Table
+from proxflow.expressions.graph import Node
+from proxflow.laws.initial import Start
+from proxflow.models.system import System
+
+COUNT = 32
+_JITTER = 0.05
+"""Of each state's scale. It keeps a special start, such as zero, from passing for the general case."""
+
+
+class Probe:
+    def __init__(self, system: System, start: Start, first: float, last: float) -> None:
+        self.system, self.start, self.first, self.span = system, start, first, last - first
+        generator, weights = np.random.default_rng(0), np.full(COUNT, 1 / COUNT)
+        drawn, times = start.sample(COUNT, generator), first + self.span * golden_sequence(COUNT, 0.3)
+        field = system.values(first, drawn, weights)[2:]
+        self._uniform = np.vstack([times, times, np.tile(field[:, None], COUNT)])
+        self._normals = generator.standard_normal((system.noises, COUNT))
+        self._entries = {(i, k): g for i, row in enumerate(system.diffusion) for k, g in enumerate(row)}
+        self._entries = {place: g for place, g in self._entries.items() if not g.is_number(0)}
+        self.scales = self._scales(drawn)
+        self.points = drawn + _JITTER * self.scales[:, None] * generator.uniform(size=drawn.shape)
+
+    def function(self, nodes: Sequence[Node]) -> Callable[[Array], Array]:
+        """Of d×n points, where n is a multiple of the probe's count."""
+        table = Table([*self.system.states, *self.system.uniform], nodes)
+        return lambda points: table(np.vstack([points, np.tile(self._uniform, points.shape[1] // COUNT)]))
+
+    def moves(self, points: Array, step: float) -> tuple[Array, Array]:
+        """What the drift and what the noise add to each point in one Euler step, or zero where that is not finite."""
+        found = np.nan_to_num(self.function([*self.system.drift, *self._entries.values()])(points), posinf=0, neginf=0)
+        kicks = np.zeros_like(points)
+        for (state, channel), amplitude in zip(self._entries, found[len(points) :], strict=True):
+            kicks[state] += amplitude * self._normals[channel]
+        return step * found[: len(points)], np.sqrt(step) * kicks
+
+    def _scales(self, drawn: Array) -> Array:
+        """Each state's size at the start, or else how far it soon moves."""
+        scales = np.abs(drawn).mean(axis=1)
+        for _ in range(3):  # A state may move only once another has.
+            if scales.all():
+                break
+            pushes, kicks = self.moves(drawn + scales[:, None] * _JITTER, self.span / 16)
+            scales = np.where(scales > 0, scales, (np.abs(pushes) + np.abs(kicks)).mean(axis=1))
+        return np.where(scales > 0, scales, 1.0)

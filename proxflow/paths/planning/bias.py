@@ -1,0 +1,180 @@
+"""Compares two runs of the same paths, on everything that a request asks for.
+
+Each statistic is the average of some value over the paths, so the gap between the runs has a standard error. The
+runs share their noise, which makes that error small for as long as the paths stay together.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.laws.gaussians import cloud_moments
+from proxflow.models.edges import Kind
+from proxflow.paths.ensemble import Ensemble
+from proxflow.requests.scenario import Scenario
+
+TOLERANCE = 0.01
+"""Of the bias of a statistic, in units of its spread."""
+_SKEW = 0.3
+"""A few steps can get two moments right and the shape wrong. A skew costs the density this share of as much."""
+_PATHS_TO_WHITEN = 8
+"""For each state. With fewer, a sample has thin directions that the law has not."""
+_MOST_LEVELS, _WINDOW, _PATHS_IN_WINDOW = 9, 0.03, 8
+"""A quantile is watched through its average over nearby levels, since that varies smoothly with the paths."""
+
+
+@dataclass(frozen=True)
+class Bias:
+    """The worst bias of any statistic at each time, in units of its spread."""
+
+    at_least: Array
+    at_most: Array
+    estimate: Array
+    """Of the statistics whose gap stands clear of its noise."""
+    suspected: Array
+    """Of all, less about one standard error."""
+    along_paths: Array
+    """The mean error of a single path. It is what counts when there is no noise."""
+    of_integrals: Array
+    """The mean error of the quantities that are integrated along the paths."""
+    names: list[str]
+    """Of the statistic whose bias is surest."""
+    last: Ensemble
+    """The finer run."""
+
+    def scaled(self, factor: float) -> "Bias":
+        parts = ("at_least", "at_most", "estimate", "suspected", "along_paths", "of_integrals")
+        return replace(self, **{part: getattr(self, part) * factor for part in parts})
+
+    @property
+    def surely(self) -> float:
+        return float(max(self.at_least.max(), self.of_integrals.max()))
+
+    @property
+    def measured(self) -> float:
+        return float(max(self.estimate.max(), self.of_integrals.max()))
+
+    @property
+    def likely(self) -> float:
+        return float(max(self.suspected.max(), self.of_integrals.max()))
+
+    @property
+    def possibly(self) -> float:
+        return float(max(self.at_most.max(), self.of_integrals.max()))
+
+
+class _Gaps(NamedTuple):
+    name: str
+    sizes: Array
+    errors: Array
+
+    @classmethod
+    def of(cls, name: str, differences: Array) -> "_Gaps":
+        """From a row of differences between the runs for each statistic."""
+        count = differences.shape[1]
+        return cls(name, np.abs(differences.mean(axis=1)), differences.std(axis=1) / np.sqrt(count))
+
+
+class Watch:
+    """With `shape`, it also watches the cloud's thin directions and its skew, on which a density depends."""
+
+    def __init__(self, scenario: Scenario, shape: bool, only_moments: bool = False) -> None:
+        self._shape, self._times = shape, len(scenario.request.times)
+        asked = {} if only_moments else scenario.expectations
+        self._labels, self._expectations = list(asked), scenario.system.program(list(asked.values()))
+        levels = np.unique([] if only_moments else scenario.request.quantiles or [])
+        self._levels = levels[np.unique(np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).astype(int))]
+        edges = () if only_moments else scenario.edges
+        self._traps = [edge.plane for edge in edges if edge.kind is Kind.REACHED and edge.inflow.is_number(0)]
+
+    def compare(self, other: Array, fine: Ensemble, peak: Array) -> tuple[list[float], str]:
+        """The fields of a `Bias` at one time, from the rows of the `other` run. `peak` is each state's largest size."""
+        size = fine.system.dimension
+        mean, covariance = cloud_moments(fine.points, fine.weights)
+        scales = _scales(mean, covariance, peak, fine)
+        whiten = _whitener(covariance, scales) if self._whitens(fine) else np.diag(1 / scales)
+        centred, moved = whiten @ (fine.points - mean[:, None]), whiten @ (other[:size] - fine.points)
+        gaps = [*_moments(centred, moved), *self._asked(other[:size], fine, scales)]
+        # Among many statistics, some gap is several standard errors by chance.
+        doubt = max(3, 1 + np.sqrt(2 * np.log(self._times * sum(len(one.sizes) for one in gaps))))
+        # The skew counts only where it is sure, since its noise is too large to rule it out.
+        evidence = [*gaps, *([_skews(centred, moved)] if self._shape else [])]
+        sure = {one.name: np.max(one.sizes - doubt * one.errors) for one in evidence}
+        found = [
+            np.max([0, *sure.values()]),
+            np.max([np.max(one.sizes + 2 * one.errors) for one in gaps]),
+            np.max([np.max(one.sizes * (one.sizes > doubt * one.errors)) for one in evidence]),
+            np.max([0, *sure.values(), *(np.max(one.sizes - (doubt - 2) * one.errors) for one in gaps)]),
+            np.abs(moved).mean(axis=1).max(),
+            np.abs((other - fine.state)[size : len(fine.system.states)]).sum(axis=0).mean(),
+        ]
+        return list(np.nan_to_num(found, nan=1e100, posinf=1e100)), max(sure, key=sure.__getitem__)
+
+    def _whitens(self, fine: Ensemble) -> bool:
+        return self._shape and len(fine.weights) >= _PATHS_TO_WHITEN * fine.system.dimension
+
+    def _asked(self, other: Array, fine: Ensemble, scales: Array) -> Iterator[_Gaps]:
+        if len(self._levels):
+            yield _Gaps.of("a quantile", _quantile_shifts(other, fine.points, self._levels, scales))
+        for plane in self._traps:
+            one, two = (1.0 * plane.contains(x)[None] for x in (other, fine.points))
+            yield _Gaps.of("the mass on an edge", _in_spreads(one, two, 0))
+        if self._labels:
+            values, signs = fine.values(), np.random.default_rng(0).choice([-1, 1], other.shape)
+            one, two, nudged = (
+                self._expectations(x, values) for x in (other, fine.points, fine.points + signs * scales[:, None])
+            )
+            # What the equation conserves has no spread. It is held to a share of what a spread of states would give.
+            least = 0.01 * np.median(np.nan_to_num(np.abs(nudged - two), posinf=0), axis=1)
+            for label, row in zip(self._labels, _in_spreads(one, two, least), strict=True):
+                yield _Gaps.of(f"the expectation '{label}'", row[None])
+
+
+def _scales(mean: Array, covariance: Array, peak: Array, fine: Ensemble) -> Array:
+    """Each state's spread. One with no spread is held to its size, or to a share of its peak as it passes zero."""
+    spread = np.sqrt(np.diag(covariance))
+    peak = np.max([peak, np.abs(mean) + spread, *np.abs(fine.history().mean)], axis=0)
+    size = np.maximum(np.abs(mean), (1e-5 if fine.stepper.order > 2 else 1e-2) * peak)
+    return np.where(spread > 1e-12 * peak, spread, np.where(size > 0, size, 1))
+
+
+def _whitener(covariance: Array, scales: Array) -> Array:
+    unit = covariance / scales / scales[:, None]
+    np.fill_diagonal(unit, 1)
+    values, vectors = np.linalg.eigh(unit)
+    return vectors / np.sqrt(np.where(values > 1e-9, np.maximum(values, 1e-6), 1)) @ vectors.T / scales
+
+
+def _moments(centred: Array, moved: Array) -> Iterator[_Gaps]:
+    yield _Gaps.of("a mean", moved)
+    count, other = centred.shape[1], centred + moved - moved.mean(axis=1, keepdims=True)
+    pairs, both = np.tril_indices(len(centred)), other * centred
+    shifts = (other @ other.T - centred @ centred.T)[pairs] / count
+    squares = (other**2 @ (other**2).T + centred**2 @ (centred**2).T - 2 * both @ both.T)[pairs] / count
+    yield _Gaps("a covariance", np.abs(shifts), np.sqrt(np.maximum(squares - shifts**2, 0) / count))
+
+
+def _skews(centred: Array, moved: Array) -> _Gaps:
+    other = centred + moved - moved.mean(axis=1, keepdims=True)
+    return _Gaps.of("the skew", _SKEW * (other * other * other - centred * centred * centred))
+
+
+def _quantile_shifts(other: Array, fine: Array, levels: Array, scales: Array) -> Array:
+    """The mean of a state clipped to two quantiles moves as those between them do, times the mass between."""
+    half = np.maximum(np.minimum(_WINDOW, np.minimum(levels, 1 - levels)), _PATHS_IN_WINDOW / fine.shape[1] / 2)
+    centres = np.clip(levels, half, 1 - half)
+    low, high = np.quantile(fine, np.clip([centres - half, centres + half], 0, 1), axis=1)[..., None]
+    shifts = (np.clip(other, low, high) - np.clip(fine, low, high)) / (2 * half[:, None] * scales)[..., None]
+    return shifts.reshape(-1, fine.shape[1])
+
+
+def _in_spreads(other: Array, fine: Array, least: Array | float) -> Array:
+    """The differences between rows of values. Where those are not finite, the real run will say so."""
+    finite = np.isfinite(other + fine)
+    other, fine = np.where(finite, other, 0), np.where(finite, fine, 0)
+    spreads, sizes = np.maximum(other.std(axis=1), fine.std(axis=1)), np.abs(np.c_[other, fine]).max(axis=1)
+    spreads = np.maximum(np.where(spreads > 1e-12 * sizes, spreads, sizes), least)
+    return (other - fine) / np.where(spreads > 0, spreads, 1)[:, None]

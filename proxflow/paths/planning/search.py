@@ -1,0 +1,216 @@
+"""The automatic step: a best-first search over integrators and grids.
+
+Each contender forecasts the work of the run that it could offer. The one with the least is tried, and the trial
+either settles its offer or raises its forecast. So no trial is much dearer than a share of the final run.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from proxflow.errors import SolveError
+from proxflow.models.edges import rooted_states
+from proxflow.paths.failures import BudgetError, PathError
+from proxflow.paths.grid import Grid
+from proxflow.paths.integrators import INTEGRATORS
+from proxflow.paths.planning.bias import TOLERANCE, Bias
+from proxflow.paths.planning.grading import PATIENCE, grade
+from proxflow.paths.planning.pilot import Pilot
+from proxflow.paths.planning.verdicts import AIM, Trial, coarseness, path_shortfall
+from proxflow.paths.planning.workshop import Workshop
+from proxflow.paths.stepper import Stepper
+from proxflow.requests.budget import most_steps
+
+_MOST_STEPS = 2**24
+_GRADED_STEPS = 2**13
+"""Past this many even steps, it pays to look for a grid that is graded."""
+_WORTH_A_TRIAL = 1.5
+"""How many times cheaper than a settled offer a forecast must be, to be tried."""
+_MOST_GROWTH = 16
+"""Far from convergence a forecast is unreliable, so it is followed only so far."""
+_CROWDED = 0.5
+"""When paths divide more than this share of the grid's steps, it is cheaper for all to take shorter ones together."""
+_SECOND_ORDER = 1.6
+"""The order that a second-order step is trusted to have already, when a finer grid is judged from a coarser."""
+
+
+@dataclass
+class Lessons:
+    """What the trials so far suggest of any integrator."""
+
+    overhead: float = 0.0
+    """Of the paths' own steps, for each step of the grid."""
+    leader: "Contender | None" = None
+    """One whose bias was too small for a first pilot to see. No other on even steps would show more."""
+
+
+class Contender:
+    """An integrator, with even steps or `graded` ones."""
+
+    def __init__(self, shop: Workshop, lessons: Lessons, name: str, cost: float, graded: bool) -> None:
+        self._shop, self._lessons, self.name, self._cost = shop, lessons, name, cost
+        self._overhead: float | None = None
+        self._grid_for: Callable[[float], Grid] | None = None if graded else shop.even_grid
+        self.steps = float(_GRADED_STEPS + 2 * len(shop.breaks) if graded else shop.even_grid(1).steps)
+        self.offer: Trial | None = None
+        self._factor, self._fineness, self._paced, self._failures = 1.0, 1.0, False, 0
+        self._paths: int | None = None
+        self._order, self._seen = float(INTEGRATORS[name].order), (0, 0.0)
+        self._limit = min(most_steps(shop.scenario), _MOST_STEPS)
+
+    @property
+    def work(self) -> float:
+        """For each path. Infinite once it is past the limit."""
+        leader = self._lessons.leader
+        if leader not in (None, self) and self.offer is None and self._grid_for is not None:
+            return np.inf
+        overhead = self._lessons.overhead if self._overhead is None else self._overhead
+        return self.steps * (self._cost + overhead) / (_WORTH_A_TRIAL if self.offer else 1)
+
+    @property
+    def stepper(self) -> Stepper:
+        return self._shop.stepper(self.name, self._paced)
+
+    def advance(self) -> None:
+        """Raises PathError for a failure that no step would avoid."""
+        if self._cost < self.stepper.cost:
+            self._cost = self.stepper.cost
+            return
+        pilot = self._shop.pilot(self.stepper, self._paths)
+        try:
+            if self._grid_for is None:
+                self._grade(pilot)
+            elif (grid := self._grid()).steps > self._limit:
+                self.steps = np.inf
+            else:
+                self._judge(pilot, grid, pilot.compare(grid, self._shop.times))
+        except BudgetError:
+            self._refine(_MOST_GROWTH, own=False)
+        except PathError as failure:
+            self._recover(failure)
+
+    def _grid(self, factor: float = 1.0) -> Grid:
+        assert self._grid_for is not None
+        return replace(self._grid_for(self._factor * factor), fineness=self._fineness / factor)
+
+    def _grade(self, pilot: Pilot) -> None:
+        if grid := grade(self._shop, pilot, min(self.steps, self._limit)):
+            self._lessons.leader = None
+            self._grid_for, self.steps = grid.refined, grid.steps
+        else:
+            self.steps = 8 * self.steps if self.steps < self._limit else np.inf
+
+    def _judge(self, pilot: Pilot, grid: Grid, gap: Bias) -> None:
+        effort, order = gap.last.effort, self._observed_order(grid, gap)
+        self._cost = pilot.stepper.cost
+        self._overhead = 0.0 if effort.divided > _CROWDED else max(effort.cost - self._cost, 0)
+        self._lessons.overhead = self._overhead
+        coarse = Trial(grid, gap.scaled(1 / (1 - 2.0**-order)))
+        if effort.divided > _CROWDED:
+            self._refine(min(2 * effort.substeps, _MOST_GROWTH), own=False)
+        elif pilot.stepper.order > 2:
+            more = path_shortfall(coarse, pilot.stepper.order)
+            if more == 1:
+                self._settle(coarse)
+            else:
+                self._refine(min(more, _MOST_GROWTH))
+        elif max(coarse.bias.possibly, coarse.bias.measured) <= TOLERANCE:
+            self._settle(coarse)
+        else:
+            self._judge_finer(pilot, Trial(self._finer(grid), gap.scaled(1 / (2.0 ** min(order, _SECOND_ORDER) - 1))))
+
+    def _judge_finer(self, pilot: Pilot, fine: Trial) -> None:
+        bias, paths = fine.bias, pilot.points.shape[1]
+        most = self._shop.most_paths(fine.grid.steps * bias.last.effort.cost)
+        if max(bias.possibly, bias.measured) <= TOLERANCE:
+            self._settle(fine)
+        elif bias.surely > TOLERANCE / 2 or bias.measured > TOLERANCE:
+            self._refine(float(np.clip((bias.likely / AIM) ** (1 / self._order), 1.5, _MOST_GROWTH)), halved=True)
+        elif self._paths is None and (excess := coarseness(pilot, fine)) > 1:
+            self._refine(float(np.clip(min(excess, bias.possibly / TOLERANCE), 1.25, 4)), halved=True)
+        elif 2 * paths <= most:
+            # The pilot's own noise hides the answer.
+            self._lessons.leader = self
+            self._paths, self.steps = min(4 * paths, most) if bias.possibly < 2 * TOLERANCE else most, fine.grid.steps
+        elif bias.likely > TOLERANCE and bias.possibly < 4 * TOLERANCE:
+            self._refine(2, halved=True)
+        else:
+            self._settle(fine)
+
+    def _observed_order(self, grid: Grid, gap: Bias) -> float:
+        """From how a sure gap fell since the last trial. An expectation with a jump can make it a half."""
+        (steps, size), nominal = self._seen, float(gap.last.stepper.order)
+        if gap.surely > gap.likely / 2 > 0:
+            self._seen = (grid.steps, gap.likely)
+            if 0 < size < 0.5 and grid.steps > steps:
+                slope = np.log(size / gap.likely) / np.log(grid.steps / steps)
+                self._order = float(np.clip(slope, 0.5, INTEGRATORS[self.name].order))
+        return min(nominal, self._order) if nominal <= 2 else nominal
+
+    def _finer(self, grid: Grid) -> Grid:
+        """Twice as fine. Where it can be, it is one that a request could give as its `step`."""
+        even = self._grid(2)
+        return even if even.steps >= 1.9 * grid.steps else grid.refined(2)
+
+    def _settle(self, trial: Trial) -> None:
+        self.offer, self.steps = trial, trial.grid.steps if trial.grid.steps <= self._limit else np.inf
+
+    def _refine(self, more: float, own: bool = True, halved: bool = False) -> None:
+        """With `own`, the paths' own steps shrink too. With `halved`, the offer will be twice as fine as the trial."""
+        if self._lessons.leader is self and INTEGRATORS[self.name].order == 1:
+            self._lessons.leader = None
+        wanted = self._grid().steps * more
+        self._factor, self._fineness, self._paths = self._factor * more, self._fineness / (more if own else 1), None
+        while self._grid().steps < 0.9 * wanted:  # Outputs may lie closer together than the steps did.
+            self._factor *= 1.25
+        self.steps = self._grid().steps * (1 + halved)
+
+    def _recover(self, failure: PathError) -> None:
+        """A step that all paths share may be unstable. One that each paces for itself is not."""
+        paced = self.stepper.care.hazards is not None
+        if not paced and not self._shop.plain:
+            self._paced, self._fineness = True, 1.0
+            return
+        self._failures += paced or failure.index > PATIENCE
+        if failure.stalled or self._failures == 2 or self._grid_for is None or 4 * self.steps > self._limit:
+            raise failure
+        self._refine(4)
+
+
+def search(shop: Workshop) -> tuple[Stepper, Trial]:
+    contenders = _contenders(shop)
+    best = contenders[0]
+    while best.offer is None or best.work == np.inf:
+        if best.work == np.inf:
+            raise SolveError(
+                f"No step keeps the bias under 1% of the spread in {min(most_steps(shop.scenario), _MOST_STEPS):,} "
+                "steps or fewer. Give `step` to accept some bias, or use an earlier last time, a smaller ensemble "
+                "or another `integrator`.",
+                "step_not_found",
+            )
+        best.advance()
+        best = min(contenders, key=lambda contender: contender.work)
+    return best.stepper, best.offer
+
+
+def _contenders(shop: Workshop) -> list[Contender]:
+    """The first is tried first."""
+    system, names = shop.system, [shop.usual]
+    if shop.request.integrator is None and not shop.plain:
+        names = ["euler", "heun", "srk", "implicit"] if system.noises else ["rk4", "implicit"]
+        if system.noises and rooted_states(shop.scenario.edges):
+            names.remove("euler")  # Beside such an edge, the second order costs next to nothing.
+        if INTEGRATORS["exponential"].objection(system) is None:
+            names.insert(1, "exponential")
+    first, lessons, contenders = shop.stepper(names[0]), Lessons(), []
+    drift_cost = 0.8 * system.coefficients.cost
+    for graded, name in product((False, True), names):
+        integrator = INTEGRATORS[name]
+        # Building a step takes time too, so the others begin with a low guess of their cost.
+        more = max(integrator.evaluations - first.integrator.evaluations, 0) * drift_cost
+        cost = first.cost + more + (integrator.stiff and name != names[0]) * system.dimension**3
+        if graded or not integrator.stiff or name == names[0]:
+            contenders.append(Contender(shop, lessons, name, cost, graded))
+    return contenders

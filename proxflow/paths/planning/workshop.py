@@ -1,0 +1,120 @@
+"""What planning works with: the times that steps must end on, and a pilot for any integrator."""
+
+from functools import cached_property
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.common.run import Run
+from proxflow.kernels.jit import LANES
+from proxflow.models.system import System
+from proxflow.paths.forcing import Forcing
+from proxflow.paths.grid import Grid
+from proxflow.paths.integrators import INTEGRATORS
+from proxflow.paths.local.hazards import Hazards, find_hazards
+from proxflow.paths.local.own_step import Care
+from proxflow.paths.planning.bias import Watch
+from proxflow.paths.planning.pilot import Pilot
+from proxflow.paths.seeds import Stream, randomness
+from proxflow.paths.stepper import Stepper
+from proxflow.requests.budget import FEWEST_AUTOMATIC_STEPS
+from proxflow.requests.scenario import Scenario
+
+_PATHS, _PATHS_ON_A_GIVEN_STEP = 512, 256
+_FIRST_SHARE, _LARGEST_SHARE = 1 / 8, 1 / 4
+"""Of the ensemble, for a first pilot and for the largest. A trial takes three times the steps of its grid."""
+_CHEAP_WORK = 1e8
+"""Instructions that take some milliseconds, which a pilot may spend however small the ensemble is."""
+_PILOT_ROUNDS = 128
+"""Own steps for each step of the grid, past which a finer grid or another integrator must be better."""
+_FEWEST_TO_AN_OUTPUT = 32
+"""An early output gets enough steps for its law to take shape, even where its moments need fewer."""
+_STEPS_TO_A_POLE = 8
+"""In each halving of the time to a pole."""
+
+
+class Workshop:
+    def __init__(self, scenario: Scenario, system: System, run: Run) -> None:
+        self.scenario, self.request, self.run = scenario, scenario.request, run
+        start, self.times = self.request.start_time, np.array(self.request.times)
+        self.span, self.forcing = self.times[-1] - start, Forcing(system, start, self.times[-1])
+        self.system, self.longest = self.forcing.guarded(), self.forcing.longest_step(start, self.times[-1])
+        self.breaks = np.unique(np.r_[start, self.times, self.forcing.breaks])
+        self.usual = self.request.integrator or ("euler" if system.noises else "rk4")
+        self.plain = self.request.method.type == "stepwise"
+        """The paper's recursion is stated for plain steps, which all paths share."""
+        self._steppers: dict[tuple[str, bool], Stepper] = {}
+        self._samples: dict[int, Array] = {}
+
+    def stepper(self, name: str, paced: bool = False) -> Stepper:
+        """Paths set their own pace if the equation has hazards, or if asked to."""
+        paced = not self.plain and self.span > 0 and (paced or self.has_hazards)
+        if (name, paced) not in self._steppers:
+            scales = self._scales() if name == "tamed" else np.zeros(0)
+            self._steppers[name, paced] = Stepper(self.system, INTEGRATORS[name], scales, self.care(paced))
+        return self._steppers[name, paced]
+
+    def care(self, paced: bool) -> Care:
+        return Care() if self.plain or not self.span else Care(self.scenario.edges, self._hazards if paced else None)
+
+    def pilot(self, stepper: Stepper, paths: int | None = None) -> Pilot:
+        noise = randomness(self.scenario, Stream.PILOT)[1]
+        surfaces = stepper.care.hazards.surfaces if stepper.care.hazards and self.system.noises else ()
+        rounds = _PILOT_ROUNDS + max((surface.parts for surface in surfaces), default=0)
+        return Pilot(stepper, self.points(paths or self._first_paths(stepper)), noise, self._watch, self.run, rounds)
+
+    def points(self, count: int) -> Array:
+        if count not in self._samples:
+            self._samples[count] = self.scenario.start.sample(count, randomness(self.scenario, Stream.PILOT)[0])
+        return self._samples[count]
+
+    def most_paths(self, work: float) -> int:
+        """For a pilot on a grid that takes each path so many instructions, if it is to cost less than the run."""
+        return int(max(_LARGEST_SHARE * self.scenario.ensemble, min(_CHEAP_WORK / work, 4 * _PATHS))) // LANES * LANES
+
+    def even_grid(self, factor: float) -> Grid:
+        """The first that the automatic step tries, made finer by a factor."""
+        elapsed = self.times[np.searchsorted(self.times, self.breaks[1:])] - self.breaks[0]
+        step = self.span / np.ceil(factor * max(FEWEST_AUTOMATIC_STEPS, self.span / self.longest) - 1e-9)
+        return self.grid_of(np.minimum(step, elapsed / _FEWEST_TO_AN_OUTPUT / factor), factor)
+
+    def grid_of(self, step: Array | float, factor: float = 1.0) -> Grid:
+        """With steps no longer than `step`, which shrink towards each pole in time."""
+        distances = self.forcing.pole_distance(self.breaks)
+        return Grid.of_step(
+            self.breaks, np.minimum(step, np.maximum(distances[1:], distances[:-1]) / (2 * _STEPS_TO_A_POLE * factor))
+        )
+
+    def coefficients(self, points: Array) -> Array:
+        """The drift and the diffusion's varying entries, just after the start."""
+        return self.system.coefficients(points, self._first_values(points))
+
+    @cached_property
+    def has_hazards(self) -> bool:
+        return not self.system.is_linear and bool(self._hazards.surfaces)
+
+    @cached_property
+    def _hazards(self) -> Hazards:
+        return find_hazards(self.scenario.probe, self.scenario.edges, self.span / FEWEST_AUTOMATIC_STEPS)
+
+    @cached_property
+    def _watch(self) -> Watch:
+        # A step that was given is judged only by what will be returned.
+        return Watch(self.scenario, shape=self.request.step is None or self.request.method.type == "mixture")
+
+    def _first_paths(self, stepper: Stepper) -> int:
+        usual = _PATHS_ON_A_GIVEN_STEP if self.request.step else _PATHS
+        affordable = max(_FIRST_SHARE * self.scenario.ensemble, _CHEAP_WORK / (stepper.cost * FEWEST_AUTOMATIC_STEPS))
+        return int(np.clip(affordable, LANES, usual)) // LANES * LANES if self.system.noises else LANES
+
+    def _first_values(self, points: Array) -> Array:
+        just_after = self.request.start_time + 1e-9 * (self.breaks[1] - self.breaks[0] if self.span else 0)
+        return self.system.values(just_after, points, np.full(points.shape[1], 1 / points.shape[1]))
+
+    def _scales(self) -> Array:
+        """A small size for each state in its own units, from its noise and its start, or else its drift."""
+        size, points = self.system.dimension, self.points(_PATHS)
+        amplitudes = self.system.program(self.system.amplitudes)(points, self._first_values(points))
+        reach = (amplitudes**2).mean(axis=1).reshape(len(self.system.states), -1).sum(axis=1)[:size] * self.span
+        scales = np.sqrt((points**2).mean(axis=1) / 400 + reach)
+        return np.where(scales > 0, scales, np.abs(self.coefficients(points)[:size]).mean(axis=1) * self.span)
