@@ -170,6 +170,8 @@ class Graph:
     def divide(self, a: Node, b: Node) -> Node:
         if b.rank == CONSTANT < a.rank and 1e-300 < abs(b.value) < 1e300:
             return a * (1 / b.value)
+        if b.op == "tan":  # The poles of the tangent are none of its reciprocal's.
+            return a * self._make("cos", *b.args) / self._make("sin", *b.args)
         factor, rest = self._split(a, a.rank)
         for size, value in ((b, rest), (rest, b)):
             if size.op == "abs" and size.args[0] is value:  # Written so, a jump would not be known for one.

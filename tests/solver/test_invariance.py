@@ -53,7 +53,8 @@ def swarm(a, b, clock):
 
 
 MODELS = {
-    "mixture": oscillator,
+    # Units of 1 drop out of the expressions, which can change the integrator that costs least.
+    "mixture": lambda *units: oscillator(*units, integrator="euler"),
     "tamed": lambda *units: oscillator(*units, integrator="tamed", method="samples", step=0.1 * units[2]),
     "implicit": lambda *units: oscillator(*units, integrator="implicit", method="samples"),
     "linear": spring,

@@ -1,17 +1,19 @@
 """Finds the places in the state where an equation is too steep for a step that suits it elsewhere."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.factors import pole_factors, root_factors
-from proxflow.expressions.graph import VARYING, Node, switch_test, uses, walk
+from proxflow.expressions.graph import VARYING, Node, degree, substitute, switch_test, uses, walk
 from proxflow.models.discontinuities import any_change, jumping_switches
+from proxflow.models.divisors import steep_divisors
 from proxflow.models.edges import Edge, Kind
 from proxflow.models.planes import Plane, planes_of
-from proxflow.models.probe import Probe
+from proxflow.models.probe import COUNT, Probe
 
 MOST_PARTS = 1024
 """Of a step, beside a feature that it cannot resolve. The bias is the root of that share: about 0.5%."""
@@ -21,7 +23,13 @@ _USUAL = 4
 """A drift or a noise up to this many times its size at the start is no sign of a pole."""
 _SIGMOIDS, _SHARP = ("tanh", "erf", "atan", "exp"), 0.5
 """Functions with one feature, and the change of their argument in a step from which on that is not resolved."""
+_SIGMOID_WIDTH = 2
+"""Of their argument, within which nearly all of the change lies."""
 _MOST_SURFACES = 256
+_FAR = 100
+"""Times the start, and again as many, at which the growth of a noise is read."""
+_ACROSS, _OVERSHOOT = (-40, -20, -1, 0, 1, 20, 40), 1.2
+"""Arguments at which a sigmoid is read, and how much longer than its rise the way through them may be."""
 
 
 class Surface(NamedTuple):
@@ -51,23 +59,49 @@ def find_hazards(probe: Probe, edges: Sequence[Edge], step: float) -> Hazards:
     """Poles, jumps in the noise, and smooth features that `step` would take a path across."""
     system = probe.system
     everything, (pushes, kicks) = [*system.drift, *system.amplitudes], probe.moves(probe.points, step)
-    # Most edges have a step of their own, which takes care of a divisor or a switch that is zero there.
+    # Most edges have a step of their own, which takes care of a switch that is zero there.
     kept = [edge.plane for edge in edges if edge.kind is not Kind.POLE]
+    radii, poles = [edge.plane for edge in edges if edge.kind is Kind.BESSEL], steep_divisors(probe, _MOST_SURFACES)
     switches = jumping_switches(probe, list(dict.fromkeys(system.amplitudes)), any_change)
     levels = {node: level for node in switches if (level := switch_test(node)) and not _lies_on(level, kept, probe)}
     surfaces = [Surface(level, parts=1, drifts=False) for level in levels.values()]
     surfaces += [Surface(edge.plane.distance(system.states), 0, _ABRUPT_PARTS, False) for edge in edges if edge.abrupt]
-    surfaces += [Surface(level) for level in pole_factors(everything) if not _lies_on(level, kept, probe)]
-    if arguments := [node.args[0] for node in walk(everything, VARYING) if node.op in _SIGMOIDS]:
-        before, after = np.hsplit(probe.function(arguments)(np.c_[probe.points, probe.points + pushes + kicks]), 2)
-        sharp = np.median(np.abs(after - before), axis=1) > _SHARP
-        surfaces += [Surface(level, width=1) for level, chosen in zip(arguments, sharp, strict=True) if chosen]
+    surfaces += [Surface(level) for level in poles if not _lies_on(level, radii, probe)]
+    if sigmoids := [node for node in walk(everything, VARYING) if node.op in _SIGMOIDS]:
+        arguments = probe.function([node.args[0] for node in sigmoids])
+        before, after = np.hsplit(arguments(np.c_[probe.points, probe.points + pushes + kicks]), 2)
+        sharp = list(compress(sigmoids, np.median(np.abs(after - before), axis=1) > _SHARP))[:_MOST_SURFACES]
+        surfaces += [Surface(node.args[0], _SIGMOID_WIDTH) for node in sharp if not _is_a_plain_step(node, probe)]
     field = system.uniform[2:]
     surfaces = [one for one in dict.fromkeys(surfaces) if one.level.rank == VARYING and not uses([one.level], field)]
     cusps = [level for level in pole_factors(system.drift) + root_factors(system.drift) if level.rank == VARYING]
     drifts = _USUAL * np.abs(pushes).mean(axis=1) / step + probe.scales / probe.span
     noises = _USUAL * np.sqrt((kicks**2).mean(axis=1) / step) + probe.scales / np.sqrt(probe.span)
     return Hazards(surfaces[:_MOST_SURFACES], list(levels), cusps[:_MOST_SURFACES], drifts, noises)
+
+
+def has_steepening_noise(probe: Probe) -> bool:
+    """Whether some noise grows faster than its own state, so that no one step suits all paths."""
+    system = probe.system
+    sizes = probe.function([system.graph.length(row) for row in system.diffusion])
+    for state in dict.fromkeys(system.varying_rows):
+        points = np.tile(probe.points, 2)
+        points[state] *= np.repeat([_FAR, _FAR**2], COUNT)
+        far, further = np.split(sizes(points)[state], 2)
+        if (further > 2 * _FAR * far).any():
+            return True
+    return False
+
+
+def _is_a_plain_step(sigmoid: Node, probe: Probe) -> bool:
+    """Whether it only takes the drift from one value to another. Like a jump, that shows on any grid."""
+    system, graph = probe.system, probe.system.graph
+    if degree(sigmoid.args, system.states) != 1 or uses(system.amplitudes, [sigmoid]):
+        return False
+    drift = [f for f in system.drift if uses([f], [sigmoid])]
+    rows = [f for level in _ACROSS for f in substitute(drift, {sigmoid: graph.apply(sigmoid.op, level)})]
+    values = probe.function(rows)(probe.points).reshape(len(_ACROSS), -1)
+    return bool((np.abs(np.diff(values, axis=0)).sum(axis=0) <= _OVERSHOOT * np.abs(values[-2] - values[1])).all())
 
 
 def _lies_on(level: Node, planes: list[Plane], probe: Probe) -> bool:

@@ -30,9 +30,11 @@ def across_interface(system: System, switch: Node, states: list[Node], step: Ste
     above = graph.zero.at_most(switch) if switch.op == "sign" else 1 - switch
     row, side = system.noise_across(normal), 2 * above - 1
     here = graph.length(row)
-    there = graph.length(substitute(row, {switch: -side if switch.op == "sign" else above}))
+    flipped = graph.symbol()
+    there = graph.length(substitute(row, {switch: flipped}))
     shift = (level + side * _BEYOND * here * step.h**0.5) / graph.dot(normal.values(), normal.values())
     (there,) = system.at([there], [x - shift * normal.get(i, 0) for i, x in enumerate(system.states)], step.t)
+    (there,) = substitute([there], {flipped: -side if switch.op == "sign" else above})
     # The drift acts first, and may itself carry the path across.
     (reached,), kick = system.at([level], states, step.t + step.h), graph.dot(row, step.increments(system))
     start = reached - kick
@@ -42,4 +44,7 @@ def across_interface(system: System, switch: Node, states: list[Node], step: Ste
     chance = touch_chance(start, end, own * own * step.h) * own / (own + other)
     target = side * abs(end) * graph.where(normal_cdf(step.spares[1]).below(chance), -other / own, graph.one)
     move = graph.finite((target - reached) / (here * here))
-    return [x + move * graph.dot(noises, row) for x, noises in zip(states, system.diffusion, strict=True)]
+    states = [x + move * graph.dot(noises, row) for x, noises in zip(states, system.diffusion, strict=True)]
+    (rounding,) = system.at([level], states, step.t + step.h)
+    shift = graph.where(abs(target).at_most(0), rounding / graph.dot(normal.values(), normal.values()), graph.zero)
+    return [x - graph.finite(shift) * normal.get(i, 0) for i, x in enumerate(states)]

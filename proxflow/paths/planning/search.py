@@ -42,6 +42,8 @@ class Lessons:
 
     overhead: float = 0.0
     """Of the paths' own steps, for each step of the grid."""
+    explicit_work: float = 0.0
+    """That a step which is not stable on stiff equations was seen to need at least."""
     leader: "Contender | None" = None
     """One whose bias was too small for a first pilot to see. No other on even steps would show more."""
 
@@ -67,7 +69,10 @@ class Contender:
         if leader not in (None, self) and self.offer is None and self._grid_for is not None:
             return np.inf
         overhead = self._lessons.overhead if self._overhead is None else self._overhead
-        return self.steps * (self._cost + overhead) / (_WORTH_A_TRIAL if self.offer else 1)
+        work = self.steps * (self._cost + overhead)
+        if self.offer:
+            return work / _WORTH_A_TRIAL
+        return work if INTEGRATORS[self.name].stiff else max(work, self._lessons.explicit_work)
 
     @property
     def stepper(self) -> Stepper:
@@ -87,6 +92,7 @@ class Contender:
             else:
                 self._judge(pilot, grid, pilot.compare(grid, self._shop.times))
         except BudgetError:
+            self._lessons.explicit_work = self._grid().steps * pilot.most_rounds * pilot.stepper.own_cost
             self._refine(_MOST_GROWTH, own=False)
         except PathError as failure:
             self._recover(failure)

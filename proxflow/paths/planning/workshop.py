@@ -11,7 +11,7 @@ from proxflow.models.system import System
 from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
-from proxflow.paths.local.hazards import Hazards, find_hazards
+from proxflow.paths.local.hazards import Hazards, find_hazards, has_steepening_noise
 from proxflow.paths.local.own_step import Care
 from proxflow.paths.planning.bias import Watch
 from proxflow.paths.planning.pilot import Pilot
@@ -91,7 +91,7 @@ class Workshop:
 
     @cached_property
     def has_hazards(self) -> bool:
-        return not self.system.is_linear and bool(self._hazards.surfaces)
+        return not self.system.is_linear and (bool(self._hazards.surfaces) or has_steepening_noise(self.scenario.probe))
 
     @cached_property
     def _hazards(self) -> Hazards:
