@@ -154,3 +154,28 @@ def test_a_pole_that_the_pilot_missed_throws_no_path_far():
     result = samples("1/x", 1, 0, 0, [1], initial=initial)
     assert not result.warnings
     assert result.points[0, -1, 0] < 5
+
+
+def test_the_automatic_step_watches_an_expectation():
+    """Noise adds its variance to the energy of a rotation, and a coarse step adds more."""
+    drift, asked = ["20*y", "-20*x"], {"energy": "x^2 + y^2"}
+    result = samples(drift, 0.05, [1, 0], 0, [1], "xy", expectations=asked, ensemble=100_000, integrator="heun")
+    energy = result.expectations["energy"]
+    assert energy.value[0] == pytest.approx(1.005, abs=energy.stderr[0] * (3 + 0.01 * 100_000**0.5))
+
+
+def test_a_given_step_with_good_statistics_does_not_warn():
+    drift, noise = ["0", "2*(0.04 - v)"], [["s*sqrt(v)", 0], ["-0.21*sqrt(v)", "0.214*sqrt(v)"]]
+    result = samples(drift, noise, [100, 0.04], 0, [1], "sv", step=1 / 80)
+    assert not result.warnings
+    assert result.mean[0, 0] == pytest.approx(100, abs=0.5)
+
+
+def test_planning_moves_progress_and_can_be_stopped():
+    def stop(share):
+        if share > 0:
+            raise InterruptedError(share)
+
+    with pytest.raises(InterruptedError) as caught:
+        propagate(sde("-x^3", 1, 1, 0, [1]), progress=stop)
+    assert any(entry.name == "make_plan" for entry in caught.traceback)
