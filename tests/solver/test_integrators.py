@@ -31,9 +31,7 @@ def test_order_without_noise(integrator, order):
     assert slope(errors) == pytest.approx(order, abs=0.15)
 
 
-@pytest.mark.parametrize(
-    ("integrator", "order"), [("euler", 1), ("tamed", 1), ("implicit", 1), ("heun", 2), ("srk", 2)]
-)
+@pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("tamed", 1), ("implicit", 1), ("heun", 2)])
 def test_weak_order_with_noise(integrator, order):
     """By the bias of the stationary variance of dx = −x dt + √2 dW, averaged along the history."""
     errors = []
@@ -41,6 +39,12 @@ def test_weak_order_with_noise(integrator, order):
         result = samples("-x", 2**0.5, 0, 1, [200], step=step, integrator=integrator, ensemble=25_000 * order**4)
         errors.append(result.history.covariance[10:].mean() - 1)
     assert slope(errors) == pytest.approx(order, abs=0.2)
+
+
+def test_srk_has_little_bias_at_a_long_step():
+    """On the same equation it is h³/6 − h²/12, where Euler's is about h/2."""
+    result = samples("-x", 2**0.5, 0, 1, [200], step=0.25, integrator="srk", ensemble=100_000)
+    assert result.history.covariance[10:].mean() == pytest.approx(1 - 0.0026, abs=0.001)
 
 
 @pytest.mark.parametrize("integrator", STOCHASTIC)
