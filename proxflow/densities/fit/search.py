@@ -46,7 +46,7 @@ def _try_the_shortest_lag(candidates: Candidates) -> None:
 def _try_every_direction(candidates: Candidates) -> None:
     best, lags = candidates.ranked()[0], candidates.lags
     cloud = lags[best.choice.level]
-    if len(cloud.directions) < cloud.frame.rank and (_is_rough(best) or _is_fed(lags, cloud.lag)):
+    if len(cloud.directions) < cloud.frame.rank and _is_fed(lags, cloud.lag):
         level, cells = min(best.choice.level + 1, len(lags) - 1), _usual_cells(candidates, cloud.frame.rank)
         _try(candidates, Choice(level, cells, wide=True), -_WIDE_HANDICAP)
 
