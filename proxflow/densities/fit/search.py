@@ -14,8 +14,6 @@ _BEND, _STEEP = 0.2, 0.015
 """The lag times the drift's curvature, or the noise's steepness, that was best across the benchmark's cases."""
 _WORTH_MORE_CELLS = 3e-4
 """The gain in score that pays for twice the cells. It is about what an error of 0.02 in the density costs."""
-_WIDE_HANDICAP = 3 * _WORTH_MORE_CELLS
-"""Cells in every direction begin at a guessed lag, so they may start this far behind."""
 _ROUGH = 0.06
 """A gap between the halves above which smoother cells are worth their cost."""
 _SOFT_COUNTS = (1, 4, 16, 64)
@@ -48,7 +46,7 @@ def _try_every_direction(candidates: Candidates) -> None:
     cloud = lags[best.choice.level]
     if len(cloud.directions) < cloud.frame.rank and _is_fed(lags, cloud.lag):
         level, cells = min(best.choice.level + 1, len(lags) - 1), _usual_cells(candidates, cloud.frame.rank)
-        _try(candidates, Choice(level, cells, wide=True), -_WIDE_HANDICAP)
+        _try(candidates, Choice(level, cells, wide=True), 0)
 
 
 def _try_more_cells(candidates: Candidates) -> None:
