@@ -7,9 +7,6 @@ from proxflow.kernels import elementary
 from proxflow.kernels.elementary import LOG2_E, exp2_single, f32
 from proxflow.kernels.jit import FUSED, LANES, REORDERED, aligned_rows, kernel
 
-DENSITY, COLUMNS, MOMENTS = range(3)
-"""How much a sweep gathers for each kernel: nothing, its mass, or its mass and first two moments."""
-
 
 def as_blocks(points: Array, weights: Array) -> tuple[Array, Array]:
     """d×n points as blocks×rows×LANES, and their weights as blocks×LANES. Padding is zero."""
@@ -101,44 +98,27 @@ def _general_terms(x: Array, factors: Array, peaks: Array, terms: Array, top: Ar
 
 
 @kernel(REORDERED, inline=True)
-def _gather(x: Array, terms: Array, shares: Array, means: Array, sums: Array, work: Array) -> None:
-    """Moments are taken about each kernel's own mean, which keeps the digits of a narrow one."""
-    size = means.shape[1] if sums.shape[1] > 1 else 0
+def _gather(terms: Array, shares: Array, sums: Array) -> None:
     for k in range(len(terms)):
         mass = f32(0)
         for n in range(LANES):
             mass += terms[k, n] * shares[n]
-        sums[k, 0] += mass
-        for i in range(size):
-            centre, first = f32(means[k, i]), f32(0)
-            for n in range(LANES):
-                work[i, n] = x[i, n] - centre
-                first += terms[k, n] * shares[n] * work[i, n]
-            sums[k, 1 + i] += first
-            for j in range(i + 1):
-                second = f32(0)
-                for n in range(LANES):
-                    second += terms[k, n] * shares[n] * work[i, n] * work[j, n]
-                sums[k, 1 + size + i * size + j] += second
+        sums[k] += mass
 
 
 @kernel(FUSED, allocates=True)
-def sweep(
-    blocks: Array, weights: Array, factors: Array, peaks: Array, means: Array, gather: int
-) -> tuple[Array, Array]:
-    """The log of the sum at each point, and what each kernel takes of the points' weights.
+def sweep(blocks: Array, weights: Array, factors: Array, peaks: Array, size: int, gather: bool) -> tuple[Array, Array]:
+    """The log of the sum at each point, and with `gather` what each kernel takes of the points' weights.
 
     `peaks` (float32) hold the kernels' own weights.
     """
-    size = means.shape[1]
-    logs = np.empty((len(blocks), LANES))
-    sums = np.zeros((len(peaks), 1 + size + size * size if gather == MOMENTS else 1))
+    logs, sums = np.empty((len(blocks), LANES)), np.zeros(len(peaks))
     terms, work, x = (
         aligned_rows(len(peaks), peaks),
-        aligned_rows(size + 3, peaks),
+        aligned_rows(3, peaks),
         aligned_rows(blocks.shape[1], peaks),
     )
-    top, total, partial = work[size], work[size + 1], work[size + 2]
+    top, total, partial = work[0], work[1], work[2]
     for block in range(len(blocks)):
         for row in range(len(x)):
             for n in range(LANES):
@@ -156,6 +136,6 @@ def sweep(
         for n in range(LANES):
             logs[block, n] = top[n] / LOG2_E + elementary.log(np.float64(max(total[n], f32(1))))
             total[n] = weights[block, n] / max(total[n], f32(1))
-        if gather != DENSITY:
-            _gather(x, terms, total, means, sums, work)
+        if gather:
+            _gather(terms, total, sums)
     return logs.ravel(), sums

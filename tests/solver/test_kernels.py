@@ -11,7 +11,7 @@ from proxflow.densities.fit.sums import Cloud, Components
 from proxflow.densities.stepwise.update import proximal_update
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import FUNCTIONS, Graph
-from proxflow.kernels import gaussian_sums, newton, noise, sigma_points
+from proxflow.kernels import newton, noise, sigma_points
 from proxflow.kernels.cells import split_cells
 from proxflow.kernels.coupling import Coupling
 from proxflow.kernels.jit import LANES
@@ -166,16 +166,10 @@ def test_gaussian_sums_match_scipy(size, rng):
     points[0] = 30
     terms = twins.kernel_logs(mixture, points)
     shares = special.softmax(terms, axis=0) * weights
-    offsets = points - mixture.means[:, None]
-    logs, sums = Components(mixture).sweep(
-        Cloud(points.T, weights), slice(None), np.log(mixture.weights), gaussian_sums.MOMENTS
-    )
+    logs, sums = Components(mixture).sweep(Cloud(points.T, weights), slice(None), np.log(mixture.weights), True)
     np.testing.assert_allclose(logs[:300], logsumexp(terms, axis=0), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(mixture.log_density(points), logsumexp(terms, axis=0), rtol=1e-10)
-    seconds = np.tril(np.einsum("kn,kni,knj->kij", shares, offsets, offsets)).reshape(7, -1)
-    np.testing.assert_allclose(
-        sums, np.c_[shares.sum(axis=1), np.einsum("kn,kni->ki", shares, offsets), seconds], atol=1e-5
-    )
+    np.testing.assert_allclose(sums, shares.sum(axis=1), atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [1, 3])

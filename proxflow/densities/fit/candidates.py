@@ -25,8 +25,6 @@ _STEP_SHARE = 0.15
 class Choice(NamedTuple):
     level: int
     cells: int
-    soft: bool = False
-    """Whether the cells are refined by expectation-maximisation."""
     wide: bool = False
     """Whether cells are split along every direction, and not only those that seem to need it."""
 
@@ -87,5 +85,5 @@ class Candidates:
 
     def _cells_of(self, cloud: LaggedCloud, half: Array, directions: Array, choice: Choice) -> Mixture:
         white, weights = cloud.white.take(half, axis=1), self.lags.paths.weights[half]
-        cells = make_cells(white, weights, directions, choice.cells, choice.soft)
+        cells = make_cells(white, weights, directions, choice.cells)
         return cells.mapped(cloud.frame.colour, cloud.frame.mean)

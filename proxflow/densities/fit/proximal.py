@@ -12,7 +12,6 @@ from proxflow.densities.fit.candidates import Candidate
 from proxflow.densities.fit.sums import Cloud, Components
 from proxflow.densities.fit.validation import Validation
 from proxflow.densities.scaling import Scaling, scale
-from proxflow.kernels.gaussian_sums import COLUMNS
 from proxflow.laws.gaussians import Mixture
 
 GENTLE, FIRM = (0.15, 1), (0.85, 15)
@@ -40,7 +39,7 @@ def proximal_update(kernels: Components, cloud: Cloud, r: float, sweeps: int, ru
     parts = [slice(first, first + share) for first in range(0, blocks, share)]
 
     def sweep(log_z: Array) -> Array:
-        taken = sum(run.map(lambda part: kernels.sweep(cloud, part, log_z, COLUMNS)[1][:, 0], parts))
+        taken = sum(run.map(lambda part: kernels.sweep(cloud, part, log_z, True)[1], parts))
         # A trace of the prior keeps a kernel that no path came near from vanishing.
         return np.log(taken + 1e-3 * prior.weights + 1e-300) - log_z
 

@@ -14,10 +14,6 @@ _BEND, _STEEP = 0.2, 0.015
 """The lag times the drift's curvature, or the noise's steepness, that was best across the benchmark's cases."""
 _WORTH_MORE_CELLS = 3e-4
 """The gain in score that pays for twice the cells. It is about what an error of 0.02 in the density costs."""
-_ROUGH = 0.06
-"""A gap between the halves above which smoother cells are worth their cost."""
-_SOFT_COUNTS = (1, 4, 16, 64)
-"""Soft cells overlap, so few of them do the work of many hard ones."""
 _FED = 0.05
 """Standard deviations that must flow over a lag from the unsplit directions into the split ones, to matter."""
 _CELLS, _CELLS_PER_DIRECTION, _MOST_USUAL_CELLS, _USUAL_PATHS = 10, 4, 256, 20_000
@@ -29,7 +25,7 @@ def search(candidates: Candidates) -> list[Candidate]:
     lags = candidates.lags
     level = 1 + int(np.argmin(np.abs(np.log(lags.durations[1:] / natural_lag(lags)))))
     _climb(candidates, Choice(level, _usual_cells(candidates, len(lags[level].directions))))
-    for attempt in (_try_the_shortest_lag, _try_every_direction, _try_more_cells, _try_soft_cells):
+    for attempt in (_try_the_shortest_lag, _try_every_direction, _try_more_cells):
         attempt(candidates)
     return candidates.ranked()
 
@@ -53,13 +49,6 @@ def _try_more_cells(candidates: Candidates) -> None:
     while 2 * (choice := candidates.ranked()[0].choice).cells <= _most_cells(candidates):
         if not _try(candidates, choice._replace(cells=2 * choice.cells), _WORTH_MORE_CELLS):
             break
-
-
-def _try_soft_cells(candidates: Candidates) -> None:
-    if _is_rough(best := candidates.ranked()[0]):
-        soft = best.choice._replace(soft=True, level=max(best.choice.level - 1, 0))
-        tried = [candidates.attempt(soft._replace(cells=count)) for count in _SOFT_COUNTS if count <= soft.cells]
-        _climb(candidates, max(tried, key=_score).choice)
 
 
 def combine(candidates: Candidates, ranked: list[Candidate]) -> Mixture:
@@ -122,8 +111,3 @@ def _try(candidates: Candidates, choice: Choice, margin: float) -> bool:
 
 def _score(candidate: Candidate) -> float:
     return candidate.score.value
-
-
-def _is_rough(candidate: Candidate) -> bool:
-    score = candidate.score
-    return score.value == -np.inf or np.abs(np.diff(score.probed, axis=0)).mean() > _ROUGH

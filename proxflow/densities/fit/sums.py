@@ -15,7 +15,6 @@ class Cloud:
     def __init__(self, points: Array, weights: Array) -> None:
         self.weights = weights / weights.sum()
         self.blocks, self.block_weights = gaussian_sums.as_blocks(points, self.weights)
-        self.effective_size = float(1 / (self.weights @ self.weights))
 
 
 class Components:
@@ -35,11 +34,11 @@ class Components:
         """At the cloud's points, or at the first `most` of them."""
         count = min(len(cloud.weights), most or len(cloud.weights))
         blocks = slice(-(-count // LANES))
-        return self.sweep(cloud, blocks, np.log(self.mixture.weights), gaussian_sums.DENSITY)[0][:count]
+        return self.sweep(cloud, blocks, np.log(self.mixture.weights), False)[0][:count]
 
-    def sweep(self, cloud: Cloud, blocks: slice, log_weights: Array, gather: int) -> tuple[Array, Array]:
+    def sweep(self, cloud: Cloud, blocks: slice, log_weights: Array, gather: bool) -> tuple[Array, Array]:
         peaks = (self._peaks + LOG2_E * log_weights).astype(np.float32)
-        means = np.ascontiguousarray(self.mixture.means)
+        size = self.mixture.means.shape[1]
         return gaussian_sums.sweep(
-            cloud.blocks[blocks], cloud.block_weights[blocks], self._factors, peaks, means, gather
+            cloud.blocks[blocks], cloud.block_weights[blocks], self._factors, peaks, size, gather
         )
