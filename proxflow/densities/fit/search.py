@@ -16,8 +16,8 @@ _WORTH_MORE_CELLS = 3e-4
 """The gain in score that pays for twice the cells. It is about what an error of 0.02 in the density costs."""
 _FED = 0.05
 """Standard deviations that must flow over a lag from the unsplit directions into the split ones, to matter."""
-_CELLS, _CELLS_PER_DIRECTION, _MOST_USUAL_CELLS, _USUAL_PATHS = 10, 4, 256, 20_000
-"""The first guess is 10·4^directions cells for 20,000 paths, which is near the best on the benchmark's cases."""
+_CELLS, _CELLS_PER_DIRECTION, _MOST_USUAL_CELLS = 10, 4, 256
+"""The first guess is 10·4^directions cells, which is near the best on the benchmark's cases."""
 
 
 def search(candidates: Candidates) -> list[Candidate]:
@@ -77,7 +77,6 @@ def _is_fed(lags: Lags, lag: float) -> bool:
 
 def _usual_cells(candidates: Candidates, directions: int) -> int:
     wanted = min(_CELLS * _CELLS_PER_DIRECTION**directions, _MOST_USUAL_CELLS)
-    wanted *= (candidates.lags.effective_size / _USUAL_PATHS) ** 0.25
     return int(max(2, min(wanted, _most_cells(candidates))))
 
 
