@@ -33,7 +33,7 @@ def search(candidates: Candidates) -> list[Candidate]:
 def _try_the_shortest_lag(candidates: Candidates) -> None:
     """Kernels can all be wrong alike, as when they straddle a jump in the drift, which leaves no slope to climb."""
     best = candidates.ranked()[0]
-    if _score(best) > -np.inf and candidates.lags.misfit(best.mixture):
+    if _score(best) == -np.inf or candidates.lags.misfit(best.mixture):
         _climb(candidates, best.choice._replace(level=1))
 
 
@@ -92,12 +92,9 @@ def _climb(candidates: Candidates, choice: Choice) -> None:
             level for level in (choice.level, choice.level - 1, choice.level + 1) if 0 <= level < len(candidates.lags)
         ]
         best = max((candidates.attempt(choice._replace(level=level)) for level in levels), key=_score)
-        if _score(best) == -np.inf and choice.level > 1:
-            choice = choice._replace(level=choice.level - 2)
-        elif best.choice == choice:
+        if best.choice == choice or _score(best) == -np.inf:
             return
-        else:
-            choice = best.choice
+        choice = best.choice
 
 
 def _try(candidates: Candidates, choice: Choice, margin: float) -> bool:
