@@ -12,8 +12,6 @@ PROBED_DIRECTIONS = 6
 _KEPT_VARIANCE = 0.5
 _ERROR_PER_GAP = 0.6
 """Two halves differ by √2 times the error of one, and their blend has less error than either."""
-_LEAST_BIAS, _MOST_PER_NOISE = 0.01, 1.5
-"""At the best lag, bias and noise are of a size, so the gap between its own halves bounds its error."""
 _LARGEST_GAP = 10
 """Of log densities at one point, so that one stray path cannot make up the mean."""
 _GRAINS = 32
@@ -31,9 +29,7 @@ def sampled_error(ranked: list[Candidate]) -> float:
     best, usable = ranked[0], [one for one in ranked[1:] if one.score.value > -np.inf]
     other = next((one for one in usable if one.choice.level != best.choice.level), best)
     gap = _ERROR_PER_GAP * _mean_gap(best.score.probed, other.score.probed[::-1])
-    gap *= 1 + min(gap, 1)  # Poor fits are poor in like ways, so their gap understates the error.
-    # A neighbour that is plainly worse says how bad it is itself, and not how bad the best is.
-    return min(gap, _LEAST_BIAS + _MOST_PER_NOISE * _mean_gap(*best.score.probed)) if len(best.halves) == 2 else gap
+    return gap * (1 + min(gap, 1))  # Poor fits are poor in like ways, so their gap understates the error.
 
 
 def carried_error(candidates: Candidates, candidate: Candidate) -> float:
