@@ -44,10 +44,9 @@ def carried_error(candidates: Candidates, candidate: Candidate) -> float:
 
     whole, directions = finished(halfway), lags[0].directions[:PROBED_DIRECTIONS] @ lags.frame.whiten
     gaps = [_mean_gap(whole, finished(_cut_in_three(halfway, direction))) for direction in directions]
-    resolution = _mean_gap(whole, candidate.score.probed[0])
     # The directions that were not probed are taken to be like those that were.
     unprobed = np.sqrt(max(len(lags[0].directions) / PROBED_DIRECTIONS, 1))
-    return float(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps) + resolution + lags.misfit(candidate.mixture))
+    return float(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps) + lags.misfit(candidate.mixture))
 
 
 def grain_error(candidates: Candidates, start: Mixture, mixture: Mixture) -> float:
