@@ -29,8 +29,6 @@ _MOST_CARRIED = 2**24
 """Of kernels times d³, which is what a step of them costs."""
 _FEWEST_COMPONENTS = 12
 """Two cells in each half of each blended lag."""
-_ERROR_PER_BIAS = 0.7
-"""A mean or a variance that is off by b spreads moves a Gaussian's log density by 0.8b or 0.5b on average."""
 _WHOLE_CELLS, _WHOLE_DIRECTIONS = 256, 3
 """For the initial law. They can fill every direction only where there are few."""
 _PLAINLY_BEHIND = 4
@@ -60,7 +58,7 @@ class Fitter:
         ranked = search(candidates)
         if ranked[0].score.value == -np.inf:
             return None
-        error = float(np.hypot(sampled_error(ranked), _ERROR_PER_BIAS * step_bias))
+        error = float(np.hypot(sampled_error(ranked), step_bias))
         if carried := self._carried_whole(candidates, ranked[0], error):
             return carried
         prior = Components(combine(candidates, ranked))
