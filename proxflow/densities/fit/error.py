@@ -44,7 +44,7 @@ def carried_error(candidates: Candidates, candidate: Candidate) -> float:
     gaps = [_mean_gap(whole, finished(_cut_in_three(halfway, direction))) for direction in directions]
     # The directions that were not probed are taken to be like those that were.
     unprobed = np.sqrt(max(len(lags[0].directions) / PROBED_DIRECTIONS, 1))
-    return float(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps) + lags.misfit(candidate.mixture))
+    return float(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps))
 
 
 def grain_error(candidates: Candidates, start: Mixture, mixture: Mixture) -> float:
