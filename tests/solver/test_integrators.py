@@ -42,9 +42,11 @@ def test_weak_order_with_noise(integrator, order):
 
 
 def test_srk_has_little_bias_at_a_long_step():
-    """On the same equation it is h³/6 − h²/12, where Euler's is about h/2."""
+    """On the same equation a step keeps exp(−h) of a state and 1 − h/2 + h²/6 of its kick. Euler's bias is 14%."""
+    stationary = 2 * 0.25 * (1 - 0.25 / 2 + 0.25**2 / 6) ** 2 / -np.expm1(-2 * 0.25)
+    assert stationary == pytest.approx(1, abs=0.004)
     result = samples("-x", 2**0.5, 0, 1, [200], step=0.25, integrator="srk", ensemble=100_000)
-    assert result.history.covariance[10:].mean() == pytest.approx(1 - 0.0026, abs=0.001)
+    assert result.history.covariance[10:].mean() == pytest.approx(stationary, abs=0.001)
 
 
 @pytest.mark.parametrize("integrator", STOCHASTIC)
