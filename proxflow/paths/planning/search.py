@@ -72,7 +72,8 @@ class Contender:
         work = self.steps * (self._cost + overhead)
         if self.offer:
             return work / _WORTH_A_TRIAL
-        return work if INTEGRATORS[self.name].stiff else max(work, self._lessons.explicit_work)
+        stable = INTEGRATORS[self.name].stiff or INTEGRATORS[self.name].exact_noise
+        return work if stable else max(work, self._lessons.explicit_work)
 
     @property
     def stepper(self) -> Stepper:
