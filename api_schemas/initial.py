@@ -9,6 +9,7 @@ from api_schemas.base import (
     FIRST_ERROR,
     Input,
     Matrix,
+    Name,
     NonNegative,
     Number,
     Row,
@@ -27,6 +28,13 @@ Covariance = Annotated[
     choose(nesting, "one variance, a list of variances or a matrix"),
 ]
 Weights = Annotated[list[NonNegative], Field(min_length=1), FIRST_ERROR]
+Fired = Annotated[
+    Annotated[list[Name], FIRST_ERROR] | None,
+    Field(
+        max_length=1000,
+        description="Events with `at` that have already acted on this law, and so do not fire at the start time.",
+    ),
+]
 
 
 def _floored(logs: Any) -> Any:
@@ -68,6 +76,7 @@ class GaussianMixtureLaw(Input):
     weights: Weights = Field(description="One for each component, on any scale.")
     means: Matrix = Field(description="One row for each component.")
     covariances: Annotated[list[Covariance], FIRST_ERROR] = Field(description="One for each component.")
+    fired: Fired = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -90,6 +99,10 @@ class ParticleLaw(Input):
     log_weights: Annotated[Row, BeforeValidator(_floored)] | None = Field(
         None, description="In place of `weights`, on any offset."
     )
+    stopped: Annotated[list[bool], FIRST_ERROR] | None = Field(
+        None, description="For each particle, whether it has stopped already and stays where it is."
+    )
+    fired: Fired = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -97,6 +110,8 @@ class ParticleLaw(Input):
             raise invalid("Give weights or log_weights, not both.", "log_weights")
         if self.weights is not None:
             _check_weights(self.weights, len(self.points), "point")
+        if self.stopped is not None:
+            check_length(self.stopped, len(self.points), "point", "stopped")
         if self.log_weights is not None:
             check_length(self.log_weights, len(self.points), "point", "log_weights")
             if max(self.log_weights) <= -1e300:

@@ -13,6 +13,11 @@ class Limits(BaseModel):
         150_000, description="Operations in a model's expressions together, once differentiated."
     )
     max_times: PositiveInt = Field(1_000, description="Output times.")
+    max_events: PositiveInt = Field(256, description="Events in a model, and draws in all of them.")
+    max_event_times: PositiveInt = Field(10_000, description="Times under `at`, in all events together.")
+    max_firings: PositiveInt = Field(
+        1_000_000, le=10**7, description="Jumps and resets of one path, of which a tenth may come in one burst."
+    )
     max_ensemble: PositiveInt = Field(10_000_000, description="Paths.")
     max_stepwise_particles: PositiveInt = Field(20_000, description="Particles for the `stepwise` method.")
     max_work: PositiveFloat = Field(1e12, description="Paths times steps times states.")

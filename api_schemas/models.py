@@ -24,6 +24,7 @@ from api_schemas.base import (
     nesting,
     tag,
 )
+from api_schemas.events import Boundary, Event, check_names
 
 Parameters = Annotated[dict[Name, Number], FIRST_ERROR, Field(description="Named constants for the expressions.")]
 Beta = Annotated[Positive, Field(description="Inverse temperature β.")]
@@ -44,7 +45,25 @@ def _check_unique(**fields: list[str] | dict[str, float]) -> None:
             seen.add(name)
 
 
-class GradientModel(Input):
+class _Model(Input):
+    """What every type of model takes."""
+
+    boundaries: Annotated[dict[Name, Boundary], FIRST_ERROR] | None = Field(None, description="Walls, by state.")
+    events: Annotated[dict[Name, Event], FIRST_ERROR] | None = Field(
+        None, description="Things that can happen to a path, by name. Those that fire together act in this order."
+    )
+
+    @property
+    def state_names(self) -> list[str]:
+        raise NotImplementedError
+
+    @model_validator(mode="after")
+    def _check_rules(self) -> Self:
+        check_names(self.boundaries or {}, self.events or {}, self.state_names, getattr(self, "parameters", ()))
+        return self
+
+
+class GradientModel(_Model):
     """dx = −∇(ψ + ρ∗φ) dt + √(2/β) dW"""
 
     type: Literal["gradient"]
@@ -66,7 +85,7 @@ class GradientModel(Input):
         return self
 
 
-class LinearModel(Input):
+class LinearModel(_Model):
     """dx = Ax dt + B dW"""
 
     type: Literal["linear"]
@@ -87,7 +106,7 @@ class LinearModel(Input):
         return self
 
 
-class LangevinModel(Input):
+class LangevinModel(_Model):
     """dq = p dt, dp = −(∇V + γ∇U) dt + √(2γ/β) dW. The state is all positions, then all velocities."""
 
     type: Literal["langevin"]
@@ -112,7 +131,7 @@ class LangevinModel(Input):
         return self
 
 
-class SdeModel(Input):
+class SdeModel(_Model):
     """dx = f(x,t) dt + g(x,t) dW"""
 
     type: Literal["sde"]

@@ -7,7 +7,7 @@ from pydantic import Field
 from api_schemas.base import Input, Matrix, Number, Output
 
 ResultFormat = Literal["json", "npz", "csv"]
-PlotKind = Literal["cloud", "marginals", "moments", "timings"]
+PlotKind = Literal["cloud", "marginals", "moments", "timings", "events"]
 
 
 class DensityQuery(Input):

@@ -42,6 +42,24 @@ class EstimateBody(Output):
     stderr: list[float]
 
 
+class CurveBody(Output):
+    """The chance that an event has happened, at up to 200 instants."""
+
+    times: list[float]
+    probability: list[float]
+
+
+class EventBody(Output):
+    """What became of one event."""
+
+    probability: list[float] = Field(description="T. That it has happened by each time.")
+    probability_stderr: list[float]
+    count: list[float] = Field(description="T. The mean number of firings.")
+    count_stderr: list[float]
+    first_time: list[float | None] = Field(description="N. For each returned path; null if never.")
+    curve: CurveBody
+
+
 class HistoryBody(Output):
     """Moments at up to 200 instants, for plots."""
 
@@ -57,8 +75,8 @@ class ResultBody(Output):
     times: list[float] = Field(description="T output times.")
     points: list[list[list[float]]] = Field(description="T×N×d. Row i is the same path at every time.")
     weights: list[list[float]] = Field(description="T×N probability masses, which sum to 1 at each time.")
-    log_density: list[list[float] | None] = Field(
-        description="T×N. Log of the normalised density at each point; null at a time with no density."
+    log_density: list[list[float | None] | None] = Field(
+        description="T×N. Log of the density at each point; null at a time with no density, and at a stopped point."
     )
     density_error: list[float | None] = Field(
         description="T. Estimated mean absolute error of `log_density`; null where there is no estimate."
@@ -70,6 +88,9 @@ class ResultBody(Output):
     quantiles: list[list[list[float]]] | None = Field(None, description="T×levels×d, if asked for.")
     quantile_stderr: list[list[list[float]]] | None = Field(None, description="T×levels×d, if asked for.")
     expectations: dict[str, EstimateBody] | None = Field(None, description="By name, if asked for.")
+    events: dict[str, EventBody] | None = Field(None, description="By name, if the model has any.")
+    survival: list[float] | None = Field(None, description="T. The mass that has not stopped, if there are events.")
+    stopped: list[list[bool]] | None = Field(None, description="T×N. Which paths have stopped, if there are events.")
     history: HistoryBody
     settings: Settings
     timings: Timings

@@ -10,12 +10,12 @@ from proxflow.laws.marginals import Marginal
 from proxflow.outputs.formats.csv import CsvTable, write_csv
 from proxflow.outputs.formats.json import write_json
 from proxflow.outputs.formats.npz import read_npz, write_npz
-from proxflow.outputs.solution import Estimate, Solution
+from proxflow.outputs.solution import Curve, Estimate, EventRecord, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["CsvTable", "Estimate", "History", "Marginal", "Mixture", "Result"]
+__all__ = ["CsvTable", "Curve", "Estimate", "EventRecord", "History", "Marginal", "Mixture", "Result"]
 
 
 class Result(Solution):
@@ -32,7 +32,7 @@ class Result(Solution):
         return write_csv(self, table)
 
     def plot(self, kind: PlotKind = "cloud") -> "Figure":
-        """A Matplotlib figure of the `cloud`, the `marginals`, the `moments` or the `timings`."""
+        """A Matplotlib figure of the `cloud`, the `marginals`, the `moments`, the `events` or the `timings`."""
         from proxflow.plots import figure
 
         return figure(self, kind)

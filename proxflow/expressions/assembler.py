@@ -26,10 +26,12 @@ class Assembler:
         self._rank = rank
         self._first_free = self.size = len(inputs) + reserved
         self.scalars: dict[Node, int] = {}
+        self._tables: list[float] = []
 
     def write(self, results: Mapping[int, Node]) -> Array:
         """A tape that leaves each node in the given register, which may be an input's."""
         steps = self._select(list(results.values()))
+        self._tables = next((node.graph.tables for node in steps if node.op == "lookup"), self._tables)
         last_use = {operand: index for index, (_, operands) in enumerate(steps.values()) for operand in operands}
         last_use |= dict.fromkeys(results.values(), len(steps))
         busy_until = {register: last_use.get(node, -1) for node, register in self._inputs.items()}
@@ -52,8 +54,8 @@ class Assembler:
         return np.array([line + [0] * (tape.WIDTH - len(line)) for line in code], np.uint32).reshape(-1, tape.WIDTH)
 
     def constants(self) -> Array:
-        """The scalars' values, with zeros for those that are not constant."""
-        return np.array([node.value for node in self.scalars], float)
+        """The scalars' values, with zeros for those that are not constant, and then any tables, backwards."""
+        return np.array([*(node.value for node in self.scalars), *self._tables[::-1]], float)
 
     def _select(self, roots: list[Node]) -> dict[Node, _Instruction]:
         """The instruction for each node that needs a register, in the order of execution."""

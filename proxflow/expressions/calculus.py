@@ -34,7 +34,7 @@ def jacobian(outputs: Sequence[Node], symbols: Sequence[Node]) -> list[list[Node
     found: dict[Node, dict[Node, Node]] = {symbol: {symbol: zero.graph.one} for symbol in symbols}
     for node in walk(outputs, UNIFORM):
         parts = [found.get(arg, {}) for arg in node.args]
-        if not any(parts) or node.op in (*JUMPS, "isnan"):
+        if not any(parts) or node.op in (*JUMPS, "isnan", "floor"):
             continue
         if node.op == "add":
             short, long = sorted(parts, key=len)

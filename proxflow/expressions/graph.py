@@ -33,6 +33,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in FUN
     "less_equal": np.less_equal,
     "equal": np.equal,
     "isnan": np.isnan,
+    "floor": np.floor,
 }
 
 
@@ -90,6 +91,8 @@ class Graph:
     def __init__(self, budget: int = 10**7) -> None:
         self.budget, self.size = budget, 0
         self._known: dict[Any, Node] = {}
+        self.tables: list[float] = []
+        """All that `lookup` reads, end to end."""
         self.zero, self.one = self.wrap(0), self.wrap(1)
         self.time = self.symbol(UNIFORM)
         # Jumps in time are read at the middle of a step, so that a step which ends on one does not see it.
@@ -138,6 +141,21 @@ class Graph:
     def finite(self, value: Node) -> Node:
         """Zero in place of what is infinite or not a number."""
         return self.where(self.apply("isnan", value + -value), self.zero, value)
+
+    def either(self, *flags: Node) -> Node:
+        """The largest of values that are never negative."""
+        return self.greatest(*([flag for flag in dict.fromkeys(flags) if flag is not self.zero] or [self.zero]))
+
+    def lookup(self, values: Sequence[float], place: Node) -> Node:
+        """`values` interpolated at a place from 0 to their last index."""
+        first = len(self.tables)
+        self.tables += [*values, values[-1]]
+        return self._make("lookup", place + first)
+
+    def wrapped(self, value: Node, lower: float, upper: float) -> Node:
+        """In [lower, upper), give or take whole periods."""
+        turns = self.apply("floor", (value - lower) / (upper - lower))
+        return self.least(self.greatest(value - turns * (upper - lower), lower), math.nextafter(upper, lower))
 
     def least(self, *values: Node | float) -> Node:
         return reduce(partial(self.apply, "min"), map(self.wrap, values))

@@ -13,9 +13,9 @@ CLOCKS = 4
 """Registers for a lane's own time, its own step, and the middle and size of the grid's step."""
 LARGEST_STATE = 1e150
 """Its square must be finite too."""
-FINE, NOT_FINITE, STALLED, OVER_BUDGET = range(4)
+FINE, NOT_FINITE, STALLED, OVER_BUDGET, FAULT = range(5)
 """How a task ended."""
-ENDING, STEP, PATH, TIME, ROUNDS, SUBSTEPS, DIVIDED, STATES = range(8)
+ENDING, CAUSE, STEP, PATH, TIME, ROUNDS, SUBSTEPS, DIVIDED, STATES = range(9)
 """Places in a task's log: its failure if any, counts of its own steps, and the failed path before and after."""
 
 
@@ -31,17 +31,25 @@ class Machine(NamedTuple):
     shared: Tapes
     """The step that all lanes take together. If `careful`, it flags a lane for which that is no good."""
     own: Tapes
-    """The step that a lane takes by its own clocks. It flags a lane that must try a shorter one."""
+    """The step that a lane takes by its own clocks. It flags a lane that must try a shorter one.
+
+    A negative flag is a fault, and gives its cause.
+    """
     pace: Array
     """Leaves in the flag the longest step that a lane should take."""
     careful: bool
     rows: int
     noises: int
+    """Channels: normal numbers, then an exponential number for each row of `leans`."""
     unknowns: int
     registers: int
     constants: Array
     slots: Array
     """The scalars that change from step to step."""
+    leans: Array
+    """Unit vectors over the normal numbers. An exponential says how far the step's bridge strays along its own."""
+    shortens: bool
+    """Whether `own` may end a step early. It then leaves in their registers the size and the normals that it used."""
 
 
 class Noise(NamedTuple):
@@ -89,6 +97,42 @@ def fill_noise(r: Array, first: int, count: int, source: Noise, step: int, block
                 common = np.float64(normals[0]) if source.shared else 0.0
                 for k in range(LANES):
                     r[row, k] = scale * normals[k] + (r[row, k] if part else common)
+
+
+@kernel()
+def _merge_exponentials(
+    merged: Array, lean: Array, channel: int, source: Noise, step: int, block: int, scratch: Array
+) -> None:
+    """A bridge to w that peaks at m has the number 2m(m − w). The whole step peaks where its highest part does."""
+    words, drawn, move, end = scratch[0].view(np.uint32), scratch[1], scratch[2], scratch[3]
+    for k in range(LANES):
+        merged[k] = end[k] = 0
+    for part in range(source.merged * step, source.merged * (step + 1)):
+        for k in range(LANES):
+            move[k] = 0
+        for normal in range(len(lean)):
+            if lean[normal]:
+                noise.draw(source.key, part, normal, block, words, drawn)
+                for k in range(LANES):
+                    move[k] += lean[normal] * drawn[k]
+        noise.draw_exponentials(source.key, part, channel, block, words, drawn)
+        for k in range(LANES):
+            merged[k] = max(merged[k], end[k] + (move[k] + np.sqrt(move[k] * move[k] + 2 * drawn[k])) / 2)
+            end[k] += move[k]
+    for k in range(LANES):
+        merged[k] = abs(2 * merged[k] * (merged[k] - end[k]) / source.merged)
+
+
+@kernel()
+def fill_channels(r: Array, first: int, machine: Machine, source: Noise, step: int, block: int, scratch: Array) -> None:
+    normals = machine.noises - len(machine.leans)
+    fill_noise(r, first, normals, source, step, block, scratch)
+    for channel in range(normals, machine.noises):
+        row = r[first + channel]
+        if source.merged == 1:
+            noise.draw_exponentials(source.key, step, channel, block, scratch[0].view(np.uint32), row)
+        else:
+            _merge_exponentials(row, machine.leans[channel - normals], channel, source, step, block, scratch)
 
 
 @kernel(inline=True)

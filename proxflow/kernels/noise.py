@@ -1,4 +1,4 @@
-"""Standard normal noise as a pure function of key, step, channel and path.
+"""Random numbers as a pure function of key, step, channel and path.
 
 With no state to carry, any block of paths can be run on any thread, or run again, with the same result.
 Bits come from SplitMix64, and Box-Muller in float32 makes two normals of each word. None passes 6.8.
@@ -10,7 +10,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.kernels.elementary import f32, horner
-from proxflow.kernels.jit import FUSED, LANES, bits_of_single, kernel, single_of_bits
+from proxflow.kernels.jit import FUSED, LANES, bits_of_double, bits_of_single, double_of_bits, kernel, single_of_bits
 
 u64 = np.uint64
 _PAIRS = LANES // 2
@@ -28,27 +28,47 @@ def _mix(z: np.uint64) -> np.uint64:
 
 
 @kernel(FUSED, inline=True)
-def _radius(word: np.uint32) -> np.float32:
-    """√(−2 log u) for the uniform number u that `word` stands for."""
+def _squared_radius(word: np.uint32) -> np.float32:
+    """−2 log u for the uniform number u that `word` stands for."""
     bits = bits_of_single((f32(word) + f32(0.5)) * f32(2.0**-32))
     n = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # Leaves a mantissa between √½ and √2.
     mantissa = single_of_bits(np.int32(bits - (n << 23)))
     s = (mantissa - f32(1)) / (mantissa + f32(1))
-    return np.sqrt(abs(s * horner(_LOG, s * s) - f32(2 * math.log(2)) * f32(n)))
+    return abs(s * horner(_LOG, s * s) - f32(2 * math.log(2)) * f32(n))
 
 
 @kernel(FUSED, inline=True)
-def draw(key: np.uint64, step: int, channel: int, block: int, words: Array, normals: Array) -> None:
-    """Fills `normals` for one block. `words` (uint32) is scratch space."""
+def _fill_words(key: np.uint64, step: int, channel: int, block: int, words: Array) -> None:
     stream = _mix(_mix(key + u64(step) * _GOLDEN) + u64(channel) * _GOLDEN) + u64(block * _PAIRS) * _GOLDEN
     for pair in range(_PAIRS):
         word = _mix(stream + u64(pair) * _GOLDEN)
         words[pair] = np.uint32(word >> u64(32))
         words[_PAIRS + pair] = np.uint32(word)
+
+
+@kernel(FUSED, inline=True)
+def draw(key: np.uint64, step: int, channel: int, block: int, words: Array, normals: Array) -> None:
+    """Fills `normals` for one block. `words` (uint32) is scratch space."""
+    _fill_words(key, step, channel, block, words)
     for pair in range(_PAIRS):
-        radius, turn = _radius(words[pair]), np.int32(words[_PAIRS + pair])
+        radius, turn = np.sqrt(_squared_radius(words[pair])), np.int32(words[_PAIRS + pair])
         # The angle covers half of the circle, and the lowest bit picks the half.
         angle = f32(turn) * f32(math.pi / 2**32)
         radius = -radius if turn & 1 else radius
         normals[pair] = radius * horner(_COS, angle * angle)
         normals[_PAIRS + pair] = radius * angle * horner(_SIN, angle * angle)
+
+
+@kernel(FUSED)
+def draw_exponentials(key: np.uint64, step: int, channel: int, block: int, words: Array, numbers: Array) -> None:
+    """The same for numbers with the standard exponential law."""
+    _fill_words(key, step, channel, block, words)
+    for k in range(LANES):
+        numbers[k] = f32(0.5) * _squared_radius(words[k])
+
+
+@kernel(inline=True)
+def uniform(seed: float, counter: float) -> float:
+    """In (0, 1), from the bits of any number and a whole number under 2^52."""
+    word = _mix(u64(bits_of_double(seed)) + u64(bits_of_double(counter + 2.0**52)) * _GOLDEN)
+    return double_of_bits(np.int64(word >> u64(12) | u64(0x3FF << 52))) - (1 - 2.0**-53)

@@ -58,7 +58,7 @@ def _walk(
     while step < len(steps.records):
         for index in range(len(machine.slots)):
             scalars[machine.slots[index]] = steps.values[index, step]
-        m.fill_noise(r, rows + 1, machine.noises, source, steps.first + step, block, scratch)
+        m.fill_channels(r, rows + 1, machine, source, steps.first + step, block, scratch)
         for row in range(rows if checked else 0):
             copy_row(r[row], before[row])
         m.take_step(machine, machine.shared, r, scalars)
@@ -94,7 +94,7 @@ def advance(
 ) -> None:
     """Moves a range of blocks of `state`, up to the first that fails."""
     rows, size, r = machine.rows, steps.trace.shape[1], aligned_rows(machine.registers, state)
-    work = (r, aligned_rows(rows, state), aligned_rows(2, np.empty(0, np.float32)), machine.constants.copy())
+    work = (r, aligned_rows(rows, state), aligned_rows(4, np.empty(0, np.float32)), machine.constants.copy())
     tally, lanes = (weights, aligned_rows(size, state), moments), substeps.make_lanes(machine, size)
     for block in range(*blocks):
         # What is not finite stays so. Only a block that ends badly is run again, checking every step.

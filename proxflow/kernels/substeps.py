@@ -82,16 +82,29 @@ def _choose_sizes(lanes: Lanes, r: Array, flag: int, clock: int) -> int:
 
 @kernel()
 def _draw_bridge(
-    lanes: Lanes, r: Array, flag: int, clock: int, source: Noise, counter: int, block: int, scratch: Array
+    lanes: Lanes, r: Array, machine: Machine, source: Noise, counter: int, block: int, scratch: Array
 ) -> None:
     """`rest` is in units of √left. The normal number for a share q of it is √q rest + √(1 − q) fresh."""
+    flag, clock = machine.rows, machine.rows + 1 + machine.noises
     words, fresh, left, sizes = scratch[0].view(np.uint32), scratch[1], lanes.left, r[clock + 1]
-    for channel in range(len(lanes.rest)):
+    for channel in range(machine.noises - len(machine.leans)):
         noise.draw(source.key ^ _BRIDGE_KEY, counter, channel, block, words, fresh)
         normals, rest = r[flag + 1 + channel], lanes.rest[channel]
         for k in range(LANES):
             share = sizes[k] / left[k]
             normals[k] = np.sqrt(share) * rest[k] + np.sqrt(1 - share) * source.scale * fresh[k]
+
+
+@kernel()
+def _renew_exponentials(
+    lanes: Lanes, flags: Array, count: int, source: Noise, counter: int, block: int, scratch: Array
+) -> None:
+    """Each serves one step of any size. A lane that finishes the grid's step then gets that of the next."""
+    for channel in range(len(lanes.rest) - count, len(lanes.rest)):
+        rest, fresh = lanes.rest[channel], scratch[1]
+        noise.draw_exponentials(source.key ^ _BRIDGE_KEY, counter, channel, block, scratch[0].view(np.uint32), fresh)
+        for k in range(LANES):
+            rest[k] = fresh[k] if flags[k] == 0 else rest[k]
 
 
 @kernel(inline=True)
@@ -100,16 +113,16 @@ def _flag_what_is_not_finite(r: Array, rows: int) -> None:
     for row in range(rows):
         values = r[row]
         for k in range(LANES):
-            flags[k] = flags[k] if abs(values[k]) < m.LARGEST_STATE else 1.0
+            flags[k] = flags[k] if (abs(values[k]) < m.LARGEST_STATE) | (flags[k] < 0) else 1.0
 
 
 @kernel()
 def _failed_lane(lanes: Lanes, r: Array, flag: int, clock: int, count: int) -> int:
-    """The first whose steps have shrunk to nothing, or −1."""
+    """The first that has a fault or whose steps have shrunk to nothing, or −1."""
     step, shrink, flags, sizes, wholes, first = lanes.step, lanes.shrink, r[flag], r[clock + 1], r[clock + 3], LANES
     for k in range(LANES):
         failed = (sizes[k] < _STALL * wholes[k]) | ((flags[k] != 0) & (shrink[k] < _MOST_SHRINKING))
-        first = min(first, k if failed & (step[k] < np.uint64(count)) else LANES)
+        first = min(first, k if (failed | (flags[k] < 0)) & (step[k] < np.uint64(count)) else LANES)
     return first if first < LANES else -1
 
 
@@ -130,10 +143,10 @@ def _take_back(lanes: Lanes, r: Array, before: Array, flag: int, count: int) -> 
 
 
 @kernel()
-def _move_within(lanes: Lanes, r: Array, flag: int, clock: int) -> None:
+def _move_within(lanes: Lanes, r: Array, flag: int, clock: int, bridged: int) -> None:
     """For the lanes that stopped short of the end of their step. It flags those too."""
     left, flags, times, sizes, middles, wholes = lanes.left, r[flag], r[clock], r[clock + 1], r[clock + 2], r[clock + 3]
-    for channel in range(len(lanes.rest)):
+    for channel in range(bridged):
         rest, normals = lanes.rest[channel], r[flag + 1 + channel]
         for k in range(LANES):
             share = sizes[k] / left[k]
@@ -185,9 +198,10 @@ def follow(
     """Takes `count` steps from step `first` of the stretch. Returns whether every lane got through them."""
     r, before, scratch, scalars = work
     flag, clock = machine.rows, machine.rows + 1 + machine.noises
+    bridged = machine.noises - len(machine.leans)
     for step in range(count):
         number = steps.first + first + step
-        m.fill_noise(lanes.normals, step * machine.noises, machine.noises, source, number, block, scratch)
+        m.fill_channels(lanes.normals, step * machine.noises, machine, source, number, block, scratch)
     for k in range(LANES):
         lanes.listed[k], lanes.step[k], lanes.shrink[k] = k, 0, 1.0
     _enter(lanes, r, clock, steps, first, LANES)
@@ -196,10 +210,9 @@ def follow(
         tape.run(machine.pace, r, scalars)
         short = _choose_sizes(lanes, r, flag, clock)
         if short:
-            _draw_bridge(lanes, r, flag, clock, source, counter, block, scratch)
-        else:
-            for channel in range(machine.noises):
-                copy_row(lanes.rest[channel], r[flag + 1 + channel])
+            _draw_bridge(lanes, r, machine, source, counter, block, scratch)
+        for channel in range(bridged if short else 0, machine.noises):
+            copy_row(lanes.rest[channel], r[flag + 1 + channel])
         for row in range(flag):
             copy_row(r[row], before[row])
         m.take_step(machine, machine.own, r, scalars)
@@ -207,19 +220,26 @@ def follow(
         counter, log[m.ROUNDS] = counter + 1, log[m.ROUNDS] + 1
         k = _failed_lane(lanes, r, flag, clock, count)
         if k >= 0 or log[m.ROUNDS] > steps.most_rounds:
-            ending = m.STALLED if r[clock + 1, k] < _STALL * r[clock + 3, k] else m.NOT_FINITE
-            if k < 0:
-                ending, k = m.OVER_BUDGET, _slowest(lanes)
+            ending, k = (_ending(r, flag, clock, k), k) if k >= 0 else (m.OVER_BUDGET, _slowest(lanes))
+            log[m.CAUSE] = -r[flag, k]
             m.log_failure(log, ending, first + np.int64(lanes.step[k]), block * LANES + k, r[clock, k], before, r)
             return False
         log[m.SUBSTEPS] += _take_back(lanes, r, before, flag, count)
-        if short:
-            _move_within(lanes, r, flag, clock)
+        if short or machine.shortens:
+            _renew_exponentials(lanes, r[flag], len(machine.leans), source, counter, block, scratch)
+            _move_within(lanes, r, flag, clock, bridged)
         arrived, going = _arrive(lanes, r, flag, clock, count, log)
         _enter(lanes, r, clock, steps, first, going)
         moving -= arrived - going
     log[m.SUBSTEPS] -= count * LANES
     return True
+
+
+@kernel()
+def _ending(r: Array, flag: int, clock: int, k: int) -> int:
+    if r[flag, k] < 0:
+        return m.FAULT
+    return m.STALLED if r[clock + 1, k] < _STALL * r[clock + 3, k] else m.NOT_FINITE
 
 
 @kernel()

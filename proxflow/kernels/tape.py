@@ -9,23 +9,25 @@ import math
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels import elementary
+from proxflow.kernels import elementary, noise
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.vectors import multiply_add
 
 OPCODES = (
     *("add", "multiply", "scale", "shift", "scale_add", "scale_shift", "multiply_add"),
     *("scale_add_twice", "scale_multiply_add", "copy", "fill"),
-    *("divide", "sqrt", "abs", "sign", "min", "max", "less", "less_equal", "equal", "where", "isnan"),
+    *("divide", "sqrt", "abs", "sign", "min", "max", "less", "less_equal", "equal", "where", "isnan", "floor"),
+    *("uniform", "lookup"),
     *("exp", "log", "tanh", "erfc", "sin", "cos", "power"),
     *("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "erf", "atan2"),
 )
 ADD, MULTIPLY, SCALE, SHIFT, SCALE_ADD, SCALE_SHIFT, MULTIPLY_ADD = range(7)
 SCALE_ADD_TWICE, SCALE_MULTIPLY_ADD, COPY, FILL = range(7, 11)
-DIVIDE, SQRT, ABS, SIGN, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ISNAN = range(11, 22)
-EXP, LOG, TANH, ERFC, SIN, COS, POWER = range(22, 29)
-TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(29, 40)
-COSTS = np.repeat([1, 3, 2, 10, 150], np.diff([0, DIVIDE, ABS, EXP, TAN, len(OPCODES)]))
+DIVIDE, SQRT, ABS, SIGN, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ISNAN, FLOOR = range(11, 23)
+UNIFORM, LOOKUP = range(23, 25)
+EXP, LOG, TANH, ERFC, SIN, COS, POWER = range(25, 32)
+TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(32, 43)
+COSTS = np.repeat([1, 3, 2, 10, 150], np.diff([0, DIVIDE, ABS, UNIFORM, TAN, len(OPCODES)]))
 """Roughly, of each operation beside an addition."""
 WIDTH = 7
 """Of an instruction."""
@@ -60,9 +62,22 @@ def _selection(op: int, r: Array, o: int, a: int, b: int, c: int) -> None:
         for k in range(LANES):
             x, y, z = r[a, k], r[b, k], r[c, k]
             r[o, k] = z if x == 0 else (y if x == x else x)
-    else:
+    elif op == ISNAN:
         for k in range(LANES):
             r[o, k] = 0.0 if r[a, k] == r[a, k] else 1.0
+    else:
+        for k in range(LANES):
+            r[o, k] = np.floor(r[a, k])
+
+
+@kernel(inline=True)
+def _look_up(r: Array, o: int, a: int, scalars: Array) -> None:
+    """Interpolates in the tables, which run backwards from the end of the scalars."""
+    last = len(scalars) - 1
+    for k in range(LANES):
+        place = min(r[a, k], last - 1) if r[a, k] > 0 else 0.0
+        low, high = scalars[np.uint64(last - int(place))], scalars[np.uint64(last - 1 - int(place))]
+        r[o, k] = low + (r[a, k] - int(place)) * (high - low)
 
 
 @kernel(inline=True)
@@ -149,8 +164,13 @@ def run(code: Array, r: Array, scalars: Array) -> None:
             multiply_add(r, o, None, a, None)
         elif op == FILL:
             multiply_add(r, o, None, scalars[a], None)
-        elif op <= ISNAN:
+        elif op <= FLOOR:
             _selection(op, r, o, a, b, c)
+        elif op == UNIFORM:
+            for k in range(LANES):
+                r[o, k] = noise.uniform(r[a, k], r[b, k])
+        elif op == LOOKUP:
+            _look_up(r, o, a, scalars)
         elif op <= POWER:
             _transcendental(op, r, o, a, b)
         else:

@@ -40,12 +40,17 @@ class GaussianStart:
     def ensemble(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
         return self.sample(count, generator), np.full(count, 1 / count)
 
+    def stopped_among(self, count: int) -> Array | None:
+        return None
+
 
 @dataclass(eq=False)
 class ParticleStart:
     points: Array
     """n×d"""
     weights: Array
+    stopped: Array | None = None
+    """Which have stopped already, if any has."""
     density = None
 
     def moments(self) -> tuple[Array, Array]:
@@ -66,6 +71,10 @@ class ParticleStart:
         copies = count // len(self.points)
         return np.tile(self.points.T, copies), np.tile(self.weights / copies, copies)
 
+    def stopped_among(self, count: int) -> Array | None:
+        """Of an `ensemble`."""
+        return None if self.stopped is None else np.tile(self.stopped, count // len(self.points))
+
 
 Start = GaussianStart | ParticleStart
 
@@ -83,7 +92,9 @@ def read_start(law: InitialLaw) -> Start:
         weights = np.ones(len(law.points)) if law.weights is None else np.array(law.weights)
         if law.log_weights is not None:
             weights = np.exp(np.array(law.log_weights) - max(law.log_weights))
-        start = ParticleStart(np.array(law.points), _normalised(weights))
+        start = ParticleStart(
+            np.array(law.points), _normalised(weights), np.array(law.stopped) if any(law.stopped or ()) else None
+        )
     else:
         raise RequestError.at(
             "A `job` law needs the service that holds the job. In process, use `result.as_initial()`.",

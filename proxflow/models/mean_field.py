@@ -126,7 +126,7 @@ class GroupField(MeanField):
 
 
 def build_mean_field(interaction: Node, states: list[Node]) -> MeanField:
-    _check_even(interaction, states)
+    check_even(interaction, states)
     derivatives = _derivatives(interaction, states) if degree([interaction], states) <= 8 else None
     if derivatives is None:
         return GroupField(interaction, states)
@@ -150,7 +150,7 @@ def _derivatives(polynomial: Node, states: list[Node]) -> dict[tuple[int, ...], 
     return found
 
 
-def _check_even(interaction: Node, states: list[Node]) -> None:
+def check_even(interaction: Node, states: list[Node]) -> None:
     """Compares φ(v) with φ(−v) on scales from 1e-12 to 1e12, since the units are the user's."""
     generator, table = np.random.default_rng(0), Table([*states, interaction.graph.time], [interaction])
     offsets = generator.standard_normal((len(states), 256)) * np.logspace(-12, 12, 256)

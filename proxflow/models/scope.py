@@ -17,19 +17,26 @@ class Scope:
         self._values = {name: self.graph.wrap(value) for name, value in parameters.items()}
         self._values |= zip(names, self.states, strict=True)
         self._read: dict[str, Node] = {}
+        self.periods: dict[int, tuple[float, float]] = {}
+        """The range of each periodic state."""
 
-    def read(self, expression: str | float, *place: str | int) -> Node:
-        """The node for the entry at `place` in the request."""
+    def read(self, expression: str | float, *place: str | int, local: Mapping[str, Node] | None = None) -> Node:
+        """The node for the entry at `place` in the request, which may also use the `local` names."""
         if not isinstance(expression, str):
             return self.graph.wrap(expression)
         if len(expression) > (limit := self._limits.max_expression_length):
             raise LimitError.at(f"Has {len(expression):,} characters, and the limit is {limit:,}.", *place)
+        if local:
+            return self._parse(expression, {**local, **self._values}, place)
         if expression not in self._read:
-            # Text that folds to a constant makes no nodes, but takes as long to read.
-            self.graph.spend(len(expression) // 3)
-            try:
-                self._read[expression] = parse(expression, self.graph, self._values, self._limits.max_expression_depth)
-            except ExpressionError as error:
-                kind = LimitError if isinstance(error, TooDeepError) else RequestError
-                raise kind.at(str(error), *place) from None
+            self._read[expression] = self._parse(expression, self._values, place)
         return self._read[expression]
+
+    def _parse(self, text: str, names: Mapping[str, Node], place: tuple[str | int, ...]) -> Node:
+        # Text that folds to a constant makes no nodes, but takes as long to read.
+        self.graph.spend(len(text) // 3)
+        try:
+            return parse(text, self.graph, names, self._limits.max_expression_depth)
+        except ExpressionError as error:
+            kind = LimitError if isinstance(error, TooDeepError) else RequestError
+            raise kind.at(str(error), *place) from None

@@ -8,7 +8,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Program
-from proxflow.expressions.calculus import jacobian
+from proxflow.expressions.calculus import gradient, jacobian
 from proxflow.expressions.graph import (
     JUMPS,
     UNIFORM,
@@ -21,6 +21,7 @@ from proxflow.expressions.graph import (
     uses,
 )
 from proxflow.models.mean_field import MeanField
+from proxflow.models.rules import Rules
 
 
 @dataclass(eq=False)
@@ -38,11 +39,12 @@ class System:
     parts: dict[str, Node] = field(default_factory=dict)
     """The potentials that the model was built from."""
     stratonovich: bool = False
+    rules: Rules = field(default_factory=Rules)
 
     def __post_init__(self) -> None:
-        self.drift = self._read_jumps_at_middle(self.drift)
+        self.drift = read_switches_at_middle(self.drift)
         used = [column for column in zip(*self.diffusion, strict=True) if not all(g.is_number(0) for g in column)]
-        columns = [self._read_jumps_at_middle(column) for column in used]
+        columns = [read_switches_at_middle(column) for column in used]
         self.diffusion = [[column[row] for column in columns] for row in range(len(self.states))]
 
     @property
@@ -67,6 +69,11 @@ class System:
         """The symbols that all paths share: the time, the middle of the step, and the mean field's."""
         return [self.graph.time, self.graph.middle, *(self.mean_field.symbols if self.mean_field else ())]
 
+    @property
+    def is_random(self) -> bool:
+        """Whether two paths from one point can differ, in their states or their events."""
+        return bool(self.noises) or self.rules.is_random
+
     @cached_property
     def has_additive_noise(self) -> bool:
         return all(entry.rank < VARYING for entry in self.amplitudes)
@@ -74,6 +81,10 @@ class System:
     @cached_property
     def is_linear(self) -> bool:
         """Whether Gaussian laws stay Gaussian."""
+        return self.has_linear_equation and not self.rules.alters
+
+    @cached_property
+    def has_linear_equation(self) -> bool:
         simple_field = self.mean_field is None or self.mean_field.is_linear
         return simple_field and self.has_additive_noise and degree(self.drift, self.states) <= 1
 
@@ -123,6 +134,19 @@ class System:
         columns = zip(*((rows or self.diffusion)[state] for state in weights), strict=True)
         return [self.graph.dot(weights.values(), column) for column in columns]
 
+    def noise_on(self, value: Node) -> list[Node]:
+        """What each noise adds to a function of the states."""
+        return self.noise_across(self.slopes_of(value))
+
+    def slopes_of(self, value: Node) -> dict[int, Node]:
+        """Those that are not zero, by state."""
+        return {i: slope for i, slope in enumerate(gradient(value, self.states)) if not slope.is_number(0)}
+
+    def observer(self, outputs: Sequence[Node]) -> Program:
+        """Like `program`, with a further row for each event: 1 where it has happened."""
+        happened = [event.happened for event in self.rules.events]
+        return Program([*self.states[: self.dimension], *happened], self.uniform, outputs)
+
     def with_integral(self, rate: Node) -> "System":
         """This system with one more state, which starts at zero and grows at `rate`."""
         return replace(
@@ -132,15 +156,17 @@ class System:
             diffusion=[*self.diffusion, [self.graph.zero] * self.noises],
         )
 
-    def _read_jumps_at_middle(self, nodes: Sequence[Node]) -> list[Node]:
-        graph = self.graph
 
-        def move(node: Node) -> Node:
-            if node.op in JUMPS and node.rank == UNIFORM:
-                return substitute([node], {graph.time: graph.middle})[0]
-            return node
+def read_switches_at_middle(nodes: Sequence[Node]) -> list[Node]:
+    """With each comparison of time alone read at the middle of the step."""
+    graph = nodes[0].graph
 
-        return rewrite(nodes, move) if uses(nodes, [graph.time]) else list(nodes)
+    def move(node: Node) -> Node:
+        if node.op in JUMPS and node.rank == UNIFORM:
+            return substitute([node], {graph.time: graph.middle})[0]
+        return node
+
+    return rewrite(nodes, move) if uses(nodes, [graph.time]) else list(nodes)
 
 
 def diagonal(entries: Sequence[Node]) -> list[list[Node]]:

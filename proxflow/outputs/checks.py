@@ -3,11 +3,13 @@
 import numpy as np
 
 from api_schemas.result import Notice
+from proxflow.common.arrays import Array
 from proxflow.models.discontinuities import any_change
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.scenario import Scenario
 
 _NEGATIVE_ROOT_SHARE = 0.001
+_MOVED_SHARE = 0.001
 _FIELD_ERROR = 0.05
 _DENSITY_ERROR = 0.3
 _VARIANCE_ERROR = 0.1
@@ -22,6 +24,21 @@ def jump_ignored(scenario: Scenario) -> Notice | None:
                 "paths do not feel the jump. If they should, replace it with a smooth step such as tanh(x/width).",
             )
     return None
+
+
+def start_moved(scenario: Scenario, paths: Ensemble, drawn: Array) -> Notice | None:
+    """`drawn` holds the paths' starts, as the initial law gave them."""
+    system, rules, stopped = scenario.system, scenario.system.rules, scenario.start.stopped_among(len(paths.weights))
+    gaps = [wall.gap(system.states).below(0) for wall in rules.mirrors]
+    gaps += [event.level.holds(event.level.gap) for event in rules.events if event.is_wall and event.level]
+    beyond = system.program([system.graph.either(*gaps)])(drawn, paths.values())[0]
+    if (share := paths.weights @ (beyond if stopped is None else beyond * ~stopped)) <= _MOVED_SHARE:
+        return None
+    return Notice(
+        code="start_moved",
+        message=f"{share:.1%} of the initial law lies beyond a wall. A reflecting wall has folded it back, and an "
+        "absorbing one has stopped it at once. If that is not meant, move or narrow the initial law.",
+    )
 
 
 def negative_root(share: float) -> Notice | None:

@@ -1,5 +1,6 @@
 """Gathers what each output time yields into a `Solution`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,13 @@ from api_schemas.result import Notice, Settings, Timings
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Account, Density, Simulation
 from proxflow.laws.history import History
+from proxflow.laws.region import Region
 from proxflow.outputs import checks
+from proxflow.outputs.events import EventLog
 from proxflow.outputs.solution import Estimate, Solution
 from proxflow.outputs.statistics import Statistics, Summary
+from proxflow.paths.planning.plan import draw_start
+from proxflow.paths.regions import region_of
 
 
 class Report:
@@ -21,7 +26,19 @@ class Report:
         self._summaries: list[Summary] = []
         self._densities: list[Density] = []
         self._warnings: dict[str, Notice] = {}
+        self._events, self._regions = EventLog(self._paths, self._scenario.particles), list[Region | None]()
         self._warn(*self._plan.warnings, checks.jump_ignored(self._scenario))
+        self._first_moments = self._scenario.start.moments()
+        self._starts_as_given = not self._paths.system.rules.alters or self._read_start()
+
+    def _read_start(self) -> bool:
+        """Whether the walls and events have left the initial law as it was."""
+        paths, drawn = self._paths, draw_start(self._scenario)[0]
+        self._warn(checks.start_moved(self._scenario, paths, drawn))
+        if not paths.system.rules.periods and np.array_equal(drawn, paths.points):
+            return True
+        self._first_moments = paths.region.moments(paths.points, paths.weights)[:2]
+        return False
 
     def add(self, density: Density) -> None:
         """Records the time that the paths have reached."""
@@ -29,7 +46,10 @@ class Report:
         with self._run.clock("paths"):
             summary = self._statistics.summarise(self._paths)
             self._warn(checks.coarse_mean_field(self._paths), checks.edge_crossed(self._scenario, self._paths))
-        exact = density.moments if self._paths.index else self._scenario.start.moments()
+            if self._paths.system.rules:
+                self._events.add(partial(self._statistics.stderr, paths=self._paths))
+            self._regions.append(region_of(self._paths))
+        exact = density.moments if self._paths.index else self._first_moments if self._starts_as_given else None
         if exact is not None:
             summary.mean, summary.covariance = exact
             summary.mean_stderr = np.zeros_like(summary.mean)
@@ -38,6 +58,8 @@ class Report:
         self._warn(checks.inaccurate_density(density.error, self._paths.time))
         self._summaries.append(summary)
         self._densities.append(density)
+        if density.log_density is not None and self._paths.system.rules.stops:
+            density.log_density[~self._paths.tally.moving[: self._scenario.particles]] = np.nan
 
     def solution(self, account: Account) -> Solution:
         scenario, request, densities = self._scenario, self._scenario.request, self._densities
@@ -65,6 +87,8 @@ class Report:
             quantiles=self._stack("quantiles") if asked else None,
             quantile_stderr=self._stack("quantile_stderr") if asked else None,
             expectations={name: Estimate(*estimates[:, k].T.copy()) for k, name in enumerate(scenario.expectations)},
+            regions=self._regions if any(self._regions) else None,
+            **self._events.fields(),
             timings=self._timings(),
         )
 
@@ -72,7 +96,7 @@ class Report:
         return np.array([getattr(summary, name) for summary in self._summaries])
 
     def _history(self, account: Account) -> History:
-        later, (mean, covariance) = account.history or self._paths.history(), self._scenario.start.moments()
+        later, (mean, covariance) = account.history or self._paths.history(), self._first_moments
         return History(
             np.r_[self._scenario.request.start_time, later.times],
             np.concatenate([mean[None], later.mean]),
@@ -109,7 +133,10 @@ class Report:
         }
         if edges := plan.stepper.care.edges:
             found["edges"] = "; ".join(edge.plane.describe(self._scenario.system.names) for edge in edges)
-        if self._paths.system.negative_root is not None:
+        system = self._paths.system
+        if recrossed := [event.name for event in system.rules.events if system.rules.recrosses(event, system.states)]:
+            found["counted_by_step"] = recrossed
+        if system.negative_root is not None:
             found["negative_root_share"] = self._negative_root_share()
             self._warn(checks.negative_root(found["negative_root_share"]))
         names = dict.fromkeys(name for density in self._densities for name in density.notes)

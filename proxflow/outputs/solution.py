@@ -11,9 +11,12 @@ from api_schemas.result import Notice, Settings, Timings
 from proxflow.common.arrays import Array
 from proxflow.common.fields import Fields
 from proxflow.errors import RequestError, UnavailableError
+from proxflow.laws.calibration import calibrated
+from proxflow.laws.confined import Confined
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
-from proxflow.laws.marginals import Marginal, marginal_of, smooth_quantiles
+from proxflow.laws.marginals import Marginal, smooth_quantiles
+from proxflow.laws.region import Region
 
 
 @dataclass(eq=False)
@@ -22,6 +25,28 @@ class Estimate(Fields):
 
     value: Array
     stderr: Array
+
+
+@dataclass(eq=False)
+class Curve(Fields):
+    """The chance that an event has happened, at up to 200 instants."""
+
+    times: Array
+    probability: Array
+
+
+@dataclass(eq=False)
+class EventRecord(Fields):
+    """What became of one event. `first_time` is for each returned path, and the rest for each output time."""
+
+    probability: Array
+    probability_stderr: Array
+    count: Array
+    count_stderr: Array
+    first_time: Array
+    curve: Curve
+    due: Array
+    """Whether the output time is one of the event's own, so that a job which starts there must not fire it again."""
 
 
 @dataclass(eq=False, repr=False)
@@ -50,6 +75,11 @@ class Solution(Fields):
     quantiles: Array | None = None
     quantile_stderr: Array | None = None
     expectations: dict[str, Estimate] = field(default_factory=dict)
+    events: dict[str, EventRecord] = field(default_factory=dict)
+    survival: Array | None = None
+    stopped: Array | None = None
+    regions: list[Region | None] | None = None
+    """The walls at each time. The density is then the mixture with its images in them, times `survival`."""
 
     def __repr__(self) -> str:
         times, particles, _ = self.points.shape
@@ -73,34 +103,58 @@ class Solution(Fields):
 
     def log_density_at(self, points: ArrayLike, time: float | None = None) -> Array:
         """The log density at any n×d points."""
-        mixture = self.mixtures[self.time_index(time)]
-        if mixture is None:
+        index = self.time_index(time)
+        if (mixture := self.mixtures[index]) is None:
             raise UnavailableError(
                 "No density function was fitted at this time. That takes the `mixture` method, "
                 "an equation with noise, and a law that has a density."
             )
-        return mixture.log_density(self._read_points(points))
+        return Confined(mixture, self.region_at(index), self._moving(index)).log_density(self._read_points(points))
 
     def marginal(self, state: str, time: float | None = None) -> Marginal:
-        """The density and distribution function of one state, on a grid."""
+        """The density and distribution function of one state, on a grid. Stopped paths are left out."""
         if state not in self.states:
             raise RequestError.at(f"'{shorten(state)}' is not a state.{suggest(state, self.states)}", "state")
         index, column = self.time_index(time), self.states.index(state)
-        mixture, knots = self.mixtures[index], self.marginal_knots[index, column]
+        mixture, knots, region = self.mixtures[index], self.marginal_knots[index, column], self.region_at(index)
         if mixture is not None:
-            return marginal_of(mixture.marginal(column))
+            return Confined(mixture, region, self._moving(index)).marginal(column)
+        if np.isnan(knots[0]):
+            raise UnavailableError("Every path has stopped by this time.")
         if knots[0] == knots[-1]:
             raise UnavailableError(f"'{state}' has no spread at this time: it is {float(knots[0])!r}.")
-        return marginal_of(smooth_quantiles(knots, self.diagnostics["effective_ensemble"]))
+        kernels = smooth_quantiles(knots, max(self.diagnostics["effective_ensemble"] * self._moving(index), 1))
+        return Confined(kernels, region.of_state(column), self._moving(index)).marginal(0)
 
     def as_initial(self, time: float | None = None) -> dict[str, Any]:
         """The law at an output time, as the `initial` of a request that starts then."""
         index = self.time_index(time)
-        mixture = self.mixtures[index]
-        if mixture is None:
-            points, weights = self.points[index].tolist(), self.weights[index].tolist()
-            return {"type": "particles", "points": points, "weights": weights}
-        return {"type": "gaussian_mixture"} | {name: part.tolist() for name, part in vars(mixture).items()}
+        mixture, region = self.mixtures[index], self.region_at(index)
+        fired = [name for name, event in self.events.items() if event.due[index]]
+        marks: dict[str, Any] = {"fired": fired} if fired else {}
+        if self._moving(index) < 1 and self.stopped is not None:
+            marks["stopped"] = self.stopped[index].tolist()
+        # Gaussians know of no wall, except that a periodic range wraps them again.
+        walled = "stopped" in marks or len(region.walled) > len(region.periodic)
+        if mixture is None or walled:
+            weights = self._calibrated_weights(index) if walled else self.weights[index]
+            return {"type": "particles", "points": self.points[index].tolist(), "weights": weights.tolist()} | marks
+        return {"type": "gaussian_mixture"} | {name: part.tolist() for name, part in vars(mixture).items()} | marks
+
+    def region_at(self, index: int) -> Region:
+        """The walls at the output time with this index."""
+        return (self.regions[index] if self.regions else None) or Region.open(len(self.states))
+
+    def _moving(self, index: int) -> float:
+        return 1.0 if self.survival is None else float(self.survival[index])
+
+    def _calibrated_weights(self, index: int) -> Array:
+        """With these the returned points have the whole ensemble's survival, means and variances."""
+        offsets, region = self.points[index].T - self.mean[index, :, None], self.region_at(index)
+        plain = [state for state in np.flatnonzero(self.std[index]) if state not in region.periodic]
+        scores = offsets[plain] / self.std[index, plain, None]
+        stopped = [] if self.stopped is None else [self.stopped[index] - (1 - self._moving(index))]
+        return calibrated(self.weights[index], np.vstack([*stopped, scores, scores**2 - 1]))
 
     def _read_points(self, points: ArrayLike) -> Array:
         dimension = len(self.states)

@@ -1,6 +1,6 @@
 """Statistics of the whole ensemble at one time, with the standard errors of the simulation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +9,13 @@ from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.errors import SolveError
 from proxflow.expressions.calculus import gradient, jacobian
-from proxflow.laws.gaussians import cloud_moments
 from proxflow.laws.initial import ParticleStart
 from proxflow.laws.marginals import KNOT_LEVELS
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.scenario import Scenario
+
+_LEAST_LENGTH = 0.4
+"""Of the mean on the unit circle, times √paths. It gives the mean of an even law the error of a random angle."""
 
 
 @dataclass
@@ -34,18 +36,19 @@ class Statistics:
     def __init__(self, scenario: Scenario, weights: Array, run: Run) -> None:
         self._scenario, self._weights, self._run = scenario, weights, run
         self._levels = np.array(scenario.request.quantiles or [])
-        self._programs = {name: scenario.system.program([node]) for name, node in scenario.expectations.items()}
+        self._programs = {name: scenario.system.observer([node]) for name, node in scenario.expectations.items()}
         self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
         self.effective_size = float(1 / (weights @ weights))
 
     def summarise(self, paths: Ensemble) -> Summary:
-        points = paths.points
-        mean, covariance = cloud_moments(points, self._weights)
+        mean, covariance, points = paths.region.moments(paths.points, self._weights)
         found = np.array(self._run.map(lambda row: self._quantiles(row, paths), list(points), points.size > 2**14))
         quantiles, errors, knots = np.split(found, [len(self._levels), 2 * len(self._levels)], axis=1)
-        stderr = np.array([self._stderr(row - centre, paths) for row, centre in zip(points, mean, strict=True)])
+        if not (moving := paths.tally.moving).all():
+            knots = _knots(points[:, moving], self._weights[moving])
+        stderr = np.array([self.stderr(row, paths) for row in self._influences(points, mean, paths)])
         return Summary(
-            points[:, : self._scenario.particles].T.copy(),
+            paths.points[:, : self._scenario.particles].T.copy(),
             mean,
             np.maximum(stderr, self._drift_of_the_mean(paths)) if paths.system.mean_field else stderr,
             covariance,
@@ -56,16 +59,28 @@ class Statistics:
             max(self._variance_error(row - centre, paths) for row, centre in zip(points, mean, strict=True)),
         )
 
+    def _influences(self, points: Array, mean: Array, paths: Ensemble) -> Iterator[Array]:
+        """How far each path moves each mean. A circular mean is the less certain the more evenly the paths lie."""
+        for state, (row, centre) in enumerate(zip(points, mean, strict=True)):
+            offsets = row - centre
+            if state in paths.system.rules.periods:
+                radius = np.ptp(paths.region.bounds[state]) / (2 * np.pi)
+                length = max(np.cos(offsets / radius) @ self._weights, _LEAST_LENGTH * self.effective_size**-0.5)
+                offsets = radius * np.sin(offsets / radius) / length
+            yield offsets
+
     def _variance_error(self, offsets: Array, paths: Ensemble) -> float:
         squares = (offsets / (np.abs(offsets).max() or 1)) ** 2
         variance = squares @ self._weights
-        return self._stderr(squares / variance - 1, paths) if variance > 0 else 0.0
+        return self.stderr(squares / variance - 1, paths) if variance > 0 else 0.0
 
     def _is_random(self, paths: Ensemble) -> bool:
         """Given particles are exact until noise has acted on them."""
-        return not isinstance(self._scenario.start, ParticleStart) or bool(paths.index and paths.system.noises)
+        if not isinstance(self._scenario.start, ParticleStart):
+            return True
+        return paths.system.is_random and bool(paths.index or paths.tally.resets.any())
 
-    def _stderr(self, offsets: Array, paths: Ensemble) -> float:
+    def stderr(self, offsets: Array, paths: Ensemble) -> float:
         """Of the weighted mean of values, from their offsets from it."""
         if not self._is_random(paths):
             return 0.0
@@ -82,7 +97,7 @@ class Statistics:
         if not len(levels):
             return at(KNOT_LEVELS)
         # The error of the share of paths below a quantile, carried through the slope of the quantiles.
-        margins = np.array([self._stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)])
+        margins = np.array([self.stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)])
         return np.r_[at(levels), (at(levels + margins) - at(levels - margins)) / 2, at(KNOT_LEVELS)]
 
     def _quantile_function(self, values: Array, given: bool) -> Callable[[Array], Array]:
@@ -107,9 +122,9 @@ class Statistics:
         return np.sqrt(axes**2 @ (noise * elapsed * -np.expm1(-decays) / (decays + 1e-300)) / self.effective_size)
 
     def _expectation(self, name: str, paths: Ensemble) -> tuple[float, float]:
-        values = np.where(self._weights > 0, self._programs[name](paths.points, paths.values())[0], 0)
+        values = np.where(self._weights > 0, self._programs[name](paths.tally.observed, paths.values())[0], 0)
         mean = float(np.clip(values @ self._weights, values.min(), values.max()))
-        stderr = self._stderr(values - mean, paths)
+        stderr = self.stderr(values - mean, paths)
         if not np.isfinite([mean, stderr]).all():
             raise SolveError(
                 f"The expectation '{name}' is not finite on some paths at t = {paths.time:.6g}. "
@@ -117,3 +132,10 @@ class Statistics:
                 "expectation_not_finite",
             )
         return mean, stderr
+
+
+def _knots(points: Array, weights: Array) -> Array:
+    """Of some of the paths. NaN if they have no mass."""
+    if not weights.any():
+        return np.full((len(points), len(KNOT_LEVELS)), np.nan)
+    return np.quantile(points, KNOT_LEVELS, axis=1, weights=weights, method="inverted_cdf").T

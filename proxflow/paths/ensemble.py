@@ -16,6 +16,7 @@ from proxflow.laws.history import History
 from proxflow.paths.failures import check_logs
 from proxflow.paths.grid import Grid
 from proxflow.paths.stepper import Stepper
+from proxflow.paths.tally import Tally, periodic_region
 
 _ROUND_WORK = 4e8
 """Instructions times paths between two reports of progress: some tens of milliseconds."""
@@ -49,7 +50,9 @@ class Ensemble:
         noise: Noise,
         run: Run,
         instants: Array | None = None,
+        stopped: Array | None = None,
     ) -> None:
+        """`points` has a row for each state, or all of a stepper's rows if the paths are already under way."""
         self.stepper, self.system, self.grid, self.weights = stepper, stepper.system, grid, weights
         self.index, self._noise, self._run = 0, noise, run
         self.on_progress: Callable[[float], None] = lambda fraction: run.report()
@@ -61,6 +64,12 @@ class Ensemble:
         share = max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
         self._tasks = [(first, min(first + share, blocks)) for first in range(0, blocks, share)]
         self._instants = np.empty(0, np.int64) if instants is None else instants[instants > 0]
+        self.region = periodic_region(self.system)
+        timed = self.system.rules.times
+        self._due = grid.index_of(timed[(timed > grid.edges[0]) & (timed <= grid.edges[-1])])
+        # The kernel's moments are not circular, and come before a timed event.
+        self._paused = self._instants if self.system.rules.periods else np.intersect1d(self._instants, self._due)
+        self._pauses = np.union1d(self._due, self._paused)
         self._moments: list[Array] = []
         self._unmerged: list[Array] = []
         self._fields: list[Array] = []
@@ -68,6 +77,8 @@ class Ensemble:
         self._counts = np.zeros(machine.STATES)
         self.most_rounds = _MOST_ROUNDS
         """Of own steps for each step of the grid, on average over a block's way."""
+        if stepper.instants and len(points) < max(stepper.rows, self.system.dimension + 1):
+            self._begin(stopped)
 
     @property
     def state(self) -> Array:
@@ -80,6 +91,10 @@ class Ensemble:
         return self.state[: self.system.dimension]
 
     @property
+    def tally(self) -> Tally:
+        return Tally(self.stepper, self.state)
+
+    @property
     def time(self) -> float:
         return self.grid.time_at(self.index)
 
@@ -88,6 +103,7 @@ class Ensemble:
         steps = max(self.index, 1) * self._state.shape[1]
         rounds, substeps, divided = self._counts[machine.ROUNDS :] / steps * (LANES, 1, 1)
         shared = self.stepper.cost * max(1 - rounds, 0)
+        divided *= not self._divides_only_for_events
         return Effort(float(shared + rounds * self.stepper.own_cost), float(1 + substeps), float(divided))
 
     def values(self) -> Array:
@@ -118,6 +134,29 @@ class Ensemble:
         covariance = lower + np.swapaxes(np.tril(lower, -1), 1, 2)
         return History(self.grid.step_at(self._instants[: len(totals)])[0], totals[:, 1 : 1 + size], covariance)
 
+    @property
+    def _divides_only_for_events(self) -> bool:
+        """Then shorter steps would save nothing, and the limit on firings bounds the work."""
+        return self.system.rules.interrupts and self.stepper.care.hazards is None
+
+    def _begin(self, stopped: Array | None) -> None:
+        assert self.stepper.instants is not None
+        count, padding = len(self.weights), (0, self._state.shape[1] - len(self.weights))
+        seeds = np.random.default_rng([int(self._noise.key), 1]).random(count)
+        stopped = np.zeros(count, bool) if stopped is None else stopped
+        self.stepper.instants.begin(
+            self._state, self.values(), *(np.pad(row, padding, "edge") for row in (seeds, stopped))
+        )
+
+    def _pause(self, moments: Array) -> None:
+        """Fires the events that are due now, and takes the moments that the kernel could not."""
+        if self.stepper.instants and self.index in self._due:
+            self.stepper.instants.settle(self._state, self.values())
+        if self.index in self._paused:
+            mean, covariance, _ = self.region.moments(self.points, self.weights)
+            moments[:, -1] = 0
+            moments[0, -1, : 1 + len(mean) + covariance.size] = np.r_[1, mean, np.tril(covariance).ravel()]
+
     def _round(self, stop: int, traced: int) -> Array:
         size = self.system.dimension
         indices = np.arange(self.index, self._end_of_round(stop, traced))
@@ -129,12 +168,15 @@ class Ensemble:
         moments = np.zeros((len(self._tasks), len(due), 1 + 2 * size + size**2))
         trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
         most_rounds = (self.most_rounds * len(indices) * self._tasks[0][1] + _SPARE_ROUNDS) / self.grid.fineness
+        most_rounds = np.inf if self._divides_only_for_events else most_rounds
         self._move(Stretch(self.index, times, sizes, values, records, trace, most_rounds), moments)
+        self.index += len(indices)
+        if len(self._pauses):
+            self._pause(moments)
         if len(due):
             self._unmerged.append(moments)
             if sum(part.size for part in self._unmerged) > _ROUND_VALUES // 16:
                 self._merge()
-        self.index += len(indices)
         self.on_progress(self.index / self.grid.steps)
         return trace
 
@@ -142,7 +184,15 @@ class Ensemble:
         logs = np.zeros((len(self._tasks), machine.STATES + 2 * self.stepper.rows))
         move = partial(stepping.advance, self.stepper.machine, self._noise, stretch, self._state, self._weights)
         worth_threads = len(stretch.times) * self.effort.cost * self._state.shape[1] > _THREAD_WORK
-        self._run.map(lambda task: move(*task), list(zip(self._tasks, moments, logs, strict=True)), worth_threads)
+        faults: list[int] = []
+
+        def work(task: int) -> None:
+            if not faults:  # Each task would meet an endless event in its turn, and take as long.
+                move(self._tasks[task], moments[task], logs[task])
+                if logs[task, machine.ENDING] == machine.FAULT:
+                    faults.append(task)
+
+        self._run.map(work, range(len(logs)), worth_threads)
         check_logs(logs, self.index, len(self.weights))
         self._counts += logs[:, : machine.STATES].sum(axis=0)
 
@@ -160,6 +210,10 @@ class Ensemble:
         fewest = np.clip(16 * by_work, 1, WINDOW) if self.stepper.machine.careful else 16
         by_memory = _ROUND_VALUES / max(len(self.stepper.machine.slots) + 64, 8 * traced * size)
         stop = min(stop, self.index + max(1, int(min(max(by_work, fewest), by_memory))))
+        if self.system.rules.interrupts:  # How often events fire is known only from the steps so far.
+            stop = min(stop, 4 * self.index + 2)
+        for pause in self._pauses[np.searchsorted(self._pauses, self.index, "right") :][:1]:
+            stop = min(stop, int(pause))
         room = max(1, 4 * _ROUND_VALUES // (len(self._tasks) * size**2))
         beyond = self._instants[self._instants > self.index][room:]
         return min(stop, int(beyond[0]) - 1) if len(beyond) else stop

@@ -3,7 +3,7 @@
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.errors import DivergedError
+from proxflow.errors import DivergedError, SolveError
 from proxflow.kernels import machine
 
 
@@ -25,11 +25,23 @@ class BudgetError(PathError):
     """The paths asked for more steps of their own than they were allowed."""
 
 
+class EventError(SolveError):
+    """An event cannot go on. `cause` is a `Fault`'s, or zero for a reset that is not finite. No step would mend it."""
+
+    code = "event_failed"
+
+    def __init__(self, cause: float, time: float, before: Array, after: Array) -> None:
+        self.cause, self.time, self.before, self.after = int(cause), float(time), before, after
+        super().__init__(f"An event failed at t = {time:.6g}.")
+
+
 def check_logs(logs: Array, first: int, count: int) -> None:
     """Raises for the earliest failure in the logs of a stretch that begins with step `first`, of `count` paths."""
     endings = logs[:, machine.ENDING]
     if not endings.any():
         return
+    for log in logs[endings == machine.FAULT][:1]:
+        raise EventError(log[machine.CAUSE], log[machine.TIME], *np.split(log[machine.STATES :], 2))
     for kind, chosen in (
         (PathError, np.isin(endings, (machine.NOT_FINITE, machine.STALLED))),
         (BudgetError, endings > 0),

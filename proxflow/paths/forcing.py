@@ -29,11 +29,12 @@ class Forcing:
 
     def __init__(self, system: System, start: float, end: float) -> None:
         self._system, self._start, self._end = system, start, end
-        roots = [*system.drift, *system.amplitudes]
+        roots = [*system.drift, *system.amplitudes, *system.rules.watched]
         timed = self._timed_nodes(roots) if end > start and system.depends_on_time(roots) else {}
         tests = dict.fromkeys(test for node in timed if (test := switch_test(node)) is not None)
         self.switches = _merged(np.concatenate([[], *(self._zeros(test) for test in tests)]), start, end)
-        self._divisors = {node: self._roots(node) for node in pole_factors(roots) if node in timed} if timed else {}
+        divisors = pole_factors([*system.drift, *system.amplitudes]) if timed else []
+        self._divisors = {node: self._roots(node) for node in divisors if node in timed}
         self.poles = np.unique(np.concatenate([[], *self._divisors.values()]))
         if len(self.poles) > _MOST_POLES:
             raise DivergedError(

@@ -11,6 +11,11 @@ from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import UNIFORM, VARYING, Node, substitute, walk
 from proxflow.kernels.machine import CLOCKS, Machine, Tapes
 from proxflow.models.system import System
+from proxflow.paths.events.crossings import Move
+from proxflow.paths.events.instants import Instants
+from proxflow.paths.events.ledger import Ledger
+from proxflow.paths.events.rates import Rates
+from proxflow.paths.events.step import EventStep
 from proxflow.paths.integrators.base import Integrator, Step, Update
 from proxflow.paths.local.own_step import Care, OwnStep, off_edges
 
@@ -24,10 +29,12 @@ class _Move(NamedTuple):
     marks: list[Node]
     """The rows that follow the states."""
     flag: Node
+    taken: dict[Node, Node]
+    """The size and the normal numbers of a step that may end early."""
 
 
 class Stepper:
-    """The rows of its state are the system's states, then a flag for negative roots if the system has any."""
+    """The rows of its state are the system's states, the `ledger`, and a flag for negative roots if there are any."""
 
     def __init__(self, system: System, integrator: Integrator, scales: Array, care: Care | None = None) -> None:
         self.system, self.integrator, self.care = system, integrator, care or Care()
@@ -40,7 +47,10 @@ class Stepper:
             scales,
         )
         self._fineness, self._clocks = graph.symbol(UNIFORM), graph.symbols(CLOCKS)
-        self._rows, self._marks = list(system.states), []
+        self.ledger = Ledger(system)
+        self.instants = Instants(system, self.ledger) if system.rules else None
+        self._exponentials = {gap: graph.symbol() for gap in system.rules.leans}
+        self._rows, self._marks = [*system.states, *self.ledger.rows], []
         if system.negative_root is not None:
             self._rows.append(graph.symbol())
             self._marks.append(graph.greatest(self._rows[-1], system.negative_root * off_edges(system, self.care)))
@@ -54,7 +64,10 @@ class Stepper:
     @property
     def order(self) -> int:
         """Of the bias."""
-        return min(self.integrator.order, 4 if not self.system.noises else 2 if self.system.has_additive_noise else 1)
+        system, rules = self.system, self.system.rules
+        if not system.is_random:
+            return self.integrator.order
+        return min(self.integrator.order, 2 if system.has_additive_noise and not rules.leans else 1)
 
     def values(self, times: Array, sizes: Array, fineness: float, field: Array) -> Array:
         """The changing scalars, with a column for each step."""
@@ -68,40 +81,76 @@ class Stepper:
     def _moves(self) -> tuple[_Move, _Move | None, Node]:
         """The step that all paths share, a path's own step, and the longest that this may be."""
         system, graph, step, care = self.system, self.system.graph, self._step, self.care
-        if not care.edges and care.hazards is None:
-            return _Move(self._update, self._marks, graph.zero), None, graph.zero
         time, size, middle, whole = self._clocks
-        rule = OwnStep(system, care, self.integrator, step, whole, self._fineness)
-        alarm, longest, (update, again) = rule.alarm(self._update.states), rule.longest(), rule.update()
+        alarm, longest, update, again = graph.zero, whole, self._update, graph.zero
+        if careful := bool(care.edges or care.hazards):
+            rule = OwnStep(system, care, self.integrator, step, whole, self._fineness)
+            alarm, longest, (update, again) = rule.alarm(self._update.states), rule.longest(), rule.update()
+        shared = self._with_events(self._update, alarm, alone=False)
+        if not careful and not system.rules.interrupts:
+            return shared, None, graph.zero
+        if system.rules.rated:
+            longest = graph.least(longest, Rates(system, self.ledger).wait())
+        move = self._with_events(update, again, alone=True)
         own = {graph.time: time, step.h: size, graph.middle: middle}
         own |= zip(update.unknowns, self._update.unknowns, strict=True)
-        longest, again, *parts = substitute([longest, again, *update.states, *update.equations], own)
-        count = len(update.states)
-        update = replace(self._update, states=parts[:count], equations=parts[count:])
-        return _Move(self._update, self._marks, alarm), _Move(update, substitute(self._marks, own), again), longest
+        groups = [
+            move.update.states,
+            update.equations,
+            move.marks,
+            [move.flag, graph.where(self.ledger.moving, longest, whole)],
+        ]
+        states, equations, marks, (again, longest), taken = (
+            substitute(group, own) for group in [*groups, list(move.taken.values())]
+        )
+        update = replace(self._update, states=states, equations=equations)
+        return shared, _Move(update, marks, again, dict(zip(move.taken, taken, strict=True))), longest
+
+    def _with_events(self, update: Update, flag: Node, alone: bool) -> _Move:
+        system, graph, step = self.system, self.system.graph, self._step
+        if not system.rules:
+            return _Move(update, self._marks, flag, {})
+        move = Move(system, step, update.states, self.integrator.stiff)
+        ending = EventStep(move, self.ledger, self._exponentials, alone, self.care.coarse).ending()
+        flag, taken = graph.where(self.ledger.moving, flag, graph.zero), {}
+        if alone and any(event.level and event.resets for event in system.rules.events):
+            taken = {self._clocks[1]: ending.size, **dict(zip(step.normals, ending.normals, strict=False))}
+        flag = graph.where(flag, flag, -ending.fault) if alone else flag + ending.alarm
+        count = len(system.states)
+        return _Move(replace(update, states=ending.rows[:count]), [*ending.rows[count:], *self._marks], flag, taken)
 
     def _assemble(self, shared: _Move, own: _Move | None, longest: Node) -> None:
         graph, unknowns, size = self.system.graph, self._update.unknowns, len(self._update.unknowns)
-        used = set(walk([*shared.update.states, *(own.update.states if own else ())], VARYING))
+        moves = [shared, own] if own else [shared]
+        used = set(walk([node for move in moves for node in (*move.update.states, *move.marks)], VARYING))
         normals = [normal for normal in (*self._step.normals, *self._step.spares) if normal in used]
-        inputs = [*self._rows, graph.symbol(), *normals, *self._clocks, *unknowns]
+        leans = {
+            symbol: dict(zip(self._step.normals, self.system.rules.leans[gap], strict=False))
+            for gap, symbol in self._exponentials.items()
+        }
+        channels = [*normals, *leans]
+        inputs = [*self._rows, graph.symbol(), *channels, *self._clocks, *unknowns]
         assembler = Assembler(inputs, size * (size + 2), VARYING)
 
         def write(move: _Move) -> Tapes:
             slopes = jacobian(move.update.equations, unknowns) if size else []
             newton = [entry for row, end in zip(slopes, move.update.equations, strict=True) for entry in (*row, end)]
-            code = assembler.write(dict(enumerate([*move.update.states, *move.marks, *([move.flag] if own else [])])))
+            results = dict(enumerate([*move.update.states, *move.marks, *([move.flag] if own else [])]))
+            code = assembler.write(results | {inputs.index(x): value for x, value in move.taken.items() if x in inputs})
             return Tapes(code, assembler.write(dict(enumerate(newton, len(inputs) + size))))
 
         together = write(shared)
         alone, pace = (write(own) if own else together), assembler.write({self.rows: longest})
         uniform = [self._step.h, *self.system.uniform, self._fineness, *self._update.coefficients]
         self._scalars = scalars = Scalars(assembler, uniform)
-        layout = (self.rows, len(normals), size, assembler.size)
-        self.machine = Machine(together, alone, pace, own is not None, *layout, scalars.constants, scalars.slots)
-        self.cost = 1 + _NOISE_COST * len(normals) + _cost(together, size)
+        layout = (self.rows, len(channels), size, assembler.size, scalars.constants, scalars.slots)
+        rows = np.array([[lean.get(z, 0.0) for z in normals] for lean in leans.values()]).reshape(
+            len(leans), len(normals)
+        )
+        self.machine = Machine(together, alone, pace, own is not None, *layout, rows, bool(own and own.taken))
+        self.cost = 1 + _NOISE_COST * len(channels) + _cost(together, size)
         """Roughly, the simple instructions in one shared step."""
-        self.own_cost = _OWN_STEP_COST + 2 * _NOISE_COST * len(normals) + _cost(alone, size) + tape_cost(pace)
+        self.own_cost = _OWN_STEP_COST + 2 * _NOISE_COST * len(channels) + _cost(alone, size) + tape_cost(pace)
 
 
 def _cost(tapes: Tapes, unknowns: int) -> int:

@@ -1,4 +1,4 @@
-"""The four pictures of a result. They leave pyplot and Matplotlib's global settings alone."""
+"""The pictures of a result. They leave pyplot and Matplotlib's global settings alone."""
 
 import io
 import threading
@@ -9,11 +9,17 @@ from api_schemas.base import shorten, suggest
 from api_schemas.queries import PlotKind
 from proxflow.errors import RequestError
 from proxflow.outputs.solution import Solution
-from proxflow.plots import cloud, marginals, moments, timings
+from proxflow.plots import cloud, events, marginals, moments, timings
 
 __all__ = ["figure", "png"]
 
-_KINDS = {"cloud": cloud.draw, "marginals": marginals.draw, "moments": moments.draw, "timings": timings.draw}
+_KINDS = {
+    "cloud": cloud.draw,
+    "marginals": marginals.draw,
+    "moments": moments.draw,
+    "events": events.draw,
+    "timings": timings.draw,
+}
 _ONE_AT_A_TIME = threading.RLock()
 """Matplotlib shares its text caches and parsers among threads, with no lock of its own."""
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from proxflow.common.arrays import Array
 from proxflow.outputs.solution import Solution
 from proxflow.plots.marginals import curve_of
-from proxflow.plots.sheet import BLUE, MOST_STATES, finish, label, omitted, padded, panels, spaced
+from proxflow.plots.sheet import BLUE, MOST_STATES, ORANGE, finish, label, omitted, padded, panels, spaced
 from proxflow.plots.text import INK, MUTED, time_labels
 
 _MOST_POINTS = 4000
@@ -32,7 +32,8 @@ class Cloud:
         self.rows = np.sort(mixed[np.argsort(-weights[mixed], kind="stable")[:_MOST_POINTS]])
         self.weighted = bool(np.ptp(weights[live]) > 0)
         self._shares = weights[self.rows] / weights[self.rows].mean()
-        logs = [row for row in result.log_density[times][:, self.rows] if not np.isnan(row[0])]
+        logs = [row[~np.isnan(row)] for row in result.log_density[times][:, self.rows] if not np.isnan(row).all()]
+        self.stopped = np.zeros(result.weights.shape, bool) if result.stopped is None else result.stopped
         self.coloured_times = len(logs)
         self.norm = None
         if logs:
@@ -47,6 +48,11 @@ class Cloud:
         logs = self.result.log_density[time, self.rows]
         sizes = np.clip(size * np.clip(1000 / len(x), 0.4, 3) ** 0.7 * self._shares, 1, 160)
         options: dict[str, Any] = {"color": BLUE, "alpha": 0.55}
+        if (stopped := self.stopped[time, self.rows]).any():
+            axes.scatter(x[stopped], y[stopped], sizes[stopped], color=ORANGE, linewidths=0, alpha=0.6)
+        if stopped.all():
+            return
+        x, y, sizes, logs = (row[~stopped] for row in (x, y, sizes, logs))
         order = np.argsort(-sizes)
         if not np.isnan(logs[0]):
             order = np.argsort(logs)
@@ -114,7 +120,7 @@ def _draw_line(axes: Axes, cloud: Cloud, time: int, title: str) -> None:
     """One state: each point at the height of its density, or else somewhere under the marginal."""
     result, x = cloud.result, cloud.values(time, 0)
     curve, logs = curve_of(result, 0, time), result.log_density[time, cloud.rows]
-    if not np.isnan(logs[0]):
+    if not np.isnan(logs).all():
         y = np.exp(np.minimum(logs, 700))
     elif curve is not None:
         y = np.interp(x, curve.grid, curve.pdf) * (np.arange(1, len(x) + 1) * _GOLDEN % 1)
@@ -122,6 +128,7 @@ def _draw_line(axes: Axes, cloud: Cloud, time: int, title: str) -> None:
     else:
         y = np.zeros_like(x)
         axes.set_yticks([])
+    y = np.where(cloud.stopped[time, cloud.rows], 0, y)
     cloud.scatter(axes, time, x, y, 10)
     top = axes.get_ylim()[1] if y.any() else 1.0
     axes.set_ylim(-0.03 * top, top)
@@ -140,4 +147,6 @@ def _explain(cloud: Cloud, times: int, states: int) -> list[str]:
                 if cloud.coloured_times
                 else "The points are scattered under their marginal."
             )
+    if cloud.stopped.any():
+        notes.append("Orange points have stopped.")
     return [*notes, "Area is weight." if cloud.weighted else ""]

@@ -33,6 +33,7 @@ def draw(result: Solution) -> Figure:
     ]
     notes = [
         "The density of each state on its own.",
+        "" if result.survival is None or result.survival.min() == 1 else "Stopped paths are left out.",
         *sorted({remark for some in remarks for remark in some}),
         omitted(len(times), len(result.times), "output times"),
         omitted(states, len(result.states), "states"),
@@ -53,14 +54,16 @@ def _draw_state(axes: Axes, result: Solution, state: int, times: list[int], colo
     ends, peaks, remarks = [], [], []
     for time, colour in zip(times, colours, strict=True):
         curve = curve_of(result, state, time)
-        if curve is None:
-            ends.append(place := result.mean[time, state])
+        if curve is None and np.isnan(result.marginal_knots[time, state, 0]):
+            ends.append(result.mean[time, state])
+        elif curve is None:
+            ends.append(place := result.marginal_knots[time, state, 0])
             axes.axvline(place, ymax=0.92, color=colour, linewidth=1.8, marker="o", markersize=5, markevery=[1])
             remarks.append("A pin marks a value with no spread.")
         else:
             axes.fill_between(curve.grid, curve.pdf, color=colour, alpha=0.1, linewidth=0)
             axes.plot(curve.grid, curve.pdf, color=colour, linewidth=1.8)
-            first, low, high, last = np.interp([_TAIL, 0.1, 0.9, 1 - _TAIL], curve.cdf, curve.grid)
+            first, low, high, last = np.interp([_TAIL, 0.1, 0.9, 1 - _TAIL], curve.cdf / curve.cdf[-1], curve.grid)
             reach = _LONGEST * (high - low)
             ends += [max(first, low - reach), min(last, high + reach)]
             if first < low - reach or last > high + reach:

@@ -1,5 +1,6 @@
 """Each state over time: its mean with a fan of quantiles, or else with bands of standard deviations."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ def draw(result: Solution) -> Figure:
         "Quantiles are computed at the output times, and joined by straight lines."
         if _has_fan(result)
         else "The bands are standard deviations, not probabilities: ask for quantiles to get those.",
+        "A periodic state is drawn on past the ends of its range." if len(result.region_at(0).periodic) else "",
         omitted(states, len(result.states), "states"),
         omitted(len(estimates), len(result.expectations), "expectations"),
     ]
@@ -50,6 +52,8 @@ def draw(result: Solution) -> Figure:
 
 def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     """Returns the entries of the legend."""
+    if state in (region := result.region_at(0)).periodic:
+        result = _unwrapped(result, state, float(np.ptp(region.bounds[state])))
     history = result.history
     bands = _draw_fan(axes, result, state) if _has_fan(result) else _draw_deviations(axes, result, state)
     (line,) = axes.plot(history.times, history.mean[:, state], color=NAVY, linewidth=1.7, label="mean")
@@ -73,6 +77,20 @@ def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -
     label(axes, title=name)
     line.set_label("expectation ± 2 s.e.")
     return line
+
+
+def _unwrapped(result: Solution, state: int, period: float) -> Solution:
+    """With a periodic state's mean counting its turns, so that the lines do not leap across the panel."""
+    history, column = result.history, np.arange(len(result.states)) == state
+    along = np.unwrap(history.mean[:, state], period=period)
+    turns = np.rint((np.interp(result.times, history.times, along) - result.mean[:, state]) / period)
+    shifts = period * np.outer(turns, column)
+    return replace(
+        result,
+        history=replace(history, mean=np.where(column, along[:, None], history.mean)),
+        mean=result.mean + shifts,
+        quantiles=None if result.quantiles is None else result.quantiles + shifts[:, None],
+    )
 
 
 def _has_fan(result: Solution) -> bool:

@@ -14,6 +14,10 @@ _MEGABYTE = 2**20
 _MOST_COMPONENTS, _MOST_MIXTURE_BYTES = 4096, 64 * _MEGABYTE
 _NOTES, _HEADERS = 32, 16_000
 """Allowances for the diagnostics of each time, in numbers, and for the file around the arrays, in bytes."""
+_EVENT_HEADERS = 500
+"""The same for the file around each event's arrays, in numbers."""
+_EVENT_ROWS = 8
+"""For each event: three in a path's ledger, and copies while they are summed up."""
 
 
 def check_budget(scenario: Scenario, copies: int) -> None:
@@ -23,7 +27,9 @@ def check_budget(scenario: Scenario, copies: int) -> None:
     size = result_bytes(scenario)
     remedy = "Ask for fewer particles or output times."
     check_limit(size / _MEGABYTE, limits.max_result_bytes / _MEGABYTE, "MB for its result", "particles", remedy=remedy)
-    memory = 3 * size + 8 * scenario.ensemble * (copies * scenario.system.dimension + 8)
+    memory = 3 * size + 8 * scenario.ensemble * (
+        copies * scenario.system.dimension + 8 + _EVENT_ROWS * len(scenario.system.rules.events)
+    )
     remedy = "Use a smaller ensemble."
     check_limit(memory / _MEGABYTE, limits.max_memory_bytes / _MEGABYTE, "MB of memory", "ensemble", remedy=remedy)
     span = request.times[-1] - request.start_time
@@ -35,7 +41,11 @@ def result_bytes(scenario: Scenario) -> int:
     request, size = scenario.request, scenario.system.dimension
     statistics = size * (size + 2 + len(KNOT_LEVELS) + 2 * len(request.quantiles or ()))
     each_time = scenario.particles * (size + 2) + statistics + 2 * len(scenario.expectations)
-    return 8 * (len(request.times) * (each_time + _NOTES) + HISTORY_INSTANTS * (size + 1) ** 2) + _HEADERS
+    once = HISTORY_INSTANTS * (size + 1) ** 2
+    if rules := scenario.system.rules:
+        each_time += scenario.particles // 8 + 5 * (size + len(rules.events))
+        once += len(rules.events) * (scenario.particles + 2 * HISTORY_INSTANTS + _EVENT_HEADERS)
+    return 8 * (len(request.times) * (each_time + _NOTES) + once) + _HEADERS
 
 
 def most_components(scenario: Scenario) -> int:

@@ -13,6 +13,9 @@ from proxflow.models import BUILDERS
 from proxflow.models.discontinuities import Measure, jumping_switches
 from proxflow.models.edges import Edge, find_edges
 from proxflow.models.probe import Probe
+from proxflow.models.rule_checks import check_rules
+from proxflow.models.rule_reader import read_periods, with_rules
+from proxflow.models.rules import Rules
 from proxflow.models.scope import Scope
 from proxflow.models.system import System
 
@@ -43,7 +46,7 @@ class Scenario:
 
     @cached_property
     def edges(self) -> list[Edge]:
-        return [] if self.system.is_linear else find_edges(self.probe)
+        return [] if self.system.has_linear_equation else find_edges(self.probe)
 
     def is_discontinuous(self, nodes: list[Node], measure: Measure) -> bool:
         """Whether expressions jump on a surface in the state."""
@@ -56,12 +59,28 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
     _check_counts(request, limits)
     start = read_start(request.initial)
     scope = Scope(request.model.state_names, getattr(request.model, "parameters", {}), limits)
-    system = BUILDERS[request.model.type](request.model, scope)
+    scope.periods = read_periods(request.model, scope)
+    system = _read_system(request, scope, start, limits)
+    happened = {event.name: event.happened for event in system.rules.events}
     expectations = {
-        name: scope.read(expression, "expectations", name) for name, expression in (request.expectations or {}).items()
+        name: scope.read(expression, "expectations", name, local=happened)
+        for name, expression in (request.expectations or {}).items()
     }
     scope.graph.budget *= _STEP_ALLOWANCE
     return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start))
+
+
+def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -> System:
+    model, stopped = request.model, isinstance(start, ParticleStart) and start.stopped is not None
+    system = BUILDERS[model.type](model, scope)
+    if not (model.boundaries or model.events or stopped):
+        return system
+    probe = Probe(system, start, request.start_time, request.times[-1])
+    fired = set(getattr(request.initial, "fired", None) or ())
+    rules = Rules(span=probe.span, most_firings=limits.max_firings, stopped_at_start=stopped, fired_at_start=fired)
+    system = with_rules(model, scope, probe, rules)
+    check_rules(system, probe)
+    return system
 
 
 def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int, int]:
@@ -69,7 +88,7 @@ def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int,
     method, given = request.method.type, request.ensemble
     particles = isinstance(start, ParticleStart)
     # With no noise, more copies of given points would only repeat the same paths.
-    repeats = not system.noises and (particles or not start.moments()[1].any())
+    repeats = not system.is_random and (particles or not start.moments()[1].any())
     few = repeats or method == "stepwise" or (particles and method == "samples")
     usual = 0 if few else _ENSEMBLE
     if isinstance(start, ParticleStart):
@@ -88,6 +107,12 @@ def _check_counts(request: Request, limits: Limits) -> None:
     noises = "B" if model.type == "linear" else "diffusion"
     check_limit(_count_noises(model), limits.max_states, "independent noises", "model", noises)
     check_limit(len(request.times), limits.max_times, "output times", "times")
+    events = list((model.events or {}).values())
+    check_limit(len(events), limits.max_events, "events", "model", "events")
+    check_limit(sum(len(event.draws or ()) for event in events), limits.max_events, "draws", "model", "events")
+    check_limit(
+        sum(len(event.at or ()) for event in events), limits.max_event_times, "times in `at`", "model", "events"
+    )
     check_limit(request.particles or 0, limits.max_ensemble, "particles", "particles")
     check_limit(request.ensemble or 0, limits.max_ensemble, "paths", "ensemble")
     span = request.times[-1] - request.start_time

@@ -7,6 +7,7 @@ The noise of a step is added half before it and half after.
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.densities.fit.mirrored import mirrored
 from proxflow.expressions.assembler import Program
 from proxflow.expressions.graph import UNIFORM
 from proxflow.kernels import sigma_points
@@ -20,7 +21,7 @@ from proxflow.paths.integrators.base import moved
 class Carrier:
     def __init__(self, paths: Ensemble, forcing: Forcing) -> None:
         self._paths, self._forcing = paths, forcing
-        system, graph = paths.system, paths.system.graph
+        system, graph = mirrored(paths.system), paths.system.graph
         x, h = system.states, graph.symbol(UNIFORM)
         ends = moved(x, system.at(system.drift, moved(x, system.drift, h / 2), graph.time + h / 2), h)
         noisy = [{k: g for k, g in enumerate(row) if not g.is_number(0)} for row in system.diffusion]

@@ -25,7 +25,8 @@ class ControlVariate:
             scenario.request.start_time,
             plan.step * (_STRIDE if plan.stepper.order == 1 else 1),
         )
-        self._affordable = scenario.request.times[-1] - self._time <= _MOST_STEPS * self._step
+        steps = (scenario.request.times[-1] - self._time) / (self._step or 1)
+        self._affordable = steps <= _MOST_STEPS and not scenario.system.rules.alters
 
     def apply(
         self, mixture: Mixture, directions: Array, frame: Frame, time: float, paths: float

@@ -16,7 +16,7 @@ _LARGEST_GAP = 10
 """Of log densities at one point, so that one stray path cannot make up the mean."""
 _GRAINS = 32
 """Components of the initial law that stand for all, in judging how far they overlap."""
-_MEAN_DEVIATION = 0.8
+MEAN_DEVIATION = 0.8
 """The mean absolute value of a standard normal number."""
 _SPLIT_GAIN = 3
 """Halving the variance once, at half the lag, removes about a third of a kernel's error."""
@@ -58,7 +58,7 @@ def grain_error(candidates: Candidates, start: Mixture, mixture: Mixture) -> flo
     volumes = np.linalg.slogdet(4 * np.pi * kernels.covariances)[1] / 2
     logs = Components(mixture).log_density(Cloud(kernels.means.T, kernels.weights))
     overlaps = np.exp(logs + volumes) / (start.weights @ start.weights)
-    return float(np.log1p(_MEAN_DEVIATION / np.sqrt(overlaps + 1e-9)).mean())
+    return float(np.log1p(MEAN_DEVIATION / np.sqrt(overlaps + 1e-9)).mean())
 
 
 def _cut_in_three(mixture: Mixture, direction: Array) -> Mixture:

@@ -11,11 +11,12 @@ from proxflow.densities.fit import proximal
 from proxflow.densities.fit.candidates import Candidate, Candidates, Choice
 from proxflow.densities.fit.carry import Carrier
 from proxflow.densities.fit.control_variate import ControlVariate
-from proxflow.densities.fit.error import PROBED_DIRECTIONS, carried_error, grain_error, sampled_error
+from proxflow.densities.fit.error import MEAN_DEVIATION, PROBED_DIRECTIONS, carried_error, grain_error, sampled_error
 from proxflow.densities.fit.lags import Lags
+from proxflow.densities.fit.sample import Sample
 from proxflow.densities.fit.search import combine, natural_lag, search
 from proxflow.densities.fit.snapshots import Snapshot
-from proxflow.densities.fit.sums import Cloud, Components
+from proxflow.densities.fit.sums import Cloud
 from proxflow.densities.fit.validation import Validation
 from proxflow.densities.method import Density
 from proxflow.laws.gaussians import Frame, Mixture
@@ -40,7 +41,7 @@ _SHORT_SPAN = 4
 class Fitter:
     def __init__(self, scenario: Scenario, plan: Plan, paths: Ensemble, run: Run) -> None:
         self._scenario, self._paths, self._run = scenario, paths, run
-        self._carrier, self._halves = Carrier(paths, plan.forcing), _halves(scenario, paths.weights)
+        self._carrier = Carrier(paths, plan.forcing)
         self._control = ControlVariate(scenario, plan, self._carrier)
         self._most = max(
             _FEWEST_COMPONENTS, min(most_components(scenario), _MOST_CARRIED // scenario.system.dimension**3)
@@ -48,12 +49,12 @@ class Fitter:
         start = scenario.start.components(sys.maxsize)
         assert start is not None
         self._start = start
-        self._carriable = start if len(start) <= self._most else None
+        self._carriable = start if len(start) <= self._most and not scenario.system.rules.alters else None
 
-    def fit(self, frame: Frame, behind: list[Snapshot], step_bias: float) -> Density | None:
+    def fit(self, sample: Sample, frame: Frame, behind: list[Snapshot], step_bias: float) -> Density | None:
         """None if no mixture could be built."""
-        lags = Lags(self._paths, frame, behind)
-        validation = Validation(lags, self._halves, self._run)
+        lags, plain = Lags(self._paths, sample, frame, behind), not self._paths.system.rules.alters
+        validation = Validation(lags, _halves(self._scenario, sample, len(self._paths.weights)), self._run)
         candidates = Candidates(lags, validation, self._carriable, self._carrier, self._most, self._run)
         ranked = search(candidates)
         if ranked[0].score.value == -np.inf:
@@ -61,13 +62,15 @@ class Fitter:
         error = float(np.hypot(sampled_error(ranked), step_bias))
         if carried := self._carried_whole(candidates, ranked[0], error):
             return carried
-        prior = Components(combine(candidates, ranked))
+        prior = lags.components(combine(candidates, ranked))
         r, sweeps = proximal.strength(ranked[0], validation, self._run)
-        cloud = Cloud(lags[0].white, self._paths.weights)
+        cloud = Cloud(lags[0].white, lags.weights)
         mixture, scaling = proximal.proximal_update(prior, cloud, r, sweeps, self._run)
         mixture, noise = self._control.apply(mixture, lags[0].directions, frame, lags.time, lags.effective_size)
-        if self._carriable is None:
+        if self._carriable is None and plain:
             error = float(np.hypot(error, grain_error(candidates, self._start, mixture)))
+        # The share of the paths that survive has its own noise.
+        noise = np.hypot(noise, MEAN_DEVIATION * np.sqrt(max(1 - sample.mass, 0) / sample.effective_size))
         notes = {"exponent": r, "iterations": scaling.iterations, "residual": scaling.residual}
         return self._density(mixture, np.hypot(error, noise), candidates, ranked[0], "fitted", notes)
 
@@ -76,7 +79,7 @@ class Fitter:
         lags = candidates.lags
         whole = best
         if len(best.halves) > 1:
-            if lags.elapsed > _SHORT_SPAN * natural_lag(lags) or self._carriable is None:
+            if self._carriable is None or lags.elapsed > _SHORT_SPAN * natural_lag(lags):
                 return None
             whole = candidates.attempt(Choice(len(lags) - 1, _WHOLE_CELLS, wide=lags.frame.rank <= _WHOLE_DIRECTIONS))
         if not candidates.validation.lead(best.score, whole.score) < _PLAINLY_BEHIND:
@@ -97,8 +100,10 @@ class Fitter:
         notes: dict[str, Any],
     ) -> Density:
         lags, choice, count = candidates.lags, best.choice, self._scenario.particles
-        kernels, frame = Components(mixture), lags.frame
-        logs = kernels.log_density(Cloud(lags[0].white[:, :count], np.ones(count))) + np.linalg.slogdet(frame.whiten)[1]
+        kernels, frame, region = lags.components(mixture), lags.frame, lags.sample.region
+        points = self._paths.points[:, :count]
+        logs = kernels.log_density(Cloud(frame.inward(region.wrapped(points) if region else points), np.ones(count)))
+        logs += np.linalg.slogdet(frame.whiten)[1] + np.log(lags.sample.mass)
         notes = notes | {
             "density_source": source,
             "lag": float(lags.durations[choice.level]),
@@ -110,9 +115,9 @@ class Fitter:
         return Density(logs, float(error), kernels.mixture.mapped(frame.colour, frame.mean), notes=notes)
 
 
-def _halves(scenario: Scenario, weights: Array) -> list[Array]:
+def _halves(scenario: Scenario, sample: Sample, count: int) -> list[Array]:
     """Alternate paths. The copies of a given particle alternate too, so that both halves hold every particle."""
-    index, rows = np.arange(len(weights)), scenario.particles
+    index, rows = np.arange(count), scenario.particles
     if isinstance(scenario.start, ParticleStart):
-        index = index // rows + np.cumsum(weights[:rows] > 0)[index % rows]
-    return [np.flatnonzero((index % 2 == half) & (weights > 0)) for half in (0, 1)]
+        index = index // rows + np.cumsum(scenario.start.weights > 0)[index % rows]
+    return [np.flatnonzero((index[sample.chosen] % 2 == half) & (sample.weights > 0)) for half in (0, 1)]

@@ -6,28 +6,48 @@ import numpy as np
 
 from proxflow.common.arrays import Array, golden_sequence
 from proxflow.densities.fit.directions import Curvature, curvature, curved_directions, with_departures
+from proxflow.densities.fit.sample import Sample
 from proxflow.densities.fit.snapshots import Snapshot
+from proxflow.densities.fit.sums import Components, ConfinedComponents
+from proxflow.expressions.graph import uses
 from proxflow.laws.gaussians import Frame, Mixture, cloud_moments
+from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
 
 PROBES = 1024
 
 
 class Lags:
-    """Level 0 is the output time, and the last level is the start. Each is whitened when first asked for."""
+    """Level 0 is the output time, and each further level an earlier one. Each is whitened when first asked for.
 
-    def __init__(self, paths: Ensemble, frame: Frame, behind: list[Snapshot]) -> None:
-        self.paths, self.frame, self.time, self._behind = paths, frame, paths.time, behind
-        self.durations = self.time - np.array([self.time, *(snapshot.time for snapshot in behind)])
-        self.elapsed = float(self.durations[-1])
-        self.effective_size = float(1 / (paths.weights @ paths.weights))
-        self.probes = np.searchsorted(np.cumsum(paths.weights), golden_sequence(PROBES, 0.5))
-        self._clouds = {0: LaggedCloud(self, self.time, frame, paths.points)}
+    The last is the start, unless walls or events act: all that those do to the law is then read from paths.
+    """
+
+    def __init__(self, paths: Ensemble, sample: Sample, frame: Frame, behind: list[Snapshot]) -> None:
+        self.paths, self.sample, self.weights, self.frame, self.time = paths, sample, sample.weights, frame, paths.time
+        self.elapsed, rules = self.time - behind[-1].time, paths.system.rules
+        self._behind = behind[:-1] if rules.alters else behind
+        self.depths: Array | None = None
+        """For each path, the last level since which it has not been reset."""
+        if rules.resets:
+            now = paths.tally.resets
+            same = np.array([one.resets == now for one in self._behind]).reshape(-1, len(now))
+            self.depths = same[:, sample.chosen].sum(axis=0)
+            self._behind = self._behind[: self.depths.max()]
+        self.durations = self.time - np.array([self.time, *(snapshot.time for snapshot in self._behind)])
+        self.effective_size = sample.effective_size
+        self.probes = np.searchsorted(np.cumsum(self.weights), golden_sequence(PROBES, 0.5))
+        self._clouds = {0: LaggedCloud(self, self.time, frame, sample.points)}
+
+    def components(self, mixture: Mixture) -> Components:
+        """Of a whitened mixture."""
+        region = self.sample.region
+        return Components(mixture) if region is None else ConfinedComponents(mixture, self.frame, region)
 
     def misfit(self, mixture: Mixture) -> float:
         """How far a whitened mixture's means and spreads are from the ensemble's, beyond noise and the step's bias."""
         (mean, covariance), squares = mixture.moments(), self[0].white ** 2
-        noise = np.r_[np.ones(len(mean)), np.sqrt((squares - 1) ** 2 @ self.paths.weights) / 2]
+        noise = np.r_[np.ones(len(mean)), np.sqrt((squares - 1) ** 2 @ self.weights) / 2]
         gaps = np.abs(np.r_[mean, (np.diag(covariance) - 1) / 2])
         return float(np.max(gaps - 4 * noise / np.sqrt(self.effective_size) - 0.01, initial=0))
 
@@ -36,8 +56,8 @@ class Lags:
 
     def __getitem__(self, level: int) -> "LaggedCloud":
         if level not in self._clouds:
-            time, points = self._behind[level - 1].time, self._behind[level - 1].points
-            self._clouds[level] = LaggedCloud(self, time, Frame.of(*cloud_moments(points, self.paths.weights)), points)
+            time, points = self._behind[level - 1].time, self._behind[level - 1].points[:, self.sample.chosen]
+            self._clouds[level] = LaggedCloud(self, time, Frame.of(*cloud_moments(points, self.weights)), points)
         return self._clouds[level]
 
 
@@ -45,6 +65,7 @@ class LaggedCloud:
     def __init__(self, lags: Lags, time: float, frame: Frame, points: Array) -> None:
         self.time, self.lag, self.frame, self.white = time, lags.time - time, frame, frame.inward(points)
         self._paths, self._probes, self._whiten = lags.paths, lags.probes, lags.frame.whiten
+        self._weights = lags.weights
         self._soon = lags[0] if 0 < self.lag < lags.elapsed / 2 else None
         self._reach = self.lag or lags.elapsed / 64
 
@@ -58,7 +79,9 @@ class LaggedCloud:
         if not self.frame.rank:
             return np.zeros((0, 0))
         bends, steep, _ = self.curvature
-        return curved_directions(self._reach**2 * bends + self._reach * steep)
+        form, rows = self._reach**2 * bends + self._reach * steep, self.frame.colour[_bounded(self._paths.system)]
+        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        return curved_directions(form + (np.trace(form) or 1) * rows.T @ rows)
 
     @cached_property
     def directions(self) -> Array:
@@ -66,4 +89,12 @@ class LaggedCloud:
         # A cloud that is Gaussian along the other directions now was so a little earlier too.
         if self._soon is not None and len(self._soon.directions) == len(self._soon.curved):
             return self.curved
-        return with_departures(self.curved, self.white, self._paths.weights)
+        return with_departures(self.curved, self.white, self._weights)
+
+
+def _bounded(system: System) -> list[int]:
+    """The states in which a wall or a threshold can give the law an edge. A period gives none."""
+    rules = system.rules
+    gaps = [wall.gap(system.states) for wall in rules.mirrors]
+    gaps += [event.level.gap for event in rules.events if event.level and event.acts]
+    return [state for state, x in enumerate(system.states) if gaps and uses(gaps, [x])]

@@ -28,7 +28,7 @@ def strength(best: Candidate, validation: Validation, run: Run) -> tuple[float, 
     )
     return (
         FIRM
-        if validation.lead(validation.score([Components(one) for one in swept]), best.score) > _CLEAR_LEAD
+        if validation.lead(validation.score([validation.components(one) for one in swept]), best.score) > _CLEAR_LEAD
         else GENTLE
     )
 

@@ -23,9 +23,9 @@ _CELLS, _CELLS_PER_DIRECTION, _MOST_USUAL_CELLS = 10, 4, 256
 def search(candidates: Candidates) -> list[Candidate]:
     """Climbs from a first guess, and returns all that it tried, best first."""
     lags = candidates.lags
-    level = 1 + int(np.argmin(np.abs(np.log(lags.durations[1:] / natural_lag(lags)))))
+    level = 1 + int(np.argmin(np.abs(np.log(lags.durations[1:] / natural_lag(lags))))) if len(lags) > 1 else 0
     _climb(candidates, Choice(level, _usual_cells(candidates, len(lags[level].directions))))
-    for attempt in (_try_the_shortest_lag, _try_every_direction, _try_more_cells):
+    for attempt in (_try_the_shortest_lag, _try_every_direction, _try_soft_cells, _try_more_cells):
         attempt(candidates)
     return candidates.ranked()
 
@@ -33,8 +33,21 @@ def search(candidates: Candidates) -> list[Candidate]:
 def _try_the_shortest_lag(candidates: Candidates) -> None:
     """Kernels can all be wrong alike, as when they straddle a jump in the drift, which leaves no slope to climb."""
     best = candidates.ranked()[0]
-    if _score(best) == -np.inf or candidates.lags.misfit(best.mixture):
-        _climb(candidates, best.choice._replace(level=1))
+    lags = candidates.lags
+    if _score(best) == -np.inf or lags.sample.region is not None or lags.misfit(best.mixture):
+        _climb(candidates, best.choice._replace(level=min(1, len(lags) - 1)))
+
+
+def _try_soft_cells(candidates: Candidates) -> None:
+    """Walls and events can keep every lag too short for the noise to smooth the cells. Fewer may then be better."""
+    if candidates.lags.paths.system.rules.alters:
+        best = candidates.ranked()[0].choice
+        _try(candidates, best._replace(soft=True), 0)
+        _try(candidates, best._replace(soft=True, level=0), 0)
+        while (best := candidates.ranked()[0].choice).cells > 2 and _try(
+            candidates, best._replace(cells=best.cells // 2), 0
+        ):
+            pass
 
 
 def _try_every_direction(candidates: Candidates) -> None:

@@ -18,13 +18,16 @@ class Snapshot:
     scales: Array
     offsets: Array
     """In float32, which is ample once the origin and the units are taken out."""
+    resets: Array | None
+    """How often each path had been reset, if any can be."""
 
     @classmethod
     def of(cls, paths: Ensemble) -> "Snapshot":
-        origin = paths.points[:, [int(np.argmax(paths.weights))]]
-        offsets = paths.points - origin
+        points = paths.region.about(paths.points, paths.weights).wrapped(paths.points)
+        origin = points[:, [int(np.argmax(paths.weights))]]
+        offsets, resets = points - origin, paths.tally.resets.astype(np.int32) if paths.system.rules.resets else None
         scales = np.abs(offsets[:, :1024]).max(axis=1, keepdims=True) + 1e-300
-        return cls(paths.index, paths.time, origin, scales, (offsets / scales).astype(np.float32))
+        return cls(paths.index, paths.time, origin, scales, (offsets / scales).astype(np.float32), resets)
 
     @property
     def points(self) -> Array:
@@ -56,4 +59,6 @@ class Snapshots:
 
     def behind(self) -> list[Snapshot]:
         """Those behind the paths, nearest first."""
+        if not self._paths.index:
+            return [Snapshot.of(self._paths)]
         return [self._kept[index] for index in lagged_indices(self._paths.index)]

@@ -6,7 +6,12 @@ from proxflow.common.arrays import Array
 from proxflow.kernels import gaussian_sums
 from proxflow.kernels.elementary import LOG2_E
 from proxflow.kernels.jit import LANES
-from proxflow.laws.gaussians import Mixture
+from proxflow.laws.gaussians import Frame, Mixture
+from proxflow.laws.images import images_of
+from proxflow.laws.region import Region
+
+_LEAST_LEFT = 1e-5
+"""Of a density, once the negative images are taken away. Less is the rounding of float32."""
 
 
 class Cloud:
@@ -24,7 +29,7 @@ class Components:
         factors, peaks = gaussian_sums.factorise(
             np.ascontiguousarray(mixture.means), np.ascontiguousarray(mixture.covariances)
         )
-        good = np.isfinite(peaks) & (mixture.weights > 0)
+        self.good = good = np.isfinite(peaks) & (mixture.weights > 0)
         self.lost = float(mixture.weights[~good].sum())
         if not good.all():
             mixture, factors, peaks = mixture.select(good), factors[good], peaks[good]
@@ -37,8 +42,38 @@ class Components:
         return self.sweep(cloud, blocks, np.log(self.mixture.weights), False)[0][:count]
 
     def sweep(self, cloud: Cloud, blocks: slice, log_weights: Array, gather: bool) -> tuple[Array, Array]:
+        return self.sum_over(cloud.blocks[blocks], cloud.block_weights[blocks], log_weights, gather)
+
+    def sum_over(self, blocks: Array, weights: Array, log_weights: Array, gather: bool) -> tuple[Array, Array]:
         peaks = (self._peaks + LOG2_E * log_weights).astype(np.float32)
-        size = self.mixture.means.shape[1]
-        return gaussian_sums.sweep(
-            cloud.blocks[blocks], cloud.block_weights[blocks], self._factors, peaks, size, gather
-        )
+        return gaussian_sums.sweep(blocks, weights, self._factors, peaks, self.mixture.means.shape[1], gather)
+
+
+class ConfinedComponents(Components):
+    """Each component stands for itself and its images in the walls of a region."""
+
+    def __init__(self, mixture: Mixture, frame: Frame, region: Region) -> None:
+        super().__init__(mixture)
+        images = images_of(self.mixture.mapped(frame.colour, frame.mean), region)
+        self._parts = []
+        for sign in (1, -1):
+            if len(part := images.part(sign, np.ones(len(self.mixture)))):
+                kernels, parents = Components(part.in_frame(frame)), images.parents[sign * images.scales > 0]
+                self._parts.append((kernels, parents[kernels.good], np.log(part.weights[kernels.good])))
+        self.lost = self.lost if self._parts else 1.0
+
+    def sum_over(self, blocks: Array, weights: Array, log_weights: Array, gather: bool) -> tuple[Array, Array]:
+        def swept(part: int, shares: Array, gather: bool) -> tuple[Array, Array]:
+            kernels, parents, log_scales = self._parts[part]
+            logs, sums = kernels.sum_over(blocks, shares, log_weights[parents] + log_scales, gather)
+            return logs, np.bincount(parents, sums, len(self.mixture))
+
+        if len(self._parts) == 1:
+            return swept(0, weights, gather)
+        added, taken = (swept(part, weights, False)[0] for part in (0, 1))
+        logs = added + np.log(np.maximum(-np.expm1(np.minimum(taken - added, 0)), _LEAST_LEFT))
+        if not gather:
+            return logs, np.empty(0)
+        factors = (np.exp(np.minimum(part, added) - logs).reshape(weights.shape) for part in (added, taken))
+        plus, minus = (swept(part, (weights * one).astype(np.float32), True)[1] for part, one in enumerate(factors))
+        return logs, np.maximum(plus - minus, 0)

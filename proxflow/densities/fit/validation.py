@@ -27,9 +27,9 @@ class Score(NamedTuple):
 
 class Validation:
     def __init__(self, lags: Lags, halves: list[Array], run: Run) -> None:
-        white, weights = lags[0].white, lags.paths.weights
+        white, weights = lags[0].white, lags.weights
         scored = [half[:: -(-len(half) // _MOST_HELD_OUT)] for half in halves]
-        self.halves, self._run = halves, run
+        self.halves, self.components, self._run = halves, lags.components, run
         self.clouds = [Cloud(white.take(half, axis=1), weights[half]) for half in scored]
         self._weights = np.concatenate([cloud.weights for cloud in self.clouds]) / 2
         self.probes = Cloud(white[:, lags.probes], np.ones(PROBES))

@@ -3,6 +3,7 @@
 from api_schemas.result import Notice
 from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.fit.fitter import Fitter
+from proxflow.densities.fit.sample import Sample
 from proxflow.densities.fit.snapshots import Snapshots
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.sources.base import Answer, NoDensity, Source
@@ -23,13 +24,15 @@ class Fitted(Source):
         self._snapshots.advance(stop)
 
     def density(self, output: int) -> Answer:
-        paths = self.paths
-        if 1 / (paths.weights @ paths.weights) < _FEWEST_PATHS * (self.scenario.system.dimension + 1):
-            message = "Too few paths carry weight to fit a density, so `log_density` is null. Raise `ensemble`."
+        paths, sample = self.paths, Sample.of(self.paths)
+        if not sample.mass:
+            return NoDensity("every path has stopped")
+        if sample.effective_size < _FEWEST_PATHS * (self.scenario.system.dimension + 1):
+            message = "Too few moving paths carry weight to fit a density, so `log_density` is null. Raise `ensemble`."
             return Density(warnings=[Notice(code="too_few_paths", message=message)])
-        frame = Frame.of(*cloud_moments(paths.points, paths.weights))
-        if reason := self._support.objection(paths, frame):
+        frame = Frame.of(*cloud_moments(sample.points, sample.weights))
+        if reason := self._support.objection(paths, sample, frame):
             return NoDensity(reason)
-        bias = 1.0 if self.plan.bias is None else self.plan.bias.estimate[output]
-        density = self._fitter.fit(frame, self._snapshots.behind(), bias)
+        bias = float(paths.index > 0) if self.plan.bias is None else self.plan.bias.estimate[output]
+        density = self._fitter.fit(sample, frame, self._snapshots.behind(), bias)
         return density or NoDensity("much of it is concentrated on points or surfaces")

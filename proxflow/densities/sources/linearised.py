@@ -40,7 +40,7 @@ class Linearised(Source):
     def applies(scenario: Scenario) -> bool:
         system, start = scenario.system, scenario.start
         one_gaussian = isinstance(start, GaussianStart) and len(start.law) == 1
-        return one_gaussian and system.noises > 0 and system.mean_field is None
+        return one_gaussian and system.noises > 0 and system.mean_field is None and not system.rules.alters
 
     def density(self, output: int) -> Answer:
         if not (gap := self._test.gap(self.paths.index)) < _NEARLY_LINEAR:

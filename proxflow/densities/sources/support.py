@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from proxflow.common.arrays import Array
 from proxflow.common.run import Run
+from proxflow.densities.fit.sample import Sample
 from proxflow.densities.sources.base import describe_flat
 from proxflow.kernels.jit import LANES
 from proxflow.laws.gaussians import Frame, square_root
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.edges import resting_share
+from proxflow.models.rules import Rules
 from proxflow.models.sde import ito_correction
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
@@ -41,18 +44,23 @@ class Support:
         self._probes: Ensemble | None = None
         self._entries = scenario.system.program([*scenario.system.drift, *scenario.system.amplitudes])
 
-    def objection(self, paths: Ensemble, frame: Frame) -> str | None:
+    def objection(self, paths: Ensemble, sample: Sample, frame: Frame) -> str | None:
         """Why the ensemble's law has no density now, if it has none."""
         system, size = paths.system, paths.system.dimension
-        for edge, share in resting_share(self._scenario.edges, paths.points, paths.weights):
+        for edge, share in resting_share(self._scenario.edges, sample.points, sample.weights):
             if share > _ATOM:
                 return f"{share:.1%} of the paths lie on the edge of {edge.plane.describe(system.names)}"
         if frame.rank < size:
             return describe_flat(frame.rank, size)
+        for name, values in zip(system.names, sample.points, strict=True) if system.rules.alters else ():
+            if (share := _shared_values(values, sample.weights)) > _ATOM:
+                return f"{share:.1%} of the moving paths share a value of `{name}` with others"
+        if system.rules.resets:
+            return None
         if system.has_additive_noise and self._scenario.start.density is not None:
             return None
         count = 2**20 // (size * (system.noises + 1))
-        entries, weights = self._entries(paths.points[:, :count], paths.values()), paths.weights[:count]
+        entries, weights = self._entries(sample.points[:, :count], paths.values()), sample.weights[:count]
         resting = ~entries.any(axis=0)
         if not resting.all() and (share := weights @ resting / weights.sum()) > _ATOM:
             return f"{share:.1%} of the paths have come to rest"
@@ -81,9 +89,19 @@ class Support:
             roots = square_root(start.law.covariances)
             flattest = roots[np.argmin(np.linalg.matrix_rank(roots))]
             points += _NUDGE * flattest @ generator.standard_normal((size, _PROBES * LANES))
-        stepper = Stepper(self._scenario.system, Integrator("smooth", _smooth_step), np.zeros(0))
+        stepper = Stepper(
+            replace(self._scenario.system, rules=Rules()), Integrator("smooth", _smooth_step), np.zeros(0)
+        )
         weights, grid = np.full(points.shape[1], 1 / points.shape[1]), self._plan.grid.refined(self._factor)
         return Ensemble(stepper, grid, points, weights, noise._replace(scale=_NUDGE, shared=True), self._run)
+
+
+def _shared_values(values: Array, weights: Array) -> float:
+    """The mass on values that several paths have, up to rounding: a lattice, an atom, or a wall that holds them."""
+    order = np.argsort(values)
+    ordered = values[order]
+    same = ordered[2:] - ordered[:-2] <= np.minimum(1e-13 * np.abs(ordered[2:]), 1e-9 * values.std())
+    return float(weights[order] @ (np.convolve(same, np.ones(3)) > 0))
 
 
 def _smooth_step(system: System, step: Step) -> Update:

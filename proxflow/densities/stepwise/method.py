@@ -28,6 +28,9 @@ class StepwiseMethod:
         assert isinstance(scenario.request.method, schemas.StepwiseMethod)
         self.options, model = scenario.request.method, scenario.request.model
         check_limit(scenario.particles, scenario.limits.max_stepwise_particles, "particles for `stepwise`", "particles")
+        for name in ("boundaries", "events"):
+            if getattr(model, name):
+                raise refusal(f"a model with no `{name}`", "model", name)
         if scenario.start.density is None:
             raise refusal("a Gaussian or Gaussian-mixture start with no singular covariance", "initial")
         if scenario.particles < scenario.system.dimension + 2:

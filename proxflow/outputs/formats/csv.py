@@ -23,6 +23,8 @@ CsvTable = Literal["points", "summary"]
 def write_csv(result: Solution, table: CsvTable) -> bytes:
     if table == "points":
         names = ["time", "particle", "weight", "log_density", *(f"state.{name}" for name in result.states)]
+        if result.stopped is not None:
+            names += ["stopped", *(f"first_time.{name}" for name in result.events)]
         return b"".join([_header(names), *_point_lines(result)])
     if table == "summary":
         columns = dict(_summary_columns(result))
@@ -34,6 +36,13 @@ def write_csv(result: Solution, table: CsvTable) -> bytes:
 def _point_lines(result: Solution) -> Iterator[bytes]:
     for index, time in enumerate(_rows(result.times[:, None])):
         rows = _rows(np.column_stack([result.weights[index], result.log_density[index], result.points[index]]))
+        if result.stopped is not None:
+            rows = [b"%b,%d" % pair for pair in zip(rows, result.stopped[index].tolist(), strict=True)]
+        if result.events:
+            # A row tells only what has happened by its own time.
+            firsts = np.column_stack([event.first_time for event in result.events.values()])
+            known = _rows(np.where(firsts <= result.times[index], firsts, np.nan))
+            rows = [b"%b,%b" % pair for pair in zip(rows, known, strict=True)]
         yield b"".join(b"%b,%d,%b\n" % (time, particle, row) for particle, row in enumerate(rows))
 
 
@@ -50,6 +59,11 @@ def _summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
     for (i, one), (j, other) in combinations(enumerate(result.states), 2):
         yield f"covariance.{one}.{other}", result.covariance[:, i, j]
     yield "density_error", result.density_error
+    if result.survival is not None:
+        yield "survival", result.survival
+    for name, event in result.events.items():
+        for part in ("probability", "probability_stderr", "count", "count_stderr"):
+            yield f"{part}.{name}", event[part]
 
 
 def _quantile_columns(result: Solution) -> Iterator[tuple[str, Array]]:

@@ -11,7 +11,13 @@ from proxflow.outputs.solution import Solution
 def public_fields(result: Solution) -> dict[str, Any]:
     """The fields of the contract, nested as in JSON, with arrays left as arrays."""
     fields = {name: value for name, value in vars(result).items() if value is not None}
-    del fields["mixtures"], fields["marginal_knots"], fields["expectations"]
+    del fields["mixtures"], fields["marginal_knots"], fields["expectations"], fields["events"]
+    fields.pop("regions", None)
+    if result.events:
+        fields["events"] = {
+            name: {part: value for part, value in vars(event).items() if part != "due"} | {"curve": vars(event.curve)}
+            for name, event in result.events.items()
+        }
     if result.expectations:
         fields["expectations"] = {name: vars(estimate) for name, estimate in result.expectations.items()}
     return fields | {
@@ -28,5 +34,5 @@ def dump(value: Any) -> bytes:
 
 
 def write_json(result: Solution) -> bytes:
-    rows = [None if np.isnan(row[0]) else row for row in result.log_density]
+    rows = [None if np.isnan(row).all() else row for row in result.log_density]
     return dump(public_fields(result) | {"log_density": rows})

@@ -16,26 +16,37 @@ from proxflow.common.arrays import Array
 from proxflow.errors import ProxflowError
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
+from proxflow.laws.region import Region
 from proxflow.outputs.formats.json import dump, public_fields
-from proxflow.outputs.solution import Estimate, Solution
+from proxflow.outputs.solution import Curve, Estimate, EventRecord, Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Only a result with walls or stopped paths has it, since a reader of version 1 would take its density wrongly."""
 _METADATA = ("states", "settings", "timings", "diagnostics", "warnings")
 _ARRAYS = (
     *("times", "points", "weights", "log_density", "density_error", "mean", "mean_stderr", "covariance"),
-    *("marginal_knots", "quantile_levels", "quantiles", "quantile_stderr"),
+    *("marginal_knots", "quantile_levels", "quantiles", "quantile_stderr", "survival", "stopped"),
 )
+_EVENT_PARTS = ("probability", "probability_stderr", "count", "count_stderr", "first_time")
+_REGION_PARTS = ("bounds", "sides", "partners")
 _MIXTURE_PARTS = ("weights", "means", "covariances")
 
 
 def write_npz(result: Solution) -> bytes:
     fields = public_fields(result)
     metadata = {name: fields[name] for name in _METADATA} | {"expectations": list(result.expectations)}
+    for name, event in result.events.items():
+        metadata.setdefault("events", []).append(name)
+        fields["events"][name]["due"] = event.due
+    if result.regions:
+        regions = [result.region_at(index) for index in range(len(result.times))]
+        fields["region"] = {part: np.array([getattr(one, part) for one in regions]) for part in _REGION_PARTS}
+    confined = result.regions or (result.survival is not None and result.survival.min() < 1)
     fields["warnings"] = {
         part: np.array([warning[part] for warning in result.warnings], dtype=str) for part in ("code", "message")
     }
     fields |= {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if confined else 1,
         "metadata": np.frombuffer(dump(metadata), np.uint8),
         "marginal_knots": result.marginal_knots,
         "mixture": _join_mixtures(result.mixtures),
@@ -66,8 +77,21 @@ def read_npz(data: bytes) -> Solution:
                 name: Estimate(file[f"expectations.{name}.value"], file[f"expectations.{name}.stderr"])
                 for name in metadata["expectations"]
             },
+            events={name: _read_event(file, f"events.{name}.") for name in metadata.get("events", ())},
+            regions=_read_regions(file),
             **{name: file[name] for name in _ARRAYS if name in file.files},
         )
+
+
+def _read_event(file: Any, prefix: str) -> EventRecord:
+    curve = Curve(file[prefix + "curve.times"], file[prefix + "curve.probability"])
+    return EventRecord(**{part: file[prefix + part] for part in _EVENT_PARTS}, curve=curve, due=file[prefix + "due"])
+
+
+def _read_regions(file: Any) -> list[Region | None] | None:
+    if "region.bounds" not in file.files:
+        return None
+    return [Region(*parts) for parts in zip(*(file[f"region.{part}"] for part in _REGION_PARTS), strict=True)]
 
 
 def _flatten(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Array]]:

@@ -36,6 +36,8 @@ def step(system: System, step: Step) -> Update:
 
 
 def objection(system: System) -> str | None:
+    if system.rules:
+        return "`exponential` does not follow a path within a step, as walls and events need. Use `implicit`."
     if system.is_linear and system.mean_field is None:
         entries = [*system.amplitudes, *(entry for row in system.jacobian for entry in row)]
         if all(entry.rank == CONSTANT for entry in entries):

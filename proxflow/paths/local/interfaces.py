@@ -5,7 +5,6 @@ step decides, it leaves to either side with odds that favour the quieter, at tha
 noise keeps it, exactly on the surface.
 """
 
-from proxflow.expressions.calculus import gradient
 from proxflow.expressions.graph import Node, substitute, switch_test
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Step
@@ -25,7 +24,7 @@ def across_interface(system: System, switch: Node, states: list[Node], step: Ste
     """Corrects the `states` that a step reached with the noise of the side on which it began."""
     graph, level = system.graph, switch_test(switch)
     assert level is not None
-    normal = {i: slope for i, slope in enumerate(gradient(level, system.states)) if not slope.is_number(0)}
+    normal = system.slopes_of(level)
     # A path that begins on the surface has the switch's own value there, and belongs to the side that has it too.
     above = graph.zero.at_most(switch) if switch.op == "sign" else 1 - switch
     row, side = system.noise_across(normal), 2 * above - 1

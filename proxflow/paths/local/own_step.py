@@ -24,6 +24,8 @@ class Care(NamedTuple):
     edges: Sequence[Edge] = ()
     hazards: Hazards | None = None
     """With these, each path also keeps its steps short beside its own time scale."""
+    coarse: bool = False
+    """Whether steps are so long that it matters when within one a level was crossed."""
 
     def of(self, *kinds: Kind) -> list[Edge]:
         return [edge for edge in self.edges if edge.kind in kinds]

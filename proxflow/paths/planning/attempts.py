@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from proxflow.common.run import Run
 from proxflow.models.system import System
-from proxflow.paths.failures import PathError
-from proxflow.paths.planning.diagnosis import explain
+from proxflow.paths.failures import EventError, PathError
+from proxflow.paths.planning.diagnosis import explain, explain_event
 from proxflow.paths.planning.plan import Plan, draw_start
 from proxflow.paths.planning.planner import make_plan
 from proxflow.paths.planning.workshop import Workshop
@@ -19,7 +19,13 @@ Found = TypeVar("Found")
 
 
 def plan_and_follow(scenario: Scenario, system: System, run: Run, follow: Callable[[Plan], Found]) -> Found:
-    shop = Workshop(scenario, system, run)
+    try:
+        return _attempt(Workshop(scenario, system, run), follow)
+    except EventError as failure:
+        raise explain_event(failure, scenario) from None
+
+
+def _attempt(shop: Workshop, follow: Callable[[Plan], Found]) -> Found:
     plan, left = make_plan(shop), _ATTEMPTS
     while True:
         try:
@@ -27,7 +33,7 @@ def plan_and_follow(scenario: Scenario, system: System, run: Run, follow: Callab
         except PathError as failure:
             left -= 1 + (plan.stepper.care.hazards is not None) * (left == _ATTEMPTS)
             if not left or (mended := _mended(plan, failure, shop)) is None:
-                raise explain(failure, scenario, draw_start(scenario)[0]) from None
+                raise explain(failure, shop.scenario, draw_start(shop.scenario)[0]) from None
             plan = mended
 
 

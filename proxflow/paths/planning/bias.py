@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.laws.gaussians import cloud_moments
 from proxflow.models.edges import Kind
 from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.tally import Tally
 from proxflow.requests.scenario import Scenario
 
 TOLERANCE = 0.01
@@ -84,20 +84,27 @@ class Watch:
     def __init__(self, scenario: Scenario, shape: bool, only_moments: bool = False) -> None:
         self._shape, self._times = shape, len(scenario.request.times)
         asked = {} if only_moments else scenario.expectations
-        self._labels, self._expectations = list(asked), scenario.system.program(list(asked.values()))
+        self._labels, self._expectations = list(asked), scenario.system.observer(list(asked.values()))
         levels = np.unique([] if only_moments else scenario.request.quantiles or [])
         self._levels = levels[np.unique(np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).astype(int))]
+        system = scenario.system
+        self._events = [] if only_moments else system.rules.events
+        self._counted = [not system.rules.recrosses(event, system.states) for event in self._events]
         edges = () if only_moments else scenario.edges
         self._traps = [edge.plane for edge in edges if edge.kind is Kind.REACHED and edge.inflow.is_number(0)]
 
     def compare(self, other: Array, fine: Ensemble, peak: Array) -> tuple[list[float], str]:
         """The fields of a `Bias` at one time, from the rows of the `other` run. `peak` is each state's largest size."""
         size = fine.system.dimension
-        mean, covariance = cloud_moments(fine.points, fine.weights)
+        mean, covariance, points = fine.region.moments(fine.points, fine.weights)
+        shifts = _shifts(other[:size], fine)
         scales = _scales(mean, covariance, peak, fine)
         whiten = _whitener(covariance, scales) if self._whitens(fine) else np.diag(1 / scales)
-        centred, moved = whiten @ (fine.points - mean[:, None]), whiten @ (other[:size] - fine.points)
-        gaps = [*_moments(centred, moved), *self._asked(other[:size], fine, scales)]
+        centred, moved = whiten @ (points - mean[:, None]), whiten @ shifts
+        tally = Tally(fine.stepper, other)
+        gaps = [*_moments(centred, moved), *self._asked(tally, fine, scales), *self._happenings(tally, fine.tally)]
+        if len(self._levels):
+            gaps.append(_Gaps.of("a quantile", _quantile_shifts(points + shifts, points, self._levels, scales)))
         # Among many statistics, some gap is several standard errors by chance.
         doubt = max(3, 1 + np.sqrt(2 * np.log(self._times * sum(len(one.sizes) for one in gaps))))
         # The skew counts only where it is sure, since its noise is too large to rule it out.
@@ -116,21 +123,33 @@ class Watch:
     def _whitens(self, fine: Ensemble) -> bool:
         return self._shape and len(fine.weights) >= _PATHS_TO_WHITEN * fine.system.dimension
 
-    def _asked(self, other: Array, fine: Ensemble, scales: Array) -> Iterator[_Gaps]:
-        if len(self._levels):
-            yield _Gaps.of("a quantile", _quantile_shifts(other, fine.points, self._levels, scales))
+    def _happenings(self, other: Tally, fine: Tally) -> Iterator[_Gaps]:
+        for event, counted, one, two in zip(self._events, self._counted, other.counts, fine.counts, strict=False):
+            yield _Gaps.of(f"the probability of `{event.name}`", _in_spreads(np.sign([one]), np.sign([two]), 0))
+            if counted:
+                yield _Gaps.of(f"the count of `{event.name}`", _in_spreads(one[None], two[None], 0))
+
+    def _asked(self, tally: Tally, fine: Ensemble, scales: Array) -> Iterator[_Gaps]:
+        other, observed = tally.state[: len(scales)], fine.tally.observed
         for plane in self._traps:
             one, two = (1.0 * plane.contains(x)[None] for x in (other, fine.points))
             yield _Gaps.of("the mass on an edge", _in_spreads(one, two, 0))
         if self._labels:
             values, signs = fine.values(), np.random.default_rng(0).choice([-1, 1], other.shape)
-            one, two, nudged = (
-                self._expectations(x, values) for x in (other, fine.points, fine.points + signs * scales[:, None])
-            )
+            nudges = np.pad(signs * scales[:, None], [(0, len(observed) - len(other)), (0, 0)])
+            one, two, nudged = (self._expectations(x, values) for x in (tally.observed, observed, observed + nudges))
             # What the equation conserves has no spread. It is held to a share of what a spread of states would give.
             least = 0.01 * np.median(np.nan_to_num(np.abs(nudged - two), posinf=0), axis=1)
             for label, row in zip(self._labels, _in_spreads(one, two, least), strict=True):
                 yield _Gaps.of(f"the expectation '{label}'", row[None])
+
+
+def _shifts(other: Array, fine: Ensemble) -> Array:
+    """From each path to its twin, the shorter way round a circle."""
+    shifts = other - fine.points
+    for state, (lower, upper) in fine.system.rules.periods.items():
+        shifts[state] -= (upper - lower) * np.rint(shifts[state] / (upper - lower))
+    return shifts
 
 
 def _scales(mean: Array, covariance: Array, peak: Array, fine: Ensemble) -> Array:

@@ -3,10 +3,12 @@
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.errors import DivergedError
+from proxflow.errors import DivergedError, SolveError
 from proxflow.expressions.factors import pole_factors
 from proxflow.expressions.graph import VARYING
-from proxflow.paths.failures import BudgetError, PathError
+from proxflow.paths.events.ledger import Fault
+from proxflow.paths.events.step import BURST
+from proxflow.paths.failures import BudgetError, EventError, PathError
 from proxflow.requests.scenario import Scenario
 
 _SHOWN = 4
@@ -27,6 +29,24 @@ def explain(failure: PathError, scenario: Scenario, points: Array) -> DivergedEr
     if scenario.request.step and not failure.stalled:
         remedy = f"Reduce `step` or leave it out, or set `integrator` to `tamed` or `implicit`. Otherwise: {remedy}"
     return DivergedError(f"At t = {failure.time:.6g} {what}. {_origins(origins, scenario)} {remedy}.")
+
+
+def explain_event(failure: EventError, scenario: Scenario) -> SolveError:
+    size, limit = scenario.system.dimension, scenario.limits.max_firings
+    before, after = (_place(rows[:size], scenario) for rows in (failure.before, failure.after))
+    if not failure.cause:
+        return DivergedError(f"At t = {failure.time:.6g} an event is not finite at {before}. {_DOMAIN}.")
+    fault, index = Fault.read(failure.cause)
+    event = f"the event `{scenario.system.rules.events[index].name}`"
+    what = {
+        Fault.NEGATIVE_RATE: f"the rate of {event} is negative or not a number, at {before}. Guard it with max(…, 0)",
+        Fault.OUTSIDE: f"{event} resets a path to {after}, which is outside a reflecting wall. "
+        "Keep the new value inside with min() or max()",
+        Fault.ENDLESS: f"{event} fires without end, at {before}: the limit is {limit:,} firings on one path, and "
+        f"{BURST * limit:,.0f} in a burst. Make its reset move the path clear of its level, or cap its rate. To hold "
+        "a path at a level use a reflecting wall, and to end a series of bounces add an event that stops it",
+    }[fault]
+    return SolveError(f"At t = {failure.time:.6g} {what}.", failure.code)
 
 
 def undefined_at_start(scenario: Scenario, points: Array, coefficients: Array) -> DivergedError:
@@ -53,14 +73,16 @@ def _cause(failure: PathError, scenario: Scenario, origin: Array) -> tuple[str, 
         return (
             f"a path falls into a pole of the drift of `{system.names[fastest]}`, at {_place(state, scenario)}, "
             "and the equation does not say what happens next",
-            "If paths should end there, make it absorbing: multiply the drift and the diffusion by a comparison that "
-            "fails just short of the pole. Or soften the division with max(), or use an earlier last time",
+            "If paths should end there, put an absorbing wall just short of the pole, under `boundaries`. "
+            "Or soften the division with max(), or use an earlier last time",
         )
     if failure.stalled or (np.abs(state) > 1e6 * scales).any() or np.isinf(failure.after[:size]).any():
         return (
             f"`{system.names[int(np.argmax(np.abs(state) / scales))]}` grows without bound",
             "Use an earlier last time, keep the initial law away from there, or cap the growth with min() or max()",
         )
+    if system.rules.events and np.isfinite(coefficients).all():
+        return f"a step or an event gives a state no finite value just past {_place(state, scenario)}", _DOMAIN
     undefined = ~np.isfinite(coefficients if not np.isfinite(coefficients).all() else failure.after[:size])
     return (
         f"{_part(scenario, int(np.argmax(undefined)))} is not finite at or just past {_place(state, scenario)}",

@@ -39,7 +39,8 @@ class Plan:
         """The whole ensemble, at the start."""
         with run.clock("paths"):
             points, weights, noise = draw_start(scenario)
-            paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, self.grid.instants(HISTORY_INSTANTS))
+            instants, stopped = self.grid.instants(HISTORY_INSTANTS), scenario.start.stopped_among(len(weights))
+            paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, instants, stopped)
         paths.on_progress = run.towards(0.98)
         paths.most_rounds = min(paths.most_rounds, most_steps(scenario) / max(self.grid.steps, 1))
         return paths

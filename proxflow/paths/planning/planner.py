@@ -24,7 +24,10 @@ def make_plan(shop: Workshop) -> Plan:
     if shop.span == 0:
         return Plan(shop.stepper(shop.usual), Grid.of_counts(shop.breaks, np.empty(0)), step or 0.0, None, shop.forcing)
     points = shop.points(_CHECKED_POINTS)
-    if not np.isfinite(coefficients := shop.coefficients(points)).all():
+    if shop.system.rules:  # The equation need not exist where a path is stopped or moved before its first step.
+        paths = shop.pilot(shop.stepper(shop.usual), _CHECKED_POINTS).start(shop.even_grid(1))
+        points = paths.points[:, paths.tally.moving]
+    if points.size and not np.isfinite(coefficients := shop.coefficients(points)).all():
         raise undefined_at_start(shop.scenario, points, coefficients)
     pinched = check_time_poles(shop)
     return replace(_given(shop, step) if step else _automatic(shop), pinched=pinched)

@@ -31,6 +31,8 @@ _FEWEST_TO_AN_OUTPUT = 32
 """An early output gets enough steps for its law to take shape, even where its moments need fewer."""
 _STEPS_TO_A_POLE = 8
 """In each halving of the time to a pole."""
+_FINE_STEPS = 200
+"""With a given step that takes fewer to the first output, a crossing's time is drawn and not interpolated."""
 
 
 class Workshop:
@@ -39,7 +41,9 @@ class Workshop:
         start, self.times = self.request.start_time, np.array(self.request.times)
         self.span, self.forcing = self.times[-1] - start, Forcing(system, start, self.times[-1])
         self.system, self.longest = self.forcing.guarded(), self.forcing.longest_step(start, self.times[-1])
-        self.breaks = np.unique(np.r_[start, self.times, self.forcing.breaks])
+        timed = system.rules.times
+        timed = timed[(timed > start) & (timed < self.times[-1])]
+        self.breaks = np.unique(np.r_[start, self.times, self.forcing.breaks, timed])
         self.usual = self.request.integrator or ("euler" if system.noises else "rk4")
         self.plain = self.request.method.type == "stepwise"
         """The paper's recursion is stated for plain steps, which all paths share."""
@@ -55,7 +59,10 @@ class Workshop:
         return self._steppers[name, paced]
 
     def care(self, paced: bool) -> Care:
-        return Care() if self.plain or not self.span else Care(self.scenario.edges, self._hazards if paced else None)
+        if self.plain or not self.span:
+            return Care()
+        coarse = (self.request.step or 0) * _FINE_STEPS > self.times[self.times > self.breaks[0]][0] - self.breaks[0]
+        return Care(self.scenario.edges, self._hazards if paced else None, coarse)
 
     def pilot(self, stepper: Stepper, paths: int | None = None) -> Pilot:
         noise = randomness(self.scenario, Stream.PILOT)[1]
@@ -91,7 +98,9 @@ class Workshop:
 
     @cached_property
     def has_hazards(self) -> bool:
-        return not self.system.is_linear and (bool(self._hazards.surfaces) or has_steepening_noise(self.scenario.probe))
+        return not self.system.has_linear_equation and (
+            bool(self._hazards.surfaces) or has_steepening_noise(self.scenario.probe)
+        )
 
     @cached_property
     def _hazards(self) -> Hazards:
@@ -105,7 +114,7 @@ class Workshop:
     def _first_paths(self, stepper: Stepper) -> int:
         usual = _PATHS_ON_A_GIVEN_STEP if self.request.step else _PATHS
         affordable = max(_FIRST_SHARE * self.scenario.ensemble, _CHEAP_WORK / (stepper.cost * FEWEST_AUTOMATIC_STEPS))
-        return int(np.clip(affordable, LANES, usual)) // LANES * LANES if self.system.noises else LANES
+        return int(np.clip(affordable, LANES, usual)) // LANES * LANES if self.system.is_random else LANES
 
     def _first_values(self, points: Array) -> Array:
         just_after = self.request.start_time + 1e-9 * (self.breaks[1] - self.breaks[0] if self.span else 0)

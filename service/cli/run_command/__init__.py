@@ -24,7 +24,7 @@ def run(
         list[str] | None,
         typer.Option(
             metavar="[KIND=]PNG",
-            help="Save a plot: cloud (the default), marginals, moments (fan chart) or timings. Repeatable.",
+            help="Save a plot: cloud (the default), marginals, moments (fan chart), events or timings. Repeatable.",
         ),
     ] = None,
     url: Annotated[

@@ -15,7 +15,7 @@ _MOST_ROWS = 200
 
 def tables(result: Result) -> Iterator[Table | Text]:
     """Cells are `Text`, so that Rich never reads a user's name as markup."""
-    count, each = len(result.times), max(len(result.states), len(result.expectations))
+    count, each = len(result.times), max(len(result.states), len(result.expectations), len(result.events))
     stride = math.ceil(count / max(_MOST_ROWS // each, 1))
     times = list(range(count - 1, -1, -stride))[::-1]
     yield _moments(result, times)
@@ -23,6 +23,8 @@ def tables(result: Result) -> Iterator[Table | Text]:
         yield _quantiles(result, times)
     if result.expectations:
         yield _expectations(result, times)
+    if result.events:
+        yield _events(result, times)
     if len(times) < count:
         yield Text(f"These are {len(times)} of {count} output times. --summary saves them all.")
     yield Text(_footnote(result), "dim")
@@ -71,6 +73,22 @@ def _expectations(result: Result, times: list[int]) -> Table:
         for k in times:
             value, stderr = estimate.value[k], estimate.stderr[k]
             _add(table, result.times[k], name, number(value, stderr), number(stderr, stderr))
+    return table
+
+
+def _events(result: Result, times: list[int]) -> Table:
+    table = _table("Events", "name", "probability", "stderr", "count", "stderr")
+    uncounted = result.diagnostics.get("counted_by_step", [])
+    for name, event in result.events.items():
+        for k in times:
+            pairs = (event.probability[k], event.probability_stderr[k]), (event.count[k], event.count_stderr[k])
+            cells = [number(one, pair[1]) for pair in pairs for one in pair]
+            _add(table, result.times[k], name, *(cells[:2] if name in uncounted else cells))
+    if result.survival is not None and result.survival[-1] < 1:
+        table.caption, table.caption_justify = (
+            f"Still moving at the last time: {100 * result.survival[-1]:.4g}%",
+            "left",
+        )
     return table
 
 

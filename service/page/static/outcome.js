@@ -30,7 +30,9 @@ export function showResult({ id, result }, key) {
   byId("tables").replaceChildren(...tables(result));
   byId("settings").textContent = footnote(result);
   byId("result").hidden = byId("downloads").hidden = false;
-  showPlot(chosenKind ?? (result.quantile_levels?.length ? "moments" : "cloud"));
+  kinds.find((button) => button.value === "events").hidden = !result.events;
+  const usual = result.events ? "events" : result.quantile_levels?.length ? "moments" : "cloud";
+  showPlot(chosenKind === "events" ? usual : (chosenKind ?? usual));
 }
 
 /** Fetched by script, because a plain link could not carry the key. */

@@ -54,7 +54,21 @@ function expectations({ times, expectations: estimates }) {
   });
 }
 
-export const tables = (result) => [moments, quantiles, expectations].flatMap((make) => make(result));
+function events({ times, events: records, survival, diagnostics }) {
+  const names = Object.keys(records ?? {});
+  if (!names.length) return [];
+  const withError = (value, error) => [number(value, error), number(error, error)];
+  const headings = ["name", "probability", "± stderr", "count", "± stderr"];
+  const parts = table("Events", headings, times, names, (k, i) => {
+    const { probability, probability_stderr, count, count_stderr } = records[names[i]];
+    const counts = diagnostics.counted_by_step?.includes(names[i]) ? ["", ""] : withError(count[k], count_stderr[k]);
+    return [...withError(probability[k], probability_stderr[k]), ...counts];
+  });
+  const left = survival.at(-1);
+  return left < 1 ? [...parts, element("p", {}, `Still moving at the last time: ${plain(100 * left, 4)}%`)] : parts;
+}
+
+export const tables = (result) => [events, moments, quantiles, expectations].flatMap((make) => make(result));
 
 export function footnote({ settings, timings, density_error: errors }) {
   const worst = Math.max(...errors.map((error) => error ?? 0));

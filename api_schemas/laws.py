@@ -1,0 +1,101 @@
+"""Laws of one number."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from api_schemas.base import Input, NonNegative, Number, Positive, by_type, invalid, tag
+
+
+def _check_order(lower: float | None, upper: float | None) -> None:
+    if lower is not None and upper is not None and not lower < upper:
+        raise invalid(f"Must be above `lower`, which is {lower!r}.", "upper")
+
+
+class Normal(Input):
+    """A normal law, which may be cut off at either end."""
+
+    type: Literal["normal"]
+    mean: Number = Field(description="Before any cut.")
+    std: Positive = Field(description="The standard deviation before any cut.")
+    lower: Number | None = None
+    upper: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_order(self.lower, self.upper)
+        return self
+
+
+class Uniform(Input):
+    """Even between two numbers."""
+
+    type: Literal["uniform"]
+    lower: Number
+    upper: Number
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_order(self.lower, self.upper)
+        return self
+
+
+class Lognormal(Input):
+    """A number whose logarithm is normal."""
+
+    type: Literal["lognormal"]
+    mu: Number = Field(description="The mean of the logarithm.")
+    sigma: Positive = Field(description="The standard deviation of the logarithm.")
+
+
+class Gamma(Input):
+    """A gamma law, whose mean is shape × scale."""
+
+    type: Literal["gamma"]
+    shape: Positive
+    scale: Positive
+
+
+class Exponential(Input):
+    """An exponential law."""
+
+    type: Literal["exponential"]
+    scale: Positive = Field(description="The mean.")
+
+
+class Beta(Input):
+    """A beta law on [0, 1], whose mean is a / (a + b)."""
+
+    type: Literal["beta"]
+    a: Positive
+    b: Positive
+
+
+class StudentT(Input):
+    """Student's t law, scaled and moved."""
+
+    type: Literal["student_t"]
+    df: Positive = Field(description="The degrees of freedom.")
+    mean: Number = Field(description="The centre.")
+    scale: Positive
+
+
+class VonMises(Input):
+    """An angle in radians, within π of its mean."""
+
+    type: Literal["von_mises"]
+    mean: Number
+    concentration: NonNegative
+
+
+ScalarLaw = Annotated[
+    Annotated[Normal, tag("normal")]
+    | Annotated[Uniform, tag("uniform")]
+    | Annotated[Lognormal, tag("lognormal")]
+    | Annotated[Gamma, tag("gamma")]
+    | Annotated[Exponential, tag("exponential")]
+    | Annotated[Beta, tag("beta")]
+    | Annotated[StudentT, tag("student_t")]
+    | Annotated[VonMises, tag("von_mises")],
+    *by_type("normal", "uniform", "lognormal", "gamma", "exponential", "beta", "student_t", "von_mises"),
+]

@@ -1,0 +1,34 @@
+"""The paths to which a density is fitted: those that still move, about their circular means."""
+
+from typing import NamedTuple
+
+from proxflow.common.arrays import Array
+from proxflow.laws.region import Region
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.regions import region_of
+
+
+class Sample(NamedTuple):
+    chosen: Array | slice
+    """From the ensemble."""
+    points: Array
+    weights: Array
+    """They sum to 1."""
+    mass: float
+    region: Region | None
+
+    @classmethod
+    def of(cls, paths: Ensemble) -> "Sample":
+        if not paths.system.rules.alters:
+            return cls(slice(None), paths.points, paths.weights, 1.0, None)
+        moving, region = paths.tally.moving, region_of(paths)
+        mass = float(paths.weights @ moving)
+        points, weights = paths.points[:, moving], paths.weights[moving] / (mass or 1)
+        if region is not None and mass:
+            region = region.about(points, weights)
+            points = region.wrapped(points)
+        return cls(moving, points, weights, mass, region)
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights @ self.weights)) if self.mass else 0.0

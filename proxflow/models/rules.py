@@ -1,0 +1,143 @@
+"""A model's walls and events, as expressions."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.graph import Node, substitute, uses
+
+
+class Level(NamedTuple):
+    """A comparison, which is false while its `gap` is positive."""
+
+    gap: Node
+    strict: bool
+    """Whether it is false at zero too."""
+
+    def holds(self, gap: Node) -> Node:
+        return gap.below(0) if self.strict else gap.at_most(0)
+
+
+class Wall(NamedTuple):
+    """One side of one state, at a place that may move with time."""
+
+    state: int
+    sign: int
+    """1 for a lower side and −1 for an upper."""
+    place: Node
+
+    def gap(self, states: list[Node]) -> Node:
+        return states[self.state] - self.place if self.sign > 0 else self.place - states[self.state]
+
+    def at(self, time: Node) -> "Wall":
+        return self._replace(place=substitute([self.place], {time.graph.time: time})[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """It has one of `level`, `rate` and `times`."""
+
+    name: str
+    happened: Node
+    """The symbol for which its name stands in expectations."""
+    level: Level | None = None
+    rate: Node | None = None
+    times: Array | None = None
+    stops: bool = False
+    resets: dict[int, Node] = field(default_factory=dict)
+    uniforms: list[Node] = field(default_factory=list)
+    """Symbols for the uniform numbers from which the resets' draws are made."""
+    is_wall: bool = False
+
+    @property
+    def acts(self) -> bool:
+        return self.stops or bool(self.resets)
+
+    def is_due(self, time: float) -> bool:
+        return self.times is not None and time in self.times
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    events: list[Event] = field(default_factory=list)
+    """In the order in which they act. The absorbing walls come first."""
+    mirrors: list[Wall] = field(default_factory=list)
+    """The reflecting walls."""
+    periods: dict[int, tuple[float, float]] = field(default_factory=dict)
+    partners: dict[int, int] = field(default_factory=dict)
+    """For each position of a mechanical model, its velocity, which a reflecting wall turns round."""
+    flat: dict[Node, Wall] = field(default_factory=dict)
+    """The gaps that bound a single state, each as a wall."""
+    leans: dict[Node, Array] = field(default_factory=dict)
+    """For each gap that the noise acts on, the direction of the noises that closes it, near the start."""
+    span: float = 0.0
+    most_firings: float = 0.0
+    """Of one path, over the span."""
+    stopped_at_start: bool = False
+    fired_at_start: Collection[str] = ()
+    """The timed events that have already acted on the initial law."""
+
+    def __bool__(self) -> bool:
+        return bool(self.events or self.mirrors or self.periods or self.stopped_at_start)
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        return list(dict.fromkeys(event.level for event in self.events if event.level))
+
+    @cached_property
+    def rated(self) -> list[Event]:
+        return [event for event in self.events if event.rate is not None]
+
+    @cached_property
+    def times(self) -> Array:
+        """At which some event is due."""
+        return np.unique(np.concatenate([[], *(event.times for event in self.events if event.times is not None)]))
+
+    @property
+    def stops(self) -> bool:
+        return self.stopped_at_start or any(event.stops for event in self.events)
+
+    @property
+    def resets(self) -> bool:
+        return any(event.resets for event in self.events)
+
+    @property
+    def interrupts(self) -> bool:
+        """Whether a path may have to go on from an event within a step."""
+        return bool(self.rated) or any(event.level and event.resets for event in self.events)
+
+    @property
+    def alters(self) -> bool:
+        """Whether the paths differ from those of the bare equation."""
+        return bool(self.mirrors or self.periods) or self.stops or self.resets
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.rated) or any(event.uniforms for event in self.events)
+
+    @property
+    def moves_at_random(self) -> bool:
+        return any(event.acts and (event.uniforms or event.rate is not None) for event in self.events)
+
+    @property
+    def watched(self) -> list[Node]:
+        """What a step must follow in time."""
+        rates = [event.rate for event in self.events if event.rate is not None]
+        return [*rates, *(level.gap for level in self.levels), *(wall.place for wall in self.mirrors)]
+
+    def on(self, level: Level) -> list[Event]:
+        return [event for event in self.events if event.level == level]
+
+    def moves(self, level: Level, states: list[Node]) -> bool:
+        """Whether an event on a level resets a state that the level reads."""
+        return uses([level.gap], [states[state] for event in self.on(level) for state in event.resets])
+
+    def recrosses(self, event: Event, states: list[Node]) -> bool:
+        """Whether noise takes a path over its level again and again, so that only the step limits its count."""
+        if event.level is None or event.level.gap not in self.leans:
+            return False
+        return not self.moves(event.level, states) and not any(other.stops for other in self.on(event.level))

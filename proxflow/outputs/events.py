@@ -1,0 +1,58 @@
+"""Gathers what becomes of each event, and which paths have stopped."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.outputs.solution import Curve, EventRecord
+from proxflow.paths.ensemble import Ensemble
+from proxflow.requests.budget import HISTORY_INSTANTS
+
+Stderr = Callable[[Array], float]
+"""Of a weighted mean over the paths, from the values' offsets from it."""
+
+
+class EventLog:
+    def __init__(self, paths: Ensemble, returned: int) -> None:
+        self._paths, self._returned, self._events = paths, returned, paths.system.rules.events
+        self._estimates: list[list[list[float]]] = []
+        self._survival: list[float] = []
+        self._stopped: list[Array] = []
+        self._times: list[float] = []
+
+    def add(self, stderr: Stderr) -> None:
+        """Records the time that the paths have reached."""
+        tally = self._paths.tally
+
+        def estimate(values: Array) -> list[float]:
+            mean = self._mean(values)
+            return [mean, stderr(values - mean)]
+
+        self._estimates.append([[*estimate(np.sign(row)), *estimate(row)] for row in tally.counts])
+        self._survival.append(self._mean(1.0 * tally.moving))
+        self._stopped.append(~tally.moving[: self._returned])
+        self._times.append(self._paths.time)
+
+    def fields(self) -> dict[str, Any]:
+        """Of a `Solution`."""
+        if not self._events and not self._paths.system.rules.stops:
+            return {}
+        paths, records = self._paths, {}
+        instants, estimates = paths.grid.step_at(paths.grid.instants(HISTORY_INSTANTS))[0], np.array(self._estimates)
+        if paths.grid.steps < HISTORY_INSTANTS:
+            instants = np.unique(np.linspace(instants[0], instants[-1], HISTORY_INSTANTS))
+        for index, (event, firsts) in enumerate(zip(self._events, paths.tally.first_times, strict=True)):
+            firsts = np.minimum(firsts, paths.time)  # Rounding can put the end of a step past the last time.
+            masses = np.bincount(np.searchsorted(instants, firsts), paths.weights, len(instants) + 1)
+            curve = Curve(instants, np.minimum(np.cumsum(masses[:-1]), estimates[-1, index, 0]))
+            due = np.array([event.is_due(time) for time in self._times])
+            chance, chance_error, count, count_error = estimates[:, index].T.copy()
+            records[event.name] = EventRecord(
+                chance, chance_error, count, count_error, firsts[: self._returned], curve, due
+            )
+        return {"events": records, "survival": np.array(self._survival), "stopped": np.array(self._stopped)}
+
+    def _mean(self, values: Array) -> float:
+        return float(np.clip(values @ self._paths.weights, values.min(), values.max()))

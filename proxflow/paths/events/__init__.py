@@ -1,0 +1,1 @@
+"""What walls and events do to a path, written as expressions around an integrator's step."""

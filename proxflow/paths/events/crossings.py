@@ -1,0 +1,131 @@
+"""Whether and when a step crossed a level, also between its ends.
+
+Where noise acts across the level, the path between the ends is a Brownian bridge. Elsewhere it is a parabola.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from proxflow.expressions.calculus import gradient
+from proxflow.expressions.graph import CONSTANT, Node, degree, substitute
+from proxflow.models.rules import Level
+from proxflow.models.system import System
+from proxflow.paths.integrators.base import Step
+from proxflow.paths.local.matched import TINY
+
+_CORRECTIONS = 2
+"""Of Newton's method, which put a point on a curved level."""
+
+
+@dataclass(frozen=True)
+class Move:
+    """A step of the bare equation, from the system's states to `ends`."""
+
+    system: System
+    step: Step
+    ends: list[Node]
+    stiff: bool
+    """Whether the drift at the start may say nothing of the way that the step took."""
+
+    @property
+    def end_time(self) -> Node:
+        return self.step.t + self.step.h
+
+    def gap(self, gap: Node, states: list[Node], time: Node) -> Node:
+        return self.system.at([gap], states, time)[0]
+
+    def speed(self, gap: Node) -> Node:
+        """How fast the drift and the time open a gap."""
+        system = self.system
+        return system.graph.dot(gradient(gap, [*system.states, self.step.t]), [*system.drift, system.graph.one])
+
+    def variance(self, gap: Node) -> Node:
+        """That the noise gives a gap over the step. A flat level's own noise counts too, since it may die there."""
+        system, graph, step = self.system, self.system.graph, self.step
+        row, wall, middle = system.noise_on(gap), system.rules.flat.get(gap), step.t + step.h / 2
+        on_level = [wall.place if wall and i == wall.state else x for i, x in enumerate(system.states)]
+        here, there = (system.at(row, states, middle) for states in (system.states, on_level))
+        return step.h * (graph.dot(here, here) if here == there else graph.length(here) * graph.length(there))
+
+    def between(self, share: Node, bent: bool) -> list[Node]:
+        chords = [end - x for x, end in zip(self.system.states, self.ends, strict=True)]
+        if bent and not self.stiff:
+            chords = [chord - (1 - share) * bend for chord, bend in zip(chords, self._bends, strict=True)]
+        return [x + share * chord for x, chord in zip(self.system.states, chords, strict=True)]
+
+    @cached_property
+    def _bends(self) -> list[Node]:
+        """How far each state ends from where an Euler step would."""
+        system, step = self.system, self.step
+        kicks = system.noise_term(step.increments(system), system.states, step.t)
+        parts = zip(system.states, self.ends, system.drift, kicks, strict=True)
+        return [end - x - step.h * f - kick for x, end, f, kick in parts]
+
+
+class Crossing(NamedTuple):
+    touched: Node
+    share: Node
+    """Of the step, at which it first touched."""
+
+
+def bridge_crossing(move: Move, level: Level, start: Node, exponential: Node, luck: list[Node] | None) -> Crossing:
+    """From a `start` gap that is not negative. With three uniform numbers for `luck`, the time has its exact law."""
+    graph, end, variance = start.graph, move.gap(level.gap, move.ends, move.end_time), move.variance(level.gap)
+    touched = (start * end).below(variance / 2 * exponential)
+    if any(entry.rank > CONSTANT for entry in move.system.noise_on(level.gap)):
+        touched = graph.either(touched, level.holds(end))  # The noise may be zero.
+    beyond = abs(end) if luck is None else abs(end) * _inverse_gaussian(variance, start * abs(end), luck)
+    return Crossing(touched, start / (start + beyond + TINY))
+
+
+def _inverse_gaussian(variance: Node, product: Node, luck: list[Node]) -> Node:
+    """The odds of the time before a bridge's first touch have this law. The draw is Michael, Schucany and Haas's."""
+    graph = variance.graph
+    half_square = -graph.apply("log", luck[0]) * graph.apply("cos", math.pi * luck[1]) ** 2
+    q = graph.least(variance * half_square / graph.greatest(product, TINY), 1e100)
+    root = 1 + q + (q * (q + 2)) ** 0.5
+    return graph.where((luck[2] * (root + 1)).below(root), root, 1 / root)
+
+
+def smooth_crossing(move: Move, level: Level, start: Node) -> Crossing:
+    """On the parabola start + slope·s + curve·s², which also shows a path that only grazes the level."""
+    graph, end = start.graph, move.gap(level.gap, move.ends, move.end_time)
+    slope = end - start if move.stiff else graph.finite(move.step.h * move.speed(level.gap))
+    curve = end - start - slope
+    square = slope * slope - 4 * curve * start
+    root = graph.greatest(square, 0) ** 0.5
+    falling = slope.below(0)
+    share = graph.finite(graph.where(falling, 2 * start, slope + root) / graph.where(falling, root - slope, -2 * curve))
+    grazed = falling * graph.zero.below(square) * (-slope).below(2 * curve)
+    return Crossing(graph.either(level.holds(end), grazed), graph.least(graph.greatest(share, 0), 1))
+
+
+def placed(move: Move, gap: Node, states: list[Node], time: Node) -> tuple[list[Node], list[Node]]:
+    """`states` put on a level by the noise that would take them there, and that noise."""
+    system, graph, wall = move.system, gap.graph, move.system.rules.flat.get(gap)
+    increments = [graph.zero] * system.noises
+    rounds = 1 if degree([gap], system.states) <= 1 else _CORRECTIONS
+    for _ in range(rounds if gap in system.rules.leans else 0):
+        # A flat level takes the noise that the step took.
+        about = system.states if rounds == 1 else states
+        row = system.at(system.noise_on(gap), about, time)
+        size = graph.finite(-move.gap(gap, states, time) / graph.dot(row, row))
+        more = [size * entry for entry in row]
+        states = [x + kick for x, kick in zip(states, system.noise_term(more, about, time), strict=True)]
+        increments = [a + b for a, b in zip(increments, more, strict=True)]
+    if wall:
+        states = [wall.at(time).place if i == wall.state else x for i, x in enumerate(states)]
+    return states, increments
+
+
+def can_be_reached(system: System, gap: Node) -> Node:
+    """0 for a flat level that lies behind a reflecting wall, which only the bare step gets to."""
+    found, level = system.graph.one, system.rules.flat.get(gap)
+    for wall in system.rules.mirrors:
+        if level and (wall.state, wall.sign) == (level.state, level.sign):
+            found *= system.graph.zero.at_most(
+                substitute([wall.gap(system.states)], {system.states[wall.state]: level.place})[0]
+            )
+    return found

@@ -1,0 +1,95 @@
+"""What happens to the paths between two steps: at the start, and at an event's given times."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.assembler import Program
+from proxflow.expressions.graph import UNIFORM, Node
+from proxflow.models.system import System
+from proxflow.paths.events.effects import Firing, fire
+from proxflow.paths.events.ledger import Fault, Ledger
+from proxflow.paths.events.rates import Rates
+from proxflow.paths.events.walls import folded, inside, wrapped
+from proxflow.paths.failures import EventError
+
+_MOST_PASSES = 1000
+"""Of events that set one another off at one instant."""
+_CHUNK = 2**16
+"""Paths at a time, which bounds the memory of a pass."""
+
+
+class Instants:
+    def __init__(self, system: System, ledger: Ledger) -> None:
+        self._system, self._ledger, graph = system, ledger, system.graph
+        self._rows = [*system.states, *ledger.rows]
+        self._timed = {event: graph.symbol(UNIFORM) for event in system.rules.events if event.times is not None}
+        self._first = graph.symbol(UNIFORM)
+        self._begin, self._pass = self._program(self._beginning()), self._program(self._firing())
+
+    def begin(self, state: Array, values: Array, seeds: Array, stopped: Array) -> None:
+        """Sets up the ledger, brings the paths within their walls, and fires what is due at the start."""
+        ledger, rows = self._ledger, state[: len(self._rows)]
+        if ledger.seed in ledger.rows:
+            rows[ledger.row(ledger.seed)] = seeds
+        if ledger.moving in ledger.rows:
+            rows[ledger.row(ledger.moving)] = ~stopped
+        rows[:] = self._begin(rows, np.r_[values, np.zeros(len(self._timed) + 1)])
+        self.settle(state, values, first=True)
+
+    def settle(self, state: Array, values: Array, first: bool = False) -> None:
+        """Fires the events that are due at the time in `values`, and then those that they set off."""
+        time, rules = values[0], self._system.rules
+        due = [event.is_due(time) and not (first and event.name in rules.fired_at_start) for event in self._timed]
+        for start in range(0, state.shape[1], _CHUNK):
+            rows, flags = state[: len(self._rows), start : start + _CHUNK], np.r_[due, first]
+            for _ in range(_MOST_PASSES):
+                found = self._pass(rows, np.r_[values, flags])
+                faults, waiting = found[-2:]
+                if (bad := (faults != 0) | ~(np.abs(found[:-2]) < 1e150).all(axis=0)).any():
+                    path = int(np.argmax(bad))
+                    raise EventError(np.nan_to_num(faults[path]), time, rows[:, path].copy(), found[:-2, path])
+                rows[:], flags = found[:-2], 0 * flags
+                if not waiting.any():
+                    break
+            else:
+                path = int(np.argmax(waiting))
+                raise EventError(waiting[path], time, rows[:, path], rows[:, path])
+
+    def _program(self, outputs: Sequence[Node]) -> Program:
+        return Program(self._rows, [*self._system.uniform, *self._timed.values(), self._first], outputs)
+
+    def _beginning(self) -> list[Node]:
+        system, ledger, graph = self._system, self._ledger, self._system.graph
+        mirrored = inside(system, folded(system.rules.mirrors, system.states, graph.time)[0], graph.time)
+        states = [graph.where(ledger.moving, a, x) for x, a in zip(system.states, mirrored, strict=True)]
+        changes = dict.fromkeys(ledger.armed.values(), graph.one)
+        if system.rules.rated:
+            changes[ledger.clock] = Rates(system, ledger).first_clock()
+        return [*wrapped(system, states), *(changes.get(row, row) for row in ledger.rows)]
+
+    def _firing(self) -> list[Node]:
+        """The rows after one pass, its fault, and the fault that there will be if passes never end."""
+        system, ledger, graph, rules = self._system, self._ledger, self._system.graph, self._system.rules
+        # A path that an earlier job stopped still counts for the level at which it lies.
+        fires = {level: level.holds(level.gap) for level in rules.levels}
+        for level in rules.levels:
+            armed = ledger.armed.get(level)
+            fires[level] *= (
+                graph.either(ledger.moving, self._first)
+                if armed is None
+                else ledger.moving * graph.apply("equal", armed, 1)
+            )
+        firings = {event: Firing(due * ledger.moving, graph.time) for event, due in self._timed.items()}
+        firings |= {event: Firing(fires[event.level], graph.time) for event in rules.events if event.level}
+        states, changes, fault = fire(system, ledger, system.states, firings)
+        waiting = []
+        for level in rules.levels:
+            holds = level.holds(system.at([level.gap], states, graph.time)[0])
+            if (armed := ledger.armed.get(level)) is not None:
+                changes[armed] = graph.where(holds, graph.where(fires[level], graph.zero, armed), graph.one)
+                holds *= graph.apply("equal", changes[armed], 1)
+            waiting.append(holds * Fault.ENDLESS.of(rules.events.index(rules.on(level)[0])))
+        rows = [*states, *(changes.get(row, row) for row in ledger.rows)]
+        return [*rows, fault, graph.either(*waiting) * changes.get(ledger.moving, graph.one)]

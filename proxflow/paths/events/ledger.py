@@ -1,0 +1,62 @@
+"""What a path keeps for its events, in rows that follow its states."""
+
+from collections.abc import Hashable
+from enum import IntEnum
+
+from proxflow.expressions.graph import Node
+from proxflow.models.system import System
+
+LEAVING = 2
+"""An armed level on which a path has just bounced. Rounding may have left it on the wrong side."""
+_STRIDE = 2**26
+"""Between the counters of two uses of a path's seed. No count of firings comes near it."""
+
+
+class Fault(IntEnum):
+    NEGATIVE_RATE = 0
+    OUTSIDE = 1
+    ENDLESS = 2
+
+    def of(self, event: int) -> int:
+        """The cause, as the kernel reports it."""
+        return 1 + self + len(Fault) * event
+
+    @staticmethod
+    def read(cause: int) -> tuple["Fault", int]:
+        return Fault((cause - 1) % len(Fault)), (cause - 1) // len(Fault)
+
+
+class Ledger:
+    """A symbol for each row. What the rules have no use for is a constant, and has no row."""
+
+    def __init__(self, system: System) -> None:
+        rules, self._graph = system.rules, system.graph
+        self.rows: list[Node] = []
+        self._first, self._uses = len(system.states), dict[Hashable, int]()
+        self.counts = {event: self._row() for event in rules.events}
+        self.firsts = {event: self._row() for event in rules.events}
+        """The time of the first firing, where there has been one."""
+        self.moving = self._row() if rules.stops else self._graph.one
+        self.armed = {level: self._row() for level in rules.levels if not any(one.stops for one in rules.on(level))}
+        """Not zero once the comparison has been false. A level that stops a path is armed while that moves."""
+        self.seed = self._row(bool(rules.events))
+        self.clock = self._row(bool(rules.rated))
+        """How much more of the total rate must add up before an event fires."""
+        self.heat = self._row(rules.interrupts)
+        """Recent firings: each adds one, and they drain at the rate that the limit allows."""
+
+    def row(self, symbol: Node) -> int:
+        """Its place among all of a path's rows."""
+        return self._first + self.rows.index(symbol)
+
+    def uniform(self, use: Hashable, count: Node) -> Node:
+        """It depends on a count of firings and not on the step, so that a path has the same luck on any grid."""
+        return self._graph.apply("uniform", self.seed, count + _STRIDE * self._uses.setdefault(use, len(self._uses)))
+
+    def exponential(self, use: Hashable, count: Node) -> Node:
+        return -self._graph.apply("log", self.uniform(use, count))
+
+    def _row(self, needed: bool = True) -> Node:
+        if needed:
+            self.rows.append(self._graph.symbol())
+        return self.rows[-1] if needed else self._graph.zero

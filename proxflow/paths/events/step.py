@@ -1,0 +1,179 @@
+"""One step with walls and events. It ends at the first crossing that stops or resets the path."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from proxflow.expressions.graph import Node
+from proxflow.models.rules import Event, Level
+from proxflow.paths.events.crossings import Crossing, Move, bridge_crossing, can_be_reached, placed, smooth_crossing
+from proxflow.paths.events.effects import Firing, Outcome, fire
+from proxflow.paths.events.ledger import LEAVING, Fault, Ledger
+from proxflow.paths.events.rates import Rates
+from proxflow.paths.events.walls import inside, reflected, wrapped
+
+BURST = 0.1
+"""The share of the limit on firings that may come all at once."""
+_LEAST_SHARE = 1e-12
+"""Of a step, that a reset takes. Firings without end then run into their limit, and are named for what they are."""
+_SAME = 1e-9
+"""Of a step's change in a gap, within which a reset has left a path on the level."""
+
+
+class Ending(NamedTuple):
+    rows: list[Node]
+    """The states, and then the ledger."""
+    alarm: Node
+    """For a shared step: not zero where a path must go on from an event, or has a fault."""
+    fault: Node
+    size: Node
+    normals: list[Node]
+    """Those of the part of the step that was taken."""
+
+
+class EventStep:
+    """`alone` is for a path's own step. With `precise`, times within a step are drawn from their exact law."""
+
+    def __init__(
+        self, move: Move, ledger: Ledger, exponentials: Mapping[Node, Node], alone: bool, precise: bool
+    ) -> None:
+        self._move, self._ledger, self._exponentials, self._alone = move, ledger, exponentials, alone
+        self._system, self._graph, self._rules = move.system, move.system.graph, move.system.rules
+        self._precise, rules, graph = precise or alone, self._rules, self._graph
+        self._crossings = {level: self._cross(level) for level in rules.levels}
+        self._ending = [level for level in rules.levels if any(map(self._acts, rules.on(level)))]
+        shares = [graph.where(*self._crossings[level], graph.one) for level in self._ending]
+        # One level's share counts only where it was touched, so it needs no mask.
+        alone_in_it = len(rules.levels) == len(shares) == 1 and not rules.rated
+        self._share = self._crossings[self._ending[0]].share if alone_in_it else graph.least(*shares or [graph.one])
+        self._fires = {
+            level: one.touched * one.share.at_most(self._share) if shares and not alone_in_it else one.touched
+            for level, one in self._crossings.items()
+        }
+        self._ended = graph.either(*(self._crossings[level].touched for level in self._ending))
+
+    def ending(self) -> Ending:
+        graph, ledger, step, rules = self._graph, self._ledger, self._move.step, self._rules
+        states, normals = self._reached()
+        size = graph.where(self._ended, self._share * step.h, step.h)
+        firings = {
+            event: Firing(self._fires[event.level], step.t + self._crossings[event.level].share * step.h)
+            for event in rules.events
+            if event.level
+        }
+        changes, faults = {}, []
+        if rules.rated:
+            rates = Rates(self._system, ledger)
+            fires, changes[ledger.clock] = rates.run(states, step.t + size, size, 1 - self._ended)
+            firings |= {event: Firing(one, step.t + size) for event, one in fires.items()}
+            faults.append(rates.fault())
+        busy = {event: one.fires for event, one in firings.items() if event.resets or event.rate is not None}
+        outcome = fire(
+            self._system, ledger, states, {e: one for e, one in firings.items() if self._alone or e not in busy}
+        )
+        changes |= outcome.changes | self._rearmed(states, outcome, step.t + size)
+        if rules.interrupts:
+            changes[ledger.heat], endless = self._heated(busy, size)
+            faults += [outcome.fault, endless]
+        rows = [*outcome.states, *(changes.get(row, row) for row in ledger.rows)]
+        # A path that has stopped has no use for the rest of its step.
+        going_on = self._ended * changes.get(ledger.moving, graph.one)
+        alarm, fault = graph.either(*busy.values(), *faults[:1]), graph.either(*faults)
+        return Ending(rows, alarm, fault, graph.where(going_on, size, step.h), normals)
+
+    def _acts(self, event: Event) -> bool:
+        return event.stops or (self._alone and bool(event.resets))
+
+    def _can_skip(self, level: Level) -> bool:
+        """Whether a comparison can turn true in some other way than by the equation's own step."""
+        rules = self._rules
+        return bool(rules.resets or rules.mirrors or rules.periods) or self._system.depends_on_time([level.gap])
+
+    def _armed(self, level: Level) -> Node:
+        return self._ledger.armed.get(level, self._graph.one) * self._ledger.moving
+
+    def _is_due(self, level: Level) -> Node:
+        """1 where the comparison turned true before this step, and has not fired yet."""
+        if not self._can_skip(level):
+            return self._graph.zero
+        return level.holds(level.gap) * self._ledger.armed.get(level, self._graph.one).below(LEAVING)
+
+    def _cross(self, level: Level) -> Crossing:
+        move, graph, ledger, gap = self._move, self._graph, self._ledger, level.gap
+        start, resets = (
+            graph.greatest(gap, 0) if self._can_skip(level) else gap,
+            any(e.resets for e in self._rules.on(level)),
+        )
+        if gap in self._exponentials:
+            fired = graph.total(ledger.counts.values())
+            luck = [ledger.uniform((gap, part), fired) for part in range(3)] if self._precise else None
+            touched, share = bridge_crossing(move, level, start, self._exponentials[gap], luck)
+        else:
+            touched, share = smooth_crossing(move, level, start)
+            if resets and level in ledger.armed:
+                closing = move.gap(gap, move.ends, move.end_time).below(gap)
+                touched *= graph.either(closing, ledger.armed[level].below(LEAVING))
+        due = self._is_due(level)
+        touched = graph.either(touched * can_be_reached(self._system, gap), due)
+        share = graph.where(due, graph.zero, share)
+        share = graph.greatest(share, _LEAST_SHARE) if self._rules.interrupts else share
+        return Crossing(graph.where(self._armed(level), touched, graph.zero), share)
+
+    def _reached(self) -> tuple[list[Node], list[Node]]:
+        """The states at which the step ends, before any effect, and the normal numbers that led there."""
+        move, system, graph, step, share = self._move, self._system, self._graph, self._move.step, self._share
+        time, bent = step.t + share * step.h, any(level.gap not in self._exponentials for level in self._ending)
+        early, noise = move.between(share, bent), [share * one for one in step.increments(system)]
+        start = early
+        for level in self._ending:
+            on_level, more = placed(move, level.gap, start, time)
+            chosen, due = self._fires[level] if len(self._ending) > 1 else graph.one, self._is_due(level)
+            early = [
+                graph.where(chosen, graph.where(due, x, a), b)
+                for x, a, b in zip(system.states, on_level, early, strict=True)
+            ]
+            noise = [
+                graph.where(chosen * (1 - due), share * one + a, b)
+                for one, a, b in zip(step.increments(system), more, noise, strict=True)
+            ]
+        parts = zip(system.states, inside(system, early, time), reflected(move, self._exponentials), strict=True)
+        states = [graph.where(self._ended, a, graph.where(self._ledger.moving, b, x)) for x, a, b in parts]
+        normals = [
+            graph.where(self._ended, a / (share * step.h) ** 0.5, b) for a, b in zip(noise, step.normals, strict=False)
+        ]
+        return wrapped(system, states), normals
+
+    def _rearmed(self, reached: list[Node], outcome: Outcome, time: Node) -> dict[Node, Node]:
+        graph, move, changes = self._graph, self._move, {}
+        for level, armed in self._ledger.armed.items():
+            before, after = (move.gap(level.gap, states, time) for states in (reached, outcome.states))
+            if not self._can_skip(level):
+                changes[armed] = graph.zero.at_most(after) if level.strict else graph.zero.below(after)
+                continue
+            # A comparison that a reset or a wall has made true stays armed, and fires as the next step begins.
+            waiting = graph.where(self._fires[level], graph.zero, armed)
+            waiting = waiting if before is after else graph.either(waiting, 1 - level.holds(before))
+            changes[armed] = graph.where(level.holds(after), waiting, graph.one)
+            if level in self._ending:
+                scale = abs(move.gap(level.gap, move.ends, move.end_time) - level.gap)
+                stays = self._fires[level] * (1 - self._is_due(level)) * abs(after - before).at_most(_SAME * scale)
+                changes[armed] = graph.where(stays, self._armed_on(level, outcome.states, time), changes[armed])
+        return changes
+
+    def _armed_on(self, level: Level, states: list[Node], time: Node) -> Node:
+        """For a path that a reset has left on its level. One that is put back only to cross again fires without end."""
+        graph, moved = self._graph, float(self._rules.moves(level, self._system.states))
+        if level.gap in self._exponentials:
+            return graph.wrap(moved)
+        speed = graph.finite(self._move.gap(self._move.speed(level.gap), states, time))
+        return graph.where(graph.zero.below(speed), graph.wrap(LEAVING), moved * speed.below(0))
+
+    def _heated(self, busy: Mapping[Event, Node], size: Node) -> tuple[Node, Node]:
+        """The new heat, and the fault if that is too much."""
+        graph, rules = self._graph, self._rules
+        heat = graph.greatest(self._ledger.heat - size * (rules.most_firings / (rules.span or 1)), 0)
+        if not self._alone:
+            return heat, graph.zero
+        causes = [fires * Fault.ENDLESS.of(rules.events.index(event)) for event, fires in busy.items()]
+        return heat + graph.total(busy.values()), graph.either(*causes) * graph.wrap(BURST * rules.most_firings).below(
+            heat
+        )

@@ -1,0 +1,38 @@
+"""The box within which the moving paths lie."""
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.laws.region import Region, Side
+from proxflow.models.rules import Wall
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.tally import periodic_region
+
+
+def region_of(paths: Ensemble) -> Region | None:
+    """Now. A threshold that stops or resets every path which reaches it bounds the law as a wall does."""
+    system, rules, region = paths.system, paths.system.rules, periodic_region(paths.system)
+    sides = dict.fromkeys(rules.mirrors, Side.FOLDS)
+    for level in rules.levels:
+        if level.gap in rules.flat and (any(one.stops for one in rules.on(level)) or rules.moves(level, system.states)):
+            sides[rules.flat[level.gap]] = Side.VANISHES if level.gap in rules.leans and paths.index else Side.ENDS
+    if not sides:
+        return region if rules.periods else None
+    values = paths.values()
+    values[1] -= paths.grid.step_at(paths.index - 1)[1] / 2 if paths.index else 0  # The middle of the last step.
+    places, moving = (
+        system.program([wall.place for wall in sides])(paths.points[:, :1], values)[:, 0],
+        paths.tally.moving,
+    )
+    for (wall, side), place in zip(sides.items(), places, strict=True):
+        if wall.state not in rules.periods and _bounds(wall, place, paths.points[wall.state, moving]):
+            column = int(wall.sign < 0)
+            if wall.sign * (place - region.bounds[wall.state, column]) >= 0:
+                region.bounds[wall.state, column], region.sides[wall.state, column] = place, side
+                region.partners[wall.state] = rules.partners.get(wall.state, -1) if paths.index else -1
+    return region if region.sides.any() else None
+
+
+def _bounds(wall: Wall, place: float, values: Array) -> bool:
+    """Give or take the rounding of the time at which a moving wall was read."""
+    return bool((wall.sign * (values - place) >= -1e-9 * (abs(place) + np.abs(values).max(initial=0))).all())

@@ -1,0 +1,65 @@
+"""Each event: the chance that it has happened by each time, and when it first does."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+
+from proxflow.errors import UnavailableError
+from proxflow.outputs.solution import EventRecord, Solution
+from proxflow.plots.sheet import BLUE, NAVY, ORANGE, finish, label, omitted, padded, panels
+from proxflow.plots.text import MUTED
+
+_MOST_EVENTS, _MOST_MARKERS, _BARS = 6, 30, 40
+_SHOWN = 0.999
+"""Of the first times, within the histogram's span."""
+
+
+def draw(result: Solution) -> Figure:
+    if not result.events:
+        raise UnavailableError("This result has no events. The model needs `events`, or an absorbing wall.")
+    shown = list(result.events.items())[:_MOST_EVENTS]
+    figure, grid = panels(2 * len(shown), 2, aspect=0.66 if len(shown) == 1 else 0.48)
+    for row, (name, event) in enumerate(shown):
+        _draw_chance(grid[2 * row], result, event)
+        _draw_first_times(grid[2 * row + 1], event)
+        label(grid[2 * row], y="chance by t", title=name)
+        label(grid[2 * row + 1], y="density of first time", title=name)
+    for axes in grid[-2:]:
+        label(axes, x="t")
+    legend = [
+        Line2D([], [], color=NAVY, linewidth=1.7, label="has happened"),
+        Line2D([], [], color=ORANGE, marker="o", markersize=3.5, linestyle="", label="at an output, ± 2 s.e."),
+        Patch(color=BLUE, alpha=0.6, label="first happens"),
+    ]
+    notes = [
+        "From the whole ensemble. The area of the bars is the chance that the event happens.",
+        omitted(len(shown), len(result.events), "events"),
+    ]
+    return finish(figure, result, "Events", notes, legend)
+
+
+def _draw_chance(axes: Axes, result: Solution, event: EventRecord) -> None:
+    times, margin = event.curve.times, 2 * event.probability_stderr
+    axes.plot(times, event.curve.probability, color=NAVY, linewidth=1.7)
+    if len(result.times) <= _MOST_MARKERS:
+        axes.errorbar(result.times, event.probability, margin, fmt="o", color=ORANGE, markersize=3.5, linewidth=1.2)
+    top = (event.probability + margin).max() or 1.0
+    axes.set(xlim=padded(times), ylim=(-0.02 * top, 1.06 * top))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _draw_first_times(axes: Axes, event: EventRecord) -> None:
+    times, chances = event.curve.times, event.curve.probability
+    if chances[-1] == chances[0]:
+        axes.set(xticks=[], yticks=[])
+        words = "only at the start" if chances[0] else "on no path"
+        axes.text(0.5, 0.5, f"It happens {words}.", color=MUTED, ha="center", transform=axes.transAxes)
+        return
+    # An event that comes early on every path gets the width of the panel for that time.
+    last = max(int(np.searchsorted(chances, chances[0] + _SHOWN * (chances[-1] - chances[0]))), min(10, len(times) - 1))
+    edges = np.unique(np.linspace(0, last, _BARS + 1).round().astype(int))
+    axes.stairs(np.diff(chances[edges]) / np.diff(times[edges]), times[edges], fill=True, color=BLUE, alpha=0.6)
+    axes.set_xlim(padded(times[edges]))
