@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import proxflow
-from benchmarks.cases import CASES, Case, density_errors
+from benchmarks.cases import CASES, EVENT_CASES, Case, density_errors
 from proxflow.densities.fit import proximal
 
 SEEDS = (1, 2, 3, 4, 5)
@@ -35,8 +35,12 @@ def stepwise(case: Case, seed: int) -> np.ndarray:
 def kernel_estimate(case: Case, seed: int) -> np.ndarray:
     """SciPy's, from all the paths that `mixture` has on this seed, at the points that it returns."""
     result = proxflow.propagate(case.request | {"seed": seed, "method": "samples", "particles": 20_000})
-    clouds = zip(result.times, result.points, strict=True)
-    gaps = [stats.gaussian_kde(x.T).logpdf(x[:1000].T) - case.law(time).log_density(x[:1000]) for time, x in clouds]
+    moving = np.ones(result.weights.shape, bool) if result.stopped is None else ~result.stopped
+    clouds = [(time, x[keep], keep.mean()) for time, x, keep in zip(result.times, result.points, moving, strict=True)]
+    gaps = [
+        np.log(mass) + stats.gaussian_kde(x.T).logpdf(x[:1000].T) - case.law(time).log_density(x[:1000])
+        for time, x, mass in clouds
+    ]
     return np.abs(gaps).mean(axis=1)
 
 
@@ -49,8 +53,8 @@ def shown(errors: list[np.ndarray]) -> str:
 if __name__ == "__main__":
     print("| Case | `mixture` | Its estimate | No update | Firm update | `stepwise` | `gaussian_kde` |")
     print("| --- " * 7 + "|")
-    for name in sys.argv[1:] or CASES:
-        case = CASES[name]
+    for name in sys.argv[1:] or CASES | EVENT_CASES:
+        case = (CASES | EVENT_CASES)[name]
         errors, estimates = zip(*(mixture(case, seed) for seed in SEEDS), strict=True)
         forced = [[with_update(case, seed, *strength) for seed in SEEDS] for strength in ((0.0, 1), proximal.FIRM)]
         columns = [errors, estimates, *forced, [stepwise(case, SEEDS[0])], [kernel_estimate(case, SEEDS[0])]]

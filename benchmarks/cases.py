@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import laws
+from benchmarks import event_laws, laws
 from proxflow import Result
 from proxflow.examples import example
 
@@ -17,9 +17,9 @@ class Case(NamedTuple):
 
 
 def sde(drift: Any, diffusion: Any, mean: Any, covariance: Any, times: Any, states: Any = "x", **rest: Any) -> Request:
-    """`states` may be a string of one-letter names. `parameters` and `calculus` go to the model."""
+    """`states` may be a string of one-letter names. The fields of a model go to it."""
     model = {"type": "sde", "states": list(states), "drift": drift, "diffusion": diffusion}
-    model |= {name: rest.pop(name) for name in ("parameters", "calculus") if name in rest}
+    model |= {name: rest.pop(name) for name in ("parameters", "calculus", "boundaries", "events") if name in rest}
     return {
         "model": model,
         "initial": {"mean": mean, "covariance": covariance},
@@ -98,7 +98,42 @@ CASES = {
 }
 
 
+def _walls(kind: str, lower: Any, upper: Any = None, states: str = "x") -> dict[str, Any]:
+    return {state: {"type": kind, "lower": lower, "upper": upper} for state in states}
+
+
+def _jumps(rate: float, **law: Any) -> dict[str, Any]:
+    return {"jump": {"rate": rate, "draws": {"J": law}, "then": {"x": "x + J"}}}
+
+
+EVENT_CASES = {
+    "absorbing": Case(sde(2, 1, 0.3, 0, [0.1], boundaries=_walls("absorbing", 0, 1)), event_laws.absorbed(0.3, 2)),
+    "reflecting": Case(sde(-1, 1, 0.5, 0, [12], boundaries=_walls("reflecting", 0)), event_laws.exponential(2)),
+    "box": Case(
+        sde([0, 0], [1, 0.4], [0.1, 0.7], 0, [0.3], "xy", boundaries=_walls("reflecting", 0, 1, "xy")),
+        event_laws.box([0.1, 0.7], [1, 0.4]),
+    ),
+    "circle": Case(
+        sde("sin(3 - x)", 1, 0, 1, [14], boundaries=_walls("periodic", "-pi", "pi")), event_laws.von_mises(3, 2)
+    ),
+    "jumps": Case(
+        sde(0, 0.3, 0, 0, [1], events=_jumps(2, type="normal", mean=0.8, std=0.2)), event_laws.merton(0.3, 2, 0.8, 0.2)
+    ),
+    "neuron": Case(
+        sde(2, 1, 0, 0, [4], events={"spike": {"when": "x >= 1", "then": {"x": 0}}}), event_laws.integrator(2)
+    ),
+    "disc": Case(
+        sde([0, 0], 1, [0, 0], 0, [0.3], "xy", events={"out": {"when": "x^2 + y^2 >= 1", "then": "stop"}}),
+        event_laws.disc,
+    ),
+    "shot_noise": Case(
+        sde("-x", 0, 3, 0, [8], events=_jumps(3, type="exponential", scale=1)), event_laws.shot_noise(3)
+    ),
+}
+
+
 def density_errors(result: Result, law: laws.Evolution) -> np.ndarray:
-    """The mean of |log density − exact| over the returned points, at each time."""
+    """The mean of |log density − exact| over the returned points that have a density, at each time."""
     rows = zip(result.times, result.points, result.log_density, result.weights, strict=True)
-    return np.array([masses @ np.abs(logs - law(time).log_density(points)) for time, points, logs, masses in rows])
+    gaps = [(np.abs(logs - law(time).log_density(points)), masses) for time, points, logs, masses in rows]
+    return np.array([np.nansum(gap * masses) / masses[~np.isnan(gap)].sum() for gap, masses in gaps])

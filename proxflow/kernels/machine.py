@@ -30,6 +30,11 @@ class Machine(NamedTuple):
 
     shared: Tapes
     """The step that all lanes take together. If `careful`, it flags a lane for which that is no good."""
+    quiet: Tapes
+    """The same for a step in which no level is touched, or empty. It is tried first, since it costs much less.
+
+    In place of each exponential number it leaves the bound past which that would mean a touch.
+    """
     own: Tapes
     """The step that a lane takes by its own clocks. It flags a lane that must try a shorter one.
 
@@ -124,9 +129,11 @@ def _merge_exponentials(
 
 
 @kernel()
-def fill_channels(r: Array, first: int, machine: Machine, source: Noise, step: int, block: int, scratch: Array) -> None:
+def fill_exponentials(
+    r: Array, first: int, machine: Machine, source: Noise, step: int, block: int, scratch: Array
+) -> None:
+    """`first` is the row of the first normal number."""
     normals = machine.noises - len(machine.leans)
-    fill_noise(r, first, normals, source, step, block, scratch)
     for channel in range(normals, machine.noises):
         row = r[first + channel]
         if source.merged == 1:

@@ -7,14 +7,17 @@ Bits come from SplitMix64, and Box-Muller in float32 makes two normals of each w
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from proxflow.common.arrays import Array
 from proxflow.kernels.elementary import f32, horner
 from proxflow.kernels.jit import FUSED, LANES, bits_of_double, bits_of_single, double_of_bits, kernel, single_of_bits
+from proxflow.kernels.vectors import bits_below
 
 u64 = np.uint64
 _PAIRS = LANES // 2
 _GOLDEN = u64(0x9E3779B97F4A7C15)
+_LARGEST_EXPONENTIAL = 23.0
 _LOG = tuple(f32(-4 / n) for n in (7, 5, 3, 1))
 _SIN = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (9, 7, 5, 3, 1))
 _COS = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (10, 8, 6, 4, 2, 0))
@@ -37,9 +40,14 @@ def _squared_radius(word: np.uint32) -> np.float32:
     return abs(s * horner(_LOG, s * s) - f32(2 * math.log(2)) * f32(n))
 
 
-@kernel(FUSED, inline=True)
+@kernel(inline=True)
+def _stream(key: np.uint64, step: int, channel: int, block: int) -> np.uint64:
+    return _mix(_mix(key + u64(step) * _GOLDEN) + u64(channel) * _GOLDEN) + u64(block * _PAIRS) * _GOLDEN
+
+
+@kernel(inline=True)
 def _fill_words(key: np.uint64, step: int, channel: int, block: int, words: Array) -> None:
-    stream = _mix(_mix(key + u64(step) * _GOLDEN) + u64(channel) * _GOLDEN) + u64(block * _PAIRS) * _GOLDEN
+    stream = _stream(key, step, channel, block)
     for pair in range(_PAIRS):
         word = _mix(stream + u64(pair) * _GOLDEN)
         words[pair] = np.uint32(word >> u64(32))
@@ -65,6 +73,23 @@ def draw_exponentials(key: np.uint64, step: int, channel: int, block: int, words
     _fill_words(key, step, channel, block, words)
     for k in range(LANES):
         numbers[k] = f32(0.5) * _squared_radius(words[k])
+
+
+@kernel(FUSED)
+def may_exceed(key: np.uint64, step: int, channel: int, block: int, bounds: Array) -> bool:
+    """False only if none of those numbers exceeds its lane's bound. Most bounds are out of reach, and need no draw."""
+    stream = _stream(key, step, channel, block)
+    for half in range(2):
+        near = bits_below(bounds, half * _PAIRS, _LARGEST_EXPONENTIAL)
+        while near:
+            lane = trailing_zeros(near)
+            near &= near - u64(1)
+            word = _mix(stream + lane * _GOLDEN) >> u64(32 - 32 * half) & u64(0xFFFFFFFF)
+            bound = bounds[u64(half * _PAIRS) + lane]
+            # Each leading zero of the word adds log 2 at most, which rules out most lanes with no logarithm.
+            if 0.7 * (leading_zeros(word) - 31) > bound and 0.50001 * _squared_radius(np.uint32(word)) + 1e-6 > bound:
+                return True
+    return False
 
 
 @kernel(inline=True)

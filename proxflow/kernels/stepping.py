@@ -4,7 +4,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.kernels import machine as m
-from proxflow.kernels import substeps
+from proxflow.kernels import noise, substeps
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.machine import Machine, Noise, Stretch, copy_row
 from proxflow.kernels.moments import add_moments
@@ -40,6 +40,19 @@ def _keep(states: Array, steps: Stretch, step: int, start: int, tally: tuple[Arr
         copy_row(states[row], steps.trace[step, row, start:])
 
 
+@kernel(inline=True)
+def _stays_quiet(machine: Machine, source: Noise, step: int, block: int, work: tuple[Array, ...], size: int) -> bool:
+    """Takes the quiet step, and takes it back if some lane may have touched a level."""
+    r, before, _, scalars = work
+    m.take_step(machine, machine.quiet, r, scalars)
+    for channel in range(machine.noises - len(machine.leans), machine.noises):
+        if noise.may_exceed(source.key, step, channel, block, r[machine.rows + 1 + channel]):
+            for row in range(size):
+                copy_row(before[row], r[row])
+            return False
+    return True
+
+
 @kernel()
 def _walk(
     machine: Machine,
@@ -55,13 +68,18 @@ def _walk(
     """The lanes step together. Where a `checked` step is no good for one, they go on by their own steps or fail."""
     r, before, scratch, scalars = work
     step, rows, start = 0, machine.rows, block * LANES
+    normals, size = machine.noises - len(machine.leans), steps.trace.shape[1]
+    quiet = len(machine.quiet.code) > 0 and source.merged == 1
     while step < len(steps.records):
         for index in range(len(machine.slots)):
             scalars[machine.slots[index]] = steps.values[index, step]
-        m.fill_channels(r, rows + 1, machine, source, steps.first + step, block, scratch)
-        for row in range(rows if checked else 0):
+        m.fill_noise(r, rows + 1, normals, source, steps.first + step, block, scratch)
+        for row in range(rows if checked else size if quiet else 0):
             copy_row(r[row], before[row])
-        m.take_step(machine, machine.shared, r, scalars)
+        if not (quiet and _stays_quiet(machine, source, steps.first + step, block, work, size)):
+            if normals < machine.noises:
+                m.fill_exponentials(r, rows + 1, machine, source, steps.first + step, block, scratch)
+            m.take_step(machine, machine.shared, r, scalars)
         if not checked or _is_sound(r, rows):
             _keep(r, steps, step, start, tally)
             step += 1

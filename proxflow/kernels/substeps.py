@@ -201,7 +201,8 @@ def follow(
     bridged = machine.noises - len(machine.leans)
     for step in range(count):
         number = steps.first + first + step
-        m.fill_channels(lanes.normals, step * machine.noises, machine, source, number, block, scratch)
+        m.fill_noise(lanes.normals, step * machine.noises, bridged, source, number, block, scratch)
+        m.fill_exponentials(lanes.normals, step * machine.noises, machine, source, number, block, scratch)
     for k in range(LANES):
         lanes.listed[k], lanes.step[k], lanes.shrink[k] = k, 0, 1.0
     _enter(lanes, r, clock, steps, first, LANES)

@@ -55,3 +55,18 @@ def multiply_add(context: Any, registers: Any, out: Any, a: Any, b: Any, c: Any)
         return context.get_dummy_value()
 
     return types.none(registers, out, a, b, c), emit
+
+
+@intrinsic
+def bits_below(context: Any, values: Any, first: Any, bound: Any) -> Any:
+    """A bit for each of 64 consecutive doubles from index `first`, which is set where one is under `bound`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.VectorType(ir.DoubleType(), 64)
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        loaded = builder.load(builder.bitcast(builder.gep(data, [args[1]]), wide.as_pointer()), align=8)
+        one = builder.insert_element(wide(ir.Undefined), args[2], _INDEX(0))
+        bounds = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), 64)([0] * 64))
+        return builder.bitcast(builder.fcmp_ordered("<", loaded, bounds), _INDEX)
+
+    return types.uint64(values, types.int64, types.float64), emit

@@ -43,6 +43,8 @@ class Images(NamedTuple):
 def images_of(law: Mixture, region: Region) -> Images:
     count = len(law)
     found = Images(np.arange(count), np.ones(count), np.ones(count), law.means.copy(), law.covariances.copy())
+    if region.cuts is not None:
+        found = _cut(found, region.cuts)
     for state in region.walled:
         found = _along(_tamed(found, region, state), region, state)
         if len(found.parents) > max(_MOST_IMAGES, 2 * count):
@@ -55,6 +57,20 @@ def share_within(means: Array, spreads: Array, bounds: Array) -> Array:
     from scipy.special import ndtr
 
     return ndtr((bounds[1] - means) / spreads) - ndtr((bounds[0] - means) / spreads)
+
+
+def _cut(found: Images, cuts: Array) -> Images:
+    """With a negative image beyond each one's own plane."""
+    some = np.flatnonzero(cuts.any(axis=1))
+    normals, near = cuts[some, :-1], found.pick(some)
+    along = np.einsum("kij,kj->ki", near.covariances, normals)
+    spreads = np.sqrt((along * normals).sum(axis=1))
+    scores = ((near.means * normals).sum(axis=1) + cuts[some, -1]) / spreads
+    kept, along = np.maximum(scores, _NEAREST[Side.VANISHES]), along / spreads[:, None]
+    found.means[some] += (kept - scores)[:, None] * along
+    found.inside[some] = inside = share_within(kept, np.ones(1), np.array([0, np.inf]))
+    images = Images(some, -near.scales, 1 - inside, found.means[some] - 2 * kept[:, None] * along, near.covariances)
+    return Images(*map(np.concatenate, zip(found, images, strict=True)))
 
 
 def _tamed(found: Images, region: Region, state: int) -> Images:

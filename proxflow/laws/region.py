@@ -29,6 +29,11 @@ class Region:
     sides: Array
     partners: Array
     """For each state, the velocity that a bounce turns round, or −1."""
+    cuts: Array | None = None
+    """For each Gaussian of a mixture, a plane on which it vanishes: a row (n, c) with n·x + c > 0 inside, or zeros.
+
+    They stand for a level that is slanted or curved.
+    """
 
     @classmethod
     def open(cls, size: int) -> "Region":

@@ -132,12 +132,17 @@ class Rules:
     def on(self, level: Level) -> list[Event]:
         return [event for event in self.events if event.level == level]
 
+    def fires_once(self, level: Level) -> bool:
+        """A level that stops a path does. So does one that only records and that noise would cross without end."""
+        events = self.on(level)
+        return any(one.stops for one in events) or (level.gap in self.leans and not any(one.acts for one in events))
+
     def moves(self, level: Level, states: list[Node]) -> bool:
         """Whether an event on a level resets a state that the level reads."""
         return uses([level.gap], [states[state] for event in self.on(level) for state in event.resets])
 
     def recrosses(self, event: Event, states: list[Node]) -> bool:
-        """Whether noise takes a path over its level again and again, so that only the step limits its count."""
+        """Whether noise takes a path over its level again and again, so that it has no finite count."""
         if event.level is None or event.level.gap not in self.leans:
             return False
         return not self.moves(event.level, states) and not any(other.stops for other in self.on(event.level))

@@ -30,7 +30,10 @@ class EventLog:
             mean = self._mean(values)
             return [mean, stderr(values - mean)]
 
-        self._estimates.append([[*estimate(np.sign(row)), *estimate(row)] for row in tally.counts])
+        system, counts = self._paths.system, tally.counts.copy()
+        for row, event in zip(counts, self._events, strict=True):
+            row[:] = np.sign(row) if system.rules.recrosses(event, system.states) else row
+        self._estimates.append([[*estimate(np.sign(row)), *estimate(row)] for row in counts])
         self._survival.append(self._mean(1.0 * tally.moving))
         self._stopped.append(~tally.moving[: self._returned])
         self._times.append(self._paths.time)

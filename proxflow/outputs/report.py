@@ -1,5 +1,6 @@
 """Gathers what each output time yields into a `Solution`."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -48,7 +49,10 @@ class Report:
             self._warn(checks.coarse_mean_field(self._paths), checks.edge_crossed(self._scenario, self._paths))
             if self._paths.system.rules:
                 self._events.add(partial(self._statistics.stderr, paths=self._paths))
-            self._regions.append(region_of(self._paths))
+            region = region_of(self._paths)
+            self._regions.append(
+                region if density.cuts is None else replace(region or self._paths.region, cuts=density.cuts)
+            )
         exact = density.moments if self._paths.index else self._first_moments if self._starts_as_given else None
         if exact is not None:
             summary.mean, summary.covariance = exact
@@ -135,7 +139,7 @@ class Report:
             found["edges"] = "; ".join(edge.plane.describe(self._scenario.system.names) for edge in edges)
         system = self._paths.system
         if recrossed := [event.name for event in system.rules.events if system.rules.recrosses(event, system.states)]:
-            found["counted_by_step"] = recrossed
+            found["counted_once"] = recrossed
         if system.negative_root is not None:
             found["negative_root_share"] = self._negative_root_share()
             self._warn(checks.negative_root(found["negative_root_share"]))

@@ -117,7 +117,8 @@ class Solution(Fields):
             raise RequestError.at(f"'{shorten(state)}' is not a state.{suggest(state, self.states)}", "state")
         index, column = self.time_index(time), self.states.index(state)
         mixture, knots, region = self.mixtures[index], self.marginal_knots[index, column], self.region_at(index)
-        if mixture is not None:
+        # Beyond a curved level the images are negative, so they cannot be summed over the other states.
+        if mixture is not None and region.cuts is None:
             return Confined(mixture, region, self._moving(index)).marginal(column)
         if np.isnan(knots[0]):
             raise UnavailableError("Every path has stopped by this time.")
@@ -135,7 +136,7 @@ class Solution(Fields):
         if self._moving(index) < 1 and self.stopped is not None:
             marks["stopped"] = self.stopped[index].tolist()
         # Gaussians know of no wall, except that a periodic range wraps them again.
-        walled = "stopped" in marks or len(region.walled) > len(region.periodic)
+        walled = "stopped" in marks or len(region.walled) > len(region.periodic) or region.cuts is not None
         if mixture is None or walled:
             weights = self._calibrated_weights(index) if walled else self.weights[index]
             return {"type": "particles", "points": self.points[index].tolist(), "weights": weights.tolist()} | marks

@@ -26,6 +26,8 @@ _ROUND_VALUES = 2**20
 _FIELD_RECORDS = 1024
 _MOST_ROUNDS, _SPARE_ROUNDS = 2.0**14, 2**15
 """Of own steps: for each step of the grid, and besides, for a block in which one path falls into a singularity."""
+_ROUNDS_PER_FIRING = 8
+"""Ample, so that the limit on firings is met first."""
 
 
 class Effort(NamedTuple):
@@ -168,7 +170,9 @@ class Ensemble:
         moments = np.zeros((len(self._tasks), len(due), 1 + 2 * size + size**2))
         trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
         most_rounds = (self.most_rounds * len(indices) * self._tasks[0][1] + _SPARE_ROUNDS) / self.grid.fineness
-        most_rounds = np.inf if self._divides_only_for_events else most_rounds
+        most_rounds += (
+            _ROUNDS_PER_FIRING * self.system.rules.most_firings * self._divides_only_for_events * self._tasks[0][1]
+        )
         self._move(Stretch(self.index, times, sizes, values, records, trace, most_rounds), moments)
         self.index += len(indices)
         if len(self._pauses):

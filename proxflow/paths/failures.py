@@ -26,7 +26,7 @@ class BudgetError(PathError):
 
 
 class EventError(SolveError):
-    """An event cannot go on. `cause` is a `Fault`'s, or zero for a reset that is not finite. No step would mend it."""
+    """An event cannot go on. `cause` is a `Fault`'s, or zero for a trigger that is not finite."""
 
     code = "event_failed"
 

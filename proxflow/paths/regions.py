@@ -4,7 +4,8 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.laws.region import Region, Side
-from proxflow.models.rules import Wall
+from proxflow.models.rules import Level, Wall
+from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.tally import periodic_region
 
@@ -13,8 +14,8 @@ def region_of(paths: Ensemble) -> Region | None:
     """Now. A threshold that stops or resets every path which reaches it bounds the law as a wall does."""
     system, rules, region = paths.system, paths.system.rules, periodic_region(paths.system)
     sides = dict.fromkeys(rules.mirrors, Side.FOLDS)
-    for level in rules.levels:
-        if level.gap in rules.flat and (any(one.stops for one in rules.on(level)) or rules.moves(level, system.states)):
+    for level in bounding_levels(system):
+        if level.gap in rules.flat:
             sides[rules.flat[level.gap]] = Side.VANISHES if level.gap in rules.leans and paths.index else Side.ENDS
     if not sides:
         return region if rules.periods else None
@@ -31,6 +32,14 @@ def region_of(paths: Ensemble) -> Region | None:
                 region.bounds[wall.state, column], region.sides[wall.state, column] = place, side
                 region.partners[wall.state] = rules.partners.get(wall.state, -1) if paths.index else -1
     return region if region.sides.any() else None
+
+
+def bounding_levels(system: System) -> list[Level]:
+    """Those that stop a path, or reset it to somewhere else."""
+    rules = system.rules
+    return [
+        one for one in rules.levels if any(event.stops for event in rules.on(one)) or rules.moves(one, system.states)
+    ]
 
 
 def _bounds(wall: Wall, place: float, values: Array) -> bool:

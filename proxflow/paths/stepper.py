@@ -14,6 +14,7 @@ from proxflow.models.system import System
 from proxflow.paths.events.crossings import Move
 from proxflow.paths.events.instants import Instants
 from proxflow.paths.events.ledger import Ledger
+from proxflow.paths.events.quiet import has_quiet_steps, quiet_step
 from proxflow.paths.events.rates import Rates
 from proxflow.paths.events.step import EventStep
 from proxflow.paths.integrators.base import Integrator, Step, Update
@@ -30,7 +31,7 @@ class _Move(NamedTuple):
     """The rows that follow the states."""
     flag: Node
     taken: dict[Node, Node]
-    """The size and the normal numbers of a step that may end early."""
+    """The size and the normal numbers of a step that may end early, or the bounds of a quiet one."""
 
 
 class Stepper:
@@ -119,6 +120,13 @@ class Stepper:
         count = len(system.states)
         return _Move(replace(update, states=ending.rows[:count]), [*ending.rows[count:], *self._marks], flag, taken)
 
+    def _quiet(self, shared: _Move) -> _Move | None:
+        if not has_quiet_steps(self.system.rules):
+            return None
+        move = Move(self.system, self._step, self._update.states, self.integrator.stiff)
+        states, bounds = quiet_step(move, self.ledger, self._exponentials)
+        return _Move(replace(self._update, states=states), [*self.ledger.rows, *self._marks], shared.flag, bounds)
+
     def _assemble(self, shared: _Move, own: _Move | None, longest: Node) -> None:
         graph, unknowns, size = self.system.graph, self._update.unknowns, len(self._update.unknowns)
         moves = [shared, own] if own else [shared]
@@ -139,7 +147,8 @@ class Stepper:
             code = assembler.write(results | {inputs.index(x): value for x, value in move.taken.items() if x in inputs})
             return Tapes(code, assembler.write(dict(enumerate(newton, len(inputs) + size))))
 
-        together = write(shared)
+        together, quiet = write(shared), self._quiet(shared)
+        calm = write(quiet) if quiet else Tapes(together.code[:0], together.equation)
         alone, pace = (write(own) if own else together), assembler.write({self.rows: longest})
         uniform = [self._step.h, *self.system.uniform, self._fineness, *self._update.coefficients]
         self._scalars = scalars = Scalars(assembler, uniform)
@@ -147,8 +156,8 @@ class Stepper:
         rows = np.array([[lean.get(z, 0.0) for z in normals] for lean in leans.values()]).reshape(
             len(leans), len(normals)
         )
-        self.machine = Machine(together, alone, pace, own is not None, *layout, rows, bool(own and own.taken))
-        self.cost = 1 + _NOISE_COST * len(channels) + _cost(together, size)
+        self.machine = Machine(together, calm, alone, pace, own is not None, *layout, rows, bool(own and own.taken))
+        self.cost = 1 + _NOISE_COST * len(channels) + _cost(calm if quiet else together, size)
         """Roughly, the simple instructions in one shared step."""
         self.own_cost = _OWN_STEP_COST + 2 * _NOISE_COST * len(channels) + _cost(alone, size) + tape_cost(pace)
 

@@ -51,7 +51,8 @@ def result_bytes(scenario: Scenario) -> int:
 def most_components(scenario: Scenario) -> int:
     """As many Gaussians as the room left in the result allows at each time."""
     room = min(_MOST_MIXTURE_BYTES, scenario.limits.max_result_bytes - result_bytes(scenario))
-    each = 8 * (scenario.system.dimension + 1) ** 2 * len(scenario.request.times)
+    size = scenario.system.dimension + 1
+    each = 8 * size * (size + scenario.system.rules.alters) * len(scenario.request.times)
     return int(np.clip(room // each, 1, _MOST_COMPONENTS))
 
 

@@ -127,7 +127,7 @@ class Candidates:
 
     def _cut(self, white: Array, weights: Array, directions: Array, choice: Choice) -> Mixture:
         cells = make_cells(white, weights, directions, choice.cells)
-        return softened(cells, directions, keep_spread=self.lags.sample.region is None) if choice.soft else cells
+        return softened(cells, directions, keep_spread=not self.lags.is_confined) if choice.soft else cells
 
 
 def _directions(cloud: LaggedCloud, choice: Choice) -> Array:

@@ -112,7 +112,8 @@ class Fitter:
             "components": len(kernels.mixture),
             "candidates": len(candidates.tried),
         }
-        return Density(logs, float(error), kernels.mixture.mapped(frame.colour, frame.mean), notes=notes)
+        law = kernels.mixture.mapped(frame.colour, frame.mean)
+        return Density(logs, float(error), law, notes=notes, cuts=lags.tangents.of(law))
 
 
 def _halves(scenario: Scenario, sample: Sample, count: int) -> list[Array]:

@@ -1,5 +1,6 @@
 """The ensemble at an output time and at the lags behind it."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +10,10 @@ from proxflow.densities.fit.directions import Curvature, curvature, curved_direc
 from proxflow.densities.fit.sample import Sample
 from proxflow.densities.fit.snapshots import Snapshot
 from proxflow.densities.fit.sums import Components, ConfinedComponents
+from proxflow.densities.fit.tangents import Tangents
 from proxflow.expressions.graph import uses
 from proxflow.laws.gaussians import Frame, Mixture, cloud_moments
+from proxflow.laws.region import Region
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
 
@@ -37,12 +40,19 @@ class Lags:
         self.durations = self.time - np.array([self.time, *(snapshot.time for snapshot in self._behind)])
         self.effective_size = sample.effective_size
         self.probes = np.searchsorted(np.cumsum(self.weights), golden_sequence(PROBES, 0.5))
+        self.tangents = Tangents(paths, sample.points)
         self._clouds = {0: LaggedCloud(self, self.time, frame, sample.points)}
 
     def components(self, mixture: Mixture) -> Components:
         """Of a whitened mixture."""
-        region = self.sample.region
-        return Components(mixture) if region is None else ConfinedComponents(mixture, self.frame, region)
+        return ConfinedComponents(mixture, self.frame, self._region_for) if self.is_confined else Components(mixture)
+
+    @property
+    def is_confined(self) -> bool:
+        return self.sample.region is not None or bool(self.tangents)
+
+    def _region_for(self, law: Mixture) -> Region:
+        return replace(self.sample.region or Region.open(len(self.frame.mean)), cuts=self.tangents.of(law))
 
     def misfit(self, mixture: Mixture) -> float:
         """How far a whitened mixture's means and spreads are from the ensemble's, beyond noise and the step's bias."""

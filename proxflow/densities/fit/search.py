@@ -34,7 +34,7 @@ def _try_the_shortest_lag(candidates: Candidates) -> None:
     """Kernels can all be wrong alike, as when they straddle a jump in the drift, which leaves no slope to climb."""
     best = candidates.ranked()[0]
     lags = candidates.lags
-    if _score(best) == -np.inf or lags.sample.region is not None or lags.misfit(best.mixture):
+    if _score(best) == -np.inf or lags.is_confined or lags.misfit(best.mixture):
         _climb(candidates, best.choice._replace(level=min(1, len(lags) - 1)))
 
 

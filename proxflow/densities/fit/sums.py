@@ -1,5 +1,7 @@
 """A mixture against a whitened cloud: densities at the points, and the share of the points in each kernel."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from proxflow.common.arrays import Array
@@ -52,9 +54,10 @@ class Components:
 class ConfinedComponents(Components):
     """Each component stands for itself and its images in the walls of a region."""
 
-    def __init__(self, mixture: Mixture, frame: Frame, region: Region) -> None:
+    def __init__(self, mixture: Mixture, frame: Frame, region_for: Callable[[Mixture], Region]) -> None:
         super().__init__(mixture)
-        images = images_of(self.mixture.mapped(frame.colour, frame.mean), region)
+        law = self.mixture.mapped(frame.colour, frame.mean)
+        images = images_of(law, region_for(law))
         self._parts = []
         for sign in (1, -1):
             if len(part := images.part(sign, np.ones(len(self.mixture)))):

@@ -41,6 +41,7 @@ def write_npz(result: Solution) -> bytes:
     if result.regions:
         regions = [result.region_at(index) for index in range(len(result.times))]
         fields["region"] = {part: np.array([getattr(one, part) for one in regions]) for part in _REGION_PARTS}
+        fields["region"]["cuts"] = {str(k): one.cuts for k, one in enumerate(regions) if one.cuts is not None}
     confined = result.regions or (result.survival is not None and result.survival.min() < 1)
     fields["warnings"] = {
         part: np.array([warning[part] for warning in result.warnings], dtype=str) for part in ("code", "message")
@@ -91,7 +92,8 @@ def _read_event(file: Any, prefix: str) -> EventRecord:
 def _read_regions(file: Any) -> list[Region | None] | None:
     if "region.bounds" not in file.files:
         return None
-    return [Region(*parts) for parts in zip(*(file[f"region.{part}"] for part in _REGION_PARTS), strict=True)]
+    bounds, sides, partners = (file[f"region.{part}"] for part in _REGION_PARTS)
+    return [Region(bounds[k], sides[k], partners[k], file.get(f"region.cuts.{k}")) for k in range(len(bounds))]
 
 
 def _flatten(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Array]]:

@@ -129,3 +129,9 @@ def can_be_reached(system: System, gap: Node) -> Node:
                 substitute([wall.gap(system.states)], {system.states[wall.state]: level.place})[0]
             )
     return found
+
+
+def can_skip(system: System, level: Level) -> bool:
+    """Whether a comparison can turn true in some other way than by the equation's own step."""
+    rules = system.rules
+    return bool(rules.resets or rules.mirrors or rules.periods) or system.depends_on_time([level.gap])

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from proxflow.expressions.graph import Node, substitute
+from proxflow.kernels.machine import LARGEST_STATE
 from proxflow.models.rules import Event
 from proxflow.models.system import System
 from proxflow.paths.events.ledger import Fault, Ledger
@@ -38,7 +39,12 @@ def fire(system: System, ledger: Ledger, states: list[Node], firings: Mapping[Ev
         elif event.resets:
             states = _reset(system, ledger, event, states, Firing(fires * moving, time))
             beyond = [wall.at(time).gap(states).below(0) for wall in rules.mirrors if wall.state in event.resets]
-            faults.append(graph.either(*beyond) * fires * moving * Fault.OUTSIDE.of(index))
+            sizes = graph.total(abs(states[state]) for state in event.resets)
+            undefined = 1 - graph.finite(sizes.below(LARGEST_STATE))
+            fault = graph.where(
+                undefined, graph.wrap(Fault.NOT_FINITE.of(index)), graph.either(*beyond) * Fault.OUTSIDE.of(index)
+            )
+            faults.append(fault * fires * moving)
     if rules.stops:
         changes[ledger.moving] = moving
     return Outcome(states, changes, graph.either(*faults))

@@ -6,7 +6,8 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Program
-from proxflow.expressions.graph import UNIFORM, Node
+from proxflow.expressions.graph import UNIFORM, Node, substitute
+from proxflow.models.rules import Level
 from proxflow.models.system import System
 from proxflow.paths.events.effects import Firing, fire
 from proxflow.paths.events.ledger import Fault, Ledger
@@ -72,24 +73,22 @@ class Instants:
     def _firing(self) -> list[Node]:
         """The rows after one pass, its fault, and the fault that there will be if passes never end."""
         system, ledger, graph, rules = self._system, self._ledger, self._system.graph, self._system.rules
-        # A path that an earlier job stopped still counts for the level at which it lies.
-        fires = {level: level.holds(level.gap) for level in rules.levels}
-        for level in rules.levels:
-            armed = ledger.armed.get(level)
-            fires[level] *= (
-                graph.either(ledger.moving, self._first)
-                if armed is None
-                else ledger.moving * graph.apply("equal", armed, 1)
-            )
+        fires = {level: self._is_due(level) for level in rules.levels}
+        for level in (event.level for event in rules.events if event.level and event.stops):
+            # A path that an earlier job stopped still counts for the level at which it lies.
+            fires[level] = graph.either(fires[level], level.holds(level.gap) * self._first)
         firings = {event: Firing(due * ledger.moving, graph.time) for event, due in self._timed.items()}
         firings |= {event: Firing(fires[event.level], graph.time) for event in rules.events if event.level}
         states, changes, fault = fire(system, ledger, system.states, firings)
-        waiting = []
-        for level in rules.levels:
+        for level, armed in ledger.armed.items():
             holds = level.holds(system.at([level.gap], states, graph.time)[0])
-            if (armed := ledger.armed.get(level)) is not None:
-                changes[armed] = graph.where(holds, graph.where(fires[level], graph.zero, armed), graph.one)
-                holds *= graph.apply("equal", changes[armed], 1)
-            waiting.append(holds * Fault.ENDLESS.of(rules.events.index(rules.on(level)[0])))
-        rows = [*states, *(changes.get(row, row) for row in ledger.rows)]
-        return [*rows, fault, graph.either(*waiting) * changes.get(ledger.moving, graph.one)]
+            changes[armed] = graph.where(holds, graph.where(fires[level], graph.zero, armed), graph.one)
+        causes = [Fault.ENDLESS.of(rules.events.index(rules.on(level)[0])) for level in rules.levels]
+        waiting = graph.either(
+            *(self._is_due(level) * cause for level, cause in zip(rules.levels, causes, strict=True))
+        )
+        (waiting,) = substitute([waiting], dict(zip(system.states, states, strict=True)) | changes)
+        return [*states, *(changes.get(row, row) for row in ledger.rows), fault, waiting]
+
+    def _is_due(self, level: Level) -> Node:
+        return level.holds(level.gap) * self._system.graph.apply("equal", self._ledger.is_armed(level), 1)

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from enum import IntEnum
 
 from proxflow.expressions.graph import Node
+from proxflow.models.rules import Level
 from proxflow.models.system import System
 
 LEAVING = 2
@@ -16,6 +17,7 @@ class Fault(IntEnum):
     NEGATIVE_RATE = 0
     OUTSIDE = 1
     ENDLESS = 2
+    NOT_FINITE = 3
 
     def of(self, event: int) -> int:
         """The cause, as the kernel reports it."""
@@ -31,19 +33,26 @@ class Ledger:
 
     def __init__(self, system: System) -> None:
         rules, self._graph = system.rules, system.graph
+        self._rules = rules
         self.rows: list[Node] = []
         self._first, self._uses = len(system.states), dict[Hashable, int]()
         self.counts = {event: self._row() for event in rules.events}
         self.firsts = {event: self._row() for event in rules.events}
         """The time of the first firing, where there has been one."""
         self.moving = self._row() if rules.stops else self._graph.one
-        self.armed = {level: self._row() for level in rules.levels if not any(one.stops for one in rules.on(level))}
-        """Not zero once the comparison has been false. A level that stops a path is armed while that moves."""
+        self.armed = {level: self._row() for level in rules.levels if not rules.fires_once(level)}
+        """Not zero once the comparison has been false."""
         self.seed = self._row(bool(rules.events))
         self.clock = self._row(bool(rules.rated))
         """How much more of the total rate must add up before an event fires."""
         self.heat = self._row(rules.interrupts)
         """Recent firings: each adds one, and they drain at the rate that the limit allows."""
+
+    def is_armed(self, level: Level) -> Node:
+        """Not zero on a path where the level can fire."""
+        if any(event.stops for event in self._rules.on(level)):
+            return self.moving
+        return self.armed.get(level, 1 - self.counts[self._rules.on(level)[0]]) * self.moving
 
     def row(self, symbol: Node) -> int:
         """Its place among all of a path's rows."""

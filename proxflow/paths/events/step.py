@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 from proxflow.expressions.graph import Node
 from proxflow.models.rules import Event, Level
-from proxflow.paths.events.crossings import Crossing, Move, bridge_crossing, can_be_reached, placed, smooth_crossing
+from proxflow.paths.events.crossings import (
+    Crossing,
+    Move,
+    bridge_crossing,
+    can_be_reached,
+    can_skip,
+    placed,
+    smooth_crossing,
+)
 from proxflow.paths.events.effects import Firing, Outcome, fire
 from proxflow.paths.events.ledger import LEAVING, Fault, Ledger
 from proxflow.paths.events.rates import Rates
@@ -83,24 +91,16 @@ class EventStep:
     def _acts(self, event: Event) -> bool:
         return event.stops or (self._alone and bool(event.resets))
 
-    def _can_skip(self, level: Level) -> bool:
-        """Whether a comparison can turn true in some other way than by the equation's own step."""
-        rules = self._rules
-        return bool(rules.resets or rules.mirrors or rules.periods) or self._system.depends_on_time([level.gap])
-
-    def _armed(self, level: Level) -> Node:
-        return self._ledger.armed.get(level, self._graph.one) * self._ledger.moving
-
     def _is_due(self, level: Level) -> Node:
         """1 where the comparison turned true before this step, and has not fired yet."""
-        if not self._can_skip(level):
+        if not can_skip(self._system, level):
             return self._graph.zero
         return level.holds(level.gap) * self._ledger.armed.get(level, self._graph.one).below(LEAVING)
 
     def _cross(self, level: Level) -> Crossing:
         move, graph, ledger, gap = self._move, self._graph, self._ledger, level.gap
         start, resets = (
-            graph.greatest(gap, 0) if self._can_skip(level) else gap,
+            graph.greatest(gap, 0) if can_skip(self._system, level) else gap,
             any(e.resets for e in self._rules.on(level)),
         )
         if gap in self._exponentials:
@@ -116,7 +116,7 @@ class EventStep:
         touched = graph.either(touched * can_be_reached(self._system, gap), due)
         share = graph.where(due, graph.zero, share)
         share = graph.greatest(share, _LEAST_SHARE) if self._rules.interrupts else share
-        return Crossing(graph.where(self._armed(level), touched, graph.zero), share)
+        return Crossing(graph.where(ledger.is_armed(level), touched, graph.zero), share)
 
     def _reached(self) -> tuple[list[Node], list[Node]]:
         """The states at which the step ends, before any effect, and the normal numbers that led there."""
@@ -146,7 +146,7 @@ class EventStep:
         graph, move, changes = self._graph, self._move, {}
         for level, armed in self._ledger.armed.items():
             before, after = (move.gap(level.gap, states, time) for states in (reached, outcome.states))
-            if not self._can_skip(level):
+            if not can_skip(self._system, level):
                 changes[armed] = graph.zero.at_most(after) if level.strict else graph.zero.below(after)
                 continue
             # A comparison that a reset or a wall has made true stays armed, and fires as the next step begins.
@@ -154,8 +154,9 @@ class EventStep:
             waiting = waiting if before is after else graph.either(waiting, 1 - level.holds(before))
             changes[armed] = graph.where(level.holds(after), waiting, graph.one)
             if level in self._ending:
-                scale = abs(move.gap(level.gap, move.ends, move.end_time) - level.gap)
-                stays = self._fires[level] * (1 - self._is_due(level)) * abs(after - before).at_most(_SAME * scale)
+                due, scale = self._is_due(level), abs(move.gap(level.gap, move.ends, move.end_time) - level.gap)
+                stays = self._fires[level] * abs(after - before * (1 - due)).at_most(_SAME * scale)
+                stays *= 1 if self._rules.moves(level, self._system.states) else 1 - due
                 changes[armed] = graph.where(stays, self._armed_on(level, outcome.states, time), changes[armed])
         return changes
 

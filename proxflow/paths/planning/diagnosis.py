@@ -35,11 +35,12 @@ def explain_event(failure: EventError, scenario: Scenario) -> SolveError:
     size, limit = scenario.system.dimension, scenario.limits.max_firings
     before, after = (_place(rows[:size], scenario) for rows in (failure.before, failure.after))
     if not failure.cause:
-        return DivergedError(f"At t = {failure.time:.6g} an event is not finite at {before}. {_DOMAIN}.")
+        return DivergedError(f"At t = {failure.time:.6g} the trigger of an event is not finite at {before}. {_DOMAIN}.")
     fault, index = Fault.read(failure.cause)
     event = f"the event `{scenario.system.rules.events[index].name}`"
     what = {
         Fault.NEGATIVE_RATE: f"the rate of {event} is negative or not a number, at {before}. Guard it with max(…, 0)",
+        Fault.NOT_FINITE: f"{event} resets a path from {before} to a value that is not finite. {_DOMAIN}",
         Fault.OUTSIDE: f"{event} resets a path to {after}, which is outside a reflecting wall. "
         "Keep the new value inside with min() or max()",
         Fault.ENDLESS: f"{event} fires without end, at {before}: the limit is {limit:,} firings on one path, and "
@@ -82,7 +83,7 @@ def _cause(failure: PathError, scenario: Scenario, origin: Array) -> tuple[str, 
             "Use an earlier last time, keep the initial law away from there, or cap the growth with min() or max()",
         )
     if system.rules.events and np.isfinite(coefficients).all():
-        return f"a step or an event gives a state no finite value just past {_place(state, scenario)}", _DOMAIN
+        return f"the equation or a trigger is not finite just past {_place(state, scenario)}", _DOMAIN
     undefined = ~np.isfinite(coefficients if not np.isfinite(coefficients).all() else failure.after[:size])
     return (
         f"{_part(scenario, int(np.argmax(undefined)))} is not finite at or just past {_place(state, scenario)}",

@@ -78,7 +78,7 @@ def _expectations(result: Result, times: list[int]) -> Table:
 
 def _events(result: Result, times: list[int]) -> Table:
     table = _table("Events", "name", "probability", "stderr", "count", "stderr")
-    uncounted = result.diagnostics.get("counted_by_step", [])
+    uncounted = result.diagnostics.get("counted_once", [])
     for name, event in result.events.items():
         for k in times:
             pairs = (event.probability[k], event.probability_stderr[k]), (event.count[k], event.count_stderr[k])

@@ -61,7 +61,7 @@ function events({ times, events: records, survival, diagnostics }) {
   const headings = ["name", "probability", "± stderr", "count", "± stderr"];
   const parts = table("Events", headings, times, names, (k, i) => {
     const { probability, probability_stderr, count, count_stderr } = records[names[i]];
-    const counts = diagnostics.counted_by_step?.includes(names[i]) ? ["", ""] : withError(count[k], count_stderr[k]);
+    const counts = diagnostics.counted_once?.includes(names[i]) ? ["", ""] : withError(count[k], count_stderr[k]);
     return [...withError(probability[k], probability_stderr[k]), ...counts];
   });
   const left = survival.at(-1);
