@@ -48,6 +48,8 @@ def main() -> None:
     guide = (DOCS / "forecasting.md").read_text(encoding="utf-8")
     rate = json.loads(re.findall(r"```json\n(.*?)```", guide, re.DOTALL)[0])
     (DOCS / "images/fan.png").write_bytes(png(proxflow.propagate(rate), "moments"))
+    rate["model"]["events"] = {"cap": {"when": "rate >= 0.06"}}
+    (DOCS / "images/events.png").write_bytes(png(proxflow.propagate(rate), "events"))
     (DOCS / "images/cloud.png").write_bytes(png(proxflow.propagate(WELL), "cloud"))
     readme_picture().savefig(DOCS / "images/readme.png", metadata={"Software": None})
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -153,6 +154,18 @@ def new_model(client: proxflow.Client) -> Rows:
     yield "A model never seen before", duration(fresh.seconds), f"Repeated: {duration(again.seconds)}", extra
 
 
+def threshold(client: proxflow.Client) -> Rows:
+    """On the same steps, so that only the threshold's own cost shows."""
+    plain = WELL | {"step": 0.005}
+    for work, settings in (("Default job", {}), ("Paths alone", {"method": "samples", "ensemble": 100_000})):
+        for kind, effect in (("recorded", None), ("that stops", "stop")):
+            model = plain["model"] | {"events": {"far": {"when": "y <= -2", "then": effect}}}
+            requests = plain | settings | {"model": model}, plain | settings
+            ours, bare = race(*(partial(proxflow.propagate, request) for request in requests), rounds=11)
+            ratio = f"{ours.seconds / bare.seconds:.2f} times the time"
+            yield f"{work}, with a threshold {kind}", duration(ours.seconds), f"None: {duration(bare.seconds)}", ratio
+
+
 def filter_step(client: proxflow.Client) -> Rows:
     generator = np.random.default_rng(1)
     initial = {
@@ -228,6 +241,7 @@ PARTS = [
     paths,
     time_to_error,
     new_model,
+    threshold,
     filter_step,
     scaling,
     two_workers,

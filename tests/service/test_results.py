@@ -188,3 +188,17 @@ def test_a_job_law_that_does_not_fit_is_refused(http, fitted):
         (after(submit(http, DIVERGING, headers=WAIT)), "/initial/id", "failed"),
     ]:
         assert cause in refusal(http.post("/v1/jobs", json=request), "invalid_request", pointer)
+
+
+def test_a_job_with_stopped_paths_is_served_whole_and_starts_the_next(http):
+    model = {"type": "linear", "A": [[0]], "B": [[1]], "boundaries": {"x1": {"type": "absorbing", "upper": 1}}}
+    request = {"model": model, "initial": {"mean": [0], "covariance": 0}, "times": [0.5], "seed": 1}
+    job = solve(http, request)
+    result, path = JobWithResult.model_validate(job).result, f"/v1/jobs/{job['id']}"
+    assert [log is None for log in result.log_density[0]] == result.stopped[0]
+    inside, outside = http.post(f"{path}/density", json={"points": [0.5, 2]}).json()["log_density"]
+    assert np.exp(inside) == pytest.approx(norm(0, 0.5**0.5).pdf([0.5, 1.5]) @ [1, -1], rel=0.05) and outside == -1e300
+    assert http.get(f"{path}/marginal?state=x1").json()["cdf"][-1] == pytest.approx(result.survival[0])
+    assert http.get(f"{path}/plot?kind=events").content.startswith(b"\x89PNG")
+    later = solve(http, request | {"initial": {"type": "job", "id": job["id"]}, "times": [1]})["result"]
+    assert later["survival"][0] == pytest.approx(1 - 2 * norm.sf(1), abs=0.015) and not later["warnings"]

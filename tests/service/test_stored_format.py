@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from benchmarks.serving import serving
+from proxflow import Result
+from proxflow.outputs.formats.npz import FORMAT_VERSION
 from tests.service.support import QUICK_RECOVERY, TINY, WAIT, connect, reach, redis_server, solve, submit
 from worker.store.scripts import FORMAT
 
@@ -59,3 +61,12 @@ def test_an_old_idempotency_key_still_finds_its_job(old):
 def test_unfinished_jobs_are_run(old):
     attempts = {was: reach(old.http, job, status="succeeded")["attempts"] for was, job in old.unfinished.items()}
     assert attempts == {"running": 2, "queued": 1}
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_each_later_format_of_results_reads_as_it_did(version):
+    result = Result.from_npz(DATA / f"result-{version}/result.npz")
+    seen = json.loads((DATA / f"result-{version}/seen.json").read_text())
+    assert holds(json.loads(result.to_json()), seen["result"])
+    np.testing.assert_allclose(result.log_density_at(seen["points"]), seen["logs"], rtol=1e-9)
+    assert result.as_initial().keys() == seen["initial"].keys()

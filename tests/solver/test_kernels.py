@@ -201,3 +201,35 @@ def test_linear_transitions_match_scipy(span, rng):
     np.testing.assert_allclose(flow, expected, atol=1e-13)
     np.testing.assert_allclose(matrix @ integral, expected - np.eye(3), atol=1e-13)
     np.testing.assert_allclose(added, rest - expected @ rest @ expected.T, atol=1e-13)
+
+
+def exponentials(step):
+    numbers = np.empty(LANES)
+    noise.draw_exponentials(np.uint64(5), step, 1, 2, np.empty(LANES, np.uint32), numbers)
+    return numbers
+
+
+def test_exponential_numbers_have_their_law():
+    assert stats.kstest(np.concatenate([exponentials(step) for step in range(500)]), "expon").pvalue > 1e-3
+
+
+def test_the_quick_test_for_a_touch_agrees_with_the_numbers_themselves():
+    for lane in range(LANES):
+        numbers = exponentials(lane)
+        assert not noise.may_exceed(np.uint64(5), lane, 1, 2, 1.001 * numbers + 1e-5)
+        bounds = np.where(np.arange(LANES) == lane, np.nextafter(numbers, 0), 1e9)
+        assert noise.may_exceed(np.uint64(5), lane, 1, 2, bounds)
+
+
+def test_floor_lookup_and_uniform_match_their_twins(rng):
+    graph, values = Graph(), rng.standard_normal(50)
+    x, counter = graph.symbols(2)
+    graph.lookup([7, 8, 9], x)
+    nodes = [graph.apply("floor", -x), graph.lookup(values.tolist(), x), graph.apply("uniform", 0.25, counter)]
+    places = np.r_[0, 49, rng.uniform(0, 49, 20_000)]
+    floors, found, uniforms = Table([x, counter], nodes)(np.array([places, np.arange(len(places))]))
+    np.testing.assert_array_equal(floors, np.floor(-places))
+    np.testing.assert_allclose(found, np.interp(places, np.arange(50), values), atol=1e-12)
+    assert (
+        stats.kstest(uniforms, "uniform").pvalue > 1e-3 and abs(np.corrcoef(uniforms[1:], uniforms[:-1])[0, 1]) < 0.03
+    )

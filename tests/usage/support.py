@@ -15,6 +15,21 @@ from tests.service.support import PATIENCE_SECONDS, TINY
 ROOT = Path(__file__).parents[2]
 STATES = ["θ", "time", "weight", "NA"]
 EXPECTATIONS = ["=1+1", "$a$", "<b>", '[red]$\\frac{, "x"']
+WALLED = {
+    "model": {
+        "type": "sde",
+        "states": ["x", "a"],
+        "drift": [0, 3],
+        "diffusion": [1, 0.3],
+        "boundaries": {"x": {"type": "absorbing", "upper": 1}, "a": {"type": "periodic", "lower": 0, "upper": 2}},
+        "events": {"kick": {"rate": 1, "then": {"x": "x - 0.1"}}, "never": {"when": "x < -99"}},
+    },
+    "initial": {"mean": [0, 1], "covariance": 0},
+    "times": [0.5, 1],
+    "ensemble": 2000,
+    "particles": 50,
+    "seed": 1,
+}
 AWKWARD = TINY | {
     "model": {"type": "sde", "states": STATES, "drift": [0, 0, 0, 0], "diffusion": 1},
     "initial": {"mean": [1, 2, 3, 4], "covariance": 0.25},

@@ -21,8 +21,10 @@ import sysconfig
 from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
 import pytest
-from scipy.stats import ncx2, norm
+from scipy.linalg import expm
+from scipy.stats import ncx2
 
 import proxflow
 from tests.usage.support import ROOT, need
@@ -85,33 +87,24 @@ def test_examples_run(page, client, service_url, tmp_path, monkeypatch):
         shutil.copytree(ROOT / folder, folder, ignore=shutil.ignore_patterns("__*"))
     names = Reader(page, client).follow(service_url)
     if page.name == "forecasting.md":
-        check_forecast(names["above"], names["crossed"])
+        check_forecast(names["above"], names["cap"])
 
 
-def check_forecast(above, crossed):
+def check_forecast(above, cap):
     """The figures that the guide quotes. The rate's exact law is a scaled noncentral chi-square."""
     decay = math.exp(-0.6 * 5)
     scale = 0.1**2 * (1 - decay) / (4 * 0.6)
     exact = ncx2.sf(0.06 / scale, 4 * 0.6 * 0.04 / 0.1**2, 0.03 * decay / scale)
     assert round(exact, 2) == 0.13
     assert above.value[-1] == pytest.approx(exact, abs=4 * above.stderr[-1])
-    assert crossed.value[-1] == pytest.approx(0.61, abs=4 * crossed.stderr[-1])
-
-
-def test_the_guides_way_to_a_first_crossing_is_short_by_the_root_of_the_step():
-    """Looking once in a step h is like moving a Brownian motion's barrier out by 0.5826 √h."""
-    model = {"type": "sde", "states": ["x", "above"], "drift": [0, "x > 1"], "diffusion": [1, 0]}
-    request = {
-        "model": model,
-        "initial": {"mean": [0, 0], "covariance": 0},
-        "times": [1],
-        "method": "samples",
-    }
-    for step in (0.01, 0.001):
-        options = {"step": step, "expectations": {"crossed": "above > 0"}, "seed": 1}
-        crossed = proxflow.propagate(request | options).expectations["crossed"]
-        exact = 2 * norm.sf((1 + 0.5826 * step**0.5) / (1 - step) ** 0.5)
-        assert crossed.value[0] == pytest.approx(exact, abs=4 * crossed.stderr[0])
+    # The backward equation, by finite differences.
+    rates, gap = np.linspace(0, 0.06, 601, retstep=True)
+    drift, spread = 0.6 * (0.04 - rates[:-1]) / (2 * gap), 0.1**2 * rates[:-1] / (2 * gap**2)
+    generator = np.diag(-2 * spread) + np.diag((spread + drift)[:-1], 1) + np.diag((spread - drift)[1:], -1)
+    generator[0, :2] = -2 * drift[0], 2 * drift[0]
+    exact = 1 - expm(5 * generator)[300].sum()
+    assert round(exact, 2) == 0.62
+    assert cap.probability[-1] == pytest.approx(exact, abs=4 * cap.probability_stderr[-1])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

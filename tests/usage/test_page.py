@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 import proxflow
 from proxflow.examples import example, example_names
 from tests.service.support import DIVERGING, ENDLESS, TINY, assert_same_numbers, eventually
-from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, need, newest
+from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, WALLED, need, newest
 
 
 @pytest.fixture
@@ -90,6 +90,16 @@ def test_names_stay_text_on_a_phone_and_in_the_curl_command(home):
     assert home.locator("b").count() == 0
     assert home.evaluate("document.documentElement.scrollWidth") == 360
     assert list(copied_curl(home)[1]["result"]["expectations"]) == list(request["expectations"])
+
+
+def test_events_have_their_table_and_their_plot(home, client):
+    run(home, WALLED)
+    await_plot(home, "events")
+    chances = client.result(newest(client)).events["x_upper"].probability
+    assert [float(cell) for cell in column(home, "Events", 3)[::3]] == pytest.approx(chances, abs=1e-3)
+    run(home, TINY)
+    await_plot(home, "cloud")
+    expect(home.get_by_role("button", name="Events")).to_be_hidden()
 
 
 def test_errors_show_at_their_field(home):

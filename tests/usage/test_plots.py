@@ -14,7 +14,7 @@ from proxflow.examples import example
 from proxflow.plots import png
 from proxflow.plots.text import literal, time_labels
 from tests.service.support import FITTED, TINY
-from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, POINT, STATES
+from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, POINT, STATES, WALLED
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -25,6 +25,7 @@ REQUESTS = {
     "stepwise": example("paper_ou") | {"times": [0.1], "particles": 100, "seed": 1},
     "names": AWKWARD,
     "point": POINT,
+    "walled": WALLED,
     "far": FAR | {"times": np.linspace(0, 1, 41), "quantiles": np.arange(1, 20) / 20},
     "weighted start": TINY | {"initial": WEIGHTED, "particles": None, "times": [0], "quantiles": [0.2]},
     "20 states": TINY
@@ -46,13 +47,14 @@ def legend(figure):
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), [*product(REQUESTS, KINDS[:3]), ("stepwise", "timings"), ("weighted start", "timings")]
+    ("name", "kind"),
+    [*product(REQUESTS, KINDS[:3]), ("walled", "events"), ("stepwise", "timings"), ("weighted start", "timings")],
 )
 def test_panels_are_large_apart_and_on_the_sheet(name, kind):
     figure = solved(name).plot(kind)
     figure.draw_without_rendering()
     panels = [axes for axes in figure.axes if axes.get_label() != "<colorbar>"]
-    assert all(axes.has_data() and min(axes.bbox.size) > 1.1 * figure.dpi for axes in panels)
+    assert all((axes.has_data() or axes.texts) and min(axes.bbox.size) > 1.1 * figure.dpi for axes in panels)
     boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.texts, *figure.legends)]
     assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
     assert not any(one.padded(-1).overlaps(other) for one, other in combinations(boxes, 2))
@@ -67,6 +69,15 @@ def test_the_cloud_is_coloured_by_density_and_sized_by_weight():
     dots = solved("weighted start").plot().axes[0].collections[0]
     assert dots.get_offsets().tolist() == [[2, 2], [0, 0]]
     assert dots.get_sizes()[0] == pytest.approx(4 * dots.get_sizes()[1])
+
+
+def test_the_events_plot_shows_the_curve_and_bars_of_the_same_mass():
+    event, axes = solved("walled").events["x_upper"], solved("walled").plot("events").axes
+    assert_array_equal(axes[0].lines[0].get_ydata(), event.curve.probability)
+    heights, edges, _ = axes[1].patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(event.probability[-1], rel=0.002)
+    with pytest.raises(proxflow.UnavailableError, match="no events"):
+        solved("point").plot("events")
 
 
 def test_marginals_are_the_results_own():

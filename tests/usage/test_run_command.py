@@ -16,7 +16,7 @@ from benchmarks.serving import PROXFLOW
 from service.cli import app
 from service.cli.run_command.tables import number
 from tests.service.support import DIVERGING, ENDLESS, PATIENCE_SECONDS, TINY, assert_same_numbers
-from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, newest
+from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, WALLED, newest
 
 
 @pytest.fixture(autouse=True)
@@ -41,6 +41,13 @@ def test_tables_hold_the_results_figures_and_the_users_names():
     np.testing.assert_allclose(np.array(moments, float), expected, atol=0.001)
     np.testing.assert_allclose(np.array(quantiles, float), result.quantiles[1, :, 3], atol=0.006)
     assert all(f" {name} " in done.stdout for name in STATES + EXPECTATIONS)
+
+
+def test_events_are_printed():
+    output, event = run("-", request=WALLED).stdout, proxflow.propagate(WALLED).events["kick"]
+    (figures,) = (row[2:] for row in rows(output) if row[:2] == ["1", "kick"])
+    np.testing.assert_allclose(np.array(figures[::2], float), [event.probability[1], event.count[1]], atol=0.001)
+    assert "Still moving at the last time" in output
 
 
 def test_no_digit_that_matters_is_lost():
