@@ -1,8 +1,12 @@
 """What all schemas share: strict numbers, helpful unknown-field errors and tagged unions."""
 
+import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
-from typing import Annotated, Any
+from itertools import islice
+from operator import lt
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     AfterValidator,
@@ -12,14 +16,26 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
+    ValidationError,
+    WrapValidator,
     model_validator,
 )
 from pydantic_core import PydanticCustomError
 
-TAG_MARK = "\0"
-"""Starts the name of a union's branch, so that it can be left out of an error's JSON pointer."""
+from api_schemas.findings import (
+    TAG_MARK,
+    Finding,
+    as_numbers,
+    findings_of,
+    holds_dates,
+    numbers_sent_as_text,
+    raise_all,
+)
+
 FIRST_ERROR = Field(fail_fast=True)
 """Stops at a container's first bad entry, since a million errors would take long to collect."""
+_ENTRIES_AT_ONCE = 256
+_DATES = "Holds dates or durations. Give numbers in your own unit, such as (dates - origin) / np.timedelta64(1, 'h')."
 
 
 def shorten(text: str, length: int = 40) -> str:
@@ -29,10 +45,26 @@ def shorten(text: str, length: int = 40) -> str:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or nothing."""
-    by_lower = {name.lower(): name for name in known}
-    nearest = get_close_matches(word[:64].lower(), by_lower, n=1, cutoff=0.6)
+    """A sentence that offers the known word of which this is a slip, or nothing."""
+    word = word[:64].lower()
+    # An index or a suffix that differs makes another thing, and not a misspelling.
+    by_lower = {name.lower(): name for name in known if _marks(name.lower()) == _marks(word)}
+    nearest = get_close_matches(word, by_lower, n=1, cutoff=0.8)
     return f" Did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
+
+
+def _marks(name: str) -> list[str]:
+    return re.findall(r"\d+|_.$", name)
+
+
+def plain(word: Any) -> Any:
+    """A choice without its letter case, its accents and the spaces around it."""
+    if not isinstance(word, str) or len(word) > 64:
+        return word
+    return "".join(one for one in unicodedata.normalize("NFKD", word) if not unicodedata.combining(one)).strip().lower()
+
+
+CHOICE = BeforeValidator(plain)
 
 
 def invalid(detail: str, *place: str | int) -> PydanticCustomError:
@@ -62,6 +94,8 @@ def by_type(*names: str, default: str | None = None) -> tuple[Discriminator, Bef
         return value.get("type", default) if isinstance(value, dict) else getattr(value, "type", None)
 
     def check(value: Any) -> Any:
+        if isinstance(value, dict) and "type" in value:
+            value = value | {"type": plain(value["type"])}
         name = type_of(value)
         if isinstance(value, dict) and name not in names:
             hint = suggest(name, names) if isinstance(name, str) else ""
@@ -91,6 +125,19 @@ def _listed_rows(value: Any) -> Any:
     if isinstance(rows, list | tuple) and set(map(type, rows)) != {list}:
         return [_listed(row) for row in rows]
     return rows
+
+
+def _by_parts(value: Any, validate: Callable[[Any], Any]) -> Any:
+    if not isinstance(value, dict) or len(value) <= _ENTRIES_AT_ONCE:
+        return validate(value)
+    entries = list(value.items())
+    for first in range(0, len(entries), _ENTRIES_AT_ONCE):
+        validate(dict(entries[first : first + _ENTRIES_AT_ONCE]))
+    return validate(value)
+
+
+EVERY_ERROR = WrapValidator(_by_parts)
+"""For a map of names. All its mistakes are found, unless it is so long that they could be very many."""
 
 
 def _check_name(name: str) -> str:
@@ -128,19 +175,44 @@ class Input(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
-    @model_validator(mode="before")
+    elsewhere: ClassVar[dict[str, str]] = {}
+    """Where fields belong that are often put here by mistake."""
+
+    @model_validator(mode="wrap")
     @classmethod
-    def _read_fields(cls, data: Any) -> Any:
+    def _read_fields(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
         if not isinstance(data, dict):
-            return data
-        for name, value in data.items():
-            if name not in cls.model_fields:
-                name = shorten(str(name))
-                hint = suggest(name, cls.model_fields) or f" Known fields: {', '.join(cls.model_fields)}."
-                raise invalid(f"Unknown field '{name}'.{hint}", name)
-            if isinstance(value, bool):
-                raise invalid("This field cannot be true or false.", name)
-        return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in data.items()}
+            return validate(data)
+        fields = {name: value for name, value in data.items() if name in cls.model_fields}
+        found = [cls._unknown(str(name)) for name in islice((name for name in data if name not in fields), 20)]
+        found += [
+            Finding((name,), "This field cannot be true or false.") for name in fields if isinstance(fields[name], bool)
+        ]
+        found += [Finding((name,), _DATES) for name in fields if holds_dates(fields[name])]
+        fields = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in fields.items()}
+        for _ in range(2):
+            try:
+                model = validate(fields)
+            except ValidationError as error:
+                # Reading text as numbers is slow, so it waits until it is seen to be needed.
+                others, texts = findings_of(error), numbers_sent_as_text(error)
+                fields |= {name: as_numbers(fields[name]) for name in texts}
+                if not texts:
+                    break
+            else:
+                raise_all(found)
+                return model
+        # A misspelt field is missing too, and one that was refused above may be refused again.
+        known = {one.place[0] for one in found}
+        known |= {name for name in cls.model_fields if any(f"mean '{name}'" in one.detail for one in found)}
+        raise_all(found + [one for one in others if not one.place or one.place[0] not in known])
+        raise AssertionError
+
+    @classmethod
+    def _unknown(cls, name: str) -> Finding:
+        hint = f" It belongs in `{cls.elsewhere[name]}`." if name in cls.elsewhere else suggest(name, cls.model_fields)
+        name, listed = shorten(name), f" Known fields: {', '.join(cls.model_fields)}."
+        return Finding((name,), f"Unknown field '{name}'.{hint or listed}")
 
 
 class Output(BaseModel):
@@ -161,8 +233,29 @@ def check_length(values: list[Any], length: int, what: str, *place: str | int) -
         raise invalid(f"Has length {len(values)}, but needs {length}: one entry for each {what}.", *place)
 
 
-def check_shape(rows: list[list[Any]], height: int, width: int, *place: str | int) -> None:
+def check_shape(rows: list[list[Any]], height: int, width: int, *place: str | int, each: str = "state") -> None:
     if len(rows) != height:
-        raise invalid(f"Has {len(rows)} rows, but needs {height}: one for each state.", *place)
+        raise invalid(f"Has {len(rows)} rows, but needs {height}: one for each {each}.", *place)
     for index, row in enumerate(rows):
         check_length(row, width, "column", *place, index)
+
+
+def check_increasing(times: list[float]) -> list[float]:
+    if not all(map(lt, times, islice(times, 1, None))):
+        index = next(index for index in range(1, len(times)) if times[index] <= times[index - 1])
+        raise invalid(f"Times must increase, but {times[index]!r} follows {times[index - 1]!r}.", index)
+    return times
+
+
+def check_all(*checks: Callable[[], object]) -> None:
+    """Runs every check, and raises all that they find."""
+    found = []
+    for check in checks:
+        try:
+            check()
+        except PydanticCustomError as error:
+            found.append(Finding((error.context or {})["place"], error.message()))
+    raise_all(found)
+
+
+Times = Annotated[Vector, AfterValidator(check_increasing)]

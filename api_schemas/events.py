@@ -5,24 +5,39 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from api_schemas.base import FIRST_ERROR, Expression, Input, Name, Vector, choose, invalid, nesting, suggest, tag
+from api_schemas.base import (
+    CHOICE,
+    EVERY_ERROR,
+    Expression,
+    Input,
+    Name,
+    Vector,
+    choose,
+    invalid,
+    nesting,
+    plain,
+    suggest,
+    tag,
+)
 from api_schemas.laws import ScalarLaw
 
 SIDES = ("lower", "upper")
 WallKind = Literal["reflecting", "absorbing", "periodic"]
 WallKinds = Annotated[
-    Annotated[WallKind, tag("entry")]
-    | Annotated[list[Literal["reflecting", "absorbing"]], Field(min_length=2, max_length=2), tag("list")],
+    Annotated[WallKind, CHOICE, tag("entry")]
+    | Annotated[
+        list[Annotated[Literal["reflecting", "absorbing"], CHOICE]], Field(min_length=2, max_length=2), tag("list")
+    ],
     choose(nesting, "'reflecting', 'absorbing' or 'periodic', or a pair for the lower and the upper side"),
 ]
 
 
 def _effect(value: Any) -> str | None:
-    return "stop" if value == "stop" else "resets" if isinstance(value, dict) else None
+    return "stop" if plain(value) == "stop" else "resets" if isinstance(value, dict) else None
 
 
 Effect = Annotated[
-    Annotated[Literal["stop"], tag("stop")] | Annotated[dict[Name, Expression], FIRST_ERROR, tag("resets")],
+    Annotated[Literal["stop"], CHOICE, tag("stop")] | Annotated[dict[Name, Expression], EVERY_ERROR, tag("resets")],
     choose(_effect, '"stop", or states with their new values, such as {"x": "x + 1"}'),
 ]
 
@@ -59,7 +74,7 @@ class Event(Input):
     then: Effect | None = Field(
         None, description="`stop`, or new values for states, read from the state before. By default it only records."
     )
-    draws: Annotated[dict[Name, ScalarLaw], FIRST_ERROR] | None = Field(
+    draws: Annotated[dict[Name, ScalarLaw], EVERY_ERROR] | None = Field(
         None, description="Random numbers for `then`, drawn afresh for each firing."
     )
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from api_schemas.base import (
+    EVERY_ERROR,
     FIRST_ERROR,
     Input,
     Matrix,
@@ -20,8 +21,11 @@ from api_schemas.base import (
     choose,
     invalid,
     nesting,
+    shorten,
+    suggest,
     tag,
 )
+from api_schemas.laws import ScalarLaw
 
 Covariance = Annotated[
     Annotated[Number, tag("entry")] | Annotated[Row, tag("list")] | Annotated[list[Row], FIRST_ERROR, tag("matrix")],
@@ -124,6 +128,32 @@ class ParticleLaw(Input):
                 check_length(point, dimension, "state", "initial", "points", index)
 
 
+Entry = Annotated[
+    Annotated[Number, tag("number")] | Annotated[ScalarLaw, tag("law")],
+    choose(lambda value: "law" if isinstance(value, dict | Input) else "number", "a number or a law"),
+]
+
+
+class IndependentLaw(Input):
+    """A number or a law for each state, with no dependence between them."""
+
+    type: Literal["independent"]
+    laws: Annotated[dict[Name, Entry], EVERY_ERROR] = Field(description="By state. Every state needs one.")
+
+    def check_names(self, states: list[str]) -> None:
+        for name in sorted(self.laws.keys() - set(states)):
+            raise invalid(f"'{name}' is not a state.{suggest(name, states)}", "initial", "laws", name)
+        if missing := [state for state in states if state not in self.laws]:
+            raise invalid(f"Needs a number or a law for {shorten(', '.join(missing), 200)}.", "initial", "laws")
+
+
+def check_states(law: GaussianLaw | GaussianMixtureLaw | ParticleLaw | IndependentLaw, states: list[str]) -> None:
+    if isinstance(law, IndependentLaw):
+        law.check_names(states)
+    else:
+        law.check_dimension(len(states))
+
+
 class JobLaw(Input):
     """The law that an earlier job reached. The service copies it on submission."""
 
@@ -138,6 +168,7 @@ InitialLaw = Annotated[
     Annotated[GaussianLaw, tag("gaussian")]
     | Annotated[GaussianMixtureLaw, tag("gaussian_mixture")]
     | Annotated[ParticleLaw, tag("particles")]
+    | Annotated[IndependentLaw, tag("independent")]
     | Annotated[JobLaw, tag("job")],
-    *by_type("gaussian", "gaussian_mixture", "particles", "job", default="gaussian"),
+    *by_type("gaussian", "gaussian_mixture", "particles", "independent", "job", default="gaussian"),
 ]

@@ -13,6 +13,8 @@ class Limits(BaseModel):
         150_000, description="Operations in a model's expressions together, once differentiated."
     )
     max_times: PositiveInt = Field(1_000, description="Output times.")
+    max_definitions: PositiveInt = Field(1_000, description="Definitions in a model, and inputs in it.")
+    max_input_rows: PositiveInt = Field(1_000_000, description="Rows of all of a model's inputs together.")
     max_events: PositiveInt = Field(256, description="Events in a model, and draws in all of them.")
     max_event_times: PositiveInt = Field(10_000, description="Times under `at`, in all events together.")
     max_firings: PositiveInt = Field(

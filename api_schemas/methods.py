@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from api_schemas.base import Count, Input, Positive, by_type, tag
+from api_schemas.base import Count, Input, Positive, by_type, invalid, plain, suggest, tag
 
 
 class MixtureMethod(Input):
@@ -33,7 +33,12 @@ class StepwiseMethod(Input):
     time_scale: Positive = Field(1.0, description="The unit of time, for `langevin` models.")
 
 
+_NAMES = ("mixture", "stepwise", "samples")
+
+
 def _from_name(value: Any) -> Any:
+    if isinstance(value, str) and plain(value) not in _NAMES:
+        raise invalid(f"Must be one of {', '.join(map(repr, _NAMES))}.{suggest(value, _NAMES)}")
     return {"type": value} if isinstance(value, str) else value
 
 
@@ -41,7 +46,7 @@ MethodObject = Annotated[
     Annotated[MixtureMethod, tag("mixture")]
     | Annotated[StepwiseMethod, tag("stepwise")]
     | Annotated[SamplesMethod, tag("samples")],
-    *by_type("mixture", "stepwise", "samples"),
+    *by_type(*_NAMES),
 ]
 Method = Annotated[
     MethodObject,

@@ -1,10 +1,14 @@
 """The equations that a request can state."""
 
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from api_schemas.base import (
+    CHOICE,
+    EVERY_ERROR,
     FIRST_ERROR,
     Expression,
     ExpressionRow,
@@ -16,7 +20,10 @@ from api_schemas.base import (
     NonNegative,
     Number,
     Positive,
+    Times,
+    Vector,
     by_type,
+    check_all,
     check_length,
     check_shape,
     choose,
@@ -26,8 +33,9 @@ from api_schemas.base import (
 )
 from api_schemas.events import Boundary, Event, check_names
 
-Parameters = Annotated[dict[Name, Number], FIRST_ERROR, Field(description="Named constants for the expressions.")]
+Parameters = Annotated[dict[Name, Number], EVERY_ERROR, Field(description="Named constants for the expressions.")]
 Beta = Annotated[Positive, Field(description="Inverse temperature β.")]
+Correlation = Annotated[Matrix | None, Field(description="The m×m correlations of the noises. It may be singular.")]
 Diffusion = Annotated[
     Annotated[Expression, tag("entry")]
     | Annotated[ExpressionRow, tag("list")]
@@ -36,7 +44,7 @@ Diffusion = Annotated[
 ]
 
 
-def _check_unique(**fields: list[str] | dict[str, float]) -> None:
+def _check_unique(**fields: Collection[str]) -> None:
     seen: set[str] = set()
     for field, names in fields.items():
         for index, name in enumerate(names):
@@ -45,11 +53,30 @@ def _check_unique(**fields: list[str] | dict[str, float]) -> None:
             seen.add(name)
 
 
+class Series(Input):
+    """A measured quantity, read as a function of the time."""
+
+    times: Times = Field(description="Increasing. They must cover the job, from its start to its last time.")
+    values: Vector = Field(description="One for each time.")
+    between: Annotated[Literal["linear", "hold"], CHOICE] = Field(
+        "linear", description="`hold` keeps each value until the next time."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_length(self.values, len(self.times), "time", "values")
+        return self
+
+
 class _Model(Input):
     """What every type of model takes."""
 
-    boundaries: Annotated[dict[Name, Boundary], FIRST_ERROR] | None = Field(None, description="Walls, by state.")
-    events: Annotated[dict[Name, Event], FIRST_ERROR] | None = Field(
+    definitions: Annotated[dict[Name, Expression], EVERY_ERROR] | None = Field(
+        None, description="Named parts, in any order, for use in every expression."
+    )
+    inputs: Annotated[dict[Name, Series], EVERY_ERROR] | None = Field(None, description="Measured series, by name.")
+    boundaries: Annotated[dict[Name, Boundary], EVERY_ERROR] | None = Field(None, description="Walls, by state.")
+    events: Annotated[dict[Name, Event], EVERY_ERROR] | None = Field(
         None, description="Things that can happen to a path, by name. Those that fire together act in this order."
     )
 
@@ -58,9 +85,24 @@ class _Model(Input):
         raise NotImplementedError
 
     @model_validator(mode="after")
-    def _check_rules(self) -> Self:
-        check_names(self.boundaries or {}, self.events or {}, self.state_names, getattr(self, "parameters", ()))
+    def _check(self) -> Self:
+        values = {name: getattr(self, name, None) or {} for name in ("parameters", "definitions", "inputs")}
+        states = {name: getattr(self, name) for name in ("positions", "velocities") if hasattr(self, name)}
+        taken = {name for names in values.values() for name in names}
+        check_all(
+            partial(_check_unique, **states or {"states": self.state_names}, **values),
+            partial(check_names, self.boundaries or {}, self.events or {}, self.state_names, taken),
+            *self._shape_checks(),
+        )
         return self
+
+    def _shape_checks(self) -> list[Callable[[], None]]:
+        return []
+
+
+def _check_correlation(correlation: list[list[float]] | None, noises: int) -> None:
+    if correlation is not None:
+        check_shape(correlation, noises, noises, "correlation", each="noise")
 
 
 class GradientModel(_Model):
@@ -79,11 +121,6 @@ class GradientModel(_Model):
     def state_names(self) -> list[str]:
         return self.states
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        _check_unique(states=self.states, parameters=self.parameters)
-        return self
-
 
 class LinearModel(_Model):
     """dx = Ax dt + B dW"""
@@ -92,18 +129,19 @@ class LinearModel(_Model):
     A: Matrix = Field(description="The d×d drift matrix.")
     B: Matrix = Field(description="The d×m noise amplitude.")
     states: Names | None = Field(None, description="The names of the states; x1 … xd by default.")
+    correlation: Correlation = None
 
     @property
     def state_names(self) -> list[str]:
         return self.states or [f"x{index + 1}" for index in range(len(self.A))]
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        check_shape(self.A, len(self.A), len(self.A), "A")
-        check_shape(self.B, len(self.A), len(self.B[0]), "B")
-        check_length(self.state_names, len(self.A), "row of A", "states")
-        _check_unique(states=self.state_names)
-        return self
+    def _shape_checks(self) -> list[Callable[[], None]]:
+        return [
+            partial(check_shape, self.A, len(self.A), len(self.A), "A"),
+            partial(check_shape, self.B, len(self.A), len(self.B[0]), "B"),
+            partial(check_length, self.state_names, len(self.A), "row of A", "states"),
+            partial(_check_correlation, self.correlation, len(self.B[0])),
+        ]
 
 
 class LangevinModel(_Model):
@@ -124,11 +162,8 @@ class LangevinModel(_Model):
     def state_names(self) -> list[str]:
         return self.positions + self.velocities
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        check_length(self.velocities, len(self.positions), "position", "velocities")
-        _check_unique(positions=self.positions, velocities=self.velocities, parameters=self.parameters)
-        return self
+    def _shape_checks(self) -> list[Callable[[], None]]:
+        return [partial(check_length, self.velocities, len(self.positions), "position", "velocities")]
 
 
 class SdeModel(_Model):
@@ -141,21 +176,21 @@ class SdeModel(_Model):
         description="The amplitude g, not a variance: one entry (the same independent noise on each state), "
         "a list (independent noises) or a d×m matrix."
     )
-    calculus: Literal["ito", "stratonovich"] = Field("ito", description="How g dW is to be read.")
+    calculus: Annotated[Literal["ito", "stratonovich"], CHOICE] = Field("ito", description="How g dW is to be read.")
+    correlation: Correlation = None
     parameters: Parameters = Field(default_factory=dict)
 
     @property
     def state_names(self) -> list[str]:
         return self.states
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        _check_unique(states=self.states, parameters=self.parameters)
-        check_length(self.drift, len(self.states), "state", "drift")
+    def _shape_checks(self) -> list[Callable[[], None]]:
+        size, first = len(self.states), self.diffusion[0] if isinstance(self.diffusion, list) else None
+        checks: list[Callable[[], None]] = [partial(check_length, self.drift, size, "state", "drift")]
         if isinstance(self.diffusion, list):
             rows = [row if isinstance(row, list) else [row] for row in self.diffusion]
-            check_shape(rows, len(self.states), len(rows[0]), "diffusion")
-        return self
+            checks.append(partial(check_shape, rows, size, len(rows[0]), "diffusion"))
+        return [*checks, partial(_check_correlation, self.correlation, len(first) if isinstance(first, list) else size)]
 
 
 Model = Annotated[

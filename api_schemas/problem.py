@@ -2,9 +2,10 @@
 
 from pydantic import Field, ValidationError
 
-from api_schemas.base import TAG_MARK, Output, shorten
+from api_schemas.base import Output, shorten
+from api_schemas.findings import MOST_ERRORS, findings_of
 
-MOST_ERRORS = 20
+__all__ = ["MOST_ERRORS", "FieldError", "Problem", "field_errors", "pointer"]
 
 
 class FieldError(Output):
@@ -34,10 +35,4 @@ def pointer(*place: str | int) -> str:
 
 
 def field_errors(error: ValidationError) -> list[FieldError]:
-    """Pydantic's findings, without the input that it would echo."""
-    found = []
-    for item in error.errors(include_input=False, include_url=False)[:MOST_ERRORS]:
-        place = [part for part in item["loc"] if part != "[key]" and not str(part).startswith(TAG_MARK)]
-        place += item.get("ctx", {}).get("place", ())
-        found.append(FieldError(pointer=pointer(*place), detail=shorten(item["msg"], 400)))
-    return found
+    return [FieldError(pointer=pointer(*place), detail=shorten(detail, 400)) for place, detail in findings_of(error)]

@@ -1,12 +1,24 @@
 """The one request that serves HTTP, the command line and `proxflow.propagate`."""
 
 import secrets
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from api_schemas.base import FIRST_ERROR, Count, Expression, Input, Number, Positive, Vector, invalid
-from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw
+from api_schemas.base import (
+    CHOICE,
+    EVERY_ERROR,
+    FIRST_ERROR,
+    Count,
+    Expression,
+    Input,
+    Number,
+    Positive,
+    Times,
+    check_all,
+    invalid,
+)
+from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
 
@@ -18,9 +30,14 @@ Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f
 class Request(Input):
     """A stochastic differential equation, the law that it starts from, and the times to report."""
 
+    elsewhere: ClassVar = dict.fromkeys(("mean", "covariance"), "initial") | dict.fromkeys(
+        ("states", "drift", "diffusion", "parameters", "definitions", "inputs", "correlation", "boundaries", "events"),
+        "model",
+    )
+
     model: Model = Field(description="The equation.")
     initial: InitialLaw = Field(description="The law at `start_time`.")
-    times: Vector = Field(description="Increasing output times. Each is hit exactly.")
+    times: Times = Field(description="Increasing output times. Each is hit exactly.")
     # A factory keeps the 0 out of OpenAPI. Generated clients would send it, against a `job` law's own time.
     start_time: Number = Field(default_factory=float, description="The time of the initial law; 0 by default.")
     method: Method = Field(
@@ -35,7 +52,7 @@ class Request(Input):
         description="Paths simulated, at least `particles`: 20,000 by default, `particles` for `stepwise`.",
     )
     step: Positive | None = Field(None, description="The largest time step; by default from a pilot run.")
-    integrator: IntegratorName | None = Field(
+    integrator: Annotated[IntegratorName, CHOICE] | None = Field(
         None, description="How paths are advanced: by default the cheapest that is accurate enough."
     )
     seed: int | None = Field(
@@ -44,7 +61,7 @@ class Request(Input):
     quantiles: Annotated[list[Level], FIRST_ERROR] | None = Field(
         None, max_length=1000, description="Levels at which to report each state's quantiles."
     )
-    expectations: Annotated[dict[Label, Expression], FIRST_ERROR] | None = Field(
+    expectations: Annotated[dict[Label, Expression], EVERY_ERROR] | None = Field(
         None, max_length=1000, description="Expressions to average over the ensemble, by name."
     )
 
@@ -54,17 +71,14 @@ class Request(Input):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._check_times()
-        self._check_counts()
-        if not isinstance(self.initial, JobLaw):
-            self.initial.check_dimension(len(self.model.state_names))
+        check_all(self._check_times, self._check_counts, self._check_initial)
         return self
 
+    def _check_initial(self) -> None:
+        if not isinstance(self.initial, JobLaw):
+            check_states(self.initial, self.model.state_names)
+
     def _check_times(self) -> None:
-        for index in range(1, len(self.times)):
-            before, time = self.times[index - 1], self.times[index]
-            if time <= before:
-                raise invalid(f"Times must increase, but {time!r} follows {before!r}.", "times", index)
         if self.times[0] < self.start_time and not isinstance(self.initial, JobLaw):
             raise invalid(f"{self.times[0]!r} is before the start time, {self.start_time!r}.", "times", 0)
 

@@ -28,7 +28,7 @@ class RequestError(ProxflowError, ValueError):
     @classmethod
     def of(cls, errors: list[FieldError]) -> Self:
         lines = [f"{error.pointer}: {error.detail}" if error.pointer else error.detail for error in errors]
-        return cls(" ".join(lines[:3]), errors=errors)
+        return cls(" ".join(lines[:3]) + f" And {len(lines) - 3} more: see `errors`." * (len(lines) > 3), errors=errors)
 
     @classmethod
     def at(cls, detail: str, *place: str | int) -> Self:

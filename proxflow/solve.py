@@ -6,11 +6,13 @@ from api_schemas.limits import Limits
 from proxflow.common.run import Progress, Run, Threads
 from proxflow.densities import METHODS
 from proxflow.densities.method import Method, Simulation
+from proxflow.errors import RequestError
 from proxflow.outputs.report import Report
 from proxflow.paths.integrators import check_integrator
 from proxflow.paths.planning.attempts import plan_and_follow
 from proxflow.paths.planning.plan import Plan
 from proxflow.requests.budget import check_budget
+from proxflow.requests.mistakes import with_other_mistakes
 from proxflow.requests.reading import RequestLike, read_request
 from proxflow.requests.scenario import Scenario, read_scenario
 from proxflow.result import Result
@@ -53,7 +55,11 @@ def warm_up() -> None:
 
 
 def _prepare(request: RequestLike, limits: Limits | None) -> tuple[Scenario, Method]:
-    scenario = read_scenario(read_request(request).seeded(), limits or Limits())
+    request, limits = read_request(request).seeded(), limits or Limits()
+    try:
+        scenario = read_scenario(request, limits)
+    except RequestError as error:
+        raise with_other_mistakes(error, request, limits) from None
     check_integrator(scenario.request.integrator, scenario.system)
     method = METHODS[scenario.request.method.type](scenario)
     check_budget(scenario, method.copies)

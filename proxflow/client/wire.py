@@ -9,6 +9,7 @@ import httpx
 import orjson
 from pydantic import BaseModel, ValidationError
 
+from api_schemas.findings import holds_dates
 from api_schemas.job import JobProblem
 from api_schemas.problem import Problem
 from proxflow import errors
@@ -35,11 +36,17 @@ def encode(schema: type[BaseModel], data: Any) -> bytes:
     """`data` as JSON. Checking is left to the service wherever JSON can carry what was given."""
     with suppress(orjson.JSONEncodeError):
         # `tolist` keeps float32 values exact, which orjson's own NumPy option would round.
-        body = orjson.dumps(data, default=lambda value: value.tolist())
+        body = orjson.dumps(data, default=_listed, option=orjson.OPT_PASSTHROUGH_DATETIME)
         # NaN and infinity are written as null, which the service could take for "use the default".
         if b"null" not in body:
             return body
     return orjson.dumps(read_as(schema, data).model_dump(exclude_unset=True))
+
+
+def _listed(value: Any) -> Any:
+    if holds_dates(value):
+        raise TypeError
+    return value.tolist()
 
 
 def decode(reply: httpx.Response, read: Callable[[bytes], Value]) -> Value:

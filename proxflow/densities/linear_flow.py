@@ -1,6 +1,8 @@
 """Carries the initial law itself through a linear equation, or through one linearised about a path."""
 
 from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,8 @@ _TOLERANCE = 1e-5
 _MOST_WORK = 2**22
 """Of pieces times matrix entries, for one stretch of time."""
 _BATCH = 2**18
+_MANY_PIECES = 2**16
+"""From which on a check halves the pieces, and does not quarter them."""
 Reference = Callable[[Array], Array]
 """From n times to the d×n points about which to linearise."""
 
@@ -36,6 +40,14 @@ class Affine(NamedTuple):
 
     def pick(self, index: int | slice) -> "Affine":
         return Affine(self.flow[index], self.shift[index], self.added[index])
+
+    def joined(self) -> "Affine":
+        """A stack, one after another. Pairs are joined at once, so the work is NumPy's."""
+        stack, tail = self, []
+        while (count := len(stack.flow)) > 1:
+            tail += [stack.pick(-1)] * (count % 2)
+            stack = stack.pick(slice(0, count - 1, 2)).then(stack.pick(slice(1, count, 2)))
+        return reduce(Affine.then, tail[::-1], stack.pick(0))
 
 
 class LinearFlow:
@@ -57,25 +69,26 @@ class LinearFlow:
         noise = [entry for row in system.diffusion[: self._size] for entry in row]
         outputs = [*drift, *(entry for row in jacobian(drift, states) for entry in row), *noise]
         self._table = Table([*states, system.graph.time, system.graph.middle], outputs)
+        self._drift = Table([*states, system.graph.time, system.graph.middle], drift)
         self._steady = reference is None and not system.depends_on_time(outputs)
         self._map = Affine(np.eye(len(states)), np.zeros((len(states), 1)), np.zeros((len(states),) * 2))
 
     def advance(self, times: Array) -> list[tuple[Array, Array]]:
         """Moves on to the last of some increasing times, and returns the mean and covariance at each."""
         edges = np.union1d(self._forcing.edges(self.time, times[-1]), times)
-        pieces = 1
         if not self._steady:
             step = min(self._forcing.longest_step(self.time, times[-1]), (times[-1] - self.time) / 16)
-            pieces = 2 ** max(0, int(np.ceil(np.log2(np.diff(edges).max() / step))))
-        maps, change = self._follow(edges, pieces), 0.0
+            edges = _divided(edges, np.ceil(np.diff(edges) / step).astype(np.int64))
+        maps, change = self._follow(edges, times), 0.0
         while not self._steady:
-            coarse, maps, pieces = maps[-1], self._follow(edges, 4 * pieces), 4 * pieces
-            _check_finite(np.array([all(np.isfinite(part).all() for part in one) for one in maps]), edges[1:])
-            change = self._distance(coarse, maps[-1]) / 15  # The error falls with the square of the piece.
-            if not change > _TOLERANCE or 4 * pieces * len(edges) * self._map.flow.size > _MOST_WORK:
+            edges = _divided(edges, np.full(len(edges) - 1, 4 if len(edges) < _MANY_PIECES else 2))
+            coarse, maps = maps[-1], self._follow(edges, times)
+            _check_finite(np.array([all(np.isfinite(part).all() for part in one) for one in maps]), times)
+            change = self._distance(coarse, maps[-1]) / 15  # The error falls with the square of the piece, or faster.
+            if not change > _TOLERANCE or 4 * len(edges) * self._map.flow.size > _MOST_WORK:
                 break
         self._map, self.time, self.error = maps[-1], float(times[-1]), self.error + change
-        moments = [self._moments(maps[index - 1]) for index in np.searchsorted(edges, times)]
+        moments = [self._moments(one) for one in maps]
         _check_finite(
             np.array([np.isfinite(mean).all() and np.isfinite(spread).all() for mean, spread in moments]), times
         )
@@ -103,21 +116,21 @@ class LinearFlow:
         spread = frame.whiten @ covariance @ frame.whiten.T - np.eye(frame.rank)
         return float(np.max(np.abs(np.r_[0, relative, frame.inward(mean[:, None]).ravel(), spread.ravel()])))
 
-    def _follow(self, edges: Array, pieces: int) -> list[Affine]:
-        """The maps from the start to each edge after the first."""
-        maps, share = [self._map], max(1, _BATCH // (pieces * self._map.flow.size))
-        for first in range(0, len(edges) - 1, share):
-            stack = self._pieces(edges[first : first + share + 1], pieces)
-            for _ in range(pieces.bit_length() - 1):
-                stack = stack.pick(slice(0, None, 2)).then(stack.pick(slice(1, None, 2)))
-            for index in range(len(stack.flow)):
-                maps.append(maps[-1].then(stack.pick(index)))
+    def _follow(self, edges: Array, times: Array) -> list[Affine]:
+        """The maps from the start to some of the edges."""
+        maps, now, stops = [], self._map, np.searchsorted(edges, times)
+        for first in range(0, len(edges) - 1, share := max(1, _BATCH // self._map.flow.size)):
+            stack = self._pieces(edges[first : first + share + 1])
+            ends = stops[(stops > first) & (stops <= first + share)] - first
+            for low, high in pairwise(np.unique(np.r_[0, ends, len(stack.flow)])):
+                now = now.then(stack.pick(slice(low, high)).joined())
+                maps += [now] * (high in ends)
             self._run.report()
-        return maps[1:]
+        return maps
 
-    def _pieces(self, edges: Array, pieces: int) -> Affine:
-        size, spans = len(self._map.flow), np.repeat(np.diff(edges) / pieces, pieces)
-        times = np.repeat(edges[:-1], pieces) + spans * np.tile(np.arange(pieces) + 0.5, len(edges) - 1)
+    def _pieces(self, edges: Array) -> Affine:
+        size, spans = len(self._map.flow), np.diff(edges)
+        times = edges[:-1] + spans / 2
         about = np.zeros((size, len(times))) if self._reference is None else self._reference(times)
         found = self._table(np.vstack([about, times, times])).T
         _check_finite(np.isfinite(found.sum(axis=1)), times)
@@ -125,12 +138,24 @@ class LinearFlow:
         amplitudes = np.zeros((len(times), size, (found.shape[1] - size - size**2) // self._size))
         amplitudes[:, : self._size] = found[:, size + size**2 :].reshape(len(times), self._size, -1)
         noises = amplitudes @ np.swapaxes(amplitudes, 1, 2)
-        forces = found[:, :size, None] - matrices @ about.T[:, :, None]
+        # The force is taken as straight, through two Gauss points. That is exact for an input between its rows.
+        early, late = (
+            self._drift(np.vstack([about, times + side * spans / 12**0.5, times])).T[..., None] for side in (-1, 1)
+        )
+        forces, slopes = (
+            (early + late) / 2 - matrices @ about.T[:, :, None],
+            (late - early) * 3**0.5 / spans[:, None, None],
+        )
         kept, copies = np.arange(len(spans)), np.arange(len(spans))
         if (matrices == matrices[0]).all() and (noises == noises[0]).all():
             _, kept, copies = np.unique(np.round(np.log(spans), 12), return_index=True, return_inverse=True)
-        flow, integral, added = (part[copies] for part in transitions(matrices[kept], noises[kept], spans[kept]))
-        return Affine(flow, integral @ forces, added)
+        flow, integral, added, ramp = (part[copies] for part in transitions(matrices[kept], noises[kept], spans[kept]))
+        return Affine(flow, integral @ forces + (ramp - integral * spans[:, None, None] / 2) @ slopes, added)
+
+
+def _divided(edges: Array, counts: Array) -> Array:
+    """With each interval in so many equal parts."""
+    return np.unique(np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], edges))
 
 
 def _check_finite(finite: Array, times: Array) -> None:

@@ -30,6 +30,8 @@ class Density:
     notes: dict[str, Any] = field(default_factory=dict)
     """For the diagnostics, where each name gets a list with one entry for each output time."""
     warnings: list[Notice] = field(default_factory=list)
+    is_bounded: bool = False
+    """Whether it was fitted within the ends of the initial law, in the states that never move."""
     cuts: Array | None = None
     """Those of the mixture's `Region`."""
 

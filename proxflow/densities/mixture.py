@@ -8,10 +8,21 @@ from proxflow.densities.sources.base import Declined, NoDensity, Source
 from proxflow.densities.sources.evident import Initial, Pinched, SingularWithoutNoise
 from proxflow.densities.sources.fitted import Fitted
 from proxflow.densities.sources.linear import Linear
+from proxflow.densities.sources.linear_pieces import LinearPieces
 from proxflow.densities.sources.linearised import Linearised
+from proxflow.laws.independent import IndependentStart
 from proxflow.requests.scenario import Scenario
 
-SOURCES: tuple[type[Source], ...] = (Initial, Pinched, AlongPaths, SingularWithoutNoise, Linear, Linearised, Fitted)
+SOURCES: tuple[type[Source], ...] = (
+    Initial,
+    Pinched,
+    AlongPaths,
+    SingularWithoutNoise,
+    Linear,
+    LinearPieces,
+    Linearised,
+    Fitted,
+)
 """The most exact come first."""
 _COPIES, _SNAPSHOT_COPIES, _MOST_SNAPSHOT_SETS = 16, 4, 3
 """Of the ensemble: for a fit, and for the snapshots behind one output time. Later times share theirs."""
@@ -22,7 +33,11 @@ class MixtureMethod:
         system = scenario.system
         self._sources = _sources_for(scenario)
         self.system = with_volume(system) if AlongPaths in self._sources else system
-        snapshot_sets = 0 if system.is_linear else min(len(scenario.request.times), _MOST_SNAPSHOT_SETS)
+        snapshot_sets = (
+            0
+            if system.is_linear and not isinstance(scenario.start, IndependentStart)
+            else min(len(scenario.request.times), _MOST_SNAPSHOT_SETS)
+        )
         self.copies = _COPIES + _SNAPSHOT_COPIES * snapshot_sets
 
     def follow(self, simulation: Simulation) -> "_Follower":
@@ -56,11 +71,13 @@ class _Follower:
         answers = (source.density(output) for source in self._sources)
         answer = next(answer for answer in answers if not isinstance(answer, Declined))
         density = Density(warnings=[self._warning(answer)]) if isinstance(answer, NoDensity) else answer
-        density.moments = moments
+        density.moments = moments if self._simulation.scenario.start.has_moments else None
         return density
 
     def account(self) -> Account:
-        return Account(history=self._exact.history() if self._exact else None)
+        return Account(
+            history=self._exact.history() if self._exact and self._simulation.scenario.start.has_moments else None
+        )
 
     def _warning(self, answer: NoDensity) -> Notice:
         return Notice(

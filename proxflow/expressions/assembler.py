@@ -9,7 +9,7 @@ from proxflow.common.arrays import Array
 from proxflow.expressions.graph import CONSTANT, UNIFORM, VARYING, Node, walk
 from proxflow.kernels import tape
 
-_OPCODE = {name: code for code, name in enumerate(tape.OPCODES)}
+_OPCODE = {name: code for code, name in enumerate(tape.OPCODES)} | {"quotient": tape.DIVIDE}
 _Instruction = tuple[str, list[Node | int]]
 """An operation and its operands. A node stands for a register, and an integer for a scalar's slot."""
 
@@ -26,12 +26,10 @@ class Assembler:
         self._rank = rank
         self._first_free = self.size = len(inputs) + reserved
         self.scalars: dict[Node, int] = {}
-        self._tables: list[float] = []
 
     def write(self, results: Mapping[int, Node]) -> Array:
         """A tape that leaves each node in the given register, which may be an input's."""
         steps = self._select(list(results.values()))
-        self._tables = next((node.graph.tables for node in steps if node.op == "lookup"), self._tables)
         last_use = {operand: index for index, (_, operands) in enumerate(steps.values()) for operand in operands}
         last_use |= dict.fromkeys(results.values(), len(steps))
         busy_until = {register: last_use.get(node, -1) for node, register in self._inputs.items()}
@@ -54,8 +52,8 @@ class Assembler:
         return np.array([line + [0] * (tape.WIDTH - len(line)) for line in code], np.uint32).reshape(-1, tape.WIDTH)
 
     def constants(self) -> Array:
-        """The scalars' values, with zeros for those that are not constant, and then any tables, backwards."""
-        return np.array([*(node.value for node in self.scalars), *self._tables[::-1]], float)
+        """The scalars' values, with zeros for those that are not constant."""
+        return np.array([node.value for node in self.scalars], float)
 
     def _select(self, roots: list[Node]) -> dict[Node, _Instruction]:
         """The instruction for each node that needs a register, in the order of execution."""
@@ -122,12 +120,12 @@ class Table:
         self.assembler = Assembler(inputs, len(outputs), rank)
         self._code = self.assembler.write(dict(enumerate(outputs, len(inputs))))
         self._rows, self.cost = len(outputs), tape_cost(self._code)
-        self._constants = self.assembler.constants()
+        self._constants, self._tables = self.assembler.constants(), outputs[0].graph.tables if outputs else np.empty(0)
 
     def __call__(self, inputs: Array, scalars: Array | None = None) -> Array:
         outputs = np.empty((self._rows, inputs.shape[1]))
-        scalars = self._constants if scalars is None else scalars
-        tape.evaluate(self._code, self.assembler.size, scalars, np.ascontiguousarray(inputs, float), outputs)
+        numbers = self._constants if scalars is None else scalars, self._tables
+        tape.evaluate(self._code, self.assembler.size, numbers, np.ascontiguousarray(inputs, float), outputs)
         return outputs
 
 

@@ -24,6 +24,10 @@ _SLOPES: dict[str, Callable[[Graph, Node, Node], Node]] = {
     "acosh": lambda g, u, y: (u * u - 1) ** -0.5,
     "atanh": lambda g, u, y: 1 / (1 - u * u),
     "erf": lambda g, u, y: 2 / math.sqrt(math.pi) * g.apply("exp", -(u * u)),
+    "erfc": lambda g, u, y: -2 / math.sqrt(math.pi) * g.apply("exp", -(u * u)),
+    "log1p": lambda g, u, y: 1 / (1 + u),
+    "expm1": lambda g, u, y: g.apply("exp", u),
+    "lgamma": lambda g, u, y: g.apply("polygamma", u, 0),
 }
 
 
@@ -34,7 +38,7 @@ def jacobian(outputs: Sequence[Node], symbols: Sequence[Node]) -> list[list[Node
     found: dict[Node, dict[Node, Node]] = {symbol: {symbol: zero.graph.one} for symbol in symbols}
     for node in walk(outputs, UNIFORM):
         parts = [found.get(arg, {}) for arg in node.args]
-        if not any(parts) or node.op in (*JUMPS, "isnan", "floor"):
+        if not any(parts) or node.op in (*JUMPS, "isnan", "search"):
             continue
         if node.op == "add":
             short, long = sorted(parts, key=len)
@@ -61,10 +65,12 @@ def _chain(node: Node, slopes: list[Node]) -> Node:
     match node.op:
         case "multiply":
             return 2 * a * da if a is b else _product_rule(a, b, da, db)
-        case "divide":
+        case "divide" | "quotient":
             return (da - node * db) * (1 / b)  # One division then serves every state.
         case "power":
             return _guarded(b * a ** (b - 1), da) + (db if db.is_number(0) else node * graph.apply("log", a) * db)
+        case "exprel" | "polygamma":
+            return graph.apply(node.op, a, b + 1) * da
         case "atan2":
             return (b * da - a * db) / (a * a + b * b)
         case "min":

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, walk
 
-_PASS_ZEROS = {"multiply": 2, "min": 2, "max": 2, "abs": 1, "sqrt": 1, "power": 1, "divide": 1, "tanh": 1}
+_PASS_ZEROS = {"multiply": 2, "min": 2, "max": 2, "abs": 1, "sqrt": 1, "power": 1, "divide": 1, "tanh": 1, "expm1": 1}
 """Operations that are zero where one of their first so many arguments is."""
 
 
@@ -36,5 +36,7 @@ def _under_poles(roots: Iterable[Node]) -> Iterator[Node]:
             yield node.args[1]
         elif node.op == "tan":
             yield node.graph.apply("cos", node.args[0])
-        elif node.op == "log" or (node.op == "power" and not node.args[1].value > 0):
+        elif node.op == "log1p":
+            yield 1 + node.args[0]
+        elif node.op in ("log", "lgamma") or (node.op == "power" and not node.args[1].value > 0):
             yield node.args[0]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from proxflow.common.arrays import Array
 from proxflow.errors import LimitError
 
 CONSTANT, UNIFORM, VARYING = range(3)
@@ -18,13 +19,14 @@ CONSTANT, UNIFORM, VARYING = range(3)
 
 FUNCTIONS = (
     *("abs", "sign", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "log1p", "expm1", "floor", "lgamma"),
 )
-JUMPS = ("less", "less_equal", "equal", "sign")
-_FOLDS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in FUNCTIONS if name != "erf"} | {
-    "erf": math.erf,
-    "erfc": math.erfc,
+JUMPS = ("less", "less_equal", "equal", "sign", "floor")
+_FOLDS: dict[str, Callable[..., Any]] = {name: getattr(np, name, None) or getattr(math, name) for name in FUNCTIONS} | {
+    "lgamma": lambda x: math.inf if x >= 1e305 or (x <= 0 and x.is_integer()) else math.lgamma(x),
+    "exprel": lambda x, order: np.expm1(x) / x if x else 1.0,
     "divide": np.divide,
+    "quotient": np.divide,
     "power": np.power,
     "atan2": np.atan2,
     "min": np.minimum,
@@ -33,7 +35,6 @@ _FOLDS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in FUN
     "less_equal": np.less_equal,
     "equal": np.equal,
     "isnan": np.isnan,
-    "floor": np.floor,
 }
 
 
@@ -91,8 +92,7 @@ class Graph:
     def __init__(self, budget: int = 10**7) -> None:
         self.budget, self.size = budget, 0
         self._known: dict[Any, Node] = {}
-        self.tables: list[float] = []
-        """All that `lookup` reads, end to end."""
+        self._tables = [np.empty(0)]
         self.zero, self.one = self.wrap(0), self.wrap(1)
         self.time = self.symbol(UNIFORM)
         # Jumps in time are read at the middle of a step, so that a step which ends on one does not see it.
@@ -125,6 +125,8 @@ class Graph:
         args = [self.wrap(operand) for operand in operands]
         if op in ("add", "multiply", "divide", "power", "where"):
             return getattr(self, op)(*args)
+        if op in ("exprel", "polygamma") and args[0].rank == CONSTANT and (op, args[1].value) != ("exprel", 0):
+            return self._unfolded(op, args)
         if op == "sqrt" and args[0].op == "multiply" and args[0].args[0] is args[0].args[1]:
             return self._make("abs", args[0].args[0])
         return self._make(op, *args)
@@ -146,11 +148,30 @@ class Graph:
         """The largest of values that are never negative."""
         return self.greatest(*([flag for flag in dict.fromkeys(flags) if flag is not self.zero] or [self.zero]))
 
-    def lookup(self, values: Sequence[float], place: Node) -> Node:
+    @property
+    def tables(self) -> Array:
+        """All that has been stored, end to end."""
+        if len(self._tables) > 1:
+            self._tables = [np.concatenate(self._tables)]
+        return self._tables[0]
+
+    def store(self, values: Array) -> int:
+        """Returns their place in `tables`."""
+        self._tables += [values, values[-1:]]
+        return sum(map(len, self._tables[:-2]))
+
+    def lookup(self, values: Array, place: Node) -> Node:
         """`values` interpolated at a place from 0 to their last index."""
-        first = len(self.tables)
-        self.tables += [*values, values[-1]]
-        return self._make("lookup", place + first)
+        return self._make("lookup", place + self.store(values))
+
+    def search(self, knots: Array, value: Node) -> Node:
+        """The index of the last of some increasing knots that is at or before a value."""
+        first = self.store(knots)
+        return self._make("search", value, self.wrap(first), self.wrap(first + len(knots)))
+
+    def quotient(self, a: Node, b: Node) -> Node:
+        """A true division. A product with the reciprocal can fall just short of a whole number."""
+        return self._make("quotient", a, b) if b.rank == CONSTANT and b.value else a / b
 
     def wrapped(self, value: Node, lower: float, upper: float) -> Node:
         """In [lower, upper), give or take whole periods."""
@@ -214,6 +235,10 @@ class Graph:
             return a if condition.value else b
         return a if a is b else self._make("where", condition, a, b)
 
+    def _unfolded(self, op: str, args: list[Node]) -> Node:
+        """For a derivative at a constant, which only the tape can work out."""
+        return self._known.setdefault((op, tuple(args)), Node(self, op, tuple(args), UNIFORM))
+
     def _split(self, node: Node, rank: int) -> tuple[Node, Node]:
         """A node as a factor of lower rank times the rest."""
         if node.rank < rank:
@@ -276,6 +301,8 @@ def switch_test(node: Node) -> Node | None:
     """The quantity whose sign decides a node's branch, if it has branches."""
     if node.op in ("sign", "abs"):
         return node.args[0]
+    if node.op == "floor":
+        return node.graph.apply("sin", math.pi * node.args[0])
     return node.args[0] - node.args[1] if node.op in (*JUMPS, "min", "max") else None
 
 
@@ -292,7 +319,12 @@ def degree(roots: Sequence[Node], symbols: Iterable[Node]) -> float:
             continue
         if node.op == "multiply":
             found[node] = sum(parts)
-        elif node.op == "add" or (node.op, parts[-1]) == ("divide", 0) or (node.op, parts[0]) == ("where", 0):
+        elif (
+            node.op == "add"
+            or (node.op, parts[-1]) == ("divide", 0)
+            or (node.op, parts[-1]) == ("quotient", 0)
+            or (node.op, parts[0]) == ("where", 0)
+        ):
             found[node] = max(parts)
         else:
             found[node] = math.inf

@@ -1,48 +1,31 @@
 """Reads the expression language into a graph. The text is never run as Python."""
 
 import math
-import re
-import unicodedata
 from collections.abc import Mapping
-from functools import reduce
-from typing import NamedTuple
+from functools import cached_property
 
-from api_schemas.base import shorten, suggest
-from proxflow.expressions.graph import CONSTANT, FUNCTIONS, Graph, Node
+from api_schemas.base import suggest
+from proxflow.expressions.functions import BUILT_IN, STAIRS, hint_for, modulo
+from proxflow.expressions.graph import CONSTANT, Graph, Node
+from proxflow.expressions.tokens import Token, normal_form, tokens
 
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>(),−×])"
-    r"|(?P<name>[A-Za-z_\x80-\U0010ffff](?:(?![−×\s])[\w\x80-\U0010ffff])*)"
-    r"|(?P<other>\S)"
-)
-_SPELLINGS = {"**": "^", "−": "-", "×": "*"}
-_COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 6)
-_BINDING = dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON) | {
-    "+": _SUM,
-    "-": _SUM,
-    "*": _PRODUCT,
-    "/": _PRODUCT,
-    "^": _POWER,
-}
-_OPERATIONS = {"+": "add", "*": "multiply", "/": "divide", "^": "power"} | {
-    "<": "less",
-    "<=": "less_equal",
-    "==": "equal",
-}
-_ALIASES = {f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2")}
-_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
-_ARITY: dict[str, int | None] = dict.fromkeys((*FUNCTIONS, *_RECIPROCALS), 1)
-_ARITY |= {"atan2": 2, "where": 3, "min": None, "max": None}
+_CHOICE, _OR, _AND, _NOT, _COMPARISON, _BAR, _AMPERSAND, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 12)
+"""How tightly operators bind, as in Python."""
+_BINDING = dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON) | dict.fromkeys("*/%", _PRODUCT)
+_BINDING |= {"if": _CHOICE, "or": _OR, "and": _AND, "|": _BAR, "&": _AMPERSAND, "+": _SUM, "-": _SUM, "^": _POWER}
+_OPERATIONS = {"+": "add", "*": "multiply", "/": "divide", "^": "power", "<": "less", "<=": "less_equal", "==": "equal"}
+KEYWORDS = ("and", "or", "not", "if", "else")
+CONSTANTS = {"pi": math.pi, "π": math.pi}
+CONSTANTS |= {f"{module}.{name}": getattr(math, name) for module in ("np", "numpy", "math") for name in ("pi", "e")}
 _HINTS = {
     "=": " Compare with ==.",
-    "&": " Multiply comparisons for 'and'.",
-    "|": " Use max(a, b) for 'or', and abs(x) for a magnitude.",
-    "[": " Group with round brackets.",
+    "|": " Write a magnitude as abs(x).",
+    "!": " Write `not` for a negation.",
+    "[": " There are no arrays: give each state its own name, and group with round brackets.",
     "{": " Group with round brackets.",
-    "ln": " The natural logarithm is log.",
     "e": " Write exp(x) for powers of e.",
 }
+_NOT_FOR_VALUES = ("np.max", "np.min", "numpy.max", "numpy.min")
 
 
 class ExpressionError(Exception):
@@ -53,30 +36,12 @@ class TooDeepError(ExpressionError):
     """The text nests further than the limit."""
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    position: int
-
-    def __str__(self) -> str:
-        return "the end" if self.kind == "end" else f"'{shorten(self.text)}' at character {self.position + 1}"
-
-
 def parse(text: str, graph: Graph, names: Mapping[str, Node], max_depth: int = 200) -> Node:
     """The node that `text` stands for. A name in `names` wins over a built-in one."""
-    parser = _Parser(text, graph, {"t": graph.time, "pi": graph.wrap(math.pi), **names}, max_depth)
+    parser = _Parser(text, graph, names, max_depth)
     node = parser.expression(0, 0)
     parser.expect("")
     return node
-
-
-def _tokens(text: str) -> list[_Token]:
-    spaced = re.sub(r"\s", " ", text)
-    found = [
-        _Token(str(match.lastgroup), _SPELLINGS.get(match[0], match[0]), match.start())
-        for match in _TOKEN.finditer(spaced)
-    ]
-    return [*found, _Token("end", "", len(text))]
 
 
 class _Parser:
@@ -84,19 +49,23 @@ class _Parser:
 
     def __init__(self, text: str, graph: Graph, names: Mapping[str, Node], max_depth: int) -> None:
         self.graph, self.names, self.max_depth = graph, names, max_depth
-        self.tokens = _tokens(text)[::-1]
+        self.tokens = tokens(text, names)[::-1]
+        self._stairs, self._conditions = 0, set[Node]()
 
     def expression(self, binding: int, depth: int) -> Node:
         """Reads for as long as operators bind tighter than `binding`."""
         if depth > self.max_depth:
             raise TooDeepError(f"The nesting passes the limit of {self.max_depth} at {self.tokens[-1]}.")
-        left, compared = self._operand(depth), None
-        while (strength := _BINDING.get(self.tokens[-1].text, 0)) > binding:
+        left, compared, last = self._operand(depth), None, None
+        while (strength := self._strength(self.tokens[-1])) > binding:
             operator = self.tokens.pop()
-            # A power groups to the right, and takes a sign in its exponent.
-            right = self.expression(_SIGN if strength == _POWER else strength, depth + 1)
-            if strength == _COMPARISON and compared is not None:
-                left = left * self._combine(operator, compared, right)  # a < b < c, as in mathematics
+            self._check_clear(operator, binding, last)
+            right, last = self._right(operator, strength, depth), operator
+            if strength == _CHOICE:
+                self.expect("else")
+                left = self.graph.where(right, left, self.expression(0, depth + 1))
+            elif strength == _COMPARISON and compared is not None:
+                left = self._condition(left * self._combine(operator, compared, right))  # a < b < c, as in mathematics
             else:
                 left = self._combine(operator, left, right)
             compared = right if strength == _COMPARISON else None
@@ -106,74 +75,129 @@ class _Parser:
         token = self.tokens.pop()
         if token.text == text:
             return
-        if token.kind in ("name", "number") or token.text == "(":
+        if (token.kind in ("name", "number") and token.text != "else") or token.text in ("(", "√"):
             raise ExpressionError(f"An operator is missing before {token}. Write a product as 2*x.")
         wanted = f"'{text}'" if text else "an operator"
         raise ExpressionError(f"Expected {wanted}, but found {token}.{_HINTS.get(token.text, '')}")
+
+    def _strength(self, token: Token) -> int:
+        return _POWER if token.kind == "power" else _BINDING.get(token.text, 0)
+
+    def _check_clear(self, operator: Token, binding: int, last: Token | None) -> None:
+        """Refuses what Python and MATLAB group in different ways."""
+        strength = self._strength(operator)
+        bitwise = (_BAR, _AMPERSAND)
+        if (binding == _COMPARISON and strength in bitwise) or (
+            strength == _COMPARISON and last and self._strength(last) in bitwise
+        ):
+            raise ExpressionError(
+                f"At {operator}: & and | bind tighter than a comparison. Write (x > 0) & (x < 1), or x > 0 and x < 1."
+            )
+        if strength == _POWER and last and last.kind == "power":
+            raise ExpressionError(f"{operator} raises a power to a power. Use brackets.")
+
+    def _right(self, operator: Token, strength: int, depth: int) -> Node:
+        if operator.kind == "power":
+            return self._finite(self.graph.wrap(float(operator.text)), operator)
+        if operator.written == ".^" and [token.text for token in self.tokens[-2:-1]] == ["^"]:
+            raise ExpressionError(f"MATLAB and mathematics group a.^b.^c differently. Use brackets at {operator}.")
+        # A power groups to the right, and takes a sign in its exponent.
+        return self.expression(_SIGN if strength == _POWER else strength, depth + 1)
 
     def _operand(self, depth: int) -> Node:
         token = self.tokens.pop()
         if token.kind == "number":
             return self._finite(self.graph.wrap(float(token.text)), token)
+        if token.text == "~" or (token.text == "not" and "not" not in self.names):
+            operand = self.expression(_SIGN if token.text == "~" else _AND, depth + 1)
+            return self._condition(1 - self._truth(operand))
         if token.kind == "name":
             return self._call(token, depth) if self.tokens[-1].text == "(" else self._name(token)
-        if token.text in ("+", "-"):
+        if token.text in ("+", "-", "√"):
             operand = self.expression(_SIGN, depth + 1)
-            return -operand if token.text == "-" else operand
+            return (
+                self._finite(operand**0.5, token) if token.text == "√" else -operand if token.text == "-" else operand
+            )
         if token.text == "(":
             inner = self.expression(0, depth + 1)
             self.expect(")")
             return inner
         raise ExpressionError(f"Expected a number, a name or '(', but found {token}.{_HINTS.get(token.text, '')}")
 
-    def _name(self, token: _Token) -> Node:
-        if token.text in self.names:
-            return self.names[token.text]
-        if token.text in _ARITY:
-            raise ExpressionError(f"{token} is a function: write {token.text}(…).")
-        if unicodedata.normalize("NFKC", token.text) != token.text and not token.text.isidentifier():
-            raise ExpressionError(f"Cannot read {token}. Write a power as x^2.")
-        hint = _HINTS.get(token.text) or suggest(token.text, self.names) or " Declare it under `parameters`."
-        raise ExpressionError(f"Unknown name {token}.{hint}")
+    @cached_property
+    def _normal_names(self) -> dict[str, Node]:
+        return {normal_form(name): node for name, node in self.names.items()}
 
-    def _call(self, token: _Token, depth: int) -> Node:
-        name = _ALIASES.get(token.text, token.text)
+    def _name(self, token: Token) -> Node:
+        name = normal_form(token.text)
+        if (node := self.names.get(token.text) or self._normal_names.get(name)) is not None:
+            return node
+        if name == "t":
+            return self.graph.time
+        if name in CONSTANTS:
+            return self.graph.wrap(CONSTANTS[name])
+        if (bare := name.rpartition(".")[2]) in BUILT_IN:
+            raise ExpressionError(f"{token} is a function: write {bare}(x), and a power of it as {bare}(x)^2.")
+        raise ExpressionError(f"Unknown name {token}.{_HINTS.get(name) or self._hint(name)}")
+
+    def _hint(self, name: str) -> str:
+        known = {*self._normal_names, "t", *CONSTANTS}
+        for cut in range(1, min(len(name), 64)):
+            if name[:cut] in known and name[cut:] in known:
+                return f" If it is a product, write {name[:cut]}*{name[cut:]}."
+        return suggest(name, self.names) or " Declare it under `parameters`."
+
+    def _call(self, token: Token, depth: int) -> Node:
+        written = normal_form(token.text)
         if token.text in self.names:
-            raise ExpressionError(f"{token} is declared as a value, not a function. Write a product as a*(b).")
-        if name not in _ARITY:
-            raise ExpressionError(f"Unknown function {token}.{_HINTS.get(name) or suggest(name, _ARITY)}")
-        self.tokens.pop()
-        args = [self.expression(0, depth + 1)]
-        while self.tokens[-1].text == ",":
+            raise ExpressionError(
+                f"{token} is declared as a value, not a function. Write a product as a*(b), and an input with no (t)."
+            )
+        if written in _NOT_FOR_VALUES:
+            raise ExpressionError(f"{token} takes an array and an axis. For two values, write {written}imum(a, b).")
+        if (function := BUILT_IN.get(name := written.rpartition(".")[2].lower())) is None:
+            raise ExpressionError(f"Unknown function {token}.{hint_for(name)}")
+        self._stairs += name in STAIRS
+        args: list[Node] = []
+        while not args or self.tokens[-1].text == ",":
             self.tokens.pop()
             args.append(self.expression(0, depth + 1))
         self.expect(")")
-        arity = _ARITY[name]
-        if len(args) != arity if arity else len(args) < 2:
-            wanted = "1 argument" if arity == 1 else f"{arity or '2 or more'} arguments"
-            raise ExpressionError(f"{token} takes {wanted}, not {len(args)}.")
-        return self._finite(self._function(name, args), token)
+        self._stairs -= name in STAIRS
+        if not function.fewest <= len(args) <= function.most:
+            bases = " Languages put a base in different places: write log10(x), or log(x)/log(b)." * (name == "log")
+            raise ExpressionError(f"{token} takes {function.wanted}, not {len(args)}.{bases}")
+        return self._finite(function.build(*args), token)
 
-    def _function(self, name: str, args: list[Node]) -> Node:
-        if name in _RECIPROCALS:
-            return 1 / self.graph.apply(_RECIPROCALS[name], *args)
-        if name in ("min", "max"):
-            return reduce(lambda a, b: self.graph.apply(name, a, b), args)
-        return self.graph.apply(name, *args)
-
-    def _combine(self, operator: _Token, a: Node, b: Node) -> Node:
-        sign = operator.text
-        if sign == "/" and b.is_number(0):
+    def _combine(self, operator: Token, a: Node, b: Node) -> Node:
+        sign, graph = "^" if operator.kind == "power" else operator.text, self.graph
+        if sign in ("/", "%") and b.is_number(0):
             raise ExpressionError(f"{operator} divides by zero.")
-        if sign == "-":
-            return self._finite(a - b, operator)
+        # The second operand need not exist where the first decides, as in x > 0 and log(x) < 1.
+        if sign in ("and", "&"):
+            return self._condition(graph.where(a, self._truth(b), graph.zero))
+        if sign in ("or", "|"):
+            return self._condition(graph.where(a, graph.one, self._truth(b)))
         if sign == "!=":
-            return 1 - self.graph.apply("equal", a, b)
+            return self._condition(1 - graph.apply("equal", a, b))
+        if sign == "/" and self._stairs:
+            return self._finite(graph.quotient(a, b), operator)
+        if sign in ("-", "%"):
+            return self._finite(a - b if sign == "-" else modulo(a, b), operator)
         if sign[0] == ">":
             sign, a, b = sign.replace(">", "<"), b, a
-        return self._finite(self.graph.apply(_OPERATIONS[sign], a, b), operator)
+        return self._finite(graph.apply(_OPERATIONS[sign], a, b), operator)
 
-    def _finite(self, node: Node, token: _Token) -> Node:
+    def _condition(self, node: Node) -> Node:
+        """Notes that a node is 0 or 1."""
+        self._conditions.add(node)
+        return node
+
+    def _truth(self, node: Node) -> Node:
+        known = node in self._conditions or node.op in ("less", "less_equal", "equal")
+        return node if known else 1 - self.graph.apply("equal", node, 0)
+
+    def _finite(self, node: Node, token: Token) -> Node:
         if node.rank == CONSTANT and not math.isfinite(node.value):
             raise ExpressionError(f"{token} gives a constant that is not finite.")
         return node

@@ -81,6 +81,13 @@ def exp(x: float) -> float:
 
 
 @kernel(FUSED, inline=True)
+def expm1(x: float) -> float:
+    n, m = _reduce(x if abs(x) < 1 else 0.0)
+    scale = double_of_bits((n + 1023) << 52)
+    return scale * m + (scale - 1) if abs(x) < 1 else exp(x) - 1
+
+
+@kernel(FUSED, inline=True)
 def tanh(x: float) -> float:
     size = abs(x)
     n, m = _reduce(40.0 if size > 20 else 2 * size)

@@ -17,6 +17,8 @@ FINE, NOT_FINITE, STALLED, OVER_BUDGET, FAULT = range(5)
 """How a task ended."""
 ENDING, CAUSE, STEP, PATH, TIME, ROUNDS, SUBSTEPS, DIVIDED, STATES = range(9)
 """Places in a task's log: its failure if any, counts of its own steps, and the failed path before and after."""
+Work = tuple[Array, Array, Array, tape.Numbers]
+"""The registers, the rows before a step, scratch space in float32, and what the tapes read."""
 
 
 class Tapes(NamedTuple):
@@ -51,6 +53,7 @@ class Machine(NamedTuple):
     constants: Array
     slots: Array
     """The scalars that change from step to step."""
+    tables: Array
     leans: Array
     """Unit vectors over the normal numbers. An exponential says how far the step's bridge strays along its own."""
     shortens: bool
@@ -143,10 +146,10 @@ def fill_exponentials(
 
 
 @kernel(inline=True)
-def take_step(machine: Machine, tapes: Tapes, r: Array, scalars: Array) -> None:
+def take_step(machine: Machine, tapes: Tapes, r: Array, numbers: tape.Numbers) -> None:
     if machine.unknowns:
-        newton.solve(tapes.equation, r, scalars, machine.rows + 1 + machine.noises + CLOCKS, machine.unknowns)
-    tape.run(tapes.code, r, scalars)
+        newton.solve(tapes.equation, r, numbers, machine.rows + 1 + machine.noises + CLOCKS, machine.unknowns)
+    tape.run(tapes.code, r, numbers)
 
 
 @kernel()

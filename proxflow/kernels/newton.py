@@ -49,7 +49,7 @@ def _update(r: Array, state: int, unknown: int, correction: int, previous: int, 
 
 
 @kernel()
-def solve(code: Array, r: Array, scalars: Array, unknowns: int, size: int) -> None:
+def solve(code: Array, r: Array, numbers: tape.Numbers, unknowns: int, size: int) -> None:
     """Finds the root, starting from the state in the first registers. A lane without one gets NaN.
 
     From register `unknowns` on lie the unknowns, their last corrections, and the system that `code` fills.
@@ -59,7 +59,7 @@ def solve(code: Array, r: Array, scalars: Array, unknowns: int, size: int) -> No
         for k in range(LANES):
             r[unknowns + row, k], r[unknowns + size + row, k] = r[row, k], 0.0
     for iteration in range(_MOST_ITERATIONS):
-        tape.run(code, r, scalars)
+        tape.run(code, r, numbers)
         eliminate(r, system, size)
         slack, settled = 1e-15 if iteration < 4 else 1e-11, True
         for row in range(size):

@@ -41,10 +41,10 @@ def _keep(states: Array, steps: Stretch, step: int, start: int, tally: tuple[Arr
 
 
 @kernel(inline=True)
-def _stays_quiet(machine: Machine, source: Noise, step: int, block: int, work: tuple[Array, ...], size: int) -> bool:
+def _stays_quiet(machine: Machine, source: Noise, step: int, block: int, work: m.Work, size: int) -> bool:
     """Takes the quiet step, and takes it back if some lane may have touched a level."""
-    r, before, _, scalars = work
-    m.take_step(machine, machine.quiet, r, scalars)
+    r, before, _, numbers = work
+    m.take_step(machine, machine.quiet, r, numbers)
     for channel in range(machine.noises - len(machine.leans), machine.noises):
         if noise.may_exceed(source.key, step, channel, block, r[machine.rows + 1 + channel]):
             for row in range(size):
@@ -59,27 +59,27 @@ def _walk(
     source: Noise,
     steps: Stretch,
     block: int,
-    work: tuple[Array, ...],
+    work: m.Work,
     tally: tuple[Array, ...],
     lanes: substeps.Lanes,
     log: Array,
     checked: bool,
 ) -> bool:
     """The lanes step together. Where a `checked` step is no good for one, they go on by their own steps or fail."""
-    r, before, scratch, scalars = work
+    r, before, scratch, numbers = work
     step, rows, start = 0, machine.rows, block * LANES
     normals, size = machine.noises - len(machine.leans), steps.trace.shape[1]
     quiet = len(machine.quiet.code) > 0 and source.merged == 1
     while step < len(steps.records):
         for index in range(len(machine.slots)):
-            scalars[machine.slots[index]] = steps.values[index, step]
+            numbers[0][machine.slots[index]] = steps.values[index, step]
         m.fill_noise(r, rows + 1, normals, source, steps.first + step, block, scratch)
         for row in range(rows if checked else size if quiet else 0):
             copy_row(r[row], before[row])
         if not (quiet and _stays_quiet(machine, source, steps.first + step, block, work, size)):
             if normals < machine.noises:
                 m.fill_exponentials(r, rows + 1, machine, source, steps.first + step, block, scratch)
-            m.take_step(machine, machine.shared, r, scalars)
+            m.take_step(machine, machine.shared, r, numbers)
         if not checked or _is_sound(r, rows):
             _keep(r, steps, step, start, tally)
             step += 1
@@ -112,7 +112,12 @@ def advance(
 ) -> None:
     """Moves a range of blocks of `state`, up to the first that fails."""
     rows, size, r = machine.rows, steps.trace.shape[1], aligned_rows(machine.registers, state)
-    work = (r, aligned_rows(rows, state), aligned_rows(4, np.empty(0, np.float32)), machine.constants.copy())
+    work = (
+        r,
+        aligned_rows(rows, state),
+        aligned_rows(4, np.empty(0, np.float32)),
+        (machine.constants.copy(), machine.tables),
+    )
     tally, lanes = (weights, aligned_rows(size, state), moments), substeps.make_lanes(machine, size)
     for block in range(*blocks):
         # What is not finite stays so. Only a block that ends badly is run again, checking every step.

@@ -191,12 +191,12 @@ def follow(
     first: int,
     count: int,
     block: int,
-    work: tuple[Array, ...],
+    work: m.Work,
     lanes: Lanes,
     log: Array,
 ) -> bool:
     """Takes `count` steps from step `first` of the stretch. Returns whether every lane got through them."""
-    r, before, scratch, scalars = work
+    r, before, scratch, numbers = work
     flag, clock = machine.rows, machine.rows + 1 + machine.noises
     bridged = machine.noises - len(machine.leans)
     for step in range(count):
@@ -208,7 +208,7 @@ def follow(
     _enter(lanes, r, clock, steps, first, LANES)
     moving, counter = LANES, (steps.first + first) << 32
     while moving:
-        tape.run(machine.pace, r, scalars)
+        tape.run(machine.pace, r, numbers)
         short = _choose_sizes(lanes, r, flag, clock)
         if short:
             _draw_bridge(lanes, r, machine, source, counter, block, scratch)
@@ -216,7 +216,7 @@ def follow(
             copy_row(lanes.rest[channel], r[flag + 1 + channel])
         for row in range(flag):
             copy_row(r[row], before[row])
-        m.take_step(machine, machine.own, r, scalars)
+        m.take_step(machine, machine.own, r, numbers)
         _flag_what_is_not_finite(r, flag)
         counter, log[m.ROUNDS] = counter + 1, log[m.ROUNDS] + 1
         k = _failed_lane(lanes, r, flag, clock, count)

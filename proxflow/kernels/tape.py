@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels import elementary, noise
+from proxflow.kernels import elementary, noise, special, tables
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.vectors import multiply_add
 
@@ -17,20 +17,22 @@ OPCODES = (
     *("add", "multiply", "scale", "shift", "scale_add", "scale_shift", "multiply_add"),
     *("scale_add_twice", "scale_multiply_add", "copy", "fill"),
     *("divide", "sqrt", "abs", "sign", "min", "max", "less", "less_equal", "equal", "where", "isnan", "floor"),
-    *("uniform", "lookup"),
+    *("uniform", "lookup", "search", "log1p", "expm1", "exprel", "lgamma", "polygamma"),
     *("exp", "log", "tanh", "erfc", "sin", "cos", "power"),
     *("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "erf", "atan2"),
 )
 ADD, MULTIPLY, SCALE, SHIFT, SCALE_ADD, SCALE_SHIFT, MULTIPLY_ADD = range(7)
 SCALE_ADD_TWICE, SCALE_MULTIPLY_ADD, COPY, FILL = range(7, 11)
 DIVIDE, SQRT, ABS, SIGN, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ISNAN, FLOOR = range(11, 23)
-UNIFORM, LOOKUP = range(23, 25)
-EXP, LOG, TANH, ERFC, SIN, COS, POWER = range(25, 32)
-TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(32, 43)
+UNIFORM, LOOKUP, SEARCH, LOG1P, EXPM1, EXPREL, LGAMMA, POLYGAMMA = range(23, 31)
+EXP, LOG, TANH, ERFC, SIN, COS, POWER = range(31, 38)
+TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(38, 49)
 COSTS = np.repeat([1, 3, 2, 10, 150], np.diff([0, DIVIDE, ABS, UNIFORM, TAN, len(OPCODES)]))
 """Roughly, of each operation beside an addition."""
 WIDTH = 7
 """Of an instruction."""
+Numbers = tuple[Array, Array]
+"""The scalars that instructions name, and the tables that they read, end to end."""
 
 
 @kernel(inline=True)
@@ -71,13 +73,25 @@ def _selection(op: int, r: Array, o: int, a: int, b: int, c: int) -> None:
 
 
 @kernel(inline=True)
-def _look_up(r: Array, o: int, a: int, scalars: Array) -> None:
-    """Interpolates in the tables, which run backwards from the end of the scalars."""
-    last = len(scalars) - 1
-    for k in range(LANES):
-        place = min(r[a, k], last - 1) if r[a, k] > 0 else 0.0
-        low, high = scalars[np.uint64(last - int(place))], scalars[np.uint64(last - 1 - int(place))]
-        r[o, k] = low + (r[a, k] - int(place)) * (high - low)
+def _by_rows(op: int, r: Array, o: int, a: int, b: int, c: int, data: Array) -> None:
+    """Those that have kernels of their own. An operand after the first is the same in every lane, but for `uniform`."""
+    if op == UNIFORM:
+        for k in range(LANES):
+            r[o, k] = noise.uniform(r[a, k], r[b, k])
+    elif op == LOOKUP:
+        tables.look_up(data, r[a], r[o])
+    elif op == SEARCH:
+        tables.search(data[int(r[b, 0]) : int(r[c, 0])], r[a], r[o])
+    elif op == LOG1P:
+        special.log1p(r[a], r[o])
+    elif op == EXPM1:
+        special.expm1(r[a], r[o])
+    elif op == EXPREL:
+        special.exprel(r[a], int(r[b, 0]), r[o])
+    elif op == LGAMMA:
+        special.lgamma(r[a], r[o])
+    else:
+        special.polygamma(r[a], int(r[b, 0]), r[o])
 
 
 @kernel(inline=True)
@@ -138,8 +152,9 @@ def _rare(op: int, x: float, y: float) -> float:
 
 
 @kernel()
-def run(code: Array, r: Array, scalars: Array) -> None:
+def run(code: Array, r: Array, numbers: Numbers) -> None:
     """Runs `code` (uint32) on the registers `r`. Only arithmetic may write over an operand."""
+    scalars, data = numbers
     for line in range(len(code)):
         op, o, a, b, c = code[line, 0], code[line, 1], code[line, 2], code[line, 3], code[line, 4]
         if op == SCALE_ADD:
@@ -166,11 +181,8 @@ def run(code: Array, r: Array, scalars: Array) -> None:
             multiply_add(r, o, None, scalars[a], None)
         elif op <= FLOOR:
             _selection(op, r, o, a, b, c)
-        elif op == UNIFORM:
-            for k in range(LANES):
-                r[o, k] = noise.uniform(r[a, k], r[b, k])
-        elif op == LOOKUP:
-            _look_up(r, o, a, scalars)
+        elif op <= POLYGAMMA:
+            _by_rows(op, r, o, a, b, c, data)
         elif op <= POWER:
             _transcendental(op, r, o, a, b)
         else:
@@ -179,9 +191,9 @@ def run(code: Array, r: Array, scalars: Array) -> None:
 
 
 @kernel(allocates=True)
-def evaluate(code: Array, size: int, scalars: Array, inputs: Array, outputs: Array) -> None:
+def evaluate(code: Array, size: int, numbers: Numbers, inputs: Array, outputs: Array) -> None:
     """Runs a tape of `size` registers on each column of `inputs`. Its outputs follow its inputs."""
-    r = aligned_rows(size, scalars)
+    r = aligned_rows(size, outputs)
     first = len(inputs)
     for start in range(0, outputs.shape[1], LANES):
         count = min(LANES, outputs.shape[1] - start)
@@ -189,7 +201,7 @@ def evaluate(code: Array, size: int, scalars: Array, inputs: Array, outputs: Arr
             source = inputs[row, start:]
             for k in range(count):
                 r[row, k] = source[k]
-        run(code, r, scalars)
+        run(code, r, numbers)
         for row in range(len(outputs)):
             target = outputs[row, start:]
             for k in range(count):

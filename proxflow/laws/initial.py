@@ -1,23 +1,33 @@
 """The law at the start time."""
 
+import sys
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from api_schemas.initial import GaussianLaw, GaussianMixtureLaw, InitialLaw, ParticleLaw
-from proxflow.common.arrays import Array, symmetric
+from api_schemas.initial import GaussianLaw, GaussianMixtureLaw, IndependentLaw, InitialLaw, ParticleLaw
+from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
-from proxflow.laws.gaussians import Mixture, cloud_moments, correlation, is_regular, square_root
+from proxflow.laws.confined import Confined
+from proxflow.laws.covariances import checked
+from proxflow.laws.gaussians import Mixture, cloud_moments, is_regular, square_root
+from proxflow.laws.independent import IndependentStart
+from proxflow.laws.region import Region
 
 
 @dataclass(eq=False)
 class GaussianStart:
     law: Mixture
+    has_moments = True
 
     @cached_property
-    def density(self) -> Mixture | None:
-        return self.law if is_regular(self.law.covariances) else None
+    def has_density(self) -> bool:
+        return is_regular(self.law.covariances)
+
+    def log_density(self, points: Array, region: Region | None = None) -> Array:
+        """At n×d points, of the law as a region wraps and folds it."""
+        return (self.law if region is None else Confined(self.law, region)).log_density(points)
 
     def moments(self) -> tuple[Array, Array]:
         return self.law.moments()
@@ -51,7 +61,10 @@ class ParticleStart:
     weights: Array
     stopped: Array | None = None
     """Which have stopped already, if any has."""
-    density = None
+    has_moments, has_density = True, False
+
+    def log_density(self, points: Array, region: Region | None = None) -> Array:
+        raise NotImplementedError
 
     def moments(self) -> tuple[Array, Array]:
         return cloud_moments(self.points.T, self.weights)
@@ -76,10 +89,16 @@ class ParticleStart:
         return None if self.stopped is None else np.tile(self.stopped, count // len(self.points))
 
 
-Start = GaussianStart | ParticleStart
+Start = GaussianStart | ParticleStart | IndependentStart
 
 
-def read_start(law: InitialLaw) -> Start:
+def outline(start: Start) -> Mixture:
+    """Gaussians that lie about where a start does."""
+    mean, covariance = start.moments()
+    return start.components(sys.maxsize) or Mixture(np.ones(1), mean[None], covariance[None])
+
+
+def read_start(law: InitialLaw, states: list[str]) -> Start:
     start: Start
     if isinstance(law, GaussianLaw):
         covariance = _as_matrix(law.covariance, len(law.mean))[None]
@@ -95,6 +114,9 @@ def read_start(law: InitialLaw) -> Start:
         start = ParticleStart(
             np.array(law.points), _normalised(weights), np.array(law.stopped) if any(law.stopped or ()) else None
         )
+    elif isinstance(law, IndependentLaw):
+        start = IndependentStart([law.laws[state] for state in states])
+        start = GaussianStart(outline(start)) if start.is_gaussian else start
     else:
         raise RequestError.at(
             "A `job` law needs the service that holds the job. In process, use `result.as_initial()`.",
@@ -118,22 +140,7 @@ def _as_matrix(covariance: float | list[float] | list[list[float]], size: int) -
 
 
 def _checked(covariances: Array, field: str) -> Array:
-    """The stack made exactly symmetric. Tests are on correlations, so that units do not matter."""
-
     def refuse(detail: str, index: int) -> RequestError:
         return RequestError.at(detail, "initial", field, *([int(index)] if field == "covariances" else []))
 
-    variances = np.diagonal(covariances, axis1=1, axis2=2)
-    for index, state in np.argwhere(variances < 0)[:1]:
-        raise refuse(f"Variance {state} is negative: {float(variances[index, state])!r}.", index)
-    spread, unit = correlation(covariances)
-    allowed = spread[:, :, None] * spread[:, None, :]
-    for index, i, j in np.argwhere(np.abs(covariances - np.swapaxes(covariances, 1, 2)) > 1e-6 * allowed)[:1]:
-        one, other = float(covariances[index, i, j]), float(covariances[index, j, i])
-        raise refuse(f"Is not symmetric: entry [{i}][{j}] is {one!r}, but [{j}][{i}] is {other!r}.", index)
-    for index, i, j in np.argwhere(np.abs(covariances) > (1 + 1e-6) * allowed)[:1]:
-        raise refuse(f"Is not positive semidefinite: entry [{i}][{j}] makes a correlation beyond ±1.", index)
-    lowest = np.linalg.eigvalsh(symmetric(unit))[:, 0]
-    for index in np.flatnonzero(lowest < -1e-6)[:1]:
-        raise refuse(f"Is not positive semidefinite: its correlations have eigenvalue {lowest[index]:.3g}.", index)
-    return symmetric(covariances)
+    return checked(covariances, refuse)

@@ -1,7 +1,8 @@
-"""The quantiles of a law of one number."""
+"""Laws of one number. SciPy is loaded only when one is used, since that is slow."""
+
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from api_schemas import laws
 from proxflow.common.arrays import Array
@@ -10,47 +11,69 @@ _ANGLES, _REACH = 2**14 + 1, 9.0
 """At which a von Mises law is summed up, over at most so many of its standard deviations."""
 
 
-def quantiles(law: laws.ScalarLaw, log_odds: Array) -> Array:
-    """At levels given as log(p / (1 − p)), which keeps the digits of both tails."""
-    below, above, low = special.expit(log_odds), special.expit(-log_odds), log_odds < 0
-    tail = np.minimum(below, above)
+def distribution(law: laws.ScalarLaw) -> Any:
+    """With the methods of a frozen one of SciPy's."""
+    from scipy import stats
+
     match law:
+        case laws.Normal(lower=None, upper=None):
+            return stats.norm(law.mean, law.std)
         case laws.Normal():
             cuts = [-np.inf if law.lower is None else law.lower, np.inf if law.upper is None else law.upper]
-            scores = _cut_normal(below, above, *(np.array(cuts) - law.mean) / law.std)
-            return np.clip(law.mean + law.std * scores, cuts[0], cuts[1])
+            return stats.truncnorm(*(np.array(cuts) - law.mean) / law.std, law.mean, law.std)
         case laws.Uniform():
-            return np.clip(law.lower * above + law.upper * below, law.lower, law.upper)
+            return stats.uniform(law.lower, law.upper - law.lower)
         case laws.Lognormal():
-            return np.exp(law.mu + law.sigma * _cut_normal(below, above, -np.inf, np.inf))
+            return stats.lognorm(law.sigma, scale=np.exp(law.mu))
         case laws.Gamma():
-            return law.scale * np.where(
-                low, special.gammaincinv(law.shape, tail), special.gammainccinv(law.shape, tail)
-            )
+            return stats.gamma(law.shape, scale=law.scale)
         case laws.Exponential():
-            return law.scale * np.logaddexp(0, log_odds)
+            return stats.expon(scale=law.scale)
         case laws.Beta():
-            return np.where(low, special.betaincinv(law.a, law.b, tail), 1 - special.betaincinv(law.b, law.a, tail))
+            return stats.beta(law.a, law.b)
         case laws.StudentT():
-            return law.mean + law.scale * np.where(low, 1, -1) * special.stdtrit(law.df, tail)
+            return stats.t(law.df, law.mean, law.scale)
         case laws.VonMises():
-            return law.mean + np.where(low, 1, -1) * _von_mises(law.concentration, tail)
+            return _VonMises(law.mean, law.concentration)
 
 
-def _cut_normal(below: Array, above: Array, lower: float, upper: float) -> Array:
-    """Φ(z) is a blend of its values at the cuts. Each score is read from the tail that it lies in."""
-
-    def from_below(one: float, other: float) -> Array:
-        blend = np.logaddexp(np.log(above) + special.log_ndtr(one), np.log(below) + special.log_ndtr(other))
-        return special.ndtri_exp(np.minimum(blend, 0))
-
-    scores = from_below(lower, upper)
-    return np.where(scores < 0, scores, -from_below(-lower, -upper))
+def quantiles(law: laws.ScalarLaw, log_odds: Array) -> Array:
+    """At levels given as log(p / (1 − p)), which keeps the digits of both tails."""
+    frozen, tails = distribution(law), 1 / (1 + np.exp(np.abs(log_odds)))
+    return np.clip(np.where(log_odds < 0, frozen.ppf(tails), frozen.isf(tails)), *frozen.support())
 
 
-def _von_mises(concentration: float, levels: Array) -> Array:
-    """For levels up to a half."""
-    angles = np.linspace(-min(np.pi, _REACH / np.sqrt(concentration + 1e-300)), 0, _ANGLES)
-    density = np.exp(-2 * concentration * np.sin(angles / 2) ** 2)
-    masses = np.r_[0, np.cumsum(density[1:] + density[:-1])]
-    return np.interp(levels, masses / masses[-1] / 2, angles)
+class _VonMises:
+    """Within π of its mean. SciPy's goes round the whole line, and is slow to invert."""
+
+    def __init__(self, mean: float, concentration: float) -> None:
+        self._mean, self._concentration = mean, concentration
+        self._angles = np.linspace(-min(np.pi, _REACH / np.sqrt(concentration + 1e-300)), 0, _ANGLES)
+        shape = np.exp(-2 * concentration * np.sin(self._angles / 2) ** 2)
+        masses = np.r_[0, np.cumsum((shape[1:] + shape[:-1]) / 2 * np.diff(self._angles))]
+        self._total, self._levels = 2 * masses[-1], masses / masses[-1] / 2
+
+    def support(self) -> tuple[float, float]:
+        return self._mean - np.pi, self._mean + np.pi
+
+    def stats(self) -> tuple[float, float]:
+        return self._mean, 2 * float(np.trapezoid(self._angles**2, self._levels))
+
+    def ppf(self, levels: Array) -> Array:
+        return self._mean + np.sign(0.5 - levels) * np.interp(
+            np.minimum(levels, 1 - levels), self._levels, self._angles
+        )
+
+    def isf(self, levels: Array) -> Array:
+        return 2 * self._mean - self.ppf(levels)
+
+    def cdf(self, values: Array) -> Array:
+        below = np.interp(-np.abs(values - self._mean), self._angles, self._levels)
+        return np.where(values < self._mean, below, 1 - below)
+
+    def logpdf(self, values: Array) -> Array:
+        logs = -2 * self._concentration * np.sin((values - self._mean) / 2) ** 2 - np.log(self._total)
+        return np.where(np.abs(values - self._mean) <= np.pi, logs, -np.inf)
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        return self._mean + random_state.vonmises(0, self._concentration, size)

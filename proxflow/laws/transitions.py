@@ -1,12 +1,27 @@
 """Transitions of linear equations with constant coefficients."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from proxflow.common.arrays import Array, symmetric
 
 
-def transitions(matrices: Array, noises: Array, spans: Array) -> tuple[Array, Array, Array]:
-    """exp(Ah), ∫exp(As) ds and ∫exp(As) N exp(As)ᵀ ds over [0, h], for stacks of A, N and h.
+class Transitions(NamedTuple):
+    """The integrals are over [0, h]."""
+
+    flow: Array
+    """exp(Ah)"""
+    integral: Array
+    """∫exp(As) ds"""
+    added: Array
+    """∫exp(As) N exp(As)ᵀ ds"""
+    ramp: Array
+    """∫exp(As) (h − s) ds, the response to a force that grows from zero at a unit rate."""
+
+
+def transitions(matrices: Array, noises: Array, spans: Array) -> Transitions:
+    """For stacks of A, N and h.
 
     A series over a tiny span, doubled up to h. Van Loan's block exponential would overflow for a stiff A,
     and its pivoting would make the result depend on the units.
@@ -21,15 +36,17 @@ def transitions(matrices: Array, noises: Array, spans: Array) -> tuple[Array, Ar
     scaled = matrices * h
     integral = term = np.eye(size) * h
     added = spread = noises * h
+    ramp = term * h / 2
     for order in range(2, 12 + min(2 * size, 20)):
         term = scaled @ term / order
         spread = 2 * symmetric(scaled @ spread) / order
         integral, added = integral + term, added + spread
+        ramp = ramp + term * h / (order + 1)
     # exp(Ah) − I keeps the digits of slow modes, which adding I at each doubling would round away.
     change = matrices @ integral
     for _ in range(doublings):
         flow = change + np.eye(size)
         added = added + flow @ added @ np.swapaxes(flow, 1, 2)
-        integral = integral + flow @ integral
+        ramp, integral, h = ramp + flow @ ramp + h * integral, integral + flow @ integral, 2 * h
         change = 2 * change + change @ change
-    return change + np.eye(size), integral, symmetric(added)
+    return Transitions(change + np.eye(size), integral, symmetric(added), ramp)

@@ -45,7 +45,8 @@ def _across(system: System, nodes: Sequence[Node], switch: Node, measure: Measur
     assert level is not None
 
     def side(value: float) -> list[Node]:
-        return rewrite(nodes, lambda node: graph.wrap(value) if node is switch else node)
+        stair = graph.apply("floor", switch.args[0] + 0.5) - 1 if switch.op == "floor" else graph.zero
+        return rewrite(nodes, lambda node: stair + value if node is switch else node)
 
     normal = gradient(level, system.states)
     changes = [a - b for a, b in zip(side(1), side(-1 if switch.op == "sign" else 0), strict=True)]

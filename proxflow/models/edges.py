@@ -4,7 +4,6 @@ Every zero of a root, a logarithm, a divisor or a noise is a suspect. What the d
 decides, so it does not matter how they were spelled or guarded.
 """
 
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -15,6 +14,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.expressions.factors import factors, pole_factors, root_factors
 from proxflow.expressions.graph import CONSTANT, VARYING, Node, rewrite, substitute, switch_test, uses, walk
+from proxflow.laws.initial import outline
 from proxflow.models.planes import Plane, planes_of
 from proxflow.models.probe import COUNT, Probe
 
@@ -162,8 +162,7 @@ def _power(values: Array) -> float:
 
 
 def _starts_on(plane: Plane, probe: Probe) -> bool:
-    law = probe.start.components(sys.maxsize)
-    assert law is not None
+    law = outline(probe.start)
     rows, weights = list(plane.states), np.array(plane.weights)
     variances = weights @ law.covariances[:, rows][:, :, rows] @ weights
     return bool((plane.distances(law.means.T) + _REACH * np.sqrt(np.maximum(variances, 0)) >= 0).any())

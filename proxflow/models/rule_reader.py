@@ -11,6 +11,7 @@ from api_schemas.models import LangevinModel, Model
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.graph import CONSTANT, VARYING, Node, degree, substitute, walk
+from proxflow.laws.scalars import quantiles
 from proxflow.models.probe import Probe
 from proxflow.models.rules import Event, Level, Rules, Wall
 from proxflow.models.scope import Scope
@@ -18,7 +19,7 @@ from proxflow.models.system import System, read_switches_at_middle
 
 _LOG_ODDS, _KNOTS = 24.0, 4097
 """A draw is interpolated between this many quantiles, to about 1e-5 of its spread. They end at a chance of 4e-11."""
-_PARTIAL = ("sqrt", "log", "power", "asin", "acos", "acosh", "atanh")
+_PARTIAL = ("sqrt", "log", "log1p", "lgamma", "power", "asin", "acos", "acosh", "atanh")
 """Functions that may not exist beyond a wall."""
 
 
@@ -107,13 +108,11 @@ def _read_level(node: Node, *place: str) -> Level:
 
 
 def _drawn(law: ScalarLaw, uniform: Node, *place: str) -> Node:
-    from proxflow.laws.scalars import quantiles  # SciPy's special functions are slow to load.
-
     graph, values = uniform.graph, quantiles(law, np.linspace(-_LOG_ODDS, _LOG_ODDS, _KNOTS))
     if not (np.abs(values) < 1e140).all():
         raise RequestError.at("This law reaches beyond 1e140. Give it lighter tails, or use larger units.", *place)
     log_odds = graph.least(graph.greatest(graph.apply("log", uniform / (1 - uniform)), -_LOG_ODDS), _LOG_ODDS)
-    return graph.lookup(values.tolist(), (log_odds + _LOG_ODDS) * ((_KNOTS - 1) / (2 * _LOG_ODDS)))
+    return graph.lookup(values, (log_odds + _LOG_ODDS) * ((_KNOTS - 1) / (2 * _LOG_ODDS)))
 
 
 def _as_wall(gap: Node, system: System) -> Wall | None:

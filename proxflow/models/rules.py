@@ -74,6 +74,8 @@ class Rules:
     """The gaps that bound a single state, each as a wall."""
     leans: dict[Node, Array] = field(default_factory=dict)
     """For each gap that the noise acts on, the direction of the noises that closes it, near the start."""
+    supports: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """The ends of the initial law, for states that never move. They bound the density, and do nothing to a path."""
     span: float = 0.0
     most_firings: float = 0.0
     """Of one path, over the span."""

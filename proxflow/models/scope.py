@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from api_schemas.limits import Limits
 from proxflow.errors import LimitError, RequestError
+from proxflow.expressions.definitions import in_order
 from proxflow.expressions.graph import Graph, Node
 from proxflow.expressions.parser import ExpressionError, TooDeepError, parse
 
@@ -19,6 +20,15 @@ class Scope:
         self._read: dict[str, Node] = {}
         self.periods: dict[int, tuple[float, float]] = {}
         """The range of each periodic state."""
+
+    def declare(self, name: str, value: Node) -> None:
+        self._values[name] = value
+
+    def define(self, definitions: Mapping[str, str | float]) -> None:
+        # Finding their order reads all of their text once more.
+        self.graph.spend(sum(len(text) // 3 for text in definitions.values() if isinstance(text, str)))
+        for name in in_order(definitions, {*self._values, *definitions}, self._limits.max_expression_length):
+            self.declare(name, self.read(definitions[name], "model", "definitions", name))
 
     def read(self, expression: str | float, *place: str | int, local: Mapping[str, Node] | None = None) -> Node:
         """The node for the entry at `place` in the request, which may also use the `local` names."""

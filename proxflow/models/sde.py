@@ -3,6 +3,7 @@
 from api_schemas.models import SdeModel
 from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import CONSTANT, Node, rewrite
+from proxflow.laws.covariances import mixing_matrix
 from proxflow.models.scope import Scope
 from proxflow.models.system import System, diagonal
 
@@ -13,6 +14,8 @@ def build(model: SdeModel, scope: Scope) -> System:
     entries = list(dict.fromkeys(entry for row in written for entry in row))
     clipped = dict(zip(entries, rewrite(entries, _clip_root), strict=True))
     diffusion = [[clipped[entry] for entry in row] for row in written]
+    if model.correlation:
+        diffusion = _mixed(diffusion, mixing_matrix(model.correlation).T.tolist())
     rooted = [entry for entry in entries if clipped[entry] is not entry]
     negative_root = scope.graph.apply("isnan", scope.graph.total(rooted)) if rooted else None
     if stratonovich := model.calculus == "stratonovich":
@@ -33,6 +36,13 @@ def ito_correction(diffusion: list[list[Node]], states: list[Node]) -> list[Node
         graph.total(diffusion[k][j] * slope for j, entry in enumerate(row) for k, slope in slopes[entry]) / 2
         for row in diffusion
     ]
+
+
+def _mixed(diffusion: list[list[Node]], columns: list[list[float]]) -> list[list[Node]]:
+    """The amplitude of independent noises that gives the same law."""
+    graph, rows = diffusion[0][0].graph, [{k: g for k, g in enumerate(row) if not g.is_number(0)} for row in diffusion]
+    graph.spend(sum(map(len, rows)) * len(columns) // 4)
+    return [[graph.total(g * column[k] for k, g in row.items()) for column in columns] for row in rows]
 
 
 def _read_diffusion(model: SdeModel, scope: Scope) -> list[list[Node]]:

@@ -158,11 +158,11 @@ class System:
 
 
 def read_switches_at_middle(nodes: Sequence[Node]) -> list[Node]:
-    """With each comparison of time alone read at the middle of the step."""
+    """With each comparison or stair of time alone, and the row of each input, read at the middle of the step."""
     graph = nodes[0].graph
 
     def move(node: Node) -> Node:
-        if node.op in JUMPS and node.rank == UNIFORM:
+        if node.op in (*JUMPS, "search") and node.rank == UNIFORM:
             return substitute([node], {graph.time: graph.middle})[0]
         return node
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from api_schemas.initial import IndependentLaw
 from api_schemas.result import Notice, Settings, Timings
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Account, Density, Simulation
@@ -30,13 +31,14 @@ class Report:
         self._events, self._regions = EventLog(self._paths, self._scenario.particles), list[Region | None]()
         self._warn(*self._plan.warnings, checks.jump_ignored(self._scenario))
         self._first_moments = self._scenario.start.moments()
-        self._starts_as_given = not self._paths.system.rules.alters or self._read_start()
+        plain = self._scenario.start.has_moments and not self._paths.system.rules.alters
+        self._starts_as_given = plain or self._read_start()
 
     def _read_start(self) -> bool:
-        """Whether the walls and events have left the initial law as it was."""
+        """Whether the initial law has moments, and the walls and events have left them as they were."""
         paths, drawn = self._paths, draw_start(self._scenario)[0]
         self._warn(checks.start_moved(self._scenario, paths, drawn))
-        if not paths.system.rules.periods and np.array_equal(drawn, paths.points):
+        if self._scenario.start.has_moments and not paths.system.rules.periods and np.array_equal(drawn, paths.points):
             return True
         self._first_moments = paths.region.moments(paths.points, paths.weights)[:2]
         return False
@@ -49,7 +51,7 @@ class Report:
             self._warn(checks.coarse_mean_field(self._paths), checks.edge_crossed(self._scenario, self._paths))
             if self._paths.system.rules:
                 self._events.add(partial(self._statistics.stderr, paths=self._paths))
-            region = region_of(self._paths)
+            region = region_of(self._paths) if density.is_bounded or self._paths.system.rules.alters else None
             self._regions.append(
                 region if density.cuts is None else replace(region or self._paths.region, cuts=density.cuts)
             )
@@ -92,9 +94,15 @@ class Report:
             quantile_stderr=self._stack("quantile_stderr") if asked else None,
             expectations={name: Estimate(*estimates[:, k].T.copy()) for k, name in enumerate(scenario.expectations)},
             regions=self._regions if any(self._regions) else None,
+            first_law=self._first_law(),
             **self._events.fields(),
             timings=self._timings(),
         )
+
+    def _first_law(self) -> dict[str, Any] | None:
+        initial, first = self._scenario.request.initial, self._densities[0]
+        exact = first.notes.get("density_source") == "initial" and first.mixture is None
+        return initial.model_dump(exclude_none=True) if exact and isinstance(initial, IndependentLaw) else None
 
     def _stack(self, name: str) -> Array:
         return np.array([getattr(summary, name) for summary in self._summaries])

@@ -1,5 +1,6 @@
 """What a run found, as NumPy arrays. `Result` adds the file formats and the plots."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from api_schemas.base import shorten, suggest
+from api_schemas.findings import holds_dates
+from api_schemas.initial import IndependentLaw
 from api_schemas.result import Notice, Settings, Timings
 from proxflow.common.arrays import Array
 from proxflow.common.fields import Fields
@@ -15,6 +18,7 @@ from proxflow.laws.calibration import calibrated
 from proxflow.laws.confined import Confined
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
+from proxflow.laws.independent import IndependentStart
 from proxflow.laws.marginals import Marginal, smooth_quantiles
 from proxflow.laws.region import Region
 
@@ -80,6 +84,8 @@ class Solution(Fields):
     stopped: Array | None = None
     regions: list[Region | None] | None = None
     """The walls at each time. The density is then the mixture with its images in them, times `survival`."""
+    first_law: dict[str, Any] | None = None
+    """An `independent` initial law, where the first output is at the start and no mixture stands for it."""
 
     def __repr__(self) -> str:
         times, particles, _ = self.points.shape
@@ -95,6 +101,8 @@ class Solution(Fields):
         """The position of an output time, by default the last."""
         if time is None:
             return len(self.times) - 1
+        if holds_dates(time):
+            raise RequestError.at("Must be a number, in the unit of `times`, and not a date or a duration.", "time")
         index = int(np.argmin(np.abs(self.times - time)))
         nearest = float(self.times[index])
         if not abs(nearest - time) <= 8 * np.spacing(abs(nearest)):
@@ -104,6 +112,8 @@ class Solution(Fields):
     def log_density_at(self, points: ArrayLike, time: float | None = None) -> Array:
         """The log density at any n×d points."""
         index = self.time_index(time)
+        if start := self._independent(index):
+            return start.log_density(self._read_points(points), self.region_at(index))
         if (mixture := self.mixtures[index]) is None:
             raise UnavailableError(
                 "No density function was fitted at this time. That takes the `mixture` method, "
@@ -117,6 +127,8 @@ class Solution(Fields):
             raise RequestError.at(f"'{shorten(state)}' is not a state.{suggest(state, self.states)}", "state")
         index, column = self.time_index(time), self.states.index(state)
         mixture, knots, region = self.mixtures[index], self.marginal_knots[index, column], self.region_at(index)
+        if (start := self._independent(index)) and not len(region.walled):
+            return start.marginal(column)
         # Beyond a curved level the images are negative, so they cannot be summed over the other states.
         if mixture is not None and region.cuts is None:
             return Confined(mixture, region, self._moving(index)).marginal(column)
@@ -137,6 +149,8 @@ class Solution(Fields):
             marks["stopped"] = self.stopped[index].tolist()
         # Gaussians know of no wall, except that a periodic range wraps them again.
         walled = "stopped" in marks or len(region.walled) > len(region.periodic) or region.cuts is not None
+        if self.first_law and not index and not walled and not marks:
+            return deepcopy(self.first_law)
         if mixture is None or walled:
             weights = self._calibrated_weights(index) if walled else self.weights[index]
             return {"type": "particles", "points": self.points[index].tolist(), "weights": weights.tolist()} | marks
@@ -145,6 +159,12 @@ class Solution(Fields):
     def region_at(self, index: int) -> Region:
         """The walls at the output time with this index."""
         return (self.regions[index] if self.regions else None) or Region.open(len(self.states))
+
+    def _independent(self, index: int) -> IndependentStart | None:
+        if index or not self.first_law:
+            return None
+        laws = IndependentLaw.model_validate(self.first_law).laws
+        return IndependentStart([laws[state] for state in self.states])
 
     def _moving(self, index: int) -> float:
         return 1.0 if self.survival is None else float(self.survival[index])
@@ -160,6 +180,8 @@ class Solution(Fields):
     def _read_points(self, points: ArrayLike) -> Array:
         dimension = len(self.states)
         refusal = RequestError.at(f"Needs rows of {dimension} finite numbers, one for each state.", "points")
+        if holds_dates(points):
+            raise refusal
         try:
             rows = np.asarray(points, dtype=float)
         except (TypeError, ValueError):

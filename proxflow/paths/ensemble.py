@@ -212,7 +212,7 @@ class Ensemble:
         by_work = _ROUND_WORK / (self.effort.cost * self._state.shape[1])
         # Own steps are shared out best over a whole window, unless they are so many that progress would stall.
         fewest = np.clip(16 * by_work, 1, WINDOW) if self.stepper.machine.careful else 16
-        by_memory = _ROUND_VALUES / max(len(self.stepper.machine.slots) + 64, 8 * traced * size)
+        by_memory = _ROUND_VALUES / max(self.stepper.changing + 64, 8 * traced * size)
         stop = min(stop, self.index + max(1, int(min(max(by_work, fewest), by_memory))))
         if self.system.rules.interrupts:  # How often events fire is known only from the steps so far.
             stop = min(stop, 4 * self.index + 2)

@@ -12,7 +12,7 @@ from proxflow.common.arrays import Array, golden_sequence
 from proxflow.errors import DivergedError, SolveError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.factors import pole_factors
-from proxflow.expressions.graph import UNIFORM, VARYING, Node, substitute, switch_test, walk
+from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Node, degree, substitute, switch_test, walk
 from proxflow.models.system import System
 
 _SAMPLES = 2**16
@@ -31,8 +31,13 @@ class Forcing:
         self._system, self._start, self._end = system, start, end
         roots = [*system.drift, *system.amplitudes, *system.rules.watched]
         timed = self._timed_nodes(roots) if end > start and system.depends_on_time(roots) else {}
-        tests = dict.fromkeys(test for node in timed if (test := switch_test(node)) is not None)
-        self.switches = _merged(np.concatenate([[], *(self._zeros(test) for test in tests)]), start, end)
+        self.switches = _merged(
+            np.concatenate([[], *(_rows_of(node) for node in timed if node.op == "search")]), start, end
+        )
+        self._rows = len(self.switches)
+        # Inner switches come first, since an outer one can lie in a narrow window beside them.
+        for test in dict.fromkeys(test for node in timed if (test := switch_test(node)) is not None):
+            self.switches = _merged(np.r_[self.switches, self._zeros(test)], start, end)
         divisors = pole_factors([*system.drift, *system.amplitudes]) if timed else []
         self._divisors = {node: self._roots(node) for node in divisors if node in timed}
         self.poles = np.unique(np.concatenate([[], *self._divisors.values()]))
@@ -51,7 +56,9 @@ class Forcing:
 
     def edges(self, start: float, end: float) -> Array:
         """Two times, with the breaks between them."""
-        return np.r_[start, self.breaks[(self.breaks > start) & (self.breaks < end)], end]
+        return np.r_[
+            start, self.breaks[np.searchsorted(self.breaks, start, "right") : np.searchsorted(self.breaks, end)], end
+        ]
 
     def longest_step(self, start: float, end: float) -> float:
         """The longest step that sees nearly all the rise and fall of every signal between two times."""
@@ -97,6 +104,8 @@ class Forcing:
         # The rise beside a pole would drown every other, and has steps of its own.
         calm = self.pole_distance(times) > (self._end - self._start) / 64
         for signal in self._signals:
+            if self._rows and degree([signal], [self._system.graph.time]) <= 1:
+                continue  # It is straight between two rows.
             values = np.nan_to_num(self._function(signal)(times), posinf=0, neginf=0)
             if not calm.all():
                 values = np.interp(times, times[calm], values[calm]) if calm.any() else 0 * values
@@ -129,15 +138,17 @@ class Forcing:
             times = np.r_[self._start, _scattered(self._start, self._end, count), self._end]
             values = function(times)
             changes = np.count_nonzero(np.diff(np.sign(np.nan_to_num(values))))
-            if changes > _MOST_SWITCHES:
+            if changes > _MOST_SWITCHES + 2 * self._rows:
                 raise SolveError(
                     f"The equation switches more than {_MOST_SWITCHES:,} times. Use an earlier last time.",
                     "step_not_found",
                 )
-            if changes < count / 16:
+            if changes < count / 16 + 2 * self._rows:
                 break
             count *= 8
-        times = np.sort(np.r_[times, _dips(function, times, values)])
+        inner = self.switches if any(node.op in ("search", *JUMPS) for node in walk([test], UNIFORM)) else np.empty(0)
+        sides = [inner + side * 8 * np.spacing(np.abs(inner)) for side in (-1, 1)]
+        times = np.sort(np.concatenate([times, _dips(function, times, values), *sides]))
         signs = np.sign(np.nan_to_num(function(times)))
         before = np.flatnonzero(np.diff(signs))
         low, high = times[before], times[before + 1]
@@ -146,6 +157,11 @@ class Forcing:
             same = np.sign(np.nan_to_num(function(middle))) == signs[before]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         return high
+
+
+def _rows_of(search: Node) -> Array:
+    """The times of an input."""
+    return search.graph.tables[int(search.args[1].value) : int(search.args[2].value)]
 
 
 def _scattered(start: float, end: float, count: int) -> Array:

@@ -44,11 +44,15 @@ class Grid:
     def _firsts(self) -> Array:
         return np.r_[0, np.cumsum(self.counts)]
 
+    @cached_property
+    def _sizes_to_the_end(self) -> Array:
+        return np.append(self.sizes, 0)
+
     @property
     def steps(self) -> int:
         return int(self._firsts[-1])
 
-    @property
+    @cached_property
     def largest_step(self) -> float:
         return float(self.sizes.max(initial=0))
 
@@ -59,14 +63,15 @@ class Grid:
     def step_at(self, indices: Array | int) -> tuple[Array, Array]:
         """The start and size of steps. The index past the last gives the end, and a size of zero."""
         run = np.searchsorted(self._firsts, indices, side="right") - 1
-        sizes = np.append(self.sizes, 0)[run]
+        sizes = self._sizes_to_the_end[run]
         return self.edges[run] + (indices - self._firsts[run]) * sizes, sizes
 
     def time_at(self, index: int) -> float:
         return float(self.step_at(index)[0])
 
     def steps_between(self, start: float, end: float) -> float:
-        return float(np.ptp(np.interp([start, end], self.edges, self._firsts)))
+        runs = slice(max(np.searchsorted(self.edges, start) - 1, 0), np.searchsorted(self.edges, end) + 1)
+        return float(np.ptp(np.interp([start, end], self.edges[runs], self._firsts[runs])))
 
     def instants(self, count: int) -> Array:
         """Up to `count` step indices, about evenly spaced in time, from the first to the last."""

@@ -17,8 +17,10 @@ def region_of(paths: Ensemble) -> Region | None:
     for level in bounding_levels(system):
         if level.gap in rules.flat:
             sides[rules.flat[level.gap]] = Side.VANISHES if level.gap in rules.leans and paths.index else Side.ENDS
+    for state, ends in rules.supports.items() if paths.index else ():
+        region.bounds[state], region.sides[state] = ends, np.where(np.isfinite(ends), Side.FOLDS, Side.OPEN)
     if not sides:
-        return region if rules.periods else None
+        return region if region.sides.any() else None
     values = paths.values()
     values[1] -= paths.grid.step_at(paths.index - 1)[1] / 2 if paths.index else 0  # The middle of the last step.
     places, moving = (

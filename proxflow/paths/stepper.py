@@ -76,8 +76,13 @@ class Stepper:
         inputs = [sizes, times, times + sizes / 2, np.broadcast_to(constant, (len(constant), len(times)))]
         if self._update.coefficients_for is not None:
             distinct, which = np.unique(sizes, return_inverse=True)
-            inputs.append(np.column_stack([self._update.coefficients_for(float(h)) for h in distinct])[:, which])
+            inputs.append(self._update.coefficients_for(distinct)[:, which])
         return self._scalars.table(np.vstack(inputs))
+
+    @property
+    def changing(self) -> int:
+        """How many numbers `values` works with for each step."""
+        return len(self.machine.slots) + 4 * len(self._update.coefficients)
 
     def _moves(self) -> tuple[_Move, _Move | None, Node]:
         """The step that all paths share, a path's own step, and the longest that this may be."""
@@ -152,7 +157,7 @@ class Stepper:
         alone, pace = (write(own) if own else together), assembler.write({self.rows: longest})
         uniform = [self._step.h, *self.system.uniform, self._fineness, *self._update.coefficients]
         self._scalars = scalars = Scalars(assembler, uniform)
-        layout = (self.rows, len(channels), size, assembler.size, scalars.constants, scalars.slots)
+        layout = (self.rows, len(channels), size, assembler.size, scalars.constants, scalars.slots, graph.tables)
         rows = np.array([[lean.get(z, 0.0) for z in normals] for lean in leans.values()]).reshape(
             len(leans), len(normals)
         )

@@ -5,9 +5,11 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from api_schemas.limits import Limits
 from api_schemas.problem import field_errors
 from api_schemas.request import Request
 from proxflow.errors import RequestError
+from proxflow.requests.mistakes import with_other_mistakes
 
 RequestLike = Request | Mapping[str, Any]
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -22,4 +24,7 @@ def read_as(schema: type[Schema], data: Any) -> Schema:
 
 
 def read_request(request: RequestLike) -> Request:
-    return read_as(Request, dict(request) if isinstance(request, Mapping) else request)
+    try:
+        return read_as(Request, dict(request) if isinstance(request, Mapping) else request)
+    except RequestError as error:
+        raise with_other_mistakes(error, request, Limits()) from None

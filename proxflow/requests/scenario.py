@@ -1,6 +1,6 @@
 """A request, checked and turned into mathematics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from api_schemas.limits import Limits
@@ -8,10 +8,12 @@ from api_schemas.models import LinearModel, Model, SdeModel
 from api_schemas.request import Request
 from proxflow.errors import LimitError, RequestError
 from proxflow.expressions.graph import JUMPS, VARYING, Node, walk
+from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import ParticleStart, Start, read_start
 from proxflow.models import BUILDERS
 from proxflow.models.discontinuities import Measure, jumping_switches
 from proxflow.models.edges import Edge, find_edges
+from proxflow.models.inputs import read_series
 from proxflow.models.probe import Probe
 from proxflow.models.rule_checks import check_rules
 from proxflow.models.rule_reader import read_periods, with_rules
@@ -57,10 +59,13 @@ class Scenario:
 
 def read_scenario(request: Request, limits: Limits) -> Scenario:
     _check_counts(request, limits)
-    start = read_start(request.initial)
+    start = read_start(request.initial, request.model.state_names)
     scope = Scope(request.model.state_names, getattr(request.model, "parameters", {}), limits)
+    for name, series in (request.model.inputs or {}).items():
+        scope.declare(name, read_series(name, series, scope.graph, request.start_time, request.times[-1]))
+    scope.define(request.model.definitions or {})
     scope.periods = read_periods(request.model, scope)
-    system = _read_system(request, scope, start, limits)
+    system = _with_supports(_read_system(request, scope, start, limits), start)
     happened = {event.name: event.happened for event in system.rules.events}
     expectations = {
         name: scope.read(expression, "expectations", name, local=happened)
@@ -81,6 +86,17 @@ def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -
     system = with_rules(model, scope, probe, rules)
     check_rules(system, probe)
     return system
+
+
+def _with_supports(system: System, start: Start) -> System:
+    """An uncertain parameter stays within the ends of its law."""
+    if not isinstance(start, IndependentStart):
+        return system
+    rules, rows = system.rules, list(zip(system.drift, system.diffusion, strict=True))
+    moved = {*rules.periods, *(wall.state for wall in rules.mirrors), *(i for one in rules.events for i in one.resets)}
+    moved |= {state for state, (f, row) in enumerate(rows) if not all(entry.is_number(0) for entry in (f, *row))}
+    supports = {state: ends for state, ends in start.supports.items() if state not in moved}
+    return replace(system, rules=replace(rules, supports=supports))
 
 
 def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int, int]:
@@ -107,6 +123,10 @@ def _check_counts(request: Request, limits: Limits) -> None:
     noises = "B" if model.type == "linear" else "diffusion"
     check_limit(_count_noises(model), limits.max_states, "independent noises", "model", noises)
     check_limit(len(request.times), limits.max_times, "output times", "times")
+    for name in ("definitions", "inputs"):
+        check_limit(len(getattr(model, name) or ()), limits.max_definitions, name, "model", name)
+    rows = sum(len(series.times) for series in (model.inputs or {}).values())
+    check_limit(rows, limits.max_input_rows, "rows of inputs", "model", "inputs")
     events = list((model.events or {}).values())
     check_limit(len(events), limits.max_events, "events", "model", "events")
     check_limit(sum(len(event.draws or ()) for event in events), limits.max_events, "draws", "model", "events")

@@ -26,7 +26,7 @@ _HINTS = {
 
 def read_document(data: bytes) -> dict[str, Any]:
     """The JSON object in `data`. Raises RequestError with the line and the cause."""
-    text = _decode(data)
+    text = decode(data)
     if not text.strip():
         raise RequestError.at("The document is empty. It needs a JSON object.")
     try:
@@ -41,7 +41,7 @@ def read_document(data: bytes) -> dict[str, Any]:
     return document
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     encoding = json.detect_encoding(data)
     try:
         return data.decode(encoding)

@@ -10,18 +10,20 @@ import proxflow.kernels.tape  # noqa: F401  Imported first, since Numba cannot c
 with atheris.instrument_imports(include=["proxflow.expressions"]):
     from proxflow.expressions.assembler import Program
     from proxflow.expressions.calculus import gradient
-    from proxflow.expressions.graph import FUNCTIONS, Graph
+    from proxflow.expressions.functions import BUILT_IN
+    from proxflow.expressions.graph import Graph
     from proxflow.expressions.parser import ExpressionError, parse
 
 import numpy as np
 
 # Bytes above ASCII stand for whole tokens, so that mutations reach past the tokeniser.
-WORDS = [f"{name}(" for name in (*FUNCTIONS, "where", "min", "max", "atan2", "sec")]
+WORDS = [f"{name}(" for name in BUILT_IN]
+WORDS += [*"%&|~√·⁻≤π", " and ", " or ", "not ", " if ", " else ", "np.", ".^"]
 WORDS += [*"xyt()+-*/^,<>012θ²−", "**", "<=", "==", "!=", "1e308", "1e-308", "0.5", "64", "pi", "\ud800", "\u00a0"]
 
 
 def check(data):
-    text = "".join(chr(byte) if byte < 128 else WORDS[byte % len(WORDS)] for byte in data)
+    text = "".join(chr(byte) if byte < 128 else WORDS[(byte - 128) % len(WORDS)] for byte in data)
     graph = Graph()
     states = graph.symbols(2)
     with suppress(ExpressionError):

@@ -1,7 +1,9 @@
 """The expression language: values against Python's, derivatives against SymPy's, and errors."""
 
 import math
+from types import SimpleNamespace
 
+import mpmath
 import numpy as np
 import pytest
 import sympy
@@ -49,10 +51,74 @@ def evaluate(text, x=2.0, y=3.0, t=0.5):
         "atan2(x, -x) + arcsin(t)": 3 * math.pi / 4 + math.pi / 6,
         "cot(x) * tan(x) + sech(0)": 2,
         "cos(pi*t)^2 + (-x)^3 + x^1.5": -8 + 2**1.5,
+        "np.exp(-x) + math.sqrt(4) * numpy.pi - np.e^0": math.exp(-2) + 2 * math.pi - 1,
+        "x.^2 + 2.*x.*y./4 + 2.^x": 11,
+        "x² + y⁻¹ − 2·x·y ÷ 4 – √x·√(4·x) + 10³": 4 + 1 / 3 - 3 - 4 + 1000,
+        "-x² + 2^x² + π": -4 + 16 + math.pi,
+        "(x ≤ 2) + (x ≥ 3) + (x ≠ y) + (x ~= 2)": 2,
+        "ln(x) + log2(8*x) + log10(50*x) + (log10(1000) == 3)": math.log(2) + 7,
+        "pow(x, 3) + hypot(y, 4) + clip(y, 0, x) + maximum(x, y) - Minimum(x, y) + Abs(-x)": 18,
+        "heaviside(x - 2) + heaviside(x) + heaviside(-x) + np.heaviside(x - 2, 1)": 2.5,
+        "-7 % y + 7 % -y + mod(49*x/2, 49) + floor(24.5*x/49)": 1,
+        "round(x + t) + round(y + t) + round(-t) + ceil(t) + floor(-t)": 6,
+        "exprel(x - 2) + exprel(0) + lgamma(y + 1)": 2 + math.log(6),
+        "not x > y and y > 5 or x == 2": 1,
+        "(x > 0) & ~(y > 0) | (t > 1)": 0,
+        "x < 0 && log(-x) > 0 || y": 1,
+        "1 if x > y else 2 if t > 1 else 3 + 1": 4,
+        "ｘ + ｙ": 5,
     }.items(),
 )
 def test_values(text, value):
     assert evaluate(text)[0] == pytest.approx(value)
+
+
+def test_a_declared_name_wins_over_every_new_spelling():
+    graph, names = Graph(), ["ln", "not", "and", "π", "a·b", "µ", "μ", "ϕ", "np", "floor"]
+    values = {name: graph.wrap(2**k) for k, name in enumerate(names)}
+    assert parse("ln + not - -and + π + a·b + µ + μ + φ + np + np.floor(floor + 0.5)", graph, values).value == 1023
+
+
+@pytest.mark.parametrize("text", ["sind(x)", "log3(x)", "exp2(x)", "erfinv(x)", "fmod(x, y)", "sqr(x)", "x2", "dx"])
+def test_no_hint_names_something_that_means_something_else(text):
+    with pytest.raises(ExpressionError) as caught:
+        evaluate(text)
+    assert "Did you mean" not in str(caught.value)
+
+
+def _python_branches(inner):
+    signs = ["+", "-", "*", "%", "<", ">=", "==", "!="]
+    logic = st.sampled_from(["not {} < {}", "{} > 0 and {} > 1", "{} < 1 or not {}", "(({} > 0) & ({} < 2) | (x > y))"])
+    return st.one_of(
+        st.builds("{} {} {}".format, inner, st.sampled_from(signs), st.sampled_from(["x", "y", "-0.5", "(t + 2)"])),
+        st.builds(lambda form, a, b: form.format(f"({a})", f"({b})"), logic, inner, inner),
+        st.builds("({} if ({}) else {})".format, inner, inner, inner),
+        st.builds("{}(1.0*({}))".format, st.sampled_from(["np.floor", "math.ceil", "round", "np.sign", "-abs"]), inner),
+    )
+
+
+@seeded
+@given(st.recursive(st.sampled_from(["x", "y", "t", "2.5"]), _python_branches, max_leaves=6))
+def test_logic_and_stairs_mean_what_they_do_in_python(text):
+    sign = SimpleNamespace(floor=math.floor, sign=lambda value: (value > 0) - (value < 0))
+    expected = eval(text, {"x": 1.5, "y": -2.25, "t": 0.5, "np": sign, "math": math})
+    assert evaluate(text, 1.5, -2.25)[0] == expected
+
+
+@pytest.mark.parametrize("name", ["lgamma", "exprel", "log1p", "expm1", "erfc", "log10"])
+def test_special_functions_have_three_right_derivatives(name):
+    graph, points = Graph(), [-30.3, -2.5, -0.4, -1e-7, 1e-9, 0.3, 1.9, 2.1, 11.5, 25.0]
+    nodes = [parse(f"{name}(x)", graph, {"x": (x := graph.symbol())})]
+    for _ in range(3):
+        nodes += gradient(nodes[-1], [x])
+    points = [point for point in points if point > {"log1p": -1, "log10": 0}.get(name, -99)]
+    twins = {"lgamma": lambda z: mpmath.log(abs(mpmath.gamma(z))), "exprel": lambda z: mpmath.expm1(z) / z}
+    with mpmath.workdps(400 if name == "erfc" else 60):
+        twin = twins.get(name) or getattr(mpmath, name)
+        expected = [[float(mpmath.diff(twin, mpmath.mpf(point), n)) for point in points] for n in range(4)]
+    np.testing.assert_allclose(
+        Program([x], [], nodes)(np.array([points]), np.empty(0)), expected, rtol=1e-10, atol=1e-300
+    )
 
 
 def test_a_comparison_does_not_hide_a_failure():
@@ -71,7 +137,7 @@ def test_a_fractional_power_of_a_distance_has_a_finite_slope_at_zero():
 
 
 def _branches(inner):
-    unary = st.sampled_from([name for name in FUNCTIONS if name != "sign"])
+    unary = st.sampled_from([name for name in FUNCTIONS if name not in ("sign", "floor", "lgamma", "log1p", "expm1")])
     return st.one_of(
         st.builds("({} {} {})".format, inner, st.sampled_from("+-*/"), inner),
         st.builds("({})**{}".format, inner, st.sampled_from(["2", "3", "-1", "0.5", "-1.5", "0.3", "y"])),
@@ -102,7 +168,14 @@ def test_values_and_gradients_match_sympy(text):
 
 
 @seeded
-@given(st.text() | st.lists(st.sampled_from([*"xy()+-*/^,<=!. 1e9θ²", "**", "where", "exp(", "min("])).map("".join))
+@given(
+    st.text()
+    | st.lists(
+        st.sampled_from(
+            [*"xy()+-*/^,<=!. 1e9θ²⁻·√%&|~", " if ", " else ", "not ", "np.", "**", "where", "exp(", "min("]
+        )
+    ).map("".join)
+)
 def test_any_text_is_a_value_or_a_short_error(text):
     try:
         assert evaluate(text).shape == (3,)
@@ -117,9 +190,23 @@ def test_any_text_is_a_value_or_a_short_error(text):
         "x y": "operator is missing before 'y' at character 3",
         "x(1)": "not a function",
         "sin x": "is a function",
-        "ln(x)": "logarithm is log",
+        "sinc(x)": "Write out the one that you mean",
+        "log(x, 10)": "write log10(x)",
+        "2x": "operator is missing",
+        "2π": "operator is missing",
+        "x[1]": "no arrays",
+        "xy": "write x*y",
+        "np.max(x, 0)": "np.maximum(a, b)",
+        "x > 0 & x < 1": "bind tighter",
+        "x | y > 1": "bind tighter",
+        "|x|": "abs(x)",
+        "x.^2.^3": "group a.^b.^c differently",
+        "sin²(x)": "sin(x)^2",
+        "x if y": "Expected 'else'",
+        "x % 0": "divides by zero",
+        "lgamma(0)": "not finite",
+        "cso(x)": "Did you mean 'cos'",
         "e^x": "exp(x)",
-        "x²": "Write a power as x^2",
         "x = 1": "Compare with ==",
         "sin(x, y)": "takes 1 argument, not 2",
         "max(x)": "2 or more",

@@ -41,9 +41,11 @@ def test_functions_match_numpy_over_the_whole_range(name, rng):
     graph = Graph()
     symbol = graph.symbol()
     with np.errstate(all="ignore"):
-        expected = special.erf(x) if name == "erf" else getattr(np, name)(x)
+        expected = (getattr(np, name, None) or getattr(special, name.replace("lgamma", "gammaln")))(x)
     found = Table([symbol], [graph.apply(name, symbol)])(x[None])[0]
-    np.testing.assert_allclose(found, expected, rtol=1e-14, atol=1e-323)
+    rtol, atol = {"erfc": (2e-12, 1e-300), "lgamma": (1e-13, 2e-14)}.get(name, (1e-14, 1e-323))
+    plain = np.isfinite(expected) | (name != "lgamma")
+    np.testing.assert_allclose(found[plain], expected[plain], rtol=rtol, atol=atol)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +198,7 @@ def test_sigma_points_carry_a_singular_gaussian_through_a_linear_map(rng):
 @pytest.mark.parametrize("span", [1e-3, 1, 1e7])
 def test_linear_transitions_match_scipy(span, rng):
     matrix, root = rng.standard_normal((3, 3)) - 3 * np.eye(3), rng.standard_normal((3, 1))
-    flow, integral, added = (part[0] for part in transitions(matrix[None], (root @ root.T)[None], np.array([span])))
+    flow, integral, added, _ = (part[0] for part in transitions(matrix[None], (root @ root.T)[None], np.array([span])))
     expected, rest = linalg.expm(matrix * span), linalg.solve_continuous_lyapunov(matrix, -root @ root.T)
     np.testing.assert_allclose(flow, expected, atol=1e-13)
     np.testing.assert_allclose(matrix @ integral, expected - np.eye(3), atol=1e-13)
@@ -224,8 +226,8 @@ def test_the_quick_test_for_a_touch_agrees_with_the_numbers_themselves():
 def test_floor_lookup_and_uniform_match_their_twins(rng):
     graph, values = Graph(), rng.standard_normal(50)
     x, counter = graph.symbols(2)
-    graph.lookup([7, 8, 9], x)
-    nodes = [graph.apply("floor", -x), graph.lookup(values.tolist(), x), graph.apply("uniform", 0.25, counter)]
+    graph.store(np.arange(3.0))
+    nodes = [graph.apply("floor", -x), graph.lookup(values, x), graph.apply("uniform", 0.25, counter)]
     places = np.r_[0, 49, rng.uniform(0, 49, 20_000)]
     floors, found, uniforms = Table([x, counter], nodes)(np.array([places, np.arange(len(places))]))
     np.testing.assert_array_equal(floors, np.floor(-places))

@@ -25,8 +25,8 @@ class ControlVariate:
             scenario.request.start_time,
             plan.step * (_STRIDE if plan.stepper.order == 1 else 1),
         )
-        steps = (scenario.request.times[-1] - self._time) / (self._step or 1)
-        self._affordable = steps <= _MOST_STEPS and not scenario.system.rules.alters
+        steps = (scenario.request.times[-1] - self._time) / (self._step or 1) + len(plan.forcing.breaks)
+        self._affordable = steps <= _MOST_STEPS and scenario.start.has_moments and not scenario.system.rules.alters
 
     def apply(
         self, mixture: Mixture, directions: Array, frame: Frame, time: float, paths: float

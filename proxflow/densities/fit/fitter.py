@@ -46,14 +46,12 @@ class Fitter:
         self._most = max(
             _FEWEST_COMPONENTS, min(most_components(scenario), _MOST_CARRIED // scenario.system.dimension**3)
         )
-        start = scenario.start.components(sys.maxsize)
-        assert start is not None
-        self._start = start
-        self._carriable = start if len(start) <= self._most and not scenario.system.rules.alters else None
+        self._start = None if scenario.system.rules.alters else scenario.start.components(sys.maxsize)
+        self._carriable = self._start if self._start and len(self._start) <= self._most else None
 
     def fit(self, sample: Sample, frame: Frame, behind: list[Snapshot], step_bias: float) -> Density | None:
         """None if no mixture could be built."""
-        lags, plain = Lags(self._paths, sample, frame, behind), not self._paths.system.rules.alters
+        lags = Lags(self._paths, sample, frame, behind, self._start is not None)
         validation = Validation(lags, _halves(self._scenario, sample, len(self._paths.weights)), self._run)
         candidates = Candidates(lags, validation, self._carriable, self._carrier, self._most, self._run)
         ranked = search(candidates)
@@ -67,7 +65,7 @@ class Fitter:
         cloud = Cloud(lags[0].white, lags.weights)
         mixture, scaling = proximal.proximal_update(prior, cloud, r, sweeps, self._run)
         mixture, noise = self._control.apply(mixture, lags[0].directions, frame, lags.time, lags.effective_size)
-        if self._carriable is None and plain:
+        if self._start and not self._carriable:
             error = float(np.hypot(error, grain_error(candidates, self._start, mixture)))
         # The share of the paths that survive has its own noise.
         noise = np.hypot(noise, MEAN_DEVIATION * np.sqrt(max(1 - sample.mass, 0) / sample.effective_size))
@@ -113,7 +111,7 @@ class Fitter:
             "candidates": len(candidates.tried),
         }
         law = kernels.mixture.mapped(frame.colour, frame.mean)
-        return Density(logs, float(error), law, notes=notes, cuts=lags.tangents.of(law))
+        return Density(logs, float(error), law, notes=notes, is_bounded=lags.is_confined, cuts=lags.tangents.of(law))
 
 
 def _halves(scenario: Scenario, sample: Sample, count: int) -> list[Array]:

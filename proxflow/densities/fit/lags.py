@@ -23,13 +23,14 @@ PROBES = 1024
 class Lags:
     """Level 0 is the output time, and each further level an earlier one. Each is whitened when first asked for.
 
-    The last is the start, unless walls or events act: all that those do to the law is then read from paths.
+    The last is the start if that is `gaussian`: a sum of Gaussians or points, on which no wall or event acts.
     """
 
-    def __init__(self, paths: Ensemble, sample: Sample, frame: Frame, behind: list[Snapshot]) -> None:
+    def __init__(self, paths: Ensemble, sample: Sample, frame: Frame, behind: list[Snapshot], gaussian: bool) -> None:
+        self.gaussian = gaussian
         self.paths, self.sample, self.weights, self.frame, self.time = paths, sample, sample.weights, frame, paths.time
         self.elapsed, rules = self.time - behind[-1].time, paths.system.rules
-        self._behind = behind[:-1] if rules.alters else behind
+        self._behind = behind if gaussian else behind[:-1]
         self.depths: Array | None = None
         """For each path, the last level since which it has not been reset."""
         if rules.resets:
@@ -107,4 +108,4 @@ def _bounded(system: System) -> list[int]:
     rules = system.rules
     gaps = [wall.gap(system.states) for wall in rules.mirrors]
     gaps += [event.level.gap for event in rules.events if event.level and event.acts]
-    return [state for state, x in enumerate(system.states) if gaps and uses(gaps, [x])]
+    return [state for state, x in enumerate(system.states) if state in rules.supports or (gaps and uses(gaps, [x]))]

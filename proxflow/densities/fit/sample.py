@@ -19,7 +19,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, paths: Ensemble) -> "Sample":
-        if not paths.system.rules.alters:
+        if not paths.system.rules.alters and not paths.system.rules.supports:
             return cls(slice(None), paths.points, paths.weights, 1.0, None)
         moving, region = paths.tally.moving, region_of(paths)
         mass = float(paths.weights @ moving)

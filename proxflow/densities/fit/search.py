@@ -39,8 +39,8 @@ def _try_the_shortest_lag(candidates: Candidates) -> None:
 
 
 def _try_soft_cells(candidates: Candidates) -> None:
-    """Walls and events can keep every lag too short for the noise to smooth the cells. Fewer may then be better."""
-    if candidates.lags.paths.system.rules.alters:
+    """Walls, events or a sharp start can leave the noise no time to smooth the cells. Fewer may then be better."""
+    if not candidates.lags.gaussian:
         best = candidates.ranked()[0].choice
         _try(candidates, best._replace(soft=True), 0)
         _try(candidates, best._replace(soft=True, level=0), 0)

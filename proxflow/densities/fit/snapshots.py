@@ -1,4 +1,4 @@
-"""Keeps the ensemble as it was 1, 2, 4 … steps before each output time."""
+"""Keeps the ensemble as it was 1, 2, 4 … steps before each output time. A very long run skips some of those."""
 
 from dataclasses import dataclass
 
@@ -39,7 +39,8 @@ def lagged_indices(stop: int) -> list[int]:
 
     Each is rounded to half of its lag, so that output times close together share their snapshots.
     """
-    lags = [2**level for level in range(stop.bit_length())][-_MOST_LAGS:]
+    levels = stop.bit_length()
+    lags = [2 ** round(level) for level in np.linspace(0, levels - 1, min(levels, _MOST_LAGS)).tolist()]
     return list(dict.fromkeys([*((stop - lag) // -(-lag // 2) * -(-lag // 2) for lag in lags), 0]))
 
 

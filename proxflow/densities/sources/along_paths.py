@@ -6,7 +6,6 @@ from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.sources.base import Answer, Source
 from proxflow.expressions.graph import substitute
-from proxflow.laws.confined import Confined
 from proxflow.models.discontinuities import change_of_flux
 from proxflow.models.edges import rooted_states
 from proxflow.models.system import System
@@ -18,14 +17,13 @@ class AlongPaths(Source):
 
     def __init__(self, simulation: Simulation, exact: ExactMoments | None) -> None:
         super().__init__(simulation, exact)
-        assert self.scenario.start.density is not None
-        self._first_logs = Confined(self.scenario.start.density, self.paths.region).log_density(simulation.returned())
+        self._first_logs = self.scenario.start.log_density(simulation.returned(), self.paths.region)
 
     @staticmethod
     def applies(scenario: Scenario) -> bool:
         """Not if the flow changes speed abruptly across a surface, or runs into an edge, which div f does not show."""
         system = scenario.system
-        if system.noises or scenario.start.density is None or rooted_states(scenario.edges):
+        if system.noises or not scenario.start.has_density or rooted_states(scenario.edges):
             return False
         rules = system.rules
         if rules.mirrors or rules.resets or rules.moves_at_random or not _is_periodic(scenario):

@@ -10,7 +10,7 @@ from proxflow.densities.fit.sample import Sample
 from proxflow.densities.sources.base import describe_flat
 from proxflow.kernels.jit import LANES
 from proxflow.laws.gaussians import Frame, square_root
-from proxflow.laws.initial import GaussianStart
+from proxflow.laws.initial import ParticleStart, outline
 from proxflow.models.edges import resting_share
 from proxflow.models.rules import Rules
 from proxflow.models.sde import ito_correction
@@ -57,7 +57,7 @@ class Support:
                 return f"{share:.1%} of the moving paths share a value of `{name}` with others"
         if system.rules.resets:
             return None
-        if system.has_additive_noise and self._scenario.start.density is not None:
+        if system.has_additive_noise and self._scenario.start.has_density:
             return None
         count = 2**20 // (size * (system.noises + 1))
         entries, weights = self._entries(sample.points[:, :count], paths.values()), sample.weights[:count]
@@ -66,7 +66,7 @@ class Support:
             return f"{share:.1%} of the paths have come to rest"
         amplitudes = frame.whiten @ np.nan_to_num(entries[size:, :16].T.reshape(-1, size, system.noises))
         reached = np.linalg.matrix_rank(amplitudes, rtol=1e-9).max()
-        if self._scenario.start.density is not None or reached == size or size >= LANES - 8:
+        if self._scenario.start.has_density or reached == size or size >= LANES - 8:
             return None
         return "it lies on a curve or a surface" if self._is_confined(paths.index, frame) else None
 
@@ -85,8 +85,8 @@ class Support:
         start, size = self._scenario.start, self._scenario.system.dimension
         generator, noise = randomness(self._scenario, Stream.SUPPORT)
         points = np.repeat(start.sample(_PROBES, generator), LANES, axis=1)
-        if isinstance(start, GaussianStart):
-            roots = square_root(start.law.covariances)
+        if not isinstance(start, ParticleStart):
+            roots = square_root(outline(start).covariances)
             flattest = roots[np.argmin(np.linalg.matrix_rank(roots))]
             points += _NUDGE * flattest @ generator.standard_normal((size, _PROBES * LANES))
         stepper = Stepper(

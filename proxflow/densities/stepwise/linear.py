@@ -10,6 +10,7 @@ from api_schemas.models import LinearModel
 from proxflow.common.arrays import Array, symmetric
 from proxflow.densities.stepwise.form import Form, Steps, Terms, refusal
 from proxflow.laws.gaussians import is_regular, whitener
+from proxflow.models.linear import amplitude_of
 from proxflow.requests.scenario import Scenario
 
 
@@ -17,7 +18,7 @@ class LinearForm(Form):
     def __init__(self, model: LinearModel, scenario: Scenario) -> None:
         from scipy.linalg import solve_continuous_lyapunov
 
-        matrix, amplitude = np.array(model.A), np.array(model.B)
+        matrix, amplitude = np.array(model.A), amplitude_of(model)
         noise, rates = amplitude @ amplitude.T, np.linalg.eigvals(matrix)
         if not rates.real.max() < -1e-12 * np.abs(rates).max():
             raise refusal("every eigenvalue of A to have a negative real part", "model", "A")

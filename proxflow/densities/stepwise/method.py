@@ -31,8 +31,8 @@ class StepwiseMethod:
         for name in ("boundaries", "events"):
             if getattr(model, name):
                 raise refusal(f"a model with no `{name}`", "model", name)
-        if scenario.start.density is None:
-            raise refusal("a Gaussian or Gaussian-mixture start with no singular covariance", "initial")
+        if not scenario.start.has_density:
+            raise refusal("a start that has a density, with some spread in every direction", "initial")
         if scenario.particles < scenario.system.dimension + 2:
             raise refusal("at least two more particles than there are states", "particles")
         for name in ("length_scale", "time_scale"):
@@ -40,7 +40,7 @@ class StepwiseMethod:
                 raise RequestError.at("Applies only to `langevin` models.", "method", name)
         if model.type not in FORMS:
             raise refusal("another type of model", "model", "type")
-        self.form, self.first_law = FORMS[model.type](model, scenario), scenario.start.density
+        self.form, self.first_law = FORMS[model.type](model, scenario), scenario.start
 
     def follow(self, simulation: Simulation) -> Recursion:
         return Recursion(simulation, self.options, self.form, self.first_law)

@@ -13,13 +13,13 @@ from proxflow.densities.stepwise.normalise import mean_log_density, overlap
 from proxflow.densities.stepwise.update import proximal_update
 from proxflow.errors import SolveError
 from proxflow.kernels.coupling import Coupling
-from proxflow.laws.gaussians import Mixture
+from proxflow.laws.initial import Start
 
 _TIMED_SPANS = 200
 
 
 class Recursion:
-    def __init__(self, simulation: Simulation, options: schemas.StepwiseMethod, form: Form, first_law: Mixture) -> None:
+    def __init__(self, simulation: Simulation, options: schemas.StepwiseMethod, form: Form, first_law: Start) -> None:
         self.scenario, self.plan, self.paths, self.run = simulation
         self.options, self.form, self.first_law = options, form, first_law
         self.warnings: list[Notice] = []

@@ -12,7 +12,7 @@ def public_fields(result: Solution) -> dict[str, Any]:
     """The fields of the contract, nested as in JSON, with arrays left as arrays."""
     fields = {name: value for name, value in vars(result).items() if value is not None}
     del fields["mixtures"], fields["marginal_knots"], fields["expectations"], fields["events"]
-    fields.pop("regions", None)
+    fields = {name: value for name, value in fields.items() if name not in ("regions", "first_law")}
     if result.events:
         fields["events"] = {
             name: {part: value for part, value in vars(event).items() if part != "due"} | {"curve": vars(event.curve)}

@@ -35,6 +35,7 @@ _MIXTURE_PARTS = ("weights", "means", "covariances")
 def write_npz(result: Solution) -> bytes:
     fields = public_fields(result)
     metadata = {name: fields[name] for name in _METADATA} | {"expectations": list(result.expectations)}
+    metadata |= {"first_law": result.first_law} if result.first_law else {}
     for name, event in result.events.items():
         metadata.setdefault("events", []).append(name)
         fields["events"][name]["due"] = event.due
@@ -79,6 +80,7 @@ def read_npz(data: bytes) -> Solution:
                 for name in metadata["expectations"]
             },
             events={name: _read_event(file, f"events.{name}.") for name in metadata.get("events", ())},
+            first_law=metadata.get("first_law"),
             regions=_read_regions(file),
             **{name: file[name] for name in _ARRAYS if name in file.files},
         )

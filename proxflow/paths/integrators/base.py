@@ -35,8 +35,8 @@ class Update:
     equations: list[Node] = field(default_factory=list)
     """Newton's method moves the unknowns from the current states until these are zero."""
     coefficients: list[Node] = field(default_factory=list)
-    coefficients_for: Callable[[float], Array] | None = None
-    """The values of the coefficients for a step size."""
+    coefficients_for: Callable[[Array], Array] | None = None
+    """The values of the coefficients with a column for each of some step sizes."""
 
 
 @dataclass(frozen=True)

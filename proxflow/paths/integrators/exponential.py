@@ -4,8 +4,6 @@
 any step, however stiff A is, as long as b is constant between its jumps. A step costs two d×d products.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from proxflow.common.arrays import Array
@@ -21,10 +19,10 @@ def step(system: System, step: Step) -> Update:
     matrix = np.array([[entry.value for entry in row] for row in system.jacobian])
     amplitude = np.array([[entry.value for entry in row] for row in system.diffusion]).reshape(size, -1)
 
-    @lru_cache(maxsize=64)
-    def coefficients_for(h: float) -> Array:
-        _, integral, added = transitions(matrix[None], (amplitude @ amplitude.T)[None], np.array([h]))
-        return np.hstack([integral[0], square_root(added[0])]).ravel()
+    def coefficients_for(sizes: Array) -> Array:
+        shape = (len(sizes), size, size)
+        found = transitions(np.broadcast_to(matrix, shape), np.broadcast_to(amplitude @ amplitude.T, shape), sizes)
+        return np.concatenate([found.integral, square_root(found.added)], axis=2).reshape(len(sizes), -1).T
 
     inputs = [*system.at(system.drift, system.states, step.t + step.h / 2), *step.normals[:size]]
     rows = [graph.symbols(2 * size, UNIFORM) for _ in range(size)]

@@ -64,7 +64,9 @@ def find_hazards(probe: Probe, edges: Sequence[Edge], step: float) -> Hazards:
     radii, poles = [edge.plane for edge in edges if edge.kind is Kind.BESSEL], steep_divisors(probe, _MOST_SURFACES)
     switches = jumping_switches(probe, list(dict.fromkeys(system.amplitudes)), any_change)
     levels = {node: level for node in switches if (level := switch_test(node)) and not _lies_on(level, kept, probe)}
-    surfaces = [Surface(level, parts=1, drifts=False) for level in levels.values()]
+    surfaces = [
+        Surface(level, parts=MOST_PARTS if node.op == "floor" else 1, drifts=False) for node, level in levels.items()
+    ]
     surfaces += [Surface(edge.plane.distance(system.states), 0, _ABRUPT_PARTS, False) for edge in edges if edge.abrupt]
     surfaces += [Surface(level) for level in poles if not _lies_on(level, radii, probe)]
     if sigmoids := [node for node in walk(everything, VARYING) if node.op in _SIGMOIDS]:
@@ -77,7 +79,8 @@ def find_hazards(probe: Probe, edges: Sequence[Edge], step: float) -> Hazards:
     cusps = [level for level in pole_factors(system.drift) + root_factors(system.drift) if level.rank == VARYING]
     drifts = _USUAL * np.abs(pushes).mean(axis=1) / step + probe.scales / probe.span
     noises = _USUAL * np.sqrt((kicks**2).mean(axis=1) / step) + probe.scales / np.sqrt(probe.span)
-    return Hazards(surfaces[:_MOST_SURFACES], list(levels), cusps[:_MOST_SURFACES], drifts, noises)
+    interfaces = [node for node in levels if node.op != "floor"]
+    return Hazards(surfaces[:_MOST_SURFACES], interfaces, cusps[:_MOST_SURFACES], drifts, noises)
 
 
 def has_steepening_noise(probe: Probe) -> bool:

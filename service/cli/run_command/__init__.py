@@ -7,7 +7,7 @@ import typer
 
 
 def run(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A request as JSON, or - for standard input.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A request as JSON or YAML, or - for standard input.")],
     output: Annotated[
         list[str] | None,
         typer.Option(
@@ -36,11 +36,33 @@ def run(
         ),
     ] = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="PATH=VALUE", help="Change a field, as in model.parameters.k=2. Repeatable."),
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CSV", help="A time column, and a column for each of the model's inputs. Repeatable."),
+    ] = None,
+    time_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The CSV's time column, if that is not plain.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, typer.Option(metavar="UNIT", help="For dates in the CSV: second, minute, hour, day, week or year.")
+    ] = None,
+    time_origin: Annotated[
+        str | None, typer.Option(metavar="DATE", help="For dates in the CSV: the one at which t is 0.")
+    ] = None,
+    decimal: Annotated[
+        str | None, typer.Option(metavar="MARK", help="The CSV's decimal mark, if that is not plain: point or comma.")
+    ] = None,
 ) -> None:
     """Solve one request and print its moments.
 
     Exit codes: 0 solved, 1 could not be solved or saved, 2 bad request, 3 service trouble, 130 interrupted.
     """
-    from service.cli.run_command.steps import execute
+    from service.cli.run_command.steps import Sources, execute
+    from service.cli.series.reader import Reading
 
-    raise typer.Exit(execute(file, output or [], summary, plot or [], url, quiet))
+    sources = Sources(file, changes or [], inputs or [], Reading(time_column, time_unit, time_origin, decimal))
+    raise typer.Exit(execute(sources, output or [], summary, plot or [], url, quiet))

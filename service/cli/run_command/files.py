@@ -6,13 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import cast, get_args
 
 from api_schemas.base import suggest
 from api_schemas.queries import PlotKind
 from proxflow.errors import RequestError
 from proxflow.result import Result
-from service.api.documents import read_document
 
 STANDARD = "-"
 _FORMATS: dict[str, Callable[[Result], bytes]] = {
@@ -45,19 +44,15 @@ class Target:
             draft.unlink(missing_ok=True)
 
 
-def read_input(file: str) -> dict[str, Any]:
-    try:
-        return read_document(sys.stdin.buffer.read() if file == STANDARD else Path(file).read_bytes())
-    except OSError as error:
-        raise RequestError(f"Cannot read {file}: {error.strerror}.") from None
-
-
-def plan_targets(file: str, outputs: list[str], summary: Path | None, plots: list[str]) -> list[Target]:
+def plan_targets(
+    file: str, inputs: list[str], outputs: list[str], summary: Path | None, plots: list[str]
+) -> list[Target]:
     targets = [_output(name) for name in outputs]
     if summary is not None:
         targets.append(Target(_with_suffix("--summary", summary, ".csv"), partial(Result.to_csv, table="summary")))
     targets += [_plot(words) for words in plots]
     taken = {} if file == STANDARD else {os.path.realpath(file): "is the request itself"}
+    taken |= {os.path.realpath(name): "holds the inputs" for name in inputs}
     for path in (target.path for target in targets if target.path is not None):
         try:
             obstacle = taken.get(os.path.realpath(path)) or _obstacle(path.resolve())

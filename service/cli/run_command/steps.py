@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -17,8 +17,11 @@ from rich.text import Text
 import proxflow
 from proxflow.errors import ProxflowError, RequestError, ServiceError
 from proxflow.result import Result
-from service.cli.run_command.files import Target, plan_targets, read_input
+from service.cli.run_command.files import Target, plan_targets
+from service.cli.run_command.inputs import add_inputs
+from service.cli.run_command.request_file import apply_setting, read_request_file
 from service.cli.run_command.tables import tables
+from service.cli.series.reader import Reading
 
 SOLVED, FAILED, BAD_REQUEST, SERVICE_TROUBLE = range(4)
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -48,15 +51,34 @@ class Interruption:
         raise KeyboardInterrupt
 
 
-def execute(file: str, outputs: list[str], summary: Path | None, plots: list[str], url: str | None, quiet: bool) -> int:
+class Sources(NamedTuple):
+    """Where the request comes from."""
+
+    file: str
+    changes: list[str]
+    inputs: list[str]
+    reading: Reading
+
+    def read(self, messages: Console) -> dict[str, Any]:
+        request = read_request_file(self.file)
+        for words in self.changes:
+            apply_setting(request, words)
+        for remark in add_inputs(request, self.inputs, self.reading):
+            _say(messages, "warning (input_gaps):", "yellow", remark)
+        return request
+
+
+def execute(
+    sources: Sources, outputs: list[str], summary: Path | None, plots: list[str], url: str | None, quiet: bool
+) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     messages, interruption = Console(stderr=True, soft_wrap=True), Interruption()
     try:
         with interruption:
-            targets = plan_targets(file, outputs, summary, plots)
-            request = read_input(file)
+            targets = plan_targets(sources.file, sources.inputs, outputs, summary, plots)
+            request = sources.read(messages)
             waiting = "Loading (a first run also compiles)" if url is None else "Waiting for a worker"
             with _progress_bar(messages, waiting, interruption, quiet) as progress:
                 result = _solve(request, url, progress)

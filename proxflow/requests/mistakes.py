@@ -1,0 +1,148 @@
+"""Looks for the other mistakes in a request that has one, so that a single reply can list them all.
+
+The request may be of any shape here, and a part that cannot be made sense of is passed over.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from api_schemas.initial import InitialLaw, JobLaw, check_states
+from api_schemas.limits import Limits
+from api_schemas.problem import MOST_ERRORS, FieldError, pointer
+from proxflow.errors import LimitError, RequestError
+from proxflow.expressions.definitions import in_order
+from proxflow.expressions.graph import Graph
+from proxflow.expressions.parser import ExpressionError, parse
+from proxflow.laws.covariances import mixing_matrix
+from proxflow.laws.initial import read_start
+
+Place = tuple[str | int, ...]
+_EQUATION = ("drift", "diffusion", "potential", "interaction", "drag_potential", "definitions")
+_MOST_TEXTS, _MOST_CHARACTERS, _DEEPEST = 20_000, 200_000, 3
+"""Bounds on what a refusal may cost."""
+_INITIAL: TypeAdapter[InitialLaw] = TypeAdapter(InitialLaw)
+
+
+def with_other_mistakes(first: RequestError, request: Any, limits: Limits) -> RequestError:
+    if isinstance(first, LimitError):
+        return first
+    found = {error.pointer: error for error in first.errors}
+    checks = [_expression_mistakes(request, limits), _law_mistakes(request), _correlation_mistakes(request)]
+    with suppress(LimitError), np.errstate(all="ignore"):
+        for error in (error for check in checks for error in check):
+            found.setdefault(error.pointer, error)
+            if len(found) >= MOST_ERRORS:
+                break
+    return RequestError.of(list(found.values())) if len(found) > len(first.errors) else first
+
+
+def state_names(request: Any) -> list[str]:
+    model = _part(request, "model")
+    given = [_part(model, field) for field in ("states", "positions", "velocities")]
+    names = [name for part in given if isinstance(part, list | tuple) for name in part if isinstance(name, str)]
+    rows = _part(model, "A")
+    return names or [f"x{index + 1}" for index in range(len(rows) if isinstance(rows, list) else 0)]
+
+
+def declared_names(request: Any) -> list[str]:
+    """Those that every expression may use."""
+    model = _part(request, "model")
+    return [
+        *state_names(request),
+        *(name for field in ("parameters", "definitions", "inputs") for name in _map(model, field)),
+    ]
+
+
+def expressions_of(request: Any) -> Iterator[tuple[Place, str, list[str]]]:
+    """Each text with its place, and the further names that it may use."""
+    model, happened = _part(request, "model"), list(_map(_part(request, "model"), "events"))
+    for field in _EQUATION:
+        yield from _texts(_part(model, field), ("model", field), [])
+    for state, boundary in _map(model, "boundaries").items():
+        for side in ("lower", "upper"):
+            happened.append(f"{state}_{side}")
+            yield from _texts(_part(boundary, side), ("model", "boundaries", state, side), [])
+    for name, event in _map(model, "events").items():
+        for field in ("when", "rate"):
+            yield from _texts(_part(event, field), ("model", "events", name, field), [])
+        yield from _texts(_map(event, "then"), ("model", "events", name, "then"), list(_map(event, "draws")))
+    yield from _texts(_map(request, "expectations"), ("expectations",), happened)
+
+
+def _expression_mistakes(request: Any, limits: Limits) -> Iterator[FieldError]:
+    names, graph, room = declared_names(request), Graph(limits.max_operations), _MOST_CHARACTERS
+    if not state_names(request):
+        return
+    values = dict(zip(names, graph.symbols(len(names)), strict=True))
+    for place, text, more in expressions_of(request):
+        if (room := room - len(text) - len(more) - 10) < 0:
+            return
+        try:
+            parse(
+                text, graph, dict.fromkeys(more, graph.time) | values if more else values, limits.max_expression_depth
+            )
+        except ExpressionError as error:
+            yield FieldError(pointer=pointer(*place), detail=str(error))
+    try:
+        in_order(_map(_part(request, "model"), "definitions"), values, limits.max_expression_length)
+    except RequestError as error:
+        yield from error.errors
+
+
+def _law_mistakes(request: Any) -> Iterator[FieldError]:
+    given, states = _part(request, "initial"), state_names(request)
+    if not states or _part(given, "points") is not None:  # Particles are too many to read again.
+        return
+    try:
+        if not isinstance(law := _INITIAL.validate_python(given), JobLaw):
+            check_states(law, states)
+            read_start(law, states)
+    except RequestError as error:
+        yield from error.errors
+    except ValidationError:
+        return
+    except ValueError as error:
+        yield FieldError(pointer=pointer(*getattr(error, "context", {}).get("place", ["initial"])), detail=str(error))
+
+
+def _correlation_mistakes(request: Any) -> Iterator[FieldError]:
+    rows = _part(_part(request, "model"), "correlation")
+    square = isinstance(rows, list) and all(isinstance(row, list) and len(row) == len(rows) for row in rows)
+    if (
+        square
+        and 0 < len(rows) <= 128
+        and all(type(entry) in (int, float) and abs(entry) < 1e9 for row in rows for entry in row)
+    ):
+        try:
+            mixing_matrix(rows)
+        except RequestError as error:
+            yield from error.errors
+
+
+def _part(value: Any, name: str) -> Any:
+    return (
+        getattr(value, name, None)
+        if isinstance(value, BaseModel)
+        else value.get(name)
+        if isinstance(value, Mapping)
+        else None
+    )
+
+
+def _map(value: Any, name: str) -> dict[str, Any]:
+    part = _part(value, name)
+    usable = isinstance(part, Mapping) and len(part) <= _MOST_TEXTS
+    return {key: entry for key, entry in part.items() if isinstance(key, str)} if usable else {}
+
+
+def _texts(value: Any, place: Place, more: list[str], depth: int = _DEEPEST) -> Iterator[tuple[Place, str, list[str]]]:
+    if isinstance(value, str):
+        # A lone drift stands for a list of one.
+        yield (*place, 0) if place == ("model", "drift") else place, value, more
+    elif isinstance(value, list | tuple | Mapping) and depth and len(value) <= _MOST_TEXTS:
+        for key, entry in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _texts(entry, (*place, key), more, depth - 1)

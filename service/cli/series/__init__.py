@@ -1,0 +1,1 @@
+"""Reads measured series from CSV files, as people and spreadsheets save them."""

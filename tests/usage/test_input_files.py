@@ -1,0 +1,186 @@
+"""YAML, `--set`, and CSV files of inputs as people save them."""
+
+import csv
+import io
+import json
+from datetime import datetime, timedelta
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from typer.testing import CliRunner
+
+from proxflow import RequestError
+from service.cli.commands import app
+from service.cli.run_command.yaml_text import read_yaml
+from service.cli.series.reader import Reading, read_columns
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+HOURS = Reading(time_unit="hours", time_origin="2024-01-01")
+TANK = """\
+# A tank that fills while the valve is on.
+model:
+  type: SDE
+  states: [y]
+  drift: [on*rain]
+  diffusion: 0
+  parameters: {on: 1}
+  inputs: {rain: {between: hold}}
+initial: {mean: 010, covariance: 0}
+times: [2e0]
+method: samples
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tank.yaml").write_text(TANK, "utf-16")
+    (tmp_path / "rain.csv").write_text(
+        "Station 7\n\nTime (h);Rain (mm);note\n0;1,5;wet\n0,5;;\n1;3\n2;0;\n", "utf-8-sig"
+    )
+    return lambda *words: CliRunner().invoke(
+        app, ["run", "tank.yaml", "--inputs", "rain.csv", *words], catch_exceptions=False
+    )
+
+
+def test_a_yaml_request_with_a_spreadsheets_inputs(run):
+    done = run("-q", "-o", "-")
+    assert json.loads(done.stdout)["mean"] == [[pytest.approx(14.5)]]
+    assert "no 'rain' in 1 of its 4 rows" in done.stderr
+
+
+def test_set_changes_fields_lists_and_parameters(run):
+    changes = [
+        "on=2",
+        "times.0=1",
+        "model.inputs.rain.between=linear",
+        "/initial/mean=[1]",
+        "expectations.half=y/2",
+        "method=null",
+    ]
+    result = json.loads(run("-q", "-o", "-", *(word for change in changes for word in ("--set", change))).stdout)
+    assert result["expectations"]["half"]["value"] == [pytest.approx(2.75)]
+    assert result["settings"]["method"] == {"type": "mixture"}
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    {
+        "--set model.parameters.of=2": "no use for 'of'",
+        "--set times.3=1": "index from 0 to 0",
+        "--set method.type=samples": "one value",
+        "--set seed": "a path and a value",
+        "--set times=[3]": "does not cover",
+        "--inputs rain.csv": "Both",
+        "--summary rain.csv": "holds the inputs",
+        "--time-unit hour": "holds numbers",
+    }.items(),
+)
+def test_a_mistake_on_the_command_line_is_named(run, words, cause):
+    done = run(*words.split())
+    assert done.exit_code == 2 and cause in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    {
+        "a: [max(x, 0)]": "put such an expression in quotes",
+        "a: 1\na: 2": "line 2, column 1: the field 'a' is given twice",
+        "a:\n\tb: 1": "indent with spaces",
+        "a: !!python/object/apply:os.getcwd []": "no use for the tag",
+        "a: &a [*a]": "refers to itself",
+        "a: \x00": "Invalid YAML",
+    }.items(),
+)
+def test_bad_yaml_is_refused_with_its_cause(text, cause):
+    with pytest.raises(RequestError, match=cause):
+        read_yaml(text)
+
+
+@seeded
+@given(
+    values=st.lists(st.floats(-1e9, 1e9) | st.none(), min_size=1, max_size=6),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    form=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", "|.", ",,"]),
+    above=st.sampled_from(["", "Rain at the café\n", "sep=;\n", "# rain, by the hour\n\n", "rain;;\n"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    stamp=st.sampled_from(
+        [None, "%Y-%m-%dT%H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d-%b-%Y %H:%M", "%Y/%m/%d %H:%M"]
+    ),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    backwards=st.booleans(),
+)
+def test_any_way_of_saving_gives_the_same_series(values, encoding, form, above, ending, stamp, quoting, backwards):
+    times, file = [300.25 + 6 * row for row in range(len(values))], io.StringIO()
+    rows = []
+    for time, value in zip(times, values, strict=True):
+        when = (
+            (datetime(2024, 1, 1) + timedelta(hours=time)).strftime(stamp)
+            if stamp
+            else repr(time).replace(".", form[1])
+        )
+        rows.append(["a, b", when, "" if value is None else f"{value:.16e}".replace(".", form[1])])
+    writer = csv.writer(file, delimiter=form[0], lineterminator=ending, quoting=quoting)
+    writer.writerows([["site", " Time ", "rain [mm]"], *rows[:: -1 if backwards else 1]])
+    found = read_columns((above + file.getvalue()).encode(encoding), {"rain"}, HOURS if stamp else Reading())
+    assert found == (times, {"rain": values})
+
+
+@seeded
+@given(
+    st.binary(max_size=60) | st.text('t,u;"\n\r 01.-/:e\0', max_size=40).map(lambda text: f"t,u\n{text}".encode()),
+    st.booleans(),
+)
+def test_any_bytes_are_a_series_or_a_short_refusal(data, dated):
+    try:
+        times, values = read_columns(data, {"u"}, HOURS if dated else Reading())
+    except RequestError as error:
+        assert len(error.detail) < 700
+    else:
+        assert times == sorted(set(times)) and all(len(column) == len(times) for column in values.values())
+
+
+@pytest.mark.parametrize(
+    ("text", "reading", "value"),
+    [
+        ("t;u\n0;1.234,5", Reading(), 1234.5),
+        ('t,u\n0,"1,234.5"', Reading(), 1234.5),
+        ("t;u\n0;−1\u202f234", Reading(), -1234),
+        ("t,u\n0,1.234", Reading(), 1.234),
+        ("t;u\n0;1.234", Reading(decimal="comma"), 1234),
+        ("t  u\nh  mm\n0  2", Reading(), 2),
+        (",t,u\n7,0,2", Reading(), 2),
+        ("a,b,u\n1,0,2", Reading(time_column="b"), 2),
+        ("date,time,u\n2024-01-01,0:00,2", HOURS, 2),
+        ("t,u\n2024-01-01T01:00+01:00,2", Reading(None, "s", "2024-01-01T00:00Z"), 2),
+    ],
+)
+def test_what_is_plain_is_read(text, reading, value):
+    assert read_columns(text.encode(), {"u"}, reading) == ([0], {"u": [value]})
+
+
+@pytest.mark.parametrize(
+    ("text", "reading", "cause"),
+    [
+        ("t;u\n0;1.234", Reading(), "Line 2: '1.234' may be a decimal or thousands"),
+        ("t;u\n0;1.5\n1;2,5", Reading(), "one decimal mark"),
+        ("t,u\n0,1,5", Reading(), "Line 2 has 3 cells"),
+        ("t,u\n0,5%", Reading(), "Line 2: '5%' under 'u'"),
+        ("t,u\n0,1\nTotal,1", Reading(), "Line 3: 'Total'"),
+        ("t,u\n0,1\n0,2\n1,3", Reading(), "Line 3: the time '0' follows '0'"),
+        ("t,u,u\n0,1,2", Reading(), "Columns 2 and 3"),
+        ("a,b,u\n0,1,2", Reading(), "--time-column"),
+        ("t,v\n0,1", Reading(), "No header"),
+        ('t,u,note\n0,1,"a\n1,2,b\n2,3,c', Reading(), "Line 2 opens a quote"),
+        ("t,u\n2024-01-01,1", Reading(), "--time-unit and --time-origin"),
+        ("t,u\n20240131,1\n20240201,1", Reading(), "is a date"),
+        ("t,u\n01/02/2024,1", HOURS, "day first or its month"),
+        ("t,u\n01/02/24,1", HOURS, "not a date"),
+        ("t,u\n2024-01-01T00:00Z,1", HOURS, "time zone"),
+        ("t,u\n2024-01-01,1", Reading(None, "month", "2024-01-01"), "use one of"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_with_its_cause(text, reading, cause):
+    with pytest.raises(RequestError, match=cause):
+        read_columns(text.encode(), {"u"}, reading)
