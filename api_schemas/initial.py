@@ -32,11 +32,12 @@ Covariance = Annotated[
     choose(nesting, "one variance, a list of variances or a matrix"),
 ]
 Weights = Annotated[list[NonNegative], Field(min_length=1), FIRST_ERROR]
+RowIndex = Annotated[int, Field(ge=0, strict=True)]
 Fired = Annotated[
     Annotated[list[Name], FIRST_ERROR] | None,
     Field(
         max_length=1000,
-        description="Events with `at` that have already acted on this law, and so do not fire at the start time.",
+        description="Events that have already acted on this law, and so do not fire at the start time.",
     ),
 ]
 
@@ -106,6 +107,9 @@ class ParticleLaw(Input):
     stopped: Annotated[list[bool], FIRST_ERROR] | None = Field(
         None, description="For each particle, whether it has stopped already and stays where it is."
     )
+    stopped_by: Annotated[dict[Name, Annotated[list[RowIndex], FIRST_ERROR]], FIRST_ERROR] | None = Field(
+        None, max_length=1000, description="For each event, the rows that it has stopped."
+    )
     fired: Fired = None
 
     @model_validator(mode="after")
@@ -116,6 +120,9 @@ class ParticleLaw(Input):
             _check_weights(self.weights, len(self.points), "point")
         if self.stopped is not None:
             check_length(self.stopped, len(self.points), "point", "stopped")
+        for name, rows in (self.stopped_by or {}).items():
+            if max(rows, default=0) >= len(self.points):
+                raise invalid(f"There are only {len(self.points)} points, counted from 0.", "stopped_by", name)
         if self.log_weights is not None:
             check_length(self.log_weights, len(self.points), "point", "log_weights")
             if max(self.log_weights) <= -1e300:

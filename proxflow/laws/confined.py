@@ -27,7 +27,7 @@ class Confined:
 
     @cached_property
     def images(self) -> Images:
-        return images_of(self.mixture, self.region)
+        return images_of(self.mixture, self.region)[0]
 
     @property
     def shares(self) -> Array:

@@ -14,8 +14,8 @@ from proxflow.laws.region import Region, Side
 
 _REACH = 6.0
 """Standard deviations outside the box, past which an image is left out."""
-_MOST_IMAGES = 2**14
-_WIDEST = {Side.WRAPS: 1.0, Side.FOLDS: 2.0, Side.VANISHES: 0.6, Side.ENDS: np.inf}
+MOST_IMAGES = 2**13
+_WIDEST = {Side.WRAPS: 0.7, Side.FOLDS: 1.3, Side.VANISHES: 0.6, Side.ENDS: np.inf}
 """A spread of this share of a box has settled into its final shape there, and more would only need more images."""
 _NEAREST = {Side.VANISHES: 0.05, Side.ENDS: -5.0}
 """Standard deviations that a mean is kept inside such a wall, so that some of its Gaussian is left."""
@@ -40,17 +40,20 @@ class Images(NamedTuple):
         return Mixture(np.abs(some.scales) * weights[some.parents], some.means, some.covariances)
 
 
-def images_of(law: Mixture, region: Region) -> Images:
-    count = len(law)
+def images_of(law: Mixture, region: Region, most: int = MOST_IMAGES) -> tuple[Images, float]:
+    """Past `most`, those with the least mass inside are left out. It also returns the share of the mass in those."""
+    count, most, loss = len(law), max(most, 2 * len(law)), 0.0
     found = Images(np.arange(count), np.ones(count), np.ones(count), law.means.copy(), law.covariances.copy())
     if region.cuts is not None:
         found = _cut(found, region.cuts)
     for state in region.walled:
         found = _along(_tamed(found, region, state), region, state)
-        if len(found.parents) > max(_MOST_IMAGES, 2 * count):
-            found = found.pick(np.argsort(-found.inside, kind="stable")[: max(_MOST_IMAGES, 2 * count)])
+        if len(found.parents) > most:
+            masses = found.inside * law.weights[found.parents]
+            order = np.argsort(-found.inside * np.sqrt(law.weights[found.parents]), kind="stable")
+            found, loss = found.pick(order[:most]), loss + masses[order[most:]].sum() / masses.sum()
     totals = np.bincount(found.parents, found.scales * found.inside, count)[found.parents]
-    return found._replace(scales=found.scales / totals).pick(totals > 0)
+    return found._replace(scales=found.scales / totals).pick(totals > 0), loss
 
 
 def share_within(means: Array, spreads: Array, bounds: Array) -> Array:

@@ -58,9 +58,6 @@ class IndependentStart:
     def ensemble(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
         return self.sample(count, generator), np.full(count, 1 / count)
 
-    def stopped_among(self, count: int) -> None:
-        return None
-
     def log_density(self, points: Array, region: Region | None = None) -> Array:
         """At n×d points, of the law as a region wraps, folds or cuts it."""
         region = region or Region.open(len(self.laws))

@@ -50,17 +50,12 @@ class GaussianStart:
     def ensemble(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
         return self.sample(count, generator), np.full(count, 1 / count)
 
-    def stopped_among(self, count: int) -> Array | None:
-        return None
-
 
 @dataclass(eq=False)
 class ParticleStart:
     points: Array
     """n×d"""
     weights: Array
-    stopped: Array | None = None
-    """Which have stopped already, if any has."""
     has_moments, has_density = True, False
 
     def log_density(self, points: Array, region: Region | None = None) -> Array:
@@ -83,10 +78,6 @@ class ParticleStart:
         """Whole copies of the particles, one after another, which share each particle's weight."""
         copies = count // len(self.points)
         return np.tile(self.points.T, copies), np.tile(self.weights / copies, copies)
-
-    def stopped_among(self, count: int) -> Array | None:
-        """Of an `ensemble`."""
-        return None if self.stopped is None else np.tile(self.stopped, count // len(self.points))
 
 
 Start = GaussianStart | ParticleStart | IndependentStart
@@ -111,9 +102,7 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
         weights = np.ones(len(law.points)) if law.weights is None else np.array(law.weights)
         if law.log_weights is not None:
             weights = np.exp(np.array(law.log_weights) - max(law.log_weights))
-        start = ParticleStart(
-            np.array(law.points), _normalised(weights), np.array(law.stopped) if any(law.stopped or ()) else None
-        )
+        start = ParticleStart(np.array(law.points), _normalised(weights))
     elif isinstance(law, IndependentLaw):
         start = IndependentStart([law.laws[state] for state in states])
         start = GaussianStart(outline(start)) if start.is_gaussian else start

@@ -7,13 +7,15 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.assembler import Table
-from proxflow.expressions.graph import CONSTANT, VARYING, Node, substitute
-from proxflow.models.probe import Probe
-from proxflow.models.rules import Event, Wall
+from proxflow.expressions.graph import CONSTANT, VARYING, Node, substitute, uses
+from proxflow.models.probe import COUNT, Probe
+from proxflow.models.rules import Event, Level, Wall
 from proxflow.models.system import System
 
 _TIMES = 2**14 + 1
 """At which moving walls are compared."""
+_REACHES = (0.1, 1, 3, 10, 100)
+"""From the start, in its scales, at which a level is looked for."""
 
 
 def check_rules(system: System, probe: Probe) -> None:
@@ -25,6 +27,13 @@ def check_rules(system: System, probe: Probe) -> None:
             raise RequestError.at(f"A rate cannot be negative: {event.rate.value:.6g}.", *_place(event), "rate")
         for wall in walls:
             _check_landing(event, wall, system, times)
+        if event.level and event.level.gap not in rules.flat and _is_blunt(event.level, probe):
+            raise RequestError.at(
+                "The two sides must pass each other at a slope, or crossings between steps cannot be found. Write "
+                "`x > 1`, not `(x - 1)^3 > 0` or `(x > 1) > 0.5`. For x > 1 and y > 2, write `min(x - 1, y - 2) > 0`.",
+                *_place(event),
+                "when",
+            )
         if event.resets and rules.recrosses(event, system.states) and _accumulates(event, probe):
             raise RequestError.at(
                 "This event fires without end: noise takes a path across its level again and again, and each firing "
@@ -73,6 +82,27 @@ def _accumulates(event: Event, probe: Probe) -> bool:
     twice = substitute(once, dict(zip(states, once, strict=True)))
     changes = [abs(b - a) - 1e-9 * abs(a) for a, b in zip(once, twice, strict=True)]
     return bool((probe.function([graph.greatest(*changes)])(probe.points) > 0).any())
+
+
+def _is_blunt(level: Level, probe: Probe) -> bool:
+    """Whether a gap that noise acts on fails to close in proportion to the distance, where it can be seen to close."""
+    system = probe.system
+    noisy = [x for x, row in zip(system.states, system.diffusion, strict=True) if not all(g.is_number(0) for g in row)]
+    if not uses([level.gap], noisy):
+        return False
+    function, generator = probe.function([level.holds(level.gap), level.gap]), np.random.default_rng(0)
+    sizes = probe.scales[:, None] * np.repeat(_REACHES, COUNT)
+    one, other = (
+        np.tile(probe.points, len(_REACHES)) + sizes * generator.standard_normal(sizes.shape) for _ in range(2)
+    )
+    holds = function(one)[0], function(other)[0]
+    outside, inside = np.where(holds[0], other, one), np.where(holds[0], one, other)
+    away = 1e-7 * (outside - inside)
+    for _ in range(48):
+        middle = (outside + inside) / 2
+        outside, inside = np.where(function(middle)[0], [outside, middle], [middle, inside])
+    near, far = (function(outside + steps * away)[1][holds[0] + holds[1] == 1] for steps in (1, 2))
+    return bool(len(near) > 2 and np.mean(np.abs(far / near - 2) < 0.2) < 0.25)
 
 
 def _over(node: Node, times: Array) -> Array:

@@ -58,7 +58,8 @@ def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules) -> System
     gaps = dict.fromkeys([*(level.gap for level in rules.levels), *flat])
     leans = {gap: lean for gap in gaps if (lean := _lean(gap, probe)) is not None}
     system = _defined_beyond(system, [wall for _, _, wall in walls])
-    return replace(system, rules=replace(rules, flat=flat, leans=leans))
+    outputs = rules.outputs if system.depends_on_time(list(gaps)) else ()
+    return replace(system, rules=replace(rules, flat=flat, leans=leans, outputs=outputs))
 
 
 def _walls(model: Model, scope: Scope) -> Iterator[tuple[str, str, Wall]]:

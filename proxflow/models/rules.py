@@ -1,6 +1,6 @@
 """A model's walls and events, as expressions."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -76,12 +76,14 @@ class Rules:
     """For each gap that the noise acts on, the direction of the noises that closes it, near the start."""
     supports: dict[int, tuple[float, float]] = field(default_factory=dict)
     """The ends of the initial law, for states that never move. They bound the density, and do nothing to a path."""
+    outputs: Sequence[float] = ()
+    """The output times, if a wall or a level moves: one that leaps just then acts before the output."""
     span: float = 0.0
     most_firings: float = 0.0
     """Of one path, over the span."""
     stopped_at_start: bool = False
     fired_at_start: Collection[str] = ()
-    """The timed events that have already acted on the initial law."""
+    """The events that have already acted on the initial law."""
 
     def __bool__(self) -> bool:
         return bool(self.events or self.mirrors or self.periods or self.stopped_at_start)
@@ -96,8 +98,10 @@ class Rules:
 
     @cached_property
     def times(self) -> Array:
-        """At which some event is due."""
-        return np.unique(np.concatenate([[], *(event.times for event in self.events if event.times is not None)]))
+        """At which events may be due between two steps."""
+        return np.unique(
+            np.concatenate([self.outputs, *(event.times for event in self.events if event.times is not None)])
+        )
 
     @property
     def stops(self) -> bool:

@@ -6,6 +6,7 @@ from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.models.discontinuities import any_change
 from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.planning.plan import past_of
 from proxflow.requests.scenario import Scenario
 
 _NEGATIVE_ROOT_SHARE = 0.001
@@ -28,11 +29,11 @@ def jump_ignored(scenario: Scenario) -> Notice | None:
 
 def start_moved(scenario: Scenario, paths: Ensemble, drawn: Array) -> Notice | None:
     """`drawn` holds the paths' starts, as the initial law gave them."""
-    system, rules, stopped = scenario.system, scenario.system.rules, scenario.start.stopped_among(len(paths.weights))
+    system, rules, past = scenario.system, scenario.system.rules, past_of(scenario)
     gaps = [wall.gap(system.states).below(0) for wall in rules.mirrors]
     gaps += [event.level.holds(event.level.gap) for event in rules.events if event.is_wall and event.level]
     beyond = system.program([system.graph.either(*gaps)])(drawn, paths.values())[0]
-    if (share := paths.weights @ (beyond if stopped is None else beyond * ~stopped)) <= _MOVED_SHARE:
+    if (share := paths.weights @ (beyond if past is None else beyond * ~past[0])) <= _MOVED_SHARE:
         return None
     return Notice(
         code="start_moved",

@@ -50,10 +50,16 @@ class EventLog:
             firsts = np.minimum(firsts, paths.time)  # Rounding can put the end of a step past the last time.
             masses = np.bincount(np.searchsorted(instants, firsts), paths.weights, len(instants) + 1)
             curve = Curve(instants, np.minimum(np.cumsum(masses[:-1]), estimates[-1, index, 0]))
-            due = np.array([event.is_due(time) for time in self._times])
+            # A comparison that a reset leaves true has acted already, on every path for which it holds.
+            lasting = (
+                bool(event.resets)
+                and event.level is not None
+                and not paths.system.rules.moves(event.level, paths.system.states)
+            )
+            due = np.array([lasting or event.is_due(time) for time in self._times])
             chance, chance_error, count, count_error = estimates[:, index].T.copy()
             records[event.name] = EventRecord(
-                chance, chance_error, count, count_error, firsts[: self._returned], curve, due
+                chance, chance_error, count, count_error, firsts[: self._returned], curve, due, event.stops
             )
         return {"events": records, "survival": np.array(self._survival), "stopped": np.array(self._stopped)}
 

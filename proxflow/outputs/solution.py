@@ -50,7 +50,8 @@ class EventRecord(Fields):
     first_time: Array
     curve: Curve
     due: Array
-    """Whether the output time is one of the event's own, so that a job which starts there must not fire it again."""
+    """Whether it has acted at each output time, so that a job which starts there must not fire it again."""
+    stops: bool
 
 
 @dataclass(eq=False, repr=False)
@@ -147,6 +148,7 @@ class Solution(Fields):
         marks: dict[str, Any] = {"fired": fired} if fired else {}
         if self._moving(index) < 1 and self.stopped is not None:
             marks["stopped"] = self.stopped[index].tolist()
+            marks["stopped_by"] = {name: np.flatnonzero(rows).tolist() for name, rows in self._stoppers(index).items()}
         # Gaussians know of no wall, except that a periodic range wraps them again.
         walled = "stopped" in marks or len(region.walled) > len(region.periodic) or region.cuts is not None
         if self.first_law and not index and not walled and not marks:
@@ -169,12 +171,19 @@ class Solution(Fields):
     def _moving(self, index: int) -> float:
         return 1.0 if self.survival is None else float(self.survival[index])
 
+    def _stoppers(self, index: int) -> dict[str, Array]:
+        """For each event that stops paths, which of the returned ones it has."""
+        return {name: event.first_time <= self.times[index] for name, event in self.events.items() if event.stops}
+
     def _calibrated_weights(self, index: int) -> Array:
         """With these the returned points have the whole ensemble's survival, means and variances."""
         offsets, region = self.points[index].T - self.mean[index, :, None], self.region_at(index)
         plain = [state for state in np.flatnonzero(self.std[index]) if state not in region.periodic]
         scores = offsets[plain] / self.std[index, plain, None]
         stopped = [] if self.stopped is None else [self.stopped[index] - (1 - self._moving(index))]
+        stopped += [
+            rows - self.events[name].probability[index] for name, rows in self._stoppers(index).items() if rows.any()
+        ]
         return calibrated(self.weights[index], np.vstack([*stopped, scores, scores**2 - 1]))
 
     def _read_points(self, points: ArrayLike) -> Array:

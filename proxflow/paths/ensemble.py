@@ -52,7 +52,7 @@ class Ensemble:
         noise: Noise,
         run: Run,
         instants: Array | None = None,
-        stopped: Array | None = None,
+        past: Array | None = None,
     ) -> None:
         """`points` has a row for each state, or all of a stepper's rows if the paths are already under way."""
         self.stepper, self.system, self.grid, self.weights = stepper, stepper.system, grid, weights
@@ -80,7 +80,7 @@ class Ensemble:
         self.most_rounds = _MOST_ROUNDS
         """Of own steps for each step of the grid, on average over a block's way."""
         if stepper.instants and len(points) < max(stepper.rows, self.system.dimension + 1):
-            self._begin(stopped)
+            self._begin(past)
 
     @property
     def state(self) -> Array:
@@ -141,14 +141,12 @@ class Ensemble:
         """Then shorter steps would save nothing, and the limit on firings bounds the work."""
         return self.system.rules.interrupts and self.stepper.care.hazards is None
 
-    def _begin(self, stopped: Array | None) -> None:
+    def _begin(self, past: Array | None) -> None:
         assert self.stepper.instants is not None
-        count, padding = len(self.weights), (0, self._state.shape[1] - len(self.weights))
-        seeds = np.random.default_rng([int(self._noise.key), 1]).random(count)
-        stopped = np.zeros(count, bool) if stopped is None else stopped
-        self.stepper.instants.begin(
-            self._state, self.values(), *(np.pad(row, padding, "edge") for row in (seeds, stopped))
-        )
+        paths = np.minimum(np.arange(self._state.shape[1]), len(self.weights) - 1)
+        seeds = np.random.default_rng([int(self._noise.key), 1]).random(len(self.weights))
+        past = np.zeros((1, len(self.weights)), bool) if past is None else past
+        self.stepper.instants.begin(self._state, self.values(), seeds[paths], past[:, paths])
 
     def _pause(self, moments: Array) -> None:
         """Fires the events that are due now, and takes the moments that the kernel could not."""

@@ -21,10 +21,8 @@ def region_of(paths: Ensemble) -> Region | None:
         region.bounds[state], region.sides[state] = ends, np.where(np.isfinite(ends), Side.FOLDS, Side.OPEN)
     if not sides:
         return region if region.sides.any() else None
-    values = paths.values()
-    values[1] -= paths.grid.step_at(paths.index - 1)[1] / 2 if paths.index else 0  # The middle of the last step.
     places, moving = (
-        system.program([wall.place for wall in sides])(paths.points[:, :1], values)[:, 0],
+        system.program([wall.place for wall in sides])(paths.points[:, :1], paths.values())[:, 0],
         paths.tally.moving,
     )
     for (wall, side), place in zip(sides.items(), places, strict=True):

@@ -16,6 +16,7 @@ from proxflow.paths.events.instants import Instants
 from proxflow.paths.events.ledger import Ledger
 from proxflow.paths.events.quiet import has_quiet_steps, quiet_step
 from proxflow.paths.events.rates import Rates
+from proxflow.paths.events.singular import levels_on_edges
 from proxflow.paths.events.step import EventStep
 from proxflow.paths.integrators.base import Integrator, Step, Update
 from proxflow.paths.local.own_step import Care, OwnStep, off_edges
@@ -50,6 +51,7 @@ class Stepper:
         self._fineness, self._clocks = graph.symbol(UNIFORM), graph.symbols(CLOCKS)
         self.ledger = Ledger(system)
         self.instants = Instants(system, self.ledger) if system.rules else None
+        self._singular = levels_on_edges(system, self.care.edges)
         self._exponentials = {gap: graph.symbol() for gap in system.rules.leans}
         self._rows, self._marks = [*system.states, *self.ledger.rows], []
         if system.negative_root is not None:
@@ -116,7 +118,7 @@ class Stepper:
         system, graph, step = self.system, self.system.graph, self._step
         if not system.rules:
             return _Move(update, self._marks, flag, {})
-        move = Move(system, step, update.states, self.integrator.stiff)
+        move = Move(system, step, update.states, self.integrator.stiff, self._singular)
         ending = EventStep(move, self.ledger, self._exponentials, alone, self.care.coarse).ending()
         flag, taken = graph.where(self.ledger.moving, flag, graph.zero), {}
         if alone and any(event.level and event.resets for event in system.rules.events):
@@ -126,9 +128,9 @@ class Stepper:
         return _Move(replace(update, states=ending.rows[:count]), [*ending.rows[count:], *self._marks], flag, taken)
 
     def _quiet(self, shared: _Move) -> _Move | None:
-        if not has_quiet_steps(self.system.rules):
+        if self._singular or not has_quiet_steps(self.system.rules):
             return None
-        move = Move(self.system, self._step, self._update.states, self.integrator.stiff)
+        move = Move(self.system, self._step, self._update.states, self.integrator.stiff, self._singular)
         states, bounds = quiet_step(move, self.ledger, self._exponentials)
         return _Move(replace(self._update, states=states), [*self.ledger.rows, *self._marks], shared.flag, bounds)
 

@@ -76,13 +76,19 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
 
 
 def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -> System:
-    model, stopped = request.model, isinstance(start, ParticleStart) and start.stopped is not None
+    model, stopped = request.model, any(getattr(request.initial, "stopped", None) or ())
     system = BUILDERS[model.type](model, scope)
     if not (model.boundaries or model.events or stopped):
         return system
     probe = Probe(system, start, request.start_time, request.times[-1])
     fired = set(getattr(request.initial, "fired", None) or ())
-    rules = Rules(span=probe.span, most_firings=limits.max_firings, stopped_at_start=stopped, fired_at_start=fired)
+    rules = Rules(
+        outputs=request.times,
+        span=probe.span,
+        most_firings=limits.max_firings,
+        stopped_at_start=stopped,
+        fired_at_start=fired,
+    )
     system = with_rules(model, scope, probe, rules)
     check_rules(system, probe)
     return system

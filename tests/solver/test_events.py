@@ -68,6 +68,13 @@ def test_paths_stop_on_a_curved_level():
     np.testing.assert_allclose(np.hypot(*result.points[0, result.stopped[0]].T), 1, atol=1e-4)
 
 
+@pytest.mark.parametrize("when", ["x^2 <= 0.0001", "max(-x, -0.5) >= -0.01", "exp(x) <= exp(0.01)"])
+def test_a_level_is_the_same_however_it_is_written(when):
+    result = run(0, 1, 1, 0, [1], events={"hit": {"when": when, "then": "stop"}}, ensemble=100_000)
+    assert near(result.events["hit"], passage(1, 0.99))
+    assert np.abs(result.points[0, result.stopped[0]]) == pytest.approx(0.01, abs=1e-4)
+
+
 def test_a_stop_holds_every_state_at_the_time_of_the_crossing():
     result = run([0, 1], [1, 0], [0, 0], 0, [5], "xs", boundaries={"x": {"type": "absorbing", "lower": -1, "upper": 1}})
     first = np.fmin(result.events["x_lower"].first_time, result.events["x_upper"].first_time)
@@ -257,6 +264,8 @@ def test_a_reset_that_is_not_finite_fails(trigger):
         ({"e": {"rate": -1}}, "e/rate", "negative"),
         ({"e": {"when": "x"}}, "e/when", "one comparison"),
         ({"e": {"when": "0 < x < 1"}}, "e/when", "one comparison"),
+        ({"e": {"when": "(x - 2)^3 > 0"}}, "e/when", "at a slope"),
+        ({"e": {"when": "(x > 2)*(n > -1) > 0"}}, "e/when", "at a slope"),
         ({"e": {"when": "1 < 2"}}, "e/when", "something that changes"),
         ({"e": {"when": "x > 1", "then": "halt"}}, "e/then", "stop"),
         ({"e": {"when": "x > 1", "then": {"z": 0}}}, "e/then/z", "not a state"),

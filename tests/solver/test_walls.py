@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
 
+from benchmarks import event_laws
 from benchmarks.cases import EVENT_CASES, density_errors, sde
 from proxflow import RequestError, Result, UnavailableError, propagate
 from proxflow.examples import example
@@ -243,3 +244,48 @@ def test_a_bad_wall_is_refused_at_its_field(boundaries, place, words):
     with pytest.raises(RequestError, match=words) as caught:
         propagate(sde(0, 1, 0, 0, [2], boundaries=boundaries))
     assert caught.value.errors[0].pointer == f"/model/boundaries/{place}"
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "dimension"),
+    [(0.001, "sqrt(x)", 0.004), (0.1, "sqrt(x)", 0.4), (0.4, "sqrt(x)", 1.6), ("0.25/x", 1, 1.5), ("1/x", 1, 3)],
+)
+def test_a_wall_on_an_edge_absorbs_as_a_bessel_process_reaches_it(drift, noise, dimension):
+    start = 0.2 if noise != 1 else 0.8**0.5
+    result = propagate(sde(drift, noise, start, 0, [1], boundaries=wall("absorbing", 0), method="samples"))
+    exact = special.gammaincc(1 - dimension / 2, 0.4) if dimension < 2 else 0
+    assert result.events["x_lower"].probability[0] == pytest.approx(exact, abs=0.035 * (exact * (1 - exact)) ** 0.5)
+
+
+def test_a_wall_that_leaps_at_an_output_acts_before_it():
+    absorbed, pushed = (
+        propagate(sde(0, 1, 0, 0, [1], boundaries=wall(kind, upper="where(t < 1, 100, 0.5)"), method="samples"))
+        for kind in ("absorbing", "reflecting")
+    )
+    assert absorbed.survival[0] == pytest.approx(stats.norm.cdf(0.5), abs=0.013) and pushed.points.max() == 0.5
+
+
+def test_a_chain_of_jobs_gives_what_one_job_does():
+    events = {
+        "slant": {"when": "0.3*x + 0.7*y >= 0.5", "then": "stop"},
+        "late": {"when": "t > 0.2", "then": {"n": "n + 1"}},
+    }
+    request = sde(
+        [0, 0, 0], [1, 1, 0], [0, 0, 0], 0, [0.5, 1], "xyn", events=events, boundaries=wall("absorbing", "-1 - t")
+    )
+    whole = propagate(request | {"method": "samples"})
+    later = propagate(
+        request | {"method": "samples", "initial": whole.as_initial(0.5), "start_time": 0.5, "ensemble": 20_000}
+    )
+    for name in ("slant", "x_lower"):
+        assert later.events[name].probability[0] == pytest.approx(whole.events[name].probability[0], abs=1e-6)
+        assert later.events[name].probability[1] == pytest.approx(whole.events[name].probability[1], abs=0.02)
+    assert later.points[..., 2].max() == 1
+
+
+def test_a_box_of_three_states_that_is_nearly_full():
+    walls = {state: {"type": "reflecting", "lower": 0, "upper": 1} for state in "xyz"}
+    result = propagate(sde([0] * 3, 1, [0.3] * 3, 0, [1], "xyz", boundaries=walls))
+    assert density_errors(result, event_laws.box([0.3] * 3, [1] * 3))[0] < min(
+        0.01, 2.5 * result.density_error[0] + 0.002
+    )

@@ -60,7 +60,7 @@ class Fitter:
         error = float(np.hypot(sampled_error(ranked), step_bias))
         if carried := self._carried_whole(candidates, ranked[0], error):
             return carried
-        prior = lags.components(combine(candidates, ranked))
+        prior = lags.components(combine(candidates, ranked), final=True)
         r, sweeps = proximal.strength(ranked[0], validation, self._run)
         cloud = Cloud(lags[0].white, lags.weights)
         mixture, scaling = proximal.proximal_update(prior, cloud, r, sweeps, self._run)
@@ -98,7 +98,7 @@ class Fitter:
         notes: dict[str, Any],
     ) -> Density:
         lags, choice, count = candidates.lags, best.choice, self._scenario.particles
-        kernels, frame, region = lags.components(mixture), lags.frame, lags.sample.region
+        kernels, frame, region = lags.components(mixture, final=True), lags.frame, lags.sample.region
         points = self._paths.points[:, :count]
         logs = kernels.log_density(Cloud(frame.inward(region.wrapped(points) if region else points), np.ones(count)))
         logs += np.linalg.slogdet(frame.whiten)[1] + np.log(lags.sample.mass)
@@ -111,7 +111,14 @@ class Fitter:
             "candidates": len(candidates.tried),
         }
         law = kernels.mixture.mapped(frame.colour, frame.mean)
-        return Density(logs, float(error), law, notes=notes, is_bounded=lags.is_confined, cuts=lags.tangents.of(law))
+        return Density(
+            logs,
+            float(np.hypot(error, kernels.left_out)),
+            law,
+            notes=notes,
+            is_bounded=lags.is_confined,
+            cuts=lags.tangents.of(law),
+        )
 
 
 def _halves(scenario: Scenario, sample: Sample, count: int) -> list[Array]:

@@ -13,6 +13,7 @@ from proxflow.densities.fit.sums import Components, ConfinedComponents
 from proxflow.densities.fit.tangents import Tangents
 from proxflow.expressions.graph import uses
 from proxflow.laws.gaussians import Frame, Mixture, cloud_moments
+from proxflow.laws.images import MOST_IMAGES
 from proxflow.laws.region import Region
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
@@ -44,9 +45,12 @@ class Lags:
         self.tangents = Tangents(paths, sample.points)
         self._clouds = {0: LaggedCloud(self, self.time, frame, sample.points)}
 
-    def components(self, mixture: Mixture) -> Components:
-        """Of a whitened mixture."""
-        return ConfinedComponents(mixture, self.frame, self._region_for) if self.is_confined else Components(mixture)
+    def components(self, mixture: Mixture, final: bool = False) -> Components:
+        """Of a whitened mixture. The `final` one blends several, and has room for their images."""
+        most = MOST_IMAGES if final else MOST_IMAGES // 8
+        return (
+            ConfinedComponents(mixture, self.frame, self._region_for, most) if self.is_confined else Components(mixture)
+        )
 
     @property
     def is_confined(self) -> bool:

@@ -14,6 +14,7 @@ _BEND, _STEEP = 0.2, 0.015
 """The lag times the drift's curvature, or the noise's steepness, that was best across the benchmark's cases."""
 _WORTH_MORE_CELLS = 3e-4
 """The gain in score that pays for twice the cells. It is about what an error of 0.02 in the density costs."""
+_MOST_LEFT_OUT = 1e-3
 _FED = 0.05
 """Standard deviations that must flow over a lag from the unsplit directions into the split ones, to matter."""
 _CELLS, _CELLS_PER_DIRECTION, _MOST_USUAL_CELLS = 10, 4, 256
@@ -25,7 +26,7 @@ def search(candidates: Candidates) -> list[Candidate]:
     lags = candidates.lags
     level = 1 + int(np.argmin(np.abs(np.log(lags.durations[1:] / natural_lag(lags))))) if len(lags) > 1 else 0
     _climb(candidates, Choice(level, _usual_cells(candidates, len(lags[level].directions))))
-    for attempt in (_try_the_shortest_lag, _try_every_direction, _try_soft_cells, _try_more_cells):
+    for attempt in (_try_the_shortest_lag, _try_every_direction, _try_few_cells, _try_soft_cells, _try_more_cells):
         attempt(candidates)
     return candidates.ranked()
 
@@ -36,6 +37,13 @@ def _try_the_shortest_lag(candidates: Candidates) -> None:
     lags = candidates.lags
     if _score(best) == -np.inf or lags.is_confined or lags.misfit(best.mixture):
         _climb(candidates, best.choice._replace(level=min(1, len(lags) - 1)))
+
+
+def _try_few_cells(candidates: Candidates) -> None:
+    """Between walls a long lag makes wide kernels. A few will do, and only a few have room for their images."""
+    if any(one.halves[0].left_out > _MOST_LEFT_OUT for one in candidates.tried.values()):
+        for cells in (1, 4, 16):
+            _try(candidates, Choice(len(candidates.lags) - 1, cells), 0)
 
 
 def _try_soft_cells(candidates: Candidates) -> None:

@@ -27,6 +27,9 @@ class Cloud:
 class Components:
     """A mixture in a cloud's coordinates, without its components that are singular or not finite."""
 
+    left_out = 0.0
+    """The share of the mass in images that there was no room for."""
+
     def __init__(self, mixture: Mixture) -> None:
         factors, peaks = gaussian_sums.factorise(
             np.ascontiguousarray(mixture.means), np.ascontiguousarray(mixture.covariances)
@@ -54,10 +57,10 @@ class Components:
 class ConfinedComponents(Components):
     """Each component stands for itself and its images in the walls of a region."""
 
-    def __init__(self, mixture: Mixture, frame: Frame, region_for: Callable[[Mixture], Region]) -> None:
+    def __init__(self, mixture: Mixture, frame: Frame, region_for: Callable[[Mixture], Region], most: int) -> None:
         super().__init__(mixture)
         law = self.mixture.mapped(frame.colour, frame.mean)
-        images = images_of(law, region_for(law))
+        images, self.left_out = images_of(law, region_for(law), most)
         self._parts = []
         for sign in (1, -1):
             if len(part := images.part(sign, np.ones(len(self.mixture)))):

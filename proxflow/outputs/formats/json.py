@@ -15,7 +15,8 @@ def public_fields(result: Solution) -> dict[str, Any]:
     fields = {name: value for name, value in fields.items() if name not in ("regions", "first_law")}
     if result.events:
         fields["events"] = {
-            name: {part: value for part, value in vars(event).items() if part != "due"} | {"curve": vars(event.curve)}
+            name: {part: value for part, value in vars(event).items() if part not in ("due", "stops")}
+            | {"curve": vars(event.curve)}
             for name, event in result.events.items()
         }
     if result.expectations:

@@ -38,7 +38,7 @@ def write_npz(result: Solution) -> bytes:
     metadata |= {"first_law": result.first_law} if result.first_law else {}
     for name, event in result.events.items():
         metadata.setdefault("events", []).append(name)
-        fields["events"][name]["due"] = event.due
+        fields["events"][name] |= {"due": event.due, "stops": event.stops}
     if result.regions:
         regions = [result.region_at(index) for index in range(len(result.times))]
         fields["region"] = {part: np.array([getattr(one, part) for one in regions]) for part in _REGION_PARTS}
@@ -88,7 +88,12 @@ def read_npz(data: bytes) -> Solution:
 
 def _read_event(file: Any, prefix: str) -> EventRecord:
     curve = Curve(file[prefix + "curve.times"], file[prefix + "curve.probability"])
-    return EventRecord(**{part: file[prefix + part] for part in _EVENT_PARTS}, curve=curve, due=file[prefix + "due"])
+    return EventRecord(
+        **{part: file[prefix + part] for part in _EVENT_PARTS},
+        curve=curve,
+        due=file[prefix + "due"],
+        stops=bool(file[prefix + "stops"]),
+    )
 
 
 def _read_regions(file: Any) -> list[Region | None] | None:

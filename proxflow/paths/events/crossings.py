@@ -4,14 +4,17 @@ Where noise acts across the level, the path between the ends is a Brownian bridg
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from proxflow.expressions.calculus import gradient
+from proxflow.expressions.calculus import gradient, jacobian
 from proxflow.expressions.graph import CONSTANT, Node, degree, substitute
+from proxflow.models.edges import Edge
 from proxflow.models.rules import Level
 from proxflow.models.system import System
+from proxflow.paths.events.singular import touch_chance
 from proxflow.paths.integrators.base import Step
 from proxflow.paths.local.matched import TINY
 
@@ -28,6 +31,8 @@ class Move:
     ends: list[Node]
     stiff: bool
     """Whether the drift at the start may say nothing of the way that the step took."""
+    edges: Mapping[Node, Edge]
+    """By their gaps, the levels that lie on an edge of the equation."""
 
     @property
     def end_time(self) -> Node:
@@ -45,6 +50,11 @@ class Move:
         """That the noise gives a gap over the step. A flat level's own noise counts too, since it may die there."""
         system, graph, step = self.system, self.system.graph, self.step
         row, wall, middle = system.noise_on(gap), system.rules.flat.get(gap), step.t + step.h / 2
+        if degree([gap], system.states) > 1:
+            slope = _slope_to_level(system, gap)
+            return (
+                step.h * system.at([slope], system.states, step.t)[0] * system.at([slope], self.ends, self.end_time)[0]
+            )
         on_level = [wall.place if wall and i == wall.state else x for i, x in enumerate(system.states)]
         here, there = (system.at(row, states, middle) for states in (system.states, on_level))
         return step.h * (graph.dot(here, here) if here == there else graph.length(here) * graph.length(there))
@@ -64,6 +74,15 @@ class Move:
         return [end - x - step.h * f - kick for x, end, f, kick in parts]
 
 
+def _slope_to_level(system: System, gap: Node) -> Node:
+    """A curved gap over its distance from the level, in units of the noise. It is exact for a sphere."""
+    graph, row, slopes = system.graph, system.noise_on(gap), system.slopes_of(gap)
+    length, way = graph.length(row), [graph.dot(system.diffusion[state], row) for state in slopes]
+    curves = jacobian(list(slopes.values()), [system.states[state] for state in slopes])
+    curve = graph.finite(graph.dot(way, [graph.dot(way, one) for one in curves]) / graph.dot(row, row))
+    return graph.finite((length + graph.greatest(length * length - 2 * curve * gap, 0) ** 0.5) / 2)
+
+
 class Crossing(NamedTuple):
     touched: Node
     share: Node
@@ -74,7 +93,10 @@ def bridge_crossing(move: Move, level: Level, start: Node, exponential: Node, lu
     """From a `start` gap that is not negative. With three uniform numbers for `luck`, the time has its exact law."""
     graph, end, variance = start.graph, move.gap(level.gap, move.ends, move.end_time), move.variance(level.gap)
     touched = (start * end).below(variance / 2 * exponential)
-    if any(entry.rank > CONSTANT for entry in move.system.noise_on(level.gap)):
+    if edge := move.edges.get(level.gap):
+        chance = touch_chance(move.system, edge, move.ends, move.step.h)
+        touched = graph.either(graph.apply("exp", -exponential).below(chance), level.holds(end))
+    elif any(entry.rank > CONSTANT for entry in move.system.noise_on(level.gap)):
         touched = graph.either(touched, level.holds(end))  # The noise may be zero.
     beyond = abs(end) if luck is None else abs(end) * _inverse_gaussian(variance, start * abs(end), luck)
     return Crossing(touched, start / (start + beyond + TINY))
@@ -111,7 +133,8 @@ def placed(move: Move, gap: Node, states: list[Node], time: Node) -> tuple[list[
         # A flat level takes the noise that the step took.
         about = system.states if rounds == 1 else states
         row = system.at(system.noise_on(gap), about, time)
-        size = graph.finite(-move.gap(gap, states, time) / graph.dot(row, row))
+        slope = graph.length(row) if rounds == 1 else system.at([_slope_to_level(system, gap)], about, time)[0]
+        size = graph.finite(-move.gap(gap, states, time) / (graph.length(row) * slope))
         more = [size * entry for entry in row]
         states = [x + kick for x, kick in zip(states, system.noise_term(more, about, time), strict=True)]
         increments = [a + b for a, b in zip(increments, more, strict=True)]

@@ -26,17 +26,21 @@ class Instants:
         self._system, self._ledger, graph = system, ledger, system.graph
         self._rows = [*system.states, *ledger.rows]
         self._timed = {event: graph.symbol(UNIFORM) for event in system.rules.events if event.times is not None}
-        self._first = graph.symbol(UNIFORM)
         self._begin, self._pass = self._program(self._beginning()), self._program(self._firing())
 
-    def begin(self, state: Array, values: Array, seeds: Array, stopped: Array) -> None:
-        """Sets up the ledger, brings the paths within their walls, and fires what is due at the start."""
+    def begin(self, state: Array, values: Array, seeds: Array, past: Array) -> None:
+        """Sets up the ledger, brings the paths within their walls, and fires what is due at the start.
+
+        `past` has a row that marks the paths which have stopped already, and one for each event that did it.
+        """
         ledger, rows = self._ledger, state[: len(self._rows)]
         if ledger.seed in ledger.rows:
             rows[ledger.row(ledger.seed)] = seeds
         if ledger.moving in ledger.rows:
-            rows[ledger.row(ledger.moving)] = ~stopped
-        rows[:] = self._begin(rows, np.r_[values, np.zeros(len(self._timed) + 1)])
+            rows[ledger.row(ledger.moving)] = ~past[0]
+        for (event, count), marks in zip(ledger.counts.items(), past[1:], strict=False):
+            rows[ledger.row(count)], rows[ledger.row(ledger.firsts[event])] = marks, values[0]
+        rows[:] = self._begin(rows, np.r_[values, np.zeros(len(self._timed))])
         self.settle(state, values, first=True)
 
     def settle(self, state: Array, values: Array, first: bool = False) -> None:
@@ -44,7 +48,7 @@ class Instants:
         time, rules = values[0], self._system.rules
         due = [event.is_due(time) and not (first and event.name in rules.fired_at_start) for event in self._timed]
         for start in range(0, state.shape[1], _CHUNK):
-            rows, flags = state[: len(self._rows), start : start + _CHUNK], np.r_[due, first]
+            rows, flags = state[: len(self._rows), start : start + _CHUNK], np.array(due, float)
             for _ in range(_MOST_PASSES):
                 found = self._pass(rows, np.r_[values, flags])
                 faults, waiting = found[-2:]
@@ -59,13 +63,16 @@ class Instants:
                 raise EventError(waiting[path], time, rows[:, path], rows[:, path])
 
     def _program(self, outputs: Sequence[Node]) -> Program:
-        return Program(self._rows, [*self._system.uniform, *self._timed.values(), self._first], outputs)
+        return Program(self._rows, [*self._system.uniform, *self._timed.values()], outputs)
 
     def _beginning(self) -> list[Node]:
         system, ledger, graph = self._system, self._ledger, self._system.graph
         mirrored = inside(system, folded(system.rules.mirrors, system.states, graph.time)[0], graph.time)
         states = [graph.where(ledger.moving, a, x) for x, a in zip(system.states, mirrored, strict=True)]
-        changes = dict.fromkeys(ledger.armed.values(), graph.one)
+        acted = {event.level for event in system.rules.events if event.name in system.rules.fired_at_start}
+        changes = {
+            row: 1 - level.holds(level.gap) if level in acted else graph.one for level, row in ledger.armed.items()
+        }
         if system.rules.rated:
             changes[ledger.clock] = Rates(system, ledger).first_clock()
         return [*wrapped(system, states), *(changes.get(row, row) for row in ledger.rows)]
@@ -74,12 +81,13 @@ class Instants:
         """The rows after one pass, its fault, and the fault that there will be if passes never end."""
         system, ledger, graph, rules = self._system, self._ledger, self._system.graph, self._system.rules
         fires = {level: self._is_due(level) for level in rules.levels}
-        for level in (event.level for event in rules.events if event.level and event.stops):
-            # A path that an earlier job stopped still counts for the level at which it lies.
-            fires[level] = graph.either(fires[level], level.holds(level.gap) * self._first)
+        held = [
+            graph.where(ledger.moving, a, x)
+            for x, a in zip(system.states, inside(system, system.states, graph.time), strict=True)
+        ]
         firings = {event: Firing(due * ledger.moving, graph.time) for event, due in self._timed.items()}
         firings |= {event: Firing(fires[event.level], graph.time) for event in rules.events if event.level}
-        states, changes, fault = fire(system, ledger, system.states, firings)
+        states, changes, fault = fire(system, ledger, held, firings)
         for level, armed in ledger.armed.items():
             holds = level.holds(system.at([level.gap], states, graph.time)[0])
             changes[armed] = graph.where(holds, graph.where(fires[level], graph.zero, armed), graph.one)

@@ -63,6 +63,7 @@ class Pilot:
             points = paths.trace(min(grid.steps, first + 256), count).transpose(1, 0, 2)
             drifts = paths.system.coefficients(points.reshape(size, -1), values)[:size].reshape(points.shape)
             sizes = grid.step_at(np.arange(first, paths.index))[1][:, None]
+            drifts[:, :, ~paths.tally.moving] = np.nan  # A path may have stopped on a pole.
             changes.append(np.nansum((np.diff(drifts, axis=1) * sizes) ** 2, axis=(1, 2)))
             moves.append((np.diff(points, axis=1) ** 2).sum(axis=(1, 2)))
         variances = paths.points.var(axis=1)
@@ -96,7 +97,10 @@ class Rates(NamedTuple):
 
 def typical_rates(paths: Ensemble) -> Rates:
     system, values = paths.system, paths.values()
-    size, points = system.dimension, paths.points[:, :24]
+    moving = np.flatnonzero(paths.tally.moving)
+    if not len(moving):
+        return Rates(0.0, 0.0, 0.0)
+    size, points = system.dimension, paths.points[:, moving[:24]]
     nudges = np.maximum(0.01 * paths.points.std(axis=1), 1e-7 * np.abs(points).max(axis=1) + 1e-300)
     shifted = points[:, None] + np.c_[np.zeros(size), np.diag(nudges)][:, :, None]
     found = system.coefficients(shifted.reshape(size, -1), values).reshape(-1, size + 1, points.shape[1])

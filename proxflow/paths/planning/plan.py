@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from api_schemas.initial import ParticleLaw
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
@@ -39,11 +42,23 @@ class Plan:
         """The whole ensemble, at the start."""
         with run.clock("paths"):
             points, weights, noise = draw_start(scenario)
-            instants, stopped = self.grid.instants(HISTORY_INSTANTS), scenario.start.stopped_among(len(weights))
-            paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, instants, stopped)
+            instants, past = self.grid.instants(HISTORY_INSTANTS), past_of(scenario)
+            paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, instants, past)
         paths.on_progress = run.towards(0.98)
         paths.most_rounds = min(paths.most_rounds, most_steps(scenario) / max(self.grid.steps, 1))
         return paths
+
+
+def past_of(scenario: Scenario) -> Array | None:
+    """For the whole ensemble: a row that marks the paths which have stopped already, and one for each event."""
+    law, events = scenario.request.initial, scenario.system.rules.events
+    if not isinstance(law, ParticleLaw) or not scenario.system.rules.stopped_at_start:
+        return None
+    past = np.zeros((1 + len(events), len(law.points)), bool)
+    past[0] = law.stopped
+    for row, event in zip(past[1:], events, strict=True):
+        row[(law.stopped_by or {}).get(event.name, []) if event.stops else []] = True
+    return np.tile(past & past[0], scenario.ensemble // len(law.points))
 
 
 def draw_start(scenario: Scenario) -> tuple[Array, Array, Noise]:

@@ -218,6 +218,11 @@ def _contenders(shop: Workshop) -> list[Contender]:
         # Building a step takes time too, so the others begin with a low guess of their cost.
         more = max(integrator.evaluations - first.integrator.evaluations, 0) * drift_cost
         cost = first.cost + more + (integrator.stiff and name != names[0]) * system.dimension**3
-        if graded or not integrator.stiff or name == names[0]:
+        # The rows of a long input grade the steps already.
+        if (
+            (integrator.stiff or len(shop.breaks) < _GRADED_STEPS)
+            if graded
+            else (not integrator.stiff or name == names[0])
+        ):
             contenders.append(Contender(shop, lessons, name, cost, graded))
     return contenders

@@ -31,6 +31,8 @@ _FEWEST_TO_AN_OUTPUT = 32
 """An early output gets enough steps for its law to take shape, even where its moments need fewer."""
 _STEPS_TO_A_POLE = 8
 """In each halving of the time to a pole."""
+_MANY_BREAKS = 1024
+"""With more, as from the rows of an input, they set the steps, and a finer grid divides each."""
 _FINE_STEPS = 200
 """With a given step that takes fewer to the first output, a crossing's time is drawn and not interpolated."""
 
@@ -81,6 +83,8 @@ class Workshop:
 
     def even_grid(self, factor: float) -> Grid:
         """The first that the automatic step tries, made finer by a factor."""
+        if factor != 1 and len(self.breaks) > _MANY_BREAKS:
+            return self.even_grid(1).refined(factor)
         elapsed = self.times[np.searchsorted(self.times, self.breaks[1:])] - self.breaks[0]
         step = self.span / np.ceil(factor * max(FEWEST_AUTOMATIC_STEPS, self.span / self.longest) - 1e-9)
         return self.grid_of(np.minimum(step, elapsed / _FEWEST_TO_AN_OUTPUT / factor), factor)
