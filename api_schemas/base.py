@@ -35,6 +35,7 @@ from api_schemas.findings import (
 FIRST_ERROR = Field(fail_fast=True)
 """Stops at a container's first bad entry, since a million errors would take long to collect."""
 _ENTRIES_AT_ONCE = 256
+_SET = "A set has no order. Give a list, in square brackets."
 _DATES = "Holds dates or durations. Give numbers in your own unit, such as (dates - origin) / np.timedelta64(1, 'h')."
 
 
@@ -50,11 +51,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     # An index or a suffix that differs makes another thing, and not a misspelling.
     by_lower = {name.lower(): name for name in known if _marks(name.lower()) == _marks(word)}
     nearest = get_close_matches(word, by_lower, n=1, cutoff=0.8)
-    return f" Did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
+    slip = nearest and abs(len(nearest[0]) - len(word)) <= 1
+    return f" Did you mean '{by_lower[nearest[0]]}'?" if slip else ""
 
 
 def _marks(name: str) -> list[str]:
-    return re.findall(r"\d+|_.$", name)
+    return re.findall(r"\d+", name) + re.findall(r"^[^_]+_([^_])$", name)
 
 
 def plain(word: Any) -> Any:
@@ -170,6 +172,10 @@ ExpressionRow = Annotated[list[Expression], Field(min_length=1), FIRST_ERROR]
 Expressions = Annotated[ExpressionRow, BeforeValidator(_listed, json_schema_input_type=ExpressionRow | Expression)]
 
 
+def _is_out_of_order(name: str, value: Any) -> bool:
+    return isinstance(value, set | frozenset) and len(value) > 1 and name not in ("times", "quantiles", "at")
+
+
 class Input(BaseModel):
     """Something that a user sends. Unknown fields are errors, and NumPy values count as lists and numbers."""
 
@@ -188,6 +194,7 @@ class Input(BaseModel):
         found += [
             Finding((name,), "This field cannot be true or false.") for name in fields if isinstance(fields[name], bool)
         ]
+        found += [Finding((name,), _SET) for name in fields if _is_out_of_order(name, fields[name])]
         found += [Finding((name,), _DATES) for name in fields if holds_dates(fields[name])]
         fields = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in fields.items()}
         for _ in range(2):

@@ -27,7 +27,7 @@ def findings_of(error: ValidationError) -> list[Finding]:
         place = [part for part in item["loc"] if part != "[key]" and not str(part).startswith(TAG_MARK)]
         detail = item["msg"]
         if item["type"] == "float_type" and isinstance(item["input"], str):
-            detail = "Must be a number, with a point for decimals and no unit. Only some fields take expressions."
+            detail = "Must be a plain number, such as 1.5."
         found.append(Finding((*place, *item.get("ctx", {}).get("place", ())), detail))
     return found
 

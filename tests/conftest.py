@@ -28,5 +28,13 @@ def start_service():
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """The files that mostly wait for restarts go first, so that in parallel the others fill their gaps."""
-    items.sort(key=lambda item: item.path.name not in ("test_faults.py", "test_launcher.py"))
+    """The long files go first, so that in parallel the others fill their gaps and no core idles at the end."""
+    first = (
+        "test_faults.py",
+        "test_launcher.py",
+        "test_docs.py",
+        "test_known_models.py",
+        "test_page.py",
+        "test_plots.py",
+    )
+    items.sort(key=lambda item: item.path.name not in first)

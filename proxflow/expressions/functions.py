@@ -35,6 +35,13 @@ def _logarithm(exact: np.ufunc, base: float, x: Node) -> Node:
         return x.graph.wrap(float(exact(x.value))) if x.rank == CONSTANT else _apply("log", x) / math.log(base)
 
 
+def _hypot(*sides: Node) -> Node:
+    """Its slope at the origin is 0, as that of abs is."""
+    graph = sides[0].graph
+    square = graph.dot(sides, sides)
+    return graph.where(square, square**0.5, graph.zero)
+
+
 def _ceil(x: Node) -> Node:
     return -_apply("floor", -x)
 
@@ -71,7 +78,7 @@ BUILT_IN |= {
     "log10": Function(partial(_logarithm, np.log10, 10)),
     "exprel": Function(lambda x: x.graph.apply("exprel", x, 0)),
     "pow": Function(partial(_apply, "power"), 2, 2),
-    "hypot": Function(lambda *sides: sides[0].graph.length(sides), 2, math.inf),
+    "hypot": Function(_hypot, 2, math.inf),
     "ceil": Function(_ceil),
     "round": Function(_round),
     "mod": Function(modulo, 2, 2),

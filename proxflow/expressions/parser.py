@@ -1,6 +1,7 @@
 """Reads the expression language into a graph. The text is never run as Python."""
 
 import math
+import unicodedata
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -20,7 +21,7 @@ CONSTANTS |= {f"{module}.{name}": getattr(math, name) for module in ("np", "nump
 _HINTS = {
     "=": " Compare with ==.",
     "|": " Write a magnitude as abs(x).",
-    "!": " Write `not` for a negation.",
+    "!": " Write a negation with `not`, and a factorial as exp(lgamma(x + 1)).",
     "[": " There are no arrays: give each state its own name, and group with round brackets.",
     "{": " Group with round brackets.",
     "e": " Write exp(x) for powers of e.",
@@ -65,7 +66,10 @@ class _Parser:
                 self.expect("else")
                 left = self.graph.where(right, left, self.expression(0, depth + 1))
             elif strength == _COMPARISON and compared is not None:
-                left = self._condition(left * self._combine(operator, compared, right))  # a < b < c, as in mathematics
+                # a < b < c, as in mathematics
+                left = self._condition(
+                    self.graph.where(left, self._combine(operator, compared, right), self.graph.zero)
+                )
             else:
                 left = self._combine(operator, left, right)
             compared = right if strength == _COMPARISON else None
@@ -76,7 +80,7 @@ class _Parser:
         if token.text == text:
             return
         if (token.kind in ("name", "number") and token.text != "else") or token.text in ("(", "√"):
-            raise ExpressionError(f"An operator is missing before {token}. Write a product as 2*x.")
+            raise ExpressionError(f"An operator is missing before {token}. Write 2*x, 2^x or 1.5e-3.")
         wanted = f"'{text}'" if text else "an operator"
         raise ExpressionError(f"Expected {wanted}, but found {token}.{_HINTS.get(token.text, '')}")
 
@@ -137,11 +141,14 @@ class _Parser:
         if name in CONSTANTS:
             return self.graph.wrap(CONSTANTS[name])
         if (bare := name.rpartition(".")[2]) in BUILT_IN:
-            raise ExpressionError(f"{token} is a function: write {bare}(x), and a power of it as {bare}(x)^2.")
-        raise ExpressionError(f"Unknown name {token}.{_HINTS.get(name) or self._hint(name)}")
+            advice = "A power goes after the bracket, and an inverse has its own name, such as asin."
+            raise ExpressionError(f"{token} is a function: write {bare}(x). {advice}")
+        raise ExpressionError(f"Unknown name {token}.{_HINTS.get(name) or self._hint(token.text)}")
 
     def _hint(self, name: str) -> str:
-        known = {*self._normal_names, "t", *CONSTANTS}
+        if not name.isidentifier() or any(unicodedata.decomposition(letter).startswith("<super>") for letter in name):
+            return " It is not part of the language." + " Write a power as x^n." * name.isidentifier()
+        known = {*self.names, "t", *CONSTANTS}
         for cut in range(1, min(len(name), 64)):
             if name[:cut] in known and name[cut:] in known:
                 return f" If it is a product, write {name[:cut]}*{name[cut:]}."

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from api_schemas.laws import Normal, ScalarLaw, StudentT
+from api_schemas.laws import Lognormal, Normal, ScalarLaw, StudentT
 from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import LOG_FLOOR, Mixture
 from proxflow.laws.marginals import Marginal
@@ -18,6 +18,7 @@ _TURNS = np.arange(-64, 65)[:, None]
 _REACH, _SPACING = 4.8, 1.35
 """Of the pieces of a law, in normal scores; and between two, in their own standard deviations."""
 _MOST_PIECES = 512
+_LOG_ODDS = np.linspace(-60, 60, 481)
 
 
 @dataclass(eq=False)
@@ -111,6 +112,11 @@ class IndependentStart:
             return law.mean, law.std * law.std
         if isinstance(law, StudentT) and law.df <= 2:
             return law.mean, 4 * law.scale * law.scale
+        if isinstance(law, Normal) or (isinstance(law, Lognormal) and law.sigma < 1):
+            # SciPy's formulas lose all their digits for a narrow law, or a cut far in a tail.
+            values, weights = quantiles(law, _LOG_ODDS), 1 / np.cosh(_LOG_ODDS / 2) ** 2
+            mean = np.average(values, weights=weights)
+            return mean, np.average((values - mean) ** 2, weights=weights)
         return self._random[state].stats()
 
     def _logs(self, state: int, values: Array, region: Region) -> Array:

@@ -114,7 +114,7 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
         )
     mean, covariance = start.moments()
     if not (np.abs(mean) < 1e140).all() or not (np.abs(covariance) < 1e280).all():
-        raise RequestError.at("States must be smaller than 1e140. Use larger units.", "initial")
+        raise RequestError.at("States must be finite and smaller than 1e140. Use other units.", "initial")
     return start
 
 

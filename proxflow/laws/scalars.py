@@ -40,6 +40,10 @@ def distribution(law: laws.ScalarLaw) -> Any:
 def quantiles(law: laws.ScalarLaw, log_odds: Array) -> Array:
     """At levels given as log(p / (1 − p)), which keeps the digits of both tails."""
     frozen, tails = distribution(law), 1 / (1 + np.exp(np.abs(log_odds)))
+    if isinstance(law, laws.Beta):  # The same numbers, without a false warning about the far tail.
+        from scipy.special import betainccinv, betaincinv
+
+        return np.where(log_odds < 0, betaincinv(law.a, law.b, tails), betainccinv(law.a, law.b, tails))
     return np.clip(np.where(log_odds < 0, frozen.ppf(tails), frozen.isf(tails)), *frozen.support())
 
 

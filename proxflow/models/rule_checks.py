@@ -8,6 +8,7 @@ from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import CONSTANT, VARYING, Node, substitute, uses
+from proxflow.models.discontinuities import any_change, jumping_switches
 from proxflow.models.probe import COUNT, Probe
 from proxflow.models.rules import Event, Level, Wall
 from proxflow.models.system import System
@@ -27,10 +28,12 @@ def check_rules(system: System, probe: Probe) -> None:
             raise RequestError.at(f"A rate cannot be negative: {event.rate.value:.6g}.", *_place(event), "rate")
         for wall in walls:
             _check_landing(event, wall, system, times)
-        if event.level and event.level.gap not in rules.flat and _is_blunt(event.level, probe):
+        curved = event.level if event.level and event.level.gap not in rules.flat else None
+        if curved and (_is_blunt(curved, probe) or _leaps(curved, probe)):
             raise RequestError.at(
-                "The two sides must pass each other at a slope, or crossings between steps cannot be found. Write "
-                "`x > 1`, not `(x - 1)^3 > 0` or `(x > 1) > 0.5`. For x > 1 and y > 2, write `min(x - 1, y - 2) > 0`.",
+                "The two sides must pass each other at a slope and never leap, or crossings between steps cannot be "
+                "found. Write `x > 1`, not `(x - 1)^3 > 0` or `floor(x) >= 1`. For x > 1 and y > 2, write "
+                "`min(x - 1, y - 2) > 0`. In place of mod, use cos or a periodic state.",
                 *_place(event),
                 "when",
             )
@@ -103,6 +106,14 @@ def _is_blunt(level: Level, probe: Probe) -> bool:
         outside, inside = np.where(function(middle)[0], [outside, middle], [middle, inside])
     near, far = (function(outside + steps * away)[1][holds[0] + holds[1] == 1] for steps in (1, 2))
     return bool(len(near) > 2 and np.mean(np.abs(far / near - 2) < 0.2) < 0.25)
+
+
+def _leaps(level: Level, probe: Probe) -> bool:
+    """Whether a gap jumps as the equation moves a state. One that only events change may switch it."""
+    system = probe.system
+    rows = zip(system.states, system.drift, system.diffusion, strict=True)
+    flowing = [x for x, f, row in rows if not all(entry.is_number(0) for entry in (f, *row))]
+    return any(uses([switch], flowing) for switch in jumping_switches(probe, [level.gap], any_change))
 
 
 def _over(node: Node, times: Array) -> Array:

@@ -68,7 +68,7 @@ def test_a_colon_in_a_name_is_not_taken_for_a_repeated_field(http):
     [
         (TINY | {"particle": 5}, "/particle", "Did you mean 'particles'?"),
         (TINY | {"times": [1, 0.5]}, "/times/1", "must increase"),
-        (TINY | {"method": "mixtures"}, "/method/type", "Did you mean 'mixture'?"),
+        (TINY | {"method": "mixtures"}, "/method", "Did you mean 'mixture'?"),
         (TINY | {"initial": {"mean": [1], "covariance": 1}}, "/initial/mean", "needs 2"),
         (
             TINY | {"initial": {"mean": [0, 0], "covariance": [[1, 2], [2, 1]]}},

@@ -96,7 +96,7 @@ def test_the_root_of_a_negative_number_counts_as_zero(root):
 
 
 def test_a_guarded_root_gives_no_warning():
-    result = propagate(sde("-x", "where(x > 0, sqrt(x), 1)", 0, 1, [1], method="samples"))
+    result = propagate(sde("-x", "where(x > 0, sqrt(x), 1)", 0, 1, [1], method="samples", ensemble=2000))
     assert "negative_root" not in codes(result)
 
 

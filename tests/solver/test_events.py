@@ -266,6 +266,7 @@ def test_a_reset_that_is_not_finite_fails(trigger):
         ({"e": {"when": "0 < x < 1"}}, "e/when", "one comparison"),
         ({"e": {"when": "(x - 2)^3 > 0"}}, "e/when", "at a slope"),
         ({"e": {"when": "(x > 2)*(n > -1) > 0"}}, "e/when", "at a slope"),
+        ({"e": {"when": "mod(x, 1) > 0.9"}}, "e/when", "never leap"),
         ({"e": {"when": "1 < 2"}}, "e/when", "something that changes"),
         ({"e": {"when": "x > 1", "then": "halt"}}, "e/then", "stop"),
         ({"e": {"when": "x > 1", "then": {"z": 0}}}, "e/then/z", "not a state"),

@@ -66,6 +66,7 @@ def evaluate(text, x=2.0, y=3.0, t=0.5):
         "(x > 0) & ~(y > 0) | (t > 1)": 0,
         "x < 0 && log(-x) > 0 || y": 1,
         "1 if x > y else 2 if t > 1 else 3 + 1": 4,
+        "0 < -x < sqrt(-x)": 0,
         "ｘ + ｙ": 5,
     }.items(),
 )
@@ -201,7 +202,9 @@ def test_any_text_is_a_value_or_a_short_error(text):
         "x | y > 1": "bind tighter",
         "|x|": "abs(x)",
         "x.^2.^3": "group a.^b.^c differently",
-        "sin²(x)": "sin(x)^2",
+        "sin²(x)": "A power goes after the bracket",
+        "xʸ": "Write a power as x^n",
+        "np.inf": "not part of the language",
         "x if y": "Expected 'else'",
         "x % 0": "divides by zero",
         "lgamma(0)": "not finite",

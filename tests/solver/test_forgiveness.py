@@ -69,6 +69,13 @@ def test_a_field_is_blamed_once_and_no_hint_misleads():
     assert refusal(request | {"parameters": {"k": 1}}) == {
         "/parameters": "Unknown field 'parameters'. It belongs in `model`."
     }
+    assert "no order" in refusal(sde({5, 1}, 1, [0, 0], 1, [1], "xy"))["/model/drift"]
+    assert (
+        "mean"
+        not in refusal(request | {"initial": {"type": "independent", "laws": {"x": {"type": "loguniform"}}}})[
+            "/initial/laws/x/type"
+        ]
+    )
     request["tims"] = request.pop("times")
     assert list(refusal(request)) == ["/tims"]
 

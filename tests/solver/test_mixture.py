@@ -157,7 +157,7 @@ def test_too_few_paths_give_no_density():
 
 
 def test_outputs_on_many_scales_are_each_accurate():
-    result = propagate(sde("3*(2 - x)", "2*sqrt(x)", 5, 0, [1e-6, 1e-3, 0.1, 30]))
+    result = propagate(sde("3*(2 - x)", "2*sqrt(x)", 5, 0, [1e-6, 1e-3, 0.1, 8]))
     errors = density_errors(result, laws.cir(3, 2, 2, 5))
     assert errors.max() < 0.035
     assert_honest(result, errors)

@@ -114,6 +114,19 @@ def test_an_independent_start_has_its_exact_law(name):
     validate(sde(0, 1, 0, 0, [1], initial=result.as_initial()))
 
 
+def test_a_narrow_cut_of_a_normal_law_keeps_its_variance():
+    initial = independent(x={"type": "normal", "mean": 0, "std": 1e6, "lower": 0, "upper": 1})
+    assert propagate(sde(0, 0, 0, 0, [1], initial=initial)).covariance[0, 0, 0] == pytest.approx(1 / 12)
+
+
+def test_a_distance_has_a_slope_at_the_origin():
+    model = {"type": "gradient", "states": ["x", "y"], "potential": "hypot(x, y)^2/2", "beta": 1}
+    result = propagate(
+        {"model": model, "initial": {"mean": [0, 0], "covariance": 0}, "times": [1], "method": "samples", "seed": 1}
+    )
+    np.testing.assert_allclose(result.std[0], (1 - np.exp(-2)) ** 0.5, rtol=0.03)
+
+
 def test_a_law_with_no_variance_is_not_given_one():
     result = propagate(
         sde(0, 1, 0, 0, [1], initial=independent(x={"type": "student_t", "df": 1, "mean": 0, "scale": 1}))

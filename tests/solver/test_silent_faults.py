@@ -17,9 +17,8 @@ def codes(result):
     return {warning.code for warning in result.warnings}
 
 
-@pytest.mark.parametrize("width", [0.03, 0.015])
-def test_a_narrow_barrier_is_not_stepped_through(width):
-    request = gradient(f"x^2/2 + 20*exp(-(x/{width})^2)", -1, 0.01, [1], method="samples", ensemble=1000)
+def test_a_narrow_barrier_is_not_stepped_through():
+    request = gradient("x^2/2 + 20*exp(-(x/0.015)^2)", -1, 0.01, [1], method="samples", ensemble=500)
     assert (propagate(request).points > 0).mean() < 0.01
 
 

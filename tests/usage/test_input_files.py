@@ -168,6 +168,7 @@ def test_what_is_plain_is_read(text, reading, value):
         ("t,u\n0,1,5", Reading(), "Line 2 has 3 cells"),
         ("t,u\n0,5%", Reading(), "Line 2: '5%' under 'u'"),
         ("t,u\n0,1\nTotal,1", Reading(), "Line 3: 'Total'"),
+        ("t,u\n#DIV/0!,1\n1,2", Reading(), "Line 2: '#DIV/0!'"),
         ("t,u\n0,1\n0,2\n1,3", Reading(), "Line 3: the time '0' follows '0'"),
         ("t,u,u\n0,1,2", Reading(), "Columns 2 and 3"),
         ("a,b,u\n0,1,2", Reading(), "--time-column"),

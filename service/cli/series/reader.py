@@ -93,7 +93,7 @@ def _has_dates(title: str, stamps: list[tuple[int, str]], reading: Reading) -> b
         raise RequestError(
             f"'{shorten(title)}' holds numbers, which are t as they stand. --time-unit and --time-origin are for dates."
         )
-    return any(stated)
+    return all(stated)
 
 
 def _mark(cells: list[tuple[int, str]], sheet: Sheet, reading: Reading) -> str:

@@ -17,6 +17,8 @@ _SEPARATORS = ",;\t| "
 _HEAD = 200
 """Lines within which the header must come."""
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
+_COMMENT = re.compile(r"#(?!([A-Z/0]+[!?]|N/A|##+)$)")
+"""Not a spreadsheet's error, such as #DIV/0!."""
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -54,7 +56,7 @@ def read_sheet(data: bytes, names: Collection[str]) -> Sheet:
         )
     lines, rows = [], list[list[str]]()
     for number, cells in _rows(text, separator):
-        if number <= line or not any(cells) or cells == header or cells[0].startswith("#"):
+        if number <= line or not any(cells) or cells == header or _COMMENT.match(cells[0]):
             continue
         if any(cells[len(header) :]) or (separator == " " and len(cells) != len(header)):
             raise RequestError(
