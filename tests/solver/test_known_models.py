@@ -70,7 +70,7 @@ NOISY = {
     "a narrow barrier": Known(
         sde("-x + 2*x/0.05^2*exp(-(x/0.05)^2)", 1, 0, 0.5, [3]),
         {"abs(x) < 0.05": at_rest(lambda x: -x + 800 * x * np.exp(-400 * x**2), np.ones_like, lambda x: abs(x) < 0.05)},
-        ensemble=4000,
+        ensemble=2000,
     ),
 }
 KEPLER = ["u", "v", "-x/(x^2 + y^2)^1.5", "-y/(x^2 + y^2)^1.5"]

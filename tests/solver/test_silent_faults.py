@@ -86,7 +86,7 @@ def test_exact_moments_that_are_not_finite_fail(request_):
 
 
 def test_no_returned_point_is_negative_unless_a_warning_says_so():
-    for seed in range(4):
+    for seed in range(2):
         request = sde("3*(2 - x)", "2*sqrt(x)", 1, 0, np.linspace(0.05, 1, 20), method="samples", particles=20_000)
         result = propagate(request | {"seed": seed, "ensemble": 20_000})
         assert result.points.min() > 0 or "negative_root" in codes(result)

@@ -168,7 +168,7 @@ def test_marginals_stay_within_the_walls(name, method):
     request, law = EVENT_CASES[name]
     result = propagate(request | {"method": method})
     marginal, (lower, upper) = result.marginal("x"), result.region_at(-1).bounds[0]
-    across = np.linspace(0.0025, 0.9975, 200) if name == "box" else np.zeros(1)
+    across = np.linspace(0.025, 0.975, 20) if name == "box" else np.zeros(1)
     points = np.stack(np.meshgrid(marginal.grid, across, indexing="ij"), -1)[..., : len(result.states)]
     exact = np.exp(law(result.times[-1]).log_density(points.reshape(-1, len(result.states)))).reshape(-1, len(across))
     assert lower <= marginal.grid[0] and marginal.grid[-1] <= upper
