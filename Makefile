@@ -13,11 +13,12 @@ run: .venv/.run  ## Start the service, run the paper's double well over HTTP and
 serve: .venv/.run  ## Stay up at http://127.0.0.1:8000; flags go in ARGS
 	exec $(BIN)/proxflow serve $(ARGS)
 
-# The tests start many processes, which would each compile the source where Python is told to keep no bytecode.
+# The tests start many processes, which would each compile the source where Python is told to keep no bytecode,
+# and whose idle BLAS threads would spin on the cores that the others need.
 test: .venv/.dev  ## The whole suite; pytest's flags go in ARGS
 	$(BIN)/python -m compileall -q api_schemas proxflow service worker
 	$(BIN)/python -c 'import proxflow; proxflow.warm_up()'
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/.dev  ## Style, types, import layers and the Docker files
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ class Known(NamedTuple):
     answers: dict
     """The mean of each expression at the last time."""
     warns: tuple = ()
-    ensemble: int = 30_000
+    ensemble: int = 20_000
 
 
 def at_rest(drift, noise, value):
