@@ -161,3 +161,8 @@ def test_outputs_on_many_scales_are_each_accurate():
     errors = density_errors(result, laws.cir(3, 2, 2, 5))
     assert errors.max() < 0.035
     assert_honest(result, errors)
+
+
+def test_a_linear_drift_gives_the_density_its_exact_mean():
+    result = propagate(sde("3*(2 - x)", "2*sqrt(x)", 5, 0, [0.3], ensemble=4000))
+    assert result.mixtures[0].moments()[0][0] == pytest.approx(2 + 3 * np.exp(-0.9), abs=0.002)

@@ -8,11 +8,15 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.densities.fit.carry import Carrier
+from proxflow.expressions.graph import degree
+from proxflow.laws.calibration import calibrated
 from proxflow.laws.gaussians import Frame, Mixture, square_root
 from proxflow.paths.planning.plan import Plan
 from proxflow.requests.scenario import Scenario
 
 _MOST_STEPS = 1000
+_DOUBT = 10
+"""Standard deviations of the squared gap between two means, past which it is not put down to noise."""
 _STRIDE = 8
 """Euler steps to one step of the carried Gaussian, whose rule has the higher order."""
 
@@ -25,6 +29,8 @@ class ControlVariate:
             scenario.request.start_time,
             plan.step * (_STRIDE if plan.stepper.order == 1 else 1),
         )
+        system = scenario.system
+        self._linear_drift = system.mean_field is None and degree(system.drift, system.states) <= 1
         steps = (scenario.request.times[-1] - self._time) / (self._step or 1) + len(plan.forcing.breaks)
         self._affordable = steps <= _MOST_STEPS and scenario.start.has_moments and not scenario.system.rules.alters
 
@@ -34,7 +40,7 @@ class ControlVariate:
         """A whitened mixture, corrected, and the error of log density that the noise leaves in it."""
         size, split = len(frame.mean), len(directions)
         if split == size:
-            return mixture, 0.0
+            return self._with_known_mean(mixture, frame, time, paths), 0.0
         basis = np.linalg.svd(directions)[2] if split else np.eye(size)
         freedom = (size - split) * (split + (size - split + 3) / 2)
         noise = 0.8 * np.sqrt(freedom / paths)
@@ -51,6 +57,17 @@ class ControlVariate:
         matrix[split:] = np.hstack([own_b + trust * (b - own_b) - stretch @ own_b, stretch])
         shift = np.r_[np.zeros(split), own_a + trust * (a - own_a) - stretch @ own_a]
         return mixture.mapped(basis.T @ matrix @ basis, basis.T @ shift), noise * np.sqrt(1 - trust)
+
+    def _with_known_mean(self, mixture: Mixture, frame: Frame, time: float, paths: float) -> Mixture:
+        """A linear drift gives the exact mean under any noise. The masses are tilted to it, which keeps the edges."""
+        if not self._linear_drift or not self._affordable:
+            return mixture
+        offsets = mixture.means - self._carried(time, np.empty((0, 0))).in_frame(frame).means
+        gap, size = mixture.weights @ offsets, len(frame.mean)
+        if not paths * gap @ gap < size + _DOUBT * np.sqrt(2 * size):
+            return mixture
+        tilted = Mixture(calibrated(mixture.weights, offsets.T), mixture.means, mixture.covariances)
+        return tilted.select(tilted.weights > 0)
 
     def _carried(self, time: float, curved: Array) -> Mixture:
         if self._affordable:
