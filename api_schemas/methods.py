@@ -6,11 +6,19 @@ from pydantic import BeforeValidator, Field
 
 from api_schemas.base import Count, Input, Positive, by_type, invalid, plain, suggest, tag
 
+USUAL_TOLERANCE = 0.05
+
 
 class MixtureMethod(Input):
-    """A Gaussian mixture built from the equation's own transition kernel. It has nothing to tune."""
+    """A Gaussian mixture built from the equation's own transition kernel, or what does better than that."""
 
     type: Literal["mixture"]
+    tolerance: Positive | None = Field(
+        None,
+        description=f"The `density_error` that is good enough; {USUAL_TOLERANCE} by default. Above it, costlier means "
+        "are tried. If it is given and still missed, the result warns.",
+    )
+    max_components: Count | None = Field(None, le=1_000_000, description="The most Gaussians in `as_initial()`.")
 
 
 class SamplesMethod(Input):

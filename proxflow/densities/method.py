@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
+from proxflow.laws.function import DensityFunction
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
 from proxflow.models.system import System
@@ -34,6 +35,10 @@ class Density:
     """Whether it was fitted within the ends of the initial law, in the states that never move."""
     cuts: Array | None = None
     """Those of the mixture's `Region`."""
+    function: DensityFunction | None = None
+    """The density, where it is something better than the mixture."""
+    chained: Mixture | None = None
+    """The mixture, merged down to `max_components`."""
 
 
 @dataclass(frozen=True)

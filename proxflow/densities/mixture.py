@@ -1,6 +1,7 @@
-"""The `mixture` method: at each output time, the density from the first source that can give one."""
+"""The `mixture` method: at each output time, the density of the first source that has one, or of a rival."""
 
 from api_schemas.result import Notice
+from proxflow.densities.contest import Contest
 from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Account, Density, Simulation
 from proxflow.densities.sources.along_paths import AlongPaths, with_volume
@@ -59,6 +60,7 @@ class _Follower:
         self._simulation = simulation
         self._exact = ExactMoments(simulation) if simulation.scenario.system.is_linear else None
         self._sources = [source(simulation, self._exact) for source in sources]
+        self._contest = Contest(simulation)
 
     def move(self, stop: int) -> None:
         with self._simulation.run.clock("paths"):
@@ -70,7 +72,11 @@ class _Follower:
         moments = self._exact.advance() if self._exact and self._simulation.paths.index else None
         answers = (source.density(output) for source in self._sources)
         answer = next(answer for answer in answers if not isinstance(answer, Declined))
-        density = Density(warnings=[self._warning(answer)]) if isinstance(answer, NoDensity) else answer
+        density = (
+            Density(warnings=[self._warning(answer)])
+            if isinstance(answer, NoDensity)
+            else self._contest.best(answer, output)
+        )
         density.moments = moments if self._simulation.scenario.start.has_moments else None
         return density
 

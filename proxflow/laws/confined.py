@@ -30,6 +30,11 @@ class Confined:
         return images_of(self.mixture, self.region)[0]
 
     @property
+    def work(self) -> int:
+        """Of the log density at one point."""
+        return self.images.means.size
+
+    @property
     def shares(self) -> Array:
         """How much of each Gaussian and its images lies inside, before it is scaled."""
         images = self.images

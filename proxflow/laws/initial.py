@@ -9,6 +9,7 @@ import numpy as np
 from api_schemas.initial import GaussianLaw, GaussianMixtureLaw, IndependentLaw, InitialLaw, ParticleLaw
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
+from proxflow.laws.charts import Warp, inside_only
 from proxflow.laws.confined import Confined
 from proxflow.laws.covariances import checked
 from proxflow.laws.gaussians import Mixture, cloud_moments, is_regular, square_root
@@ -80,7 +81,37 @@ class ParticleStart:
         return np.tile(self.points.T, copies), np.tile(self.weights / copies, copies)
 
 
-Start = GaussianStart | ParticleStart | IndependentStart
+@dataclass(eq=False)
+class WarpedStart:
+    """Another start, in the coordinates of a warp. Its moments are only those of some draws."""
+
+    plain: "Start"
+    warp: Warp
+    has_moments = False
+
+    @property
+    def has_density(self) -> bool:
+        return self.plain.has_density
+
+    def log_density(self, points: Array, region: Region | None = None) -> Array:
+        outward = self.warp.outward(points.T)
+        return self.plain.log_density(outward.T) - self.warp.pull(outward)[1]
+
+    def moments(self) -> tuple[Array, Array]:
+        points = self.sample(1024, np.random.default_rng(0))
+        return cloud_moments(points, np.full(1024, 1 / 1024))
+
+    def components(self, most: int) -> None:
+        """No Gaussians make it up exactly."""
+
+    def sample(self, count: int, generator: np.random.Generator) -> Array:
+        return inside_only(self.warp.inward(self.plain.sample(count, generator)))
+
+    def ensemble(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        return self.sample(count, generator), np.full(count, 1 / count)
+
+
+Start = GaussianStart | ParticleStart | IndependentStart | WarpedStart
 
 
 def outline(start: Start) -> Mixture:

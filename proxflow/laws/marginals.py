@@ -45,18 +45,21 @@ def smooth_quantiles(knots: Array, ensemble: float) -> Mixture:
     return Mixture(masses, (knots[inner][:-1] + widths / 2)[:, None], variances[:, None, None])
 
 
-def marginal_of(law: Mixture) -> Marginal:
-    """Tabulates a mixture in one dimension."""
+def marginal_of(law: Mixture, ends: tuple[float, float] = (-np.inf, np.inf)) -> Marginal:
+    """Tabulates a mixture in one dimension, given that it lies between two ends."""
     from scipy.special import ndtr
 
     means, spreads = law.means[:, 0], np.sqrt(law.covariances[:, 0, 0])
+    under, within = ndtr((np.array(ends)[:, None] - means) / spreads) @ law.weights
+    within -= under
 
     def tabulate(grid: Array) -> Marginal:
         scores = (grid[:, None] - means) / spreads
         pdf = np.exp(-(scores**2) / 2) @ (law.weights / spreads) / np.sqrt(2 * np.pi)
-        return Marginal(grid, pdf, np.clip(np.maximum.accumulate(ndtr(scores) @ law.weights), 0, 1))
+        cdf = np.maximum.accumulate(ndtr(scores) @ law.weights - under)
+        return Marginal(grid, pdf / within, np.clip(cdf / within, 0, 1))
 
-    landmarks = np.sort((means + spreads * np.array([[-5], [-2], [0], [2], [5]])).ravel())
+    landmarks = np.sort((means + spreads * np.array([[-5], [-2], [0], [2], [5]])).ravel()).clip(*ends)
     table = tabulate(
         np.unique(np.interp(np.linspace(0, 1, _GRID_POINTS), np.linspace(0, 1, len(landmarks)), landmarks))
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from api_schemas.methods import MixtureMethod
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.models.discontinuities import any_change
@@ -98,4 +99,15 @@ def inaccurate_density(error: float | None, time: float) -> Notice | None:
         code="inaccurate_density",
         message=f"At t = {time:.6g} the log density is off by about {error:.2f}. Use a larger `ensemble`, fewer "
         "states, or a smaller `step` if you gave one. The points and moments do not depend on the density.",
+    )
+
+
+def tolerance_missed(scenario: Scenario, error: float | None, time: float) -> Notice | None:
+    method = scenario.request.method
+    if not isinstance(method, MixtureMethod) or method.tolerance is None or error is None or error <= method.tolerance:
+        return None
+    return Notice(
+        code="tolerance_missed",
+        message=f"At t = {time:.6g} the log density is off by about {error:.2g}, and `tolerance` is "
+        f"{method.tolerance:g}. No means at hand did better. `density_error` has the figure for each time.",
     )

@@ -62,6 +62,7 @@ class Report:
         else:
             self._warn(checks.heavy_tails(summary.variance_error, self._statistics.effective_size, self._paths.time))
         self._warn(checks.inaccurate_density(density.error, self._paths.time))
+        self._warn(checks.tolerance_missed(self._scenario, density.error, self._paths.time))
         self._summaries.append(summary)
         self._densities.append(density)
         if density.log_density is not None and self._paths.system.rules.stops:
@@ -88,6 +89,8 @@ class Report:
             diagnostics=diagnostics,
             warnings=list(self._warnings.values()),
             mixtures=[one.mixture for one in densities],
+            functions=[one.function for one in densities] if any(one.function for one in densities) else None,
+            chained=[one.chained for one in densities] if any(one.chained for one in densities) else None,
             marginal_knots=self._stack("knots"),
             quantile_levels=np.array(request.quantiles) if asked else None,
             quantiles=self._stack("quantiles") if asked else None,
@@ -118,7 +121,7 @@ class Report:
     def _settings(self, account: Account) -> Settings:
         scenario = self._scenario
         return Settings(
-            method=scenario.request.method.model_dump() | account.settings,
+            method=scenario.request.method.model_dump(exclude_none=True) | account.settings,
             integrator=self._plan.stepper.integrator.name,
             step=self._plan.step,
             seed=scenario.seed,

@@ -16,6 +16,7 @@ from proxflow.common.fields import Fields
 from proxflow.errors import RequestError, UnavailableError
 from proxflow.laws.calibration import calibrated
 from proxflow.laws.confined import Confined
+from proxflow.laws.function import DensityFunction, Shaped
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
 from proxflow.laws.independent import IndependentStart
@@ -73,7 +74,7 @@ class Solution(Fields):
     diagnostics: dict[str, Any]
     warnings: list[Notice]
     mixtures: list[Mixture | None]
-    """The density as a function at each time, where one was fitted."""
+    """The density as a Gaussian mixture at each time, where there is one."""
     marginal_knots: Array
     """T×d×K quantiles of the whole ensemble, from which marginals come where there is no mixture."""
     quantile_levels: Array | None = None
@@ -87,6 +88,10 @@ class Solution(Fields):
     """The walls at each time. The density is then the mixture with its images in them, times `survival`."""
     first_law: dict[str, Any] | None = None
     """An `independent` initial law, where the first output is at the start and no mixture stands for it."""
+    functions: list[DensityFunction | None] | None = None
+    """The density at each time, where it is something better than the mixture."""
+    chained: list[Mixture | None] | None = None
+    """What `as_initial` gives at each time, where the mixture had more than `max_components`."""
 
     def __repr__(self) -> str:
         times, particles, _ = self.points.shape
@@ -115,12 +120,19 @@ class Solution(Fields):
         index = self.time_index(time)
         if start := self._independent(index):
             return start.log_density(self._read_points(points), self.region_at(index))
-        if (mixture := self.mixtures[index]) is None:
+        if (law := self.density_at(index)) is None:
             raise UnavailableError(
-                "No density function was fitted at this time. That takes the `mixture` method, "
-                "an equation with noise, and a law that has a density."
+                "No density function was fitted at this time. That takes the `mixture` method and a law that has a "
+                "density. With no noise, the flow must also be one that can be run backward."
             )
-        return Confined(mixture, self.region_at(index), self._moving(index)).log_density(self._read_points(points))
+        return law.log_density(self._read_points(points))
+
+    def density_at(self, index: int) -> DensityFunction | Confined | None:
+        """The best that is stored for the output time with this index."""
+        if self.functions and self.functions[index]:
+            return self.functions[index]
+        mixture = self.mixtures[index]
+        return None if mixture is None else Confined(mixture, self.region_at(index), self._moving(index))
 
     def marginal(self, state: str, time: float | None = None) -> Marginal:
         """The density and distribution function of one state, on a grid. Stopped paths are left out."""
@@ -130,6 +142,8 @@ class Solution(Fields):
         mixture, knots, region = self.mixtures[index], self.marginal_knots[index, column], self.region_at(index)
         if (start := self._independent(index)) and not len(region.walled):
             return start.marginal(column)
+        if isinstance(law := self.density_at(index), Shaped):
+            return law.marginal(column)
         # Beyond a curved level the images are negative, so they cannot be summed over the other states.
         if mixture is not None and region.cuts is None:
             return Confined(mixture, region, self._moving(index)).marginal(column)
@@ -143,7 +157,7 @@ class Solution(Fields):
     def as_initial(self, time: float | None = None) -> dict[str, Any]:
         """The law at an output time, as the `initial` of a request that starts then."""
         index = self.time_index(time)
-        mixture, region = self.mixtures[index], self.region_at(index)
+        mixture, region = (self.chained[index] if self.chained else None) or self.mixtures[index], self.region_at(index)
         fired = [name for name, event in self.events.items() if event.due[index]]
         marks: dict[str, Any] = {"fired": fired} if fired else {}
         if self._moving(index) < 1 and self.stopped is not None:

@@ -1,10 +1,15 @@
 """What a scenario will cost, as far as that can be seen before it runs."""
 
 import math
+from dataclasses import fields, is_dataclass
+from typing import Any
 
 import numpy as np
 
+from proxflow.common.arrays import Array
 from proxflow.kernels.jit import LANES
+from proxflow.laws.function import DensityFunction
+from proxflow.laws.gaussians import Mixture
 from proxflow.laws.marginals import KNOT_LEVELS
 from proxflow.requests.scenario import Scenario, check_limit
 
@@ -14,6 +19,8 @@ _MEGABYTE = 2**20
 _MOST_COMPONENTS, _MOST_MIXTURE_BYTES = 4096, 64 * _MEGABYTE
 _NOTES, _HEADERS = 32, 16_000
 """Allowances for the diagnostics of each time, in numbers, and for the file around the arrays, in bytes."""
+_OUTLINE = 1500
+"""The bytes that describe a stored function."""
 _EVENT_HEADERS = 500
 """The same for the file around each event's arrays, in numbers."""
 _EVENT_ROWS = 8
@@ -54,6 +61,19 @@ def most_components(scenario: Scenario) -> int:
     size = scenario.system.dimension + 1
     each = 8 * size * (size + scenario.system.rules.alters) * len(scenario.request.times)
     return int(np.clip(room // each, 1, _MOST_COMPONENTS))
+
+
+def has_room(scenario: Scenario, mixture: Mixture, function: DensityFunction) -> bool:
+    """Whether both fit into one output time's share of the result."""
+    room = (scenario.limits.max_result_bytes - result_bytes(scenario)) / len(scenario.request.times)
+    return sum(array.nbytes for array in _arrays(mixture, function).values()) + _OUTLINE <= room
+
+
+def _arrays(*parts: Any) -> dict[int, Array]:
+    found = {id(part): part for part in parts if isinstance(part, np.ndarray)}
+    for part in filter(is_dataclass, parts):
+        found |= _arrays(*(getattr(part, field.name) for field in fields(part)))
+    return found
 
 
 def most_steps(scenario: Scenario) -> int:

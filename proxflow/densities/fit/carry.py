@@ -4,6 +4,8 @@ Each step moves sigma points by the midpoint rule and reads m and F P Fᵀ from 
 The noise of a step is added half before it and half after.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from proxflow.common.arrays import Array
@@ -12,16 +14,17 @@ from proxflow.expressions.assembler import Program
 from proxflow.expressions.graph import UNIFORM
 from proxflow.kernels import sigma_points
 from proxflow.laws.gaussians import Mixture
-from proxflow.paths.ensemble import Ensemble
+from proxflow.models.system import System
 from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators.base import moved
 
 
 class Carrier:
-    def __init__(self, paths: Ensemble, forcing: Forcing) -> None:
-        self._paths, self._forcing = paths, forcing
-        system, graph = mirrored(paths.system), paths.system.graph
+    def __init__(self, system: System, values_at: Callable[[float], Array], forcing: Forcing) -> None:
+        """`values_at` gives the system's uniform symbols at a time."""
+        self._values_at, self._forcing = values_at, forcing
+        system, graph = mirrored(system), system.graph
         x, h = system.states, graph.symbol(UNIFORM)
         ends = moved(x, system.at(system.drift, moved(x, system.drift, h / 2), graph.time + h / 2), h)
         noisy = [{k: g for k, g in enumerate(row) if not g.is_number(0)} for row in system.diffusion]
@@ -49,7 +52,7 @@ class Carrier:
         points = np.empty((size, 2 * size + 1, count))
         sigma_points.spread(means, covariances, points)
         for time, h in zip(*grid.step_at(np.arange(grid.steps)), strict=True):
-            middle = self._paths.values_at(time + h / 2)
+            middle = self._values_at(time + h / 2)
             added = self._variance(points, middle) * (h / 2)
             covariances[self._entries] += added
             sigma_points.spread(means, covariances, points)

@@ -23,7 +23,6 @@ from proxflow.laws.gaussians import Frame, Mixture
 from proxflow.laws.initial import ParticleStart
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planning.plan import Plan
-from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
 
 _MOST_CARRIED = 2**24
@@ -39,13 +38,12 @@ _SHORT_SPAN = 4
 
 
 class Fitter:
-    def __init__(self, scenario: Scenario, plan: Plan, paths: Ensemble, run: Run) -> None:
+    def __init__(self, scenario: Scenario, plan: Plan, paths: Ensemble, run: Run, most: int) -> None:
+        """`most` is the number of Gaussians that the result has room for."""
         self._scenario, self._paths, self._run = scenario, paths, run
-        self._carrier = Carrier(paths, plan.forcing)
+        self._carrier = Carrier(paths.system, paths.values_at, plan.forcing)
         self._control = ControlVariate(scenario, plan, self._carrier)
-        self._most = max(
-            _FEWEST_COMPONENTS, min(most_components(scenario), _MOST_CARRIED // scenario.system.dimension**3)
-        )
+        self._most = max(_FEWEST_COMPONENTS, min(most, _MOST_CARRIED // scenario.system.dimension**3))
         self._start = None if scenario.system.rules.alters else scenario.start.components(sys.maxsize)
         self._carriable = self._start if self._start and len(self._start) <= self._most else None
 

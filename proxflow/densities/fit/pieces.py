@@ -1,5 +1,7 @@
 """Cuts a known Gaussian mixture into narrower Gaussians, with none of the noise that cells have."""
 
+from functools import cache
+
 import numpy as np
 
 from proxflow.common.arrays import Array
@@ -8,6 +10,7 @@ from proxflow.laws.gaussians import Mixture, blend, square_root
 _REACH = 4.3
 _SPACING = 1.35
 """Of neighbouring pieces, in their own standard deviations. Their sum then ripples by 4e-5."""
+_COUNTS = np.unique(np.geomspace(1, 401, 48).astype(np.int64) | 1)
 
 
 def cut_into_pieces(law: Mixture, directions: Array, count: int) -> Mixture:
@@ -21,6 +24,33 @@ def cut_into_pieces(law: Mixture, directions: Array, count: int) -> Mixture:
     return blend(law.weights, parts)
 
 
+def cut_along(law: Mixture, direction: Array, width: float) -> Mixture:
+    """Each Gaussian in as many pieces as it takes for a linear function to spread by no more than `width` on them."""
+    axes = law.covariances @ direction
+    spreads = np.sqrt(axes @ direction)
+    counts = _COUNTS[np.searchsorted(_narrowings(), spreads / width).clip(max=len(_COUNTS) - 1)]
+    parts = []
+    for count in np.unique(counts).tolist():
+        chosen, (masses, places, variance) = counts == count, unit_pieces(count)
+        steps = axes[chosen] / spreads[chosen, None]
+        means = law.means[chosen, None] + places[:, None] * steps[:, None]
+        covariances = law.covariances[chosen] - (1 - variance) * steps[:, :, None] * steps[:, None]
+        parts.append(
+            Mixture(
+                np.outer(law.weights[chosen], masses).ravel(),
+                means.reshape(-1, len(direction)),
+                np.repeat(covariances, count, axis=0),
+            )
+        )
+    whole = blend(np.ones(len(parts)), parts)
+    return whole.select(whole.weights > 1e-6 / len(whole))
+
+
+@cache
+def _narrowings() -> Array:
+    return np.array([unit_pieces(count)[2] ** -0.5 for count in _COUNTS.tolist()])
+
+
 def _cut(mean: Array, root: Array, directions: Array, count: int) -> Mixture:
     _, widths, axes = np.linalg.svd(directions @ root, full_matrices=False)
     widths = widths[widths > 1e-6 * widths[0]]
@@ -29,7 +59,7 @@ def _cut(mean: Array, root: Array, directions: Array, count: int) -> Mixture:
     counts = _share_out(widths, count)
     weights, offsets, kept = np.ones(1), np.zeros((1, len(mean))), np.eye(len(mean))
     for axis, pieces in zip(axes, counts, strict=False):
-        masses, places, variance = _unit_pieces(int(pieces))
+        masses, places, variance = unit_pieces(int(pieces))
         weights = np.outer(weights, masses).ravel()
         offsets = (offsets[:, None] + places[:, None] * axis).reshape(len(weights), -1)
         kept -= (1 - variance) * np.outer(axis, axis)
@@ -47,7 +77,7 @@ def _share_out(widths: Array, count: int) -> Array:
         counts[axis] += 2
 
 
-def _unit_pieces(count: int) -> tuple[Array, Array, float]:
+def unit_pieces(count: int) -> tuple[Array, Array, float]:
     """Masses, means and the common variance of pieces that add up to N(0, 1)."""
     if count <= 7:
         places, masses = np.polynomial.hermite_e.hermegauss(count)

@@ -1,5 +1,6 @@
 """Keeps the ensemble as it was 1, 2, 4 … steps before each output time. A very long run skips some of those."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,21 +46,22 @@ def lagged_indices(stop: int) -> list[int]:
 
 
 class Snapshots:
-    def __init__(self, paths: Ensemble, stops: list[int]) -> None:
-        self._paths = paths
+    def __init__(self, paths: Ensemble, stops: list[int], views: Sequence[Callable[[], Ensemble]]) -> None:
+        """Each of the `views` shows the paths in coordinates of its own."""
+        self._paths, self._views = paths, views
         self._last_use = {index: stop for stop in stops for index in lagged_indices(stop)}
         self._due = sorted(self._last_use, reverse=True)
-        self._kept: dict[int, Snapshot] = {}
+        self._kept: dict[int, list[Snapshot]] = {}
 
     def advance(self, stop: int) -> None:
         """Takes the paths through the snapshots that are due before `stop`."""
         self._kept = {index: one for index, one in self._kept.items() if self._last_use[index] >= stop}
         while self._due and self._due[-1] < stop:
             self._paths.advance(self._due.pop())
-            self._kept[self._paths.index] = Snapshot.of(self._paths)
+            self._kept[self._paths.index] = [Snapshot.of(view()) for view in self._views]
 
-    def behind(self) -> list[Snapshot]:
+    def behind(self, view: int) -> list[Snapshot]:
         """Those behind the paths, nearest first."""
         if not self._paths.index:
-            return [Snapshot.of(self._paths)]
-        return [self._kept[index] for index in lagged_indices(self._paths.index)]
+            return [Snapshot.of(self._views[view]())]
+        return [self._kept[index][view] for index in lagged_indices(self._paths.index)]

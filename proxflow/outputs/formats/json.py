@@ -7,12 +7,13 @@ import orjson
 
 from proxflow.outputs.solution import Solution
 
+_STORED_ONLY = ("mixtures", "functions", "chained", "marginal_knots", "regions", "first_law")
+
 
 def public_fields(result: Solution) -> dict[str, Any]:
     """The fields of the contract, nested as in JSON, with arrays left as arrays."""
-    fields = {name: value for name, value in vars(result).items() if value is not None}
-    del fields["mixtures"], fields["marginal_knots"], fields["expectations"], fields["events"]
-    fields = {name: value for name, value in fields.items() if name not in ("regions", "first_law")}
+    hidden = (*_STORED_ONLY, "expectations", "events")
+    fields = {name: value for name, value in vars(result).items() if value is not None and name not in hidden}
     if result.events:
         fields["events"] = {
             name: {part: value for part, value in vars(event).items() if part not in ("due", "stops")}

@@ -17,6 +17,7 @@ from proxflow.errors import ProxflowError
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
 from proxflow.laws.region import Region
+from proxflow.outputs.formats.functions import pack, unpack
 from proxflow.outputs.formats.json import dump, public_fields
 from proxflow.outputs.solution import Curve, Estimate, EventRecord, Solution
 
@@ -27,6 +28,8 @@ _ARRAYS = (
     *("times", "points", "weights", "log_density", "density_error", "mean", "mean_stderr", "covariance"),
     *("marginal_knots", "quantile_levels", "quantiles", "quantile_stderr", "survival", "stopped"),
 )
+_PACKED = ("functions", "chained")
+"""A reader that does not know these takes the mixture, whose error is `diagnostics.mixture_error`."""
 _EVENT_PARTS = ("probability", "probability_stderr", "count", "count_stderr", "first_time")
 _REGION_PARTS = ("bounds", "sides", "partners")
 _MIXTURE_PARTS = ("weights", "means", "covariances")
@@ -36,6 +39,9 @@ def write_npz(result: Solution) -> bytes:
     fields = public_fields(result)
     metadata = {name: fields[name] for name in _METADATA} | {"expectations": list(result.expectations)}
     metadata |= {"first_law": result.first_law} if result.first_law else {}
+    for name in _PACKED:
+        if parts := getattr(result, name):
+            metadata[name], fields[f"{name}.numbers"] = pack(parts, result.mixtures)
     for name, event in result.events.items():
         metadata.setdefault("events", []).append(name)
         fields["events"][name] |= {"due": event.due, "stops": event.stops}
@@ -67,6 +73,10 @@ def read_npz(data: bytes) -> Solution:
                 "unknown_format",
             )
         metadata = orjson.loads(file["metadata"].tobytes())
+        mixtures = _split_mixtures(file)
+        packed: dict[str, Any] = {
+            name: unpack(metadata[name], file[f"{name}.numbers"], mixtures) for name in _PACKED if name in metadata
+        }
         return Solution(
             states=metadata["states"],
             history=History(*(file[f"history.{part}"] for part in ("times", "mean", "covariance"))),
@@ -74,7 +84,7 @@ def read_npz(data: bytes) -> Solution:
             timings=Timings(**metadata["timings"]),
             diagnostics=metadata["diagnostics"],
             warnings=[Notice(**warning) for warning in metadata["warnings"]],
-            mixtures=_split_mixtures(file),
+            mixtures=mixtures,
             expectations={
                 name: Estimate(file[f"expectations.{name}.value"], file[f"expectations.{name}.stderr"])
                 for name in metadata["expectations"]
@@ -82,6 +92,7 @@ def read_npz(data: bytes) -> Solution:
             events={name: _read_event(file, f"events.{name}.") for name in metadata.get("events", ())},
             first_law=metadata.get("first_law"),
             regions=_read_regions(file),
+            **packed,
             **{name: file[name] for name in _ARRAYS if name in file.files},
         )
 

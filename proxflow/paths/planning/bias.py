@@ -20,6 +20,8 @@ TOLERANCE = 0.01
 """Of the bias of a statistic, in units of its spread."""
 _SKEW = 0.3
 """A few steps can get two moments right and the shape wrong. A skew costs the density this share of as much."""
+_DECADES = 0.7
+"""The spread of a logarithm from which it is watched too."""
 _PATHS_TO_WHITEN = 8
 """For each state. With fewer, a sample has thin directions that the law has not."""
 _MOST_LEVELS, _WINDOW, _PATHS_IN_WINDOW = 9, 0.03, 8
@@ -92,6 +94,7 @@ class Watch:
         self._counted = [not system.rules.recrosses(event, system.states) for event in self._events]
         edges = () if only_moments else scenario.edges
         self._traps = [edge.plane for edge in edges if edge.kind is Kind.REACHED and edge.inflow.is_number(0)]
+        self._approached = [edge.plane for edge in edges if edge.kind is Kind.APPROACHED]
 
     def compare(self, other: Array, fine: Ensemble, peak: Array) -> tuple[list[float], str]:
         """The fields of a `Bias` at one time, from the rows of the `other` run. `peak` is each state's largest size."""
@@ -134,6 +137,10 @@ class Watch:
         for plane in self._traps:
             one, two = (1.0 * plane.contains(x)[None] for x in (other, fine.points))
             yield _Gaps.of("the mass on an edge", _in_spreads(one, two, 0))
+        for plane in self._approached:  # The spread of a law that spans decades says nothing of most of its paths.
+            one, two = (np.log(plane.distances(x))[None] for x in (other, fine.points))
+            if np.isfinite(two).any() and two[np.isfinite(two)].std() > _DECADES:
+                yield _Gaps.of("the logarithm of the distance from an edge", _in_spreads(one, two, 0))
         if self._labels:
             values, signs = fine.values(), np.random.default_rng(0).choice([-1, 1], other.shape)
             nudges = np.pad(signs * scales[:, None], [(0, len(observed) - len(other)), (0, 0)])

@@ -8,7 +8,6 @@ from fastapi.responses import StreamingResponse
 from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotKind, ResultFormat
 from api_schemas.result import ResultBody
 from proxflow.errors import LimitError, RequestError
-from proxflow.laws.confined import Confined
 from proxflow.outputs.formats.json import dump
 from proxflow.requests.reading import read_as
 from proxflow.result import CsvTable, Result
@@ -68,8 +67,8 @@ async def get_density(id: JobId, request: Request, backend: BackendParameter, ow
 
     def evaluate(result: Result) -> bytes:
         index = result.time_index(query.time)
-        mixture, limit = result.mixtures[index], backend.settings.max_density_work
-        work = 0 if mixture is None else Confined(mixture, result.region_at(index)).images.means.size
+        law, limit = result.density_at(index), backend.settings.max_density_work
+        work = law.work if law else 0
         if len(query.points) * work > limit:
             most = int(limit // work)
             detail = f"Has {len(query.points):,} points, and the limit for this job is {most:,} at a time."

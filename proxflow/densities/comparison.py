@@ -1,0 +1,53 @@
+"""Sets two densities side by side, on draws from the law."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from api_schemas.methods import USUAL_TOLERANCE, MixtureMethod
+from proxflow.common.arrays import Array, golden_sequence
+from proxflow.densities.fit.sums import Cloud, Components
+from proxflow.laws.gaussians import Frame, Mixture
+from proxflow.paths.ensemble import Ensemble
+from proxflow.requests.scenario import Scenario
+
+_LARGEST_GAP = 10
+"""Of log densities at one point, so that one stray path cannot make up the mean."""
+
+
+class Comparison(NamedTuple):
+    gap: float
+    """The mean distance between the log densities."""
+    lead: float
+    """The first one's, in log likelihood."""
+    doubt: float
+    """The standard error of that."""
+
+    @classmethod
+    def of(cls, one: Array, other: Array) -> "Comparison":
+        gaps = np.clip(np.nan_to_num(one - other, nan=-_LARGEST_GAP), -_LARGEST_GAP, _LARGEST_GAP)
+        return cls(float(np.abs(gaps).mean()), float(gaps.mean()), float(gaps.std() / np.sqrt(len(gaps))))
+
+
+def draws(paths: Ensemble, count: int) -> Array:
+    """n×d points of the ensemble, by their weights."""
+    chosen = np.searchsorted(np.cumsum(paths.weights), golden_sequence(min(count, len(paths.weights)), 0.5))
+    return paths.points[:, np.minimum(chosen, len(paths.weights) - 1)].T
+
+
+def quick_logs(mixture: Mixture, points: Array) -> Array:
+    """A fitted mixture's log density at n×d points near it, by the kernel, in single precision."""
+    frame = Frame.of(*mixture.moments())
+    if frame.rank < points.shape[1]:
+        return mixture.log_density(points)
+    logs = Components(mixture.in_frame(frame)).log_density(Cloud(frame.inward(points.T), np.ones(len(points))))
+    return logs + np.linalg.slogdet(frame.whiten)[1]
+
+
+def options_of(scenario: Scenario) -> MixtureMethod:
+    assert isinstance(scenario.request.method, MixtureMethod)
+    return scenario.request.method
+
+
+def tolerance_of(scenario: Scenario) -> float:
+    return options_of(scenario).tolerance or USUAL_TOLERANCE

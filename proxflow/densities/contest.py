@@ -1,0 +1,86 @@
+"""Lets the rivals compete with a mixture that has missed the tolerance. One wins only on evidence."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from proxflow.densities.comparison import Comparison, draws, options_of, quick_logs, tolerance_of
+from proxflow.densities.method import Density, Simulation
+from proxflow.densities.rivals.base import Entry, Rival
+from proxflow.densities.rivals.projected import Projected
+from proxflow.laws.confined import Confined
+from proxflow.laws.function import Shaped
+from proxflow.laws.merging import merged
+from proxflow.requests.budget import has_room
+
+RIVALS: tuple[type[Rival], ...] = (Projected,)
+"""The cheapest come first."""
+_PROBES = 2048
+_SURE = 3
+"""In standard errors."""
+
+
+class Contest:
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation, self._tolerance = simulation, tolerance_of(simulation.scenario)
+
+    def best(self, density: Density, output: int) -> Density:
+        if density.mixture and self._simulation.paths.index and self._simulation.scenario.system.noises:
+            for rival in self._rivals if self._misses(density) else ():
+                if self._misses(density) and (entry := rival.entry(output, density)):
+                    density = self._judge(density, entry)
+        return self._with_fewer_components(density)
+
+    @cached_property
+    def _rivals(self) -> list[Rival]:
+        return [rival(self._simulation) for rival in RIVALS]
+
+    def _misses(self, density: Density) -> bool:
+        return density.error is not None and density.error > self._tolerance
+
+    def _judge(self, holder: Density, entry: Entry) -> Density:
+        assert holder.mixture and holder.error is not None
+        probes = draws(self._simulation.paths, _PROBES)
+        logs, mixed = entry.log_density(probes), quick_logs(holder.mixture, probes)
+        between = Comparison.of(
+            logs, holder.function.log_density(probes, quick_logs) if isinstance(holder.function, Shaped) else mixed
+        )
+        if not entry.error < np.inf or _is_refuted(between, holder.error):
+            return holder
+        # Two errors that know nothing of each other add up to the gap as the sides of a right angle do.
+        implied = _other_side(between.gap, entry.error)
+        leads = between.lead > _SURE * between.doubt and entry.error < holder.error
+        if not (entry.error < implied or leads) or not has_room(
+            self._simulation.scenario, holder.mixture, entry.function
+        ):
+            return replace(holder, error=max(holder.error, between.gap - entry.error))
+        notes = (
+            holder.notes
+            | entry.notes
+            | {"mixture_error": max(_other_side(Comparison.of(logs, mixed).gap, entry.error), entry.error)}
+        )
+        returned = entry.log_density(self._simulation.returned())
+        return replace(holder, log_density=returned, error=entry.error, function=entry.function, notes=notes)
+
+    def _with_fewer_components(self, density: Density) -> Density:
+        most, paths = options_of(self._simulation.scenario).max_components, self._simulation.paths
+        if not most or not density.mixture or len(density.mixture) <= most:
+            return density
+        density.chained, probes = merged(density.mixture, most), draws(paths, _PROBES // 2)
+        gap = Comparison.of(
+            *(Confined(one, paths.region).log_density(probes) for one in (density.chained, density.mixture))
+        ).gap
+        density.notes = density.notes | {
+            "mixture_error": float(np.hypot(gap, density.notes.get("mixture_error") or density.error or 0))
+        }
+        return density
+
+
+def _is_refuted(between: Comparison, error: float) -> bool:
+    """On draws from the law, the true density is the likeliest, but for the lead of a fit to those very draws."""
+    return between.lead < -_SURE * between.doubt - 3 * error**2
+
+
+def _other_side(gap: float, error: float) -> float:
+    return float(np.sqrt(max(gap**2 - error**2, 0)))

@@ -1,0 +1,56 @@
+"""Atoms: the states and the terms that an equation is made of, from which the features of its log density grow."""
+
+from collections.abc import Iterator
+
+from proxflow.densities.warping import Warped
+from proxflow.expressions.graph import UNIFORM, VARYING, Node, degree, substitute, switch_test, walk
+from proxflow.laws.formula import OPERATIONS
+from proxflow.models.edges import Kind
+from proxflow.models.system import System
+from proxflow.models.warped import plain_states
+from proxflow.requests.scenario import Scenario
+
+_EXTRA, _EXTRA_PER_STATE = 24, 4
+"""The most atoms besides the states. Each costs a product with every feature whenever features are added."""
+
+
+def atoms_of(scenario: Scenario, warped: Warped) -> list[Node]:
+    """The warped states come first.
+
+    The warped equation's own terms grow without bound at an edge, and would let mass flow in from there. Only a
+    law that is pushed off an edge which it cannot reach has such a term.
+    """
+    system, states = scenario.system, warped.system.states
+    atoms, plain = _plain_atoms(system), plain_states(states, warped.warp)
+    pushed = [edge.plane for edge in scenario.edges if edge.kind is Kind.APPROACHED and not edge.inflow.is_number(0)]
+    atoms += [1 / one.distance(system.states) for one in pushed if set(one.states) <= set(warped.warp.states)]
+    return list(dict.fromkeys([*states, *substitute(atoms, dict(zip(system.states, plain, strict=True)))]))
+
+
+def _plain_atoms(system: System) -> list[Node]:
+    terms = [*(system.parts.values() or system.drift), *system.amplitudes]
+    found = dict.fromkeys(atom for node in walk(terms, VARYING) for atom in _offered_by(node, system.states))
+    extra = [atom for atom in found if atom not in system.states and _is_smooth(atom)]
+    return [*system.states, *extra[: _EXTRA + _EXTRA_PER_STATE * system.dimension]]
+
+
+def _offered_by(node: Node, states: list[Node]) -> Iterator[Node]:
+    graph, varying = node.graph, [arg for arg in node.args if arg.rank == VARYING]
+    if node.op in ("symbol", "add") or (node.op == "multiply" and len(varying) < 2):
+        return
+    yield from (arg for arg in varying if _mixes_states(arg, states))
+    if node.op in ("sin", "cos"):
+        yield from (graph.apply(name, *varying) for name in ("sin", "cos"))
+    elif node.op != "multiply":
+        yield node
+    if node.op == "tanh":  # Its integral, which is what a drift leaves in a log density at rest.
+        yield graph.apply("log", graph.apply("exp", varying[0]) + graph.apply("exp", -varying[0]))
+
+
+def _mixes_states(node: Node, states: list[Node]) -> bool:
+    return degree([node], states) == 1 and sum(part.op == "symbol" for part in walk([node], VARYING)) > 1
+
+
+def _is_smooth(atom: Node) -> bool:
+    parts = walk([atom], UNIFORM)
+    return all(part.op == "symbol" or (part.op in OPERATIONS and switch_test(part) is None) for part in parts)

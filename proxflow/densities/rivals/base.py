@@ -1,0 +1,23 @@
+"""What a rival is: a way to a density that measures its own error, and need not succeed."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from proxflow.common.arrays import Array
+from proxflow.densities.method import Density, Simulation
+from proxflow.laws.function import DensityFunction
+
+
+class Entry(NamedTuple):
+    function: DensityFunction
+    error: float
+    log_density: Callable[[Array], Array]
+    """The function's, at n×d points, by whatever means are quickest here."""
+    notes: dict[str, Any]
+
+
+class Rival(Protocol):
+    def __init__(self, simulation: Simulation) -> None: ...
+
+    def entry(self, output: int, holder: Density) -> Entry | None:
+        """At the output time with this index, which the paths have reached. The `holder` has a mixture."""

@@ -1,0 +1,134 @@
+"""Sums of products of Hermite polynomials, with their gradients and the action of a second-order operator.
+
+A letter is a standardised atom z (even) or its bounded twin (odd). A product is an earlier product times one
+polynomial of one letter, so each costs a few operations however many factors it has.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.kernels.jit import FUSED, LANES, aligned_rows, kernel
+
+
+class Layout(NamedTuple):
+    firsts: Array
+    """Letter l has the rows from firsts[l] to firsts[l + 1] of a table, one for each degree from zero."""
+    products: Array
+    """For each: the earlier product, the last factor's row, and its atom. The first is the constant."""
+    crossings: Array
+    """For each product and earlier factor: their row of `couplings` or zero, the rest of the product, its row."""
+    places: Array
+    """Of the features, among the products."""
+    own: Array
+    """For each atom, its row of `couplings` with itself."""
+    bound: float
+    """Of a twin."""
+
+
+@kernel(FUSED)
+def _tabulate(layout: Layout, z: Array, start: int, values: Array, slopes: Array, bends: Array) -> None:
+    """Each polynomial in use, with its first two derivatives by z."""
+    for letter in range(len(layout.firsts) - 1):
+        first, end = layout.firsts[letter], layout.firsts[letter + 1]
+        if first == end:
+            continue
+        source, taming = z[letter // 2, start:], (letter % 2) / layout.bound**2
+        s, s1, s2 = values[first + 1], slopes[first + 1], bends[first + 1]
+        for k in range(LANES):
+            q = 1 / np.sqrt(1 + taming * source[k] * source[k])
+            values[first, k], s[k], s1[k] = 1.0, source[k] * q, q * q * q
+            s2[k] = -3 * taming * source[k] * s1[k] * q * q
+        for row in range(first + 2, end):
+            root, lower = np.sqrt(row - first), np.sqrt(row - first - 1)
+            last, before, value, slope, bend = values[row - 1], values[row - 2], values[row], slopes[row], bends[row]
+            for k in range(LANES):
+                value[k] = (s[k] * last[k] - lower * before[k]) * (1 / root)
+            for k in range(LANES):
+                slope[k] = root * last[k] * s1[k]
+            for k in range(LANES):
+                bend[k] = root * (lower * before[k] * s1[k] * s1[k] + last[k] * s2[k])
+
+
+@kernel(FUSED)
+def _multiply_out(layout: Layout, values: Array, products: Array) -> None:
+    for k in range(LANES):
+        products[0, k] = 1.0
+    for index in range(1, len(layout.products)):
+        target, earlier, factor = (
+            products[index],
+            products[layout.products[index, 0]],
+            values[layout.products[index, 1]],
+        )
+        for k in range(LANES):
+            target[k] = earlier[k] * factor[k]
+
+
+@kernel(FUSED, allocates=True)
+def evaluate(layout: Layout, coefficients: Array, z: Array, sums: Array, gradients: Array) -> None:
+    """Adds the sum to `sums`, and its derivatives by z to `gradients` unless that has no rows."""
+    rows, count = layout.firsts[-1], len(layout.products)
+    values, slopes, bends = aligned_rows(rows, z), aligned_rows(rows, z), aligned_rows(rows, z)
+    products, shares = aligned_rows(count, z), aligned_rows(count, z)
+    weights = np.zeros(count)
+    for feature in range(len(coefficients)):
+        weights[layout.places[feature]] = coefficients[feature]
+    for start in range(0, z.shape[1], LANES):
+        _tabulate(layout, z, start, values, slopes, bends)
+        if len(gradients):
+            _multiply_out(layout, values, products)
+        # Horner's rule: a product's share is its coefficient plus those of the products that are built on it.
+        for index in range(count):
+            share, weight = shares[index], weights[index]
+            for k in range(LANES):
+                share[k] = weight
+        for index in range(count - 1, 0, -1):
+            earlier, row, atom = layout.products[index, 0], layout.products[index, 1], layout.products[index, 2]
+            share, target, factor = shares[index], shares[earlier], values[row]
+            for k in range(LANES):
+                target[k] += share[k] * factor[k]
+            if len(gradients):
+                target, rest, factor = gradients[atom, start:], products[earlier], slopes[row]
+                for k in range(LANES):
+                    target[k] += share[k] * rest[k] * factor[k]
+        for k in range(LANES):
+            sums[start + k] += shares[0, k]
+
+
+@kernel(FUSED, allocates=True)
+def design(layout: Layout, z: Array, rates: Array, couplings: Array, scales: Array, out: Array) -> None:
+    """Fills a row with scales[0]·φ + scales[1]·Lφ for each feature φ.
+
+    L is the second-order operator under which the atoms have these `rates`, and L(ab) − aLb − bLa = 2·coupling.
+    """
+    rows, count = layout.firsts[-1], len(layout.products)
+    values, slopes, moved = aligned_rows(rows, z), aligned_rows(rows, z), aligned_rows(rows, z)
+    products, changes = aligned_rows(count, z), aligned_rows(count, z)
+    for start in range(0, z.shape[1], LANES):
+        _tabulate(layout, z, start, values, slopes, moved)
+        _multiply_out(layout, values, products)
+        for letter in range(len(layout.firsts) - 1):
+            rate, own = rates[letter // 2, start:], couplings[layout.own[letter // 2], start:]
+            for row in range(layout.firsts[letter] + 1, layout.firsts[letter + 1]):
+                target, slope = moved[row], slopes[row]
+                for k in range(LANES):
+                    target[k] = target[k] * own[k] + slope[k] * rate[k]
+        for index in range(1, count):
+            earlier, row = layout.products[index, 0], layout.products[index, 1]
+            target, change, rest = changes[index], changes[earlier], products[earlier]
+            factor, push = values[row], moved[row]
+            for k in range(LANES):
+                target[k] = change[k] * factor[k] + rest[k] * push[k]
+            for crossing in layout.crossings[index]:
+                if crossing[0]:
+                    both, rest = couplings[crossing[0], start:], products[crossing[1]]
+                    one, other = slopes[row], slopes[crossing[2]]
+                    for k in range(LANES):
+                        target[k] += 2 * both[k] * rest[k] * one[k] * other[k]
+        plain, operated = scales[0, start:], scales[1, start:]
+        for feature in range(len(out)):
+            target, place = out[feature, start:], layout.places[feature]
+            value, change = products[place], changes[place]
+            for k in range(LANES):
+                target[k] = plain[k] * value[k] + operated[k] * change[k]

@@ -1,0 +1,74 @@
+"""Merges the Gaussians of a mixture into fewer, and keeps its mean and covariance."""
+
+import numpy as np
+
+from proxflow.common.arrays import Array, symmetric
+from proxflow.laws.gaussians import Frame, Mixture, whitener
+
+_SWEEPS, _SWEEP_WORK = 60, 4e8
+"""The most sweeps, and their most products in all."""
+_FIRMNESS = 2.0
+"""How many draws each Gaussian stands for. With one the merged ones come out too alike, and with many too narrow."""
+
+
+def merged(law: Mixture, most: int) -> Mixture:
+    """Groups of neighbours to begin with, then expectation-maximisation with Gaussians in the place of points."""
+    if len(law) <= most:
+        return law
+    frame = Frame.of(*law.moments())
+    white, size = law.in_frame(frame), frame.rank
+    squares = white.covariances + white.means[:, :, None] * white.means[:, None]
+    moments = np.c_[np.ones(len(law)), white.means, squares.reshape(len(law), -1)]
+    groups = _groups(white, most)
+    fewer = _of_moments(np.array([law.weights[group] @ moments[group] for group in groups]), size)
+    for _ in range(int(min(_SWEEPS, _SWEEP_WORK / (most * (moments.size + 20 * len(law)))))):
+        fewer = _of_moments(_shares(fewer, moments) * law.weights @ moments, size)
+    return fewer.mapped(frame.colour, frame.mean)
+
+
+def _groups(law: Mixture, count: int) -> list[Array]:
+    """Cuts the group that loses most by being merged, across the direction in which it does."""
+    volumes = np.linalg.slogdet(law.covariances)[1]
+
+    def cut(group: Array) -> tuple[float, list[Array]]:
+        if len(group) < 2:
+            return -1.0, []
+        part = law.select(group)
+        (mean, covariance), within = part.moments(), np.einsum("k,kij->ij", part.weights, part.covariances)
+        offsets = (part.means - mean) @ whitener(within)[0].T
+        along = offsets @ np.linalg.eigh((offsets.T * part.weights) @ offsets)[1][:, -1]
+        order = np.lexsort((volumes[group], along))
+        middle = np.clip(np.count_nonzero(along < 0), 1, len(group) - 1)
+        loss = law.weights[group] @ (np.linalg.slogdet(covariance)[1] - volumes[group])
+        return max(float(loss), 0.0), np.split(group[order], [middle])
+
+    groups = [np.flatnonzero(law.weights > 0)]
+    cuts = [cut(groups[0])]
+    while len(groups) < count and cuts[worst := max(range(len(cuts)), key=lambda index: cuts[index][0])][1]:
+        halves = cuts[worst][1]
+        groups[worst : worst + 1], cuts[worst : worst + 1] = halves, map(cut, halves)
+    return groups
+
+
+def _shares(law: Mixture, moments: Array) -> Array:
+    """Of each old Gaussian that each new one takes, by the old one's mean log density under it."""
+    whiten, log_scales = whitener(law.covariances)
+    precisions, centres = np.swapaxes(whiten, 1, 2) @ whiten, np.einsum("kij,kj->ki", whiten, law.means)
+    terms = (
+        log_scales - (centres**2).sum(axis=1) / 2,
+        np.einsum("kij,ki->kj", whiten, centres),
+        -precisions.reshape(len(law), -1) / 2,
+    )
+    logs = np.log(law.weights)[:, None] + _FIRMNESS * (np.column_stack(terms) @ moments.T)
+    shares = np.exp(np.maximum(logs - logs.max(axis=0), -200))
+    return shares / shares.sum(axis=0)
+
+
+def _of_moments(sums: Array, size: int) -> Mixture:
+    sums = sums[sums[:, 0] > 1e-30]
+    means, squares = np.split(sums[:, 1:] / sums[:, :1], [size], axis=1)
+    return Mixture(
+        sums[:, 0] / sums[:, 0].sum(),
+        means,
+        symmetric(squares.reshape(-1, size, size) - means[:, :, None] * means[:, None]),
+    )

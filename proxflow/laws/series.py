@@ -1,0 +1,53 @@
+"""A log density as a sum of products of Hermite polynomials, evaluated by NumPy alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.laws.formula import Formula
+
+TWIN_BOUND = 3.0
+"""Of the twin of a standardised atom z, which is z/√(1 + z²/9). Part of the stored format."""
+_BLOCK = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    atoms: Formula
+    """Of the states and the time."""
+    time: float
+    centres: Array
+    scales: Array
+    factors: Array
+    """For each feature, its letters and their degrees. Letter 2a is atom a, standardised, and 2a + 1 is its twin."""
+    coefficients: Array
+    floor: float
+    """The log density of the mixture under which the series begins to hand over to it."""
+    reach: float
+    """The most by which the two may differ."""
+
+    @property
+    def work(self) -> int:
+        return len(self.atoms.operations) + self.factors.size // 2
+
+    def over(self, points: Array, mixed: Array) -> Array:
+        """At d×n points where the mixture has these logs. A polynomial means nothing far out, so it fades there."""
+        # Over three times the reach, no gap can undo the mixture's fall.
+        depth = np.clip((self.floor - mixed) / (3 * self.reach), 0, 1)
+        logs, near, count = mixed.copy(), np.flatnonzero(depth < 1), max(_BLOCK // len(self.factors), 1)
+        for start in range(0, len(near), count):
+            block = near[start : start + count]
+            gaps = np.clip(np.nan_to_num(self.values(points[:, block]) - mixed[block]), -self.reach, self.reach)
+            logs[block] += gaps * (1 - depth[block] ** 2 * (3 - 2 * depth[block]))
+        return logs
+
+    def values(self, points: Array) -> Array:
+        letters, degrees = self.factors.T
+        with np.errstate(all="ignore"):
+            z = (self.atoms([*points, self.time]) - self.centres) / self.scales
+            both = np.stack([z, z / np.hypot(1, z / TWIN_BOUND)], axis=1).reshape(2 * len(z), -1)
+            table = [np.ones_like(both), both]
+            for n in range(2, degrees.max() + 1):
+                table.append((both * table[-1] - np.sqrt(n - 1) * table[-2]) / np.sqrt(n))
+            return self.coefficients @ np.array(table)[degrees, letters].prod(axis=0)
