@@ -5,18 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from proxflow.common.arrays import Array
 from proxflow.densities.comparison import Comparison, draws, options_of, quick_logs, tolerance_of
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.rivals.base import Entry, Rival
 from proxflow.densities.rivals.projected import Projected
+from proxflow.densities.rivals.thin import Thin
 from proxflow.laws.confined import Confined
-from proxflow.laws.function import Shaped
+from proxflow.laws.function import DensityFunction, Shaped
 from proxflow.laws.merging import merged
 from proxflow.requests.budget import has_room
 
-RIVALS: tuple[type[Rival], ...] = (Projected,)
+RIVALS: tuple[type[Rival], ...] = (Thin, Projected)
 """The cheapest come first."""
-_PROBES = 2048
+_PROBES, _FEW = 1024, 512
 _SURE = 3
 """In standard errors."""
 
@@ -43,31 +45,30 @@ class Contest:
         assert holder.mixture and holder.error is not None
         probes = draws(self._simulation.paths, _PROBES)
         logs, mixed = entry.log_density(probes), quick_logs(holder.mixture, probes)
-        between = Comparison.of(
-            logs, holder.function.log_density(probes, quick_logs) if isinstance(holder.function, Shaped) else mixed
-        )
+        between = Comparison.of(logs, _logs_of(holder.function, probes) if holder.function else mixed)
         if not entry.error < np.inf or _is_refuted(between, holder.error):
             return holder
-        # Two errors that know nothing of each other add up to the gap as the sides of a right angle do.
-        implied = _other_side(between.gap, entry.error)
         leads = between.lead > _SURE * between.doubt and entry.error < holder.error
-        if not (entry.error < implied or leads) or not has_room(
-            self._simulation.scenario, holder.mixture, entry.function
-        ):
+        if not (leads or entry.error < _other_side(between.gap, entry.error)):
             return replace(holder, error=max(holder.error, between.gap - entry.error))
-        notes = (
-            holder.notes
-            | entry.notes
-            | {"mixture_error": max(_other_side(Comparison.of(logs, mixed).gap, entry.error), entry.error)}
+        mixture, gap = holder.mixture, Comparison.of(logs, mixed).gap
+        if (other := entry.mixture()) and (
+            own := Comparison.of(logs[:_FEW], other.log_density(probes[:_FEW])).gap
+        ) < gap:
+            mixture, gap = other, own
+        if not has_room(self._simulation.scenario, mixture, entry.function):
+            return replace(holder, error=max(holder.error, between.gap - entry.error))
+        notes = holder.notes | entry.notes | {"mixture_error": max(_other_side(gap, entry.error), entry.error)}
+        logs = entry.log_density(self._simulation.returned())
+        return replace(
+            holder, log_density=logs, error=entry.error, mixture=mixture, function=entry.function, notes=notes
         )
-        returned = entry.log_density(self._simulation.returned())
-        return replace(holder, log_density=returned, error=entry.error, function=entry.function, notes=notes)
 
     def _with_fewer_components(self, density: Density) -> Density:
         most, paths = options_of(self._simulation.scenario).max_components, self._simulation.paths
         if not most or not density.mixture or len(density.mixture) <= most:
             return density
-        density.chained, probes = merged(density.mixture, most), draws(paths, _PROBES // 2)
+        density.chained, probes = merged(density.mixture, most), draws(paths, _FEW)
         gap = Comparison.of(
             *(Confined(one, paths.region).log_density(probes) for one in (density.chained, density.mixture))
         ).gap
@@ -77,10 +78,15 @@ class Contest:
         return density
 
 
+def _logs_of(function: DensityFunction, points: Array) -> Array:
+    return function.log_density(points, quick_logs) if isinstance(function, Shaped) else function.log_density(points)
+
+
 def _is_refuted(between: Comparison, error: float) -> bool:
     """On draws from the law, the true density is the likeliest, but for the lead of a fit to those very draws."""
     return between.lead < -_SURE * between.doubt - 3 * error**2
 
 
 def _other_side(gap: float, error: float) -> float:
+    """Two errors that know nothing of each other add up to their gap as the sides of a right angle do."""
     return float(np.sqrt(max(gap**2 - error**2, 0)))

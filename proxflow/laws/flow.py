@@ -1,6 +1,6 @@
 """Takes points back along an equation's drift to the start, by NumPy alone.
 
-Each point has steps of its own, by Gragg's midpoint rule extrapolated to order 10, so it does not matter which other
+Each point has steps of its own, by Gragg's midpoint rule extrapolated to order 12, so it does not matter which other
 points come with it.
 """
 
@@ -14,10 +14,10 @@ from proxflow.laws.formula import Formula
 
 Rates = Callable[[Array], Array]
 """From rows of the states, the time and the middle of the step, to rows of f and then div f."""
-_SUBSTEPS = (2, 4, 6, 8, 10)
+_SUBSTEPS = (2, 4, 6, 8, 10, 12)
 EVALUATIONS = sum(_SUBSTEPS) - len(_SUBSTEPS) + 1
 """Of the drift, in one step."""
-_RELATIVE, _OF_VOLUME = 2e-13, 1e-8
+_RELATIVE, _OF_VOLUME = 1e-12, 1e-8
 """The error of one step: beside the size of a state, and in the logarithm of a volume."""
 
 
@@ -62,7 +62,7 @@ class Flow:
                 )
                 good = excess <= 1
                 rows[:, active[good]], times[active[good]] = (before + change)[:, good], later[good]
-                wanted = np.abs(later - now) * np.clip(0.8 * excess ** (-1 / 9), 0.1, 4)
+                wanted = np.abs(later - now) * np.clip(0.8 * excess ** (-1 / 11), 0.1, 4)
                 sizes[active] = np.where(good & (later == sign * stop), np.maximum(wanted, sizes[active]), wanted)
                 taken[active] += 1
         return np.where(times == end, rows, np.nan), taken

@@ -16,12 +16,15 @@ from proxflow.common.fields import Fields
 from proxflow.errors import RequestError, UnavailableError
 from proxflow.laws.calibration import calibrated
 from proxflow.laws.confined import Confined
-from proxflow.laws.function import DensityFunction, Shaped
+from proxflow.laws.function import DensityFunction, PulledBack, Shaped
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.marginals import Marginal, smooth_quantiles
 from proxflow.laws.region import Region
+
+_FIT_FOR_MARGINALS = 0.03
+"""The error of pieces above which a kernel estimate of one state is better than theirs."""
 
 
 @dataclass(eq=False)
@@ -144,6 +147,8 @@ class Solution(Fields):
             return start.marginal(column)
         if isinstance(law := self.density_at(index), Shaped):
             return law.marginal(column)
+        if isinstance(law, PulledBack) and mixture and self.diagnostics["mixture_error"][index] > _FIT_FOR_MARGINALS:
+            mixture = None
         # Beyond a curved level the images are negative, so they cannot be summed over the other states.
         if mixture is not None and region.cuts is None:
             return Confined(mixture, region, self._moving(index)).marginal(column)

@@ -26,27 +26,23 @@ def cut_into_pieces(law: Mixture, directions: Array, count: int) -> Mixture:
 
 def cut_along(law: Mixture, direction: Array, width: float) -> Mixture:
     """Each Gaussian in as many pieces as it takes for a linear function to spread by no more than `width` on them."""
-    axes = law.covariances @ direction
-    spreads = np.sqrt(axes @ direction)
+    spreads = np.sqrt(law.covariances @ direction @ direction)
     counts = _COUNTS[np.searchsorted(_narrowings(), spreads / width).clip(max=len(_COUNTS) - 1)]
-    parts = []
-    for count in np.unique(counts).tolist():
-        chosen, (masses, places, variance) = counts == count, unit_pieces(count)
-        steps = axes[chosen] / spreads[chosen, None]
-        means = law.means[chosen, None] + places[:, None] * steps[:, None]
-        covariances = law.covariances[chosen] - (1 - variance) * steps[:, :, None] * steps[:, None]
-        parts.append(
-            Mixture(
-                np.outer(law.weights[chosen], masses).ravel(),
-                means.reshape(-1, len(direction)),
-                np.repeat(covariances, count, axis=0),
-            )
-        )
-    whole = blend(np.ones(len(parts)), parts)
+    groups = {count: counts == count for count in np.unique(counts).tolist()}
+    parts = [cut_in(law.select(chosen), direction, count) for count, chosen in groups.items()]
+    whole = blend(np.array([law.weights[chosen].sum() for chosen in groups.values()]), parts)
     return whole.select(whole.weights > 1e-6 / len(whole))
 
 
-@cache
+def cut_in(law: Mixture, direction: Array, count: int) -> Mixture:
+    """Each Gaussian in so many pieces, on which a linear function is narrower."""
+    (masses, places, variance), steps = unit_pieces(count), law.covariances @ direction
+    steps /= np.sqrt(steps @ direction)[:, None]
+    means = (law.means[:, None] + places[:, None] * steps[:, None]).reshape(-1, len(direction))
+    covariances = law.covariances - (1 - variance) * steps[:, :, None] * steps[:, None]
+    return Mixture(np.outer(law.weights, masses).ravel(), means, np.repeat(covariances, count, axis=0))
+
+
 def _narrowings() -> Array:
     return np.array([unit_pieces(count)[2] ** -0.5 for count in _COUNTS.tolist()])
 
@@ -77,6 +73,7 @@ def _share_out(widths: Array, count: int) -> Array:
         counts[axis] += 2
 
 
+@cache
 def unit_pieces(count: int) -> tuple[Array, Array, float]:
     """Masses, means and the common variance of pieces that add up to N(0, 1)."""
     if count <= 7:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Density, Simulation
 from proxflow.laws.function import DensityFunction
+from proxflow.laws.gaussians import Mixture
 
 
 class Entry(NamedTuple):
@@ -14,6 +15,8 @@ class Entry(NamedTuple):
     log_density: Callable[[Array], Array]
     """The function's, at n×d points, by whatever means are quickest here."""
     notes: dict[str, Any]
+    mixture: Callable[[], Mixture | None] = lambda: None
+    """Makes one that may be closer to the function than the holder's is."""
 
 
 class Rival(Protocol):

@@ -36,7 +36,7 @@ class Initial(Source):
             shares, mass = Confined(law, region).shares, float(self.paths.weights @ tally.moving)
             error = abs(float(np.log(mass / (shares @ law.weights))))
             law = Mixture(law.weights * shares, law.means, law.covariances).select(shares > 0)
-        stored = law if system.is_random and len(law) <= most_components(self.scenario) else None
+        stored = law if len(law) <= most_components(self.scenario) else None
         return Density(Confined(law, region, mass).log_density(self.simulation.returned()), error, stored, notes=_NOTES)
 
 

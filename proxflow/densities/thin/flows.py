@@ -1,0 +1,95 @@
+"""The flow of a scenario's drift up to each output time, and how well it can be run backward."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.densities.method import Simulation
+from proxflow.expressions.assembler import Table
+from proxflow.expressions.graph import Node
+from proxflow.laws.flow import Flow
+from proxflow.laws.function import PulledBack, stated
+from proxflow.laws.gaussians import Mixture
+from proxflow.laws.independent import IndependentStart
+from proxflow.laws.initial import GaussianStart
+from proxflow.models.formulas import formula_of, has_formula
+from proxflow.models.system import System
+from proxflow.paths.seeds import Stream, randomness
+from proxflow.requests.scenario import Scenario
+
+CHECKS = 8
+"""The most output times at which a flow is tried. Each vouches for those before it."""
+_PROBES = 32
+_MOST_STEPS = 2048
+_SLACK = 1e-8
+"""Of a step, beside a state's spread."""
+_ROOM = 4
+"""How many times the steps of a typical path a point may take."""
+
+
+class Trial(NamedTuple):
+    flow: Flow
+    error: float
+    """Of the log density, after a trip there and back."""
+
+
+def has_flow(scenario: Scenario) -> bool:
+    system = scenario.system
+    return not system.rules.alters and system.mean_field is None and has_formula([*system.drift, divergence(system)])
+
+
+def divergence(system: System) -> Node:
+    return system.graph.total(row[i] for i, row in enumerate(system.jacobian))
+
+
+class Flows:
+    def __init__(self, simulation: Simulation) -> None:
+        self._scenario, self._forcing, system = simulation.scenario, simulation.plan.forcing, simulation.scenario.system
+        inputs, outputs = [*system.states, *system.uniform], [*system.drift, divergence(system)]
+        self._formula, self.rates = formula_of(inputs, outputs), Table(inputs, outputs)
+        self._times, self._trials = self._scenario.request.times, dict[int, Trial | None]()
+        self.generator = randomness(self._scenario, Stream.THIN)[0]
+
+    def check_after(self, output: int) -> int:
+        """The output that vouches for this one."""
+        stride = -(-len(self._times) // CHECKS)
+        return output + (len(self._times) - 1 - output) % stride
+
+    def checks_from(self, output: int) -> list[int]:
+        return sorted({self.check_after(one) for one in range(output, len(self._times))})
+
+    def rough(self, output: int, spreads: Array) -> Flow:
+        """One that has not been tried."""
+        start, end = self._scenario.request.start_time, self._times[output]
+        longest = self._forcing.longest_step(start, end) * 4 if end > start else 1.0
+        return Flow(self._formula, start, end, self._forcing.breaks, longest, _SLACK * spreads, _MOST_STEPS)
+
+    def trial(self, output: int, law: GaussianStart | IndependentStart) -> Trial | None:
+        """For a law at the start. None if the flow takes too many steps, or cannot be run backward."""
+        if (checked := self.check_after(output)) not in self._trials:
+            self._trials[checked] = self._try(checked, law)
+        found = self._trials[checked]
+        return found and Trial(replace(found.flow, end=self._times[output]), found.error)
+
+    def _try(self, output: int, law: GaussianStart | IndependentStart) -> Trial | None:
+        starts = law.sample(_PROBES, self.generator)
+        flow = self.rough(output, starts.std(axis=1))
+        rows, _ = flow.follow(starts, flow.start, flow.end, self.rates)
+        if not np.isfinite(rows).all():
+            return None
+        # Where the cloud has shrunk, the way back magnifies an error by as much.
+        if (2 * (slack := _SLACK * rows[:-1].std(axis=1)) < flow.slack).any():
+            flow = replace(flow, slack=np.minimum(flow.slack, slack))
+            rows, _ = flow.follow(starts, flow.start, flow.end, self.rates)
+        back, steps = flow.follow(rows[:-1], flow.end, flow.start, self.rates)
+        if not np.isfinite(back).all():
+            return None
+        error = np.abs(law.log_density(back[:-1].T) - law.log_density(starts.T) + rows[-1] + back[-1]).mean()
+        return Trial(replace(flow, most_steps=_ROOM * int(steps.max()) + 32), float(error))
+
+
+def pulled_back(law: GaussianStart | IndependentStart, flow: Flow) -> PulledBack:
+    base: Mixture | str = law.law if isinstance(law, GaussianStart) else stated(law)
+    return PulledBack(base, flow)

@@ -1,0 +1,53 @@
+"""The noise that a path gathers, as the spread at the start that would have done the same.
+
+With M the inverse of the flow's Jacobian along the path, that is Q = ∫M g gᵀ Mᵀ dt, and M′ = −M ∂f/∂x.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.assembler import Table
+from proxflow.laws.flow import Flow
+from proxflow.models.system import System
+
+_SLACK = 1e-5
+"""Of a step, in units of the spreads."""
+
+
+class Gathered:
+    """Rows are the states, M and the lower half of Q. Both are in units of the `spreads`."""
+
+    def __init__(self, system: System, spreads: Array) -> None:
+        graph, size, self._spreads = system.graph, system.dimension, spreads
+        self._lower = np.tril_indices(size)
+        inverse, sums = [graph.symbols(size) for _ in range(size)], graph.symbols(len(self._lower[0]))
+        slopes = [[row[j] * (spreads[j] / spreads[i]) for i, row in enumerate(system.jacobian)] for j in range(size)]
+        noises = [
+            [g / spread for g, spread in zip(column, spreads, strict=True)]
+            for column in zip(*system.diffusion, strict=True)
+        ]
+        felt = [[graph.dot(row, column) for column in noises] for row in inverse]
+        turning = [-graph.dot(row, column) for row in inverse for column in slopes]
+        growing = [graph.dot(felt[i], felt[j]) for i, j in zip(*self._lower, strict=True)]
+        inputs = [*system.states, *(entry for row in inverse for entry in row), *sums, *system.uniform]
+        self._rates = Table(inputs, [*system.drift, *turning, *growing, graph.zero])
+
+    def begun(self, points: Array) -> Array:
+        rest = np.r_[np.eye(len(points)).ravel(), np.zeros(len(self._lower[0]))]
+        return np.vstack([points, np.repeat(rest[:, None], points.shape[1], axis=1)])
+
+    def followed(self, rows: Array, flow: Flow, start: float) -> Array:
+        """To the end of the flow."""
+        size = len(self._spreads)
+        wide = replace(flow, slack=np.r_[flow.slack, np.full(size**2, _SLACK), np.full(len(self._lower[0]), np.inf)])
+        return wide.follow(rows, start, flow.end, self._rates)[0][:-1]
+
+    def noises(self, rows: Array) -> Array:
+        """Q for each path."""
+        found = np.zeros((rows.shape[1], len(self._spreads), len(self._spreads)))
+        found[:, self._lower[0], self._lower[1]] = found[:, self._lower[1], self._lower[0]] = rows[
+            -len(self._lower[0]) :
+        ].T
+        return found * np.outer(self._spreads, self._spreads)
