@@ -1,6 +1,8 @@
-"""Density errors on problems with exact laws. `make accuracy` prints the table, and ARGS can name cases."""
+"""Density errors on problems with exact laws. `make accuracy` prints both tables, and ARGS can name cases."""
 
 import sys
+from collections.abc import Callable
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -8,9 +10,12 @@ from scipy import stats
 
 import proxflow
 from benchmarks.cases import CASES, EVENT_CASES, Case, density_errors
+from benchmarks.hard_cases import HARD_CASES, HardCase, error_of, tolerant
 from proxflow.densities.fit import proximal
 
 SEEDS = (1, 2, 3, 4, 5)
+ALONE = 1000
+"""A tolerance that any mixture meets."""
 PAPER = {"method": {"type": "stepwise", "epsilon": 0.05}, "step": 0.001}
 
 
@@ -22,7 +27,7 @@ def mixture(case: Case, seed: int) -> tuple[np.ndarray, np.ndarray]:
 def with_update(case: Case, seed: int, r: float, sweeps: int) -> np.ndarray:
     """The error with the proximal update forced to one strength. At r = 0 it leaves the masses as they are."""
     with mock.patch.object(proximal, "strength", return_value=(r, sweeps)):
-        return mixture(case, seed)[0]
+        return mixture(case._replace(request=tolerant(case.request, ALONE)), seed)[0]
 
 
 def stepwise(case: Case, seed: int) -> np.ndarray:
@@ -50,12 +55,32 @@ def shown(errors: list[np.ndarray]) -> str:
     return "" if np.isnan(worst) else "0" if worst < 1e-9 else f"{worst:.3f}"
 
 
+def usual_row(case: Case) -> list[str]:
+    errors, estimates = zip(*(mixture(case, seed) for seed in SEEDS), strict=True)
+    forced = [[with_update(case, seed, *strength) for seed in SEEDS] for strength in ((0.0, 1), proximal.FIRM)]
+    columns = [errors, estimates, *forced, [stepwise(case, SEEDS[0])], [kernel_estimate(case, SEEDS[0])]]
+    return [shown(list(column)) for column in columns]
+
+
+def hard_row(case: HardCase) -> list[str]:
+    results = [proxflow.propagate(case.request | {"seed": seed}) for seed in SEEDS[:3]]
+    figures = [(error_of(one, case.reference), one.density_error[-1]) for one in results]
+    chained = [one.diagnostics.get("mixture_error", [np.nan])[-1] for one in results]
+    errors = ["" if np.isnan(one) else f"{one:.4f}" for one in (*np.mean(figures, axis=0), np.mean(chained))]
+    source, seconds = results[0].diagnostics["density_source"][-1], np.median([one.timings.total for one in results])
+    return [str(len(results[0].states)), f"`{source}`", *errors, f"{seconds:.1f}"]
+
+
+def print_table(heads: list[str], cases: dict[str, Any], row: Callable[[Any], list[str]]) -> None:
+    if names := [name for name in cases if name in sys.argv[1:] or not sys.argv[1:]]:
+        print(f"| Case | {' | '.join(heads)} |\n" + "| --- " * (len(heads) + 1) + "|")
+        for name in names:
+            print(f"| `{name}` | {' | '.join(row(cases[name]))} |", flush=True)
+        print()
+
+
 if __name__ == "__main__":
-    print("| Case | `mixture` | Its estimate | No update | Firm update | `stepwise` | `gaussian_kde` |")
-    print("| --- " * 7 + "|")
-    for name in sys.argv[1:] or CASES | EVENT_CASES:
-        case = (CASES | EVENT_CASES)[name]
-        errors, estimates = zip(*(mixture(case, seed) for seed in SEEDS), strict=True)
-        forced = [[with_update(case, seed, *strength) for seed in SEEDS] for strength in ((0.0, 1), proximal.FIRM)]
-        columns = [errors, estimates, *forced, [stepwise(case, SEEDS[0])], [kernel_estimate(case, SEEDS[0])]]
-        print(f"| `{name}` | {' | '.join(shown(list(column)) for column in columns)} |", flush=True)
+    proxflow.warm_up()
+    heads = ["`mixture`", "Its estimate", "No update", "Firm update", "`stepwise`", "`gaussian_kde`"]
+    print_table(heads, CASES | EVENT_CASES, usual_row)
+    print_table(["States", "Source", "Error", "Its estimate", "`mixture_error`", "Seconds"], HARD_CASES, hard_row)

@@ -49,6 +49,8 @@ def warm_up() -> None:
     model = {"type": "gradient", "states": ["x", "y"], "potential": "x^4 + y^2", "beta": 1}
     request = {"model": model, "initial": {"mean": [1, 0], "covariance": 1}, "times": [0.2], "seed": 0}
     propagate(request | {"ensemble": 2000}, threads=1)
+    brief = {"times": [0.002], "ensemble": 256, "method": {"type": "mixture", "tolerance": 1e-9}}
+    propagate(request | brief, threads=1)  # It misses the tolerance, and so is projected.
     for epsilon in (1e-1, 1e-9):  # The second underflows, and so takes the kernel that works with logs.
         method = {"type": "stepwise", "epsilon": epsilon}
         propagate(request | {"method": method, "particles": 32, "step": 0.01}, threads=1)

@@ -1,13 +1,13 @@
 """Lets the rivals compete with a mixture that has missed the tolerance. One wins only on evidence."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.densities.comparison import Comparison, draws, options_of, quick_logs, tolerance_of
 from proxflow.densities.method import Density, Simulation
+from proxflow.densities.optional import optional
 from proxflow.densities.rivals.base import Entry, Rival
 from proxflow.densities.rivals.projected import Projected
 from proxflow.densities.rivals.thin import Thin
@@ -21,22 +21,28 @@ RIVALS: tuple[type[Rival], ...] = (Thin, Projected)
 _PROBES, _FEW = 1024, 512
 _SURE = 3
 """In standard errors."""
+_MOST_OVERFIT = 0.015
 
 
 class Contest:
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._tolerance = simulation, tolerance_of(simulation.scenario)
+        self._rivals: dict[type[Rival], Rival] = {}
 
     def best(self, density: Density, output: int) -> Density:
         if density.mixture and self._simulation.paths.index and self._simulation.scenario.system.noises:
-            for rival in self._rivals if self._misses(density) else ():
-                if self._misses(density) and (entry := rival.entry(output, density)):
-                    density = self._judge(density, entry)
+            for kind in RIVALS:
+                with optional(self._simulation.scenario.system.graph):
+                    if self._misses(density) and (entry := self._rival(kind).entry(output, density)):
+                        density = self._judge(density, entry)
+        if density.mixture and "components" in density.notes:
+            density.notes["components"] = len(density.mixture)
         return self._with_fewer_components(density)
 
-    @cached_property
-    def _rivals(self) -> list[Rival]:
-        return [rival(self._simulation) for rival in RIVALS]
+    def _rival(self, kind: type[Rival]) -> Rival:
+        if kind not in self._rivals:
+            self._rivals[kind] = kind(self._simulation)
+        return self._rivals[kind]
 
     def _misses(self, density: Density) -> bool:
         return density.error is not None and density.error > self._tolerance
@@ -84,7 +90,7 @@ def _logs_of(function: DensityFunction, points: Array) -> Array:
 
 def _is_refuted(between: Comparison, error: float) -> bool:
     """On draws from the law, the true density is the likeliest, but for the lead of a fit to those very draws."""
-    return between.lead < -_SURE * between.doubt - 3 * error**2
+    return between.lead < -_SURE * between.doubt - min(3 * error**2, _MOST_OVERFIT)
 
 
 def _other_side(gap: float, error: float) -> float:

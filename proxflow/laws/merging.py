@@ -5,13 +5,13 @@ import numpy as np
 from proxflow.common.arrays import Array, symmetric
 from proxflow.laws.gaussians import Frame, Mixture, whitener
 
-_SWEEPS, _SWEEP_WORK = 60, 4e8
-"""The most sweeps, and their most products in all."""
+_SWEEP_WORK = 4e8
+"""The most products in all sweeps."""
 _FIRMNESS = 2.0
 """How many draws each Gaussian stands for. With one the merged ones come out too alike, and with many too narrow."""
 
 
-def merged(law: Mixture, most: int) -> Mixture:
+def merged(law: Mixture, most: int, sweeps: int = 60) -> Mixture:
     """Groups of neighbours to begin with, then expectation-maximisation with Gaussians in the place of points."""
     if len(law) <= most:
         return law
@@ -21,7 +21,7 @@ def merged(law: Mixture, most: int) -> Mixture:
     moments = np.c_[np.ones(len(law)), white.means, squares.reshape(len(law), -1)]
     groups = _groups(white, most)
     fewer = _of_moments(np.array([law.weights[group] @ moments[group] for group in groups]), size)
-    for _ in range(int(min(_SWEEPS, _SWEEP_WORK / (most * (moments.size + 20 * len(law)))))):
+    for _ in range(int(min(sweeps, _SWEEP_WORK / (most * (moments.size + 20 * len(law)))))):
         fewer = _of_moments(_shares(fewer, moments) * law.weights @ moments, size)
     return fewer.mapped(frame.colour, frame.mean)
 

@@ -8,6 +8,9 @@ from scipy.special import logsumexp
 from benchmarks.cases import sde
 from proxflow import Limits, propagate
 from proxflow.densities.fit.sums import Cloud, Components
+from proxflow.densities.projection.equation import Equation
+from proxflow.densities.projection.features import Features
+from proxflow.densities.projection.surface import Basis, Surface
 from proxflow.densities.stepwise.update import proximal_update
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import FUNCTIONS, Graph
@@ -15,8 +18,11 @@ from proxflow.kernels import newton, noise, sigma_points
 from proxflow.kernels.cells import split_cells
 from proxflow.kernels.coupling import Coupling
 from proxflow.kernels.jit import LANES
+from proxflow.laws.formula import OPERATIONS
 from proxflow.laws.gaussians import Mixture
+from proxflow.laws.series import Series
 from proxflow.laws.transitions import transitions
+from proxflow.models.formulas import formula_of
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.reading import read_request
 from proxflow.requests.scenario import read_scenario
@@ -235,3 +241,44 @@ def test_floor_lookup_and_uniform_match_their_twins(rng):
     assert (
         stats.kstest(uniforms, "uniform").pvalue > 1e-3 and abs(np.corrcoef(uniforms[1:], uniforms[:-1])[0, 1]) < 0.03
     )
+
+
+def test_a_series_its_gradient_and_its_rate_match_numpy(rng):
+    request = sde(["sin(y) - x*y", "tanh(x) - y"], [["1 + x^2", 0.3], ["y", 1]], [0, 0], 1, [1], "xy")
+    system = read_scenario(read_request(request), Limits()).system
+    atoms = [*system.states, system.graph.apply("sin", system.states[0] * system.states[1])]
+    equation, points = Equation(system, atoms), rng.standard_normal((2, LANES))
+    members = [(), ((0, 3),), ((1, 5), (2, 1)), ((0, 1), (1, 2), (3, 2), (4, 1)), ((4, 2), (5, 3))]
+    basis = Basis.on(equation, 0.0, points, Features(members, 3, equation.pairs))
+    surface, formula = Surface(basis, rng.standard_normal(5)), formula_of([*system.states, system.graph.time], atoms)
+    plain = Series(formula, 0.0, basis.centres, basis.scales, basis.features.factors, surface.coefficients, 0, 0).values
+
+    def slope(function, state):
+        nudge = 1e-4 * np.eye(2)[:, [state]]
+        return lambda at: (function(at + nudge) - function(at - nudge)) / 2e-4
+
+    def density_times(coefficient):
+        return lambda at: coefficient(*at) * np.exp(plain(at) / 10)
+
+    values, gradients = surface.value_and_gradient(points)
+    np.testing.assert_allclose(values, plain(points), atol=1e-10)
+    np.testing.assert_allclose(gradients, [slope(plain, state)(points) for state in (0, 1)], atol=1e-4, rtol=1e-5)
+    drifts = [lambda x, y: np.sin(y) - x * y, lambda x, y: np.tanh(x) - y]
+    spreading = {
+        (0, 0): lambda x, y: ((1 + x**2) ** 2 + 0.09) / 2,
+        (0, 1): lambda x, y: (1 + x**2) * y + 0.3,
+        (1, 1): lambda x, y: (y**2 + 1) / 2,
+    }
+    change = sum(slope(slope(density_times(entry), i), j)(points) for (i, j), entry in spreading.items())
+    change -= sum(slope(density_times(f), state)(points) for state, f in enumerate(drifts))
+    rate = Surface(basis, surface.coefficients / 10).rate(points, gradients / 10, 0 * points)
+    np.testing.assert_allclose(rate, change / np.exp(values / 10), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_a_stored_formula_matches_the_tape(name, rng):
+    graph = Graph()
+    two = ("add", "multiply", "divide", "quotient", "power", "atan2", "min", "max", "less", "less_equal", "equal")
+    inputs, columns = graph.symbols(3), np.round(2 * rng.standard_normal((3, 200)), 1) + 0.0
+    node = graph.apply(name, *inputs[: 3 if name == "where" else 2 if name in two else 1])
+    np.testing.assert_allclose(formula_of(inputs, [node])(list(columns)), Table(inputs, [node])(columns), rtol=1e-12)

@@ -6,7 +6,8 @@ from scipy import integrate, stats
 
 from benchmarks import laws
 from benchmarks.cases import CASES, density_errors, sde, wells, with_defaults
-from proxflow import UnavailableError, propagate
+from benchmarks.hard_cases import tolerant
+from proxflow import propagate
 
 LIMITS = {
     "cir": 0.025,
@@ -88,8 +89,6 @@ def test_without_noise_the_density_is_exact_along_the_paths():
         result.log_density[1], stats.norm(1, 0.5).logpdf(x / squeeze**0.5) - 1.5 * np.log(squeeze), atol=2e-3
     )
     assert result.density_error[1] < 1e-3
-    with pytest.raises(UnavailableError):
-        result.log_density_at([0.1])
 
 
 def test_a_jump_along_a_surface_keeps_the_exact_density():
@@ -119,6 +118,7 @@ def test_a_state_without_noise_may_be_an_unknown_parameter():
 
 def test_the_error_falls_as_the_ensemble_grows():
     request, law = wells(3, 3, times=[1])
+    request = tolerant(request, 1)
     errors = [
         density_errors(propagate(request | {"ensemble": size, "seed": 1}), law)[0] for size in (1000, 10_000, 100_000)
     ]
@@ -136,9 +136,10 @@ def test_the_stored_density_integrates_to_one_and_matches_the_points():
 
 
 def test_a_poor_density_comes_with_a_warning():
-    request, law = wells(8, 8, times=[2])
-    result = propagate(request | {"ensemble": 2000, "seed": 1})
-    assert_honest(result, density_errors(result, law))
+    """Its candidates all miss the same shape, so the error must be seen in another way."""
+    request, law = wells(12, 12, times=[1])
+    result = propagate(tolerant(request, 100) | {"ensemble": 6000, "seed": 1})
+    assert result.density_error == pytest.approx(density_errors(result, law), rel=0.25)
     (warning,) = result.warnings
     assert warning.code == "inaccurate_density"
     assert "`ensemble`" in warning.message

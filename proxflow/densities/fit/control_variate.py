@@ -40,7 +40,7 @@ class ControlVariate:
         """A whitened mixture, corrected, and the error of log density that the noise leaves in it."""
         size, split = len(frame.mean), len(directions)
         if split == size:
-            return self._with_known_mean(mixture, frame, time, paths), 0.0
+            return self.with_known_mean(mixture, mixture.means, frame, time, paths), 0.0
         basis = np.linalg.svd(directions)[2] if split else np.eye(size)
         freedom = (size - split) * (split + (size - split + 3) / 2)
         noise = 0.8 * np.sqrt(freedom / paths)
@@ -58,11 +58,14 @@ class ControlVariate:
         shift = np.r_[np.zeros(split), own_a + trust * (a - own_a) - stretch @ own_a]
         return mixture.mapped(basis.T @ matrix @ basis, basis.T @ shift), noise * np.sqrt(1 - trust)
 
-    def _with_known_mean(self, mixture: Mixture, frame: Frame, time: float, paths: float) -> Mixture:
-        """A linear drift gives the exact mean under any noise. The masses are tilted to it, which keeps the edges."""
+    def with_known_mean(self, mixture: Mixture, white: Array, frame: Frame, time: float, paths: float) -> Mixture:
+        """A linear drift gives the exact mean under any noise. The masses are tilted to it, which keeps the edges.
+
+        `white` holds the mixture's means in the frame.
+        """
         if not self._linear_drift or not self._affordable:
             return mixture
-        offsets = mixture.means - self._carried(time, np.empty((0, 0))).in_frame(frame).means
+        offsets = white - self._carried(time, np.empty((0, 0))).in_frame(frame).means
         gap, size = mixture.weights @ offsets, len(frame.mean)
         if not paths * gap @ gap < size + _DOUBT * np.sqrt(2 * size):
             return mixture
@@ -70,7 +73,7 @@ class ControlVariate:
         return tilted.select(tilted.weights > 0)
 
     def _carried(self, time: float, curved: Array) -> Mixture:
-        if self._affordable:
+        if self._affordable and time > self._time:
             # Curvature in the first states alone is already in the order that a Cholesky factor has.
             ordered = not np.any(np.abs(curved[:, len(curved) :]) > 1e-9 * np.abs(curved).max(initial=0))
             leading = None if ordered else curved

@@ -70,6 +70,11 @@ class Fitter:
         notes = {"exponent": r, "iterations": scaling.iterations, "residual": scaling.residual}
         return self._density(mixture, np.hypot(error, noise), candidates, ranked[0], "fitted", notes)
 
+    def with_known_mean(self, mixture: Mixture, sample: Sample, frame: Frame) -> Mixture:
+        """For one that was fitted in other coordinates."""
+        white = frame.inward(mixture.means.T).T
+        return self._control.with_known_mean(mixture, white, frame, self._paths.time, sample.effective_size)
+
     def _carried_whole(self, candidates: Candidates, best: Candidate, to_beat: float) -> Density | None:
         """The initial law, cut up and carried over the whole span. It has no sampling noise, but may have bias."""
         lags = candidates.lags

@@ -10,7 +10,8 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
-from proxflow.densities.projection.march import AbandonedError, Stage
+from proxflow.densities.optional import AbandonedError
+from proxflow.densities.projection.march import Stage
 from proxflow.laws.gaussians import Frame
 
 _REPLICAS = 16

@@ -1,12 +1,12 @@
 """Advances the log density from the start, in steps that it sizes itself."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
+from proxflow.densities.optional import AbandonedError
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.features import Features
 from proxflow.densities.projection.stencil import ORDER, Field, Stencil
@@ -14,6 +14,7 @@ from proxflow.densities.projection.step import Fit, Problem
 from proxflow.densities.projection.surface import Basis, Surface
 from proxflow.densities.projection.tracers import Tracers
 from proxflow.kernels.jit import LANES
+from proxflow.laws.initial import Start
 
 _HIGHEST_DEGREE = 12
 _FIRST_ROUNDS = 6
@@ -27,16 +28,14 @@ _NARROWING = 6
 """Of steps, from the longest so far. What seems to need more is the noise of changing features."""
 _PAYING = 0.85
 """The share of the residual that growth must get under, to be tried at the next step too."""
+_INSTANT, _SLIVER = 1e-5, 0.2
+"""Of a step: what is no time at all, and what is too little to take differences over."""
 _HOPELESS = 0.5
 """What one step may leave unexplained."""
 _SPARE = 64
 """Features that a step may add, and must have points for."""
 _STEP_FEATURES = 100
 """The overhead of a step costs as much as so many features."""
-
-
-class AbandonedError(Exception):
-    """The projection has gone wrong, or would cost too much."""
 
 
 class Effort(NamedTuple):
@@ -66,22 +65,23 @@ class Stage(NamedTuple):
 
 
 class March:
-    """`first` is the log density at the time of the `tracers`, and `pace` the time in which it changes much."""
+    """`start` is the law at the time of the `tracers`, and `pace` the time in which it changes much."""
 
     def __init__(
         self,
         equation: Equation,
         tracers: Tracers,
         features: Features,
-        first: Callable[[Array], Array],
+        start: Start,
         pace: float,
         effort: Effort,
         run: Run,
     ) -> None:
         self.tracers, self.stages = tracers, list[Stage]()
         self._equation, self._effort, self._run = equation, effort, run
-        self.first = self._fit_first(features, first)
-        self._past, self._fields = [self.first], [Field.of(equation, tracers.time, tracers.plain)]
+        self._start = start
+        self._first = self._fit_first(features)
+        self._past, self._fields = [self._first], [Field.of(equation, tracers.time, tracers.plain)]
         self._size = self._first_size = pace * effort.goal**0.5 / 4
         self._work, self._rest, self._shortest = 0.0, 0, 0.0
 
@@ -93,8 +93,12 @@ class March:
     def _features(self) -> int:
         return len(self.surface.coefficients)
 
+    def first_gap(self, points: Array) -> Array:
+        """What the first surface lacks."""
+        return self._start.log_density(points.T) - self._first.value(points)
+
     def advance(self, end: float, longest: float) -> None:
-        while (left := end - self.tracers.time) > 0:
+        while (left := end - self.tracers.time) > _INSTANT * self._size:
             steps = np.ceil(left / min(self._size, longest) - 1e-9)
             cost = self._effort.points(self._features) * (self._features + _STEP_FEATURES)
             self._work += cost
@@ -107,13 +111,17 @@ class March:
 
     def restart(self) -> None:
         """After a switch in time, across which differences mean nothing."""
-        self._past, self._size = self._past[:1], max(self._first_size, self._size / 8)
+        self._past, self._size = self._past[:1], min(self._first_size, self._size)
         self._shortest = 0.0
-        self._fields = [Field.of(self._equation, np.nextafter(self.tracers.time, np.inf), self.tracers.plain)]
+        self._fields = [
+            Field.of(self._equation, self.tracers.time + _INSTANT * self._size, self.tracers.plain)._replace(
+                time=self.tracers.time
+            )
+        ]
 
-    def _fit_first(self, features: Features, first: Callable[[Array], Array]) -> Surface:
+    def _fit_first(self, features: Features) -> Surface:
         tracers = self.tracers.fewer(self._effort.points(len(features) + self._effort.cheap_features))
-        logs = first(tracers.points)
+        logs = self._start.log_density(tracers.points.T)
         kept = logs > -1e100
         basis, still = Basis.on(self._equation, tracers.time, tracers.plain, features), 0 * tracers.points
         problem = Problem(
@@ -139,13 +147,16 @@ class March:
         excess = error / max(_STEP_SHARE * self._effort.goal, _RESIDUAL_SHARE * _unexplained(fit))
         if not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
             raise AbandonedError
+        if excess < _REJECTED or stencil.size <= 1.1 * self._shortest:
+            replaced = stencil.size < _SLIVER * self._size and len(self._past) > 1
+            self.tracers, self._fields = moved, [fields[0], *self._fields[replaced:]][: ORDER + 1]
+            self._past = [fit.surface, *self._past[replaced:]][: ORDER + 1]
+            self._shortest = max(self._shortest, stencil.size / _NARROWING)
+            self.stages.append(Stage(stencil, fit.surface))
+            if replaced:
+                return
         wanted = stencil.size * float(np.clip(0.9 * (excess + 1e-9) ** (-1 / (ORDER + 1)), 0.4, _WIDENING))
         self._size = max(wanted, self._shortest)
-        if excess < _REJECTED or stencil.size <= 1.1 * self._shortest:
-            self._shortest = max(self._shortest, stencil.size / _NARROWING)
-            self.tracers, self._fields = moved, fields[: ORDER + 1]
-            self._past = [fit.surface, *self._past[:ORDER]]
-            self.stages.append(Stage(stencil, fit.surface))
 
     def _solve(self, stencil: Stencil, tracers: Tracers, past: Array) -> Fit:
         points, length = tracers.points, 1 / stencil.weights[0]

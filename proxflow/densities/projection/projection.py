@@ -1,7 +1,6 @@
 """The projected density of a whole job: marched once through all output times, and audited at some."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,15 +10,15 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.densities.fit.carry import Carrier
 from proxflow.densities.method import Simulation
+from proxflow.densities.optional import AbandonedError, optional
 from proxflow.densities.projection.atoms import atoms_of
 from proxflow.densities.projection.audit import Verdict, audit
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.features import Features, quadratics
-from proxflow.densities.projection.march import AbandonedError, Effort, March
+from proxflow.densities.projection.march import Effort, March
 from proxflow.densities.projection.surface import Surface
-from proxflow.densities.projection.tracers import Tracers
+from proxflow.densities.projection.tracers import HELD_OUT, Tracers
 from proxflow.densities.warping import Warped
-from proxflow.errors import LimitError, SolveError
 from proxflow.expressions.graph import VARYING, switch_test, walk
 from proxflow.laws.gaussians import is_regular
 from proxflow.laws.initial import GaussianStart
@@ -28,13 +27,14 @@ from proxflow.models.system import System
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
 
-_FAILURES = (AbandonedError, np.linalg.LinAlgError, SolveError, LimitError)
 _MOST_STATES, _MOST_BREAKS, _MOST_AUDITS = 32, 32, 6
 _ALL_PAIRS = 10
 """With more states, only those that the equation links begin with a product."""
 _HEAD_START = 0.01
 """Of the first span or the quickest time scale. A singular start is as good as Gaussian after it."""
-_WORK = 1e9
+_PLANAR = Effort(goal=4e-3, cheap_features=80, most_features=320, points_per_feature=16, work=3e8)
+_SPATIAL = Effort(goal=4e-3, cheap_features=250, most_features=1200, points_per_feature=9, work=1e9)
+_FINEST_GOAL = 2e-4
 
 
 class Outcome(NamedTuple):
@@ -56,94 +56,80 @@ def can_project(scenario: Scenario) -> bool:
 class Projection:
     def __init__(self, simulation: Simulation, warped: Warped, tolerance: float) -> None:
         self._simulation, self._warped, (self._scenario, self._plan, _, self._run) = simulation, warped, simulation
-        few = self._scenario.system.dimension <= 2
-        goal = float(np.clip(tolerance / 4, 2e-4, 4e-3))
-        self._effort = Effort(goal, 80, 320, 16, _WORK / 3) if few else Effort(goal, 250, 1200, 9, _WORK)
+        usual = _PLANAR if self._scenario.system.dimension <= 2 else _SPATIAL
+        self._effort = usual._replace(goal=float(np.clip(tolerance / 4, _FINEST_GOAL, usual.goal)))
+        self._progress, self._verdicts = self._outputs(), dict[int, Verdict | None]()
+        self._reached: dict[int, tuple[int, Array]] = {}
+        """For each output: the steps that lead to it, and the points that were held out there."""
 
     def at(self, output: int) -> Outcome | None:
-        """None if the march did not get that far in good order."""
-        return self._outcomes.get(output)
+        """None if the march does not get that far in good order. It goes on to the next output that is audited."""
+        times = len(self._scenario.request.times)
+        checks = np.linspace(0, times - 1, min(times, _MOST_AUDITS)).round().astype(int).tolist()
+        after = min(check for check in checks if check >= output)
+        with optional(self._scenario.system.graph):
+            while max(self._reached, default=-1) < after and next(self._progress, None) is not None:
+                pass
+        if output not in self._reached:
+            return None
+        before = max(min(self._reached), *(check for check in checks if check <= output))
+        after = min(after, max(self._reached))
+        if not (one := self._verdict(before)) or not (other := self._verdict(after)):
+            return None
+        steps, verdict = self._reached[output][0], _between(one, other, (output - before) / max(after - before, 1))
+        return Outcome(self._march.stages[steps - 1].surface, verdict, steps)
 
-    @cached_property
-    def _outcomes(self) -> dict[int, Outcome]:
-        reached: dict[int, tuple[int, Array]] = {}
-        if len(self._plan.forcing.breaks) > _MOST_BREAKS:
-            return {}
-        try:
-            march, first = self._begin()
-        except _FAILURES:
-            return {}
-        with suppress(*_FAILURES):
-            for output in self._outputs(march):
-                reached[output] = len(march.stages), march.tracers.held_out
-        verdicts = dict(self._audits(march, first, reached))
-        return {
-            output: Outcome(march.stages[steps - 1].surface, _between(verdicts, output), steps)
-            for output, (steps, _) in reached.items()
-            if output <= max(verdicts, default=-1)
-        }
-
-    def _outputs(self, march: March) -> Iterator[int]:
+    def _outputs(self) -> Iterator[int]:
         forcing = self._plan.forcing
+        if len(forcing.breaks) > _MOST_BREAKS:
+            return
+        march = self._march
         for output, time in enumerate(self._scenario.request.times):
             if time <= march.tracers.time:
                 continue
-            edges = forcing.edges(march.tracers.time, time).tolist()
-            for start, end in pairwise(edges):
+            for start, end in pairwise(forcing.edges(march.tracers.time, time).tolist()):
                 if start in forcing.switches:
                     march.restart()
                 march.advance(end, forcing.longest_step(start, end))
+            self._reached[output] = len(march.stages), march.tracers.held_out.copy()
             yield output
 
-    def _audits(
-        self, march: March, first: Callable[[Array], Array], reached: dict[int, tuple[int, Array]]
-    ) -> Iterator[tuple[int, Verdict]]:
-        outputs, generator = list(reached), randomness(self._scenario, Stream.AUDIT)[0]
-        with suppress(*_FAILURES):
-            for place in np.unique(np.linspace(0, len(outputs) - 1, min(len(outputs), _MOST_AUDITS)).round()):
-                steps, points = reached[output := outputs[int(place)]]
-                yield (
-                    output,
-                    audit(
-                        march.stages[:steps],
-                        lambda ends: first(ends) - march.first.value(ends),
-                        points,
-                        generator,
-                        self._run,
-                    ),
-                )
+    def _verdict(self, output: int) -> Verdict | None:
+        if output not in self._verdicts:
+            (steps, points), self._verdicts[output] = self._reached[output], None
+            with optional(self._scenario.system.graph):
+                march, generator = self._march, randomness(self._scenario, Stream.AUDIT)[0]
+                self._verdicts[output] = audit(march.stages[:steps], march.first_gap, points, generator, self._run)
+        return self._verdicts[output]
 
-    def _begin(self) -> tuple[March, Callable[[Array], Array]]:
+    @cached_property
+    def _march(self) -> March:
         scenario, start, system = self._scenario, self._warped.start, self._warped.system
         if any(switch_test(node) for node in walk(system.amplitudes, VARYING)):
             raise AbandonedError  # The equation takes two derivatives of the noise.
         time, generator = scenario.request.start_time, randomness(scenario, Stream.PROJECTION)[0]
         pace = min(next(later for later in scenario.request.times if later > time) - time, 1 / self._quickest_rate())
         if not start.has_density:
-            assert isinstance(start, GaussianStart)
             pace *= _HEAD_START
-            law = Carrier(system, self._simulation.paths.values_at, self._plan.forcing).carry(
-                start.law, time, time + pace, pace / 8
-            )
-            if not (np.isfinite(law.covariances).all() and is_regular(law.covariances)):
-                raise AbandonedError
-            start, time = GaussianStart(law), time + pace
-        tracers = Tracers.drawn(
-            self._simulation,
-            self._warped.warp,
-            generator,
-            time,
-            self._effort.points(self._effort.most_features),
-            lambda count: start.sample(count, generator),
-        )
+            start, time = self._spread_out(time + pace), time + pace
+        points = start.sample(HELD_OUT + self._effort.points(self._effort.most_features), generator)
+        tracers = Tracers.of(self._simulation, self._warped.warp, generator, time, points)
         equation = Equation(system, atoms_of(scenario, self._warped))
         features = Features(quadratics(_linked(system, tracers.plain)), len(equation.atoms), equation.pairs)
 
-        def first(points: Array) -> Array:
-            return start.log_density(points.T)
-
         pace = min(pace, _pace(equation, tracers))
-        return March(equation, tracers, features, first, pace, self._effort, self._run), first
+        return March(equation, tracers, features, start, pace, self._effort, self._run)
+
+    def _spread_out(self, end: float) -> GaussianStart:
+        """A singular start, once the noise has given it a density."""
+        start, time = self._warped.start, self._scenario.request.start_time
+        if not isinstance(start, GaussianStart):
+            raise AbandonedError
+        carrier = Carrier(self._warped.system, self._simulation.paths.values_at, self._plan.forcing)
+        law = carrier.carry(start.law, time, end, (end - time) / 8)
+        if not (np.isfinite(law.covariances).all() and is_regular(law.covariances)):
+            raise AbandonedError
+        return GaussianStart(law)
 
     def _quickest_rate(self) -> float:
         """Of the drift, at the mean of the start."""
@@ -169,10 +155,7 @@ def _linked(system: System, points: Array) -> Array:
     return linked | linked.T | (np.abs(partial) > 0.08 * np.sqrt(np.outer(partial.diagonal(), partial.diagonal())))
 
 
-def _between(verdicts: dict[int, Verdict], output: int) -> Verdict:
+def _between(one: Verdict, other: Verdict, share: float) -> Verdict:
     """At a time that was not audited, from those on either side."""
-    before, after = max(one for one in verdicts if one <= output), min(one for one in verdicts if one >= output)
-    one, other = verdicts[before], verdicts[after]
-    share = (output - before) / max(after - before, 1)
     doubt = abs(other.shift - one.shift) * share * (1 - share)
     return Verdict(one.shift + share * (other.shift - one.shift), float(np.hypot(max(one.error, other.error), doubt)))

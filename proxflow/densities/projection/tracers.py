@@ -1,6 +1,5 @@
 """The paths on which the log density is fitted. They only say where it matters, so their own errors do no harm."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,16 +30,11 @@ class Tracers:
     hot: int
 
     @classmethod
-    def drawn(
-        cls,
-        simulation: Simulation,
-        warp: Warp,
-        generator: np.random.Generator,
-        time: float,
-        count: int,
-        draw: Callable[[int], Array],
+    def of(
+        cls, simulation: Simulation, warp: Warp, generator: np.random.Generator, time: float, points: Array
     ) -> "Tracers":
-        points, hot = inside_only(draw(HELD_OUT + count)), count // _HOT_SHARE
+        """From draws of the law, with those to be held out."""
+        points, hot = inside_only(points), (points.shape[1] - HELD_OUT) // _HOT_SHARE
         mean = points.mean(axis=1, keepdims=True)
         points[:, -hot:] = mean + _HEAT * (points[:, -hot:] - mean)
         return cls(simulation, warp, generator, time, points, hot)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from api_schemas.methods import USUAL_TOLERANCE
 from proxflow.common.arrays import Array
 from proxflow.densities.comparison import draws, quick_logs, tolerance_of
 from proxflow.densities.fit.cells import make_cells, softened
@@ -32,13 +33,16 @@ _LEAST_REACH, _MARGIN = 1.5, 1.0
 class Projected:
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._warped = simulation, Warped(simulation)
-        self._projection = Projection(simulation, self._warped, tolerance_of(simulation.scenario))
+        tolerance = tolerance_of(simulation.scenario)
+        # Fewer features and longer steps can get through where a fine march does not.
+        tolerances = [tolerance, *([USUAL_TOLERANCE] if tolerance < USUAL_TOLERANCE / 5 else [])]
+        self._projections = [Projection(simulation, self._warped, one) for one in tolerances]
         self._formula: Formula | None = None
 
     def entry(self, output: int, holder: Density) -> Entry | None:
         if not can_project(self._simulation.scenario) or not self._warped.holds():
             return None
-        if (outcome := self._projection.at(output)) is None:
+        if (outcome := next(filter(None, (one.at(output) for one in self._projections)), None)) is None:
             return None
         warp = self._warped.warp
         probes = inside_only(warp.inward(draws(self._simulation.paths, _PROBES).T))
@@ -84,7 +88,7 @@ class Projected:
     def _series(self, outcome: Outcome, chart: Warp | Fence | None) -> Series:
         basis, coefficients = outcome.surface.basis, outcome.surface.coefficients.copy()
         system = basis.equation.system
-        if self._formula is None:
+        if self._formula is None:  # All projections have the same atoms.
             atoms = substitute(basis.equation.atoms, {system.graph.middle: system.graph.time})
             self._formula = formula_of([*system.states, system.graph.time], atoms)
         # The first feature is the constant. A fence scales up all that it holds.

@@ -13,18 +13,23 @@ from proxflow.densities.fit.fitter import Fitter
 from proxflow.densities.fit.sample import Sample
 from proxflow.densities.fit.snapshots import Snapshots
 from proxflow.densities.fit.unwarped import unwarped
+from proxflow.densities.fit.witness import witnessed_error
 from proxflow.densities.method import Density, Simulation
+from proxflow.densities.optional import optional
 from proxflow.densities.sources.base import Answer, NoDensity, Source
 from proxflow.densities.sources.support import Support
 from proxflow.densities.warping import Warped
 from proxflow.laws.charts import Fence
 from proxflow.laws.function import Shaped
 from proxflow.laws.gaussians import Frame, cloud_moments, is_regular
+from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.budget import most_components
 
 _FEWEST_PATHS = 8
 """For each state and one more, the effective number of paths under which nothing can be fitted."""
-_PROBES = 512
+_PROBES = 384
+_FEW_DIRECTIONS = 4
+"""Of those that are split. With more, a fit cannot see its own error."""
 
 
 class Fitted(Source):
@@ -50,10 +55,16 @@ class Fitted(Source):
         if reason := self._support.objection(paths, sample, frame):
             return NoDensity(reason)
         bias = float(paths.index > 0) if self.plan.bias is None else self.plan.bias.estimate[output]
-        tamed = self._fit_warped(bias) if self._warped.is_tamer() else None
-        if tamed and tamed.notes["mixture_error"] <= USUAL_TOLERANCE:
+        tamed = None
+        with optional(self.scenario.system.graph):
+            tamed = self._fit_warped(frame, bias) if self._warped.is_tamer() else None
+        if tamed and (tamed.error or 0) <= USUAL_TOLERANCE and tamed.notes["mixture_error"] <= 2 * USUAL_TOLERANCE:
             return tamed
         plain = self._fitter.fit(sample, frame, self._snapshots.behind(0), bias)
+        if plain and plain.notes["split_directions"] > _FEW_DIRECTIONS and not plain.is_bounded:
+            assert plain.mixture and plain.error is not None
+            seen = witnessed_error(plain.mixture, paths, frame, randomness(self.scenario, Stream.WITNESS)[0])
+            plain.error = max(plain.error, seen)
         found = self._better(self._fenced(plain), tamed) if plain else tamed
         return found or NoDensity("much of it is concentrated on points or surfaces")
 
@@ -62,7 +73,7 @@ class Fitted(Source):
         """Its mixture shares the room in the result with the one in the states."""
         return Fitter(*self._warped.simulation, self._most // 2)
 
-    def _fit_warped(self, bias: float) -> Density | None:
+    def _fit_warped(self, plain: Frame, bias: float) -> Density | None:
         warp, sample = self._warped.warp, Sample.of(self._warped.look())
         frame, behind = Frame.of(*cloud_moments(sample.points, sample.weights)), self._snapshots.behind(1)
         if frame.rank < len(sample.points) or not all(np.isfinite(one.offsets).all() for one in behind):
@@ -75,6 +86,8 @@ class Fitted(Source):
         found.mixture = unwarped(found.mixture, warp, max(self._most - len(found.mixture), 1))
         if not is_regular(found.mixture.covariances):
             return None
+        if found.notes["density_source"] == "fitted":
+            found.mixture = self._fitter.with_known_mean(found.mixture, sample, plain)
         found.notes |= {"mixture_error": self._mixture_error(found), "warped_states": len(warp.states)}
         return found
 
