@@ -58,6 +58,7 @@ class Run:
         self._progress, self._threads = progress, threads or available_cores()
         self._pool = ThreadPoolExecutor(256, "proxflow")
         self._fraction, self._clocks = 0.0, ["setup"]
+        self._stop: Exception | None = None
         self._started = self._marked = time.perf_counter()
         self.seconds: dict[str, float] = defaultdict(float)
 
@@ -92,8 +93,14 @@ class Run:
     def report(self, fraction: float = 0.0) -> None:
         """Tells the caller of progress, which is also its chance to stop the run by raising."""
         self._fraction = max(self._fraction, fraction)
-        if self._progress is not None:
-            self._progress(self._fraction)
+        if self._stop is not None:  # Optional work may have taken it for a failure of its own.
+            raise self._stop
+        try:
+            if self._progress is not None:
+                self._progress(self._fraction)
+        except Exception as error:
+            self._stop = error
+            raise
 
     def towards(self, fraction: float, share: float = 1.0) -> Callable[[float], None]:
         """Reports the progress of a part of the work, which covers a share of the way from here to `fraction`."""

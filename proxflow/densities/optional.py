@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
-from proxflow.errors import DivergedError, LimitError
+from proxflow.errors import DivergedError
 from proxflow.expressions.graph import Graph
 from proxflow.paths.failures import EventError
 
@@ -22,7 +20,7 @@ def optional(graph: Graph) -> Iterator[None]:
     left, graph.budget = graph.budget - graph.size, graph.size + _OPERATIONS
     try:
         yield
-    except (AbandonedError, np.linalg.LinAlgError, DivergedError, EventError, LimitError):
-        pass
+    except (AbandonedError, DivergedError, EventError, ArithmeticError, ValueError):
+        pass  # The last stands for a spent budget, a singular matrix, and numbers that are not finite.
     finally:
         graph.budget = graph.size + left

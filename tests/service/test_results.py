@@ -76,6 +76,27 @@ def test_the_density_route_gives_the_exact_law(http, fitted, time):
     np.testing.assert_allclose(body["log_density"], exact(time or 1).logpdf(points).sum(axis=1), atol=0.06)
 
 
+@pytest.mark.parametrize(("noise", "source"), [(1, "projected"), (0, "along_paths")])
+def test_a_density_that_is_no_mixture_is_served_and_chained(http, noise, source):
+    model = {"type": "sde", "states": ["x"], "drift": ["x - x^3"], "diffusion": noise}
+    method = {"type": "mixture", "tolerance": 0.002, "max_components": 20}
+    request = {
+        "model": model,
+        "initial": {"mean": 0.5, "covariance": 0.1},
+        "method": method,
+        "ensemble": 2000,
+        "seed": 1,
+    }
+    job = solve(http, request | {"times": [0.5], "particles": 50})
+    result = job["result"]
+    assert result["diagnostics"]["density_source"] == [source]
+    body = http.post(f"/v1/jobs/{job['id']}/density", json={"points": result["points"][0]}).json()
+    np.testing.assert_allclose(body["log_density"], result["log_density"][0], atol=1e-5)
+    later = fetch(http, solve(http, request | {"initial": {"type": "job", "id": job["id"]}, "times": [0.5]}))
+    assert len(later.mixtures[0]) == 20
+    assert np.abs(later.log_density_at(result["points"][0]) - result["log_density"][0]).mean() < 0.05
+
+
 def test_the_density_far_away_is_still_json(http, fitted):
     body = http.post(f"/v1/jobs/{fitted['id']}/density", json={"points": [[1e308, -1e308]]}).json()
     assert body["log_density"] == [-1e300]

@@ -1,6 +1,8 @@
 """This release, started on what each stored format left in Redis when everything was killed."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -70,3 +72,17 @@ def test_each_later_format_of_results_reads_as_it_did(version):
     assert holds(json.loads(result.to_json()), seen["result"])
     np.testing.assert_allclose(result.log_density_at(seen["points"]), seen["logs"], rtol=1e-9)
     assert result.as_initial().keys() == seen["initial"].keys()
+
+
+def test_each_kind_of_density_function_reads_as_it_did_without_numba():
+    program = """
+import json, pathlib, sys, numpy, proxflow
+for path in pathlib.Path(sys.argv[1]).glob("*.npz"):
+    result, seen = proxflow.Result.from_npz(path), json.loads(path.with_suffix(".json").read_text())
+    numpy.testing.assert_allclose(result.log_density_at(seen["points"]), seen["logs"], rtol=1e-7)
+    assert result.functions[0] and len(result.as_initial()["weights"]) == seen["rows"]
+    assert result.marginal("x").cdf[-1] > 0.99
+    print(path.stem, "numba" in sys.modules)
+"""
+    lines = subprocess.check_output([sys.executable, "-c", program, DATA / "functions"], text=True).splitlines()
+    assert sorted(lines) == [f"{name} False" for name in ("fence", "flow", "flow_from_laws", "series", "warp")]

@@ -148,7 +148,7 @@ class March:
         if not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
             raise AbandonedError
         if excess < _REJECTED or stencil.size <= 1.1 * self._shortest:
-            replaced = stencil.size < _SLIVER * self._size and len(self._past) > 1
+            replaced = bool(stencil.size < _SLIVER * self._size and len(self._past) > 1)
             self.tracers, self._fields = moved, [fields[0], *self._fields[replaced:]][: ORDER + 1]
             self._past = [fit.surface, *self._past[replaced:]][: ORDER + 1]
             self._shortest = max(self._shortest, stencil.size / _NARROWING)
