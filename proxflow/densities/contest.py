@@ -1,5 +1,6 @@
 """Lets the rivals compete with a mixture that has missed the tolerance. One wins only on evidence."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from proxflow.densities.rivals.projected import Projected
 from proxflow.densities.rivals.thin import Thin
 from proxflow.laws.confined import Confined
 from proxflow.laws.function import DensityFunction, Shaped
+from proxflow.laws.gaussians import Mixture, is_regular
 from proxflow.laws.merging import merged
 from proxflow.requests.budget import has_room
 
@@ -74,7 +76,7 @@ class Contest:
         most, paths = options_of(self._simulation.scenario).max_components, self._simulation.paths
         if not most or not density.mixture or len(density.mixture) <= most:
             return density
-        density.chained, probes = merged(density.mixture, most), draws(paths, _FEW)
+        density.chained, probes = _merged(density.mixture, most), draws(paths, _FEW)
         gap = Comparison.of(
             *(Confined(one, paths.region).log_density(probes) for one in (density.chained, density.mixture))
         ).gap
@@ -82,6 +84,15 @@ class Contest:
             "mixture_error": float(np.hypot(gap, density.notes.get("mixture_error") or density.error or 0))
         }
         return density
+
+
+def _merged(mixture: Mixture, most: int) -> Mixture:
+    """Gaussians that are nearly too thin for their covariances may not survive the arithmetic, but one always does."""
+    with suppress(np.linalg.LinAlgError):
+        if is_regular((fewer := merged(mixture, most)).covariances):
+            return fewer
+    mean, covariance = mixture.moments()
+    return Mixture(np.ones(1), mean[None], covariance[None])
 
 
 def _logs_of(function: DensityFunction, points: Array) -> Array:

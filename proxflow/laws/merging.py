@@ -1,29 +1,44 @@
 """Merges the Gaussians of a mixture into fewer, and keeps its mean and covariance."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from proxflow.common.arrays import Array, symmetric
 from proxflow.laws.gaussians import Frame, Mixture, whitener
+from proxflow.laws.initial import GaussianStart
 
-_SWEEP_WORK = 4e8
-"""The most products in all sweeps."""
-_FIRMNESS = 2.0
-"""How many draws each Gaussian stands for. With one the merged ones come out too alike, and with many too narrow."""
+_SWEEPS, _SWEEP_WORK = 60, 2e8
+"""The most sweeps, and their most products in all."""
+_FIRMNESSES = (1.0, 1.4, 2.0, 4.0)
+"""How many draws each old Gaussian stands for. Narrow ones do best as one, and wide ones would then merge too alike."""
+_DRAWS = 1024
 
 
-def merged(law: Mixture, most: int, sweeps: int = 60) -> Mixture:
-    """Groups of neighbours to begin with, then expectation-maximisation with Gaussians in the place of points."""
+def merged(law: Mixture, most: int) -> Mixture:
+    """The likeliest of several tries."""
     if len(law) <= most:
         return law
+    draws = GaussianStart(law).sample(_DRAWS, np.random.default_rng(0)).T
+    return max(_tries(law, most, _FIRMNESSES, _SWEEPS), key=lambda one: one.log_density(draws).mean())
+
+
+def roughly_merged(law: Mixture, most: int) -> Mixture:
+    return next(_tries(law, most, [2.0], _SWEEPS // 5))
+
+
+def _tries(law: Mixture, most: int, firmnesses: Sequence[float], sweeps: int) -> Iterator[Mixture]:
+    """Groups of neighbours to begin with, then expectation-maximisation with Gaussians in the place of points."""
     frame = Frame.of(*law.moments())
     white, size = law.in_frame(frame), frame.rank
     squares = white.covariances + white.means[:, :, None] * white.means[:, None]
     moments = np.c_[np.ones(len(law)), white.means, squares.reshape(len(law), -1)]
-    groups = _groups(white, most)
-    fewer = _of_moments(np.array([law.weights[group] @ moments[group] for group in groups]), size)
-    for _ in range(int(min(sweeps, _SWEEP_WORK / (most * (moments.size + 20 * len(law)))))):
-        fewer = _of_moments(_shares(fewer, moments) * law.weights @ moments, size)
-    return fewer.mapped(frame.colour, frame.mean)
+    first = _of_moments(np.array([law.weights[group] @ moments[group] for group in _groups(white, most)]), size)
+    for firmness in firmnesses:
+        fewer = first
+        for _ in range(int(min(sweeps, _SWEEP_WORK / (most * (moments.size + 20 * len(law)))))):
+            fewer = _of_moments(_shares(fewer, firmness * moments) * law.weights @ moments, size)
+        yield fewer.mapped(frame.colour, frame.mean)
 
 
 def _groups(law: Mixture, count: int) -> list[Array]:
@@ -59,7 +74,7 @@ def _shares(law: Mixture, moments: Array) -> Array:
         np.einsum("kij,ki->kj", whiten, centres),
         -precisions.reshape(len(law), -1) / 2,
     )
-    logs = np.log(law.weights)[:, None] + _FIRMNESS * (np.column_stack(terms) @ moments.T)
+    logs = np.log(law.weights)[:, None] + np.column_stack(terms) @ moments.T
     shares = np.exp(np.maximum(logs - logs.max(axis=0), -200))
     return shares / shares.sum(axis=0)
 

@@ -14,7 +14,7 @@ _UNIFORM = {"type": "independent", "laws": {"x": {"type": "uniform", "lower": 0,
 REQUESTS = {
     "series": tolerant(sde("1 - tanh(x)", 1, 0, 0.25, [0.5]), 0.002, max_components=3),
     "warp": sde(0, "x", 1, 0, [0.5]),
-    "fence": sde("2 - x", "0.1*sqrt(x)", 1, 0.1, [0.01]) | {"initial": {"mean": 1, "covariance": 0.01}},
+    "fence": sde("2 - x^3", "0.3*sqrt(x)", 1, 0, [2]),
     "flow": sde("t - x^3", 0, 1, 0.01, [0.3]),
     "flow_from_laws": sde("sin(x)", 0, 0, 0, [0.3]) | {"initial": _UNIFORM},
 }

@@ -6,13 +6,12 @@ from proxflow.common.arrays import Array
 from proxflow.densities.fit.pieces import cut_along
 from proxflow.laws.charts import Warp
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.merging import merged
+from proxflow.laws.merging import roughly_merged
 
 _NARROW = 0.18
 """The spread of a logarithm at which a Gaussian stands five and a half of its own clear of the edge."""
 _FEW = 24
 """Gaussians are merged down to this many before their pieces are let grow."""
-_SWEEPS = 12
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
@@ -21,7 +20,7 @@ def unwarped(law: Mixture, warp: Warp, most: int) -> Mixture:
     width = _NARROW
     while len(pieces := _narrowed(law, warp.states, width, most)) > most:
         if len(law) > min(_FEW, most):
-            law = merged(law, min(4 * _FEW if len(law) > 4 * _FEW else _FEW, most), _SWEEPS)
+            law = roughly_merged(law, min(4 * _FEW if len(law) > 4 * _FEW else _FEW, most))
         else:
             width *= 1.2
     return _matched(pieces, warp)
