@@ -64,6 +64,9 @@ class Request(Input):
     expectations: Annotated[dict[Label, Expression], EVERY_ERROR] | None = Field(
         None, max_length=1000, description="Expressions to average over the ensemble, by name."
     )
+    metadata: Annotated[dict[Label, Annotated[str, Field(max_length=256)]], EVERY_ERROR] | None = Field(
+        None, max_length=16, description="A few short texts of your own, by name. The job repeats them."
+    )
 
     def seeded(self) -> Self:
         """This request with its seed fixed. A drawn seed is below 2^53, so that JavaScript reads it whole."""
