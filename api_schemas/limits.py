@@ -15,6 +15,7 @@ class Limits(BaseModel):
     max_times: PositiveInt = Field(1_000, description="Output times.")
     max_definitions: PositiveInt = Field(1_000, description="Definitions in a model, and inputs in it.")
     max_input_rows: PositiveInt = Field(1_000_000, description="Rows of all of a model's inputs together.")
+    max_observations: PositiveInt = Field(1_000_000, description="Measured values: times by quantities.")
     max_events: PositiveInt = Field(256, description="Events in a model, and draws in all of them.")
     max_event_times: PositiveInt = Field(10_000, description="Times under `at`, in all events together.")
     max_firings: PositiveInt = Field(

@@ -31,6 +31,7 @@ PROBLEM_TYPES: dict[str, tuple[int, str]] = {
     "step_not_found": (422, "No time step was found"),
     "stepwise_failed": (422, "The stepwise recursion failed"),
     "expectation_not_finite": (422, "An expectation is not finite"),
+    "observation_failed": (422, "An observation cannot be used"),
     "event_failed": (422, "An event cannot go on"),
     "solve_failed": (422, "The request could not be solved"),
     "time_limit": (422, "The job ran out of time"),

@@ -21,6 +21,7 @@ from api_schemas.base import (
 from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
+from api_schemas.observations import Observations
 
 IntegratorName = Literal["euler", "tamed", "implicit", "heun", "srk", "rk4", "exponential"]
 Level = Annotated[Number, Field(gt=0, lt=1)]
@@ -64,6 +65,9 @@ class Request(Input):
     expectations: Annotated[dict[Label, Expression], EVERY_ERROR] | None = Field(
         None, max_length=1000, description="Expressions to average over the ensemble, by name."
     )
+    observations: Observations | None = Field(
+        None, description="Measurements. The law at each time is then conditioned on those up to that time."
+    )
     metadata: Annotated[dict[Label, Annotated[str, Field(max_length=256)]], EVERY_ERROR] | None = Field(
         None, max_length=16, description="A few short texts of your own, by name. The job repeats them."
     )
@@ -74,7 +78,7 @@ class Request(Input):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check_all(self._check_times, self._check_counts, self._check_initial)
+        check_all(self._check_times, self._check_counts, self._check_initial, self._check_observations)
         return self
 
     def _check_initial(self) -> None:
@@ -84,6 +88,21 @@ class Request(Input):
     def _check_times(self) -> None:
         if self.times[0] < self.start_time and not isinstance(self.initial, JobLaw):
             raise invalid(f"{self.times[0]!r} is before the start time, {self.start_time!r}.", "times", 0)
+
+    def _check_observations(self) -> None:
+        if self.observations is None:
+            return
+        times, place = self.observations.times, ("observations", "times")
+        if times[0] < self.start_time and not isinstance(self.initial, JobLaw):
+            raise invalid(f"{times[0]!r} is before the start time, {self.start_time!r}.", *place, 0)
+        if times[-1] > self.times[-1]:
+            detail = f"{times[-1]!r} is after the last output time, {self.times[-1]!r}. Add it to `times`."
+            raise invalid(detail, *place, len(times) - 1)
+        if self.method.type == "stepwise":
+            raise invalid("The paper's recursion takes no observations. Use `mixture` or `samples`.", "method")
+        if getattr(self.model, "interaction", None) is not None:
+            detail = "Cannot go with an `interaction`: measuring one member of a crowd does not move the crowd."
+            raise invalid(detail, "observations")
 
     def _check_counts(self) -> None:
         particles = self.particles

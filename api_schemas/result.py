@@ -68,12 +68,24 @@ class HistoryBody(Output):
     covariance: list[list[list[float]]]
 
 
+class ObservationsBody(Output):
+    """What came of each of K observations of m quantities."""
+
+    times: list[float]
+    log_likelihood: list[float] = Field(description="K. Of each, given those before it; 0 for a missing one.")
+    effective_ensemble: list[float] = Field(description="K. How many equal paths the law is worth after each.")
+    predicted: list[list[float]] | None = Field(None, description="K×m. The mean of each, given those before it.")
+    predicted_covariance: list[list[list[float]]] | None = Field(None, description="K×m×m, with its own error.")
+
+
 class ResultBody(Output):
     """The law at each of T output times, as N weighted points in d states and as statistics."""
 
     states: list[str] = Field(description="d names.")
     times: list[float] = Field(description="T output times.")
-    points: list[list[list[float]]] = Field(description="T×N×d. Row i is the same path at every time.")
+    points: list[list[list[float]]] = Field(
+        description="T×N×d. Row i is the same path at every time, unless there are observations."
+    )
     weights: list[list[float]] = Field(description="T×N probability masses, which sum to 1 at each time.")
     log_density: list[list[float | None] | None] = Field(
         description="T×N. Log of the density at each point; null at a time with no density, and at a stopped point."
@@ -91,6 +103,9 @@ class ResultBody(Output):
     events: dict[str, EventBody] | None = Field(None, description="By name, if the model has any.")
     survival: list[float] | None = Field(None, description="T. The mass that has not stopped, if there are events.")
     stopped: list[list[bool]] | None = Field(None, description="T×N. Which paths have stopped, if there are events.")
+    log_likelihood: float | None = Field(None, description="Of all the observations, if there are any.")
+    log_likelihood_stderr: float | None = None
+    observations: ObservationsBody | None = None
     history: HistoryBody
     settings: Settings
     timings: Timings

@@ -10,12 +10,22 @@ from proxflow.laws.marginals import Marginal
 from proxflow.outputs.formats.csv import CsvTable, write_csv
 from proxflow.outputs.formats.json import write_json
 from proxflow.outputs.formats.npz import read_npz, write_npz
-from proxflow.outputs.solution import Curve, Estimate, EventRecord, Solution
+from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["CsvTable", "Curve", "Estimate", "EventRecord", "History", "Marginal", "Mixture", "Result"]
+__all__ = [
+    "CsvTable",
+    "Curve",
+    "Estimate",
+    "EventRecord",
+    "History",
+    "Marginal",
+    "Mixture",
+    "ObservationRecord",
+    "Result",
+]
 
 
 class Result(Solution):

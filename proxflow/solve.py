@@ -7,7 +7,9 @@ from proxflow.common.run import Progress, Run, Threads
 from proxflow.densities import METHODS
 from proxflow.densities.method import Method, Simulation
 from proxflow.errors import RequestError
+from proxflow.filtering import run_filter
 from proxflow.outputs.report import Report
+from proxflow.outputs.solution import Solution
 from proxflow.paths.integrators import check_integrator
 from proxflow.paths.planning.attempts import plan_and_follow
 from proxflow.paths.planning.plan import Plan
@@ -33,9 +35,12 @@ def propagate(
     """
     with Run(progress, threads).active() as run:
         scenario, method = _prepare(request, limits)
-        result = plan_and_follow(scenario, method.system, run, partial(_follow, scenario, method, run))
+        if scenario.sensor:
+            solution = run_filter(scenario, run)
+        else:
+            solution = plan_and_follow(scenario, method.system, run, partial(_follow, scenario, method, run))
         run.report(1.0)
-        return result
+        return Result(**vars(solution))
 
 
 def validate(request: RequestLike, limits: Limits | None = None) -> None:
@@ -68,7 +73,7 @@ def _prepare(request: RequestLike, limits: Limits | None) -> tuple[Scenario, Met
     return scenario, method
 
 
-def _follow(scenario: Scenario, method: Method, run: Run, plan: Plan) -> Result:
+def _follow(scenario: Scenario, method: Method, run: Run, plan: Plan) -> Solution:
     simulation = Simulation(scenario, plan, plan.launch(scenario, run), run)
     report = Report(simulation)
     with run.clock("proximal"):
@@ -76,4 +81,4 @@ def _follow(scenario: Scenario, method: Method, run: Run, plan: Plan) -> Result:
         for output, stop in enumerate(plan.stops(scenario)):
             follower.move(stop)
             report.add(follower.density(output))
-    return Result(**vars(report.solution(follower.account())))
+    return report.solution(follower.account())

@@ -39,7 +39,7 @@ class Contest:
                         density = self._judge(density, entry)
         if density.mixture and "components" in density.notes:
             density.notes["components"] = len(density.mixture)
-        return self._with_fewer_components(density)
+        return self.with_fewer_components(density)
 
     def _rival(self, kind: type[Rival]) -> Rival:
         if kind not in self._rivals:
@@ -72,7 +72,7 @@ class Contest:
             holder, log_density=logs, error=entry.error, mixture=mixture, function=entry.function, notes=notes
         )
 
-    def _with_fewer_components(self, density: Density) -> Density:
+    def with_fewer_components(self, density: Density) -> Density:
         most, paths = options_of(self._simulation.scenario).max_components, self._simulation.paths
         if not most or not density.mixture or len(density.mixture) <= most:
             return density

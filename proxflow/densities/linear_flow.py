@@ -71,7 +71,11 @@ class LinearFlow:
         self._table = Table([*states, system.graph.time, system.graph.middle], outputs)
         self._drift = Table([*states, system.graph.time, system.graph.middle], drift)
         self._steady = reference is None and not system.depends_on_time(outputs)
-        self._map = Affine(np.eye(len(states)), np.zeros((len(states), 1)), np.zeros((len(states),) * 2))
+        self._map = self._identity = Affine(
+            np.eye(len(states)), np.zeros((len(states), 1)), np.zeros((len(states),) * 2)
+        )
+        self._steps: dict[float, Affine] = {}
+        """The last, by its length, if it can serve again."""
 
     def advance(self, times: Array) -> list[tuple[Array, Array]]:
         """Moves on to the last of some increasing times, and returns the mean and covariance at each."""
@@ -93,6 +97,16 @@ class LinearFlow:
             np.array([np.isfinite(mean).all() and np.isfinite(spread).all() for mean, spread in moments]), times
         )
         return moments
+
+    def step(self, end: float, law: Mixture) -> Mixture:
+        """Takes any law from the present time to a later one. The flow then starts afresh from there."""
+        key = float(f"{end - self.time:.12g}")
+        if key not in self._steps:
+            self._start, self._map = Mixture(np.ones(1), *(part[None] for part in law.moments())), self._identity
+            self.advance(np.array([end]))
+            self._steps = {key: self._map} if self._steady else {}
+        self.time, self._map = end, self._steps.get(key, self._map)
+        return self.carried(law)
 
     def carried(self, law: Mixture) -> Mixture:
         """The components of the initial law, now."""

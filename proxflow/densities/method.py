@@ -49,7 +49,10 @@ class Account:
     """The options that it resolved."""
     diagnostics: dict[str, Any] = field(default_factory=dict)
     history: History | None = None
-    """The exact moments, where they are known."""
+    """The exact moments, where they are known, or a filter's."""
+    warnings: list[Notice] = field(default_factory=list)
+    fields: dict[str, Any] = field(default_factory=dict)
+    """Further ones of the `Solution`."""
 
 
 class Simulation(NamedTuple):

@@ -73,7 +73,7 @@ class _Follower:
         answers = (source.density(output) for source in self._sources)
         answer = next(answer for answer in answers if not isinstance(answer, Declined))
         density = (
-            Density(warnings=[self._warning(answer)])
+            Density(warnings=[no_density(answer.reason, self._simulation.paths.time)])
             if isinstance(answer, NoDensity)
             else self._contest.best(answer, output)
         )
@@ -85,10 +85,11 @@ class _Follower:
             history=self._exact.history() if self._exact and self._simulation.scenario.start.has_moments else None
         )
 
-    def _warning(self, answer: NoDensity) -> Notice:
-        return Notice(
-            code="no_density",
-            message=f"The law at t = {self._simulation.paths.time:.6g} has no density, because {answer.reason}, so "
-            "`log_density` is null there. Points, moments and marginals hold. For a density, give every state some "
-            "noise or initial spread, or drop the states that others determine.",
-        )
+
+def no_density(reason: str, time: float) -> Notice:
+    return Notice(
+        code="no_density",
+        message=f"The law at t = {time:.6g} has no density, because {reason}, so `log_density` is null there. Points, "
+        "moments and marginals hold. For a density, give every state some noise or initial spread, or drop the states "
+        "that others determine.",
+    )

@@ -12,6 +12,11 @@ Refusal = Callable[[str, int], RequestError]
 """From what is wrong, and with which matrix of a stack."""
 
 
+def as_matrix(covariance: float | list[float] | list[list[float]], size: int) -> Array:
+    given = np.array(covariance, float)
+    return given if given.ndim == 2 else np.eye(size) * given
+
+
 def checked(covariances: Array, refuse: Refusal) -> Array:
     """The stack made exactly symmetric. Tests are on correlations, so that units do not matter."""
     variances = np.diagonal(covariances, axis1=1, axis2=2)

@@ -11,7 +11,7 @@ from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.laws.charts import Warp, inside_only
 from proxflow.laws.confined import Confined
-from proxflow.laws.covariances import checked
+from proxflow.laws.covariances import as_matrix, checked
 from proxflow.laws.gaussians import Mixture, cloud_moments, is_regular, square_root
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.region import Region
@@ -60,7 +60,7 @@ class ParticleStart:
     has_moments, has_density = True, False
 
     def log_density(self, points: Array, region: Region | None = None) -> Array:
-        raise NotImplementedError
+        return np.full(len(points), np.nan)
 
     def moments(self) -> tuple[Array, Array]:
         return cloud_moments(self.points.T, self.weights)
@@ -111,7 +111,31 @@ class WarpedStart:
         return self.sample(count, generator), np.full(count, 1 / count)
 
 
-Start = GaussianStart | ParticleStart | IndependentStart | WarpedStart
+@dataclass(eq=False)
+class SampledStart:
+    """A law that is known only by weighted draws, as a filter's is."""
+
+    draws: ParticleStart
+    has_density: bool
+    has_moments = False
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.draws.moments()
+
+    def components(self, most: int) -> None:
+        """The draws are not the law."""
+
+    def sample(self, count: int, generator: np.random.Generator) -> Array:
+        return self.draws.sample(count, generator)
+
+    def ensemble(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        return self.draws.ensemble(count, generator)
+
+    def log_density(self, points: Array, region: Region | None = None) -> Array:
+        return self.draws.log_density(points)
+
+
+Start = GaussianStart | ParticleStart | IndependentStart | WarpedStart | SampledStart
 
 
 def outline(start: Start) -> Mixture:
@@ -123,11 +147,11 @@ def outline(start: Start) -> Mixture:
 def read_start(law: InitialLaw, states: list[str]) -> Start:
     start: Start
     if isinstance(law, GaussianLaw):
-        covariance = _as_matrix(law.covariance, len(law.mean))[None]
+        covariance = as_matrix(law.covariance, len(law.mean))[None]
         start = GaussianStart(Mixture(np.ones(1), np.array([law.mean]), _checked(covariance, "covariance")))
     elif isinstance(law, GaussianMixtureLaw):
         weights, means = _normalised(np.array(law.weights)), np.array(law.means)
-        covariances = np.array([_as_matrix(entry, means.shape[1]) for entry in law.covariances])
+        covariances = np.array([as_matrix(entry, means.shape[1]) for entry in law.covariances])
         start = GaussianStart(Mixture(weights, means, _checked(covariances, "covariances")).select(weights > 0))
     elif isinstance(law, ParticleLaw):
         weights = np.ones(len(law.points)) if law.weights is None else np.array(law.weights)
@@ -152,11 +176,6 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
 def _normalised(weights: Array) -> Array:
     weights = weights / weights.max()
     return weights / weights.sum()
-
-
-def _as_matrix(covariance: float | list[float] | list[list[float]], size: int) -> Array:
-    given = np.array(covariance, float)
-    return given if given.ndim == 2 else np.eye(size) * given
 
 
 def _checked(covariances: Array, field: str) -> Array:

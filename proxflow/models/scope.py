@@ -24,6 +24,9 @@ class Scope:
     def declare(self, name: str, value: Node) -> None:
         self._values[name] = value
 
+    def knows(self, name: str) -> bool:
+        return name in self._values
+
     def define(self, definitions: Mapping[str, str | float]) -> None:
         # Finding their order reads all of their text once more.
         self.graph.spend(sum(len(text) // 3 for text in definitions.values() if isinstance(text, str)))

@@ -17,14 +17,15 @@ Stderr = Callable[[Array], float]
 class EventLog:
     def __init__(self, paths: Ensemble, returned: int) -> None:
         self._paths, self._returned, self._events = paths, returned, paths.system.rules.events
+        self._grid = paths.grid
         self._estimates: list[list[list[float]]] = []
         self._survival: list[float] = []
         self._stopped: list[Array] = []
         self._times: list[float] = []
 
-    def add(self, stderr: Stderr) -> None:
+    def add(self, paths: Ensemble, stderr: Stderr) -> None:
         """Records the time that the paths have reached."""
-        tally = self._paths.tally
+        self._paths, tally = paths, paths.tally
 
         def estimate(values: Array) -> list[float]:
             mean = self._mean(values)
@@ -43,8 +44,8 @@ class EventLog:
         if not self._events and not self._paths.system.rules.stops:
             return {}
         paths, records = self._paths, {}
-        instants, estimates = paths.grid.step_at(paths.grid.instants(HISTORY_INSTANTS))[0], np.array(self._estimates)
-        if paths.grid.steps < HISTORY_INSTANTS:
+        instants, estimates = self._grid.step_at(self._grid.instants(HISTORY_INSTANTS))[0], np.array(self._estimates)
+        if self._grid.steps < HISTORY_INSTANTS:
             instants = np.unique(np.linspace(instants[0], instants[-1], HISTORY_INSTANTS))
         for index, (event, firsts) in enumerate(zip(self._events, paths.tally.first_times, strict=True)):
             firsts = np.minimum(firsts, paths.time)  # Rounding can put the end of a step past the last time.

@@ -13,7 +13,7 @@ from proxflow.densities.method import Account, Density, Simulation
 from proxflow.laws.history import History
 from proxflow.laws.region import Region
 from proxflow.outputs import checks
-from proxflow.outputs.events import EventLog
+from proxflow.outputs.events import EventLog, Stderr
 from proxflow.outputs.solution import Estimate, Solution
 from proxflow.outputs.statistics import Statistics, Summary
 from proxflow.paths.planning.plan import draw_start
@@ -43,6 +43,12 @@ class Report:
         self._first_moments = paths.region.moments(paths.points, paths.weights)[:2]
         return False
 
+    def turn_to(self, simulation: Simulation, stderr: Stderr | None) -> None:
+        """The paths of one stretch of a filter. They have a `stderr` once an observation has weighed them."""
+        self._plan, self._paths = simulation.plan, simulation.paths
+        self._statistics.weigh(self._paths.weights, stderr)
+        self._starts_as_given &= stderr is None
+
     def add(self, density: Density) -> None:
         """Records the time that the paths have reached."""
         self._warn(*density.warnings)
@@ -50,12 +56,12 @@ class Report:
             summary = self._statistics.summarise(self._paths)
             self._warn(checks.coarse_mean_field(self._paths), checks.edge_crossed(self._scenario, self._paths))
             if self._paths.system.rules:
-                self._events.add(partial(self._statistics.stderr, paths=self._paths))
+                self._events.add(self._paths, partial(self._statistics.stderr, paths=self._paths))
             region = region_of(self._paths) if density.is_bounded or self._paths.system.rules.alters else None
             self._regions.append(
                 region if density.cuts is None else replace(region or self._paths.region, cuts=density.cuts)
             )
-        exact = density.moments if self._paths.index else self._first_moments if self._starts_as_given else None
+        exact = density.moments or (self._first_moments if self._starts_as_given and not self._paths.index else None)
         if exact is not None:
             summary.mean, summary.covariance = exact
             summary.mean_stderr = np.zeros_like(summary.mean)
@@ -70,15 +76,16 @@ class Report:
 
     def solution(self, account: Account) -> Solution:
         scenario, request, densities = self._scenario, self._scenario.request, self._densities
-        weights, missing = self._paths.weights[: scenario.particles], np.full(scenario.particles, np.nan)
+        missing = np.full(scenario.particles, np.nan)
         asked = request.quantiles is not None
         estimates = self._stack("expectations").reshape(len(densities), len(scenario.expectations), 2)
+        self._warn(*account.warnings)
         diagnostics = self._diagnostics(account)
         return Solution(
             states=scenario.system.names,
             times=np.array(request.times),
             points=self._stack("points"),
-            weights=np.tile(weights / weights.sum(), (len(densities), 1)),
+            weights=self._stack("weights"),
             log_density=np.array([missing if one.log_density is None else one.log_density for one in densities]),
             density_error=np.array([one.error for one in densities], float),
             mean=self._stack("mean"),
@@ -99,6 +106,7 @@ class Report:
             regions=self._regions if any(self._regions) else None,
             first_law=self._first_law(),
             **self._events.fields(),
+            **account.fields,
             timings=self._timings(),
         )
 

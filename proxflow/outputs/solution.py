@@ -58,6 +58,21 @@ class EventRecord(Fields):
     stops: bool
 
 
+@dataclass(eq=False)
+class ObservationRecord(Fields):
+    """What came of each observation."""
+
+    times: Array
+    log_likelihood: Array
+    effective_ensemble: Array
+    values: Array
+    """As they were given, with NaN for a gap."""
+    labels: Array
+    """The text of each measured quantity."""
+    predicted: Array | None = None
+    predicted_covariance: Array | None = None
+
+
 @dataclass(eq=False, repr=False)
 class Solution(Fields):
     """The law at T output times, as N weighted points in d states. NaN stands for JSON's null."""
@@ -95,6 +110,9 @@ class Solution(Fields):
     """The density at each time, where it is something better than the mixture."""
     chained: list[Mixture | None] | None = None
     """What `as_initial` gives at each time, where the mixture had more than `max_components`."""
+    log_likelihood: float | None = None
+    log_likelihood_stderr: float | None = None
+    observations: ObservationRecord | None = None
 
     def __repr__(self) -> str:
         times, particles, _ = self.points.shape
@@ -181,6 +199,10 @@ class Solution(Fields):
         """The walls at the output time with this index."""
         return (self.regions[index] if self.regions else None) or Region.open(len(self.states))
 
+    def has_first_times(self, index: int) -> bool:
+        """Whether the points at an output time are the paths of `first_time`. In a filter only the last ones are."""
+        return self.observations is None or index == len(self.times) - 1
+
     def _independent(self, index: int) -> IndependentStart | None:
         if index or not self.first_law:
             return None
@@ -192,6 +214,8 @@ class Solution(Fields):
 
     def _stoppers(self, index: int) -> dict[str, Array]:
         """For each event that stops paths, which of the returned ones it has."""
+        if not self.has_first_times(index):
+            return {}
         return {name: event.first_time <= self.times[index] for name, event in self.events.items() if event.stops}
 
     def _calibrated_weights(self, index: int) -> Array:

@@ -11,6 +11,7 @@ from proxflow.errors import SolveError
 from proxflow.expressions.calculus import gradient, jacobian
 from proxflow.laws.initial import ParticleStart
 from proxflow.laws.marginals import KNOT_LEVELS
+from proxflow.outputs.events import Stderr
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.scenario import Scenario
 
@@ -21,6 +22,7 @@ _LEAST_LENGTH = 0.4
 @dataclass
 class Summary:
     points: Array
+    weights: Array
     mean: Array
     mean_stderr: Array
     covariance: Array
@@ -34,9 +36,14 @@ class Summary:
 
 class Statistics:
     def __init__(self, scenario: Scenario, weights: Array, run: Run) -> None:
-        self._scenario, self._weights, self._run = scenario, weights, run
+        self._scenario, self._run = scenario, run
         self._levels = np.array(scenario.request.quantiles or [])
         self._programs = {name: scenario.system.observer([node]) for name, node in scenario.expectations.items()}
+        self.weigh(weights, None)
+
+    def weigh(self, weights: Array, stderr: Stderr | None) -> None:
+        """`stderr` stands in for the usual one where the paths are not independent."""
+        self._weights, self._stderr = weights, stderr
         self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
         self.effective_size = float(1 / (weights @ weights))
 
@@ -47,8 +54,10 @@ class Statistics:
         if not (moving := paths.tally.moving).all():
             knots = _knots(points[:, moving], self._weights[moving])
         stderr = np.array([self.stderr(row, paths) for row in self._influences(points, mean, paths)])
+        returned = self._weights[: self._scenario.particles]
         return Summary(
             paths.points[:, : self._scenario.particles].T.copy(),
+            returned / returned.sum(),
             mean,
             np.maximum(stderr, self._drift_of_the_mean(paths)) if paths.system.mean_field else stderr,
             covariance,
@@ -76,12 +85,14 @@ class Statistics:
 
     def _is_random(self, paths: Ensemble) -> bool:
         """Given particles are exact until noise has acted on them."""
-        if not isinstance(self._scenario.start, ParticleStart):
+        if self._stderr or not isinstance(self._scenario.start, ParticleStart):
             return True
         return paths.system.is_random and bool(paths.index or paths.tally.resets.any())
 
     def stderr(self, offsets: Array, paths: Ensemble) -> float:
         """Of the weighted mean of values, from their offsets from it."""
+        if self._stderr:
+            return self._stderr(offsets)
         if not self._is_random(paths):
             return 0.0
         count, rows = len(offsets), self._scenario.particles

@@ -108,6 +108,11 @@ class Ensemble:
         divided *= not self._divides_only_for_events
         return Effort(float(shared + rounds * self.stepper.own_cost), float(1 + substeps), float(divided))
 
+    def become(self, state: Array, weights: Array) -> None:
+        """As many other paths, or the same with other weights."""
+        count, self.weights = len(weights), weights
+        self._state[:, :count], self._state[:, count:], self._weights[:count] = state, state[:, -1:], weights
+
     def values(self) -> Array:
         """The values of the system's uniform symbols now."""
         return self.system.values(self.time, self.points, self.weights)

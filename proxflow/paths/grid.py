@@ -40,6 +40,13 @@ class Grid:
     def refined(self, factor: float) -> "Grid":
         return replace(Grid.of_counts(self.edges, self.counts * factor), fineness=self.fineness / factor)
 
+    def between(self, start: float, end: float) -> "Grid":
+        """From one of its edges to another."""
+        first, last = np.searchsorted(self.edges, [start, end], side="right") - 1
+        return replace(
+            self, edges=self.edges[first : last + 1], sizes=self.sizes[first:last], counts=self.counts[first:last]
+        )
+
     @cached_property
     def _firsts(self) -> Array:
         return np.r_[0, np.cumsum(self.counts)]

@@ -40,7 +40,8 @@ def check_budget(scenario: Scenario, copies: int) -> None:
     remedy = "Use a smaller ensemble."
     check_limit(memory / _MEGABYTE, limits.max_memory_bytes / _MEGABYTE, "MB of memory", "ensemble", remedy=remedy)
     span = request.times[-1] - request.start_time
-    check_work(scenario, span / request.step if request.step else FEWEST_AUTOMATIC_STEPS * (span > 0))
+    steps = span / request.step if request.step else FEWEST_AUTOMATIC_STEPS * (span > 0)
+    check_work(scenario, max(steps, len(scenario.sensor.times) if scenario.sensor else 0))
 
 
 def result_bytes(scenario: Scenario) -> int:
@@ -52,11 +53,14 @@ def result_bytes(scenario: Scenario) -> int:
     if rules := scenario.system.rules:
         each_time += scenario.particles // 8 + 5 * (size + len(rules.events))
         once += len(rules.events) * (scenario.particles + 2 * HISTORY_INSTANTS + _EVENT_HEADERS)
+    if scenario.sensor:
+        once += scenario.sensor.values.size * (scenario.sensor.values.shape[1] + 5) + _EVENT_HEADERS
     return 8 * (len(request.times) * (each_time + _NOTES) + once) + _HEADERS
 
 
 def most_components(scenario: Scenario) -> int:
     """As many Gaussians as the room left in the result allows at each time."""
+    scenario = scenario.whole or scenario
     room = min(_MOST_MIXTURE_BYTES, scenario.limits.max_result_bytes - result_bytes(scenario))
     size = scenario.system.dimension + 1
     each = 8 * size * (size + scenario.system.rules.alters) * len(scenario.request.times)
@@ -65,6 +69,7 @@ def most_components(scenario: Scenario) -> int:
 
 def has_room(scenario: Scenario, mixture: Mixture, function: DensityFunction) -> bool:
     """Whether both fit into one output time's share of the result."""
+    scenario = scenario.whole or scenario
     room = (scenario.limits.max_result_bytes - result_bytes(scenario)) / len(scenario.request.times)
     return sum(array.nbytes for array in _arrays(mixture, function).values()) + _OUTLINE <= room
 

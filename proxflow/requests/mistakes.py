@@ -71,6 +71,14 @@ def expressions_of(request: Any) -> Iterator[tuple[Place, str, list[str]]]:
             yield from _texts(_part(event, field), ("model", "events", name, field), [])
         yield from _texts(_map(event, "then"), ("model", "events", name, "then"), list(_map(event, "draws")))
     yield from _texts(_map(request, "expectations"), ("expectations",), happened)
+    sensor = _part(request, "observations")
+    names = (
+        [name for name in _part(sensor, "names") if isinstance(name, str)]
+        if isinstance(_part(sensor, "names"), list)
+        else []
+    )
+    yield from _texts(_part(sensor, "function"), ("observations", "function"), [])
+    yield from _texts(_part(sensor, "log_likelihood"), ("observations", "log_likelihood"), names[:_MOST_TEXTS])
 
 
 def _expression_mistakes(request: Any, limits: Limits) -> Iterator[FieldError]:
@@ -141,8 +149,8 @@ def _map(value: Any, name: str) -> dict[str, Any]:
 
 def _texts(value: Any, place: Place, more: list[str], depth: int = _DEEPEST) -> Iterator[tuple[Place, str, list[str]]]:
     if isinstance(value, str):
-        # A lone drift stands for a list of one.
-        yield (*place, 0) if place == ("model", "drift") else place, value, more
+        # A lone drift or function stands for a list of one.
+        yield (*place, 0) if place in (("model", "drift"), ("observations", "function")) else place, value, more
     elif isinstance(value, list | tuple | Mapping) and depth and len(value) <= _MOST_TEXTS:
         for key, entry in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from _texts(entry, (*place, key), more, depth - 1)

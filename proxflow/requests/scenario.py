@@ -19,6 +19,7 @@ from proxflow.models.rule_checks import check_rules
 from proxflow.models.rule_reader import read_periods, with_rules
 from proxflow.models.rules import Rules
 from proxflow.models.scope import Scope
+from proxflow.models.sensor import Sensor, read_sensor
 from proxflow.models.system import System
 
 _PARTICLES, _STEPWISE_PARTICLES, _ENSEMBLE = 1_000, 400, 20_000
@@ -37,6 +38,9 @@ class Scenario:
     expectations: dict[str, Node]
     particles: int
     ensemble: int
+    sensor: Sensor | None = None
+    whole: "Scenario | None" = None
+    """The job, if this is one stretch of its filter."""
 
     @property
     def seed(self) -> int:
@@ -48,7 +52,14 @@ class Scenario:
 
     @cached_property
     def edges(self) -> list[Edge]:
+        if self.whole:
+            return self.whole.edges
         return [] if self.system.has_linear_equation else find_edges(self.probe)
+
+    def part(self, start: Start, first: float, times: list[float]) -> "Scenario":
+        """The same job from another law and time."""
+        request = self.request.model_copy(update={"start_time": first, "times": times})
+        return replace(self, request=request, start=start, whole=self.whole or self)
 
     def is_discontinuous(self, nodes: list[Node], measure: Measure) -> bool:
         """Whether expressions jump on a surface in the state."""
@@ -71,8 +82,9 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
         name: scope.read(expression, "expectations", name, local=happened)
         for name, expression in (request.expectations or {}).items()
     }
+    sensor = read_sensor(request.observations, scope) if request.observations else None
     scope.graph.budget *= _STEP_ALLOWANCE
-    return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start))
+    return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start), sensor)
 
 
 def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -> System:
@@ -139,6 +151,17 @@ def _check_counts(request: Request, limits: Limits) -> None:
     check_limit(
         sum(len(event.at or ()) for event in events), limits.max_event_times, "times in `at`", "model", "events"
     )
+    if given := request.observations:
+        check_limit(
+            given.width,
+            limits.max_states,
+            "measured quantities",
+            "observations",
+            "names" if given.names else "function",
+        )
+        check_limit(
+            len(given.times) * given.width, limits.max_observations, "measured values", "observations", "values"
+        )
     check_limit(request.particles or 0, limits.max_ensemble, "particles", "particles")
     check_limit(request.ensemble or 0, limits.max_ensemble, "paths", "ensemble")
     span = request.times[-1] - request.start_time

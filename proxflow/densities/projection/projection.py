@@ -21,7 +21,7 @@ from proxflow.densities.projection.tracers import HELD_OUT, Tracers
 from proxflow.densities.warping import Warped
 from proxflow.expressions.graph import VARYING, switch_test, walk
 from proxflow.laws.gaussians import is_regular
-from proxflow.laws.initial import GaussianStart
+from proxflow.laws.initial import GaussianStart, SampledStart
 from proxflow.models.discontinuities import any_change
 from proxflow.models.system import System
 from proxflow.paths.seeds import Stream, randomness
@@ -48,7 +48,9 @@ def can_project(scenario: Scenario) -> bool:
     system, start = scenario.system, scenario.start
     if not system.noises or system.rules.alters or system.mean_field or system.dimension > _MOST_STATES:
         return False
-    if not (start.has_density or (isinstance(start, GaussianStart) and len(start.law) == 1)):
+    if isinstance(start, SampledStart) or not (
+        start.has_density or (isinstance(start, GaussianStart) and len(start.law) == 1)
+    ):
         return False
     return not scenario.is_discontinuous([*system.drift, *system.amplitudes], any_change)
 

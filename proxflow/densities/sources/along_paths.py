@@ -49,7 +49,7 @@ class AlongPaths(Source):
     def applies(scenario: Scenario) -> bool:
         """Not if the flow changes speed abruptly across a surface, or runs into an edge, which div f does not show."""
         system = scenario.system
-        if system.noises or not scenario.start.has_density or rooted_states(scenario.edges):
+        if system.noises or scenario.sensor or not scenario.start.has_density or rooted_states(scenario.edges):
             return False
         rules = system.rules
         if rules.mirrors or rules.resets or rules.moves_at_random or not _is_periodic(scenario):

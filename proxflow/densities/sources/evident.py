@@ -6,7 +6,7 @@ from proxflow.densities.method import Density
 from proxflow.densities.sources.base import Answer, Declined, NoDensity, Source
 from proxflow.laws.confined import Confined
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.initial import GaussianStart
+from proxflow.laws.initial import GaussianStart, SampledStart
 from proxflow.paths.regions import region_of
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
@@ -16,6 +16,10 @@ _NOTES = {"density_source": "initial"}
 
 class Initial(Source):
     always_answers = False
+
+    @staticmethod
+    def applies(scenario: Scenario) -> bool:
+        return not isinstance(scenario.start, SampledStart)
 
     def density(self, output: int) -> Answer:
         start = self.scenario.start

@@ -53,7 +53,7 @@ class Support:
         if frame.rank < size:
             return describe_flat(frame.rank, size)
         for name, values in zip(system.names, sample.points, strict=True) if system.rules.alters else ():
-            if (share := _shared_values(values, sample.weights)) > _ATOM:
+            if (share := shared_values(values, sample.weights)) > _ATOM:
                 return f"{share:.1%} of the moving paths share a value of `{name}` with others"
         if system.rules.resets:
             return None
@@ -96,7 +96,7 @@ class Support:
         return Ensemble(stepper, grid, points, weights, noise._replace(scale=_NUDGE, shared=True), self._run)
 
 
-def _shared_values(values: Array, weights: Array) -> float:
+def shared_values(values: Array, weights: Array) -> float:
     """The mass on values that several paths have, up to rounding: a lattice, an atom, or a wall that holds them."""
     order = np.argsort(values)
     ordered = values[order]

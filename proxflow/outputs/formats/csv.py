@@ -41,7 +41,7 @@ def _point_lines(result: Solution) -> Iterator[bytes]:
         if result.events:
             # A row tells only what has happened by its own time.
             firsts = np.column_stack([event.first_time for event in result.events.values()])
-            known = _rows(np.where(firsts <= result.times[index], firsts, np.nan))
+            known = _rows(np.where((firsts <= result.times[index]) & result.has_first_times(index), firsts, np.nan))
             rows = [b"%b,%b" % pair for pair in zip(rows, known, strict=True)]
         yield b"".join(b"%b,%d,%b\n" % (time, particle, row) for particle, row in enumerate(rows))
 

@@ -20,6 +20,11 @@ def public_fields(result: Solution) -> dict[str, Any]:
             | {"curve": vars(event.curve)}
             for name, event in result.events.items()
         }
+    if result.observations:
+        parts = vars(result.observations).items()
+        fields["observations"] = {
+            name: part for name, part in parts if part is not None and name not in ("values", "labels")
+        }
     if result.expectations:
         fields["expectations"] = {name: vars(estimate) for name, estimate in result.expectations.items()}
     return fields | {

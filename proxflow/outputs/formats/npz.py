@@ -19,7 +19,7 @@ from proxflow.laws.history import History
 from proxflow.laws.region import Region
 from proxflow.outputs.formats.functions import pack, unpack
 from proxflow.outputs.formats.json import dump, public_fields
-from proxflow.outputs.solution import Curve, Estimate, EventRecord, Solution
+from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
 
 FORMAT_VERSION = 2
 """Only a result with walls or stopped paths has it, since a reader of version 1 would take its density wrongly."""
@@ -45,6 +45,8 @@ def write_npz(result: Solution) -> bytes:
     for name, event in result.events.items():
         metadata.setdefault("events", []).append(name)
         fields["events"][name] |= {"due": event.due, "stops": event.stops}
+    if result.observations:
+        fields["observations"] |= {"values": result.observations.values, "labels": result.observations.labels}
     if result.regions:
         regions = [result.region_at(index) for index in range(len(result.times))]
         fields["region"] = {part: np.array([getattr(one, part) for one in regions]) for part in _REGION_PARTS}
@@ -93,6 +95,7 @@ def read_npz(data: bytes) -> Solution:
             first_law=metadata.get("first_law"),
             regions=_read_regions(file),
             **packed,
+            **_read_observations(file),
             **{name: file[name] for name in _ARRAYS if name in file.files},
         )
 
@@ -105,6 +108,12 @@ def _read_event(file: Any, prefix: str) -> EventRecord:
         due=file[prefix + "due"],
         stops=bool(file[prefix + "stops"]),
     )
+
+
+def _read_observations(file: Any) -> dict[str, Any]:
+    parts = {name.split(".")[1]: file[name] for name in file.files if name.startswith("observations.")}
+    totals = {name: float(file[name]) for name in ("log_likelihood", "log_likelihood_stderr") if parts}
+    return {**totals, "observations": ObservationRecord(**parts) if parts else None}
 
 
 def _read_regions(file: Any) -> list[Region | None] | None:
