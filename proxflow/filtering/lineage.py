@@ -67,14 +67,16 @@ class Lineage:
         )
         # Luck in resampling changes the shares of families too, but says nothing of the likelihood.
         luck = np.bincount(self._families, minlength=count) / count - before
-        self._luck, self.resamplings = self._luck + luck @ luck, self.resamplings + 1
+        self._luck, self.resamplings = self._luck + float(luck @ luck), self.resamplings + 1
         return chosen
 
-    def renew(self, weights: Array, doubt: float, variance: float) -> None:
+    def renew(self, weights: Array, doubt: float, retained: float, variance: float) -> None:
         """The paths that had these weights have been replaced by fresh draws from kernels.
 
         Those add a `doubt` to any mean, as a share of the variance of its values, and a `variance` to the likelihood's.
+        Only a share of the doubt is `retained` after the measurement, unless it is about what noise does not reach.
         """
+        doubt *= retained if self._forgets else 1
         self._closed, self._doubt = self._closed + self._variance(weights) + variance, self._doubt + doubt
         self._founders = self._elders = np.arange(len(weights))
         self._begin(np.full(len(weights), 1 / len(weights)))

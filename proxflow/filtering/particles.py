@@ -17,7 +17,7 @@ from proxflow.filtering.legs import Legs
 from proxflow.filtering.likelihoods import likelihood_of
 from proxflow.filtering.lineage import Lineage
 from proxflow.filtering.log import FilterLog
-from proxflow.filtering.update import Update, Weighing
+from proxflow.filtering.update import Update, Weighing, retained
 from proxflow.laws.gaussians import Frame
 from proxflow.laws.initial import Start
 from proxflow.outputs.report import Report
@@ -99,6 +99,7 @@ class ParticleFilter:
             return posterior.with_doubt(predicted, self._doubt(simulation)) if wanted else Density()
         with self._run.clock("proximal"):
             doubt = self._doubt(simulation) if wanted else 0.0
+            prior = Frame.of(*paths.region.moments(paths.points, paths.weights)[:2]) if wanted else None
             if predicted.mixture and not predicted.is_bounded and not paths.system.rules.alters:
                 conditioned = self._update.condition(index, paths, predicted.mixture)
         outcome = self._update.apply(index, paths, weighing, conditioned)
@@ -106,12 +107,12 @@ class ParticleFilter:
         self._is_conditioned = True
         if outcome.effective < min(_FEWEST, len(paths.weights) / 10) and not self._log.warnings:
             self._log.warnings.append(_depleted(paths.time, outcome.effective))
-        if not wanted:
+        if prior is None:
             return Density()
         with self._run.clock("proximal"):
-            logs = partial(self._likelihood.logs, index)
-            found = posterior.from_kernels(simulation, predicted, conditioned, logs) if conditioned else None
-            return posterior.best(simulation, self._legs.law_of(paths), found, doubt)
+            logs, share = partial(self._likelihood.logs, index), retained(prior, paths) ** 0.5
+            found = posterior.from_kernels(simulation, predicted, conditioned, logs, share) if conditioned else None
+            return posterior.best(simulation, self._legs.law_of(paths), found, share * doubt)
 
     def _doubt(self, simulation: Simulation) -> float:
         """The error of log density from noise that paths share, and which a fit to them therefore cannot see."""

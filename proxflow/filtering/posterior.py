@@ -23,16 +23,16 @@ _CLOSE = 0.02
 
 
 def from_kernels(
-    simulation: Simulation, predicted: Density, conditioned: Conditioned, logs: Callable[[Array], Array]
+    simulation: Simulation, predicted: Density, conditioned: Conditioned, logs: Callable[[Array], Array], share: float
 ) -> Density | None:
-    """The conditioned Gaussians. Their error shows against the predicted density times the likelihood."""
+    """The conditioned Gaussians. They keep a `share` of the predicted density's error, and have one of their own."""
     assert predicted.mixture and predicted.error is not None
     if not is_regular((law := conditioned.mixture()).covariances):
         return None
     probes = draws(simulation.paths, _PROBES)
     gaps = np.nan_to_num(law.log_density(probes) - quick_logs(predicted.mixture, probes) - logs(probes.T))
     gap = np.minimum(np.abs(gaps - np.median(gaps)), 10).mean()
-    error = float(np.hypot(gap, predicted.notes.get("mixture_error") or predicted.error))
+    error = float(np.hypot(gap, share * (predicted.notes.get("mixture_error") or predicted.error)))
     notes = {"density_source": "conditioned", "components": len(law)}
     return Contest(simulation).with_fewer_components(
         Density(law.log_density(simulation.returned()), error, law, notes=notes)

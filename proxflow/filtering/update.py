@@ -5,15 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.densities.fit.cells import make_cells, softened
-from proxflow.densities.fit.directions import curved_directions, with_departures
 from proxflow.densities.fit.sample import Sample
 from proxflow.densities.sources.support import shared_values
 from proxflow.errors import SolveError
 from proxflow.filtering.kernels import Conditioned, Kernels
 from proxflow.filtering.likelihoods import Likelihood, Sight
 from proxflow.filtering.lineage import Lineage, effective_size
-from proxflow.laws.gaussians import Frame, Mixture, cloud_moments, square_root
+from proxflow.filtering.sketch import sketch
+from proxflow.laws.gaussians import Frame, Mixture, square_root
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.scenario import Scenario
 
@@ -25,8 +24,6 @@ _ROUGHNESS = 0.02
 """The usual error of a likelihood from kernels, besides the noise of the paths behind them."""
 _LATTICE = 0.05
 """The share of paths with equal values that shows a state to be a count."""
-_CELLS, _MOST_CELLS = 4, 256
-"""The first multiplies the usual rate of a kernel estimate."""
 _UNEXPLORED = 10
 """Effective paths under which an observation has gone where the ensemble was not."""
 
@@ -139,7 +136,7 @@ class Update:
     ) -> Outcome | None:
         """None if the draws do no better than the paths."""
         if conditioned is None:
-            if (kernels := self._cells(index, paths)) is None:
+            if (kernels := sketch(Sample.of(paths), self._likelihood.local(index, paths.points[:, :64]).roots)) is None:
                 return None
             conditioned = self._conditioned(index, paths, kernels)
         count, before = len(paths.weights), paths.weights
@@ -151,30 +148,22 @@ class Update:
         if len(state) > len(draws.points):  # What has happened to a path is taken from those that came nearest.
             state = state[:, self._lineage.choose(_nearest(weighing.sight.logs, before, self._few))]
         state[: len(draws.points)] = paths.region.wrapped(draws.points[:, self._lineage.choose(weights)])
-        doubt = min(conditioned.narrowing / effective_size(before), 1) + 1 / effective - 1 / count
-        self._lineage.renew(before, doubt, doubt + _ROUGHNESS**2)
+        doubt = min(conditioned.narrowing / self._lineage.distinct(before), 1) + 1 / effective - 1 / count
+        prior = Frame.of(*paths.region.moments(paths.points, before)[:2])
         paths.become(state, even)
+        self._lineage.renew(
+            before, doubt, retained(prior, paths), 2 * doubt + _ROUGHNESS**2 * (len(conditioned.shares) > 1)
+        )
         self.redrawn += 1
         return Outcome(log, effective, shift)
 
-    def _cells(self, index: int, paths: Ensemble) -> Kernels | None:
-        """The cloud as overlapping Gaussians with its mean and covariance. It is cut only where it is no Gaussian."""
-        sample = Sample.of(paths)
-        frame = Frame.of(*cloud_moments(sample.points, sample.weights))
-        if not frame.rank:
-            return None
-        white = frame.inward(sample.points)
-        slopes = (
-            np.nan_to_num(self._likelihood.local(index, paths.points[:, :64]).roots, posinf=0, neginf=0) @ frame.colour
-        )
-        slopes = slopes.reshape(-1, frame.rank) / (np.linalg.norm(slopes, axis=2).reshape(-1, 1) + 1e-300)
-        directions = with_departures(curved_directions(slopes.T @ slopes), white, sample.weights)
-        count = int(
-            np.clip(_CELLS * sample.effective_size ** (len(directions) / (len(directions) + 4)), 2, _MOST_CELLS)
-        )
-        cells = softened(make_cells(white, sample.weights, directions, count), directions, keep_spread=True)
-        roots = np.linalg.cholesky(cells.covariances + 1e-9 * np.eye(frame.rank))
-        return Kernels(cells.weights, frame.outward(cells.means.T).T, frame.colour @ roots)
+
+def retained(prior: Frame, paths: Ensemble) -> float:
+    """The share of the variance from before an observation that the paths still have, and so of its errors."""
+    covariance = paths.region.moments(paths.points, paths.weights)[1]
+    return float(
+        np.minimum(np.linalg.eigvalsh(prior.whiten @ covariance @ prior.whiten.T), 1).sum() / max(prior.rank, 1)
+    )
 
 
 def _normalised(logs: Array, weights: Array) -> tuple[float, Array]:

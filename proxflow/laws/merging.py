@@ -23,8 +23,8 @@ def merged(law: Mixture, most: int) -> Mixture:
     return max(_tries(law, most, _FIRMNESSES, _SWEEPS), key=lambda one: one.log_density(draws).mean())
 
 
-def roughly_merged(law: Mixture, most: int) -> Mixture:
-    return next(_tries(law, most, [2.0], _SWEEPS // 5))
+def roughly_merged(law: Mixture, most: int, firmness: float, sweeps: int) -> Mixture:
+    return next(_tries(law, most, [firmness], sweeps))
 
 
 def _tries(law: Mixture, most: int, firmnesses: Sequence[float], sweeps: int) -> Iterator[Mixture]:

@@ -54,6 +54,9 @@ class Statistics:
         if not (moving := paths.tally.moving).all():
             knots = _knots(points[:, moving], self._weights[moving])
         stderr = np.array([self.stderr(row, paths) for row in self._influences(points, mean, paths)])
+        if self._stderr and stderr.any():  # Paths that share ancestors are worth fewer than their weights say.
+            worth = np.diag(covariance)[stderr > 0] / stderr[stderr > 0] ** 2
+            self.effective_size = float(np.clip(worth.min(), 1, self.effective_size))
         returned = self._weights[: self._scenario.particles]
         return Summary(
             paths.points[:, : self._scenario.particles].T.copy(),

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import correlation
 from proxflow.outputs.solution import Estimate, Solution
+from proxflow.plots import measurements
 from proxflow.plots.sheet import (
     BLUE,
     MOST_STATES,
@@ -27,16 +28,23 @@ from proxflow.plots.sheet import (
     spaced,
 )
 
-_MOST_BANDS, _MOST_EXPECTATIONS, _MOST_MARKERS = 4, 8, 30
+_MOST_BANDS, _MOST_EXPECTATIONS, _MOST_MEASURED, _MOST_MARKERS = 4, 8, 4, 30
 
 
 def draw(result: Solution) -> Figure:
     states = min(len(result.states), MOST_STATES)
     estimates = list(result.expectations.items())[:_MOST_EXPECTATIONS]
-    figure, grid = panels(states + len(estimates), aspect=0.55 if states + len(estimates) == 1 else 0.72)
+    others = measurements.apart(result)
+    count = states + len(estimates) + len(others[:_MOST_MEASURED])
+    figure, grid = panels(count, aspect=0.55 if count == 1 else 0.72)
     entries = [draw_state(axes, result, state) for state, axes in enumerate(grid[:states])]
-    lines = [draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=True)]
-    legend = entries[0] + lines[:1]
+    lines = [draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=False)]
+    dots = [entry for state, axes in enumerate(grid[:states]) for entry in measurements.draw_on(axes, result, state)]
+    own = [
+        measurements.draw_apart(axes, result, one)
+        for axes, one in zip(grid[states + len(estimates) :], others, strict=False)
+    ]
+    legend = entries[0] + lines[:1] + (own[0] if own else dots[:1])
     for axes in grid[-columns_for(len(grid)) :]:
         label(axes, x="t")
     notes = [
@@ -46,8 +54,10 @@ def draw(result: Solution) -> Figure:
         "A periodic state is drawn on past the ends of its range." if len(result.region_at(0).periodic) else "",
         omitted(states, len(result.states), "states"),
         omitted(len(estimates), len(result.expectations), "expectations"),
+        omitted(len(own), len(others), "measured quantities"),
     ]
-    return finish(figure, result, "Forecast" if _has_fan(result) else "Mean and spread", notes, legend)
+    title = "Filtered law" if result.observations else "Forecast" if _has_fan(result) else "Mean and spread"
+    return finish(figure, result, title, notes, legend)
 
 
 def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
