@@ -191,8 +191,11 @@ class Input(BaseModel):
             return validate(data)
         fields = {name: value for name, value in data.items() if name in cls.model_fields}
         found = [cls._unknown(str(name)) for name in islice((name for name in data if name not in fields), 20)]
+        flags = [name for name in fields if isinstance(fields[name], bool)]
         found += [
-            Finding((name,), "This field cannot be true or false.") for name in fields if isinstance(fields[name], bool)
+            Finding((name,), "This field cannot be true or false.")
+            for name in flags
+            if cls.model_fields[name].annotation is not bool
         ]
         found += [Finding((name,), _SET) for name in fields if _is_out_of_order(name, fields[name])]
         found += [Finding((name,), _DATES) for name in fields if holds_dates(fields[name])]

@@ -23,7 +23,11 @@ class Job(Output):
     created_at: datetime
     started_at: datetime | None = Field(description="When the latest attempt began.")
     finished_at: datetime | None
-    expires_at: datetime | None = Field(description="When the job and its result go. Set once it has ended.")
+    expires_at: datetime | None = Field(
+        description="When the job and its result go. Set once it has ended, and its batch too."
+    )
+    metadata: dict[str, str] | None = Field(None, description="That of its request, if it had any.")
+    batch: str | None = Field(None, description="The id of its batch, if it has one.")
 
     @property
     def ended(self) -> bool:

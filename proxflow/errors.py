@@ -1,6 +1,6 @@
 """Every exception that the library raises."""
 
-from typing import Self
+from typing import Any, Self
 
 from api_schemas.problem import FieldError, pointer
 
@@ -9,11 +9,19 @@ class ProxflowError(Exception):
     """The root of the tree. `code` is the last part of the matching problem's `type`."""
 
     code = "error"
+    index: Any = None
+    """In an error from `propagate_many`, the place of the item at fault."""
 
     def __init__(self, detail: str, code: str | None = None) -> None:
         super().__init__(detail)
         self.detail = detail
         self.code = code or self.code
+
+    def of_item(self, index: int) -> Self:
+        """Marks this error as that of a batch's item."""
+        self.index, self.detail = index, f"Item {index}: {self.detail}"
+        self.args = (self.detail,)
+        return self
 
 
 class RequestError(ProxflowError, ValueError):
@@ -84,13 +92,13 @@ class UnauthorizedError(ServiceError):
 
 
 class JobNotFoundError(ServiceError):
-    """The job never existed, has expired or was deleted, or belongs to another key."""
+    """The job or batch never existed, has expired or was deleted, or belongs to another key."""
 
     code = "job_not_found"
 
 
 class JobNotFinishedError(ServiceError):
-    """The job had not ended when a wait timed out, or when it was to be deleted."""
+    """The job or batch had not ended when a wait timed out, or when it was to be deleted."""
 
     code = "job_not_finished"
 

@@ -20,6 +20,8 @@ from worker.watch import Dropped, Stopping, Watch, out_of_memory
 RETRY_SECONDS = 0.25
 PARTING_SECONDS = 3
 """How long a stopping worker tries to reach Redis. After that the lease lapses, as in a crash."""
+STREAK_SECONDS = 10
+"""How long one task goes on starting jobs. Celery's limit on the task's time leaves room for this."""
 
 log = logging.getLogger(__name__)
 
@@ -33,14 +35,24 @@ class Solved(NamedTuple):
 Outcome = Solved | Exception
 
 
-def attempt_next_job(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> None:
+def attempt_jobs(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> None:
+    """Goes on to the next job while any wait, since a Celery message costs about as much as a small job."""
+    deadline = time.monotonic() + STREAK_SECONDS
+    while attempt_next_job(store, settings, stop) and time.monotonic() < deadline:
+        pass
+
+
+def attempt_next_job(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> bool:
+    """Returns whether other jobs were waiting behind it."""
     try:
         claim = None if stop.raised else store.claim()
     except RedisError as error:
         log.warning("could not claim a job, which stays queued: %s", error)
-        return
-    if claim is not None:
-        Attempt(store, claim, settings, stop).run()
+        return False
+    if claim is None:
+        return False
+    Attempt(store, claim, settings, stop).run()
+    return claim.demand.queued > 0
 
 
 class Attempt:

@@ -11,7 +11,7 @@ from celery import Celery, signals
 from kombu import Queue
 
 import proxflow
-from worker.attempt import attempt_next_job
+from worker.attempt import attempt_jobs
 from worker.broker import broker_options
 from worker.logs import start_logging
 from worker.settings import WorkerSettings
@@ -61,7 +61,7 @@ def run_next_job() -> None:
     # A supervisor may signal the whole process group. That, too, should hand the job back.
     usual = signal.signal(signal.SIGTERM, stop.on_signal)
     try:
-        attempt_next_job(store, settings, stop)
+        attempt_jobs(store, settings, stop)
     finally:
         signal.signal(signal.SIGTERM, usual)
         if stop.raised_by == signal.SIGTERM:

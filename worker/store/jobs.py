@@ -71,13 +71,13 @@ class JobStore:
     async def close(self) -> None:
         await self._redis.aclose()
 
-    async def submit(self, ticket: Ticket, request: bytes, quota: Quota) -> Record:
+    async def submit(self, ticket: Ticket, request: bytes, quota: Quota, metadata: bytes = b"") -> Record:
         """The new job, or the one that the idempotency key has already made."""
         keyed = ticket.idempotency or Idempotency("", "")
-        outcome, value = await self._call(
+        outcome, value = await self.call(
             "submit",
             *(ticket.id, ticket.owner, request, ticket.ttl, int(ticket.awaited)),
-            *(keyed.key, keyed.fingerprint, quota.queued_jobs, quota.stored_bytes),
+            *(keyed.key, keyed.fingerprint, quota.queued_jobs, quota.stored_bytes, metadata),
             size=len(request),
         )
         if outcome == b"queue_full":
@@ -92,11 +92,22 @@ class JobStore:
         return read_record(value)
 
     async def read(self, id: str, owner: str) -> Record:
-        return _found(await self._call("read", id, owner))
+        return _found(await self.call("read", id, owner))
 
     async def read_by_key(self, idempotency: Idempotency, owner: str) -> Record | None:
-        stored = await self._call("read_by_key", idempotency.key, owner)
+        stored = await self.call("read_by_key", idempotency.key, owner)
         return read_record(stored) if stored else None
+
+    async def read_many(self, ids: list[str], owner: str) -> list[Record | None]:
+        """With None for each that is gone."""
+        return [stored and read_record(stored) for stored in await self.call("read_many", owner, *ids)]
+
+    async def results(self, records: list[Record]) -> list[bytes | None]:
+        """The NPZ of each of a few small jobs, or None where it has none."""
+        keys = [f"{PREFIX}result:{record.job.id}" for record in records]
+        size = sum(record.result_bytes for record in records)
+        stored: list[bytes | None] = await self._in_time(self._redis.mget(keys), size) if keys else []
+        return stored
 
     async def result(self, record: Record) -> bytes:
         """The NPZ of a succeeded job."""
@@ -113,15 +124,15 @@ class JobStore:
             yield piece
 
     async def page(self, owner: str, status: str | None, size: int, token: str | None) -> JobPage:
-        following, *stored = await self._call("list", owner, status or "", token or "+inf", size)
+        following, *stored = await self.call("list", owner, status or "", token or "+inf", size)
         return JobPage(jobs=[read_record(one).job for one in stored], next_page_token=following)
 
     async def cancel(self, id: str, owner: str) -> Job:
-        return _found(await self._call("cancel", id, owner)).job
+        return _found(await self.call("cancel", id, owner)).job
 
     async def delete(self, id: str, owner: str) -> Job:
         """The job as it was. It is gone only if it had ended."""
-        return _found(await self._call("delete", id, owner)).job
+        return _found(await self.call("delete", id, owner)).job
 
     async def sweep(self, max_attempts: int, grace_seconds: float) -> list[Job]:
         """The jobs that were requeued or failed because their worker fell silent."""
@@ -132,12 +143,12 @@ class JobStore:
         error = write_error(ProxflowError(detail, "worker_lost"))
         jobs, more = [], True
         while more:
-            more, recovered = await self._call("sweep", max_attempts, grace_seconds, error)
+            more, recovered = await self.call("sweep", max_attempts, grace_seconds, error)
             jobs += [read_record(stored).job for stored in recovered]
         return jobs
 
     async def survey(self) -> Survey:
-        workers, flat = await self._call("survey")
+        workers, flat = await self.call("survey")
         totals = {name.decode(): int(value) for name, value in zip(flat[::2], flat[1::2], strict=True)}
         return Survey(workers, totals)
 
@@ -153,7 +164,8 @@ class JobStore:
                 with suppress(ProxflowError):  # A later release's job.
                     yield read_record(message["data"]) if message["type"] == "message" else None
 
-    async def _call(self, script: str, *arguments: Any, size: int = 0) -> Any:
+    async def call(self, script: str, *arguments: Any, size: int = 0) -> Any:
+        """Runs a script, with the time that moving `size` bytes needs."""
         return await self._in_time(self._scripts[script](args=arguments), size)
 
     async def _in_time(self, reply: Awaitable[Any], size: int = 0) -> Any:

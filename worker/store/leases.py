@@ -47,7 +47,7 @@ class LeaseStore:
         self._lease_seconds = settings.lease_seconds
 
     def claim(self) -> Claim | None:
-        """An attempt at the oldest queued job, if there is one."""
+        """An attempt at the job whose turn it is, if there is one."""
         token = secrets.token_hex(8)
         reply = self._patient["claim"](args=(token, socket.gethostname(), self._lease_seconds))
         if reply is None:

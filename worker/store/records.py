@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import orjson
 
+from api_schemas.batch import Batch
 from api_schemas.job import Job
 from api_schemas.problem_types import problem
 from proxflow.errors import ProxflowError, RequestError
@@ -26,29 +28,63 @@ class Record:
     json: bytes | None = None
     """The result in one of its two forms, where it came along with the announcement of the job's end."""
 
+    @property
+    def ended(self) -> bool:
+        return self.job.ended
+
+
+@dataclass(frozen=True)
+class BatchRecord:
+    """The same for a batch."""
+
+    batch: Batch
+    fingerprint: str | None
+
+    @property
+    def ended(self) -> bool:
+        return self.batch.ended
+
 
 def read_record(stored: bytes) -> Record:
     """Reads what a script returned or announced."""
     record, _, enclosure = stored.partition(b"\n")
-    fields: dict[str, str] = orjson.loads(record)
-    if int(fields["format"]) > FORMAT:
-        raise ProxflowError(
-            f"Job {fields['id']} has format {fields['format']}, and this release reads up to {FORMAT}.",
-            "unknown_format",
-        )
+    fields = _read_fields(record, "Job")
     job = Job.model_validate(
         {name: fields[name] for name in ("id", "status", "progress", "attempts")}
         | {name: _instant(fields.get(name)) for name in _INSTANTS}
         | {"error": orjson.loads(fields.get("error", "null"))}
+        | ({"metadata": orjson.loads(fields["metadata"])} if "metadata" in fields else {})
+        | ({"batch": fields["batch"]} if "batch" in fields else {})
     )
     npz, json = (None, enclosure) if enclosure.startswith(b"{") else (enclosure or None, None)
     return Record(job, fields.get("fingerprint"), int(fields.get("result_bytes", 0)), npz, json)
+
+
+def read_batch_record(stored: bytes) -> BatchRecord:
+    fields = _read_fields(stored, "Batch")
+    id, counts = fields["id"], fields["counts"]
+    batch = Batch.model_validate(
+        {"id": id, "status": "running" if counts["queued"] or counts["running"] else "ended", "counts": counts}
+        | {"jobs": [f"{id}-{index}" for index in range(int(fields["size"]))]}
+        | {name: _instant(fields.get(name)) for name in _INSTANTS if name in Batch.model_fields}
+    )
+    return BatchRecord(batch, fields.get("fingerprint"))
 
 
 def write_error(error: ProxflowError) -> str:
     """The `error` field of a failed job's record."""
     errors = error.errors if isinstance(error, RequestError) else None
     return problem(error.code, error.detail, errors).model_dump_json(exclude_unset=True)
+
+
+def _read_fields(record: bytes, kind: str) -> dict[str, Any]:
+    fields: dict[str, Any] = orjson.loads(record)
+    if int(fields["format"]) > FORMAT:
+        raise ProxflowError(
+            f"{kind} {fields['id']} has format {fields['format']}, and this release reads up to {FORMAT}.",
+            "unknown_format",
+        )
+    return fields
 
 
 def _instant(microseconds: str | None) -> datetime | None:

@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Starts an attempt at the oldest queued job.
+-- Starts an attempt at the job whose turn it is.
 local token, host, lease_seconds = unpack(ARGV)
 
 local id = redis.call('ZRANGE', key('queued'), 0, 0)[1]
@@ -15,5 +15,9 @@ if tonumber(job.format) > tonumber(FORMAT) then return false end
 if job.attempts == '0' then observe('wait', job.created_at) end
 move(job, 'running')
 update(job, {attempts = whole(job.attempts + 1), started_at = whole(now), token = token, host = host})
+if tonumber(job.turn or 0) > total('turn') then redis.call('HSET', key('stats'), 'turn', job.turn) end
+-- A busy worker goes from job to job without a message. Those that are left over would wake workers for nothing.
+local waiting = redis.call('ZCARD', key('queued'))
+if redis.call('LLEN', QUEUE) > waiting then redis.call('LTRIM', QUEUE, 1, waiting) end
 redis.call('ZADD', key('running'), after(lease_seconds), id)
 return {id, tonumber(job.attempts), redis.call('GET', key('request', id)), job.awaited == '1', demand(host)}

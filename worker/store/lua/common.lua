@@ -3,12 +3,20 @@
 -- Keys of format 1, each after PREFIX:
 --   job:<id>                   hash, the record
 --   request:<id>, result:<id>  JSON until the job ends; NPZ once it has succeeded
---   queued, running, expiring  ids, by time of creation, end of lease and time of expiry
+--   queued, running, expiring  ids, by turn, end of lease and time of expiry
+--   singles                    those of `queued` that belong to no batch
 --   list:<owner>[:<status>]    ids, by time of creation
 --   idempotency:<owner>:<key>  the id that the key made
+--   batch:<id>                 hash. Its jobs are <id>-0, <id>-1 and so on, created a microsecond apart.
+--   open[:<owner>]             set of the batches that have not ended
+--   expiring:batches           ids, by time of expiry
+--   batch_key:<owner>:<key>    the batch that an idempotency key made
 --   workers                    names, by the time until which each counts as alive
 --   stats                      hash of totals
 --   wake                       Celery's queue
+
+-- The most jobs that a script works through where it can leave the rest to another call.
+local AT_ONCE = 200
 
 local function key(...) return PREFIX .. table.concat({...}, ':') end
 -- Lua would write a large number with an exponent, and lose digits.
@@ -32,8 +40,9 @@ local function observe(histogram, since)
   count(histogram .. ':microseconds', math.max(now - since, 0))
 end
 
-local function load(id)
-  local fields, job = redis.call('HGETALL', key('job', id)), {}
+-- The record of a job, or of whatever `kind` says.
+local function load(id, kind)
+  local fields, job = redis.call('HGETALL', key(kind or 'job', id)), {}
   for index = 1, #fields, 2 do job[fields[index]] = fields[index + 1] end
   return job.id and job
 end
@@ -41,8 +50,8 @@ end
 local function report(job) return job and cjson.encode(job) or false end
 
 -- The job as its owner sees it: nil for anyone else, and from the instant it expires.
-local function find(id, owner)
-  local job = load(id)
+local function find(id, owner, kind)
+  local job = load(id, kind)
   if job and job.owner == owner and not (job.expires_at and tonumber(job.expires_at) <= now) then
     return job
   end
@@ -55,23 +64,24 @@ local function held(id, token)
 end
 
 -- Changes fields of the record. `false` removes one.
-local function update(job, fields)
+local function update(job, fields, kind)
   local changes = {}
   for name, value in pairs(fields) do
     if value then
       table.insert(changes, name)
       table.insert(changes, value)
     elseif job[name] then
-      redis.call('HDEL', key('job', job.id), name)
+      redis.call('HDEL', key(kind or 'job', job.id), name)
     end
     job[name] = value or nil
   end
-  if #changes > 0 then redis.call('HSET', key('job', job.id), unpack(changes)) end
+  if #changes > 0 then redis.call('HSET', key(kind or 'job', job.id), unpack(changes)) end
 end
 
 local function unlist(job)
   redis.call('ZREM', key('list', job.owner, job.status), job.id)
   if job.status == 'queued' or job.status == 'running' then redis.call('ZREM', key(job.status), job.id) end
+  if job.status == 'queued' and not job.batch then redis.call('ZREM', key('singles'), job.id) end
   count('jobs:' .. job.status, -1)
 end
 
@@ -79,19 +89,90 @@ local function move(job, status)
   if job.status then unlist(job) end
   update(job, {status = status})
   redis.call('ZADD', key('list', job.owner, status), job.created_at, job.id)
-  if status == 'queued' then redis.call('ZADD', key('queued'), job.created_at, job.id) end
+  if status == 'queued' then
+    redis.call('ZADD', key('queued'), job.turn or job.created_at, job.id)
+    if not job.batch then redis.call('ZADD', key('singles'), job.turn or job.created_at, job.id) end
+  end
   count('jobs:' .. status, 1)
 end
 
 -- Sets what the job counts towards the storage quota, from the size of its request or result.
 local function weigh(job, size)
-  local bytes = size + RECORD_BYTES
+  local bytes = size + RECORD_BYTES + #(job.metadata or '')
   count('stored_bytes', bytes - (job.bytes or 0))
   update(job, {bytes = whole(bytes)})
 end
 
+local function total(name) return tonumber(redis.call('HGET', key('stats'), name) or 0) end
+
+local function score(index, rank) return tonumber(redis.call('ZRANGE', key(index), rank, rank, 'WITHSCORES')[2]) end
+
+-- The turn that the queue has reached. Single jobs form one line and each batch another. A line numbers its jobs
+-- from here on, so the lines take turns however long each is.
+local function current_turn()
+  local head = score('queued', 0)
+  -- A worker of an earlier release takes jobs out of `queued` alone.
+  redis.call('ZREMRANGEBYSCORE', key('singles'), '-inf', head and '(' .. whole(head) or '+inf')
+  return math.max(head or now, total('turn'))
+end
+
+-- The first of so many times of creation. They increase even if the clock steps back, since they page the lists.
+local function creation_times(amount)
+  local first = math.max(now, total('last_created_at') + 1)
+  redis.call('HSET', key('stats'), 'last_created_at', whole(first + amount - 1))
+  return first
+end
+
+-- Stores and queues a new job, which counts towards the quota with `reserved` bytes for its result.
+local function create(fields, request, reserved)
+  local job = {id = fields.id}
+  fields.format, fields.progress, fields.attempts = FORMAT, '0', '0'
+  fields.metadata = fields.metadata ~= '' and fields.metadata
+  update(job, fields)
+  redis.call('SET', key('request', job.id), request)
+  weigh(job, #request + reserved)
+  redis.call('ZADD', key('list', job.owner), job.created_at, job.id)
+  move(job, 'queued')
+  return job
+end
+
+-- A batch's jobs are a range of its owner's lists, so it needs no counts of its own that could go wrong.
+local function batch_range(batch, status)
+  local index = status and key('list', batch.owner, status) or key('list', batch.owner)
+  return index, batch.created_at, whole(batch.created_at + batch.size - 1)
+end
+
+local function batch_count(batch, status) return redis.call('ZCOUNT', batch_range(batch, status)) end
+
+local function batch_ids(batch, status, most)
+  local index, first, last = batch_range(batch, status)
+  return redis.call('ZRANGE', index, first, last, 'BYSCORE', 'LIMIT', 0, most)
+end
+
+local function report_batch(batch)
+  if not batch then return false end
+  batch.counts = {}
+  for _, status in ipairs({'queued', 'running', 'succeeded', 'failed', 'canceled'}) do
+    batch.counts[status] = batch_count(batch, status)
+  end
+  return cjson.encode(batch)
+end
+
+-- Ends the batch once all its jobs have ended. Only then does their time to live begin.
+local function settle(batch)
+  if batch.finished_at or batch_count(batch, 'queued') + batch_count(batch, 'running') > 0 then return end
+  update(batch, {finished_at = whole(now), expires_at = after(batch.ttl)}, 'batch')
+  for _, id in ipairs(batch_ids(batch, nil, -1)) do
+    redis.call('HSET', key('job', id), 'expires_at', batch.expires_at)
+    redis.call('ZADD', key('expiring'), batch.expires_at, id)
+  end
+  redis.call('ZADD', key('expiring', 'batches'), batch.expires_at, batch.id)
+  redis.call('SREM', key('open'), batch.id)
+  redis.call('SREM', key('open', batch.owner), batch.id)
+end
+
 -- Sends up to `most` Celery messages (protocol 2) for queued jobs that lack one. A message names no job: it
--- wakes a worker, which claims the oldest. So a lost or repeated message does no harm.
+-- wakes a worker, which claims the next. So a lost or repeated message does no harm.
 local sent = 0
 local function wake(most)
   local missing = redis.call('ZCARD', key('queued')) - redis.call('LLEN', QUEUE)
@@ -118,10 +199,12 @@ end
 local function conclude(job, status, enclosure)
   if job.started_at then observe('run', job.started_at) end
   move(job, status)
-  update(job, {finished_at = whole(now), expires_at = after(job.ttl)})
+  local batch = job.batch and load(job.batch, 'batch')
+  if batch then settle(batch) end
+  update(job, {finished_at = whole(now), expires_at = (not batch or batch.expires_at) and after(job.ttl)})
   redis.call('DEL', key('request', job.id))
   weigh(job, job.result_bytes or 0)
-  redis.call('ZADD', key('expiring'), job.expires_at, job.id)
+  if job.expires_at then redis.call('ZADD', key('expiring'), job.expires_at, job.id) end
   count('ended:' .. status, 1)
   redis.call('PUBLISH', ENDED_CHANNEL, report(job) .. '\n' .. (enclosure or ''))
 end
@@ -139,6 +222,31 @@ end
 local function find_by_key(idempotency_key, owner)
   local id = redis.call('GET', key('idempotency', owner, idempotency_key))
   return id and find(id, owner)
+end
+
+-- Removes the batch's own record, and leaves its jobs.
+local function erase_batch(batch)
+  redis.call('ZREM', key('expiring', 'batches'), batch.id)
+  redis.call('DEL', key('batch', batch.id))
+  count('stored_bytes', -RECORD_BYTES)
+  local pointer = batch.idempotency_key and key('batch_key', batch.owner, batch.idempotency_key)
+  if pointer and redis.call('GET', pointer) == batch.id then redis.call('DEL', pointer) end
+end
+
+local function find_batch_by_key(idempotency_key, owner)
+  local id = redis.call('GET', key('batch_key', owner, idempotency_key))
+  return id and find(id, owner, 'batch')
+end
+
+-- The reply to a batch that is not to be stored: the one that its key has made, or the quota that it would pass.
+-- Each key's batches have a queue limit of their own, so that they never shut out another key or a single job.
+local function turn_away(owner, idempotency_key, size, bytes, max_queued, max_stored)
+  local earlier = idempotency_key ~= '' and find_batch_by_key(idempotency_key, owner)
+  if earlier then return {'stored', report_batch(earlier)} end
+  local waiting = key('list', owner, 'queued')
+  local queued = redis.call('ZCARD', waiting) - redis.call('ZINTERCARD', 2, waiting, key('singles'))
+  if queued + size > tonumber(max_queued) then return {'queue_full', queued} end
+  if total('stored_bytes') + bytes > tonumber(max_stored) then return {'storage_quota', total('stored_bytes')} end
 end
 
 -- How many jobs run on a host and how many wait, from which each works out its share of the cores.

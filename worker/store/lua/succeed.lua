@@ -6,5 +6,5 @@ if not job then return false end
 redis.call('SET', key('result', id), result)
 update(job, {progress = '1', result_bytes = whole(#result)})
 -- A small result goes out with the announcement, which saves whoever waits for it a round trip.
-conclude(job, 'succeeded', #result <= ENCLOSED_BYTES and (json ~= '' and json or result))
+conclude(job, 'succeeded', not job.batch and #result <= ENCLOSED_BYTES and (json ~= '' and json or result))
 return true

@@ -2,12 +2,11 @@
 -- Recovers jobs whose worker fell silent, replaces lost messages and removes what has expired.
 -- Returns whether there is more to remove, and what became of each recovered job.
 local max_attempts, grace_seconds, problem = tonumber(ARGV[1]), ARGV[2], ARGV[3]
-local BATCH = 200
 
-local function due(index)
-  local jobs, ids = {}, redis.call('ZRANGE', key(index), '-inf', whole(now), 'BYSCORE', 'LIMIT', 0, BATCH)
+local function due(index, kind)
+  local jobs, ids = {}, redis.call('ZRANGE', key(index), '-inf', whole(now), 'BYSCORE', 'LIMIT', 0, AT_ONCE)
   for _, id in ipairs(ids) do
-    local job = load(id)
+    local job = load(id, kind)
     if job then table.insert(jobs, job) else redis.call('ZREM', key(index), id) end
   end
   return jobs
@@ -30,9 +29,16 @@ for _, job in ipairs(due('running')) do
   end
 end
 
-wake(BATCH)
+wake(AT_ONCE)
 redis.call('ZREMRANGEBYSCORE', key('workers'), '-inf', whole(now))
 
-local expired = due('expiring')
+-- A process of an earlier release may have ended a batch's last job.
+for _, id in ipairs(redis.call('SRANDMEMBER', key('open'), AT_ONCE)) do
+  local batch = load(id, 'batch')
+  if batch then settle(batch) else redis.call('SREM', key('open'), id) end
+end
+
+local expired, batches = due('expiring'), due('expiring:batches', 'batch')
 for _, job in ipairs(expired) do erase(job) end
-return {#expired == BATCH, recovered}
+for _, batch in ipairs(batches) do erase_batch(batch) end
+return {math.max(#expired, #batches) == AT_ONCE, recovered}

@@ -1,0 +1,115 @@
+"""From a request and its patches to the request of each item."""
+
+import hashlib
+import secrets
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from api_schemas.base import Input
+from api_schemas.batch import BatchRequest
+from api_schemas.problem import FieldError
+from proxflow.errors import RequestError
+from proxflow.requests.reading import RequestLike, read_as
+
+Document = dict[str, Any]
+Patch = Mapping[str, Any]
+_SEEDS = 2**53
+"""As for a drawn seed, so that JavaScript reads each whole."""
+_DEEPEST = 32
+
+
+class _Seeded(Input):
+    seed: int | None = Field(None, ge=0, lt=2**64)
+
+
+class Items:
+    """The requests of a batch, each with its seed fixed. They are made on demand, and share unchanged parts."""
+
+    def __init__(self, batch: Document) -> None:
+        self._batch = read_as(BatchRequest, batch)
+        self.request = self._batch.request
+        try:
+            seed = read_as(_Seeded, {"seed": self.request.get("seed")}).seed
+        except RequestError as error:
+            raise _moved(error, lambda _: "/request") from None
+        self._seed = secrets.randbelow(_SEEDS) if seed is None else seed
+
+    def __len__(self) -> int:
+        return len(self._batch.items)
+
+    def __getitem__(self, index: int) -> Document:
+        patch = self._batch.items[index]
+        request: Document = merge(self.request, patch)
+        if patch.get("seed") is None:
+            request["seed"] = self._seed if self._batch.common_noise else _item_seed(self._seed, index)
+        return request
+
+    def blame(self, index: int, error: RequestError, check: Callable[[Document], object]) -> RequestError:
+        """What `check` raised for an item, with pointers into the batch.
+
+        A mistake is the request's if it is there with the first item, with the last and with none.
+        """
+        shared = []
+        if index == 0:
+            alone, last = _mistakes(check, lambda: self.request), _mistakes(check, lambda: self[len(self) - 1])
+            shared = [one for one in alone if one in last and one.pointer.strip("/").split("/")[0] in self.request]
+        moved = _moved(error, lambda field: "/request" if field in shared else f"/items/{index}")
+        moved.index = index_at_fault(moved)
+        return moved
+
+
+def batch_document(request: RequestLike, items: Iterable[Patch], common_noise: bool) -> Document:
+    """The arguments of `propagate_many`, in the shape of `POST /v1/batches`."""
+    if isinstance(items, Mapping | str | bytes) or not isinstance(items, Iterable):
+        raise RequestError.at("Needs a list, with a dict of changes for each job.", "items")
+    return {"request": as_fields(request), "items": [as_fields(item) for item in items], "common_noise": common_noise}
+
+
+def index_at_fault(error: RequestError) -> int | None:
+    """The item that the pointers of a refusal name, if they name one."""
+    places = (field.pointer.split("/") for field in error.errors)
+    return next((int(place[2]) for place in places if len(place) > 2 and place[1] == "items"), None)
+
+
+def as_fields(value: Any) -> Any:
+    """A schema's object or any mapping as a dict, and anything else as it is."""
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_unset=True)
+    return dict(value) if isinstance(value, Mapping) else value
+
+
+def merge(target: Any, patch: Any, depth: int = 0) -> Any:
+    """RFC 7386: objects are merged, null takes a field out, and anything else replaces what was there."""
+    if not isinstance(patch := as_fields(patch), dict):
+        return patch
+    if depth > _DEEPEST:
+        raise RequestError.at("The item is nested too deeply.")
+    merged = target if isinstance(target := as_fields(target), dict) else {}
+    for name, value in patch.items():
+        if value is None:
+            merged.pop(name, None)
+        else:
+            merged[name] = merge(merged.get(name), value, depth + 1)
+    return merged
+
+
+def _item_seed(seed: int, index: int) -> int:
+    """A hash, since with `seed + index` batches of neighbouring seeds would share nearly all their noise."""
+    return int.from_bytes(hashlib.sha256(b"%d:%d" % (seed, index)).digest()) % _SEEDS
+
+
+def _mistakes(check: Callable[[Document], object], request: Callable[[], Document]) -> list[FieldError]:
+    try:
+        check(request())
+    except RequestError as error:
+        return error.errors
+    return []
+
+
+def _moved(error: RequestError, prefix: Callable[[FieldError], str]) -> RequestError:
+    fields = error.errors or [FieldError(pointer="", detail=error.detail)]
+    moved = type(error).of([FieldError(pointer=prefix(one) + one.pointer, detail=one.detail) for one in fields])
+    moved.code = error.code
+    return moved

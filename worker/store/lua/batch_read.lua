@@ -1,0 +1,2 @@
+#!lua flags=no-writes
+return report_batch(find(ARGV[1], ARGV[2], 'batch'))
