@@ -14,7 +14,7 @@ from service.api.backend import Backend
 from service.api.metrics import RequestTimer
 from service.api.openapi import DESCRIPTION, complete_document
 from service.api.problems import handle_errors
-from service.api.routes import examples, health, jobs, results
+from service.api.routes import batches, examples, health, jobs, results
 from service.api.sweeper import sweep_forever
 from service.settings import Settings
 
@@ -32,7 +32,7 @@ def create_app(settings: Settings) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.backend = Backend(settings)
-    for router in (jobs.router, results.router, examples.router, health.router, page.router):
+    for router in (jobs.router, results.router, batches.router, examples.router, health.router, page.router):
         app.include_router(router)
     handle_errors(app)
     complete_document(app)

@@ -4,18 +4,19 @@ from collections.abc import Callable
 from typing import Annotated, TypeVar
 
 from anyio import CapacityLimiter, Semaphore, to_thread
-from fastapi import Depends, Header, Path, Request
+from fastapi import Depends, Header, Path, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from api_schemas.base import shorten, suggest
-from proxflow.errors import RequestError
+from proxflow.errors import LimitError, RequestError
 from proxflow.result import Result
 from service.api.access import Keys
 from service.api.problems import JobStateError
 from service.api.waiting import Waiters, preferred_wait
 from service.settings import Settings
-from worker.store.jobs import JobStore
-from worker.store.records import Record
+from worker.store.batches import BatchStore
+from worker.store.jobs import JobStore, Quota
+from worker.store.records import BatchRecord, Record
 
 LARGE_BYTES = 2**20
 Answer = TypeVar("Answer")
@@ -28,14 +29,19 @@ class Backend:
         self.settings = settings
         self.keys = Keys(settings)
         self.store = JobStore(settings)
+        self.batches = BatchStore(self.store)
+        self.quota = Quota(settings.max_queued_jobs, settings.max_stored_bytes)
         self.waiters = Waiters(self.store)
         # Slow work has a lane of its own, which bounds its memory and keeps it from holding up small jobs.
         self._quick_lane, self._slow_lane = CapacityLimiter(8), CapacityLimiter(2)
-        self._large_results = Semaphore(2)
+        self.large_results, self.large_batches = Semaphore(2), Semaphore(2)
 
     async def compute(self, work: Callable[[], Answer], *, slow: bool) -> Answer:
         """Runs `work` off the event loop."""
         return await to_thread.run_sync(work, limiter=self._slow_lane if slow else self._quick_lane)
+
+    async def read_batch(self, id: str, owner: str, wait: float | None) -> BatchRecord:
+        return await self.waiters.read_batch(id, lambda: self.batches.read(id, owner), wait)
 
     async def stored_result(self, record: Record) -> bytes:
         if record.job.status != "succeeded":
@@ -54,7 +60,7 @@ class Backend:
 
         if record.result_bytes <= LARGE_BYTES:
             return await answer(slow)
-        async with self._large_results:
+        async with self.large_results:
             return await answer(slow=True)
 
 
@@ -93,7 +99,7 @@ async def _wait(
         str | None,
         Header(
             alias="Prefer",
-            description="`wait=N` holds the reply until the job ends, for at most N seconds (up to 60).",
+            description="`wait=N` holds the reply until the job or batch ends, for at most N seconds (up to 60).",
             examples=["wait=30"],
         ),
     ] = None,
@@ -101,7 +107,27 @@ async def _wait(
     return preferred_wait(prefer, (await _backend(request)).settings.max_wait_seconds)
 
 
+def time_to_live(asked: float | None, settings: Settings) -> float:
+    longest = settings.result_ttl_seconds
+    if asked is not None and asked > longest:
+        raise LimitError.at(f"Asks for {asked:g} s, and results are kept for at most {longest:g} s.", "ttl")
+    return asked or longest
+
+
 BackendParameter = Annotated[Backend, Depends(_backend)]
 Owner = Annotated[str, Depends(_owner)]
 Wait = Annotated[float | None, Depends(_wait)]
+Ttl = Annotated[
+    float | None,
+    Query(gt=0, allow_inf_nan=False, description="Once it has ended, keep it for fewer seconds than usual."),
+]
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=255,
+        description="A repeat with the same key and body returns what the first made, while that is kept.",
+    ),
+]
 JobId = Annotated[str, Path(description="The `id` that submission returned.")]

@@ -1,7 +1,7 @@
 """The `job` initial law: starting where an earlier job ended."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from api_schemas.base import shorten
 from api_schemas.initial import JobLaw
@@ -12,10 +12,12 @@ from proxflow.result import Result
 from service.api.backend import Backend
 from service.api.problems import JobStateError
 
+Finished = TypeVar("Finished")
+
 
 async def continue_from_job(
-    backend: Backend, owner: str, request: Request, law: JobLaw, finish: Callable[[dict[str, Any]], bytes]
-) -> bytes:
+    backend: Backend, owner: str, request: Request, law: JobLaw, finish: Callable[[dict[str, Any]], Finished]
+) -> Finished:
     """Calls `finish`, off the event loop, with the `initial` and `start_time` that stand for the law."""
     try:
         record = await backend.store.read(law.id, owner)

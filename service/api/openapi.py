@@ -7,6 +7,7 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
+from api_schemas.batch import BatchProblem, BatchRequest
 from api_schemas.job import JobProblem
 from api_schemas.problem import Problem
 from api_schemas.problem_types import PROBLEM_TYPES
@@ -18,7 +19,8 @@ DESCRIPTION = """\
 Propagates probability densities through stochastic differential equations.
 
 Submit a request to `POST /v1/jobs`. With `Prefer: wait=30` the reply carries the result; otherwise follow its
-`Location`. An accepted job always ends as `succeeded`, `failed` or `canceled`.
+`Location`. An accepted job always ends as `succeeded`, `failed` or `canceled`. `POST /v1/batches` makes many
+jobs in one call.
 
 Every error is an RFC 9457 problem whose `type` is `urn:proxflow:<code>`. Later releases may add fields and
 codes, so tolerate those that you do not know.
@@ -31,6 +33,7 @@ JOB_ROUTE_PROBLEMS = (
     "store_unavailable",
 )
 BODY_PROBLEMS = ("body_too_large", "unsupported_encoding", "limit_exceeded")
+SUBMISSION_PROBLEMS = ("job_not_found", "idempotency_conflict", "queue_full", "storage_quota", "store_full")
 NO_RESULT_PROBLEMS = ("job_not_found", "job_not_finished", "job_failed", "job_canceled", "unknown_format")
 BINARY = {"schema": {"type": "string", "format": "binary"}}
 
@@ -45,16 +48,26 @@ def problems(*codes: str) -> dict[int | str, dict[str, Any]]:
 
 def only_problems(*codes: str) -> dict[int | str, dict[str, Any]]:
     lines = defaultdict(list)
+    conflict = BatchProblem if "batch_not_finished" in codes else JobProblem
     for code in codes:
         status, title = PROBLEM_TYPES[code]
         lines[status].append(f"`{code}`: {title}.")
     return {
         status: {
             "description": " ".join(lines[status]),
-            "content": {MEDIA_TYPE: {"schema": refer(JobProblem if status == 409 else Problem)}},
+            "content": {MEDIA_TYPE: {"schema": refer(conflict if status == 409 else Problem)}},
         }
         | ({"headers": {"Retry-After": _RETRY_AFTER}} if status in (429, 503) else {})
         for status in sorted(lines)
+    }
+
+
+def accepted(description: str, *operations: str) -> dict[str, Any]:
+    """The 202 of a submission, whose `id` these operations take."""
+    return {
+        "description": description,
+        "headers": {"Location": {"description": "The path of what was made.", "schema": {"type": "string"}}},
+        "links": {name: {"operationId": name, "parameters": {"id": "$response.body#/id"}} for name in operations},
     }
 
 
@@ -77,7 +90,7 @@ def complete_document(app: FastAPI) -> None:
 
 
 def _complete(document: dict[str, Any]) -> None:
-    models: tuple[type[BaseModel], ...] = (Request, DensityQuery, JobProblem, Problem)
+    models: tuple[type[BaseModel], ...] = (Request, BatchRequest, DensityQuery, JobProblem, BatchProblem, Problem)
     _, found = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
     schemas = found["$defs"] | document["components"]["schemas"]
     document["components"]["schemas"] = dict(sorted(schemas.items()))

@@ -11,6 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from api_schemas.base import shorten
+from api_schemas.batch import Batch, BatchProblem
 from api_schemas.job import Job, JobProblem
 from api_schemas.problem import FieldError, Problem, pointer
 from api_schemas.problem_types import problem
@@ -20,6 +21,7 @@ MEDIA_TYPE = "application/problem+json"
 _HEADERS = {
     "unauthorized": {"WWW-Authenticate": "Bearer"},
     "job_not_finished": {"Retry-After": "1"},
+    "batch_not_finished": {"Retry-After": "1"},
     "queue_full": {"Retry-After": "5"},
     "storage_quota": {"Retry-After": "30"},
     "store_unavailable": {"Retry-After": "1"},
@@ -41,6 +43,16 @@ class JobStateError(ProxflowError):
         else:
             super().__init__(f"The job is still {job.status}. Wait for it, or cancel it.", "job_not_finished")
         self.job = job
+
+
+class BatchRunningError(ProxflowError):
+    """The batch has no results yet, and cannot be deleted."""
+
+    def __init__(self, batch: Batch) -> None:
+        left = batch.counts.queued + batch.counts.running
+        detail = f"{left:,} of the batch's {len(batch.jobs):,} jobs have not ended. Wait for them, or cancel it."
+        super().__init__(detail, "batch_not_finished")
+        self.counts = batch.counts
 
 
 def problem_response(body: Problem, headers: Mapping[str, str] | None = None) -> Response:
@@ -65,6 +77,8 @@ async def _ours(_: Request, error: ProxflowError) -> Response:
     body = problem(error.code, error.detail, error.errors if isinstance(error, RequestError) else None)
     if isinstance(error, JobStateError):
         body = JobProblem(**body.model_dump(exclude_unset=True), job=error.job)
+    if isinstance(error, BatchRunningError):
+        body = BatchProblem(**body.model_dump(exclude_unset=True), counts=error.counts)
     return problem_response(body)
 
 

@@ -1,20 +1,23 @@
-"""`Prefer: wait`: holding a reply until Redis announces that its job has ended."""
+"""`Prefer: wait`: holding a reply until Redis announces that its job or batch has ended."""
 
 import asyncio
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TypeVar
 
 from redis import RedisError
 
 from worker.store.jobs import JobStore
-from worker.store.records import Record
+from worker.store.records import BatchRecord, Record
 
 RECHECK_SECONDS = 2
 """Redis does not repeat an announcement, so a waiter also looks for itself now and then."""
 _RECONNECT_SECONDS = 0.25
 _WAIT = re.compile(r'(?:^|,)\s*wait\s*=\s*"?(\d+(?:\.\d+)?)"?\s*(?:$|[,;])', re.IGNORECASE | re.ASCII)
+
+Ending = TypeVar("Ending", Record, BatchRecord)
 
 
 def preferred_wait(header: str | None, longest: float) -> float | None:
@@ -48,8 +51,7 @@ class Waiters:
                     if record is None:
                         self._ring_all()
                     else:
-                        for bell in self._bells.get(record.job.id, ()):
-                            bell.ring(record)
+                        self._ring(record)
             await asyncio.sleep(_RECONNECT_SECONDS)
 
     def release(self) -> None:
@@ -76,15 +78,39 @@ class Waiters:
 
     async def follow(self, record: Record, owner: str, bell: Bell, seconds: float | None) -> Record:
         """The same, from a record in hand."""
+
+        async def look() -> Record:
+            return bell.ended or await self._store.read(record.job.id, owner)
+
+        return await self._until_ended(record, look, bell, seconds)
+
+    async def read_batch(
+        self, id: str, look: Callable[[], Awaitable[BatchRecord]], seconds: float | None
+    ) -> BatchRecord:
+        """The batch that `look` reads, once it has ended or after that long."""
+        with self.bell(id) as bell:
+            return await self._until_ended(await look(), look, bell, seconds)
+
+    async def _until_ended(
+        self, record: Ending, look: Callable[[], Awaitable[Ending]], bell: Bell, seconds: float | None
+    ) -> Ending:
         clock = asyncio.get_running_loop().time
         deadline = clock() + (seconds or 0)
-        while not record.job.ended and not self._released and clock() < deadline:
+        while not record.ended and not self._released and clock() < deadline:
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(min(deadline, clock() + RECHECK_SECONDS)):
                     await bell.wait()
             bell.clear()
-            record = bell.ended or await self._store.read(record.job.id, owner)
+            record = await look()
         return record
+
+    def _ring(self, record: Record) -> None:
+        for bell in self._bells.get(record.job.id, ()):
+            bell.ring(record)
+        # A batch's job is announced with a time of expiry only if it was the last.
+        if record.job.batch and record.job.expires_at:
+            for bell in self._bells.get(record.job.batch, ()):
+                bell.ring()
 
     def _ring_all(self) -> None:
         for bells in self._bells.values():

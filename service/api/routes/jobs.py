@@ -2,46 +2,38 @@
 
 import logging
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated
 
-from fastapi import APIRouter, Header, Query, Request, Response
-from pydantic import BaseModel
+from fastapi import APIRouter, Query, Request, Response
 from redis import RedisError
 
 from api_schemas import request as schemas
 from api_schemas.job import Job, JobPage, JobStatus, JobWithResult
-from proxflow.errors import LimitError, ProxflowError
+from proxflow.errors import ProxflowError
 from proxflow.examples import example, example_names
-from service.api.backend import Backend, BackendParameter, JobId, Owner, Wait
+from service.api.backend import Backend, BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
 from service.api.bodies import read_body
-from service.api.openapi import BODY_PROBLEMS, json_body, problems
+from service.api.openapi import BODY_PROBLEMS, SUBMISSION_PROBLEMS, accepted, json_body, problems
 from service.api.problems import JobStateError
-from service.api.submission import Submission
+from service.api.replies import json_reply, to_json
+from service.api.submission import Submission, store_job
 from worker.store.jobs import Ticket
 from worker.store.records import Record
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 log = logging.getLogger(__name__)
 
-_ACCEPTED: dict[str, Any] = {
-    "description": "The job is stored, and will end as `succeeded`, `failed` or `canceled`.",
-    "headers": {"Location": {"description": "The path of the job.", "schema": {"type": "string"}}},
-    "links": {
-        operation: {"operationId": operation, "parameters": {"id": "$response.body#/id"}}
-        for operation in (
-            *("get_job", "cancel_job", "delete_job"),
-            *("get_result", "get_density", "get_marginal", "get_plot"),
-        )
-    },
-}
-_REFUSALS = ("job_not_found", "idempotency_conflict", "queue_full", "storage_quota", "store_full")
+_ACCEPTED = accepted(
+    "The job is stored, and will end as `succeeded`, `failed` or `canceled`.",
+    *("get_job", "cancel_job", "delete_job", "get_result", "get_density", "get_marginal", "get_plot"),
+)
 
 
 @router.post(
     "",
     status_code=202,
     response_model=JobWithResult,
-    responses={202: _ACCEPTED} | problems(*BODY_PROBLEMS, *_REFUSALS),
+    responses={202: _ACCEPTED} | problems(*BODY_PROBLEMS, *SUBMISSION_PROBLEMS),
     openapi_extra=json_body(schemas.Request, {name: example(name) for name in example_names()}),
 )
 async def submit_job(
@@ -49,30 +41,16 @@ async def submit_job(
     backend: BackendParameter,
     owner: Owner,
     wait: Wait,
-    ttl: Annotated[
-        float | None,
-        Query(gt=0, allow_inf_nan=False, description="Keep the ended job for fewer seconds than usual."),
-    ] = None,
-    idempotency_key: Annotated[
-        str | None,
-        Header(
-            alias="Idempotency-Key",
-            min_length=1,
-            max_length=255,
-            description="A repeat with the same key and body returns the first job, while that is kept.",
-        ),
-    ] = None,
+    ttl: Ttl = None,
+    idempotency_key: IdempotencyKey = None,
 ) -> Response:
     """Checks a request and queues it. With `Prefer: wait`, a job that succeeds in time carries its result."""
-    longest = backend.settings.result_ttl_seconds
-    if ttl is not None and ttl > longest:
-        raise LimitError.at(f"Asks for {ttl:g} s, and results are kept for at most {longest:g} s.", "ttl")
+    ticket = Ticket(owner, time_to_live(ttl, backend.settings), awaited=bool(wait))
     body = await read_body(request, backend.settings)
-    ticket = Ticket(owner, ttl or longest, awaited=bool(wait))
 
     with backend.waiters.bell(ticket.id) as bell:
-        record = await Submission(backend, ticket, body, idempotency_key).store()
-        reply = _json(record.job)
+        record = await store_job(Submission(backend, ticket, body, idempotency_key))
+        reply = to_json(record.job)
         # The job is accepted, so nothing that goes wrong while waiting may look like a refusal.
         with suppress(RedisError, ProxflowError):
             if record.job.id == ticket.id:
@@ -81,7 +59,7 @@ async def submit_job(
                 record = await backend.waiters.read(record.job.id, owner, wait)
             reply = await _job_json(backend, record, wait)
     location = f"{request.scope.get('root_path', '')}{router.prefix}/{record.job.id}"
-    return _reply(reply, wait, 202, Location=location)
+    return json_reply(reply, wait, 202, Location=location)
 
 
 @router.get("", response_model=JobPage, responses=problems("unknown_format"))
@@ -95,14 +73,14 @@ async def list_jobs(
     ] = None,
 ) -> Response:
     """Your jobs, newest first. A page can be short, so go on until `next_page_token` is null."""
-    return _reply(_json(await backend.store.page(owner, status, page_size, page_token)))
+    return json_reply(to_json(await backend.store.page(owner, status, page_size, page_token)))
 
 
 @router.get("/{id}", response_model=JobWithResult, responses=problems("job_not_found", "unknown_format"))
 async def get_job(id: JobId, backend: BackendParameter, owner: Owner, wait: Wait) -> Response:
     """A job's status and progress. With `Prefer: wait`, a job that has succeeded carries its result."""
     record = await backend.waiters.read(id, owner, wait)
-    return _reply(await _job_json(backend, record, wait), wait)
+    return json_reply(await _job_json(backend, record, wait), wait)
 
 
 @router.post("/{id}/cancel", response_model=Job, responses=problems("job_not_found", "unknown_format"))
@@ -110,7 +88,7 @@ async def cancel_job(id: JobId, backend: BackendParameter, owner: Owner) -> Resp
     """Cancels a queued or running job. One that has ended stays as it is, so this is safe to repeat."""
     job = await backend.store.cancel(id, owner)
     log.info("job=%s asked to cancel status=%s", job.id, job.status)
-    return _reply(_json(job))
+    return json_reply(to_json(job))
 
 
 @router.delete("/{id}", status_code=204, responses=problems("job_not_found", "job_not_finished"))
@@ -124,18 +102,8 @@ async def delete_job(id: JobId, backend: BackendParameter, owner: Owner) -> Resp
 
 
 async def _job_json(backend: Backend, record: Record, wait: float | None) -> bytes:
-    job = _json(record.job)
+    job = to_json(record.job)
     if wait is None or record.job.status != "succeeded":
         return job
     # Spliced in as bytes, because pydantic would take far longer over the arrays.
     return b'%b,"result":%b}' % (job[:-1], await backend.json_result(record))
-
-
-def _json(body: BaseModel) -> bytes:
-    return body.model_dump_json(exclude_unset=True).encode()
-
-
-def _reply(body: bytes, wait: float | None = None, status: int = 200, **headers: str) -> Response:
-    if wait is not None:
-        headers["Preference-Applied"] = f"wait={wait:g}"
-    return Response(body, status, headers, "application/json")

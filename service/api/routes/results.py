@@ -15,8 +15,7 @@ from service.api.backend import LARGE_BYTES, BackendParameter, JobId, Owner, Wai
 from service.api.bodies import read_body
 from service.api.documents import read_document
 from service.api.openapi import BINARY, BODY_PROBLEMS, NO_RESULT_PROBLEMS, json_body, problems
-
-JSON, NPZ, CSV, PNG = "application/json", "application/octet-stream", "text/csv", "image/png"
+from service.api.replies import CSV, JSON, NPZ, PNG
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"])
 

@@ -1,0 +1,118 @@
+"""Submitting, following, reading and ending batches."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
+from redis import RedisError
+
+from api_schemas.batch import Batch, BatchRequest, BatchResults
+from api_schemas.queries import ResultFormat
+from proxflow.batches.formats import WRITERS
+from proxflow.errors import ProxflowError, RequestError
+from proxflow.examples import example
+from service.api.backend import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
+from service.api.batch_results import write_results
+from service.api.batch_submission import store_batch
+from service.api.bodies import read_body
+from service.api.openapi import BINARY, BODY_PROBLEMS, SUBMISSION_PROBLEMS, accepted, json_body, problems
+from service.api.problems import BatchRunningError
+from service.api.replies import CSV, JSON, NPZ, json_reply, to_json
+from service.api.submission import Submission
+from worker.store.jobs import Ticket
+
+router = APIRouter(prefix="/v1/batches", tags=["batches"])
+log = logging.getLogger(__name__)
+
+_ACCEPTED = accepted("Every item is stored as a job.", "get_batch", "get_batch_results", "cancel_batch", "delete_batch")
+_SWEEP = {"request": example("double_well"), "items": [{"model": {"beta": beta}} for beta in (1, 2)]}
+_NO_BATCH = ("batch_not_found", "unknown_format")
+
+
+@router.post(
+    "",
+    status_code=202,
+    response_model=Batch,
+    responses={202: _ACCEPTED} | problems(*BODY_PROBLEMS, *SUBMISSION_PROBLEMS),
+    openapi_extra=json_body(BatchRequest, {"sweep": _SWEEP}),
+)
+async def submit_batch(
+    request: Request,
+    backend: BackendParameter,
+    owner: Owner,
+    wait: Wait,
+    ttl: Ttl = None,
+    idempotency_key: IdempotencyKey = None,
+) -> Response:
+    """Checks every item, and queues all of them as jobs or none. `Prefer: wait` waits for the last to end."""
+    ticket = Ticket(owner, time_to_live(ttl, backend.settings))
+    record = await store_batch(Submission(backend, ticket, await read_body(request, backend.settings), idempotency_key))
+    if wait:
+        # The batch is accepted, so nothing that goes wrong while waiting may look like a refusal.
+        with suppress(RedisError, ProxflowError):
+            record = await backend.read_batch(record.batch.id, owner, wait)
+    location = f"{request.scope.get('root_path', '')}{router.prefix}/{record.batch.id}"
+    return json_reply(to_json(record.batch), wait, 202, Location=location)
+
+
+@router.get("/{id}", response_model=Batch, responses=problems(*_NO_BATCH))
+async def get_batch(id: JobId, backend: BackendParameter, owner: Owner, wait: Wait) -> Response:
+    """A batch's status, its counts and the ids of its jobs."""
+    return json_reply(to_json((await backend.read_batch(id, owner, wait)).batch), wait)
+
+
+@router.get(
+    "/{id}/results",
+    response_model=BatchResults,
+    responses={200: {"description": "The items.", "content": {NPZ: BINARY, CSV: {"schema": {"type": "string"}}}}}
+    | problems(*_NO_BATCH, "batch_not_finished", "limit_exceeded"),
+)
+async def get_batch_results(
+    id: JobId,
+    backend: BackendParameter,
+    owner: Owner,
+    wait: Wait,
+    format: Annotated[
+        ResultFormat, Query(description="`npz` is the fastest. `csv` has a row of statistics for each item and time.")
+    ] = "json",
+    start: Annotated[int, Query(ge=0, description="The index of the first item to give.")] = 0,
+    count: Annotated[int | None, Query(ge=1, description="The most items to give; all by default.")] = None,
+) -> Response:
+    """Each item's result or error, once the batch has ended. With `Prefer: wait`, this first waits for that."""
+    batch = (await backend.read_batch(id, owner, wait)).batch
+    if start >= len(batch.jobs):
+        raise RequestError.at(f"The batch's last item has the index {len(batch.jobs) - 1}.", "start")
+    if not batch.ended:
+        raise BatchRunningError(batch)
+    pieces = write_results(backend, owner, batch.jobs[start:][:count], start, WRITERS[format]())
+    # Until the first piece has gone, a failure can still be told as a problem. A later one breaks the connection.
+    first = await anext(pieces)
+
+    async def stream() -> AsyncIterator[bytes]:
+        yield first
+        async for piece in pieces:
+            yield piece
+
+    download = {} if format == "json" else {"Content-Disposition": f'attachment; filename="{batch.id}.{format}"'}
+    return StreamingResponse(stream(), headers=download, media_type={"json": JSON, "npz": NPZ, "csv": CSV}[format])
+
+
+@router.post("/{id}/cancel", response_model=Batch, responses=problems(*_NO_BATCH))
+async def cancel_batch(id: JobId, backend: BackendParameter, owner: Owner) -> Response:
+    """Cancels each of its jobs that has not ended. The others keep their outcomes, so this is safe to repeat."""
+    batch = (await backend.batches.cancel(id, owner)).batch
+    log.info("batch=%s asked to cancel canceled=%d", batch.id, batch.counts.canceled)
+    return json_reply(to_json(batch))
+
+
+@router.delete("/{id}", status_code=204, responses=problems(*_NO_BATCH, "batch_not_finished"))
+async def delete_batch(id: JobId, backend: BackendParameter, owner: Owner) -> Response:
+    """Removes a batch that has ended, with its jobs, their results and its idempotency key."""
+    batch = (await backend.batches.delete(id, owner)).batch
+    if not batch.ended:
+        raise BatchRunningError(batch)
+    log.info("batch=%s deleted", batch.id)
+    return Response(status_code=204)
