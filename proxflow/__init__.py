@@ -23,10 +23,12 @@ from proxflow.errors import (
 from proxflow.result import Result
 
 if TYPE_CHECKING:
-    from proxflow.client import Client
+    from proxflow.client import AsyncClient, Client
+    from proxflow.many import propagate_many
     from proxflow.solve import propagate, validate, warm_up
 
 __all__ = [
+    "AsyncClient",
     "BusyError",
     "Client",
     "DivergedError",
@@ -45,14 +47,17 @@ __all__ = [
     "UnavailableError",
     "UnreachableError",
     "propagate",
+    "propagate_many",
     "validate",
     "warm_up",
 ]
 
 # Loaded on first use, so that a program pays for Numba, Matplotlib or httpx only if it needs them.
 _LAZY = {
+    "AsyncClient": "proxflow.client",
     "Client": "proxflow.client",
     "propagate": "proxflow.solve",
+    "propagate_many": "proxflow.many",
     "validate": "proxflow.solve",
     "warm_up": "proxflow.solve",
 }

@@ -1,5 +1,6 @@
-"""The HTTP client of a proxflow service."""
+"""The HTTP clients of a proxflow service."""
 
-from proxflow.client.jobs import Client
+from proxflow.client.blocking import Client
+from proxflow.client.jobs import AsyncClient
 
-__all__ = ["Client"]
+__all__ = ["AsyncClient", "Client"]

@@ -9,6 +9,7 @@ from typing import Any
 
 import httpx
 
+from proxflow.client.transports import Transport
 from proxflow.client.wire import BUSY_STATUSES
 from proxflow.errors import RequestError, UnreachableError
 
@@ -22,12 +23,12 @@ _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 class Connection:
-    def __init__(self, url: str, api_key: str | None, retry_seconds: float) -> None:
+    def __init__(self, url: str, api_key: str | None, retry_seconds: float, transport: type[Transport]) -> None:
         address = _read_url(url)
         self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
         self._retry_seconds, self._has_answered = retry_seconds, False
         self._jitter = random.Random()  # Not the module's generator, which the caller may have seeded.
-        self._http = httpx.Client(
+        self.transport = transport(
             base_url=address,
             headers={"Content-Type": "application/json"} | _authorization(api_key),
             # A proxy from the environment could not reach this machine's loopback.
@@ -35,10 +36,7 @@ class Connection:
             limits=httpx.Limits(max_connections=None, max_keepalive_connections=32, keepalive_expiry=60),
         )
 
-    def close(self) -> None:
-        self._http.close()
-
-    def send(
+    async def send(
         self, method: str, path: str, *, deadline: float = math.inf, hold: float = 0, **parts: Any
     ) -> httpx.Response:
         """The first reply that does not ask for another try, or the last one that came in time.
@@ -50,7 +48,7 @@ class Connection:
             parts["headers"] = {"Prefer": f"wait={hold:.3f}"}
         pause, failing_since = _FIRST_PAUSE, None
         while True:
-            outcome = self._try(method, path, deadline, hold, parts)
+            outcome = await self._try(method, path, deadline, hold, parts)
             if isinstance(outcome, httpx.Response) and outcome.status_code not in BUSY_STATUSES:
                 outcome.extensions["retried"] = failing_since is not None
                 return outcome
@@ -58,16 +56,16 @@ class Connection:
             delay = _retry_after(outcome) + pause * self._jitter.uniform(0.5, 1)
             if time.monotonic() + delay > min(deadline, failing_since + self._patience(outcome)):
                 return self._give_up(outcome)
-            time.sleep(delay)
+            await self.transport.sleep(delay)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    def _try(
+    async def _try(
         self, method: str, path: str, deadline: float, hold: float, parts: dict[str, Any]
     ) -> httpx.Response | httpx.RequestError:
         seconds = min(hold + _REPLY_SECONDS, max(deadline - time.monotonic(), 0) + _GRACE_SECONDS)
         timeout = httpx.Timeout(seconds, connect=_CONNECT_SECONDS)
         try:
-            reply = self._http.request(method, path, timeout=timeout, **parts)
+            reply = await self.transport.request(method, path, timeout=timeout, **parts)
         except httpx.RequestError as error:
             return error
         self._has_answered = True

@@ -1,6 +1,7 @@
 """Python values to request bodies, and replies to values or typed errors."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 from zipfile import BadZipFile
@@ -13,11 +14,13 @@ from api_schemas.findings import holds_dates
 from api_schemas.job import JobProblem
 from api_schemas.problem import Problem
 from proxflow import errors
+from proxflow.batches.items import as_fields
 from proxflow.requests.reading import read_as
 
 Value = TypeVar("Value")
 
 BUSY_STATUSES = (429, 502, 503, 504)
+_DEEPEST = 32
 _ERRORS: dict[str, type[errors.ProxflowError]] = {
     "invalid_request": errors.RequestError,
     "idempotency_conflict": errors.RequestError,
@@ -28,6 +31,8 @@ _ERRORS: dict[str, type[errors.ProxflowError]] = {
     "unauthorized": errors.UnauthorizedError,
     "job_not_found": errors.JobNotFoundError,
     "job_not_finished": errors.JobNotFinishedError,
+    "batch_not_found": errors.JobNotFoundError,
+    "batch_not_finished": errors.JobNotFinishedError,
     "job_canceled": errors.JobCanceledError,
 }
 
@@ -41,6 +46,45 @@ def encode(schema: type[BaseModel], data: Any) -> bytes:
         if b"null" not in body:
             return body
     return orjson.dumps(read_as(schema, data).model_dump(exclude_unset=True))
+
+
+def encode_batch(batch: dict[str, Any]) -> bytes:
+    """A patch is no whole request, so it is not read here. What JSON cannot carry is refused by its place."""
+    try:
+        body = orjson.dumps(batch, default=_plain, option=orjson.OPT_PASSTHROUGH_DATETIME)
+    except orjson.JSONEncodeError as error:
+        _refuse_unwritable(batch)
+        raise errors.RequestError.at(f"Cannot be written as JSON: {error}.") from None
+    if b"null" in body:
+        _refuse_unwritable(batch)
+    return body
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, range) or (isinstance(value, set | frozenset) and len(value) < 2):
+        return list(value)
+    return as_fields(value) if isinstance(value, Mapping | BaseModel) else _listed(value)
+
+
+def _refuse_unwritable(value: Any, *place: str | int) -> None:
+    """NaN and infinity are written as null, which in a patch would take the field out.
+
+    In a list NaN may stand for a missing value, and the service says where none is allowed.
+    """
+    if isinstance(value, float):
+        if math.isinf(value) or (math.isnan(value) and isinstance(place[-1], str)):
+            raise errors.RequestError.at("Input should be a finite number", *place)
+    elif isinstance(value, dict | list | tuple):
+        for name, part in value.items() if isinstance(value, dict) else enumerate(value):
+            if len(place) < _DEEPEST:
+                _refuse_unwritable(part, *place, name)
+    elif not isinstance(value, str | int | None):
+        try:
+            plain = _plain(value)
+        except (TypeError, AttributeError):
+            detail = f"Needs numbers, texts, lists or dicts, and this is of the type {type(value).__name__}."
+            raise errors.RequestError.at(detail, *place) from None
+        _refuse_unwritable(plain, *place)
 
 
 def _listed(value: Any) -> Any:
@@ -70,10 +114,13 @@ def error_of(reply: httpx.Response) -> errors.ProxflowError:
     if problem is None:
         return _foreign(reply)
     if problem.job is not None and problem.job.error is not None:
-        # A failed job raises what the same request raises in process.
-        cause = problem.job.error
-        return _typed(cause, errors.SolveError if cause.status < 500 else errors.ServiceError)
+        return failure(problem.job.error)
     return _typed(problem, errors.BusyError if problem.status in BUSY_STATUSES else errors.ServiceError)
+
+
+def failure(cause: Problem) -> errors.ProxflowError:
+    """A failed job raises what the same request raises in process."""
+    return _typed(cause, errors.SolveError if cause.status < 500 else errors.ServiceError)
 
 
 def _typed(problem: Problem, default: type[errors.ProxflowError]) -> errors.ProxflowError:
