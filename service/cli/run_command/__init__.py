@@ -40,6 +40,13 @@ def run(
         list[str] | None,
         typer.Option("--set", metavar="PATH=VALUE", help="Change a field, as in model.parameters.k=2. Repeatable."),
     ] = None,
+    sweeps: Annotated[
+        list[str] | None,
+        typer.Option("--sweep", metavar="PATH=A,B,C", help="Run once for each value. Repeat it for every combination."),
+    ] = None,
+    common_noise: Annotated[
+        bool, typer.Option("--common-noise", help="Give every run of a sweep the same noise.")
+    ] = False,
     inputs: Annotated[
         list[str] | None,
         typer.Option(metavar="CSV", help="A time column, and a column for each of the model's inputs. Repeatable."),
@@ -57,12 +64,14 @@ def run(
         str | None, typer.Option(metavar="MARK", help="The CSV's decimal mark, if that is not plain: point or comma.")
     ] = None,
 ) -> None:
-    """Solve one request and print its moments.
+    """Solve one request, or a sweep of it, and print its moments.
 
     Exit codes: 0 solved, 1 could not be solved or saved, 2 bad request, 3 service trouble, 130 interrupted.
     """
     from service.cli.run_command.steps import Sources, execute
+    from service.cli.run_command.sweep import Sweep
     from service.cli.series.reader import Reading
 
     sources = Sources(file, changes or [], inputs or [], Reading(time_column, time_unit, time_origin, decimal))
-    raise typer.Exit(execute(sources, output or [], summary, plot or [], url, quiet))
+    sweep = Sweep(sweeps or [], common_noise)
+    raise typer.Exit(execute(sources, sweep, output or [], summary, plot or [], url, quiet))

@@ -2,23 +2,28 @@
 
 import os
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import cast, get_args
 
 from api_schemas.base import suggest
+from api_schemas.batch import Item
 from api_schemas.queries import PlotKind
+from proxflow.batches.formats import WRITERS
 from proxflow.errors import RequestError
 from proxflow.result import Result
 
 STANDARD = "-"
+EACH = "{item}"
+"""In the name of a file, stands for the index of each run of a sweep."""
 _FORMATS: dict[str, Callable[[Result], bytes]] = {
     ".json": Result.to_json,
     ".npz": Result.to_npz,
     ".csv": Result.to_csv,
 }
+Run = tuple[Item, Result | None]
 
 
 @dataclass(frozen=True)
@@ -27,30 +32,52 @@ class Target:
 
     path: Path | None
     render: Callable[[Result], bytes]
+    batch_format: str | None = None
+    """The form in which it can hold all the runs of a sweep."""
+    item: int | None = None
+    """The one run of a sweep that it is for."""
 
-    def write(self, result: Result) -> None:
-        content = self.render(result)
+    def write(self, runs: list[Run], swept: bool) -> None:
+        if swept and self.item is None:
+            self._write(self._whole_batch(runs))
+        elif (result := runs[self.item or 0][1]) is not None:
+            self._write([self.render(result)])
+
+    def _whole_batch(self, runs: list[Run]) -> Iterator[bytes]:
+        assert self.batch_format is not None
+        writer = WRITERS[self.batch_format]()
+        for item, result in runs:
+            yield writer.add(item, result.to_npz() if result else None)
+        yield from writer.finish()
+
+    def _write(self, pieces: Iterable[bytes]) -> None:
         if self.path is None:
-            sys.stdout.buffer.write(content + b"\n")
+            sys.stdout.buffer.writelines([*pieces, b"\n"])
             sys.stdout.buffer.flush()
             return
         # Through a draft, so that a full disk or Ctrl-C leaves an earlier file whole.
         final = self.path.resolve()
         draft = final.with_name(f".proxflow-{os.getpid()}.part")
         try:
-            draft.write_bytes(content)
+            with draft.open("wb") as file:
+                file.writelines(pieces)
             draft.replace(final)
         finally:
             draft.unlink(missing_ok=True)
 
 
 def plan_targets(
-    file: str, inputs: list[str], outputs: list[str], summary: Path | None, plots: list[str]
+    file: str, inputs: list[str], outputs: list[str], summary: Path | None, plots: list[str], runs: int
 ) -> list[Target]:
+    """`runs` is the size of the sweep, or 0 without one."""
     targets = [_output(name) for name in outputs]
     if summary is not None:
-        targets.append(Target(_with_suffix("--summary", summary, ".csv"), partial(Result.to_csv, table="summary")))
+        targets.append(
+            Target(_with_suffix("--summary", summary, ".csv"), partial(Result.to_csv, table="summary"), "csv")
+        )
     targets += [_plot(words) for words in plots]
+    if runs:
+        targets = [one for target in targets for one in _for_sweep(target, runs)]
     taken = {} if file == STANDARD else {os.path.realpath(file): "is the request itself"}
     taken |= {os.path.realpath(name): "holds the inputs" for name in inputs}
     for path in (target.path for target in targets if target.path is not None):
@@ -64,11 +91,20 @@ def plan_targets(
     return targets
 
 
+def _for_sweep(target: Target, runs: int) -> list[Target]:
+    if target.path is not None and EACH in (name := str(target.path)):
+        return [replace(target, path=Path(name.replace(EACH, str(item))), item=item) for item in range(runs)]
+    if target.batch_format is None:
+        raise RequestError(f"{target.path} can hold only one run of a sweep. Put {EACH} in its name, for a file each.")
+    return [target]
+
+
 def _output(name: str) -> Target:
     if name == STANDARD:
-        return Target(None, Result.to_json)
+        return Target(None, Result.to_json, "json")
     path = _with_suffix("--output", Path(name), *_FORMATS)
-    return Target(path, _FORMATS[path.suffix.lower()])
+    suffix = path.suffix.lower()
+    return Target(path, _FORMATS[suffix], None if suffix == ".csv" else suffix[1:])
 
 
 def _plot(words: str) -> Target:

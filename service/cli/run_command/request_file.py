@@ -45,13 +45,12 @@ def apply_setting(request: dict[str, Any], words: str) -> None:
     try:
         if not equals or not path.strip(" /"):
             raise RequestError("Write a path and a value, such as model.parameters.k=2.")
-        parts = _resolved(request, path.strip())
-        _put(request, parts, read_yaml(text))
+        put_value(request, resolve_path(request, path.strip()), read_yaml(text))
     except RequestError as error:
         raise RequestError(f"--set {shorten(words, 80)}: {error.detail}") from None
 
 
-def _resolved(request: dict[str, Any], path: str) -> list[str]:
+def resolve_path(request: dict[str, Any], path: str) -> list[str]:
     parts = path[1:].split("/") if path[0] == "/" else path.replace("[", ".").replace("]", "").split(".")
     model = request.get("model")
     parameters = model.get("parameters") or {} if isinstance(model, dict) else {}
@@ -67,7 +66,7 @@ def _resolved(request: dict[str, Any], path: str) -> list[str]:
     return parts
 
 
-def _put(place: Any, parts: list[str], value: Any) -> None:
+def put_value(place: Any, parts: list[str], value: Any) -> None:
     for depth, part in enumerate(parts):
         key: Any = part
         if isinstance(place, list):

@@ -5,22 +5,27 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
 from rich.text import Text
 
 import proxflow
-from proxflow.errors import ProxflowError, RequestError, ServiceError
+from api_schemas.batch import Item
+from api_schemas.problem_types import problem
+from proxflow.batches.items import merge
+from proxflow.errors import JobCanceledError, ProxflowError, RequestError, ServiceError
 from proxflow.result import Result
-from service.cli.run_command.files import Target, plan_targets
+from service.cli.run_command.files import Run, Target, plan_targets
 from service.cli.run_command.inputs import add_inputs
 from service.cli.run_command.request_file import apply_setting, read_request_file
-from service.cli.run_command.tables import tables
+from service.cli.run_command.sweep import Sweep, labels, patch_for
+from service.cli.run_command.tables import sweep_tables, tables
 from service.cli.series.reader import Reading
 
 SOLVED, FAILED, BAD_REQUEST, SERVICE_TROUBLE = range(4)
@@ -69,7 +74,13 @@ class Sources(NamedTuple):
 
 
 def execute(
-    sources: Sources, outputs: list[str], summary: Path | None, plots: list[str], url: str | None, quiet: bool
+    sources: Sources,
+    sweep: Sweep,
+    outputs: list[str],
+    summary: Path | None,
+    plots: list[str],
+    url: str | None,
+    quiet: bool,
 ) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -77,17 +88,22 @@ def execute(
     messages, interruption = Console(stderr=True, soft_wrap=True), Interruption()
     try:
         with interruption:
-            targets = plan_targets(sources.file, sources.inputs, outputs, summary, plots)
+            combinations = sweep.combinations()
+            targets = plan_targets(sources.file, sources.inputs, outputs, summary, plots, len(combinations))
             request = sources.read(messages)
+            items = [patch_for(request, combination) for combination in combinations]
             waiting = "Loading (a first run also compiles)" if url is None else "Waiting for a worker"
             with _progress_bar(messages, waiting, interruption, quiet) as progress:
-                result = _solve(request, url, progress)
-            return _deliver(result, targets, messages, quiet)
+                outcomes = _solve(request, items, sweep, url, progress)
+            metadata = [merge(request, item).get("metadata") for item in items or [{}]]
+            runs = list(map(_as_run, range(len(outcomes)), outcomes, metadata))
+            names = [" ".join(map("=".join, labels(combination).items())) for combination in combinations]
+            saved = _deliver(runs, names, targets, messages, quiet)
+            codes = [_exit_code(outcome) for outcome in outcomes if isinstance(outcome, ProxflowError)]
+            return max(codes, default=SOLVED if saved else FAILED)
     except ProxflowError as error:
         _print_error(messages, error)
-        if isinstance(error, RequestError):
-            return BAD_REQUEST
-        return SERVICE_TROUBLE if isinstance(error, ServiceError) else FAILED
+        return _exit_code(error)
     except MemoryError:
         _say(messages, "error (memory_limit):", "red", "Out of memory. Use a smaller ensemble.")
         return FAILED
@@ -97,11 +113,19 @@ def execute(
         os._exit(128 + (interruption.signal or signal.SIGINT))
 
 
-def _solve(request: dict[str, Any], url: str | None, progress: Callable[[float], None]) -> Result:
-    if url is None:
-        return proxflow.propagate(request, progress=progress)
-    with proxflow.Client(url) as client:
-        return client.propagate(request, progress=progress)
+def _solve(
+    request: dict[str, Any],
+    items: list[dict[str, Any]],
+    sweep: Sweep,
+    url: str | None,
+    progress: Callable[[float], None],
+) -> list[Result | ProxflowError]:
+    with nullcontext(proxflow) if url is None else proxflow.Client(url) as solver:
+        if not items:
+            return [solver.propagate(request, progress=progress)]
+        options: dict[str, Any] = {"common_noise": sweep.common_noise, "return_errors": True, "progress": progress}
+        outcomes: list[Result | ProxflowError] = solver.propagate_many(request, items, **options)
+        return outcomes
 
 
 @contextmanager
@@ -121,33 +145,60 @@ def _progress_bar(
         yield report
 
 
-def _deliver(result: Result, targets: list[Target], messages: Console, quiet: bool) -> int:
-    """Files come first, so that a reader who closes the pipe early does not lose them."""
-    files = [target for target in targets if target.path is not None]
-    saved = [_save(result, target, messages) for target in files]
+def _as_run(index: int, outcome: Result | ProxflowError, metadata: Any) -> Run:
+    item = Item(index=index, status="succeeded", **({"metadata": metadata} if metadata else {}))
+    if isinstance(outcome, Result):
+        return item, outcome
+    item.status = "canceled" if isinstance(outcome, JobCanceledError) else "failed"
+    item.error = problem(outcome.code, outcome.detail)
+    return item, None
+
+
+def _deliver(runs: list[Run], names: list[str], targets: list[Target], messages: Console, quiet: bool) -> bool:
+    """Returns whether every file was saved. `names` has one for each run of a sweep.
+
+    Files come first, so that a reader who closes the pipe early does not lose them.
+    """
+    saved = [_save(runs, bool(names), target, messages) for target in targets if target.path is not None]
     piped = next((target for target in targets if target.path is None), None)
     try:
         if piped is not None:
-            piped.write(result)
+            piped.write(runs, bool(names))
         if not quiet:
-            page = Console(stderr=piped is not None, width=_UNBOUNDED)
-            for index, part in enumerate(tables(result)):
+            page, results = Console(stderr=piped is not None, width=_UNBOUNDED), [result for _, result in runs]
+            for index, part in enumerate(_tables(names, results)):
                 page.line(min(index, 1))
                 page.print(part)
     finally:
         # Last, where they are seen.
-        for warning in result.warnings:
-            _say(messages, f"warning ({warning.code}):", "yellow", warning.message)
-    return SOLVED if all(saved) else FAILED
+        for (item, result), name in zip(runs, [f"{name}: " for name in names] or [""], strict=True):
+            for warning in result.warnings if result else ():
+                _say(messages, f"warning ({warning.code}):", "yellow", name + warning.message)
+            if item.error:
+                _say(messages, f"error ({item.error.code}):", "red", name + item.error.detail)
+    return all(saved)
 
 
-def _save(result: Result, target: Target, messages: Console) -> bool:
+def _tables(names: list[str], results: list[Result | None]) -> Iterator[Table | Text]:
+    if names:
+        return sweep_tables(names, results)
+    assert results[0] is not None
+    return tables(results[0])
+
+
+def _save(runs: list[Run], swept: bool, target: Target, messages: Console) -> bool:
     try:
-        target.write(result)
+        target.write(runs, swept)
     except OSError as error:
         _say(messages, "error:", "red", f"Cannot write {target.path}: {error.strerror}.")
         return False
     return True
+
+
+def _exit_code(error: ProxflowError) -> int:
+    if isinstance(error, RequestError):
+        return BAD_REQUEST
+    return SERVICE_TROUBLE if isinstance(error, ServiceError) else FAILED
 
 
 def _print_error(console: Console, error: ProxflowError) -> None:

@@ -30,6 +30,42 @@ def tables(result: Result) -> Iterator[Table | Text]:
     yield Text(_footnote(result), "dim")
 
 
+def sweep_tables(names: list[str], results: list[Result | None]) -> Iterator[Table | Text]:
+    """The runs side by side, each at its last time."""
+    table, shown = _table("Sweep", "name", "value", "stderr", "std"), 0
+    table.add_column("run", no_wrap=True)
+    for name, result in zip(names, results, strict=True):
+        if table.row_count >= _MOST_ROWS:
+            break
+        shown += 1
+        if result is None:
+            table.add_row("", "no result", "", "", "", Text(name))
+            continue
+        for row in _last_figures(result):
+            _add(table, result.times[-1], *row, name)
+    yield table
+    yield Text(
+        f"These are {shown} of {len(names)} runs, at their last time. --summary saves every run and time.", "dim"
+    )
+
+
+def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
+    for state, mean, stderr, std in zip(
+        result.states, result.mean[-1], result.mean_stderr[-1], result.std[-1], strict=True
+    ):
+        yield f"mean {state}", *_moment_cells(mean, stderr, std)
+    estimates = [(f"expectation {name}", one.value, one.stderr) for name, one in result.expectations.items()]
+    estimates += [
+        (f"probability {name}", one.probability, one.probability_stderr) for name, one in result.events.items()
+    ]
+    for name, values, errors in estimates:
+        yield name, number(values[-1], errors[-1]), number(errors[-1], errors[-1]), ""
+
+
+def _moment_cells(mean: float, stderr: float, std: float) -> tuple[str, str, str]:
+    return number(mean, stderr or std / 1e4), number(stderr, stderr), number(std, std / 100)
+
+
 def number(value: float, error: float) -> str:
     """`value` down to the second digit of its error, which can take many digits far from the origin."""
     if not error > 0:
@@ -44,14 +80,11 @@ def _moments(result: Result, times: list[int]) -> Table:
     table, spreads = _table("Moments", "state", "mean", "stderr", "std"), result.std
     for k in times:
         for i, state in enumerate(result.states):
-            mean, stderr, std = result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]
             _add(
                 table,
                 result.times[k],
                 state,
-                number(mean, stderr or std / 1e4),
-                number(stderr, stderr),
-                number(std, std / 100),
+                *_moment_cells(result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]),
             )
     return table
 
