@@ -1,4 +1,4 @@
-"""Many clients submit mixed jobs to two APIs and two workers, while those and Redis are killed at random.
+"""Many clients send mixed jobs and batches to two APIs and two workers, while those and Redis are killed at random.
 
 Afterwards everything is killed once more, and each accepted job is read again and compared, bit for bit, with
 the same request solved in this process. Exits 1 if one is lost, stuck, doubled or altered.
@@ -26,6 +26,7 @@ import psutil
 
 import proxflow
 from benchmarks.serving import PROXFLOW, Process, free_port, start_redis
+from proxflow.batches.formats import read_npz
 from proxflow.examples import example
 
 PATIENCE_SECONDS = 300
@@ -43,6 +44,7 @@ KINDS = {
     "canceled": (5, WELL | {"method": "samples", "step": 0.0002, "times": [1000]}),
 }
 """Each kind's share of the jobs, and its request."""
+BATCHED_SHARE, BATCH_ITEMS = 0.4, 25
 
 
 @dataclass
@@ -54,6 +56,7 @@ class Entry:
     id: str = ""
     status: str = ""
     outcome: str = ""
+    batch: str = ""
 
 
 class Cluster:
@@ -124,7 +127,33 @@ class Users:
                 time.sleep(0.2)
         raise TimeoutError(f"{method} {path} got no answer")
 
-    def run(self, number: int, entry: Entry) -> None:
+    def run(self, number: int, entries: list[Entry]) -> None:
+        if len(entries) == 1:
+            self._run_job(number, entries[0])
+        else:
+            self._run_batch(number, entries)
+
+    def _run_batch(self, number: int, entries: list[Entry]) -> None:
+        body = {"request": {}, "items": [entry.request for entry in entries]}
+        reply = self.call("POST", "/v1/batches", json=body, headers={"Idempotency-Key": str(number)})
+        batch, deadline = reply.raise_for_status().json(), time.monotonic() + PATIENCE_SECONDS
+        path = f"/v1/batches/{batch['id']}"
+        for entry, id in zip(entries, batch["jobs"], strict=True):
+            entry.id, entry.batch = id, batch["id"]
+        while batch.get("status") == "running" and time.monotonic() < deadline:
+            if entries[0].kind == "canceled" and batch["counts"]["running"]:
+                self.call("POST", f"{path}/cancel")
+            batch = self.call("GET", path, headers={"Prefer": f"wait={POLL_SECONDS}"}).json()
+        reply = self.call("GET", f"{path}/results", params={"format": "npz"})
+        if not reply.is_success:
+            for entry in entries:
+                entry.status = "running" if reply.status_code == 409 else "lost"
+            return
+        for entry, (item, result) in zip(entries, read_npz(reply.content), strict=True):
+            entry.status = item.status
+            entry.outcome = digest(result) if result else item.error.code if item.status == "failed" else ""
+
+    def _run_job(self, number: int, entry: Entry) -> None:
         reply = self.call("POST", "/v1/jobs", json=entry.request, headers={"Idempotency-Key": str(number)})
         job, deadline = reply.raise_for_status().json(), time.monotonic() + PATIENCE_SECONDS
         entry.id = job["id"]
@@ -179,8 +208,20 @@ def verdict(entry: Entry, now: tuple[str, str]) -> str:
     return "as undisturbed" if now == undisturbed(entry) else "altered"
 
 
+def submissions(entries: list[Entry], chance: random.Random) -> list[list[Entry]]:
+    """Batches and single jobs, in a random order. Jobs that are to be canceled form batches of their own."""
+    count = round(BATCHED_SHARE * len(entries))
+    groups = [[entry] for entry in entries[count:]]
+    for canceled in (False, True):
+        alike = [entry for entry in entries[:count] if (entry.kind == "canceled") == canceled]
+        groups += [alike[first : first + BATCH_ITEMS] for first in range(0, len(alike), BATCH_ITEMS)]
+    chance.shuffle(groups)
+    return groups
+
+
 def storm(cluster: Cluster, users: Users, entries: list[Entry], clients: int, chance: random.Random) -> float:
     """Runs every job under fire, and returns the seconds that took."""
+    groups = submissions(entries, chance)
     done, began = threading.Event(), time.monotonic()
     with ThreadPoolExecutor(2) as chores, ThreadPoolExecutor(clients) as pool:
         running = [
@@ -188,7 +229,7 @@ def storm(cluster: Cluster, users: Users, entries: list[Entry], clients: int, ch
             chores.submit(cluster.watch_memory, done),
         ]
         try:
-            list(pool.map(users.run, range(len(entries)), entries))
+            list(pool.map(users.run, range(len(groups)), groups))
         finally:
             done.set()
         seconds = time.monotonic() - began
@@ -233,6 +274,8 @@ def main() -> None:
             cluster.await_ready()
             users = Users(cluster.urls, options.clients)
             seconds = storm(cluster, users, entries, options.clients, chance)
+            batches = [entry.batch for entry in entries if entry.batch]
+            print(f"{len(batches)} jobs in {len(set(batches))} batches, among")
             print(f"{options.jobs} jobs from {options.clients} clients in {seconds:.0f} s", flush=True)
             jobs, states = users.every_job(), [users.look(entry) for entry in entries]
         finally:

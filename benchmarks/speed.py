@@ -1,7 +1,11 @@
-"""Speed beside the alternatives, in one run. `make bench` prints the table, and ARGS can name rows."""
+"""Speed beside the alternatives, in one run. `make bench` prints the table, and ARGS can name rows.
+
+Only the rows that import `rivals` need the environment of `make bench`.
+"""
 
 import itertools
 import json
+import os
 import subprocess
 import sys
 import time
@@ -11,7 +15,6 @@ from functools import partial
 import numpy as np
 
 import proxflow
-from benchmarks import rivals
 from benchmarks.cases import CASES, Request, density_errors, sde
 from benchmarks.serving import serving
 from benchmarks.timing import duration, race
@@ -41,6 +44,8 @@ def times_as_fast(ours: float, theirs: float) -> str:
 
 
 def default_job(client: proxflow.Client) -> Rows:
+    from benchmarks import rivals
+
     solve = rivals.diffrax_paths(rivals.well_drift, 2**0.5, TIMES, 0.002)
 
     def rival() -> tuple[np.ndarray, list[np.ndarray]]:
@@ -57,6 +62,8 @@ def default_job(client: proxflow.Client) -> Rows:
 
 
 def stepwise_job(client: proxflow.Client) -> Rows:
+    from benchmarks import rivals
+
     ours, theirs = race(
         lambda: client.propagate(STEPWISE),
         lambda: rivals.pot_recursion(TIMES, 0.001, 0.05),
@@ -72,6 +79,8 @@ def stepwise_job(client: proxflow.Client) -> Rows:
 
 
 def one_update(client: proxflow.Client) -> Rows:
+    from benchmarks import rivals
+
     result = proxflow.propagate(STEPWISE | {"times": [1, 1.001]})
     (old, new), values, coupling = result.points, np.exp(result.log_density[0]), Coupling(400, 2)
     clouds = [np.ascontiguousarray(cloud.T / 0.05**0.5) for cloud in (old, new)]
@@ -93,6 +102,8 @@ def one_update(client: proxflow.Client) -> Rows:
 
 
 def paths(client: proxflow.Client) -> Rows:
+    from benchmarks import rivals
+
     for size in (2, 6):
         names = "abcdef"[:size]
         request = sde([f"{x} - {x}^3" for x in names], 1, [0.5] * size, 0.25, [2], names, step=0.002, method="samples")
@@ -118,6 +129,8 @@ def smallest_ensemble(name: str) -> tuple[int, Callable[[], proxflow.Result], fl
 
 
 def time_to_error(client: proxflow.Client) -> Rows:
+    from benchmarks import rivals
+
     points = proxflow.propagate(WELL).points
     for cells in (48, 64, 80, 96, 128):
         solve = rivals.fokker_planck(cells, TIMES)
@@ -184,6 +197,26 @@ def filter_step(client: proxflow.Client) -> Rows:
     )
 
 
+def tracks(client: proxflow.Client) -> Rows:
+    """Targets in a plane, slowed by drag, each from a Gaussian of its own."""
+    drift = ["u", "v", "-0.1*u*hypot(u, v)", "-0.1*v*hypot(u, v)"]
+    request = sde(drift, [0, 0, 0.3, 0.3], [0] * 4, 0.1, [1], "xyuv", step=0.01, method="samples")
+    request |= {"particles": 500, "ensemble": 500}
+    starts = np.random.default_rng(1).normal([0, 0, 5, 5], [100, 100, 1, 1], (200, 4))
+    items = [{"initial": {"mean": start, "covariance": 0.1}} for start in starts]
+    batch, calls, local = race(
+        lambda: client.propagate_many(request, items),
+        lambda: [client.propagate(request | item) for item in items],
+        lambda: proxflow.propagate_many(request, items),
+    )
+    yield (
+        "200 tracks of 500 particles and 100 steps, as a batch",
+        duration(batch.seconds),
+        f"200 calls: {duration(calls.seconds)}. In process: {duration(local.seconds)}",
+        f"{batch.seconds / calls.seconds:.2f} of the time",
+    )
+
+
 _ALONE = """
 import json, re, sys, proxflow
 proxflow.warm_up()
@@ -243,6 +276,7 @@ PARTS = [
     new_model,
     threshold,
     filter_step,
+    tracks,
     scaling,
     two_workers,
 ]
@@ -255,4 +289,4 @@ if __name__ == "__main__":
         for part in PARTS:
             for row in part(connection) if part.__name__ in (sys.argv[1:] or [part.__name__]) else ():
                 print(f"| {' | '.join(row)} |", flush=True)
-    print(f"\n{rivals.CORES} cores, {time.monotonic() - began:.0f} s")
+    print(f"\n{os.cpu_count()} cores, {time.monotonic() - began:.0f} s")

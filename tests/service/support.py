@@ -65,6 +65,12 @@ def submit(http, request, **options):
     return reply.json()
 
 
+def submit_batch(http, request, items, common_noise=False, **options):
+    reply = http.post("/v1/batches", json={"request": request, "items": items, "common_noise": common_noise}, **options)
+    assert reply.status_code == 202, reply.text
+    return reply.json()
+
+
 def solve(http, request, **options):
     job = submit(http, request, headers=WAIT, **options)
     assert job["status"] == "succeeded", job

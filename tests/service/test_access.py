@@ -8,7 +8,7 @@ from starlette.datastructures import Headers
 from benchmarks.serving import launched
 from service.api.access import SiteGuard
 from service.settings import Settings
-from tests.service.support import DIVERGING, TINY, WAIT, connect, eventually, refusal, solve, submit
+from tests.service.support import DIVERGING, TINY, WAIT, connect, eventually, refusal, solve, submit, submit_batch
 
 KEYS = {name: f"{name}-3f9c2b7e41d8" for name in ("first", "second", "lister")}
 PARTNER = "https://app.example"
@@ -27,10 +27,10 @@ def keyed(tmp_path_factory):
         yield SimpleNamespace(**users, nobody=connect(url), directory=directory, log=launcher.log)
 
 
-def job_routes(http, id):
-    """A valid call of every route of one job that the OpenAPI document lists."""
+def job_routes(http, id, root="/v1/jobs"):
+    """A valid call of every route of one job or batch that the OpenAPI document lists."""
     for path, methods in http.get("/openapi.json").json()["paths"].items():
-        for method in methods if "{id}" in path else ():
+        for method in methods if path.startswith(root + "/{id}") else ():
             query = {"state": "x"} if path.endswith("marginal") else {}
             yield {"method": method, "url": path.format(id=id), "params": query, "json": {"points": [[0, 0]]}}
 
@@ -40,8 +40,10 @@ def test_job_routes_need_a_valid_key(keyed, header):
     calls = [
         *job_routes(keyed.nobody, "any"),
         *({"method": verb, "url": "/v1/jobs"} for verb in ("GET", "POST")),
+        *job_routes(keyed.nobody, "any", "/v1/batches"),
+        {"method": "POST", "url": "/v1/batches"},
     ]
-    assert len(calls) == 9
+    assert len(calls) == 14
     for call in calls:
         reply = keyed.nobody.request(**call, headers={"Authorization": header} if header else {})
         refusal(reply, "unauthorized")
@@ -62,6 +64,17 @@ def test_another_keys_job_looks_like_no_job(keyed):
     refusal(keyed.second.post("/v1/jobs", json=continued), "job_not_found", "/initial/id")
     assert job["id"] not in keyed.second.get("/v1/jobs").text
     solve(keyed.first, continued)
+
+
+def test_another_keys_batch_looks_like_no_batch(keyed):
+    key = WAIT | {"Idempotency-Key": "batch-1"}
+    batch = submit_batch(keyed.first, TINY, [{"metadata": {"note": "private words"}}], headers=key)
+    for call in job_routes(keyed.second, batch["id"], "/v1/batches"):
+        refusal(keyed.second.request(**call), "batch_not_found")
+    refusal(keyed.second.get(f"/v1/jobs/{batch['jobs'][0]}"), "job_not_found")
+    assert submit_batch(keyed.second, TINY, [{}], headers=key)["id"] != batch["id"]
+    log = keyed.log.read_text()
+    assert f"batch={batch['id']} accepted" in log and "private words" not in log
 
 
 def test_idempotency_keys_belong_to_their_api_key(keyed):

@@ -26,6 +26,7 @@ from tests.service.support import (
     refusal,
     solve,
     submit,
+    submit_batch,
 )
 from worker.store.scripts import QUEUE
 
@@ -66,12 +67,13 @@ def test_a_killed_workers_job_runs_again_with_the_same_numbers(parts, undisturbe
 
 @on_one_server
 def test_a_job_outlives_the_api_that_accepted_it(parts, undisturbed):
-    job = submit(parts.http, LASTING)
+    job, batch = submit(parts.http, LASTING), submit_batch(parts.http, TINY, [{}] * 3)
     parts.api.kill()
     parts.api.start()
 
     assert reach(parts.http, job, status="succeeded")["attempts"] == 1
     assert_same_numbers(fetch(parts.http, job), undisturbed)
+    assert parts.http.get(f"/v1/batches/{batch['id']}", headers=WAIT).json()["counts"]["succeeded"] == 3
 
 
 def test_an_outage_longer_than_the_lease_costs_no_attempt_and_no_job(parts, undisturbed):

@@ -14,6 +14,7 @@ from tests.service.support import (
     refusal,
     solve,
     submit,
+    submit_batch,
 )
 
 LIMITS = {
@@ -97,6 +98,11 @@ def test_a_full_queue_gets_429_but_a_repeat_still_gets_its_job(tight):
     reply = tight.post("/v1/jobs", json=TINY)
     assert "the limit is 2" in refusal(reply, "queue_full") and int(reply.headers["retry-after"]) > 0
     assert submit(tight, TINY, headers=key)["id"] == queued[0]["id"]
+    batch = submit_batch(tight, TINY, [{}, {}], headers=key)
+    refusal(tight.post("/v1/batches", json={"request": TINY, "items": [{}]}), "queue_full")
+    refusal(tight.post("/v1/batches", json={"request": TINY, "items": [{}] * 3}), "limit_exceeded", "/items")
+    assert submit_batch(tight, TINY, [{}, {}], headers=key)["id"] == batch["id"]
+    tight.post(f"/v1/batches/{batch['id']}/cancel")
     cancel(tight, blocker)
     for job in queued:
         reach(tight, job, status="succeeded")
@@ -108,6 +114,7 @@ def test_a_full_store_gets_429_until_a_job_is_deleted(tight):
         ids.append(reply.json()["id"])
         assert len(ids) <= 3
     assert "2,000,000" in refusal(reply, "storage_quota") and int(reply.headers["retry-after"]) > 0
+    refusal(tight.post("/v1/batches", json={"request": TINY, "items": [{}]}), "storage_quota")
     for id in ids:
         tight.delete(f"/v1/jobs/{id}")
     solve(tight, TINY)

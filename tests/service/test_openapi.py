@@ -11,10 +11,11 @@ from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
-from tests.service.support import FITTED, WAIT, cancel, solve
+from tests.service.support import FITTED, TINY, WAIT, solve, submit_batch
 
 WITH_TYPED_INPUT = ("submit_job", "list_jobs", "get_result", "get_density", "get_marginal", "get_plot")
-WITH_A_NAME_ONLY = ("get_job", "cancel_job", "delete_job", "get_example")
+WITH_TYPED_INPUT += ("submit_batch", "get_batch_results")
+WITH_A_NAME_ONLY = ("get_job", "cancel_job", "delete_job", "get_example", "get_batch", "cancel_batch", "delete_batch")
 WITH_NO_INPUT = ("list_examples", "get_health", "get_readiness", "get_metrics")
 # A request can fit the schema and still be wrong, as with an undeclared name, so acceptance is not checked.
 CHECKS = [
@@ -39,7 +40,10 @@ def live_schema(service_url):
 
 @pytest.fixture(scope="module")
 def finished(http):
-    return solve(http, FITTED)["id"]
+    """For each route that reads results, the id of something that has some."""
+    batch = submit_batch(http, TINY | {"particles": 2}, [{"metadata": {"a": "b"}}, {}], headers=WAIT)["id"]
+    jobs = dict.fromkeys(("get_result", "get_density", "get_marginal"), solve(http, FITTED)["id"])
+    return jobs | dict.fromkeys(("get_batch", "get_batch_results"), batch)
 
 
 @pytest.mark.parametrize(
@@ -58,13 +62,13 @@ def finished(http):
 @given(data=st.data())
 def test_generated_requests_get_documented_replies(http, live_schema, finished, name, mode, data):
     # A made-up id only ever gets a 404, so the routes that read a result are given a real one.
-    fixed = {"path_parameters": {"id": finished}} if name in ("get_result", "get_density", "get_marginal") else {}
+    fixed = {"path_parameters": {"id": finished[name]}} if name in finished else {}
     case = data.draw(live_schema.find_operation_by_id(name).as_strategy(mode, **fixed))
-    if name == "submit_job" and case.headers:
+    if name.startswith("submit") and case.headers:
         case.headers.pop("Prefer", None)
     reply = case.call(timeout=90)
     if reply.status_code == 202:
-        cancel(http, reply.json())
+        http.post(f"{case.path}/{reply.json()['id']}/cancel").raise_for_status()
     case.validate_response(reply, checks=CHECKS)
 
 
@@ -103,3 +107,6 @@ def test_the_docs_page_needs_no_cdn_and_its_first_examples_run_as_shown(http, do
     assert reply.json()["status"] == "succeeded"
     density = http.post(f"{reply.headers['location']}/density", json=shown("/v1/jobs/{id}/density"))
     assert len(density.json()["log_density"]) == 2
+    reply = http.post("/v1/batches", json=shown("/v1/batches"), headers=WAIT)
+    live_schema["/v1/batches"]["POST"].validate_response(reply)
+    assert reply.json()["counts"]["succeeded"] == 2

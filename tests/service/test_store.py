@@ -14,6 +14,7 @@ from worker.attempt import attempt_next_job
 from worker.cores import thread_share
 from worker.settings import WorkerSettings
 from worker.stop_flag import StopFlag
+from worker.store.batches import BatchStore, NewJob
 from worker.store.jobs import JobStore, Quota, Ticket
 from worker.store.leases import LeaseStore
 from worker.store.scripts import QUEUE
@@ -27,10 +28,21 @@ class Stores:
         self.redis, self.run = server.client, run
         self.settings = WorkerSettings(redis_url=server.url, redis_timeout_seconds=60, workers=4, threads=4)
         self.jobs, self.leases = JobStore(self.settings), LeaseStore(self.settings)
+        self.batches = BatchStore(self.jobs)
 
-    def submit(self, request=TINY, ttl=600):
+    def submit(self, request=TINY, ttl=600, owner="me"):
         body, quota = orjson.dumps(request), Quota(1000, 2**30)
-        return self.run(self.jobs.submit(Ticket("me", ttl), body, quota)).job.id
+        return self.run(self.jobs.submit(Ticket(owner, ttl), body, quota)).job.id
+
+    def submit_batch(self, size, ttl=600, owner="me"):
+        jobs = [NewJob(orjson.dumps(TINY), b'{"a":"b"}', 100)] * size
+        return self.run(self.batches.submit(Ticket(owner, ttl), jobs, Quota(1000, 2**30))).batch
+
+    def work(self, count):
+        """The ids of the next jobs, each of which succeeds."""
+        claims = [self.leases.claim() for _ in range(count)]
+        assert all(self.leases.succeed(claim, b"result") for claim in claims)
+        return [claim.id for claim in claims]
 
     def read(self, id):
         return self.run(self.jobs.read(id, "me"))
@@ -60,6 +72,52 @@ def test_jobs_are_claimed_once_each_oldest_first_and_a_returned_job_keeps_its_pl
     assert stores.leases.hand_back(stores.leases.claim())
     assert [stores.leases.claim().id for _ in ids] == ids
     assert stores.leases.claim() is None
+
+
+def test_a_batch_that_fills_the_queue_shuts_out_no_single_job_and_no_other_key(stores):
+    large = stores.submit_batch(1000)
+    assert stores.work(5) == large.jobs[:5]
+    with pytest.raises(ProxflowError, match="995 jobs of your batches are queued"):
+        stores.submit_batch(6)
+    singles, other = [stores.submit(), stores.submit(owner="you")], stores.submit_batch(3, owner="you")
+    assert {*singles, *other.jobs} < set(stores.work(9))
+
+
+def test_lines_take_turns_and_cutting_a_batch_up_gains_little(stores):
+    for _ in range(20):
+        stores.submit_batch(40)
+    theirs, singles = stores.submit_batch(100, owner="you"), {stores.submit(owner="you") for _ in range(100)}
+    served = set(stores.work(120))
+    assert len(served & set(theirs.jobs)) >= 20 and len(served & singles) >= 20
+
+
+def test_a_batch_keeps_its_jobs_until_it_has_ended_and_then_leaves_nothing_behind(stores):
+    batch = stores.submit_batch(210, ttl=1e-6)
+    stores.work(209)
+    stores.sweep()
+    assert stores.read(batch.jobs[0]).job.expires_at is None
+    stores.work(1)
+    stores.sweep()
+    assert set(stores.redis.keys()) == {b"proxflow:stats"}
+    assert stores.run(stores.jobs.survey()).totals["stored_bytes"] == 0
+
+
+def test_a_long_batch_is_canceled_and_deleted_whole(stores):
+    batch, claim = stores.submit_batch(450), stores.leases.claim()
+    assert stores.run(stores.batches.cancel(batch.id, "me")).batch.counts.canceled == 450
+    assert not stores.leases.succeed(claim, b"late")
+    stores.run(stores.batches.delete(batch.id, "me"))
+    assert set(stores.redis.keys()) == {b"proxflow:stats", QUEUE.encode()}
+    assert stores.run(stores.jobs.survey()).totals["stored_bytes"] == 0
+
+
+def test_a_batch_job_whose_worker_is_lost_is_the_next_to_run(stores):
+    batch, lost = stores.submit_batch(10), stores.leases.claim()
+    stores.work(3)
+    stores.lapse(lost.id)
+    assert [job.status for job in stores.sweep() + stores.sweep()] == ["queued"]
+    assert stores.work(7) == [batch.jobs[0], *batch.jobs[4:]]
+    assert stores.run(stores.batches.read(batch.id, "me")).batch.expires_at
 
 
 def test_only_the_current_attempt_can_write(stores):
@@ -109,7 +167,7 @@ def test_expiry_leaves_nothing_behind_however_many_jobs_are_due(stores):
         stores.submit(ttl=1e-6)
         stores.leases.succeed(stores.leases.claim(), b"result")
     stores.sweep()
-    assert set(stores.redis.keys()) == {b"proxflow:stats", QUEUE.encode()}
+    assert set(stores.redis.keys()) == {b"proxflow:stats"}
     totals = stores.run(stores.jobs.survey()).totals
     assert (totals["stored_bytes"], totals["jobs:succeeded"], totals["ended:succeeded"]) == (0, 0, 210)
 

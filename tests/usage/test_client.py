@@ -16,10 +16,10 @@ POINTS = np.random.default_rng(1).normal(size=(2, 40)).astype(np.float32).T
 
 def test_exports():
     assert sorted(proxflow.__all__) == [
-        *("BusyError", "Client", "DivergedError", "JobCanceledError", "JobNotFinishedError"),
+        *("AsyncClient", "BusyError", "Client", "DivergedError", "JobCanceledError", "JobNotFinishedError"),
         *("JobNotFoundError", "LimitError", "Limits", "ProxflowError", "Request", "RequestError", "Result"),
         *("ServiceError", "SolveError", "UnauthorizedError", "UnavailableError", "UnreachableError"),
-        *("propagate", "validate", "warm_up"),
+        *("propagate", "propagate_many", "validate", "warm_up"),
     ]
     assert set(proxflow.__all__) <= set(dir(proxflow))
     for name in proxflow.__all__:
@@ -31,7 +31,12 @@ def test_exports():
 
 
 def test_a_round_trip_loads_no_heavy_library(service_url):
-    program = f"import sys, proxflow; proxflow.Client().propagate({TINY}).to_csv(); print(*sys.modules)"
+    program = f"""
+import asyncio, sys, proxflow
+proxflow.Client().propagate({TINY}).to_csv()
+asyncio.run(proxflow.AsyncClient().propagate_many({TINY}, [{{}}]))
+print(*sys.modules)
+"""
     output = subprocess.check_output([sys.executable, "-c", program], env={"PROXFLOW_URL": service_url}, text=True)
     assert "httpx" in output.split()
     assert not {"numba", "sympy", "matplotlib", "scipy", "fastapi", "stonesoup"} & set(output.split())

@@ -9,11 +9,11 @@ ERRORS = (
     "RequestError ServiceError SolveError UnauthorizedError UnavailableError UnreachableError"
 )
 RELEASED = {
-    "proxflow": f"Client Limits Request Result propagate validate warm_up {ERRORS}",
+    "proxflow": f"AsyncClient Client Limits Request Result propagate propagate_many validate warm_up {ERRORS}",
     "proxflow.errors": ERRORS,
     "proxflow.result": "CsvTable Estimate History Marginal Mixture Result",
     "proxflow.solve": "propagate validate",
-    "proxflow.client": "Client",
+    "proxflow.client": "AsyncClient Client",
     "proxflow.examples": "example example_names",
     "proxflow.plots": "figure png",
     "proxflow.stonesoup": "SdePredictor",
