@@ -40,6 +40,7 @@ class Batch(Output):
     id: str = Field(description="Opaque.", examples=["0b9d3c5e7a1f4e2d8c6b4a2f0e1d3c5b"])
     status: Literal["running", "ended"] = Field(description="`ended` once every job has, in whichever way.")
     counts: Counts
+    ready: int = Field(description="How many items, from the first on, have all ended. Their results can be read.")
     jobs: list[str] = Field(description="The id of each item's job, in order.")
     created_at: datetime
     finished_at: datetime | None

@@ -3,7 +3,7 @@
 import math
 import time
 import uuid
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Generic, TypeVar
 from urllib.parse import quote
@@ -50,17 +50,27 @@ class Calls(Generic[Work]):
     async def status(self, work: Work | str, deadline: float = math.inf, hold: float = 0) -> Work:
         return await self._ask("GET", self.path(work), deadline=deadline, hold=hold)
 
-    async def wait(self, work: Work | str, deadline: float, progress: Progress | None, hold: float = 0) -> Work:
-        """Asks ever less often. The service may `hold` each reply for so long."""
+    async def wait(
+        self,
+        work: Work | str,
+        deadline: float,
+        progress: Progress | None,
+        collect: Callable[[Work], Awaitable[None]] | None = None,
+    ) -> Work:
+        """Asks ever less often. With `collect`, which is given each answer, the service holds its replies."""
+        longest = HOLD_SECONDS if progress is None else PROGRESS_SECONDS
         began = time.monotonic()
         while True:
             asked = time.monotonic()
-            current, now = await self.status(work, deadline, min(hold, deadline - asked)), time.monotonic()
+            hold = min(max(PROGRESS_SECONDS, (asked - began) / 10), longest, deadline - asked) if collect else 0
+            current = await self.status(work, deadline, hold)
+            if collect is not None:
+                await collect(current)
             if progress is not None:
                 progress(current.progress)
             if current.ended:
                 return current
-            if now >= deadline:
+            if (now := time.monotonic()) >= deadline:
                 raise timed_out(current)
             pause = min(0.005 + (now - began) / 10, PROGRESS_SECONDS, deadline - now)
             await self._connection.transport.sleep(max(asked + pause - now, 0) if hold else pause)

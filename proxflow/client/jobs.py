@@ -33,8 +33,8 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 _PAGE_SIZE = 100
 _LARGE_BYTES = 2**17
 """Points of this size are deleted once fetched. For fewer, the extra call would cost more than it frees."""
-_FIRST_ITEMS, _REPLY_BYTES = 16, 2**24
-"""A batch's results come in parts. The size of the first tells how many items make a reply of this size."""
+_FIRST_ITEMS, _MOST_ITEMS, _REPLY_BYTES = 16, 1000, 2**24
+"""A batch's results come in parts. The size of each tells how many items make a reply of this size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +154,8 @@ class AsyncClient:
     ) -> builtins.list[Any]:
         """Solves a batch on the service, with the results and the errors of `proxflow.propagate_many`.
 
-        Whatever would cancel the job of `propagate` cancels the batch. It is deleted once it has been read.
+        Whatever would cancel the job of `propagate` cancels the batch, as does an item's error that is raised.
+        The batch is deleted once it has been read.
         """
         document, deadline = batch_document(request, items, common_noise), deadline_of(timeout)
         if not document["items"]:
@@ -162,9 +163,9 @@ class AsyncClient:
         with _naming_the_item():
             body = await self._connection.transport.compute(partial(encode_batch, document))
             async with self._batches.passing(body, deadline) as batch:
-                outcomes = await self._outcomes(batch, deadline, progress)
+                outcomes = await self._outcomes(batch, deadline, progress, stop_at_error=not return_errors)
         await self._batches.discard(batch)
-        return outcomes if return_errors else _without_errors(outcomes)
+        return outcomes
 
     async def submit_batch(
         self,
@@ -194,7 +195,7 @@ class AsyncClient:
         timeout: float | None = None,
     ) -> builtins.list[Any]:
         """Waits for the batch, then answers as `propagate_many` does. A timeout leaves it running."""
-        outcomes = await self._outcomes(batch, deadline_of(timeout), progress)
+        outcomes = await self._outcomes(batch, deadline_of(timeout), progress, stop_at_error=False)
         return outcomes if return_errors else _without_errors(outcomes)
 
     async def cancel_batch(self, batch: Batch | str) -> Batch:
@@ -209,7 +210,7 @@ class AsyncClient:
         path, transport = self._jobs.path(job, "/result?format=npz"), self._connection.transport
         while True:
             began = time.monotonic()
-            hold = min(_longest_hold(progress), deadline - began)
+            hold = min(HOLD_SECONDS if progress is None else PROGRESS_SECONDS, deadline - began)
             reply = await self._connection.send("GET", path, deadline=deadline, hold=hold)
             problem = None if reply.is_success else problem_of(reply)
             if problem is None or problem.job is None or problem.job.ended:
@@ -226,21 +227,23 @@ class AsyncClient:
         return result
 
     async def _outcomes(
-        self, batch: Batch | str, deadline: float, progress: Progress | None
-    ) -> builtins.list[Result | ProxflowError]:
-        ended = await self._batches.wait(batch, deadline, progress, _longest_hold(progress))
-        path, count = self._batches.path(ended, "/results"), _FIRST_ITEMS
+        self, batch: Batch | str, deadline: float, progress: Progress | None, stop_at_error: bool
+    ) -> builtins.list[Any]:
+        """Reads the first results while the workers are at the rest."""
+        path, most = self._batches.path(batch, "/results"), _FIRST_ITEMS
         outcomes: builtins.list[Result | ProxflowError] = []
-        while len(outcomes) < len(ended.jobs):
-            query = {"format": "npz", "start": len(outcomes), "count": count}
-            reply = await self._connection.send("GET", path, params=query, deadline=deadline)
-            outcomes += await self._connection.transport.compute(partial(decode, reply, _read_outcomes))
-            count = max(count * _REPLY_BYTES // len(reply.content), 1)
+
+        async def collect(now: Batch) -> None:
+            nonlocal most
+            while (count := min(most, now.ready - len(outcomes))) > 0:
+                query = {"format": "npz", "start": len(outcomes), "count": count}
+                reply = await self._connection.send("GET", path, params=query, deadline=deadline)
+                part = await self._connection.transport.compute(partial(decode, reply, _read_outcomes))
+                outcomes.extend(_without_errors(part) if stop_at_error else part)
+                most = min(max(count * _REPLY_BYTES // len(reply.content), 1), _MOST_ITEMS)
+
+        await self._batches.wait(batch, deadline, progress, collect)
         return outcomes
-
-
-def _longest_hold(progress: Progress | None) -> float:
-    return HOLD_SECONDS if progress is None else PROGRESS_SECONDS
 
 
 @contextmanager
@@ -248,7 +251,7 @@ def _naming_the_item() -> Iterator[None]:
     try:
         yield
     except RequestError as error:
-        error.index = index_at_fault(error)
+        error.index = index_at_fault(error) if error.index is None else error.index
         raise
 
 

@@ -174,6 +174,8 @@ def test_a_batch_runs_on_every_worker_and_a_cancel_keeps_what_has_ended(http):
     eventually(lambda: http.get(path).json()["counts"] == busy)
     for reply in (http.get(f"{path}/results"), http.delete(path)):
         assert "3 of the batch's 5 jobs" in refusal(reply, "batch_not_finished")
+    assert http.get(path).json()["ready"] == len(http.get(f"{path}/results?count=2").json()["items"]) == 2
+    refusal(http.get(f"{path}/results?count=3"), "batch_not_finished")
     assert http.delete(f"/v1/jobs/{batch['jobs'][0]}").status_code == 204
     ended = http.post(f"{path}/cancel").json()
     assert (ended["status"], ended["counts"]["canceled"]) == ("ended", 3)

@@ -50,6 +50,12 @@ def test_an_error_names_its_item(client, item, kind, words):
         assert caught.value.index == 1
 
 
+def test_an_error_that_is_raised_cancels_the_other_items(client):
+    with pytest.raises(proxflow.DivergedError, match="is canceled"):
+        client.propagate_many(TINY, [DIVERGING, ENDLESS])
+    assert newest(client).status == "canceled"
+
+
 def test_errors_can_take_the_place_of_results(client):
     local, remote = (one.propagate_many(TINY, [DIVERGING, {}], return_errors=True) for one in (proxflow, client))
     assert (type(remote[0]), vars(remote[0])) == (proxflow.DivergedError, vars(local[0]))

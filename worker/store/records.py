@@ -65,7 +65,7 @@ def read_batch_record(stored: bytes) -> BatchRecord:
     id, counts = fields["id"], fields["counts"]
     batch = Batch.model_validate(
         {"id": id, "status": "running" if counts["queued"] or counts["running"] else "ended", "counts": counts}
-        | {"jobs": [f"{id}-{index}" for index in range(int(fields["size"]))]}
+        | {"ready": fields["ready"], "jobs": [f"{id}-{index}" for index in range(int(fields["size"]))]}
         | {name: _instant(fields.get(name)) for name in _INSTANTS if name in Batch.model_fields}
     )
     return BatchRecord(batch, fields.get("fingerprint"))

@@ -81,13 +81,14 @@ async def get_batch_results(
     start: Annotated[int, Query(ge=0, description="The index of the first item to give.")] = 0,
     count: Annotated[int | None, Query(ge=1, description="The most items to give; all by default.")] = None,
 ) -> Response:
-    """Each item's result or error, once the batch has ended. With `Prefer: wait`, this first waits for that."""
+    """Each item's result or error, once all up to the last have ended. `Prefer: wait` first waits for the batch."""
     batch = (await backend.read_batch(id, owner, wait)).batch
     if start >= len(batch.jobs):
         raise RequestError.at(f"The batch's last item has the index {len(batch.jobs) - 1}.", "start")
-    if not batch.ended:
+    jobs = batch.jobs[start:][:count]
+    if start + len(jobs) > batch.ready:
         raise BatchRunningError(batch)
-    pieces = write_results(backend, owner, batch.jobs[start:][:count], start, WRITERS[format]())
+    pieces = write_results(backend, owner, jobs, start, WRITERS[format]())
     # Until the first piece has gone, a failure can still be told as a problem. A later one breaks the connection.
     first = await anext(pieces)
 

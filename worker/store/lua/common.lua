@@ -155,6 +155,11 @@ local function report_batch(batch)
   for _, status in ipairs({'queued', 'running', 'succeeded', 'failed', 'canceled'}) do
     batch.counts[status] = batch_count(batch, status)
   end
+  batch.ready = tonumber(batch.size)
+  for _, status in ipairs({'queued', 'running'}) do
+    local first = batch_ids(batch, status, 1)[1]
+    if first then batch.ready = math.min(batch.ready, tonumber(first:match('%d+$'))) end
+  end
   return cjson.encode(batch)
 end
 
