@@ -12,10 +12,12 @@ from proxflow.densities.optional import optional
 from proxflow.densities.rivals.base import Entry, Rival
 from proxflow.densities.rivals.projected import Projected
 from proxflow.densities.rivals.thin import Thin
+from proxflow.laws.charts import Planes
 from proxflow.laws.confined import Confined
 from proxflow.laws.function import DensityFunction, Shaped
 from proxflow.laws.gaussians import Mixture, is_regular
 from proxflow.laws.merging import merged
+from proxflow.models.edges import stacked
 from proxflow.requests.budget import has_room
 
 RIVALS: tuple[type[Rival], ...] = (Thin, Projected)
@@ -54,10 +56,14 @@ class Contest:
         probes = draws(self._simulation.paths, _PROBES)
         logs, mixed = entry.log_density(probes), quick_logs(holder.mixture, probes)
         between = Comparison.of(logs, _logs_of(holder.function, probes) if holder.function else mixed)
-        if not entry.error < np.inf or _is_refuted(between, holder.error):
+        if not entry.error < np.inf or _is_refuted(between, holder.error, entry.leeway):
             return holder
-        leads = between.lead > _SURE * between.doubt and entry.error < holder.error
-        if not (leads or entry.error < _other_side(between.gap, entry.error)):
+        signs = (
+            entry.error < holder.error,
+            between.lead > _SURE * between.doubt,
+            entry.error < _other_side(between.gap, entry.error),
+        )
+        if sum(signs) < 2:  # The holder may understate its error, and chance may favour either.
             return replace(holder, error=max(holder.error, between.gap - entry.error))
         mixture, gap = holder.mixture, Comparison.of(logs, mixed).gap
         if (other := entry.mixture()) and (
@@ -73,10 +79,12 @@ class Contest:
         )
 
     def with_fewer_components(self, density: Density) -> Density:
-        most, paths = options_of(self._simulation.scenario).max_components, self._simulation.paths
+        scenario, paths = self._simulation.scenario, self._simulation.paths
+        most = options_of(scenario).max_components
         if not most or not density.mixture or len(density.mixture) <= most:
             return density
-        density.chained, probes = _merged(density.mixture, most), draws(paths, _FEW)
+        planes = stacked([edge.plane for edge in scenario.edges], scenario.system.dimension)
+        density.chained, probes = _merged(density.mixture, most, planes), draws(paths, _FEW)
         gap = Comparison.of(
             *(Confined(one, paths.region).log_density(probes) for one in (density.chained, density.mixture))
         ).gap
@@ -86,10 +94,10 @@ class Contest:
         return density
 
 
-def _merged(mixture: Mixture, most: int) -> Mixture:
+def _merged(mixture: Mixture, most: int, planes: Planes) -> Mixture:
     """Gaussians that are nearly too thin for their covariances may not survive the arithmetic, but one always does."""
     with suppress(np.linalg.LinAlgError):
-        if is_regular((fewer := merged(mixture, most)).covariances):
+        if is_regular((fewer := merged(mixture, most, planes)).covariances):
             return fewer
     mean, covariance = mixture.moments()
     return Mixture(np.ones(1), mean[None], covariance[None])
@@ -99,9 +107,9 @@ def _logs_of(function: DensityFunction, points: Array) -> Array:
     return function.log_density(points, quick_logs) if isinstance(function, Shaped) else function.log_density(points)
 
 
-def _is_refuted(between: Comparison, error: float) -> bool:
+def _is_refuted(between: Comparison, error: float, leeway: float) -> bool:
     """On draws from the law, the true density is the likeliest, but for the lead of a fit to those very draws."""
-    return between.lead < -_SURE * between.doubt - min(3 * error**2, _MOST_OVERFIT)
+    return between.lead < -_SURE * between.doubt - min(3 * error**2, _MOST_OVERFIT) - leeway
 
 
 def _other_side(gap: float, error: float) -> float:

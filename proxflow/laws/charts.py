@@ -1,6 +1,7 @@
 """Coordinates in which a law is tame, and the edges beyond which it has no mass."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,6 +65,20 @@ class Warp:
         return Warp(self.bounds[[state]])
 
 
+class Planes(NamedTuple):
+    """The sides where normals·x ≥ levels."""
+
+    normals: Array
+    levels: Array
+
+    def shares(self, law: Mixture) -> Array:
+        """Of each Gaussian, on the right side of each plane."""
+        from scipy.special import ndtr
+
+        spreads = np.sqrt(np.einsum("pi,kij,pj->kp", self.normals, law.covariances, self.normals))
+        return ndtr((law.means @ self.normals.T - self.levels) / spreads)
+
+
 @dataclass(frozen=True, eq=False)
 class Fence:
     """Keeps a law to where normals·x ≥ levels, and scales it up by the share of its mass that lay there."""
@@ -73,11 +88,8 @@ class Fence:
     share: float
 
     @classmethod
-    def around(cls, law: Mixture, normals: Array, levels: Array) -> "Fence":
-        from scipy.special import ndtr
-
-        spreads = np.sqrt(np.einsum("pi,kij,pj->kp", normals, law.covariances, normals))
-        return cls(normals, levels, float(law.weights @ ndtr((law.means @ normals.T - levels) / spreads).prod(axis=1)))
+    def around(cls, law: Mixture, planes: Planes) -> "Fence":
+        return cls(*planes, float(law.weights @ planes.shares(law).prod(axis=1)))
 
     @property
     def work(self) -> int:

@@ -13,15 +13,13 @@ from proxflow.laws.charts import Fence, Warp
 from proxflow.laws.flow import Flow, Rates
 from proxflow.laws.gaussians import LOG_FLOOR, Mixture
 from proxflow.laws.independent import IndependentStart
-from proxflow.laws.marginals import Marginal, marginal_of
+from proxflow.laws.marginals import Marginal, integrated, marginal_of
 from proxflow.laws.series import Series
 
 Mixed = Callable[[Mixture, Array], Array]
 _LAWS = TypeAdapter(list[float | ScalarLaw])
 _NODES, _REACH = 64, 6.0
 """Across the other state of a planar law, and how many standard deviations they cover."""
-_MISSED_MASS = 0.005
-"""Of a quadrature that is to be believed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +81,7 @@ class Shaped:
             others = np.linspace(*_conditional_range(self.base, state, grid), _NODES, axis=1)
             points = np.array([np.repeat(grid, _NODES), others.ravel()])[:: -1 if state else 1]
             pdf = np.exp(self._within(points)).reshape(others.shape).sum(axis=1) * (others[:, 1] - others[:, 0])
-        cdf = np.r_[0, np.cumsum(np.diff(grid) * (pdf[1:] + pdf[:-1]) / 2)]
-        return Marginal(grid, pdf / cdf[-1], cdf / cdf[-1]) if abs(cdf[-1] - 1) < _MISSED_MASS else None
+        return integrated(grid, pdf)
 
 
 DensityFunction = Shaped | PulledBack

@@ -12,7 +12,7 @@ _SCORES = np.linspace(-4, 4, 129)
 KNOT_LEVELS = np.array([NormalDist().cdf(score) for score in _SCORES])
 """The levels of the quantiles that a result stores. They crowd into the tails. Part of the stored format."""
 _GRID_POINTS = 401
-_TAIL = 1e-6
+_TAIL, _MISSED_MASS = 1e-6, 0.005
 _FEWEST_PATHS = 15
 """On each side of a kernel, to set its width. Fewer would turn chance clusters in a tail into spikes."""
 
@@ -40,9 +40,19 @@ def smooth_quantiles(knots: Array, ensemble: float) -> Mixture:
     # The widest piece of each window is left out, since it may be the gap between two modes.
     typical = [np.sort(widths[low:high])[:-1].mean() for low, high in zip(lows, highs, strict=True)]
     slopes = np.array(typical) / (_SCORES[1] - _SCORES[0])
-    bandwidths = np.maximum(0.85 * ensemble**-0.2 * slopes, 1e-4 * (knots[80] - knots[48] or np.ptp(knots)))
-    variances = bandwidths**2 + np.minimum(widths**2 / 6, 4 * bandwidths**2)
-    return Mixture(masses, (knots[inner][:-1] + widths / 2)[:, None], variances[:, None, None])
+    centres, bandwidths = knots[inner][:-1] + widths / 2, 0.85 * ensemble**-0.2 * slopes
+    on_a_point = bandwidths <= np.maximum(256 * np.spacing(np.abs(centres)), 1e-140)
+    bandwidths[on_a_point] = 1e-4 * (knots[80] - knots[48] or np.ptp(knots))
+    spreads = np.sqrt(bandwidths**2 + np.minimum(widths**2 / 6, 4 * bandwidths**2))
+    # Where the mass piles up towards an end, no kernel reaches further than the last one does.
+    spreads = np.min([spreads, spreads[0] + (centres - centres[0]) / 3, spreads[-1] + (centres[-1] - centres) / 3], 0)
+    return Mixture(masses, centres[:, None], spreads[:, None, None] ** 2)
+
+
+def integrated(grid: Array, pdf: Array) -> Marginal | None:
+    """None if the grid has missed some of the mass."""
+    cdf = np.r_[0, np.cumsum(np.diff(grid) * (pdf[1:] + pdf[:-1]) / 2)]
+    return Marginal(grid, pdf / cdf[-1], cdf / cdf[-1]) if abs(cdf[-1] - 1) < _MISSED_MASS else None
 
 
 def marginal_of(law: Mixture, ends: tuple[float, float] = (-np.inf, np.inf)) -> Marginal:

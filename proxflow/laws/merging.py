@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from proxflow.common.arrays import Array, symmetric
+from proxflow.laws.charts import Planes
 from proxflow.laws.gaussians import Frame, Mixture, whitener
 from proxflow.laws.initial import GaussianStart
 
@@ -13,32 +14,51 @@ _SWEEPS, _SWEEP_WORK = 60, 2e8
 _FIRMNESSES = (1.0, 1.4, 2.0, 4.0)
 """How many draws each old Gaussian stands for. Narrow ones do best as one, and wide ones would then merge too alike."""
 _DRAWS = 1024
+_LEAK, _CLEARANCE = 1e-4, 5.5
+"""A mixture that puts less than this beyond an edge keeps to it, and its new Gaussians stand so many spreads clear."""
 
 
-def merged(law: Mixture, most: int) -> Mixture:
-    """The likeliest of several tries."""
+def merged(law: Mixture, most: int, edges: Planes | None = None) -> Mixture:
+    """The likeliest of several tries. It gives up some spread, if it must, to cross no more `edges` than before."""
     if len(law) <= most:
         return law
     draws = GaussianStart(law).sample(_DRAWS, np.random.default_rng(0)).T
-    return max(_tries(law, most, _FIRMNESSES, _SWEEPS), key=lambda one: one.log_density(draws).mean())
+    if edges:
+        kept = law.weights @ edges.shares(law) > 1 - _LEAK
+        edges = Planes(edges.normals[kept], edges.levels[kept])
+    return max(_tries(law, most, _FIRMNESSES, _SWEEPS, edges), key=lambda one: one.log_density(draws).mean())
 
 
 def roughly_merged(law: Mixture, most: int, firmness: float, sweeps: int) -> Mixture:
     return next(_tries(law, most, [firmness], sweeps))
 
 
-def _tries(law: Mixture, most: int, firmnesses: Sequence[float], sweeps: int) -> Iterator[Mixture]:
+def _tries(
+    law: Mixture, most: int, firmnesses: Sequence[float], sweeps: int, edges: Planes | None = None
+) -> Iterator[Mixture]:
     """Groups of neighbours to begin with, then expectation-maximisation with Gaussians in the place of points."""
     frame = Frame.of(*law.moments())
     white, size = law.in_frame(frame), frame.rank
     squares = white.covariances + white.means[:, :, None] * white.means[:, None]
     moments = np.c_[np.ones(len(law)), white.means, squares.reshape(len(law), -1)]
     first = _of_moments(np.array([law.weights[group] @ moments[group] for group in _groups(white, most)]), size)
+    planes = edges and Planes(edges.normals @ frame.colour, edges.levels - edges.normals @ frame.mean)
     for firmness in firmnesses:
-        fewer = first
+        fewer = _clear_of(first, planes)
         for _ in range(int(min(sweeps, _SWEEP_WORK / (most * (moments.size + 20 * len(law)))))):
-            fewer = _of_moments(_shares(fewer, firmness * moments) * law.weights @ moments, size)
+            fewer = _clear_of(_of_moments(_shares(fewer, firmness * moments) * law.weights @ moments, size), planes)
         yield fewer.mapped(frame.colour, frame.mean)
+
+
+def _clear_of(law: Mixture, planes: Planes | None) -> Mixture:
+    """A later job would fail on a path that began beyond an edge."""
+    covariances = law.covariances
+    for normal, level in zip(*planes, strict=True) if planes else ():
+        axes = covariances @ normal
+        variances, room = axes @ normal, (law.means @ normal - level) / _CLEARANCE
+        cuts = (1 - np.clip(room**2 / variances, 1e-6, 1)) / variances
+        covariances = covariances - cuts[:, None, None] * axes[:, :, None] * axes[:, None]
+    return Mixture(law.weights, law.means, covariances)
 
 
 def _groups(law: Mixture, count: int) -> list[Array]:

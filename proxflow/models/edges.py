@@ -14,6 +14,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.expressions.factors import factors, pole_factors, root_factors
 from proxflow.expressions.graph import CONSTANT, VARYING, Node, rewrite, substitute, switch_test, uses, walk
+from proxflow.laws.charts import Planes
 from proxflow.laws.initial import outline
 from proxflow.models.planes import Plane, planes_of
 from proxflow.models.probe import COUNT, Probe
@@ -178,3 +179,8 @@ def resting_share(edges: list[Edge], points: Array, weights: Array) -> Iterator[
 def rooted_states(edges: Iterable[Edge]) -> set[int]:
     """The states that have a part in an edge that can be reached."""
     return {state for edge in edges if edge.kind is Kind.REACHED for state in edge.plane.states}
+
+
+def stacked(planes: Sequence[Plane], size: int) -> Planes:
+    normals = [[plane.normal.get(state, 0.0) for state in range(size)] for plane in planes]
+    return Planes(np.reshape(normals, (len(planes), size)), np.array([plane.level for plane in planes]))

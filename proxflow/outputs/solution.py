@@ -20,7 +20,7 @@ from proxflow.laws.function import DensityFunction, PulledBack, Shaped
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
 from proxflow.laws.independent import IndependentStart
-from proxflow.laws.marginals import Marginal, smooth_quantiles
+from proxflow.laws.marginals import Marginal, integrated, smooth_quantiles
 from proxflow.laws.region import Region
 
 _FIT_FOR_MARGINALS = 0.03
@@ -144,7 +144,8 @@ class Solution(Fields):
         if (law := self.density_at(index)) is None:
             raise UnavailableError(
                 "No density function was fitted at this time. That takes the `mixture` method and a law that has a "
-                "density. With no noise, the flow must also be one that can be run backward."
+                "density. With no noise, the flow must also be one that can be run backward. If it is not, give every "
+                "state a little noise, or use `log_density` at the returned points."
             )
         return law.log_density(self._read_points(points))
 
@@ -160,20 +161,26 @@ class Solution(Fields):
         if state not in self.states:
             raise RequestError.at(f"'{shorten(state)}' is not a state.{suggest(state, self.states)}", "state")
         index, column = self.time_index(time), self.states.index(state)
-        mixture, knots, region = self.mixtures[index], self.marginal_knots[index, column], self.region_at(index)
-        if (start := self._independent(index)) and not len(region.walled):
+        if (start := self._independent(index)) and not len(self.region_at(index).walled):
             return start.marginal(column)
         if isinstance(law := self.density_at(index), Shaped):
             return law.marginal(column)
-        if isinstance(law, PulledBack) and mixture and self.diagnostics["mixture_error"][index] > _FIT_FOR_MARGINALS:
-            mixture = None
+        if not isinstance(law, PulledBack):
+            return self._smoothed(index, column, self.mixtures[index])
+        rough = not self.mixtures[index] or self.diagnostics["mixture_error"][index] > _FIT_FOR_MARGINALS
+        found = self._smoothed(index, column, None if rough else self.mixtures[index])
+        return (len(self.states) == 1 and integrated(found.grid, np.exp(law.log_density(found.grid[:, None])))) or found
+
+    def _smoothed(self, index: int, column: int, mixture: Mixture | None) -> Marginal:
+        """A marginal from the mixture, or else from the ensemble's quantiles."""
+        knots, region = self.marginal_knots[index, column], self.region_at(index)
         # Beyond a curved level the images are negative, so they cannot be summed over the other states.
         if mixture is not None and region.cuts is None:
             return Confined(mixture, region, self._moving(index)).marginal(column)
         if np.isnan(knots[0]):
             raise UnavailableError("Every path has stopped by this time.")
         if knots[0] == knots[-1]:
-            raise UnavailableError(f"'{state}' has no spread at this time: it is {float(knots[0])!r}.")
+            raise UnavailableError(f"'{self.states[column]}' has no spread at this time: it is {float(knots[0])!r}.")
         kernels = smooth_quantiles(knots, max(self.diagnostics["effective_ensemble"] * self._moving(index), 1))
         return Confined(kernels, region.of_state(column), self._moving(index)).marginal(0)
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from proxflow.common.arrays import Array
 from proxflow.outputs.solution import Solution
-from proxflow.plots.marginals import curve_of
+from proxflow.plots.marginals import ceiling_of, curve_of
 from proxflow.plots.sheet import BLUE, MOST_STATES, ORANGE, finish, label, omitted, padded, panels, spaced
 from proxflow.plots.text import INK, MUTED, time_labels
 
@@ -35,7 +35,7 @@ class Cloud:
         logs = [row[~np.isnan(row)] for row in result.log_density[times][:, self.rows] if not np.isnan(row).all()]
         self.stopped = np.zeros(result.weights.shape, bool) if result.stopped is None else result.stopped
         self.coloured_times = len(logs)
-        self.norm = None
+        self.norm, self.is_cut = None, False
         if logs:
             low = min(max(np.quantile(row, 0.02), row.max() - _LOG_RANGE) for row in logs)
             high = max(row.max() for row in logs)
@@ -128,7 +128,9 @@ def _draw_line(axes: Axes, cloud: Cloud, time: int, title: str) -> None:
     else:
         y = np.zeros_like(x)
         axes.set_yticks([])
-    y = np.where(cloud.stopped[time, cloud.rows], 0, y)
+    ceiling = np.inf if curve is None else ceiling_of(curve)
+    cloud.is_cut |= bool((y > ceiling).any())
+    y = np.where(cloud.stopped[time, cloud.rows], 0, np.minimum(y, ceiling))
     cloud.scatter(axes, time, x, y, 10)
     top = axes.get_ylim()[1] if y.any() else 1.0
     axes.set_ylim(-0.03 * top, top)
@@ -147,6 +149,8 @@ def _explain(cloud: Cloud, times: int, states: int) -> list[str]:
                 if cloud.coloured_times
                 else "The points are scattered under their marginal."
             )
+    if cloud.is_cut:
+        notes.append("The topmost points belong higher.")
     if cloud.stopped.any():
         notes.append("Orange points have stopped.")
     return [*notes, "Area is weight." if cloud.weighted else ""]

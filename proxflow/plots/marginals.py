@@ -14,7 +14,7 @@ from proxflow.outputs.solution import Solution
 from proxflow.plots.sheet import MOST_STATES, finish, label, omitted, padded, panels, spaced
 from proxflow.plots.text import time_labels
 
-_MOST_TIMES = 6
+_MOST_TIMES, _BARS = 6, 60
 _TAIL = 0.001
 _LONGEST = 1.5
 """A tail is cut off this many times the width of the central 80% beyond it."""
@@ -49,9 +49,23 @@ def curve_of(result: Solution, state: int, time: int) -> Marginal | None:
         return None
 
 
+def ceiling_of(curve: Marginal) -> float:
+    """A height above which only a pole goes: twice the tallest bar of a histogram."""
+    bars = np.linspace(*_shown(curve)[:2], _BARS + 1)
+    with np.errstate(all="ignore"):
+        return float(np.fmin(2 * np.diff(np.interp(bars, curve.grid, curve.cdf)).max() / (bars[1] - bars[0]), np.inf))
+
+
+def _shown(curve: Marginal) -> tuple[float, float, bool]:
+    """The ends of the part that is drawn, and whether a tail goes on beyond them."""
+    first, low, high, last = np.interp([_TAIL, 0.1, 0.9, 1 - _TAIL], curve.cdf / curve.cdf[-1], curve.grid)
+    reach = _LONGEST * (high - low)
+    return max(first, low - reach), min(last, high + reach), bool(first < low - reach or last > high + reach)
+
+
 def _draw_state(axes: Axes, result: Solution, state: int, times: list[int], colours: list[Any]) -> list[str]:
     """Returns what a reader must be told about the panel."""
-    ends, peaks, remarks = [], [], []
+    ends, peaks, heights, remarks = [], [], [], []
     for time, colour in zip(times, colours, strict=True):
         curve = curve_of(result, state, time)
         if curve is None and np.isnan(result.marginal_knots[time, state, 0]):
@@ -63,13 +77,13 @@ def _draw_state(axes: Axes, result: Solution, state: int, times: list[int], colo
         else:
             axes.fill_between(curve.grid, curve.pdf, color=colour, alpha=0.1, linewidth=0)
             axes.plot(curve.grid, curve.pdf, color=colour, linewidth=1.8)
-            first, low, high, last = np.interp([_TAIL, 0.1, 0.9, 1 - _TAIL], curve.cdf / curve.cdf[-1], curve.grid)
-            reach = _LONGEST * (high - low)
-            ends += [max(first, low - reach), min(last, high + reach)]
-            if first < low - reach or last > high + reach:
+            low, high, is_cut = _shown(curve)
+            ends += [low, high]
+            if is_cut:
                 remarks.append("Long tails are cut off.")
             peaks.append(curve.pdf.max())
-    top = min(max(peaks), _TALLEST * np.sort(peaks)[(len(peaks) - 1) // 2]) if peaks else 1.0
+            heights.append(min(peaks[-1], ceiling_of(curve)))
+    top = min(max(heights), _TALLEST * np.sort(heights)[(len(heights) - 1) // 2]) if peaks else 1.0
     axes.set(xlim=padded(np.array(ends)), ylim=(0, 1.06 * top))
     if not peaks:
         axes.set_yticks([])

@@ -55,3 +55,12 @@ def test_a_fit_in_the_states_is_cut_off_at_a_slanted_edge_and_still_integrates_t
     density = np.exp(result.log_density_at(np.c_[(gaps - y).ravel(), y.ravel()])).reshape(y.shape)
     assert not density[gaps < 0].any()
     assert density.sum() * 0.02 * 0.25 == pytest.approx(1, abs=0.002)
+
+
+def test_merged_gaussians_keep_clear_of_the_edge():
+    request = sde(0, "x", 1, 0, [1], ensemble=2000, method={"type": "mixture", "max_components": 12})
+    start = propagate(request).as_initial()
+    means, spreads = np.ravel(start["means"]), np.sqrt(np.ravel(start["covariances"]))
+    assert len(means) <= 12
+    assert (means > 5 * spreads).all()
+    assert means @ start["weights"] == pytest.approx(1, abs=0.05)

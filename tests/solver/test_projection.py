@@ -129,3 +129,23 @@ def test_max_components_merges_the_next_start_and_keeps_its_moments(most, limit)
 def test_a_bad_option_is_named(option):
     with pytest.raises(RequestError, match=f"/method/{next(iter(option))}"):
         propagate(sde("-x", 1, 0, 1, [1], method={"type": "mixture", **option}))
+
+
+def test_it_follows_a_narrow_pulse():
+    """The pulse drags a double well along by a known distance."""
+    pulse, moved = "exp(-((t - 0.6)/0.02)^2)/0.02/sqrt(pi)", "(1 + erf((t - 0.6)/0.02))/2"
+    place = f"(x - {moved})"
+    result = propagate(tolerant(sde(f"{place} - {place}^3 + {pulse}", 1, 0.5, 0.25, [1], ensemble=1000), 0.003))
+    exact = laws.gradient_flow(laws.double_well, 2, 0.5, 0.25)(1).log_density(result.points[0] - 1)
+    assert np.abs(result.log_density[0] - exact).mean() < 0.002
+    assert result.density_error < 0.003
+
+
+def test_mass_that_flows_in_at_an_edge_counts_as_error():
+    """On Feller's boundary the equation for the density has a second solution, which no path follows."""
+    result = propagate(tolerant(sde("0.5*(0.04 - x)", "0.2*sqrt(x)", 0.03, 0, [0.5]), 0.005))
+    scale = 0.02 * -np.expm1(-0.25)
+    exact = stats.ncx2(2, 0.03 * np.exp(-0.25) / scale, scale=scale).logpdf(result.points[0, :, 0])
+    error = np.abs(result.log_density[0] - exact).mean()
+    assert error < 0.02
+    assert_honest(result.density_error, error)

@@ -75,3 +75,28 @@ def test_the_error_from_noise_that_differs_between_paths_is_known():
     assert result.diagnostics["density_source"] == ["pulled_back"]
     assert 0.01 < real < 0.05
     assert result.density_error == pytest.approx(real, rel=0.5)
+
+
+def test_a_shift_that_the_noise_gives_on_a_bent_flow_is_not_overlooked():
+    """y − t·x² keeps its law, though Itô's drift alone would move it."""
+    request = sde([0, "x^2 + 0.0009*t"], [[0.03], ["0.06*t*x"]], [0, 0], [1, 1e-4], [2], "xy", ensemble=4000)
+    result = propagate(request)
+    x, y = result.points[0].T
+    exact = stats.norm(0, 1.0018**0.5).logpdf(x) + stats.norm(0, 0.01).logpdf(y - 2 * x**2)
+    assert 0.4 < result.density_error[0] / np.abs(result.log_density[0] - exact).mean() < 2.5
+
+
+def test_the_errors_of_the_paths_do_not_refute_an_exact_density():
+    drift = ["-0.1*x - 3*(x^2 + y^2)*y", "-0.1*y + 3*(x^2 + y^2)*x"]
+    result = propagate(sde(drift, 1e-6, [1, 0], 0.01, [6], "xy", ensemble=4000))
+    ends = result.points[0] @ [1, 1j]
+    starts = ends * np.exp(0.6 - 15j * np.abs(ends) ** 2 * np.expm1(1.2))
+    exact = stats.norm(1, 0.1).logpdf(starts.real) + stats.norm(0, 0.1).logpdf(starts.imag) + 1.2
+    np.testing.assert_allclose(result.log_density[0], exact, atol=1e-3)
+
+
+def test_a_marginal_with_no_noise_keeps_to_a_law_that_spans_decades():
+    request = sde(["-k*x", 0], 0, [1, 1], [1e-4, 0.09], [25], "xk", ensemble=4000)
+    found, levels = propagate(request).marginal("x"), np.array([0.05, 0.5, 0.95])
+    shares = np.interp(np.r_[0, np.exp(-25 + 7.5 * special.ndtri(levels))], found.grid, found.cdf)
+    np.testing.assert_allclose(shares, np.r_[0, levels], atol=0.04)

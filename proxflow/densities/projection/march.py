@@ -1,5 +1,6 @@
 """Advances the log density from the start, in steps that it sizes itself."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ _GROWTH_SHARE = 0.05
 _WIDENING, _REJECTED = 1.5, 8.0
 _NARROWING = 6
 """Of steps, from the longest so far. What seems to need more is the noise of changing features."""
+_FORCED_REJECTED, _FORCED_NARROWING = 1.5, 100
+"""A forcing can set in at any time, and differences over the calm before it understate the error."""
 _PAYING = 0.85
 """The share of the residual that growth must get under, to be tried at the next step too."""
 _INSTANT, _SLIVER = 1e-5, 0.2
@@ -79,7 +82,11 @@ class March:
     ) -> None:
         self.tracers, self.stages = tracers, list[Stage]()
         self._equation, self._effort, self._run = equation, effort, run
-        self._start = start
+        self._start, system = start, equation.system
+        self._forced = system.depends_on_time([*system.drift, *system.amplitudes])
+        self._rejected, self._narrowing = (
+            (_FORCED_REJECTED, _FORCED_NARROWING) if self._forced else (_REJECTED, _NARROWING)
+        )
         self._first = self._fit_first(features)
         self._past, self._fields = [self._first], [Field.of(equation, tracers.time, tracers.plain)]
         self._size = self._first_size = pace * effort.goal**0.5 / 4
@@ -139,7 +146,7 @@ class March:
         moved = self.tracers.moved(time)
         tracers = moved.fewer(self._effort.points(self._features))
         fields = [Field.of(self._equation, time, moved.plain), *self._fields]
-        stencil = Stencil(fields, self._past)
+        stencil = Stencil(fields, self._past, partial(self._push, moved.plain[:, :LANES]) if self._forced else None)
         past = stencil.past_values(tracers.points)
         fit = self._solve(stencil, tracers, past)
         gaps = (stencil.finer - stencil.weights) @ np.vstack([fit.surface.value(tracers.points), past])
@@ -147,16 +154,22 @@ class March:
         excess = error / max(_STEP_SHARE * self._effort.goal, _RESIDUAL_SHARE * _unexplained(fit))
         if not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
             raise AbandonedError
-        if excess < _REJECTED or stencil.size <= 1.1 * self._shortest:
+        if excess < self._rejected or stencil.size <= 1.1 * self._shortest:
             replaced = bool(stencil.size < _SLIVER * self._size and len(self._past) > 1)
             self.tracers, self._fields = moved, [fields[0], *self._fields[replaced:]][: ORDER + 1]
             self._past = [fit.surface, *self._past[replaced:]][: ORDER + 1]
-            self._shortest = max(self._shortest, stencil.size / _NARROWING)
+            self._shortest = max(self._shortest, stencil.size / self._narrowing)
             self.stages.append(Stage(stencil, fit.surface))
             if replaced:
                 return
         wanted = stencil.size * float(np.clip(0.9 * (excess + 1e-9) ** (-1 / (ORDER + 1)), 0.4, _WIDENING))
         self._size = max(wanted, self._shortest)
+
+    def _push(self, points: Array, time: float) -> Array:
+        drift = self._equation.drift_and_spreading(points, time)[0].mean(axis=1)
+        if not np.isfinite(drift).all():
+            raise AbandonedError
+        return drift
 
     def _solve(self, stencil: Stencil, tracers: Tracers, past: Array) -> Fit:
         points, length = tracers.points, 1 / stencil.weights[0]

@@ -35,6 +35,8 @@ _HEAD_START = 0.01
 _PLANAR = Effort(goal=4e-3, cheap_features=80, most_features=320, points_per_feature=16, work=3e8)
 _SPATIAL = Effort(goal=4e-3, cheap_features=250, most_features=1200, points_per_feature=9, work=1e9)
 _FINEST_GOAL = 2e-4
+_FINER = 2
+"""A step that only just sees a pulse in time is too long to take differences over."""
 
 
 class Outcome(NamedTuple):
@@ -92,7 +94,8 @@ class Projection:
             for start, end in pairwise(forcing.edges(march.tracers.time, time).tolist()):
                 if start in forcing.switches:
                     march.restart()
-                march.advance(end, forcing.longest_step(start, end))
+                longest = forcing.longest_step(start, end)
+                march.advance(end, longest / _FINER if longest < end - start else longest)
             self._reached[output] = len(march.stages), march.tracers.held_out.copy()
             yield output
 

@@ -1,17 +1,20 @@
 """Backward differences in time, taken along curves that move with the cloud, on which u changes slowly."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.densities.optional import AbandonedError
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.surface import Surface
 from proxflow.laws.gaussians import Frame
 
+Push = Callable[[float], Array]
 ORDER = 3
+_NODES, _SHARES = np.polynomial.legendre.leggauss(4)
 _TURN = 0.25
 """The most that the flow may turn or stretch in one step of its integration."""
 
@@ -36,20 +39,27 @@ class Field(NamedTuple):
 
 
 class Stencil:
-    """For the step that ends at the first of `fields`. `past` has the surfaces at the others, latest first."""
+    """For the step that ends at the first of `fields`. `past` has the surfaces at the others, latest first.
 
-    def __init__(self, fields: Sequence[Field], past: Sequence[Surface]) -> None:
+    `push` gives the drift at some fixed points as time goes on, for an equation that depends on time.
+    """
+
+    def __init__(self, fields: Sequence[Field], past: Sequence[Surface], push: Push | None) -> None:
         self.past, now, self.frame = list(past), fields[0], fields[0].frame
         self.time, self.size, self._mean = now.time, now.time - fields[1].time, now.mean[:, None]
         lags = np.array([(field.time - now.time) / self.size for field in fields])
         self.weights, self.finer = (_differences(lags, order) / self.size for order in (ORDER, ORDER + 1))
         """Of the new values and the past ones, in the derivative. The finer ones show the error of the others."""
         matrices = [np.c_[one.slope, one.velocity + one.slope @ (now.mean - one.mean)].ravel() for one in fields]
+        if not np.isfinite(matrices).all():
+            raise AbandonedError  # LAPACK would print its complaint.
         # A smooth curve through the fields keeps their sampling noise out of the differences.
         powers = np.polynomial.polynomial.polyfit(lags, matrices, min(2, len(lags) - 1))
         self._powers = powers.reshape(len(powers), len(now.mean), -1)
         speed = np.abs(np.linalg.eigvals(now.slope)).max() * self.size
         self._maps = self._integrate(lags, int(np.clip(np.ceil(speed / _TURN), 1, 64)))
+        if push:
+            self._follow(push, lags)
 
     def velocity(self, points: Array) -> Array:
         return _apply(self._powers[0], points - self._mean)
@@ -71,6 +81,20 @@ class Stencil:
     def last_gradient(self, points: Array) -> Array:
         """That of the last surface, once it is carried along the curves."""
         return self._maps[0][:, :-1].T @ self.past[0].value_and_gradient(self.back(points, 1))[1]
+
+    def _follow(self, push: Push, lags: Array) -> None:
+        """Adds to the curves what a forcing does besides its smooth part. Differences would only blur that."""
+        spans = np.diff(lags)
+        inner = (lags[:-1, None] + spans[:, None] * (1 + _NODES) / 2).ravel()
+        # The oldest time may be that of a switch.
+        every = np.r_[lags[:-1], lags[-1] * (1 - 1e-6), inner]
+        pushes = np.array([push(self.time + lag * self.size) for lag in every])
+        smooth = np.polynomial.polynomial.polyfit(lags, pushes[: len(lags)], len(self._powers) - 1)
+        rough = pushes - np.polynomial.polynomial.polyval(every, smooth).T
+        self._powers[0][:, -1] += rough[0]
+        means = _SHARES @ rough[len(lags) :].reshape(len(spans), len(_NODES), -1) / 2
+        for one, shift in zip(self._maps, np.cumsum(self.size * spans[:, None] * means, axis=0), strict=True):
+            one[:, -1] += shift
 
     def _integrate(self, lags: Array, parts: int) -> list[Array]:
         size = self._powers.shape[1]

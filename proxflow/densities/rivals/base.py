@@ -17,6 +17,8 @@ class Entry(NamedTuple):
     notes: dict[str, Any]
     mixture: Callable[[], Mixture | None] = lambda: None
     """Makes one that may be closer to the function than the holder's is."""
+    leeway: float = 0.0
+    """How much log likelihood it may lose through the errors of the paths, which a fit to them does not."""
 
 
 class Rival(Protocol):

@@ -26,6 +26,8 @@ from proxflow.paths.seeds import Stream, randomness
 _PROBES, _CELLS = 2048, 16
 _CLOSE = 0.5
 """The gap under which the mixture is a good guide for importance sampling."""
+_DOUBT = 0.5
+"""Of the audit's constant, beside the error that it finds."""
 _LEAST_REACH, _MARGIN = 1.5, 1.0
 """In log density. The series has its way down to the margin under the mixture's lowest values on the paths."""
 
@@ -55,9 +57,11 @@ class Projected:
         error = float(
             np.hypot(outcome.verdict.error, np.minimum(np.abs(series.over(probes, mixed) - values), 1).mean())
         )
-        if np.abs(values - mixed).mean() < _CLOSE and (excess := self._excess(function)):
+        # Draws from a poor guide miss mass, so they can only show too much.
+        if (excess := self._excess(function)) > 0 or np.abs(values - mixed).mean() < _CLOSE:
             series.coefficients[0] -= excess
-            error = float(np.hypot(error, excess / 6))
+            # What the audit's own doubt cannot account for has gathered in one place, as by flowing in at an edge.
+            error = float(np.hypot(error, max(abs(excess) / 6, abs(excess) - _DOUBT * outcome.verdict.error)))
         notes = {"density_source": "projected", "features": len(series.coefficients), "projection_steps": outcome.steps}
         return Entry(function, error, partial(function.log_density, mixed=quick_logs), notes)
 

@@ -5,17 +5,18 @@ from functools import cached_property, partial
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.densities.fit.error import MEAN_DEVIATION
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.rivals.base import Entry
 from proxflow.densities.thin.flows import Flows, has_flow, pulled_back
-from proxflow.densities.thin.gathered import Gathered
+from proxflow.densities.thin.gathered import Gathered, shifts
 from proxflow.densities.thin.pieces import Pieces
 from proxflow.laws.gaussians import Mixture, is_regular, whitener
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.discontinuities import change_of_flux
 
 _MOST_STATES = 16
-_PROBES, _DRAWS = 128, 16
+_PROBES, _FEW, _DRAWS = 128, 16, 16
 _HOPELESS = 1.0
 _STALE, _MOST_CUTS = 0.05, 3
 """The change in the widened start that calls for new pieces, and how often before the last time they are made."""
@@ -42,7 +43,7 @@ class Thin:
             return None
         function = pulled_back(law, trial.flow)
         logs, pieces = partial(function.log_density, rates=self._flows.rates), partial(self._pieces, output, law.law)
-        return Entry(function, error + trial.error, logs, {"density_source": "pulled_back"}, pieces)
+        return Entry(function, error + trial.error, logs, {"density_source": "pulled_back"}, pieces, holder.error / 2)
 
     @cached_property
     def _flows(self) -> Flows:
@@ -85,12 +86,16 @@ class Thin:
         )
 
     def _error(self, output: int) -> float:
-        """By how much the density would change if each path had the noise that it gathers itself."""
+        """By how much the density would change if each path had the spread and the shift that it gathers itself."""
         if output not in self._errors and (law := self._widened(output)):
             starts, flow = law.sample(_PROBES, self._flows.generator), self._flows.rough(output, self._spreads)
             noises = self._gathered.noises(self._gathered.followed(self._gathered.begun(starts), flow, flow.start))
             whiten = whitener(np.einsum("k,kij->ij", law.law.weights, law.law.covariances))[0]
-            self._errors[output] = _misfit(whiten @ (noises - self._usual[output]) @ whiten.T, self._flows.generator)
+            misfit = _misfit(whiten @ (noises - self._usual[output]) @ whiten.T, self._flows.generator)
+            if misfit < _HOPELESS:
+                moved = whiten @ shifts(self._scenario.system, flow, self._flows, starts[:, :_FEW])
+                misfit = float(np.hypot(misfit, MEAN_DEVIATION * np.linalg.norm(moved, axis=0).mean()))
+            self._errors[output] = misfit if misfit < np.inf else np.inf
         return self._errors.get(output, np.inf)
 
     def _pieces(self, output: int, law: Mixture) -> Mixture | None:

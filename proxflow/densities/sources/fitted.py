@@ -22,6 +22,7 @@ from proxflow.densities.warping import Warped
 from proxflow.laws.charts import Fence
 from proxflow.laws.function import Shaped
 from proxflow.laws.gaussians import Frame, cloud_moments, is_regular
+from proxflow.models.edges import stacked
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.budget import most_components
 
@@ -120,8 +121,7 @@ class Fitted(Source):
         if not planes or density.is_bounded or self.scenario.system.rules.alters:
             return density
         assert density.mixture and density.log_density is not None
-        normals = np.array([[plane.normal.get(state, 0.0) for state in range(size)] for plane in planes])
-        fence = Fence.around(density.mixture, normals, np.array([plane.level for plane in planes]))
+        fence = Fence.around(density.mixture, stacked(planes, size))
         density.log_density -= np.log(fence.share)
         density.function = Shaped(density.mixture, fence)
         return density

@@ -4,16 +4,19 @@ With M the inverse of the flow's Jacobian along the path, that is Q = ∫M g g�
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, golden_sequence
+from proxflow.densities.thin.flows import Flows
 from proxflow.expressions.assembler import Table
 from proxflow.laws.flow import Flow
 from proxflow.models.system import System
 
 _SLACK = 1e-5
 """Of a step, in units of the spreads."""
+_KICKS = 4
 
 
 class Gathered:
@@ -51,3 +54,23 @@ class Gathered:
             -len(self._lower[0]) :
         ].T
         return found * np.outer(self._spreads, self._spreads)
+
+
+def shifts(system: System, flow: Flow, flows: Flows, starts: Array) -> Array:
+    """How far the noise moves each path's start on average, because the way back is bent. That is Itô's term.
+
+    At a few times the path is kicked both ways, by the noise of the whole span, and taken back to the start.
+    """
+    span, count = flow.end - flow.start, starts.shape[1]
+    times = np.r_[flow.start, flow.start + span * (np.arange(_KICKS) + golden_sequence(_KICKS, 0.5)) / _KICKS]
+    amplitudes, kicked = system.program([g for row in system.diffusion for g in row]), []
+    points = starts
+    for before, time in pairwise(times):
+        points = flow.follow(points, before, time, flows.rates)[0][:-1]
+        g = amplitudes(points, np.array([time, time])).reshape(system.dimension, -1, count)
+        kick = (g * flows.generator.choice([-1, 1], g.shape[1:])).sum(axis=1) * span**0.5
+        kicked.append(np.hstack([points + kick, points - kick, points]))
+    points = starts[:, :0]
+    for time, before in pairwise(times[::-1]):
+        points = flow.follow(np.hstack([points, kicked.pop()]), time, before, flows.rates)[0][:-1]
+    return np.einsum("dkcn,c->dn", points.reshape(len(starts), _KICKS, 3, count), [0.5, 0.5, -1]) / _KICKS
