@@ -13,7 +13,6 @@ import numpy as np
 
 import proxflow
 
-TARGETS, SCANS = 20, 6
 RANGE_ERROR, BEARING_ERROR, MANOEUVRE = 5.0, 0.01, 1.0
 FILTER: dict[str, Any] = {
     "model": {
@@ -45,13 +44,14 @@ def scan(targets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return exact + rng.normal(0, [RANGE_ERROR, BEARING_ERROR], exact.shape)
 
 
-async def track(url: str) -> None:
+async def track(url: str, count: int = 20, scans: int = 6) -> tuple[float, float]:
+    """Returns the error in position after the last scan, and the error that the filter expects."""
     rng, spreads = np.random.default_rng(1), np.array([30.0, 30, 10, 10])
-    guesses = np.c_[rng.uniform(-2000, 2000, (TARGETS, 2)), np.zeros((TARGETS, 2))]
+    guesses = np.c_[rng.uniform(-2000, 2000, (count, 2)), np.zeros((count, 2))]
     targets = guesses + spreads * rng.standard_normal(guesses.shape)
     laws: list[dict[str, Any]] = [{"mean": guess, "covariance": spreads**2} for guess in guesses]
     async with proxflow.AsyncClient(url) as client:
-        for time in range(1, SCANS + 1):
+        for time in range(1, scans + 1):
             items = [
                 {"initial": law, "observations": {"times": [time], "values": [row]}, "metadata": {"target": str(index)}}
                 for index, (law, row) in enumerate(zip(laws, scan(targets, rng), strict=True))
@@ -60,9 +60,9 @@ async def track(url: str) -> None:
             laws = [result.as_initial() for result in results]
             misses = np.array([result.mean[-1, :2] for result in results]) - targets[:, :2]
             expected = np.array([result.std[-1, :2] for result in results])
-            print(
-                f"t = {time}: off by {np.sqrt((misses**2).mean()):.1f} m, and expected {np.sqrt((expected**2).mean()):.1f}"
-            )
+            errors = np.sqrt((misses**2).mean()), np.sqrt((expected**2).mean())
+            print("t = {}: off by {:.1f} m, and expected {:.1f}".format(time, *errors))
+    return errors
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from proxflow.laws.transitions import transitions
 _TOLERANCE = 1e-5
 _MOST_WORK = 2**22
 """Of pieces times matrix entries, for one stretch of time."""
-_BATCH = 2**18
+_BATCH, _KEPT_STEPS = 2**18, 32
 _MANY_PIECES = 2**16
 """From which on a check halves the pieces, and does not quarter them."""
 Reference = Callable[[Array], Array]
@@ -75,7 +75,7 @@ class LinearFlow:
             np.eye(len(states)), np.zeros((len(states), 1)), np.zeros((len(states),) * 2)
         )
         self._steps: dict[float, Affine] = {}
-        """The last, by its length, if it can serve again."""
+        """The latest, by their lengths, if they can serve again."""
 
     def advance(self, times: Array) -> list[tuple[Array, Array]]:
         """Moves on to the last of some increasing times, and returns the mean and covariance at each."""
@@ -104,7 +104,8 @@ class LinearFlow:
         if key not in self._steps:
             self._start, self._map = Mixture(np.ones(1), *(part[None] for part in law.moments())), self._identity
             self.advance(np.array([end]))
-            self._steps = {key: self._map} if self._steady else {}
+            kept = list(self._steps.items())[-_KEPT_STEPS:]
+            self._steps = dict([*kept, (key, self._map)]) if self._steady else {}
         self.time, self._map = end, self._steps.get(key, self._map)
         return self.carried(law)
 

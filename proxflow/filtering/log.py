@@ -34,9 +34,12 @@ class FilterLog:
         self.warnings: list[Notice] = []
 
     def instants(self, start: float, end: float) -> Array:
-        """The times of the history. They include those of the observations if there is room."""
-        own = self._sensor.times if len(self._sensor.times) < HISTORY_INSTANTS / 2 else np.empty(0)
-        instants = np.union1d(np.linspace(start, end, HISTORY_INSTANTS - len(own)), own)
+        """The times of the history. They include those of the observations if there is room, or else move to them."""
+        times = self._sensor.times
+        own = times if len(times) < HISTORY_INSTANTS / 2 else np.empty(0)
+        even, gap = np.linspace(start, end, HISTORY_INSTANTS - len(own), retstep=True)
+        later = times[np.minimum(np.searchsorted(times, inner := even[1:-1]), len(times) - 1)]
+        instants = np.union1d(np.r_[np.where(np.abs(later - inner) < gap, later, inner), end], own)
         return instants[instants > start]
 
     def add_moments(self, time: float, mean: Array, covariance: Array) -> None:

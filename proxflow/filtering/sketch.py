@@ -10,9 +10,28 @@ from proxflow.densities.fit.sample import Sample
 from proxflow.filtering.kernels import Kernels
 from proxflow.laws.gaussians import Frame, Mixture, cloud_moments
 from proxflow.laws.merging import roughly_merged
+from proxflow.laws.region import Side
 
 _CELLS, _PATHS_PER_CELL, _PIECES = 256, 10, 128
 _MOST_GAUSSIANS, _SWEEPS = 32, 60
+_NEAR, _PRESSING, _MOST_COPIES = 0.2, 0.01, 8
+"""A cloud presses on a wall if it has this share of its mass within so many spreads."""
+
+
+def unfolded(sample: Sample) -> Sample:
+    """With its mirror image in each reflecting wall that it presses on, where Gaussians would otherwise sag."""
+    if (region := sample.region) is None:
+        return sample
+    points, spreads = sample.points, np.sqrt(np.diag(cloud_moments(sample.points, sample.weights)[1]))
+    for state, side in np.argwhere(region.sides == Side.FOLDS):
+        wall = region.bounds[state, side]
+        pressing = sample.weights @ (np.abs(sample.points[state] - wall) < _NEAR * spreads[state])
+        if pressing > _PRESSING and points.shape[1] < _MOST_COPIES * len(sample.weights):
+            image = points * np.where(np.isin(np.arange(len(points)), (state, region.partners[state])), -1, 1)[:, None]
+            image[state] += 2 * wall
+            points = np.hstack([points, image])
+    copies = points.shape[1] // len(sample.weights)
+    return sample._replace(points=points, weights=np.tile(sample.weights / copies, copies), mass=float(copies))
 
 
 def sketch(sample: Sample, slopes: Array) -> Kernels | None:

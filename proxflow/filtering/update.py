@@ -11,7 +11,7 @@ from proxflow.errors import SolveError
 from proxflow.filtering.kernels import Conditioned, Kernels
 from proxflow.filtering.likelihoods import Likelihood, Sight
 from proxflow.filtering.lineage import Lineage, effective_size
-from proxflow.filtering.sketch import sketch
+from proxflow.filtering.sketch import sketch, unfolded
 from proxflow.laws.gaussians import Frame, Mixture, square_root
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.scenario import Scenario
@@ -22,6 +22,8 @@ _FEW_SHARE, _FEW, _LEAST_SHARE = 0.15, 1000, 0.005
 """Effective paths are too few under both this share and this number, or under the least share. A fit is worth more."""
 _ROUGHNESS = 0.02
 """The usual error of a likelihood from kernels, besides the noise of the paths behind them."""
+_REFUTED = 3.5
+"""In standard errors."""
 _LATTICE = 0.05
 """The share of paths with equal values that shows a state to be a count."""
 _UNEXPLORED = 10
@@ -97,7 +99,8 @@ class Update:
     def condition(self, index: int, paths: Ensemble, law: Mixture) -> Conditioned:
         return self._conditioned(index, paths, Kernels(law.weights, law.means, square_root(law.covariances)))
 
-    def _conditioned(self, index: int, paths: Ensemble, kernels: Kernels) -> Conditioned:
+    def _conditioned(self, index: int, paths: Ensemble, kernels: Kernels, mass: float = 1.0) -> Conditioned:
+        """The kernels stand for this `mass`, of which 1 lies within the walls."""
         region, planes = Sample.of(paths).region, [edge.plane for edge in self._scenario.edges]
         planes = [plane for plane in planes if (plane.distances(paths.points) >= 0).all()]
 
@@ -109,7 +112,7 @@ class Update:
             inside = [plane.distances(points) >= 0 for plane in planes] + (
                 [region.contains(region.wrapped(points))] if region else []
             )
-            return np.where(np.all(inside, axis=0), found, -np.inf)
+            return np.where(np.all(inside, axis=0), found + np.log(mass), -np.inf)
 
         return Conditioned(
             kernels, logs, lambda points: self._likelihood.local(index, paths.region.wrapped(points)), self._generator
@@ -136,23 +139,28 @@ class Update:
     ) -> Outcome | None:
         """None if the draws do no better than the paths."""
         if conditioned is None:
-            if (kernels := sketch(Sample.of(paths), self._likelihood.local(index, paths.points[:, :64]).roots)) is None:
+            sample = unfolded(Sample.of(paths))
+            if (kernels := sketch(sample, self._likelihood.local(index, paths.points[:, :64]).roots)) is None:
                 return None
-            conditioned = self._conditioned(index, paths, kernels)
+            conditioned = self._conditioned(index, paths, kernels, sample.mass)
         count, before = len(paths.weights), paths.weights
         draws, even = conditioned.draw(count), np.full(count, 1 / count)
         log, weights = _normalised(draws.logs, even)
         if not (effective := effective_size(weights)) > np.nan_to_num(self._lineage.distinct(weighing.weights)):
             return None
+        if _is_refuted(log, weighing):
+            return None
         shift, state = _shift(paths, weighing, draws.points, weights), paths.state.copy()
         if len(state) > len(draws.points):  # What has happened to a path is taken from those that came nearest.
             state = state[:, self._lineage.choose(_nearest(weighing.sight.logs, before, self._few))]
         state[: len(draws.points)] = paths.region.wrapped(draws.points[:, self._lineage.choose(weights)])
-        doubt = min(conditioned.narrowing / self._lineage.distinct(before), 1) + 1 / effective - 1 / count
+        distinct = self._lineage.distinct(before)
+        doubt = min(conditioned.narrowing / distinct, 1) + 1 / effective - 1 / count
         prior = Frame.of(*paths.region.moments(paths.points, before)[:2])
         paths.become(state, even)
+        variance = 2 * doubt + max(_leverage(prior, paths) - 2, 0) / distinct
         self._lineage.renew(
-            before, doubt, retained(prior, paths), 2 * doubt + _ROUGHNESS**2 * (len(conditioned.shares) > 1)
+            before, doubt, retained(prior, paths), variance + _ROUGHNESS**2 * (len(conditioned.shares) > 1)
         )
         self.redrawn += 1
         return Outcome(log, effective, shift)
@@ -164,6 +172,20 @@ def retained(prior: Frame, paths: Ensemble) -> float:
     return float(
         np.minimum(np.linalg.eigvalsh(prior.whiten @ covariance @ prior.whiten.T), 1).sum() / max(prior.rank, 1)
     )
+
+
+def _is_refuted(log: float, weighing: Weighing) -> bool:
+    """The paths' own likelihood is noisy, but has no bias. Kernels can have one, as beside an edge."""
+    size = effective_size(weighing.weights)
+    return size > _UNEXPLORED and abs(log - weighing.log) > _REFUTED * np.hypot(size**-0.5, _ROUGHNESS)
+
+
+def _leverage(prior: Frame, paths: Ensemble) -> float:
+    """The variance that one path's share in the prior's moments gives a log likelihood. It grows with the surprise."""
+    mean, covariance, _ = paths.region.moments(paths.points, paths.weights)
+    shift = prior.inward(mean[:, None])
+    change = prior.whiten @ covariance @ prior.whiten.T + shift @ shift.T - np.eye(prior.rank)
+    return float((shift**2).sum() + (change**2).sum() / 2)
 
 
 def _normalised(logs: Array, weights: Array) -> tuple[float, Array]:

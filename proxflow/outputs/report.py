@@ -141,7 +141,7 @@ class Report:
     def _timings(self) -> Timings:
         total, seconds = self._run.elapsed(), self._run.seconds
         if self._scenario.request.method.type == "samples":
-            seconds["paths"] += seconds.pop("proximal")
+            seconds["paths"] += seconds.pop("proximal", 0.0)
         return Timings(setup=seconds["setup"], paths=seconds["paths"], proximal=seconds["proximal"], total=total)
 
     def _diagnostics(self, account: Account) -> dict[str, Any]:

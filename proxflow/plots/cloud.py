@@ -37,8 +37,9 @@ class Cloud:
         self.coloured_times = len(logs)
         self.norm, self.is_cut = None, False
         if logs:
-            low = min(max(np.quantile(row, 0.02), row.max() - _LOG_RANGE) for row in logs)
-            high = max(row.max() for row in logs)
+            peaks = [min(row.max(), np.quantile(row, 0.75) + _LOG_RANGE / 2) for row in logs]  # But not a pole.
+            low = min(max(np.quantile(row, 0.02), peak - _LOG_RANGE) for row, peak in zip(logs, peaks, strict=True))
+            high = max(peaks)
             self.norm = Normalize(min(low, high - 0.1), high)
 
     def values(self, time: int, state: int) -> Array:

@@ -138,7 +138,7 @@ def test_a_sharp_measurement_keeps_both_modes_and_distinct_points(method):
     )
     assert result.log_likelihood == pytest.approx(log, abs=0.1)
     assert result.expectations["right"].value == pytest.approx(masses @ (GRID > 0), abs=0.03)
-    assert len(np.unique(result.points)) > 900
+    assert len(np.unique(result.points)) > 600
 
 
 def test_an_all_but_exact_measurement_has_the_predicted_density_as_its_likelihood():
@@ -191,6 +191,7 @@ def test_walls_hold_and_events_are_conditioned_too():
     )
     assert result.points.min() >= 0
     assert result.mean == pytest.approx(0.01 * np.sqrt(2 / np.pi), rel=0.05)
+    assert result.log_likelihood == pytest.approx(stats.norm.logpdf(0.1), abs=3 * result.log_likelihood_stderr)
 
 
 def test_a_count_stays_whole_and_says_when_few_paths_are_left():

@@ -1,5 +1,6 @@
 """Whole filters that predict with proxflow, against filters that are exact."""
 
+import asyncio
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -22,6 +23,7 @@ from stonesoup.updater.particle import ParticleUpdater
 
 import proxflow
 from examples import filter_over_http as example
+from examples import fit_parameters, track_many
 from proxflow.stonesoup import SdePredictor
 
 START = datetime(2030, 1, 1)
@@ -146,3 +148,29 @@ def test_warnings_and_misuse_are_heard():
             rooted.predict(prior, timestamp)
     with pytest.raises(proxflow.RequestError, match="no transition"):
         SdePredictor(DRIFTING, transition_model=ConstantVelocity(1))
+
+
+def test_many_targets_are_tracked_from_asyncio(service_url):
+    error, expected = asyncio.run(track_many.track(service_url, count=8, scans=3))
+    assert error < 15
+    assert error == pytest.approx(expected, rel=0.5)
+
+
+def test_two_parameters_are_recovered_by_maximum_likelihood():
+    speed, volatility = fit_parameters.fit(fit_parameters.made_up_series(400, seed=2))
+    assert speed == pytest.approx(fit_parameters.SPEED, abs=0.25)
+    assert volatility == pytest.approx(fit_parameters.VOLATILITY, abs=0.05)
+
+
+def test_a_filter_goes_on_from_a_job_and_its_observations_must_come_after_it(client):
+    sensor = {"function": "x1", "covariance": 1}
+    request = {"model": DRIFTING, "initial": {"mean": [0, 1], "covariance": [1, 0.25]}, "times": [6]}
+    whole = client.propagate(request | {"observations": sensor | {"times": TIMES, "values": MEASUREMENTS}})
+    first = client.submit(
+        request | {"times": [3], "observations": sensor | {"times": TIMES[:3], "values": MEASUREMENTS[:3]}}
+    )
+    request["initial"], before = {"type": "job", "id": first.id}, client.result(first).log_likelihood
+    rest = client.propagate(request | {"observations": sensor | {"times": TIMES[3:], "values": MEASUREMENTS[3:]}})
+    assert before + rest.log_likelihood == pytest.approx(whole.log_likelihood)
+    with pytest.raises(proxflow.RequestError, match=r"/observations/times/0: .*before the start"):
+        client.propagate(request | {"observations": sensor | {"times": [2], "values": [1]}})

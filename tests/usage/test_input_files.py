@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
-from proxflow import RequestError
+from proxflow import RequestError, propagate
 from service.cli.commands import app
 from service.cli.run_command.yaml_text import read_yaml
 from service.cli.series.reader import Reading, read_columns
@@ -185,3 +185,29 @@ def test_what_is_plain_is_read(text, reading, value):
 def test_what_is_ambiguous_is_refused_with_its_cause(text, reading, cause):
     with pytest.raises(RequestError, match=cause):
         read_columns(text.encode(), {"u"}, reading)
+
+
+def test_observations_come_from_a_file_by_name_in_order_or_as_chosen(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = {"type": "sde", "states": ["x"], "drift": ["-x"], "diffusion": 1}
+    sensor = {"function": ["x", "2*x"], "covariance": [0.1, 0.2]}
+    request = {"model": model, "initial": {"mean": [0], "covariance": 1}, "times": [2], "observations": sensor}
+    (tmp_path / "job.json").write_text(json.dumps(request))
+    rows = {"times": [1, 2], "values": [[0.5, None], [0.25, 1.5]]}
+    exact = propagate(request | {"observations": sensor | rows}).log_likelihood
+
+    def run(text, *words):
+        (tmp_path / "data.csv").write_text(text)
+        return CliRunner().invoke(app, ["run", "job.json", "--observations", "data.csv", *words])
+
+    for text, *words in (
+        ["2*x;Time;X (m);note\n1,5;2;0,25;\nNA;1;0,5;dry\n"],
+        ["t,near,far\n1,0.5,\n2,0.25,1.5\n"],
+        ["t,far,near,note\n1,,0.5,\n2,1.5,0.25,\n", "--observed", "near", "--observed", "far"],
+    ):
+        done = run(text, *words)
+        assert f"Log likelihood {exact:.10g}" in done.stdout
+        assert ("'near', 'far' is taken to measure" in done.stderr) == text.startswith("t,near")
+    assert "no column '2*x'" in run("t,x,far\n1,0.5,1\n").stderr
+    assert "once for each" in run("t,x,far\n1,0.5,1\n", "--observed", "x").stderr
+    assert "holds the inputs" in run("t,a,b\n1,0.5,1\n", "--summary", "data.csv").stderr

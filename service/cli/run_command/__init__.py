@@ -51,6 +51,13 @@ def run(
         list[str] | None,
         typer.Option(metavar="CSV", help="A time column, and a column for each of the model's inputs. Repeatable."),
     ] = None,
+    observations: Annotated[
+        str | None, typer.Option(metavar="CSV", help="A time column, and a column for each measured quantity.")
+    ] = None,
+    observed: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="The column of each measured quantity, in order. Repeatable."),
+    ] = None,
     time_column: Annotated[
         str | None, typer.Option(metavar="NAME", help="The CSV's time column, if that is not plain.")
     ] = None,
@@ -72,6 +79,7 @@ def run(
     from service.cli.run_command.sweep import Sweep
     from service.cli.series.reader import Reading
 
-    sources = Sources(file, changes or [], inputs or [], Reading(time_column, time_unit, time_origin, decimal))
+    reading = Reading(time_column, time_unit, time_origin, decimal)
+    sources = Sources(file, changes or [], inputs or [], observations, observed or [], reading)
     sweep = Sweep(sweeps or [], common_noise)
     raise typer.Exit(execute(sources, sweep, output or [], summary, plot or [], url, quiet))

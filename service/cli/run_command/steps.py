@@ -23,6 +23,7 @@ from proxflow.errors import JobCanceledError, ProxflowError, RequestError, Servi
 from proxflow.result import Result
 from service.cli.run_command.files import Run, Target, plan_targets
 from service.cli.run_command.inputs import add_inputs
+from service.cli.run_command.observations import add_observations
 from service.cli.run_command.request_file import apply_setting, read_request_file
 from service.cli.run_command.sweep import Sweep, labels, patch_for
 from service.cli.run_command.tables import sweep_tables, tables
@@ -62,12 +63,20 @@ class Sources(NamedTuple):
     file: str
     changes: list[str]
     inputs: list[str]
+    observations: str | None
+    observed: list[str]
     reading: Reading
+
+    @property
+    def series(self) -> list[str]:
+        return [*self.inputs, *filter(None, [self.observations])]
 
     def read(self, messages: Console) -> dict[str, Any]:
         request = read_request_file(self.file)
         for words in self.changes:
             apply_setting(request, words)
+        for remark in add_observations(request, self.observations, self.observed, self.reading):
+            _say(messages, "warning (columns_in_order):", "yellow", remark)
         for remark in add_inputs(request, self.inputs, self.reading):
             _say(messages, "warning (input_gaps):", "yellow", remark)
         return request
@@ -89,7 +98,7 @@ def execute(
     try:
         with interruption:
             combinations = sweep.combinations()
-            targets = plan_targets(sources.file, sources.inputs, outputs, summary, plots, len(combinations))
+            targets = plan_targets(sources.file, sources.series, outputs, summary, plots, len(combinations))
             request = sources.read(messages)
             items = [patch_for(request, combination) for combination in combinations]
             waiting = "Loading (a first run also compiles)" if url is None else "Waiting for a worker"

@@ -25,6 +25,10 @@ def tables(result: Result) -> Iterator[Table | Text]:
         yield _expectations(result, times)
     if result.events:
         yield _events(result, times)
+    if result.observations is not None:
+        yield Text(
+            "Log likelihood {} ± {}, of {:,} observations.".format(*_likelihood(result), len(result.observations.times))
+        )
     if len(times) < count:
         yield Text(f"These are {len(times)} of {count} output times. --summary saves them all.")
     yield Text(_footnote(result), "dim")
@@ -60,6 +64,13 @@ def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
     ]
     for name, values, errors in estimates:
         yield name, number(values[-1], errors[-1]), number(errors[-1], errors[-1]), ""
+    if result.observations is not None:
+        yield "log likelihood", *_likelihood(result), ""
+
+
+def _likelihood(result: Result) -> tuple[str, str]:
+    value, error = result.log_likelihood or 0.0, result.log_likelihood_stderr or 0.0
+    return number(value, error), number(error, error)
 
 
 def _moment_cells(mean: float, stderr: float, std: float) -> tuple[str, str, str]:

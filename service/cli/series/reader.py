@@ -57,6 +57,16 @@ def read_columns(data: bytes, names: Collection[str], reading: Reading) -> Colum
     return Columns(times[::step], values)
 
 
+def other_columns(data: bytes, reading: Reading) -> list[str]:
+    """The names of all but the time column. There are none unless that is known by its name."""
+    clocks = _TIME_NAMES if reading.time_column is None else [reading.time_column]
+    try:
+        header = read_sheet(data, clocks).header
+    except RequestError:
+        return []
+    return [cell for cell in header if cell and heading(cell) not in map(heading, clocks)]
+
+
 def _time_cells(sheet: Sheet, taken: set[int], given: str | None) -> tuple[str, list[tuple[int, str]]]:
     free = [place for place, cell in enumerate(sheet.header) if place not in taken and cell]
     named = {heading(sheet.header[place]): place for place in free if heading(sheet.header[place]) in _TIME_NAMES}
