@@ -36,6 +36,7 @@ FIRST_ERROR = Field(fail_fast=True)
 """Stops at a container's first bad entry, since a million errors would take long to collect."""
 _ENTRIES_AT_ONCE = 256
 _SET = "A set has no order. Give a list, in square brackets."
+_FUNCTION = 'A Python function cannot be sent or differentiated. Write its formula as text, such as "x - x^3".'
 _DATES = "Holds dates or durations. Give numbers in your own unit, such as (dates - origin) / np.timedelta64(1, 'h')."
 
 
@@ -176,6 +177,10 @@ def _is_out_of_order(name: str, value: Any) -> bool:
     return isinstance(value, set | frozenset) and len(value) > 1 and name not in ("times", "quantiles", "at")
 
 
+def _holds_function(value: Any) -> bool:
+    return callable(value) or (isinstance(value, list | tuple) and any(map(callable, value[:_ENTRIES_AT_ONCE])))
+
+
 class Input(BaseModel):
     """Something that a user sends. Unknown fields are errors, and NumPy values count as lists and numbers."""
 
@@ -199,6 +204,7 @@ class Input(BaseModel):
         ]
         found += [Finding((name,), _SET) for name in fields if _is_out_of_order(name, fields[name])]
         found += [Finding((name,), _DATES) for name in fields if holds_dates(fields[name])]
+        found += [Finding((name,), _FUNCTION) for name in fields if _holds_function(fields[name])]
         fields = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in fields.items()}
         for _ in range(2):
             try:

@@ -47,6 +47,8 @@ _NAMES = ("mixture", "stepwise", "samples")
 def _from_name(value: Any) -> Any:
     if isinstance(value, str) and plain(value) not in _NAMES:
         raise invalid(f"Must be one of {', '.join(map(repr, _NAMES))}.{suggest(value, _NAMES)}")
+    if isinstance(value, dict) and "type" not in value:
+        return value | {"type": "mixture"}
     return {"type": value} if isinstance(value, str) else value
 
 

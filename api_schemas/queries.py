@@ -7,7 +7,8 @@ from pydantic import Field
 from api_schemas.base import Input, Matrix, Number, Output
 
 ResultFormat = Literal["json", "npz", "csv"]
-PlotKind = Literal["cloud", "marginals", "moments", "timings", "events"]
+PlotKind = Literal["cloud", "marginals", "moments", "timings", "events", "density"]
+PlotFormat = Literal["png", "svg", "pdf"]
 
 
 class DensityQuery(Input):
@@ -38,6 +39,7 @@ class ExampleList(Output):
     """The ready requests."""
 
     examples: list[str] = Field(description="Names for `/v1/examples/{name}`.", examples=[["double_well"]])
+    descriptions: dict[str, str] = Field({}, description="A line on each, by name.")
 
 
 class Health(Output):

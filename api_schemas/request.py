@@ -31,9 +31,23 @@ Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f
 class Request(Input):
     """A stochastic differential equation, the law that it starts from, and the times to report."""
 
-    elsewhere: ClassVar = dict.fromkeys(("mean", "covariance"), "initial") | dict.fromkeys(
-        ("states", "drift", "diffusion", "parameters", "definitions", "inputs", "correlation", "boundaries", "events"),
-        "model",
+    elsewhere: ClassVar = (
+        dict.fromkeys(("mean", "covariance"), "initial")
+        | dict.fromkeys(
+            (
+                "states",
+                "drift",
+                "diffusion",
+                "parameters",
+                "definitions",
+                "inputs",
+                "correlation",
+                "boundaries",
+                "events",
+            ),
+            "model",
+        )
+        | dict.fromkeys(("tolerance", "max_components"), "method")
     )
 
     model: Model = Field(description="The equation.")

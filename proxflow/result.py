@@ -1,19 +1,25 @@
 """What a run returns."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from api_schemas.queries import PlotKind
+from proxflow.common.files import write_whole
+from proxflow.errors import RequestError
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
 from proxflow.laws.marginals import Marginal
 from proxflow.outputs.formats.csv import CsvTable, write_csv
+from proxflow.outputs.formats.html import write_html
 from proxflow.outputs.formats.json import write_json
+from proxflow.outputs.formats.labelled import FrameTable, to_dataset, to_frame
 from proxflow.outputs.formats.npz import read_npz, write_npz
 from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from proxflow.plots.order import States, Times
 
 __all__ = [
     "CsvTable",
@@ -41,11 +47,40 @@ class Result(Solution):
         """`points` has a row for each time and particle, and `summary` one for each time."""
         return write_csv(self, table)
 
-    def plot(self, kind: PlotKind = "cloud") -> "Figure":
-        """A Matplotlib figure of the `cloud`, the `marginals`, the `moments`, the `events` or the `timings`."""
+    def to_pandas(self, table: FrameTable = "summary") -> Any:
+        """A DataFrame by time: the `summary`, the `points`, the `history` or the `observations`."""
+        return to_frame(self, table)
+
+    def to_xarray(self) -> Any:
+        """A Dataset whose arrays are labelled by time, particle and state."""
+        return to_dataset(self)
+
+    def save(self, path: str | Path, table: CsvTable = "points") -> None:
+        """As .npz, which `from_npz` opens again, as .json, or one `table` as .csv."""
+        writers = {".npz": self.to_npz, ".json": self.to_json, ".csv": lambda: self.to_csv(table)}
+        if (suffix := (path := Path(path).expanduser()).suffix.lower()) not in writers:
+            detail = "The name must end in .npz, .json or .csv. For a picture, use plot().savefig(path)."
+            raise RequestError.at(detail, "path")
+        write_whole(path, [writers[suffix]()])
+
+    def plot(
+        self,
+        kind: PlotKind = "cloud",
+        *,
+        states: "States | None" = None,
+        times: "Times | None" = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """A Matplotlib figure of the `cloud`, `density`, `marginals`, `moments`, `events` or `timings`.
+
+        `states` are taken two by two where a panel shows a pair. `ax` holds your own axes, one for each panel.
+        """
         from proxflow.plots import figure
 
-        return figure(self, kind)
+        return figure(self, kind, states=states, times=times, ax=ax)
+
+    def _repr_html_(self) -> str:
+        return write_html(self)
 
     @staticmethod
     def from_npz(source: bytes | str | Path) -> "Result":

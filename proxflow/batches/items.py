@@ -11,6 +11,7 @@ from api_schemas.base import Input
 from api_schemas.batch import BatchRequest
 from api_schemas.problem import FieldError
 from proxflow.errors import RequestError
+from proxflow.requests.frames import without_frames
 from proxflow.requests.reading import RequestLike, read_as
 
 Document = dict[str, Any]
@@ -64,7 +65,23 @@ def batch_document(request: RequestLike, items: Iterable[Patch], common_noise: b
     """The arguments of `propagate_many`, in the shape of `POST /v1/batches`."""
     if isinstance(items, Mapping | str | bytes) or not isinstance(items, Iterable):
         raise RequestError.at("Needs a list, with a dict of changes for each job.", "items")
-    return {"request": as_fields(request), "items": [as_fields(item) for item in items], "common_noise": common_noise}
+    base, patches = as_fields(request), []
+    for index, item in enumerate(items):
+        patches.append(_read_frames(as_fields(item), base, f"/items/{index}"))
+    return {
+        "request": _read_frames(base, next(iter(patches), None), "/request"),
+        "items": patches,
+        "common_noise": common_noise,
+    }
+
+
+def _read_frames(part: Any, other: Any, prefix: str) -> Any:
+    try:
+        return without_frames(part, other)
+    except RequestError as error:
+        moved = _moved(error, lambda _: prefix)
+        moved.index = index_at_fault(moved)
+        raise moved from None
 
 
 def index_at_fault(error: RequestError) -> int | None:

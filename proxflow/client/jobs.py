@@ -26,6 +26,7 @@ from proxflow.client.wire import decode, encode, encode_batch, failure, problem_
 from proxflow.common.arrays import Array
 from proxflow.errors import ProxflowError, RequestError
 from proxflow.laws.marginals import Marginal
+from proxflow.requests.frames import is_frame, without_frames
 from proxflow.requests.reading import RequestLike
 from proxflow.result import Result
 
@@ -82,7 +83,7 @@ class AsyncClient:
         A timeout, Ctrl-C, cancelling the task or an exception from `progress` cancels the job. The service soon
         forgets the job: use `submit` for one that is to be kept.
         """
-        body, deadline = encode(Request, request), deadline_of(timeout)
+        body, deadline = encode(Request, without_frames(request)), deadline_of(timeout)
         async with self._jobs.passing(body, deadline) as job:
             result = await self._result(job, deadline, progress)
         if result.points.nbytes > _LARGE_BYTES:
@@ -96,7 +97,7 @@ class AsyncClient:
 
         With an `idempotency_key` of your own, even a restarted program gets the same job again.
         """
-        return await self._jobs.submit(encode(Request, request), idempotency_key, ttl)
+        return await self._jobs.submit(encode(Request, without_frames(request)), idempotency_key, ttl)
 
     async def status(self, job: Job | str) -> Job:
         """The job as it stands now."""
@@ -132,6 +133,8 @@ class AsyncClient:
 
     async def density(self, job: Job | str, points: ArrayLike, time: float | None = None) -> Density:
         """A succeeded job's log density at n×d points, at one of its output times: by default the last."""
+        if is_frame(points):
+            raise RequestError.at("The client does not know the job's states. Give frame[states].to_numpy().", "points")
         body = encode(DensityQuery, given(points=points, time=time))
         return decode(
             await self._connection.send("POST", self._jobs.path(job, "/density"), content=body), _read_density

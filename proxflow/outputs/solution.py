@@ -22,6 +22,7 @@ from proxflow.laws.history import History
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.marginals import Marginal, integrated, smooth_quantiles
 from proxflow.laws.region import Region
+from proxflow.requests.frames import is_frame, state_rows
 
 _FIT_FOR_MARGINALS = 0.03
 """The error of pieces above which a kernel estimate of one state is better than theirs."""
@@ -124,16 +125,25 @@ class Solution(Fields):
         """T×d standard deviations."""
         return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
 
-    def time_index(self, time: float | None = None) -> int:
+    def state_index(self, state: str | int, field: str = "state") -> int:
+        """The position of a state, given by its name or its position. An error names the `field`."""
+        if isinstance(state, int | np.integer) and -len(self.states) <= state < len(self.states):
+            return int(state) % len(self.states)
+        if state not in self.states:
+            hint = suggest(str(state), self.states) or f" The states are {shorten(', '.join(self.states), 200)}."
+            raise RequestError.at(f"'{shorten(str(state))}' is not a state.{hint}", field)
+        return self.states.index(state)
+
+    def time_index(self, time: float | None = None, field: str = "time") -> int:
         """The position of an output time, by default the last."""
         if time is None:
             return len(self.times) - 1
-        if holds_dates(time):
-            raise RequestError.at("Must be a number, in the unit of `times`, and not a date or a duration.", "time")
+        if holds_dates(time) or isinstance(time, str):
+            raise RequestError.at("Must be a number, in the unit of `times`, and not a date or a duration.", field)
         index = int(np.argmin(np.abs(self.times - time)))
         nearest = float(self.times[index])
         if not abs(nearest - time) <= 8 * np.spacing(abs(nearest)):
-            raise RequestError.at(f"{time!r} is not an output time. The nearest is {nearest!r}.", "time")
+            raise RequestError.at(f"{time!r} is not an output time. The nearest is {nearest!r}.", field)
         return index
 
     def log_density_at(self, points: ArrayLike, time: float | None = None) -> Array:
@@ -156,11 +166,9 @@ class Solution(Fields):
         mixture = self.mixtures[index]
         return None if mixture is None else Confined(mixture, self.region_at(index), self._moving(index))
 
-    def marginal(self, state: str, time: float | None = None) -> Marginal:
+    def marginal(self, state: str | int, time: float | None = None) -> Marginal:
         """The density and distribution function of one state, on a grid. Stopped paths are left out."""
-        if state not in self.states:
-            raise RequestError.at(f"'{shorten(state)}' is not a state.{suggest(state, self.states)}", "state")
-        index, column = self.time_index(time), self.states.index(state)
+        column, index = self.state_index(state), self.time_index(time)
         if (start := self._independent(index)) and not len(self.region_at(index).walled):
             return start.marginal(column)
         if isinstance(law := self.density_at(index), Shaped):
@@ -239,6 +247,8 @@ class Solution(Fields):
     def _read_points(self, points: ArrayLike) -> Array:
         dimension = len(self.states)
         refusal = RequestError.at(f"Needs rows of {dimension} finite numbers, one for each state.", "points")
+        if is_frame(points):
+            points = state_rows(points, self.states, "points")
         if holds_dates(points):
             raise refusal
         try:

@@ -11,13 +11,15 @@ from matplotlib.figure import Figure
 from proxflow.common.arrays import Array
 from proxflow.outputs.solution import Solution
 from proxflow.plots.marginals import ceiling_of, curve_of
-from proxflow.plots.sheet import BLUE, MOST_STATES, ORANGE, finish, label, omitted, padded, panels, spaced
-from proxflow.plots.text import INK, MUTED, time_labels
+from proxflow.plots.order import Order
+from proxflow.plots.sheet import BLUE, ORANGE, colour_bar, label, omitted, padded
+from proxflow.plots.text import MUTED, time_labels
 
 _MOST_POINTS = 4000
 _COLOURS = "viridis"
 _LOG_RANGE = 12.0
 """The colours cover this much below each time's peak, so that a few far points cannot use them up."""
+_SPECK = 0.12
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -35,7 +37,7 @@ class Cloud:
         logs = [row[~np.isnan(row)] for row in result.log_density[times][:, self.rows] if not np.isnan(row).all()]
         self.stopped = np.zeros(result.weights.shape, bool) if result.stopped is None else result.stopped
         self.coloured_times = len(logs)
-        self.norm, self.is_cut = None, False
+        self.norm, self.is_cut, self.is_scattered = None, False, False
         if logs:
             peaks = [min(row.max(), np.quantile(row, 0.75) + _LOG_RANGE / 2) for row in logs]  # But not a pole.
             low = min(max(np.quantile(row, 0.02), peak - _LOG_RANGE) for row, peak in zip(logs, peaks, strict=True))
@@ -63,93 +65,102 @@ class Cloud:
         axes.scatter(x[order], y[order], sizes[order], linewidths=0, **options)
 
 
-def draw(result: Solution) -> Figure:
-    states = min(len(result.states), MOST_STATES)
-    times = spaced(len(result.times), 6 if states <= 2 else 4 if states <= 8 else 1)
+def draw(order: Order) -> Figure:
+    result, states = order.result, order.states
+    times = order.times(6 if len(states) <= 2 else 4 if len(states) <= 8 else 1)
     cloud, titles = Cloud(result, times), time_labels(result.times[times].tolist())
-    if states == 1:
-        figure, grid = panels(len(times), aspect=0.8)
-        for axes, time, title, xlim in zip(grid, times, titles, _limits(cloud, times, 0), strict=True):
-            _draw_line(axes, cloud, time, title)
-            axes.set_xlim(xlim)
+    if len(states) == 1:
+        figure, grid = order.panels(len(times), aspect=0.8)
+        remarks = _draw_lines(grid, cloud, states[0], times, titles)
     else:
-        figure, grid = _draw_planes(cloud, states, times, titles)
+        (figure, grid), remarks = _draw_planes(order, cloud, times, titles), []
     if cloud.norm is not None:
         add_colour_bar(figure, grid, cloud)
     notes = [
-        *_explain(cloud, len(times), states),
+        *_explain(cloud, len(times), len(states)),
+        *remarks,
         omitted(len(cloud.rows), result.weights.shape[1], "points"),
-        omitted(len(times), len(result.times), "output times"),
-        omitted(states, len(result.states), "states"),
+        *order.omissions(times),
     ]
-    return finish(figure, result, "Points" if len(times) > 1 else f"Points at {titles[0]}", notes)
+    return order.finish(figure, "Points" if len(times) > 1 else f"Points at {titles[0]}", notes)
 
 
 def add_colour_bar(figure: Figure, grid: list[Axes], cloud: Cloud) -> None:
-    shrink = min(1.0, 3.5 / figure.get_figheight())
-    bar = figure.colorbar(ScalarMappable(cloud.norm, _COLOURS), ax=grid, pad=0.015, aspect=24, shrink=shrink)
-    bar.set_label("log density", color=INK, fontsize=10)
-    bar.ax.tick_params(labelcolor=MUTED, labelsize=8.5, length=0)
-    bar.ax.spines[:].set_visible(False)
+    colour_bar(figure, grid, ScalarMappable(cloud.norm, _COLOURS), "log density")
 
 
-def _draw_planes(cloud: Cloud, states: int, times: list[int], titles: list[str]) -> tuple[Figure, list[Axes]]:
-    """A panel for each time and each pair of neighbouring states."""
-    pairs = [(min(first, states - 2), min(first + 1, states - 1)) for first in range(0, states, 2)]
-    columns = len(times) if len(pairs) > 1 and len(times) > 1 else None
-    figure, grid = panels(len(pairs) * len(times), columns, aspect=0.92 if len(pairs) == 1 else 0.78)
-    names, size = cloud.result.states, 15 if len(grid) == 1 else 9 if len(grid) <= 6 else 6
-    for row, (i, j) in enumerate(pairs):
-        limits = zip(_limits(cloud, times, i), _limits(cloud, times, j), strict=True)
-        for column, (time, (xlim, ylim)) in enumerate(zip(times, limits, strict=True)):
-            axes = grid[row * len(times) + column]
-            cloud.scatter(axes, time, cloud.values(time, i), cloud.values(time, j), size)
+def plane_panels(order: Order, titles: list[str]) -> tuple[Figure, list[list[Axes]]]:
+    """A labelled row of panels for each pair of states, with one for each time."""
+    pairs, names, count = order.pairs, order.result.states, len(titles)
+    columns = count if len(pairs) > 1 and count > 1 else None
+    figure, grid = order.panels(len(pairs) * count, columns, aspect=0.92 if len(pairs) == 1 else 0.78)
+    rows = [grid[row * count : (row + 1) * count] for row in range(len(pairs))]
+    for row, (i, j) in zip(rows, pairs, strict=True):
+        for axes, title in zip(row, titles, strict=True):
+            label(axes, names[i], names[j], title if count > 1 and (row is rows[0] or order.narrow) else "")
+    return figure, rows
+
+
+def _draw_planes(order: Order, cloud: Cloud, times: list[int], titles: list[str]) -> tuple[Figure, list[Axes]]:
+    figure, rows = plane_panels(order, titles)
+    grid = [axes for row in rows for axes in row]
+    size = 15 if len(grid) == 1 else 9 if len(grid) <= 6 else 6
+    for row, (i, j) in zip(rows, order.pairs, strict=True):
+        x, y = ([cloud.values(time, state) for time in times] for state in (i, j))
+        for axes, time, across, up, xlim, ylim in zip(row, times, x, y, limits_for(x), limits_for(y), strict=True):
+            cloud.scatter(axes, time, across, up, size)
             axes.set(xlim=xlim, ylim=ylim)
-            label(axes, names[i], names[j], titles[column] if row == 0 and len(times) > 1 else "")
     return figure, grid
 
 
-def _limits(cloud: Cloud, times: list[int], state: int) -> list[tuple[float, float]]:
-    """The same at all times, so that motion shows, unless that would shrink a cloud to a speck."""
-    values = np.array([cloud.values(time, state) for time in times])
-    spans = np.ptp(values, axis=1)
-    together = (spans[spans > 0] > 0.12 * np.ptp(values)).all()
-    return [padded(values if together else row) for row in values]
+def limits_for(rows: list[Array]) -> list[tuple[float, float]]:
+    """For the values at each time. They are the same, so that motion shows, unless that would leave a speck."""
+    spans, every = np.array([np.ptp(row) for row in rows]), np.concatenate(rows)
+    together = (spans[spans > 0] > _SPECK * np.ptp(every)).all()
+    return [padded(every if together else row) for row in rows]
 
 
-def _draw_line(axes: Axes, cloud: Cloud, time: int, title: str) -> None:
-    """One state: each point at the height of its density, or else somewhere under the marginal."""
-    result, x = cloud.result, cloud.values(time, 0)
-    curve, logs = curve_of(result, 0, time), result.log_density[time, cloud.rows]
-    if not np.isnan(logs).all():
+def _draw_lines(grid: list[Axes], cloud: Cloud, state: int, times: list[int], titles: list[str]) -> list[str]:
+    """One vertical scale serves all times, so that a falling peak shows. Returns what a reader must be told."""
+    limits = limits_for([cloud.values(time, state) for time in times])
+    tops = np.array([_draw_line(cloud, state, *panel) for panel in zip(grid, times, titles, strict=True)])
+    together = (tops[tops > 0] > _SPECK / 2 * tops.max()).all()
+    for axes, xlim, top in zip(grid, limits, tops, strict=True):
+        top = (tops.max() if together else top) or 1.0
+        axes.set(xlim=xlim, ylim=(-0.03 * top, 1.05 * top))
+    return [] if together else ["Each panel has its own vertical scale."]
+
+
+def _draw_line(cloud: Cloud, state: int, axes: Axes, time: int, title: str) -> float:
+    """Each point at the height of its density, or else somewhere under the marginal. Returns the greatest height."""
+    result, x, top = cloud.result, cloud.values(time, state), 0.0
+    curve, logs = curve_of(result, state, time), result.log_density[time, cloud.rows]
+    ceiling = np.inf if curve is None else ceiling_of(curve)
+    if len(result.states) == 1 and not np.isnan(logs).all():
         y = np.exp(np.minimum(logs, 700))
     elif curve is not None:
         y = np.interp(x, curve.grid, curve.pdf) * (np.arange(1, len(x) + 1) * _GOLDEN % 1)
         axes.plot(curve.grid, curve.pdf, color=MUTED, linewidth=1)
+        top, cloud.is_scattered = min(curve.pdf.max(), ceiling), True
     else:
         y = np.zeros_like(x)
         axes.set_yticks([])
-    ceiling = np.inf if curve is None else ceiling_of(curve)
     cloud.is_cut |= bool((y > ceiling).any())
     y = np.where(cloud.stopped[time, cloud.rows], 0, np.minimum(y, ceiling))
     cloud.scatter(axes, time, x, y, 10)
-    top = axes.get_ylim()[1] if y.any() else 1.0
-    axes.set_ylim(-0.03 * top, top)
-    label(axes, result.states[0], "density" if y.any() else "no spread", title if len(result.times) > 1 else "")
+    label(axes, result.states[state], "density" if y.any() else "no spread", title if len(result.times) > 1 else "")
+    return float(max(top, y.max()))
 
 
 def _explain(cloud: Cloud, times: int, states: int) -> list[str]:
     notes = []
     if cloud.coloured_times:
-        notes.append(f"Colour is the {'joint density of all the states' if states > 2 else 'density'}.")
+        joint = len(cloud.result.states) > min(states, 2)
+        notes.append(f"Colour is the {'joint density of all the states' if joint else 'density'}.")
     if cloud.coloured_times < times:
         notes.append("Plain blue points have no log density." if notes else "The result has no log density.")
-        if states == 1 and cloud.result.std.any():
-            notes.append(
-                "They are scattered under their marginal."
-                if cloud.coloured_times
-                else "The points are scattered under their marginal."
-            )
+    if cloud.is_scattered:
+        notes.append("Points are scattered under a grey marginal.")
     if cloud.is_cut:
         notes.append("The topmost points belong higher.")
     if cloud.stopped.any():

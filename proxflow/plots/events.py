@@ -9,7 +9,8 @@ from matplotlib.ticker import PercentFormatter
 
 from proxflow.errors import UnavailableError
 from proxflow.outputs.solution import EventRecord, Solution
-from proxflow.plots.sheet import BLUE, NAVY, ORANGE, finish, label, omitted, padded, panels
+from proxflow.plots.order import Order
+from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted, padded
 from proxflow.plots.text import MUTED
 
 _MOST_EVENTS, _MOST_MARKERS, _BARS = 6, 30, 40
@@ -17,11 +18,13 @@ _SHOWN = 0.999
 """Of the first times, within the histogram's span."""
 
 
-def draw(result: Solution) -> Figure:
+def draw(order: Order) -> Figure:
+    result = order.result
+    order.refuse("events", "states", "times")
     if not result.events:
         raise UnavailableError("This result has no events. The model needs `events`, or an absorbing wall.")
     shown = list(result.events.items())[:_MOST_EVENTS]
-    figure, grid = panels(2 * len(shown), 2, aspect=0.66 if len(shown) == 1 else 0.48)
+    figure, grid = order.panels(2 * len(shown), 2, aspect=0.66 if len(shown) == 1 else 0.48)
     for row, (name, event) in enumerate(shown):
         _draw_chance(grid[2 * row], result, event)
         _draw_first_times(grid[2 * row + 1], event)
@@ -38,7 +41,7 @@ def draw(result: Solution) -> Figure:
         "From the whole ensemble. The area of the bars is the chance that the event happens.",
         omitted(len(shown), len(result.events), "events"),
     ]
-    return finish(figure, result, "Events", notes, legend)
+    return order.finish(figure, "Events", notes, legend)
 
 
 def _draw_chance(axes: Axes, result: Solution, event: EventRecord) -> None:

@@ -11,7 +11,8 @@ from matplotlib.lines import Line2D
 from proxflow.errors import UnavailableError
 from proxflow.laws.marginals import Marginal
 from proxflow.outputs.solution import Solution
-from proxflow.plots.sheet import MOST_STATES, finish, label, omitted, padded, panels, spaced
+from proxflow.plots.order import Order
+from proxflow.plots.sheet import label, padded, spaced
 from proxflow.plots.text import time_labels
 
 _MOST_TIMES, _BARS = 6, 60
@@ -22,23 +23,23 @@ _TALLEST = 5.0
 """A peak is cut off at this many times the median one, so that an early spike cannot flatten the rest."""
 
 
-def draw(result: Solution) -> Figure:
-    states, times = min(len(result.states), MOST_STATES), spaced(len(result.times), _MOST_TIMES)
+def draw(order: Order) -> Figure:
+    result, states, times = order.result, order.states, order.times(_MOST_TIMES)
+    times = [times[index] for index in spaced(len(times), 2 * _MOST_TIMES)]
     colours = list(colormaps["plasma"](np.linspace(0.05, 0.8, len(times))[::-1]))
-    figure, grid = panels(states, aspect=0.55 if states == 1 else 0.72)
-    remarks = [_draw_state(axes, result, state, times, colours) for state, axes in enumerate(grid)]
+    figure, grid = order.panels(len(states), aspect=0.55 if len(states) == 1 else 0.72)
+    remarks = [_draw_state(axes, result, state, times, colours) for state, axes in zip(states, grid, strict=True)]
     names = time_labels(result.times[times].tolist())
     legend = [
         Line2D([], [], color=colour, linewidth=2, label=name) for colour, name in zip(colours, names, strict=True)
     ]
     notes = [
         "The density of each state on its own.",
-        "" if result.survival is None or result.survival.min() == 1 else "Stopped paths are left out.",
+        order.on_stopped,
         *sorted({remark for some in remarks for remark in some}),
-        omitted(len(times), len(result.times), "output times"),
-        omitted(states, len(result.states), "states"),
+        *order.omissions(times),
     ]
-    return finish(figure, result, "Marginals", notes, legend)
+    return order.finish(figure, "Marginals", notes, legend)
 
 
 def curve_of(result: Solution, state: int, time: int) -> Marginal | None:
@@ -51,12 +52,12 @@ def curve_of(result: Solution, state: int, time: int) -> Marginal | None:
 
 def ceiling_of(curve: Marginal) -> float:
     """A height above which only a pole goes: twice the tallest bar of a histogram."""
-    bars = np.linspace(*_shown(curve)[:2], _BARS + 1)
+    bars = np.linspace(*shown_of(curve)[:2], _BARS + 1)
     with np.errstate(all="ignore"):
         return float(np.fmin(2 * np.diff(np.interp(bars, curve.grid, curve.cdf)).max() / (bars[1] - bars[0]), np.inf))
 
 
-def _shown(curve: Marginal) -> tuple[float, float, bool]:
+def shown_of(curve: Marginal) -> tuple[float, float, bool]:
     """The ends of the part that is drawn, and whether a tail goes on beyond them."""
     first, low, high, last = np.interp([_TAIL, 0.1, 0.9, 1 - _TAIL], curve.cdf / curve.cdf[-1], curve.grid)
     reach = _LONGEST * (high - low)
@@ -77,7 +78,7 @@ def _draw_state(axes: Axes, result: Solution, state: int, times: list[int], colo
         else:
             axes.fill_between(curve.grid, curve.pdf, color=colour, alpha=0.1, linewidth=0)
             axes.plot(curve.grid, curve.pdf, color=colour, linewidth=1.8)
-            low, high, is_cut = _shown(curve)
+            low, high, is_cut = shown_of(curve)
             ends += [low, high]
             if is_cut:
                 remarks.append("Long tails are cut off.")

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -14,50 +13,49 @@ from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import correlation
 from proxflow.outputs.solution import Estimate, Solution
 from proxflow.plots import measurements
+from proxflow.plots.order import Order
 from proxflow.plots.sheet import (
-    BLUE,
-    MOST_STATES,
     NAVY,
     ORANGE,
-    columns_for,
-    finish,
     label,
     omitted,
     padded,
-    panels,
     spaced,
+    tint,
 )
 
 _MOST_BANDS, _MOST_EXPECTATIONS, _MOST_MEASURED, _MOST_MARKERS = 4, 8, 4, 30
 
 
-def draw(result: Solution) -> Figure:
-    states = min(len(result.states), MOST_STATES)
-    estimates = list(result.expectations.items())[:_MOST_EXPECTATIONS]
-    others = measurements.apart(result)
+def draw(order: Order) -> Figure:
+    order.refuse("moments", "times")
+    result, states = order.result, len(order.states)
+    estimates = [] if order.chosen_states else list(result.expectations.items())[:_MOST_EXPECTATIONS]
+    others = [] if order.chosen_states else measurements.apart(result)
     count = states + len(estimates) + len(others[:_MOST_MEASURED])
-    figure, grid = panels(count, aspect=0.55 if count == 1 else 0.72)
-    entries = [draw_state(axes, result, state) for state, axes in enumerate(grid[:states])]
+    figure, grid = order.panels(count, aspect=0.55 if count == 1 else 0.72)
+    shown = list(zip(order.states, grid, strict=False))
+    entries = [draw_state(axes, result, state) for state, axes in shown]
     lines = [draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=False)]
-    dots = [entry for state, axes in enumerate(grid[:states]) for entry in measurements.draw_on(axes, result, state)]
+    dots = [entry for state, axes in shown for entry in measurements.draw_on(axes, result, state)]
     own = [
         measurements.draw_apart(axes, result, one)
         for axes, one in zip(grid[states + len(estimates) :], others, strict=False)
     ]
     legend = entries[0] + lines[:1] + (own[0] if own else dots[:1])
-    for axes in grid[-columns_for(len(grid)) :]:
+    for axes in grid[-order.columns(len(grid)) :]:
         label(axes, x="t")
     notes = [
         "Quantiles are computed at the output times, and joined by straight lines."
         if _has_fan(result)
         else "The bands are standard deviations, not probabilities: ask for quantiles to get those.",
         "A periodic state is drawn on past the ends of its range." if len(result.region_at(0).periodic) else "",
-        omitted(states, len(result.states), "states"),
+        *order.omissions(),
         omitted(len(estimates), len(result.expectations), "expectations"),
         omitted(len(own), len(others), "measured quantities"),
     ]
     title = "Filtered law" if result.observations else "Forecast" if _has_fan(result) else "Mean and spread"
-    return finish(figure, result, title, notes, legend)
+    return order.finish(figure, title, notes, legend)
 
 
 def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
@@ -150,8 +148,7 @@ def _draw_fan(axes: Axes, result: Solution, state: int) -> list[Any]:
 
 
 def _draw_band(axes: Axes, times: Array, low: Array, high: Array, shade: float, name: str) -> Patch:
-    # Opaque tints, so that the legend shows the very colours that overlapping bands have.
-    colour = tuple(1 - shade * (1 - np.array(to_rgb(BLUE))))
+    colour = tint(shade)
     if times[0] == times[-1]:
         axes.vlines(times, low, high, color=colour, linewidth=16, zorder=1)
     else:

@@ -2,22 +2,29 @@
 
 import io
 import math
+import sys
 import textwrap
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from proxflow.common.arrays import Array
+from proxflow.errors import UnavailableError
 from proxflow.outputs.solution import Solution
 from proxflow.plots.text import INK, MUTED, literal
 
 BLUE, NAVY, ORANGE = "#2b74c7", "#12355b", "#c2570c"
 MOST_STATES = 24
 _GRID, _FRAME = "#e9edf1", "#b8c2cc"
+_NARROW = 4.2
+"""Inches. On a phone its text comes out at about its own size."""
 _MARGIN, _LINE = 0.16, 0.19
 """Inches: around the heading, and for each of its lines."""
 
@@ -30,11 +37,27 @@ class Sheet(Figure):
         self.savefig(buffer, format="png")
         return buffer.getvalue()
 
+    def show(self, warn: bool = True) -> None:
+        """In the notebook if there is one, and otherwise in a window until that is closed."""
+        if (shell := sys.modules.get("IPython")) and hasattr(shell.get_ipython(), "kernel"):
+            import_module("IPython.display").display(self)
+            return
+        from matplotlib import pyplot
 
-def panels(count: int, columns: int | None = None, aspect: float = 0.68) -> tuple[Figure, list[Axes]]:
+        window = pyplot.figure(figsize=tuple(self.get_size_inches()), dpi=self.dpi)
+        if not window.canvas.required_interactive_framework:
+            pyplot.close(window)
+            raise UnavailableError('There is no screen to show it on. Save it, as with .savefig("plot.png").')
+        window.canvas.figure = self
+        self.set_canvas(window.canvas)
+        pyplot.show()
+
+
+def panels(count: int, columns: int | None, aspect: float, narrow: bool) -> tuple[Figure, list[Axes]]:
     """A figure with that many panels, row by row. `aspect` is a panel's height over its width."""
     columns = columns or columns_for(count)
-    rows, width = math.ceil(count / columns), {1: 7.5, 2: 9.0, 3: 10.5}.get(columns, 12.0)
+    rows, width = math.ceil(count / columns), _NARROW if narrow else {1: 7.5, 2: 9.0, 3: 10.5}.get(columns, 12.0)
+    aspect = max(aspect, 0.66) if narrow else aspect
     height = rows * min(aspect * width / columns, 4.4)
     figure = Sheet(figsize=(width, height), dpi=130, facecolor="white", layout="constrained")
     FigureCanvasAgg(figure)
@@ -70,6 +93,14 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
         axes.xaxis.labelpad = 14  # Below the power of ten at the end of the axis.
 
 
+def colour_bar(figure: Figure, grid: list[Axes], colours: ScalarMappable, name: str) -> None:
+    shrink = min(1.0, 3.5 / figure.get_figheight())
+    bar = figure.colorbar(colours, ax=grid, pad=0.015, aspect=24, shrink=shrink)
+    bar.set_label(name, color=INK, fontsize=10)
+    bar.ax.tick_params(labelcolor=MUTED, labelsize=8.5, length=0)
+    bar.ax.spines[:].set_visible(False)
+
+
 def finish(figure: Figure, result: Solution, title: str, notes: list[str], legend: list[Any] | None = None) -> Figure:
     """Adds the heading and the legend. A picture travels without its result, so it names the warnings."""
     width, height = figure.get_size_inches()
@@ -77,7 +108,9 @@ def finish(figure: Figure, result: Solution, title: str, notes: list[str], legen
     if result.warnings:
         doubts = "Warnings: " + ", ".join(warning.code for warning in result.warnings)
         lines += [(line, ORANGE) for line in textwrap.wrap(doubts, int(14 * width))]
-    top, bottom = 2 * _MARGIN + _LINE * (len(lines) + 0.8), 0.36 if legend else 0.04
+    across = min(len(legend or [""]), 2 if width <= _NARROW else 8)
+    top = 2 * _MARGIN + _LINE * (len(lines) + 0.8)
+    bottom = 0.17 + _LINE * math.ceil(len(legend) / across) if legend else 0.04
     height += top + bottom
     figure.set_size_inches(width, height)
     room = (0.006, bottom / height, 0.984, 1 - (top + bottom) / height)
@@ -96,8 +129,14 @@ def finish(figure: Figure, result: Solution, title: str, notes: list[str], legen
             "columnspacing": 1.4,
             "handlelength": 1.5,
         }
-        figure.legend(handles=legend, loc="lower center", ncols=len(legend), **options)
+        figure.legend(handles=legend, loc="lower center", ncols=across, **options)
     return figure
+
+
+def tint(shade: float) -> tuple[float, float, float]:
+    """Of blue. It is opaque, so that a legend shows the very colours that overlapping bands have."""
+    red, green, blue = (1 - shade * (1 - part) for part in to_rgb(BLUE))
+    return red, green, blue
 
 
 def spaced(count: int, most: int) -> list[int]:

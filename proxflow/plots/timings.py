@@ -5,13 +5,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from proxflow.outputs.solution import Solution
-from proxflow.plots.sheet import BLUE, NAVY, finish, label, panels
+from proxflow.plots.order import Order
+from proxflow.plots.sheet import BLUE, NAVY, label
 from proxflow.plots.text import INK
 
 
-def draw(result: Solution) -> Figure:
+def draw(order: Order) -> Figure:
+    result = order.result
+    order.refuse("timings", "states", "times")
     updates, settings = result.diagnostics.get("update_seconds"), result.settings
-    figure, grid = panels(2, aspect=0.62) if updates else panels(1, aspect=0.3)
+    figure, grid = order.panels(2, aspect=0.62) if updates else order.panels(1, aspect=0.3)
     _draw_parts(grid[0], result)
     if updates:
         _draw_updates(grid[1], np.array(updates, float), result.diagnostics["steps"])
@@ -19,7 +22,7 @@ def draw(result: Solution) -> Figure:
         f"Method {settings.method['type']}, integrator {settings.integrator}, "
         f"{settings.ensemble:,} paths, {result.diagnostics['steps']:,} steps."
     )
-    return finish(figure, result, f"Solved in {_duration(result.timings.total)}", [work])
+    return order.finish(figure, f"Solved in {_duration(result.timings.total)}", [work])
 
 
 def _draw_parts(axes: Axes, result: Solution) -> None:

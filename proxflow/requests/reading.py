@@ -9,6 +9,7 @@ from api_schemas.limits import Limits
 from api_schemas.problem import field_errors
 from api_schemas.request import Request
 from proxflow.errors import RequestError
+from proxflow.requests.frames import without_frames
 from proxflow.requests.mistakes import with_other_mistakes
 
 RequestLike = Request | Mapping[str, Any]
@@ -24,7 +25,8 @@ def read_as(schema: type[Schema], data: Any) -> Schema:
 
 
 def read_request(request: RequestLike) -> Request:
+    request = without_frames(request)
     try:
-        return read_as(Request, dict(request) if isinstance(request, Mapping) else request)
+        return read_as(Request, request)
     except RequestError as error:
         raise with_other_mistakes(error, request, Limits()) from None

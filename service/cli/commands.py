@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from service.cli.examples import examples
 from service.cli.run_command import run
 from service.launcher.listening import listen
 from service.settings import Settings, StartupError, load_settings, warn_of_unknown_variables
@@ -71,6 +72,7 @@ def worker(workers: Workers = None) -> None:
 
 
 app.command()(run)
+app.command()(examples)
 
 
 def _begin(role: str, **flags: Any) -> Settings:

@@ -27,10 +27,12 @@ def write_csv(result: Solution, table: CsvTable) -> bytes:
             names += ["stopped", *(f"first_time.{name}" for name in result.events)]
         return b"".join([_header(names), *_point_lines(result)])
     if table == "summary":
-        columns = dict(_summary_columns(result))
+        columns = dict(summary_columns(result))
         rows = _rows(np.column_stack(list(columns.values())))
         return _header(list(columns)) + b"".join(row + b"\n" for row in rows)
-    raise RequestError.at("The table must be 'points' or 'summary'.", "table")
+    raise RequestError.at(
+        "Must be 'points' or 'summary'. This returns bytes; to write a file, use save(path).", "table"
+    )
 
 
 def _point_lines(result: Solution) -> Iterator[bytes]:
@@ -46,7 +48,7 @@ def _point_lines(result: Solution) -> Iterator[bytes]:
         yield b"".join(b"%b,%d,%b\n" % (time, particle, row) for particle, row in enumerate(rows))
 
 
-def _summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
+def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
     yield "time", result.times
     for i, state in enumerate(result.states):
         yield f"mean.{state}", result.mean[:, i]

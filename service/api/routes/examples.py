@@ -9,7 +9,7 @@ from api_schemas.base import shorten, suggest
 from api_schemas.queries import ExampleList
 from api_schemas.request import Request
 from proxflow.errors import ProxflowError
-from proxflow.examples import example, example_names
+from proxflow.examples import DESCRIPTIONS, example, example_names
 from service.api.openapi import only_problems, refer
 
 router = APIRouter(prefix="/v1/examples", tags=["examples"])
@@ -23,7 +23,7 @@ _REQUEST: dict[str, Any] = {
 @router.get("")
 def list_examples() -> ExampleList:
     """The names of the ready requests. Those named `paper_*` have the settings of Caluya and Halder."""
-    return ExampleList(examples=example_names())
+    return ExampleList(examples=example_names(), descriptions=DESCRIPTIONS)
 
 
 @router.get("/{name}", responses={200: _REQUEST} | only_problems("not_found", "invalid_request"))

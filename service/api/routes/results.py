@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotKind, ResultFormat
+from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotFormat, PlotKind, ResultFormat
 from api_schemas.result import ResultBody
 from proxflow.errors import LimitError, RequestError
 from proxflow.outputs.formats.json import dump
@@ -13,11 +13,13 @@ from proxflow.requests.reading import read_as
 from proxflow.result import CsvTable, Result
 from service.api.backend import LARGE_BYTES, BackendParameter, JobId, Owner, Wait
 from service.api.bodies import read_body
+from service.api.choices import plot_choices
 from service.api.documents import read_document
 from service.api.openapi import BINARY, BODY_PROBLEMS, NO_RESULT_PROBLEMS, json_body, problems
 from service.api.replies import CSV, JSON, NPZ, PNG
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"])
+_PICTURES = {"png": PNG, "svg": "image/svg+xml", "pdf": "application/pdf"}
 
 
 @router.get(
@@ -101,7 +103,7 @@ async def get_marginal(
 @router.get(
     "/plot",
     response_class=Response,
-    responses={200: {"description": "The plot.", "content": {PNG: BINARY}}}
+    responses={200: {"description": "The plot.", "content": dict.fromkeys(_PICTURES.values(), BINARY)}}
     | problems(*NO_RESULT_PROBLEMS, "not_available"),
 )
 async def get_plot(
@@ -109,13 +111,21 @@ async def get_plot(
     backend: BackendParameter,
     owner: Owner,
     kind: Annotated[PlotKind, Query(description="What to draw.")] = "cloud",
+    format: PlotFormat = "png",
+    states: Annotated[
+        str | None,
+        Query(max_length=2000, description="Names with commas, taken two by two where a panel shows a pair."),
+    ] = None,
+    times: Annotated[str | None, Query(max_length=4000, description="Output times, with commas.")] = None,
+    narrow: Annotated[bool, Query(description="Puts the panels in one column, as for a phone.")] = False,
 ) -> Response:
-    """A picture of the result, as PNG."""
+    """A picture of the result."""
+    choices = plot_choices(states, times)
 
     def draw(result: Result) -> bytes:
-        from proxflow.plots import png  # Matplotlib is slow to load, and many services never plot.
+        from proxflow.plots import picture  # Matplotlib is slow to load, and many services never plot.
 
-        return png(result, kind)
+        return picture(result, kind, format, narrow=narrow, **choices)
 
     record = await backend.store.read(id, owner)
-    return Response(await backend.from_result(record, draw, slow=True), media_type=PNG)
+    return Response(await backend.from_result(record, draw, slow=True), media_type=_PICTURES[format])

@@ -7,7 +7,10 @@ import typer
 
 
 def run(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A request as JSON or YAML, or - for standard input.")],
+    file: Annotated[
+        str,
+        typer.Argument(metavar="FILE", help="A request as JSON or YAML, an example's name, or - for standard input."),
+    ],
     output: Annotated[
         list[str] | None,
         typer.Option(
@@ -23,8 +26,9 @@ def run(
     plot: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="[KIND=]PNG",
-            help="Save a plot: cloud (the default), marginals, moments (fan chart), events or timings. Repeatable.",
+            metavar="[KIND=]FILE",
+            help="Save a plot as .png, .svg or .pdf: cloud (the default), density, marginals, moments (fan chart), "
+            "events or timings. Choose states and times as in density:x,y@1,2=FILE. Repeatable.",
         ),
     ] = None,
     url: Annotated[

@@ -1,6 +1,7 @@
 """The files of `proxflow run`. All are checked first, so that a slip does not cost a long run."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,10 +11,12 @@ from typing import cast, get_args
 
 from api_schemas.base import suggest
 from api_schemas.batch import Item
-from api_schemas.queries import PlotKind
+from api_schemas.queries import PlotFormat, PlotKind
 from proxflow.batches.formats import WRITERS
+from proxflow.common.files import write_whole
 from proxflow.errors import RequestError
 from proxflow.result import Result
+from service.api.choices import plot_choices
 
 STANDARD = "-"
 EACH = "{item}"
@@ -23,6 +26,8 @@ _FORMATS: dict[str, Callable[[Result], bytes]] = {
     ".npz": Result.to_npz,
     ".csv": Result.to_csv,
 }
+_PLOT = re.compile(r"([^\W\d_]+)(?::([^@=/\\]*))?(?:@([^=/\\]*))?=(.*)", re.DOTALL)
+"""KIND:STATES@TIMES=FILE"""
 Run = tuple[Item, Result | None]
 
 
@@ -55,15 +60,7 @@ class Target:
             sys.stdout.buffer.writelines([*pieces, b"\n"])
             sys.stdout.buffer.flush()
             return
-        # Through a draft, so that a full disk or Ctrl-C leaves an earlier file whole.
-        final = self.path.resolve()
-        draft = final.with_name(f".proxflow-{os.getpid()}.part")
-        try:
-            with draft.open("wb") as file:
-                file.writelines(pieces)
-            draft.replace(final)
-        finally:
-            draft.unlink(missing_ok=True)
+        write_whole(self.path, pieces)
 
 
 def plan_targets(
@@ -109,19 +106,24 @@ def _output(name: str) -> Target:
 
 def _plot(words: str) -> Target:
     kinds = get_args(PlotKind)
-    kind, equals, name = words.partition("=")
-    if not equals or not kind.isalpha():
-        kind, name = "cloud", words
+    match = _PLOT.fullmatch(words)
+    kind, states, times, name = match.groups() if match else ("cloud", None, None, words)
     if kind not in kinds:
         hint = suggest(kind, kinds) or f" The kinds are {', '.join(kinds)}."
         raise RequestError(f"--plot {words}: '{kind}' is not a kind of plot.{hint}")
 
+    path = _with_suffix("--plot", Path(name), *(f".{one}" for one in get_args(PlotFormat)))
+    try:
+        choices = plot_choices(states, times)
+    except RequestError as error:
+        raise RequestError(f"--plot {words}: {error.errors[0].detail}") from None
+
     def render(result: Result) -> bytes:
-        from proxflow.plots import png
+        from proxflow.plots import picture
 
-        return png(result, cast(PlotKind, kind))
+        return picture(result, cast(PlotKind, kind), cast(PlotFormat, path.suffix.lower()[1:]), **choices)
 
-    return Target(_with_suffix("--plot", Path(name), ".png"), render)
+    return Target(path, render)
 
 
 def _with_suffix(flag: str, path: Path, *suffixes: str) -> Path:

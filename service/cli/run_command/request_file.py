@@ -7,6 +7,7 @@ from typing import Any
 from api_schemas.base import shorten, suggest
 from api_schemas.request import Request
 from proxflow.errors import RequestError
+from proxflow.examples import example, example_names
 from proxflow.expressions.tokens import names_in, normal_form
 from proxflow.requests.mistakes import declared_names, expressions_of
 from service.api.documents import decode, read_document
@@ -22,7 +23,12 @@ def read_bytes(file: str) -> bytes:
 
 
 def read_request_file(file: str) -> dict[str, Any]:
-    """The name says whether it is JSON or YAML. If it does not, JSON is what begins with a brace."""
+    """A file, or else an example. Where its name does not say JSON or YAML, JSON is what begins with a brace."""
+    if file.isidentifier() and not Path(file).is_file():
+        if file not in example_names():
+            hint = suggest(file, example_names()) or " `proxflow examples` lists them."
+            raise RequestError(f"There is no file '{shorten(file)}', and no such example.{hint}")
+        return example(file)
     data, suffix = read_bytes(file), Path(file).suffix.lower()
     text = decode(data)
     if suffix == ".json" or not text.strip() or (suffix not in (".yaml", ".yml") and text.lstrip()[0] in "{["):

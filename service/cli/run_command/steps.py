@@ -198,8 +198,9 @@ def _tables(names: list[str], results: list[Result | None]) -> Iterator[Table | 
 def _save(runs: list[Run], swept: bool, target: Target, messages: Console) -> bool:
     try:
         target.write(runs, swept)
-    except OSError as error:
-        _say(messages, "error:", "red", f"Cannot write {target.path}: {error.strerror}.")
+    except (OSError, ProxflowError) as error:
+        cause = error.detail if isinstance(error, ProxflowError) else f"{error.strerror}."
+        _say(messages, "error:", "red", f"Cannot write {target.path}: {cause}")
         return False
     return True
 

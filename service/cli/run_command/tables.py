@@ -8,6 +8,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from proxflow.outputs.wording import footnote, likelihood_cells, likelihood_line, moment_cells, number
 from proxflow.result import Result
 
 _MOST_ROWS = 200
@@ -26,12 +27,10 @@ def tables(result: Result) -> Iterator[Table | Text]:
     if result.events:
         yield _events(result, times)
     if result.observations is not None:
-        yield Text(
-            "Log likelihood {} ± {}, of {:,} observations.".format(*_likelihood(result), len(result.observations.times))
-        )
+        yield Text(likelihood_line(result))
     if len(times) < count:
         yield Text(f"These are {len(times)} of {count} output times. --summary saves them all.")
-    yield Text(_footnote(result), "dim")
+    yield Text(footnote(result), "dim")
 
 
 def sweep_tables(names: list[str], results: list[Result | None]) -> Iterator[Table | Text]:
@@ -57,7 +56,7 @@ def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
     for state, mean, stderr, std in zip(
         result.states, result.mean[-1], result.mean_stderr[-1], result.std[-1], strict=True
     ):
-        yield f"mean {state}", *_moment_cells(mean, stderr, std)
+        yield f"mean {state}", *moment_cells(mean, stderr, std)
     estimates = [(f"expectation {name}", one.value, one.stderr) for name, one in result.expectations.items()]
     estimates += [
         (f"probability {name}", one.probability, one.probability_stderr) for name, one in result.events.items()
@@ -65,26 +64,7 @@ def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
     for name, values, errors in estimates:
         yield name, number(values[-1], errors[-1]), number(errors[-1], errors[-1]), ""
     if result.observations is not None:
-        yield "log likelihood", *_likelihood(result), ""
-
-
-def _likelihood(result: Result) -> tuple[str, str]:
-    value, error = result.log_likelihood or 0.0, result.log_likelihood_stderr or 0.0
-    return number(value, error), number(error, error)
-
-
-def _moment_cells(mean: float, stderr: float, std: float) -> tuple[str, str, str]:
-    return number(mean, stderr or std / 1e4), number(stderr, stderr), number(std, std / 100)
-
-
-def number(value: float, error: float) -> str:
-    """`value` down to the second digit of its error, which can take many digits far from the origin."""
-    if not error > 0:
-        return f"{value:.10g}"
-    decimals = 1 - math.floor(math.log10(error))
-    size = math.floor(math.log10(max(abs(value), error)))
-    digits = min(size + 1 + decimals, 16)
-    return f"{value:z.{max(digits - 1 - size, 0)}f}" if -7 < size < 12 else f"{value:.{digits - 1}e}"
+        yield "log likelihood", *likelihood_cells(result), ""
 
 
 def _moments(result: Result, times: list[int]) -> Table:
@@ -95,7 +75,7 @@ def _moments(result: Result, times: list[int]) -> Table:
                 table,
                 result.times[k],
                 state,
-                *_moment_cells(result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]),
+                *moment_cells(result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]),
             )
     return table
 
@@ -134,15 +114,6 @@ def _events(result: Result, times: list[int]) -> Table:
             "left",
         )
     return table
-
-
-def _footnote(result: Result) -> str:
-    settings, errors = result.settings, result.density_error[~np.isnan(result.density_error)]
-    accuracy = f" The log density is off by up to about {errors.max():.2g}." if errors.any() else ""
-    return (
-        f"Method {settings.method['type']}, {settings.integrator} with step {settings.step:.3g}, "
-        f"{settings.ensemble:,} paths, seed {settings.seed}, {result.timings.total:.3g} s.{accuracy}"
-    )
 
 
 def _table(title: str, name: str, *figures: str) -> Table:

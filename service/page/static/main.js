@@ -10,6 +10,7 @@ const FIRST_EXAMPLE = "double_well";
 const DRAFT = "proxflow-request";
 let running = null; // The job that is being followed: its id once it has one, and its key.
 let solvedText = null;
+let descriptions = {};
 
 const key = () => byId("key").value.trim();
 const say = (message) => (byId("status").textContent = message);
@@ -118,6 +119,7 @@ async function loadExample(name) {
   if (byId("example").value !== name || editor.text() !== before) return;
   editor.setText(layOut(request));
   byId("example").value = name;
+  byId("about").textContent = descriptions[name] ?? "";
   draft((storage) => storage.removeItem(DRAFT));
 }
 
@@ -132,7 +134,8 @@ function draft(use) {
 
 async function start() {
   const saved = draft((storage) => storage.getItem(DRAFT));
-  const { examples } = await json("v1/examples");
+  const { examples, descriptions: lines } = await json("v1/examples");
+  descriptions = lines;
   const own = element("option", { value: "", hidden: true }, "your own");
   byId("example").append(own, ...examples.map((name) => element("option", { value: name }, name)));
   if (editor.text()) return editor.setText(editor.text());
@@ -142,7 +145,7 @@ async function start() {
 }
 
 editor.onChange(() => {
-  byId("example").value = "";
+  byId("example").value = byId("about").textContent = "";
   draft((storage) => storage.setItem(DRAFT, editor.text()));
   refresh();
 });

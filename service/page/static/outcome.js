@@ -1,11 +1,12 @@
 // The result's side of the page: warnings, plots, tables and downloads, or the reason why there are none.
 
 import { call } from "./api.js";
+import * as choices from "./choices.js";
 import { byId, element, prose } from "./dom.js";
 import { footnote, tables } from "./tables.js";
 
 const kinds = [...byId("kinds").children];
-let shown = null; // The job on show: its id, the key that owns it, and its plots by kind.
+let shown = null; // The job on show: its id, the key that owns it, and its plots by their queries.
 let chosenKind = null;
 
 export function clear(placeholder = "") {
@@ -31,7 +32,8 @@ export function showResult({ id, result }, key) {
   byId("settings").textContent = footnote(result);
   byId("result").hidden = byId("downloads").hidden = false;
   kinds.find((button) => button.value === "events").hidden = !result.events;
-  const usual = result.events ? "events" : result.quantile_levels?.length ? "moments" : "cloud";
+  choices.offer(result);
+  const usual = result.events ? "events" : result.quantile_levels?.length || result.observations ? "moments" : "density";
   showPlot(chosenKind === "events" ? usual : (chosenKind ?? usual));
 }
 
@@ -42,19 +44,20 @@ async function fetchFile({ id, key }, path) {
 
 async function showPlot(kind) {
   const job = shown;
-  job.kind = kind;
-  const wanted = () => job === shown && job.kind === kind;
+  const query = choices.query(kind);
+  Object.assign(job, { kind, query });
+  const wanted = () => job === shown && job.query === query;
   for (const button of kinds) button.setAttribute("aria-pressed", button.value === kind);
   byId("figure").setAttribute("aria-busy", true);
   byId("failure").hidden = true;
-  if (!job.plots.has(kind)) job.plots.set(kind, fetchFile(job, `plot?kind=${kind}`));
+  if (!job.plots.has(query)) job.plots.set(query, fetchFile(job, `plot?${query}`));
   try {
-    const url = await job.plots.get(kind);
+    const url = await job.plots.get(query);
     if (!wanted()) return;
     byId("figure").href = url;
     Object.assign(byId("plot"), { src: url, alt: `The ${kind} plot` });
   } catch (error) {
-    job.plots.delete(kind);
+    job.plots.delete(query);
     if (!wanted()) return;
     byId("plot").removeAttribute("src");
     showFailure(error);
@@ -69,6 +72,7 @@ async function download(format, table) {
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
+choices.onChange(() => shown && showPlot(shown.kind));
 for (const button of kinds) button.onclick = () => showPlot((chosenKind = button.value));
 for (const button of byId("downloads").querySelectorAll("button")) {
   button.onclick = () => download(button.value, button.dataset.table).catch(showFailure);

@@ -70,13 +70,15 @@ function events({ times, events: records, survival, diagnostics }) {
 
 export const tables = (result) => [events, moments, quantiles, expectations].flatMap((make) => make(result));
 
-export function footnote({ settings, timings, density_error: errors }) {
+export function footnote({ settings, timings, density_error: errors, log_likelihood, log_likelihood_stderr }) {
   const worst = Math.max(...errors.map((error) => error ?? 0));
   // JavaScript rounds a larger seed, and a wrong one would not give these numbers again.
   const seed = Number.isSafeInteger(settings.seed) ? `seed ${settings.seed}, ` : "";
+  const filtered = log_likelihood !== undefined;
   return (
+    (filtered ? `Log likelihood ${log_likelihood.toFixed(3)} ± ${log_likelihood_stderr.toFixed(3)}. ` : "") +
     `Method ${settings.method.type}, ${settings.integrator} with step ${plain(settings.step, 3)}, ` +
     `${settings.ensemble.toLocaleString("en")} paths, ${seed}${plain(timings.total, 3)} s.` +
-    (worst ? ` The log density is off by up to about ${plain(worst, 2)}.` : "")
+    (worst ? ` The log density's mean error is about ${plain(worst, 2)} at the worst time.` : "")
   );
 }

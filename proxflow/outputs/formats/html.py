@@ -1,0 +1,46 @@
+"""A result as a notebook shows it: the warnings, then the figures at a few output times."""
+
+from collections.abc import Iterator, Sequence
+from html import escape
+
+import numpy as np
+
+from proxflow.outputs.solution import Solution
+from proxflow.outputs.wording import footnote, likelihood_line, moment_cells, number
+
+_MOST_ROWS = 24
+_WARNING = "border-left: 3px solid #c2570c; padding-left: 8px"
+
+
+def write_html(result: Solution) -> str:
+    count, particles, size = result.points.shape
+    each = max(size, len(result.expectations) + len(result.events))
+    times = np.unique(np.linspace(count - 1, 0, np.clip(_MOST_ROWS // each, 1, count)).round().astype(int)).tolist()
+    parts = [f"<p><b>proxflow result</b> (states: {size}, output times: {count:,}, points: {particles:,})</p>"]
+    parts += [f'<p style="{_WARNING}"><b>{escape(one.code)}</b> {escape(one.message)}</p>' for one in result.warnings]
+    parts.append(_table(("time", "state", "mean", "stderr", "std"), list(_moments(result, times))))
+    parts.append(_table(("time", "of", "value", "stderr"), list(_estimates(result, times))))
+    shortened = "This is a part: to_pandas() has it all." if len(times) < count or each > _MOST_ROWS else ""
+    parts.append(f"<p><small>{escape(' '.join([likelihood_line(result), footnote(result), shortened]))}</small></p>")
+    # The classes keep MathJax from reading a user's $a$ as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _moments(result: Solution, times: list[int]) -> Iterator[Sequence[str]]:
+    for k in times:
+        for name, *figures in zip(result.states, result.mean[k], result.mean_stderr[k], result.std[k], strict=True):
+            yield f"{result.times[k]:.14g}", name, *moment_cells(*figures)
+
+
+def _estimates(result: Solution, times: list[int]) -> Iterator[Sequence[str]]:
+    rows = [(name, one.value, one.stderr) for name, one in result.expectations.items()]
+    rows += [(f"chance of {name}", one.probability, one.probability_stderr) for name, one in result.events.items()]
+    for k in times:
+        for name, values, errors in rows:
+            yield f"{result.times[k]:.14g}", name, number(values[k], errors[k]), number(errors[k], errors[k])
+
+
+def _table(headings: Sequence[str], rows: list[Sequence[str]]) -> str:
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    body = "".join("<tr><td>" + "</td><td>".join(map(escape, row)) + "</td></tr>" for row in rows[:_MOST_ROWS])
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>" if rows else ""

@@ -1,0 +1,43 @@
+"""A result's figures as text, for a terminal or a notebook."""
+
+import math
+
+import numpy as np
+
+from proxflow.outputs.solution import Solution
+
+
+def number(value: float, error: float) -> str:
+    """`value` down to the second digit of its error, which can take many digits far from the origin."""
+    if not error > 0:
+        return f"{value:.10g}"
+    decimals = 1 - math.floor(math.log10(error))
+    size = math.floor(math.log10(max(abs(value), error)))
+    digits = min(size + 1 + decimals, 16)
+    return f"{value:z.{max(digits - 1 - size, 0)}f}" if -7 < size < 12 else f"{value:.{digits - 1}e}"
+
+
+def moment_cells(mean: float, stderr: float, std: float) -> tuple[str, str, str]:
+    return number(mean, stderr or std / 1e4), number(stderr, stderr), number(std, std / 100)
+
+
+def likelihood_cells(result: Solution) -> tuple[str, str]:
+    value, error = result.log_likelihood or 0.0, result.log_likelihood_stderr or 0.0
+    return number(value, error), number(error, error)
+
+
+def footnote(result: Solution) -> str:
+    settings, errors = result.settings, result.density_error[~np.isnan(result.density_error)]
+    accuracy = f" The log density's mean error is about {errors.max():.2g} at the worst time." if errors.any() else ""
+    return (
+        f"Method {settings.method['type']}, {settings.integrator} with step {settings.step:.3g}, "
+        f"{settings.ensemble:,} paths, seed {settings.seed}, {result.timings.total:.3g} s.{accuracy}"
+    )
+
+
+def likelihood_line(result: Solution) -> str:
+    if result.observations is None:
+        return ""
+    return "Log likelihood {} ± {}, of {:,} observations.".format(
+        *likelihood_cells(result), len(result.observations.times)
+    )

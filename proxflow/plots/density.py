@@ -1,0 +1,98 @@
+"""The density itself: contours for pairs of states, or one state's over time as a heat map."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from proxflow.common.arrays import Array
+from proxflow.errors import RequestError
+from proxflow.outputs.planes import Plane, plane_of
+from proxflow.plots.cloud import limits_for, plane_panels
+from proxflow.plots.marginals import curve_of, shown_of
+from proxflow.plots.order import Order
+from proxflow.plots.sheet import BLUE, NAVY, ORANGE, colour_bar, label, padded, spaced, tint
+from proxflow.plots.text import time_labels
+
+_SHARES, _SHADES = np.array([0.99, 0.9, 0.5]), (0.16, 0.42, 0.85)
+_MOST_COLUMNS, _FEW_COLUMNS, _ROWS = 100, 10, 240
+_BRIGHTEST = 3.0
+"""Times the peak of the median column. An early spike would otherwise take all the colours."""
+
+
+def draw(order: Order) -> Figure:
+    return _heat_map(order) if len(order.states) == 1 else _contours(order)
+
+
+def _contours(order: Order) -> Figure:
+    result, pairs = order.result, order.pairs
+    if any(i == j for i, j in pairs):
+        raise RequestError.at("Each pair needs two different states.", "states")
+    times = order.times(6 if len(pairs) == 1 else 3 if len(pairs) <= 4 else 1)
+    titles = time_labels(result.times[times].tolist())
+    (figure, rows), found = plane_panels(order, titles), []
+    for row, pair in zip(rows, pairs, strict=True):
+        found += (planes := [plane_of(result, pair, time, _SHARES) for time in times])
+        points = [result.points[time][:_ROWS, pair].T for time in times]
+        x, y = zip(*map(_draw_plane, row, planes, points), strict=True)
+        for axes, xlim, ylim in zip(row, limits_for(list(x)), limits_for(list(y)), strict=True):
+            axes.set(xlim=xlim, ylim=ylim)
+    legend = [Patch(color=tint(shade), label=f"{share:.0%}") for share, shade in zip(_SHARES, _SHADES, strict=True)]
+    notes = [
+        "Each contour is the smallest region that holds its share of the pair's mass.",
+        "Smoothed from the returned points, so it is blurred." if any(one and one.is_smoothed for one in found) else "",
+        "Dots are points with no density in that plane." if not all(found) else "",
+        order.on_stopped,
+        *order.omissions(times),
+    ]
+    return order.finish(figure, "Density" if len(times) > 1 else f"Density at {titles[0]}", notes, legend[::-1])
+
+
+def _draw_plane(axes: Axes, plane: Plane | None, points: Array) -> tuple[Array, Array]:
+    """Returns the coordinates of what it drew."""
+    if plane is None:
+        axes.plot(*points, "o", color=BLUE, markersize=3, markeredgewidth=0)
+        return points[0], points[1]
+    # A flat top gives equal levels, which Matplotlib refuses.
+    levels = np.r_[plane.levels, plane.density.max()] * (1 + 1e-9 * np.arange(4))
+    axes.contourf(plane.x, plane.y, plane.density, levels, colors=[tint(shade) for shade in _SHADES])
+    axes.contour(plane.x, plane.y, plane.density, levels[:-1], colors=NAVY, linewidths=0.5, alpha=0.6)
+    inside = plane.density >= levels[0]
+    return plane.x[inside], plane.y[inside]
+
+
+def _heat_map(order: Order) -> Figure:
+    result, (state,), times = order.result, order.states, order.times(_MOST_COLUMNS)
+    times = [times[index] for index in spaced(len(times), _MOST_COLUMNS)]
+    figure, (axes,) = order.panels(1, aspect=0.55)
+    curves, means = [curve_of(result, state, time) for time in times], result.mean[times, state]
+    ends = np.r_[means, [end for curve in curves if curve for end in shown_of(curve)[:2]]]
+    edges = np.linspace(*padded(ends), _ROWS + 1)
+    masses = [np.diff(np.interp(edges, one.grid, one.cdf)) if one else np.zeros(_ROWS) for one in curves]
+    heights = np.array(masses).T / (edges[1] - edges[0])
+    peaks = heights.max(axis=0)
+    top = min(peaks.max(), _BRIGHTEST * np.median(peaks[peaks > 0])) if peaks.any() else 1.0
+    columns = _column_edges(result.times[times], result.settings.start_time)
+    mesh = axes.pcolormesh(columns, edges, heights, cmap="Blues", norm=PowerNorm(0.6, 0, top), rasterized=True)
+    few = len(times) <= _FEW_COLUMNS
+    style = {"color": ORANGE, "linewidth": 1.3, "marker": "o" * few, "markersize": 4, "linestyle": "" if few else "-"}
+    # The mean of a periodic state leaps across the panel.
+    style |= {"linestyle": "", "marker": "o"} if state in result.region_at(0).periodic else {}
+    axes.add_line(line := Line2D(result.times[times], means, label="mean", **style))  # type: ignore[arg-type]
+    colour_bar(figure, [axes], mesh, "density")
+    label(axes, "t", result.states[state])
+    notes = [
+        "Each column is the density at one output time." + " More `times` give a smoother map." * few,
+        "The darkest colour also stands for all that is higher." if peaks.max() > top else "",
+        order.on_stopped,
+        *order.omissions(times),
+    ]
+    return order.finish(figure, "Density over time", notes, [line])
+
+
+def _column_edges(times: Array, start: float) -> Array:
+    """Halfway to the next time. The first and the last reach as far outward."""
+    gaps = np.diff(times) if len(times) > 1 else np.array([times[0] - start or 1.0])
+    return np.r_[times[0] - gaps[0] / 2, (times[1:] + times[:-1]) / 2, times[-1] + gaps[-1] / 2]
