@@ -14,6 +14,8 @@ from proxflow.client.wire import BUSY_STATUSES
 from proxflow.errors import RequestError, UnreachableError
 
 _CONNECT_SECONDS, _REPLY_SECONDS = 5.0, 60.0
+_CHECKING_SECONDS = 300.0
+"""A busy service can take this long over a batch. Sending it again would only have it checked twice at once."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
 _STRANGER_SECONDS = 1.0
 """How long to retry an address that has never answered. It is more likely mistyped than restarting."""
@@ -62,7 +64,8 @@ class Connection:
     async def _try(
         self, method: str, path: str, deadline: float, hold: float, parts: dict[str, Any]
     ) -> httpx.Response | httpx.RequestError:
-        seconds = min(hold + _REPLY_SECONDS, max(deadline - time.monotonic(), 0) + _GRACE_SECONDS)
+        usual = _CHECKING_SECONDS if path == "/v1/batches" else hold + _REPLY_SECONDS
+        seconds = min(usual, max(deadline - time.monotonic(), 0) + _GRACE_SECONDS)
         timeout = httpx.Timeout(seconds, connect=_CONNECT_SECONDS)
         try:
             reply = await self.transport.request(method, path, timeout=timeout, **parts)

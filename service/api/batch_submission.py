@@ -49,6 +49,14 @@ def _read(submission: Submission) -> tuple[Items, int]:
     return items, size
 
 
+def _shape(request: Request) -> tuple[object, ...]:
+    """What the size of a result depends on."""
+    model, seen = request.model, request.observations
+    lists = request.times, request.quantiles, request.expectations, model.state_names, model.events, model.boundaries
+    counts = (len(part or ()) for part in (*lists, getattr(request.initial, "points", None)))
+    return request.method.type, request.particles, request.ensemble, seen and (len(seen.times), seen.width), *counts
+
+
 class Inspection:
     """Checks a batch's items in order, and stops at the first that is wrong or passes a limit."""
 
@@ -93,10 +101,7 @@ class Inspection:
 
     def _expected_bytes(self, request: Request) -> int:
         """Of its result. That is worked out once for items of one shape."""
-        lists = request.times, request.model.state_names, request.quantiles, request.expectations, request.model.events
-        counts = (len(part or ()) for part in (*lists, getattr(request.initial, "points", None)))
-        shape = (request.method.type, request.particles, request.ensemble, *counts)
-        if shape not in self._result_bytes:
+        if (shape := _shape(request)) not in self._result_bytes:
             self._result_bytes[shape] = result_bytes(read_scenario(request, self._settings))
         return self._result_bytes[shape]
 

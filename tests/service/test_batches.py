@@ -148,6 +148,16 @@ def test_a_batch_that_would_take_too_long_to_check_is_refused_after_a_sample():
         asyncio.run(inspection.run())
 
 
+def test_the_room_reserved_for_an_item_follows_its_own_observations():
+    def observed(count):
+        times = np.linspace(0.001, 1, count).tolist()
+        return {"observations": {"times": times, "values": [0] * count, "function": "x", "covariance": 1}}
+
+    items = Items({"request": TINY, "items": [{}, observed(1), observed(1000)]})
+    jobs = asyncio.run(Inspection(Backend(Settings(redis_url="unix:///unused")), "me", items).run())
+    assert jobs[0].reserved < jobs[1].reserved < jobs[2].reserved - 1000 * 5 * 8
+
+
 def test_items_go_on_from_the_jobs_of_an_earlier_batch(http, mixed):
     request = {name: value for name, value in TINY.items() if name != "initial"} | {"times": [3]}
     first, failed, last = ({"initial": {"type": "job", "id": id}} for id in mixed["jobs"])
