@@ -19,7 +19,8 @@ WORKDIR /home/proxflow
 # Compiled for the builder's processor. On another kind, a worker compiles them again before it is ready.
 RUN python -c "import proxflow; proxflow.warm_up()"
 EXPOSE 8000
+# http.client knows no proxy. A link to another container can leave an address in PROXFLOW_PORT.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
-    CMD ["python", "-c", "import os, urllib.request as u; u.urlopen(f\"http://127.0.0.1:{os.environ['PROXFLOW_PORT']}/healthz\", timeout=3)"]
+    CMD ["python", "-c", "import http.client as h, os; p = os.environ['PROXFLOW_PORT']; c = h.HTTPConnection('127.0.0.1', int(p) if p.isdecimal() else 8000, timeout=3); c.request('GET', '/healthz'); raise SystemExit(c.getresponse().status != 200)"]
 ENTRYPOINT ["proxflow"]
 CMD ["serve"]

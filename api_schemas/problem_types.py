@@ -11,6 +11,7 @@ PROBLEM_TYPES: dict[str, tuple[int, str]] = {
     "job_not_found": (404, "No such job"),
     "batch_not_found": (404, "No such batch"),
     "method_not_allowed": (405, "Method not allowed"),
+    "body_timeout": (408, "The body stopped arriving"),
     "job_not_finished": (409, "The job has not ended"),
     "batch_not_finished": (409, "The batch has not ended"),
     "job_failed": (409, "The job failed"),
@@ -27,6 +28,7 @@ PROBLEM_TYPES: dict[str, tuple[int, str]] = {
     "internal_error": (500, "Internal error"),
     "store_unavailable": (503, "Redis is unavailable"),
     "store_full": (503, "Redis is full"),
+    "service_busy": (503, "Too much is being moved at once"),
     "no_worker": (503, "No worker is alive"),
     # Reasons why a job failed.
     "diverged": (422, "The simulation diverged"),
@@ -38,6 +40,7 @@ PROBLEM_TYPES: dict[str, tuple[int, str]] = {
     "solve_failed": (422, "The request could not be solved"),
     "time_limit": (422, "The job ran out of time"),
     "memory_limit": (422, "The job ran out of memory"),
+    "store_refused": (500, "Redis refused the result"),
     "worker_lost": (500, "The job lost its worker too often"),
 }
 

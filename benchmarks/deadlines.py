@@ -1,11 +1,13 @@
-"""How long the service takes, with its default settings, to recover, to cancel and to refuse.
+"""How long the service takes, with its default settings, to send a large result, to refuse and to recover.
 
-python -m benchmarks.deadlines
+python -m benchmarks.deadlines [large_result] [refusals] [recoveries]
 """
 
+import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ import httpx
 import orjson
 import psutil
 
+from benchmarks.oversized import OVERSIZED
 from benchmarks.serving import Process, launched
 from proxflow.examples import example
 
@@ -59,16 +62,40 @@ def seconds_until(condition: Callable[[], object]) -> float:
 
 
 def child(launcher: Process, word: str) -> psutil.Process:
-    return next(one for one in launcher.family()[0].children() if word in (one.name(), *one.cmdline()))
+    return next(one for one in launcher.family()[0].children() if word in one.name() or word in one.cmdline())
+
+
+def peak_of_api(launcher: Process) -> str:
+    status = Path(f"/proc/{child(launcher, 'api').pid}/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return "".join(f", API's peak so far {int(line.split()[1]) >> 10} MB" for line in lines if "VmHWM" in line)
+
+
+def large_result(http: httpx.Client, launcher: Process) -> None:
+    request = WELL | {"method": "samples", "times": [0.01 * n for n in range(1, 8)], "step": 0.005, "particles": 10**6}
+    job = http.post("/v1/jobs", json=request).raise_for_status().headers["Location"]
+    seconds_until(lambda: http.get(job).json()["status"] == "succeeded")
+    for format in ("npz", "json", "csv"):
+        with http.stream("GET", f"{job}/result", params={"format": format}) as reply:
+            size = sum(map(len, reply.raise_for_status().iter_raw()))
+        print(f"{reply.elapsed.total_seconds():6.2f} s  {size / 1e6:.0f} MB of {format}{peak_of_api(launcher)}")
+    http.delete(job)
 
 
 def refusals(http: httpx.Client, launcher: Process) -> None:
-    status = Path(f"/proc/{child(launcher, 'api').pid}/status")
+    def send(name: str, body: bytes, route: str = "/v1/jobs") -> None:
+        reply = http.post(route, content=body)
+        print(f"{reply.elapsed.total_seconds():6.2f} s  {reply.status_code} for {name}{peak_of_api(launcher)}")
+
+    for name, case in OVERSIZED.items():
+        send(f"{name}, one too many", orjson.dumps(case.body(case.limit + 1)), case.route)
     for name, body in bad_bodies().items():
-        reply = http.post("/v1/jobs", content=body)
-        lines = status.read_text().splitlines() if status.exists() else []
-        peak = "".join(f", API's peak so far {int(line.split()[1]) >> 10} MB" for line in lines if "VmHWM" in line)
-        print(f"{reply.elapsed.total_seconds():6.2f} s  {reply.status_code} for {name}{peak}")
+        send(name, body)
+    for name, case in OVERSIZED.items():
+        send(f"{name}, {case.most:,}", orjson.dumps(case.body(case.most)), case.route)
+    with ThreadPoolExecutor(24) as pool:
+        crowd = [orjson.dumps(WELL | {"times": list(range(2_900_000))})] * 24
+        list(pool.map(send, ["one of 24 bodies of 2.9 million values at once"] * 24, crowd))
 
 
 def recoveries(http: httpx.Client, launcher: Process) -> None:
@@ -91,7 +118,7 @@ def recoveries(http: httpx.Client, launcher: Process) -> None:
     print(f"{until_running(job, 3):6.2f} s  from a restart, after SIGKILL of everything, until the job runs")
 
     for fault, act in (("frozen", psutil.Process.suspend), ("dead", psutil.Process.kill)):
-        act(child(launcher, "valkey-server"))
+        act(child(launcher, "-server"))
         reply = http.get(job)
         print(f"{reply.elapsed.total_seconds():6.2f} s  {reply.status_code} while Redis is {fault}")
 
@@ -102,8 +129,9 @@ def main() -> None:
         launched(Path(directory) / "data", workers=1) as (launcher, url),
         httpx.Client(base_url=url, timeout=60, trust_env=False) as http,
     ):
-        refusals(http, launcher)
-        recoveries(http, launcher)
+        for part in (large_result, refusals, recoveries):
+            if part.__name__ in (sys.argv[1:] or [part.__name__]):
+                part(http, launcher)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from proxflow import installation  # noqa: F401  It has to look before `api_schemas` is imported.
+
+# isort: split
 from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow.errors import (

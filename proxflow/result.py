@@ -1,5 +1,6 @@
 """What a run returns."""
 
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,7 @@ from proxflow.laws.history import History
 from proxflow.laws.marginals import Marginal
 from proxflow.outputs.formats.csv import CsvTable, write_csv
 from proxflow.outputs.formats.json import write_json
-from proxflow.outputs.formats.npz import read_npz, write_npz
+from proxflow.outputs.formats.npz import NpzSource, read_npz, write_npz
 from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
 
 if TYPE_CHECKING:
@@ -48,6 +49,6 @@ class Result(Solution):
         return figure(self, kind)
 
     @staticmethod
-    def from_npz(source: bytes | str | Path) -> "Result":
-        """Opens what `to_npz` wrote, in this release or an earlier one, given as bytes or as a path."""
-        return Result(**vars(read_npz(source if isinstance(source, bytes) else Path(source).read_bytes())))
+    def from_npz(source: NpzSource | str | Path) -> "Result":
+        """Opens what `to_npz` wrote, in this release or an earlier one, given as bytes, a file or a path."""
+        return Result(**vars(read_npz(Path(source).read_bytes() if isinstance(source, str | PathLike) else source)))

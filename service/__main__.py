@@ -1,4 +1,4 @@
-"""`python -m service`, which is how the launcher starts its children."""
+"""`python -m service`, in a checkout."""
 
 from service.cli import main
 

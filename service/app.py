@@ -11,6 +11,7 @@ from fastapi_offline import FastAPIOffline
 from service import page
 from service.api.access import SiteGuard, allowed_origins
 from service.api.backend import Backend
+from service.api.gateways import GatewayManners
 from service.api.metrics import RequestTimer
 from service.api.openapi import DESCRIPTION, complete_document
 from service.api.problems import handle_errors
@@ -25,6 +26,7 @@ def create_app(settings: Settings) -> FastAPI:
         version=health.VERSION,
         description=DESCRIPTION,
         redoc_url=None,
+        root_path=settings.root_path,
         lifespan=_lifespan,
         # Generated clients name their methods after these, so a route's function keeps its name.
         generate_unique_id_function=lambda route: route.name,
@@ -42,19 +44,20 @@ def create_app(settings: Settings) -> FastAPI:
         app.add_middleware(
             CORSMiddleware,
             allow_origins=allowed_origins(settings),
-            allow_methods=["GET", "POST", "DELETE"],
+            allow_methods=["GET", "HEAD", "POST", "DELETE"],
             allow_headers=["Authorization", "Idempotency-Key", "Prefer"],
             expose_headers=["Location", "Retry-After", "Preference-Applied", "Content-Disposition"],
         )
     app.add_middleware(SiteGuard, settings=settings)
     app.add_middleware(RequestTimer)
+    app.add_middleware(GatewayManners, root_path=settings.root_path)
     return app
 
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     backend: Backend = app.state.backend
-    chores = (backend.waiters.listen(), sweep_forever(backend.store, backend.settings))
+    chores = (backend.waiters.listen(), sweep_forever(backend.store, backend.waiters, backend.settings))
     tasks = [asyncio.create_task(chore) for chore in chores]
     yield
     for task in tasks:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationErr
 from pydantic_settings import NoDecode
 
 from api_schemas.base import suggest
+from service.environment import forget_foreign_variables
 from worker.settings import PREFIX, YEAR, WorkerSettings
 
 CLIENT_VARIABLES = ("PROXFLOW_URL", "PROXFLOW_API_KEY")
@@ -26,6 +28,7 @@ class Settings(WorkerSettings):
 
     host: str = Field("127.0.0.1", description="The address to listen on.")
     port: int = Field(8000, ge=0, le=65535, description="The port to listen on; 0 takes a free one.")
+    root_path: str = Field("", description="The path under which a gateway offers the service.")
     data_dir: Path = Field(Path(".proxflow"), description="Where the embedded server keeps the jobs.")
 
     api_keys: Annotated[list[SecretStr], NoDecode] = Field([], description="Bearer tokens.")
@@ -35,6 +38,7 @@ class Settings(WorkerSettings):
 
     max_body_bytes: PositiveInt = Field(32 * 2**20, description="Size of a request's body.")
     max_body_values: PositiveInt = Field(3_000_000, description="Numbers, texts and lists in a body.")
+    max_stall_seconds: PositiveFloat = Field(30, description="How long a large transfer may stall, or wait for room.")
     max_density_work: PositiveFloat = Field(5e8, description="Points times components times states.")
     max_batch_items: PositiveInt = Field(10_000, description="Items in one batch.")
     max_batch_bytes: PositiveInt = Field(128 * 2**20, description="The requests of a batch's items together.")
@@ -55,6 +59,16 @@ class Settings(WorkerSettings):
             raise ValueError("is set but has no entries")
         return entries
 
+    @field_validator("root_path")
+    @classmethod
+    def _check_root(cls, path: str) -> str:
+        path = f"/{path.strip('/')}".rstrip("/")
+        if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", path, re.ASCII):
+            raise ValueError("needs a path of letters, digits and . _ ~ -, such as /tools/proxflow")
+        if re.fullmatch(r"/(v1(/(jobs|batches|examples))?|docs|page|metrics|healthz|readyz)", path):
+            raise ValueError("is a path of the service itself, so the two could not be told apart")
+        return path
+
     @field_validator("api_keys")
     @classmethod
     def _check_keys(cls, keys: list[SecretStr]) -> list[SecretStr]:
@@ -65,6 +79,7 @@ class Settings(WorkerSettings):
 
 def load_settings(**flags: Any) -> Settings:
     """The settings, with command-line flags put into the environment so that child processes see them."""
+    forget_foreign_variables()
     os.environ.update({PREFIX + name.upper(): str(flag) for name, flag in flags.items() if flag is not None})
     try:
         return Settings()

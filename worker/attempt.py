@@ -3,10 +3,11 @@
 import logging
 import os
 import time
+from itertools import count
 from typing import NamedTuple
 
 import orjson
-from redis import OutOfMemoryError, RedisError
+from redis import OutOfMemoryError, RedisError, ResponseError
 
 import proxflow
 from proxflow.errors import LimitError, ProxflowError
@@ -14,10 +15,12 @@ from proxflow.result import Result
 from worker.settings import WorkerSettings
 from worker.stop_flag import StopFlag
 from worker.store.leases import Claim, LeaseStore
-from worker.store.scripts import ENCLOSED_BYTES
+from worker.store.scripts import ENCLOSED_BYTES, SIZE_REMEDY
 from worker.watch import Dropped, Stopping, Watch, out_of_memory
 
 RETRY_SECONDS = 0.25
+MOST_REFUSALS = 3
+"""A result that fails to be stored this often in a row, while Redis takes other writes, never will be."""
 PARTING_SECONDS = 3
 """How long a stopping worker tries to reach Redis. After that the lease lapses, as in a crash."""
 STREAK_SECONDS = 10
@@ -93,25 +96,36 @@ class Attempt:
 
     def _record(self, outcome: Outcome) -> None:
         """Keeps trying through an outage, since the work is done and the lease is still ours."""
-        first_try = time.monotonic()
-        while True:
+        first_try, refusals = time.monotonic(), 0
+        for failures in count():
             try:
                 written = self._write(outcome)
+                break
             except RedisError as error:
-                waited = time.monotonic() - first_try
-                if isinstance(error, OutOfMemoryError) and self._stop.raised:
+                if not failures:
+                    log.warning("job=%s cannot be stored yet: %s", self._claim.id, error)
+                waited, full = time.monotonic() - first_try, isinstance(error, OutOfMemoryError)
+                refusals = refusals + 1 if isinstance(outcome, Solved) and not full and self._store_works() else 0
+                if full and self._stop.raised:
                     outcome = Stopping()
-                elif isinstance(error, OutOfMemoryError) and waited > self._settings.lease_seconds:
+                elif full and waited > self._settings.lease_seconds:
                     detail = "Redis had no room for the result. Delete jobs that you have read, and resubmit."
                     outcome = ProxflowError(detail, "store_full")
+                elif isinstance(outcome, Solved) and refusals >= MOST_REFUSALS:
+                    outcome = _refused(outcome, error)
                 elif self._stop.raised and waited > PARTING_SECONDS:
                     log.warning("job=%s left to its lease: %s", self._claim.id, error)
                     return
                 time.sleep(RETRY_SECONDS)
-            else:
-                seconds = time.monotonic() - self._began
-                log.info("job=%s %s seconds=%.3f", self._claim.id, written or "dropped", seconds)
-                return
+        log.info("job=%s %s seconds=%.3f", self._claim.id, written or "dropped", time.monotonic() - self._began)
+
+    def _store_works(self) -> bool:
+        """A refusal can look like an outage, as when Redis drops the connection. In an outage this fails too."""
+        try:
+            self._store.renew(self._claim, 1.0)
+        except RedisError:
+            return False
+        return True
 
     def _write(self, outcome: Outcome) -> str | None:
         """What was written, for the log. Nothing is, once the job is no longer this attempt's."""
@@ -128,3 +142,10 @@ class Attempt:
         log.error("job=%s does not stop, so its process ends", self._claim.id)
         self._record(reason)
         os._exit(1)
+
+
+def _refused(solved: Solved, error: RedisError) -> ProxflowError:
+    # The text of a broken connection would tell a client the server's address.
+    cause = str(error).rstrip(".") if isinstance(error, ResponseError) else "it drops the connection"
+    detail = f"Redis works, but refuses this result of {len(solved.npz):,} bytes: {cause}. {SIZE_REMEDY}"
+    return ProxflowError(detail, "store_refused")

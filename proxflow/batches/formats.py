@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from tempfile import SpooledTemporaryFile
 from typing import Protocol
 
@@ -13,34 +13,44 @@ import orjson
 
 from api_schemas.batch import Item
 from proxflow.errors import LimitError, ProxflowError
+from proxflow.outputs.formats.json import json_pieces
+from proxflow.outputs.formats.npz import NpzSource
 from proxflow.result import Result
 
 FORMAT_VERSION = 1
 MOST_COLUMNS = 16_384
 """Of the CSV, as in a spreadsheet. Items with names of their own could otherwise make it vast."""
-_SPOOLED_BYTES = 2**22
+_SPOOLED_BYTES, _PIECE_BYTES = 2**22, 2**20
 _FORMULA = re.compile(r"'|\s*[-+=@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 class Writer(Protocol):
-    """The file is what each `add` returns, followed by what `finish` yields."""
+    """The file is what each `add` gives, followed by what `finish` gives."""
 
-    def add(self, item: Item, npz: bytes | None) -> bytes: ...
+    def add(self, item: Item, npz: NpzSource | None) -> Iterable[bytes]: ...
 
     def finish(self) -> Iterator[bytes]: ...
+
+
+def with_result(fields: bytes, result: Result) -> Iterator[bytes]:
+    """A JSON object with `result` spliced in as bytes, because pydantic would take far longer over the arrays."""
+    yield fields[:-1] + b',"result":'
+    yield from json_pieces(result)
+    yield b"}"
 
 
 class JsonWriter:
     def __init__(self) -> None:
         self._lead = b'{"items":['
 
-    def add(self, item: Item, npz: bytes | None) -> bytes:
+    def add(self, item: Item, npz: NpzSource | None) -> Iterator[bytes]:
         lead, self._lead = self._lead, b","
         fields = item.model_dump_json(exclude_unset=True).encode()
         if npz is None:
-            return lead + fields
-        return b'%b%b,"result":%b}' % (lead, fields[:-1], Result.from_npz(npz).to_json())
+            yield lead + fields
+        else:
+            yield from with_result(lead + fields, Result.from_npz(npz))
 
     def finish(self) -> Iterator[bytes]:
         yield b"]}" if self._lead == b"," else self._lead + b"]}"
@@ -67,22 +77,27 @@ class NpzWriter:
     def __init__(self) -> None:
         self._pipe = _Pipe()
         self._archive = zipfile.ZipFile(self._pipe, "w")
-        self._write("format_version", np.array(FORMAT_VERSION))
+        with self._archive.open("format_version.npy", "w") as member:
+            np.lib.format.write_array(member, np.array(FORMAT_VERSION), version=(1, 0))
 
-    def add(self, item: Item, npz: bytes | None) -> bytes:
-        fields = item.model_dump_json(exclude_unset=True).encode()
-        self._write(f"item.{item.index}", np.frombuffer(fields, np.uint8))
+    def add(self, item: Item, npz: NpzSource | None) -> Iterator[bytes]:
+        yield from self._write(f"item.{item.index}", item.model_dump_json(exclude_unset=True).encode())
         if npz is not None:
-            self._write(f"result.{item.index}", np.frombuffer(npz, np.uint8))
-        return self._pipe.take()
+            yield from self._write(f"result.{item.index}", npz)
 
     def finish(self) -> Iterator[bytes]:
         self._archive.close()
         yield self._pipe.take()
 
-    def _write(self, name: str, array: np.ndarray) -> None:
+    def _write(self, name: str, content: NpzSource) -> Iterator[bytes]:
+        file = io.BytesIO(content) if isinstance(content, bytes) else content
+        header = {"descr": "|u1", "fortran_order": False, "shape": (file.seek(0, io.SEEK_END),)}
+        file.seek(0)
         with self._archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, array, version=(1, 0))
+            np.lib.format.write_array_header_1_0(member, header)
+            while piece := file.read(_PIECE_BYTES):
+                member.write(piece)
+                yield self._pipe.take()
 
 
 def read_npz(data: bytes) -> Iterator[tuple[Item, Result | None]]:
@@ -114,7 +129,7 @@ class CsvWriter:
         self._figures: dict[str, None] = {}
         self._spool = SpooledTemporaryFile(_SPOOLED_BYTES)  # noqa: SIM115  It has no name, so it goes with this object.
 
-    def add(self, item: Item, npz: bytes | None) -> bytes:
+    def add(self, item: Item, npz: NpzSource | None) -> Iterable[bytes]:
         result = None if npz is None else Result.from_npz(npz)
         labels = {"item": str(item.index), "status": item.status, "error": item.error.code if item.error else ""}
         labels["warnings"] = " ".join(warning.code for warning in result.warnings) if result else ""
@@ -127,7 +142,7 @@ class CsvWriter:
             detail = f"The table needs at least {width:,} columns, and the limit is {MOST_COLUMNS:,}. Use JSON or NPZ."
             raise LimitError.at(detail, "format")
         self._spool.write(orjson.dumps([labels, names, rows]) + b"\n")
-        return b""
+        return ()
 
     def finish(self) -> Iterator[bytes]:
         columns = [*self._labels, *self._figures]

@@ -28,7 +28,7 @@ def _blocking(
 
 
 class Client:
-    """A proxflow service. Threads may share one client, and it works inside a running event loop too.
+    """A proxflow service. Threads and forked processes may share one client, and it works inside an event loop too.
 
     `url` and `api_key` default to PROXFLOW_URL and PROXFLOW_API_KEY. A call that gets no reply, or is asked
     to come back later, is repeated for up to `retry_seconds`, and never makes a second job. A `job` argument

@@ -11,7 +11,7 @@ from urllib.parse import quote
 from api_schemas.batch import Batch
 from api_schemas.job import Job
 from proxflow.client.connection import Connection
-from proxflow.client.wire import decode, error_of
+from proxflow.client.wire import decode, error_of, wrong_reply
 from proxflow.errors import JobNotFinishedError, JobNotFoundError, LimitError, ProxflowError, RequestError
 
 HOLD_SECONDS = 25.0
@@ -48,7 +48,7 @@ class Calls(Generic[Work]):
         return await self._ask("POST", self._root, deadline=deadline, **parts)
 
     async def status(self, work: Work | str, deadline: float = math.inf, hold: float = 0) -> Work:
-        return await self._ask("GET", self.path(work), deadline=deadline, hold=hold)
+        return await self._ask_about(work, "GET", deadline=deadline, hold=hold)
 
     async def wait(
         self,
@@ -57,12 +57,11 @@ class Calls(Generic[Work]):
         progress: Progress | None,
         collect: Callable[[Work], Awaitable[None]] | None = None,
     ) -> Work:
-        """Asks ever less often. With `collect`, which is given each answer, the service holds its replies."""
-        longest = HOLD_SECONDS if progress is None else PROGRESS_SECONDS
-        began = time.monotonic()
+        """Asks ever less often. `collect` is given each answer."""
+        began, held = time.monotonic(), collect is not None and progress is None
         while True:
             asked = time.monotonic()
-            hold = min(max(PROGRESS_SECONDS, (asked - began) / 10), longest, deadline - asked) if collect else 0
+            hold = min(max(1, (asked - began) / 10), HOLD_SECONDS, deadline - asked) if held else 0
             current = await self.status(work, deadline, hold)
             if collect is not None:
                 await collect(current)
@@ -70,13 +69,17 @@ class Calls(Generic[Work]):
                 progress(current.progress)
             if current.ended:
                 return current
-            if (now := time.monotonic()) >= deadline:
-                raise timed_out(current)
-            pause = min(0.005 + (now - began) / 10, PROGRESS_SECONDS, deadline - now)
-            await self._connection.transport.sleep(max(asked + pause - now, 0) if hold else pause)
+            await self.pause(current, began, asked, deadline)
+
+    async def pause(self, work: Work, began: float, asked: float, deadline: float) -> None:
+        """Until it is time to ask again, which is at once after a reply that the service has held."""
+        if (now := time.monotonic()) >= deadline:
+            raise timed_out(work)
+        due = asked + min(0.005 + (now - began) / 10, PROGRESS_SECONDS)
+        await self._connection.transport.sleep(max(min(due, deadline) - now, 0))
 
     async def cancel(self, work: Work | str, deadline: float = math.inf) -> Work:
-        return await self._ask("POST", self.path(work, "/cancel"), deadline=deadline)
+        return await self._ask_about(work, "POST", "/cancel", deadline=deadline)
 
     async def delete(self, work: Work | str, deadline: float = math.inf) -> None:
         reply = await self._connection.send("DELETE", self.path(work), deadline=deadline)
@@ -124,6 +127,12 @@ class Calls(Generic[Work]):
         except ProxflowError:
             name = f"{self._noun} {work.id}" if work else f"The {self._noun.lower()}"
             cause.add_note(f"{name} could not be canceled, and may still run.")
+
+    async def _ask_about(self, work: Work | str, method: str, rest: str = "", **parts: Any) -> Work:
+        now = await self._ask(method, self.path(work, rest), **parts)
+        if now.id != (asked := work if isinstance(work, str) else work.id):
+            raise wrong_reply(asked, now.id)
+        return now
 
     async def _ask(self, method: str, path: str, **parts: Any) -> Work:
         return decode(await self._connection.send(method, path, **parts), self._schema.model_validate_json)

@@ -9,8 +9,9 @@ from typing import Any
 
 import httpx
 
+from proxflow.client.network import route_options
 from proxflow.client.transports import Transport
-from proxflow.client.wire import BUSY_STATUSES
+from proxflow.client.wire import BUSY_STATUSES, check_subject
 from proxflow.errors import RequestError, UnreachableError
 
 _CONNECT_SECONDS, _REPLY_SECONDS = 5.0, 60.0
@@ -21,7 +22,6 @@ _STRANGER_SECONDS = 1.0
 """How long to retry an address that has never answered. It is more likely mistyped than restarting."""
 _GRACE_SECONDS = 5.0
 """How far past its deadline a call waits for a reply, so that even a deadline of now gets an answer."""
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 class Connection:
@@ -29,13 +29,12 @@ class Connection:
         address = _read_url(url)
         self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
         self._retry_seconds, self._has_answered = retry_seconds, False
-        self._jitter = random.Random()  # Not the module's generator, which the caller may have seeded.
+        self._jitter = random.SystemRandom()  # Any other may be seeded, or the same in every child of a fork.
         self.transport = transport(
             base_url=address,
             headers={"Content-Type": "application/json"} | _authorization(api_key),
-            # A proxy from the environment could not reach this machine's loopback.
-            trust_env=address.host not in _LOOPBACK,
             limits=httpx.Limits(max_connections=None, max_keepalive_connections=32, keepalive_expiry=60),
+            **route_options(address),
         )
 
     async def send(
@@ -44,14 +43,16 @@ class Connection:
         """The first reply that does not ask for another try, or the last one that came in time.
 
         No retry begins after `deadline`, on the monotonic clock. `hold` is how long the service may wait for
-        the job before it answers. The reply's `extensions["retried"]` says whether a try went before it.
+        the job before it answers, rounded down to the whole seconds of RFC 7240. The reply's
+        `extensions["retried"]` says whether a try went before it.
         """
-        if hold > 0:
-            parts["headers"] = {"Prefer": f"wait={hold:.3f}"}
+        if hold >= 1:
+            parts["headers"] = {"Prefer": f"wait={int(hold)}"}
         pause, failing_since = _FIRST_PAUSE, None
         while True:
             outcome = await self._try(method, path, deadline, hold, parts)
             if isinstance(outcome, httpx.Response) and outcome.status_code not in BUSY_STATUSES:
+                check_subject(outcome)
                 outcome.extensions["retried"] = failing_since is not None
                 return outcome
             failing_since = failing_since or time.monotonic()

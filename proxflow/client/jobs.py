@@ -19,7 +19,7 @@ from api_schemas.queries import DensityQuery
 from api_schemas.request import Request
 from proxflow.batches.formats import read_npz
 from proxflow.batches.items import Patch, batch_document, index_at_fault
-from proxflow.client.calls import HOLD_SECONDS, PROGRESS_SECONDS, Calls, Progress, deadline_of, given, timed_out
+from proxflow.client.calls import HOLD_SECONDS, Calls, Progress, deadline_of, given
 from proxflow.client.connection import Connection
 from proxflow.client.transports import Asyncio, Transport
 from proxflow.client.wire import decode, encode, encode_batch, failure, problem_of
@@ -59,11 +59,16 @@ class AsyncClient:
         url = url or os.environ.get("PROXFLOW_URL") or DEFAULT_URL
         api_key = os.environ.get("PROXFLOW_API_KEY") if api_key is None else api_key
         self._connection = Connection(url, api_key, retry_seconds, self._transport)
+        self._remake = partial(type(self), url, api_key, retry_seconds=retry_seconds)
         self._jobs = Calls(self._connection, "/v1/jobs", Job)
         self._batches = Calls(self._connection, "/v1/batches", Batch)
 
     def __repr__(self) -> str:
         return f"AsyncClient({self._connection.url!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy for another process has connections of its own."""
+        return self._remake, ()
 
     async def __aenter__(self) -> Self:
         return self
@@ -208,19 +213,18 @@ class AsyncClient:
 
     async def _result(self, job: Job | str, deadline: float, progress: Progress | None) -> Result:
         path, transport = self._jobs.path(job, "/result?format=npz"), self._connection.transport
+        began = time.monotonic()
         while True:
-            began = time.monotonic()
-            hold = min(HOLD_SECONDS if progress is None else PROGRESS_SECONDS, deadline - began)
+            asked = time.monotonic()
+            # A reply is held for whole seconds, which is too long between reports of progress.
+            hold = min(HOLD_SECONDS, deadline - asked) if progress is None else 0
             reply = await self._connection.send("GET", path, deadline=deadline, hold=hold)
             problem = None if reply.is_success else problem_of(reply)
             if problem is None or problem.job is None or problem.job.ended:
                 break
             if progress is not None:
                 progress(problem.job.progress)
-            if time.monotonic() >= deadline:
-                raise timed_out(problem.job)
-            # A service answers at once while it is stopping, or behind a gateway that drops `Prefer`.
-            await transport.sleep(max(began + PROGRESS_SECONDS / 2 - time.monotonic(), 0))
+            await self._jobs.pause(problem.job, began, asked, deadline)
         result = await transport.compute(partial(decode, reply, Result.from_npz))
         if progress is not None:
             progress(1.0)

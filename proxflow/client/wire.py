@@ -1,6 +1,7 @@
 """Python values to request bodies, and replies to values or typed errors."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from api_schemas.findings import holds_dates
 from api_schemas.job import JobProblem
 from api_schemas.problem import Problem
+from api_schemas.subject import SUBJECT_HEADER, subject_of
 from proxflow import errors
 from proxflow.batches.items import as_fields
 from proxflow.requests.reading import read_as
@@ -101,6 +103,20 @@ def decode(reply: httpx.Response, read: Callable[[bytes], Value]) -> Value:
         return read(reply.content)
     except (ValueError, KeyError, EOFError, BadZipFile) as error:
         raise _foreign(reply) from error
+
+
+def check_subject(reply: httpx.Response) -> None:
+    """Refuses a reply that is about another job or batch, as a faulty cache or gateway can give."""
+    asked = subject_of(reply.request.url.path, reply.request.headers.get("Idempotency-Key"))
+    # An earlier release names its subject only as the file that it sends.
+    file = re.search(r'filename="(\w+)\.npz"', reply.headers.get("Content-Disposition", ""))
+    if (named := reply.headers.get(SUBJECT_HEADER, file[1] if file else asked)) != asked:
+        raise wrong_reply(asked, named)
+
+
+def wrong_reply(asked: str | None, named: str | None) -> errors.ServiceError:
+    detail = f"Asked about {asked}, and got a reply about {named}. Check any cache or gateway on the way."
+    return errors.ServiceError(detail, "wrong_reply")
 
 
 def problem_of(reply: httpx.Response) -> JobProblem | None:

@@ -1,9 +1,6 @@
 """How kernels are compiled: without the GIL, once, into a cache on disk."""
 
-import hashlib
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,14 +9,13 @@ from numba import types
 from numba.extending import intrinsic
 
 from proxflow.common.arrays import Array
+from proxflow.kernels.cache import KernelCache
 
 LANES = 128
 """Paths in a block. A few dozen rows of this length fit in the first-level cache."""
 FUSED = {"contract"}
 REORDERED = {"contract", "reassoc", "nsz"}
 """Lets a sum vectorise. Neither set assumes that values are finite."""
-
-_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).digest()
 
 
 def kernel(
@@ -30,12 +26,8 @@ def kernel(
     def compile_lazily(function: Callable[..., Any]) -> Any:
         options = {"fastmath": fastmath, "forceinline": inline, "_nrt": allocates}
         compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-        # With no folder to write to, the kernel still runs, and compiles in each process.
-        with suppress(RuntimeError, AttributeError):
-            if not inline:
-                compiled.enable_caching()
-                # Numba watches only a kernel's own file, and would miss a change to one that it calls.
-                compiled._cache._cache_file._source_stamp = _SOURCES
+        if not inline:
+            compiled._cache = KernelCache(function)
         return compiled
 
     return compile_lazily

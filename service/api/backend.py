@@ -1,6 +1,8 @@
 """What the routes work with, and the parameters that they share."""
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager
+from functools import partial
 from typing import Annotated, TypeVar
 
 from anyio import CapacityLimiter, Semaphore, to_thread
@@ -9,9 +11,14 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from api_schemas.base import shorten, suggest
 from proxflow.errors import LimitError, RequestError
+from proxflow.outputs.formats.npz import NpzSource
 from proxflow.result import Result
 from service.api.access import Keys
+from service.api.bodies import Bodies
 from service.api.problems import JobStateError
+from service.api.replies import Pieces
+from service.api.room import Room
+from service.api.stored_file import open_result
 from service.api.waiting import Waiters, preferred_wait
 from service.settings import Settings
 from worker.store.batches import BatchStore
@@ -34,7 +41,8 @@ class Backend:
         self.waiters = Waiters(self.store)
         # Slow work has a lane of its own, which bounds its memory and keeps it from holding up small jobs.
         self._quick_lane, self._slow_lane = CapacityLimiter(8), CapacityLimiter(2)
-        self.large_results, self.large_batches = Semaphore(2), Semaphore(2)
+        self.bodies, self.large_batches = Bodies(settings), Semaphore(2)
+        self._results = Room("results", settings.max_result_bytes, 2, settings.max_stall_seconds)
 
     async def compute(self, work: Callable[[], Answer], *, slow: bool) -> Answer:
         """Runs `work` off the event loop."""
@@ -43,25 +51,48 @@ class Backend:
     async def read_batch(self, id: str, owner: str, wait: float | None) -> BatchRecord:
         return await self.waiters.read_batch(id, lambda: self.batches.read(id, owner), wait)
 
-    async def stored_result(self, record: Record) -> bytes:
+    @asynccontextmanager
+    async def opened(self, record: Record) -> AsyncIterator[NpzSource]:
+        """The job's NPZ, and the room to load it."""
         if record.job.status != "succeeded":
             raise JobStateError(record.job)
-        return await self.store.result(record)
-
-    async def json_result(self, record: Record) -> bytes:
-        return record.json or await self.from_result(record, Result.to_json)
+        if record.result_bytes <= LARGE_BYTES:
+            yield await self.store.result(record)
+        else:
+            async with self._results.taken(record.result_bytes):
+                yield open_result(self.store, record)
 
     async def from_result(self, record: Record, use: Callable[[Result], Answer], slow: bool = False) -> Answer:
         """What `use` makes of the job's result."""
+        async with self.opened(record) as npz:
+            return await self.compute(lambda: use(Result.from_npz(npz)), slow=slow or record.result_bytes > LARGE_BYTES)
 
-        async def answer(slow: bool) -> Answer:
-            stored = await self.stored_result(record)
-            return await self.compute(lambda: use(Result.from_npz(stored)), slow=slow)
+    async def written(self, record: Record, write: Callable[[Result], Iterator[bytes]], slow: bool = False) -> Pieces:
+        """The file that `write` makes of the job's result. Only its arrays are ever in memory whole."""
 
-        if record.result_bytes <= LARGE_BYTES:
-            return await answer(slow)
-        async with self.large_results:
-            return await answer(slow=True)
+        def pieces(npz: NpzSource) -> Iterator[bytes]:
+            yield from write(Result.from_npz(npz))
+
+        async with self.opened(record) as npz:
+            async for piece in self.computed(pieces(npz), slow=slow or record.result_bytes > LARGE_BYTES):
+                yield piece
+
+    async def computed(self, pieces: Iterator[bytes], *, slow: bool) -> Pieces:
+        """The same bytes, made off the event loop a megabyte or so at a time."""
+        more = True
+        while more:
+            piece = await self.compute(partial(_take, pieces), slow=slow)
+            more = len(piece) >= LARGE_BYTES
+            if piece:
+                yield piece
+
+
+def _take(pieces: Iterator[bytes]) -> bytes:
+    taken, size = [], 0
+    while size < LARGE_BYTES and (piece := next(pieces, None)) is not None:
+        taken.append(piece)
+        size += len(piece)
+    return b"".join(taken)
 
 
 _bearer = HTTPBearer(
@@ -104,7 +135,10 @@ async def _wait(
         ),
     ] = None,
 ) -> float | None:
-    return preferred_wait(prefer, (await _backend(request)).settings.max_wait_seconds)
+    # A header may come in several lines, of which `prefer` is only the first.
+    return preferred_wait(
+        ",".join(request.headers.getlist("prefer")), (await _backend(request)).settings.max_wait_seconds
+    )
 
 
 def time_to_live(asked: float | None, settings: Settings) -> float:

@@ -1,34 +1,33 @@
 """A batch's results as a stream. Only a few are in memory at once, however many there are."""
 
 from collections.abc import AsyncIterator, Iterator
-from contextlib import nullcontext
-from functools import partial
+from contextlib import asynccontextmanager
 
 from api_schemas.batch import Item
 from api_schemas.problem_types import problem
 from proxflow.batches.formats import Writer
-from proxflow.errors import ProxflowError
+from proxflow.outputs.formats.npz import NpzSource
 from service.api.backend import LARGE_BYTES, Backend
 from service.api.problems import JobStateError
+from service.api.replies import Pieces
 from worker.store.records import Record
 
 _RECORDS_AT_ONCE = 200
 Entry = tuple[int, str, Record | None]
 """An item's index, its job's id, and the job unless it is gone."""
+Results = dict[str, NpzSource | None]
 
 
-async def write_results(
-    backend: Backend, owner: str, jobs: list[str], first: int, writer: Writer
-) -> AsyncIterator[bytes]:
+async def write_results(backend: Backend, owner: str, jobs: list[str], first: int, writer: Writer) -> Pieces:
     """The file for these jobs, of which the first has the index `first`, in pieces that are not empty."""
     for start in range(0, len(jobs), _RECORDS_AT_ONCE):
         ids = jobs[start : start + _RECORDS_AT_ONCE]
         indices = range(first + start, first + start + len(ids))
         for group in _groups(list(zip(indices, ids, await backend.store.read_many(ids, owner), strict=True))):
-            if piece := await _write_group(backend, group, writer):
-                yield piece
-    rest = writer.finish()
-    while piece := await backend.compute(partial(_take, rest), slow=True):
+            async with _opened(backend, group) as results:
+                async for piece in backend.computed(_write_group(group, results, writer), slow=True):
+                    yield piece
+    async for piece in backend.computed(writer.finish(), slow=True):
         yield piece
 
 
@@ -46,27 +45,23 @@ def _groups(entries: list[Entry]) -> Iterator[list[Entry]]:
     yield group
 
 
-async def _write_group(backend: Backend, group: list[Entry], writer: Writer) -> bytes:
+@asynccontextmanager
+async def _opened(backend: Backend, group: list[Entry]) -> AsyncIterator[Results]:
     records = [record for _, _, record in group if record and record.result_bytes]
-    large = any(record.result_bytes > LARGE_BYTES for record in records)
-    async with backend.large_results if large else nullcontext():
-        stored = [await _large_result(backend, records[0])] if large else await backend.store.results(records)
-        results = {record.job.id: npz for record, npz in zip(records, stored, strict=True)}
-
-        def write() -> bytes:
-            return b"".join(writer.add(_item(entry, results.get(entry[1])), results.get(entry[1])) for entry in group)
-
-        return await backend.compute(write, slow=True)
+    if records and records[0].result_bytes > LARGE_BYTES:
+        async with backend.opened(records[0]) as npz:
+            yield {records[0].job.id: npz}
+    else:
+        yield {record.job.id: npz for record, npz in zip(records, await backend.store.results(records), strict=True)}
 
 
-async def _large_result(backend: Backend, record: Record) -> bytes | None:
-    try:
-        return await backend.store.result(record)
-    except ProxflowError:  # Deleted since its record was read.
-        return None
+def _write_group(group: list[Entry], results: Results, writer: Writer) -> Iterator[bytes]:
+    for entry in group:
+        npz = results.get(entry[1])
+        yield from writer.add(_item(entry, npz), npz)
 
 
-def _item(entry: Entry, npz: bytes | None) -> Item:
+def _item(entry: Entry, npz: NpzSource | None) -> Item:
     index, id, record = entry
     if record is None or (record.job.status == "succeeded" and npz is None):
         gone = problem("job_not_found", "This item's job has expired or was deleted.")
@@ -78,11 +73,3 @@ def _item(entry: Entry, npz: bytes | None) -> Item:
         cause = JobStateError(job)
         item.error = job.error or problem(cause.code, cause.detail)
     return item
-
-
-def _take(pieces: Iterator[bytes]) -> bytes:
-    """The next megabyte or so."""
-    taken = bytearray()
-    while len(taken) < LARGE_BYTES and (piece := next(pieces, None)) is not None:
-        taken += piece
-    return bytes(taken)

@@ -57,7 +57,7 @@ class _JobMetrics(Collector):
         self._survey = survey
 
     def collect(self) -> Iterator[Metric]:
-        yield GaugeMetricFamily("proxflow_store_up", "Whether Redis answers.", self._survey is not None)
+        yield GaugeMetricFamily("proxflow_store_up", "Whether Redis answers, as a primary.", self._survey is not None)
         if self._survey is not None:
             yield GaugeMetricFamily("proxflow_workers", "Workers that are alive.", self._survey.workers)
             yield from _totals(self._survey.totals)

@@ -14,6 +14,10 @@ from api_schemas.problem_types import PROBLEM_TYPES
 from api_schemas.queries import DensityQuery
 from api_schemas.request import Request
 from service.api.problems import MEDIA_TYPE
+from service.api.replies import CSV, JSON, NPZ
+from service.api.reply_examples import EXAMPLES, problem_example
+
+Responses = dict[int | str, dict[str, Any]]
 
 DESCRIPTION = """\
 Propagates probability densities through stochastic differential equations.
@@ -32,34 +36,42 @@ JOB_ROUTE_PROBLEMS = (
     "invalid_request",
     "store_unavailable",
 )
-BODY_PROBLEMS = ("body_too_large", "unsupported_encoding", "limit_exceeded")
+BODY_PROBLEMS = ("body_timeout", "body_too_large", "unsupported_encoding", "limit_exceeded", "service_busy")
 SUBMISSION_PROBLEMS = ("job_not_found", "idempotency_conflict", "queue_full", "storage_quota", "store_full")
-NO_RESULT_PROBLEMS = ("job_not_found", "job_not_finished", "job_failed", "job_canceled", "unknown_format")
+NO_RESULT_PROBLEMS = (
+    "job_not_found",
+    "job_not_finished",
+    "job_failed",
+    "job_canceled",
+    "unknown_format",
+    "service_busy",
+)
 BINARY = {"schema": {"type": "string", "format": "binary"}}
+NPZ_FILE: Responses = {200: {"description": "An NPZ file.", "content": {NPZ: BINARY}}}
+CSV_FILE: Responses = {200: {"description": "A CSV file.", "content": {CSV: {"schema": {"type": "string"}}}}}
 
 _REFERENCE = "#/components/schemas/{model}"
 _RETRY_AFTER = {"description": "Seconds to wait before trying again.", "schema": {"type": "integer"}}
 
 
-def problems(*codes: str) -> dict[int | str, dict[str, Any]]:
+def problems(*codes: str) -> Responses:
     """The `responses` of a job route that can give these problems beside the usual ones."""
     return only_problems(*JOB_ROUTE_PROBLEMS, *codes)
 
 
-def only_problems(*codes: str) -> dict[int | str, dict[str, Any]]:
-    lines = defaultdict(list)
-    conflict = BatchProblem if "batch_not_finished" in codes else JobProblem
-    for code in codes:
-        status, title = PROBLEM_TYPES[code]
-        lines[status].append(f"`{code}`: {title}.")
+def only_problems(*codes: str) -> Responses:
+    by_status = defaultdict(list)
+    for code in dict.fromkeys(codes):
+        by_status[PROBLEM_TYPES[code][0]].append(code)
+    return {status: _problem_reply(status, by_status[status]) for status in sorted(by_status)}
+
+
+def _problem_reply(status: int, codes: list[str]) -> dict[str, Any]:
+    schema = BatchProblem if "batch_not_finished" in codes else JobProblem if status == 409 else Problem
     return {
-        status: {
-            "description": " ".join(lines[status]),
-            "content": {MEDIA_TYPE: {"schema": refer(conflict if status == 409 else Problem)}},
-        }
-        | ({"headers": {"Retry-After": _RETRY_AFTER}} if status in (429, 503) else {})
-        for status in sorted(lines)
-    }
+        "description": " ".join(f"`{code}`: {PROBLEM_TYPES[code][1]}." for code in codes),
+        "content": {MEDIA_TYPE: {"schema": refer(schema), "examples": {code: {} for code in codes}}},
+    } | ({"headers": {"Retry-After": _RETRY_AFTER}} if status in (429, 503) else {})
 
 
 def accepted(description: str, *operations: str) -> dict[str, Any]:
@@ -96,8 +108,18 @@ def _complete(document: dict[str, Any]) -> None:
     document["components"]["schemas"] = dict(sorted(schemas.items()))
     for path in document["paths"].values():
         for operation in path.values():
+            for reply in operation["responses"].values():
+                _add_examples(reply.get("content", {}))
             if "security" in operation:
                 operation["security"].append({})  # A service with no keys needs none.
+
+
+def _add_examples(content: dict[str, Any]) -> None:
+    """They are added last, because FastAPI would drop their nulls."""
+    if codes := content.get(MEDIA_TYPE, {}).get("examples"):
+        content[MEDIA_TYPE]["examples"] = {code: {"value": problem_example(code)} for code in codes}
+    if examples := EXAMPLES.get(content.get(JSON, {}).get("schema", {}).get("$ref", "").rpartition("/")[2]):
+        content[JSON]["examples"] = {name: {"value": example} for name, example in examples.items()}
 
 
 def refer(schema: type[BaseModel]) -> dict[str, str]:

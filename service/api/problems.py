@@ -7,6 +7,7 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from redis import OutOfMemoryError, RedisError
+from redis.exceptions import NoPermissionError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
@@ -26,6 +27,8 @@ _HEADERS = {
     "storage_quota": {"Retry-After": "30"},
     "store_unavailable": {"Retry-After": "1"},
     "store_full": {"Retry-After": "30"},
+    "service_busy": {"Retry-After": "2"},
+    "body_timeout": {"Connection": "close"},
     "no_worker": {"Retry-After": "2"},
 }
 
@@ -95,13 +98,15 @@ async def _no_route(request: Request, error: HTTPException) -> Response:
     # The router names only the first of the routes that share a path.
     listed = request.app.openapi()["paths"].get(getattr(request.scope.get("route"), "path", None))
     allowed = ", ".join(listed).upper() if listed else (error.headers or {}).get("Allow", "GET")
+    allowed = allowed if "HEAD" in allowed else allowed.replace("GET", "GET, HEAD")
     return problem_response(problem("method_not_allowed", f"This route takes {allowed}."), {"Allow": allowed})
 
 
 async def _store_trouble(_: Request, error: RedisError) -> Response:
     if isinstance(error, OutOfMemoryError):
         return problem_response(problem("store_full", "Redis is full. Delete jobs, or try again later."))
-    log.debug("Redis is unavailable: %s", error)
+    # The sweep reports an outage once. It may never meet a command that Redis refuses.
+    log.log(logging.WARNING if isinstance(error, NoPermissionError) else logging.DEBUG, "Redis failed: %s", error)
     return problem_response(problem("store_unavailable", "The job store cannot be reached. Try again."))
 
 

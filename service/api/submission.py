@@ -2,10 +2,12 @@
 
 import hashlib
 import logging
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import orjson
+from fastapi import Request
 from redis import OutOfMemoryError
 
 from proxflow.errors import ProxflowError, RequestError
@@ -14,6 +16,8 @@ from service.api.checking import Checked, Unresolved, check
 from service.api.documents import read_document
 from worker.store.jobs import Idempotency, Ticket
 from worker.store.records import Record
+
+Stored = TypeVar("Stored")
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +45,18 @@ class Submission:
                 f"This key made {kind} {id} from another body. A new request needs a new key.", "idempotency_conflict"
             )
         log.info("%s=%s %s", kind, id, "accepted" if id == self.ticket.id else "repeated")
+
+
+async def submit(
+    request: Request,
+    backend: Backend,
+    ticket: Ticket,
+    key: str | None,
+    store: Callable[[Submission], Awaitable[Stored]],
+) -> Stored:
+    """Reads the body and stores it. Nothing of it is left in memory for a wait that follows."""
+    async with backend.bodies.read(request) as body:
+        return await store(Submission(backend, ticket, body, key))
 
 
 async def store_job(submission: Submission) -> Record:

@@ -2,25 +2,33 @@
 
 import asyncio
 import logging
-from contextlib import suppress
+from itertools import count
 
 from redis import RedisError, ResponseError
 
+from service.api.waiting import Waiters
 from service.settings import Settings
 from worker.store.jobs import JobStore
 
 GRACE_SECONDS = 3
 """How long a worker has to renew a lease that was found lapsed, as every lease is after an outage."""
+_SWEEPS_BETWEEN_CHECKS = 15
 
 log = logging.getLogger(__name__)
 
 
-async def sweep_forever(store: JobStore, settings: Settings) -> None:
-    reachable = None
-    while True:
+async def sweep_forever(store: JobStore, waiters: Waiters, settings: Settings) -> None:
+    reachable, faults = None, list[str]()
+    for turn in count():
         try:
-            if not reachable:
-                await _check_server(store)
+            # A failover can bring another server with no outage in between.
+            if not reachable or turn % _SWEEPS_BETWEEN_CHECKS == 0:
+                known, faults = faults, await _faults_of_server(store)
+                for fault in (one for one in faults if one not in known):
+                    log.warning("%s", fault)
+            was_muted, waiters.muted = waiters.muted, await store.is_muted()
+            if waiters.muted and not was_muted:
+                log.warning("waits poll, since Redis's user needs +publish &%s", store.channel)
             for job in await store.sweep(settings.max_attempts, min(GRACE_SECONDS, settings.lease_seconds)):
                 log.warning("job=%s lost its worker attempt=%d status=%s", job.id, job.attempts, job.status)
         except RedisError as error:
@@ -36,13 +44,22 @@ async def sweep_forever(store: JobStore, settings: Settings) -> None:
         await asyncio.sleep(settings.sweep_seconds)
 
 
-async def _check_server(store: JobStore) -> None:
-    """Warns of a Redis that is set up to forget."""
-    with suppress(ResponseError):  # A hosted Redis may refuse INFO.
+async def _faults_of_server(store: JobStore) -> list[str]:
+    """The ways in which Redis is set up to forget."""
+    try:
         info = await store.server_info()
-        if int(str(info.get("redis_version", "7")).partition(".")[0]) < 7:
-            log.error("Redis %s is too old: version 7 or later is needed", info["redis_version"])
-        if info.get("aof_enabled") == 0:
-            log.warning("Redis has `appendonly no`, so accepted jobs are lost if it crashes")
-        if info.get("maxmemory_policy", "").startswith("allkeys"):
-            log.warning("Redis may evict accepted jobs: set `maxmemory-policy noeviction`")
+    except ResponseError:  # As a hosted Redis may.
+        return ["Redis refuses INFO, so make sure yourself that it keeps what it accepts"]
+    faults = []
+    if int(str(info.get("redis_version", "7")).partition(".")[0]) < 7:
+        faults.append(f"Redis {info['redis_version']} is too old: version 7 or later is needed")
+    if info.get("maxmemory_policy", "").startswith("allkeys"):
+        faults.append("Redis may evict accepted jobs: set `maxmemory-policy noeviction`")
+    if info.get("aof_enabled") == 0:
+        return [*faults, "Redis has `appendonly no`, so accepted jobs are lost if it crashes"]
+    try:
+        if (fsync := await store.server_setting("appendfsync")) not in ("always", None):
+            faults.append(f"Redis has `appendfsync {fsync}`, so the latest jobs are lost if its host crashes")
+    except ResponseError:
+        faults.append("Redis refuses CONFIG GET, so make sure yourself that it has `appendfsync always`")
+    return faults

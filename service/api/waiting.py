@@ -1,21 +1,26 @@
 """`Prefer: wait`: holding a reply until Redis announces that its job or batch has ended."""
 
 import asyncio
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
-from redis import RedisError
+from redis import RedisError, ResponseError
 
 from worker.store.jobs import JobStore
 from worker.store.records import BatchRecord, Record
 
 RECHECK_SECONDS = 2
 """Redis does not repeat an announcement, so a waiter also looks for itself now and then."""
+_POLL_SECONDS = 0.01, 0.25
+"""The least and the most time between its looks while announcements do not arrive."""
 _RECONNECT_SECONDS = 0.25
 _WAIT = re.compile(r'(?:^|,)\s*wait\s*=\s*"?(\d+(?:\.\d+)?)"?\s*(?:$|[,;])', re.IGNORECASE | re.ASCII)
+
+log = logging.getLogger(__name__)
 
 Ending = TypeVar("Ending", Record, BatchRecord)
 
@@ -42,17 +47,29 @@ class Waiters:
     def __init__(self, store: JobStore) -> None:
         self._store = store
         self._bells: defaultdict[str, set[Bell]] = defaultdict(set)
-        self._released = False
+        self._released, self._listening = False, False
+        self.muted = False
+        """Whether Redis refuses to pass announcements on. The sweep finds that out."""
 
     async def listen(self) -> None:
+        refused = False
         while True:
-            with suppress(RedisError, OSError):
+            pause = 0.0
+            try:
                 async for record in self._store.endings():
                     if record is None:
+                        self._listening, refused = True, False
                         self._ring_all()
                     else:
                         self._ring(record)
-            await asyncio.sleep(_RECONNECT_SECONDS)
+            except ResponseError as error:
+                if not refused:
+                    log.warning("waits poll, since Redis's user needs +subscribe &%s: %s", self._store.channel, error)
+                refused, pause = True, RECHECK_SECONDS
+            except (RedisError, OSError):
+                pause = _RECONNECT_SECONDS
+            self._listening = False
+            await asyncio.sleep(pause)
 
     def release(self) -> None:
         """Lets every waiter answer now, so that the server can stop."""
@@ -95,14 +112,20 @@ class Waiters:
         self, record: Ending, look: Callable[[], Awaitable[Ending]], bell: Bell, seconds: float | None
     ) -> Ending:
         clock = asyncio.get_running_loop().time
-        deadline = clock() + (seconds or 0)
+        began = clock()
+        deadline = began + (seconds or 0)
         while not record.ended and not self._released and clock() < deadline:
             with suppress(TimeoutError):
-                async with asyncio.timeout_at(min(deadline, clock() + RECHECK_SECONDS)):
+                async with asyncio.timeout_at(min(deadline, clock() + self._pause(clock() - began))):
                     await bell.wait()
             bell.clear()
             record = await look()
         return record
+
+    def _pause(self, waited: float) -> float:
+        if self._listening and not self.muted:
+            return RECHECK_SECONDS
+        return min(_POLL_SECONDS[0] + waited / 10, _POLL_SECONDS[1])
 
     def _ring(self, record: Record) -> None:
         for bell in self._bells.get(record.job.id, ()):

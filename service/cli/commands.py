@@ -3,6 +3,7 @@
 import socket
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -45,10 +46,11 @@ def serve(
         Path | None, typer.Option(help="Where the embedded server keeps jobs.", show_default=".proxflow")
     ] = None,
 ) -> None:
-    """Run the API and the workers, with an embedded Valkey server unless PROXFLOW_REDIS_URL is set."""
+    """Run the API and the workers, with a Valkey or Redis server of its own unless PROXFLOW_REDIS_URL is set."""
+    settings = _begin("serve", host=host, port=port, workers=workers, data_dir=data_dir)
     from service.launcher.supervisor import supervise
 
-    supervise(_begin("serve", host=host, port=port, workers=workers, data_dir=data_dir))
+    supervise(settings)
 
 
 @app.command()
@@ -74,6 +76,11 @@ app.command()(run)
 
 
 def _begin(role: str, **flags: Any) -> Settings:
+    if find_spec("fcntl") is None:
+        raise StartupError(
+            f"`proxflow {role}` needs Linux or macOS. On Windows, run it in WSL or Docker. "
+            "The library, the client and `proxflow run` work here."
+        )
     settings = load_settings(**flags)
     start_logging(role, settings.log_level)
     warn_of_unknown_variables()

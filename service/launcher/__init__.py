@@ -1,1 +1,1 @@
-"""Starts processes: the API alone, or with a worker and an embedded Valkey server for `proxflow serve`."""
+"""Starts processes: the API alone, or with a worker and an embedded server for `proxflow serve`."""

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from service.launcher.children import Child, stop_together
 from service.launcher.data_dir import note_children, occupy
-from service.launcher.embedded import private_socket, valkey_command
+from service.launcher.embedded import private_socket, server_command
 from service.launcher.listening import listen, url_of
 from service.settings import Settings, StartupError
 from worker.stop_flag import StopFlag
@@ -40,8 +40,8 @@ def supervise(settings: Settings) -> None:
         if directory is not None:
             stack.enter_context(occupy(directory))
             path = stack.enter_context(private_socket(directory))
-            command = valkey_command(directory, path, settings)
-            children.append(Child("valkey", command, dict(os.environ), umask=0o077))
+            command = server_command(directory, path, settings)
+            children.append(Child("store", command, dict(os.environ), umask=0o077))
             stack.callback(stop_together, children[:], patience=STOP_SECONDS)
             environment["PROXFLOW_REDIS_URL"] = f"unix://{path}"
         # The launcher owns the socket, so connections wait rather than fail while the API restarts.
@@ -54,8 +54,8 @@ def supervise(settings: Settings) -> None:
 
 
 def _roles(listener: socket.socket, environment: dict[str, str]) -> list[Child]:
-    # -P keeps a folder named `service` or `worker` in the current directory from shadowing ours.
-    program = [sys.executable, "-P", "-m", "service"]
+    # -P keeps the modules of the current directory from hiding those that we need.
+    program = [sys.executable, "-P", "-m", "proxflow"]
     return [
         Child("api", [*program, "api", "--fd", str(listener.fileno())], environment, [listener.fileno()]),
         Child("worker", [*program, "worker"], environment),

@@ -2,22 +2,34 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from redis import exceptions
 from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio.retry import Retry
 
 from api_schemas.job import Job, JobPage
 from proxflow.errors import ProxflowError
 from worker.settings import WorkerSettings
 from worker.store.records import Record, read_record, write_error
-from worker.store.scripts import ENDED_CHANNEL, PREFIX, SLOWEST_BYTES_PER_SECOND, register_scripts
+from worker.store.scripts import (
+    PREFIX,
+    SIZE_REMEDY,
+    SLOWEST_BYTES_PER_SECOND,
+    after_failover,
+    ended_channel,
+    register_scripts,
+)
 
 _CONNECTIONS = 32
 _PIECE_BYTES = 2**21
+_ALWAYS_TAKEN_BYTES = 2**19
+"""No setting makes Redis refuse a command of this size."""
+_SILENT_SECONDS = 10
+"""After so long a subscription is made afresh, since its server may be the primary no more."""
 
 
 @dataclass(frozen=True)
@@ -62,10 +74,16 @@ class JobStore:
     def __init__(self, settings: WorkerSettings) -> None:
         # The deadline is ours, since it has to grow with the size of what is moved.
         pool = BlockingConnectionPool.from_url(
-            settings.store_url, max_connections=_CONNECTIONS, timeout=None, socket_timeout=None, protocol=2
+            settings.store_url,
+            max_connections=_CONNECTIONS,
+            timeout=None,
+            socket_timeout=None,
+            protocol=2,
+            retry=after_failover(Retry),
         )
         self._redis = Redis.from_pool(pool)
         self._scripts = register_scripts(self._redis)
+        self.channel = ended_channel(self._redis)
         self._timeout = settings.redis_timeout_seconds
 
     async def close(self) -> None:
@@ -107,21 +125,29 @@ class JobStore:
         keys = [f"{PREFIX}result:{record.job.id}" for record in records]
         size = sum(record.result_bytes for record in records)
         stored: list[bytes | None] = await self._in_time(self._redis.mget(keys), size) if keys else []
+        for index, record in enumerate(records):
+            with suppress(ProxflowError):
+                stored[index] = stored[index] or await self.result(record)
         return stored
 
     async def result(self, record: Record) -> bytes:
         """The NPZ of a succeeded job."""
         return record.npz or b"".join([piece async for piece in self.result_pieces(record)])
 
-    async def result_pieces(self, record: Record) -> AsyncIterator[bytes]:
+    async def result_pieces(self, record: Record) -> AsyncGenerator[bytes, None]:
         """The same in pieces, so that a large one holds up neither Redis nor this process."""
-        key = f"{PREFIX}result:{record.job.id}"
         for start in range(0, record.result_bytes, _PIECE_BYTES):
-            size = min(_PIECE_BYTES, record.result_bytes - start)
-            piece = await self._in_time(self._redis.getrange(key, start, start + size - 1), size)
-            if len(piece) < size:
-                raise _not_found()
-            yield piece
+            yield await self.result_part(record, start, _PIECE_BYTES)
+
+    async def result_part(self, record: Record, start: int, most: int) -> bytes:
+        id, size = record.job.id, min(most, _PIECE_BYTES, record.result_bytes - start)
+        piece: bytes = await self._in_time(self._redis.getrange(f"{PREFIX}result:{id}", start, start + size - 1), size)
+        if len(piece) < size:
+            # That may have been a former primary that lags. A script is slower, but only the primary runs it.
+            piece = await self.call("result_part", id, start, start + size - 1)
+        if len(piece) < size:
+            raise _not_found()
+        return piece
 
     async def page(self, owner: str, status: str | None, size: int, token: str | None) -> JobPage:
         following, *stored = await self.call("list", owner, status or "", token or "+inf", size)
@@ -156,24 +182,49 @@ class JobStore:
         info: dict[str, Any] = await self._in_time(self._redis.info())
         return info
 
+    async def server_setting(self, name: str) -> str | None:
+        value: str | None = (await self._in_time(self._redis.config_get(name))).get(name)
+        return value
+
     async def endings(self) -> AsyncIterator[Record | None]:
-        """None once it is listening, then each job that ends."""
+        """None once it is listening, then each job that ends, until there is a long silence."""
         async with self._redis.pubsub() as channel:
-            await self._in_time(channel.subscribe(ENDED_CHANNEL))
-            async for message in channel.listen():
+            await self._in_time(channel.subscribe(self.channel))
+            while message := await channel.get_message(timeout=_SILENT_SECONDS):
                 with suppress(ProxflowError):  # A later release's job.
                     yield read_record(message["data"]) if message["type"] == "message" else None
 
+    async def is_muted(self) -> bool:
+        """Whether Redis has lately refused to announce the end of a job."""
+        return bool(await self.call("muted"))
+
     async def call(self, script: str, *arguments: Any, size: int = 0) -> Any:
         """Runs a script, with the time that moving `size` bytes needs."""
-        return await self._in_time(self._scripts[script](args=arguments), size)
+        try:
+            return await self._in_time(self._scripts[script](args=arguments), size)
+        except (exceptions.ConnectionError, exceptions.ResponseError):
+            if size > _ALWAYS_TAKEN_BYTES and await self._is_too_large(arguments, size):
+                detail = f"Redis does not take a request of this size. {SIZE_REMEDY}"
+                raise ProxflowError(detail, "body_too_large") from None
+            raise
+
+    async def _is_too_large(self, arguments: tuple[Any, ...], size: int) -> bool:
+        """Redis drops the connection over a command that is too large, which looks like an outage."""
+        await self.call("probe")
+        try:
+            await self._in_time(self._scripts["probe"](args=arguments), size)
+        except (exceptions.ConnectionError, exceptions.ResponseError):
+            return bool(await self.call("probe"))
+        return False
 
     async def _in_time(self, reply: Awaitable[Any], size: int = 0) -> Any:
         try:
             async with asyncio.timeout(self._timeout + size / SLOWEST_BYTES_PER_SECOND):
                 return await reply
-        except OSError as error:  # Which a timeout is, too.
-            raise exceptions.ConnectionError(str(error) or "Redis did not answer in time.") from error
+        except TimeoutError as error:
+            raise exceptions.TimeoutError("Redis did not answer in time.") from error
+        except OSError as error:
+            raise exceptions.ConnectionError(str(error)) from error
 
 
 def _found(stored: bytes | None) -> Record:

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from redis import Redis
+from redis.retry import Retry
 
 from proxflow.errors import ProxflowError
 from worker.settings import WorkerSettings
 from worker.store.records import write_error
-from worker.store.scripts import SLOWEST_BYTES_PER_SECOND, register_scripts
+from worker.store.scripts import SLOWEST_BYTES_PER_SECOND, after_failover, register_scripts
 
 
 class Demand(NamedTuple):
@@ -39,7 +40,9 @@ class LeaseStore:
     def __init__(self, settings: WorkerSettings) -> None:
         def connect(timeout: float) -> dict[str, Any]:
             timeouts = {"socket_timeout": timeout, "socket_connect_timeout": settings.redis_timeout_seconds}
-            return register_scripts(Redis.from_url(settings.store_url, protocol=2, **timeouts))
+            return register_scripts(
+                Redis.from_url(settings.store_url, protocol=2, retry=after_failover(Retry), **timeouts)
+            )
 
         self._quick = connect(settings.redis_timeout_seconds)
         # Giving up on a claim that then goes through would cost its job an attempt.

@@ -4,12 +4,14 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
+from redis.backoff import NoBackoff
+from redis.exceptions import ReadOnlyError
+
 FORMAT = 1
 """The version of a job's record and of the keys around it."""
 PREFIX = "proxflow:"
 QUEUE = PREFIX + "wake"
 TASK = "proxflow.run_next_job"
-ENDED_CHANNEL = PREFIX + "ended"
 BUCKETS = ("0.01", "0.03", "0.1", "0.3", "1", "3", "10", "30", "100", "300", "1000", "3600")
 """Upper bounds, in seconds, of the histograms of waiting and running times."""
 RECORD_BYTES = 1024
@@ -18,22 +20,36 @@ ENCLOSED_BYTES = 2**17
 """The largest result that is sent along with the announcement of its job's end."""
 SLOWEST_BYTES_PER_SECOND = 5e6
 """A large request or result gets the time that it would need at this rate, beyond the usual timeout."""
+SIZE_REMEDY = "Ask for less, or have its `proto-max-bulk-len` and `client-query-buffer-limit` raised."
 
 _CONSTANTS = f"""
 local FORMAT, PREFIX, QUEUE, TASK = '{FORMAT}', '{PREFIX}', '{QUEUE}', '{TASK}'
-local ENDED_CHANNEL, RECORD_BYTES, ENCLOSED_BYTES = '{ENDED_CHANNEL}', {RECORD_BYTES}, {ENCLOSED_BYTES}
+local RECORD_BYTES, ENCLOSED_BYTES = {RECORD_BYTES}, {ENCLOSED_BYTES}
 local BUCKETS = {{{", ".join(map(repr, BUCKETS))}}}
 """
 
 
 @cache
-def _sources() -> dict[str, str]:
+def _sources(channel: str) -> dict[str, str]:
     texts = {file.name.removesuffix(".lua"): file.read_text("utf-8") for file in (files(__package__) / "lua").iterdir()}
-    preamble = _CONSTANTS + texts.pop("common")
+    preamble = f"{_CONSTANTS}local ENDED_CHANNEL = '{channel}'\n" + texts.pop("common")
     # The line of flags has to stay first.
     return {name: text.replace("\n", preamble, 1) for name, text in texts.items()}
 
 
+def ended_channel(client: Any) -> str:
+    """Where the end of each job is announced. A server's databases share their channels, so it names its own."""
+    return f"{PREFIX}ended:{int(client.get_connection_kwargs().get('db', 0))}"
+
+
+def after_failover(retry: Any) -> Any:
+    """A policy of this `Retry` class that reconnects, and asks once more, when the server has become a replica.
+
+    Such a server has done nothing. After any other error the script may have run, so it is not repeated.
+    """
+    return retry(NoBackoff(), 1, supported_errors=(ReadOnlyError,))
+
+
 def register_scripts(client: Any) -> dict[str, Any]:
     """Each script by its file's name, as a function that calls it on a blocking or an asyncio client."""
-    return {name: client.register_script(source) for name, source in _sources().items()}
+    return {name: client.register_script(source) for name, source in _sources(ended_channel(client)).items()}

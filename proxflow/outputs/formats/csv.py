@@ -7,7 +7,7 @@ no reader takes it for a formula, a date or a missing value.
 import csv
 import io
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, product
 from typing import Literal
 
 import numpy as np
@@ -15,35 +15,50 @@ import orjson
 
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
+from proxflow.outputs.formats.json import PIECE_NUMBERS
 from proxflow.outputs.solution import Solution
 
 CsvTable = Literal["points", "summary"]
 
 
 def write_csv(result: Solution, table: CsvTable) -> bytes:
+    return b"".join(csv_pieces(result, table))
+
+
+def csv_pieces(result: Solution, table: CsvTable) -> Iterator[bytes]:
+    """The same bytes, with no piece much above a megabyte."""
     if table == "points":
         names = ["time", "particle", "weight", "log_density", *(f"state.{name}" for name in result.states)]
         if result.stopped is not None:
             names += ["stopped", *(f"first_time.{name}" for name in result.events)]
-        return b"".join([_header(names), *_point_lines(result)])
-    if table == "summary":
+        yield _header(names)
+        for index, some in product(range(len(result.times)), _parts(result.points.shape[1], len(names))):
+            yield _point_lines(result, index, some)
+    elif table == "summary":
         columns = dict(_summary_columns(result))
-        rows = _rows(np.column_stack(list(columns.values())))
-        return _header(list(columns)) + b"".join(row + b"\n" for row in rows)
-    raise RequestError.at("The table must be 'points' or 'summary'.", "table")
+        yield _header(list(columns))
+        for some in _parts(len(result.times), len(columns)):
+            yield b"\n".join(_rows(np.column_stack([column[some] for column in columns.values()]))) + b"\n"
+    else:
+        raise RequestError.at("The table must be 'points' or 'summary'.", "table")
 
 
-def _point_lines(result: Solution) -> Iterator[bytes]:
-    for index, time in enumerate(_rows(result.times[:, None])):
-        rows = _rows(np.column_stack([result.weights[index], result.log_density[index], result.points[index]]))
-        if result.stopped is not None:
-            rows = [b"%b,%d" % pair for pair in zip(rows, result.stopped[index].tolist(), strict=True)]
-        if result.events:
-            # A row tells only what has happened by its own time.
-            firsts = np.column_stack([event.first_time for event in result.events.values()])
-            known = _rows(np.where((firsts <= result.times[index]) & result.has_first_times(index), firsts, np.nan))
-            rows = [b"%b,%b" % pair for pair in zip(rows, known, strict=True)]
-        yield b"".join(b"%b,%d,%b\n" % (time, particle, row) for particle, row in enumerate(rows))
+def _parts(height: int, width: int) -> list[slice]:
+    rows = max(PIECE_NUMBERS // width, 1)
+    return [slice(start, start + rows) for start in range(0, height, rows)]
+
+
+def _point_lines(result: Solution, index: int, some: slice) -> bytes:
+    (time,) = _rows(result.times[index, None, None])
+    rows = _rows(np.column_stack([part[index, some] for part in (result.weights, result.log_density, result.points)]))
+    if result.stopped is not None:
+        rows = [b"%b,%d" % pair for pair in zip(rows, result.stopped[index, some].tolist(), strict=True)]
+    if result.events:
+        # A row tells only what has happened by its own time.
+        firsts = np.column_stack([event.first_time[some] for event in result.events.values()])
+        known = _rows(np.where((firsts <= result.times[index]) & result.has_first_times(index), firsts, np.nan))
+        rows = [b"%b,%b" % pair for pair in zip(rows, known, strict=True)]
+    return b"".join(b"%b,%d,%b\n" % (time, particle, row) for particle, row in enumerate(rows, some.start))
 
 
 def _summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:

@@ -1,5 +1,6 @@
 """The JSON form of a result, as `api_schemas.result.ResultBody` describes it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import orjson
 
 from proxflow.outputs.solution import Solution
 
+PIECE_NUMBERS = 2**16
 _STORED_ONLY = ("mixtures", "functions", "chained", "marginal_knots", "regions", "first_law")
 
 
@@ -41,5 +43,33 @@ def dump(value: Any) -> bytes:
 
 
 def write_json(result: Solution) -> bytes:
+    return b"".join(json_pieces(result))
+
+
+def json_pieces(result: Solution) -> Iterator[bytes]:
+    """The same bytes, with no piece much above a megabyte."""
     rows = [None if np.isnan(row).all() else row for row in result.log_density]
-    return dump(public_fields(result) | {"log_density": rows})
+    return _pieces(public_fields(result) | {"log_density": rows})
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    if (count := _count_numbers(value)) <= PIECE_NUMBERS:
+        yield dump(value)
+    elif isinstance(value, dict):
+        for index, (name, part) in enumerate(value.items()):
+            yield (b"," if index else b"{") + dump(name) + b":"
+            yield from _pieces(part)
+        yield b"}"
+    else:
+        rows = PIECE_NUMBERS * len(value) // count
+        for start in range(0, len(value), rows or 1):
+            yield b"," if start else b"["
+            yield from [dump(value[start : start + rows])[1:-1]] if rows else _pieces(value[start])
+        yield b"]"
+
+
+def _count_numbers(value: Any) -> int:
+    """In the arrays that it holds."""
+    if isinstance(value, dict | list):
+        return sum(map(_count_numbers, value.values() if isinstance(value, dict) else value))
+    return value.size if isinstance(value, np.ndarray) else 0

@@ -6,7 +6,7 @@ diagnostics and warnings as one UTF-8 JSON document, which keeps their types and
 
 import io
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import orjson
@@ -20,6 +20,8 @@ from proxflow.laws.region import Region
 from proxflow.outputs.formats.functions import pack, unpack
 from proxflow.outputs.formats.json import dump, public_fields
 from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
+
+NpzSource = bytes | BinaryIO
 
 FORMAT_VERSION = 2
 """Only a result with walls or stopped paths has it, since a reader of version 1 would take its density wrongly."""
@@ -66,8 +68,8 @@ def write_npz(result: Solution) -> bytes:
     return buffer.getvalue()
 
 
-def read_npz(data: bytes) -> Solution:
-    with np.load(io.BytesIO(data), allow_pickle=False) as file:
+def read_npz(data: NpzSource) -> Solution:
+    with np.load(io.BytesIO(data) if isinstance(data, bytes) else data, allow_pickle=False) as file:
         version = int(file["format_version"])
         if version > FORMAT_VERSION:
             raise ProxflowError(

@@ -1,12 +1,10 @@
 """Submitting, following, reading and ending batches."""
 
 import logging
-from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from fastapi.responses import StreamingResponse
 from redis import RedisError
 
 from api_schemas.batch import Batch, BatchRequest, BatchResults
@@ -17,11 +15,10 @@ from proxflow.examples import example
 from service.api.backend import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
 from service.api.batch_results import write_results
 from service.api.batch_submission import store_batch
-from service.api.bodies import read_body
-from service.api.openapi import BINARY, BODY_PROBLEMS, SUBMISSION_PROBLEMS, accepted, json_body, problems
+from service.api.openapi import BODY_PROBLEMS, CSV_FILE, NPZ_FILE, SUBMISSION_PROBLEMS, accepted, json_body, problems
 from service.api.problems import BatchRunningError
-from service.api.replies import CSV, JSON, NPZ, json_reply, to_json
-from service.api.submission import Submission
+from service.api.replies import download, json_reply, streamed, to_json
+from service.api.submission import submit
 from worker.store.jobs import Ticket
 
 router = APIRouter(prefix="/v1/batches", tags=["batches"])
@@ -30,6 +27,9 @@ log = logging.getLogger(__name__)
 _ACCEPTED = accepted("Every item is stored as a job.", "get_batch", "get_batch_results", "cancel_batch", "delete_batch")
 _SWEEP = {"request": example("double_well"), "items": [{"model": {"beta": beta}} for beta in (1, 2)]}
 _NO_BATCH = ("batch_not_found", "unknown_format")
+_NO_RESULTS = problems(*_NO_BATCH, "batch_not_finished", "limit_exceeded", "service_busy")
+Start = Annotated[int, Query(ge=0, description="The index of the first item to give.")]
+Count = Annotated[int | None, Query(ge=1, description="The most items to give; all by default.")]
 
 
 @router.post(
@@ -49,7 +49,7 @@ async def submit_batch(
 ) -> Response:
     """Checks every item, and queues all of them as jobs or none. `Prefer: wait` waits for the last to end."""
     ticket = Ticket(owner, time_to_live(ttl, backend.settings))
-    record = await store_batch(Submission(backend, ticket, await read_body(request, backend.settings), idempotency_key))
+    record = await submit(request, backend, ticket, idempotency_key, store_batch)
     if wait:
         # The batch is accepted, so nothing that goes wrong while waiting may look like a refusal.
         with suppress(RedisError, ProxflowError):
@@ -64,24 +64,20 @@ async def get_batch(id: JobId, backend: BackendParameter, owner: Owner, wait: Wa
     return json_reply(to_json((await backend.read_batch(id, owner, wait)).batch), wait)
 
 
-@router.get(
-    "/{id}/results",
-    response_model=BatchResults,
-    responses={200: {"description": "The items.", "content": {NPZ: BINARY, CSV: {"schema": {"type": "string"}}}}}
-    | problems(*_NO_BATCH, "batch_not_finished", "limit_exceeded"),
-)
+@router.get("/{id}/results", response_model=BatchResults, responses=_NO_RESULTS)
 async def get_batch_results(
     id: JobId,
     backend: BackendParameter,
     owner: Owner,
     wait: Wait,
-    format: Annotated[
-        ResultFormat, Query(description="`npz` is the fastest. `csv` has a row of statistics for each item and time.")
-    ] = "json",
-    start: Annotated[int, Query(ge=0, description="The index of the first item to give.")] = 0,
-    count: Annotated[int | None, Query(ge=1, description="The most items to give; all by default.")] = None,
+    start: Start = 0,
+    count: Count = None,
+    format: Annotated[ResultFormat, Query(include_in_schema=False)] = "json",
 ) -> Response:
-    """Each item's result or error, once all up to the last have ended. `Prefer: wait` first waits for the batch."""
+    """Each item's result or error, once all up to the last have ended. `Prefer: wait` first waits for the batch.
+
+    With `?format=npz` or `?format=csv` it answers as the route with that suffix does.
+    """
     batch = (await backend.read_batch(id, owner, wait)).batch
     if start >= len(batch.jobs):
         raise RequestError.at(f"The batch's last item has the index {len(batch.jobs) - 1}.", "start")
@@ -89,16 +85,23 @@ async def get_batch_results(
     if start + len(jobs) > batch.ready:
         raise BatchRunningError(batch)
     pieces = write_results(backend, owner, jobs, start, WRITERS[format]())
-    # Until the first piece has gone, a failure can still be told as a problem. A later one breaks the connection.
-    first = await anext(pieces)
+    return await streamed(pieces, format, download(batch.id, format), backend.settings.max_stall_seconds)
 
-    async def stream() -> AsyncIterator[bytes]:
-        yield first
-        async for piece in pieces:
-            yield piece
 
-    download = {} if format == "json" else {"Content-Disposition": f'attachment; filename="{batch.id}.{format}"'}
-    return StreamingResponse(stream(), headers=download, media_type={"json": JSON, "npz": NPZ, "csv": CSV}[format])
+@router.get("/{id}/results.npz", response_class=Response, responses=NPZ_FILE | _NO_RESULTS)
+async def get_batch_results_npz(
+    id: JobId, backend: BackendParameter, owner: Owner, wait: Wait, start: Start = 0, count: Count = None
+) -> Response:
+    """The same items for `numpy.load`, which is the fastest form."""
+    return await get_batch_results(id, backend, owner, wait, start, count, "npz")
+
+
+@router.get("/{id}/results.csv", response_class=Response, responses=CSV_FILE | _NO_RESULTS)
+async def get_batch_results_csv(
+    id: JobId, backend: BackendParameter, owner: Owner, wait: Wait, start: Start = 0, count: Count = None
+) -> Response:
+    """A row of statistics for each item and time."""
+    return await get_batch_results(id, backend, owner, wait, start, count, "csv")
 
 
 @router.post("/{id}/cancel", response_model=Batch, responses=problems(*_NO_BATCH))

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -9,14 +10,14 @@ from redis import RedisError
 
 from api_schemas import request as schemas
 from api_schemas.job import Job, JobPage, JobStatus, JobWithResult
+from proxflow.batches.formats import with_result
 from proxflow.errors import ProxflowError
 from proxflow.examples import example, example_names
 from service.api.backend import Backend, BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
-from service.api.bodies import read_body
 from service.api.openapi import BODY_PROBLEMS, SUBMISSION_PROBLEMS, accepted, json_body, problems
 from service.api.problems import JobStateError
-from service.api.replies import json_reply, to_json
-from service.api.submission import Submission, store_job
+from service.api.replies import applied, json_reply, streamed, to_json
+from service.api.submission import store_job, submit
 from worker.store.jobs import Ticket
 from worker.store.records import Record
 
@@ -46,20 +47,17 @@ async def submit_job(
 ) -> Response:
     """Checks a request and queues it. With `Prefer: wait`, a job that succeeds in time carries its result."""
     ticket = Ticket(owner, time_to_live(ttl, backend.settings), awaited=bool(wait))
-    body = await read_body(request, backend.settings)
-
     with backend.waiters.bell(ticket.id) as bell:
-        record = await store_job(Submission(backend, ticket, body, idempotency_key))
-        reply = to_json(record.job)
+        record = await submit(request, backend, ticket, idempotency_key, store_job)
+        location = f"{request.scope.get('root_path', '')}{router.prefix}/{record.job.id}"
         # The job is accepted, so nothing that goes wrong while waiting may look like a refusal.
         with suppress(RedisError, ProxflowError):
             if record.job.id == ticket.id:
-                record = await backend.waiters.follow(record, owner, bell, wait)
-            elif wait:
-                record = await backend.waiters.read(record.job.id, owner, wait)
-            reply = await _job_json(backend, record, wait)
-    location = f"{request.scope.get('root_path', '')}{router.prefix}/{record.job.id}"
-    return json_reply(reply, wait, 202, Location=location)
+                latest = await backend.waiters.follow(record, owner, bell, wait)
+            else:
+                latest = await backend.waiters.read(record.job.id, owner, wait) if wait else record
+            return await _job_reply(backend, latest, wait, 202, Location=location)
+    return json_reply(to_json(record.job), wait, 202, Location=location)
 
 
 @router.get("", response_model=JobPage, responses=problems("unknown_format"))
@@ -76,11 +74,13 @@ async def list_jobs(
     return json_reply(to_json(await backend.store.page(owner, status, page_size, page_token)))
 
 
-@router.get("/{id}", response_model=JobWithResult, responses=problems("job_not_found", "unknown_format"))
+@router.get(
+    "/{id}", response_model=JobWithResult, responses=problems("job_not_found", "unknown_format", "service_busy")
+)
 async def get_job(id: JobId, backend: BackendParameter, owner: Owner, wait: Wait) -> Response:
     """A job's status and progress. With `Prefer: wait`, a job that has succeeded carries its result."""
     record = await backend.waiters.read(id, owner, wait)
-    return json_reply(await _job_json(backend, record, wait), wait)
+    return await _job_reply(backend, record, wait)
 
 
 @router.post("/{id}/cancel", response_model=Job, responses=problems("job_not_found", "unknown_format"))
@@ -101,9 +101,13 @@ async def delete_job(id: JobId, backend: BackendParameter, owner: Owner) -> Resp
     return Response(status_code=204)
 
 
-async def _job_json(backend: Backend, record: Record, wait: float | None) -> bytes:
+async def _job_reply(
+    backend: Backend, record: Record, wait: float | None, status: int = 200, **headers: str
+) -> Response:
     job = to_json(record.job)
     if wait is None or record.job.status != "succeeded":
-        return job
-    # Spliced in as bytes, because pydantic would take far longer over the arrays.
-    return b'%b,"result":%b}' % (job[:-1], await backend.json_result(record))
+        return json_reply(job, wait, status, **headers)
+    if record.json:
+        return json_reply(b'%b,"result":%b}' % (job[:-1], record.json), wait, status, **headers)
+    pieces = backend.written(record, partial(with_result, job))
+    return await streamed(pieces, "json", headers | applied(wait), backend.settings.max_stall_seconds, status)

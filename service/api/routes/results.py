@@ -1,55 +1,73 @@
 """What a succeeded job holds: its result, its density, its marginals and its plots."""
 
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from fastapi.responses import StreamingResponse
 
 from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotKind, ResultFormat
 from api_schemas.result import ResultBody
 from proxflow.errors import LimitError, RequestError
-from proxflow.outputs.formats.json import dump
+from proxflow.outputs.formats.csv import csv_pieces
+from proxflow.outputs.formats.json import dump, json_pieces
 from proxflow.requests.reading import read_as
 from proxflow.result import CsvTable, Result
 from service.api.backend import LARGE_BYTES, BackendParameter, JobId, Owner, Wait
-from service.api.bodies import read_body
 from service.api.documents import read_document
-from service.api.openapi import BINARY, BODY_PROBLEMS, NO_RESULT_PROBLEMS, json_body, problems
-from service.api.replies import CSV, JSON, NPZ, PNG
+from service.api.openapi import BINARY, BODY_PROBLEMS, CSV_FILE, NO_RESULT_PROBLEMS, NPZ_FILE, json_body, problems
+from service.api.problems import JobStateError
+from service.api.replies import JSON, MEDIA_TYPES, NPZ, PNG, download, streamed
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"])
 
 
-@router.get(
-    "/result",
-    response_model=ResultBody,
-    responses={200: {"description": "The result.", "content": {NPZ: BINARY, CSV: {"schema": {"type": "string"}}}}}
-    | problems(*NO_RESULT_PROBLEMS),
-)
+@router.get("/result", response_model=ResultBody, responses=problems(*NO_RESULT_PROBLEMS))
 async def get_result(
     id: JobId,
     backend: BackendParameter,
     owner: Owner,
     wait: Wait,
-    format: Annotated[ResultFormat, Query(description="`npz` is for `numpy.load`, and the fastest.")] = "json",
-    table: Annotated[
-        CsvTable, Query(description="For `csv`: a row for each time and particle, or one for each time.")
-    ] = "points",
+    # A generated client reads all replies of an operation in one way, so it is shown one route for each format.
+    format: Annotated[ResultFormat, Query(include_in_schema=False)] = "json",
+    table: Annotated[CsvTable, Query(include_in_schema=False)] = "points",
 ) -> Response:
-    """The result of a job that has succeeded. With `Prefer: wait`, this first waits for the job to end."""
+    """The result of a job that has succeeded. With `Prefer: wait`, this first waits for the job to end.
+
+    With `?format=npz` or `?format=csv` it answers as the route with that suffix does.
+    """
     if table != "points" and format != "csv":
         raise RequestError.at("Only `format=csv` has tables.", "table")
     record = await backend.waiters.read(id, owner, wait)
-    if format == "json":
-        return Response(await backend.json_result(record), media_type=JSON)
-    download = {"Content-Disposition": f'attachment; filename="{record.job.id}.{format}"'}
-    if format == "npz" and record.result_bytes > LARGE_BYTES:
-        download["Content-Length"] = str(record.result_bytes)
-        return StreamingResponse(backend.store.result_pieces(record), headers=download, media_type=NPZ)
+    if record.job.status != "succeeded":
+        raise JobStateError(record.job)
+    headers = download(record.job.id, format)
+    if ready := {"json": record.json, "npz": record.npz}.get(format):
+        return Response(ready, headers=headers, media_type=MEDIA_TYPES[format])
     if format == "npz":
-        return Response(await backend.stored_result(record), headers=download, media_type=NPZ)
-    rows = await backend.from_result(record, lambda result: result.to_csv(table), slow=True)
-    return Response(rows, headers=download, media_type=CSV)
+        pieces, headers["Content-Length"] = backend.store.result_pieces(record), str(record.result_bytes)
+    elif format == "csv":
+        pieces = backend.written(record, partial(csv_pieces, table=table), slow=True)
+    else:
+        pieces = backend.written(record, json_pieces)
+    return await streamed(pieces, format, headers, backend.settings.max_stall_seconds)
+
+
+@router.get("/result.npz", response_class=Response, responses=NPZ_FILE | problems(*NO_RESULT_PROBLEMS))
+async def get_result_npz(id: JobId, backend: BackendParameter, owner: Owner, wait: Wait) -> Response:
+    """The same result for `numpy.load`, which is the fastest form."""
+    return await get_result(id, backend, owner, wait, "npz")
+
+
+@router.get("/result.csv", response_class=Response, responses=CSV_FILE | problems(*NO_RESULT_PROBLEMS))
+async def get_result_csv(
+    id: JobId,
+    backend: BackendParameter,
+    owner: Owner,
+    wait: Wait,
+    table: Annotated[CsvTable, Query(description="A row for each time and particle, or one for each time.")] = "points",
+) -> Response:
+    """The same result as a table."""
+    return await get_result(id, backend, owner, wait, "csv", table)
 
 
 @router.post(
@@ -61,8 +79,6 @@ async def get_result(
 async def get_density(id: JobId, request: Request, backend: BackendParameter, owner: Owner) -> Response:
     """The log density at any points, for a job whose method fitted it as a function."""
     record = await backend.store.read(id, owner)
-    body = await read_body(request, backend.settings)
-    query = await backend.compute(lambda: read_as(DensityQuery, read_document(body)), slow=len(body) > LARGE_BYTES)
 
     def evaluate(result: Result) -> bytes:
         index = result.time_index(query.time)
@@ -75,8 +91,9 @@ async def get_density(id: JobId, request: Request, backend: BackendParameter, ow
         logs = result.log_density_at(query.points, query.time)
         return dump({"time": result.times[index], "log_density": logs})
 
-    slow = len(query.points) > 10_000
-    return Response(await backend.from_result(record, evaluate, slow), media_type=JSON)
+    async with backend.bodies.read(request) as body:
+        query = await backend.compute(lambda: read_as(DensityQuery, read_document(body)), slow=len(body) > LARGE_BYTES)
+        return Response(await backend.from_result(record, evaluate, slow=len(query.points) > 10_000), media_type=JSON)
 
 
 @router.get("/marginal", response_model=MarginalBody, responses=problems(*NO_RESULT_PROBLEMS, "not_available"))
@@ -101,11 +118,13 @@ async def get_marginal(
 @router.get(
     "/plot",
     response_class=Response,
-    responses={200: {"description": "The plot.", "content": {PNG: BINARY}}}
+    # Some generators of clients know bytes only by the second type.
+    responses={200: {"description": "The plot.", "content": {PNG: BINARY, NPZ: BINARY}}}
     | problems(*NO_RESULT_PROBLEMS, "not_available"),
 )
 async def get_plot(
     id: JobId,
+    request: Request,
     backend: BackendParameter,
     owner: Owner,
     kind: Annotated[PlotKind, Query(description="What to draw.")] = "cloud",
@@ -118,4 +137,5 @@ async def get_plot(
         return png(result, kind)
 
     record = await backend.store.read(id, owner)
-    return Response(await backend.from_result(record, draw, slow=True), media_type=PNG)
+    media_type = NPZ if request.headers.get("accept") == NPZ else PNG
+    return Response(await backend.from_result(record, draw, slow=True), media_type=media_type)

@@ -47,7 +47,7 @@ class Target:
         assert self.batch_format is not None
         writer = WRITERS[self.batch_format]()
         for item, result in runs:
-            yield writer.add(item, result.to_npz() if result else None)
+            yield from writer.add(item, result.to_npz() if result else None)
         yield from writer.finish()
 
     def _write(self, pieces: Iterable[bytes]) -> None:

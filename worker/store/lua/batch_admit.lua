@@ -1,3 +1,3 @@
-#!lua flags=no-writes
+#!lua flags=allow-oom
 -- What a submission would be told now, if it would not be stored.
 return turn_away(unpack(ARGV)) or false

@@ -1,2 +1,2 @@
-#!lua flags=no-writes
+#!lua flags=allow-oom
 return report_batch(find(ARGV[1], ARGV[2], 'batch'))

@@ -1,4 +1,5 @@
 -- What every script starts with. `scripts.py` defines the names in capitals. Times are in microseconds.
+-- No script has the flag no-writes. So a server that has become a replica refuses each, and gives no stale answer.
 --
 -- Keys of format 1, each after PREFIX:
 --   job:<id>                   hash, the record
@@ -13,6 +14,7 @@
 --   batch_key:<owner>:<key>    the batch that an idempotency key made
 --   workers                    names, by the time until which each counts as alive
 --   stats                      hash of totals
+--   muted                      set for a minute after an announcement was refused
 --   wake                       Celery's queue
 
 -- The most jobs that a script works through where it can leave the rest to another call.
@@ -211,7 +213,9 @@ local function conclude(job, status, enclosure)
   weigh(job, job.result_bytes or 0)
   if job.expires_at then redis.call('ZADD', key('expiring'), job.expires_at, job.id) end
   count('ended:' .. status, 1)
-  redis.call('PUBLISH', ENDED_CHANNEL, report(job) .. '\n' .. (enclosure or ''))
+  -- The job has ended even if this user may not publish. The sweep passes that on.
+  local heard = redis.pcall('PUBLISH', ENDED_CHANNEL, report(job) .. '\n' .. (enclosure or ''))
+  if type(heard) == 'table' then redis.call('SET', key('muted'), '1', 'EX', 60) end
 end
 
 local function erase(job)

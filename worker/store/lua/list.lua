@@ -1,4 +1,4 @@
-#!lua flags=no-writes
+#!lua flags=allow-oom
 -- A page of an owner's jobs, newest first, after the token of the next page.
 local owner, status, before, size = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
 local index = status == '' and key('list', owner) or key('list', owner, status)

@@ -1,2 +1,2 @@
-#!lua flags=no-writes
+#!lua flags=allow-oom
 return report(find_by_key(ARGV[1], ARGV[2]))

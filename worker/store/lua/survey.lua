@@ -1,2 +1,2 @@
-#!lua flags=no-writes
+#!lua flags=allow-oom
 return {redis.call('ZCOUNT', key('workers'), '(' .. whole(now), '+inf'), redis.call('HGETALL', key('stats'))}
