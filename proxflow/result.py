@@ -1,5 +1,6 @@
 """What a run returns."""
 
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from proxflow.outputs.formats.csv import CsvTable, write_csv
 from proxflow.outputs.formats.html import write_html
 from proxflow.outputs.formats.json import write_json
 from proxflow.outputs.formats.labelled import FrameTable, to_dataset, to_frame
-from proxflow.outputs.formats.npz import read_npz, write_npz
+from proxflow.outputs.formats.npz import NpzSource, read_npz, write_npz
 from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
 
 if TYPE_CHECKING:
@@ -83,6 +84,6 @@ class Result(Solution):
         return write_html(self)
 
     @staticmethod
-    def from_npz(source: bytes | str | Path) -> "Result":
-        """Opens what `to_npz` wrote, in this release or an earlier one, given as bytes or as a path."""
-        return Result(**vars(read_npz(source if isinstance(source, bytes) else Path(source).read_bytes())))
+    def from_npz(source: NpzSource | str | Path) -> "Result":
+        """Opens what `to_npz` wrote, in this release or an earlier one, given as bytes, a file or a path."""
+        return Result(**vars(read_npz(Path(source).read_bytes() if isinstance(source, str | PathLike) else source)))

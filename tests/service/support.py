@@ -15,6 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from api_schemas.problem_types import PROBLEM_TYPES
 from benchmarks.serving import start_redis
 from proxflow import Result
+from service.launcher.store_program import bundled_program
 
 WAIT = {"Prefer": "wait=60"}
 PATIENCE_SECONDS = 90
@@ -132,9 +133,9 @@ def is_alive(process):
 @contextmanager
 def redis_server(kind, directory):
     """The embedded Valkey or the system's Redis, with its `url` and a `client`."""
-    if kind == "redis" and shutil.which("redis-server") is None:
-        pytest.skip("redis-server is not installed")
-    process, url = start_redis(directory, "redis-server" if kind == "redis" else None)
+    if (program := shutil.which("redis-server") if kind == "redis" else bundled_program()) is None:
+        pytest.skip(f"{kind} is not installed")
+    process, url = start_redis(directory, program)
     try:
         client = redis.Redis.from_url(url, protocol=2)
         eventually(client.ping)
