@@ -1,7 +1,7 @@
 # Needs only Python 3.11 or later. Each target installs what it needs into .venv.
 PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13 python3.14 python; do \
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && { echo $$name; break; }; done)
-UV ?= .venv/bin/uv
+UV ?= uv
 BIN := .venv/bin
 EXPORT := $(UV) export --quiet --no-header --no-annotate --no-emit-project
 
@@ -41,7 +41,7 @@ bench: .venv-bench/.bench  ## Speed beside the alternatives, which get an enviro
 chaos: .venv/.run  ## 2,000 jobs while processes are killed at random
 	$(BIN)/python -m benchmarks.chaos $(ARGS)
 
-pins:  ## Rewrite requirements/ from pyproject.toml
+pins:  ## Rewrite requirements/ from pyproject.toml; needs uv
 	$(EXPORT) --no-default-groups > requirements/run.txt
 	$(EXPORT) > requirements/dev.txt
 	$(EXPORT) --no-default-groups --group bench > requirements/bench.txt

@@ -1,5 +1,6 @@
 """Many clients send mixed jobs and batches to two APIs and two workers, while those and Redis are killed at random.
 
+Now and then Redis fails over to its replica instead.
 Afterwards everything is killed once more, and each accepted job is read again and compared, bit for bit, with
 the same request solved in this process. Exits 1 if one is lost, stuck, doubled or altered.
 
@@ -25,7 +26,8 @@ import numpy as np
 import psutil
 
 import proxflow
-from benchmarks.serving import PROXFLOW, Process, free_port, start_redis
+from benchmarks.failover import Replicated
+from benchmarks.serving import PROXFLOW, Process, free_port
 from proxflow.batches.formats import read_npz
 from proxflow.examples import example
 
@@ -60,12 +62,12 @@ class Entry:
 
 
 class Cluster:
-    """The five processes, with default leases and sweeps."""
+    """The six processes, with default leases and sweeps."""
 
     def __init__(self, directory: Path, redis_binary: str | None) -> None:
-        server, redis_url = start_redis(directory, redis_binary)
-        env = {"PROXFLOW_REDIS_URL": redis_url}
-        self.parts, self.urls = {"redis": server}, []
+        self._store = Replicated(directory, redis_binary)
+        env = {"PROXFLOW_REDIS_URL": self._store.url}
+        self.parts, self.urls = {"redis": self._store.primary, "replica": self._store.replica}, []
         for n in (1, 2):
             port = free_port()
             self.urls.append(f"http://127.0.0.1:{port}")
@@ -82,6 +84,10 @@ class Cluster:
         while not done.wait(chance.uniform(*SECONDS_BETWEEN_KILLS)):
             self._refuse_unplanned_exits()
             name = chance.choice(sorted(self.parts))
+            if name == "replica":
+                self._store.fail_over()
+                self.kills["failovers"] += 1
+                continue
             self.parts[name].kill()
             self.kills[name.split()[0]] += 1
             time.sleep(chance.uniform(*SECONDS_DOWN))
@@ -262,7 +268,9 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2000)
     parser.add_argument("--clients", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--redis-server", help="a server program to use in place of the embedded Valkey")
+    parser.add_argument(
+        "--redis-server", help="a server program to use in place of the one that `proxflow serve` would run"
+    )
     options = parser.parse_args()
 
     chance = random.Random(options.seed)

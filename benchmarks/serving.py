@@ -82,12 +82,12 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def start_redis(directory: Path, binary: object = None) -> tuple[Process, str]:
+def start_redis(directory: Path, binary: object = None, *flags: object) -> tuple[Process, str]:
     """A durable server on a loopback port, by default the one that `proxflow serve` would run, and its URL."""
     port = free_port()
     place = ["--bind", "127.0.0.1", "--port", port, "--dir", directory, "--requirepass", REDIS_PASSWORD]
     durable = ["--appendonly", "yes", "--appendfsync", "always", "--save", ""]
-    server = Process([binary or find_program(directory), *place, *durable], directory / "redis.log")
+    server = Process([binary or find_program(directory), *place, *durable, *flags], directory / "redis.log")
     return server, f"redis://:{REDIS_PASSWORD}@127.0.0.1:{port}/2"
 
 

@@ -43,7 +43,7 @@ def test_job_routes_need_a_valid_key(keyed, header):
         *job_routes(keyed.nobody, "any", "/v1/batches"),
         {"method": "POST", "url": "/v1/batches"},
     ]
-    assert len(calls) == 14
+    assert len(calls) == 18
     for call in calls:
         reply = keyed.nobody.request(**call, headers={"Authorization": header} if header else {})
         refusal(reply, "unauthorized")

@@ -105,7 +105,7 @@ def test_unknown_routes_methods_and_encodings_are_problems_too(http):
     refusal(http.get("/v2/jobs"), "not_found")
     reply = http.put("/v1/jobs/any")
     refusal(reply, "method_not_allowed")
-    assert reply.headers["allow"] == "GET, DELETE"
+    assert reply.headers["allow"] == "GET, HEAD, DELETE"
     packed = gzip.compress(TEXT.encode())
     refusal(http.post("/v1/jobs", content=packed, headers={"Content-Encoding": "gzip"}), "unsupported_encoding")
 

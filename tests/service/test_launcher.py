@@ -62,8 +62,8 @@ def test_it_says_when_it_is_ready_and_listens_on_its_one_port_only(serve):
     }
     assert listening == {("127.0.0.1", serve.port)}
 
-    (valkey,) = [child for child in children(serve.launcher) if "valkey" in child.name()]
-    (path,) = {link.laddr for link in valkey.net_connections("unix") if link.laddr}
+    (store,) = [child for child in children(serve.launcher) if "-server" in child.name()]
+    (path,) = {link.laddr for link in store.net_connections("unix") if link.laddr}
     assert stat.S_IMODE(serve.data.joinpath(path).stat().st_mode) == 0o600
     assert stat.S_IMODE(serve.data.stat().st_mode) == 0o700
     assert stat.S_IMODE((serve.data / "appendonlydir").stat().st_mode) == 0o700
@@ -145,7 +145,7 @@ def test_a_damaged_store_stops_the_launcher_and_is_left_as_it_was(tmp_path):
     journal.mkdir(parents=True)
     (journal / "appendonly.aof.manifest").write_text("not a manifest\n")
     code, output = command(tmp_path, "serve", "--port", 0, "--workers", 1, "--data-dir", journal.parent)
-    assert code == 2 and "valkey process cannot start" in output
+    assert code == 2 and "store process cannot start" in output
     assert (journal / "appendonly.aof.manifest").read_text() == "not a manifest\n"
 
 

@@ -13,9 +13,10 @@ from schemathesis.specs.openapi import checks
 
 from tests.service.support import FITTED, TINY, WAIT, solve, submit_batch
 
-WITH_TYPED_INPUT = ("submit_job", "list_jobs", "get_result", "get_density", "get_marginal", "get_plot")
-WITH_TYPED_INPUT += ("submit_batch", "get_batch_results")
+WITH_TYPED_INPUT = ("submit_job", "list_jobs", "get_result_csv", "get_density", "get_marginal", "get_plot")
+WITH_TYPED_INPUT += ("submit_batch", "get_batch_results", "get_batch_results_npz", "get_batch_results_csv")
 WITH_A_NAME_ONLY = ("get_job", "cancel_job", "delete_job", "get_example", "get_batch", "cancel_batch", "delete_batch")
+WITH_A_NAME_ONLY += ("get_result", "get_result_npz")
 WITH_NO_INPUT = ("list_examples", "get_health", "get_readiness", "get_metrics")
 # A request can fit the schema and still be wrong, as with an undeclared name, so acceptance is not checked.
 CHECKS = [
@@ -42,8 +43,9 @@ def live_schema(service_url):
 def finished(http):
     """For each route that reads results, the id of something that has some."""
     batch = submit_batch(http, TINY | {"particles": 2}, [{"metadata": {"a": "b"}}, {}], headers=WAIT)["id"]
-    jobs = dict.fromkeys(("get_result", "get_density", "get_marginal"), solve(http, FITTED)["id"])
-    return jobs | dict.fromkeys(("get_batch", "get_batch_results"), batch)
+    job, names = solve(http, FITTED)["id"], (*WITH_TYPED_INPUT, *WITH_A_NAME_ONLY)
+    jobs = {name: job for name in names if name.startswith(("get_result", "get_density", "get_marginal"))}
+    return jobs | {name: batch for name in names if name.startswith("get_batch")}
 
 
 @pytest.mark.parametrize(

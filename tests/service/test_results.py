@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import proxflow
 from api_schemas.job import JobWithResult
-from proxflow.examples import example, example_names
+from proxflow.examples import DESCRIPTIONS, example, example_names
 from tests.service.support import (
     DIVERGING,
     FITTED,
@@ -163,7 +163,8 @@ def test_each_kind_of_plot_is_its_own_png(http, fitted):
 
 
 def test_every_example_is_served_as_it_is_shipped(http):
-    assert http.get("/v1/examples").json() == {"examples": example_names()}
+    assert http.get("/v1/examples").json() == {"examples": example_names(), "descriptions": DESCRIPTIONS}
+    assert sorted(DESCRIPTIONS) == example_names()
     assert all(http.get(f"/v1/examples/{name}").json() == example(name) for name in example_names())
     assert "Did you mean 'double_well'?" in refusal(http.get("/v1/examples/double-well"), "not_found")
 

@@ -51,6 +51,8 @@ FAR = TINY | {
 }
 MISTYPED = TINY | {"model": TINY["model"] | {"drift": ["-x", "2y"]}}
 
+_PASSED_ON = ("Proxflow-Subject",)
+
 
 class Gateway(BaseHTTPRequestHandler):
     """Passes calls on to a real service, but for the faults that are next in line on its server.
@@ -66,10 +68,17 @@ class Gateway(BaseHTTPRequestHandler):
         fault = self.server.faults.pop(0) if self.server.faults else None
         if isinstance(fault, tuple):
             return self.answer(*fault, b"<html>A gateway's page</html>")
-        reply = self.server.upstream.request(self.command, self.path, content=body, headers=dict(self.headers))
+        reply = self.server.upstream.request(
+            self.command, self.server.rewrite(self.path), content=body, headers=dict(self.headers)
+        )
         self.close_connection = fault is not None
         if fault != "drop":
-            self.answer(reply.status_code, {}, reply.content, cut=fault == "cut")
+            self.answer(
+                reply.status_code,
+                {name: reply.headers[name] for name in _PASSED_ON if name in reply.headers},
+                reply.content,
+                cut=fault == "cut",
+            )
 
     def answer(self, status, headers, body, cut=False):
         self.send_response(status)
@@ -85,11 +94,12 @@ class Gateway(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def gateway(url):
+def gateway(url, tls=None):
     upstream = httpx.Client(base_url=url, timeout=PATIENCE_SECONDS, trust_env=False, verify=False)
     with upstream, ThreadingHTTPServer(("127.0.0.1", 0), Gateway) as server:
         server.upstream, server.faults, server.calls = upstream, [], []
-        server.url = f"http://127.0.0.1:{server.server_port}"
+        server.url, server.rewrite = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}", str
+        server.socket = tls.wrap_socket(server.socket, server_side=True) if tls else server.socket
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
             yield server

@@ -1,7 +1,8 @@
 """Whole filters that predict with proxflow, against filters that are exact."""
 
 import asyncio
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from stonesoup.types.array import StateVectors
 from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.prediction import ParticleStatePrediction
-from stonesoup.types.state import GaussianState, ParticleState, State
+from stonesoup.types.state import GaussianState, ParticleState, SqrtGaussianState, State
 from stonesoup.types.track import Track
 from stonesoup.updater.kalman import KalmanUpdater
 from stonesoup.updater.particle import ParticleUpdater
@@ -109,9 +110,32 @@ def test_stone_soup_particle_filter_in_process_and_over_http(client):
     assert_close(remote, local, 1e-12)
 
 
-def test_stone_soup_kalman_updater():
-    estimates = stone_soup_filter(SdePredictor(DRIFTING, step=0.005, seed=1), KalmanUpdater(SENSOR), PRIOR)
-    assert_close(estimates, kalman_filter(), 0.04)
+def test_a_gaussian_through_a_linear_model_is_exact():
+    assert_close(stone_soup_filter(SdePredictor(DRIFTING), KalmanUpdater(SENSOR), PRIOR), kalman_filter(), 1e-9)
+    rooted = SdePredictor(DRIFTING).predict(SqrtGaussianState([0, 1], np.diag([1, 0.5]), START), after(1))
+    np.testing.assert_allclose(rooted.covar, KalmanPredictor(ConstantVelocity(0.25)).predict(PRIOR, after(1)).covar)
+    assert isinstance(rooted, SqrtGaussianState)
+
+
+@pytest.mark.parametrize("zone", [UTC, ZoneInfo("Europe/Berlin")], ids=["mixed", "one"])
+def test_the_end_of_summer_time_loses_no_hour(zone):
+    clock, start = (
+        {"type": "sde", "states": ["a"], "drift": [1], "diffusion": 0},
+        datetime(2030, 10, 26, 23, tzinfo=UTC),
+    )
+    predictor = SdePredictor(clock, time_unit=timedelta(hours=1))
+    prior = GaussianState([0], [[1]], start.astimezone(ZoneInfo("Europe/Berlin")))
+    ends = [(start + timedelta(hours=hours)).astimezone(zone) for hours in (1, 2, 3)]
+    assert [predictor.predict(prior, end).mean[0, 0] for end in ends] == pytest.approx([1, 2, 3])
+
+
+def test_each_track_has_noise_of_its_own_and_a_seed_repeats_it():
+    def speeds():
+        predictor, tracks = SdePredictor(DRIFTING, step=0.1, seed=1), [particles(500), particles(500)]
+        return [np.asarray(predictor.predict(one, after(1)).state_vector - one.state_vector)[1] for one in tracks]
+
+    assert abs(np.corrcoef(speeds())[0, 1]) < 0.2
+    np.testing.assert_array_equal(speeds(), speeds())
 
 
 def test_particles_keep_their_order_and_weights_and_the_clock_has_its_unit():
@@ -146,6 +170,8 @@ def test_warnings_and_misuse_are_heard():
     ]:
         with pytest.raises(proxflow.RequestError, match=words):
             rooted.predict(prior, timestamp)
+    with pytest.raises(proxflow.RequestError, match="no `control_input`"):
+        rooted.predict(PRIOR, after(1), control_input=State([1]))
     with pytest.raises(proxflow.RequestError, match="no transition"):
         SdePredictor(DRIFTING, transition_model=ConstantVelocity(1))
 

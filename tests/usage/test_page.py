@@ -98,7 +98,7 @@ def test_events_have_their_table_and_their_plot(home, client):
     chances = client.result(newest(client)).events["x_upper"].probability
     assert [float(cell) for cell in column(home, "Events", 3)[::3]] == pytest.approx(chances, abs=1e-3)
     run(home, TINY)
-    await_plot(home, "cloud")
+    await_plot(home, "density")
     expect(home.get_by_role("button", name="Events")).to_be_hidden()
 
 
@@ -166,7 +166,7 @@ def test_the_page_takes_a_key(page, locked_url):
     expect(page.locator("#key-error")).to_contain_text("not valid")
     page.get_by_label("API key").fill("first")
     run(page, TINY)
-    await_plot(page, "cloud")
+    await_plot(page, "density")
     command, job = copied_curl(page, PROXFLOW_API_KEY="first")
     assert job["status"] == "succeeded"
     assert "first" not in command
