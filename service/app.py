@@ -26,7 +26,6 @@ def create_app(settings: Settings) -> FastAPI:
         version=health.VERSION,
         description=DESCRIPTION,
         redoc_url=None,
-        root_path=settings.root_path,
         lifespan=_lifespan,
         # Generated clients name their methods after these, so a route's function keeps its name.
         generate_unique_id_function=lambda route: route.name,

@@ -15,8 +15,10 @@ class GatewayManners:
             return await self._app(scope, receive, send)
         # The server leaves the body out of its reply to HEAD. It goes by its own scope, so this is a copy.
         scope = {**scope, "method": "GET" if scope["method"] == "HEAD" else scope["method"]}
-        if self._root and not f"{scope['path']}/".startswith(f"{self._root}/"):
-            scope["path"] = self._root + scope["path"]  # The gateway has taken it off.
+        if self._root:
+            scope["root_path"] = self._root
+            if not f"{scope['path']}/".startswith(f"{self._root}/"):
+                scope["path"] = self._root + scope["path"]  # The gateway has taken it off.
 
         async def with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":

@@ -131,7 +131,7 @@ def test_the_end_of_summer_time_loses_no_hour(zone):
 
 def test_each_track_has_noise_of_its_own_and_a_seed_repeats_it():
     def speeds():
-        predictor, tracks = SdePredictor(DRIFTING, step=0.1, seed=1), [particles(500), particles(500)]
+        predictor, tracks = SdePredictor(DRIFTING, step=0.02, seed=1), [particles(500), particles(500)]
         return [np.asarray(predictor.predict(one, after(1)).state_vector - one.state_vector)[1] for one in tracks]
 
     assert abs(np.corrcoef(speeds())[0, 1]) < 0.2

@@ -49,7 +49,7 @@ def test_a_private_authority_is_trusted_on_loopback(service_url, tmp_path, monke
     subprocess.run(["openssl", *words.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
     (context := ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain(certificate, key)
     with gateway(service_url, context) as way:
-        with pytest.raises(proxflow.UnreachableError, match="(?i)certificate"):
+        with pytest.raises(proxflow.UnreachableError, match=r"(?i)certificate"):
             proxflow.Client(way.url, retry_seconds=0).submit(TINY)
         monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
         assert proxflow.Client(way.url).propagate(TINY).settings.seed == 1
@@ -105,7 +105,8 @@ for request in ({TINY!r}, price, *map(example, ["interest_rate", "van_der_pol", 
     if result.mixtures[0] is not None:
         gaps = result.log_density_at(result.points[0]) - client.density(job, result.points[0]).log_density
         assert np.abs(gaps).mean() < 0.2, request
-    client.propagate(request | dict(initial=result.as_initial(), start_time=0.5, times=[0.55], particles=None))
+    onward = dict(initial=result.as_initial(), start_time=0.5, times=[0.55], particles=None)
+    client.propagate(request | onward | dict(method=dict(type="mixture")))
     client.delete(job)
 try:
     client.propagate(price)

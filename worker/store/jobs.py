@@ -210,12 +210,18 @@ class JobStore:
 
     async def _is_too_large(self, arguments: tuple[Any, ...], size: int) -> bool:
         """Redis drops the connection over a command that is too large, which looks like an outage."""
-        await self.call("probe")
+        await self._probe_afresh()
         try:
             await self._in_time(self._scripts["probe"](args=arguments), size)
         except (exceptions.ConnectionError, exceptions.ResponseError):
-            return bool(await self.call("probe"))
+            await self._probe_afresh()
+            return True
         return False
+
+    async def _probe_afresh(self) -> None:
+        # A connection whose refusal was read before Redis closed it has gone back to the pool.
+        await self._redis.connection_pool.disconnect(inuse_connections=False)
+        await self.call("probe")
 
     async def _in_time(self, reply: Awaitable[Any], size: int = 0) -> Any:
         try:
