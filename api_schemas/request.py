@@ -100,15 +100,15 @@ class Request(Input):
             check_states(self.initial, self.model.state_names)
 
     def _check_times(self) -> None:
-        if self.times[0] < self.start_time and not isinstance(self.initial, JobLaw):
-            raise invalid(f"{self.times[0]!r} is before the start time, {self.start_time!r}.", "times", 0)
+        if not isinstance(self.initial, JobLaw):
+            check_start(self.times[0], self.start_time, "times")
 
     def _check_observations(self) -> None:
         if self.observations is None:
             return
         times, place = self.observations.times, ("observations", "times")
-        if times[0] < self.start_time and not isinstance(self.initial, JobLaw):
-            raise invalid(f"{times[0]!r} is before the start time, {self.start_time!r}.", *place, 0)
+        if not isinstance(self.initial, JobLaw):
+            check_start(times[0], self.start_time, *place)
         if times[-1] > self.times[-1]:
             detail = f"{times[-1]!r} is after the last output time, {self.times[-1]!r}. Add it to `times`."
             raise invalid(detail, *place, len(times) - 1)
@@ -126,3 +126,8 @@ class Request(Input):
                 raise invalid(f"Must be left out, or be the number of initial points, {particles}.", "particles")
         if self.ensemble is not None and particles is not None and self.ensemble < particles:
             raise invalid(f"Must be at least the number of particles, {particles}.", "ensemble")
+
+
+def check_start(first: float, start_time: float, *place: str) -> None:
+    if first < start_time:
+        raise invalid(f"{first!r} is before the start time, {start_time!r}.", *place, 0)

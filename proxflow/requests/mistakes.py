@@ -13,6 +13,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from api_schemas.initial import InitialLaw, JobLaw, check_states
 from api_schemas.limits import Limits
 from api_schemas.problem import MOST_ERRORS, FieldError, pointer
+from api_schemas.request import check_start
 from proxflow.errors import LimitError, RequestError
 from proxflow.expressions.definitions import in_order
 from proxflow.expressions.graph import Graph
@@ -31,7 +32,12 @@ def with_other_mistakes(first: RequestError, request: Any, limits: Limits) -> Re
     if isinstance(first, LimitError):
         return first
     found = {error.pointer: error for error in first.errors}
-    checks = [_expression_mistakes(request, limits), _law_mistakes(request), _correlation_mistakes(request)]
+    checks = [
+        _expression_mistakes(request, limits),
+        _law_mistakes(request),
+        _correlation_mistakes(request),
+        _time_mistakes(request),
+    ]
     with suppress(LimitError), np.errstate(all="ignore"):
         for error in (error for check in checks for error in check):
             found.setdefault(error.pointer, error)
@@ -114,7 +120,21 @@ def _law_mistakes(request: Any) -> Iterator[FieldError]:
     except ValidationError:
         return
     except ValueError as error:
-        yield FieldError(pointer=pointer(*getattr(error, "context", {}).get("place", ["initial"])), detail=str(error))
+        yield _placed(error, "initial")
+
+
+def _time_mistakes(request: Any) -> Iterator[FieldError]:
+    times, start = _part(request, "times"), _part(request, "start_time") or 0.0
+    if _part(_part(request, "initial"), "id") is None and isinstance(times, list) and times:
+        try:
+            if all(type(one) in (int, float) and abs(one) < 1e300 for one in (times[0], start)):
+                check_start(float(times[0]), float(start), "times")
+        except ValueError as error:
+            yield _placed(error, "times")
+
+
+def _placed(error: ValueError, field: str) -> FieldError:
+    return FieldError(pointer=pointer(*getattr(error, "context", {}).get("place", [field])), detail=str(error))
 
 
 def _correlation_mistakes(request: Any) -> Iterator[FieldError]:

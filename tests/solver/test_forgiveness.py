@@ -8,7 +8,7 @@ import pytest
 
 from api_schemas.request import Request
 from benchmarks.cases import sde
-from proxflow import RequestError, propagate, validate
+from proxflow import DivergedError, RequestError, propagate, validate
 from proxflow.client.wire import encode
 from proxflow.requests.reading import read_request
 
@@ -62,6 +62,7 @@ def test_one_reply_lists_mistakes_of_every_kind():
 def test_several_bad_expressions_are_listed_together():
     request = sde("2x", "sinc(x)", [0], -1, [1], parameters={"k": 1}, events={"e": {"rate": "q", "then": {"x": "k x"}}})
     assert len(refusal(request)) == 5
+    assert "before the start time" in refusal(request | {"start_time": 2, "particles": 0})["/times/0"]
 
 
 def test_a_field_is_blamed_once_and_no_hint_misleads():
@@ -109,3 +110,16 @@ def test_a_result_takes_no_durations_either():
         with pytest.raises(RequestError):
             ask()
     assert "dates" in refusal(sde(0, 1, 0, 1, [1], parameters={"k": DAYS[0]}))["/model/parameters"]
+
+
+def test_a_state_that_counts_time_above_a_level_is_not_blamed_on_a_pole():
+    drift, noise = ["0.6*(0.04 - r)", "r > 0.06"], ["0.1*sqrt(r)", 0]
+    result = propagate(sde(drift, noise, [0.03, 0], 0, [0.1, 0.25, 1], "ry", step=0.001, method="samples"))
+    (warning,) = result.warnings  # At first only a few paths have been above it.
+    assert "a few far paths" in warning.message and "pole" not in warning.message
+
+
+def test_a_divergence_names_its_states_and_where_the_paths_began():
+    drift = ["-v", "9.8 - 0.6*exp(-h/7000)*v^2/b", 0]
+    with pytest.raises(DivergedError, match=r"`v`.* b = -\d"):
+        propagate(sde(drift, 0, [60_000, 3000, 800], [100, 100, 300**2], [30], "hvb", method="samples"))

@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 import proxflow
-from proxflow.examples import example, example_names
+from proxflow.examples import DESCRIPTIONS, example, example_names
 from tests.service.support import DIVERGING, ENDLESS, TINY, assert_same_numbers, eventually
 from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, WALLED, need, newest
 
@@ -62,6 +62,7 @@ def test_pick_an_example_run_it_and_see_everything(page, service_url, client):
         page.get_by_label("Example").select_option(name)
         expect(editor).not_to_be_empty()
         assert json.loads(editor.input_value()) == example(name)
+        expect(page.get_by_text(DESCRIPTIONS[name])).to_be_visible()
 
     editor.press("Control+Enter")
     await_plot(page, "moments")
@@ -90,6 +91,23 @@ def test_names_stay_text_on_a_phone_and_in_the_curl_command(home):
     assert home.locator("b").count() == 0
     assert home.evaluate("document.documentElement.scrollWidth") == 360
     assert list(copied_curl(home)[1]["result"]["expectations"]) == list(request["expectations"])
+
+
+def test_a_phone_gets_one_column_of_the_chosen_states_and_times(home):
+    home.set_viewport_size({"width": 360, "height": 700})
+    run(home, TINY)
+    await_plot(home, "density")
+    assert home.get_by_alt_text("The density plot").evaluate("one => one.height > one.width && one.x + one.width < 360")
+    home.locator("#first").select_option("y")
+    with home.expect_response(re.compile("kind=density&states=y&times=1&narrow=true")) as reply:
+        home.locator("#time").select_option("1")
+    assert reply.value.ok
+
+
+def test_every_expression_in_the_help_is_valid(home):
+    samples = home.locator("#help kbd").all_text_contents()
+    assert len(samples) > 20
+    proxflow.validate(TINY | {"expectations": {sample: sample for sample in samples}})
 
 
 def test_events_have_their_table_and_their_plot(home, client):

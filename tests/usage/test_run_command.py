@@ -5,7 +5,9 @@ import select
 import signal
 import socket
 import subprocess
+import sys
 import time
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from typer.testing import CliRunner
 
 import proxflow
 from benchmarks.serving import PROXFLOW
+from proxflow.examples import example, example_names
 from service.cli import app
 from service.cli.run_command.tables import number
 from tests.service.support import DIVERGING, ENDLESS, PATIENCE_SECONDS, TINY, assert_same_numbers
@@ -157,3 +160,26 @@ def read_until(screen, words):
     while words not in seen:
         assert select.select([screen], [], [], max(deadline - time.monotonic(), 0))[0], seen[-500:]
         seen += os.read(screen, 4096)
+
+
+def test_examples_are_listed_printed_and_run_by_name():
+    listed = CliRunner().invoke(app, ["examples"]).stdout
+    assert [row[0] for row in rows(listed)] == example_names() and min(map(len, rows(listed))) > 5
+    assert json.loads(CliRunner().invoke(app, ["examples", "neuron"]).stdout) == example("neuron")
+    assert json.loads(run("interest_rate", "--set", "ensemble=1000", "-o", "-").stdout)["states"] == ["rate"]
+    for done in (run("interest_rat"), CliRunner().invoke(app, ["examples", "interest_rat"])):
+        assert done.exit_code == 2 and "Did you mean 'interest_rate'" in done.stderr
+
+
+def test_a_plots_states_times_and_format_are_chosen(tmp_path):
+    assert run("tiny.json", "--plot", "density:y@1=a.svg", "--plot", "cloud@0.5,1=b.pdf").exit_code == 0
+    picture = (tmp_path / "a.svg").read_text()
+    assert "<!-- y -->" in picture and "<!-- x -->" not in picture
+    assert (tmp_path / "b.pdf").read_bytes().startswith(b"%PDF")
+    done = run("tiny.json", "--plot", "density:z=c.png", "-o", "kept.npz")
+    assert done.exit_code == 1 and "'z' is not a state" in done.stderr and (tmp_path / "kept.npz").exists()
+
+
+def test_the_module_runs_and_tells_its_version():
+    said = subprocess.check_output([sys.executable, "-m", "proxflow", "--version"], text=True)
+    assert proxflow.__version__ == version("proxflow") and proxflow.__version__ in said
