@@ -133,9 +133,9 @@ def _listed_rows(value: Any) -> Any:
 def _by_parts(value: Any, validate: Callable[[Any], Any]) -> Any:
     if not isinstance(value, dict) or len(value) <= _ENTRIES_AT_ONCE:
         return validate(value)
-    entries = list(value.items())
-    for first in range(0, len(entries), _ENTRIES_AT_ONCE):
-        validate(dict(entries[first : first + _ENTRIES_AT_ONCE]))
+    entries = iter(value.items())
+    while part := dict(islice(entries, _ENTRIES_AT_ONCE)):
+        validate(part)
     return validate(value)
 
 

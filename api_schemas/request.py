@@ -27,6 +27,8 @@ IntegratorName = Literal["euler", "tamed", "implicit", "heun", "srk", "rk4", "ex
 Level = Annotated[Number, Field(gt=0, lt=1)]
 Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")]
 
+MOST_METADATA = 16
+
 
 class Request(Input):
     """A stochastic differential equation, the law that it starts from, and the times to report."""
@@ -83,7 +85,7 @@ class Request(Input):
         None, description="Measurements. The law at each time is then conditioned on those up to that time."
     )
     metadata: Annotated[dict[Label, Annotated[str, Field(max_length=256)]], EVERY_ERROR] | None = Field(
-        None, max_length=16, description="A few short texts of your own, by name. The job repeats them."
+        None, max_length=MOST_METADATA, description="A few short texts of your own, by name. The job repeats them."
     )
 
     def seeded(self) -> Self:

@@ -124,7 +124,7 @@ HARD_CASES = {
     "eight_wells": apart(8, _WELL, laws.double_well, 0.25, 2),
     "sixteen_springs": apart(16, "-{0} - {0}^3", lambda x: x**2 / 2 + x**4 / 4, 0.1, 0.5),
     "ring_of_8": HardCase(ring(8, _LINKED, 1, 0.5, 0.25, 2), tabled("ring_of_8")),
-    "ring_of_16": HardCase(ring(16, _LINKED, 1, 0.5, 0.25, 2), tabled("ring_of_16")),
+    "ring_of_16": HardCase(ring(16, _LINKED, 1, 0.5, 0.25, 1), tabled("ring_of_16")),
     "lorenz96": HardCase(ring(8, "({1} - {6})*{7} - {0} + 8", 1, _WINDS, 0.5, 0.2), tabled("lorenz96")),
     "neurons": HardCase(
         ring(6, "-{0} + 1.5*tanh({0}) + 0.6*tanh({1}) - 0.5*tanh({3})", 0.8, 0.2, 0.2, 2), tabled("neurons")

@@ -62,7 +62,8 @@ def warm_up() -> None:
 
 
 def _prepare(request: RequestLike, limits: Limits | None) -> tuple[Scenario, Method]:
-    request, limits = read_request(request).seeded(), limits or Limits()
+    limits = limits or Limits()
+    request = read_request(request, limits).seeded()
     try:
         scenario = read_scenario(request, limits)
     except RequestError as error:

@@ -11,7 +11,8 @@ from proxflow.kernels.jit import LANES
 from proxflow.laws.function import DensityFunction
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.marginals import KNOT_LEVELS
-from proxflow.requests.scenario import Scenario, check_limit
+from proxflow.requests.counts import check_limit
+from proxflow.requests.scenario import Scenario
 
 HISTORY_INSTANTS = 200
 FEWEST_AUTOMATIC_STEPS = 256

@@ -47,16 +47,16 @@ def with_other_mistakes(first: RequestError, request: Any, limits: Limits) -> Re
 
 
 def state_names(request: Any) -> list[str]:
-    model = _part(request, "model")
-    given = [_part(model, field) for field in ("states", "positions", "velocities")]
+    model = part_of(request, "model")
+    given = [part_of(model, field) for field in ("states", "positions", "velocities")]
     names = [name for part in given if isinstance(part, list | tuple) for name in part if isinstance(name, str)]
-    rows = _part(model, "A")
+    rows = part_of(model, "A")
     return names or [f"x{index + 1}" for index in range(len(rows) if isinstance(rows, list) else 0)]
 
 
 def declared_names(request: Any) -> list[str]:
     """Those that every expression may use."""
-    model = _part(request, "model")
+    model = part_of(request, "model")
     return [
         *state_names(request),
         *(name for field in ("parameters", "definitions", "inputs") for name in _map(model, field)),
@@ -65,26 +65,26 @@ def declared_names(request: Any) -> list[str]:
 
 def expressions_of(request: Any) -> Iterator[tuple[Place, str, list[str]]]:
     """Each text with its place, and the further names that it may use."""
-    model, happened = _part(request, "model"), list(_map(_part(request, "model"), "events"))
+    model, happened = part_of(request, "model"), list(_map(part_of(request, "model"), "events"))
     for field in _EQUATION:
-        yield from _texts(_part(model, field), ("model", field), [])
+        yield from _texts(part_of(model, field), ("model", field), [])
     for state, boundary in _map(model, "boundaries").items():
         for side in ("lower", "upper"):
             happened.append(f"{state}_{side}")
-            yield from _texts(_part(boundary, side), ("model", "boundaries", state, side), [])
+            yield from _texts(part_of(boundary, side), ("model", "boundaries", state, side), [])
     for name, event in _map(model, "events").items():
         for field in ("when", "rate"):
-            yield from _texts(_part(event, field), ("model", "events", name, field), [])
+            yield from _texts(part_of(event, field), ("model", "events", name, field), [])
         yield from _texts(_map(event, "then"), ("model", "events", name, "then"), list(_map(event, "draws")))
     yield from _texts(_map(request, "expectations"), ("expectations",), happened)
-    sensor = _part(request, "observations")
+    sensor = part_of(request, "observations")
     names = (
-        [name for name in _part(sensor, "names") if isinstance(name, str)]
-        if isinstance(_part(sensor, "names"), list)
+        [name for name in part_of(sensor, "names") if isinstance(name, str)]
+        if isinstance(part_of(sensor, "names"), list)
         else []
     )
-    yield from _texts(_part(sensor, "function"), ("observations", "function"), [])
-    yield from _texts(_part(sensor, "log_likelihood"), ("observations", "log_likelihood"), names[:_MOST_TEXTS])
+    yield from _texts(part_of(sensor, "function"), ("observations", "function"), [])
+    yield from _texts(part_of(sensor, "log_likelihood"), ("observations", "log_likelihood"), names[:_MOST_TEXTS])
 
 
 def _expression_mistakes(request: Any, limits: Limits) -> Iterator[FieldError]:
@@ -102,14 +102,14 @@ def _expression_mistakes(request: Any, limits: Limits) -> Iterator[FieldError]:
         except ExpressionError as error:
             yield FieldError(pointer=pointer(*place), detail=str(error))
     try:
-        in_order(_map(_part(request, "model"), "definitions"), values, limits.max_expression_length)
+        in_order(_map(part_of(request, "model"), "definitions"), values, limits.max_expression_length)
     except RequestError as error:
         yield from error.errors
 
 
 def _law_mistakes(request: Any) -> Iterator[FieldError]:
-    given, states = _part(request, "initial"), state_names(request)
-    if not states or _part(given, "points") is not None:  # Particles are too many to read again.
+    given, states = part_of(request, "initial"), state_names(request)
+    if not states or part_of(given, "points") is not None:  # Particles are too many to read again.
         return
     try:
         if not isinstance(law := _INITIAL.validate_python(given), JobLaw):
@@ -124,8 +124,8 @@ def _law_mistakes(request: Any) -> Iterator[FieldError]:
 
 
 def _time_mistakes(request: Any) -> Iterator[FieldError]:
-    times, start = _part(request, "times"), _part(request, "start_time") or 0.0
-    if _part(_part(request, "initial"), "id") is None and isinstance(times, list) and times:
+    times, start = part_of(request, "times"), part_of(request, "start_time") or 0.0
+    if part_of(part_of(request, "initial"), "id") is None and isinstance(times, list) and times:
         try:
             if all(type(one) in (int, float) and abs(one) < 1e300 for one in (times[0], start)):
                 check_start(float(times[0]), float(start), "times")
@@ -138,7 +138,7 @@ def _placed(error: ValueError, field: str) -> FieldError:
 
 
 def _correlation_mistakes(request: Any) -> Iterator[FieldError]:
-    rows = _part(_part(request, "model"), "correlation")
+    rows = part_of(part_of(request, "model"), "correlation")
     square = isinstance(rows, list) and all(isinstance(row, list) and len(row) == len(rows) for row in rows)
     if (
         square
@@ -151,7 +151,7 @@ def _correlation_mistakes(request: Any) -> Iterator[FieldError]:
             yield from error.errors
 
 
-def _part(value: Any, name: str) -> Any:
+def part_of(value: Any, name: str) -> Any:
     return (
         getattr(value, name, None)
         if isinstance(value, BaseModel)
@@ -162,7 +162,7 @@ def _part(value: Any, name: str) -> Any:
 
 
 def _map(value: Any, name: str) -> dict[str, Any]:
-    part = _part(value, name)
+    part = part_of(value, name)
     usable = isinstance(part, Mapping) and len(part) <= _MOST_TEXTS
     return {key: entry for key, entry in part.items() if isinstance(key, str)} if usable else {}
 

@@ -9,6 +9,7 @@ from api_schemas.limits import Limits
 from api_schemas.problem import field_errors
 from api_schemas.request import Request
 from proxflow.errors import RequestError
+from proxflow.requests.counts import check_tables
 from proxflow.requests.frames import without_frames
 from proxflow.requests.mistakes import with_other_mistakes
 
@@ -24,9 +25,10 @@ def read_as(schema: type[Schema], data: Any) -> Schema:
         raise RequestError.of(field_errors(error)) from None
 
 
-def read_request(request: RequestLike) -> Request:
-    request = without_frames(request)
+def read_request(request: RequestLike, limits: Limits | None = None) -> Request:
+    request, limits = without_frames(request), limits or Limits()
+    check_tables(request, limits)
     try:
         return read_as(Request, request)
     except RequestError as error:
-        raise with_other_mistakes(error, request, Limits()) from None
+        raise with_other_mistakes(error, request, limits) from None

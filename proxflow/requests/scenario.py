@@ -4,9 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from api_schemas.limits import Limits
-from api_schemas.models import LinearModel, Model, SdeModel
 from api_schemas.request import Request
-from proxflow.errors import LimitError, RequestError
 from proxflow.expressions.graph import JUMPS, VARYING, Node, walk
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import ParticleStart, Start, read_start
@@ -21,6 +19,7 @@ from proxflow.models.rules import Rules
 from proxflow.models.scope import Scope
 from proxflow.models.sensor import Sensor, read_sensor
 from proxflow.models.system import System
+from proxflow.requests.counts import check_counts
 
 _PARTICLES, _STEPWISE_PARTICLES, _ENSEMBLE = 1_000, 400, 20_000
 _STEP_ALLOWANCE = 64
@@ -69,7 +68,7 @@ class Scenario:
 
 
 def read_scenario(request: Request, limits: Limits) -> Scenario:
-    _check_counts(request, limits)
+    check_counts(request, limits)
     start = read_start(request.initial, request.model.state_names)
     scope = Scope(request.model.state_names, getattr(request.model, "parameters", {}), limits)
     for name, series in (request.model.inputs or {}).items():
@@ -131,50 +130,3 @@ def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int,
     returned = _STEPWISE_PARTICLES if method == "stepwise" else _PARTICLES
     returned = request.particles or min(returned, given or returned)
     return returned, given or max(returned, usual)
-
-
-def _check_counts(request: Request, limits: Limits) -> None:
-    """The limits that cost nothing to check come before any expression is read."""
-    model = request.model
-    states = {"linear": "A", "langevin": "positions"}.get(model.type, "states")
-    check_limit(len(model.state_names), limits.max_states, "states", "model", states)
-    noises = "B" if model.type == "linear" else "diffusion"
-    check_limit(_count_noises(model), limits.max_states, "independent noises", "model", noises)
-    check_limit(len(request.times), limits.max_times, "output times", "times")
-    for name in ("definitions", "inputs"):
-        check_limit(len(getattr(model, name) or ()), limits.max_definitions, name, "model", name)
-    rows = sum(len(series.times) for series in (model.inputs or {}).values())
-    check_limit(rows, limits.max_input_rows, "rows of inputs", "model", "inputs")
-    events = list((model.events or {}).values())
-    check_limit(len(events), limits.max_events, "events", "model", "events")
-    check_limit(sum(len(event.draws or ()) for event in events), limits.max_events, "draws", "model", "events")
-    check_limit(
-        sum(len(event.at or ()) for event in events), limits.max_event_times, "times in `at`", "model", "events"
-    )
-    if given := request.observations:
-        check_limit(
-            given.width,
-            limits.max_states,
-            "measured quantities",
-            "observations",
-            "names" if given.names else "function",
-        )
-        check_limit(
-            len(given.times) * given.width, limits.max_observations, "measured values", "observations", "values"
-        )
-    check_limit(request.particles or 0, limits.max_ensemble, "particles", "particles")
-    check_limit(request.ensemble or 0, limits.max_ensemble, "paths", "ensemble")
-    span = request.times[-1] - request.start_time
-    if span != 0 and not 1e-140 < span < 1e140:
-        raise RequestError.at("The time from the start must lie between 1e-140 and 1e140.", "times")
-
-
-def _count_noises(model: Model) -> int:
-    rows = model.B if isinstance(model, LinearModel) else model.diffusion if isinstance(model, SdeModel) else 0
-    return len(rows[0]) if isinstance(rows, list) and isinstance(rows[0], list) else 0
-
-
-def check_limit(figure: float, limit: float, what: str, *place: str | int, remedy: str = "") -> None:
-    if figure > limit:
-        figure_text, limit_text = (f"{n:,.0f}" if n < 1e11 else f"{n:.3g}" for n in (figure, limit))
-        raise LimitError.at(f"Needs {figure_text} {what}, and the limit is {limit_text}. {remedy}".strip(), *place)

@@ -8,7 +8,8 @@ from api_schemas.request import Request
 from proxflow.batches.items import Items
 from proxflow.errors import LimitError, RequestError
 from proxflow.requests.budget import result_bytes
-from proxflow.requests.scenario import check_limit, read_scenario
+from proxflow.requests.counts import check_limit
+from proxflow.requests.scenario import read_scenario
 from service.api.backend import LARGE_BYTES, Backend
 from service.api.checking import Checked, Unresolved, check
 from service.api.submission import Submission, dump_document

@@ -34,13 +34,13 @@ class Unresolved:
     async def resolve(self, backend: Backend, owner: str) -> Checked:
         def finish(start: dict[str, Any]) -> Checked:
             document = self.document | start
-            return _finish(document, read_request(document), backend.settings)
+            return _finish(document, read_request(document, backend.settings), backend.settings)
 
         return await continue_from_job(backend, owner, self.request, self.law, finish)
 
 
 def check(document: dict[str, Any], limits: Limits) -> Checked | Unresolved:
-    request = read_request(document)
+    request = read_request(document, limits)
     if isinstance(request.initial, JobLaw):
         return Unresolved(document, request, request.initial)
     return _finish(document, request, limits)

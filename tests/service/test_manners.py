@@ -65,6 +65,13 @@ def test_every_list_and_table_has_a_limit(http, name):
     assert reply.json()["errors"][0]["pointer"].startswith(case.pointer)
 
 
+@pytest.mark.parametrize("name", ["definitions", "inputs", "boundaries", "events"])
+def test_a_long_table_is_refused_before_its_entries_are_read(name):
+    model = TINY["model"] | {name: dict.fromkeys(map(str, range(1001)))}
+    with pytest.raises(proxflow.LimitError, match=f"^/model/{name}: Needs 1,001"):
+        proxflow.validate(TINY | {"model": model})
+
+
 def test_a_large_result_is_written_in_small_pieces():
     result = proxflow.propagate(TINY | {"particles": 100_000, "ensemble": 100_000})
     pieces = list(json_pieces(result))

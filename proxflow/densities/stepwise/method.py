@@ -12,7 +12,8 @@ from proxflow.densities.stepwise.lamperti import LampertiForm
 from proxflow.densities.stepwise.linear import LinearForm
 from proxflow.densities.stepwise.recursion import Recursion
 from proxflow.errors import RequestError
-from proxflow.requests.scenario import Scenario, check_limit
+from proxflow.requests.counts import check_limit
+from proxflow.requests.scenario import Scenario
 
 FORMS: dict[str, Callable[[Any, Scenario], Form]] = {
     "gradient": GradientForm,

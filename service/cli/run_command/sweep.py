@@ -9,7 +9,7 @@ import orjson
 
 from api_schemas.base import shorten
 from proxflow.errors import RequestError
-from proxflow.requests.scenario import check_limit
+from proxflow.requests.counts import check_limit
 from service.cli.run_command.request_file import put_value, resolve_path
 from service.cli.run_command.yaml_text import read_yaml
 

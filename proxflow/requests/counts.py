@@ -1,0 +1,75 @@
+"""The limits on how many of each thing a request has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from api_schemas.limits import Limits
+from api_schemas.models import LinearModel, Model, SdeModel
+from api_schemas.request import MOST_METADATA, Request
+from proxflow.errors import LimitError, RequestError
+from proxflow.requests.mistakes import part_of
+
+
+def check_tables(request: Any, limits: Limits) -> None:
+    """Comes before the schema, which would take a minute over a million named entries. The request may be anything."""
+    for whole, name, limit, what in (
+        ("model", "definitions", limits.max_definitions, "definitions"),
+        ("model", "inputs", limits.max_definitions, "inputs"),
+        ("model", "events", limits.max_events, "events"),
+        ("model", "boundaries", limits.max_states, "states"),
+        ("initial", "laws", limits.max_states, "states"),
+        ("initial", "stopped_by", limits.max_events + 2 * limits.max_states, "events"),
+    ):
+        check_limit(len(_table(part_of(request, whole), name)), limit, what, whole, name)
+    check_limit(len(_table(request, "metadata")), MOST_METADATA, "texts", "metadata")
+    events = _table(part_of(request, "model"), "events").values()
+    check_limit(sum(len(_table(event, "draws")) for event in events), limits.max_events, "draws", "model", "events")
+    resets = max((len(_table(event, "then")) for event in events), default=0)
+    check_limit(resets, limits.max_states, "states to reset", "model", "events")
+
+
+def _table(whole: Any, name: str) -> Mapping[Any, Any]:
+    return table if isinstance(table := part_of(whole, name), Mapping) else {}
+
+
+def check_counts(request: Request, limits: Limits) -> None:
+    """The limits that cost nothing to check come before any expression is read."""
+    model = request.model
+    states = {"linear": "A", "langevin": "positions"}.get(model.type, "states")
+    check_limit(len(model.state_names), limits.max_states, "states", "model", states)
+    noises = "B" if model.type == "linear" else "diffusion"
+    check_limit(_count_noises(model), limits.max_states, "independent noises", "model", noises)
+    check_limit(len(request.times), limits.max_times, "output times", "times")
+    rows = sum(len(series.times) for series in (model.inputs or {}).values())
+    check_limit(rows, limits.max_input_rows, "rows of inputs", "model", "inputs")
+    events = list((model.events or {}).values())
+    check_limit(
+        sum(len(event.at or ()) for event in events), limits.max_event_times, "times in `at`", "model", "events"
+    )
+    if given := request.observations:
+        check_limit(
+            given.width,
+            limits.max_states,
+            "measured quantities",
+            "observations",
+            "names" if given.names else "function",
+        )
+        check_limit(
+            len(given.times) * given.width, limits.max_observations, "measured values", "observations", "values"
+        )
+    check_limit(request.particles or 0, limits.max_ensemble, "particles", "particles")
+    check_limit(request.ensemble or 0, limits.max_ensemble, "paths", "ensemble")
+    span = request.times[-1] - request.start_time
+    if span != 0 and not 1e-140 < span < 1e140:
+        raise RequestError.at("The time from the start must lie between 1e-140 and 1e140.", "times")
+
+
+def _count_noises(model: Model) -> int:
+    rows = model.B if isinstance(model, LinearModel) else model.diffusion if isinstance(model, SdeModel) else 0
+    return len(rows[0]) if isinstance(rows, list) and isinstance(rows[0], list) else 0
+
+
+def check_limit(figure: float, limit: float, what: str, *place: str | int, remedy: str = "") -> None:
+    if figure > limit:
+        figure_text, limit_text = (f"{n:,.0f}" if n < 1e11 else f"{n:.3g}" for n in (figure, limit))
+        raise LimitError.at(f"Needs {figure_text} {what}, and the limit is {limit_text}. {remedy}".strip(), *place)
