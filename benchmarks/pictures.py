@@ -50,7 +50,7 @@ def main() -> None:
     (DOCS / "images/fan.png").write_bytes(png(proxflow.propagate(rate), "moments"))
     rate["model"]["events"] = {"cap": {"when": "rate >= 0.06"}}
     (DOCS / "images/events.png").write_bytes(png(proxflow.propagate(rate), "events"))
-    (DOCS / "images/cloud.png").write_bytes(png(proxflow.propagate(WELL), "cloud"))
+    (DOCS / "images/density.png").write_bytes(png(proxflow.propagate(WELL), "density"))
     readme_picture().savefig(DOCS / "images/readme.png", metadata={"Software": None})
 
 

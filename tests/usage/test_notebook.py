@@ -112,6 +112,8 @@ def test_save_goes_by_the_suffix_and_a_slip_points_to_it(tmp_path):
         result.save(tmp_path / "a.png")
     with pytest.raises(proxflow.RequestError, match="save"):
         result.to_csv("out.csv")
+    with pytest.raises(ValueError, match="not an NPZ file"):
+        proxflow.Result.from_npz(tmp_path / "a.csv")
     assert len(list(tmp_path.iterdir())) == 3
 
 

@@ -5,6 +5,7 @@ diagnostics and warnings as one UTF-8 JSON document, which keeps their types and
 """
 
 import io
+import zipfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -17,6 +18,7 @@ from proxflow.errors import ProxflowError
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
 from proxflow.laws.region import Region
+from proxflow.outputs.formats.archive import Archive, write_archive
 from proxflow.outputs.formats.functions import pack, unpack
 from proxflow.outputs.formats.json import dump, public_fields
 from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
@@ -63,13 +65,12 @@ def write_npz(result: Solution) -> bytes:
         "marginal_knots": result.marginal_knots,
         "mixture": _join_mixtures(result.mixtures),
     }
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **dict(_flatten(fields)))
-    return buffer.getvalue()
+    return write_archive(dict(_flatten(fields)).items())
 
 
 def read_npz(data: NpzSource) -> Solution:
-    with np.load(io.BytesIO(data) if isinstance(data, bytes) else data, allow_pickle=False) as file:
+    with _opened(data) as members:
+        file = Archive(members)
         version = int(file["format_version"])
         if version > FORMAT_VERSION:
             raise ProxflowError(
@@ -78,9 +79,10 @@ def read_npz(data: NpzSource) -> Solution:
             )
         metadata = orjson.loads(file["metadata"].tobytes())
         mixtures = _split_mixtures(file)
-        packed: dict[str, Any] = {
+        parts: dict[str, Any] = {
             name: unpack(metadata[name], file[f"{name}.numbers"], mixtures) for name in _PACKED if name in metadata
         }
+        parts |= {name: file[name] for name in _ARRAYS if name in file}
         return Solution(
             states=metadata["states"],
             history=History(*(file[f"history.{part}"] for part in ("times", "mean", "covariance"))),
@@ -96,13 +98,19 @@ def read_npz(data: NpzSource) -> Solution:
             events={name: _read_event(file, f"events.{name}.") for name in metadata.get("events", ())},
             first_law=metadata.get("first_law"),
             regions=_read_regions(file),
-            **packed,
+            **parts,
             **_read_observations(file),
-            **{name: file[name] for name in _ARRAYS if name in file.files},
         )
 
 
-def _read_event(file: Any, prefix: str) -> EventRecord:
+def _opened(data: NpzSource) -> zipfile.ZipFile:
+    try:
+        return zipfile.ZipFile(io.BytesIO(data) if isinstance(data, bytes) else data)
+    except zipfile.BadZipFile:
+        raise ValueError("This is not an NPZ file, or it is cut short. Only a result saved as .npz opens.") from None
+
+
+def _read_event(file: Archive, prefix: str) -> EventRecord:
     curve = Curve(file[prefix + "curve.times"], file[prefix + "curve.probability"])
     return EventRecord(
         **{part: file[prefix + part] for part in _EVENT_PARTS},
@@ -112,14 +120,14 @@ def _read_event(file: Any, prefix: str) -> EventRecord:
     )
 
 
-def _read_observations(file: Any) -> dict[str, Any]:
-    parts = {name.split(".")[1]: file[name] for name in file.files if name.startswith("observations.")}
+def _read_observations(file: Archive) -> dict[str, Any]:
+    parts = {name.split(".")[1]: file[name] for name in file if name.startswith("observations.")}
     totals = {name: float(file[name]) for name in ("log_likelihood", "log_likelihood_stderr") if parts}
     return {**totals, "observations": ObservationRecord(**parts) if parts else None}
 
 
-def _read_regions(file: Any) -> list[Region | None] | None:
-    if "region.bounds" not in file.files:
+def _read_regions(file: Archive) -> list[Region | None] | None:
+    if "region.bounds" not in file:
         return None
     bounds, sides, partners = (file[f"region.{part}"] for part in _REGION_PARTS)
     return [Region(bounds[k], sides[k], partners[k], file.get(f"region.cuts.{k}")) for k in range(len(bounds))]
@@ -149,7 +157,7 @@ def _join_mixtures(mixtures: list[Mixture | None]) -> dict[str, Array]:
     return parts | {"sizes": np.array([0 if mixture is None else len(mixture) for mixture in mixtures])}
 
 
-def _split_mixtures(file: Any) -> list[Mixture | None]:
+def _split_mixtures(file: Archive) -> list[Mixture | None]:
     sizes = file["mixture.sizes"]
     parts = [file[f"mixture.{part}"] for part in _MIXTURE_PARTS if sizes.any()]
     return [
