@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from proxflow.expressions.graph import VARYING, Node
 from proxflow.models.rules import Rules
+from proxflow.paths.events.corners import has_corners
 from proxflow.paths.events.crossings import Move, can_skip
 from proxflow.paths.events.ledger import Ledger
 from proxflow.paths.events.walls import wrapped
@@ -15,7 +16,13 @@ _OUT_OF_REACH = 1e90
 def has_quiet_steps(rules: Rules) -> bool:
     """Whether a step changes nothing but the states, unless it touches a level that noise acts on."""
     once = all(level.gap in rules.leans and rules.fires_once(level) for level in rules.levels)
-    return once and bool(rules.levels) and not rules.mirrors and not rules.interrupts
+    return (
+        once
+        and not any(map(has_corners, rules.levels))
+        and bool(rules.levels)
+        and not rules.mirrors
+        and not rules.interrupts
+    )
 
 
 def quiet_step(move: Move, ledger: Ledger, exponentials: Mapping[Node, Node]) -> tuple[list[Node], dict[Node, Node]]:

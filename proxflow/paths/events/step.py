@@ -1,16 +1,19 @@
 """One step with walls and events. It ends at the first crossing that stops or resets the path."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 from proxflow.expressions.graph import Node
 from proxflow.models.rules import Event, Level
+from proxflow.paths.events.corners import corner_crossing, has_corners, placed_on_face
 from proxflow.paths.events.crossings import (
     Crossing,
     Move,
     bridge_crossing,
     can_be_reached,
     can_skip,
+    is_noisy,
     placed,
     smooth_crossing,
 )
@@ -49,7 +52,7 @@ class EventStep:
         self._precise, rules, graph = precise or alone, self._rules, self._graph
         self._crossings = {level: self._cross(level) for level in rules.levels}
         self._ending = [level for level in rules.levels if any(map(self._acts, rules.on(level)))]
-        shares = [graph.where(*self._crossings[level], graph.one) for level in self._ending]
+        shares = [graph.where(*self._crossings[level][:2], graph.one) for level in self._ending]
         # One level's share counts only where it was touched, so it needs no mask.
         alone_in_it = len(rules.levels) == len(shares) == 1 and not rules.rated
         self._share = self._crossings[self._ending[0]].share if alone_in_it else graph.least(*shares or [graph.one])
@@ -99,24 +102,26 @@ class EventStep:
 
     def _cross(self, level: Level) -> Crossing:
         move, graph, ledger, gap = self._move, self._graph, self._ledger, level.gap
-        start, resets = (
-            graph.greatest(gap, 0) if can_skip(self._system, level) else gap,
-            any(e.resets for e in self._rules.on(level)),
-        )
-        if gap in self._exponentials:
-            fired = graph.total(ledger.counts.values())
-            luck = [ledger.uniform((gap, part), fired) for part in range(3)] if self._precise else None
-            touched, share = bridge_crossing(move, level, start, self._exponentials[gap], luck)
-        else:
-            touched, share = smooth_crossing(move, level, start)
-            if resets and level in ledger.armed:
-                closing = move.gap(gap, move.ends, move.end_time).below(gap)
-                touched *= graph.either(closing, ledger.armed[level].below(LEAVING))
+        cross = partial(self._cross_face, level)
+        touched, share, faces = corner_crossing(move, level, cross) if has_corners(level) else cross(level)
+        if gap not in self._exponentials and any(e.resets for e in self._rules.on(level)) and level in ledger.armed:
+            closing = move.gap(gap, move.ends, move.end_time).below(gap)
+            touched *= graph.either(closing, ledger.armed[level].below(LEAVING))
         due = self._is_due(level)
         touched = graph.either(touched * can_be_reached(self._system, gap), due)
         share = graph.where(due, graph.zero, share)
         share = graph.greatest(share, _LEAST_SHARE) if self._rules.interrupts else share
-        return Crossing(graph.where(ledger.is_armed(level), touched, graph.zero), share)
+        return Crossing(graph.where(ledger.is_armed(level), touched, graph.zero), share, faces)
+
+    def _cross_face(self, level: Level, face: Level) -> Crossing:
+        """A level with no corners is its own face."""
+        graph, ledger, gap = self._graph, self._ledger, level.gap
+        start = graph.greatest(face.gap, 0) if face != level or can_skip(self._system, level) else gap
+        if gap not in self._exponentials or not is_noisy(self._system, face.gap):
+            return smooth_crossing(self._move, face, start)
+        fired = graph.total(ledger.counts.values())
+        luck = [ledger.uniform((gap, part), fired) for part in range(3)] if self._precise else None
+        return bridge_crossing(self._move, face, start, self._exponentials[gap], luck)
 
     def _reached(self) -> tuple[list[Node], list[Node]]:
         """The states at which the step ends, before any effect, and the normal numbers that led there."""
@@ -125,7 +130,10 @@ class EventStep:
         early, noise = move.between(share, bent), [share * one for one in step.increments(system)]
         start = early
         for level in self._ending:
-            on_level, more = placed(move, level.gap, start, time)
+            crossing = self._crossings[level]
+            on_level, more = (
+                placed_on_face(move, crossing, start, time) if crossing.faces else placed(move, level.gap, start, time)
+            )
             chosen, due = self._fires[level] if len(self._ending) > 1 else graph.one, self._is_due(level)
             early = [
                 graph.where(chosen, graph.where(due, x, a), b)
