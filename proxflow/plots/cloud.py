@@ -98,6 +98,8 @@ def plane_panels(order: Order, titles: list[str]) -> tuple[Figure, list[list[Axe
     for row, (i, j) in zip(rows, pairs, strict=True):
         for axes, title in zip(row, titles, strict=True):
             label(axes, names[i], names[j], title if count > 1 and (row is rows[0] or order.narrow) else "")
+            if len(grid) > 2 and order.axes is None:  # Long numbers would run together.
+                axes.locator_params("x", nbins=5)
     return figure, rows
 
 

@@ -63,7 +63,10 @@ def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     if state in (region := result.region_at(0)).periodic:
         result = _unwrapped(result, state, float(np.ptp(region.bounds[state])))
     history = result.history
-    bands = _draw_fan(axes, result, state) if _has_fan(result) else _draw_deviations(axes, result, state)
+    if not _has_fan(result):
+        bands = _draw_deviations(axes, result, state)
+    else:
+        bands = _draw_filtered(axes, result, state) if result.observations else _draw_fan(axes, result, state)
     (line,) = axes.plot(history.times, history.mean[:, state], color=NAVY, linewidth=1.7, label="mean")
     if len(result.times) <= _MOST_MARKERS:
         axes.plot(result.times, result.mean[:, state], "o", color=NAVY, markersize=3.5)
@@ -114,12 +117,26 @@ def _draw_deviations(axes: Axes, result: Solution, state: int) -> list[Any]:
     ][::-1]
 
 
+def _draw_filtered(axes: Axes, result: Solution, state: int) -> list[Any]:
+    """The law leaps at each observation, which lines between output times would hide. So the fan begins after them."""
+    assert result.observations and result.quantiles is not None
+    history, later = result.history, result.times >= result.observations.times[-1]
+    early = history.times <= result.times[later][0]
+    mean, spread = history.mean[early, state], correlation(history.covariance[early])[0][:, state]
+    band = axes.fill_between(history.times[early], mean - 2 * spread, mean + 2 * spread, color="0.88", linewidth=0)
+    band.set_label("± 2 s.d. while measured")
+    return [
+        *_draw_fan(axes, replace(result, times=result.times[later], quantiles=result.quantiles[later]), state),
+        band,
+    ]
+
+
 def _draw_fan(axes: Axes, result: Solution, state: int) -> list[Any]:
     """Pairs the lowest level with the highest, and so on inwards. One that is left over is a line."""
     assert result.quantiles is not None and result.quantile_levels is not None
     levels, columns = np.unique(result.quantile_levels, return_index=True)
     times, values, history = result.times, result.quantiles[:, columns, state], result.history
-    if history.covariance[0, state, state] == 0 and history.times[0] < times[0]:
+    if history.covariance[0, state, state] == 0 and history.times[0] < times[0] and not result.observations:
         # From a point, every quantile is known at the start too.
         times, values = (
             np.r_[history.times[0], times],

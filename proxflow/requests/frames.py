@@ -1,5 +1,6 @@
 """Reads the pandas tables in a request as plain lists. It never imports pandas."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from api_schemas.base import shorten
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
+from proxflow.requests.mistakes import expressions_of
 
 _TIME_NAMES = ("t", "time")
 _DATES = (
@@ -31,7 +33,7 @@ def without_frames(request: Any, base: Any = None) -> Any:
         if _has_weights(points, states) and not {"weights", "log_weights"} & set(found["initial"]):
             found["initial"]["weights"] = _numbers(points["weight"], ("initial", "points"))
     if (inputs := _at(request, "model", "inputs")) is not None:
-        found["model"] = {**request["model"], "inputs": _inputs(inputs)}
+        found["model"] = {**request["model"], "inputs": _inputs(inputs, wholes)}
     if hasattr(_at(request, "observations", "values"), "iloc"):
         names = _names(wholes, "observations", "names") or _names(wholes, "observations", "function")
         timed = any(_at(one, "observations", "times") is not None for one in wholes)
@@ -61,9 +63,15 @@ def _columns(frame: Any, names: Sequence[str], place: Sequence[str]) -> Any:
     return frame if missing or not names else frame[list(names)]
 
 
-def _inputs(inputs: Any) -> Any:
+def _inputs(inputs: Any, wholes: Sequence[Any]) -> Any:
+    """A column that can be no input, such as one of dates or remarks, is left out unless an expression names it."""
     if is_frame(inputs):
-        inputs = dict(_by_time(inputs, ("model", "inputs")).items())
+        named = {word for one in wholes for _, text, _ in expressions_of(one) for word in re.findall(r"\w+", text)}
+        inputs = {
+            name: column
+            for name, column in _by_time(inputs, ("model", "inputs")).items()
+            if name in named or (str(name).isidentifier() and column.dtype.kind in "biuf")
+        }
     return {name: _input(one, name) for name, one in inputs.items()} if isinstance(inputs, Mapping) else inputs
 
 
@@ -97,9 +105,9 @@ def _by_time(table: Any, place: Sequence[str]) -> Any:
     if named := [name for name in frame.columns if _is_time(name)]:
         frame = frame.set_index(named[0])
     elif type(frame.index).__name__ == "RangeIndex" and frame.index.name is None:
-        raise RequestError.at(
-            "Has only row numbers for its times. Make the times its index, or a column `time`.", *place
-        )
+        dated = any(one.kind in "mM" for one in frame.dtypes)
+        detail = _DATES if dated else "Has only row numbers for its times."
+        raise RequestError.at(f"{detail} Make the times its index, or a column `time`.", *place)
     if frame.index.dtype.kind in "mM":
         raise RequestError.at(_DATES, *place)
     return frame

@@ -39,7 +39,8 @@ def test_a_frame_of_points_is_read_by_name_with_its_weights(solver):
 
 def test_a_frame_or_a_series_serves_as_inputs(solver):
     expected, series = solver.propagate(room(LISTED)), WEATHER.set_index("time")["outside"]
-    for inputs in (WEATHER, WEATHER.set_index("time"), {"outside": series}, {"outside": {"values": series}}):
+    cluttered = WEATHER.assign(date=pd.date_range("2024", periods=4), sky="clear", **{"Wind (m/s)": 1})
+    for inputs in (cluttered, WEATHER.set_index("time"), {"outside": series}, {"outside": {"values": series}}):
         assert_same_numbers(solver.propagate(room(inputs)), expected)
 
 
@@ -58,6 +59,7 @@ def test_a_frame_serves_as_observations_also_in_a_batch(solver):
     [
         (room(WEATHER[["outside"]]), "/model/inputs: Has only row numbers"),
         (room(WEATHER.assign(time=pd.date_range("2024", periods=4))), "/model/inputs: Its times are dates"),
+        (room(WEATHER[["outside"]].assign(day=pd.date_range("2024", periods=4))), "Its times are dates"),
         (room(WEATHER.assign(outside="warm")), "/model/inputs/outside: Holds dates or text"),
         (TINY | {"initial": {"type": "particles", "points": pd.DataFrame({"x": [1], "z": [1]})}}, "no column 'y'"),
         (sde(0, 1, 0, 1, [1]) | {"model": ROOM["model"] | {"drift": lambda x: -x}}, "/model/drift.*function"),
@@ -90,6 +92,7 @@ def test_events_and_observations_have_their_labels():
     assert_array_equal(walled.to_xarray().event_count.sel(event="kick"), walled.events["kick"].count)
     assert not (walled.to_pandas("points").loc[0.5, "first_time.kick"] > 0.5).any()
     assert seen.to_pandas("observations")["log_likelihood"].sum() == pytest.approx(seen.log_likelihood)
+    assert seen.to_pandas()["log_likelihood"].iloc[-1] == pytest.approx(seen.log_likelihood)
     assert_array_equal(seen.to_xarray().observation_values, seen.observations.values)
     with pytest.raises(proxflow.UnavailableError, match="no observations"):
         walled.to_pandas("observations")

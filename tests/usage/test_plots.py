@@ -123,3 +123,13 @@ def test_a_long_tail_does_not_squeeze_the_marginal():
     figure = proxflow.propagate(TINY | request).plot("marginals")
     assert figure.axes[0].get_xlim()[1] < 8  # The quantile at 0.999 is near 33.
     assert "Long tails are cut off." in figure.texts[1].get_text()
+
+
+def test_a_filters_fan_begins_after_its_last_observation():
+    seen = {"times": [1, 2], "values": [3, -3], "function": "x", "covariance": 0.01}
+    figure = proxflow.propagate(TINY | {"times": [1, 2, 3], "quantiles": [0.1, 0.9], "observations": seen}).plot(
+        "moments"
+    )
+    spans = [set(band.get_paths()[0].vertices[:, 0]) for band in figure.axes[0].collections[:2]]
+    assert (min(spans[0]), max(spans[0]), spans[1]) == (0, 2, {2, 3})
+    assert "± 2 s.d. while measured" in legend(figure)

@@ -76,6 +76,8 @@ def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
     for (i, one), (j, other) in combinations(enumerate(result.states), 2):
         yield f"covariance.{one}.{other}", result.covariance[:, i, j]
     yield "density_error", result.density_error
+    if seen := result.observations:
+        yield "log_likelihood", np.r_[0, seen.log_likelihood.cumsum()][seen.times.searchsorted(result.times, "right")]
     if result.survival is not None:
         yield "survival", result.survival
     for name, event in result.events.items():
