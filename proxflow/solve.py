@@ -1,6 +1,6 @@
 """The front door: a request goes in, and a result comes out."""
 
-from functools import partial
+from functools import cache, partial
 
 from api_schemas.limits import Limits
 from proxflow.common.run import Progress, Run, Threads
@@ -49,8 +49,9 @@ def validate(request: RequestLike, limits: Limits | None = None) -> None:
         _prepare(request, limits)
 
 
+@cache
 def warm_up() -> None:
-    """Loads every kernel, after compiling it if it is not in the cache yet."""
+    """Loads every kernel, after compiling it if it is not in the cache yet. A second call does nothing."""
     model = {"type": "gradient", "states": ["x", "y"], "potential": "x^4 + y^2", "beta": 1}
     request = {"model": model, "initial": {"mean": [1, 0], "covariance": 1}, "times": [0.2], "seed": 0}
     propagate(request | {"ensemble": 2000}, threads=1)

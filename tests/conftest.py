@@ -1,5 +1,6 @@
 """Real services for any test: one that the session shares, and a way to start others."""
 
+import gc
 from contextlib import ExitStack
 
 import pytest
@@ -38,3 +39,9 @@ def pytest_collection_modifyitems(items):
         "test_plots.py",
     )
     items.sort(key=lambda item: item.path.name not in first)
+
+
+def pytest_collection_finish():
+    """The collector would otherwise walk every imported library, again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)

@@ -76,5 +76,5 @@ def _use_our_logs(**_: Any) -> None:
 @signals.worker_process_init.connect
 def _prepare_pool_process(**_: Any) -> None:
     signal.signal(HAND_BACK_SIGNAL, stop.on_signal)
-    # Quick after a fork. Where processes are spawned instead, it loads the cache that the parent filled.
+    # It has nothing to do after a fork. Where processes are spawned instead, it loads the cache that the parent filled.
     proxflow.warm_up()

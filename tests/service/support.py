@@ -51,12 +51,12 @@ def connect(url, **options):
 
 def eventually(probe):
     """The first true value that `probe` gives. A server that is not there yet counts as false."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while time.monotonic() < deadline:
+    began = time.monotonic()
+    while (waited := time.monotonic() - began) < PATIENCE_SECONDS:
         with suppress(httpx.TransportError, redis.ConnectionError):
             if value := probe():
                 return value
-        time.sleep(0.02)
+        time.sleep(min(0.02 + waited / 10, 0.15))
     pytest.fail("The condition never held.")
 
 

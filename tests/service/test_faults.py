@@ -53,6 +53,7 @@ def start_running(http, request):
     return reach(http, submit(http, request), status="running")
 
 
+@on_one_server
 def test_a_killed_workers_job_runs_again_with_the_same_numbers(parts, undisturbed):
     retries = metric(parts.http, "proxflow_job_retries_total")
     job = start_running(parts.http, LASTING)

@@ -1,9 +1,9 @@
 """What must not change a result: units, threads and repetition."""
 
+from functools import cache
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from benchmarks.cases import CASES, sde
 from proxflow import propagate
@@ -66,14 +66,18 @@ MODELS = {
     "lamperti": lambda a, b, c: sde(f"(2*{a} - x)/{c}", f"sqrt(x*{a / c})", a, 0.01 * a**2, [c], method="stepwise"),
     "no noise": lambda a, b, c: sde(f"-{a / c}*sin(x/{a})", 0, a, 0.1 * a**2, [3 * c]),
 }
-units = st.sampled_from([1e-6, 1e6, 1.0, 37.0])
+UNITS = [(1e-6, 1e6, 1e-6), (1e6, 1e-6, 1e6), (1e-6, 1e-6, 37.0), (37.0, 1.0, 1e6), (1e6, 1e6, 1e-6)]
+
+
+@cache
+def in_units(name, *units):
+    return propagate(MODELS[name](*units) | {"ensemble": 2000})
 
 
 @pytest.mark.parametrize("name", MODELS)
-@settings(derandomize=True, database=None, deadline=None, max_examples=5)
-@given(a=units, b=units, clock=units)
+@pytest.mark.parametrize(("a", "b", "clock"), UNITS)
 def test_rescaling_states_or_time_only_rescales_the_answer(name, a, b, clock):
-    plain, scaled = (propagate(MODELS[name](*unit) | {"ensemble": 2000}) for unit in [(1, 1, 1), (a, b, clock)])
+    plain, scaled = in_units(name, 1, 1, 1), in_units(name, a, b, clock)
     scale = np.array([a, b])[: len(plain.states)]
     assert scaled.diagnostics["steps"] == plain.diagnostics["steps"]
     assert [warning.code for warning in scaled.warnings] == [warning.code for warning in plain.warnings]

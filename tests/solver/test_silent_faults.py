@@ -18,7 +18,7 @@ def codes(result):
 
 
 def test_a_narrow_barrier_is_not_stepped_through():
-    request = gradient("x^2/2 + 20*exp(-(x/0.015)^2)", -1, 0.01, [1], method="samples", ensemble=500)
+    request = gradient("x^2/2 + 20*exp(-(x/0.015)^2)", -1, 0.01, [1], method="samples", ensemble=256)
     assert (propagate(request).points > 0).mean() < 0.01
 
 

@@ -4,7 +4,7 @@ A page's blocks run from top to bottom, and share their Python and shell variabl
 only `examples/` and `proxflow/examples/` in it.
 
 - `python`: always runs.
-- `json`: is solved if it has a `model`, an `initial` and `times`.
+- `json`: is solved if it has a `model`, an `initial` and `times`, unless it is saved for a later block to run.
 - `sh`, `bash`: runs if it has `curl` or `proxflow run`, without its lines that install or start something.
 
 `localhost:8000` and `127.0.0.1:8000` stand for the service. On the line above a block,
@@ -55,7 +55,7 @@ class Reader:
             if note.startswith("file: "):
                 Path(note.removeprefix("file: ")).write_text(code, encoding="utf-8")
             run = {"python": self.python, "json": self.json, "sh": self.shell, "bash": self.shell}.get(language)
-            if run and note != "skip":
+            if run and note != "skip" and not (language == "json" and note.startswith("file: ")):
                 failure = pytest.raises((proxflow.ProxflowError, subprocess.CalledProcessError))
                 with failure if note == "fails" else nullcontext():
                     run(code, line=text.count("\n", 0, block.start(3)))

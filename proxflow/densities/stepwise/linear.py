@@ -16,13 +16,11 @@ from proxflow.requests.scenario import Scenario
 
 class LinearForm(Form):
     def __init__(self, model: LinearModel, scenario: Scenario) -> None:
-        from scipy.linalg import solve_continuous_lyapunov
-
         matrix, amplitude = np.array(model.A), amplitude_of(model)
         noise, rates = amplitude @ amplitude.T, np.linalg.eigvals(matrix)
         if not rates.real.max() < -1e-12 * np.abs(rates).max():
             raise refusal("every eigenvalue of A to have a negative real part", "model", "A")
-        stationary = symmetric(solve_continuous_lyapunov(matrix, -noise)) if np.isfinite(noise).all() else noise
+        stationary = _stationary_covariance(matrix, noise) if np.isfinite(noise).all() else noise
         if not np.isfinite(stationary).all() or not is_regular(stationary):
             raise refusal("noise that reaches every state, so that (A, B) is controllable", "model", "B")
         # Any W that whitens differs from the symmetric root by a rotation, which changes neither cost nor energy.
@@ -45,3 +43,12 @@ class LinearForm(Form):
 
     def log_stretch(self, points: Array) -> float:
         return float(self._log_volume)
+
+
+def _stationary_covariance(matrix: Array, noise: Array) -> Array:
+    """The equation is solved in balanced units, since states of unlike sizes make it look singular."""
+    from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+
+    balanced, (scales, _) = matrix_balance(matrix, permute=False, separate=True)
+    sizes = np.outer(scales, scales)
+    return symmetric(solve_continuous_lyapunov(balanced, -noise / sizes)) * sizes
