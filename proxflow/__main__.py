@@ -1,5 +1,7 @@
 """The `proxflow` command, and `python -m proxflow`."""
 
+import atexit
+import gc
 import sys
 from importlib import import_module
 
@@ -9,6 +11,8 @@ from proxflow.installation import service_folder
 def main() -> None:
     # First on the path, since the user's own `service` and `worker` may be on it too.
     sys.path.insert(0, str(service_folder()))
+    # The collector's last pass over Numba and Matplotlib would add a third of a second to every command.
+    atexit.register(gc.freeze)
     import_module("service.cli").main()
 
 

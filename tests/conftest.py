@@ -30,15 +30,9 @@ def start_service():
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """The long files go first, so that in parallel the others fill their gaps and no core idles at the end."""
-    first = (
-        "test_faults.py",
-        "test_launcher.py",
-        "test_docs.py",
-        "test_known_models.py",
-        "test_page.py",
-        "test_plots.py",
-    )
-    items.sort(key=lambda item: item.path.name not in first)
+    first = "faults docs known_models launcher page walls plots run_command filters neighbours density_plot notebook"
+    order = {f"test_{name}.py": place for place, name in enumerate(first.split())}
+    items.sort(key=lambda item: order.get(item.path.name, len(order)))
 
 
 def pytest_collection_finish():

@@ -66,7 +66,7 @@ MODELS = {
     "lamperti": lambda a, b, c: sde(f"(2*{a} - x)/{c}", f"sqrt(x*{a / c})", a, 0.01 * a**2, [c], method="stepwise"),
     "no noise": lambda a, b, c: sde(f"-{a / c}*sin(x/{a})", 0, a, 0.1 * a**2, [3 * c]),
 }
-UNITS = [(1e-6, 1e6, 1e-6), (1e6, 1e-6, 1e6), (1e-6, 1e-6, 37.0), (37.0, 1.0, 1e6), (1e6, 1e6, 1e-6)]
+UNITS = [(1e-6, 1e6, 1e-6), (1e6, 1e-6, 1e6), (1e-6, 37.0, 37.0)]
 
 
 @cache

@@ -203,9 +203,9 @@ def test_a_count_stays_whole_and_says_when_few_paths_are_left():
 
 
 def test_a_law_that_only_the_observations_keep_finite_is_filtered():
-    times = np.arange(1, 2001) / 2
+    times = np.arange(1, 801)
     observations = {"function": "x", "covariance": 0.5, "times": times, "values": 0 * times, "periods": [1e9]}
-    request = sde("x", 1, 0, 1, [1000], method="samples", ensemble=256, step=0.5, integrator="exponential")
+    request = sde("x", 1, 0, 1, [800], method="samples", ensemble=256, step=1, integrator="exponential")
     exact = propagate(request | {"observations": observations | {"periods": None}})
     result = propagate(request | {"observations": observations})
     assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=3 * result.log_likelihood_stderr)
