@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from benchmarks.cases import sde
-from proxflow import propagate
+from proxflow import LimitError, propagate
 
 
 def run(when, noise, times, then=None, **fields):
@@ -47,3 +47,29 @@ def test_with_no_noise_the_time_is_exact():
     events = {"e": {"when": "min(x - 500, t - 5) >= 0"}}
     event = propagate(sde(["v", "-x"], 0, [0, 1000], 0, [20], "xv", events=events)).events["e"]
     assert (event.first_time[0], event.count[0]) == pytest.approx((13 * np.pi / 6, 3), abs=1e-4)
+
+
+def chained(name, rule, count):
+    """Each definition uses the one before twice, so the last would be vast if it were written out."""
+    return {f"{name}0": "x"} | {f"{name}{i + 1}": rule.format(f"{name}{i}", i + 1) for i in range(count)}
+
+
+@pytest.mark.parametrize(
+    ("when", "definitions"),
+    [
+        ("a40 >= 1", chained("a", "0.25*{0} + 0.75*{0}", 40)),
+        ("x + " + " + ".join(f"{i}e-9*x" for i in range(1200)) + " >= 1", None),
+    ],
+    ids=["shared parts", "a long sum"],
+)
+def test_a_large_expression_is_searched_for_corners_once(when, definitions):
+    request = sde(0, 1, 0, 0, [1], events={"e": {"when": when}}, method="samples", ensemble=2000, step=0.1)
+    request["model"]["definitions"] = definitions
+    assert propagate(request).events["e"].probability[0] == pytest.approx(2 * norm.sf(1), abs=0.04)
+
+
+def test_too_many_faces_are_refused():
+    request = sde(0, 1, 0, 0, [1], events={"e": {"when": "m30 >= 1"}})
+    request["model"]["definitions"] = chained("m", "max(max({0}, -x - {1}), max({0}, -x - {1}.5))", 30)
+    with pytest.raises(LimitError, match="at most 256 parts"):
+        propagate(request)

@@ -6,9 +6,12 @@ Its gap passes from one face's units to another's, so no bridge or parabola can 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from proxflow.expressions.graph import CONSTANT, VARYING, Node
+from proxflow.errors import LimitError
+from proxflow.expressions.graph import CONSTANT, VARYING, Node, walk
 from proxflow.models.rules import Level
 from proxflow.paths.events.crossings import Crossing, Move, is_noisy, placed
+
+_MOST_FACES = 256
 
 
 class Face(NamedTuple):
@@ -17,32 +20,46 @@ class Face(NamedTuple):
     """The gaps that must be closed too, for a touch of this one to count."""
 
 
+class _Corner(NamedTuple):
+    """A gap as the greater or the lesser of two."""
+
+    is_greater: bool
+    a: Node
+    b: Node
+
+
 def faces_of(gap: Node) -> list[Face]:
-    if (parts := _parts(gap)) is None:
-        return [Face(gap)]
-    both, a, b = parts
-    return [Face(face.gap, face.others + (other,) * both) for one, other in ((a, b), (b, a)) for face in faces_of(one)]
+    faces, waiting = [], [Face(gap)]
+    while waiting:
+        face = waiting.pop()
+        if (corner := _corner_of(face.gap)) is None:
+            faces.append(face)
+        else:
+            both, a, b = corner
+            waiting += [Face(one, (other,) * both + face.others) for one, other in ((b, a), (a, b))]
+        if len(faces) + len(waiting) > _MOST_FACES:
+            raise LimitError.at(f"A `when` may join at most {_MOST_FACES} parts by min and max.", "model", "events")
+    return faces
 
 
 def has_corners(level: Level) -> bool:
-    return _parts(level.gap) is not None
+    return _corner_of(level.gap) is not None
 
 
-def _parts(gap: Node) -> tuple[bool, Node, Node] | None:
-    """Two gaps, and whether this is the greater of them. It looks through sums and constant factors."""
-    if gap.rank != VARYING:
-        return None
-    if gap.op in ("min", "max"):
-        return gap.op == "max", gap.args[0], gap.args[1]
-    if gap.op not in ("add", "multiply"):
-        return None
-    found = [(parts, rest) for one, rest in (gap.args, gap.args[::-1]) if (parts := _parts(one))]
-    if len(found) != 1:  # Sums of several would have very many faces.
-        return None
-    (both, a, b), rest = found[0]
-    if gap.op == "add":
-        return both, a + rest, b + rest
-    return (both == (rest.value > 0), a * rest, b * rest) if rest.rank == CONSTANT else None
+def _corner_of(gap: Node) -> _Corner | None:
+    """It looks through sums and constant factors, but not through a sum of several, whose faces would multiply."""
+    found: dict[Node, _Corner] = {}
+    for node in walk([gap], VARYING):
+        if node.op in ("min", "max"):
+            found[node] = _Corner(node.op == "max", *node.args)
+        elif node.op in ("add", "multiply") and sum(arg in found for arg in node.args) == 1:
+            inner, rest = node.args if node.args[0] in found else node.args[::-1]
+            is_greater, a, b = found[inner]
+            if node.op == "add":
+                found[node] = _Corner(is_greater, a + rest, b + rest)
+            elif rest.rank == CONSTANT:
+                found[node] = _Corner(is_greater == (rest.value > 0), a * rest, b * rest)
+    return found.get(gap)
 
 
 def corner_crossing(move: Move, level: Level, cross: Callable[[Level], Crossing]) -> Crossing:
