@@ -1,5 +1,6 @@
 """The equations that a request can state."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import Annotated, Literal, Self
@@ -81,8 +82,9 @@ class _Model(Input):
     )
 
     @property
+    @abstractmethod
     def state_names(self) -> list[str]:
-        raise NotImplementedError
+        """In the order of a point's coordinates."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -129,9 +129,9 @@ def _as_wall(gap: Node, system: System) -> Wall | None:
 
 def _lean(gap: Node, probe: Probe) -> Array | None:
     """None if no noise acts across the level."""
-    row = probe.system.noise_on(gap)
-    if all(entry.is_number(0) for entry in row):
+    if not probe.system.is_noisy(gap):
         return None
+    row = probe.system.noise_on(gap)
     mean = -np.nan_to_num(probe.function(row)(probe.points), posinf=0, neginf=0).mean(axis=1)
     return mean / size if (size := np.linalg.norm(mean)) > 0 else np.eye(len(row))[0]
 

@@ -138,6 +138,9 @@ class System:
         """What each noise adds to a function of the states."""
         return self.noise_across(self.slopes_of(value))
 
+    def is_noisy(self, value: Node) -> bool:
+        return not all(entry.is_number(0) for entry in self.noise_on(value))
+
     def slopes_of(self, value: Node) -> dict[int, Node]:
         """Those that are not zero, by state."""
         return {i: slope for i, slope in enumerate(gradient(value, self.states)) if not slope.is_number(0)}

@@ -28,7 +28,7 @@ def saved(**arrays):
 
 
 def test_each_reads_what_the_other_wrote():
-    ours = io.BytesIO(write_archive(ARRAYS.items()))
+    ours = io.BytesIO(write_archive(ARRAYS))
     for found in (np.load(ours), Archive(zipfile.ZipFile(ours)), Archive(zipfile.ZipFile(saved(**ARRAYS)))):
         assert list(found) == list(ARRAYS)
         for name, array in ARRAYS.items():
@@ -39,6 +39,6 @@ def test_each_reads_what_the_other_wrote():
 def test_nothing_is_pickled_or_unpickled():
     objects = np.array([{}, None])
     with pytest.raises(ValueError, match="allow_pickle"):
-        write_archive([("a", objects)])
+        write_archive({"a": objects})
     with pytest.raises(ValueError, match=r"(?i)object"):
         Archive(zipfile.ZipFile(saved(a=objects)))["a"]

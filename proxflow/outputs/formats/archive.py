@@ -5,7 +5,7 @@ On a small result NumPy spends most of its time on the arrays' headers. Those re
 
 import io
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -20,10 +20,10 @@ _LEAD = 10
 """The bytes of a header of version 1 up to the end of its length."""
 
 
-def write_archive(arrays: Iterable[tuple[str, Array]]) -> bytes:
+def write_archive(arrays: Mapping[str, Array]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        for name, array in arrays:
+        for name, array in arrays.items():
             if array.nbytes < _SMALL_BYTES and not array.dtype.hasobject:
                 archive.writestr(zipfile.ZipInfo(f"{name}.npy"), _header(array.dtype, array.shape) + array.tobytes())
             else:

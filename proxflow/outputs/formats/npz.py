@@ -65,7 +65,7 @@ def write_npz(result: Solution) -> bytes:
         "marginal_knots": result.marginal_knots,
         "mixture": _join_mixtures(result.mixtures),
     }
-    return write_archive(dict(_flatten(fields)).items())
+    return write_archive(dict(_flatten(fields)))
 
 
 def read_npz(data: NpzSource) -> Solution:

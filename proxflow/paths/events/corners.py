@@ -9,7 +9,7 @@ from typing import NamedTuple
 from proxflow.errors import LimitError
 from proxflow.expressions.graph import CONSTANT, VARYING, Node, walk
 from proxflow.models.rules import Level
-from proxflow.paths.events.crossings import Crossing, Move, is_noisy, placed
+from proxflow.paths.events.crossings import Crossing, Move, placed
 
 _MOST_FACES = 256
 
@@ -68,7 +68,7 @@ def corner_crossing(move: Move, level: Level, cross: Callable[[Level], Crossing]
     for gap, others in faces_of(level.gap):
         touched, share, _ = cross(Level(gap, level.strict))
         time = move.step.t + share * move.step.h
-        states, _ = placed(move, gap, move.between(share, not is_noisy(move.system, gap)), time)
+        states, _ = placed(move, gap, move.between(share, not move.system.is_noisy(gap)), time)
         touched *= graph.zero.at_most(gap)  # A path that is beyond a face already does not cross it.
         for other in others:
             touched *= move.gap(other, states, time).at_most(0)

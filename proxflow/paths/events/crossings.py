@@ -91,10 +91,6 @@ class Crossing(NamedTuple):
     """For a level with corners, each face's gap, and whether that is the one touched."""
 
 
-def is_noisy(system: System, gap: Node) -> bool:
-    return not all(entry.is_number(0) for entry in system.noise_on(gap))
-
-
 def bridge_crossing(move: Move, level: Level, start: Node, exponential: Node, luck: list[Node] | None) -> Crossing:
     """From a `start` gap that is not negative. With three uniform numbers for `luck`, the time has its exact law."""
     graph, end, variance = start.graph, move.gap(level.gap, move.ends, move.end_time), move.variance(level.gap)
@@ -135,7 +131,7 @@ def placed(move: Move, gap: Node, states: list[Node], time: Node) -> tuple[list[
     system, graph, wall = move.system, gap.graph, move.system.rules.flat.get(gap)
     increments = [graph.zero] * system.noises
     rounds = 1 if degree([gap], system.states) <= 1 else _CORRECTIONS
-    for _ in range(rounds if is_noisy(system, gap) else 0):
+    for _ in range(rounds if system.is_noisy(gap) else 0):
         # A flat level takes the noise that the step took.
         about = system.states if rounds == 1 else states
         row = system.at(system.noise_on(gap), about, time)

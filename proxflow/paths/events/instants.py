@@ -7,6 +7,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Program
 from proxflow.expressions.graph import UNIFORM, Node, substitute
+from proxflow.kernels.machine import LARGEST_STATE
 from proxflow.models.rules import Level
 from proxflow.models.system import System
 from proxflow.paths.events.effects import Firing, fire
@@ -52,7 +53,7 @@ class Instants:
             for _ in range(_MOST_PASSES):
                 found = self._pass(rows, np.r_[values, flags])
                 faults, waiting = found[-2:]
-                if (bad := (faults != 0) | ~(np.abs(found[:-2]) < 1e150).all(axis=0)).any():
+                if (bad := (faults != 0) | ~(np.abs(found[:-2]) < LARGEST_STATE).all(axis=0)).any():
                     path = int(np.argmax(bad))
                     raise EventError(np.nan_to_num(faults[path]), time, rows[:, path].copy(), found[:-2, path])
                 rows[:], flags = found[:-2], 0 * flags

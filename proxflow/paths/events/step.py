@@ -13,7 +13,6 @@ from proxflow.paths.events.crossings import (
     bridge_crossing,
     can_be_reached,
     can_skip,
-    is_noisy,
     placed,
     smooth_crossing,
 )
@@ -117,7 +116,7 @@ class EventStep:
         """A level with no corners is its own face."""
         graph, ledger, gap = self._graph, self._ledger, level.gap
         start = graph.greatest(face.gap, 0) if face != level or can_skip(self._system, level) else gap
-        if gap not in self._exponentials or not is_noisy(self._system, face.gap):
+        if gap not in self._exponentials or not self._system.is_noisy(face.gap):
             return smooth_crossing(self._move, face, start)
         fired = graph.total(ledger.counts.values())
         luck = [ledger.uniform((gap, part), fired) for part in range(3)] if self._precise else None
