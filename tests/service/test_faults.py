@@ -30,8 +30,8 @@ from tests.service.support import (
 )
 from worker.store.scripts import QUEUE
 
-pytestmark = pytest.mark.parametrize("server", ["valkey"], indirect=True)
-"""Faults are slow to stage. The system's Redis meets its own in the tests of the launcher and the surroundings."""
+on_one_server = pytest.mark.parametrize("server", ["valkey"], indirect=True)
+"""For a fault of our own processes, which is slow to stage and the same on any server."""
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +65,7 @@ def test_a_killed_workers_job_runs_again_with_the_same_numbers(parts, undisturbe
     assert f"job={job['id']} lost its worker" in parts.api.log.read_text()
 
 
+@on_one_server
 def test_a_job_outlives_the_api_that_accepted_it(parts, undisturbed):
     job, batch = submit(parts.http, LASTING), submit_batch(parts.http, TINY, [{}] * 3)
     parts.api.kill()
@@ -125,6 +126,7 @@ def test_a_full_redis_refuses_new_jobs_and_still_serves_and_deletes_old_ones(par
     solve(parts.http, TINY)
 
 
+@on_one_server
 def test_a_job_that_keeps_killing_its_process_fails_after_three_attempts(parts):
     job = submit(parts.http, ENDLESS)
     for attempt in (1, 2, 3):
@@ -138,6 +140,7 @@ def test_a_job_that_keeps_killing_its_process_fails_after_three_attempts(parts):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+@on_one_server
 def test_a_job_that_runs_out_of_memory_fails_and_the_same_process_goes_on(parts):
     solve(parts.http, TINY)
     _, pool_process = parts.worker.family()
@@ -158,6 +161,7 @@ def test_a_lost_message_is_replaced(parts):
     assert reach(parts.http, job, status="succeeded")["attempts"] == 1
 
 
+@on_one_server
 def test_sigterm_hands_the_job_back_without_spending_an_attempt(parts, undisturbed):
     job = start_running(parts.http, LASTING)
     assert parts.worker.stop() == 0
@@ -170,6 +174,7 @@ def test_sigterm_hands_the_job_back_without_spending_an_attempt(parts, undisturb
     assert_same_numbers(fetch(parts.http, job), undisturbed)
 
 
+@on_one_server
 def test_sigterm_to_every_process_of_a_worker_also_hands_the_job_back(parts):
     job = start_running(parts.http, ENDLESS)
     for process in reversed(parts.worker.family()):

@@ -12,7 +12,7 @@ from proxflow.requests.reading import read_request
 from service.api.documents import read_document
 from tests.service.support import TINY
 
-quickly = settings(max_examples=150, derandomize=True, database=None, deadline=None)
+quickly = settings(max_examples=300, derandomize=True, database=None, deadline=None)
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**63), 2**64 - 1)
 WORDS = st.sampled_from(["x", "t", "x^2", "1/x", "type", "sde", "linear", "job", "particles", "stepwise", "rk4"])

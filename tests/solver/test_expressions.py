@@ -17,7 +17,7 @@ from proxflow.expressions.calculus import gradient
 from proxflow.expressions.graph import FUNCTIONS, Graph
 from proxflow.expressions.parser import ExpressionError, parse
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 
 
 def evaluate(text, x=2.0, y=3.0, t=0.5):

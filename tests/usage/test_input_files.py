@@ -15,7 +15,7 @@ from service.cli.commands import app
 from service.cli.run_command.yaml_text import read_yaml
 from service.cli.series.reader import Reading, read_columns
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 HOURS = Reading(time_unit="hours", time_origin="2024-01-01")
 TANK = """\
 # A tank that fills while the valve is on.
