@@ -12,10 +12,10 @@ from api_schemas.queries import ResultFormat
 from proxflow.batches.formats import WRITERS
 from proxflow.errors import ProxflowError, RequestError
 from proxflow.examples import example
-from service.api.backend import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
 from service.api.batch_results import write_results
 from service.api.batch_submission import store_batch
 from service.api.openapi import BODY_PROBLEMS, CSV_FILE, NPZ_FILE, SUBMISSION_PROBLEMS, accepted, json_body, problems
+from service.api.parameters import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
 from service.api.problems import BatchRunningError
 from service.api.replies import download, json_reply, streamed, to_json
 from service.api.submission import submit

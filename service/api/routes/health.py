@@ -9,9 +9,9 @@ from redis import RedisError
 
 from api_schemas.queries import Health, Readiness
 from proxflow.errors import ProxflowError
-from service.api.backend import BackendParameter
 from service.api.metrics import exposition
 from service.api.openapi import only_problems
+from service.api.parameters import BackendParameter
 
 VERSION = version("proxflow")
 

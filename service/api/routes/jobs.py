@@ -13,8 +13,9 @@ from api_schemas.job import Job, JobPage, JobStatus, JobWithResult
 from proxflow.batches.formats import with_result
 from proxflow.errors import ProxflowError
 from proxflow.examples import example, example_names
-from service.api.backend import Backend, BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
+from service.api.backend import Backend
 from service.api.openapi import BODY_PROBLEMS, SUBMISSION_PROBLEMS, accepted, json_body, problems
+from service.api.parameters import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
 from service.api.problems import JobStateError
 from service.api.replies import applied, json_reply, streamed, to_json
 from service.api.submission import store_job, submit

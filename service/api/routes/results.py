@@ -12,10 +12,11 @@ from proxflow.outputs.formats.csv import csv_pieces
 from proxflow.outputs.formats.json import dump, json_pieces
 from proxflow.requests.reading import read_as
 from proxflow.result import CsvTable, Result
-from service.api.backend import LARGE_BYTES, BackendParameter, JobId, Owner, Wait
+from service.api.backend import LARGE_BYTES
 from service.api.choices import plot_choices
 from service.api.documents import read_document
 from service.api.openapi import BINARY, BODY_PROBLEMS, CSV_FILE, NO_RESULT_PROBLEMS, NPZ_FILE, json_body, problems
+from service.api.parameters import BackendParameter, JobId, Owner, Wait
 from service.api.problems import JobStateError
 from service.api.replies import JSON, MEDIA_TYPES, NPZ, PNG, download, streamed
 
