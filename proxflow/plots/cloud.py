@@ -24,17 +24,14 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Cloud:
-    """The rows that are drawn, with their sizes and one scale of colours for all the times."""
+    """The rows that are drawn at each time, with one scale of colours for all the times."""
 
     def __init__(self, result: Solution, times: list[int]) -> None:
-        self.result, weights = result, result.weights[0]
-        live = np.flatnonzero(weights > 0)
-        # Filters order their particles, so a part is drawn from all over them and not from the front.
-        mixed = live[np.argsort(live * _GOLDEN % 1)]
-        self.rows = np.sort(mixed[np.argsort(-weights[mixed], kind="stable")[:_MOST_POINTS]])
-        self.weighted = bool(np.ptp(weights[live]) > 0)
-        self._shares = weights[self.rows] / weights[self.rows].mean()
-        logs = [row[~np.isnan(row)] for row in result.log_density[times][:, self.rows] if not np.isnan(row).all()]
+        # Observations change the weights from one time to the next.
+        self.result, self.rows = result, {time: _heaviest(result.weights[time]) for time in times}
+        self.weighted = any(np.ptp(row[row > 0]) > 0 for row in result.weights[times])
+        drawn = (result.log_density[time, rows] for time, rows in self.rows.items())
+        logs = [row[~np.isnan(row)] for row in drawn if not np.isnan(row).all()]
         self.stopped = np.zeros(result.weights.shape, bool) if result.stopped is None else result.stopped
         self.coloured_times = len(logs)
         self.norm, self.is_cut, self.is_scattered = None, False, False
@@ -45,13 +42,14 @@ class Cloud:
             self.norm = Normalize(min(low, high - 0.1), high)
 
     def values(self, time: int, state: int) -> Array:
-        return self.result.points[time, self.rows, state]
+        return self.result.points[time, self.rows[time], state]
 
     def scatter(self, axes: Axes, time: int, x: Array, y: Array, size: float) -> None:
-        logs = self.result.log_density[time, self.rows]
-        sizes = np.clip(size * np.clip(1000 / len(x), 0.4, 3) ** 0.7 * self._shares, 1, 160)
+        rows = self.rows[time]
+        logs, weights = self.result.log_density[time, rows], self.result.weights[time, rows]
+        sizes = np.clip(size * np.clip(1000 / len(x), 0.4, 3) ** 0.7 * (weights / weights.mean()), 1, 160)
         options: dict[str, Any] = {"color": BLUE, "alpha": 0.55}
-        if (stopped := self.stopped[time, self.rows]).any():
+        if (stopped := self.stopped[time, rows]).any():
             axes.scatter(x[stopped], y[stopped], sizes[stopped], color=ORANGE, linewidths=0, alpha=0.6)
         if stopped.all():
             return
@@ -65,6 +63,13 @@ class Cloud:
         axes.scatter(x[order], y[order], sizes[order], linewidths=0, **options)
 
 
+def _heaviest(weights: Array) -> Array:
+    live = np.flatnonzero(weights > 0)
+    # Filters order their particles, so a part is drawn from all over them and not from the front.
+    mixed = live[np.argsort(live * _GOLDEN % 1)]
+    return np.sort(mixed[np.argsort(-weights[mixed], kind="stable")[:_MOST_POINTS]])
+
+
 def draw(order: Order) -> Figure:
     result, states = order.result, order.states
     times = order.times(6 if len(states) <= 2 else 4 if len(states) <= 8 else 1)
@@ -75,18 +80,14 @@ def draw(order: Order) -> Figure:
     else:
         (figure, grid), remarks = _draw_planes(order, cloud, times, titles), []
     if cloud.norm is not None:
-        add_colour_bar(figure, grid, cloud)
+        colour_bar(figure, grid, ScalarMappable(cloud.norm, _COLOURS), "log density")
     notes = [
         *_explain(cloud, len(times), len(states)),
         *remarks,
-        omitted(len(cloud.rows), result.weights.shape[1], "points"),
+        omitted(min(map(len, cloud.rows.values())), result.weights.shape[1], "points"),
         *order.omissions(times),
     ]
     return order.finish(figure, "Points" if len(times) > 1 else f"Points at {titles[0]}", notes)
-
-
-def add_colour_bar(figure: Figure, grid: list[Axes], cloud: Cloud) -> None:
-    colour_bar(figure, grid, ScalarMappable(cloud.norm, _COLOURS), "log density")
 
 
 def plane_panels(order: Order, titles: list[str]) -> tuple[Figure, list[list[Axes]]]:
@@ -136,7 +137,7 @@ def _draw_lines(grid: list[Axes], cloud: Cloud, state: int, times: list[int], ti
 def _draw_line(cloud: Cloud, state: int, axes: Axes, time: int, title: str) -> float:
     """Each point at the height of its density, or else somewhere under the marginal. Returns the greatest height."""
     result, x, top = cloud.result, cloud.values(time, state), 0.0
-    curve, logs = curve_of(result, state, time), result.log_density[time, cloud.rows]
+    curve, logs = curve_of(result, state, time), result.log_density[time, cloud.rows[time]]
     ceiling = np.inf if curve is None else ceiling_of(curve)
     if len(result.states) == 1 and not np.isnan(logs).all():
         y = np.exp(np.minimum(logs, 700))
@@ -148,7 +149,7 @@ def _draw_line(cloud: Cloud, state: int, axes: Axes, time: int, title: str) -> f
         y = np.zeros_like(x)
         axes.set_yticks([])
     cloud.is_cut |= bool((y > ceiling).any())
-    y = np.where(cloud.stopped[time, cloud.rows], 0, np.minimum(y, ceiling))
+    y = np.where(cloud.stopped[time, cloud.rows[time]], 0, np.minimum(y, ceiling))
     cloud.scatter(axes, time, x, y, 10)
     label(axes, result.states[state], "density" if y.any() else "no spread", title if len(result.times) > 1 else "")
     return float(max(top, y.max()))

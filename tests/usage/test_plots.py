@@ -71,6 +71,18 @@ def test_the_cloud_is_coloured_by_density_and_sized_by_weight():
     assert dots.get_sizes()[0] == pytest.approx(4 * dots.get_sizes()[1])
 
 
+def test_a_filters_cloud_has_the_weights_of_each_time():
+    points = {"type": "particles", "points": np.c_[np.linspace(-1, 1, 50), np.zeros(50)]}
+    seen = {"times": [1], "values": [1], "function": "x", "covariance": 4}
+    request = {"initial": points, "particles": None, "times": [0, 1], "observations": seen}
+    result = proxflow.propagate(TINY | request)
+    figure, order = result.plot(), np.argsort(-result.weights[1])
+    dots = figure.axes[1].collections[0]
+    assert_array_equal(dots.get_offsets(), result.points[1, order])
+    assert_allclose(dots.get_sizes() / dots.get_sizes().sum(), result.weights[1, order])
+    assert "Area is weight." in " ".join(text.get_text() for text in figure.texts)
+
+
 def test_the_events_plot_shows_the_curve_and_bars_of_the_same_mass():
     event, axes = solved("walled").events["x_upper"], solved("walled").plot("events").axes
     assert_array_equal(axes[0].lines[0].get_ydata(), event.curve.probability)
