@@ -35,6 +35,7 @@ from api_schemas.findings import (
 FIRST_ERROR = Field(fail_fast=True)
 """Stops at a container's first bad entry, since a million errors would take long to collect."""
 _ENTRIES_AT_ONCE = 256
+_FLAG = "This field cannot be true or false."
 _SET = "A set has no order. Give a list, in square brackets."
 _FUNCTION = 'A Python function cannot be sent or differentiated. Write its formula as text, such as "x - x^3".'
 _DATES = "Holds dates or durations. Give numbers in your own unit, such as (dates - origin) / np.timedelta64(1, 'h')."
@@ -196,15 +197,7 @@ class Input(BaseModel):
             return validate(data)
         fields = {name: value for name, value in data.items() if name in cls.model_fields}
         found = [cls._unknown(str(name)) for name in islice((name for name in data if name not in fields), 20)]
-        flags = [name for name in fields if isinstance(fields[name], bool)]
-        found += [
-            Finding((name,), "This field cannot be true or false.")
-            for name in flags
-            if cls.model_fields[name].annotation is not bool
-        ]
-        found += [Finding((name,), _SET) for name in fields if _is_out_of_order(name, fields[name])]
-        found += [Finding((name,), _DATES) for name in fields if holds_dates(fields[name])]
-        found += [Finding((name,), _FUNCTION) for name in fields if _holds_function(fields[name])]
+        found += cls._misfits(fields)
         fields = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in fields.items()}
         for _ in range(2):
             try:
@@ -223,6 +216,15 @@ class Input(BaseModel):
         known |= {name for name in cls.model_fields if any(f"mean '{name}'" in one.detail for one in found)}
         raise_all(found + [one for one in others if not one.place or one.place[0] not in known])
         raise AssertionError
+
+    @classmethod
+    def _misfits(cls, fields: dict[str, Any]) -> list[Finding]:
+        """Python values that pydantic would take wrongly, or refuse with no useful word."""
+        flags = [name for name in fields if isinstance(fields[name], bool)]
+        found = [Finding((name,), _FLAG) for name in flags if cls.model_fields[name].annotation is not bool]
+        found += [Finding((name,), _SET) for name in fields if _is_out_of_order(name, fields[name])]
+        found += [Finding((name,), _DATES) for name in fields if holds_dates(fields[name])]
+        return found + [Finding((name,), _FUNCTION) for name in fields if _holds_function(fields[name])]
 
     @classmethod
     def _unknown(cls, name: str) -> Finding:

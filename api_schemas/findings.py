@@ -57,10 +57,8 @@ def as_numbers(value: Any, depth: int = _DEEPEST) -> Any:
 
 def holds_dates(value: Any, depth: int = _DEEPEST) -> bool:
     """Or durations, which NumPy would hand over as counts of its own unit."""
-    if isinstance(value, datetime.date | datetime.timedelta) or getattr(getattr(value, "dtype", None), "kind", "") in (
-        "m",
-        "M",
-    ):
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if isinstance(value, datetime.date | datetime.timedelta) or kind in ("m", "M"):
         return True
     if isinstance(value, dict):  # Lists within a map belong to an object that checks itself.
         return any(getattr(entry, "ndim", 0) == 0 and holds_dates(entry, 0) for entry in value.values() if depth)

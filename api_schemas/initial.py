@@ -47,13 +47,13 @@ def _floored(logs: Any) -> Any:
     return [-1e300 if log == -math.inf else log for log in logs] if isinstance(logs, list) else logs
 
 
-def _check_covariance(covariance: Covariance, dimension: int, *place: str | int) -> None:
+def check_covariance(covariance: Covariance | None, dimension: int, *place: str | int, each: str = "state") -> None:
     if isinstance(covariance, list):
         rows = [row for row in covariance if isinstance(row, list)]
         if rows:
-            check_shape(rows, dimension, dimension, *place)
+            check_shape(rows, dimension, dimension, *place, each=each)
         else:
-            check_length(covariance, dimension, "state", *place)
+            check_length(covariance, dimension, each, *place)
 
 
 def _check_weights(weights: list[float], count: int, what: str) -> None:
@@ -71,7 +71,7 @@ class GaussianLaw(Input):
 
     def check_dimension(self, dimension: int) -> None:
         check_length(self.mean, dimension, "state", "initial", "mean")
-        _check_covariance(self.covariance, dimension, "initial", "covariance")
+        check_covariance(self.covariance, dimension, "initial", "covariance")
 
 
 class GaussianMixtureLaw(Input):
@@ -92,7 +92,7 @@ class GaussianMixtureLaw(Input):
     def check_dimension(self, dimension: int) -> None:
         for index, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
             check_length(mean, dimension, "state", "initial", "means", index)
-            _check_covariance(covariance, dimension, "initial", "covariances", index)
+            check_covariance(covariance, dimension, "initial", "covariances", index)
 
 
 class ParticleLaw(Input):

@@ -15,11 +15,10 @@ from api_schemas.base import (
     Times,
     check_all,
     check_length,
-    check_shape,
     invalid,
     shorten,
 )
-from api_schemas.initial import Covariance
+from api_schemas.initial import Covariance, check_covariance
 
 
 def _rows_with_gaps(rows: Any) -> Any:
@@ -85,11 +84,7 @@ class Observations(Input):
     def _check_errors(self) -> None:
         if self.periods is not None:
             check_length(self.periods, self.width, "measured quantity", "periods")
-        if isinstance(self.covariance, list):
-            if rows := [row for row in self.covariance if isinstance(row, list)]:
-                check_shape(rows, self.width, self.width, "covariance", each="measured quantity")
-            else:
-                check_length(self.covariance, self.width, "measured quantity", "covariance")
+        check_covariance(self.covariance, self.width, "covariance", each="measured quantity")
 
     def _check_names(self) -> None:
         seen = set()

@@ -1,6 +1,6 @@
 """What a run returns."""
 
-from os import PathLike
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,7 +59,7 @@ class Result(Solution):
     def save(self, path: str | Path, table: CsvTable = "points") -> None:
         """As .npz, which `from_npz` opens again, as .json, or one `table` as .csv."""
         writers = {".npz": self.to_npz, ".json": self.to_json, ".csv": lambda: self.to_csv(table)}
-        if (suffix := (path := Path(path).expanduser()).suffix.lower()) not in writers:
+        if (suffix := (path := _expanded(path)).suffix.lower()) not in writers:
             detail = "The name must end in .npz, .json or .csv. For a picture, use plot().savefig(path)."
             raise RequestError.at(detail, "path")
         write_whole(path, [writers[suffix]()])
@@ -86,4 +86,9 @@ class Result(Solution):
     @staticmethod
     def from_npz(source: NpzSource | str | Path) -> "Result":
         """Opens what `to_npz` wrote, in this release or an earlier one, given as bytes, a file or a path."""
-        return Result(**vars(read_npz(Path(source).read_bytes() if isinstance(source, str | PathLike) else source)))
+        data = _expanded(source).read_bytes() if isinstance(source, str | os.PathLike) else source
+        return Result(**vars(read_npz(data)))
+
+
+def _expanded(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.expanduser(path))  # noqa: PTH111  Path's own raises for an unknown user.

@@ -9,7 +9,7 @@ import numpy as np
 from api_schemas.base import shorten
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
-from proxflow.requests.mistakes import expressions_of
+from proxflow.requests.mistakes import expressions_of, part_of, state_names
 
 _TIME_NAMES = ("t", "time")
 _DATES = (
@@ -26,17 +26,17 @@ def without_frames(request: Any, base: Any = None) -> Any:
     if not isinstance(request, Mapping):
         return request
     found, wholes = dict(request), [request, base]
-    if is_frame(points := _at(request, "initial", "points")):
-        states = _names(wholes, "model", "states") or _moving(wholes)
+    if is_frame(points := part_of(request, "initial", "points")):
+        states = _names(wholes, "model", "states") or _moving(wholes) or _numbered(wholes, points)
         rows = state_rows(points, states, "initial", "points")
         found["initial"] = {**request["initial"], "points": rows}
         if _has_weights(points, states) and not {"weights", "log_weights"} & set(found["initial"]):
             found["initial"]["weights"] = _numbers(points["weight"], ("initial", "points"))
-    if (inputs := _at(request, "model", "inputs")) is not None:
-        found["model"] = {**request["model"], "inputs": _inputs(inputs, wholes)}
-    if hasattr(_at(request, "observations", "values"), "iloc"):
+    if isinstance(model := request.get("model"), Mapping) and model.get("inputs") is not None:
+        found["model"] = {**model, "inputs": _inputs(model["inputs"], wholes)}
+    if hasattr(part_of(request, "observations", "values"), "iloc"):
         names = _names(wholes, "observations", "names") or _names(wholes, "observations", "function")
-        timed = any(_at(one, "observations", "times") is not None for one in wholes)
+        timed = any(part_of(one, "observations", "times") is not None for one in wholes)
         found["observations"] = {
             **request["observations"],
             **_observed(request["observations"]["values"], names, timed),
@@ -77,7 +77,7 @@ def _inputs(inputs: Any, wholes: Sequence[Any]) -> Any:
 
 def _input(given: Any, name: str) -> Any:
     fields, place = {"values": given} if hasattr(given, "iloc") else given, ("model", "inputs", str(name))
-    if not hasattr(values := _at(fields, "values"), "iloc") or fields.get("times") is not None:
+    if not hasattr(values := part_of(fields, "values"), "iloc") or fields.get("times") is not None:
         return given
     table = _by_time(values, place)
     table = table[[name]] if name in table.columns else table
@@ -128,7 +128,7 @@ def _numbers(table: Any, place: Sequence[str]) -> Array:
 
 
 def _names(wholes: Sequence[Any], *path: str) -> list[str]:
-    given: Any = next((found for one in wholes if (found := _at(one, *path)) is not None), [])
+    given: Any = next((found for one in wholes if (found := part_of(one, *path)) is not None), [])
     return [str(one).strip() for one in ([given] if np.ndim(given) == 0 else given)]
 
 
@@ -137,7 +137,7 @@ def _moving(wholes: Sequence[Any]) -> list[str]:
     return _names(wholes, "model", "positions") + velocities if velocities else []
 
 
-def _at(value: Any, *path: str) -> Any:
-    for name in path:
-        value = value.get(name) if isinstance(value, Mapping) else None
-    return value
+def _numbered(wholes: Sequence[Any], frame: Any) -> list[str]:
+    """A linear model's default names, if the frame has them all. Columns from x0 on must still go in order."""
+    names: list[str] = next(filter(None, map(state_names, wholes)), [])
+    return names if set(names) <= set(frame.columns) else []

@@ -3,7 +3,7 @@
 The request may be of any shape here, and a part that cannot be made sense of is passed over.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -48,10 +48,8 @@ def with_other_mistakes(first: RequestError, request: Any, limits: Limits) -> Re
 
 def state_names(request: Any) -> list[str]:
     model = part_of(request, "model")
-    given = [part_of(model, field) for field in ("states", "positions", "velocities")]
-    names = [name for part in given if isinstance(part, list | tuple) for name in part if isinstance(name, str)]
-    rows = part_of(model, "A")
-    return names or [f"x{index + 1}" for index in range(len(rows) if isinstance(rows, list) else 0)]
+    names = [name for field in ("states", "positions", "velocities") for name in _names(model, field)]
+    return names or [f"x{index + 1}" for index in range(len(_list(model, "A")))]
 
 
 def declared_names(request: Any) -> list[str]:
@@ -65,7 +63,8 @@ def declared_names(request: Any) -> list[str]:
 
 def expressions_of(request: Any) -> Iterator[tuple[Place, str, list[str]]]:
     """Each text with its place, and the further names that it may use."""
-    model, happened = part_of(request, "model"), list(_map(part_of(request, "model"), "events"))
+    model = part_of(request, "model")
+    happened = list(_map(model, "events"))
     for field in _EQUATION:
         yield from _texts(part_of(model, field), ("model", field), [])
     for state, boundary in _map(model, "boundaries").items():
@@ -78,11 +77,7 @@ def expressions_of(request: Any) -> Iterator[tuple[Place, str, list[str]]]:
         yield from _texts(_map(event, "then"), ("model", "events", name, "then"), list(_map(event, "draws")))
     yield from _texts(_map(request, "expectations"), ("expectations",), happened)
     sensor = part_of(request, "observations")
-    names = (
-        [name for name in part_of(sensor, "names") if isinstance(name, str)]
-        if isinstance(part_of(sensor, "names"), list)
-        else []
-    )
+    names = _names(sensor, "names")
     yield from _texts(part_of(sensor, "function"), ("observations", "function"), [])
     yield from _texts(part_of(sensor, "log_likelihood"), ("observations", "log_likelihood"), names[:_MOST_TEXTS])
 
@@ -125,7 +120,7 @@ def _law_mistakes(request: Any) -> Iterator[FieldError]:
 
 def _time_mistakes(request: Any) -> Iterator[FieldError]:
     times, start = part_of(request, "times"), part_of(request, "start_time") or 0.0
-    if part_of(part_of(request, "initial"), "id") is None and isinstance(times, list) and times:
+    if part_of(request, "initial", "id") is None and isinstance(times, list) and times:
         try:
             if all(type(one) in (int, float) and abs(one) < 1e300 for one in (times[0], start)):
                 check_start(float(times[0]), float(start), "times")
@@ -138,7 +133,7 @@ def _placed(error: ValueError, field: str) -> FieldError:
 
 
 def _correlation_mistakes(request: Any) -> Iterator[FieldError]:
-    rows = part_of(part_of(request, "model"), "correlation")
+    rows = part_of(request, "model", "correlation")
     square = isinstance(rows, list) and all(isinstance(row, list) and len(row) == len(rows) for row in rows)
     if (
         square
@@ -151,14 +146,24 @@ def _correlation_mistakes(request: Any) -> Iterator[FieldError]:
             yield from error.errors
 
 
-def part_of(value: Any, name: str) -> Any:
-    return (
-        getattr(value, name, None)
-        if isinstance(value, BaseModel)
-        else value.get(name)
-        if isinstance(value, Mapping)
-        else None
-    )
+def part_of(value: Any, *path: str) -> Any:
+    """What lies at `path` within mappings and schemas' objects, or None."""
+    for name in path:
+        if isinstance(value, BaseModel):
+            value = getattr(value, name, None)
+        else:
+            value = value.get(name) if isinstance(value, Mapping) else None
+    return value
+
+
+def _list(value: Any, name: str) -> Sequence[Any]:
+    part = part_of(value, name)
+    part = part.tolist() if hasattr(part, "tolist") else part
+    return part if isinstance(part, list | tuple) else ()
+
+
+def _names(value: Any, name: str) -> list[str]:
+    return [entry for entry in _list(value, name) if isinstance(entry, str)]
 
 
 def _map(value: Any, name: str) -> dict[str, Any]:

@@ -65,6 +65,12 @@ def test_several_bad_expressions_are_listed_together():
     assert "before the start time" in refusal(request | {"start_time": 2, "particles": 0})["/times/0"]
 
 
+@pytest.mark.parametrize("kind", [list, tuple, np.array])
+def test_measured_names_are_known_in_any_kind_of_list(kind):
+    seen = {"times": [1], "values": [1], "names": kind(["z"]), "log_likelihood": "-(z - x)^2"}
+    assert refusal(sde(0, 1, 0, 1, [1], observations=seen, particles=-1)).keys() == {"/particles"}
+
+
 def test_a_field_is_blamed_once_and_no_hint_misleads():
     request = sde(0, 1, 0, 1, [1])
     assert refusal(request | {"parameters": {"k": 1}}) == {

@@ -35,6 +35,7 @@ method: samples
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
     (tmp_path / "tank.yaml").write_text(TANK, "utf-16")
     (tmp_path / "rain.csv").write_text(
         "Station 7\n\nTime (h);Rain (mm);note\n0;1,5;wet\n0,5;;\n1;3\n2;0;\n", "utf-8-sig"
@@ -74,6 +75,10 @@ def test_set_changes_fields_lists_and_parameters(run):
         "--set times=[3]": "does not cover",
         "--inputs rain.csv": "Both",
         "--summary rain.csv": "holds the inputs",
+        "--observations=~/seen.csv --summary seen.csv": "holds the inputs",
+        "--inputs ~$rain.csv": "Cannot read ~$rain.csv",
+        "--set model.parameters=2 --set on=2": "Unknown field 'on'",
+        "--sweep seed=1,99999999999999999999": "/seed",
         "--time-unit hour": "holds numbers",
     }.items(),
 )

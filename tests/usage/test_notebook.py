@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import proxflow
+from api_schemas.models import SdeModel
 from benchmarks.cases import sde
 from proxflow.examples import example
 from tests.service.support import TINY, assert_same_numbers
@@ -35,6 +36,19 @@ def test_a_frame_of_points_is_read_by_name_with_its_weights(solver):
     assert (result.points[0].tolist(), result.weights[0].tolist()) == ([[1, 10], [2, 20]], [0.25, 0.75])
     start["initial"]["points"] = result.to_pandas("points").loc[0]
     assert_same_numbers(solver.propagate(TINY | start), result)
+
+
+@pytest.mark.parametrize(
+    ("model", "columns"),
+    [
+        (SdeModel(**TINY["model"]), ["y", "x"]),
+        ({"type": "linear", "A": -np.eye(2), "B": np.eye(2)}, ["x2", "x1"]),
+    ],
+)
+def test_columns_go_by_name_for_a_schemas_object_and_for_default_states(model, columns):
+    start = {"type": "particles", "points": pd.DataFrame([[10, 1]], columns=columns)}
+    result = proxflow.propagate(TINY | {"model": model, "initial": start, "times": [0], "particles": None})
+    assert result.points[0].tolist() == [[1, 10]]
 
 
 def test_a_frame_or_a_series_serves_as_inputs(solver):
@@ -118,6 +132,14 @@ def test_save_goes_by_the_suffix_and_a_slip_points_to_it(tmp_path):
     with pytest.raises(ValueError, match="not an NPZ file"):
         proxflow.Result.from_npz(tmp_path / "a.csv")
     assert len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize("name", ["~/a.npz", "~$a.npz"])
+def test_a_name_with_a_tilde_opens_what_it_saved(tmp_path, monkeypatch, name):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    (result := proxflow.propagate(TINY)).save(name)
+    assert_same_numbers(proxflow.Result.from_npz(name), result)
 
 
 def test_the_html_form_has_the_moments_and_warnings_and_names_stay_text():

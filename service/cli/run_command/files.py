@@ -75,8 +75,8 @@ def plan_targets(
     targets += [_plot(words) for words in plots]
     if runs:
         targets = [one for target in targets for one in _for_sweep(target, runs)]
-    taken = {} if file == STANDARD else {os.path.realpath(file): "is the request itself"}
-    taken |= {os.path.realpath(name): "holds the inputs" for name in inputs}
+    taken = {} if file == STANDARD else {os.path.realpath(expanded(file)): "is the request itself"}
+    taken |= {os.path.realpath(expanded(name)): "holds the inputs" for name in inputs}
     for path in (target.path for target in targets if target.path is not None):
         try:
             obstacle = taken.get(os.path.realpath(path)) or _obstacle(path.resolve())
@@ -86,6 +86,11 @@ def plan_targets(
             raise RequestError(f"Cannot write {path}: it {obstacle}.")
         taken[os.path.realpath(path)] = "is named twice"
     return targets
+
+
+def expanded(name: str | Path) -> Path:
+    """A shell leaves the tilde of `moments=~/fan.png` or `--inputs=~/rain.csv` as it is."""
+    return Path(os.path.expanduser(name))  # noqa: PTH111  Path's own raises for an unknown user.
 
 
 def _for_sweep(target: Target, runs: int) -> list[Target]:
@@ -129,8 +134,7 @@ def _plot(words: str) -> Target:
 def _with_suffix(flag: str, path: Path, *suffixes: str) -> Path:
     if path.suffix.lower() not in suffixes:
         raise RequestError(f"{flag} {path}: the name must end in {' or '.join(suffixes)}.")
-    # A shell leaves the tilde of `moments=~/fan.png` as it is.
-    return Path(os.path.expanduser(path))  # noqa: PTH111  Path's own raises for an unknown user.
+    return expanded(path)
 
 
 def _obstacle(path: Path) -> str | None:

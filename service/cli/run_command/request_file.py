@@ -9,15 +9,15 @@ from api_schemas.request import Request
 from proxflow.errors import RequestError
 from proxflow.examples import example, example_names
 from proxflow.expressions.tokens import names_in, normal_form
-from proxflow.requests.mistakes import declared_names, expressions_of
+from proxflow.requests.mistakes import declared_names, expressions_of, part_of
 from service.api.documents import decode, read_document
-from service.cli.run_command.files import STANDARD
+from service.cli.run_command.files import STANDARD, expanded
 from service.cli.run_command.yaml_text import read_yaml
 
 
 def read_bytes(file: str) -> bytes:
     try:
-        return sys.stdin.buffer.read() if file == STANDARD else Path(file).expanduser().read_bytes()
+        return sys.stdin.buffer.read() if file == STANDARD else expanded(file).read_bytes()
     except OSError as error:
         raise RequestError(f"Cannot read {file}: {error.strerror}.") from None
 
@@ -58,8 +58,7 @@ def apply_setting(request: dict[str, Any], words: str) -> None:
 
 def resolve_path(request: dict[str, Any], path: str) -> list[str]:
     parts = path[1:].split("/") if path[0] == "/" else path.replace("[", ".").replace("]", "").split(".")
-    model = request.get("model")
-    parameters = model.get("parameters") or {} if isinstance(model, dict) else {}
+    parameters = given if isinstance(given := part_of(request, "model", "parameters"), dict) else {}
     if len(parts) == 1 and parts[0] not in Request.model_fields and parts[0] in parameters:
         return ["model", "parameters", *parts]
     # A misspelt parameter would be taken in silence, and the run would keep the old value.

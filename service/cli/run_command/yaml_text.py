@@ -71,7 +71,10 @@ def _scalar(node: Any) -> Any:
         raise _refusal(node.start_mark, f"{cause}, so put such an expression in quotes")
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
-    return int(text) if _WHOLE.fullmatch(text) else float(text) if _NUMBER.fullmatch(text) else text
+    # As in a JSON request, a whole number beyond 64 bits is a float. It could not be written out again otherwise.
+    if _WHOLE.fullmatch(text) and -(2**63) <= int(text) < 2**64:
+        return int(text)
+    return float(text) if _NUMBER.fullmatch(text) else text
 
 
 def _refusal(mark: Any, cause: str) -> RequestError:
