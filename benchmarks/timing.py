@@ -1,5 +1,6 @@
 """Timing that is fair on a noisy machine."""
 
+import itertools
 import statistics
 import time
 from collections.abc import Callable
@@ -8,19 +9,32 @@ from typing import Any, NamedTuple
 
 class Timed(NamedTuple):
     seconds: float
-    value: Any
+    values: list[Any]
+    """Of each round."""
+
+    @property
+    def value(self) -> Any:
+        return self.values[-1]
 
 
 def race(*calls: Callable[[], Any], rounds: int = 5, warm: bool = True) -> list[Timed]:
     """The median time of each call. They take turns, so that all meet the same load."""
     spans: list[list[float]] = [[] for _ in calls]
-    values = [call() if warm else None for call in calls]
+    values: list[list[Any]] = [[] for _ in calls]
+    for call in calls if warm else ():
+        call()
     for _ in range(rounds):
         for index, call in enumerate(calls):
             began = time.perf_counter()
-            values[index] = call()
+            values[index].append(call())
             spans[index].append(time.perf_counter() - began)
     return [Timed(statistics.median(span), value) for span, value in zip(spans, values, strict=True)]
+
+
+def seeded(call: Callable[[int], Any]) -> Callable[[], Any]:
+    """With the seeds 1, 2, 3 … in turn."""
+    seeds = itertools.count(1)
+    return lambda: call(next(seeds))
 
 
 def duration(seconds: float) -> str:

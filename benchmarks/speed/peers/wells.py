@@ -1,11 +1,11 @@
-"""The alternatives, each with the best settings that we found and all the cores that it can use."""
+"""General tools on double wells: diffrax, SciPy's kernel estimate, POT and py-pde."""
 
 import ctypes
 import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 CORES = os.cpu_count() or 1
 # One device for each core. XLA does not spread a loop of small steps over threads by itself.
@@ -19,7 +19,7 @@ import numpy as np  # noqa: E402
 import ot  # noqa: E402
 import pde  # noqa: E402
 from scipy import integrate, stats  # noqa: E402
-from scipy.interpolate import RegularGridInterpolator  # noqa: E402
+from scipy.interpolate import RectBivariateSpline  # noqa: E402
 
 from benchmarks.laws import double_well  # noqa: E402
 
@@ -86,25 +86,47 @@ def pot_recursion(times: list[float], step: float, epsilon: float) -> list[tuple
     return found
 
 
-def fokker_planck(cells: int, times: list[float]) -> Callable[[], list[Callable[[np.ndarray], np.ndarray]]]:
-    """The double well on py-pde's compiled operators, with adaptive Runge-Kutta steps. Gives log densities."""
-    grid = pde.CartesianGrid([[-4.5, 8.5], [-6, 10]], [cells, cells // 2])
+class Planar(NamedTuple):
+    """A problem for py-pde."""
+
+    drift: Callable[[np.ndarray], np.ndarray]
+    spreading: float
+    """Half the square of the noise."""
+    start: Any
+    """The law of each state."""
+    box: list[list[float]]
+    aspect: int
+    """Cells along the first state for each along the second."""
+    tolerance: float
+    """Of a step in time."""
+
+
+PAPER = Planar(well_drift, 1, stats.norm(2, 2), [[-4.5, 8.5], [-6, 10]], 2, 1e-3)
+TWO_WELLS = Planar(lambda x: x - x**3, 0.5, stats.norm(0.5, 0.5), [[-2.5, 2.7]] * 2, 1, 1e-3)
+
+
+def fokker_planck(
+    problem: Planar, cells: int, times: list[float]
+) -> Callable[[], list[Callable[[np.ndarray], np.ndarray]]]:
+    """On py-pde's compiled operators, with adaptive Runge-Kutta steps. Gives log densities."""
+    grid = pde.CartesianGrid(problem.box, [cells, cells // problem.aspect])
     first, drift = (
-        stats.norm(2, 2).pdf(grid.cell_coords).prod(axis=-1),
-        np.moveaxis(well_drift(grid.cell_coords), -1, 0),
+        problem.start.pdf(grid.cell_coords).prod(axis=-1),
+        np.moveaxis(problem.drift(grid.cell_coords), -1, 0),
     )
     laplace, divergence = (grid.make_operator(name, {"value": 0}) for name in ("laplace", "divergence"))
 
     def log_density(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        smooth = RegularGridInterpolator(grid.axes_coords, values, bounds_error=False, fill_value=0)
-        return lambda points: np.log(np.maximum(smooth(points), 1e-6))
+        smooth = RectBivariateSpline(*grid.axes_coords, values)
+        return lambda points: np.log(np.maximum(smooth.ev(*points.T), 1e-6))
+
+    def rate(_: float, values: np.ndarray) -> np.ndarray:
+        values = values.reshape(grid.shape)
+        return (problem.spreading * laplace(values) - divergence(drift * values)).ravel()
 
     def solve() -> list[Callable[[np.ndarray], np.ndarray]]:
-        def rate(_: float, values: np.ndarray) -> np.ndarray:
-            values = values.reshape(grid.shape)
-            return (laplace(values) - divergence(drift * values)).ravel()
-
-        solved = integrate.solve_ivp(rate, (0, times[-1]), first.ravel(), "RK23", times, rtol=1e-3, atol=1e-5)
+        limits = {"rtol": problem.tolerance, "atol": problem.tolerance / 100}
+        solved = integrate.solve_ivp(rate, (0, times[-1]), first.ravel(), "RK23", times, **limits)
         return [log_density(values.reshape(grid.shape)) for values in solved.y.T]
 
     return solve

@@ -1,0 +1,32 @@
+"""`make bench` prints the table, and ARGS can name its parts."""
+
+import os
+import sys
+import time
+
+import proxflow
+from benchmarks.serving import serving
+from benchmarks.speed import densities, filters, growth, paths, service
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(densities.default_job, densities.stepwise_job, densities.one_update, densities.mean_field),
+        *(densities.time_to_error, densities.fine_density),
+        *(paths.paths, paths.heston, paths.orbit, paths.dimers, paths.decision, paths.threshold),
+        *(filters.particle_filter, filters.filter_step, filters.tracks),
+        *(growth.tenfold, growth.scaling, service.new_model, service.two_workers),
+    )
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"There is no part called {', '.join(sorted(unknown))}. Choose from {', '.join(PARTS)}.")
+    began = time.monotonic()
+    proxflow.warm_up()
+    print("| Work | proxflow | Beside | Result |\n| --- | --- | --- | --- |")
+    with serving() as url, proxflow.Client(url) as connection:
+        for name in sys.argv[1:] or PARTS:
+            for row in PARTS[name](connection):
+                print(f"| {' | '.join(row)} |", flush=True)
+    print(f"\n{os.cpu_count()} cores, {time.monotonic() - began:.0f} s")
