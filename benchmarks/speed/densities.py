@@ -9,9 +9,8 @@ from benchmarks.cases import CASES, density_errors
 from benchmarks.hard_cases import HARD_CASES, error_of
 from benchmarks.speed.table import STEPWISE, WELL, Rows, times_as_fast, times_the_time, with_error
 from benchmarks.timing import duration, race
-from proxflow.densities.stepwise.update import proximal_update
+from proxflow.densities.stepwise.update import Values
 from proxflow.examples import example
-from proxflow.kernels.coupling import Coupling
 
 WELL_LAW, TIMES = CASES["double_well"].law, WELL["times"]
 GOAL, FINE_GOAL = 0.04, 0.002
@@ -62,13 +61,15 @@ def one_update(client: proxflow.Client) -> Rows:
     from benchmarks.speed.peers import wells
 
     result = proxflow.propagate(STEPWISE | {"times": [1, 1.001]})
-    (old, new), values, coupling = result.points, np.exp(result.log_density[0]), Coupling(400, 2)
-    clouds = [np.ascontiguousarray(cloud.T / 0.05**0.5) for cloud in (old, new)]
-    logs, energy = np.log(values), wells.well_energy(old)
+    (old, new), values = result.points, np.exp(result.log_density[0])
+    clouds, running = [cloud.T[None].copy() / 0.05**0.5 for cloud in (old, new)], Values(np.log(values), 2, 1e-3, 100)
+    energies, exponents = wells.well_energy(old)[None], np.array([1 / 51])
 
     def update() -> np.ndarray:
-        coupling.between(*clouds, logs)
-        return proximal_update(coupling, energy, 1 / 51, np.zeros(400), 1e-3, 100)[0]
+        """From z = 1, as POT does."""
+        running.logs[:], running.log_z[:] = result.log_density[0], 0
+        running.update(*clouds, energies, exponents)
+        return running.logs
 
     calls = update, lambda: wells.pot_update(old, new, values, 0.001, 0.05)
     ours, theirs = race(*(lambda call=call: [call() for _ in range(20)][-1] for call in calls), rounds=25)

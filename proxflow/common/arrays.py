@@ -10,9 +10,14 @@ Array = NDArray[Any]
 
 
 def symmetric(matrices: Array) -> Array:
-    return (matrices + np.swapaxes(matrices, -1, -2)) / 2
+    return (matrices + matrices.swapaxes(-1, -2)) * 0.5
 
 
 def golden_sequence(count: int, offset: float = 0.0) -> Array:
     """Numbers in [0, 1) of which every leading part is evenly spread, and which no period lines up with."""
     return (np.arange(count) * 0.6180339887498949 + offset) % 1
+
+
+def effective_size(weights: Array) -> float:
+    """Of weights that sum to 1."""
+    return float(1 / (weights @ weights))

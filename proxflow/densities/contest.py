@@ -100,7 +100,7 @@ def _merged(mixture: Mixture, most: int, planes: Planes) -> Mixture:
         if is_regular((fewer := merged(mixture, most, planes)).covariances):
             return fewer
     mean, covariance = mixture.moments()
-    return Mixture(np.ones(1), mean[None], covariance[None])
+    return Mixture.single(mean, covariance)
 
 
 def _logs_of(function: DensityFunction, points: Array) -> Array:

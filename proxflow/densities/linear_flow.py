@@ -60,7 +60,7 @@ class LinearFlow:
         scenario, self._forcing, self._run = simulation.scenario, simulation.plan.forcing, simulation.run
         system, (mean, covariance) = simulation.paths.system, scenario.start.moments()
         self._size, self._reference = system.dimension, reference
-        self._start = Mixture(np.ones(1), mean[None], covariance[None])
+        self._start = Mixture.single(mean, covariance)
         self.time, self.error = scenario.request.start_time, 0.0
         states, drift = system.states[: self._size], system.drift[: self._size]
         if system.mean_field is not None:

@@ -12,6 +12,7 @@ from proxflow.kernels import tape
 _OPCODE = {name: code for code, name in enumerate(tape.OPCODES)} | {"quotient": tape.DIVIDE}
 _Instruction = tuple[str, list[Node | int]]
 """An operation and its operands. A node stands for a register, and an integer for a scalar's slot."""
+_NO_SLOTS, _NO_VALUES = np.empty(0, np.uint32), np.empty((0, 0))
 
 
 class Assembler:
@@ -119,14 +120,17 @@ class Table:
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], rank: int = UNIFORM) -> None:
         self.assembler = Assembler(inputs, len(outputs), rank)
         self._code = self.assembler.write(dict(enumerate(outputs, len(inputs))))
-        self._rows, self.cost = len(outputs), tape_cost(self._code)
+        self.rows, self.cost = len(outputs), tape_cost(self._code)
         self._constants, self._tables = self.assembler.constants(), outputs[0].graph.tables if outputs else np.empty(0)
 
     def __call__(self, inputs: Array, scalars: Array | None = None) -> Array:
-        outputs = np.empty((self._rows, inputs.shape[1]))
+        outputs = np.empty((self.rows, inputs.shape[1]))
         numbers = self._constants if scalars is None else scalars, self._tables
         tape.evaluate(self._code, self.assembler.size, numbers, np.ascontiguousarray(inputs, float), outputs)
         return outputs
+
+    def routine(self, slots: Array = _NO_SLOTS, values: Array = _NO_VALUES) -> tape.Routine:
+        return tape.Routine(self._code, self.assembler.size, (self._constants.copy(), self._tables), slots, values)
 
 
 class Scalars:
@@ -155,3 +159,13 @@ class Program:
 
     def __call__(self, columns: Array, values: Array) -> Array:
         return self._table(columns, self._scalars.at(values))
+
+    def routine(self, values: Array) -> tape.Routine:
+        """For steps that each have a column of `values`."""
+        return self._table.routine(self._scalars.slots, self._scalars.table(values))
+
+    def along(self, columns: Array, values: Array) -> Array:
+        """From S×d×n to S×outputs×n, for such steps."""
+        outputs = np.empty((len(columns), self._table.rows, columns.shape[2]))
+        tape.evaluate_along(self.routine(values), np.ascontiguousarray(columns), outputs)
+        return outputs

@@ -58,7 +58,7 @@ class Legs:
 
         def attempt(plan: Plan) -> tuple[Simulation, Found]:
             grid = plan.grid
-            due = np.unique(np.rint(np.interp(instants, grid.edges, grid.index_of(grid.edges))).astype(np.int64))
+            due = grid.nearest(instants)
             moving = Ensemble(plan.stepper, grid, paths.state, paths.weights, noise, self._run, due[due < grid.steps])
             simulation = Simulation(scenario, plan, moving, self._run)
             self.warnings += plan.warnings
@@ -81,13 +81,7 @@ class Legs:
         if leg >= self._next_plan and end > first:
             self._plan_ahead(leg, scenario.start, first)
         if end == first:
-            return Plan(
-                self.shop.stepper(self.shop.usual),
-                Grid.of_counts(np.array([end]), np.empty(0)),
-                0.0,
-                None,
-                self.shop.forcing,
-            )
+            return Plan(self.shop.stepper(self.shop.usual), Grid.at(end), 0.0, None, self.shop.forcing)
         if self._plan is None or (end - first > _LONG * self._planned_span and not scenario.request.step):
             return None
         return replace(self._plan, grid=self._plan.grid.between(first, end))

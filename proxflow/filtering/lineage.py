@@ -6,16 +6,13 @@ an ancestor that is far enough back to be forgotten and near enough for there to
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, effective_size
+from proxflow.kernels.resampling import systematic
 
 _FEWEST_FAMILIES, _FAMILY_SHARE = 32, 0.02
 """Effective ones, and as a share of the paths, under which a new generation begins."""
 _FADING = 0.5
 """Of the doubt from a kernel update, at each later observation, if noise reaches every state."""
-
-
-def effective_size(weights: Array) -> float:
-    return float(1 / (weights @ weights))
 
 
 class Lineage:
@@ -46,12 +43,7 @@ class Lineage:
 
     def choose(self, weights: Array) -> Array:
         """Systematically, as many as there are paths."""
-        count, totals = len(self._places), np.cumsum(weights)
-        ends = np.ceil(totals * (count / totals[-1]) - self._generator.random()).astype(np.int64).clip(0, count)
-        ends[totals == totals[-1]] = count
-        chosen = np.empty(count, np.int64)
-        chosen[self._places] = np.repeat(np.arange(len(weights)), np.diff(ends, prepend=0))
-        return chosen
+        return systematic(np.cumsum(weights), self._generator.random(), self._places)
 
     def resample(self, weights: Array) -> Array:
         """The parent of each new path."""

@@ -99,7 +99,7 @@ class ParticleFilter:
             return posterior.with_doubt(predicted, self._doubt(simulation)) if wanted else Density()
         with self._run.clock("proximal"):
             doubt = self._doubt(simulation) if wanted else 0.0
-            prior = Frame.of(*paths.region.moments(paths.points, paths.weights)[:2]) if wanted else None
+            prior = Frame.of(*paths.moments()[:2]) if wanted else None
             if predicted.mixture and not predicted.is_bounded and not paths.system.rules.alters:
                 conditioned = self._update.condition(index, paths, predicted.mixture)
         outcome = self._update.apply(index, paths, weighing, conditioned)
@@ -119,7 +119,7 @@ class ParticleFilter:
         if not self._is_conditioned:
             return 0.0
         paths = simulation.paths
-        mean, covariance, points = paths.region.moments(paths.points, paths.weights)
+        mean, covariance, points = paths.moments()
         white = Frame.of(mean, covariance).inward(points)
         variances = [
             self._lineage.stderr(paths.weights, row) ** 2 - paths.weights**2 @ row**2
@@ -134,7 +134,7 @@ class ParticleFilter:
         for row in zip(passed.times, passed.mean, passed.covariance, strict=True):
             self._log.add_moments(*row)
         if len(passed.times) < len(instants):
-            self._log.add_moments(time, *paths.region.moments(paths.points, paths.weights)[:2])
+            self._log.add_moments(time, *paths.moments()[:2])
 
 
 def _moved(simulation: Simulation) -> Density:

@@ -39,7 +39,7 @@ def sketch(sample: Sample, slopes: Array) -> Kernels | None:
 
     `slopes` are n×p×d, of what is measured at some points. Where they differ, the Gaussians are cut narrower.
     """
-    frame = Frame.of(*cloud_moments(sample.points, sample.weights))
+    frame = Frame.of_cloud(sample.points, sample.weights)
     if not frame.rank:
         return None
     white, size = frame.inward(sample.points), sample.effective_size

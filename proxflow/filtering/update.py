@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, effective_size
 from proxflow.densities.fit.sample import Sample
 from proxflow.densities.sources.support import shared_values
 from proxflow.errors import SolveError
 from proxflow.filtering.kernels import Conditioned, Kernels
 from proxflow.filtering.likelihoods import Likelihood, Sight
-from proxflow.filtering.lineage import Lineage, effective_size
+from proxflow.filtering.lineage import Lineage
 from proxflow.filtering.sketch import sketch, unfolded
 from proxflow.laws.gaussians import Frame, Mixture, square_root
 from proxflow.paths.ensemble import Ensemble
@@ -91,9 +91,11 @@ class Update:
         # The returned paths must carry weight too.
         returned = weights[: self._scenario.particles]
         if effective_size(weights) < _RESAMPLED * len(weights) or not returned.any():
-            paths.become(paths.state[:, self._lineage.resample(weights)], np.full(len(weights), 1 / len(weights)))
+            paths.become(
+                paths.state.take(self._lineage.resample(weights), axis=1), np.full(len(weights), 1 / len(weights))
+            )
         else:
-            paths.become(paths.state, weights)
+            paths.weigh(weights)
         return outcome
 
     def condition(self, index: int, paths: Ensemble, law: Mixture) -> Conditioned:
@@ -156,7 +158,7 @@ class Update:
         state[: len(draws.points)] = paths.region.wrapped(draws.points[:, self._lineage.choose(weights)])
         distinct = self._lineage.distinct(before)
         doubt = min(conditioned.narrowing / distinct, 1) + 1 / effective - 1 / count
-        prior = Frame.of(*paths.region.moments(paths.points, before)[:2])
+        prior = Frame.of(*paths.moments()[:2])
         paths.become(state, even)
         variance = 2 * doubt + max(_leverage(prior, paths) - 2, 0) / distinct
         self._lineage.renew(
@@ -168,7 +170,7 @@ class Update:
 
 def retained(prior: Frame, paths: Ensemble) -> float:
     """The share of the variance from before an observation that the paths still have, and so of its errors."""
-    covariance = paths.region.moments(paths.points, paths.weights)[1]
+    covariance = paths.moments()[1]
     return float(
         np.minimum(np.linalg.eigvalsh(prior.whiten @ covariance @ prior.whiten.T), 1).sum() / max(prior.rank, 1)
     )
@@ -182,7 +184,7 @@ def _is_refuted(log: float, weighing: Weighing) -> bool:
 
 def _leverage(prior: Frame, paths: Ensemble) -> float:
     """The variance that one path's share in the prior's moments gives a log likelihood. It grows with the surprise."""
-    mean, covariance, _ = paths.region.moments(paths.points, paths.weights)
+    mean, covariance, _ = paths.moments()
     shift = prior.inward(mean[:, None])
     change = prior.whiten @ covariance @ prior.whiten.T + shift @ shift.T - np.eye(prior.rank)
     return float((shift**2).sum() + (change**2).sum() / 2)
@@ -191,8 +193,10 @@ def _leverage(prior: Frame, paths: Ensemble) -> float:
 def _normalised(logs: Array, weights: Array) -> tuple[float, Array]:
     """The log of the mean likelihood, and the weights times the likelihoods. They are NaN if all are zero."""
     top = logs.max()
-    after = weights * np.exp(logs - top)
-    return float(top + np.log(after.sum())), after / after.sum()
+    after = np.exp(logs - top)
+    after *= weights
+    after /= (total := after.sum())
+    return float(top + np.log(total)), after
 
 
 def _nearest(logs: Array, weights: Array, count: float) -> Array:
@@ -206,7 +210,7 @@ def _shift(paths: Ensemble, weighing: Weighing, points: Array, weights: Array) -
     if weighing.sight.predicted or effective_size(weighing.weights) > _UNEXPLORED:
         return 0.0
     (mean, covariance, _), after = (
-        paths.region.moments(paths.points, paths.weights),
+        paths.moments(),
         paths.region.moments(points, weights)[0],
     )
     after = paths.region.about(paths.points, paths.weights).wrapped(after[:, None])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels.jit import REORDERED, kernel
+from proxflow.kernels.jit import FUSED, REORDERED, kernel
 
 
 @kernel(REORDERED)
@@ -47,85 +47,63 @@ def _principal_axis(covariance: Array, axis: Array, spare: Array) -> float:
     return length if length > 1e-20 else 0.0
 
 
-@kernel()
-def _gather(values: Array, order: Array, spare: Array) -> None:
-    for n in range(len(order)):
-        spare[n] = values[order[n]]
-    for n in range(len(order)):
-        values[n] = spare[n]
-
-
-@kernel()
-def _partition(rows: Array, low: int, high: int, mean: Array, axis: Array, side: Array, order: Array) -> int:
-    """Moves the columns on one side of the cut to the front of the range, and returns where they end."""
-    count = high - low
-    for n in range(count):
-        side[n] = 0.0
+@kernel(FUSED)
+def _partition(
+    rows: Array, moved: Array, low: int, high: int, mean: Array, axis: Array, work: tuple[Array, Array]
+) -> int:
+    """Copies a range of columns with those on one side of the cut first, and returns where they end."""
+    (side, order), count = work, high - low
     for i in range(len(axis)):
         x, centre, slope = rows[i, low:high], mean[i], axis[i]
         for n in range(count):
-            side[n] += slope * (x[n] - centre)
+            side[n] = (side[n] if i else 0.0) + slope * (x[n] - centre)
     front, back = 0, count - 1
     for n in range(count):  # Writing to both ends avoids a branch that could not be predicted.
         order[np.uint64(front)] = order[np.uint64(back)] = n
         below = int(side[n] < 0)
         front, back = front + below, back - 1 + below
     for row in range(len(rows)):
-        _gather(rows[row, low:high], order[:count], side)
+        source, target = rows[row, low:high], moved[row, low:high]
+        for n in range(count):
+            target[n] = source[order[n]]
     return low + front
 
 
 @kernel(allocates=True)
-def _grow(rows: Array, count: int, fewest: float) -> Array:
-    """Sorts the columns into up to `count` ranges. The rows are coordinates, then weights, then labels."""
-    size, total = len(rows) - 2, rows.shape[1]
-    ranges, urgency = np.zeros((count, 2), np.int64), np.zeros(count)
-    means, axes, covariance = np.empty((count, size)), np.empty((count, size)), np.empty((size, size))
-    side, order = np.empty(max(total, size)), np.empty(total, np.uint32)
-    ranges[0, 1], used, changed = total, 1, (0, 0)
-    while used < count and size:
+def _grow(copies: Array, count: int, fewest: float) -> tuple[Array, Array, Array]:
+    """The first of two copies has coordinates and then weights. A cell is a range of columns in either."""
+    size, total = copies.shape[1] - 1, copies.shape[2]
+    places, masses, urgency = np.zeros((count, 3), np.int64), np.empty(count), np.zeros(count)
+    means, axes, covariances = np.empty((count, size)), np.empty((count, size)), np.empty((count, size, size))
+    work = np.empty(max(total, size)), np.empty(total, np.uint32)
+    places[0, 2], used, changed = total, 1, (0, 0)
+    while True:
         for cell in changed:
-            mass, number = _moments(rows, rows[size], ranges[cell, 0], ranges[cell, 1], means[cell], covariance)
-            variance = _principal_axis(covariance, axes[cell], side)
-            urgency[cell] = variance * mass if number >= fewest else 0.0
+            rows, low, high = copies[places[cell, 0]], places[cell, 1], places[cell, 2]
+            masses[cell], number = _moments(rows, rows[size], low, high, means[cell], covariances[cell])
+            variance = _principal_axis(covariances[cell], axes[cell], work[0])
+            urgency[cell] = variance * masses[cell] if number >= fewest else 0.0
         cell = int(np.argmax(urgency))
-        if urgency[cell] == 0:
+        if used == count or urgency[cell] == 0:
             break
-        low, high = ranges[cell, 0], ranges[cell, 1]
-        cut = _partition(rows, low, high, means[cell], axes[cell], side, order)
+        copy, low, high = places[cell, 0], places[cell, 1], places[cell, 2]
+        cut = _partition(copies[copy], copies[1 - copy], low, high, means[cell], axes[cell], work)
         if cut in (low, high):
             break
-        ranges[cell, 1], ranges[used, 0], ranges[used, 1] = cut, cut, high
+        places[cell, 0] = places[used, 0] = 1 - copy
+        places[cell, 2], places[used, 1], places[used, 2] = cut, cut, high
         changed, used = (cell, used), used + 1
-    return ranges[:used]
+    return masses[:used], means[:used], covariances[:used]
 
 
-@kernel(allocates=True)
-def _summarise(points: Array, rows: Array, ranges: Array) -> tuple[Array, Array, Array]:
-    size, count = len(points), len(ranges)
-    ordered, labels = np.empty((size, rows.shape[1])), rows[-1]
-    for i in range(size):
-        for n in range(len(labels)):
-            ordered[i, n] = points[i, np.uint64(labels[n])]
-    masses = np.empty(count)
-    means, covariances = np.empty((count, size)), np.empty((count, size, size))
-    for cell in range(count):
-        masses[cell], _ = _moments(ordered, rows[-2], ranges[cell, 0], ranges[cell, 1], means[cell], covariances[cell])
-    return masses, means, covariances
-
-
-def split_cells(
-    points: Array, weights: Array, count: int, directions: Array, fewest: float = 1.01
-) -> tuple[Array, Array, Array]:
+def split_cells(points: Array, weights: Array, count: int, fewest: float = 1.01) -> tuple[Array, Array, Array]:
     """Masses, means and covariances of up to `count` cells of d×n points.
 
-    Distances are those of `directions @ points`. The next cell to split has the largest variance times
-    mass among those with an effective number of points of at least `fewest`.
+    The next cell to split has the largest variance times mass, among those with an effective number of points of at
+    least `fewest`.
     """
-    rows = np.empty((len(directions) + 2, len(weights)))
-    np.matmul(directions, points, out=rows[:-2])
-    rows[-2], rows[-1] = weights, np.arange(len(weights))
-    light = weights <= 1e-100 * weights.max()
-    if light.any():
-        rows = np.ascontiguousarray(rows[:, ~light])
-    return _summarise(np.ascontiguousarray(points), rows, _grow(rows, count, float(fewest)))
+    if weights.min() <= (least := 1e-100 * weights.max()):
+        points, weights = points[:, weights > least], weights[weights > least]
+    copies = np.empty((2, len(points) + 1, len(weights)))
+    copies[0, :-1], copies[0, -1] = points, weights
+    return _grow(copies, count, float(fewest))

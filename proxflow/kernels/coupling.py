@@ -1,14 +1,17 @@
-"""Sweeps over the kernel Γᵢⱼ = exp(−|aᵢ − bⱼ|²/2) between two clouds, held as k×n arrays.
+"""Proximal updates through the kernel Γᵢⱼ = exp(−|aᵢ − bⱼ|²/2) between two clouds, held as k×n arrays.
 
 The fast sweep is in float32, and reports when that range was not enough. The other works with logs in float64.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.kernels import elementary
-from proxflow.kernels.elementary import LOG2_E, exp2_single, f32
+from proxflow.kernels.elementary import LOG2_E
 from proxflow.kernels.jit import FUSED, REORDERED, kernel
+from proxflow.kernels.singles import exp2, filled, load, store, total
 
 _SAFE_SUM = 2.0**-36
 """Entries are raised to 2^−56, so a sum above this is off by under 1e-6 for each entry."""
@@ -18,47 +21,44 @@ _MOST_STORED = 2**26
 _WIDTH = 16
 
 
-@kernel(FUSED, inline=True)
-def _fill_row(a: Array, i: int, b: Array, row: Array) -> None:
-    """Coordinates come in pairs, scaled so that the squared distance is a power of two."""
-    last = np.uint64(len(b) - 2)
-    for axis in range(0, len(b) - 2, 2):
-        x, y, xs, ys = a[axis, i], a[axis + 1, i], b[axis], b[axis + 1]
-        for j in range(len(row)):
-            row[j] = (row[j] if axis else f32(0)) + (xs[j] - x) ** 2 + (ys[j] - y) ** 2
-    x, y, xs, ys = a[-2, i], a[-1, i], b[last], b[-1]
-    if last:
-        for j in range(len(row)):
-            row[j] = exp2_single(-(row[j] + (xs[j] - x) ** 2 + (ys[j] - y) ** 2))
-    else:
-        for j in range(len(row)):
-            row[j] = exp2_single(-(xs[j] - x) * (xs[j] - x) - (ys[j] - y) * (ys[j] - y))
+class Space(NamedTuple):
+    """In float32, with rows of a whole number of vectors."""
+
+    a: Array
+    b: Array
+    gamma: Array
+    """Or only four rows, if a large Γ is to be computed again at each sweep."""
+    masses: Array
+    z: Array
+    columns: Array
+
+    @classmethod
+    def of(cls, count: int, features: int) -> "Space":
+        width = -(-count // _WIDTH) * _WIDTH
+        rows = (features, features, width if width**2 <= _MOST_STORED else 4)
+        return cls(*(_aligned(one, width) for one in rows), *_aligned(3, width))
 
 
-@kernel(REORDERED, inline=True)
-def _dots(r0: Array, r1: Array, r2: Array, r3: Array, z: Array) -> tuple[np.float32, ...]:
-    s0 = s1 = s2 = s3 = f32(0)
-    for j in range(len(z)):
-        s0, s1, s2, s3 = s0 + r0[j] * z[j], s1 + r1[j] * z[j], s2 + r2[j] * z[j], s3 + r3[j] * z[j]
-    return s0, s1, s2, s3
+def _aligned(rows: int, width: int) -> Array:
+    raw = np.zeros(rows * width + _WIDTH, np.float32)
+    skip = -raw.ctypes.data % 64 // 4
+    return raw[skip : skip + rows * width].reshape(rows, width)
 
 
 @kernel(FUSED)
-def _narrow(a: Array, b: Array, single: Array) -> bool:
-    """Centres both clouds and copies them to float32. Spare columns sit where they meet nothing."""
-    count, unit, largest = a.shape[1], np.sqrt(LOG2_E / 2), 0.0
+def _narrow(a: Array, b: Array, space: Space) -> bool:
+    """Centres both clouds, in units that make a squared distance a power of two. Spare columns meet nothing."""
+    count, unit, far = a.shape[1], np.sqrt(LOG2_E / 2), 0
     for axis in range(len(a)):
-        centre = a[axis, 0]
+        centre, old, new = a[axis, 0], space.a[axis], space.b[axis]
         for j in range(count):
-            single[0, axis, j], single[1, axis, j] = (
-                (a[axis, j] - centre) * unit,
-                (b[axis, j] - centre) * unit,
-            )
+            old[j] = (a[axis, j] - centre) * unit
+            far += abs(old[j]) > _SAFE_COORDINATE
         for j in range(count):
-            largest += abs(single[0, axis, j]) > _SAFE_COORDINATE
-        for j in range(count, single.shape[2]):
-            single[0, axis, j], single[1, axis, j] = single[0, axis, 0], 1e6
-    return largest == 0
+            new[j] = (b[axis, j] - centre) * unit
+        for j in range(count, len(old)):
+            old[j], new[j] = old[0], 1e6
+    return far == 0
 
 
 @kernel({"nnan", "nsz"})
@@ -74,53 +74,76 @@ def _exponentiate(logs: Array, out: Array) -> float:
     """exp(logs − their largest), which it returns."""
     top = _largest(logs)
     for j in range(len(logs)):
-        out[j] = exp2_single(f32((logs[j] - top) * LOG2_E))
+        out[j] = (logs[j] - top) * LOG2_E
+    for j in range(0, len(out), _WIDTH):
+        store(out, j, exp2(load(out, j, _WIDTH)))
+    for j in range(len(logs), len(out)):
+        out[j] = 0
     return top
 
 
+@kernel(inline=True)
+def _fill_rows(space: Space, i: int, at: int) -> None:
+    """Four rows of Γ from row `i`, stored from entry `at`."""
+    a, b, gamma, width = space.a, space.b, space.gamma, len(space.z)
+    x0, x1, x2, x3 = a[0, i], a[0, i + 1], a[0, i + 2], a[0, i + 3]
+    for j in range(0, width, _WIDTH):
+        x = load(b, j, _WIDTH)
+        p0, p1, p2, p3 = (x - x0) * (x0 - x), (x - x1) * (x1 - x), (x - x2) * (x2 - x), (x - x3) * (x3 - x)
+        for axis in range(1, len(a)):
+            x = load(b, axis * width + j, _WIDTH)
+            d0, d1, d2, d3 = x - a[axis, i], x - a[axis, i + 1], x - a[axis, i + 2], x - a[axis, i + 3]
+            p0, p1, p2, p3 = p0 - d0 * d0, p1 - d1 * d1, p2 - d2 * d2, p3 - d3 * d3
+        store(gamma, at + j, exp2(p0))
+        store(gamma, at + width + j, exp2(p1))
+        store(gamma, at + 2 * width + j, exp2(p2))
+        store(gamma, at + 3 * width + j, exp2(p3))
+
+
+@kernel(inline=True)
+def _four(gamma: Array, at: int, width: int) -> tuple[Array, ...]:
+    return (
+        load(gamma, at, _WIDTH),
+        load(gamma, at + width, _WIDTH),
+        load(gamma, at + 2 * width, _WIDTH),
+        load(gamma, at + 3 * width, _WIDTH),
+    )
+
+
 @kernel(FUSED)
-def _fast_sweep(
-    a: Array,
-    b: Array,
-    log_masses: Array,
-    log_z: Array,
-    single: Array,
-    gamma: Array,
-    work: Array,
-    fresh: bool,
-    out: Array,
-) -> bool:
+def _fast_sweep(space: Space, count: int, fresh: bool, offset: float, out: Array) -> bool:
     """Both products are taken in one pass, four rows at a time, while those rows are in cache."""
-    count, masses, z, columns = len(log_z), work[0], work[1], work[2]
-    if fresh and not _narrow(a, b, single):
-        return False
-    offset = _exponentiate(log_masses, masses) - _exponentiate(log_z, z)
-    for j in range(len(columns)):
+    _, _, gamma, masses, z, columns = space
+    stored, width, smallest, heaviest = len(gamma) >= count, len(z), np.inf, 0.0
+    for j in range(width):
         columns[j] = 0
-    stored, smallest, heaviest = len(gamma) >= count, np.inf, 0.0
     for i in range(0, count, 4):
-        at = i if stored else 0
-        for extra in range(4 if fresh or not stored else 0):
-            _fill_row(single[0], i + extra, single[1], gamma[at + extra])
-        r0, r1, r2, r3 = gamma[at], gamma[at + 1], gamma[at + 2], gamma[at + 3]
-        s0, s1, s2, s3 = _dots(r0, r1, r2, r3, z)
+        at = i * width if stored else 0
+        if fresh or not stored:
+            _fill_rows(space, i, at)
+        t0 = t1 = t2 = t3 = filled(0, _WIDTH)
+        for j in range(0, width, _WIDTH):
+            (g0, g1, g2, g3), some = _four(gamma, at + j, width), load(z, j, _WIDTH)
+            t0, t1, t2, t3 = t0 + g0 * some, t1 + g1 * some, t2 + g2 * some, t3 + g3 * some
+        s0, s1, s2, s3 = total(t0), total(t1), total(t2), total(t3)
         y0, y1, y2, y3 = masses[i] / s0, masses[i + 1] / s1, masses[i + 2] / s2, masses[i + 3] / s3
         smallest, heaviest = min(smallest, s0, s1, s2, s3), max(heaviest, y0, y1, y2, y3)
-        for j in range(len(columns)):
-            columns[j] += y0 * r0[j] + y1 * r1[j] + y2 * r2[j] + y3 * r3[j]
-    lost = 0
+        for j in range(0, width, _WIDTH):
+            g0, g1, g2, g3 = _four(gamma, at + j, width)
+            store(columns, j, load(columns, j, _WIDTH) + y0 * g0 + y1 * g1 + y2 * g2 + y3 * g3)
+    lost, least = 0, _SAFE_SUM * max(heaviest, 1 / smallest * 2.0**-10)
     for j in range(count):
-        lost += not columns[j] > _SAFE_SUM * max(heaviest, 1 / smallest * 2.0**-10)
+        lost += not columns[j] > least
         out[j] = elementary.log(np.float64(columns[j])) + offset
     return smallest > _SAFE_SUM and lost == 0
 
 
 @kernel(REORDERED)
 def _total(values: Array) -> float:
-    total = 0.0
+    found = 0.0
     for j in range(len(values)):
-        total += values[j]
-    return total
+        found += values[j]
+    return found
 
 
 @kernel(FUSED, allocates=True)
@@ -141,43 +164,45 @@ def log_products(a: Array, b: Array, log_z: Array) -> Array:
     return out
 
 
+@kernel(allocates=True)
+def _precise_sweep(a: Array, b: Array, log_masses: Array, log_z: Array) -> Array:
+    log_y = log_products(a, b, log_z)
+    for i in range(len(log_y)):
+        log_y[i] = log_masses[i] - log_y[i]
+    return log_products(b, a, log_y)
+
+
 @kernel({"nnan", "nsz"})
-def rescale(log_z: Array, log_columns: Array, anchor: Array, keep: float, gain: float, out: Array) -> float:
-    """Fills `out` with the next log z, and returns the largest change. In NumPy this costs a third of a sweep."""
+def _rescale(log_z: Array, log_columns: Array, energy: Array, r: float) -> float:
+    """Returns the largest change, which is the distance in Thompson's metric."""
     largest = 0.0
-    for j in range(len(out)):
-        out[j] = anchor[j] + keep * log_z[j] + gain * log_columns[j]
-        change = abs(out[j] - log_z[j])
+    for j in range(len(log_z)):
+        moved = -r * (energy[j] + 1 + log_columns[j])
+        change, log_z[j] = abs(moved - log_z[j]), moved
         largest = change if change > largest else largest
     return largest
 
 
-class Coupling:
-    """Work space for the sweeps of one update after another. A large Γ is recomputed and not stored."""
+@kernel(allocates=True)
+def update(
+    space: Space, clouds: tuple[Array, ...], tolerance: float, most: int, log_values: Array, log_z: Array
+) -> Array:
+    """One update for each entry of the `clouds`, which are the old and the new points, the energies and exponents.
 
-    def __init__(self, count: int, features: int) -> None:
-        width = -(-count // _WIDTH) * _WIDTH
-        self._single = np.zeros((2, features + features % 2, width), np.float32)
-        self._gamma = _aligned(width if width**2 <= _MOST_STORED else 4, width)
-        self._work = _aligned(3, width)
-        self.precise_updates = 0
-
-    def between(self, a: Array, b: Array, log_masses: Array) -> None:
-        self._a, self._b, self._log_masses, self._fresh, self._fast = a, b, log_masses, True, True
-
-    def sweep(self, log_z: Array) -> Array:
-        """log Γᵀy, where y = masses / (Γz)."""
-        a, b, log_masses = self._a, self._b, self._log_masses
-        if self._fast:
-            out, fresh, self._fresh = np.empty(len(log_z)), self._fresh, False
-            if _fast_sweep(a, b, log_masses, log_z, self._single, self._gamma, self._work, fresh, out):
-                return out
-            self._fast = False
-            self.precise_updates += 1
-        return log_products(b, a, log_masses - log_products(a, b, log_z))
-
-
-def _aligned(rows: int, width: int) -> Array:
-    raw = np.zeros(rows * width + _WIDTH, np.float32)
-    skip = -raw.ctypes.data % 64 // 4
-    return raw[skip : skip + rows * width].reshape(rows, width)
+    It changes `log_values` and `log_z`, and returns each update's sweeps, its residual, and whether it needed logs.
+    """
+    old, new, energies, exponents = clouds
+    found, log_columns = np.empty((3, len(old))), np.empty(len(log_z))
+    for step in range(len(old)):
+        fast, level = _narrow(old[step], new[step], space), _exponentiate(log_values, space.masses)
+        sweeps, residual = 0, np.inf
+        while residual >= tolerance and sweeps < most:
+            offset = level - _exponentiate(log_z, space.z)
+            fast = fast and _fast_sweep(space, len(log_z), sweeps == 0, offset, log_columns)
+            if not fast:
+                log_columns = _precise_sweep(old[step], new[step], log_values, log_z)
+            sweeps, residual = sweeps + 1, _rescale(log_z, log_columns, energies[step], exponents[step])
+        for j in range(len(log_z)):
+            log_values[j] = log_z[j] + log_columns[j]
+        found[0, step], found[1, step], found[2, step] = sweeps, residual, not fast
+    return found

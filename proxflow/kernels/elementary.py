@@ -1,6 +1,6 @@
 """Elementary functions without calls or branches, so that loops over them vectorise.
 
-The float64 ones are good to a few units in the last place. The coefficients are Taylor's. `erfc` is a fit.
+They are good to a few units in the last place. The coefficients are Taylor's. `erfc` is a fit.
 """
 
 import math
@@ -10,10 +10,8 @@ import numpy as np
 from proxflow.kernels.jit import (
     FUSED,
     bits_of_double,
-    bits_of_single,
     double_of_bits,
     kernel,
-    single_of_bits,
 )
 
 LOG2_E = 1 / math.log(2)
@@ -26,13 +24,6 @@ _EXP = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
 _LOG = tuple(2 / n for n in range(21, 0, -2))
 _SIN = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(15, 0, -2))
 _COS = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(16, -1, -2))
-# 2^r on [−½, ½] to 2e-7, by interpolation at Chebyshev points.
-_EXP2_SINGLE = tuple(
-    np.float32(c)
-    for c in np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef[::-1]
-)
 _LARGEST_ERFC = 26.5
 """Past this, erfc is no longer a normal number."""
 f32 = np.float32
@@ -128,12 +119,3 @@ def sine(x: float, quarter_turns: int) -> float:
     even, odd = horner(_COS, r * r), r * horner(_SIN, r * r)
     value = even if quadrant & 1 else odd
     return -value if quadrant & 2 else value
-
-
-@kernel(FUSED, inline=True)
-def exp2_single(x: np.float32) -> np.float32:
-    """2^x in float32 for x up to 0. It stops at 2^−56, so that no product turns subnormal."""
-    x = x if x > f32(-56) else f32(-56)
-    rounded = x + f32(1.5 * 2.0**23)
-    value = horner(_EXP2_SINGLE, x - (rounded - f32(1.5 * 2.0**23)))
-    return single_of_bits(np.int32(bits_of_single(value) + np.int32(bits_of_single(rounded) << 23)))

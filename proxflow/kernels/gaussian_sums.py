@@ -4,31 +4,30 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.kernels import elementary
-from proxflow.kernels.elementary import LOG2_E, exp2_single, f32
-from proxflow.kernels.jit import FUSED, LANES, REORDERED, aligned_rows, kernel
+from proxflow.kernels.elementary import LOG2_E
+from proxflow.kernels.jit import FUSED, LANES, aligned_rows, kernel
+from proxflow.kernels.singles import exp2, filled, greater, load, store, total
+
+_WIDTH = 32
+"""Points at a time."""
 
 
 def as_blocks(points: Array, weights: Array) -> tuple[Array, Array]:
-    """d×n points as blocks×rows×LANES, and their weights as blocks×LANES. Padding is zero."""
+    """d×n points as blocks×rows×LANES with at least two rows, and their weights as blocks×LANES. Padding is zero."""
     size, count = points.shape
     blocks = -(-count // LANES)
-    padded = np.zeros((_rows(size) + 1, blocks * LANES), np.float32)
+    padded = np.zeros((max(size, 2) + 1, blocks * LANES), np.float32)
     padded[:size, :count], padded[-1, :count] = points, weights
     shaped = padded.reshape(len(padded), blocks, LANES)
     return np.ascontiguousarray(shaped[:-1].transpose(1, 0, 2)), shaped[-1].copy()
-
-
-@kernel()
-def _rows(size: int) -> int:
-    return 2 if size <= 2 else -(-size // 4) * 4
 
 
 @kernel(allocates=True)
 def factorise(means: Array, covariances: Array) -> tuple[Array, Array]:
     """For each kernel, [W | −Wm] with log₂ density = peak − |W(x − m)|², and the peak. NaN if singular."""
     count, size = means.shape
-    rows, unit = _rows(size), np.sqrt(LOG2_E / 2)
-    factors, peaks = np.zeros((count, max(size, 2), rows + 1), np.float32), np.empty(count)
+    rows, unit = max(size, 2), np.sqrt(LOG2_E / 2)
+    factors, peaks = np.zeros((count, rows, rows + 1), np.float32), np.empty(count)
     lower, inverse = np.zeros((size, size)), np.zeros((size, size))
     for k in range(count):
         volume = 0.0
@@ -53,89 +52,80 @@ def factorise(means: Array, covariances: Array) -> tuple[Array, Array]:
     return factors, peaks
 
 
-@kernel(FUSED, inline=True)
-def _planar_terms(x: Array, factors: Array, peaks: Array, terms: Array, top: Array) -> None:
+@kernel(inline=True)
+def _planar_terms(x: Array, first: int, factors: Array, peaks: Array, terms: Array) -> Array:
+    """Stores log₂ of each kernel at the points from `first`, and returns the greatest."""
+    x0, x1, top = load(x, first, _WIDTH), load(x, LANES + first, _WIDTH), filled(-1e30, _WIDTH)
     for k in range(len(peaks)):
-        a, b, c, d, e = (
-            factors[k, 0, 0],
-            factors[k, 0, 2],
-            factors[k, 1, 0],
-            factors[k, 1, 1],
-            factors[k, 1, 2],
-        )
-        peak = peaks[k]
-        for n in range(LANES):
-            u, v = a * x[0, n] + b, c * x[0, n] + (d * x[1, n] + e)
-            terms[k, n] = term = peak - u * u - v * v
-            top[n] = term if term > top[n] else top[n]
+        u = factors[k, 0, 0] * x0 + factors[k, 0, 2]
+        v = factors[k, 1, 0] * x0 + (factors[k, 1, 1] * x1 + factors[k, 1, 2])
+        term = peaks[k] - u * u - v * v
+        store(terms, k * _WIDTH, term)
+        top = greater(term, top)
+    return top
 
 
-@kernel(FUSED, inline=True)
-def _general_terms(x: Array, factors: Array, peaks: Array, terms: Array, top: Array, partial: Array) -> None:
-    """Each pass over the lanes takes four columns of a row of the triangular W."""
+@kernel(inline=True)
+def _general_terms(x: Array, first: int, factors: Array, peaks: Array, terms: Array) -> Array:
+    """The rows of the triangular W are taken in pairs, which share their loads of the points."""
+    size, top = len(x), filled(-1e30, _WIDTH)
     for k in range(len(peaks)):
-        for n in range(LANES):
-            terms[k, n] = peaks[k]
-        for i in range(factors.shape[1]):
-            w, last = factors[k, i], i // 4 * 4
-            shift = w[-1]
-            for first in range(0, last + 1, 4):
-                j0, j1, j2, j3 = (
-                    np.uint64(first),
-                    np.uint64(first + 1),
-                    np.uint64(first + 2),
-                    np.uint64(first + 3),
-                )
-                a, b, c, d = w[j0], w[j1], w[j2], w[j3]
-                for n in range(LANES):
-                    u = (partial[n] if first else shift) + a * x[j0, n] + b * x[j1, n] + c * x[j2, n] + d * x[j3, n]
-                    if first == last:
-                        terms[k, n] -= u * u
-                    else:
-                        partial[n] = u
-        for n in range(LANES):
-            top[n] = terms[k, n] if terms[k, n] > top[n] else top[n]
+        w, term = factors[k], filled(peaks[k], _WIDTH)
+        if size % 2:
+            u = w[0, 0] * load(x, first, _WIDTH) + w[0, size]
+            term = term - u * u
+        for i in range(size % 2, size, 2):
+            one, other = w[i], w[i + 1]
+            u, v = filled(one[size], _WIDTH), filled(other[size], _WIDTH)
+            for j in range(i + 2):
+                row = load(x, j * LANES + first, _WIDTH)
+                u, v = u + one[j] * row, v + other[j] * row
+            term = term - u * u - v * v
+        store(terms, k * _WIDTH, term)
+        top = greater(term, top)
+    return top
 
 
-@kernel(REORDERED, inline=True)
-def _gather(terms: Array, shares: Array, sums: Array) -> None:
-    for k in range(len(terms)):
-        mass = f32(0)
-        for n in range(LANES):
-            mass += terms[k, n] * shares[n]
-        sums[k] += mass
+@kernel(inline=True)
+def _exponentiate(terms: Array, count: int, top: Array) -> Array:
+    """Returns their sum."""
+    sums = filled(0, _WIDTH)
+    for k in range(count):
+        term = exp2(load(terms, k * _WIDTH, _WIDTH) - top)
+        store(terms, k * _WIDTH, term)
+        sums = sums + term
+    return sums
 
 
 @kernel(FUSED, allocates=True)
-def sweep(blocks: Array, weights: Array, factors: Array, peaks: Array, size: int, gather: bool) -> tuple[Array, Array]:
+def sweep(blocks: Array, weights: Array, factors: Array, peaks: Array, gather: bool) -> tuple[Array, Array]:
     """The log of the sum at each point, and with `gather` what each kernel takes of the points' weights.
 
     `peaks` (float32) hold the kernels' own weights.
     """
-    logs, sums = np.empty((len(blocks), LANES)), np.zeros(len(peaks))
-    terms, work, x = (
-        aligned_rows(len(peaks), peaks),
-        aligned_rows(3, peaks),
-        aligned_rows(blocks.shape[1], peaks),
-    )
-    top, total, partial = work[0], work[1], work[2]
+    count, logs = len(peaks), np.empty((len(blocks), LANES))
+    rows, work = count * _WIDTH // LANES + 1, aligned_rows(3, peaks)
+    terms, taken, x = aligned_rows(rows, peaks), aligned_rows(rows, peaks), aligned_rows(blocks.shape[1], peaks)
+    tops, sums, shares = work[0], work[1], work[2]
     for block in range(len(blocks)):
-        for row in range(len(x)):
-            for n in range(LANES):
-                x[row, n] = blocks[block, row, n]
+        for first in range(0, x.size, _WIDTH):
+            store(x, first, load(blocks, block * x.size + first, _WIDTH))
+        for first in range(0, LANES, _WIDTH):
+            if len(x) == 2:
+                top = _planar_terms(x, first, factors, peaks, terms)
+            else:
+                top = _general_terms(x, first, factors, peaks, terms)
+            store(tops, first, top)
+            store(sums, first, greater(_exponentiate(terms, count, top), 1))
+            if gather:
+                for n in range(first, first + _WIDTH):
+                    shares[np.uint64(n)] = weights[block, np.uint64(n)] / sums[np.uint64(n)]
+                share = load(shares, first, _WIDTH)
+                for at in range(0, count * _WIDTH, _WIDTH):
+                    store(taken, at, load(taken, at, _WIDTH) + load(terms, at, _WIDTH) * share)
         for n in range(LANES):
-            top[n], total[n] = -1e30, 0
-        if size <= 2:
-            _planar_terms(x, factors, peaks, terms, top)
-        else:
-            _general_terms(x, factors, peaks, terms, top, partial)
-        for k in range(len(peaks)):
-            for n in range(LANES):
-                terms[k, n] = term = exp2_single(terms[k, n] - top[n])
-                total[n] += term
-        for n in range(LANES):
-            logs[block, n] = top[n] / LOG2_E + elementary.log(np.float64(max(total[n], f32(1))))
-            total[n] = weights[block, n] / max(total[n], f32(1))
-        if gather:
-            _gather(terms, total, sums)
-    return logs.ravel(), sums
+            logs[block, n] = tops[n] * (1 / LOG2_E) + elementary.log(np.float64(sums[n]))
+    masses = np.empty(count)
+    for k in range(count):
+        masses[k] = total(load(taken, k * _WIDTH, _WIDTH))
+    return logs.ravel(), masses

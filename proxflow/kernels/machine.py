@@ -8,6 +8,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.kernels import newton, noise, tape
 from proxflow.kernels.jit import LANES, kernel
+from proxflow.kernels.vectors import all_within
 
 CLOCKS = 4
 """Registers for a lane's own time, its own step, and the middle and size of the grid's step."""
@@ -58,6 +59,8 @@ class Machine(NamedTuple):
     """Unit vectors over the normal numbers. An exponential says how far the step's bridge strays along its own."""
     shortens: bool
     """Whether `own` may end a step early. It then leaves in their registers the size and the normals that it used."""
+    leaps: bool
+    """Whether nothing changes between events, so that `own` may pass over steps of the grid."""
 
 
 class Noise(NamedTuple):
@@ -91,20 +94,35 @@ def copy_row(source: Array, target: Array) -> None:
         target[k] = source[k]
 
 
-@kernel()
+@kernel(inline=True)
+def is_finite(r: Array, rows: int) -> bool:
+    good = True
+    for row in range(rows):
+        good &= all_within(r[row], LARGEST_STATE)
+    return good
+
+
+@kernel(inline=True)
 def fill_noise(r: Array, first: int, count: int, source: Noise, step: int, block: int, scratch: Array) -> None:
+    if source.scale != 1 or source.merged != 1 or source.shared:
+        _fill_altered_noise(r, first, count, source, step, block, scratch)
+        return
+    for channel in range(count):
+        noise.draw(source.key, step, channel, block, scratch[0].view(np.uint32), scratch[1])
+        copy_row(scratch[1], r[np.uint64(first + channel)])
+
+
+@kernel()
+def _fill_altered_noise(r: Array, first: int, count: int, source: Noise, step: int, block: int, scratch: Array) -> None:
     words, normals = scratch[0].view(np.uint32), scratch[1]
     scale = source.scale * math.sqrt(1 / source.merged)
     for channel in range(count):
         row = np.uint64(first + channel)
         for part in range(source.merged):
             noise.draw(source.key, source.merged * step + part, channel, block, words, normals)
-            if scale == 1 and source.merged == 1 and not source.shared:
-                copy_row(normals, r[row])
-            else:
-                common = np.float64(normals[0]) if source.shared else 0.0
-                for k in range(LANES):
-                    r[row, k] = scale * normals[k] + (r[row, k] if part else common)
+            common = np.float64(normals[0]) if source.shared else 0.0
+            for k in range(LANES):
+                r[row, k] = scale * normals[k] + (r[row, k] if part else common)
 
 
 @kernel()

@@ -1,34 +1,91 @@
-"""The running moments of paths, a block at a time."""
+"""The moments of weighted points, summed a block at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels.jit import LANES, REORDERED, kernel
+from proxflow.kernels.jit import LANES, REORDERED, aligned_rows, kernel
+
+
+class Weights(NamedTuple):
+    """Of a block."""
+
+    each: Array
+    mass: float
+    origin: int
 
 
 @kernel(REORDERED)
-def add_moments(r: Array, weights: Array, centred: Array, total: Array) -> None:
-    """Merges a block into `total`, which holds a mass, a mean and the lower half of a scatter matrix."""
-    size, mass = len(centred), 0.0
+def survey(each: Array) -> tuple[float, int]:
+    """The mass of a block, and a lane with a fair share of it."""
+    mass, lane = 0.0, 0
     for k in range(LANES):
-        mass += weights[k]
+        mass += each[k]
+    while each[lane] < mass / (2 * LANES):
+        lane += 1
+    return mass, lane
+
+
+@kernel(REORDERED)
+def add_moments(r: Array, weights: Weights, offsets: Array, total: Array) -> None:
+    """Merges a block into `total`, which holds a mass, a mean, the lower half of a scatter matrix, and spare room."""
+    (each, mass, lane), size = weights, len(offsets) - 1
     if mass < 1e-200:
         return
-    share = mass / (total[0] + mass)
-    gaps = total[1 + size + size * size :]
+    share, gaps, shifts = mass / (total[0] + mass), total[1 + size + size * size :], offsets[size]
     for i in range(size):
-        # Summing offsets keeps the digits of a narrow cloud far from the origin.
-        origin, offset = r[i, 0], 0.0
+        # Offsets from a path that counts keep the digits of a narrow cloud far from the origin.
+        origin, shift, square = r[i, lane], 0.0, 0.0
         for k in range(LANES):
-            centred[i, k] = r[i, k] - origin
-        for k in range(LANES):
-            offset += weights[k] * centred[i, k]
-        mean = origin + offset / mass
-        for k in range(LANES):
-            centred[i, k] = r[i, k] - mean
-        gaps[i] = mean - total[1 + i]
+            offsets[i, k] = offset = r[i, k] - origin
+            shift, square = shift + each[k] * offset, square + each[k] * offset * offset
+        shifts[i] = shift / mass
+        gaps[i] = shifts[i] + (origin - total[1 + i])
         total[1 + i] += share * gaps[i]
         for j in range(i + 1):
-            scatter = 0.0
-            for k in range(LANES):
-                scatter += weights[k] * centred[i, k] * centred[j, k]
-            total[1 + size + i * size + j] += scatter + (share * total[0]) * gaps[i] * gaps[j]
+            scatter = square if j == i else 0.0
+            for k in range(LANES if j < i else 0):
+                scatter += each[k] * offsets[i, k] * offsets[j, k]
+            total[1 + size + i * size + j] += scatter - shift * shifts[j] + (share * total[0]) * gaps[i] * gaps[j]
     total[0] += mass
+
+
+@kernel(allocates=True)
+def add_cloud(points: Array, weights: Array, total: Array) -> None:
+    size = len(points)
+    block, offsets = aligned_rows(size + 1, total), aligned_rows(size + 1, total)
+    for start in range(0, len(weights), LANES):
+        count = min(LANES, len(weights) - start)
+        for row in range(size + 1):
+            source, target = points[row, start:] if row < size else weights[start:], block[row]
+            for k in range(count):
+                target[k] = source[k]
+            for k in range(count, LANES):
+                target[k] = source[0] if row < size else 0.0
+        add_moments(block, Weights(block[size], *survey(block[size])), offsets, total)
+
+
+@kernel(allocates=True)
+def merge(totals: Array, size: int) -> tuple[Array, Array]:
+    """From the totals of some tasks at some instants, the mean and the covariance at each instant."""
+    means, covariances = np.zeros((totals.shape[1], size)), np.zeros((totals.shape[1], size, size))
+    for instant in range(len(means)):
+        mass, mean, scatter = 0.0, means[instant], covariances[instant]
+        for task in range(len(totals)):
+            total = totals[task, instant]
+            share = total[0] / (mass + total[0]) if total[0] else 0.0
+            for i in range(size - 1, -1, -1):
+                gap = total[1 + i] - mean[i]
+                for j in range(i + 1):
+                    scatter[i, j] += total[1 + size + i * size + j] + share * mass * gap * (total[1 + j] - mean[j])
+                mean[i] += share * gap
+            mass += total[0]
+        for i in range(size):
+            for j in range(i + 1):
+                scatter[i, j] = scatter[j, i] = scatter[i, j] / mass
+    return means, covariances
+
+
+def new_totals(tasks: int, instants: int, size: int) -> Array:
+    return np.zeros((tasks, instants, 1 + 2 * size + size**2))

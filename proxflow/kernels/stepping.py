@@ -7,19 +7,18 @@ from proxflow.kernels import machine as m
 from proxflow.kernels import noise, substeps
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.machine import Machine, Noise, Stretch, copy_row
-from proxflow.kernels.moments import add_moments
+from proxflow.kernels.moments import Weights, add_moments, survey
+from proxflow.kernels.vectors import all_within
+
+_LEAST_NUMBER = 5e-324
+_Tally = tuple[Weights, Array, Array]
+"""The weights of a block, room for its offsets, and the moments at each record."""
 
 
 @kernel(inline=True)
 def _is_sound(r: Array, rows: int) -> bool:
     """Whether every lane is finite, and none is flagged."""
-    bad = 0
-    for row in range(rows):
-        for k in range(LANES):
-            bad += not abs(r[row, k]) < m.LARGEST_STATE
-    for k in range(LANES):
-        bad += r[rows, k] != 0
-    return bad == 0
+    return m.is_finite(r, rows) and all_within(r[rows], _LEAST_NUMBER)
 
 
 @kernel()
@@ -32,11 +31,11 @@ def _first_unsound(r: Array, rows: int) -> int:
 
 
 @kernel(inline=True)
-def _keep(states: Array, steps: Stretch, step: int, start: int, tally: tuple[Array, ...]) -> None:
-    weights, centred, moments = tally
+def _keep(states: Array, steps: Stretch, step: int, start: int, tally: _Tally) -> None:
+    weights, offsets, moments = tally
     if steps.records[step] >= 0:
-        add_moments(states, weights[start:], centred, moments[steps.records[step]])
-    for row in range(len(centred) if start < steps.trace.shape[2] else 0):
+        add_moments(states, weights, offsets, moments[steps.records[step]])
+    for row in range(steps.trace.shape[1] if start < steps.trace.shape[2] else 0):
         copy_row(states[row], steps.trace[step, row, start:])
 
 
@@ -60,7 +59,7 @@ def _walk(
     steps: Stretch,
     block: int,
     work: m.Work,
-    tally: tuple[Array, ...],
+    tally: _Tally,
     lanes: substeps.Lanes,
     log: Array,
     checked: bool,
@@ -90,8 +89,8 @@ def _walk(
             return False
         for row in range(rows):
             copy_row(before[row], r[row])
-        count = min(substeps.WINDOW, len(steps.records) - step)
-        if not substeps.follow(machine, source, steps, step, count, block, work, lanes, log):
+        count = min(len(lanes.states) - 1, len(steps.records) - step)
+        if not substeps.cross(machine, source, steps, step, count, block, work, lanes, log):
             return False
         for later in range(count):
             _keep(lanes.states[later], steps, step + later, start, tally)
@@ -106,27 +105,46 @@ def advance(
     steps: Stretch,
     state: Array,
     weights: Array,
-    blocks: tuple[int, int],
+    tasks: Array,
     moments: Array,
-    log: Array,
+    logs: Array,
 ) -> None:
-    """Moves a range of blocks of `state`, up to the first that fails."""
+    """Each task is a range of blocks of `state`, with moments and a log of its own. It ends at a block that fails."""
     rows, size, r = machine.rows, steps.trace.shape[1], aligned_rows(machine.registers, state)
-    work = (
-        r,
-        aligned_rows(rows, state),
-        aligned_rows(4, np.empty(0, np.float32)),
-        (machine.constants.copy(), machine.tables),
-    )
-    tally, lanes = (weights, aligned_rows(size, state), moments), substeps.make_lanes(machine, size)
-    for block in range(*blocks):
-        # What is not finite stays so. Only a block that ends badly is run again, checking every step.
-        for attempt in range(2):
-            for row in range(rows):
-                copy_row(state[row, block * LANES :], r[row])
-            if not _walk(machine, source, steps, block, work, tally, lanes, log, machine.careful or attempt > 0):
-                return
-            if machine.careful or _is_sound(r, rows):
+    scratch, numbers = aligned_rows(4, np.empty(0, np.float32)), (machine.constants.copy(), machine.tables)
+    work = r, aligned_rows(rows, state), scratch, numbers
+    offsets, lanes = aligned_rows(size + 1, state), substeps.make_lanes(machine, size)
+    for task in range(len(tasks)):
+        for block in range(tasks[task, 0], tasks[task, 1]):
+            each = weights[block * LANES :]
+            tally = Weights(each, *survey(each)), offsets, moments[task]
+            if not _move_block(machine, source, steps, state, block, work, tally, lanes, logs[task]):
                 break
+        if logs[task, m.ENDING] == m.FAULT:
+            return
+
+
+@kernel(inline=True)
+def _move_block(
+    machine: Machine,
+    source: Noise,
+    steps: Stretch,
+    state: Array,
+    block: int,
+    work: m.Work,
+    tally: _Tally,
+    lanes: substeps.Lanes,
+    log: Array,
+) -> bool:
+    r, rows = work[0], machine.rows
+    # What is not finite stays so. Only a block that ends badly is run again, checking every step.
+    for attempt in range(2):
         for row in range(rows):
-            copy_row(r[row], state[row, block * LANES :])
+            copy_row(state[row, block * LANES :], r[row])
+        if not _walk(machine, source, steps, block, work, tally, lanes, log, machine.careful or attempt > 0):
+            return False
+        if machine.careful or _is_sound(r, rows):
+            break
+    for row in range(rows):
+        copy_row(r[row], state[row, block * LANES :])
+    return True

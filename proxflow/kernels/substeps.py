@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.kernels import leaps, noise, tape
 from proxflow.kernels import machine as m
-from proxflow.kernels import noise, tape
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.machine import Machine, Noise, Stretch, copy_row
+from proxflow.kernels.vectors import choose
 
 WINDOW = 64
 """Steps of the grid for which the lanes may drift apart, so that one lane's trouble overlaps with another's."""
+_LEAPT_ROWS = 512
+"""Of states in a longer window, for lanes that leap. They all wait for the slowest at the end of each."""
 _STALL, _MOST_SHRINKING = 1e-24, 1e-9
 """Shares of a step, wanted by a lane or left after its failed tries, at which it is given up."""
 _BRIDGE_KEY = np.uint64(0xB5AD4ECEDA1CE2A9)
@@ -35,12 +38,14 @@ class Lanes(NamedTuple):
     normals: Array
     """For every step of the window and every channel."""
     states: Array
-    """After every step of the window."""
+    """After every step of the window, and one to spare."""
+    leap: Array
+    """The start and the size of the whole window."""
 
 
 @kernel(allocates=True)
 def make_lanes(machine: Machine, size: int) -> Lanes:
-    window, like = WINDOW if machine.careful else 0, machine.constants
+    window, like = max(WINDOW, _LEAPT_ROWS // size * machine.leaps) * machine.careful, machine.constants
     return Lanes(
         np.zeros(LANES + 1, np.uint64),
         np.zeros(LANES, np.uint64),
@@ -48,7 +53,8 @@ def make_lanes(machine: Machine, size: int) -> Lanes:
         np.zeros(LANES),
         aligned_rows(machine.noises, like),
         np.empty((window * machine.noises, LANES)),
-        np.empty((window, size, LANES)),
+        np.empty((window + 1, size, LANES)),
+        np.empty(2),
     )
 
 
@@ -69,13 +75,13 @@ def _enter(lanes: Lanes, r: Array, clock: int, steps: Stretch, first: int, count
 
 
 @kernel()
-def _choose_sizes(lanes: Lanes, r: Array, flag: int, clock: int) -> int:
+def _choose_sizes(lanes: Lanes, r: Array, flag: int, clock: int, exact: bool) -> int:
     """Returns how many lanes stop short of the end of their step."""
     short, left, shrink, wanted, sizes = 0, lanes.left, lanes.shrink, r[flag], r[clock + 1]
     for k in range(LANES):
         size = (wanted[k] if wanted[k] < left[k] else left[k]) * shrink[k]
-        # Two halves serve better than a long step and a sliver.
-        sizes[k] = left[k] / 2 if left[k] / 2 < size < left[k] else size
+        # Two halves have less error than a long step and a sliver.
+        sizes[k] = left[k] / 2 if (left[k] / 2 < size) & (size < left[k]) & (not exact) else size
         short += size < left[k]
     return short
 
@@ -110,7 +116,7 @@ def _renew_exponentials(
 @kernel(inline=True)
 def _flag_what_is_not_finite(r: Array, rows: int) -> None:
     flags = r[rows]
-    for row in range(rows):
+    for row in range(0 if m.is_finite(r, rows) else rows):
         values = r[row]
         for k in range(LANES):
             flags[k] = flags[k] if (abs(values[k]) < m.LARGEST_STATE) | (flags[k] < 0) else 1.0
@@ -136,9 +142,7 @@ def _take_back(lanes: Lanes, r: Array, before: Array, flag: int, count: int) -> 
         flags[k] = 1.0 if finished | rejected else 0.0
         moved += flags[k] == 0
     for row in range(flag if moved < LANES else 0):
-        new, old = r[row], before[row]
-        for k in range(LANES):
-            new[k] = new[k] if flags[k] == 0 else old[k]
+        choose(r[row], flags, 0.0, r[row], before[row])
     return moved
 
 
@@ -166,25 +170,26 @@ def _arrive(lanes: Lanes, r: Array, flag: int, clock: int, count: int, log: Arra
     listed, step, flags, left, wholes = lanes.listed, lanes.step, r[flag], lanes.left, r[clock + 3]
     arrived = going = divided = 0
     for k in range(LANES):
-        listed[arrived] = k
         arrived += flags[k] == 0
         divided += (flags[k] == 0) & (left[k] < wholes[k])
+    place = np.uint64(0)
+    for k in range(LANES if arrived else 0):
+        listed[place] = k
+        place += np.uint64(flags[k] == 0)
     for row in range(lanes.states.shape[1]):
         values, states = r[row], lanes.states
-        for place in range(arrived):
-            k = listed[place]
-            states[step[k], row, k] = values[k]
-    for place in range(arrived):
-        k = listed[place]
-        step[k] += np.uint64(1)
-        listed[going] = k
-        going += step[k] < np.uint64(count)
+        for lane in listed[:arrived]:
+            states[step[lane], row, lane] = values[lane]
+    for lane in listed[:arrived]:
+        step[lane] += np.uint64(1)
+        listed[np.uint64(going)] = lane
+        going += step[lane] < np.uint64(count)
     log[m.DIVIDED] += divided
     return arrived, going
 
 
 @kernel()
-def follow(
+def _follow(
     machine: Machine,
     source: Noise,
     steps: Stretch,
@@ -194,8 +199,9 @@ def follow(
     work: m.Work,
     lanes: Lanes,
     log: Array,
+    passed: Array,
 ) -> bool:
-    """Takes `count` steps from step `first` of the stretch. Returns whether every lane got through them."""
+    """`passed` has the starts of the grid's steps, if a lane's one step spans them all."""
     r, before, scratch, numbers = work
     flag, clock = machine.rows, machine.rows + 1 + machine.noises
     bridged = machine.noises - len(machine.leans)
@@ -209,7 +215,7 @@ def follow(
     moving, counter = LANES, (steps.first + first) << 32
     while moving:
         tape.run(machine.pace, r, numbers)
-        short = _choose_sizes(lanes, r, flag, clock)
+        short = _choose_sizes(lanes, r, flag, clock, machine.leaps)
         if short:
             _draw_bridge(lanes, r, machine, source, counter, block, scratch)
         for channel in range(bridged if short else 0, machine.noises):
@@ -226,6 +232,8 @@ def follow(
             m.log_failure(log, ending, first + np.int64(lanes.step[k]), block * LANES + k, r[clock, k], before, r)
             return False
         log[m.SUBSTEPS] += _take_back(lanes, r, before, flag, count)
+        if len(passed):
+            leaps.note(passed, r, flag, clock, lanes.states[1:], lanes.listed)
         if short or machine.shortens:
             _renew_exponentials(lanes, r[flag], len(machine.leans), source, counter, block, scratch)
             _move_within(lanes, r, flag, clock, bridged)
@@ -233,6 +241,32 @@ def follow(
         _enter(lanes, r, clock, steps, first, going)
         moving -= arrived - going
     log[m.SUBSTEPS] -= count * LANES
+    return True
+
+
+@kernel()
+def cross(
+    machine: Machine,
+    source: Noise,
+    steps: Stretch,
+    first: int,
+    count: int,
+    block: int,
+    work: m.Work,
+    lanes: Lanes,
+    log: Array,
+) -> bool:
+    """Takes `count` steps from step `first` of the stretch. Returns whether every lane got through them."""
+    times = steps.times[first : first + count]
+    if not machine.leaps:
+        return _follow(machine, source, steps, first, count, block, work, lanes, log, times[:0])
+    lanes.leap[0], lanes.leap[1] = times[0], times[-1] - times[0] + steps.sizes[first + count - 1]
+    whole = Stretch(steps.first + first, lanes.leap[:1], lanes.leap[1:], *steps[3:])
+    leaps.clear(work[0], lanes.states[1 : count + 1])
+    if not _follow(machine, source, whole, np.int64(0), np.int64(1), block, work, lanes, log, times):
+        log[m.STEP] += first
+        return False
+    leaps.fill_in(lanes.states[: count + 1])
     return True
 
 

@@ -5,6 +5,7 @@ An instruction is an opcode, a destination and up to five operands, which name r
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -206,3 +207,28 @@ def evaluate(code: Array, size: int, numbers: Numbers, inputs: Array, outputs: A
             target = outputs[row, start:]
             for k in range(count):
                 target[k] = r[first + row, k]
+
+
+class Routine(NamedTuple):
+    """A tape for other kernels to run at each of some steps."""
+
+    code: Array
+    registers: int
+    numbers: Numbers
+    slots: Array
+    """The scalars that change."""
+    values: Array
+    """Theirs, with a column for each step."""
+
+
+@kernel(allocates=True)
+def evaluate_at(routine: Routine, step: int, inputs: Array, outputs: Array) -> None:
+    for index in range(len(routine.slots)):
+        routine.numbers[0][routine.slots[index]] = routine.values[index, step]
+    evaluate(routine.code, routine.registers, routine.numbers, inputs, outputs)
+
+
+@kernel(allocates=True)
+def evaluate_along(routine: Routine, inputs: Array, outputs: Array) -> None:
+    for step in range(len(inputs)):
+        evaluate_at(routine, step, inputs[step], outputs[step])

@@ -17,6 +17,16 @@ _VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)
 _INDEX = ir.IntType(64)
 
 
+def spread(builder: Any, value: Any, width: int = _WIDTH) -> Any:
+    """Emits a vector with `value` in every place."""
+    first = builder.insert_element(ir.VectorType(value.type, width)(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)([0] * width))
+
+
+def _vectors(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return builder.bitcast(context.make_array(kind)(context, builder, array).data, _VECTOR.as_pointer())
+
+
 @intrinsic
 def multiply_add(context: Any, registers: Any, out: Any, a: Any, b: Any, c: Any) -> Any:
     """registers[out] = a·b + c.
@@ -26,8 +36,7 @@ def multiply_add(context: Any, registers: Any, out: Any, a: Any, b: Any, c: Any)
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        base = builder.bitcast(data, _VECTOR.as_pointer())
+        base = _vectors(context, builder, signature.args[0], args[0])
 
         def place(kind: Any, value: Any, part: int) -> Any:
             row = context.cast(builder, value, kind, types.uint64)
@@ -38,8 +47,7 @@ def multiply_add(context: Any, registers: Any, out: Any, a: Any, b: Any, c: Any)
                 return formula(list(kind), cgutils.unpack_tuple(builder, value), part)
             if isinstance(kind, types.Integer):
                 return builder.load(place(kind, value, part), align=8)
-            first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _WIDTH)([0] * _WIDTH))
+            return spread(builder, value)
 
         def formula(kinds: list[Any], values: list[Any], part: int) -> Any:
             total = operand(kinds[1], values[1], part)
@@ -65,8 +73,38 @@ def bits_below(context: Any, values: Any, first: Any, bound: Any) -> Any:
         wide = ir.VectorType(ir.DoubleType(), 64)
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
         loaded = builder.load(builder.bitcast(builder.gep(data, [args[1]]), wide.as_pointer()), align=8)
-        one = builder.insert_element(wide(ir.Undefined), args[2], _INDEX(0))
-        bounds = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), 64)([0] * 64))
-        return builder.bitcast(builder.fcmp_ordered("<", loaded, bounds), _INDEX)
+        return builder.bitcast(builder.fcmp_ordered("<", loaded, spread(builder, args[2], 64)), _INDEX)
 
     return types.uint64(values, types.int64, types.float64), emit
+
+
+@intrinsic
+def choose(context: Any, out: Any, marks: Any, level: Any, equal: Any, other: Any) -> Any:
+    """out = equal if marks = level else other, for whole rows. As a loop, it would become a gather from the two."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target, tested, one, two = (_vectors(context, builder, signature.args[i], args[i]) for i in (0, 1, 3, 4))
+        for part in map(_INDEX, range(LANES // _WIDTH)):
+            a, b, c = (builder.load(builder.gep(row, [part]), align=8) for row in (tested, one, two))
+            same = builder.fcmp_ordered("==", a, spread(builder, args[2]))
+            builder.store(builder.select(same, b, c), builder.gep(target, [part]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(out, marks, types.float64, equal, other), emit
+
+
+@intrinsic
+def all_within(context: Any, row: Any, bound: Any) -> Any:
+    """Whether each entry of a row is a number whose size is under `bound`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        base, whole = _vectors(context, builder, signature.args[0], args[0]), ir.VectorType(_INDEX, _WIDTH)
+        # The bits of sizes are in the order of the sizes themselves, with NaN last.
+        largest, unsigned = whole([0] * _WIDTH), whole([2**63 - 1] * _WIDTH)
+        for part in map(_INDEX, range(LANES // _WIDTH)):
+            bits = builder.and_(builder.bitcast(builder.load(builder.gep(base, [part]), align=8), whole), unsigned)
+            largest = builder.select(builder.icmp_signed(">", bits, largest), bits, largest)
+        beyond = builder.icmp_signed(">=", largest, spread(builder, builder.bitcast(args[1], _INDEX)))
+        return builder.icmp_unsigned("==", builder.bitcast(beyond, ir.IntType(_WIDTH)), ir.IntType(_WIDTH)(0))
+
+    return types.boolean(row, types.float64), emit

@@ -10,12 +10,12 @@ LOG_FLOOR = -1e300
 """Stands for the log of zero, which JSON cannot hold."""
 FLAT = 1e-13
 """An eigenvalue of a correlation matrix under this, times the dimension, is rounding error."""
-_BLOCK = 2**18
+_BLOCK, _POINTS_AT_ONCE = 2**18, 2**15
 
 
 def correlation(covariance: Array) -> tuple[Array, Array]:
     """Standard deviations and correlations of one covariance or a stack. A fixed state gets zeros."""
-    spread = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+    spread = np.sqrt(np.maximum(covariance.diagonal(0, -2, -1), 0))
     divisor = np.where(spread > 0, spread, 1)
     return spread, covariance / divisor[..., :, None] / divisor[..., None, :]
 
@@ -49,6 +49,10 @@ class Mixture:
     means: Array
     covariances: Array
 
+    @classmethod
+    def single(cls, mean: Array, covariance: Array) -> "Mixture":
+        return cls(np.ones(1), mean[None], covariance[None])
+
     def __len__(self) -> int:
         return len(self.weights)
 
@@ -64,7 +68,11 @@ class Mixture:
 
     def mapped(self, matrix: Array, shift: Array | float = 0.0) -> "Mixture":
         """The law of matrix·x + shift."""
-        return Mixture(self.weights, self.means @ matrix.T + shift, symmetric(matrix @ self.covariances @ matrix.T))
+        (count, old), new = self.means.shape, len(matrix)
+        # Two products of tall matrices cost far less than one for each small covariance.
+        half = np.dot(self.covariances.reshape(count * old, old), matrix.T).reshape(count, old, new)
+        whole = np.dot(half.transpose(0, 2, 1).reshape(count * new, old), matrix.T).reshape(count, new, new)
+        return Mixture(self.weights, np.dot(self.means, matrix.T) + shift, symmetric(whole))
 
     def in_frame(self, frame: "Frame") -> "Mixture":
         return Mixture(self.weights, self.means - frame.mean, self.covariances).mapped(frame.whiten)
@@ -99,15 +107,14 @@ def blend(shares: Array, parts: list[Mixture]) -> Mixture:
 
 def cloud_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     """Mean and covariance of d×n points whose weights sum to 1."""
-    # Averaging offsets keeps the digits of a narrow cloud far from the origin. Blocks stay in cache.
-    origin = points[:, int(np.argmax(weights)), None]
-    blocks = [slice(start, start + 2**14) for start in range(0, len(weights), 2**14)]
-    mean = origin[:, 0] + sum((points[:, block] - origin) @ weights[block] for block in blocks)
-    scatter = np.zeros((len(points), len(points)))
-    for block in blocks:
-        offsets = points[:, block] - mean[:, None]
-        scatter += (offsets * weights[block]) @ offsets.T
-    return mean, symmetric(scatter)
+    from proxflow.kernels import moments  # A client reads results with this module, and loads no kernel.
+
+    totals = moments.new_totals(1, 1, len(points))
+    for start in range(0, len(weights), _POINTS_AT_ONCE):
+        some = slice(start, start + _POINTS_AT_ONCE)
+        moments.add_cloud(np.array(points[:, some], float, order="C"), np.array(weights[some], float), totals[0, 0])
+    means, covariances = moments.merge(totals, len(points))
+    return means[0], covariances[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +137,10 @@ class Frame:
         turn = vectors if keep.all() else np.eye(len(roots))
         whiten = turn @ (kept / roots).T / np.where(spread > 0, spread, np.inf)
         return cls(mean, whiten, spread[:, None] * (kept * roots) @ turn.T)
+
+    @classmethod
+    def of_cloud(cls, points: Array, weights: Array) -> "Frame":
+        return cls.of(*cloud_moments(points, weights))
 
     @property
     def rank(self) -> int:

@@ -141,7 +141,7 @@ Start = GaussianStart | ParticleStart | IndependentStart | WarpedStart | Sampled
 def outline(start: Start) -> Mixture:
     """Gaussians that lie about where a start does."""
     mean, covariance = start.moments()
-    return start.components(sys.maxsize) or Mixture(np.ones(1), mean[None], covariance[None])
+    return start.components(sys.maxsize) or Mixture.single(mean, covariance)
 
 
 def read_start(law: InitialLaw, states: list[str]) -> Start:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -37,15 +38,17 @@ class Region:
 
     @classmethod
     def open(cls, size: int) -> "Region":
-        return cls(np.tile([-np.inf, np.inf], (size, 1)), np.zeros((size, 2), np.int64), np.full(size, -1))
+        return cls(
+            np.array([[-np.inf, np.inf]] * size).reshape(size, 2), np.zeros((size, 2), np.int64), np.full(size, -1)
+        )
 
     @property
     def walled(self) -> Array:
         return np.flatnonzero(self.sides.any(axis=1))
 
-    @property
+    @cached_property
     def periodic(self) -> Array:
-        return np.flatnonzero(self.sides[:, 0] == Side.WRAPS)
+        return (self.sides[:, 0] == Side.WRAPS.value).nonzero()[0]
 
     def of_state(self, state: int) -> "Region":
         return Region(self.bounds[[state]], self.sides[[state]], np.full(1, -1))

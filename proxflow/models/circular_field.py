@@ -7,13 +7,14 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import UNIFORM, Node, substitute, uses
-from proxflow.models.mean_field import GroupField, MeanField, check_even
+from proxflow.kernels.fields import Averages
+from proxflow.models.mean_field import AveragedField, GroupField, MeanField, check_even
 
 _SAMPLES, _MOST_WAVES, _NEGLIGIBLE = 1024, 24, 1e-7
 """Round the circle; waves that are cheaper than groups; and the share of the largest at which one is left out."""
 
 
-class WaveField(MeanField):
+class WaveField(AveragedField):
     """For a φ of one periodic state that is a short Fourier series. It needs only the ensemble's own coefficients."""
 
     def __init__(self, interaction: Node, states: list[Node], state: int, period: float, waves: list[int]) -> None:
@@ -21,13 +22,11 @@ class WaveField(MeanField):
         self._x, self._period, self._waves = states[state], period, waves
         angles = [self._x * (2 * np.pi * wave / period) for wave in waves]
         self._terms = [self.graph.apply(name, angle) for angle in angles for name in ("cos", "sin")]
-        self.symbols, self._table = self.graph.symbols(len(self._terms), UNIFORM), Table(states, self._terms)
+        self.symbols = self.graph.symbols(len(self._terms), UNIFORM)
+        self.averages = Averages(Table(states, self._terms).routine(), len(self._terms), centred=False)
 
     def convolve(self, kernels: Sequence[Node]) -> list[Node]:
         return [self._convolved(_spectrum(kernel, self._x, self._period)) for kernel in kernels]
-
-    def measure(self, points: Array, weights: Array) -> Array:
-        return self._table(points) @ weights
 
     def _convolved(self, spectrum: Array) -> Node:
         total, floor = self.graph.zero, _NEGLIGIBLE * np.abs(spectrum).max()

@@ -15,8 +15,10 @@ from proxflow.errors import RequestError
 from proxflow.expressions.assembler import Program, Table
 from proxflow.expressions.calculus import gradient, jacobian
 from proxflow.expressions.graph import UNIFORM, VARYING, Node, degree, substitute, walk
+from proxflow.kernels import fields
 from proxflow.kernels.cells import split_cells
-from proxflow.laws.gaussians import Frame, cloud_moments
+from proxflow.kernels.fields import Averages
+from proxflow.laws.gaussians import Frame
 
 _MOST_MOMENTS = 300
 
@@ -48,13 +50,23 @@ class MeanField(ABC):
         return substitute(kernels, {x: x - c for x, c in zip(self.states, centre, strict=True)})
 
 
-class MomentField(MeanField):
+class AveragedField(MeanField):
+    """One whose numbers are plain averages, which a kernel can take between its steps."""
+
+    averages: Averages
+
+    def measure(self, points: Array, weights: Array) -> Array:
+        return fields.measure(self.averages, np.array(points, order="C"), np.array(weights))
+
+
+class MomentField(AveragedField):
     """For a polynomial φ, Taylor's formula about the ensemble's mean is exact and needs only moments."""
 
     def __init__(self, interaction: Node, states: list[Node], powers: list[tuple[int, ...]]) -> None:
         super().__init__(interaction, states)
         self.is_linear = all(len(power) == 2 for power in powers)
-        self._powers = powers
+        products = [math.prod((states[i] for i in power), start=self.graph.one) for power in powers]
+        self.averages = Averages(Table(states, products).routine(), len(products), centred=True)
         self._mean = self.graph.symbols(len(states), UNIFORM)
         self._moments = dict(zip(powers, self.graph.symbols(len(powers), UNIFORM), strict=True))
         self.symbols = [*self._mean, *self._moments.values()]
@@ -66,15 +78,6 @@ class MomentField(MeanField):
                 repeats = math.prod(math.factorial(power.count(state)) for state in set(power))
                 totals[index] += (-1) ** len(power) / repeats * self._moments[power] * derivative
         return self._about(totals, self._mean)
-
-    def measure(self, points: Array, weights: Array) -> Array:
-        mean = points[:, 0] + (points - points[:, :1]) @ weights
-        return np.r_[mean, self._products(points - mean[:, None]) @ weights]
-
-    @cached_property
-    def _products(self) -> Table:
-        one = self.graph.one
-        return Table(self.states, [math.prod((self.states[i] for i in power), start=one) for power in self._powers])
 
 
 class GroupField(MeanField):
@@ -94,8 +97,8 @@ class GroupField(MeanField):
         return totals
 
     def measure(self, points: Array, weights: Array) -> Array:
-        frame = Frame.of(*cloud_moments(points, weights))
-        masses, means, _ = split_cells(frame.inward(points), weights, self._count, np.eye(frame.rank))
+        frame = Frame.of_cloud(points, weights)
+        masses, means, _ = split_cells(frame.inward(points), weights, self._count)
         # Means alone lack the spread within the groups. Stretching them restores the covariance.
         values, vectors = np.linalg.eigh((means.T * masses) @ means)
         means = means @ (vectors / np.sqrt(np.maximum(values, 0.25))) @ vectors.T

@@ -103,15 +103,15 @@ class Rules:
             np.concatenate([self.outputs, *(event.times for event in self.events if event.times is not None)])
         )
 
-    @property
+    @cached_property
     def stops(self) -> bool:
         return self.stopped_at_start or any(event.stops for event in self.events)
 
-    @property
+    @cached_property
     def resets(self) -> bool:
         return any(event.resets for event in self.events)
 
-    @property
+    @cached_property
     def interrupts(self) -> bool:
         """Whether a path may have to go on from an event within a step."""
         return bool(self.rated) or any(event.level and event.resets for event in self.events)

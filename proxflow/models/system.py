@@ -20,6 +20,7 @@ from proxflow.expressions.graph import (
     substitute,
     uses,
 )
+from proxflow.laws.region import Region, Side
 from proxflow.models.mean_field import MeanField
 from proxflow.models.rules import Rules
 
@@ -75,6 +76,12 @@ class System:
         return bool(self.noises) or self.rules.is_random
 
     @cached_property
+    def rests(self) -> bool:
+        """Whether nothing changes between events: neither the states, nor what makes an event fire."""
+        still = not self.noises and all(f.is_number(0) for f in self.drift)
+        return still and self.rules.interrupts and not self.depends_on_time(self.rules.watched)
+
+    @cached_property
     def has_additive_noise(self) -> bool:
         return all(entry.rank < VARYING for entry in self.amplitudes)
 
@@ -98,6 +105,17 @@ class System:
     def jacobian(self) -> list[list[Node]]:
         return jacobian(self.drift, self.states)
 
+    def new_region(self) -> Region:
+        """With its periods, and no other sides."""
+        region = Region.open(self.dimension)
+        for state, bounds in self.rules.periods.items():
+            region.bounds[state], region.sides[state] = bounds, Side.WRAPS
+        return region
+
+    @cached_property
+    def region(self) -> Region:
+        return self.new_region()
+
     def depends_on_time(self, nodes: Sequence[Node]) -> bool:
         return uses(nodes, (self.graph.time, self.graph.middle))
 
@@ -116,7 +134,7 @@ class System:
 
     def values(self, time: float, points: Array, weights: Array) -> Array:
         """The uniform symbols' values at a time when the ensemble is `points` (d×n)."""
-        return np.r_[time, time, self.mean_field.measure(points, weights) if self.mean_field else ()]
+        return np.array([time, time, *(self.mean_field.measure(points, weights) if self.mean_field else ())], float)
 
     @cached_property
     def coefficients(self) -> Program:

@@ -9,7 +9,7 @@ from proxflow.common.arrays import Array
 from proxflow.laws.charts import Warp
 from proxflow.laws.confined import Confined
 from proxflow.laws.function import Shaped
-from proxflow.laws.gaussians import Mixture, cloud_moments, is_regular
+from proxflow.laws.gaussians import Mixture, is_regular
 from proxflow.laws.initial import GaussianStart
 from proxflow.laws.region import Region
 from proxflow.outputs.solution import Solution
@@ -69,7 +69,7 @@ def _cloud(result: Solution, pair: tuple[int, int], time: int) -> tuple[Array, A
 
 def _smoothed(points: Array, weights: Array, region: Region, shares: Array) -> Plane | None:
     """The kernels blur the law, so the levels are set by the points that they hold."""
-    if len(weights) < _FEWEST_POINTS or not is_regular(covariance := cloud_moments(points, weights)[1]):
+    if len(weights) < _FEWEST_POINTS or not is_regular(covariance := np.cov(points, aweights=weights, bias=True)):
         return None
     kernel = 0.5 * (weights @ weights) ** (1 / 3) * covariance
     law = Confined(Mixture(weights, points.T, np.tile(kernel, (len(weights), 1, 1))), region)

@@ -40,7 +40,7 @@ class Report:
         self._warn(checks.start_moved(self._scenario, paths, drawn))
         if self._scenario.start.has_moments and not paths.system.rules.periods and np.array_equal(drawn, paths.points):
             return True
-        self._first_moments = paths.region.moments(paths.points, paths.weights)[:2]
+        self._first_moments = paths.moments()[:2]
         return False
 
     def turn_to(self, simulation: Simulation, stderr: Stderr | None) -> None:

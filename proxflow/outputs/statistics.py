@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, effective_size
 from proxflow.common.run import Run
 from proxflow.errors import SolveError
 from proxflow.expressions.calculus import gradient, jacobian
@@ -45,7 +45,7 @@ class Statistics:
         """`stderr` stands in for the usual one where the paths are not independent."""
         self._weights, self._stderr = weights, stderr
         self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
-        self.effective_size = float(1 / (weights @ weights))
+        self.effective_size = effective_size(weights)
 
     def summarise(self, paths: Ensemble) -> Summary:
         mean, covariance, points = paths.region.moments(paths.points, self._weights)

@@ -1,31 +1,35 @@
 """Paths on their way along a grid."""
 
+from bisect import bisect
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
-from proxflow.kernels import machine, stepping
+from proxflow.kernels import fields, machine, stepping
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise, Stretch
 from proxflow.kernels.substeps import WINDOW
 from proxflow.laws.history import History
+from proxflow.models.mean_field import AveragedField
+from proxflow.models.rules import Rules
 from proxflow.paths.failures import check_logs
 from proxflow.paths.grid import Grid
+from proxflow.paths.records import Records
 from proxflow.paths.stepper import Stepper
-from proxflow.paths.tally import Tally, periodic_region
+from proxflow.paths.tally import Tally
 
 _ROUND_WORK = 4e8
 """Instructions times paths between two reports of progress: some tens of milliseconds."""
-_THREAD_WORK = 2e6
+_THREAD_WORK = 4e6
 """Under this, waking a thread costs more than it saves."""
 _ROUND_VALUES = 2**20
-_FIELD_RECORDS = 1024
 _MOST_ROUNDS, _SPARE_ROUNDS = 2.0**14, 2**15
 """Of own steps: for each step of the grid, and besides, for a block in which one path falls into a singularity."""
+_LEAP_GROWTH = 128
+"""Where the states rest, so do the rates, and each round costs the lanes a wait for the slowest."""
 _ROUNDS_PER_FIRING = 8
 """Ample, so that the limit on firings is met first."""
 
@@ -41,7 +45,7 @@ class Effort(NamedTuple):
 
 
 class Ensemble:
-    """Holds only the current state. Moments are taken in passing, at the step indices in `instants`."""
+    """Holds only the current state. Moments are recorded in passing, at the step indices in `instants`."""
 
     def __init__(
         self,
@@ -63,19 +67,16 @@ class Ensemble:
         self._state, self._weights = np.zeros((stepper.rows, blocks * LANES)), np.zeros(blocks * LANES)
         self._state[: len(points), : len(weights)], self._weights[: len(weights)] = points, weights
         self._state[: len(points), len(weights) :] = points[:, -1:]
-        share = max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
-        self._tasks = [(first, min(first + share, blocks)) for first in range(0, blocks, share)]
-        self._instants = np.empty(0, np.int64) if instants is None else instants[instants > 0]
-        self.region = periodic_region(self.system)
-        timed = self.system.rules.times
-        self._due = grid.index_of(timed[(timed > grid.edges[0]) & (timed <= grid.edges[-1])])
-        # The kernel's moments are not circular, and come before a timed event.
-        self._paused = self._instants if self.system.rules.periods else np.intersect1d(self._instants, self._due)
-        self._pauses = np.union1d(self._due, self._paused)
-        self._moments: list[Array] = []
-        self._unmerged: list[Array] = []
-        self._fields: list[Array] = []
-        self._field_times: list[float] = []
+        # A kernel that takes the mean field too has one thread, so it is for steps that would not repay a second.
+        self._together = (
+            isinstance(self.system.mean_field, AveragedField) and stepper.cost * len(weights) < _THREAD_WORK
+        )
+        share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
+        self._tasks = np.array([(first, min(first + share, blocks)) for first in range(0, blocks, share)])
+        self.region, self._records = self.system.region, Records(self.system.dimension, grid, instants)
+        self.fields = np.empty((0, 0))
+        """The mean field's values before each of the last steps that were taken together."""
+        self._due, self._paused, self._pauses = _pauses(self.system.rules, grid, self._records.instants)
         self._counts = np.zeros(machine.STATES)
         self.most_rounds = _MOST_ROUNDS
         """Of own steps for each step of the grid, on average over a block's way."""
@@ -103,25 +104,31 @@ class Ensemble:
     @property
     def effort(self) -> Effort:
         steps = max(self.index, 1) * self._state.shape[1]
-        rounds, substeps, divided = self._counts[machine.ROUNDS :] / steps * (LANES, 1, 1)
+        rounds, substeps, divided = (count / steps for count in self._counts[machine.ROUNDS :].tolist())
+        rounds *= LANES
         shared = self.stepper.cost * max(1 - rounds, 0)
         divided *= not self._divides_only_for_events
-        return Effort(float(shared + rounds * self.stepper.own_cost), float(1 + substeps), float(divided))
+        return Effort(shared + rounds * self.stepper.own_cost, 1 + substeps, divided)
 
     def become(self, state: Array, weights: Array) -> None:
-        """As many other paths, or the same with other weights."""
-        count, self.weights = len(weights), weights
-        self._state[:, :count], self._state[:, count:], self._weights[:count] = state, state[:, -1:], weights
+        """As many other paths."""
+        self._state[:, : len(weights)], self._state[:, len(weights) :] = state, state[:, -1:]
+        self.weigh(weights)
+
+    def weigh(self, weights: Array) -> None:
+        self.weights = self._weights[: len(weights)] = weights
+
+    def moments(self) -> tuple[Array, Array, Array]:
+        """As `Region.moments` gives them."""
+        return self.region.moments(self.points, self.weights)
 
     def values(self) -> Array:
         """The values of the system's uniform symbols now."""
         return self.system.values(self.time, self.points, self.weights)
 
-    def values_at(self, time: float) -> Array:
-        """The same at an earlier time, with the mean field from the nearest record."""
-        if not self._fields:
-            return np.array([time, time])
-        return np.r_[time, time, self._fields[int(np.argmin(np.abs(np.array(self._field_times) - time)))]]
+    def values_at(self, times: Array | float) -> Array:
+        """The same at earlier times, as columns, with the mean field from the nearest record."""
+        return self._records.values_at(times)
 
     def advance(self, stop: int) -> None:
         while self.index < stop:
@@ -134,12 +141,7 @@ class Ensemble:
 
     def history(self) -> History:
         """The moments at the instants passed so far, without the start."""
-        self._merge()
-        size = self.system.dimension
-        totals = np.concatenate([np.empty((0, 1 + 2 * size + size**2)), *self._moments])
-        lower = totals[:, 1 + size : 1 + size + size**2].reshape(-1, size, size) / totals[:, :1, None]
-        covariance = lower + np.swapaxes(np.tril(lower, -1), 1, 2)
-        return History(self.grid.step_at(self._instants[: len(totals)])[0], totals[:, 1 : 1 + size], covariance)
+        return self._records.history()
 
     @property
     def _divides_only_for_events(self) -> bool:
@@ -153,94 +155,84 @@ class Ensemble:
         past = np.zeros((1, len(self.weights)), bool) if past is None else past
         self.stepper.instants.begin(self._state, self.values(), seeds[paths], past[:, paths])
 
-    def _pause(self, moments: Array) -> None:
+    def _pause(self) -> None:
         """Fires the events that are due now, and takes the moments that the kernel could not."""
         if self.stepper.instants and self.index in self._due:
             self.stepper.instants.settle(self._state, self.values())
         if self.index in self._paused:
-            mean, covariance, _ = self.region.moments(self.points, self.weights)
-            moments[:, -1] = 0
-            moments[0, -1, : 1 + len(mean) + covariance.size] = np.r_[1, mean, np.tril(covariance).ravel()]
+            self._records.correct(*self.moments()[:2])
 
     def _round(self, stop: int, traced: int) -> Array:
-        size = self.system.dimension
-        indices = np.arange(self.index, self._end_of_round(stop, traced))
+        size, cost = self.system.dimension, self.effort.cost * self._state.shape[1]
+        indices = np.arange(self.index, self._end_of_round(stop, traced, cost))
         times, sizes = self.grid.step_at(indices)
-        values = self.stepper.values(times, sizes, self.grid.fineness, self._measure_field(times[0]))
-        due = self._instants[(self._instants > indices[0]) & (self._instants <= indices[-1] + 1)]
-        records = np.full(len(indices), -1)
-        records[due - 1 - self.index] = np.arange(len(due))
-        moments = np.zeros((len(self._tasks), len(due), 1 + 2 * size + size**2))
+        inputs, self.fields = self.stepper.inputs(times, sizes, self.grid.fineness)
+        records, totals = self._records.room(self.index, len(indices), len(self._tasks))
         trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
-        most_rounds = (self.most_rounds * len(indices) * self._tasks[0][1] + _SPARE_ROUNDS) / self.grid.fineness
-        most_rounds += (
-            _ROUNDS_PER_FIRING * self.system.rules.most_firings * self._divides_only_for_events * self._tasks[0][1]
-        )
-        self._move(Stretch(self.index, times, sizes, values, records, trace, most_rounds), moments)
+        stretch = Stretch(self.index, times, sizes, inputs, records, trace, self._most_rounds_in(len(indices)))
+        logs = np.zeros((len(self._tasks), machine.STATES + 2 * self.stepper.rows))
+        self._move(stretch, totals, logs, cost * len(indices))
+        check_logs(logs, self.index, len(self.weights))
+        self._counts += logs[:, : machine.STATES].sum(axis=0)
+        self._records.add(totals, indices, times, self.fields)
         self.index += len(indices)
-        if len(self._pauses):
-            self._pause(moments)
-        if len(due):
-            self._unmerged.append(moments)
-            if sum(part.size for part in self._unmerged) > _ROUND_VALUES // 16:
-                self._merge()
+        if self._pauses:
+            self._pause()
         self.on_progress(self.index / self.grid.steps)
         return trace
 
-    def _move(self, stretch: Stretch, moments: Array) -> None:
-        logs = np.zeros((len(self._tasks), machine.STATES + 2 * self.stepper.rows))
-        move = partial(stepping.advance, self.stepper.machine, self._noise, stretch, self._state, self._weights)
-        worth_threads = len(stretch.times) * self.effort.cost * self._state.shape[1] > _THREAD_WORK
-        faults: list[int] = []
+    def _most_rounds_in(self, steps: int) -> float:
+        blocks = int(self._tasks[0, 1])
+        for_events = _ROUNDS_PER_FIRING * self.system.rules.most_firings * self._divides_only_for_events * blocks
+        return float((self.most_rounds * steps * blocks + _SPARE_ROUNDS) / self.grid.fineness + for_events)
 
-        def work(task: int) -> None:
-            if not faults:  # Each task would meet an endless event in its turn, and take as long.
-                move(self._tasks[task], moments[task], logs[task])
-                if logs[task, machine.ENDING] == machine.FAULT:
-                    faults.append(task)
+    def _move(self, stretch: Stretch, totals: Array, logs: Array, work: float) -> None:
+        """The stretch comes with the inputs of the scalars in the place of their values."""
+        field, stepper, paths = self.system.mean_field, self.stepper, (self._state, self._weights)
+        if self._together:
+            assert isinstance(field, AveragedField)
+            routines = field.averages, stepper.scalars.routine()
+            fields.advance(stepper.machine, self._noise, stretch, *paths, routines, totals, logs)
+            return
+        if field:
+            self.fields[:, 0] = field.measure(self.points, self.weights)
+        stretch = stretch._replace(values=stepper.scalars(stretch.values))
 
-        self._run.map(work, range(len(logs)), worth_threads)
-        check_logs(logs, self.index, len(self.weights))
-        self._counts += logs[:, : machine.STATES].sum(axis=0)
+        def move(some: slice) -> None:
+            # Each task would meet an endless event in its turn, and take as long.
+            if machine.FAULT not in logs[:, machine.ENDING]:
+                stepping.advance(
+                    stepper.machine, self._noise, stretch, *paths, self._tasks[some], totals[some], logs[some]
+                )
 
-    def _merge(self) -> None:
-        if self._unmerged:
-            self._moments.append(_merged(np.concatenate(self._unmerged, axis=1), self.system.dimension))
-            self._unmerged = []
+        self._run.map(move, _groups(len(logs), work))
 
-    def _end_of_round(self, stop: int, traced: int) -> int:
-        if self.system.mean_field is not None:
+    def _end_of_round(self, stop: int, traced: int, cost: float) -> int:
+        """`cost` is that of one step of all the paths."""
+        if self.system.mean_field is not None and not self._together:
             return self.index + 1
-        size = self.system.dimension
-        by_work = _ROUND_WORK / (self.effort.cost * self._state.shape[1])
+        size, by_work = self.system.dimension, _ROUND_WORK / cost
         # Own steps are shared out best over a whole window, unless they are so many that progress would stall.
-        fewest = np.clip(16 * by_work, 1, WINDOW) if self.stepper.machine.careful else 16
+        fewest = min(16 * by_work, WINDOW) if self.stepper.machine.careful else 16
         by_memory = _ROUND_VALUES / max(self.stepper.changing + 64, 8 * traced * size)
         stop = min(stop, self.index + max(1, int(min(max(by_work, fewest), by_memory))))
         if self.system.rules.interrupts:  # How often events fire is known only from the steps so far.
-            stop = min(stop, 4 * self.index + 2)
-        for pause in self._pauses[np.searchsorted(self._pauses, self.index, "right") :][:1]:
-            stop = min(stop, int(pause))
-        room = max(1, 4 * _ROUND_VALUES // (len(self._tasks) * size**2))
-        beyond = self._instants[self._instants > self.index][room:]
-        return min(stop, int(beyond[0]) - 1) if len(beyond) else stop
-
-    def _measure_field(self, time: float) -> Array:
-        if self.system.mean_field is None:
-            return np.empty(0)
-        field = self.system.mean_field.measure(self.points, self.weights)
-        if self.index % (self.grid.steps // _FIELD_RECORDS + 1) == 0:
-            self._fields.append(field)
-            self._field_times.append(time)
-        return field
+            stop = min(stop, (_LEAP_GROWTH if self.system.rests else 4) * self.index + 2)
+        stop = min([stop, *self._pauses[(later := bisect(self._pauses, self.index)) : later + 1]])
+        return self._records.last_step(self.index, stop, 4 * _ROUND_VALUES // (len(self._tasks) * size**2))
 
 
-def _merged(parts: Array, size: int) -> Array:
-    """The tasks' masses, means and scatter matrices as one of each, for every instant."""
-    masses, means = parts[:, :, :1], parts[:, :, 1 : 1 + size]
-    total = parts.sum(axis=0)
-    origin = means[np.argmax(masses[:, 0, 0])]
-    total[:, 1 : 1 + size] = mean = origin + (masses * (means - origin)).sum(axis=0) / total[:, :1]
-    between = np.einsum("tki,tkj->kij", masses * (means - mean), means - mean)
-    total[:, 1 + size : 1 + size + size**2] += np.tril(between).reshape(len(total), -1)
-    return total
+def _pauses(rules: Rules, grid: Grid, instants: list[int]) -> tuple[set[int], set[int], list[int]]:
+    """The steps after which timed events are due, those after which moments are taken apart, and both in order."""
+    due, timed = set[int](), rules.times if rules else np.empty(0)
+    if len(timed):
+        due.update(grid.index_of(timed[(timed > grid.edges[0]) & (timed <= grid.edges[-1])]).tolist())
+    # The kernel's moments are not circular, and come before a timed event.
+    paused = set(instants) if rules.periods else due.intersection(instants)
+    return due, paused, sorted(due | paused)
+
+
+def _groups(tasks: int, work: float) -> list[slice]:
+    """Tasks for one call of the kernel each. They are a power of two, so that threads get equal shares."""
+    count = min(1 << max(int(work / _THREAD_WORK).bit_length() - 1, 0), tasks)
+    return [slice(tasks * group // count, tasks * (group + 1) // count) for group in range(count)]

@@ -56,9 +56,8 @@ class Forcing:
 
     def edges(self, start: float, end: float) -> Array:
         """Two times, with the breaks between them."""
-        return np.r_[
-            start, self.breaks[np.searchsorted(self.breaks, start, "right") : np.searchsorted(self.breaks, end)], end
-        ]
+        inner = self.breaks[self.breaks.searchsorted(start, "right") : self.breaks.searchsorted(end)]
+        return np.concatenate(([start], inner, [end]))
 
     def longest_step(self, start: float, end: float) -> float:
         """The longest step that sees nearly all the rise and fall of every signal between two times."""

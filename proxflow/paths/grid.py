@@ -35,27 +35,30 @@ class Grid:
     @classmethod
     def of_counts(cls, edges: Array, counts: Array) -> "Grid":
         counts = np.ceil(counts).astype(np.int64)
-        return cls(edges, np.diff(edges) / counts, counts)
+        return cls(edges, (edges[1:] - edges[:-1]) / counts, counts)
+
+    @classmethod
+    def at(cls, time: float) -> "Grid":
+        """With no steps."""
+        return cls.of_counts(np.array([time]), np.empty(0))
 
     def refined(self, factor: float) -> "Grid":
         return replace(Grid.of_counts(self.edges, self.counts * factor), fineness=self.fineness / factor)
 
     def between(self, start: float, end: float) -> "Grid":
         """From one of its edges to another."""
-        first, last = np.searchsorted(self.edges, [start, end], side="right") - 1
-        return replace(
-            self, edges=self.edges[first : last + 1], sizes=self.sizes[first:last], counts=self.counts[first:last]
-        )
+        first, last = self.edges.searchsorted((start, end), "right") - 1
+        return Grid(self.edges[first : last + 1], self.sizes[first:last], self.counts[first:last], self.fineness)
 
     @cached_property
     def _firsts(self) -> Array:
-        return np.r_[0, np.cumsum(self.counts)]
+        return np.concatenate(([0], self.counts)).cumsum()
 
     @cached_property
     def _sizes_to_the_end(self) -> Array:
-        return np.append(self.sizes, 0)
+        return np.concatenate((self.sizes, [0]))
 
-    @property
+    @cached_property
     def steps(self) -> int:
         return int(self._firsts[-1])
 
@@ -65,11 +68,11 @@ class Grid:
 
     def index_of(self, edges: Array | list[float]) -> Array:
         """How many steps lead to each of some edges."""
-        return self._firsts[np.searchsorted(self.edges, edges, side="right") - 1]
+        return self._firsts[self.edges.searchsorted(edges, "right") - 1]
 
     def step_at(self, indices: Array | int) -> tuple[Array, Array]:
         """The start and size of steps. The index past the last gives the end, and a size of zero."""
-        run = np.searchsorted(self._firsts, indices, side="right") - 1
+        run = self._firsts.searchsorted(indices, "right") - 1
         sizes = self._sizes_to_the_end[run]
         return self.edges[run] + (indices - self._firsts[run]) * sizes, sizes
 
@@ -77,12 +80,17 @@ class Grid:
         return float(self.step_at(index)[0])
 
     def steps_between(self, start: float, end: float) -> float:
-        runs = slice(max(np.searchsorted(self.edges, start) - 1, 0), np.searchsorted(self.edges, end) + 1)
-        return float(np.ptp(np.interp([start, end], self.edges[runs], self._firsts[runs])))
+        low, high = self.edges.searchsorted((start, end)).tolist()
+        runs = slice(max(low - 1, 0), high + 1)
+        before, after = np.interp((start, end), self.edges[runs], self._firsts[runs])
+        return float(after - before)
 
     def instants(self, count: int) -> Array:
         """Up to `count` step indices, about evenly spaced in time, from the first to the last."""
         if self.steps < count:
             return np.arange(self.steps + 1)
-        times = np.linspace(self.edges[0], self.edges[-1], count)
-        return np.unique(np.rint(np.interp(times, self.edges, self._firsts)).astype(np.int64))
+        return self.nearest(np.linspace(self.edges[0], self.edges[-1], count))
+
+    def nearest(self, times: Array) -> Array:
+        """The distinct step indices that lie nearest to some increasing times."""
+        return np.array(list(dict.fromkeys(np.rint(np.interp(times, self.edges, self._firsts)).tolist())), np.int64)

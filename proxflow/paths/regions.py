@@ -7,12 +7,11 @@ from proxflow.laws.region import Region, Side
 from proxflow.models.rules import Level, Wall
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
-from proxflow.paths.tally import periodic_region
 
 
 def region_of(paths: Ensemble) -> Region | None:
     """Now. A threshold that stops or resets every path which reaches it bounds the law as a wall does."""
-    system, rules, region = paths.system, paths.system.rules, periodic_region(paths.system)
+    system, rules, region = paths.system, paths.system.rules, paths.system.new_region()
     sides = dict.fromkeys(rules.mirrors, Side.FOLDS)
     for level in bounding_levels(system):
         if level.gap in rules.flat:

@@ -72,19 +72,20 @@ class Stepper:
             return self.integrator.order
         return min(self.integrator.order, 2 if system.has_additive_noise and not rules.leans else 1)
 
-    def values(self, times: Array, sizes: Array, fineness: float, field: Array) -> Array:
-        """The changing scalars, with a column for each step."""
-        constant = np.r_[field, fineness][:, None]
-        inputs = [sizes, times, times + sizes / 2, np.broadcast_to(constant, (len(constant), len(times)))]
+    def inputs(self, times: Array, sizes: Array, fineness: float) -> tuple[Array, Array]:
+        """Those of `scalars`, with a column for each step, and the view of them that is left for the mean field."""
+        last = len(self.system.uniform) + 1
+        inputs = np.empty((last + 1 + len(self._update.coefficients), len(times)))
+        inputs[0], inputs[1], inputs[2], inputs[last] = sizes, times, times + sizes / 2, fineness
         if self._update.coefficients_for is not None:
             distinct, which = np.unique(sizes, return_inverse=True)
-            inputs.append(self._update.coefficients_for(distinct)[:, which])
-        return self._scalars.table(np.vstack(inputs))
+            inputs[last + 1 :] = self._update.coefficients_for(distinct)[:, which]
+        return inputs, inputs[3:last]
 
     @property
     def changing(self) -> int:
-        """How many numbers `values` works with for each step."""
-        return len(self.machine.slots) + 4 * len(self._update.coefficients)
+        """How many numbers `inputs` and `scalars` work with for each step."""
+        return len(self.machine.slots) + len(self.system.uniform) + 4 * len(self._update.coefficients)
 
     def _moves(self) -> tuple[_Move, _Move | None, Node]:
         """The step that all paths share, a path's own step, and the longest that this may be."""
@@ -158,12 +159,15 @@ class Stepper:
         calm = write(quiet) if quiet else Tapes(together.code[:0], together.equation)
         alone, pace = (write(own) if own else together), assembler.write({self.rows: longest})
         uniform = [self._step.h, *self.system.uniform, self._fineness, *self._update.coefficients]
-        self._scalars = scalars = Scalars(assembler, uniform)
+        scalars = Scalars(assembler, uniform)
+        self.scalars = scalars.table
+        """Gives those that change from step to step."""
         layout = (self.rows, len(channels), size, assembler.size, scalars.constants, scalars.slots, graph.tables)
         rows = np.array([[lean.get(z, 0.0) for z in normals] for lean in leans.values()]).reshape(
             len(leans), len(normals)
         )
-        self.machine = Machine(together, calm, alone, pace, own is not None, *layout, rows, bool(own and own.taken))
+        manner = bool(own and own.taken), self.system.rests
+        self.machine = Machine(together, calm, alone, pace, own is not None, *layout, rows, *manner)
         self.cost = 1 + _NOISE_COST * len(channels) + _cost(calm if quiet else together, size)
         """Roughly, the simple instructions in one shared step."""
         self.own_cost = _OWN_STEP_COST + 2 * _NOISE_COST * len(channels) + _cost(alone, size) + tape_cost(pace)

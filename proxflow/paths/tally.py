@@ -6,8 +6,6 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import Node
-from proxflow.laws.region import Region, Side
-from proxflow.models.system import System
 from proxflow.paths.stepper import Stepper
 
 
@@ -50,10 +48,3 @@ class Tally(NamedTuple):
         """They lie together."""
         first = self.stepper.ledger.row(symbols[0]) if symbols else 0
         return self.state[first : first + len(symbols)]
-
-
-def periodic_region(system: System) -> Region:
-    region = Region.open(system.dimension)
-    for state, bounds in system.rules.periods.items():
-        region.bounds[state], region.sides[state] = bounds, Side.WRAPS
-    return region

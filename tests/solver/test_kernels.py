@@ -11,15 +11,15 @@ from proxflow.densities.fit.sums import Cloud, Components
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.features import Features
 from proxflow.densities.projection.surface import Basis, Surface
-from proxflow.densities.stepwise.update import proximal_update
+from proxflow.densities.stepwise.update import Values
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import FUNCTIONS, Graph
 from proxflow.kernels import newton, noise, sigma_points
 from proxflow.kernels.cells import split_cells
-from proxflow.kernels.coupling import Coupling
 from proxflow.kernels.jit import LANES
+from proxflow.kernels.resampling import systematic
 from proxflow.laws.formula import OPERATIONS
-from proxflow.laws.gaussians import Mixture
+from proxflow.laws.gaussians import Mixture, cloud_moments
 from proxflow.laws.series import Series
 from proxflow.laws.transitions import transitions
 from proxflow.models.formulas import formula_of
@@ -145,23 +145,21 @@ def test_elimination_matches_lapack(size, rng):
 def test_one_update_matches_its_twin(size, count, epsilon, depth, precise, rng):
     old = 1e4 + rng.standard_normal((size, count))
     new, squares = old + 0.04 * rng.standard_normal(old.shape), ((old - 1e4) ** 2).sum(axis=0)
-    coupling, r = Coupling(count, size), 0.02 if depth == 1 else 0.5
-    coupling.between(old / np.sqrt(epsilon), new / np.sqrt(epsilon), -squares / 2)
-    found, _ = proximal_update(coupling, depth * squares, r, np.zeros(count), 1e-7, 200)
+    values, r = Values(-squares / 2, size, 1e-7, 200), 0.02 if depth == 1 else 0.5
+    sweeps = values.update([old / np.sqrt(epsilon)], [new / np.sqrt(epsilon)], [depth * squares], [r])
     expected = twins.proximal_update(old, new, -squares / 2, depth * squares, epsilon, r)
-    np.testing.assert_allclose(found, expected, atol=2e-5)
-    assert coupling.precise_updates == precise
+    np.testing.assert_allclose(values.logs, expected, atol=2e-5)
+    assert sweeps.in_logs.tolist() == [precise]
 
 
-def test_a_coupling_too_large_to_store_gives_the_same_sweep(rng, monkeypatch):
-    old, new, logs, log_z = *rng.standard_normal((2, 2, 90)), *rng.standard_normal((2, 90))
-    stored = Coupling(90, 2)
+def test_a_coupling_too_large_to_store_gives_the_same_updates(rng, monkeypatch):
+    old, new, logs, energies = *rng.standard_normal((2, 3, 2, 90)), rng.standard_normal(90), rng.random((3, 90))
+    stored = Values(logs, 2, 1e-5, 100)
     monkeypatch.setattr("proxflow.kernels.coupling._MOST_STORED", 0)
-    recomputed = Coupling(90, 2)
-    for coupling in (stored, recomputed):
-        coupling.between(old, new, logs)
-        coupling.sweep(0 * log_z)
-    np.testing.assert_array_equal(stored.sweep(log_z), recomputed.sweep(log_z))
+    recomputed = Values(logs, 2, 1e-5, 100)
+    for values in (stored, recomputed):
+        assert values.update(old, new, energies, [0.3] * 3).counts.min() > 2
+    np.testing.assert_array_equal(stored.logs, recomputed.logs)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 9])
@@ -183,13 +181,43 @@ def test_gaussian_sums_match_scipy(size, rng):
 @pytest.mark.parametrize("size", [1, 3])
 def test_cells_match_their_twin(size, rng):
     points, weights = rng.standard_normal((size, 500)) ** 3, rng.dirichlet(np.ones(500))
-    masses, means, covariances = split_cells(points, weights, 9, np.eye(size))
+    masses, means, covariances = split_cells(points, weights, 9)
     groups = sorted(twins.cells(points, weights, 9), key=lambda group: weights[group].sum())
     for cell, group in zip(np.argsort(masses), groups, strict=True):
         assert masses[cell] == pytest.approx(weights[group].sum())
         np.testing.assert_allclose(means[cell], np.average(points[:, group], axis=1, weights=weights[group]))
         spread = np.cov(points[:, group], aweights=weights[group], bias=True)
         np.testing.assert_allclose(covariances[cell], np.atleast_2d(spread), atol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (3, 129), (2, 40_000)])
+def test_moments_of_a_narrow_far_cloud_match_numpy(size, count, rng):
+    offsets, weights = rng.standard_normal((size, count)), rng.dirichlet(np.full(count, 0.1))
+    offsets[:, :-1:64], weights[:-1:64] = 1e9, 0
+    points = 1e8 + offsets
+    mean, covariance = cloud_moments(points, weights / weights.sum())
+    np.testing.assert_allclose(mean, 1e8 + np.average(points - 1e8, axis=1, weights=weights), rtol=1e-14)
+    expected = np.atleast_2d(np.cov(points - 1e8, aweights=weights, bias=True))
+    np.testing.assert_allclose(covariance, expected, atol=1e-7)
+
+
+def test_systematic_resampling_matches_a_search(rng):
+    weights, places = rng.random(300) ** 8 * (rng.random(300) < 0.7), rng.permutation(500)
+    weights[[0, -1]] = 0
+    totals = np.cumsum(weights)
+    for offset in (0.0, 0.4, 1 - 1e-12):
+        expected = np.searchsorted(totals, (np.arange(500) + offset) * totals[-1] / 500, "right")
+        np.testing.assert_array_equal(systematic(totals, offset, places)[places], expected)
+
+
+def test_aligned_sigma_points_keep_their_gaussian_and_put_the_leading_functions_first(rng):
+    root, leading, points = rng.standard_normal((4, 4)), rng.standard_normal((2, 4)), np.empty((4, 9, 1))
+    sigma_points.spread(np.ones((4, 1)), (root @ root.T)[:, :, None].copy(), points)
+    sigma_points.align(points, leading)
+    columns = points[:, 1:5, 0] - 1
+    np.testing.assert_allclose(columns @ columns.T / 3, root @ root.T)
+    np.testing.assert_allclose(np.triu(leading @ columns, 1), 0, atol=1e-12)
+    np.testing.assert_allclose(points[:, 5:, 0], 1 - columns)
 
 
 def test_sigma_points_carry_a_singular_gaussian_through_a_linear_map(rng):

@@ -10,9 +10,8 @@ from benchmarks.cases import CASES, density_errors, sde
 from proxflow import Limits, RequestError, SolveError, propagate
 from proxflow.densities.stepwise.form import Steps
 from proxflow.densities.stepwise.method import FORMS
-from proxflow.densities.stepwise.update import proximal_update
+from proxflow.densities.stepwise.update import Values
 from proxflow.examples import example
-from proxflow.kernels.coupling import Coupling
 from proxflow.requests.reading import read_request
 from proxflow.requests.scenario import read_scenario
 from tests.solver import twins
@@ -26,10 +25,10 @@ def clouds(count=400, step=1e-3):
     return old, old + np.sqrt(2 * step) * rng.standard_normal(old.shape), values / values.sum(), energy
 
 
-def coupled(old, new, values, epsilon):
-    coupling = Coupling(len(values), len(old))
-    coupling.between(old / np.sqrt(epsilon), new / np.sqrt(epsilon), np.log(values))
-    return coupling
+def updated(old, new, values, energy, epsilon, r, tolerance, most):
+    found = Values(np.log(values), len(old), tolerance, most)
+    sweeps = found.update([old / np.sqrt(epsilon)], [new / np.sqrt(epsilon)], [energy], [r])
+    return found.logs, sweeps.residuals[0]
 
 
 @pytest.mark.filterwarnings("ignore:If reg_type")
@@ -37,7 +36,7 @@ def coupled(old, new, values, epsilon):
 def test_one_update_agrees_with_pot(step, epsilon):
     old, new, values, energy = clouds(step=step)
     r = 1 / (1 + epsilon / step)
-    found, _ = proximal_update(coupled(old, new, values, epsilon), energy, r, np.zeros(400), 1e-6, 100)
+    found, _ = updated(old, new, values, energy, epsilon, r, 1e-6, 100)
     plan = ot.sinkhorn_unbalanced(
         values,
         np.exp(-energy - 1),
@@ -53,10 +52,7 @@ def test_one_update_agrees_with_pot(step, epsilon):
 @pytest.mark.parametrize("r", [0.3, 0.6, 0.9])
 def test_the_iteration_contracts_at_rate_r_in_thompsons_metric(r):
     old, new, values, energy = clouds()
-    residuals = [
-        proximal_update(coupled(old, new, values, 0.05), energy, r, np.zeros(400), 0, sweeps)[1].residual
-        for sweeps in range(1, 8)
-    ]
+    residuals = [updated(old, new, values, energy, 0.05, r, 0, sweeps)[1] for sweeps in range(1, 8)]
     rates = np.array(residuals[1:]) / residuals[:-1]
     assert rates.max() <= r + 1e-3
     assert rates[-1] > 0.85 * r
@@ -112,7 +108,7 @@ def test_the_satellite_is_finite_and_warns():
 def terms_of(request, points, step):
     scenario = read_scenario(read_request(request), Limits())
     form = FORMS[scenario.request.model.type](scenario.request.model, scenario)
-    return form, form.terms(Steps(points, np.zeros(1), np.array([step]), np.empty(0)))
+    return form, form.terms(Steps(points, np.zeros(1), np.array([step]), np.empty((0, 1))))
 
 
 def costs(terms):

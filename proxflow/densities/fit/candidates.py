@@ -1,6 +1,7 @@
 """Builds the mixture for one choice of lag and cells, once from each half of the paths."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from proxflow.densities.fit.validation import Score, Validation
 from proxflow.laws.gaussians import Frame, Mixture, blend, cloud_moments
 from proxflow.paths.planning.pilot import typical_rates
 
+_THREAD_WORK = 30_000
+"""Of coordinates to be cut into cells."""
 _MOST_STEPS = 2048
 _FEWEST_STEPS = 6
 _STEP_SHARE = 0.15
@@ -58,8 +61,8 @@ class Candidates:
     def attempt(self, choice: Choice) -> Candidate:
         if choice not in self.tried:
             kernels, owners = self._kernels(choice)
-            parts = [kernels.select(owners == half) for half in range(owners.max() + 1)]
-            halves = [self.lags.components(part.in_frame(self.lags.frame)) for part in parts]
+            kernels = kernels.in_frame(self.lags.frame)
+            halves = [self.lags.components(kernels.select(owners == half)) for half in range(owners.max() + 1)]
             self.tried[choice] = Candidate(choice, halves, self.validation.score(halves))
         return self.tried[choice]
 
@@ -72,7 +75,8 @@ class Candidates:
             count = min(4 * choice.cells, self.most_components)
             return [cut_into_pieces(self._known, _directions(cloud, choice) @ cloud.frame.whiten, count)]
         directions = _directions(cloud, choice)
-        return self._run.map(lambda half: self._cells_of(cloud, half, directions, choice), self.validation.halves)
+        cut, work = partial(self._cells_of, cloud, directions, choice), len(self.lags.weights) * len(directions)
+        return self._run.map(cut, self.validation.halves, work > _THREAD_WORK)
 
     def carry(self, cells: Mixture, start: float, end: float) -> Mixture:
         """By a rule of order 2, in steps that leave about as little bias as those of the paths."""
@@ -81,7 +85,7 @@ class Candidates:
         paths = self.lags.paths
         taken = paths.grid.steps_between(start, end)
         matched = 1.5 * np.sqrt(taken) if paths.stepper.integrator.order == 1 else taken
-        steps = np.ceil(np.clip(max((end - start) * self._rate / _STEP_SHARE, matched), _FEWEST_STEPS, _MOST_STEPS))
+        steps = np.ceil(min(max((end - start) * self._rate / _STEP_SHARE, matched, _FEWEST_STEPS), _MOST_STEPS))
         return self._carrier.carry(cells, start, end, (end - start) / steps)
 
     def _kernels(self, choice: Choice) -> tuple[Mixture, Array]:
@@ -108,7 +112,7 @@ class Candidates:
             )
         return parts[0], np.array(sides)
 
-    def _cells_of(self, cloud: LaggedCloud, half: Array, directions: Array, choice: Choice) -> Mixture:
+    def _cells_of(self, cloud: LaggedCloud, directions: Array, choice: Choice, half: Array) -> Mixture:
         white, weights = cloud.white.take(half, axis=1), self.lags.weights[half]
         return self._cut(white, weights, directions, choice).mapped(cloud.frame.colour, cloud.frame.mean)
 

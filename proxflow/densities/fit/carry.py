@@ -21,8 +21,8 @@ from proxflow.paths.integrators.base import moved
 
 
 class Carrier:
-    def __init__(self, system: System, values_at: Callable[[float], Array], forcing: Forcing) -> None:
-        """`values_at` gives the system's uniform symbols at a time."""
+    def __init__(self, system: System, values_at: Callable[[Array], Array], forcing: Forcing) -> None:
+        """`values_at` gives the system's uniform symbols, with a column for each of some times."""
         self._values_at, self._forcing = values_at, forcing
         system, graph = mirrored(system), system.graph
         x, h = system.states, graph.symbol(UNIFORM)
@@ -34,7 +34,7 @@ class Carrier:
             for j in range(i + 1)
             if not noisy[i].keys().isdisjoint(noisy[j])
         }
-        self._entries = tuple(np.array(list(variances), np.int64).reshape(-1, 2).T)
+        self._entries = np.array(list(variances), np.int64).reshape(-1, 2)
         self._additive = system.has_additive_noise
         self._move = Program(x, [h, *system.uniform], ends)
         self._noise = system.program(list(variances.values()))
@@ -46,35 +46,11 @@ class Carrier:
         in those then stays out of the directions that are independent of them.
         """
         edges = self._forcing.edges(start, end)
-        grid = Grid.of_counts(edges, np.diff(edges) / step * (1 - 1e-9))
-        means, covariances = cells.means.T.copy(), cells.covariances.transpose(1, 2, 0).copy()
-        size, count = means.shape
-        points = np.empty((size, 2 * size + 1, count))
-        sigma_points.spread(means, covariances, points)
-        for time, h in zip(*grid.step_at(np.arange(grid.steps)), strict=True):
-            middle = self._values_at(time + h / 2)
-            added = self._variance(points, middle) * (h / 2)
-            covariances[self._entries] += added
-            sigma_points.spread(means, covariances, points)
-            if leading is not None:
-                _align(points[:, :, 0], leading)
-            points = self._move(points.reshape(size, -1), np.concatenate([(h, time), middle[1:]])).reshape(points.shape)
-            means = sigma_points.average(points)
-            sigma_points.linear_covariance(points, covariances)
-            covariances[self._entries] += added if self._additive else self._variance(points, middle) * (h / 2)
-        lower = np.tril(covariances.transpose(2, 0, 1))
-        return Mixture(cells.weights, means.T, lower + np.swapaxes(np.tril(lower, -1), 1, 2))
-
-    def _variance(self, points: Array, values: Array) -> Array:
-        """The entries of E ggᵀ."""
-        if self._additive:
-            return self._noise(points[:, 0, :1], values)
-        found = self._noise(points.reshape(len(points), -1), values)
-        return sigma_points.average(found.reshape(-1, *points.shape[1:]))
-
-
-def _align(points: Array, leading: Array) -> None:
-    centre, size = points[:, :1], len(points)
-    columns = points[:, 1 : 1 + size] - centre
-    turned = columns @ np.linalg.qr((leading @ columns).T, "complete")[0]
-    points[:, 1 : 1 + size], points[:, 1 + size :] = centre + turned, centre - turned
+        grid = Grid.of_counts(edges, (edges[1:] - edges[:-1]) / step * (1 - 1e-9))
+        (times, sizes), size = grid.step_at(np.arange(grid.steps)), cells.means.shape[1]
+        middles = self._values_at(times + sizes / 2)
+        move, noise = self._move.routine(np.vstack([sizes, times, middles[1:]])), self._noise.routine(middles)
+        law = cells.means.T.copy(), cells.covariances.transpose(1, 2, 0).copy()
+        rows = np.empty((0, size)) if leading is None else np.array(leading, order="C")
+        means = sigma_points.carry(move, noise, self._entries, self._additive, sizes, rows, law)
+        return Mixture(cells.weights, means.T, law[1].transpose(2, 0, 1))

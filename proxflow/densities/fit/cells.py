@@ -17,12 +17,10 @@ def make_cells(white: Array, weights: Array, directions: Array, count: int) -> M
     size, rank = len(white), len(directions)
     if not rank:
         return Mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
-    lengths = np.linalg.norm(directions, axis=1)
-    basis = directions / lengths[:, None]
-    points = basis @ white
-    masses, means, covariances = split_cells(points, weights, count, np.diag(lengths), _FEWEST * (rank + 2))
-    cells = Mixture(masses / masses.sum(), means, covariances).mapped(basis.T)
-    return Mixture(cells.weights, cells.means, cells.covariances + np.eye(size) - basis.T @ basis)
+    masses, means, covariances = split_cells(np.dot(directions, white), weights, count, _FEWEST * (rank + 2))
+    back = directions.T / (directions**2).sum(axis=1)  # The rows are orthogonal.
+    cells = Mixture(masses / masses.sum(), means, covariances).mapped(back)
+    return Mixture(cells.weights, cells.means, cells.covariances + (np.eye(size) - back @ directions))
 
 
 def softened(cells: Mixture, directions: Array, keep_spread: bool) -> Mixture:

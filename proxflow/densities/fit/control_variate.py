@@ -24,7 +24,7 @@ _STRIDE = 8
 class ControlVariate:
     def __init__(self, scenario: Scenario, plan: Plan, carrier: Carrier) -> None:
         mean, covariance = scenario.start.moments()
-        self._law, self._carrier = Mixture(np.ones(1), mean[None], covariance[None]), carrier
+        self._law, self._carrier = Mixture.single(mean, covariance), carrier
         self._time, self._step = (
             scenario.request.start_time,
             plan.step * (_STRIDE if plan.stepper.order == 1 else 1),

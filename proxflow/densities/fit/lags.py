@@ -12,7 +12,7 @@ from proxflow.densities.fit.snapshots import Snapshot
 from proxflow.densities.fit.sums import Components, ConfinedComponents
 from proxflow.densities.fit.tangents import Tangents
 from proxflow.expressions.graph import uses
-from proxflow.laws.gaussians import Frame, Mixture, cloud_moments
+from proxflow.laws.gaussians import Frame, Mixture
 from proxflow.laws.images import MOST_IMAGES
 from proxflow.laws.region import Region
 from proxflow.models.system import System
@@ -72,7 +72,7 @@ class Lags:
     def __getitem__(self, level: int) -> "LaggedCloud":
         if level not in self._clouds:
             time, points = self._behind[level - 1].time, self._behind[level - 1].points[:, self.sample.chosen]
-            self._clouds[level] = LaggedCloud(self, time, Frame.of(*cloud_moments(points, self.weights)), points)
+            self._clouds[level] = LaggedCloud(self, time, Frame.of_cloud(points, self.weights), points)
         return self._clouds[level]
 
 

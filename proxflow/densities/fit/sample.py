@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, effective_size
 from proxflow.laws.region import Region
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.regions import region_of
@@ -31,4 +31,4 @@ class Sample(NamedTuple):
 
     @property
     def effective_size(self) -> float:
-        return float(1 / (self.weights @ self.weights)) if self.mass else 0.0
+        return effective_size(self.weights) if self.mass else 0.0

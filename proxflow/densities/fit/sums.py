@@ -12,6 +12,8 @@ from proxflow.laws.gaussians import Frame, Mixture
 from proxflow.laws.images import images_of
 from proxflow.laws.region import Region
 
+_THREAD_WORK = 2e6
+"""Of coordinates times kernels, under which waking a thread costs more than it saves."""
 _LEAST_LEFT = 1e-5
 """Of a density, once the negative images are taken away. Less is the rounding of float32."""
 
@@ -46,12 +48,19 @@ class Components:
         blocks = slice(-(-count // LANES))
         return self.sweep(cloud, blocks, np.log(self.mixture.weights), False)[0][:count]
 
+    def is_worth_threads(self, cloud: Cloud) -> bool:
+        return cloud.blocks.size * len(self._peaks) > _THREAD_WORK
+
+    def shares(self, cloud: Cloud, log_weights: Array, blocks: slice) -> Array:
+        """What each kernel takes of the weights in some blocks."""
+        return self.sweep(cloud, blocks, log_weights, True)[1]
+
     def sweep(self, cloud: Cloud, blocks: slice, log_weights: Array, gather: bool) -> tuple[Array, Array]:
         return self.sum_over(cloud.blocks[blocks], cloud.block_weights[blocks], log_weights, gather)
 
     def sum_over(self, blocks: Array, weights: Array, log_weights: Array, gather: bool) -> tuple[Array, Array]:
         peaks = (self._peaks + LOG2_E * log_weights).astype(np.float32)
-        return gaussian_sums.sweep(blocks, weights, self._factors, peaks, self.mixture.means.shape[1], gather)
+        return gaussian_sums.sweep(blocks, weights, self._factors, peaks, gather)
 
 
 class ConfinedComponents(Components):

@@ -30,10 +30,11 @@ class Validation:
         white, weights = lags[0].white, lags.weights
         scored = [half[:: -(-len(half) // _MOST_HELD_OUT)] for half in halves]
         self.halves, self.components, self._run = halves, lags.components, run
-        self.clouds = [Cloud(white.take(half, axis=1), weights[half]) for half in scored]
+        parts = [white.take(half, axis=1) for half in scored]
+        self.clouds = [Cloud(part, weights[half]) for part, half in zip(parts, scored, strict=True)]
         self._weights = np.concatenate([cloud.weights for cloud in self.clouds]) / 2
         self.probes = Cloud(white[:, lags.probes], np.ones(PROBES))
-        self._floor = _log_floor(white.take(np.concatenate(scored), axis=1))
+        self._floor = np.concatenate([_log_floor(part) for part in parts])
 
     def score(self, halves: list[Components]) -> Score:
         pair = halves[0], halves[-1]
@@ -42,12 +43,10 @@ class Validation:
         first, second = self._run.map(
             lambda half: (pair[1 - half].log_density(self.clouds[half]), pair[half].log_density(self.probes)),
             (0, 1),
+            pair[0].is_worth_threads(self.clouds[0]),
         )
-        held_out, probed = (
-            _floored(np.concatenate([first[0], second[0]]), self._floor),
-            np.array([first[1], second[1]]),
-        )
-        return Score(float(held_out @ self._weights), held_out, probed)
+        held_out = _floored(np.concatenate([first[0], second[0]]), self._floor)
+        return Score(float(held_out @ self._weights), held_out, np.array([first[1], second[1]]))
 
     def lead(self, one: Score, other: Score) -> float:
         """How many standard errors one score is ahead of another."""
@@ -59,8 +58,10 @@ def _log_floor(white: Array) -> Array:
     """A small share of a Student's t law, added to every density so that one stray path cannot decide a score."""
     size, freedom = len(white), 3
     peak = lgamma((freedom + size) / 2) - lgamma(freedom / 2) - size / 2 * np.log(freedom * np.pi)
-    return np.log(_FLOOR) + peak - (freedom + size) / 2 * np.log1p((white**2).sum(axis=0) / freedom)
+    return np.log(_FLOOR) + peak - (freedom + size) / 2 * np.log(1 + np.einsum("in,in->n", white, white) / freedom)
 
 
 def _floored(logs: Array, floor: Array) -> Array:
-    return floor + np.log(1 + np.exp(np.clip(logs - floor, -50, 700)))
+    """log(exp(logs) + exp(floor)). The correction is small, and several times as fast in float32."""
+    gaps = np.minimum(np.abs(logs - floor, dtype=np.float32), 50)
+    return np.maximum(logs, floor) + np.log(1 + np.exp(-gaps))

@@ -17,7 +17,7 @@ from proxflow.expressions.graph import substitute
 from proxflow.laws.charts import Fence, Warp, inside_only
 from proxflow.laws.formula import Formula
 from proxflow.laws.function import Shaped
-from proxflow.laws.gaussians import Frame, Mixture, cloud_moments
+from proxflow.laws.gaussians import Frame, Mixture
 from proxflow.laws.initial import GaussianStart
 from proxflow.laws.series import Series
 from proxflow.models.formulas import formula_of
@@ -85,7 +85,7 @@ class Projected:
             return function.base, function.chart
         # The fit was made in the states. Here a rough one will do, since it matters only beyond the paths.
         weights, axes = np.full(probes.shape[1], 1 / probes.shape[1]), np.eye(len(probes))
-        frame = Frame.of(*cloud_moments(probes, weights))
+        frame = Frame.of_cloud(probes, weights)
         cells = softened(make_cells(frame.inward(probes), weights, axes, _CELLS), axes, keep_spread=False)
         return cells.mapped(frame.colour, frame.mean), warp
 

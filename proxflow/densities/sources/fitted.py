@@ -21,7 +21,7 @@ from proxflow.densities.sources.support import Support
 from proxflow.densities.warping import Warped
 from proxflow.laws.charts import Fence
 from proxflow.laws.function import Shaped
-from proxflow.laws.gaussians import Frame, cloud_moments, is_regular
+from proxflow.laws.gaussians import Frame, is_regular
 from proxflow.models.edges import stacked
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.budget import most_components
@@ -52,7 +52,7 @@ class Fitted(Source):
         if sample.effective_size < _FEWEST_PATHS * (self.scenario.system.dimension + 1):
             message = "Too few moving paths carry weight to fit a density, so `log_density` is null. Raise `ensemble`."
             return Density(warnings=[Notice(code="too_few_paths", message=message)])
-        frame = Frame.of(*cloud_moments(sample.points, sample.weights))
+        frame = Frame.of_cloud(sample.points, sample.weights)
         if reason := self._support.objection(paths, sample, frame):
             return NoDensity(reason)
         bias = float(paths.index > 0) if self.plan.bias is None else self.plan.bias.estimate[output]
@@ -76,7 +76,7 @@ class Fitted(Source):
 
     def _fit_warped(self, plain: Frame, bias: float) -> Density | None:
         warp, sample = self._warped.warp, Sample.of(self._warped.look())
-        frame, behind = Frame.of(*cloud_moments(sample.points, sample.weights)), self._snapshots.behind(1)
+        frame, behind = Frame.of_cloud(sample.points, sample.weights), self._snapshots.behind(1)
         if frame.rank < len(sample.points) or not all(np.isfinite(one.offsets).all() for one in behind):
             return None
         if not (found := self._warped_fitter.fit(sample, frame, behind, bias)):

@@ -15,7 +15,7 @@ from proxflow.densities.linear_flow import LinearFlow
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.sources.base import Answer, Declined, Source
 from proxflow.errors import DivergedError
-from proxflow.laws.gaussians import Frame, cloud_moments, is_regular
+from proxflow.laws.gaussians import Frame, is_regular
 from proxflow.laws.initial import GaussianStart
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.failures import PathError
@@ -88,7 +88,7 @@ class _LinearityTest:
             return np.inf
         centre, real, above, below = (paths.points for paths in self._runs)
         linear = centre + (above - below) / (2 * _SHARE)
-        frame = Frame.of(*cloud_moments(linear, self._runs[1].weights))
+        frame = Frame.of_cloud(linear, self._runs[1].weights)
         gap = np.linalg.norm(frame.whiten @ (real - linear), axis=0).mean() if frame.rank == len(real) else np.inf
         self.hopeless = not gap < _HOPELESS
         return float(gap)

@@ -19,8 +19,8 @@ class Steps(NamedTuple):
     """(S + 1)×d×n, before and after each step."""
     times: Array
     sizes: Array
-    field: Array
-    """The mean field's values before the first step. With a mean field, S is 1."""
+    fields: Array
+    """The mean field's values, with a column for each step."""
 
 
 class Terms(NamedTuple):

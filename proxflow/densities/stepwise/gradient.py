@@ -18,7 +18,7 @@ class GradientForm(Form):
         old = steps.points[:-1]
         energy = self._potential(old, steps)[0]
         if self._system.mean_field is not None:
-            energy += self._interaction(old[0], np.r_[steps.times, steps.times, steps.field])
+            energy += self._interaction.along(old, np.vstack([steps.times, steps.times, steps.fields]))[:, 0]
         return Terms(old, steps.points[1:], self._beta * energy, self._beta / steps.sizes)
 
     @cached_property

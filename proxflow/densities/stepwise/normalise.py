@@ -6,7 +6,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.kernels.coupling import log_products
-from proxflow.laws.gaussians import Frame, cloud_moments
+from proxflow.laws.gaussians import Frame
 
 
 class Overlap(NamedTuple):
@@ -34,7 +34,7 @@ def mean_log_density(points: Array) -> float:
     from scipy.special import digamma, gammaln
 
     size, count = points.shape
-    frame = Frame.of(*cloud_moments(points, np.full(count, 1 / count)))
+    frame = Frame.of_cloud(points, np.full(count, 1 / count))
     if frame.rank < size:
         return np.nan
     white, rank = frame.inward(points).T, min(3, count - 1)

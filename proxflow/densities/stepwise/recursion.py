@@ -1,6 +1,7 @@
 """Runs the recursion: after each step of the points, one proximal update of the density values on them."""
 
 import time
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from proxflow.common.arrays import Array
 from proxflow.densities.method import Account, Density, Simulation
 from proxflow.densities.stepwise.form import Form, Steps, Terms
 from proxflow.densities.stepwise.normalise import mean_log_density, overlap
-from proxflow.densities.stepwise.update import proximal_update
+from proxflow.densities.stepwise.update import Sweeps, Values
 from proxflow.errors import SolveError
-from proxflow.kernels.coupling import Coupling
 from proxflow.laws.initial import Start
 
 _TIMED_SPANS = 200
+_ROUND_ENTRIES = 2**25
+"""Of all the kernels between two visits to the paths. Their points then stay in cache."""
 
 
 class Recursion:
@@ -23,24 +25,21 @@ class Recursion:
         self.scenario, self.plan, self.paths, self.run = simulation
         self.options, self.form, self.first_law = options, form, first_law
         self.warnings: list[Notice] = []
-        count = self.scenario.particles
         self.epsilon = self.options.epsilon or self._default_epsilon()
-        self.coupling = Coupling(count, self.scenario.system.dimension)
-        self.log_values = self.first_law.log_density(self._points().T) - self.form.log_stretch(self._points())
-        self.log_values -= self.log_values.max()
-        self.log_z, self.scaled = np.zeros(count), np.empty(0)
-        self.iterations, self.most_iterations, self.unconverged, self.residual = 0, 0, 0, 0.0
+        logs = self.first_law.log_density(self._points().T) - self.form.log_stretch(self._points())
+        self.values = Values(
+            logs - logs.max(), self.scenario.system.dimension, options.tolerance, options.max_iterations
+        )
+        self.scaled = np.empty(0)
+        self.iterations, self.most_iterations, self.unconverged, self.in_logs, self.residual = 0, 0, 0, 0, 0.0
         self.seconds = np.zeros((2, min(_TIMED_SPANS, self.plan.grid.steps)))
 
     def move(self, stop: int) -> None:
-        paths = self.paths
-        while paths.index < stop:
-            first, field = paths.index, paths.values()[2:]
+        paths, count = self.paths, self.scenario.particles
+        while (first := paths.index) < stop:
             with self.run.clock("paths"):
-                points = paths.trace(
-                    min(stop, first + 1 + 2**27 // self.scenario.particles**2), self.scenario.particles
-                )
-            steps = Steps(points, *paths.grid.step_at(np.arange(first, paths.index)), field)
+                points = paths.trace(min(stop, first + 1 + _ROUND_ENTRIES // count**2), count)
+            steps = Steps(points, *paths.grid.step_at(np.arange(first, paths.index)), paths.fields)
             self._update(self.form.terms(steps), first)
 
     def density(self, output: int) -> Density:
@@ -54,7 +53,7 @@ class Recursion:
             "most_iterations": self.most_iterations,
             "unconverged_updates": self.unconverged,
             "residual": self.residual,
-            "log_domain_updates": self.coupling.precise_updates,
+            "log_domain_updates": self.in_logs,
             "update_seconds": (self.seconds[0] / self.seconds[1]).tolist(),
         }
         return Account({"epsilon": self.epsilon}, diagnostics)
@@ -63,38 +62,32 @@ class Recursion:
         return self.paths.points[:, : self.scenario.particles]
 
     def _update(self, terms: Terms, first: int) -> None:
-        options, width = self.options, np.sqrt(self.epsilon)
-        old, new = np.ascontiguousarray(terms.old / width), np.ascontiguousarray(terms.new / width)
+        old, new = terms.old / np.sqrt(self.epsilon), terms.new / np.sqrt(self.epsilon)
         self._check_finite(old, new, terms.energy)
         # A constant in the energy changes nothing but the scale of z, and would cost sweeps to take up.
         energies = terms.energy - terms.energy.mean(axis=1, keepdims=True)
-        for step, r in enumerate((1 / (1 + terms.stiffness * self.epsilon)).tolist()):
+        exponents = 1 / (1 + terms.stiffness * self.epsilon)
+        spans = (first + np.arange(len(old))) * self.seconds.shape[1] // self.plan.grid.steps
+        for low, high in pairwise([0, *np.flatnonzero(np.diff(spans)) + 1, len(old)]):
             started = time.perf_counter()
-            self.coupling.between(old[step], new[step], self.log_values)
-            self.log_values, scaling = proximal_update(
-                self.coupling, energies[step], r, self.log_z, options.tolerance, options.max_iterations
-            )
-            self.log_z = scaling.log_z
+            sweeps = self.values.update(*(part[low:high] for part in (old, new, energies, exponents)))
+            self.seconds[:, spans[low]] += time.perf_counter() - started, high - low
+            self._count(first + low, sweeps)
             self.run.report()
-            self._count(first + step, scaling.iterations, scaling.residual, time.perf_counter() - started)
-        self.scaled = new[-1]
-        self._check_finite(self.log_values)
+        self.scaled = np.ascontiguousarray(new[-1])
+        self._check_finite(self.values.logs)
 
-    def _count(self, index: int, iterations: int, residual: float, seconds: float) -> None:
-        self.iterations += iterations
-        self.most_iterations, self.residual = (
-            max(self.most_iterations, iterations),
-            max(self.residual, residual),
-        )
-        span = index * self.seconds.shape[1] // self.plan.grid.steps
-        self.seconds[0, span] += seconds
-        self.seconds[1, span] += 1
-        if residual >= self.options.tolerance:
-            self.unconverged += 1
+    def _count(self, first: int, sweeps: Sweeps) -> None:
+        self.iterations += int(sweeps.counts.sum())
+        self.in_logs += int(sweeps.in_logs.sum())
+        self.most_iterations = max(self.most_iterations, int(sweeps.counts.max()))
+        self.residual = max(self.residual, float(sweeps.residuals.max()))
+        if len(late := np.flatnonzero(sweeps.residuals >= self.options.tolerance)):
+            self.unconverged += len(late)
             self._warn(
                 "not_converged",
-                f"An update reached `max_iterations` at t = {self.paths.grid.time_at(index + 1):.6g}, with a "
-                f"residual of {residual:.2g}. Raise `max_iterations` or `epsilon`, or reduce `step`.",
+                f"An update reached `max_iterations` at t = {self.paths.grid.time_at(first + late[0] + 1):.6g}, with a "
+                f"residual of {sweeps.residuals[late[0]]:.2g}. Raise `max_iterations` or `epsilon`, or reduce `step`.",
             )
 
     def _normalised(self, size: Array) -> Density:
@@ -106,7 +99,7 @@ class Recursion:
         if cover.others < 0.5 or cover.coverage > 0.5:
             self._warn_of_coupling(diagonal=cover.others < 0.5)
             level = mean_log_density(points)
-        logs = self.log_values + stretch
+        logs = self.values.logs + stretch
         logs += level - logs.mean()
         self._check_finite(logs)
         return Density(logs, notes={"kernel_neighbours": cover.others}, warnings=list(self.warnings))

@@ -1,17 +1,35 @@
-"""One proximal update, with rows for the old points and columns for the new ones.
+"""Proximal updates, with rows for the old points and columns for the new ones.
 
 Γ = exp(−C / 2ε)     ξ = exp(−βψ − 1)     r = 1 / (1 + βε/h)
 repeat  y = ϱ_old / (Γz),  z = (ξ / Γᵀy)^r     then  ϱ = z ⊙ Γᵀy
 """
 
+from typing import NamedTuple
+
+import numpy as np
+
 from proxflow.common.arrays import Array
-from proxflow.densities.scaling import Scaling, scale
-from proxflow.kernels.coupling import Coupling
+from proxflow.kernels import coupling
 
 
-def proximal_update(
-    coupling: Coupling, energy: Array, r: float, log_z: Array, tolerance: float, most: int
-) -> tuple[Array, Scaling]:
-    """log ϱ at the new points, for a coupling that holds the two clouds and ϱ_old. `log_z` is a first guess."""
-    scaling = scale(coupling.sweep, log_z, -r * energy - r, 0.0, -r, tolerance, most)
-    return scaling.log_z + scaling.log_columns, scaling
+class Sweeps(NamedTuple):
+    """With an entry for each update."""
+
+    counts: Array
+    residuals: Array
+    """The last change of log z."""
+    in_logs: Array
+    """1 where float32 was not enough."""
+
+
+class Values:
+    """log ϱ at the points. The z of each update is the first guess of the next."""
+
+    def __init__(self, logs: Array, features: int, tolerance: float, most_sweeps: int) -> None:
+        self.logs, self.log_z, self._limits = logs.copy(), np.zeros(len(logs)), (float(tolerance), most_sweeps)
+        self._space = coupling.Space.of(len(logs), features)
+
+    def update(self, old: Array, new: Array, energies: Array, exponents: Array) -> Sweeps:
+        """For S steps: S×k×n points in units of √ε, βψ at the old ones, and r."""
+        clouds = tuple(np.ascontiguousarray(part, float) for part in (old, new, energies, exponents))
+        return Sweeps(*coupling.update(self._space, clouds, *self._limits, self.logs, self.log_z))

@@ -41,7 +41,7 @@ def _exponential(mean: Node, ratio: Node, normal: Node, scale: Node, inflow: Nod
     if inflow.is_number(0):
         return graph.greatest(high, 0)
     power = 1 / graph.greatest(shape, TINY)
-    low = mean * taken * (1 + power) / (1 - share) * graph.least((1 - beyond) / (1 - share), 1) ** power
+    low = mean * taken * (1 + power) / (1 - share) * graph.least(abs((1 - beyond) / (1 - share)), 1) ** power
     return graph.where(beyond.below(share), high, graph.where(inflow, graph.greatest(low, TINY), graph.zero))
 
 

@@ -99,7 +99,7 @@ class Watch:
     def compare(self, other: Array, fine: Ensemble, peak: Array) -> tuple[list[float], str]:
         """The fields of a `Bias` at one time, from the rows of the `other` run. `peak` is each state's largest size."""
         size = fine.system.dimension
-        mean, covariance, points = fine.region.moments(fine.points, fine.weights)
+        mean, covariance, points = fine.moments()
         shifts = _shifts(other[:size], fine)
         scales = _scales(mean, covariance, peak, fine)
         whiten = _whitener(covariance, scales) if self._whitens(fine) else np.diag(1 / scales)

@@ -22,7 +22,7 @@ _CHECKED_POINTS = 512
 def make_plan(shop: Workshop) -> Plan:
     step = shop.request.step
     if shop.span == 0:
-        return Plan(shop.stepper(shop.usual), Grid.of_counts(shop.breaks, np.empty(0)), step or 0.0, None, shop.forcing)
+        return Plan(shop.stepper(shop.usual), Grid.at(shop.breaks[0]), step or 0.0, None, shop.forcing)
     points = shop.points(_CHECKED_POINTS)
     if shop.system.rules:  # The equation need not exist where a path is stopped or moved before its first step.
         paths = shop.pilot(shop.stepper(shop.usual), _CHECKED_POINTS).start(shop.even_grid(1))
