@@ -6,13 +6,11 @@ import numpy as np
 
 from api_schemas.methods import USUAL_TOLERANCE, MixtureMethod
 from proxflow.common.arrays import Array, golden_sequence
+from proxflow.densities.fit.error import LARGEST_GAP
 from proxflow.densities.fit.sums import Cloud, Components
 from proxflow.laws.gaussians import Frame, Mixture
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.scenario import Scenario
-
-_LARGEST_GAP = 10
-"""Of log densities at one point, so that one stray path cannot make up the mean."""
 
 
 class Comparison(NamedTuple):
@@ -25,7 +23,7 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(cls, one: Array, other: Array) -> "Comparison":
-        gaps = np.clip(np.nan_to_num(one - other, nan=-_LARGEST_GAP), -_LARGEST_GAP, _LARGEST_GAP)
+        gaps = np.clip(np.nan_to_num(one - other, nan=-LARGEST_GAP), -LARGEST_GAP, LARGEST_GAP)
         return cls(float(np.abs(gaps).mean()), float(gaps.mean()), float(gaps.std() / np.sqrt(len(gaps))))
 
 

@@ -10,7 +10,7 @@ from proxflow.densities.comparison import Comparison, draws, options_of, quick_l
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.optional import optional
 from proxflow.densities.rivals.base import Entry, Rival
-from proxflow.densities.rivals.projected import Projected
+from proxflow.densities.rivals.projected import FromLattice, Projected
 from proxflow.densities.rivals.thin import Thin
 from proxflow.laws.charts import Planes
 from proxflow.laws.confined import Confined
@@ -20,7 +20,7 @@ from proxflow.laws.merging import merged
 from proxflow.models.edges import stacked
 from proxflow.requests.budget import has_room
 
-RIVALS: tuple[type[Rival], ...] = (Thin, Projected)
+RIVALS: tuple[type[Rival], ...] = (FromLattice, Thin, Projected)
 """The cheapest come first."""
 _PROBES, _FEW = 1024, 512
 _SURE = 3

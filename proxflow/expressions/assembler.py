@@ -155,7 +155,7 @@ class Program:
     def __init__(self, varying: Sequence[Node], uniform: Sequence[Node], outputs: Sequence[Node]) -> None:
         self._table = Table(varying, outputs, VARYING)
         self._scalars = Scalars(self._table.assembler, uniform)
-        self.cost = self._table.cost
+        self.rows, self.cost = self._table.rows, self._table.cost
 
     def __call__(self, columns: Array, values: Array) -> Array:
         return self._table(columns, self._scalars.at(values))
@@ -166,6 +166,6 @@ class Program:
 
     def along(self, columns: Array, values: Array) -> Array:
         """From S×d×n to S×outputs×n, for such steps."""
-        outputs = np.empty((len(columns), self._table.rows, columns.shape[2]))
+        outputs = np.empty((len(columns), self.rows, columns.shape[2]))
         tape.evaluate_along(self.routine(values), np.ascontiguousarray(columns), outputs)
         return outputs

@@ -8,11 +8,17 @@ from benchmarks import laws
 from benchmarks.cases import density_errors, sde, wells
 from benchmarks.hard_cases import HARD_CASES, error_of, tolerant
 from proxflow import Limits, RequestError, Result, propagate
+from proxflow.densities.rivals.projected import FromLattice, Projected
 
 
 def assert_honest(claimed, real):
     assert np.all(real / 2.5 - 0.001 <= claimed)
     assert np.all(claimed <= 2.5 * real + 0.001)
+
+
+@pytest.fixture(params=[FromLattice, Projected], ids=["lattice", "march"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr("proxflow.densities.contest.RIVALS", (request.param,))
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +47,7 @@ def test_the_audit_sees_an_error_that_the_features_leave():
     assert [warning.code for warning in result.warnings] == ["tolerance_missed"]
 
 
-def test_it_follows_a_switch_in_time_and_serves_times_that_are_not_audited():
+def test_it_follows_a_switch_in_time_and_serves_times_that_are_not_audited(either_way):
     """A double well that is dragged along from t = 0.4."""
     place, times = "(x - 2*max(t - 0.4, 0))", np.sort(np.r_[np.linspace(0.1, 0.9, 9), 0.60001])
     result = propagate(tolerant(sde(f"{place} - {place}^3 + 2*(t > 0.4)", 1, 0.5, 0.25, times, ensemble=1000), 0.003))
@@ -131,7 +137,7 @@ def test_a_bad_option_is_named(option):
         propagate(sde("-x", 1, 0, 1, [1], method={"type": "mixture", **option}))
 
 
-def test_it_follows_a_narrow_pulse():
+def test_it_follows_a_narrow_pulse(either_way):
     """The pulse drags a double well along by a known distance."""
     pulse, moved = "exp(-((t - 0.6)/0.02)^2)/0.02/sqrt(pi)", "(1 + erf((t - 0.6)/0.02))/2"
     place = f"(x - {moved})"

@@ -12,7 +12,7 @@ PROBED_DIRECTIONS = 6
 _KEPT_VARIANCE = 0.5
 _ERROR_PER_GAP = 0.6
 """Two halves differ by √2 times the error of one, and their blend has less error than either."""
-_LARGEST_GAP = 10
+LARGEST_GAP = 10
 """Of log densities at one point, so that one stray path cannot make up the mean."""
 _GRAINS = 32
 """Components of the initial law that stand for all, in judging how far they overlap."""
@@ -73,4 +73,4 @@ def _cut_in_three(mixture: Mixture, direction: Array) -> Mixture:
 
 
 def _mean_gap(one: Array, other: Array) -> float:
-    return float(np.minimum(np.abs(one - other), _LARGEST_GAP).mean())
+    return float(np.minimum(np.abs(one - other), LARGEST_GAP).mean())

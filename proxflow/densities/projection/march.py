@@ -17,7 +17,7 @@ from proxflow.densities.projection.tracers import Tracers
 from proxflow.kernels.jit import LANES
 from proxflow.laws.initial import Start
 
-_HIGHEST_DEGREE = 12
+HIGHEST_DEGREE = 12
 _FIRST_ROUNDS = 6
 """Of growth, to fit the initial law."""
 _STEP_SHARE, _RESIDUAL_SHARE = 0.25, 0.1
@@ -137,7 +137,7 @@ class March:
         fit = problem.fit()
         for _ in range(_FIRST_ROUNDS):
             if self._effort.wants_more(fit):
-                fit = problem.grown(fit, len(features) + self._effort.cheap_features, _HIGHEST_DEGREE)
+                fit = problem.grown(fit, len(features) + self._effort.cheap_features, HIGHEST_DEGREE)
         if not _unexplained(fit) < _HOPELESS:
             raise AbandonedError
         return fit.surface
@@ -187,7 +187,7 @@ class March:
         )
         fit, self._rest = problem.fit(), self._rest - 1
         if self._rest <= 0 and self._effort.wants_more(fit):
-            before, fit = _unexplained(fit), problem.grown(fit, self._effort.most_features, _HIGHEST_DEGREE)
+            before, fit = _unexplained(fit), problem.grown(fit, self._effort.most_features, HIGHEST_DEGREE)
             # Growth costs more than the step, so it pauses when it has stopped paying.
             self._rest = 3 if _unexplained(fit) > _PAYING * before else 0
         return fit

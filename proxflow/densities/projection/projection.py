@@ -27,7 +27,7 @@ from proxflow.models.system import System
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
 
-_MOST_STATES, _MOST_BREAKS, _MOST_AUDITS = 32, 32, 6
+_MOST_STATES, MOST_BREAKS, _MOST_AUDITS = 32, 32, 6
 _ALL_PAIRS = 10
 """With more states, only those that the equation links begin with a product."""
 _HEAD_START = 0.01
@@ -42,7 +42,11 @@ _FINER = 2
 class Outcome(NamedTuple):
     surface: Surface
     verdict: Verdict
-    steps: int
+    notes: dict[str, int]
+
+
+def goal_for(tolerance: float) -> float:
+    return float(np.clip(tolerance / 4, _FINEST_GOAL, _PLANAR.goal))
 
 
 def can_project(scenario: Scenario) -> bool:
@@ -61,7 +65,7 @@ class Projection:
     def __init__(self, simulation: Simulation, warped: Warped, tolerance: float) -> None:
         self._simulation, self._warped, (self._scenario, self._plan, _, self._run) = simulation, warped, simulation
         usual = _PLANAR if self._scenario.system.dimension <= 2 else _SPATIAL
-        self._effort = usual._replace(goal=float(np.clip(tolerance / 4, _FINEST_GOAL, usual.goal)))
+        self._effort = usual._replace(goal=goal_for(tolerance))
         self._progress, self._verdicts = self._outputs(), dict[int, Verdict | None]()
         self._reached: dict[int, tuple[int, Array]] = {}
         """For each output: the steps that lead to it, and the points that were held out there."""
@@ -81,11 +85,11 @@ class Projection:
         if not (one := self._verdict(before)) or not (other := self._verdict(after)):
             return None
         steps, verdict = self._reached[output][0], _between(one, other, (output - before) / max(after - before, 1))
-        return Outcome(self._march.stages[steps - 1].surface, verdict, steps)
+        return Outcome(self._march.stages[steps - 1].surface, verdict, {"projection_steps": steps})
 
     def _outputs(self) -> Iterator[int]:
         forcing = self._plan.forcing
-        if len(forcing.breaks) > _MOST_BREAKS:
+        if len(forcing.breaks) > MOST_BREAKS:
             return
         march = self._march
         for output, time in enumerate(self._scenario.request.times):

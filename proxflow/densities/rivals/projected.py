@@ -1,7 +1,7 @@
 """The projected density, with the mixture to take over from it far from the cloud."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from proxflow.densities.comparison import draws, quick_logs, tolerance_of
 from proxflow.densities.fit.cells import make_cells, softened
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.projection.projection import Outcome, Projection, can_project
+from proxflow.densities.projection.tabled import Tabled, can_table
 from proxflow.densities.rivals.base import Entry
 from proxflow.densities.warping import Warped
 from proxflow.expressions.graph import substitute
@@ -35,16 +36,11 @@ _LEAST_REACH, _MARGIN = 1.5, 1.0
 class Projected:
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._warped = simulation, Warped(simulation)
-        tolerance = tolerance_of(simulation.scenario)
-        # Fewer features and longer steps can get through where a fine march does not.
-        tolerances = [tolerance, *([USUAL_TOLERANCE] if tolerance < USUAL_TOLERANCE / 5 else [])]
-        self._projections = [Projection(simulation, self._warped, one) for one in tolerances]
+        self._tolerance = tolerance_of(simulation.scenario)
         self._formula: Formula | None = None
 
     def entry(self, output: int, holder: Density) -> Entry | None:
-        if not can_project(self._simulation.scenario) or not self._warped.holds():
-            return None
-        if (outcome := next(filter(None, (one.at(output) for one in self._projections)), None)) is None:
+        if (outcome := self._outcome(output)) is None:
             return None
         warp = self._warped.warp
         probes = inside_only(warp.inward(draws(self._simulation.paths, _PROBES).T))
@@ -62,8 +58,19 @@ class Projected:
             series.coefficients[0] -= excess
             # What the audit's own doubt cannot account for has gathered in one place, as by flowing in at an edge.
             error = float(np.hypot(error, max(abs(excess) / 6, abs(excess) - _DOUBT * outcome.verdict.error)))
-        notes = {"density_source": "projected", "features": len(series.coefficients), "projection_steps": outcome.steps}
+        notes = {"density_source": "projected", "features": len(series.coefficients), **outcome.notes}
         return Entry(function, error, partial(function.log_density, mixed=quick_logs), notes)
+
+    def _outcome(self, output: int) -> Outcome | None:
+        if not can_project(self._simulation.scenario) or not self._warped.holds():
+            return None
+        return next(filter(None, (one.at(output) for one in self._projections)), None)
+
+    @cached_property
+    def _projections(self) -> list[Projection]:
+        # Fewer features and longer steps can get through where a fine march does not.
+        tolerances = [self._tolerance, *([USUAL_TOLERANCE] if self._tolerance < USUAL_TOLERANCE / 5 else [])]
+        return [Projection(self._simulation, self._warped, one) for one in tolerances]
 
     def _excess(self, function: Shaped) -> float:
         """The log of its mass, by draws from the mixture, where that is surely not zero. An audit can miss a leak."""
@@ -100,3 +107,20 @@ class Projected:
         return Series(
             self._formula, basis.time, basis.centres, basis.scales, basis.features.factors, coefficients, 0.0, 0.0
         )
+
+
+class FromLattice(Projected):
+    """The same kind of function, fitted to a lattice."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        super().__init__(simulation)
+        self._tabled = Tabled(simulation, self._warped, self._tolerance) if can_table(simulation) else None
+
+    def _outcome(self, output: int) -> Outcome | None:
+        tabled, self._tabled = self._tabled, None  # One that raises is not asked again.
+        outcome, self._tabled = tabled.at(output) if tabled else None, tabled
+        return outcome
+
+    def _excess(self, function: Shaped) -> float:
+        """A lattice knows its mass better than draws could."""
+        return 0.0

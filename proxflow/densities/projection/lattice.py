@@ -1,0 +1,85 @@
+"""The density of one or two states, as values on an even lattice, on its way through time."""
+
+from functools import cached_property
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.assembler import Program
+from proxflow.kernels import lattice
+from proxflow.kernels.lattice import LARGEST_BEND, LARGEST_SLOPE, MARGIN, Nodes
+from proxflow.models.system import System
+from proxflow.paths.forcing import Forcing
+from proxflow.paths.grid import Grid
+from proxflow.requests.scenario import Scenario
+
+_STABLE = 2.5
+"""Of a step times the fastest rate."""
+_SAMPLED_TIMES = 33
+
+
+def fields_of(system: System) -> Program:
+    """As the kernel takes them."""
+    graph, noise = system.graph, system.diffusion
+    across = [entry for row in noise[1:] if not (entry := graph.dot(noise[0], row) / 2).is_number(0)]
+    return system.program([*system.drift, *(graph.dot(row, row) / 2 for row in noise), *across])
+
+
+class Lattice:
+    """With `counts` nodes along each state, from one end of its `box` to the other. The density is zero beyond."""
+
+    def __init__(self, scenario: Scenario, fields: Program, forcing: Forcing, box: Array, counts: Array) -> None:
+        self._scenario, self._fields, self._forcing, self.time = scenario, fields, forcing, scenario.request.start_time
+        places = np.indices((counts + 2 * MARGIN).tolist()).reshape(len(counts), -1) - MARGIN
+        within, spacings = places.clip(0, counts[:, None] - 1), (box[:, 1] - box[:, 0]) / (counts - 1)
+        self._inside, strides = (places == within).all(axis=0), np.array([*(counts[1:] + 2 * MARGIN), 1])
+        self._nodes = Nodes(box[:, :1] + spacings[:, None] * within, 1.0 * self._inside, strides, spacings)
+        self._axes = [np.linspace(low, high, count) for (low, high), count in zip(box, counts, strict=True)]
+        self.points, self.cell = self._nodes.points[:, self._inside], float(spacings.prod())
+
+    @property
+    def values(self) -> Array:
+        """At the `points`, scaled to a mass of 1."""
+        return self._density[self._inside] / self.mass
+
+    @property
+    def mass(self) -> float:
+        return float(self._density.sum() * self.cell)
+
+    def values_on(self, other: "Lattice") -> Array:
+        """At the nodes of another, by sinc interpolation."""
+        values = self.values.reshape([len(axis) for axis in self._axes])
+        for own, wanted in zip(self._axes, other._axes, strict=True):
+            values = np.tensordot(values, np.sinc((wanted - own[:, None]) / (own[1] - own[0])), (0, 0))
+        return values.ravel()
+
+    @property
+    def work(self) -> float:
+        """Nodes times steps, for the whole job. It is not finite if the equation is not."""
+        request = self._scenario.request
+        steps = (request.times[-1] - request.start_time) / self._step + len(request.times) + len(self._forcing.breaks)
+        return steps * len(self._inside)
+
+    def advance(self, end: float) -> None:
+        edges = self._forcing.edges(self.time, end)
+        grid = Grid.of_counts(edges, np.diff(edges) / self._step)
+        times, sizes = grid.step_at(np.arange(grid.steps))
+        stages = (times[:, None] + sizes[:, None] * (0, 0.5, 1)).ravel()
+        routine = self._fields.routine(np.array([stages, np.repeat(stages[1::3], 3)]))
+        lattice.advance(self._nodes, routine, self._fields.rows, sizes, self._density)
+        self.time = end
+
+    @cached_property
+    def _density(self) -> Array:
+        return np.exp(self._scenario.start.log_density(self._nodes.points.T)) * self._inside
+
+    @cached_property
+    def _step(self) -> float:
+        system, first, last = self._scenario.system, self.time, self._scenario.request.times[-1]
+        forced = system.depends_on_time([*system.drift, *system.amplitudes])
+        spacings, edges = self._nodes.spacings, self._forcing.edges(first, last)
+        times = np.r_[np.linspace(first, last, _SAMPLED_TIMES), (edges[1:] + edges[:-1]) / 2] if forced else [first]
+        rates = [LARGEST_SLOPE / spacings, LARGEST_BEND / spacings**2, [2 * LARGEST_SLOPE**2 / spacings.prod()]]
+        weights = np.concatenate(rates)[: self._fields.rows]
+        fastest = np.max([weights @ np.abs(self._fields(self.points, np.array([time, time]))) for time in times])
+        return float(np.minimum(_STABLE / fastest, self._forcing.longest_step(first, last) / 4))
