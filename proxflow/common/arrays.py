@@ -21,3 +21,8 @@ def golden_sequence(count: int, offset: float = 0.0) -> Array:
 def effective_size(weights: Array) -> float:
     """Of weights that sum to 1."""
     return float(1 / (weights @ weights))
+
+
+def finite(values: Array) -> Array:
+    """Zero in place of what is infinite or not a number."""
+    return np.where(np.isfinite(values), values, 0.0)

@@ -267,15 +267,16 @@ def walk(roots: Iterable[Node], rank: int = CONSTANT) -> list[Node]:
     """The nodes of at least `rank` under `roots`, each after its arguments. Long sums rule out recursion."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(root, False) for root in roots][::-1]
+    # A node in a list of its own has had its arguments visited.
+    stack: list[Node | list[Node]] = [*reversed(list(roots))]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
+        node = stack.pop()
+        if isinstance(node, list):
+            order += node
         elif node.rank >= rank and node not in seen:
             seen.add(node)
-            stack.append((node, True))
-            stack += [(arg, False) for arg in node.args if arg not in seen]
+            stack.append([node])
+            stack += node.args
     return order
 
 

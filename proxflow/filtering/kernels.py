@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxflow.common.arrays import Array, symmetric
+from proxflow.common.arrays import Array, finite, symmetric
 from proxflow.filtering.likelihoods import Local
 from proxflow.laws.gaussians import Mixture
 
@@ -100,14 +100,11 @@ class Conditioned:
         centres, heights, strides = tries[np.arange(count), found.argmax(axis=1)], found.max(axis=1), np.ones(count)
         for _ in range(_ITERATIONS):
             local = self._local(self._kernels.at(centres[:, None]))
-            _, sharpness, axes = np.linalg.svd(np.nan_to_num(local.roots @ self._kernels.roots, posinf=0, neginf=0))
+            _, sharpness, axes = np.linalg.svd(finite(local.roots @ self._kernels.roots))
             widths = np.ones((count, rank))
             widths[:, : sharpness.shape[1]] /= np.hypot(1, sharpness)
             roots = np.swapaxes(axes, 1, 2) * widths[:, None]
-            pulls = (
-                np.einsum("kd,kdr->kr", np.nan_to_num(local.gradients, posinf=0, neginf=0), self._kernels.roots)
-                - centres
-            )
+            pulls = np.einsum("kd,kdr->kr", finite(local.gradients), self._kernels.roots) - centres
             pulls = np.einsum("kr,krs->ks", pulls, roots)
             if not (strides * (pulls**2).sum(axis=1) > _SETTLED)[np.isfinite(heights)].any():
                 break

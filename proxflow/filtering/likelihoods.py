@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, finite
 from proxflow.expressions.assembler import Program
 from proxflow.expressions.calculus import gradient, jacobian
 from proxflow.laws.gaussians import cloud_moments, square_root, whitener
@@ -55,9 +55,11 @@ class GaussianLikelihood:
     def __init__(self, sensor: Sensor, errors: GaussianErrors, system: System) -> None:
         self._sensor, self._errors, self._system = sensor, errors, system
         self._function, self._whole = system.program(errors.function), whitener(errors.covariance)
+        self._periodic, self._seen = np.flatnonzero(errors.periods).tolist(), ~np.isnan(sensor.values)
+        self._counts = self._seen.sum(axis=1).tolist()
 
     def is_given(self, index: int) -> bool:
-        return not np.isnan(self._sensor.values[index]).all()
+        return bool(self._counts[index])
 
     def measured(self, index: int, points: Array) -> Array:
         return self._function(points, np.full(2, self._sensor.times[index]))
@@ -71,8 +73,11 @@ class GaussianLikelihood:
 
     def look(self, index: int, points: Array, weights: Array) -> Sight:
         measured = self.measured(index, points)
-        logs, measured = self._logs(index, measured), np.where(weights > 0, measured, 0)
-        for row in np.flatnonzero(self._errors.periods):
+        logs, measured = (
+            self._logs(index, measured),
+            measured if weights.min() > 0 else np.where(weights > 0, measured, 0),
+        )
+        for row in self._periodic:
             period = self._errors.periods[row]
             angles = (measured[row] * (2 * np.pi / period)).astype(np.float32)
             centre = np.arctan2(np.sin(angles) @ weights, np.cos(angles) @ weights) * period / (2 * np.pi)
@@ -93,21 +98,23 @@ class GaussianLikelihood:
             [entry for row in jacobian(self._errors.function, self._system.states) for entry in row]
         )
 
-    def _given(self, index: int) -> tuple[Array, Array, Array]:
-        given = ~np.isnan(self._sensor.values[index])
-        return given, *(self._whole if given.all() else whitener(self._errors.covariance[np.ix_(given, given)]))
+    def _given(self, index: int) -> tuple[Array | slice, Array, Array]:
+        if self._counts[index] == len(given := self._seen[index]):
+            return slice(None), *self._whole
+        return given, *whitener(self._errors.covariance[np.ix_(given, given)])
 
     def _scores(self, index: int, measured: Array) -> Array:
         gaps, (given, whiten, _) = self._sensor.values[index, :, None] - measured, self._given(index)
-        for row in np.flatnonzero(self._errors.periods):
+        for row in self._periodic:
             gaps[row] -= self._errors.periods[row] * np.rint(gaps[row] / self._errors.periods[row])
-        return whiten @ gaps[given]
+        return np.dot(whiten, gaps[given])
 
     def _logs(self, index: int, measured: Array) -> Array:
         if not self.is_given(index):
             return np.zeros(measured.shape[1])
         scores = self._scores(index, measured)
-        return self._given(index)[2] - (np.einsum("pn,pn->n", scores, scores) + len(scores) * np.log(2 * np.pi)) / 2
+        peak = self._given(index)[2] - len(scores) / 2 * np.log(2 * np.pi)
+        return peak - 0.5 * np.einsum("pn,pn->n", scores, scores)
 
 
 class AnyLikelihood:
@@ -126,7 +133,7 @@ class AnyLikelihood:
         return Sight(self.logs(index, points) if self.is_given(index) else np.zeros(len(weights)))
 
     def local(self, index: int, points: Array) -> Local:
-        found = np.nan_to_num(self._derivatives(points, self._values(index)).T, posinf=0, neginf=0)
+        found = finite(self._derivatives(points, self._values(index)).T)
         gradients, bends = np.split(found, [len(points)], axis=1)
         return Local(gradients, np.swapaxes(square_root(-bends.reshape(-1, len(points), len(points))), 1, 2))
 

@@ -54,7 +54,7 @@ class FilterLog:
         if predicted and record.predicted is not None and record.predicted_covariance is not None:
             record.predicted[index], record.predicted_covariance[index] = predicted
             # For a Gaussian this is the squared distance from the mean. It also sees the gap between two modes.
-            surprise = -2 * log - np.linalg.slogdet(2 * np.pi * predicted[1][np.ix_(given, given)])[1]
+            surprise = -2 * log - np.linalg.slogdet(2 * np.pi * predicted[1][given][:, given])[1]
         if given.any() and surprise > self._limits[given.sum() - 1]:
             self._surprises.append(index)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, finite
 from proxflow.densities.fit.cells import make_cells
 from proxflow.densities.fit.directions import curved_directions, with_departures
 from proxflow.densities.fit.pieces import cut_into_pieces
@@ -50,7 +50,7 @@ def sketch(sample: Sample, slopes: Array) -> Kernels | None:
     law = Mixture(law.weights, law.means, law.covariances + 1e-9 * np.eye(frame.rank))
     if len(law) > (most := int(np.clip(size**0.25 * len(directions), 2, _MOST_GAUSSIANS))):
         law = roughly_merged(law, most, firmness=1.0, sweeps=_SWEEPS)
-    slopes = np.nan_to_num(slopes, posinf=0, neginf=0) @ frame.colour
+    slopes = finite(slopes) @ frame.colour
     bends = (slopes - slopes.mean(axis=0)).reshape(-1, frame.rank)
     if np.abs(bends).max() > 1e-6 * np.abs(slopes).max():
         law = cut_into_pieces(law, curved_directions(bends.T @ bends), _PIECES)

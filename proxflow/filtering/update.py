@@ -57,8 +57,8 @@ class Update:
 
     def weigh(self, index: int, paths: Ensemble) -> Weighing:
         sight = self._likelihood.look(index, paths.points, paths.weights)
-        logs = np.where(paths.weights > 0, sight.logs, -np.inf)
-        if not (logs < np.inf).all() or (sight.predicted and not np.isfinite(sight.predicted[1]).all()):
+        logs = sight.logs if paths.weights.min() > 0 else np.where(paths.weights > 0, sight.logs, -np.inf)
+        if not logs.max() < np.inf or (sight.predicted and not np.isfinite(sight.predicted[1]).all()):
             field = "function" if sight.predicted else "log_likelihood"
             raise SolveError(
                 f"At t = {paths.time:.10g}, `observations.{field}` is not finite on some paths. Guard it with "

@@ -57,6 +57,8 @@ class Mixture:
         return len(self.weights)
 
     def moments(self) -> tuple[Array, Array]:
+        if len(self) == 1:
+            return self.means[0].copy(), self.weights[0] * symmetric(self.covariances[0])
         mean = self.means[0] + self.weights @ (self.means - self.means[0])
         offsets = self.means - mean
         within = np.einsum("k,kij->ij", self.weights, self.covariances)

@@ -33,12 +33,16 @@ class GaussianStart:
     def moments(self) -> tuple[Array, Array]:
         return self.law.moments()
 
+    @cached_property
+    def _roots(self) -> Array:
+        return square_root(self.law.covariances)
+
     def components(self, most: int) -> Mixture | None:
         return self.law if len(self.law) <= most else None
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """d×count draws."""
-        law, roots = self.law, square_root(self.law.covariances)
+        law, roots = self.law, self._roots
         normals = generator.standard_normal((count, law.means.shape[1]))
         if len(law) == 1:
             return roots[0] @ normals.T + law.means.T

@@ -29,6 +29,8 @@ def change_of_flux(changes: list[Node], normal: list[Node]) -> Node:
 def jumping_switches(probe: Probe, nodes: Sequence[Node], measure: Measure) -> Iterator[Node]:
     """The comparisons across whose surfaces `nodes` really jump, near the start and within its span of time."""
     switches = [node for node in walk(nodes, VARYING) if node.op in JUMPS and node.op != "equal"]
+    if not switches:
+        return
     mean, covariance = probe.start.moments()
     sizes = np.sqrt(np.diag(covariance)) + np.abs(mean)
     scales = np.where(sizes > 0, sizes, 1)[:, None]

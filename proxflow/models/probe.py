@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from proxflow.common.arrays import Array, golden_sequence
+from proxflow.common.arrays import Array, finite, golden_sequence
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import Node
 from proxflow.laws.initial import Start
@@ -35,7 +35,7 @@ class Probe:
 
     def moves(self, points: Array, step: float) -> tuple[Array, Array]:
         """What the drift and what the noise add to each point in one Euler step, or zero where that is not finite."""
-        found = np.nan_to_num(self.function([*self.system.drift, *self._entries.values()])(points), posinf=0, neginf=0)
+        found = finite(self.function([*self.system.drift, *self._entries.values()])(points))
         kicks = np.zeros_like(points)
         for (state, channel), amplitude in zip(self._entries, found[len(points) :], strict=True):
             kicks[state] += amplitude * self._normals[channel]

@@ -8,7 +8,7 @@ import numpy as np
 from api_schemas import events as schemas
 from api_schemas.laws import ScalarLaw
 from api_schemas.models import LangevinModel, Model
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, finite
 from proxflow.errors import RequestError
 from proxflow.expressions.graph import CONSTANT, VARYING, Node, degree, substitute, walk
 from proxflow.laws.scalars import quantiles
@@ -132,7 +132,7 @@ def _lean(gap: Node, probe: Probe) -> Array | None:
     if not probe.system.is_noisy(gap):
         return None
     row = probe.system.noise_on(gap)
-    mean = -np.nan_to_num(probe.function(row)(probe.points), posinf=0, neginf=0).mean(axis=1)
+    mean = -finite(probe.function(row)(probe.points)).mean(axis=1)
     return mean / size if (size := np.linalg.norm(mean)) > 0 else np.eye(len(row))[0]
 
 

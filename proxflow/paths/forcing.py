@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxflow.common.arrays import Array, golden_sequence
+from proxflow.common.arrays import Array, finite, golden_sequence
 from proxflow.errors import DivergedError, SolveError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.factors import pole_factors
@@ -105,7 +105,7 @@ class Forcing:
         for signal in self._signals:
             if self._rows and degree([signal], [self._system.graph.time]) <= 1:
                 continue  # It is straight between two rows.
-            values = np.nan_to_num(self._function(signal)(times), posinf=0, neginf=0)
+            values = finite(self._function(signal)(times))
             if not calm.all():
                 values = np.interp(times, times[calm], values[calm]) if calm.any() else 0 * values
             whole, stride = np.abs(np.diff(values)).sum(), _SAMPLES // 64
@@ -184,6 +184,8 @@ def _dips(function: _OfTime, times: Array, values: Array) -> Array:
 
 def _merged(times: Array, start: float, end: float) -> Array:
     """Sorted, inside the span, and without those that differ only by rounding."""
+    if not len(times):
+        return times
     times = np.unique(times[(times > start) & (times < end)])
     return times[np.diff(times, prepend=start) > 16 * np.spacing(np.abs(times))]
 

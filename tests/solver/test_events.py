@@ -293,3 +293,14 @@ def test_events_have_limits(events):
 def test_stepwise_refuses_events_and_names_mixture():
     with pytest.raises(RequestError, match=r"/model/events.*`mixture`"):
         run("-x", 1, 0, 1, [1], events={"e": {"rate": 1}}, method="stepwise")
+
+
+@pytest.mark.parametrize("times", [[4], [0.01, 0.3, 4]])
+def test_states_that_rest_between_events_have_their_moments_at_every_instant(times):
+    """Each of 40 lives ends at unit rate, and the paths pass over many steps at once."""
+    request = sde(0, 0, 40, 0, times, events={"end": {"rate": "x", "then": {"x": "x - 1"}}}, method="samples")
+    history = propagate(request).history
+    alive = np.exp(-history.times)
+    assert len(alive) > 190
+    np.testing.assert_allclose(history.mean[:, 0], 40 * alive, atol=0.07)
+    np.testing.assert_allclose(history.covariance[:, 0, 0], 40 * alive * (1 - alive), rtol=0.05)

@@ -62,3 +62,15 @@ def test_an_interaction_narrower_than_the_groups_warns():
 def test_an_interaction_must_be_even(interaction):
     with pytest.raises(RequestError, match="/model/interaction: Must be even"):
         propagate(request(interaction))
+
+
+def test_the_kernel_that_takes_the_field_gives_what_single_steps_do(monkeypatch):
+    model = {"type": "gradient", "states": ["x", "y"], "potential": "x^2 + t*y", "beta": 2, "interaction": "(x*y)^2"}
+    request = {"model": model, "initial": {"mean": [1, 2], "covariance": 0.5}, "times": [0.1, 0.3], "seed": 1}
+    request |= {"step": 0.005, "ensemble": 1000}
+    together = propagate(request)
+    monkeypatch.setattr("proxflow.paths.ensemble._THREAD_WORK", 1)
+    apart = propagate(request)
+    np.testing.assert_allclose(together.points, apart.points, rtol=1e-10)
+    np.testing.assert_allclose(together.history.covariance, apart.history.covariance, rtol=1e-10)
+    np.testing.assert_allclose(together.log_density, apart.log_density, atol=1e-4)

@@ -5,7 +5,7 @@ Among many curved directions all candidates miss the same shape, so their agreem
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, finite
 from proxflow.densities.fit.error import MEAN_DEVIATION
 from proxflow.laws.gaussians import Frame, Mixture
 from proxflow.laws.initial import GaussianStart
@@ -33,7 +33,7 @@ def witnessed_error(mixture: Mixture, paths: Ensemble, frame: Frame, generator: 
 def _features(points: Array, paths: Ensemble, frame: Frame) -> Array:
     """Powers of each state and of its drift, and of sums of both that do not depend on the axes."""
     drifts, white = (
-        np.nan_to_num(paths.system.coefficients(points, paths.values())[: len(points)], posinf=0, neginf=0),
+        finite(paths.system.coefficients(points, paths.values())[: len(points)]),
         frame.inward(points),
     )
     states, pushes = _squeezed(points), frame.whiten @ (drifts - drifts.mean(axis=1, keepdims=True))

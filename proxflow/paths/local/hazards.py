@@ -14,6 +14,7 @@ from proxflow.models.divisors import steep_divisors
 from proxflow.models.edges import Edge, Kind
 from proxflow.models.planes import Plane, planes_of
 from proxflow.models.probe import COUNT, Probe
+from proxflow.models.system import System
 
 MOST_PARTS = 1024
 """Of a step, beside a feature that it cannot resolve. The bias is the root of that share: about 0.5%."""
@@ -55,6 +56,13 @@ class Hazards(NamedTuple):
     """The sizes that each state's drift and noise usually have."""
 
 
+def may_have_hazards(system: System) -> bool:
+    """Not with additive noise and a drift that has no divisor, root or sigmoid. That much needs no probe."""
+    if not system.has_additive_noise or any(node.op in _SIGMOIDS for node in walk(system.drift, VARYING)):
+        return True
+    return any(level.rank == VARYING for level in pole_factors(system.drift) + root_factors(system.drift))
+
+
 def find_hazards(probe: Probe, edges: Sequence[Edge], step: float) -> Hazards:
     """Poles, jumps in the noise, and smooth features that `step` would take a path across."""
     system = probe.system
@@ -85,7 +93,8 @@ def find_hazards(probe: Probe, edges: Sequence[Edge], step: float) -> Hazards:
 
 def has_steepening_noise(probe: Probe) -> bool:
     """Whether some noise grows faster than its own state, so that no one step suits all paths."""
-    system = probe.system
+    if (system := probe.system).has_additive_noise:
+        return False
     sizes = probe.function([system.graph.length(row) for row in system.diffusion])
     for state in dict.fromkeys(system.varying_rows):
         points = np.tile(probe.points, 2)

@@ -4,6 +4,7 @@ Each statistic is the average of some value over the paths, so the gap between t
 runs share their noise, which makes that error small for as long as the paths stay together.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -77,7 +78,8 @@ class _Gaps(NamedTuple):
     def of(cls, name: str, differences: Array) -> "_Gaps":
         """From a row of differences between the runs for each statistic."""
         count = differences.shape[1]
-        return cls(name, np.abs(differences.mean(axis=1)), differences.std(axis=1) / np.sqrt(count))
+        offsets = differences - (means := differences.sum(axis=1) / count)[:, None]
+        return cls(name, np.abs(means), np.sqrt((offsets * offsets).sum(axis=1)) / count)
 
 
 class Watch:
@@ -86,9 +88,11 @@ class Watch:
     def __init__(self, scenario: Scenario, shape: bool, only_moments: bool = False) -> None:
         self._shape, self._times = shape, len(scenario.request.times)
         asked = {} if only_moments else scenario.expectations
-        self._labels, self._expectations = list(asked), scenario.system.observer(list(asked.values()))
-        levels = np.unique([] if only_moments else scenario.request.quantiles or [])
-        self._levels = levels[np.unique(np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).astype(int))]
+        self._labels = list(asked)
+        self._expectations = scenario.system.observer(list(asked.values())) if asked else None
+        levels = [] if only_moments else sorted(set(scenario.request.quantiles or ()))
+        watched = min(len(levels), _MOST_LEVELS)
+        self._levels = np.array([levels[k * (len(levels) - 1) // max(watched - 1, 1)] for k in range(watched)])
         system = scenario.system
         self._events = [] if only_moments else system.rules.events
         self._counted = [not system.rules.recrosses(event, system.states) for event in self._events]
@@ -108,20 +112,24 @@ class Watch:
         gaps = [*_moments(centred, moved), *self._asked(tally, fine, scales), *self._happenings(tally, fine.tally)]
         if len(self._levels):
             gaps.append(_Gaps.of("a quantile", _quantile_shifts(points + shifts, points, self._levels, scales)))
+        along, integrals = (
+            np.abs(moved).sum(axis=1).max(),
+            np.abs(other - fine.state)[size : len(fine.system.states)].sum(),
+        )
+        found, name = self._worst(gaps, [_skews(centred, moved)] if self._shape else [])
+        found += [along / len(fine.weights), integrals / len(fine.weights)]
+        return [value if value < np.inf else 1e100 for value in found], name
+
+    def _worst(self, gaps: list[_Gaps], hints: list[_Gaps]) -> tuple[list[float], str]:
+        """The `hints` count only where they are sure, since their noise is too large to rule them out."""
+        evidence, count = gaps + hints, sum(len(one.sizes) for one in gaps)
+        sizes, errors = (np.concatenate([one[part] for one in evidence]) for part in (1, 2))
         # Among many statistics, some gap is several standard errors by chance.
-        doubt = max(3, 1 + np.sqrt(2 * np.log(self._times * sum(len(one.sizes) for one in gaps))))
-        # The skew counts only where it is sure, since its noise is too large to rule it out.
-        evidence = [*gaps, *([_skews(centred, moved)] if self._shape else [])]
-        sure = {one.name: np.max(one.sizes - doubt * one.errors) for one in evidence}
-        found = [
-            np.max([0, *sure.values()]),
-            np.max([np.max(one.sizes + 2 * one.errors) for one in gaps]),
-            np.max([np.max(one.sizes * (one.sizes > doubt * one.errors)) for one in evidence]),
-            np.max([0, *sure.values(), *(np.max(one.sizes - (doubt - 2) * one.errors) for one in gaps)]),
-            np.abs(moved).mean(axis=1).max(),
-            np.abs((other - fine.state)[size : len(fine.system.states)]).sum(axis=0).mean(),
-        ]
-        return list(np.nan_to_num(found, nan=1e100, posinf=1e100)), max(sure, key=sure.__getitem__)
+        doubt = max(3, 1 + math.sqrt(2 * math.log(self._times * count)))
+        sure = sizes - doubt * errors
+        at_least, at_most = sure.max(initial=0), (sizes + 2 * errors)[:count].max()
+        found = [at_least, at_most, (sizes * (sure > 0)).max(), (sure + 2 * errors)[:count].max(initial=at_least)]
+        return found, [one.name for one in evidence for _ in one.sizes][int(np.fmax(sure, -np.inf).argmax())]
 
     def _whitens(self, fine: Ensemble) -> bool:
         return self._shape and len(fine.weights) >= _PATHS_TO_WHITEN * fine.system.dimension
@@ -141,7 +149,7 @@ class Watch:
             one, two = (np.log(plane.distances(x))[None] for x in (other, fine.points))
             if np.isfinite(two).any() and two[np.isfinite(two)].std() > _DECADES:
                 yield _Gaps.of("the logarithm of the distance from an edge", _in_spreads(one, two, 0))
-        if self._labels:
+        if self._expectations:
             values, signs = fine.values(), np.random.default_rng(0).choice([-1, 1], other.shape)
             nudges = np.pad(signs * scales[:, None], [(0, len(observed) - len(other)), (0, 0)])
             one, two, nudged = (self._expectations(x, values) for x in (tally.observed, observed, observed + nudges))
@@ -162,7 +170,7 @@ def _shifts(other: Array, fine: Ensemble) -> Array:
 def _scales(mean: Array, covariance: Array, peak: Array, fine: Ensemble) -> Array:
     """Each state's spread. One with no spread is held to its size, or to a share of its peak as it passes zero."""
     spread = np.sqrt(np.diag(covariance))
-    peak = np.max([peak, np.abs(mean) + spread, *np.abs(fine.history().mean)], axis=0)
+    peak = np.vstack([peak, np.abs(mean) + spread, np.abs(fine.history().mean)]).max(axis=0)
     size = np.maximum(np.abs(mean), (1e-5 if fine.stepper.order > 2 else 1e-2) * peak)
     return np.where(spread > 1e-12 * peak, spread, np.where(size > 0, size, 1))
 
@@ -177,7 +185,7 @@ def _whitener(covariance: Array, scales: Array) -> Array:
 def _moments(centred: Array, moved: Array) -> Iterator[_Gaps]:
     yield _Gaps.of("a mean", moved)
     count, other = centred.shape[1], centred + moved - moved.mean(axis=1, keepdims=True)
-    pairs, both = np.tril_indices(len(centred)), other * centred
+    pairs, both = np.tri(len(centred), dtype=bool), other * centred
     shifts = (other @ other.T - centred @ centred.T)[pairs] / count
     squares = (other**2 @ (other**2).T + centred**2 @ (centred**2).T - 2 * both @ both.T)[pairs] / count
     yield _Gaps("a covariance", np.abs(shifts), np.sqrt(np.maximum(squares - shifts**2, 0) / count))

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, finite
 from proxflow.common.run import Run
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise
+from proxflow.laws.gaussians import cloud_moments
 from proxflow.models.edges import rooted_states
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.grid import Grid
@@ -101,12 +102,20 @@ def typical_rates(paths: Ensemble) -> Rates:
     if not len(moving):
         return Rates(0.0, 0.0, 0.0)
     size, points = system.dimension, paths.points[:, moving[:24]]
-    nudges = np.maximum(0.01 * paths.points.std(axis=1), 1e-7 * np.abs(points).max(axis=1) + 1e-300)
-    shifted = points[:, None] + np.c_[np.zeros(size), np.diag(nudges)][:, :, None]
+    nudges = np.maximum(
+        0.01 * np.sqrt(cloud_moments(paths.points, np.ones(len(paths.weights)))[1].diagonal()),
+        1e-7 * np.abs(points).max(axis=1) + 1e-300,
+    )
+    shifted = points[:, None] + (np.eye(size, size + 1, 1) * nudges[:, None])[:, :, None]
     found = system.coefficients(shifted.reshape(size, -1), values).reshape(-1, size + 1, points.shape[1])
-    slopes = np.nan_to_num((found[:, 1:] - found[:, :1]) / nudges[:, None], posinf=0, neginf=0)
+    slopes = finite((found[:, 1:] - found[:, :1]) / nudges[:, None])
     drifts = np.abs(np.linalg.eigvals(slopes[:size].transpose(2, 0, 1))).max(axis=1)
     noises = slopes[np.arange(size, len(found)), system.varying_rows] ** 2
-    rooted = np.isin(system.varying_rows, list(rooted_states(paths.stepper.care.edges)))
-    rates = [drifts, noises[~rooted].sum(axis=0), drifts + noises.sum(axis=0)]
-    return Rates(*np.quantile(rates, 0.75, axis=1).tolist())
+    rooted = rooted_states(paths.stepper.care.edges)
+    rates = [
+        drifts,
+        noises[[row not in rooted for row in system.varying_rows]].sum(axis=0),
+        drifts + noises.sum(axis=0),
+    ]
+    ranks = np.arange(len(drifts))
+    return Rates(*(float(np.interp(0.75 * ranks[-1], ranks, row)) for row in np.sort(rates)))

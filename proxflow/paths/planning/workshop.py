@@ -7,11 +7,12 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.kernels.jit import LANES
+from proxflow.kernels.machine import Noise
 from proxflow.models.system import System
 from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
-from proxflow.paths.local.hazards import Hazards, find_hazards, has_steepening_noise
+from proxflow.paths.local.hazards import Hazards, find_hazards, has_steepening_noise, may_have_hazards
 from proxflow.paths.local.own_step import Care
 from proxflow.paths.planning.bias import Watch
 from proxflow.paths.planning.pilot import Pilot
@@ -27,7 +28,7 @@ _CHEAP_WORK = 1e8
 """Instructions that take some milliseconds, which a pilot may spend however small the ensemble is."""
 _PILOT_ROUNDS = 128
 """Own steps for each step of the grid, past which a finer grid or another integrator must be better."""
-_FEWEST_TO_AN_OUTPUT = 32
+FEWEST_TO_AN_OUTPUT = 32
 """An early output gets enough steps for its law to take shape, even where its moments need fewer."""
 _STEPS_TO_A_POLE = 8
 """In each halving of the time to a pole."""
@@ -38,17 +39,20 @@ _FINE_STEPS = 200
 
 
 class Workshop:
-    def __init__(self, scenario: Scenario, system: System, run: Run) -> None:
-        self.scenario, self.request, self.run = scenario, scenario.request, run
+    """With a `thrift` above 1, the first grid has so many times fewer steps, and they are of the second order."""
+
+    def __init__(self, scenario: Scenario, system: System, run: Run, thrift: float = 1.0) -> None:
+        self.scenario, self.request, self.run, self.thrift = scenario, scenario.request, run, thrift
         start, self.times = self.request.start_time, np.array(self.request.times)
         self.span, self.forcing = self.times[-1] - start, Forcing(system, start, self.times[-1])
         self.system, self.longest = self.forcing.guarded(), self.forcing.longest_step(start, self.times[-1])
         timed = system.rules.times
         timed = timed[(timed > start) & (timed < self.times[-1])]
-        self.breaks = np.unique(np.r_[start, self.times, self.forcing.breaks, timed])
+        self.breaks = np.unique(np.concatenate(([start], self.times, self.forcing.breaks, timed)))
         self.usual = self.request.integrator or ("euler" if system.noises else "rk4")
         self.plain = self.request.method.type == "stepwise"
         """The paper's recursion is stated for plain steps, which all paths share."""
+        self._fewest = FEWEST_AUTOMATIC_STEPS / thrift
         self._steppers: dict[tuple[str, bool], Stepper] = {}
         self._samples: dict[int, Array] = {}
 
@@ -67,10 +71,11 @@ class Workshop:
         return Care(self.scenario.edges, self._hazards if paced else None, coarse)
 
     def pilot(self, stepper: Stepper, paths: int | None = None) -> Pilot:
-        noise = randomness(self.scenario, Stream.PILOT)[1]
         surfaces = stepper.care.hazards.surfaces if stepper.care.hazards and self.system.noises else ()
         rounds = _PILOT_ROUNDS + max((surface.parts for surface in surfaces), default=0)
-        return Pilot(stepper, self.points(paths or self._first_paths(stepper)), noise, self._watch, self.run, rounds)
+        return Pilot(
+            stepper, self.points(paths or self._first_paths(stepper)), self._noise, self._watch, self.run, rounds
+        )
 
     def points(self, count: int) -> Array:
         if count not in self._samples:
@@ -86,11 +91,13 @@ class Workshop:
         if factor != 1 and len(self.breaks) > _MANY_BREAKS:
             return self.even_grid(1).refined(factor)
         elapsed = self.times[np.searchsorted(self.times, self.breaks[1:])] - self.breaks[0]
-        step = self.span / np.ceil(factor * max(FEWEST_AUTOMATIC_STEPS, self.span / self.longest) - 1e-9)
-        return self.grid_of(np.minimum(step, elapsed / _FEWEST_TO_AN_OUTPUT / factor), factor)
+        step = self.span / np.ceil(factor * max(self._fewest, self.span / self.longest) - 1e-9)
+        return self.grid_of(np.minimum(step, elapsed * self.thrift / FEWEST_TO_AN_OUTPUT / factor), factor)
 
     def grid_of(self, step: Array | float, factor: float = 1.0) -> Grid:
         """With steps no longer than `step`, which shrink towards each pole in time."""
+        if not len(self.forcing.poles):
+            return Grid.of_step(self.breaks, step)
         distances = self.forcing.pole_distance(self.breaks)
         return Grid.of_step(
             self.breaks, np.minimum(step, np.maximum(distances[1:], distances[:-1]) / (2 * _STEPS_TO_A_POLE * factor))
@@ -102,13 +109,17 @@ class Workshop:
 
     @cached_property
     def has_hazards(self) -> bool:
-        return not self.system.has_linear_equation and (
-            bool(self._hazards.surfaces) or has_steepening_noise(self.scenario.probe)
-        )
+        if self.system.has_linear_equation or not may_have_hazards(self.scenario.system):
+            return False
+        return bool(self._hazards.surfaces) or has_steepening_noise(self.scenario.probe)
 
     @cached_property
     def _hazards(self) -> Hazards:
-        return find_hazards(self.scenario.probe, self.scenario.edges, self.span / FEWEST_AUTOMATIC_STEPS)
+        return find_hazards(self.scenario.probe, self.scenario.edges, self.span / self._fewest)
+
+    @cached_property
+    def _noise(self) -> Noise:
+        return randomness(self.scenario, Stream.PILOT)[1]
 
     @cached_property
     def _watch(self) -> Watch:
