@@ -105,7 +105,7 @@ def dimers(client: proxflow.Client) -> Rows:
 def decision(client: proxflow.Client) -> Rows:
     from benchmarks.speed.peers import models
 
-    for step in (0.02, 0.01, 0.005, 0.0025, 0.002, 0.001, 0.0005):
+    for step in (0.01, 0.005, 0.0025, 0.002, 0.001, 0.0005):
         if np.abs(models.choices(step) - CHOICES).max() <= CHOICE_GOAL:
             break
     for size in (20_000, 40_000, 80_000):

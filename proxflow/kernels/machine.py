@@ -14,6 +14,7 @@ CLOCKS = 4
 """Registers for a lane's own time, its own step, and the middle and size of the grid's step."""
 LARGEST_STATE = 1e150
 """Its square must be finite too."""
+LEAST_NUMBER = 5e-324
 FINE, NOT_FINITE, STALLED, OVER_BUDGET, FAULT = range(5)
 """How a task ended."""
 ENDING, CAUSE, STEP, PATH, TIME, ROUNDS, SUBSTEPS, DIVIDED, STATES = range(9)

@@ -10,7 +10,6 @@ from proxflow.kernels.machine import Machine, Noise, Stretch, copy_row
 from proxflow.kernels.moments import Weights, add_moments, survey
 from proxflow.kernels.vectors import all_within
 
-_LEAST_NUMBER = 5e-324
 _Tally = tuple[Weights, Array, Array]
 """The weights of a block, room for its offsets, and the moments at each record."""
 
@@ -18,7 +17,7 @@ _Tally = tuple[Weights, Array, Array]
 @kernel(inline=True)
 def _is_sound(r: Array, rows: int) -> bool:
     """Whether every lane is finite, and none is flagged."""
-    return m.is_finite(r, rows) and all_within(r[rows], _LEAST_NUMBER)
+    return m.is_finite(r, rows) and all_within(r[rows], m.LEAST_NUMBER)
 
 
 @kernel()

@@ -13,7 +13,7 @@ from proxflow.kernels import leaps, noise, tape
 from proxflow.kernels import machine as m
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.machine import Machine, Noise, Stretch, copy_row
-from proxflow.kernels.vectors import choose
+from proxflow.kernels.vectors import all_within, choose
 
 WINDOW = 64
 """Steps of the grid for which the lanes may drift apart, so that one lane's trouble overlaps with another's."""
@@ -189,6 +189,25 @@ def _arrive(lanes: Lanes, r: Array, flag: int, clock: int, count: int, log: Arra
 
 
 @kernel()
+def _go_on_abreast(lanes: Lanes, r: Array, clock: int, steps: Stretch, first: int, count: int) -> int:
+    """`_arrive` and `_enter` by whole rows, for lanes that have all taken the same step. Returns how many go on."""
+    step = np.int64(lanes.step[0]) + 1
+    for row in range(lanes.states.shape[1]):
+        copy_row(r[row], lanes.states[step - 1, row])
+    if step == count:
+        return 0
+    start, size = steps.times[first + step], steps.sizes[first + step]
+    for each, value in ((r[clock], start), (r[clock + 2], start + size / 2), (r[clock + 3], size), (lanes.left, size)):
+        for k in range(LANES):
+            each[k] = value
+    for k in range(LANES):
+        lanes.step[k] = step
+    for channel in range(len(lanes.rest)):
+        copy_row(lanes.normals[step * len(lanes.rest) + channel], lanes.rest[channel])
+    return LANES
+
+
+@kernel()
 def _follow(
     machine: Machine,
     source: Noise,
@@ -212,7 +231,7 @@ def _follow(
     for k in range(LANES):
         lanes.listed[k], lanes.step[k], lanes.shrink[k] = k, 0, 1.0
     _enter(lanes, r, clock, steps, first, LANES)
-    moving, counter = LANES, (steps.first + first) << 32
+    moving, counter, abreast = LANES, (steps.first + first) << 32, True
     while moving:
         tape.run(machine.pace, r, numbers)
         short = _choose_sizes(lanes, r, flag, clock, machine.leaps)
@@ -237,6 +256,9 @@ def _follow(
         if short or machine.shortens:
             _renew_exponentials(lanes, r[flag], len(machine.leans), source, counter, block, scratch)
             _move_within(lanes, r, flag, clock, bridged)
+        if abreast := abreast and not short and not machine.shortens and all_within(r[flag], m.LEAST_NUMBER):
+            moving = _go_on_abreast(lanes, r, clock, steps, first, count)
+            continue
         arrived, going = _arrive(lanes, r, flag, clock, count, log)
         _enter(lanes, r, clock, steps, first, going)
         moving -= arrived - going

@@ -213,7 +213,7 @@ class Ensemble:
             return self.index + 1
         size, by_work = self.system.dimension, _ROUND_WORK / cost
         # Own steps are shared out best over a whole window, unless they are so many that progress would stall.
-        fewest = min(16 * by_work, WINDOW) if self.stepper.machine.careful else 16
+        fewest = min(16 * by_work, np.inf if self.system.rests else WINDOW) if self.stepper.machine.careful else 16
         by_memory = _ROUND_VALUES / max(self.stepper.changing + 64, 8 * traced * size)
         stop = min(stop, self.index + max(1, int(min(max(by_work, fewest), by_memory))))
         if self.system.rules.interrupts:  # How often events fire is known only from the steps so far.

@@ -57,7 +57,7 @@ def test_a_start_that_is_too_narrow_for_it_is_marched():
 def test_the_error_covers_a_mode_that_the_scouts_may_miss():
     """It holds 0.15% of the mass, so far out that the drift is constant."""
     start = {"type": "gaussian_mixture", "weights": [0.9985, 0.0015], "means": [[0], [30]], "covariances": [0.3, 0.3]}
-    request = tolerant(sde("tanh(x)", 1, 0, 0, [1], initial=start, ensemble=2000), 0.002)
+    request = tolerant(sde("tanh(x)", 1, 0, 0, [1], initial=start), 0.002)
     far = stats.norm(31, 1.3**0.5).ppf(np.linspace(0.05, 0.95, 10))
     for seed in range(4):
         result = propagate(request | {"seed": seed})

@@ -9,15 +9,13 @@ from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.grid import Grid
 from proxflow.paths.planning.bias import TOLERANCE, Watch
 from proxflow.paths.planning.pilot import Pilot
-from proxflow.paths.planning.verdicts import Trial, path_shortfall
+from proxflow.paths.planning.verdicts import MOST_GROWTH, Trial, path_shortfall
 from proxflow.paths.planning.workshop import Workshop
 
 PATIENCE = 4096
 """An unstable step overflows in fewer steps than this. A path that fails later has another cause."""
 _STRETCH_TOLERANCE = TOLERANCE / 2
 """A stretch gets half the tolerance, but also the benefit of any doubt, since the whole grid is tried afterwards."""
-_MOST_GROWTH = 16
-"""Far from convergence a forecast is unreliable, so it is followed only so far."""
 
 
 def grade(shop: Workshop, pilot: Pilot, most_steps: float) -> Grid | None:
@@ -62,7 +60,7 @@ def _refine(pilot: Pilot, grid: Grid, times: Array, most_steps: float, share: fl
                 raise
             grid = replace(grid.refined(4), fineness=1.0)
             continue
-        if (more := min(_shortfall(trial, pilot.stepper.order), _MOST_GROWTH)) == 1:
+        if (more := min(_shortfall(trial, pilot.stepper.order), MOST_GROWTH)) == 1:
             return trial
         if grid.steps * more > share:
             break

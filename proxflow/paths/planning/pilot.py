@@ -11,7 +11,7 @@ from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise
 from proxflow.laws.gaussians import cloud_moments
 from proxflow.models.edges import rooted_states
-from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.ensemble import Effort, Ensemble
 from proxflow.paths.grid import Grid
 from proxflow.paths.planning.bias import Bias, Watch
 from proxflow.paths.stepper import Stepper
@@ -54,6 +54,11 @@ class Pilot:
     def measure(self, grid: Grid, times: Array, factor: int = 2) -> Bias:
         """The bias of `grid`. With order p, the finer one has factor^−p of it, which their gap does not show."""
         return self.compare(grid, times, factor).scaled(1 / (1 - float(factor) ** -self.stepper.order))
+
+    def effort(self, grid: Grid) -> Effort:
+        paths = replace(self, points=self.points[:, :LANES]).start(grid)
+        paths.advance(grid.steps)
+        return paths.effort
 
     def roughness(self, grid: Grid) -> float:
         """How much the drift changes over a step, beside the move. It shows a steep place that few paths meet."""

@@ -18,7 +18,7 @@ from proxflow.paths.integrators import INTEGRATORS
 from proxflow.paths.planning.bias import TOLERANCE, Bias
 from proxflow.paths.planning.grading import PATIENCE, grade
 from proxflow.paths.planning.pilot import Pilot
-from proxflow.paths.planning.verdicts import AIM, Trial, coarseness, path_shortfall
+from proxflow.paths.planning.verdicts import AIM, MOST_GROWTH, Trial, coarseness, path_shortfall
 from proxflow.paths.planning.workshop import Workshop
 from proxflow.paths.stepper import Stepper
 from proxflow.requests.budget import most_steps
@@ -26,12 +26,13 @@ from proxflow.requests.budget import most_steps
 _MOST_STEPS = 2**24
 _GRADED_STEPS = 2**13
 """Past this many even steps, it pays to look for a grid that is graded."""
+_LONG_GRID = 2**11
 _WORTH_A_TRIAL = 1.5
 """How many times cheaper than a settled offer a forecast must be, to be tried."""
-_MOST_GROWTH = 16
-"""Far from convergence a forecast is unreliable, so it is followed only so far."""
 _CROWDED = 0.5
 """When paths divide more than this share of the grid's steps, it is cheaper for all to take shorter ones together."""
+_ALL_CROWDED = 0.99
+"""Then the paths' own steps are about even, and say how many the grid needs. A few paths show that."""
 _SECOND_ORDER = 1.6
 """The order that a second-order step is trusted to have already, when a finer grid is judged from a coarser."""
 
@@ -90,11 +91,14 @@ class Contender:
                 self._grade(pilot)
             elif (grid := self._grid()).steps > self._limit:
                 self.steps = np.inf
+            elif pilot.stepper.care.hazards and (effort := pilot.effort(grid)).divided > _ALL_CROWDED:
+                self._cost, self._overhead = pilot.stepper.cost, 0.0
+                self._refine(effort.substeps, own=False)
             else:
                 self._judge(pilot, grid, pilot.compare(grid, self._shop.times))
         except BudgetError:
             self._lessons.explicit_work = self._grid().steps * pilot.most_rounds * pilot.stepper.own_cost
-            self._refine(_MOST_GROWTH, own=False)
+            self._refine(MOST_GROWTH, own=False)
         except PathError as failure:
             self._recover(failure)
 
@@ -116,17 +120,25 @@ class Contender:
         self._lessons.overhead = self._overhead
         coarse = Trial(grid, gap.scaled(1 / (1 - 2.0**-order)))
         if effort.divided > _CROWDED:
-            self._refine(min(2 * effort.substeps, _MOST_GROWTH), own=False)
+            self._refine(min(2 * effort.substeps, MOST_GROWTH), own=False)
         elif pilot.stepper.order > 2:
             more = path_shortfall(coarse, pilot.stepper.order)
             if more == 1:
                 self._settle(coarse)
             else:
-                self._refine(min(more, _MOST_GROWTH))
+                self._refine(min(more, MOST_GROWTH))
         elif max(coarse.bias.possibly, coarse.bias.measured) <= TOLERANCE:
             self._settle(coarse)
+        elif self._needs_only_more_paths(pilot, coarse):
+            self._paths, self.steps = 4 * pilot.points.shape[1], grid.steps
         else:
             self._judge_finer(pilot, Trial(self._finer(grid), gap.scaled(1 / (2.0 ** min(order, _SECOND_ORDER) - 1))))
+
+    def _needs_only_more_paths(self, pilot: Pilot, trial: Trial) -> bool:
+        """Whether a long grid looks right, and a larger pilot could show that for less than a finer grid costs."""
+        bias, cheap = trial.bias, 24 * pilot.points.shape[1] <= self._shop.scenario.ensemble
+        looks_right = bias.likely < TOLERANCE / 4 and bias.possibly < 1.8 * TOLERANCE
+        return self._paths is None and trial.grid.steps > _LONG_GRID and cheap and looks_right
 
     def _judge_finer(self, pilot: Pilot, fine: Trial) -> None:
         bias, paths = fine.bias, pilot.points.shape[1]
@@ -134,7 +146,7 @@ class Contender:
         if max(bias.possibly, bias.measured) <= TOLERANCE:
             self._settle(fine)
         elif bias.surely > TOLERANCE / 2 or bias.measured > TOLERANCE:
-            self._refine(float(np.clip((bias.likely / AIM) ** (1 / self._order), 1.5, _MOST_GROWTH)), halved=True)
+            self._refine(float(np.clip((bias.likely / AIM) ** (1 / self._order), 1.5, MOST_GROWTH)), halved=True)
         elif self._paths is None and (excess := coarseness(pilot, fine)) > 1:
             self._refine(float(np.clip(min(excess, bias.possibly / TOLERANCE), 1.25, 4)), halved=True)
         elif 2 * paths <= most:

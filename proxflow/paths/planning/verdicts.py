@@ -11,6 +11,8 @@ from proxflow.paths.planning.pilot import Pilot, typical_rates
 
 AIM = 0.6 * TOLERANCE
 """What a finer grid is made for, so that it passes at the first try."""
+MOST_GROWTH = 16
+"""Far from convergence a forecast is unreliable, so it is followed only so far."""
 _PATH_TOLERANCE, _PATIENT_STEPS = 1e-5, 2048
 """With no noise and a high order, each path is held to this for as long as that takes few steps."""
 _PARTED, _CHAOS_RESOLUTION = 0.05, 0.006
