@@ -57,9 +57,10 @@ def warm_up() -> None:
     propagate(request | {"ensemble": 2000}, threads=1)
     brief = {"times": [0.002], "ensemble": 256, "method": {"type": "mixture", "tolerance": 1e-9}}
     propagate(request | brief, threads=1)  # It misses the tolerance, and so is projected.
-    for epsilon in (1e-1, 1e-9):  # The second underflows, and so takes the kernel that works with logs.
-        method = {"type": "stepwise", "epsilon": epsilon}
-        propagate(request | {"method": method, "particles": 32, "step": 0.01}, threads=1)
+    crowd = {"model": model | {"interaction": "x^2"}, "method": "stepwise", "particles": 128, "step": 0.1}
+    propagate(request | crowd, threads=1)
+    seen = {"times": [0.2], "values": [1], "function": "x", "covariance": 0.01}
+    propagate(request | {"observations": seen, "method": "samples", "ensemble": 1000, "step": 0.1}, threads=1)
 
 
 def _prepare(request: RequestLike, limits: Limits | None) -> tuple[Scenario, Method]:

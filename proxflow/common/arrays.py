@@ -26,3 +26,11 @@ def effective_size(weights: Array) -> float:
 def finite(values: Array) -> Array:
     """Zero in place of what is infinite or not a number."""
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def spread_over(weights: Array, count: int) -> Array:
+    """Indices by weights that sum to 1. Every leading part is evenly spread."""
+    levels = golden_sequence(count, 0.5)
+    if weights.min() == weights.max():
+        return (levels * len(weights)).astype(np.int64)
+    return np.cumsum(weights)[:-1].searchsorted(levels)

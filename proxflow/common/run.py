@@ -5,7 +5,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -57,6 +57,7 @@ class Run:
     def __init__(self, progress: Progress | None = None, threads: Threads | None = None) -> None:
         self._progress, self._threads = progress, threads or available_cores()
         self._pool = ThreadPoolExecutor(256, "proxflow")
+        self._helpers: list[Future[None]] = []
         self._fraction, self._clocks = 0.0, ["setup"]
         self._stop: Exception | None = None
         self._started = self._marked = time.perf_counter()
@@ -70,6 +71,13 @@ class Run:
 
     def map(self, work: Callable[[Item], Value], items: Sequence[Item], parallel: bool = True) -> list[Value]:
         """`work` on each item, in parallel. Callers cut items without regard to the thread count."""
+        return self._begin(work, items, len(items) - 1 if parallel else 0)()
+
+    def begin(self, work: Callable[[Item], Value], items: Sequence[Item]) -> Callable[[], list[Value]]:
+        """The same, while the caller does something else. It then calls what is returned, and helps to finish."""
+        return self._begin(work, items, len(items))
+
+    def _begin(self, work: Callable[[Item], Value], items: Sequence[Item], most: int) -> Callable[[], list[Value]]:
         results: list[Any] = [None] * len(items)
         waiting = iter(range(len(items)))
 
@@ -83,12 +91,20 @@ class Run:
                 for _ in waiting:  # After an error, the other threads find nothing left to do.
                     pass
 
-        threads = 1 if len(items) < 2 or not parallel else self._threads() if callable(self._threads) else self._threads
-        helpers = [self._pool.submit(take, lambda: None) for _ in range(min(threads, len(items)) - 1)]
-        take(self.report)
-        for helper in helpers:
-            helper.result()
-        return results
+        def finish() -> list[Value]:
+            take(self.report)
+            for helper in helpers:
+                helper.result()
+            return results
+
+        helpers = [self._pool.submit(take, lambda: None) for _ in range(min(most, self._idle()) if most > 0 else 0)]
+        self._helpers += helpers
+        return finish
+
+    def _idle(self) -> int:
+        """Threads, besides the caller's."""
+        self._helpers = [helper for helper in self._helpers if not helper.done()]
+        return (self._threads() if callable(self._threads) else self._threads) - 1 - len(self._helpers)
 
     def report(self, fraction: float = 0.0) -> None:
         """Tells the caller of progress, which is also its chance to stop the run by raising."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from api_schemas.methods import USUAL_TOLERANCE, MixtureMethod
-from proxflow.common.arrays import Array, golden_sequence
+from proxflow.common.arrays import Array, spread_over
 from proxflow.densities.fit.error import LARGEST_GAP
 from proxflow.densities.fit.sums import Cloud, Components
 from proxflow.laws.gaussians import Frame, Mixture
@@ -29,8 +29,7 @@ class Comparison(NamedTuple):
 
 def draws(paths: Ensemble, count: int) -> Array:
     """n×d points of the ensemble, by their weights."""
-    chosen = np.searchsorted(np.cumsum(paths.weights), golden_sequence(min(count, len(paths.weights)), 0.5))
-    return paths.points[:, np.minimum(chosen, len(paths.weights) - 1)].T
+    return paths.points[:, spread_over(paths.weights, min(count, len(paths.weights)))].T
 
 
 def quick_logs(mixture: Mixture, points: Array) -> Array:

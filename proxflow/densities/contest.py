@@ -33,6 +33,13 @@ class Contest:
         self._simulation, self._tolerance = simulation, tolerance_of(simulation.scenario)
         self._rivals: dict[type[Rival], Rival] = {}
 
+    def begin(self, output: int) -> None:
+        """Before a fit. One that is all but sure to miss the tolerance leaves a thread for the cheapest rival."""
+        scenario, paths = self._simulation.scenario, self._simulation.paths
+        if paths.index and self._tolerance**2 * scenario.ensemble < 1 and not scenario.system.is_linear:
+            with optional(scenario.system.graph):
+                self._rival(RIVALS[0]).begin(output)
+
     def best(self, density: Density, output: int) -> Density:
         if density.mixture and self._simulation.paths.index and self._simulation.scenario.system.noises:
             for kind in RIVALS:

@@ -70,6 +70,7 @@ class _Follower:
 
     def density(self, output: int) -> Density:
         moments = self._exact.advance() if self._exact and self._simulation.paths.index else None
+        self._contest.begin(output)
         answers = (source.density(output) for source in self._sources)
         answer = next(answer for answer in answers if not isinstance(answer, Declined))
         density = (

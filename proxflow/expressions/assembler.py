@@ -167,5 +167,5 @@ class Program:
     def along(self, columns: Array, values: Array) -> Array:
         """From S×d×n to S×outputs×n, for such steps."""
         outputs = np.empty((len(columns), self.rows, columns.shape[2]))
-        tape.evaluate_along(self.routine(values), np.ascontiguousarray(columns), outputs)
+        tape.evaluate_along(self.routine(values), np.ascontiguousarray(columns, float), outputs)
         return outputs

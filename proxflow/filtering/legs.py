@@ -127,4 +127,5 @@ class Legs:
         has_shape = part.start.has_density or request.start_time > self._scenario.request.start_time
         if request.integrator or not has_shape or not system.has_additive_noise or system.rules or part.edges:
             return 1.0
-        return float(min(self.shop.span / (request.times[-1] - request.start_time), _MOST_THRIFT))
+        thrift = float(min(self.shop.span / (request.times[-1] - request.start_time), _MOST_THRIFT))
+        return thrift if thrift >= 2 else 1.0  # Less would not pay for the dearer steps.

@@ -57,7 +57,7 @@ def advance(
     logs: Array,
 ) -> None:
     """Here `steps.values` are the inputs of the routine that gives the scalars, and they receive the field."""
-    (averages, scalars), (first, times, sizes, inputs, records, trace, most_rounds) = field, steps
+    (averages, scalars), (first, times, sizes, inputs, records, traced, trace, most_rounds) = field, steps
     values, task = np.empty((len(machine.slots), 1)), np.zeros((1, 2), np.int64)
     task[0, 1] = len(weights) // LANES
     for step in range(len(times)):
@@ -65,7 +65,7 @@ def advance(
         for row in range(len(found)):
             inputs[_FIRST_FIELD + row, step] = found[row]
         evaluate_at(scalars, step, inputs[:, one].copy(), values)
-        stretch = Stretch(first + step, times[one], sizes[one], values, records[one], trace[one], most_rounds)
+        stretch = Stretch(first + step, times[one], sizes[one], values, records[one], traced[one], trace, most_rounds)
         stepping.advance(machine, source, stretch, state, weights, task, moments, logs)
         if logs[0, m.ENDING]:
             logs[0, m.STEP] += step

@@ -83,8 +83,10 @@ class Stretch(NamedTuple):
     """The changing scalars, with a column for each step."""
     records: Array
     """For each step, the row of `moments` that the paths are merged into afterwards, or −1."""
+    traced: Array
+    """The same for the row of `trace`."""
     trace: Array
-    """Receives the leading paths after each step."""
+    """Receives the leading paths."""
     most_rounds: float
     """Of own steps, for one task. In a round, every lane of a block tries one."""
 

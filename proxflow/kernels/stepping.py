@@ -34,8 +34,8 @@ def _keep(states: Array, steps: Stretch, step: int, start: int, tally: _Tally) -
     weights, offsets, moments = tally
     if steps.records[step] >= 0:
         add_moments(states, weights, offsets, moments[steps.records[step]])
-    for row in range(steps.trace.shape[1] if start < steps.trace.shape[2] else 0):
-        copy_row(states[row], steps.trace[step, row, start:])
+    for row in range(steps.trace.shape[1] if start < steps.trace.shape[2] and steps.traced[step] >= 0 else 0):
+        copy_row(states[row], steps.trace[steps.traced[step], row, start:])
 
 
 @kernel(inline=True)

@@ -1,14 +1,14 @@
 """Paths on their way along a grid."""
 
 from bisect import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
-from proxflow.kernels import fields, machine, stepping
+from proxflow.kernels import machine
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise, Stretch
 from proxflow.kernels.substeps import WINDOW
@@ -18,14 +18,13 @@ from proxflow.models.rules import Rules
 from proxflow.paths.failures import check_logs
 from proxflow.paths.grid import Grid
 from proxflow.paths.records import Records
+from proxflow.paths.rounds import THREAD_WORK, Round
 from proxflow.paths.stepper import Stepper
 from proxflow.paths.tally import Tally
 
 _ROUND_WORK = 4e8
 """Instructions times paths between two reports of progress: some tens of milliseconds."""
-_THREAD_WORK = 4e6
-"""Under this, waking a thread costs more than it saves."""
-_ROUND_VALUES = 2**20
+_ROUND_VALUES, _FORESEEN_VALUES = 2**20, 2**21
 _MOST_ROUNDS, _SPARE_ROUNDS = 2.0**14, 2**15
 """Of own steps: for each step of the grid, and besides, for a block in which one path falls into a singularity."""
 _LEAP_GROWTH = 128
@@ -63,20 +62,19 @@ class Ensemble:
         self.index, self._noise, self._run = 0, noise, run
         self.on_progress: Callable[[float], None] = lambda fraction: run.report()
         # The last block is filled with weightless copies of the last path.
-        blocks = -(-len(weights) // LANES)
+        blocks = _whole(len(weights)) // LANES
         self._state, self._weights = np.zeros((stepper.rows, blocks * LANES)), np.zeros(blocks * LANES)
         self._state[: len(points), : len(weights)], self._weights[: len(weights)] = points, weights
         self._state[: len(points), len(weights) :] = points[:, -1:]
         # A kernel that takes the mean field too has one thread, so it is for steps that would not repay a second.
-        self._together = (
-            isinstance(self.system.mean_field, AveragedField) and stepper.cost * len(weights) < _THREAD_WORK
-        )
+        self._together = isinstance(self.system.mean_field, AveragedField) and stepper.cost * len(weights) < THREAD_WORK
         share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
         self._tasks = np.array([(first, min(first + share, blocks)) for first in range(0, blocks, share)])
         self.region, self._records = self.system.region, Records(self.system.dimension, grid, instants)
         self.fields = np.empty((0, 0))
         """The mean field's values before each of the last steps that were taken together."""
         self._due, self._paused, self._pauses = _pauses(self.system.rules, grid, self._records.instants)
+        self._ahead: tuple[Round, Sequence[int], Callable[[], object]] | None = None
         self._counts = np.zeros(machine.STATES)
         self.most_rounds = _MOST_ROUNDS
         """Of own steps for each step of the grid, on average over a block's way."""
@@ -131,8 +129,23 @@ class Ensemble:
         return self._records.values_at(times)
 
     def advance(self, stop: int) -> None:
+        if self._ahead and self.index < stop:
+            self._catch_up(stop)
         while self.index < stop:
             self._round(stop, 0)
+
+    def foresee(self, stops: Sequence[int]) -> None:
+        """Lets idle threads work out the paths at the next of these, so that `advance` to each in turn finds them.
+
+        It is for plain steps, whose outcome does not depend on where a round ends.
+        """
+        plain = self.stepper.rows == self.system.dimension and not self.stepper.machine.careful
+        if self._ahead or not plain or self.system.rules or self.system.mean_field:
+            return
+        stops = stops[(first := bisect(stops, self.index)) : first + _FORESEEN_VALUES // self._state.size]
+        if stops := stops and stops[: bisect(stops, self._end_of_round(stops[-1], 0))]:
+            task = self._new_round(stops[-1], stops, len(self.weights))
+            self._ahead = task, stops, task.begin(self._state.copy(), self._weights, self._run)
 
     def trace(self, stop: int, count: int) -> Array:
         """Takes some steps towards `stop`, and returns the first `count` points before and after each."""
@@ -163,55 +176,61 @@ class Ensemble:
             self._records.correct(*self.moments()[:2])
 
     def _round(self, stop: int, traced: int) -> Array:
-        size, cost = self.system.dimension, self.effort.cost * self._state.shape[1]
-        indices = np.arange(self.index, self._end_of_round(stop, traced, cost))
-        times, sizes = self.grid.step_at(indices)
-        inputs, self.fields = self.stepper.inputs(times, sizes, self.grid.fineness)
-        records, totals = self._records.room(self.index, len(indices), len(self._tasks))
-        trace = np.empty((len(indices), size, -(-traced // LANES) * LANES))
-        stretch = Stretch(self.index, times, sizes, inputs, records, trace, self._most_rounds_in(len(indices)))
-        logs = np.zeros((len(self._tasks), machine.STATES + 2 * self.stepper.rows))
-        self._move(stretch, totals, logs, cost * len(indices))
-        check_logs(logs, self.index, len(self.weights))
-        self._counts += logs[:, : machine.STATES].sum(axis=0)
-        self._records.add(totals, indices, times, self.fields)
-        self.index += len(indices)
+        stop = self._end_of_round(stop, traced)
+        task = self._new_round(stop, range(self.index + 1, stop + 1) if traced else (), traced)
+        self.fields = task.fields
+        task.move(self._state, self._weights, self._run)
+        check_logs(task.logs, self.index, len(self.weights))
+        self._counts += task.logs[:, : machine.STATES].sum(axis=0)
+        self._arrive(task, stop)
+        return task.stretch.trace
+
+    def _catch_up(self, stop: int) -> None:
+        """With what was foreseen. After a failure the steps are taken again, which then names it."""
+        assert self._ahead
+        task, stops, finish = self._ahead
+        finish()
+        usable = stop in stops and not task.logs[:, machine.ENDING].any()
+        if stop == stops[-1] or not usable:
+            self._ahead = None
+        if usable:
+            self._state[:] = task.stretch.trace[stops.index(stop)]
+            self._arrive(task, stop)
+
+    def _arrive(self, task: Round, stop: int) -> None:
+        self._records.add(task.stretch, task.totals, task.fields, self.index, stop)
+        self.index = stop
         if self._pauses:
             self._pause()
-        self.on_progress(self.index / self.grid.steps)
-        return trace
+        self.on_progress(stop / self.grid.steps)
+
+    def _new_round(self, stop: int, kept: Sequence[int], paths: int) -> Round:
+        """It keeps so many leading `paths` as they are after each of some steps."""
+        count = stop - self.index
+        times, sizes = self.grid.step_at(np.arange(self.index, stop))
+        inputs, fields = self.stepper.inputs(times, sizes, self.grid.fineness)
+        if (field := self.system.mean_field) and not self._together:
+            fields[:, 0] = field.measure(self.points, self.weights)
+        due, trace = self._records.due(self.index, stop), np.empty((len(kept), self.system.dimension, _whole(paths)))
+        records, traced = (_marks(np.array(steps, np.int64) - self.index, count) for steps in (due, kept))
+        stretch = Stretch(self.index, times, sizes, inputs, records, traced, trace, self._most_rounds_in(count))
+        work = None if self._together else count * self._cost
+        return Round(self.stepper, self._noise, stretch, fields, self._tasks, len(due), work)
+
+    @property
+    def _cost(self) -> float:
+        """Of one step of all the paths."""
+        return self.effort.cost * self._state.shape[1]
 
     def _most_rounds_in(self, steps: int) -> float:
         blocks = int(self._tasks[0, 1])
         for_events = _ROUNDS_PER_FIRING * self.system.rules.most_firings * self._divides_only_for_events * blocks
         return float((self.most_rounds * steps * blocks + _SPARE_ROUNDS) / self.grid.fineness + for_events)
 
-    def _move(self, stretch: Stretch, totals: Array, logs: Array, work: float) -> None:
-        """The stretch comes with the inputs of the scalars in the place of their values."""
-        field, stepper, paths = self.system.mean_field, self.stepper, (self._state, self._weights)
-        if self._together:
-            assert isinstance(field, AveragedField)
-            routines = field.averages, stepper.scalars.routine()
-            fields.advance(stepper.machine, self._noise, stretch, *paths, routines, totals, logs)
-            return
-        if field:
-            self.fields[:, 0] = field.measure(self.points, self.weights)
-        stretch = stretch._replace(values=stepper.scalars(stretch.values))
-
-        def move(some: slice) -> None:
-            # Each task would meet an endless event in its turn, and take as long.
-            if machine.FAULT not in logs[:, machine.ENDING]:
-                stepping.advance(
-                    stepper.machine, self._noise, stretch, *paths, self._tasks[some], totals[some], logs[some]
-                )
-
-        self._run.map(move, _groups(len(logs), work))
-
-    def _end_of_round(self, stop: int, traced: int, cost: float) -> int:
-        """`cost` is that of one step of all the paths."""
+    def _end_of_round(self, stop: int, traced: int) -> int:
         if self.system.mean_field is not None and not self._together:
             return self.index + 1
-        size, by_work = self.system.dimension, _ROUND_WORK / cost
+        size, by_work = self.system.dimension, _ROUND_WORK / self._cost
         # Own steps are shared out best over a whole window, unless they are so many that progress would stall.
         fewest = min(16 * by_work, np.inf if self.system.rests else WINDOW) if self.stepper.machine.careful else 16
         by_memory = _ROUND_VALUES / max(self.stepper.changing + 64, 8 * traced * size)
@@ -232,7 +251,13 @@ def _pauses(rules: Rules, grid: Grid, instants: list[int]) -> tuple[set[int], se
     return due, paused, sorted(due | paused)
 
 
-def _groups(tasks: int, work: float) -> list[slice]:
-    """Tasks for one call of the kernel each. They are a power of two, so that threads get equal shares."""
-    count = min(1 << max(int(work / _THREAD_WORK).bit_length() - 1, 0), tasks)
-    return [slice(tasks * group // count, tasks * (group + 1) // count) for group in range(count)]
+def _marks(ends: Array, steps: int) -> Array:
+    """For each of so many steps, its place among those that reach these `ends`, or −1."""
+    marks = np.full(steps, -1)
+    marks[ends - 1] = np.arange(len(ends))
+    return marks
+
+
+def _whole(paths: int) -> int:
+    """In whole blocks."""
+    return -(-paths // LANES) * LANES

@@ -6,6 +6,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.kernels import moments
+from proxflow.kernels.machine import Stretch
 from proxflow.laws.history import History
 from proxflow.paths.grid import Grid
 
@@ -26,19 +27,16 @@ class Records:
         beyond = bisect(self.instants, first) + max(most, 1)
         return min(stop, self.instants[beyond] - 1) if beyond < len(self.instants) else stop
 
-    def room(self, first: int, steps: int, tasks: int) -> tuple[Array, Array]:
-        """The `records` of a `Stretch`, and the totals to which they point."""
-        due = self.instants[bisect(self.instants, first) : bisect(self.instants, first + steps)]
-        records = np.full(steps, -1)
-        records[[instant - 1 - first for instant in due]] = np.arange(len(due))
-        return records, moments.new_totals(tasks, len(due), self._size)
+    def due(self, first: int, stop: int) -> list[int]:
+        return self.instants[bisect(self.instants, first) : bisect(self.instants, stop)]
 
-    def add(self, totals: Array, indices: Array, times: Array, fields: Array) -> None:
-        """After a round of the steps with these indices."""
-        if totals.size:
-            self._moments.append(moments.merge(totals, self._size))
-        if len(fields) and (kept := indices % (self._grid.steps // _FIELD_RECORDS + 1) == 0).any():
-            self._fields.append(np.vstack([times, fields])[:, kept])
+    def add(self, stretch: Stretch, totals: Array, fields: Array, first: int, stop: int) -> None:
+        """What a round found between two of its steps."""
+        base, low, high = (bisect(self.instants, index) for index in (stretch.first, first, stop))
+        if low < high:
+            self._moments.append(moments.merge(np.ascontiguousarray(totals[:, low - base : high - base]), self._size))
+        if len(fields) and (kept := np.arange(first, stop) % (self._grid.steps // _FIELD_RECORDS + 1) == 0).any():
+            self._fields.append(np.vstack([stretch.times, fields])[:, kept])
 
     def correct(self, mean: Array, covariance: Array) -> None:
         """The last moments."""

@@ -111,3 +111,13 @@ def test_noise_differs_between_seeds_and_between_start_times():
         for seed, start in [(1, 0), (1, 1), (2, 0), (2**32 + 1, 0)]
     ]
     assert np.abs(np.corrcoef(runs) - np.eye(4)).max() < 0.12
+
+
+def test_paths_that_are_worked_out_ahead_are_those_of_single_rounds(monkeypatch):
+    request = CASES["double_well"].request | {"seed": 1, "ensemble": 3000, "times": [0.5, 0.51, 1, 3]}
+    ahead = propagate(request, threads=3)
+    monkeypatch.setattr("proxflow.paths.ensemble._FORESEEN_VALUES", 0)
+    plain = propagate(request, threads=1)
+    for name in ("points", "log_density"):
+        np.testing.assert_array_equal(ahead[name], plain[name])
+    np.testing.assert_array_equal(ahead.history.covariance, plain.history.covariance)

@@ -1,12 +1,17 @@
 """Each tuned kernel against its plain twin."""
 
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import linalg, special, stats
 from scipy.special import logsumexp
 
 from benchmarks.cases import sde
-from proxflow import Limits, propagate
+from proxflow import Limits, kernels, propagate
 from proxflow.densities.fit.sums import Cloud, Components
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.features import Features
@@ -310,3 +315,20 @@ def test_a_stored_formula_matches_the_tape(name, rng):
     inputs, columns = graph.symbols(3), np.round(2 * rng.standard_normal((3, 200)), 1) + 0.0
     node = graph.apply(name, *inputs[: 3 if name == "where" else 2 if name in two else 1])
     np.testing.assert_allclose(formula_of(inputs, [node])(list(columns)), Table(inputs, [node])(columns), rtol=1e-12)
+
+
+def test_warming_up_loads_each_kernel_that_python_calls():
+    """One that it missed would compile within some job."""
+    script = "import proxflow, sys; proxflow.warm_up(); print(*(n for n in sys.argv[1:] if not eval(n).signatures))"
+    sources = [
+        path.read_text() for path in Path(kernels.__file__).parents[1].rglob("*.py") if "kernels" not in path.parts
+    ]
+    called = [
+        f"proxflow.kernels.{path.stem}.{name}"
+        for path in Path(kernels.__file__).parent.glob("*.py")
+        for name in re.findall(r"^@kernel.*\ndef ([a-z]\w*)", path.read_text(), re.MULTILINE)
+        if any(re.search(rf"\b{path.stem}(\.{name}\(| import .*\b{name}\b)", text) for text in sources)
+    ]
+    assert len(called) > 12
+    done = subprocess.run([sys.executable, "-c", script, *called], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == []

@@ -69,7 +69,7 @@ def test_the_kernel_that_takes_the_field_gives_what_single_steps_do(monkeypatch)
     request = {"model": model, "initial": {"mean": [1, 2], "covariance": 0.5}, "times": [0.1, 0.3], "seed": 1}
     request |= {"step": 0.005, "ensemble": 1000}
     together = propagate(request)
-    monkeypatch.setattr("proxflow.paths.ensemble._THREAD_WORK", 1)
+    monkeypatch.setattr("proxflow.paths.ensemble.THREAD_WORK", 1)
     apart = propagate(request)
     np.testing.assert_allclose(together.points, apart.points, rtol=1e-10)
     np.testing.assert_allclose(together.history.covariance, apart.history.covariance, rtol=1e-10)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from proxflow.common.arrays import Array, golden_sequence
+from proxflow.common.arrays import Array, spread_over
 from proxflow.densities.fit.directions import Curvature, curvature, curved_directions, with_departures
 from proxflow.densities.fit.sample import Sample
 from proxflow.densities.fit.snapshots import Snapshot
@@ -41,7 +41,7 @@ class Lags:
             self._behind = self._behind[: self.depths.max()]
         self.durations = self.time - np.array([self.time, *(snapshot.time for snapshot in self._behind)])
         self.effective_size = sample.effective_size
-        self.probes = np.searchsorted(np.cumsum(self.weights), golden_sequence(PROBES, 0.5))
+        self.probes = spread_over(self.weights, PROBES)
         self.tangents = Tangents(paths, sample.points)
         self._clouds = {0: LaggedCloud(self, self.time, frame, sample.points)}
 

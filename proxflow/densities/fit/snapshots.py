@@ -1,5 +1,6 @@
 """Keeps the ensemble as it was 1, 2, 4 … steps before each output time. A very long run skips some of those."""
 
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -51,14 +52,19 @@ class Snapshots:
         self._paths, self._views = paths, views
         self._last_use = {index: stop for stop in stops for index in lagged_indices(stop)}
         self._due = sorted(self._last_use, reverse=True)
+        self._marks = sorted({*self._due, *stops})
         self._kept: dict[int, list[Snapshot]] = {}
 
     def advance(self, stop: int) -> None:
-        """Takes the paths through the snapshots that are due before `stop`."""
+        """Takes the paths through the snapshots to `stop`. They go on meanwhile, since a fit leaves threads idle."""
         self._kept = {index: one for index, one in self._kept.items() if self._last_use[index] >= stop}
+        marks = self._marks[bisect(self._marks, self._paths.index) : bisect(self._marks, stop)]
         while self._due and self._due[-1] < stop:
+            self._paths.foresee(marks)
             self._paths.advance(self._due.pop())
             self._kept[self._paths.index] = [Snapshot.of(view()) for view in self._views]
+        self._paths.advance(stop)
+        self._paths.foresee(self._marks)
 
     def behind(self, view: int) -> list[Snapshot]:
         """Those behind the paths, nearest first."""

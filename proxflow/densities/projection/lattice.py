@@ -61,6 +61,8 @@ class Lattice:
         return steps * len(self._inside)
 
     def advance(self, end: float) -> None:
+        if end <= self.time:
+            return
         edges = self._forcing.edges(self.time, end)
         grid = Grid.of_counts(edges, np.diff(edges) / self._step)
         times, sizes = grid.step_at(np.arange(grid.steps))
@@ -79,7 +81,8 @@ class Lattice:
         forced = system.depends_on_time([*system.drift, *system.amplitudes])
         spacings, edges = self._nodes.spacings, self._forcing.edges(first, last)
         times = np.r_[np.linspace(first, last, _SAMPLED_TIMES), (edges[1:] + edges[:-1]) / 2] if forced else [first]
-        rates = [LARGEST_SLOPE / spacings, LARGEST_BEND / spacings**2, [2 * LARGEST_SLOPE**2 / spacings.prod()]]
-        weights = np.concatenate(rates)[: self._fields.rows]
-        fastest = np.max([weights @ np.abs(self._fields(self.points, np.array([time, time]))) for time in times])
+        weights = np.r_[LARGEST_SLOPE / spacings, LARGEST_BEND / spacings**2, 2 * LARGEST_SLOPE**2 / spacings.prod()]
+        rates = np.abs([self._fields(self.points, np.array([time, time])) for time in times])
+        turning, fading = np.split(rates * weights[: self._fields.rows, None], [system.dimension], axis=1)
+        fastest = np.hypot(turning.sum(axis=1), fading.sum(axis=1)).max()
         return float(np.minimum(_STABLE / fastest, self._forcing.longest_step(first, last) / 4))

@@ -3,6 +3,7 @@
 Lattices get finer until two agree. The fit is made to the finer, and judged between its nodes, at those of the other.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import product
 
@@ -62,27 +63,32 @@ class Tabled:
         self._simulation, self._scenario, self._warped = simulation, simulation.scenario, warped
         self._goal, self._allowed = goal_for(tolerance), min(tolerance / 2, 2 * goal_for(tolerance))
         self._lattices, self._fineness, self._margin, self._work = list[Lattice](), 1.0, 1.0, 0.0
+        self._finish: Callable[[], object] = lambda: None
 
     def at(self, output: int) -> Outcome:
         """Raises AbandonedError if the goal is out of reach."""
-        time = self._scenario.request.times[output]
-        while (error := self._advance(time)) > self._goal / 2:
+        while (error := self._advance(output)) > self._goal / 2:
+            self._margin += _WIDER * (abs(self._lattices[-1].mass - 1) > _LEAKING * self._goal)
             self._lattices = self._lattices[-1:]
         surface, misfit = self._fit(*self._lattices)
         if not error + misfit <= self._allowed:
             raise AbandonedError
         return Outcome(surface, Verdict(0.0, error + misfit), {"lattice_nodes": len(self._lattices[-1].values)})
 
-    def _advance(self, time: float) -> float:
-        """Takes two lattices there, and returns the error of the finer."""
-        for index in range(2):
-            if index == len(self._lattices):
-                self._lattices.append(self._next_lattice())
-            if (lattice := self._lattices[index]).time < time:
-                lattice.advance(time)
-                self._simulation.run.report()
-            if not 0 < lattice.mass < np.inf:
-                raise AbandonedError
+    def begin(self, output: int) -> None:
+        """Lets idle threads take two lattices there."""
+        self._finish()
+        while len(self._lattices) < 2:
+            self._lattices.append(self._next_lattice())
+        time = self._scenario.request.times[output]
+        self._finish = self._simulation.run.begin(lambda lattice: lattice.advance(time), self._lattices[::-1])
+
+    def _advance(self, output: int) -> float:
+        """Returns the error of the finer lattice."""
+        self.begin(output)
+        self._finish()
+        if not all(0 < lattice.mass < np.inf for lattice in self._lattices):
+            raise AbandonedError
         coarse, fine = self._lattices
         return (
             abs(fine.mass - 1)
@@ -90,9 +96,7 @@ class Tabled:
         )
 
     def _next_lattice(self) -> Lattice:
-        if self._lattices:
-            self._fineness *= _FINER
-            self._margin += _WIDER * (abs(self._lattices[-1].mass - 1) > _LEAKING * self._goal)
+        self._fineness *= _FINER if self._lattices else 1
         outer, inner, spreads = self._reach
         box = outer + self._margin * (outer - inner)
         counts = np.maximum((box[:, 1] - box[:, 0]) / spreads * _NODES_PER_SPREAD, _FEWEST_NODES ** (1 / len(box)))

@@ -24,5 +24,8 @@ class Entry(NamedTuple):
 class Rival(Protocol):
     def __init__(self, simulation: Simulation) -> None: ...
 
+    def begin(self, output: int) -> None:
+        """Starts what idle threads can do towards `entry`, if anything."""
+
     def entry(self, output: int, holder: Density) -> Entry | None:
         """At the output time with this index, which the paths have reached. The `holder` has a mixture."""

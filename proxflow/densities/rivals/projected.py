@@ -1,5 +1,6 @@
 """The projected density, with the mixture to take over from it far from the cloud."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -12,7 +13,7 @@ from proxflow.densities.fit.cells import make_cells, softened
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.projection.projection import Outcome, Projection, can_project
 from proxflow.densities.projection.tabled import Tabled, can_table
-from proxflow.densities.rivals.base import Entry
+from proxflow.densities.rivals.base import Entry, Rival
 from proxflow.densities.warping import Warped
 from proxflow.expressions.graph import substitute
 from proxflow.laws.charts import Fence, Warp, inside_only
@@ -33,7 +34,7 @@ _LEAST_REACH, _MARGIN = 1.5, 1.0
 """In log density. The series has its way down to the margin under the mixture's lowest values on the paths."""
 
 
-class Projected:
+class Projected(Rival):
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._warped = simulation, Warped(simulation)
         self._tolerance = tolerance_of(simulation.scenario)
@@ -116,9 +117,15 @@ class FromLattice(Projected):
         super().__init__(simulation)
         self._tabled = Tabled(simulation, self._warped, self._tolerance) if can_table(simulation) else None
 
+    def begin(self, output: int) -> None:
+        self._ask(Tabled.begin, output)
+
     def _outcome(self, output: int) -> Outcome | None:
+        return self._ask(Tabled.at, output)
+
+    def _ask(self, method: Callable[[Tabled, int], Outcome | None], output: int) -> Outcome | None:
         tabled, self._tabled = self._tabled, None  # One that raises is not asked again.
-        outcome, self._tabled = tabled.at(output) if tabled else None, tabled
+        outcome, self._tabled = method(tabled, output) if tabled else None, tabled
         return outcome
 
     def _excess(self, function: Shaped) -> float:

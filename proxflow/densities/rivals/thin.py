@@ -7,7 +7,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.densities.fit.error import MEAN_DEVIATION
 from proxflow.densities.method import Density, Simulation
-from proxflow.densities.rivals.base import Entry
+from proxflow.densities.rivals.base import Entry, Rival
 from proxflow.densities.thin.flows import Flows, has_flow, pulled_back
 from proxflow.densities.thin.gathered import Gathered, shifts
 from proxflow.densities.thin.pieces import Pieces
@@ -22,7 +22,7 @@ _STALE, _MOST_CUTS = 0.05, 3
 """The change in the widened start that calls for new pieces, and how often before the last time they are made."""
 
 
-class Thin:
+class Thin(Rival):
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._scenario = simulation, simulation.scenario
         system, self._start = self._scenario.system, self._scenario.start

@@ -7,7 +7,6 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
-from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import Node
 from proxflow.models.system import System
 
@@ -55,15 +54,12 @@ class AlongSteps:
     """Expressions of the state and the time, at the points of many steps at once."""
 
     def __init__(self, system: System, outputs: list[Node]) -> None:
-        self._table = Table([*system.states, system.graph.time, system.graph.middle], outputs)
+        self._program = system.program(outputs)
 
     def __call__(self, points: Array, steps: Steps) -> Array:
         """From S×d×n points to outputs×S×n values."""
-        count, size, width = points.shape
-        inputs = np.empty((size + 2, count, width))
-        inputs[:size] = points.transpose(1, 0, 2)
-        inputs[size], inputs[size + 1] = steps.times[:, None], (steps.times + steps.sizes / 2)[:, None]
-        return self._table(inputs.reshape(size + 2, -1)).reshape(-1, count, width)
+        values = np.vstack([steps.times, steps.times + steps.sizes / 2, steps.fields])
+        return self._program.along(points, values).transpose(1, 0, 2)
 
 
 def refusal(need: str, *place: str) -> RequestError:

@@ -2,11 +2,8 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from api_schemas.models import GradientModel
 from proxflow.densities.stepwise.form import AlongSteps, Form, Steps, Terms
-from proxflow.expressions.assembler import Program
 from proxflow.requests.scenario import Scenario
 
 
@@ -16,16 +13,11 @@ class GradientForm(Form):
 
     def terms(self, steps: Steps) -> Terms:
         old = steps.points[:-1]
-        energy = self._potential(old, steps)[0]
-        if self._system.mean_field is not None:
-            energy += self._interaction.along(old, np.vstack([steps.times, steps.times, steps.fields]))[:, 0]
-        return Terms(old, steps.points[1:], self._beta * energy, self._beta / steps.sizes)
+        return Terms(old, steps.points[1:], self._beta * self._energy(old, steps)[0], self._beta / steps.sizes)
 
     @cached_property
-    def _potential(self) -> AlongSteps:
-        return AlongSteps(self._system, [self._system.parts["potential"]])
-
-    @cached_property
-    def _interaction(self) -> Program:
-        assert self._system.mean_field is not None
-        return self._system.program(self._system.mean_field.convolve([self._system.parts["interaction"]]))
+    def _energy(self) -> AlongSteps:
+        parts, field = self._system.parts, self._system.mean_field
+        return AlongSteps(
+            self._system, [sum(field.convolve([parts["interaction"]]) if field else [], parts["potential"])]
+        )

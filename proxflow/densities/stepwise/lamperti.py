@@ -82,4 +82,4 @@ class LampertiForm(Form):
 
 
 def _at(time: float, count: int) -> Steps:
-    return Steps(np.empty(0), np.full(count, float(time)), np.zeros(count), np.empty(0))
+    return Steps(np.empty(0), np.full(count, float(time)), np.zeros(count), np.empty((0, count)))
