@@ -41,27 +41,30 @@ Outcome = Solved | Exception
 def attempt_jobs(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> None:
     """Goes on to the next job while any wait, since a Celery message costs about as much as a small job."""
     deadline = time.monotonic() + STREAK_SECONDS
-    while attempt_next_job(store, settings, stop) and time.monotonic() < deadline:
-        pass
+    claim = _claim(store, stop)
+    while claim is not None:
+        attempt = Attempt(store, claim, settings, stop, deadline)
+        attempt.run()
+        claim = attempt.following or (_claim(store, stop) if attempt.may_go_on() else None)
 
 
-def attempt_next_job(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> bool:
-    """Returns whether other jobs were waiting behind it."""
+def _claim(store: LeaseStore, stop: StopFlag) -> Claim | None:
     try:
-        claim = None if stop.raised else store.claim()
+        return None if stop.raised else store.claim()
     except RedisError as error:
         log.warning("could not claim a job, which stays queued: %s", error)
-        return False
-    if claim is None:
-        return False
-    Attempt(store, claim, settings, stop).run()
-    return claim.demand.queued > 0
+        return None
 
 
 class Attempt:
-    def __init__(self, store: LeaseStore, claim: Claim, settings: WorkerSettings, stop: StopFlag) -> None:
+    """Until the `deadline`, its success also claims the job that is `following`."""
+
+    def __init__(
+        self, store: LeaseStore, claim: Claim, settings: WorkerSettings, stop: StopFlag, deadline: float
+    ) -> None:
         self._store, self._claim, self._settings, self._stop = store, claim, settings, stop
-        self._began = time.monotonic()
+        self._began, self._deadline = time.monotonic(), deadline
+        self.following: Claim | None = None
 
     def run(self) -> None:
         log.info("job=%s started attempt=%d", self._claim.id, self._claim.attempt)
@@ -69,6 +72,9 @@ class Attempt:
             outcome = self._solve(watch)
             watch.solver_returned()
             self._record(outcome)
+
+    def may_go_on(self) -> bool:
+        return self._claim.demand.queued > 0 and not self._stop.raised and time.monotonic() < self._deadline
 
     def _solve(self, watch: Watch) -> Outcome:
         try:
@@ -130,7 +136,9 @@ class Attempt:
     def _write(self, outcome: Outcome) -> str | None:
         """What was written, for the log. Nothing is, once the job is no longer this attempt's."""
         if isinstance(outcome, Solved):
-            return "succeeded" if self._store.succeed(self._claim, *outcome) else None
+            success = self._store.succeed(self._claim, *outcome, go_on=self.may_go_on())
+            self.following = success.following if success else None
+            return "succeeded" if success else None
         if isinstance(outcome, ProxflowError):
             return f"failed code={outcome.code}" if self._store.fail(self._claim, outcome) else None
         if isinstance(outcome, Stopping):

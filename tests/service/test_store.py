@@ -10,7 +10,7 @@ import pytest
 from proxflow import ProxflowError
 from tests.service.support import ENDLESS, TINY, eventually
 from worker import watch
-from worker.attempt import attempt_next_job
+from worker.attempt import attempt_jobs
 from worker.cores import thread_share
 from worker.settings import WorkerSettings
 from worker.stop_flag import StopFlag
@@ -182,7 +182,7 @@ def test_a_record_of_a_later_format_is_neither_misread_nor_run(stores):
 
 def test_a_worker_with_tighter_limits_than_the_api_fails_the_job_with_the_limit(stores):
     id = stores.submit()
-    attempt_next_job(stores.leases, stores.settings_with(max_states=1), StopFlag())
+    attempt_jobs(stores.leases, stores.settings_with(max_states=1), StopFlag())
     assert stores.read(id).job.error.code == "limit_exceeded"
 
 
@@ -223,3 +223,14 @@ def test_a_lone_job_gets_every_thread_and_yields_them_as_others_arrive(stores):
 )
 def test_eight_threads_are_shared_without_oversubscribing(slots, running, queued, share):
     assert thread_share(8, slots, running, queued) == share
+
+
+def test_only_a_stored_success_claims_the_next_job(stores):
+    ids = [stores.submit() for _ in range(3)]
+    first = stores.leases.claim()
+    second = stores.leases.succeed(first, b"one", go_on=True).following
+    assert (second.id, second.attempt, orjson.loads(second.request)) == (ids[1], 1, TINY)
+    assert not stores.leases.succeed(first, b"again", go_on=True)
+    assert stores.leases.succeed(second, b"two").following is None
+    assert [stores.read(id).job.status for id in ids] == ["succeeded", "succeeded", "queued"]
+    assert stores.leases.succeed(stores.leases.claim(), b"three", go_on=True).following is None

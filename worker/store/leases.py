@@ -34,6 +34,11 @@ class Claim:
     demand: Demand
 
 
+class Success(NamedTuple):
+    following: Claim | None
+    """The next job, if the worker asked to go on and one was waiting."""
+
+
 class LeaseStore:
     """Methods that change a job return something false if the claim is no longer the current one."""
 
@@ -51,20 +56,18 @@ class LeaseStore:
 
     def claim(self) -> Claim | None:
         """An attempt at the job whose turn it is, if there is one."""
-        token = secrets.token_hex(8)
-        reply = self._patient["claim"](args=(token, socket.gethostname(), self._lease_seconds))
-        if reply is None:
-            return None
-        id, attempt, request, awaited, demand = reply
-        return Claim(id.decode(), token, attempt, request, bool(awaited), Demand(*demand))
+        terms = self._terms()
+        return _read_claim(self._patient["claim"](args=terms), terms[0])
 
     def renew(self, claim: Claim, progress: float) -> Demand | None:
         reply = self._quick["renew"](args=(claim.id, claim.token, f"{progress:.4g}", self._lease_seconds))
         return Demand(*reply) if reply else None
 
-    def succeed(self, claim: Claim, npz: bytes, json: bytes = b"") -> bool:
+    def succeed(self, claim: Claim, npz: bytes, json: bytes = b"", go_on: bool = False) -> Success | None:
         """Stores `npz`. If `json` is given, it is only passed on to whoever is waiting."""
-        return bool(self._patient["succeed"](args=(claim.id, claim.token, npz, json)))
+        terms = self._terms()
+        reply = self._patient["succeed"](args=(claim.id, claim.token, npz, json, *(terms if go_on else ())))
+        return Success(_read_claim(reply[0], terms[0])) if reply else None
 
     def fail(self, claim: Claim, error: ProxflowError) -> bool:
         return bool(self._quick["fail"](args=(claim.id, claim.token, write_error(error))))
@@ -75,3 +78,14 @@ class LeaseStore:
     def announce(self, worker: str, seconds: float) -> None:
         """Counts the worker as alive for that long."""
         self._quick["announce"](args=(worker, seconds))
+
+    def _terms(self) -> tuple[str, str, float]:
+        """Of a new claim."""
+        return secrets.token_hex(8), socket.gethostname(), self._lease_seconds
+
+
+def _read_claim(reply: Any, token: str) -> Claim | None:
+    if reply is None:
+        return None
+    id, attempt, request, awaited, demand = reply
+    return Claim(id.decode(), token, attempt, request, bool(awaited), Demand(*demand))

@@ -7,4 +7,5 @@ redis.call('SET', key('result', id), result)
 update(job, {progress = '1', result_bytes = whole(#result)})
 -- A small result goes out with the announcement, which saves whoever waits for it a round trip.
 conclude(job, 'succeeded', not job.batch and #result <= ENCLOSED_BYTES and (json ~= '' and json or result))
-return true
+-- Further arguments claim the next job too, which saves a busy worker an fsync.
+return {ARGV[5] and claim(unpack(ARGV, 5)) or false}
