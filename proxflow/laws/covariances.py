@@ -22,6 +22,8 @@ def checked(covariances: Array, refuse: Refusal) -> Array:
     variances = np.diagonal(covariances, axis1=1, axis2=2)
     for index, state in np.argwhere(variances < 0)[:1]:
         raise refuse(f"Variance {state} is negative: {float(variances[index, state])!r}.", index)
+    if np.count_nonzero(covariances) == np.count_nonzero(variances):
+        return covariances
     spread, unit = correlation(covariances)
     allowed = spread[:, :, None] * spread[:, None, :]
     for index, i, j in np.argwhere(np.abs(covariances - np.swapaxes(covariances, 1, 2)) > 1e-6 * allowed)[:1]:

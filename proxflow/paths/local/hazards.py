@@ -56,11 +56,11 @@ class Hazards(NamedTuple):
     """The sizes that each state's drift and noise usually have."""
 
 
-def may_have_hazards(system: System) -> bool:
-    """Not with additive noise and a drift that has no divisor, root or sigmoid. That much needs no probe."""
-    if not system.has_additive_noise or any(node.op in _SIGMOIDS for node in walk(system.drift, VARYING)):
+def may_have_hazards(system: System, edges: Sequence[Edge]) -> bool:
+    """Not with additive noise and a drift that has no edge, divisor or sigmoid. That much is quickly seen."""
+    if edges or not system.has_additive_noise or any(node.op in _SIGMOIDS for node in walk(system.drift, VARYING)):
         return True
-    return any(level.rank == VARYING for level in pole_factors(system.drift) + root_factors(system.drift))
+    return any(level.rank == VARYING for level in pole_factors(system.drift))
 
 
 def find_hazards(probe: Probe, edges: Sequence[Edge], step: float) -> Hazards:

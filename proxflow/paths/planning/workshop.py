@@ -109,7 +109,7 @@ class Workshop:
 
     @cached_property
     def has_hazards(self) -> bool:
-        if self.system.has_linear_equation or not may_have_hazards(self.scenario.system):
+        if self.system.has_linear_equation or not may_have_hazards(self.scenario.system, self.scenario.edges):
             return False
         return bool(self._hazards.surfaces) or has_steepening_noise(self.scenario.probe)
 
