@@ -1,15 +1,16 @@
 """How many cores there are, and each job's share of them."""
 
 import math
-import os
 from pathlib import Path
+
+from proxflow.common.run import available_cores
 
 _CGROUP_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
 def usable_cores() -> int:
     """The cores that this process may run on, or its container's quota if that is smaller."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = available_cores()
     try:
         quota, period = _CGROUP_QUOTA.read_text().split()
         return min(cores, math.ceil(int(quota) / int(period)))
