@@ -17,13 +17,16 @@ def number(value: float, error: float) -> str:
     return f"{value:z.{max(digits - 1 - size, 0)}f}" if -7 < size < 12 else f"{value:.{digits - 1}e}"
 
 
+def estimate_cells(value: float, error: float) -> tuple[str, str]:
+    return number(value, error), number(error, error)
+
+
 def moment_cells(mean: float, stderr: float, std: float) -> tuple[str, str, str]:
     return number(mean, stderr or std / 1e4), number(stderr, stderr), number(std, std / 100)
 
 
 def likelihood_cells(result: Solution) -> tuple[str, str]:
-    value, error = result.log_likelihood or 0.0, result.log_likelihood_stderr or 0.0
-    return number(value, error), number(error, error)
+    return estimate_cells(result.log_likelihood or 0.0, result.log_likelihood_stderr or 0.0)
 
 
 def footnote(result: Solution) -> str:
@@ -38,6 +41,5 @@ def footnote(result: Solution) -> str:
 def likelihood_line(result: Solution) -> str:
     if result.observations is None:
         return ""
-    return "Log likelihood {} ± {}, of {:,} observations.".format(
-        *likelihood_cells(result), len(result.observations.times)
-    )
+    value, error = likelihood_cells(result)
+    return f"Log likelihood {value} ± {error}, of {len(result.observations.times):,} observations."

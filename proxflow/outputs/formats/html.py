@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 
 from proxflow.outputs.solution import Solution
-from proxflow.outputs.wording import footnote, likelihood_line, moment_cells, number
+from proxflow.outputs.wording import estimate_cells, footnote, likelihood_line, moment_cells
 
 _MOST_ROWS = 24
 _WARNING = "border-left: 3px solid #c2570c; padding-left: 8px"
@@ -37,7 +37,7 @@ def _estimates(result: Solution, times: list[int]) -> Iterator[Sequence[str]]:
     rows += [(f"chance of {name}", one.probability, one.probability_stderr) for name, one in result.events.items()]
     for k in times:
         for name, values, errors in rows:
-            yield f"{result.times[k]:.14g}", name, number(values[k], errors[k]), number(errors[k], errors[k])
+            yield f"{result.times[k]:.14g}", name, *estimate_cells(values[k], errors[k])
 
 
 def _table(headings: Sequence[str], rows: list[Sequence[str]]) -> str:

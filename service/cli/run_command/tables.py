@@ -8,7 +8,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from proxflow.outputs.wording import footnote, likelihood_cells, likelihood_line, moment_cells, number
+from proxflow.outputs.wording import estimate_cells, footnote, likelihood_cells, likelihood_line, moment_cells, number
 from proxflow.result import Result
 
 _MOST_ROWS = 200
@@ -62,7 +62,7 @@ def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
         (f"probability {name}", one.probability, one.probability_stderr) for name, one in result.events.items()
     ]
     for name, values, errors in estimates:
-        yield name, number(values[-1], errors[-1]), number(errors[-1], errors[-1]), ""
+        yield name, *estimate_cells(values[-1], errors[-1]), ""
     if result.observations is not None:
         yield "log likelihood", *likelihood_cells(result), ""
 
@@ -72,10 +72,7 @@ def _moments(result: Result, times: list[int]) -> Table:
     for k in times:
         for i, state in enumerate(result.states):
             _add(
-                table,
-                result.times[k],
-                state,
-                *moment_cells(result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]),
+                table, result.times[k], state, *moment_cells(result.mean[k, i], result.mean_stderr[k, i], spreads[k, i])
             )
     return table
 
@@ -95,8 +92,7 @@ def _expectations(result: Result, times: list[int]) -> Table:
     table = _table("Expectations", "name", "value", "stderr")
     for name, estimate in result.expectations.items():
         for k in times:
-            value, stderr = estimate.value[k], estimate.stderr[k]
-            _add(table, result.times[k], name, number(value, stderr), number(stderr, stderr))
+            _add(table, result.times[k], name, *estimate_cells(estimate.value[k], estimate.stderr[k]))
     return table
 
 
@@ -105,14 +101,12 @@ def _events(result: Result, times: list[int]) -> Table:
     uncounted = result.diagnostics.get("counted_once", [])
     for name, event in result.events.items():
         for k in times:
-            pairs = (event.probability[k], event.probability_stderr[k]), (event.count[k], event.count_stderr[k])
-            cells = [number(one, pair[1]) for pair in pairs for one in pair]
-            _add(table, result.times[k], name, *(cells[:2] if name in uncounted else cells))
+            chance = estimate_cells(event.probability[k], event.probability_stderr[k])
+            count = () if name in uncounted else estimate_cells(event.count[k], event.count_stderr[k])
+            _add(table, result.times[k], name, *chance, *count)
     if result.survival is not None and result.survival[-1] < 1:
-        table.caption, table.caption_justify = (
-            f"Still moving at the last time: {100 * result.survival[-1]:.4g}%",
-            "left",
-        )
+        table.caption = f"Still moving at the last time: {100 * result.survival[-1]:.4g}%"
+        table.caption_justify = "left"
     return table
 
 
