@@ -24,6 +24,8 @@ from proxflow.laws.marginals import Marginal, integrated, smooth_quantiles
 from proxflow.laws.region import Region
 from proxflow.requests.frames import is_frame, state_rows
 
+EVENT_FIGURES = ("probability", "probability_stderr", "count", "count_stderr")
+"""The parts of an `EventRecord` that are reported for each output time."""
 _FIT_FOR_MARGINALS = 0.03
 """The error of pieces above which a kernel estimate of one state is better than theirs."""
 

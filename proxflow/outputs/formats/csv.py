@@ -16,7 +16,7 @@ import orjson
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.outputs.formats.json import PIECE_NUMBERS
-from proxflow.outputs.solution import Solution
+from proxflow.outputs.solution import EVENT_FIGURES, Solution
 
 CsvTable = Literal["points", "summary"]
 
@@ -81,7 +81,7 @@ def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
     if result.survival is not None:
         yield "survival", result.survival
     for name, event in result.events.items():
-        for part in ("probability", "probability_stderr", "count", "count_stderr"):
+        for part in EVENT_FIGURES:
             yield f"{part}.{name}", event[part]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError, UnavailableError
 from proxflow.outputs.formats.csv import summary_columns
-from proxflow.outputs.solution import Solution
+from proxflow.outputs.solution import EVENT_FIGURES, Solution
 
 FrameTable = Literal["summary", "points", "history", "observations"]
 _Columns = Iterator[tuple[str, Array]]
@@ -48,7 +48,7 @@ def to_dataset(result: Solution) -> Any:
     labels |= {} if result.quantile_levels is None else {"level": result.quantile_levels}
     for axis, records, parts in (
         ("expectation", result.expectations, ("value", "stderr")),
-        ("event", result.events, ("probability", "probability_stderr", "count", "count_stderr", "first_time")),
+        ("event", result.events, (*EVENT_FIGURES, "first_time")),
     ):
         labels |= {axis: list(records)} if records else {}
         for part in parts if records else ():

@@ -21,7 +21,7 @@ from proxflow.laws.region import Region
 from proxflow.outputs.formats.archive import Archive, write_archive
 from proxflow.outputs.formats.functions import pack, unpack
 from proxflow.outputs.formats.json import dump, public_fields
-from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
+from proxflow.outputs.solution import EVENT_FIGURES, Curve, Estimate, EventRecord, ObservationRecord, Solution
 
 NpzSource = bytes | BinaryIO
 
@@ -34,7 +34,7 @@ _ARRAYS = (
 )
 _PACKED = ("functions", "chained")
 """A reader that does not know these takes the mixture, whose error is `diagnostics.mixture_error`."""
-_EVENT_PARTS = ("probability", "probability_stderr", "count", "count_stderr", "first_time")
+_EVENT_PARTS = (*EVENT_FIGURES, "first_time")
 _REGION_PARTS = ("bounds", "sides", "partners")
 _MIXTURE_PARTS = ("weights", "means", "covariances")
 
