@@ -14,15 +14,7 @@ from proxflow.laws.gaussians import correlation
 from proxflow.outputs.solution import Estimate, Solution
 from proxflow.plots import measurements
 from proxflow.plots.order import Order
-from proxflow.plots.sheet import (
-    NAVY,
-    ORANGE,
-    label,
-    omitted,
-    padded,
-    spaced,
-    tint,
-)
+from proxflow.plots.sheet import NAVY, ORANGE, label, omitted, padded, spaced, tint
 
 _MOST_BANDS, _MOST_EXPECTATIONS, _MOST_MEASURED, _MOST_MARKERS = 4, 8, 4, 30
 
@@ -35,8 +27,8 @@ def draw(order: Order) -> Figure:
     count = states + len(estimates) + len(others[:_MOST_MEASURED])
     figure, grid = order.panels(count, aspect=0.55 if count == 1 else 0.72)
     shown = list(zip(order.states, grid, strict=False))
-    entries = [draw_state(axes, result, state) for state, axes in shown]
-    lines = [draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=False)]
+    entries = [_draw_state(axes, result, state) for state, axes in shown]
+    lines = [_draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=False)]
     dots = [entry for state, axes in shown for entry in measurements.draw_on(axes, result, state)]
     own = [
         measurements.draw_apart(axes, result, one)
@@ -58,7 +50,7 @@ def draw(order: Order) -> Figure:
     return order.finish(figure, title, notes, legend)
 
 
-def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
+def _draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     """Returns the entries of the legend."""
     if state in (region := result.region_at(0)).periodic:
         result = _unwrapped(result, state, float(np.ptp(region.bounds[state])))
@@ -75,7 +67,7 @@ def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     return [line, *bands]
 
 
-def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:
+def _draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:
     """Returns the entry of the legend."""
     times, value, margin = result.times, estimate.value, 2 * estimate.stderr
     marker = "o" if len(times) <= _MOST_MARKERS else ""
@@ -138,10 +130,8 @@ def _draw_fan(axes: Axes, result: Solution, state: int) -> list[Any]:
     times, values, history = result.times, result.quantiles[:, columns, state], result.history
     if history.covariance[0, state, state] == 0 and history.times[0] < times[0] and not result.observations:
         # From a point, every quantile is known at the start too.
-        times, values = (
-            np.r_[history.times[0], times],
-            np.r_[[[history.mean[0, state]] * len(levels)], values],
-        )
+        times = np.r_[history.times[0], times]
+        values = np.r_[[[history.mean[0, state]] * len(levels)], values]
     percents = [f"{100 * level:.10g}" for level in levels]
     entries: list[Any] = []
     lows = spaced(len(levels) // 2, _MOST_BANDS)
@@ -152,14 +142,7 @@ def _draw_fan(axes: Axes, result: Solution, state: int) -> list[Any]:
         middle, marker = len(levels) // 2, "_" if len(times) == 1 else ""
         name = "median" if levels[middle] == 0.5 else f"{percents[middle]}% quantile"
         entries += axes.plot(
-            times,
-            values[:, middle],
-            "--",
-            color=NAVY,
-            linewidth=1.1,
-            marker=marker,
-            markersize=16,
-            label=name,
+            times, values[:, middle], "--", color=NAVY, linewidth=1.1, marker=marker, markersize=16, label=name
         )
     return entries[::-1]
 

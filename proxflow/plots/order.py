@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 
 from proxflow.errors import RequestError
 from proxflow.outputs.solution import Solution
-from proxflow.plots.sheet import MOST_STATES, ORANGE, columns_for, finish, omitted, panels, spaced
+from proxflow.plots.sheet import ORANGE, columns_for, finish, omitted, panels, spaced
 
 States = str | int | Iterable[str | int]
 Times = float | Iterable[float]
-_MOST_PANELS = 48
+_MOST_STATES, _MOST_PANELS = 24, 48
 _SPEEDS = ("v{}", "v_{}", "d{}", "{}dot", "{}_dot")
 """How people name the rate of a state."""
 
@@ -44,7 +44,7 @@ class Order:
 
     @property
     def states(self) -> list[int]:
-        return self.chosen_states or list(range(min(len(self.result.states), MOST_STATES)))
+        return self.chosen_states or list(range(min(len(self.result.states), _MOST_STATES)))
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -107,6 +107,6 @@ class Order:
 
 def _listed(choice: Any, name: str) -> list[Any]:
     chosen = list(choice) if isinstance(choice, Iterable) and not isinstance(choice, str) else [choice]
-    if not 0 < len(chosen) <= (most := MOST_STATES if name == "states" else 1000):
+    if not 0 < len(chosen) <= (most := _MOST_STATES if name == "states" else 1000):
         raise RequestError.at(f"Choose from 1 to {most:,}.", name)
     return chosen

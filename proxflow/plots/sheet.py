@@ -1,4 +1,4 @@
-"""What the plots share: a grid of panels, a heading, and the choice of the states and times that fit."""
+"""What the plots share: colours, a grid of panels, their labels and limits, and a heading."""
 
 import io
 import math
@@ -21,7 +21,6 @@ from proxflow.outputs.solution import Solution
 from proxflow.plots.text import INK, MUTED, literal
 
 BLUE, NAVY, ORANGE = "#2b74c7", "#12355b", "#c2570c"
-MOST_STATES = 24
 _GRID, _FRAME = "#e9edf1", "#b8c2cc"
 _NARROW = 4.2
 """Inches. On a phone its text comes out at about its own size."""
@@ -62,14 +61,14 @@ def panels(count: int, columns: int | None, aspect: float, narrow: bool) -> tupl
     figure = Sheet(figsize=(width, height), dpi=130, facecolor="white", layout="constrained")
     FigureCanvasAgg(figure)
     grid = figure.add_gridspec(rows, columns)
-    return figure, [style(figure.add_subplot(grid[index])) for index in range(count)]
+    return figure, [_style(figure.add_subplot(grid[index])) for index in range(count)]
 
 
 def columns_for(count: int) -> int:
     return count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
 
 
-def style(axes: Axes) -> Axes:
+def _style(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(_FRAME)
     axes.tick_params(color=_FRAME, labelcolor=MUTED, labelsize=8.5, length=3)
@@ -122,13 +121,7 @@ def finish(figure: Figure, result: Solution, title: str, notes: list[str], legen
         place = (first - _LINE * (row + 1.3)) / height
         figure.text(left, place, line, va="top", color=colour, fontsize=9, parse_math=False, usetex=False)
     if legend:
-        options = {
-            "frameon": False,
-            "fontsize": 9,
-            "labelcolor": INK,
-            "columnspacing": 1.4,
-            "handlelength": 1.5,
-        }
+        options = {"frameon": False, "fontsize": 9, "labelcolor": INK, "columnspacing": 1.4, "handlelength": 1.5}
         figure.legend(handles=legend, loc="lower center", ncols=across, **options)
     return figure
 
