@@ -86,7 +86,7 @@ def accepted(description: str, *operations: str) -> dict[str, Any]:
 def json_body(schema: type[BaseModel], examples: dict[str, Any]) -> dict[str, Any]:
     """The `openapi_extra` of a route that reads this body."""
     content = {"schema": refer(schema), "examples": {name: {"value": one} for name, one in examples.items()}}
-    return {"requestBody": {"required": True, "content": {"application/json": content}}}
+    return {"requestBody": {"required": True, "content": {JSON: content}}}
 
 
 def complete_document(app: FastAPI) -> None:

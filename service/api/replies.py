@@ -5,7 +5,7 @@ import logging
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 
-from fastapi import Response
+from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 from starlette.types import Message, Receive, Scope, Send
@@ -27,6 +27,11 @@ def json_reply(body: bytes, wait: float | None = None, status: int = 200, **head
 
 def applied(wait: float | None) -> dict[str, str]:
     return {} if wait is None else {"Preference-Applied": f"wait={wait:g}"}
+
+
+def location_of(request: Request, prefix: str, id: str) -> str:
+    """The path of a job or a batch as the caller sees it, behind any gateway."""
+    return f"{request.scope.get('root_path', '')}{prefix}/{id}"
 
 
 def download(id: str, format: str) -> dict[str, str]:

@@ -17,7 +17,7 @@ from service.api.batch_submission import store_batch
 from service.api.openapi import BODY_PROBLEMS, CSV_FILE, NPZ_FILE, SUBMISSION_PROBLEMS, accepted, json_body, problems
 from service.api.parameters import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
 from service.api.problems import BatchRunningError
-from service.api.replies import download, json_reply, streamed, to_json
+from service.api.replies import download, json_reply, location_of, streamed, to_json
 from service.api.submission import submit
 from worker.store.jobs import Ticket
 
@@ -54,7 +54,7 @@ async def submit_batch(
         # The batch is accepted, so nothing that goes wrong while waiting may look like a refusal.
         with suppress(RedisError, ProxflowError):
             record = await backend.read_batch(record.batch.id, owner, wait)
-    location = f"{request.scope.get('root_path', '')}{router.prefix}/{record.batch.id}"
+    location = location_of(request, router.prefix, record.batch.id)
     return json_reply(to_json(record.batch), wait, 202, Location=location)
 
 

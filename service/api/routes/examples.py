@@ -11,12 +11,13 @@ from api_schemas.request import Request
 from proxflow.errors import ProxflowError
 from proxflow.examples import DESCRIPTIONS, example, example_names
 from service.api.openapi import only_problems, refer
+from service.api.replies import JSON
 
 router = APIRouter(prefix="/v1/examples", tags=["examples"])
 
 _REQUEST: dict[str, Any] = {
     "description": "A body for `POST /v1/jobs`.",
-    "content": {"application/json": {"schema": refer(Request)}},
+    "content": {JSON: {"schema": refer(Request)}},
 }
 
 

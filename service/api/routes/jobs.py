@@ -17,7 +17,7 @@ from service.api.backend import Backend
 from service.api.openapi import BODY_PROBLEMS, SUBMISSION_PROBLEMS, accepted, json_body, problems
 from service.api.parameters import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
 from service.api.problems import JobStateError
-from service.api.replies import applied, json_reply, streamed, to_json
+from service.api.replies import applied, json_reply, location_of, streamed, to_json
 from service.api.submission import store_job, submit
 from worker.store.jobs import Ticket
 from worker.store.records import Record
@@ -50,7 +50,7 @@ async def submit_job(
     ticket = Ticket(owner, time_to_live(ttl, backend.settings), awaited=bool(wait))
     with backend.waiters.bell(ticket.id) as bell:
         record = await submit(request, backend, ticket, idempotency_key, store_job)
-        location = f"{request.scope.get('root_path', '')}{router.prefix}/{record.job.id}"
+        location = location_of(request, router.prefix, record.job.id)
         # The job is accepted, so nothing that goes wrong while waiting may look like a refusal.
         with suppress(RedisError, ProxflowError):
             if record.job.id == ticket.id:
