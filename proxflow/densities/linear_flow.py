@@ -157,10 +157,8 @@ class LinearFlow:
         early, late = (
             self._drift(np.vstack([about, times + side * spans / 12**0.5, times])).T[..., None] for side in (-1, 1)
         )
-        forces, slopes = (
-            (early + late) / 2 - matrices @ about.T[:, :, None],
-            (late - early) * 3**0.5 / spans[:, None, None],
-        )
+        forces = (early + late) / 2 - matrices @ about.T[:, :, None]
+        slopes = (late - early) * 3**0.5 / spans[:, None, None]
         kept, copies = np.arange(len(spans)), np.arange(len(spans))
         if (matrices == matrices[0]).all() and (noises == noises[0]).all():
             _, kept, copies = np.unique(np.round(np.log(spans), 12), return_index=True, return_inverse=True)

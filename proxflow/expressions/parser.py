@@ -113,7 +113,7 @@ class _Parser:
         if token.kind == "number":
             return self._finite(self.graph.wrap(float(token.text)), token)
         if token.text == "~" or (token.text == "not" and "not" not in self.names):
-            operand = self.expression(_SIGN if token.text == "~" else _AND, depth + 1)
+            operand = self.expression(_SIGN if token.text == "~" else _NOT, depth + 1)
             return self._condition(1 - self._truth(operand))
         if token.kind == "name":
             return self._call(token, depth) if self.tokens[-1].text == "(" else self._name(token)

@@ -40,11 +40,8 @@ def normal_form(name: str) -> str:
 
 def tokens(text: str, declared: Container[str]) -> list[Token]:
     # A middle dot may be part of a name. Anywhere else it is a product.
-    text = (
-        _WORD.sub(lambda word: word[0] if word[0] in declared else word[0].replace("·", "⋅"), text)
-        if "·" in text
-        else text
-    )
+    if "·" in text:
+        text = _WORD.sub(lambda word: word[0] if word[0] in declared else word[0].replace("·", "⋅"), text)
     found = []
     for match in _TOKEN.finditer(re.sub(r"\s", " ", text)):
         kind, written = str(match.lastgroup), match[0]

@@ -107,6 +107,5 @@ def _conditional_range(law: Mixture, state: int, values: Array) -> tuple[Array, 
     left = _REACH**2 + 2 * (logs - logs.max(axis=1, keepdims=True))
     widths = np.sqrt(np.maximum(left * (law.covariances[:, other, other] - slopes**2 * variances), 0))
     centres = law.means[:, other] + slopes * offsets
-    return np.where(left > 0, centres - widths, np.inf).min(axis=1), np.where(left > 0, centres + widths, -np.inf).max(
-        axis=1
-    )
+    lows, highs = np.where(left > 0, centres - widths, np.inf), np.where(left > 0, centres + widths, -np.inf)
+    return lows.min(axis=1), highs.max(axis=1)

@@ -26,8 +26,6 @@ def read_series(name: str, series: Series, graph: Graph, start: float, end: floa
     kept = np.r_[True, (values[1:] != values[:-1]) | (slopes[1:] != slopes[:-1])]
     row = graph.search(times[kept], graph.time)
     value = graph.lookup(values[kept], row)
-    return (
-        value + graph.lookup(slopes[kept], row) * (graph.time - graph.lookup(times[kept], row))
-        if slopes.any()
-        else value
-    )
+    if not slopes.any():
+        return value
+    return value + graph.lookup(slopes[kept], row) * (graph.time - graph.lookup(times[kept], row))

@@ -60,8 +60,8 @@ def _read_diffusion(model: SdeModel, scope: Scope) -> list[list[Node]]:
 
 def _clip_root(node: Node) -> Node:
     """A step can overshoot zero where the true process cannot, so a root of a negative number counts as zero."""
-    exponent = node.args[1] if node.op == "power" else None
-    fractional = exponent is not None and exponent.rank == CONSTANT and exponent.value > 0 < exponent.value % 1
+    exponent = node.args[1].value if node.op == "power" and node.args[1].rank == CONSTANT else 0
+    fractional = exponent > 0 and exponent % 1 > 0
     if node.op != "sqrt" and not fractional:
         return node
     graph = node.graph

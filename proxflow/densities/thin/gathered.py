@@ -50,9 +50,8 @@ class Gathered:
     def noises(self, rows: Array) -> Array:
         """Q for each path."""
         found = np.zeros((rows.shape[1], len(self._spreads), len(self._spreads)))
-        found[:, self._lower[0], self._lower[1]] = found[:, self._lower[1], self._lower[0]] = rows[
-            -len(self._lower[0]) :
-        ].T
+        i, j = self._lower
+        found[:, i, j] = found[:, j, i] = rows[-len(i) :].T
         return found * np.outer(self._spreads, self._spreads)
 
 

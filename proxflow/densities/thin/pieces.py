@@ -123,9 +123,8 @@ class Pieces:
                 self._advance(one, output)
             both, first, second, neither = paths.points.T.reshape(len(centres), 4, size, size, size).swapaxes(0, 1)
             slopes = np.einsum("cjji->cij", both - neither) / (4 * _NUDGE)
-            seconds = (both - first - second + neither).reshape(len(centres), -1, size).swapaxes(1, 2) / (
-                2 * _NUDGE
-            ) ** 2
+            differences = (both - first - second + neither).reshape(len(centres), -1, size).swapaxes(1, 2)
+            seconds = differences / (2 * _NUDGE) ** 2
             bends = np.linalg.solve(slopes, seconds).reshape(-1, size, size) / np.sqrt(len(centres))
             misses = np.linalg.solve(slopes, (coarse.points - fine.points).T[:, :, None])
             yield _Bend(bends, float(np.linalg.norm(bends)), float(np.linalg.norm(misses, axis=1).mean()))
