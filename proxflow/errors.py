@@ -1,4 +1,4 @@
-"""Every exception that the library raises."""
+"""The exceptions that a caller can catch. Internal ones live beside the code that raises them."""
 
 from typing import Any, Self
 

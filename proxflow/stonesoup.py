@@ -148,6 +148,5 @@ def _particle_law(prior: ParticleState) -> dict[str, Any]:
     law = {"type": "particles", "points": np.asarray(prior.state_vector, float).T}
     if prior.log_weight is None:
         return law
-    # Not sent as logs, because a particle that a constraint has ruled out has minus infinity.
     logs = np.asarray(prior.log_weight, float)
     return law | {"weights": np.exp(logs - logs.max())}

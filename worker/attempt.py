@@ -1,4 +1,4 @@
-"""One attempt at a job: claim it, solve it under watch, and record the outcome."""
+"""Attempts at jobs, one after another: claim each, solve it under watch, and record the outcome."""
 
 import logging
 import os

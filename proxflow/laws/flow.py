@@ -1,4 +1,4 @@
-"""Takes points back along an equation's drift to the start, by NumPy alone.
+"""Takes points along an equation's drift, forward or back to the start, by NumPy alone.
 
 Each point has steps of its own, by Gragg's midpoint rule extrapolated to order 12, so it does not matter which other
 points come with it.

@@ -1,7 +1,8 @@
 """The NPZ form of a result, which is also how the service stores one. It needs no pickle.
 
-Arrays go under their JSON names, with dots in nested names. `metadata` repeats the settings, timings,
-diagnostics and warnings as one UTF-8 JSON document, which keeps their types and is what the reader uses.
+Arrays go under their JSON names, with dots in nested names. `metadata` is one UTF-8 JSON document with the
+outlines of the density functions. It repeats the states, settings, timings, diagnostics and warnings with their
+types, and the reader takes them from there.
 """
 
 import io

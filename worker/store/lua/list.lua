@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- A page of an owner's jobs, newest first, after the token of the next page.
+-- Returns the token of the next page, and then a page of an owner's jobs, newest first.
 local owner, status, before, size = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
 local index = status == '' and key('list', owner) or key('list', owner, status)
 local ids = redis.call('ZRANGE', index, '(' .. before, '-inf', 'BYSCORE', 'REV', 'LIMIT', 0, size + 1)
