@@ -27,8 +27,8 @@ def draw(order: Order) -> Figure:
     count = states + len(estimates) + len(others[:_MOST_MEASURED])
     figure, grid = order.panels(count, aspect=0.55 if count == 1 else 0.72)
     shown = list(zip(order.states, grid, strict=False))
-    entries = [_draw_state(axes, result, state) for state, axes in shown]
-    lines = [_draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=False)]
+    entries = [draw_state(axes, result, state) for state, axes in shown]
+    lines = [draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=False)]
     dots = [entry for state, axes in shown for entry in measurements.draw_on(axes, result, state)]
     own = [
         measurements.draw_apart(axes, result, one)
@@ -50,7 +50,7 @@ def draw(order: Order) -> Figure:
     return order.finish(figure, title, notes, legend)
 
 
-def _draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
+def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     """Returns the entries of the legend."""
     if state in (region := result.region_at(0)).periodic:
         result = _unwrapped(result, state, float(np.ptp(region.bounds[state])))
@@ -67,7 +67,7 @@ def _draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     return [line, *bands]
 
 
-def _draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:
+def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:
     """Returns the entry of the legend."""
     times, value, margin = result.times, estimate.value, 2 * estimate.stderr
     marker = "o" if len(times) <= _MOST_MARKERS else ""

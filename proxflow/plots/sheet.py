@@ -61,14 +61,14 @@ def panels(count: int, columns: int | None, aspect: float, narrow: bool) -> tupl
     figure = Sheet(figsize=(width, height), dpi=130, facecolor="white", layout="constrained")
     FigureCanvasAgg(figure)
     grid = figure.add_gridspec(rows, columns)
-    return figure, [_style(figure.add_subplot(grid[index])) for index in range(count)]
+    return figure, [style(figure.add_subplot(grid[index])) for index in range(count)]
 
 
 def columns_for(count: int) -> int:
     return count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
 
 
-def _style(axes: Axes) -> Axes:
+def style(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(_FRAME)
     axes.tick_params(color=_FRAME, labelcolor=MUTED, labelsize=8.5, length=3)
