@@ -5,6 +5,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.kernels import machine as m
 from proxflow.kernels import noise, substeps
+from proxflow.kernels.clocks import Lanes, make_lanes
 from proxflow.kernels.jit import LANES, aligned_rows, kernel
 from proxflow.kernels.machine import Machine, Noise, Stretch, copy_row
 from proxflow.kernels.moments import Weights, add_moments, survey
@@ -59,7 +60,7 @@ def _walk(
     block: int,
     work: m.Work,
     tally: _Tally,
-    lanes: substeps.Lanes,
+    lanes: Lanes,
     log: Array,
     checked: bool,
 ) -> bool:
@@ -112,7 +113,7 @@ def advance(
     rows, size, r = machine.rows, steps.trace.shape[1], aligned_rows(machine.registers, state)
     scratch, numbers = aligned_rows(4, np.empty(0, np.float32)), (machine.constants.copy(), machine.tables)
     work = r, aligned_rows(rows, state), scratch, numbers
-    offsets, lanes = aligned_rows(size + 1, state), substeps.make_lanes(machine, size)
+    offsets, lanes = aligned_rows(size + 1, state), make_lanes(machine, size)
     for task in range(len(tasks)):
         for block in range(tasks[task, 0], tasks[task, 1]):
             each = weights[block * LANES :]
@@ -132,7 +133,7 @@ def _move_block(
     block: int,
     work: m.Work,
     tally: _Tally,
-    lanes: substeps.Lanes,
+    lanes: Lanes,
     log: Array,
 ) -> bool:
     r, rows = work[0], machine.rows

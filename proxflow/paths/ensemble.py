@@ -9,9 +9,9 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.kernels import machine
+from proxflow.kernels.clocks import WINDOW
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise, Stretch
-from proxflow.kernels.substeps import WINDOW
 from proxflow.laws.history import History
 from proxflow.models.mean_field import AveragedField
 from proxflow.models.rules import Rules
@@ -61,11 +61,9 @@ class Ensemble:
         self.stepper, self.system, self.grid, self.weights = stepper, stepper.system, grid, weights
         self.index, self._noise, self._run = 0, noise, run
         self.on_progress: Callable[[float], None] = lambda fraction: run.report()
-        # The last block is filled with weightless copies of the last path.
         blocks = _whole(len(weights)) // LANES
         self._state, self._weights = np.zeros((stepper.rows, blocks * LANES)), np.zeros(blocks * LANES)
-        self._state[: len(points), : len(weights)], self._weights[: len(weights)] = points, weights
-        self._state[: len(points), len(weights) :] = points[:, -1:]
+        self.become(points, weights)
         # A kernel that takes the mean field too has one thread, so it is for steps that would not repay a second.
         self._together = isinstance(self.system.mean_field, AveragedField) and stepper.cost * len(weights) < THREAD_WORK
         share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
@@ -109,8 +107,8 @@ class Ensemble:
         return Effort(shared + rounds * self.stepper.own_cost, 1 + substeps, divided)
 
     def become(self, state: Array, weights: Array) -> None:
-        """As many other paths."""
-        self._state[:, : len(weights)], self._state[:, len(weights) :] = state, state[:, -1:]
+        """As many other paths. The last block is filled with weightless copies of the last."""
+        self._state[: len(state), : len(weights)], self._state[: len(state), len(weights) :] = state, state[:, -1:]
         self.weigh(weights)
 
     def weigh(self, weights: Array) -> None:
