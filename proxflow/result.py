@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from api_schemas.queries import PlotKind
-from proxflow.common.files import write_whole
+from proxflow.common.files import expanded, write_whole
 from proxflow.errors import RequestError
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.history import History
@@ -59,7 +59,7 @@ class Result(Solution):
     def save(self, path: str | Path, table: CsvTable = "points") -> None:
         """As .npz, which `from_npz` opens again, as .json, or one `table` as .csv."""
         writers = {".npz": self.to_npz, ".json": self.to_json, ".csv": lambda: self.to_csv(table)}
-        if (suffix := (path := _expanded(path)).suffix.lower()) not in writers:
+        if (suffix := (path := expanded(path)).suffix.lower()) not in writers:
             detail = "The name must end in .npz, .json or .csv. For a picture, use plot().savefig(path)."
             raise RequestError.at(detail, "path")
         write_whole(path, [writers[suffix]()])
@@ -86,9 +86,5 @@ class Result(Solution):
     @staticmethod
     def from_npz(source: NpzSource | str | Path) -> "Result":
         """Opens what `to_npz` wrote, in this release or an earlier one, given as bytes, a file or a path."""
-        data = _expanded(source).read_bytes() if isinstance(source, str | os.PathLike) else source
+        data = expanded(source).read_bytes() if isinstance(source, str | os.PathLike) else source
         return Result(**vars(read_npz(data)))
-
-
-def _expanded(path: str | os.PathLike[str]) -> Path:
-    return Path(os.path.expanduser(path))  # noqa: PTH111  Path's own raises for an unknown user.

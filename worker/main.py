@@ -70,7 +70,7 @@ def run_worker() -> int:
 
 def _warm_kernels() -> None:
     """Workers that share an installation take turns, so that one compiles and the rest load its cache."""
-    log.info("loading the kernels; the first start compiles them, which can take a minute")
+    log.info("loading the kernels; the first start compiles them, which takes a minute or so")
     lock = os.open(Path(proxflow.__file__).parent, os.O_RDONLY)
     try:
         with suppress(OSError):  # A file system without locks only costs a second compilation.

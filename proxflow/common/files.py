@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""The names of a user's files, and writing one whole or not at all."""
 
 import os
 import secrets
@@ -18,3 +18,8 @@ def write_whole(path: Path, pieces: Iterable[bytes]) -> None:
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def expanded(name: str | os.PathLike[str]) -> Path:
+    """A shell leaves the tilde of `moments=~/fan.png` or `--inputs=~/rain.csv` as it is."""
+    return Path(os.path.expanduser(name))  # noqa: PTH111  Path's own raises for an unknown user.

@@ -142,6 +142,8 @@ class Solution(Fields):
             return len(self.times) - 1
         if holds_dates(time) or isinstance(time, str):
             raise RequestError.at("Must be a number, in the unit of `times`, and not a date or a duration.", field)
+        if np.size(time) != 1 or isinstance(time, list | tuple):
+            raise RequestError.at("Must be one time. Make a call for each.", field)
         index = int(np.argmin(np.abs(self.times - time)))
         nearest = float(self.times[index])
         if not abs(nearest - time) <= 8 * np.spacing(abs(nearest)):

@@ -221,3 +221,11 @@ def test_a_log_weight_of_minus_infinity_is_a_weight_of_zero():
     assert propagate(sde(0, 1, 0, 0, [1], initial=initial)).weights.tolist() == [[0, 1]]
     with pytest.raises(RequestError, match="above zero"):
         propagate(sde(0, 1, 0, 0, [1], initial=initial | {"log_weights": [-np.inf] * 2}))
+
+
+def test_a_foreign_archive_and_a_list_of_times_are_refused_in_plain_words(tmp_path):
+    np.savez(tmp_path / "other.npz", a=1)
+    with pytest.raises(ValueError, match="not a result"):
+        Result.from_npz(tmp_path / "other.npz")
+    with pytest.raises(RequestError, match="one time"):
+        propagate(sde(0, 1, 0, 1, [1, 2], ensemble=1000)).marginal("x", [1, 2])

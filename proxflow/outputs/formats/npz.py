@@ -72,6 +72,8 @@ def write_npz(result: Solution) -> bytes:
 def read_npz(data: NpzSource) -> Solution:
     with _opened(data) as members:
         file = Archive(members)
+        if "format_version" not in file:
+            raise ValueError("This NPZ file is not a result. Only what `to_npz` or `save` wrote opens.")
         version = int(file["format_version"])
         if version > FORMAT_VERSION:
             raise ProxflowError(

@@ -13,7 +13,7 @@ from api_schemas.base import suggest
 from api_schemas.batch import Item
 from api_schemas.queries import PlotFormat, PlotKind
 from proxflow.batches.formats import WRITERS
-from proxflow.common.files import write_whole
+from proxflow.common.files import expanded, write_whole
 from proxflow.errors import RequestError
 from proxflow.result import Result
 from service.api.choices import plot_choices
@@ -86,11 +86,6 @@ def plan_targets(
             raise RequestError(f"Cannot write {path}: it {obstacle}.")
         taken[os.path.realpath(path)] = "is named twice"
     return targets
-
-
-def expanded(name: str | Path) -> Path:
-    """A shell leaves the tilde of `moments=~/fan.png` or `--inputs=~/rain.csv` as it is."""
-    return Path(os.path.expanduser(name))  # noqa: PTH111  Path's own raises for an unknown user.
 
 
 def _for_sweep(target: Target, runs: int) -> list[Target]:

@@ -6,12 +6,13 @@ from typing import Any
 
 from api_schemas.base import shorten, suggest
 from api_schemas.request import Request
+from proxflow.common.files import expanded
 from proxflow.errors import RequestError
 from proxflow.examples import example, example_names
 from proxflow.expressions.tokens import names_in, normal_form
 from proxflow.requests.mistakes import declared_names, expressions_of, part_of
 from service.api.documents import decode, read_document
-from service.cli.run_command.files import STANDARD, expanded
+from service.cli.run_command.files import STANDARD
 from service.cli.run_command.yaml_text import read_yaml
 
 
