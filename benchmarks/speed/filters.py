@@ -41,7 +41,7 @@ def particle_filter(client: proxflow.Client) -> Rows:
     exact = loop(_GAP / 80, 80, 200_000, 0)
     for work, settings in (("the same step", {"step": _STEP}), ("automatic step", {})):
         read = solved(request | settings, lambda result: result.log_likelihood)
-        ours, theirs = race(read, seeded(partial(loop, _STEP, round(_GAP / _STEP), 20_000)), rounds=9)
+        ours, theirs = race(read, seeded(partial(loop, _STEP, round(_GAP / _STEP), 20_000)), rounds=11)
         yield (
             f"A filter of 20,000 paths and 100 observations, {work}",
             with_error(ours.seconds, spread_about(ours, exact)),

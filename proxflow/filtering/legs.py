@@ -2,6 +2,7 @@
 
 A pilot run for each leg would cost more than the leg, and one for the whole job would see the law as it is with no
 observations. So a few legs ahead are planned from the law of the moment, ever more rarely, and their step is kept.
+It is far finer than those legs may need, which is the margin for an equation that stiffens before the next plan.
 """
 
 from collections.abc import Callable
@@ -24,14 +25,12 @@ from proxflow.paths.planning.attempts import plan_and_follow
 from proxflow.paths.planning.diagnosis import explain_event
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.planning.planner import make_plan
-from proxflow.paths.planning.workshop import FEWEST_TO_AN_OUTPUT, Workshop
+from proxflow.paths.planning.workshop import Workshop
 from proxflow.requests.scenario import Scenario
 
 Found = TypeVar("Found")
 _AHEAD = 8
 """Legs in a plan, and the factor by which the time to the next plan grows."""
-_MOST_THRIFT = 8
-"""It leaves four steps to a leg. With additive noise, Heun's are then as good as Euler's 32."""
 _LONG = 4
 """A leg that is so many times as long as all that were planned together gets a plan of its own."""
 
@@ -53,18 +52,9 @@ class Legs:
         return SampledStart(ParticleStart(paths.points.T, paths.weights), self._scenario.start.has_density)
 
     def cross(
-        self,
-        leg: int,
-        paths: Ensemble,
-        start: Start,
-        instants: Array,
-        follow: Callable[[Simulation], Found],
-        fits: bool = False,
+        self, leg: int, paths: Ensemble, start: Start, instants: Array, follow: Callable[[Simulation], Found]
     ) -> tuple[Simulation, Found]:
-        """`follow` moves new paths, which begin as these are. It may be called again if they fail.
-
-        One that `fits` a density looks back over the steps, and so gets enough of them.
-        """
+        """`follow` moves new paths, which begin as these are. It may be called again if they fail."""
         scenario, noise = self.scenario(start, paths.time, leg), Noise(self._generator.integers(2**64, dtype=np.uint64))
 
         def attempt(plan: Plan) -> tuple[Simulation, Found]:
@@ -78,8 +68,6 @@ class Legs:
         try:
             with self._run.clock("setup"):
                 plan = self._usual_plan(leg, scenario)
-            if plan and fits and not scenario.request.step and 0 < plan.grid.steps < FEWEST_TO_AN_OUTPUT:
-                plan = plan.refined(np.ceil(FEWEST_TO_AN_OUTPUT / plan.grid.steps))
             if plan:
                 return attempt(plan)
         except EventError as failure:
@@ -109,8 +97,9 @@ class Legs:
         )
         self._next_plan = len(self._stops) if given else max(leg + 1, _AHEAD * leg) if leg < _AHEAD**3 else 2 * leg
         try:
-            part = self._scenario.part(start, first, stops.tolist())
-            ahead = make_plan(Workshop(part, part.system, self._run, self._thrift(part)))
+            ahead = make_plan(
+                Workshop(self._scenario.part(start, first, stops.tolist()), self._scenario.system, self._run)
+            )
         except DivergedError:  # With no observations to hold it, it may.
             return
         usual = np.quantile(ahead.grid.sizes, 0.5, weights=ahead.grid.counts, method="inverted_cdf")
@@ -120,12 +109,3 @@ class Legs:
         bias = ahead.bias and replace(ahead.bias, estimate=ahead.bias.estimate.max(keepdims=True))
         self._plan, self._planned_span = Plan(stepper, grid, step, bias, self.shop.forcing), stops[-1] - first
         self.warnings += ahead.warnings
-
-    def _thrift(self, part: Scenario) -> float:
-        """The usual least number of steps is for the whole job. A part needs less, if its steps can be of order 2."""
-        system, request = part.system, part.request
-        has_shape = part.start.has_density or request.start_time > self._scenario.request.start_time
-        if request.integrator or not has_shape or not system.has_additive_noise or system.rules or part.edges:
-            return 1.0
-        thrift = float(min(self.shop.span / (request.times[-1] - request.start_time), _MOST_THRIFT))
-        return thrift if thrift >= 2 else 1.0  # Less would not pay for the dearer steps.

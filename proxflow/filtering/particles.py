@@ -69,11 +69,11 @@ class ParticleFilter:
         index, wanted = self._observed.get(time), self._has_density and time in self._outputs
         instants = self._instants[slice(*np.searchsorted(self._instants, [self._paths.time, time], "right"))]
         cross = partial(self._legs.cross, leg, self._paths, self._law(), instants)
-        simulation, density = cross(_fitted, fits=True) if wanted else cross(_moved)
+        simulation, density = cross(_fitted if wanted else _moved)
         if index is not None:
             weighing = self._update.weigh(index, simulation.paths)
             if weighing.is_sharp and not wanted and self._fits:
-                simulation, density = cross(_fitted, fits=True)
+                simulation, density = cross(_fitted)
                 weighing = self._update.weigh(index, simulation.paths)
             density = self._observe(index, simulation, weighing, density, wanted)
         elif wanted:

@@ -283,3 +283,9 @@ def test_what_cannot_go_with_observations_is_refused():
         propagate(spring(method="stepwise"))
     with pytest.raises(LimitError, match="14 measured values"):
         propagate(spring(), limits=Limits(max_observations=10))
+
+
+def test_a_filter_keeps_up_with_an_equation_that_stiffens_between_its_plans():
+    seen = {"function": "x", "covariance": 1, "times": 0.25 * np.arange(1, 41), "values": np.zeros(40)}
+    request = sde("-(1 + 39*(t > 5))*sin(x)", 0.5, 0, 0.1, [10], observations=seen, method="samples", ensemble=4000)
+    assert propagate(request).std[0, 0] == pytest.approx(0.5 / 80**0.5, rel=0.15)

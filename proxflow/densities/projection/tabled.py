@@ -35,7 +35,7 @@ _NODES_PER_SPREAD, _FEWEST_NODES, _FINER = 3.0, 96, 1.3
 _TAIL, _WIDER, _LEAKING = 5, 0.6, 0.1
 """A lattice reaches past the outermost scout by as far as that lies from the fifth. It gets wider by the second share
 of that if it loses the third share of the goal."""
-_CONVERGENCE = 3
+_CONVERGENCE = 2
 """The gap between two lattices is at least so many times the error of the finer."""
 _MOST_WORK, _MOST_NODES = 2e7, 2**14
 """In nodes times steps, this takes under half as long as the shortest march."""

@@ -219,7 +219,7 @@ def _contenders(shop: Workshop) -> list[Contender]:
     system, names = shop.system, [shop.usual]
     if shop.request.integrator is None and not shop.plain:
         names = ["euler", "heun", "srk", "implicit"] if system.noises else ["rk4", "implicit"]
-        if system.noises and (shop.thrift > 1 or rooted_states(shop.scenario.edges)):
+        if system.noises and rooted_states(shop.scenario.edges):
             names.remove("euler")  # Beside such an edge, the second order costs next to nothing.
         if INTEGRATORS["exponential"].objection(system) is None:
             names.insert(1, "exponential")

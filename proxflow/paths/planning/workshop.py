@@ -28,7 +28,7 @@ _CHEAP_WORK = 1e8
 """Instructions that take some milliseconds, which a pilot may spend however small the ensemble is."""
 _PILOT_ROUNDS = 128
 """Own steps for each step of the grid, past which a finer grid or another integrator must be better."""
-FEWEST_TO_AN_OUTPUT = 32
+_FEWEST_TO_AN_OUTPUT = 32
 """An early output gets enough steps for its law to take shape, even where its moments need fewer."""
 _STEPS_TO_A_POLE = 8
 """In each halving of the time to a pole."""
@@ -39,10 +39,8 @@ _FINE_STEPS = 200
 
 
 class Workshop:
-    """With a `thrift` above 1, the first grid has so many times fewer steps, and they are of the second order."""
-
-    def __init__(self, scenario: Scenario, system: System, run: Run, thrift: float = 1.0) -> None:
-        self.scenario, self.request, self.run, self.thrift = scenario, scenario.request, run, thrift
+    def __init__(self, scenario: Scenario, system: System, run: Run) -> None:
+        self.scenario, self.request, self.run = scenario, scenario.request, run
         start, self.times = self.request.start_time, np.array(self.request.times)
         self.span, self.forcing = self.times[-1] - start, Forcing(system, start, self.times[-1])
         self.system, self.longest = self.forcing.guarded(), self.forcing.longest_step(start, self.times[-1])
@@ -52,7 +50,6 @@ class Workshop:
         self.usual = self.request.integrator or ("euler" if system.noises else "rk4")
         self.plain = self.request.method.type == "stepwise"
         """The paper's recursion is stated for plain steps, which all paths share."""
-        self._fewest = FEWEST_AUTOMATIC_STEPS / thrift
         self._steppers: dict[tuple[str, bool], Stepper] = {}
         self._samples: dict[int, Array] = {}
 
@@ -91,8 +88,8 @@ class Workshop:
         if factor != 1 and len(self.breaks) > _MANY_BREAKS:
             return self.even_grid(1).refined(factor)
         elapsed = self.times[np.searchsorted(self.times, self.breaks[1:])] - self.breaks[0]
-        step = self.span / np.ceil(factor * max(self._fewest, self.span / self.longest) - 1e-9)
-        return self.grid_of(np.minimum(step, elapsed * self.thrift / FEWEST_TO_AN_OUTPUT / factor), factor)
+        step = self.span / np.ceil(factor * max(FEWEST_AUTOMATIC_STEPS, self.span / self.longest) - 1e-9)
+        return self.grid_of(np.minimum(step, elapsed / _FEWEST_TO_AN_OUTPUT / factor), factor)
 
     def grid_of(self, step: Array | float, factor: float = 1.0) -> Grid:
         """With steps no longer than `step`, which shrink towards each pole in time."""
@@ -115,7 +112,7 @@ class Workshop:
 
     @cached_property
     def _hazards(self) -> Hazards:
-        return find_hazards(self.scenario.probe, self.scenario.edges, self.span / self._fewest)
+        return find_hazards(self.scenario.probe, self.scenario.edges, self.span / FEWEST_AUTOMATIC_STEPS)
 
     @cached_property
     def _noise(self) -> Noise:
