@@ -43,10 +43,11 @@ def default_job(client: proxflow.Client) -> Rows:
 def stepwise_job(client: proxflow.Client) -> Rows:
     from benchmarks.speed.peers import wells
 
+    client.propagate(STEPWISE)  # POT has nothing to warm up, and takes seconds.
     ours, theirs = race(
         lambda: client.propagate(STEPWISE),
         lambda: wells.pot_recursion(TIMES, 0.001, 0.05),
-        rounds=3,
+        rounds=5,
         warm=False,
     )
     yield (

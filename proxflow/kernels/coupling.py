@@ -86,21 +86,20 @@ def _exponentiate(logs: Array, out: Array) -> float:
 
 
 @kernel(inline=True)
-def _fill_rows(space: Space, i: int, at: int) -> None:
-    """Four rows of Γ from row `i`, stored from entry `at`."""
+def _four_new(space: Space, i: int, j: int, at: int) -> tuple[Array, ...]:
+    """A vector of each of four rows of Γ, from row `i` and column `j`. They are stored from entry `at`."""
     a, b, gamma, width = space.a, space.b, space.gamma, len(space.z)
-    x0, x1, x2, x3 = a[0, i], a[0, i + 1], a[0, i + 2], a[0, i + 3]
-    for j in range(0, width, _WIDTH):
-        x = load(b, j, _WIDTH)
-        p0, p1, p2, p3 = (x - x0) * (x0 - x), (x - x1) * (x1 - x), (x - x2) * (x2 - x), (x - x3) * (x3 - x)
-        for axis in range(1, len(a)):
-            x = load(b, axis * width + j, _WIDTH)
-            d0, d1, d2, d3 = x - a[axis, i], x - a[axis, i + 1], x - a[axis, i + 2], x - a[axis, i + 3]
-            p0, p1, p2, p3 = p0 - d0 * d0, p1 - d1 * d1, p2 - d2 * d2, p3 - d3 * d3
-        store(gamma, at + j, exp2(p0))
-        store(gamma, at + width + j, exp2(p1))
-        store(gamma, at + 2 * width + j, exp2(p2))
-        store(gamma, at + 3 * width + j, exp2(p3))
+    p0 = p1 = p2 = p3 = filled(0, _WIDTH)
+    for axis in range(len(a)):
+        x = load(b, axis * width + j, _WIDTH)
+        d0, d1, d2, d3 = x - a[axis, i], x - a[axis, i + 1], x - a[axis, i + 2], x - a[axis, i + 3]
+        p0, p1, p2, p3 = p0 - d0 * d0, p1 - d1 * d1, p2 - d2 * d2, p3 - d3 * d3
+    g0, g1, g2, g3 = exp2(p0), exp2(p1), exp2(p2), exp2(p3)
+    store(gamma, at, g0)
+    store(gamma, at + width, g1)
+    store(gamma, at + 2 * width, g2)
+    store(gamma, at + 3 * width, g3)
+    return g0, g1, g2, g3
 
 
 @kernel(inline=True)
@@ -122,11 +121,10 @@ def _sweep_half(space: Space, count: int, half: int, fresh: int) -> None:
         columns[j] = 0
     for i in range(half * middle, count if half else middle, 4):
         at = (i if stored else 4 * half) * width
-        if fresh or not stored:
-            _fill_rows(space, i, at)
         t0 = t1 = t2 = t3 = filled(0, _WIDTH)
         for j in range(0, width, _WIDTH):
-            (g0, g1, g2, g3), some = _four(gamma, at + j, width), load(z, j, _WIDTH)
+            g0, g1, g2, g3 = _four(gamma, at + j, width) if stored and not fresh else _four_new(space, i, j, at + j)
+            some = load(z, j, _WIDTH)
             t0, t1, t2, t3 = t0 + g0 * some, t1 + g1 * some, t2 + g2 * some, t3 + g3 * some
         s0, s1, s2, s3 = total(t0), total(t1), total(t2), total(t3)
         y0, y1, y2, y3 = masses[i] / s0, masses[i + 1] / s1, masses[i + 2] / s2, masses[i + 3] / s3

@@ -43,6 +43,8 @@ class GaussianStart:
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """d×count draws."""
         law, roots = self.law, self._roots
+        if len(law) == 1 and not roots.any():
+            return np.repeat(law.means.T, count, axis=1)
         normals = generator.standard_normal((count, law.means.shape[1]))
         if len(law) == 1:
             return roots[0] @ normals.T + law.means.T

@@ -63,7 +63,7 @@ class Recursion:
         return self.paths.points[:, : self.scenario.particles]
 
     def _update(self, terms: Terms, first: int) -> None:
-        old, new = terms.old / np.sqrt(self.epsilon), terms.new / np.sqrt(self.epsilon)
+        old, new = terms.old * self.epsilon**-0.5, terms.new * self.epsilon**-0.5
         self._check_finite(old, new, terms.energy)
         # A constant in the energy changes nothing but the scale of z, and would cost sweeps to take up.
         energies = terms.energy - terms.energy.mean(axis=1, keepdims=True)
@@ -133,7 +133,7 @@ class Recursion:
         return float(cloud.var(axis=1).mean() * (4 / ((size + 2) * count)) ** (2 / (size + 4)) / 2)
 
     def _check_finite(self, *arrays: Array) -> None:
-        if not all(np.isfinite(array).all() for array in arrays):
+        if not all(np.isfinite(array.sum()) for array in arrays):
             raise SolveError(
                 f"The recursion's cost or potential is not finite by t = {self.paths.time:.6g}. "
                 "Check the potential's domain and `epsilon`, or use the `mixture` method.",

@@ -48,6 +48,11 @@ class Bias:
     last: Ensemble
     """The finer run."""
 
+    @classmethod
+    def zero(cls, times: int, paths: Ensemble) -> "Bias":
+        none = np.zeros(times)
+        return cls(none, none, none, none, none, none, [""] * times, paths)
+
     def scaled(self, factor: float) -> "Bias":
         parts = ("at_least", "at_most", "estimate", "suspected", "along_paths", "of_integrals")
         return replace(self, **{part: getattr(self, part) * factor for part in parts})

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from api_schemas.result import Notice
+from proxflow.kernels.jit import LANES
 from proxflow.paths.failures import PathError
 from proxflow.paths.grid import Grid
-from proxflow.paths.planning.bias import TOLERANCE
+from proxflow.paths.planning.bias import TOLERANCE, Bias
 from proxflow.paths.planning.diagnosis import explain, undefined_at_start
 from proxflow.paths.planning.given import measure_given, objection_to
 from proxflow.paths.planning.plan import Plan
@@ -29,8 +30,19 @@ def make_plan(shop: Workshop) -> Plan:
         points = paths.points[:, paths.tally.moving]
     if points.size and not np.isfinite(coefficients := shop.coefficients(points)).all():
         raise undefined_at_start(shop.scenario, points, coefficients)
+    if shop.system.rests:
+        return _exact(shop)
     pinched = check_time_poles(shop)
     return replace(_given(shop, step) if step else _automatic(shop), pinched=pinched)
+
+
+def _exact(shop: Workshop) -> Plan:
+    """States that rest between events have no bias at any step, so the grid only sets the instants of the history."""
+    step, stepper = shop.request.step, shop.stepper(shop.usual)
+    grid = shop.grid_of(step) if step else shop.even_grid(1)
+    check_work(shop.scenario, grid.steps)
+    bias = Bias.zero(len(shop.times), shop.pilot(stepper, LANES).start(grid))
+    return Plan(stepper, grid, step or grid.largest_step, bias, shop.forcing)
 
 
 def _given(shop: Workshop, step: float) -> Plan:

@@ -126,8 +126,7 @@ class Workshop:
     def _first_paths(self, stepper: Stepper) -> int:
         usual = _PATHS_ON_A_GIVEN_STEP if self.request.step else _PATHS
         affordable = max(_FIRST_SHARE * self.scenario.ensemble, _CHEAP_WORK / (stepper.cost * FEWEST_AUTOMATIC_STEPS))
-        is_noisy = self.system.is_random and not self.system.rests  # States that rest have no bias to measure.
-        return int(np.clip(affordable, LANES, usual)) // LANES * LANES if is_noisy else LANES
+        return int(np.clip(affordable, LANES, usual)) // LANES * LANES if self.system.is_random else LANES
 
     def _first_values(self, points: Array) -> Array:
         just_after = self.request.start_time + 1e-9 * (self.breaks[1] - self.breaks[0] if self.span else 0)
