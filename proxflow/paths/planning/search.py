@@ -12,6 +12,7 @@ import numpy as np
 
 from proxflow.errors import SolveError
 from proxflow.models.edges import rooted_states
+from proxflow.paths.ensemble import Effort
 from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
@@ -32,7 +33,6 @@ _WORTH_A_TRIAL = 1.5
 _CROWDED = 0.5
 """When paths divide more than this share of the grid's steps, it is cheaper for all to take shorter ones together."""
 _ALL_CROWDED = 0.99
-"""Then the paths' own steps are about even, and say how many the grid needs. A few paths show that."""
 _SECOND_ORDER = 1.6
 """The order that a second-order step is trusted to have already, when a finer grid is judged from a coarser."""
 
@@ -91,7 +91,7 @@ class Contender:
                 self._grade(pilot)
             elif (grid := self._grid()).steps > self._limit:
                 self.steps = np.inf
-            elif pilot.stepper.care.hazards and (effort := pilot.effort(grid)).divided > _ALL_CROWDED:
+            elif pilot.stepper.care.hazards and _is_far_too_coarse(effort := pilot.effort(grid)):
                 self._cost, self._overhead = pilot.stepper.cost, 0.0
                 self._refine(effort.substeps, own=False)
             else:
@@ -196,6 +196,11 @@ class Contender:
         if failure.stalled or self._failures == 2 or self._grid_for is None or 4 * self.steps > self._limit:
             raise failure
         self._refine(4)
+
+
+def _is_far_too_coarse(effort: Effort) -> bool:
+    """A few paths that all divide every step many times say how many the grid needs, and a whole trial is saved."""
+    return effort.divided > _ALL_CROWDED and effort.substeps > MOST_GROWTH
 
 
 def search(shop: Workshop) -> tuple[Stepper, Trial]:
