@@ -102,7 +102,7 @@ class LinearFlow:
         """Takes any law from the present time to a later one. The flow then starts afresh from there."""
         key = float(f"{end - self.time:.12g}")
         if key not in self._steps:
-            self._start, self._map = Mixture(np.ones(1), *(part[None] for part in law.moments())), self._identity
+            self._start, self._map = Mixture.single(*law.moments()), self._identity
             self.advance(np.array([end]))
             kept = list(self._steps.items())[-_KEPT_STEPS:]
             self._steps = dict([*kept, (key, self._map)]) if self._steady else {}

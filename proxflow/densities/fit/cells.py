@@ -16,7 +16,7 @@ def make_cells(white: Array, weights: Array, directions: Array, count: int) -> M
     """Cells along `directions` only. Along the others they all share the cloud's own unit Gaussian."""
     size, rank = len(white), len(directions)
     if not rank:
-        return Mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
+        return Mixture.single(np.zeros(size), np.eye(size))
     masses, means, covariances = split_cells(np.dot(directions, white), weights, count, _FEWEST * (rank + 2))
     back = directions.T / (directions**2).sum(axis=1)  # The rows are orthogonal.
     cells = Mixture(masses / masses.sum(), means, covariances).mapped(back)

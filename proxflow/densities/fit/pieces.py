@@ -51,7 +51,7 @@ def _cut(mean: Array, root: Array, directions: Array, count: int) -> Mixture:
     _, widths, axes = np.linalg.svd(directions @ root, full_matrices=False)
     widths = widths[widths > 1e-6 * widths[0]]
     if not len(widths):
-        return Mixture.single(mean, (root @ root.T))
+        return Mixture.single(mean, root @ root.T)
     counts = _share_out(widths, count)
     weights, offsets, kept = np.ones(1), np.zeros((1, len(mean))), np.eye(len(mean))
     for axis, pieces in zip(axes, counts, strict=False):

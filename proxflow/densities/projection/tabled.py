@@ -38,7 +38,7 @@ of that if it loses the third share of the goal."""
 _CONVERGENCE = 2
 """The gap between two lattices is at least so many times the error of the finer."""
 _MOST_WORK, _MOST_NODES = 2e7, 2**14
-"""In nodes times steps, this takes under half as long as the shortest march."""
+"""The first is in nodes times steps, and takes about as long as the shortest march."""
 _FAINTEST = 1e-6
 """Of the peak, under which a value says nothing of its logarithm."""
 _FIRST_DEGREES, _ROUNDS, _MOST_FEATURES, _MOST_FITTED = (4, 10), 4, 200, 2048

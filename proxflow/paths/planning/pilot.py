@@ -122,5 +122,4 @@ def typical_rates(paths: Ensemble) -> Rates:
         noises[[row not in rooted for row in system.varying_rows]].sum(axis=0),
         drifts + noises.sum(axis=0),
     ]
-    ranks = np.arange(len(drifts))
-    return Rates(*(float(np.interp(0.75 * ranks[-1], ranks, row)) for row in np.sort(rates)))
+    return Rates(*np.quantile(rates, 0.75, axis=1).tolist())
