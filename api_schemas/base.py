@@ -92,7 +92,7 @@ def choose(pick: Callable[[Any], str | None], expected: str) -> Discriminator:
 
 def by_type(*names: str, default: str | None = None) -> tuple[Discriminator, BeforeValidator]:
     """Annotations for a union of objects that are told apart by their `type` field."""
-    listed = ", ".join(f"'{name}'" for name in names)
+    known = ", ".join(f"'{name}'" for name in names)
 
     def type_of(value: Any) -> Any:
         return value.get("type", default) if isinstance(value, dict) else getattr(value, "type", None)
@@ -103,13 +103,13 @@ def by_type(*names: str, default: str | None = None) -> tuple[Discriminator, Bef
         name = type_of(value)
         if isinstance(value, dict) and name not in names:
             hint = suggest(name, names) if isinstance(name, str) else ""
-            raise invalid(f"The type must be one of {listed}.{hint}", "type")
+            raise invalid(f"The type must be one of {known}.{hint}", "type")
         return value
 
     def pick(value: Any) -> str | None:
         return type_of(value) if type_of(value) in names else None
 
-    return choose(pick, f"an object whose type is one of {listed}"), BeforeValidator(check)
+    return choose(pick, f"an object whose type is one of {known}"), BeforeValidator(check)
 
 
 def nesting(value: Any) -> str:
@@ -119,15 +119,15 @@ def nesting(value: Any) -> str:
     return "matrix" if value and isinstance(value[0], list | tuple) else "list"
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     return [value] if isinstance(value, int | float | str) else value
 
 
-def _listed_rows(value: Any) -> Any:
+def listed_rows(value: Any) -> Any:
     """One call for the whole matrix, since one for each row is most of the cost of reading particles."""
-    rows = _listed(value)
+    rows = listed(value)
     if isinstance(rows, list | tuple) and set(map(type, rows)) != {list}:
-        return [_listed(row) for row in rows]
+        return [listed(row) for row in rows]
     return rows
 
 
@@ -158,12 +158,12 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=2**53)]
 Name = Annotated[str, Field(max_length=64), AfterValidator(_check_name)]
 Row = Annotated[list[Number], Field(min_length=1), FIRST_ERROR]
-Vector = Annotated[Row, BeforeValidator(_listed, json_schema_input_type=Row | Number)]
+Vector = Annotated[Row, BeforeValidator(listed, json_schema_input_type=Row | Number)]
 Matrix = Annotated[
     list[Row],
     Field(min_length=1),
     FIRST_ERROR,
-    BeforeValidator(_listed_rows, json_schema_input_type=list[Vector] | Number),
+    BeforeValidator(listed_rows, json_schema_input_type=list[Vector] | Number),
 ]
 Names = Annotated[list[Name], Field(min_length=1), FIRST_ERROR]
 Expression = Annotated[
@@ -171,7 +171,7 @@ Expression = Annotated[
     choose(lambda value: "text" if isinstance(value, str) else "number", "a number or an expression"),
 ]
 ExpressionRow = Annotated[list[Expression], Field(min_length=1), FIRST_ERROR]
-Expressions = Annotated[ExpressionRow, BeforeValidator(_listed, json_schema_input_type=ExpressionRow | Expression)]
+Expressions = Annotated[ExpressionRow, BeforeValidator(listed, json_schema_input_type=ExpressionRow | Expression)]
 
 
 def _is_out_of_order(name: str, value: Any) -> bool:
@@ -189,6 +189,8 @@ class Input(BaseModel):
 
     elsewhere: ClassVar[dict[str, str]] = {}
     """Where fields belong that are often put here by mistake."""
+    data_fields: ClassVar[tuple[str, ...]] = ()
+    """Long tables of plain numbers, which are not searched for expressions."""
 
     @model_validator(mode="wrap")
     @classmethod
@@ -229,8 +231,8 @@ class Input(BaseModel):
     @classmethod
     def _unknown(cls, name: str) -> Finding:
         hint = f" It belongs in `{cls.elsewhere[name]}`." if name in cls.elsewhere else suggest(name, cls.model_fields)
-        name, listed = shorten(name), f" Known fields: {', '.join(cls.model_fields)}."
-        return Finding((name,), f"Unknown field '{name}'.{hint or listed}")
+        hint = hint or f" Known fields: {', '.join(cls.model_fields)}."
+        return Finding((shorten(name),), f"Unknown field '{shorten(name)}'.{hint}")
 
 
 class Output(BaseModel):

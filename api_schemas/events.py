@@ -11,7 +11,6 @@ from api_schemas.base import (
     Expression,
     Input,
     Name,
-    Vector,
     choose,
     invalid,
     nesting,
@@ -20,6 +19,7 @@ from api_schemas.base import (
     tag,
 )
 from api_schemas.laws import ScalarLaw
+from api_schemas.quantities import QuantityVector
 
 SIDES = ("lower", "upper")
 WallKind = Literal["reflecting", "absorbing", "periodic"]
@@ -69,7 +69,7 @@ class Event(Input):
     """One trigger, which is `when`, `at` or `rate`, and optionally an effect."""
 
     when: str | None = Field(None, description="One comparison. The event fires each time that it turns true.")
-    at: Vector | None = Field(None, description="Times. An output at the same time comes after the event.")
+    at: QuantityVector | None = Field(None, description="Times. An output at the same time comes after the event.")
     rate: Expression | None = Field(None, description="An intensity, which may depend on the states and time.")
     then: Effect | None = Field(
         None, description="`stop`, or new values for states, read from the state before. By default it only records."

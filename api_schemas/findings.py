@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from itertools import islice
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
@@ -9,6 +10,8 @@ from pydantic_core import InitErrorDetails, PydanticCustomError
 
 TAG_MARK = "\0"
 """Starts the name of a union's branch, so that it can be left out of an error's JSON pointer."""
+FORMULA_BRANCH = "formula"
+"""The branch that takes an expression in place of a number. Where it fails, the number's error says it all."""
 MOST_ERRORS = 20
 _NUMBER = re.compile(r"\s*[-+−]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 _DEEPEST = 4
@@ -23,7 +26,8 @@ class Finding(NamedTuple):
 def findings_of(error: ValidationError) -> list[Finding]:
     """Pydantic's, without the input that it would echo."""
     found = []
-    for item in error.errors(include_url=False)[:MOST_ERRORS]:
+    items = (item for item in error.errors(include_url=False) if item["loc"][-1:] != (TAG_MARK + FORMULA_BRANCH,))
+    for item in islice(items, MOST_ERRORS):
         place = [part for part in item["loc"] if part != "[key]" and not str(part).startswith(TAG_MARK)]
         detail = item["msg"]
         if item["type"] == "float_type" and isinstance(item["input"], str):

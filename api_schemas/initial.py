@@ -1,7 +1,7 @@
 """The laws that a request can start from."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -14,7 +14,6 @@ from api_schemas.base import (
     NonNegative,
     Number,
     Row,
-    Vector,
     by_type,
     check_length,
     check_shape,
@@ -26,9 +25,12 @@ from api_schemas.base import (
     tag,
 )
 from api_schemas.laws import ScalarLaw
+from api_schemas.quantities import NonNegativeQuantity, Quantity, QuantityMatrix, QuantityRow, QuantityVector
 
 Covariance = Annotated[
-    Annotated[Number, tag("entry")] | Annotated[Row, tag("list")] | Annotated[list[Row], FIRST_ERROR, tag("matrix")],
+    Annotated[Quantity, tag("entry")]
+    | Annotated[QuantityRow, tag("list")]
+    | Annotated[list[QuantityRow], FIRST_ERROR, tag("matrix")],
     choose(nesting, "one variance, a list of variances or a matrix"),
 ]
 Weights = Annotated[list[NonNegative], Field(min_length=1), FIRST_ERROR]
@@ -66,7 +68,7 @@ class GaussianLaw(Input):
     """A normal law. It may be singular, and a covariance of 0 is a point."""
 
     type: Literal["gaussian"] = "gaussian"
-    mean: Vector = Field(description="One entry for each state.")
+    mean: QuantityVector = Field(description="One entry for each state.")
     covariance: Covariance = Field(description="A matrix, a list of variances or one variance.")
 
     def check_dimension(self, dimension: int) -> None:
@@ -78,8 +80,10 @@ class GaussianMixtureLaw(Input):
     """A weighted sum of normal laws."""
 
     type: Literal["gaussian_mixture"]
-    weights: Weights = Field(description="One for each component, on any scale.")
-    means: Matrix = Field(description="One row for each component.")
+    weights: Annotated[list[NonNegativeQuantity], Field(min_length=1), FIRST_ERROR] = Field(
+        description="One for each component, on any scale."
+    )
+    means: QuantityMatrix = Field(description="One row for each component.")
     covariances: Annotated[list[Covariance], FIRST_ERROR] = Field(description="One for each component.")
     fired: Fired = None
 
@@ -97,6 +101,8 @@ class GaussianMixtureLaw(Input):
 
 class ParticleLaw(Input):
     """Weighted points. Row i of the result descends from row i of `points`."""
+
+    data_fields: ClassVar = ("points", "weights", "log_weights", "stopped", "stopped_by")
 
     type: Literal["particles"]
     points: Matrix = Field(description="One row for each particle.")
@@ -136,7 +142,7 @@ class ParticleLaw(Input):
 
 
 Entry = Annotated[
-    Annotated[Number, tag("number")] | Annotated[ScalarLaw, tag("law")],
+    Annotated[Quantity, tag("number")] | Annotated[ScalarLaw, tag("law")],
     choose(lambda value: "law" if isinstance(value, dict | Input) else "number", "a number or a law"),
 ]
 

@@ -4,11 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from api_schemas.base import Input, NonNegative, Number, Positive, by_type, invalid, tag
+from api_schemas.base import Input, by_type, invalid, tag
+from api_schemas.quantities import NonNegativeQuantity, PositiveQuantity, Quantity
 
 
 def _check_order(lower: float | None, upper: float | None) -> None:
-    if lower is not None and upper is not None and not lower < upper:
+    if isinstance(lower, float) and isinstance(upper, float) and not lower < upper:
         raise invalid(f"Must be above `lower`, which is {lower!r}.", "upper")
 
 
@@ -16,10 +17,10 @@ class Normal(Input):
     """A normal law, which may be cut off at either end."""
 
     type: Literal["normal"]
-    mean: Number = Field(description="Before any cut.")
-    std: Positive = Field(description="The standard deviation before any cut.")
-    lower: Number | None = None
-    upper: Number | None = None
+    mean: Quantity = Field(description="Before any cut.")
+    std: PositiveQuantity = Field(description="The standard deviation before any cut.")
+    lower: Quantity | None = None
+    upper: Quantity | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -31,8 +32,8 @@ class Uniform(Input):
     """Even between two numbers."""
 
     type: Literal["uniform"]
-    lower: Number
-    upper: Number
+    lower: Quantity
+    upper: Quantity
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -44,48 +45,48 @@ class Lognormal(Input):
     """A number whose logarithm is normal."""
 
     type: Literal["lognormal"]
-    mu: Number = Field(description="The mean of the logarithm.")
-    sigma: Positive = Field(description="The standard deviation of the logarithm.")
+    mu: Quantity = Field(description="The mean of the logarithm.")
+    sigma: PositiveQuantity = Field(description="The standard deviation of the logarithm.")
 
 
 class Gamma(Input):
     """A gamma law, whose mean is shape × scale."""
 
     type: Literal["gamma"]
-    shape: Positive
-    scale: Positive
+    shape: PositiveQuantity
+    scale: PositiveQuantity
 
 
 class Exponential(Input):
     """An exponential law."""
 
     type: Literal["exponential"]
-    scale: Positive = Field(description="The mean.")
+    scale: PositiveQuantity = Field(description="The mean.")
 
 
 class Beta(Input):
     """A beta law on [0, 1], whose mean is a / (a + b)."""
 
     type: Literal["beta"]
-    a: Positive
-    b: Positive
+    a: PositiveQuantity
+    b: PositiveQuantity
 
 
 class StudentT(Input):
     """Student's t law, scaled and moved."""
 
     type: Literal["student_t"]
-    df: Positive = Field(description="The degrees of freedom.")
-    mean: Number = Field(description="The centre.")
-    scale: Positive
+    df: PositiveQuantity = Field(description="The degrees of freedom.")
+    mean: Quantity = Field(description="The centre.")
+    scale: PositiveQuantity
 
 
 class VonMises(Input):
     """An angle in radians, within π of its mean."""
 
     type: Literal["von_mises"]
-    mean: Number
-    concentration: NonNegative
+    mean: Quantity
+    concentration: NonNegativeQuantity
 
 
 ScalarLaw = Annotated[

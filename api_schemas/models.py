@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -15,12 +15,9 @@ from api_schemas.base import (
     ExpressionRow,
     Expressions,
     Input,
-    Matrix,
     Name,
     Names,
-    NonNegative,
     Number,
-    Positive,
     Times,
     Vector,
     by_type,
@@ -33,10 +30,11 @@ from api_schemas.base import (
     tag,
 )
 from api_schemas.events import Boundary, Event, check_names
+from api_schemas.quantities import NonNegativeQuantity, PositiveQuantity, QuantityMatrix
 
-Parameters = Annotated[dict[Name, Number], EVERY_ERROR, Field(description="Named constants for the expressions.")]
-Beta = Annotated[Positive, Field(description="Inverse temperature β.")]
-Correlation = Annotated[Matrix | None, Field(description="The m×m correlations of the noises. It may be singular.")]
+Parameters = Annotated[dict[Name, Number], EVERY_ERROR, Field(description="Named numbers, for use in every expression.")]
+Beta = Annotated[PositiveQuantity, Field(description="Inverse temperature β.")]
+Correlation = Annotated[QuantityMatrix | None, Field(description="The m×m correlations of the noises. It may be singular.")]
 Diffusion = Annotated[
     Annotated[Expression, tag("entry")]
     | Annotated[ExpressionRow, tag("list")]
@@ -57,6 +55,8 @@ def _check_unique(**fields: Collection[str]) -> None:
 class Series(Input):
     """A measured quantity, read as a function of the time."""
 
+    data_fields: ClassVar = ("times", "values")
+
     times: Times = Field(description="Increasing. They must cover the job, from its start to its last time.")
     values: Vector = Field(description="One for each time.")
     between: Annotated[Literal["linear", "hold"], CHOICE] = Field(
@@ -72,6 +72,7 @@ class Series(Input):
 class _Model(Input):
     """What every type of model takes."""
 
+    parameters: Parameters = Field(default_factory=dict)
     definitions: Annotated[dict[Name, Expression], EVERY_ERROR] | None = Field(
         None, description="Named parts, in any order, for use in every expression."
     )
@@ -117,7 +118,6 @@ class GradientModel(_Model):
     interaction: Expression | None = Field(
         None, description="An even pair potential φ, in which the state names stand for differences."
     )
-    parameters: Parameters = Field(default_factory=dict)
 
     @property
     def state_names(self) -> list[str]:
@@ -128,8 +128,8 @@ class LinearModel(_Model):
     """dx = Ax dt + B dW"""
 
     type: Literal["linear"]
-    A: Matrix = Field(description="The d×d drift matrix.")
-    B: Matrix = Field(description="The d×m noise amplitude.")
+    A: QuantityMatrix = Field(description="The d×d drift matrix.")
+    B: QuantityMatrix = Field(description="The d×m noise amplitude.")
     states: Names | None = Field(None, description="The names of the states; x1 … xd by default.")
     correlation: Correlation = None
 
@@ -153,12 +153,11 @@ class LangevinModel(_Model):
     positions: Names = Field(description="The names of the positions q.")
     velocities: Names = Field(description="The names of the velocities p.")
     potential: Expression = Field(description="The potential V, a function of the positions.")
-    friction: NonNegative = Field(description="The friction γ.")
+    friction: NonNegativeQuantity = Field(description="The friction γ.")
     beta: Beta
     drag_potential: Expression | None = Field(
         None, description="The drag potential U, a function of the velocities; |p|²/2 by default."
     )
-    parameters: Parameters = Field(default_factory=dict)
 
     @property
     def state_names(self) -> list[str]:
@@ -180,7 +179,6 @@ class SdeModel(_Model):
     )
     calculus: Annotated[Literal["ito", "stratonovich"], CHOICE] = Field("ito", description="How g dW is to be read.")
     correlation: Correlation = None
-    parameters: Parameters = Field(default_factory=dict)
 
     @property
     def state_names(self) -> list[str]:

@@ -1,7 +1,7 @@
 """Measurements, which make a job a filter."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -43,6 +43,8 @@ Values = Annotated[
 
 class Observations(Input):
     """Give `function` and `covariance` for Gaussian errors, or else `names` and `log_likelihood`."""
+
+    data_fields: ClassVar = ("times", "values")
 
     times: Times = Field(description="Increasing, from `start_time` to the last output time.")
     values: Values = Field(description="A row for each time, or a number for a row of one. Null is a missing value.")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from api_schemas.limits import Limits
 from proxflow.errors import LimitError, RequestError
 from proxflow.expressions.definitions import in_order
-from proxflow.expressions.graph import Graph, Node
+from proxflow.expressions.graph import CONSTANT, Graph, Node
 from proxflow.expressions.parser import ExpressionError, TooDeepError, parse
 
 
@@ -44,6 +44,14 @@ class Scope:
         if expression not in self._read:
             self._read[expression] = self._parse(expression, self._values, place)
         return self._read[expression]
+
+    def number(self, expression: str | float, *place: str | int) -> float:
+        """The value of an expression of the parameters."""
+        node = self.read(expression, *place)
+        if node.rank != CONSTANT:
+            detail = "Must be a constant. It may use `parameters`, but no state, input or `t`."
+            raise RequestError.at(detail, *place)
+        return node.value
 
     def _parse(self, text: str, names: Mapping[str, Node], place: tuple[str | int, ...]) -> Node:
         # Text that folds to a constant makes no nodes, but takes as long to read.

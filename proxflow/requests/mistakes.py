@@ -20,6 +20,7 @@ from proxflow.expressions.graph import Graph
 from proxflow.expressions.parser import ExpressionError, parse
 from proxflow.laws.covariances import mixing_matrix
 from proxflow.laws.initial import read_start
+from proxflow.requests.formulas import has_formulas
 
 Place = tuple[str | int, ...]
 _EQUATION = ("drift", "diffusion", "potential", "interaction", "drag_potential", "definitions")
@@ -109,7 +110,8 @@ def _law_mistakes(request: Any) -> Iterator[FieldError]:
     try:
         if not isinstance(law := _INITIAL.validate_python(given), JobLaw):
             check_states(law, states)
-            read_start(law, states)
+            if not has_formulas(law):
+                read_start(law, states)
     except RequestError as error:
         yield from error.errors
     except ValidationError:

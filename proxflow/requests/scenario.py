@@ -20,6 +20,7 @@ from proxflow.models.scope import Scope
 from proxflow.models.sensor import Sensor, read_sensor
 from proxflow.models.system import System
 from proxflow.requests.counts import check_counts
+from proxflow.requests.formulas import evaluated
 
 _PARTICLES, _STEPWISE_PARTICLES, _ENSEMBLE = 1_000, 400, 20_000
 _STEP_ALLOWANCE = 64
@@ -69,11 +70,12 @@ class Scenario:
 
 def read_scenario(request: Request, limits: Limits) -> Scenario:
     check_counts(request, limits)
-    start = read_start(request.initial, request.model.state_names)
-    scope = Scope(request.model.state_names, getattr(request.model, "parameters", {}), limits)
+    scope = Scope(request.model.state_names, request.model.parameters, limits)
     for name, series in (request.model.inputs or {}).items():
         scope.declare(name, read_series(name, series, scope.graph, request.start_time, request.times[-1]))
     scope.define(request.model.definitions or {})
+    request = evaluated(request, scope)
+    start = read_start(request.initial, request.model.state_names)
     scope.periods = read_periods(request.model, scope)
     system = _with_supports(_read_system(request, scope, start, limits), start)
     happened = {event.name: event.happened for event in system.rules.events}
