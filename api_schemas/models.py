@@ -32,9 +32,13 @@ from api_schemas.base import (
 from api_schemas.events import Boundary, Event, check_names
 from api_schemas.quantities import NonNegativeQuantity, PositiveQuantity, QuantityMatrix
 
-Parameters = Annotated[dict[Name, Number], EVERY_ERROR, Field(description="Named numbers, for use in every expression.")]
+Parameters = Annotated[
+    dict[Name, Number], EVERY_ERROR, Field(description="Named numbers, for use in every expression.")
+]
 Beta = Annotated[PositiveQuantity, Field(description="Inverse temperature β.")]
-Correlation = Annotated[QuantityMatrix | None, Field(description="The m×m correlations of the noises. It may be singular.")]
+Correlation = Annotated[
+    QuantityMatrix | None, Field(description="The m×m correlations of the noises. It may be singular.")
+]
 Diffusion = Annotated[
     Annotated[Expression, tag("entry")]
     | Annotated[ExpressionRow, tag("list")]

@@ -1,10 +1,15 @@
-"""A result as JSON, for T output times, N particles and d states."""
+"""The fields of a result, for T output times, N particles, d states and L quantile levels."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
+from numpy.typing import NDArray
 from pydantic import Field
 
 from api_schemas.base import Output
+from api_schemas.records import Record, body_of, declare
+
+Array = NDArray[Any]
 
 
 class Notice(Output):
@@ -35,79 +40,126 @@ class Timings(Output):
     total: float
 
 
-class EstimateBody(Output):
+@dataclass(eq=False)
+class Estimate(Record):
     """The average of an expression at each output time."""
 
-    value: list[float]
-    stderr: list[float]
+    body_name = "EstimateBody"
+
+    value: Array = declare(axes="time", column="expectation")
+    stderr: Array = declare(axes="time", column="expectation_stderr")
 
 
-class CurveBody(Output):
+@dataclass(eq=False)
+class Curve(Record):
     """The chance that an event has happened, at up to 200 instants."""
 
-    times: list[float]
-    probability: list[float]
+    body_name = "CurveBody"
+
+    times: Array = declare(axes="instant")
+    probability: Array = declare(axes="instant")
 
 
-class EventBody(Output):
+@dataclass(eq=False)
+class EventRecord(Record):
     """What became of one event."""
 
-    probability: list[float] = Field(description="T. That it has happened by each time.")
-    probability_stderr: list[float]
-    count: list[float] = Field(description="T. The mean number of firings.")
-    count_stderr: list[float]
-    first_time: list[float | None] = Field(description="N. For each returned path; null if never.")
-    curve: CurveBody
+    body_name = "EventBody"
+
+    probability: Array = declare("That it has happened by each time.", "time")
+    probability_stderr: Array = declare(axes="time")
+    count: Array = declare("The mean number of firings.", "time")
+    count_stderr: Array = declare(axes="time")
+    first_time: Array = declare("For each returned path; null if never.", "particle", nulls=1)
+    curve: Curve = declare(kind=Curve)
+    due: Array = declare("Whether it has acted at each time, and must not fire again in a later job.", in_json=False)
+    stops: bool = declare(kind=bool, in_json=False)
 
 
-class HistoryBody(Output):
+@dataclass(eq=False)
+class History(Record):
     """Moments at up to 200 instants, for plots."""
 
-    times: list[float]
-    mean: list[list[float]]
-    covariance: list[list[list[float]]]
+    body_name = "HistoryBody"
+
+    times: Array = declare(axes="instant")
+    mean: Array = declare(axes="instant state")
+    covariance: Array = declare(axes="instant state other_state")
 
 
-class ObservationsBody(Output):
+@dataclass(eq=False)
+class ObservationRecord(Record):
     """What came of each of K observations of m quantities."""
 
-    times: list[float]
-    log_likelihood: list[float] = Field(description="K. Of each, given those before it; 0 for a missing one.")
-    effective_ensemble: list[float] = Field(description="K. How many equal paths the law is worth after each.")
-    predicted: list[list[float]] | None = Field(None, description="K×m. The mean of each, given those before it.")
-    predicted_covariance: list[list[list[float]]] | None = Field(None, description="K×m×m, with its own error.")
+    # A released client fails on any further array under `observations.`, so a new field needs a record of its own.
+    body_name = "ObservationsBody"
+
+    times: Array = declare(axes="observation_time", labels_axis=True)
+    log_likelihood: Array = declare("Of each, given those before it; 0 for a missing one.", "observation_time")
+    effective_ensemble: Array = declare("How many equal paths the law is worth after each.", "observation_time")
+    values: Array = declare("As they were given.", "observation_time quantity", column="value", in_json=False)
+    labels: Array = declare("The text of each quantity.", "quantity", kind=str, labels_axis=True, in_json=False)
+    predicted: Array | None = declare(
+        "The mean of each, given those before it.", "observation_time quantity", optional=True
+    )
+    predicted_covariance: Array | None = declare(
+        "With its own error.", "observation_time quantity other_quantity", optional=True
+    )
 
 
-class ResultBody(Output):
+@dataclass(eq=False, repr=False)
+class ResultRecord(Record):
     """The law at each of T output times, as N weighted points in d states and as statistics."""
 
-    states: list[str] = Field(description="d names.")
-    times: list[float] = Field(description="T output times.")
-    points: list[list[list[float]]] = Field(
-        description="T×N×d. Row i is the same path at every time, unless there are observations."
+    body_name = "ResultBody"
+
+    states: list[str] = declare("The names.", "state", kind=str, labels_axis=True)
+    times: Array = declare("The output times.", "time", labels_axis=True)
+    points: Array = declare(
+        "Row i is the same path at every time, unless there are observations.", "time particle state"
     )
-    weights: list[list[float]] = Field(description="T×N probability masses, which sum to 1 at each time.")
-    log_density: list[list[float | None] | None] = Field(
-        description="T×N. Log of the density at each point; null at a time with no density, and at a stopped point."
+    weights: Array = declare("Probability masses, which sum to 1 at each time.", "time particle")
+    log_density: Array = declare(
+        "Log of the density at each point; null at a time with no density, and at a stopped point.",
+        "time particle",
+        nulls=2,
     )
-    density_error: list[float | None] = Field(
-        description="T. Estimated mean absolute error of `log_density`; null where there is no estimate."
+    density_error: Array = declare(
+        "Estimated mean absolute error of `log_density`; null where there is no estimate.", "time", nulls=1
     )
-    mean: list[list[float]] = Field(description="T×d.")
-    mean_stderr: list[list[float]] = Field(description="T×d. Simulation noise, without the step's bias.")
-    covariance: list[list[list[float]]] = Field(description="T×d×d.")
-    quantile_levels: list[float] | None = Field(None, description="The levels, if asked for.")
-    quantiles: list[list[list[float]]] | None = Field(None, description="T×levels×d, if asked for.")
-    quantile_stderr: list[list[list[float]]] | None = Field(None, description="T×levels×d, if asked for.")
-    expectations: dict[str, EstimateBody] | None = Field(None, description="By name, if asked for.")
-    events: dict[str, EventBody] | None = Field(None, description="By name, if the model has any.")
-    survival: list[float] | None = Field(None, description="T. The mass that has not stopped, if there are events.")
-    stopped: list[list[bool]] | None = Field(None, description="T×N. Which paths have stopped, if there are events.")
-    log_likelihood: float | None = Field(None, description="Of all the observations, if there are any.")
-    log_likelihood_stderr: float | None = None
-    observations: ObservationsBody | None = None
-    history: HistoryBody
-    settings: Settings
-    timings: Timings
-    diagnostics: dict[str, Any] = Field(description="Steps, iterations, residuals and what the method chose.")
-    warnings: list[Notice]
+    mean: Array = declare(axes="time state")
+    mean_stderr: Array = declare("Simulation noise, without the step's bias.", "time state")
+    covariance: Array = declare(axes="time state other_state")
+    history: History = declare(kind=History)
+    settings: Settings = declare(kind=Settings)
+    timings: Timings = declare(kind=Timings)
+    diagnostics: dict[str, Any] = declare(
+        "Steps, iterations, residuals and what the method chose.", kind=dict[str, Any]
+    )
+    warnings: list[Notice] = declare(kind=list[Notice])
+    mixtures: list[Any]  # type: ignore[misc]
+    """The density as a Gaussian mixture at each time, where there is one. NPZ stores it in its own way."""
+    marginal_knots: Array = declare("T×d×K quantiles of the whole ensemble, for marginals.", in_json=False)
+    quantile_levels: Array | None = declare("If asked for.", "level", labels_axis=True, optional=True)
+    quantiles: Array | None = declare("If asked for.", "time level state", column="quantile", optional=True)
+    quantile_stderr: Array | None = declare("If asked for.", "time level state", optional=True)
+    expectations: dict[str, Estimate] = declare("By name, if asked for.", kind=Estimate, by_name="expectation")
+    events: dict[str, EventRecord] = declare("By name, if the model has any.", kind=EventRecord, by_name="event")
+    survival: Array | None = declare("The mass that has not stopped, if there are events.", "time", optional=True)
+    stopped: Array | None = declare(
+        "Which paths have stopped, if there are events.", "time particle", kind=bool, optional=True
+    )
+    log_likelihood: float | None = declare("Of all the observations, if there are any.", "", optional=True)
+    log_likelihood_stderr: float | None = declare(axes="", optional=True)
+    observations: ObservationRecord | None = declare(kind=ObservationRecord, optional=True)
+
+
+EstimateBody = body_of(Estimate)
+CurveBody = body_of(Curve)
+EventBody = body_of(EventRecord)
+HistoryBody = body_of(History)
+ObservationsBody = body_of(ObservationRecord)
+if TYPE_CHECKING:
+    ResultBody = Output
+else:
+    ResultBody = body_of(ResultRecord)

@@ -5,17 +5,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from api_schemas.queries import PlotKind
+from api_schemas.result import Curve, Estimate, EventRecord, History, ObservationRecord
 from proxflow.common.files import expanded, write_whole
 from proxflow.errors import RequestError
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.history import History
 from proxflow.laws.marginals import Marginal
 from proxflow.outputs.formats.csv import CsvTable, write_csv
 from proxflow.outputs.formats.html import write_html
 from proxflow.outputs.formats.json import write_json
 from proxflow.outputs.formats.labelled import FrameTable, to_dataset, to_frame
 from proxflow.outputs.formats.npz import NpzSource, read_npz, write_npz
-from proxflow.outputs.solution import Curve, Estimate, EventRecord, ObservationRecord, Solution
+from proxflow.outputs.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from api_schemas.result import History
 from proxflow.common.arrays import Array
 from proxflow.densities.linear_flow import LinearFlow
 from proxflow.densities.method import Simulation
-from proxflow.laws.history import History
 from proxflow.requests.budget import HISTORY_INSTANTS
 
 

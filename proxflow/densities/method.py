@@ -3,12 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from api_schemas.result import Notice
+from api_schemas.result import History, Notice
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.laws.function import DensityFunction
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.history import History
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planning.plan import Plan

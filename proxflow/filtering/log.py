@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from api_schemas.result import Notice
+from api_schemas.result import History, Notice, ObservationRecord
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Account
-from proxflow.laws.history import History
 from proxflow.models.sensor import GaussianErrors, Sensor
-from proxflow.outputs.solution import ObservationRecord
 from proxflow.requests.budget import HISTORY_INSTANTS
 
 _FALSE_ALARMS, _LARGEST_CHANCE = 1e-3, 1e-4

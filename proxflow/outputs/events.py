@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from api_schemas.result import Curve, EventRecord
 from proxflow.common.arrays import Array
-from proxflow.outputs.solution import Curve, EventRecord
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.budget import HISTORY_INSTANTS
 

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from api_schemas.initial import IndependentLaw
-from api_schemas.result import Notice, Settings, Timings
+from api_schemas.result import Estimate, History, Notice, Settings, Timings
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Account, Density, Simulation
-from proxflow.laws.history import History
 from proxflow.laws.region import Region
 from proxflow.outputs import checks
 from proxflow.outputs.events import EventLog, Stderr
-from proxflow.outputs.solution import Estimate, Solution
+from proxflow.outputs.solution import Solution
 from proxflow.outputs.statistics import Statistics, Summary
 from proxflow.paths.planning.plan import draw_start
 from proxflow.paths.regions import region_of

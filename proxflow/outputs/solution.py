@@ -1,7 +1,7 @@
 """What a run found, as NumPy arrays. `Result` adds the file formats and the plots."""
 
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,101 +10,27 @@ from numpy.typing import ArrayLike
 from api_schemas.base import shorten, suggest
 from api_schemas.findings import holds_dates
 from api_schemas.initial import IndependentLaw
-from api_schemas.result import Notice, Settings, Timings
+from api_schemas.result import ResultRecord
 from proxflow.common.arrays import Array
-from proxflow.common.fields import Fields
 from proxflow.errors import RequestError, UnavailableError
 from proxflow.laws.calibration import calibrated
 from proxflow.laws.confined import Confined
 from proxflow.laws.function import DensityFunction, PulledBack, Shaped
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.history import History
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.marginals import Marginal, integrated, smooth_quantiles
 from proxflow.laws.region import Region
 from proxflow.requests.frames import is_frame, state_rows
 
-EVENT_FIGURES = ("probability", "probability_stderr", "count", "count_stderr")
-"""The parts of an `EventRecord` that are reported for each output time."""
 _FIT_FOR_MARGINALS = 0.03
 """The error of pieces above which a kernel estimate of one state is better than theirs."""
 
 
-@dataclass(eq=False)
-class Estimate(Fields):
-    """The average of an expression at each output time."""
-
-    value: Array
-    stderr: Array
-
-
-@dataclass(eq=False)
-class Curve(Fields):
-    """The chance that an event has happened, at up to 200 instants."""
-
-    times: Array
-    probability: Array
-
-
-@dataclass(eq=False)
-class EventRecord(Fields):
-    """What became of one event. `first_time` is for each returned path, and the rest for each output time."""
-
-    probability: Array
-    probability_stderr: Array
-    count: Array
-    count_stderr: Array
-    first_time: Array
-    curve: Curve
-    due: Array
-    """Whether it has acted at each output time, so that a job which starts there must not fire it again."""
-    stops: bool
-
-
-@dataclass(eq=False)
-class ObservationRecord(Fields):
-    """What came of each observation."""
-
-    times: Array
-    log_likelihood: Array
-    effective_ensemble: Array
-    values: Array
-    """As they were given, with NaN for a gap."""
-    labels: Array
-    """The text of each measured quantity."""
-    predicted: Array | None = None
-    predicted_covariance: Array | None = None
-
-
 @dataclass(eq=False, repr=False)
-class Solution(Fields):
-    """The law at T output times, as N weighted points in d states. NaN stands for JSON's null."""
+class Solution(ResultRecord):
+    """The declared fields of a result, with its densities."""
 
-    states: list[str]
-    times: Array
-    points: Array
-    weights: Array
-    log_density: Array
-    density_error: Array
-    mean: Array
-    mean_stderr: Array
-    covariance: Array
-    history: History
-    settings: Settings
-    timings: Timings
-    diagnostics: dict[str, Any]
-    warnings: list[Notice]
-    mixtures: list[Mixture | None]
-    """The density as a Gaussian mixture at each time, where there is one."""
-    marginal_knots: Array
-    """T×d×K quantiles of the whole ensemble, from which marginals come where there is no mixture."""
-    quantile_levels: Array | None = None
-    quantiles: Array | None = None
-    quantile_stderr: Array | None = None
-    expectations: dict[str, Estimate] = field(default_factory=dict)
-    events: dict[str, EventRecord] = field(default_factory=dict)
-    survival: Array | None = None
-    stopped: Array | None = None
+    mixtures: list[Mixture | None]  # type: ignore[misc]
     regions: list[Region | None] | None = None
     """The walls at each time. The density is then the mixture with its images in them, times `survival`."""
     first_law: dict[str, Any] | None = None
@@ -112,10 +38,7 @@ class Solution(Fields):
     functions: list[DensityFunction | None] | None = None
     """The density at each time, where it is something better than the mixture."""
     chained: list[Mixture | None] | None = None
-    """What `as_initial` gives at each time, where the mixture had more than `max_components`."""
-    log_likelihood: float | None = None
-    log_likelihood_stderr: float | None = None
-    observations: ObservationRecord | None = None
+    """What `as_initial` gives at each time, where that is not the mixture."""
 
     def __repr__(self) -> str:
         times, particles, _ = self.points.shape

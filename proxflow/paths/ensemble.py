@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from api_schemas.result import History
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.kernels import machine
 from proxflow.kernels.clocks import WINDOW
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise, Stretch
-from proxflow.laws.history import History
 from proxflow.models.mean_field import AveragedField
 from proxflow.models.rules import Rules
 from proxflow.paths.failures import check_logs

@@ -4,10 +4,10 @@ from bisect import bisect
 
 import numpy as np
 
+from api_schemas.result import History
 from proxflow.common.arrays import Array
 from proxflow.kernels import moments
 from proxflow.kernels.machine import Stretch
-from proxflow.laws.history import History
 from proxflow.paths.grid import Grid
 
 _FIELD_RECORDS = 1024

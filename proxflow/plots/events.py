@@ -7,8 +7,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
+from api_schemas.result import EventRecord
 from proxflow.errors import UnavailableError
-from proxflow.outputs.solution import EventRecord, Solution
+from proxflow.outputs.solution import Solution
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted, padded
 from proxflow.plots.text import MUTED

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from proxflow.outputs.solution import ObservationRecord, Solution
+from api_schemas.result import ObservationRecord
+from proxflow.outputs.solution import Solution
 from proxflow.plots.sheet import BLUE, ORANGE, label, padded
 
 _MANY = 300

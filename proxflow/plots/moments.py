@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from api_schemas.result import Estimate
 from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import correlation
-from proxflow.outputs.solution import Estimate, Solution
+from proxflow.outputs.solution import Solution
 from proxflow.plots import measurements
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import NAVY, ORANGE, label, omitted, padded, spaced, tint

@@ -6,17 +6,18 @@ no reader takes it for a formula, a date or a missing value.
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import combinations, product
 from typing import Literal
 
 import numpy as np
 import orjson
 
+from api_schemas.records import Record, present
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.outputs.formats.json import PIECE_NUMBERS
-from proxflow.outputs.solution import EVENT_FIGURES, Solution
+from proxflow.outputs.solution import Solution
 
 CsvTable = Literal["points", "summary"]
 
@@ -64,35 +65,38 @@ def _point_lines(result: Solution, index: int, some: slice) -> bytes:
 
 
 def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
+    """Every declared field that has an entry for each time, by its axes."""
+    levels = [] if result.quantile_levels is None else result.quantile_levels.tolist()
     yield "time", result.times
-    for i, state in enumerate(result.states):
-        yield f"mean.{state}", result.mean[:, i]
-        yield f"mean_stderr.{state}", result.mean_stderr[:, i]
-        yield f"std.{state}", result.std[:, i]
-    yield from _quantile_columns(result)
-    for name, estimate in result.expectations.items():
-        yield f"expectation.{name}", estimate.value
-        yield f"expectation_stderr.{name}", estimate.stderr
-    for (i, one), (j, other) in combinations(enumerate(result.states), 2):
-        yield f"covariance.{one}.{other}", result.covariance[:, i, j]
-    yield "density_error", result.density_error
+    by_state = [*columns_over(result, "time", "state"), ("std", result.std)]
+    for (i, state), (prefix, values) in product(enumerate(result.states), by_state):
+        yield f"{prefix}.{state}", values[:, i]
+    for prefix, values in columns_over(result, "time", "level", "state"):
+        for (i, state), (k, level) in product(enumerate(result.states), enumerate(levels)):
+            yield f"{prefix}.{state}.{level!r}", values[:, k, i]
+    yield from _named_columns(result.expectations)
+    for prefix, values in columns_over(result, "time", "state", "other_state"):
+        for (i, one), (j, other) in combinations(enumerate(result.states), 2):
+            yield f"{prefix}.{one}.{other}", values[:, i, j]
+    first, *others = columns_over(result, "time")
+    yield first
     if seen := result.observations:
         yield "log_likelihood", np.r_[0, seen.log_likelihood.cumsum()][seen.times.searchsorted(result.times, "right")]
-    if result.survival is not None:
-        yield "survival", result.survival
-    for name, event in result.events.items():
-        for part in EVENT_FIGURES:
-            yield f"{part}.{name}", event[part]
+    yield from others
+    yield from _named_columns(result.events)
 
 
-def _quantile_columns(result: Solution) -> Iterator[tuple[str, Array]]:
-    if result.quantile_levels is None:
-        return
-    for prefix, values in (("quantile", result.quantiles), ("quantile_stderr", result.quantile_stderr)):
-        assert values is not None
-        for i, state in enumerate(result.states):
-            for k, level in enumerate(result.quantile_levels.tolist()):
-                yield f"{prefix}.{state}.{level!r}", values[:, k, i]
+def columns_over(record: Record, *axes: str) -> Iterator[tuple[str, Array]]:
+    """The prefix and the values of each field with just these axes."""
+    for name, declared, values in present(record):
+        if declared.axes == axes and not declared.labels_axis:
+            yield declared.column or name, values
+
+
+def _named_columns(records: Mapping[str, Record]) -> Iterator[tuple[str, Array]]:
+    for name, record in records.items():
+        for prefix, values in columns_over(record, "time"):
+            yield f"{prefix}.{name}", values
 
 
 def _header(names: list[str]) -> bytes:

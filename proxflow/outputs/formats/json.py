@@ -5,36 +5,31 @@ from typing import Any
 
 import numpy as np
 import orjson
+from pydantic import BaseModel
 
+from api_schemas.records import Record, present
 from proxflow.outputs.solution import Solution
 
 PIECE_NUMBERS = 2**16
-_STORED_ONLY = ("mixtures", "functions", "chained", "marginal_knots", "regions", "first_law")
 
 
-def public_fields(result: Solution) -> dict[str, Any]:
-    """The fields of the contract, nested as in JSON, with arrays left as arrays."""
-    hidden = (*_STORED_ONLY, "expectations", "events")
-    fields = {name: value for name, value in vars(result).items() if value is not None and name not in hidden}
-    if result.events:
-        fields["events"] = {
-            name: {part: value for part, value in vars(event).items() if part not in ("due", "stops")}
-            | {"curve": vars(event.curve)}
-            for name, event in result.events.items()
-        }
-    if result.observations:
-        parts = vars(result.observations).items()
-        fields["observations"] = {
-            name: part for name, part in parts if part is not None and name not in ("values", "labels")
-        }
-    if result.expectations:
-        fields["expectations"] = {name: vars(estimate) for name, estimate in result.expectations.items()}
-    return fields | {
-        "history": vars(result.history),
-        "settings": result.settings.model_dump(),
-        "timings": result.timings.model_dump(),
-        "warnings": [warning.model_dump() for warning in result.warnings],
-    }
+def nested(record: Record, stored: bool = False) -> dict[str, Any]:
+    """A record's fields as JSON nests them, with arrays left as arrays. `stored` adds those that only NPZ has."""
+    fields = {}
+    for name, declared, value in present(record):
+        if declared.by_name:
+            fields[name] = {key: nested(one, stored) for key, one in value.items()}
+        elif declared.is_record:
+            fields[name] = nested(value, stored)
+        elif declared.in_json or stored:
+            fields[name] = _plain(value)
+    return fields
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_plain(entry) for entry in value]
+    return value.model_dump() if isinstance(value, BaseModel) else value
 
 
 def dump(value: Any) -> bytes:
@@ -49,7 +44,7 @@ def write_json(result: Solution) -> bytes:
 def json_pieces(result: Solution) -> Iterator[bytes]:
     """The same bytes, with no piece much above a megabyte."""
     rows = [None if np.isnan(row).all() else row for row in result.log_density]
-    return _pieces(public_fields(result) | {"log_density": rows})
+    return _pieces(nested(result) | {"log_density": rows})
 
 
 def _pieces(value: Any) -> Iterator[bytes]:

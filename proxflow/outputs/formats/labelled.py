@@ -6,29 +6,14 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from api_schemas.records import Record, present
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError, UnavailableError
-from proxflow.outputs.formats.csv import summary_columns
-from proxflow.outputs.solution import EVENT_FIGURES, Solution
+from proxflow.outputs.formats.csv import columns_over, summary_columns
+from proxflow.outputs.solution import Solution
 
 FrameTable = Literal["summary", "points", "history", "observations"]
 _Columns = Iterator[tuple[str, Array]]
-_DIMENSIONS = {
-    "points": "time particle state",
-    "weights": "time particle",
-    "log_density": "time particle",
-    "density_error": "time",
-    "mean": "time state",
-    "mean_stderr": "time state",
-    "std": "time state",
-    "covariance": "time state other_state",
-    "quantiles": "time level state",
-    "quantile_stderr": "time level state",
-    "survival": "time",
-    "stopped": "time particle",
-    "log_likelihood": "",
-    "log_likelihood_stderr": "",
-}
 
 
 def to_frame(result: Solution, table: FrameTable) -> Any:
@@ -43,23 +28,30 @@ def to_frame(result: Solution, table: FrameTable) -> Any:
 
 def to_dataset(result: Solution) -> Any:
     """Users' names are labels, so they cannot collide with ours."""
-    found = {name: (axes.split(), getattr(result, name)) for name, axes in _DIMENSIONS.items()}
-    labels: dict[str, Any] = {"time": result.times, "state": result.states, "other_state": result.states}
-    labels |= {} if result.quantile_levels is None else {"level": result.quantile_levels}
-    for axis, records, parts in (
-        ("expectation", result.expectations, ("value", "stderr")),
-        ("event", result.events, (*EVENT_FIGURES, "first_time")),
-    ):
-        labels |= {axis: list(records)} if records else {}
-        for part in parts if records else ():
-            first = "particle" if part == "first_time" else "time"
-            found[f"{axis}_{part}"] = [first, axis], np.column_stack([one[part] for one in records.values()])
-    if record := result.observations:
-        labels |= {"observation_time": record.times, "quantity": record.labels}
-        for part in ("values", "predicted", "log_likelihood", "effective_ensemble"):
-            found[f"observation_{part}"] = ["observation_time", "quantity"][: np.ndim(record[part])], record[part]
+    labels: dict[str, Any] = {}
+    found = _variables(result, "", labels) | {"std": (("time", "state"), result.std)}
+    for _, declared, records in present(result):
+        if axis := declared.by_name:
+            labels[axis] = list(records)
+            each = [_variables(record, f"{axis}_", labels) for record in records.values()]
+            for name, (axes, _) in each[0].items():
+                found[name] = (*axes, axis), np.stack([one[name][1] for one in each], axis=-1)
+    if result.observations:
+        found |= _variables(result.observations, "observation_", labels)
+    labels["other_state"] = result.states
     about = {"warnings": " ".join(one.code for one in result.warnings), "settings": result.settings.model_dump_json()}
-    return _optional("xarray").Dataset({name: one for name, one in found.items() if one[1] is not None}, labels, about)
+    return _optional("xarray").Dataset(found, labels, about)
+
+
+def _variables(record: Record, prefix: str, labels: dict[str, Any]) -> dict[str, tuple[tuple[str, ...], Any]]:
+    """The axes and values of each field that has axes. One that labels an axis goes into `labels`."""
+    found = {}
+    for name, declared, values in present(record):
+        if declared.axes and declared.labels_axis:
+            labels[declared.axes[0]] = values
+        elif declared.axes is not None:
+            found[prefix + name] = declared.axes, values
+    return found
 
 
 def _points(result: Solution) -> _Columns:
@@ -86,14 +78,14 @@ def _observations(result: Solution) -> _Columns:
     if (record := result.observations) is None:
         raise UnavailableError("This result has no observations. The request needs `observations`.")
     yield "time", record.times
-    yield from ((name, record[name]) for name in ("log_likelihood", "effective_ensemble"))
+    yield from columns_over(record, "observation_time")
+    by_quantity = list(columns_over(record, "observation_time", "quantity"))
+    if record.predicted_covariance is not None:
+        by_quantity.append(("predicted_std", np.sqrt(record.predicted_covariance.diagonal(0, 1, 2))))
     texts = record.labels.tolist()
     for i, text in enumerate(texts):
         name = text if texts.count(text) == 1 else f"{text}.{i}"
-        yield f"value.{name}", record.values[:, i]
-        if record.predicted is not None and record.predicted_covariance is not None:
-            yield f"predicted.{name}", record.predicted[:, i]
-            yield f"predicted_std.{name}", np.sqrt(record.predicted_covariance[:, i, i])
+        yield from ((f"{prefix}.{name}", values[:, i]) for prefix, values in by_quantity)
 
 
 def _optional(package: str) -> Any:

@@ -8,50 +8,42 @@ types, and the reader takes them from there.
 import io
 import zipfile
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, BinaryIO
 
 import numpy as np
 import orjson
+from pydantic import TypeAdapter
 
-from api_schemas.result import Notice, Settings, Timings
+from api_schemas.records import declarations
 from proxflow.common.arrays import Array
 from proxflow.errors import ProxflowError
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.history import History
 from proxflow.laws.region import Region
 from proxflow.outputs.formats.archive import Archive, write_archive
 from proxflow.outputs.formats.functions import pack, unpack
-from proxflow.outputs.formats.json import dump, public_fields
-from proxflow.outputs.solution import EVENT_FIGURES, Curve, Estimate, EventRecord, ObservationRecord, Solution
+from proxflow.outputs.formats.json import dump, nested
+from proxflow.outputs.solution import Solution
 
 NpzSource = bytes | BinaryIO
 
 FORMAT_VERSION = 2
 """Only a result with walls or stopped paths has it, since a reader of version 1 would take its density wrongly."""
 _METADATA = ("states", "settings", "timings", "diagnostics", "warnings")
-_ARRAYS = (
-    *("times", "points", "weights", "log_density", "density_error", "mean", "mean_stderr", "covariance"),
-    *("marginal_knots", "quantile_levels", "quantiles", "quantile_stderr", "survival", "stopped"),
-)
 _PACKED = ("functions", "chained")
 """A reader that does not know these takes the mixture, whose error is `diagnostics.mixture_error`."""
-_EVENT_PARTS = (*EVENT_FIGURES, "first_time")
 _REGION_PARTS = ("bounds", "sides", "partners")
 _MIXTURE_PARTS = ("weights", "means", "covariances")
 
 
 def write_npz(result: Solution) -> bytes:
-    fields = public_fields(result)
-    metadata = {name: fields[name] for name in _METADATA} | {"expectations": list(result.expectations)}
+    fields = nested(result, stored=True)
+    metadata = {name: fields[name] for name in _METADATA}
+    metadata |= {name: list(result[name]) for name, one in declarations(Solution).items() if one.by_name}
     metadata |= {"first_law": result.first_law} if result.first_law else {}
     for name in _PACKED:
         if parts := getattr(result, name):
             metadata[name], fields[f"{name}.numbers"] = pack(parts, result.mixtures)
-    for name, event in result.events.items():
-        metadata.setdefault("events", []).append(name)
-        fields["events"][name] |= {"due": event.due, "stops": event.stops}
-    if result.observations:
-        fields["observations"] |= {"values": result.observations.values, "labels": result.observations.labels}
     if result.regions:
         regions = [result.region_at(index) for index in range(len(result.times))]
         fields["region"] = {part: np.array([getattr(one, part) for one in regions]) for part in _REGION_PARTS}
@@ -63,7 +55,6 @@ def write_npz(result: Solution) -> bytes:
     fields |= {
         "format_version": FORMAT_VERSION if confined else 1,
         "metadata": np.frombuffer(dump(metadata), np.uint8),
-        "marginal_knots": result.marginal_knots,
         "mixture": _join_mixtures(result.mixtures),
     }
     return write_archive(dict(_flatten(fields)))
@@ -85,25 +76,8 @@ def read_npz(data: NpzSource) -> Solution:
         parts: dict[str, Any] = {
             name: unpack(metadata[name], file[f"{name}.numbers"], mixtures) for name in _PACKED if name in metadata
         }
-        parts |= {name: file[name] for name in _ARRAYS if name in file}
-        return Solution(
-            states=metadata["states"],
-            history=History(*(file[f"history.{part}"] for part in ("times", "mean", "covariance"))),
-            settings=Settings(**metadata["settings"]),
-            timings=Timings(**metadata["timings"]),
-            diagnostics=metadata["diagnostics"],
-            warnings=[Notice(**warning) for warning in metadata["warnings"]],
-            mixtures=mixtures,
-            expectations={
-                name: Estimate(file[f"expectations.{name}.value"], file[f"expectations.{name}.stderr"])
-                for name in metadata["expectations"]
-            },
-            events={name: _read_event(file, f"events.{name}.") for name in metadata.get("events", ())},
-            first_law=metadata.get("first_law"),
-            regions=_read_regions(file),
-            **parts,
-            **_read_observations(file),
-        )
+        parts |= _read_fields(Solution, file, "", metadata)
+        return Solution(mixtures=mixtures, first_law=metadata.get("first_law"), regions=_read_regions(file), **parts)
 
 
 def _opened(data: NpzSource) -> zipfile.ZipFile:
@@ -113,20 +87,30 @@ def _opened(data: NpzSource) -> zipfile.ZipFile:
         raise ValueError("This is not an NPZ file, or it is cut short. Only a result saved as .npz opens.") from None
 
 
-def _read_event(file: Archive, prefix: str) -> EventRecord:
-    curve = Curve(file[prefix + "curve.times"], file[prefix + "curve.probability"])
-    return EventRecord(
-        **{part: file[prefix + part] for part in _EVENT_PARTS},
-        curve=curve,
-        due=file[prefix + "due"],
-        stops=bool(file[prefix + "stops"]),
-    )
+def _read_fields(kind: Any, file: Archive, prefix: str, metadata: dict[str, Any]) -> dict[str, Any]:
+    """Those of a record's declared fields that the file has. Arrays that a later release added are passed over."""
+    fields: dict[str, Any] = {}
+    for name, declared in declarations(kind).items():
+        key = prefix + name
+        if key in _METADATA:
+            fields[name] = _adapter(declared.kind).validate_python(metadata[key]) if key != "states" else metadata[key]
+        elif declared.by_name:
+            fields[name] = {
+                one: declared.kind(**_read_fields(declared.kind, file, f"{key}.{one}.", metadata))
+                for one in metadata.get(key, ())
+            }
+        elif declared.is_record:
+            if parts := _read_fields(declared.kind, file, f"{key}.", metadata):
+                fields[name] = declared.kind(**parts)
+        elif key in file:
+            array = file[key]
+            fields[name] = array if array.ndim else array.item()
+    return fields
 
 
-def _read_observations(file: Archive) -> dict[str, Any]:
-    parts = {name.split(".")[1]: file[name] for name in file if name.startswith("observations.")}
-    totals = {name: float(file[name]) for name in ("log_likelihood", "log_likelihood_stderr") if parts}
-    return {**totals, "observations": ObservationRecord(**parts) if parts else None}
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
 
 
 def _read_regions(file: Archive) -> list[Region | None] | None:
