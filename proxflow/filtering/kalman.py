@@ -23,7 +23,7 @@ from proxflow.outputs.report import Report
 from proxflow.outputs.solution import Solution
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.grid import Grid
-from proxflow.paths.planning.workshop import Workshop
+from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
@@ -49,7 +49,7 @@ class KalmanFilter:
             run,
         )
         self._likelihood = GaussianLikelihood(scenario.sensor, scenario.sensor.errors, scenario.system)
-        self._first, self._log = first_simulation(Workshop(scenario, scenario.system, run)), FilterLog(scenario.sensor)
+        self._first, self._log = first_simulation(Analysis(scenario, scenario.system, run)), FilterLog(scenario.sensor)
         self._flow, self._report = LinearFlow(self._first), Report(self._first)
         self._generator, self._noise_key = randomness(scenario, Stream.FILTER)
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from proxflow.densities.method import Simulation
 from proxflow.paths.grid import Grid
+from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.plan import Plan
-from proxflow.paths.planning.workshop import Workshop
 from proxflow.requests.budget import HISTORY_INSTANTS
 
 
-def first_simulation(shop: Workshop) -> Simulation:
+def first_simulation(analysis: Analysis) -> Simulation:
     """Its grid spans the job, and is only for reading times from: no path takes its steps."""
-    edges = np.unique(shop.breaks[[0, -1]])
+    edges = np.unique(analysis.breaks[[0, -1]])
     grid = Grid.of_counts(edges, np.full(len(edges) - 1, HISTORY_INSTANTS - 1))
-    plan = Plan(shop.stepper(shop.usual), grid, shop.request.step or 0.0, None, shop.forcing)
-    return Simulation(shop.scenario, plan, plan.launch(shop.scenario, shop.run), shop.run)
+    plan = Plan(analysis.stepper(analysis.usual), grid, analysis.request.step or 0.0, None, analysis.forcing)
+    return Simulation(analysis.scenario, plan, plan.launch(analysis.scenario, analysis.run), analysis.run)

@@ -21,11 +21,11 @@ from proxflow.laws.initial import ParticleStart, SampledStart, Start
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.failures import EventError, PathError
 from proxflow.paths.grid import Grid
+from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.attempts import plan_and_follow
 from proxflow.paths.planning.diagnosis import explain_event
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.planning.planner import make_plan
-from proxflow.paths.planning.workshop import Workshop
 from proxflow.requests.scenario import Scenario
 
 Found = TypeVar("Found")
@@ -40,7 +40,9 @@ class Legs:
 
     def __init__(self, scenario: Scenario, stops: list[float], generator: np.random.Generator, run: Run) -> None:
         self._scenario, self._stops, self._generator, self._run = scenario, stops, generator, run
-        self.shop = Workshop(scenario.part(scenario.start, scenario.request.start_time, stops), scenario.system, run)
+        self.analysis = Analysis(
+            scenario.part(scenario.start, scenario.request.start_time, stops), scenario.system, run
+        )
         self._plan: Plan | None = None
         self._planned_span, self._next_plan = 0.0, 0
         self.warnings: list[Notice] = []
@@ -82,7 +84,7 @@ class Legs:
         if leg >= self._next_plan and end > first:
             self._plan_ahead(leg, scenario.start, first)
         if end == first:
-            return Plan(self.shop.stepper(self.shop.usual), Grid.at(end), 0.0, None, self.shop.forcing)
+            return Plan(self.analysis.stepper(self.analysis.usual), Grid.at(end), 0.0, None, self.analysis.forcing)
         if self._plan is None or (end - first > _LONG * self._planned_span and not scenario.request.step):
             return None
         return replace(self._plan, grid=self._plan.grid.between(first, end))
@@ -98,14 +100,14 @@ class Legs:
         self._next_plan = len(self._stops) if given else max(leg + 1, _AHEAD * leg) if leg < _AHEAD**3 else 2 * leg
         try:
             ahead = make_plan(
-                Workshop(self._scenario.part(start, first, stops.tolist()), self._scenario.system, self._run)
+                Analysis(self._scenario.part(start, first, stops.tolist()), self._scenario.system, self._run)
             )
         except DivergedError:  # With no observations to hold it, it may.
             return
         usual = np.quantile(ahead.grid.sizes, 0.5, weights=ahead.grid.counts, method="inverted_cdf")
-        step = given or min(float(usual), self.shop.longest)
-        grid = replace(self.shop.grid_of(step), fineness=ahead.grid.fineness)
-        stepper = self.shop.stepper(ahead.stepper.integrator.name, ahead.stepper.care.hazards is not None)
+        step = given or min(float(usual), self.analysis.longest)
+        grid = replace(self.analysis.grid_of(step), fineness=ahead.grid.fineness)
+        stepper = self.analysis.stepper(ahead.stepper.integrator.name, ahead.stepper.care.hazards is not None)
         bias = ahead.bias and replace(ahead.bias, estimate=ahead.bias.estimate.max(keepdims=True))
-        self._plan, self._planned_span = Plan(stepper, grid, step, bias, self.shop.forcing), stops[-1] - first
+        self._plan, self._planned_span = Plan(stepper, grid, step, bias, self.analysis.forcing), stops[-1] - first
         self.warnings += ahead.warnings

@@ -41,7 +41,7 @@ class ParticleFilter:
         generator = randomness(scenario, Stream.FILTER)[0]
         # The paths' noise has a stream of its own, so that jobs with one seed share it whatever else they draw.
         self._legs, self._log = Legs(scenario, self._stops, generator.spawn(1)[0], run), FilterLog(scenario.sensor)
-        first = first_simulation(self._legs.shop)._replace(scenario=scenario)
+        first = first_simulation(self._legs.analysis)._replace(scenario=scenario)
         self._paths, self._report = first.paths, Report(first)
         self._likelihood = likelihood_of(scenario.sensor, scenario.system)
         self._lineage = Lineage(first.paths.weights, _forgets(scenario), generator)

@@ -7,9 +7,9 @@ import numpy as np
 
 from proxflow.paths.failures import PathError
 from proxflow.paths.grid import Grid
+from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.bias import TOLERANCE, Bias
 from proxflow.paths.planning.pilot import typical_rates
-from proxflow.paths.planning.workshop import Workshop
 from proxflow.paths.stepper import Stepper
 
 _PARTED = 5 * TOLERANCE
@@ -18,27 +18,27 @@ _UNRESOLVED, _LEAST_UNRESOLVED = 5, 0.1
 """A step is then too coarse at so many times its integrator's resolution, and at no less a share of the time scale."""
 
 
-def measure_given(shop: Workshop, stepper: Stepper, grid: Grid, most_rounds: float) -> Bias | None:
+def measure_given(analysis: Analysis, stepper: Stepper, grid: Grid, most_rounds: float) -> Bias | None:
     """None if the pilot's paths fail."""
     # The finer run must see every feature in time, or both would miss it alike.
-    factor = max(2, math.ceil(grid.largest_step / shop.longest))
-    pilot = replace(shop.pilot(stepper), most_rounds=most_rounds)
+    factor = max(2, math.ceil(grid.largest_step / analysis.longest))
+    pilot = replace(analysis.pilot(stepper), most_rounds=most_rounds)
     try:
-        bias = pilot.measure(grid, shop.times, factor)
-        most = shop.most_paths(factor * grid.steps * bias.last.effort.cost)
+        bias = pilot.measure(grid, analysis.times, factor)
+        most = analysis.most_paths(factor * grid.steps * bias.last.effort.cost)
         if bias.surely <= TOLERANCE < max(bias.likely, bias.measured) and most >= 2 * pilot.points.shape[1]:
-            bias = replace(pilot, points=shop.points(most)).measure(grid, shop.times, factor)
+            bias = replace(pilot, points=analysis.points(most)).measure(grid, analysis.times, factor)
     except PathError:
         return None
     return bias
 
 
-def objection_to(grid: Grid, bias: Bias | None, shop: Workshop) -> str | None:
+def objection_to(grid: Grid, bias: Bias | None, analysis: Analysis) -> str | None:
     """Why the grid is too coarse, if it is."""
     if bias is None:
         return "a pilot run with it did not stay finite"
     if bias.measured > TOLERANCE:
-        return describe(bias, shop)
+        return describe(bias, analysis)
     stepper = bias.last.stepper
     if bias.possibly > _PARTED and stepper.care.hazards is None and not stepper.integrator.stiff:
         rate = typical_rates(bias.last).drift
@@ -47,7 +47,7 @@ def objection_to(grid: Grid, bias: Bias | None, shop: Workshop) -> str | None:
     return None
 
 
-def describe(bias: Bias, shop: Workshop) -> str:
+def describe(bias: Bias, analysis: Analysis) -> str:
     index = int(np.argmax(np.maximum(bias.estimate, bias.of_integrals)))
     size, name = max((bias.estimate[index], bias.names[index]), (bias.of_integrals[index], "the log density"))
-    return f"it biases {name} by about {100 * size:.3g}% of the spread at t = {shop.times[index]:.6g}"
+    return f"it biases {name} by about {100 * size:.3g}% of the spread at t = {analysis.times[index]:.6g}"

@@ -7,10 +7,10 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.grid import Grid
+from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.bias import TOLERANCE, Watch
 from proxflow.paths.planning.pilot import Pilot
 from proxflow.paths.planning.verdicts import MOST_GROWTH, Trial, path_shortfall
-from proxflow.paths.planning.workshop import Workshop
 
 PATIENCE = 4096
 """An unstable step overflows in fewer steps than this. A path that fails later has another cause."""
@@ -18,18 +18,18 @@ _STRETCH_TOLERANCE = TOLERANCE / 2
 """A stretch gets half the tolerance, but also the benefit of any doubt, since the whole grid is tried afterwards."""
 
 
-def grade(shop: Workshop, pilot: Pilot, most_steps: float) -> Grid | None:
+def grade(analysis: Analysis, pilot: Pilot, most_steps: float) -> Grid | None:
     """None if that takes too many steps."""
     runs: list[Grid] = []
-    breaks, times = shop.breaks, shop.times
-    pilot = replace(pilot, watch=Watch(shop.scenario, shape=False, only_moments=True))
+    breaks, times = analysis.breaks, analysis.times
+    pilot = replace(pilot, watch=Watch(analysis.scenario, shape=False, only_moments=True))
     low, end, step, room = breaks[0], breaks[-1], np.inf, most_steps
-    length, share = min(times[times > low][0] - low, shop.span / 64), max(1024, most_steps / 64)
+    length, share = min(times[times > low][0] - low, analysis.span / 64), max(1024, most_steps / 64)
     while low < end:
         high = end if low + 1.5 * length >= end else low + length
         inner, ends = (np.r_[marks[(marks > low) & (marks < high)], high] for marks in (breaks, times))
-        step = min(2 * step, (high - low) / 8, shop.forcing.longest_step(low, high))
-        shortest = length < 1e6 * np.spacing(abs(high)) or length < 1e-13 * shop.span
+        step = min(2 * step, (high - low) / 8, analysis.forcing.longest_step(low, high))
+        shortest = length < 1e6 * np.spacing(abs(high)) or length < 1e-13 * analysis.span
         marks = np.r_[low, inner]
         first = Grid.of_counts(marks, np.diff(marks) / step)
         trial = _refine(pilot, first, ends, room, room if shortest else share + len(inner))
@@ -41,7 +41,7 @@ def grade(shop: Workshop, pilot: Pilot, most_steps: float) -> Grid | None:
         runs.append(trial.grid)
         pilot = pilot.following(trial.bias.last)
         low, step, room = high, trial.grid.largest_step, room - trial.grid.steps
-        length = min(length * (4 if trial.grid.steps < share / 8 else 1), shop.span / 8)
+        length = min(length * (4 if trial.grid.steps < share / 8 else 1), analysis.span / 8)
     joined = np.concatenate([*(run.edges[:-1] for run in runs), breaks[-1:]])
     return Grid.of_counts(joined, np.concatenate([run.counts for run in runs]))
 

@@ -16,11 +16,11 @@ from proxflow.paths.ensemble import Effort
 from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
+from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.bias import TOLERANCE, Bias
 from proxflow.paths.planning.grading import PATIENCE, grade
 from proxflow.paths.planning.pilot import Pilot
 from proxflow.paths.planning.verdicts import AIM, MOST_GROWTH, Trial, coarseness, path_shortfall
-from proxflow.paths.planning.workshop import Workshop
 from proxflow.paths.stepper import Stepper
 from proxflow.requests.budget import most_steps
 
@@ -52,16 +52,16 @@ class Lessons:
 class Contender:
     """An integrator, with even steps or `graded` ones."""
 
-    def __init__(self, shop: Workshop, lessons: Lessons, name: str, cost: float, graded: bool) -> None:
-        self._shop, self._lessons, self.name, self._cost = shop, lessons, name, cost
+    def __init__(self, analysis: Analysis, lessons: Lessons, name: str, cost: float, graded: bool) -> None:
+        self._analysis, self._lessons, self.name, self._cost = analysis, lessons, name, cost
         self._overhead: float | None = None
-        self._grid_for: Callable[[float], Grid] | None = None if graded else shop.even_grid
-        self.steps = float(_GRADED_STEPS + 2 * len(shop.breaks) if graded else shop.even_grid(1).steps)
+        self._grid_for: Callable[[float], Grid] | None = None if graded else analysis.even_grid
+        self.steps = float(_GRADED_STEPS + 2 * len(analysis.breaks) if graded else analysis.even_grid(1).steps)
         self.offer: Trial | None = None
         self._factor, self._fineness, self._paced, self._failures = 1.0, 1.0, False, 0
         self._paths: int | None = None
         self._order, self._seen = float(INTEGRATORS[name].order), (0, 0.0)
-        self._limit = min(most_steps(shop.scenario), _MOST_STEPS)
+        self._limit = min(most_steps(analysis.scenario), _MOST_STEPS)
 
     @property
     def work(self) -> float:
@@ -78,14 +78,14 @@ class Contender:
 
     @property
     def stepper(self) -> Stepper:
-        return self._shop.stepper(self.name, self._paced)
+        return self._analysis.stepper(self.name, self._paced)
 
     def advance(self) -> None:
         """Raises PathError for a failure that no step would avoid."""
         if self._cost < self.stepper.cost:
             self._cost = self.stepper.cost
             return
-        pilot = self._shop.pilot(self.stepper, self._paths)
+        pilot = self._analysis.pilot(self.stepper, self._paths)
         try:
             if self._grid_for is None:
                 self._grade(pilot)
@@ -95,7 +95,7 @@ class Contender:
                 self._cost, self._overhead = pilot.stepper.cost, 0.0
                 self._refine(effort.substeps, own=False)
             else:
-                self._judge(pilot, grid, pilot.compare(grid, self._shop.times))
+                self._judge(pilot, grid, pilot.compare(grid, self._analysis.times))
         except BudgetError:
             self._lessons.explicit_work = self._grid().steps * pilot.most_rounds * pilot.stepper.own_cost
             self._refine(MOST_GROWTH, own=False)
@@ -107,7 +107,7 @@ class Contender:
         return replace(self._grid_for(self._factor * factor), fineness=self._fineness / factor)
 
     def _grade(self, pilot: Pilot) -> None:
-        if grid := grade(self._shop, pilot, min(self.steps, self._limit)):
+        if grid := grade(self._analysis, pilot, min(self.steps, self._limit)):
             self._lessons.leader = None
             self._grid_for, self.steps = grid.refined, grid.steps
         else:
@@ -136,13 +136,13 @@ class Contender:
 
     def _needs_only_more_paths(self, pilot: Pilot, trial: Trial) -> bool:
         """Whether a long grid looks right, and a larger pilot could show that for less than a finer grid costs."""
-        bias, cheap = trial.bias, 24 * pilot.points.shape[1] <= self._shop.scenario.ensemble
+        bias, cheap = trial.bias, 24 * pilot.points.shape[1] <= self._analysis.scenario.ensemble
         looks_right = bias.likely < TOLERANCE / 4 and bias.possibly < 1.8 * TOLERANCE
         return self._paths is None and trial.grid.steps > _LONG_GRID and cheap and looks_right
 
     def _judge_finer(self, pilot: Pilot, fine: Trial) -> None:
         bias, paths = fine.bias, pilot.points.shape[1]
-        most = self._shop.most_paths(fine.grid.steps * bias.last.effort.cost)
+        most = self._analysis.most_paths(fine.grid.steps * bias.last.effort.cost)
         if max(bias.possibly, bias.measured) <= TOLERANCE:
             self._settle(fine)
         elif bias.surely > TOLERANCE / 2 or bias.measured > TOLERANCE:
@@ -189,7 +189,7 @@ class Contender:
     def _recover(self, failure: PathError) -> None:
         """A step that all paths share may be unstable. One that each paces for itself is not."""
         paced = self.stepper.care.hazards is not None
-        if not paced and not self._shop.plain:
+        if not paced and not self._analysis.plain:
             self._paced, self._fineness = True, 1.0
             return
         self._failures += paced or failure.index > PATIENCE
@@ -203,13 +203,13 @@ def _is_far_too_coarse(effort: Effort) -> bool:
     return effort.divided > _ALL_CROWDED and effort.substeps > MOST_GROWTH
 
 
-def search(shop: Workshop) -> tuple[Stepper, Trial]:
-    contenders = _contenders(shop)
+def search(analysis: Analysis) -> tuple[Stepper, Trial]:
+    contenders = _contenders(analysis)
     best = contenders[0]
     while best.offer is None or best.work == np.inf:
         if best.work == np.inf:
             raise SolveError(
-                f"No step keeps the bias under 1% of the spread in {min(most_steps(shop.scenario), _MOST_STEPS):,} "
+                f"No step keeps the bias under 1% of the spread in {min(most_steps(analysis.scenario), _MOST_STEPS):,} "
                 "steps or fewer. Give `step` to accept some bias, or use an earlier last time, a smaller ensemble "
                 "or another `integrator`.",
                 "step_not_found",
@@ -219,16 +219,16 @@ def search(shop: Workshop) -> tuple[Stepper, Trial]:
     return best.stepper, best.offer
 
 
-def _contenders(shop: Workshop) -> list[Contender]:
+def _contenders(analysis: Analysis) -> list[Contender]:
     """The first is tried first."""
-    system, names = shop.system, [shop.usual]
-    if shop.request.integrator is None and not shop.plain:
+    system, names = analysis.system, [analysis.usual]
+    if analysis.request.integrator is None and not analysis.plain:
         names = ["euler", "heun", "srk", "implicit"] if system.noises else ["rk4", "implicit"]
-        if system.noises and rooted_states(shop.scenario.edges):
+        if system.noises and rooted_states(analysis.scenario.edges):
             names.remove("euler")  # Beside such an edge, the second order costs next to nothing.
         if INTEGRATORS["exponential"].objection(system) is None:
             names.insert(1, "exponential")
-    first, lessons, contenders = shop.stepper(names[0]), Lessons(), []
+    first, lessons, contenders = analysis.stepper(names[0]), Lessons(), []
     drift_cost = 0.8 * system.coefficients.cost
     for graded, name in product((False, True), names):
         integrator = INTEGRATORS[name]
@@ -237,9 +237,9 @@ def _contenders(shop: Workshop) -> list[Contender]:
         cost = first.cost + more + (integrator.stiff and name != names[0]) * system.dimension**3
         # The rows of a long input grade the steps already.
         if (
-            (integrator.stiff or len(shop.breaks) < _GRADED_STEPS)
+            (integrator.stiff or len(analysis.breaks) < _GRADED_STEPS)
             if graded
             else (not integrator.stiff or name == names[0])
         ):
-            contenders.append(Contender(shop, lessons, name, cost, graded))
+            contenders.append(Contender(analysis, lessons, name, cost, graded))
     return contenders

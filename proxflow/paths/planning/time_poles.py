@@ -11,8 +11,8 @@ from proxflow.errors import DivergedError
 from proxflow.kernels.jit import LANES
 from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.integrators import INTEGRATORS
+from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.bias import TOLERANCE
-from proxflow.paths.planning.workshop import Workshop
 from proxflow.paths.stepper import Stepper
 
 _WIDER = 256
@@ -20,41 +20,41 @@ _COLLAPSED = 0.1
 """A spread that changes by this share with the sliver is the sliver's own, and the law there has none."""
 
 
-def check_time_poles(shop: Workshop) -> list[float]:
+def check_time_poles(analysis: Analysis) -> list[float]:
     """Raises if a pole leaves the solution undefined. Returns the output times at which one pinches the law flat."""
-    if not len(poles := shop.forcing.poles):
+    if not len(poles := analysis.forcing.poles):
         return []
-    stepper, grid = shop.stepper("srk", paced=True), shop.even_grid(1)
-    pilot = shop.pilot(stepper, LANES)
-    wider = Stepper(shop.forcing.guarded(_WIDER), INTEGRATORS["srk"], np.zeros(0), stepper.care)
+    stepper, grid = analysis.stepper("srk", paced=True), analysis.even_grid(1)
+    pilot = analysis.pilot(stepper, LANES)
+    wider = Stepper(analysis.forcing.guarded(_WIDER), INTEGRATORS["srk"], np.zeros(0), stepper.care)
     one, other = pilot.start(grid, instants=64), replace(pilot, stepper=wider).start(grid)
     pinched, peak = [], one.points.std(axis=1)
-    for time, stop in zip(shop.times, grid.index_of(shop.times), strict=True):
+    for time, stop in zip(analysis.times, grid.index_of(analysis.times), strict=True):
         try:
             one.advance(stop)
             other.advance(stop)
         except BudgetError:
             break
         except PathError as failure:
-            if np.abs(poles - failure.time).min() > shop.span / 1e6:
+            if np.abs(poles - failure.time).min() > analysis.span / 1e6:
                 break
-            raise _undefined(shop, failure.time, int(np.argmax(np.abs(failure.before[: len(peak)])))) from None
+            raise _undefined(analysis, failure.time, int(np.argmax(np.abs(failure.before[: len(peak)])))) from None
         gaps, spreads, passed = np.abs(one.points - other.points).mean(axis=1), one.points.std(axis=1), one.history()
         peak = np.sqrt(np.diagonal(passed.covariance, axis1=1, axis2=2).max(axis=0, initial=0) + peak**2 / 4)
         scales = np.where(peak > 1e-12 * (sizes := np.abs(passed.mean).max(axis=0, initial=0)), peak, sizes)
         if (gaps > TOLERANCE * scales).any():
-            raise _undefined(shop, time, int(np.argmax(gaps / (scales + 1e-300))))
+            raise _undefined(analysis, time, int(np.argmax(gaps / (scales + 1e-300))))
         if ((spreads > 0) & (gaps > _COLLAPSED * spreads) & (spreads < TOLERANCE * scales)).any():
             pinched.append(float(time))
     return pinched
 
 
-def _undefined(shop: Workshop, time: float, state: int) -> DivergedError:
-    poles = shop.forcing.poles
-    pole = poles[max(int(np.searchsorted(poles, time + shop.span / 1e6)) - 1, 0)]
-    remedy = "Start after that time" if pole == shop.request.start_time else "End before that time"
+def _undefined(analysis: Analysis, time: float, state: int) -> DivergedError:
+    poles = analysis.forcing.poles
+    pole = poles[max(int(np.searchsorted(poles, time + analysis.span / 1e6)) - 1, 0)]
+    remedy = "Start after that time" if pole == analysis.request.start_time else "End before that time"
     return DivergedError(
-        f"The equation divides by zero at t = {pole:.6g}, and `{shop.system.names[state]}` has no definite value "
+        f"The equation divides by zero at t = {pole:.6g}, and `{analysis.system.names[state]}` has no definite value "
         f"{'beyond it' if time > pole else 'there'}, wherever a path began. {remedy}, "
         "or guard the division with max() or where()."
     )

@@ -38,7 +38,7 @@ _FINE_STEPS = 200
 """With a given step that takes fewer to the first output, a crossing's time is drawn and not interpolated."""
 
 
-class Workshop:
+class Analysis:
     def __init__(self, scenario: Scenario, system: System, run: Run) -> None:
         self.scenario, self.request, self.run = scenario, scenario.request, run
         start, self.times = self.request.start_time, np.array(self.request.times)
