@@ -112,6 +112,19 @@ def by_type(*names: str, default: str | None = None) -> tuple[Discriminator, Bef
     return choose(pick, f"an object whose type is one of {known}"), BeforeValidator(check)
 
 
+def named(*names: str) -> Callable[[Any], Any]:
+    """Reads a bare name as an object of that `type`. An object with no type has the first."""
+
+    def read(value: Any) -> Any:
+        if isinstance(value, str) and plain(value) not in names:
+            raise invalid(f"Must be one of {', '.join(map(repr, names))}.{suggest(value, names)}")
+        if isinstance(value, dict) and "type" not in value:
+            return value | {"type": names[0]}
+        return {"type": value} if isinstance(value, str) else value
+
+    return read
+
+
 def nesting(value: Any) -> str:
     """Whether `value` is laid out as one entry, a list or a matrix."""
     if not isinstance(value, list | tuple):

@@ -42,6 +42,12 @@ Fired = Annotated[
         description="Events that have already acted on this law, and so do not fire at the start time.",
     ),
 ]
+EffectiveDraws = Annotated[
+    Annotated[Number, Field(ge=1)] | None,
+    Field(
+        description="How many independent draws the law is worth, if a filter gave it. A filter's errors count that."
+    ),
+]
 
 
 def _floored(logs: Any) -> Any:
@@ -86,6 +92,7 @@ class GaussianMixtureLaw(Input):
     means: QuantityMatrix = Field(description="One row for each component.")
     covariances: Annotated[list[Covariance], FIRST_ERROR] = Field(description="One for each component.")
     fired: Fired = None
+    effective_draws: EffectiveDraws = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -117,6 +124,7 @@ class ParticleLaw(Input):
         None, max_length=1000, description="For each event, the rows that it has stopped."
     )
     fired: Fired = None
+    effective_draws: EffectiveDraws = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,10 +1,10 @@
 """The ways of getting a density, with their options."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from api_schemas.base import Count, Input, Positive, by_type, invalid, plain, suggest, tag
+from api_schemas.base import Count, Input, Positive, by_type, named, tag
 
 USUAL_TOLERANCE = 0.05
 
@@ -44,14 +44,6 @@ class StepwiseMethod(Input):
 _NAMES = ("mixture", "stepwise", "samples")
 
 
-def _from_name(value: Any) -> Any:
-    if isinstance(value, str) and plain(value) not in _NAMES:
-        raise invalid(f"Must be one of {', '.join(map(repr, _NAMES))}.{suggest(value, _NAMES)}")
-    if isinstance(value, dict) and "type" not in value:
-        return value | {"type": "mixture"}
-    return {"type": value} if isinstance(value, str) else value
-
-
 MethodObject = Annotated[
     Annotated[MixtureMethod, tag("mixture")]
     | Annotated[StepwiseMethod, tag("stepwise")]
@@ -60,5 +52,5 @@ MethodObject = Annotated[
 ]
 Method = Annotated[
     MethodObject,
-    BeforeValidator(_from_name, json_schema_input_type=Literal["mixture", "stepwise", "samples"] | MethodObject),
+    BeforeValidator(named(*_NAMES), json_schema_input_type=Literal["mixture", "stepwise", "samples"] | MethodObject),
 ]

@@ -18,6 +18,7 @@ from api_schemas.base import (
     check_all,
     invalid,
 )
+from api_schemas.filters import Filter
 from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
@@ -50,6 +51,7 @@ class Request(Input):
             "model",
         )
         | dict.fromkeys(("tolerance", "max_components"), "method")
+        | {"inflation": "filter"}
     )
 
     model: Model = Field(description="The equation.")
@@ -84,6 +86,7 @@ class Request(Input):
     observations: Observations | None = Field(
         None, description="Measurements. The law at each time is then conditioned on those up to that time."
     )
+    filter: Filter | None = Field(None, description="How the law is conditioned on `observations`; `auto` by default.")
     metadata: Annotated[dict[Label, Annotated[str, Field(max_length=256)]], EVERY_ERROR] | None = Field(
         None, max_length=MOST_METADATA, description="A few short texts of your own, by name. The job repeats them."
     )
@@ -107,6 +110,8 @@ class Request(Input):
 
     def _check_observations(self) -> None:
         if self.observations is None:
+            if self.filter is not None and self.filter.type != "auto":
+                raise invalid("Has nothing to filter. Give `observations`, or leave it out.", "filter")
             return
         times, place = self.observations.times, ("observations", "times")
         if not isinstance(self.initial, JobLaw):

@@ -1,23 +1,19 @@
 """The front door: a request goes in, and a result comes out."""
 
-from functools import cache, partial
+from functools import cache
 
 from api_schemas.limits import Limits
 from proxflow.common.run import Progress, Run, Threads
 from proxflow.densities import METHODS
-from proxflow.densities.method import Method, Simulation
 from proxflow.errors import RequestError
-from proxflow.filtering import run_filter
-from proxflow.outputs.report import Report
-from proxflow.outputs.solution import Solution
 from proxflow.paths.integrators import check_integrator
-from proxflow.paths.planning.attempts import plan_and_follow
-from proxflow.paths.planning.plan import Plan
 from proxflow.requests.budget import check_budget
 from proxflow.requests.mistakes import with_other_mistakes
+from proxflow.requests.model import Model
 from proxflow.requests.reading import RequestLike, read_request
-from proxflow.requests.scenario import Scenario, read_scenario
 from proxflow.result import Result
+from proxflow.sequential.choice import check_filter
+from proxflow.sequential.runner import Runner
 
 
 def propagate(
@@ -34,11 +30,7 @@ def propagate(
     change the result. Raises RequestError for a bad request, and SolveError if a good one cannot be solved.
     """
     with Run(progress, threads).active() as run:
-        scenario, method = _prepare(request, limits)
-        if scenario.sensor:
-            solution = run_filter(scenario, run)
-        else:
-            solution = plan_and_follow(scenario, method.system, run, partial(_follow, scenario, method, run))
+        solution = Runner(_prepare(request, limits), run).solve()
         run.report(1.0)
         return Result(**vars(solution))
 
@@ -61,27 +53,19 @@ def warm_up() -> None:
     propagate(request | crowd, threads=1)
     seen = {"times": [0.2], "values": [1], "function": "x", "covariance": 0.01}
     propagate(request | {"observations": seen, "method": "samples", "ensemble": 1000, "step": 0.1}, threads=1)
+    line = {"model": model | {"states": ["x"], "potential": "x^4"}, "initial": {"mean": [1], "covariance": 0.1}}
+    propagate(request | line | {"observations": seen, "method": "samples", "ensemble": 128}, threads=1)
 
 
-def _prepare(request: RequestLike, limits: Limits | None) -> tuple[Scenario, Method]:
+def _prepare(request: RequestLike, limits: Limits | None) -> Model:
     limits = limits or Limits()
     request = read_request(request, limits).seeded()
     try:
-        scenario = read_scenario(request, limits)
+        model = Model(request, limits)
     except RequestError as error:
         raise with_other_mistakes(error, request, limits) from None
-    check_integrator(scenario.request.integrator, scenario.system)
-    method = METHODS[scenario.request.method.type](scenario)
-    check_budget(scenario, method.copies)
-    return scenario, method
-
-
-def _follow(scenario: Scenario, method: Method, run: Run, plan: Plan) -> Solution:
-    simulation = Simulation(scenario, plan, plan.launch(scenario, run), run)
-    report = Report(simulation)
-    with run.clock("proximal"):
-        follower = method.follow(simulation)
-        for output, stop in enumerate(plan.stops(scenario)):
-            follower.move(stop)
-            report.add(follower.density(output))
-    return report.solution(follower.account())
+    scenario = model.given
+    check_integrator(request.integrator, scenario.system)
+    check_filter(scenario)
+    check_budget(scenario, METHODS[request.method.type](scenario).copies)
+    return model

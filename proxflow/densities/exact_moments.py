@@ -4,7 +4,6 @@ import numpy as np
 
 from api_schemas.result import History
 from proxflow.common.arrays import Array
-from proxflow.densities.linear_flow import LinearFlow
 from proxflow.densities.method import Simulation
 from proxflow.requests.budget import HISTORY_INSTANTS
 
@@ -12,7 +11,7 @@ from proxflow.requests.budget import HISTORY_INSTANTS
 class ExactMoments:
     def __init__(self, simulation: Simulation) -> None:
         request = simulation.scenario.request
-        self.flow, self._paths = LinearFlow(simulation), simulation.paths
+        self.flow, self._paths = simulation.linear_flow(), simulation.paths
         self._instants = np.linspace(request.start_time, request.times[-1], HISTORY_INSTANTS)
         self._passed: list[tuple[float, Array, Array]] = []
 
@@ -21,8 +20,8 @@ class ExactMoments:
         now = self._paths.time
         instants = np.unique(self._instants[(self._instants > self.flow.time) & (self._instants <= now)])
         found = self.flow.advance(np.union1d(instants, now))
-        self._passed += [(time, *moments) for time, moments in zip(instants, found, strict=False)]
-        return found[-1]
+        self._passed += zip(instants, found.means, found.covariances, strict=False)
+        return found.means[-1], found.covariances[-1]
 
     def history(self) -> History | None:
         return History(*map(np.array, zip(*self._passed, strict=True))) if self._passed else None

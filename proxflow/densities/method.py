@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from api_schemas.result import History, Notice
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
+from proxflow.gaussians.linear_flow import LinearFlow, Reference
 from proxflow.laws.function import DensityFunction
 from proxflow.laws.gaussians import Mixture
 from proxflow.models.system import System
@@ -37,12 +38,12 @@ class Density:
     function: DensityFunction | None = None
     """The density, where it is something better than the mixture."""
     chained: Mixture | None = None
-    """The mixture, merged down to `max_components`."""
+    """The start for a later job, where that is not the mixture."""
 
 
 @dataclass(frozen=True)
 class Account:
-    """What a method has to say about a whole run."""
+    """What a method or a filter has to say about a whole run."""
 
     settings: dict[str, Any] = field(default_factory=dict)
     """The options that it resolved."""
@@ -50,8 +51,7 @@ class Account:
     history: History | None = None
     """The exact moments, where they are known, or a filter's."""
     warnings: list[Notice] = field(default_factory=list)
-    fields: dict[str, Any] = field(default_factory=dict)
-    """Further ones of the `Solution`."""
+    log_likelihood_stderr: float = 0.0
 
 
 class Simulation(NamedTuple):
@@ -65,6 +65,11 @@ class Simulation(NamedTuple):
     def move(self, stop: int) -> None:
         with self.run.clock("paths"):
             self.paths.advance(stop)
+
+    def linear_flow(self, reference: Reference | None = None) -> LinearFlow:
+        """From the start."""
+        start, time = Mixture.single(*self.scenario.start.moments()), self.scenario.request.start_time
+        return LinearFlow(self.paths.system, self.plan.forcing, self.run, start, time, reference)
 
     def returned(self) -> Array:
         """The n×d points that the result will hold."""

@@ -9,15 +9,15 @@ from api_schemas.result import Curve, EventRecord
 from proxflow.common.arrays import Array
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.budget import HISTORY_INSTANTS
+from proxflow.requests.scenario import Scenario
 
 Stderr = Callable[[Array], float]
 """Of a weighted mean over the paths, from the values' offsets from it."""
 
 
 class EventLog:
-    def __init__(self, paths: Ensemble, returned: int) -> None:
-        self._paths, self._returned, self._events = paths, returned, paths.system.rules.events
-        self._grid = paths.grid
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._returned, self._events = scenario, scenario.particles, scenario.system.rules.events
         self._estimates: list[list[list[float]]] = []
         self._survival: list[float] = []
         self._stopped: list[Array] = []
@@ -41,12 +41,10 @@ class EventLog:
 
     def fields(self) -> dict[str, Any]:
         """Of a `Solution`."""
-        if not self._events and not self._paths.system.rules.stops:
+        if not self._events and not self._scenario.system.rules.stops:
             return {}
         paths, records = self._paths, {}
-        instants, estimates = self._grid.step_at(self._grid.instants(HISTORY_INSTANTS))[0], np.array(self._estimates)
-        if self._grid.steps < HISTORY_INSTANTS:
-            instants = np.unique(np.linspace(instants[0], instants[-1], HISTORY_INSTANTS))
+        instants, estimates = self._instants(), np.array(self._estimates)
         for index, (event, firsts) in enumerate(zip(self._events, paths.tally.first_times, strict=True)):
             firsts = np.minimum(firsts, paths.time)  # Rounding can put the end of a step past the last time.
             masses = np.bincount(np.searchsorted(instants, firsts), paths.weights, len(instants) + 1)
@@ -63,6 +61,13 @@ class EventLog:
                 chance, chance_error, count, count_error, firsts[: self._returned], curve, due, event.stops
             )
         return {"events": records, "survival": np.array(self._survival), "stopped": np.array(self._stopped)}
+
+    def _instants(self) -> Array:
+        """Of the curves: ends of steps, if the paths have had one fine grid all the way."""
+        grid, request = self._paths.grid, self._scenario.request
+        if self._scenario.sensor or grid.steps < HISTORY_INSTANTS:
+            return np.unique(np.linspace(request.start_time, request.times[-1], HISTORY_INSTANTS))
+        return grid.step_at(grid.instants(HISTORY_INSTANTS))[0]
 
     def _mean(self, values: Array) -> float:
         return float(np.clip(values @ self._paths.weights, values.min(), values.max()))

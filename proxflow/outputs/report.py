@@ -1,79 +1,91 @@
 """Gathers what each output time yields into a `Solution`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from api_schemas.initial import IndependentLaw
 from api_schemas.result import Estimate, History, Notice, Settings, Timings
 from proxflow.common.arrays import Array
+from proxflow.common.run import Run
 from proxflow.densities.method import Account, Density, Simulation
 from proxflow.laws.region import Region
 from proxflow.outputs import checks
 from proxflow.outputs.events import EventLog, Stderr
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.statistics import Statistics, Summary
+from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planning.plan import draw_start
 from proxflow.paths.regions import region_of
+from proxflow.requests.scenario import Scenario
+
+
+class Output(NamedTuple):
+    """Paths that have reached an output time, and their density."""
+
+    simulation: Simulation
+    density: Density
+    stderr: Stderr | None = None
+    """For paths that are not those of a plain forecast."""
 
 
 class Report:
-    def __init__(self, simulation: Simulation) -> None:
-        self._scenario, self._plan, self._paths, self._run = simulation
-        with self._run.clock("paths"):
-            self._statistics = Statistics(self._scenario, self._paths.weights, self._run)
+    def __init__(self, scenario: Scenario, run: Run, launch: Callable[[], Ensemble]) -> None:
+        """`launch` gives the paths at the start."""
+        self._scenario, self._run = scenario, run
+        with run.clock("paths"):
+            self._statistics = Statistics(scenario, run)
         self._summaries: list[Summary] = []
         self._densities: list[Density] = []
         self._warnings: dict[str, Notice] = {}
-        self._events, self._regions = EventLog(self._paths, self._scenario.particles), list[Region | None]()
-        self._warn(*self._plan.warnings, checks.jump_ignored(self._scenario))
-        self._first_moments = self._scenario.start.moments()
-        plain = self._scenario.start.has_moments and not self._paths.system.rules.alters
-        self._starts_as_given = plain or self._read_start()
+        self._events, self._regions = EventLog(scenario), list[Region | None]()
+        self._warn(checks.jump_ignored(scenario))
+        self._first_moments = scenario.start.moments()
+        plain = scenario.start.has_moments and not scenario.system.rules.alters
+        self._starts_as_given = plain or self._read_start(launch())
 
-    def _read_start(self) -> bool:
+    def _read_start(self, paths: Ensemble) -> bool:
         """Whether the initial law has moments, and the walls and events have left them as they were."""
-        paths, drawn = self._paths, draw_start(self._scenario)[0]
+        drawn = draw_start(self._scenario)[0]
         self._warn(checks.start_moved(self._scenario, paths, drawn))
         if self._scenario.start.has_moments and not paths.system.rules.periods and np.array_equal(drawn, paths.points):
             return True
         self._first_moments = paths.moments()[:2]
         return False
 
-    def turn_to(self, simulation: Simulation, stderr: Stderr | None) -> None:
-        """The paths of one stretch of a filter. They have a `stderr` once an observation has weighed them."""
-        self._plan, self._paths = simulation.plan, simulation.paths
-        self._statistics.weigh(self._paths.weights, stderr)
-        self._starts_as_given &= stderr is None
-
-    def add(self, density: Density) -> None:
-        """Records the time that the paths have reached."""
-        self._warn(*density.warnings)
+    def add(self, output: Output) -> None:
+        (_, self._plan, paths, _), density, stderr = output
+        self._paths = paths
+        self._warn(*self._plan.warnings, *density.warnings)
         with self._run.clock("paths"):
-            summary = self._statistics.summarise(self._paths)
-            self._warn(checks.coarse_mean_field(self._paths), checks.edge_crossed(self._scenario, self._paths))
-            if self._paths.system.rules:
-                self._events.add(self._paths, partial(self._statistics.stderr, paths=self._paths))
-            region = region_of(self._paths) if density.is_bounded or self._paths.system.rules.alters else None
-            self._regions.append(
-                region if density.cuts is None else replace(region or self._paths.region, cuts=density.cuts)
-            )
-        exact = density.moments or (self._first_moments if self._starts_as_given and not self._paths.index else None)
+            self._statistics.weigh(paths.weights, stderr)
+            summary = self._statistics.summarise(paths)
+            self._warn(checks.coarse_mean_field(paths), checks.edge_crossed(self._scenario, paths))
+            if paths.system.rules:
+                self._events.add(paths, partial(self._statistics.stderr, paths=paths))
+            region = region_of(paths) if density.is_bounded or paths.system.rules.alters else None
+            self._regions.append(region if density.cuts is None else replace(region or paths.region, cuts=density.cuts))
+        as_given = self._starts_as_given and not paths.index and stderr is None
+        exact = density.moments or (self._first_moments if as_given else None)
         if exact is not None:
             summary.mean, summary.covariance = exact
             summary.mean_stderr = np.zeros_like(summary.mean)
         else:
-            self._warn(checks.heavy_tails(summary.variance_error, self._statistics.effective_size, self._paths.time))
-        self._warn(checks.inaccurate_density(density.error, self._paths.time))
-        self._warn(checks.tolerance_missed(self._scenario, density.error, self._paths.time))
+            self._warn(checks.heavy_tails(summary.variance_error, self._statistics.effective_size, paths.time))
+        if self._scenario.sensor:
+            density.notes = density.notes | {"effective_draws": None if exact else self._statistics.effective_size}
+        self._warn(checks.inaccurate_density(density.error, paths.time))
+        self._warn(checks.tolerance_missed(self._scenario, density.error, paths.time))
         self._summaries.append(summary)
         self._densities.append(density)
-        if density.log_density is not None and self._paths.system.rules.stops:
-            density.log_density[~self._paths.tally.moving[: self._scenario.particles]] = np.nan
+        if density.log_density is not None and paths.system.rules.stops:
+            density.log_density[~paths.tally.moving[: self._scenario.particles]] = np.nan
 
-    def solution(self, account: Account) -> Solution:
+    def solution(self, account: Account, **fields: Any) -> Solution:
+        """With further `fields` of its own."""
         scenario, request, densities = self._scenario, self._scenario.request, self._densities
         missing = np.full(scenario.particles, np.nan)
         asked = request.quantiles is not None
@@ -105,7 +117,7 @@ class Report:
             regions=self._regions if any(self._regions) else None,
             first_law=self._first_law(),
             **self._events.fields(),
-            **account.fields,
+            **fields,
             timings=self._timings(),
         )
 

@@ -35,16 +35,17 @@ class Summary:
 
 
 class Statistics:
-    def __init__(self, scenario: Scenario, weights: Array, run: Run) -> None:
+    def __init__(self, scenario: Scenario, run: Run) -> None:
         self._scenario, self._run = scenario, run
         self._levels = np.array(scenario.request.quantiles or [])
         self._programs = {name: scenario.system.observer([node]) for name, node in scenario.expectations.items()}
-        self.weigh(weights, None)
+        self._weights = np.empty(0)
 
     def weigh(self, weights: Array, stderr: Stderr | None) -> None:
         """`stderr` stands in for the usual one where the paths are not independent."""
+        if weights is not self._weights:
+            self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
         self._weights, self._stderr = weights, stderr
-        self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
         self.effective_size = effective_size(weights)
 
     def summarise(self, paths: Ensemble) -> Summary:

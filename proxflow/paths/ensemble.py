@@ -17,6 +17,7 @@ from proxflow.models.mean_field import AveragedField
 from proxflow.models.rules import Rules
 from proxflow.paths.failures import check_logs
 from proxflow.paths.grid import Grid
+from proxflow.paths.particles import Particles
 from proxflow.paths.records import Records
 from proxflow.paths.rounds import THREAD_WORK, Round
 from proxflow.paths.stepper import Stepper
@@ -63,7 +64,10 @@ class Ensemble:
         self.on_progress: Callable[[float], None] = lambda fraction: run.report()
         blocks = _whole(len(weights)) // LANES
         self._state, self._weights = np.zeros((stepper.rows, blocks * LANES)), np.zeros(blocks * LANES)
-        self.become(points, weights)
+        # The last block is filled with weightless copies of the last path.
+        self._state[: len(points), : len(weights)] = points
+        self._state[: len(points), len(weights) :] = points[:, -1:]
+        self._weights[: len(weights)] = weights
         # A kernel that takes the mean field too has one thread, so it is for steps that would not repay a second.
         self._together = isinstance(self.system.mean_field, AveragedField) and stepper.cost * len(weights) < THREAD_WORK
         share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
@@ -78,6 +82,28 @@ class Ensemble:
         """Of own steps for each step of the grid, on average over a block's way."""
         if stepper.instants and len(points) < max(stepper.rows, self.system.dimension + 1):
             self._begin(past)
+
+    @classmethod
+    def resumed(
+        cls,
+        stepper: Stepper,
+        grid: Grid,
+        particles: Particles,
+        generator: np.random.Generator,
+        run: Run,
+        instants: Array | None = None,
+    ) -> "Ensemble":
+        """Paths that go on from these, each with fresh noise and fresh luck for its events."""
+        noise = Noise(generator.integers(2**64, dtype=np.uint64))
+        paths = cls(stepper, grid, particles.state, particles.weights, noise, run, instants)
+        if stepper.instants:
+            stepper.instants.reseed(paths._state, generator)
+        return paths
+
+    @property
+    def particles(self) -> Particles:
+        """A view that the next step changes."""
+        return Particles(self.state, self.weights, self.time)
 
     @property
     def state(self) -> Array:
@@ -105,14 +131,6 @@ class Ensemble:
         shared = self.stepper.cost * max(1 - rounds, 0)
         divided *= not self._divides_only_for_events
         return Effort(shared + rounds * self.stepper.own_cost, 1 + substeps, divided)
-
-    def become(self, state: Array, weights: Array) -> None:
-        """As many other paths. The last block is filled with weightless copies of the last."""
-        self._state[: len(state), : len(weights)], self._state[: len(state), len(weights) :] = state, state[:, -1:]
-        self.weigh(weights)
-
-    def weigh(self, weights: Array) -> None:
-        self.weights = self._weights[: len(weights)] = weights
 
     def moments(self) -> tuple[Array, Array, Array]:
         """As `Region.moments` gives them."""

@@ -45,10 +45,18 @@ class Grid:
     def refined(self, factor: float) -> "Grid":
         return replace(Grid.of_counts(self.edges, self.counts * factor), fineness=self.fineness / factor)
 
-    def between(self, start: float, end: float) -> "Grid":
-        """From one of its edges to another."""
-        first, last = self.edges.searchsorted((start, end), "right") - 1
-        return Grid(self.edges[first : last + 1], self.sizes[first:last], self.counts[first:last], self.fineness)
+    def stage(self, start: float, left: float, later: float, longest: float) -> "Grid":
+        """From the time `start`, which is `left` before its end, to `later` before it, in steps up to `longest`.
+
+        Distances from the end keep their digits where they are far below the rounding of the times.
+        """
+        end = self.edges[-1]
+        inner = self.edges[(end - self.edges < left) & (end - self.edges > later) & (self.edges > start)]
+        edges = np.concatenate(([start], inner, [max(end - later, start)]))
+        lengths = -np.diff(np.concatenate(([left], end - inner, [later])))
+        runs = np.minimum(self.edges.searchsorted(edges[:-1], "right"), len(self.sizes)) - 1
+        counts = np.ceil(lengths / np.minimum(self.sizes[runs], longest) * (1 - 1e-9)).astype(np.int64)
+        return Grid(edges, lengths / counts, counts, self.fineness)
 
     @cached_property
     def _firsts(self) -> Array:

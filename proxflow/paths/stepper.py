@@ -1,5 +1,6 @@
 """An integrator's step for one system, assembled for the stepping kernel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -71,6 +72,17 @@ class Stepper:
         if not system.is_random:
             return self.integrator.order
         return min(self.integrator.order, 2 if system.has_additive_noise and not rules.leans else 1)
+
+    def state_of(self, points: Array, counts: Sequence[Array | float], firsts: Sequence[Array | float]) -> Array:
+        """The rows of moving paths at these points, on which each event has fired so often since its first time."""
+        state, ledger = np.zeros((self.rows, points.shape[1])), self.ledger
+        state[: len(points)] = points
+        for event, count, first in zip(self.system.rules.events, counts, firsts, strict=True):
+            state[ledger.row(ledger.counts[event])] = count
+            state[ledger.row(ledger.firsts[event])] = first
+        if ledger.moving in ledger.rows:
+            state[ledger.row(ledger.moving)] = 1
+        return state
 
     def inputs(self, times: Array, sizes: Array, fineness: float) -> tuple[Array, Array]:
         """Those of `scalars`, with a column for each step, and the view of them that is left for the mean field."""

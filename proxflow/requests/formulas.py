@@ -10,7 +10,6 @@ from api_schemas.findings import MOST_ERRORS, findings_of
 from api_schemas.problem import FieldError, pointer
 from api_schemas.quantities import Formula
 from proxflow.errors import LimitError, RequestError
-from proxflow.models.scope import Scope
 
 Part = TypeVar("Part", bound=Input)
 Place = tuple[str | int, ...]
@@ -20,12 +19,12 @@ def has_formulas(part: Any) -> bool:
     return bool(_formulas(part, ()))
 
 
-def evaluated(part: Part, scope: Scope) -> Part:
-    """A copy with a value for each formula. The values pass the checks that numbers in their places would."""
+def evaluated(part: Part, value_of: Callable[..., float]) -> Part:
+    """A copy with `value_of(text, *place)` for each formula. The values pass the checks that numbers would."""
     formulas, values, errors = _formulas(part, ()), dict[Place, float](), list[FieldError]()
     for place, text in formulas.items():
         try:
-            values[place] = scope.number(text, *place)
+            values[place] = value_of(text, *place)
         except LimitError:
             raise
         except RequestError as error:

@@ -40,11 +40,16 @@ class Scenario:
     ensemble: int
     sensor: Sensor | None = None
     whole: "Scenario | None" = None
-    """The job, if this is one stretch of its filter."""
+    """The job, if this is one interval of its filter."""
 
     @property
     def seed(self) -> int:
         return self.request.seed or 0
+
+    @property
+    def effective_draws(self) -> float | None:
+        """What the initial law is worth, unless it is exact."""
+        return _effective_draws(self.request)
 
     @cached_property
     def probe(self) -> Probe:
@@ -74,7 +79,7 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
     for name, series in (request.model.inputs or {}).items():
         scope.declare(name, read_series(name, series, scope.graph, request.start_time, request.times[-1]))
     scope.define(request.model.definitions or {})
-    request = evaluated(request, scope)
+    request = evaluated(request, scope.number)
     start = read_start(request.initial, request.model.state_names)
     scope.periods = read_periods(request.model, scope)
     system = _with_supports(_read_system(request, scope, start, limits), start)
@@ -86,6 +91,10 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
     sensor = read_sensor(request.observations, scope) if request.observations else None
     scope.graph.budget *= _STEP_ALLOWANCE
     return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start), sensor)
+
+
+def _effective_draws(request: Request) -> float | None:
+    return getattr(request.initial, "effective_draws", None)
 
 
 def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -> System:
@@ -123,8 +132,12 @@ def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int,
     method, given = request.method.type, request.ensemble
     particles = isinstance(start, ParticleStart)
     # With no noise, more copies of given points would only repeat the same paths.
-    repeats = not system.is_random and (particles or not start.moments()[1].any())
-    few = repeats or method == "stepwise" or (particles and method == "samples")
+    repeats = (
+        not system.is_random
+        and not (request.observations and _effective_draws(request))
+        and (particles or not start.moments()[1].any())
+    )
+    few = repeats or method == "stepwise" or (particles and method == "samples" and not request.observations)
     usual = 0 if few else _ENSEMBLE
     if isinstance(start, ParticleStart):
         rows = len(start.points)

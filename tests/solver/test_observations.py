@@ -17,8 +17,7 @@ TIMES = [0, 0.4, 1, 1.5, 2.7, 3, 3.3]
 VALUES = [[1.2, 0.8], [0.9, None], [0.1, -1.9], [None, None], [None, -0.7], [-0.9, -0.5], [-0.6, 0.4]]
 
 
-def spring(periods=None, sharpness=1, **rest):
-    """A period that nothing comes near makes it a job for the paths."""
+def spring(sharpness=1, **rest):
     observations = {
         "function": ["x", "x + 2*v"],
         "covariance": np.divide(R, sharpness),
@@ -26,7 +25,7 @@ def spring(periods=None, sharpness=1, **rest):
         "values": VALUES,
     }
     request = sde(["v", "-x - 0.3*v"], [0, 0.4], [1, 0], 0.5, [3.3, 4], "xv", **rest)
-    return request | {"observations": observations | {"periods": periods}}
+    return request | {"observations": observations}
 
 
 def kalman(sharpness=1):
@@ -70,7 +69,7 @@ def test_each_gaussian_of_a_start_has_a_kalman_filter_of_its_own():
 
 @pytest.mark.parametrize("sharpness", [1, 3])
 def test_paths_agree_with_it_and_have_a_density_with_its_error(sharpness):
-    result, (logs, predictions, laws) = propagate(spring([1e6, None], sharpness)), kalman(sharpness)
+    result, (logs, predictions, laws) = propagate(spring(sharpness, filter="particle")), kalman(sharpness)
     assert abs(result.log_likelihood - sum(logs)) < 4 * result.log_likelihood_stderr < 0.3
     np.testing.assert_allclose(result.observations.predicted, [mean for mean, _ in predictions], atol=0.04)
     np.testing.assert_allclose(result.observations.predicted_covariance, [one for _, one in predictions], atol=0.1)
@@ -95,7 +94,7 @@ def test_standard_errors_allow_for_resampling(variance):
     )
     exact, request = propagate(request | {"observations": observations}), request | {"ensemble": 1000}
     runs = [
-        propagate(request | {"observations": observations | {"periods": [1e6]}, "seed": seed}) for seed in range(16)
+        propagate(request | {"observations": observations, "filter": "particle", "seed": seed}) for seed in range(16)
     ]
     scores = [
         [
@@ -104,7 +103,7 @@ def test_standard_errors_allow_for_resampling(variance):
         ]
         for run in runs
     ]
-    assert runs[0].diagnostics["resamplings" if variance > 0.1 else "kernel_updates"] > 5
+    assert runs[0].diagnostics["resamplings" if variance > 0.1 else "bridges"] > 5
     np.testing.assert_allclose(np.sqrt(np.mean(np.square(scores), axis=0)), 1, atol=0.6)
 
 
@@ -175,7 +174,7 @@ def test_an_unknown_parameter_is_learned_without_collapsing():
     observations = {"function": "x", "covariance": 0.05, "times": times, "values": 2 + 0.4 * np.sin(times)}
     request = sde(["k - x", 0], [0.5, 0], [2, 0], 4, [37.5], "xk", method="samples", step=0.05, ensemble=4000)
     exact = propagate(request | {"observations": observations})
-    result = propagate(request | {"observations": observations | {"periods": [1e6]}})
+    result = propagate(request | {"observations": observations, "filter": "particle"})
     assert abs(result.mean[0, 1] - exact.mean[0, 1]) < 3 * result.mean_stderr[0, 1] < 1.5 * exact.std[0, 1]
     assert result.std[0, 1] == pytest.approx(exact.std[0, 1], rel=0.25)
 
@@ -204,10 +203,10 @@ def test_a_count_stays_whole_and_says_when_few_paths_are_left():
 
 def test_a_law_that_only_the_observations_keep_finite_is_filtered():
     times = np.arange(1, 801)
-    observations = {"function": "x", "covariance": 0.5, "times": times, "values": 0 * times, "periods": [1e9]}
+    observations = {"function": "x", "covariance": 0.5, "times": times, "values": 0 * times}
     request = sde("x", 1, 0, 1, [800], method="samples", ensemble=256, step=1, integrator="exponential")
-    exact = propagate(request | {"observations": observations | {"periods": None}})
-    result = propagate(request | {"observations": observations})
+    exact = propagate(request | {"observations": observations})
+    result = propagate(request | {"observations": observations, "filter": "particle"})
     assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=3 * result.log_likelihood_stderr)
     assert len(result.history.times) <= 200
 
@@ -250,7 +249,7 @@ def test_a_likelihood_that_cannot_be_used_fails_clearly(text, cause):
 
 
 def test_the_result_does_not_depend_on_the_threads():
-    one, three = (propagate(spring([1e6, None], 30, ensemble=4000), threads=count) for count in (1, 3))
+    one, three = (propagate(spring(30, filter="particle", ensemble=4000), threads=count) for count in (1, 3))
     np.testing.assert_array_equal(one.log_density, three.log_density)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from proxflow.densities.method import Density
 from proxflow.densities.sources.base import Answer, Declined, Source
-from proxflow.laws.gaussians import Mixture, is_regular
+from proxflow.gaussians.square_root import Gaussians
+from proxflow.laws.gaussians import is_regular
 from proxflow.laws.independent import IndependentStart
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
@@ -27,7 +28,7 @@ class LinearPieces(Source):
     def density(self, output: int) -> Answer:
         if self.exact is None or not self._cuts:
             return Declined("too many states have laws that are not Gaussian")
-        laws = [self.exact.flow.carried(cut) for cut in self._cuts]
+        laws = [self.exact.flow.predicted(cut) for cut in self._cuts]
         if not all(is_regular(law.covariances) for law in laws):
             return Declined("the pieces are flat")
         fine, coarse = (law.log_density(self.simulation.returned()) for law in laws)
@@ -37,8 +38,8 @@ class LinearPieces(Source):
         return Density(fine, error, laws[0], notes={"density_source": "linear"})
 
     @cached_property
-    def _cuts(self) -> list[Mixture]:
+    def _cuts(self) -> list[Gaussians]:
         start = self.scenario.start
         assert isinstance(start, IndependentStart)
         cuts = [start.pieces(most_components(self.scenario), share) for share in (1, _FEWER)]
-        return [cut for cut in cuts if cut] if all(cuts) else []
+        return [Gaussians.of(cut) for cut in cuts if cut] if all(cuts) else []

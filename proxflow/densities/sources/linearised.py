@@ -11,10 +11,11 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.densities.exact_moments import ExactMoments
-from proxflow.densities.linear_flow import LinearFlow
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.sources.base import Answer, Declined, Source
 from proxflow.errors import DivergedError
+from proxflow.gaussians.linear_flow import LinearFlow
+from proxflow.gaussians.square_root import Gaussians
 from proxflow.laws.gaussians import Frame, is_regular
 from proxflow.laws.initial import GaussianStart
 from proxflow.paths.ensemble import Ensemble
@@ -51,14 +52,14 @@ class Linearised(Source):
             self._test.hopeless = True
             return Declined("the drift has no slope somewhere on the central path")
         assert isinstance(self.scenario.start, GaussianStart)
-        law, error = self._flow.carried(self.scenario.start.law), gap + self._flow.error
+        law, error = self._flow.predicted(Gaussians.of(self.scenario.start.law)), gap + self._flow.error
         if not error < _NEARLY_LINEAR or not is_regular(law.covariances):
             return Declined("the linearised law is flat, or did not settle")
         return Density(law.log_density(self.simulation.returned()), error, law, notes={"density_source": "linearised"})
 
     @cached_property
     def _flow(self) -> LinearFlow:
-        return LinearFlow(self.simulation, self._test.centre)
+        return self.simulation.linear_flow(self._test.centre)
 
 
 class _LinearityTest:

@@ -14,6 +14,7 @@ from proxflow.densities.stepwise.normalise import mean_log_density, overlap
 from proxflow.densities.stepwise.update import Sweeps, Values
 from proxflow.errors import SolveError
 from proxflow.laws.initial import Start
+from proxflow.paths.planning.bias import Bias
 
 _TIMED_SPANS = 200
 _ROUND_ENTRIES = 2**25
@@ -127,7 +128,7 @@ class Recursion:
 
     def _default_epsilon(self) -> float:
         """The square of Silverman's bandwidth for the cloud at the last time, as the pilot found it."""
-        last = self.paths if self.plan.bias is None else self.plan.bias.last
+        last = self.plan.bias.last if isinstance(self.plan.bias, Bias) else self.paths
         cloud = self.form.coordinates(last.points, last.time)
         size, count = self.scenario.system.dimension, self.scenario.particles
         return float(cloud.var(axis=1).mean() * (4 / ((size + 2) * count)) ** (2 / (size + 4)) / 2)

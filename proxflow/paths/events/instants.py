@@ -44,6 +44,17 @@ class Instants:
         rows[:] = self._begin(rows, np.r_[values, np.zeros(len(self._timed))])
         self.settle(state, values, first=True)
 
+    def reseed(self, state: Array, generator: np.random.Generator) -> None:
+        """Gives each path luck of its own from here on, which the copies of one path would otherwise share.
+
+        An exponential clock has no memory, so a new one is as good as what was left of the old.
+        """
+        ledger = self._ledger
+        if ledger.seed in ledger.rows:
+            state[ledger.row(ledger.seed)] = generator.random(state.shape[1])
+        if ledger.clock in ledger.rows:
+            state[ledger.row(ledger.clock)] = generator.standard_exponential(state.shape[1])
+
     def settle(self, state: Array, values: Array, first: bool = False) -> None:
         """Fires the events that are due at the time in `values`, and then those that they set off."""
         time, rules = values[0], self._system.rules

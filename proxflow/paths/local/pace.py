@@ -43,9 +43,9 @@ class Pace:
     def __init__(self, system: System, hazards: Hazards, edges: Sequence[Edge], stiff: bool) -> None:
         self._system, self._graph = system, system.graph
         states, rooted = range(system.dimension), rooted_states(edges)
-        self._stiffness = self._greatest([_drift_rate(system, i, stiff) for i in states]) / PACE
+        self._stiffness = self._greatest([drift_rate(system, i, stiff) for i in states]) / PACE
         approaches = self._approaches(hazards.surfaces)
-        rates = [_noise_rate(system, i) for i in states if i not in rooted]
+        rates = [noise_rate(system, i) for i in states if i not in rooted]
         rates += [one.by_drift for surface, one in approaches.items() if surface.drifts]
         self._rate = self._graph.greatest(self._stiffness, self._greatest(rates) / PACE)
         self._noise_rates = {
@@ -92,7 +92,7 @@ class Pace:
         return self._graph.greatest(0, *map(self._graph.finite, values))
 
 
-def _drift_rate(system: System, state: int, stiff: bool) -> Node:
+def drift_rate(system: System, state: int, stiff: bool) -> Node:
     """From the loops by which a state acts on itself, directly or through one other. Units cancel in a loop."""
     slopes, graph = system.jacobian, system.graph
     if stiff:
@@ -101,6 +101,6 @@ def _drift_rate(system: System, state: int, stiff: bool) -> Node:
     return graph.total(abs(loop) for loop in loops) ** 0.5
 
 
-def _noise_rate(system: System, state: int) -> Node:
+def noise_rate(system: System, state: int) -> Node:
     slopes = [row[0] for row in jacobian(system.diffusion[state], [system.states[state]])]
     return system.graph.dot(slopes, slopes)

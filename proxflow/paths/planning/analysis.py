@@ -1,4 +1,4 @@
-"""What planning works with: the times that steps must end on, and a pilot for any integrator."""
+"""What follows from a scenario before any path moves: the times that steps must end on, its steppers and pilots."""
 
 from functools import cached_property
 
@@ -91,14 +91,20 @@ class Analysis:
         step = self.span / np.ceil(factor * max(FEWEST_AUTOMATIC_STEPS, self.span / self.longest) - 1e-9)
         return self.grid_of(np.minimum(step, elapsed / _FEWEST_TO_AN_OUTPUT / factor), factor)
 
-    def grid_of(self, step: Array | float, factor: float = 1.0) -> Grid:
-        """With steps no longer than `step`, which shrink towards each pole in time."""
+    def grid_of(self, step: Array | float, factor: float = 1.0, edges: Array | None = None) -> Grid:
+        """With steps up to `step`, which shrink towards each pole in time. `edges` are the breaks by default."""
+        edges = self.breaks if edges is None else edges
         if not len(self.forcing.poles):
-            return Grid.of_step(self.breaks, step)
-        distances = self.forcing.pole_distance(self.breaks)
+            return Grid.of_step(edges, step)
+        distances = self.forcing.pole_distance(edges)
         return Grid.of_step(
-            self.breaks, np.minimum(step, np.maximum(distances[1:], distances[:-1]) / (2 * _STEPS_TO_A_POLE * factor))
+            edges, np.minimum(step, np.maximum(distances[1:], distances[:-1]) / (2 * _STEPS_TO_A_POLE * factor))
         )
+
+    def breaks_within(self, start: float, end: float) -> Array:
+        """Two times, with the breaks between them."""
+        inner = self.breaks[self.breaks.searchsorted(start, "right") : self.breaks.searchsorted(end)]
+        return np.concatenate(([start], inner, [end]))
 
     def coefficients(self, points: Array) -> Array:
         """The drift and the diffusion's varying entries, just after the start."""

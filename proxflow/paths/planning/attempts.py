@@ -4,29 +4,27 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from proxflow.common.run import Run
-from proxflow.models.system import System
 from proxflow.paths.failures import EventError, PathError
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.diagnosis import explain, explain_event
 from proxflow.paths.planning.plan import Plan, draw_start
 from proxflow.paths.planning.planner import make_plan
 from proxflow.requests.budget import most_steps
-from proxflow.requests.scenario import Scenario
 
 _ATTEMPTS, _FINER = 3, 4
 Found = TypeVar("Found")
 
 
-def plan_and_follow(scenario: Scenario, system: System, run: Run, follow: Callable[[Plan], Found]) -> Found:
+def follow_plan(analysis: Analysis, plan: Plan | None, follow: Callable[[Plan], Found]) -> Found:
+    """With no plan, pilots make one."""
     try:
-        return _attempt(Analysis(scenario, system, run), follow)
+        return _attempt(analysis, plan or make_plan(analysis), follow)
     except EventError as failure:
-        raise explain_event(failure, scenario) from None
+        raise explain_event(failure, analysis.scenario) from None
 
 
-def _attempt(analysis: Analysis, follow: Callable[[Plan], Found]) -> Found:
-    plan, left = make_plan(analysis), _ATTEMPTS
+def _attempt(analysis: Analysis, plan: Plan, follow: Callable[[Plan], Found]) -> Found:
+    left = _ATTEMPTS
     while True:
         try:
             return follow(plan)

@@ -7,7 +7,7 @@ runs share their noise, which makes that error small for as long as the paths st
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -30,7 +30,7 @@ _MOST_LEVELS, _WINDOW, _PATHS_IN_WINDOW = 9, 0.03, 8
 
 
 @dataclass(frozen=True)
-class Bias:
+class BiasFigures:
     """The worst bias of any statistic at each time, in units of its spread."""
 
     at_least: Array
@@ -45,15 +45,8 @@ class Bias:
     """The mean error of the quantities that are integrated along the paths."""
     names: list[str]
     """Of the statistic whose bias is surest."""
-    last: Ensemble
-    """The finer run."""
 
-    @classmethod
-    def zero(cls, times: int, paths: Ensemble) -> "Bias":
-        none = np.zeros(times)
-        return cls(none, none, none, none, none, none, [""] * times, paths)
-
-    def scaled(self, factor: float) -> "Bias":
+    def scaled(self, factor: float) -> Self:
         parts = ("at_least", "at_most", "estimate", "suspected", "along_paths", "of_integrals")
         return replace(self, **{part: getattr(self, part) * factor for part in parts})
 
@@ -72,6 +65,19 @@ class Bias:
     @property
     def possibly(self) -> float:
         return float(max(self.at_most.max(), self.of_integrals.max()))
+
+
+@dataclass(frozen=True)
+class Bias(BiasFigures):
+    """As a pilot has just measured it."""
+
+    last: Ensemble
+    """The finer run."""
+
+    @classmethod
+    def zero(cls, times: int, paths: Ensemble) -> "Bias":
+        none = np.zeros(times)
+        return cls(none, none, none, none, none, none, [""] * times, paths)
 
 
 class _Gaps(NamedTuple):

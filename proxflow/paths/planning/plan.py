@@ -1,4 +1,4 @@
-"""How the paths are to be moved."""
+"""How the paths of one scenario are to be moved."""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,7 +12,7 @@ from proxflow.kernels.machine import Noise
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
-from proxflow.paths.planning.bias import Bias
+from proxflow.paths.planning.bias import BiasFigures
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.paths.stepper import Stepper
 from proxflow.requests.budget import HISTORY_INSTANTS, most_steps
@@ -24,7 +24,7 @@ class Plan:
     stepper: Stepper
     grid: Grid
     step: float
-    bias: Bias | None
+    bias: BiasFigures | None
     """What the pilot found, unless it failed on a step that the user gave."""
     forcing: Forcing
     warnings: list[Notice] = field(default_factory=list)

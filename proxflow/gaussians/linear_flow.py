@@ -1,4 +1,4 @@
-"""Carries the initial law itself through a linear equation, or through one linearised about a path."""
+"""The transition of a linear equation, or of one that is linearised about a path."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -7,14 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxflow.common.arrays import Array, symmetric
-from proxflow.densities.method import Simulation
+from proxflow.common.arrays import Array
+from proxflow.common.run import Run
 from proxflow.errors import DivergedError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import substitute
-from proxflow.laws.gaussians import Frame, Mixture
+from proxflow.gaussians.square_root import Gaussians, Transition, predict
+from proxflow.laws.gaussians import Frame, Mixture, square_root
 from proxflow.laws.transitions import transitions
+from proxflow.models.system import System
+from proxflow.paths.forcing import Forcing
 
 _TOLERANCE = 1e-5
 _MOST_WORK = 2**22
@@ -26,28 +29,28 @@ Reference = Callable[[Array], Array]
 """From n times to the d×n points about which to linearise."""
 
 
-class Affine(NamedTuple):
-    """x ↦ flow·x + shift + noise of covariance `added`. The parts may be stacks."""
+class _Affine(NamedTuple):
+    """x ↦ flow·x + shift + noise of covariance `added`. The parts may be stacks. Covariances only add here."""
 
     flow: Array
     shift: Array
     added: Array
 
-    def then(self, later: "Affine") -> "Affine":
+    def then(self, later: "_Affine") -> "_Affine":
         flow = later.flow
         added = flow @ self.added @ np.swapaxes(flow, -1, -2) + later.added
-        return Affine(flow @ self.flow, flow @ self.shift + later.shift, added)
+        return _Affine(flow @ self.flow, flow @ self.shift + later.shift, added)
 
-    def pick(self, index: int | slice) -> "Affine":
-        return Affine(self.flow[index], self.shift[index], self.added[index])
+    def pick(self, index: int | slice) -> "_Affine":
+        return _Affine(self.flow[index], self.shift[index], self.added[index])
 
-    def joined(self) -> "Affine":
+    def joined(self) -> "_Affine":
         """A stack, one after another. Pairs are joined at once, so the work is NumPy's."""
         stack, tail = self, []
         while (count := len(stack.flow)) > 1:
             tail += [stack.pick(-1)] * (count % 2)
             stack = stack.pick(slice(0, count - 1, 2)).then(stack.pick(slice(1, count, 2)))
-        return reduce(Affine.then, tail[::-1], stack.pick(0))
+        return reduce(_Affine.then, tail[::-1], stack.pick(0))
 
 
 class LinearFlow:
@@ -56,12 +59,19 @@ class LinearFlow:
     With a mean field, the ensemble's mean is d more states that have no noise.
     """
 
-    def __init__(self, simulation: Simulation, reference: Reference | None = None) -> None:
-        scenario, self._forcing, self._run = simulation.scenario, simulation.plan.forcing, simulation.run
-        system, (mean, covariance) = simulation.paths.system, scenario.start.moments()
-        self._size, self._reference = system.dimension, reference
-        self._start = Mixture.single(mean, covariance)
-        self.time, self.error = scenario.request.start_time, 0.0
+    def __init__(
+        self,
+        system: System,
+        forcing: Forcing,
+        run: Run,
+        start: Mixture,
+        time: float,
+        reference: Reference | None = None,
+    ) -> None:
+        """The law `start` sets the scale on which the transition must settle, and the mean of a mean field."""
+        self._forcing, self._run, self._size, self._reference = forcing, run, system.dimension, reference
+        self._start = Gaussians.of(Mixture.single(*start.moments()))
+        self.time, self.error = time, 0.0
         states, drift = system.states[: self._size], system.drift[: self._size]
         if system.mean_field is not None:
             means = system.mean_field.symbols[: self._size]
@@ -71,14 +81,14 @@ class LinearFlow:
         self._table = Table([*states, system.graph.time, system.graph.middle], outputs)
         self._drift = Table([*states, system.graph.time, system.graph.middle], drift)
         self._steady = reference is None and not system.depends_on_time(outputs)
-        self._map = self._identity = Affine(
+        self._map = self._identity = _Affine(
             np.eye(len(states)), np.zeros((len(states), 1)), np.zeros((len(states),) * 2)
         )
-        self._steps: dict[float, Affine] = {}
+        self._steps: dict[float, Transition] = {}
         """The latest, by their lengths, if they can serve again."""
 
-    def advance(self, times: Array) -> list[tuple[Array, Array]]:
-        """Moves on to the last of some increasing times, and returns the mean and covariance at each."""
+    def advance(self, times: Array) -> Mixture:
+        """Moves on to the last of some increasing times. Returns the start's Gaussian at each, as a component."""
         edges = np.union1d(self._forcing.edges(self.time, times[-1]), times)
         if not self._steady:
             step = min(self._forcing.longest_step(self.time, times[-1]), (times[-1] - self.time) / 16)
@@ -87,43 +97,43 @@ class LinearFlow:
         while not self._steady:
             edges = _divided(edges, np.full(len(edges) - 1, 4 if len(edges) < _MANY_PIECES else 2))
             coarse, maps = maps[-1], self._follow(edges, times)
-            _check_finite(np.array([all(np.isfinite(part).all() for part in one) for one in maps]), times)
             change = self._distance(coarse, maps[-1]) / 15  # The error falls with the square of the piece, or faster.
             if not change > _TOLERANCE or 4 * len(edges) * self._map.flow.size > _MOST_WORK:
                 break
         self._map, self.time, self.error = maps[-1], float(times[-1]), self.error + change
-        moments = [self._moments(one) for one in maps]
-        _check_finite(
-            np.array([np.isfinite(mean).all() and np.isfinite(spread).all() for mean, spread in moments]), times
-        )
-        return moments
+        laws = self._predicted(self._start, _Affine(*map(np.array, zip(*maps, strict=True))))
+        _check_finite(np.isfinite(laws.means.sum(axis=1) + laws.covariances.sum(axis=(1, 2))), times)
+        return laws
 
-    def step(self, end: float, law: Mixture) -> Mixture:
-        """Takes any law from the present time to a later one. The flow then starts afresh from there."""
-        key = float(f"{end - self.time:.12g}")
-        if key not in self._steps:
-            self._start, self._map = Mixture.single(*law.moments()), self._identity
-            self.advance(np.array([end]))
-            kept = list(self._steps.items())[-_KEPT_STEPS:]
-            self._steps = dict([*kept, (key, self._map)]) if self._steady else {}
-        self.time, self._map = end, self._steps.get(key, self._map)
-        return self.carried(law)
+    def transition(self, law: Gaussians, start: float, end: float) -> Transition:
+        """Between any two times, to the accuracy that this law needs. The flow starts afresh for it."""
+        key = float(f"{end - start:.12g}")
+        if key in self._steps:
+            return self._steps[key]
+        self._start = law if len(law.weights) == 1 else Gaussians.of(Mixture.single(*law.mixture().moments()))
+        self._map, self.time = self._identity, start
+        self.advance(np.array([end]))
+        found = self._transition(self._map)
+        if self._steady:
+            self._steps = dict([*list(self._steps.items())[-_KEPT_STEPS:], (key, found)])
+        return found
 
-    def carried(self, law: Mixture) -> Mixture:
+    def predicted(self, law: Gaussians) -> Mixture:
         """The components of the initial law, now."""
-        return self._apply(self._map, law)
+        return self._predicted(law, self._map)
 
-    def _apply(self, affine: Affine, law: Mixture) -> Mixture:
+    def _transition(self, affine: _Affine) -> Transition:
         size, (flow, shift, added) = self._size, affine
-        pull = flow[:size, size:] @ self._start.means[0] if len(flow) > size else 0
-        moved = law.mapped(flow[:size, :size], shift[:size, 0] + pull)
-        return Mixture(law.weights, moved.means, moved.covariances + symmetric(added[:size, :size]))
+        pull = flow[..., :size, size:] @ self._start.means[0] if flow.shape[-1] > size else 0
+        return Transition(flow[..., :size, :size], shift[..., :size, 0] + pull, square_root(added[..., :size, :size]))
 
-    def _moments(self, affine: Affine) -> tuple[Array, Array]:
-        law = self._apply(affine, self._start)
-        return law.means[0], law.covariances[0]
+    def _predicted(self, law: Gaussians, affine: _Affine) -> Mixture:
+        return predict(law, self._transition(affine).image(law)).mixture()
 
-    def _distance(self, one: Affine, other: Affine) -> float:
+    def _moments(self, affine: _Affine) -> tuple[Array, Array]:
+        return self._predicted(self._start, affine).moments()
+
+    def _distance(self, one: _Affine, other: _Affine) -> float:
         """Between the laws that two maps give, in standard deviations, or in sizes where there is no spread."""
         (mean, covariance), frame = self._moments(one), Frame.of(*self._moments(other))
         fixed = np.diag(covariance) == 0
@@ -131,7 +141,7 @@ class LinearFlow:
         spread = frame.whiten @ covariance @ frame.whiten.T - np.eye(frame.rank)
         return float(np.max(np.abs(np.r_[0, relative, frame.inward(mean[:, None]).ravel(), spread.ravel()])))
 
-    def _follow(self, edges: Array, times: Array) -> list[Affine]:
+    def _follow(self, edges: Array, times: Array) -> list[_Affine]:
         """The maps from the start to some of the edges."""
         maps, now, stops = [], self._map, np.searchsorted(edges, times)
         for first in range(0, len(edges) - 1, share := max(1, _BATCH // self._map.flow.size)):
@@ -141,9 +151,12 @@ class LinearFlow:
                 now = now.then(stack.pick(slice(low, high)).joined())
                 maps += [now] * (high in ends)
             self._run.report()
+        _check_finite(
+            np.array([np.isfinite(one.flow.sum() + one.shift.sum() + one.added.sum()) for one in maps]), times
+        )
         return maps
 
-    def _pieces(self, edges: Array) -> Affine:
+    def _pieces(self, edges: Array) -> _Affine:
         size, spans = len(self._map.flow), np.diff(edges)
         times = edges[:-1] + spans / 2
         about = np.zeros((size, len(times))) if self._reference is None else self._reference(times)
@@ -163,7 +176,7 @@ class LinearFlow:
         if (matrices == matrices[0]).all() and (noises == noises[0]).all():
             _, kept, copies = np.unique(np.round(np.log(spans), 12), return_index=True, return_inverse=True)
         flow, integral, added, ramp = (part[copies] for part in transitions(matrices[kept], noises[kept], spans[kept]))
-        return Affine(flow, integral @ forces + (ramp - integral * spans[:, None, None] / 2) @ slopes, added)
+        return _Affine(flow, integral @ forces + (ramp - integral * spans[:, None, None] / 2) @ slopes, added)
 
 
 def _divided(edges: Array, counts: Array) -> Array:

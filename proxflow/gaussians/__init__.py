@@ -1,0 +1,1 @@
+"""Predicts and conditions Gaussians, in square-root form."""

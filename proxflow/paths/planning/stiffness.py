@@ -1,0 +1,61 @@
+"""A quick check that a step still suits the places to which the paths have gone."""
+
+import numpy as np
+
+from proxflow.common.arrays import Array, finite, golden_sequence
+from proxflow.expressions.assembler import Table
+from proxflow.models.edges import rooted_states
+from proxflow.paths.integrators import INTEGRATORS
+from proxflow.paths.local.pace import drift_rate, noise_rate
+from proxflow.paths.planning.analysis import Analysis
+from proxflow.paths.planning.plan import Plan
+from proxflow.paths.planning.scheme import Scheme
+from proxflow.requests.budget import check_work
+
+SAMPLED = 64
+"""Paths that are looked at, at each end of an interval."""
+_LEEWAY = 2.0
+"""How many times as stiff as at its pilot an equation may be. The pilot aims well under the tolerance."""
+
+
+class Stiffness:
+    def __init__(self, analysis: Analysis) -> None:
+        system, graph = analysis.system, analysis.system.graph
+        rooted, states = rooted_states(analysis.scenario.edges), range(system.dimension)
+        rates = [drift_rate(system, state, stiff=False) for state in states]
+        rates += [noise_rate(system, state) for state in states if state not in rooted]
+        fastest = graph.greatest(0, *map(graph.finite, rates))
+        self._table = Table([*system.states[: system.dimension], graph.time, graph.middle], [fastest])
+        self._analysis, self._size, self._shares = analysis, system.dimension, golden_sequence(2 * SAMPLED, 0.5)
+
+    def between(self, before: Array, after: Array, start: float, end: float) -> float:
+        """The root mean square of the fastest rate, over some paths at both ends and over the times between."""
+        points = np.concatenate([before[: self._size, :SAMPLED], after[: self._size, :SAMPLED]], axis=1)
+        times = start + (end - start) * self._shares[None, : points.shape[1]]
+        rates = finite(self._table(np.concatenate([points, times, times]))[0])
+        return float(np.sqrt(rates @ rates / len(rates)))
+
+    def at_start(self) -> float:
+        """Over draws from the initial law, and the whole span."""
+        points = self._analysis.points(2 * SAMPLED)
+        return self.between(points, points[:, SAMPLED:], *self._analysis.breaks[[0, -1]])
+
+
+def reused_plan(analysis: Analysis, scheme: Scheme) -> Plan | None:
+    """A forecast's scheme for other values or another start, finer if they are stiffer. None if it cannot serve."""
+    if not scheme.suits(analysis):
+        return None
+    if not analysis.request.step:
+        scheme = scheme.refined(outrun(scheme, Stiffness(analysis).at_start()))
+    plan = scheme.plan(analysis, *analysis.breaks[[0, -1]])
+    check_work(analysis.scenario, plan.grid.steps)
+    return plan
+
+
+def outrun(scheme: Scheme, stiffness: float) -> float:
+    """By what factor a scheme's steps must shrink for this stiffness, or 1."""
+    integrator = INTEGRATORS[scheme.integrator]
+    if scheme.paced or integrator.exact_noise or not scheme.step:
+        return 1.0
+    safe = max(scheme.stiffness, integrator.resolution / scheme.step)
+    return stiffness / safe if stiffness > _LEEWAY * safe else 1.0

@@ -1,0 +1,56 @@
+"""A request as a function of some of its parameters."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from api_schemas.base import suggest
+from api_schemas.initial import InitialLaw
+from api_schemas.limits import Limits
+from api_schemas.request import Request
+from proxflow.common.arrays import golden_sequence
+from proxflow.errors import RequestError
+from proxflow.requests.scenario import Scenario, read_scenario
+
+_NUDGE = 1e-3
+"""Of a value, or of 1 where that is 0."""
+
+
+class Model:
+    """The values are folded into the expressions each time, which takes about a millisecond.
+
+    As symbols they would hide from the analysis the edges, the stiffness and the switches that they set.
+    """
+
+    def __init__(self, request: Request, limits: Limits, free: Sequence[str] = ()) -> None:
+        self._request, self._limits, self.free = request, limits, tuple(free)
+        for name in set(free) - request.model.parameters.keys():
+            raise RequestError.at(
+                f"'{name}' is not a parameter.{suggest(name, request.model.parameters)}", "model", "parameters"
+            )
+        self.given = read_scenario(request, limits)
+        """At the request's own values."""
+
+    def at(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Scenario:
+        """Raises RequestError for values at which the model is not valid."""
+        if not values and start is None:
+            return self.given
+        request = self._request
+        assert set(values or ()) <= set(self.free)
+        parameters = request.model.parameters | {name: float(value) for name, value in (values or {}).items()}
+        changes = {
+            "model": request.model.model_copy(update={"parameters": parameters}),
+            "initial": start or request.initial,
+        }
+        return read_scenario(request.model_copy(update=changes), self._limits)
+
+    def generic(self, scenario: Scenario) -> Scenario:
+        """At nearby values that are nothing special. A first guess of 0 would make `k*x^3` look linear."""
+        parameters = scenario.request.model.parameters
+        nudges = dict(zip(self.free, _NUDGE * (1 + golden_sequence(len(self.free), 0.3)), strict=True))
+        for side in (1, -1) if self.free else ():
+            with suppress(RequestError):
+                values = {
+                    name: parameters[name] + side * nudge * (parameters[name] or 1) for name, nudge in nudges.items()
+                }
+                return self.at(values, scenario.request.initial)
+        return scenario

@@ -1,0 +1,57 @@
+"""Tells from a filter's innovations that readings were surprising, or that it has lost the track."""
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from proxflow.common.arrays import Array
+from proxflow.sequential.filters.base import Innovation
+
+_FALSE_ALARMS = 1e-3
+"""The chance of each kind of alarm in a whole job, where the model is right."""
+_LARGEST_CHANCE = 1e-4
+"""Of a surprise at one reading."""
+_CLIP = 3.0
+"""Residuals count up to this size, so that one outlier cannot pass for a lost track."""
+_SHORTEST_WINDOW = 4
+_SHORTEST_RUN = 3
+"""Of readings in a row that the law cannot explain. Heavy tails give shorter runs by chance."""
+
+
+def surprise_limits(readings: int, width: int) -> Array:
+    """For a reading of 1, 2 … values."""
+    return chdtri(np.arange(1, width + 1), min(_FALSE_ALARMS / readings, _LARGEST_CHANCE))
+
+
+def surprise(innovation: Innovation) -> float:
+    """For a Gaussian it is the squared distance from the prediction. It also sees the gap between two modes."""
+    if innovation.prediction is None:
+        return innovation.shift**2
+    given, covariance = innovation.reading.given, innovation.prediction.covariance
+    covariance = covariance if given.all() else covariance[given][:, given]
+    return -2 * innovation.log_likelihood - float(np.linalg.slogdet(2 * np.pi * covariance)[1])
+
+
+def first_bad_window(residuals: Array) -> int | None:
+    """The row at which K×m residuals first stop being standard normal, by their sums and squares over windows."""
+    count, width = residuals.shape
+    lengths = [length for power in range(24) if (length := _SHORTEST_WINDOW * 2**power) <= count]
+    chance = _FALSE_ALARMS / (width * count * max(len(lengths), 1))
+    found = []
+    for column in residuals.T:
+        rows = np.flatnonzero(~np.isnan(column))
+        clipped = column[rows].clip(-_CLIP, _CLIP)
+        sums, squares = (np.r_[0, np.cumsum(part)] for part in (clipped, clipped**2))
+        for length in lengths:
+            drifts = np.abs(sums[length:] - sums[:-length]) > -ndtri(chance / 2) * np.sqrt(length)
+            bad = drifts | (squares[length:] - squares[:-length] > chdtri(length, chance))
+            found += [(int(rows[first + length - 1]), int(rows[first])) for first in np.flatnonzero(bad)[:1]]
+    return min(found)[1] if found else None
+
+
+def first_bad_run(misfits: Array) -> int | None:
+    """The row that begins a run of misfits which is too long to be chance, by how often they occur elsewhere."""
+    starts, ends = np.flatnonzero(np.diff(misfits, prepend=False, append=False)).reshape(-1, 2).T
+    lengths = ends - starts
+    elsewhere = (misfits.sum() - lengths + 0.05) / (len(misfits) - lengths + 1)
+    bad = (lengths >= _SHORTEST_RUN) & ((len(misfits) - lengths + 1) * elsewhere**lengths < _FALSE_ALARMS)
+    return int(starts[bad][0]) if bad.any() else None

@@ -1,0 +1,1 @@
+"""The filters, each in a file of its own."""

@@ -1,0 +1,125 @@
+"""What a filter is: a belief about the state, which it predicts to each stop and updates by each reading."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.common.run import Run
+from proxflow.densities.method import Account
+from proxflow.errors import SolveError
+from proxflow.outputs.report import Output
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.planning.scheme import Scheme
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.readings import Prediction, Reading
+from proxflow.sequential.timeline import Stop
+
+Moments = tuple[float, Array, Array]
+"""A time, with the mean and the covariance then."""
+
+
+class UnsuitedError(SolveError):
+    """The filter has found that it cannot hold this law, so another should take the job."""
+
+
+class Setup(NamedTuple):
+    run: Run
+    schemes: Sequence[Scheme] = ()
+    """From an earlier run. With these there is no pilot."""
+    strict: bool = False
+    """Whether to raise UnsuitedError as soon as another filter would do better."""
+    brief: bool = False
+    """Whether only the likelihood is wanted."""
+
+
+class Innovation(NamedTuple):
+    """What came of one reading."""
+
+    reading: Reading
+    log_likelihood: float
+    effective: float
+    """How many equal paths the law is worth afterwards."""
+    prediction: Prediction | None
+    shift: float = 0.0
+    """How far the mean moved, in standard deviations, if it was to where hardly any mass had been."""
+    misfit: bool = False
+    """Whether some other state would explain the reading far better than the updated law does."""
+
+
+class Records(NamedTuple):
+    innovations: list[Innovation]
+    history: list[Moments]
+
+
+class Filter(ABC):
+    """A belief is a value of the filter's own kind."""
+
+    name: ClassVar[str]
+    can_lose_track: ClassVar[bool] = True
+
+    def __init__(self, scenario: Scenario, setup: Setup) -> None:
+        self.scenario, self.setup = scenario, setup
+
+    @staticmethod
+    def objection(scenario: Scenario) -> str | None:
+        """What it needs and the scenario lacks, if anything."""
+        return None
+
+    @abstractmethod
+    def start(self) -> Any:
+        """The belief at the start time, after the events that are due then."""
+
+    @abstractmethod
+    def predict(self, belief: Any, stop: Stop) -> tuple[Any, list[Moments]]:
+        """With the moments at the stop's `instants`."""
+
+    @abstractmethod
+    def update(self, belief: Any, reading: Reading) -> tuple[Any, Innovation]: ...
+
+    @abstractmethod
+    def moments(self, belief: Any) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def output(self, belief: Any, index: int) -> Output:
+        """Paths that stand for the belief at an output time, and its density."""
+
+    @abstractmethod
+    def account(self, belief: Any) -> Account:
+        """Of the whole run, which has led to this belief."""
+
+    @abstractmethod
+    def launch(self) -> Ensemble:
+        """Draws from the initial law, as the walls and events leave them at the start."""
+
+    def run(self, belief: Any, stops: list[Stop]) -> tuple[Any, Records]:
+        records = Records([], [])
+        for stop in stops:
+            belief, passed = self.predict(belief, stop)
+            records.history.extend(passed)
+            for reading in stop.readings:
+                belief, innovation = self.update(belief, reading)
+                records.innovations.append(innovation)
+            if stop.in_history:
+                records.history.append((stop.time, *self.moments(belief)))
+        return belief, records
+
+    def successor(self, belief: Any, stop: Stop) -> "tuple[Filter, Any] | None":
+        """Another filter and its belief, if that is to take over on the way to this stop."""
+        return None
+
+    @property
+    def schemes(self) -> Sequence[Scheme]:
+        """Those that it has used, for a later run."""
+        return ()
+
+    def needs_check(self) -> bool:
+        """Whether its approximation may have spoiled the likelihood, with no sign in its residuals."""
+        return False
+
+
+def plain_stderr(offsets: Array) -> float:
+    """Of the mean of independent draws, from their offsets from it."""
+    return float(np.linalg.norm(offsets) / len(offsets))

@@ -1,0 +1,136 @@
+"""The ensemble square-root filter (Whitaker and Hamill, 2002): a Kalman gain moves paths of equal weight.
+
+It adds no noise of its own, and needs no more paths for forty states than for four. It is right only for laws that
+are nearly Gaussian.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from proxflow.common.arrays import Array, spread_over
+from proxflow.densities.method import Account
+from proxflow.gaussians.square_root import Gaussians, Image, joint_root, triangular
+from proxflow.laws.gaussians import Frame
+from proxflow.outputs.events import Stderr
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.filters.base import Innovation, Moments, Setup
+from proxflow.sequential.filters.gaussian import gaussian_objection
+from proxflow.sequential.filters.paths import PathBelief, PathFilter
+from proxflow.sequential.particles.reach import continuous_states
+from proxflow.sequential.readings import GaussianReading, Reading
+from proxflow.sequential.timeline import Stop
+
+
+@dataclass(frozen=True)
+class EnsembleBelief(PathBelief):
+    shared: Array | None = None
+    """A root of the covariance of the error that noisy gains have given to all paths alike."""
+    variance: float = 0.0
+    """Of the log likelihood."""
+
+
+class EnsembleKalmanFilter(PathFilter):
+    name = "ensemble_kalman"
+
+    def __init__(self, scenario: Scenario, setup: Setup) -> None:
+        super().__init__(scenario, setup)
+        self._inflation = getattr(scenario.request.filter, "inflation", 1.0)
+
+    @staticmethod
+    def objection(scenario: Scenario) -> str | None:
+        if reason := gaussian_objection(scenario):
+            return reason
+        if scenario.ensemble < 2 * scenario.system.dimension + 2:
+            return "more than twice as many paths as states"
+        labels = np.delete(np.arange(scenario.system.dimension), continuous_states(scenario, given=True))
+        uncertain = labels[np.diag(scenario.start.moments()[1])[labels] > 0]
+        return (
+            f"states that are no labels, and `{scenario.system.names[uncertain[0]]}` is one" if len(uncertain) else None
+        )
+
+    def start(self) -> EnsembleBelief:
+        particles, law = self.launch().particles, self.scenario.start
+        if draws := self.scenario.effective_draws:
+            shared: Array | None = Frame.of(*law.moments()).colour / np.sqrt(draws)
+        else:
+            shared = np.zeros((self.size, 0)) if np.ptp(particles.weights) else None
+        if np.ptp(particles.weights):
+            chosen = self.generator.permutation(spread_over(particles.weights, len(particles.weights)))
+            return EnsembleBelief(particles.take(chosen), None, None, shared)
+        return EnsembleBelief(particles, law, None, shared)
+
+    def predict(self, belief: EnsembleBelief, stop: Stop) -> tuple[EnsembleBelief, list[Moments]]:  # type: ignore[override]
+        after, passed = super().predict(belief, stop)
+        if belief.shared is None or after is belief:
+            return after, passed
+        slopes = _slopes(after.particles.state[: self.size], belief.particles.state[: self.size])
+        return replace(after, shared=slopes @ belief.shared), passed
+
+    def update(self, belief: EnsembleBelief, reading: Reading) -> tuple[EnsembleBelief, Innovation]:
+        assert isinstance(reading, GaussianReading)
+        state, weights = belief.particles.state.copy(), belief.particles.weights
+        points = state[: self.size]
+        if reading.count:
+            points += (self._inflation - 1) * (points - points.mean(axis=1, keepdims=True))
+        with self.setup.run.clock("paths"):
+            _, prediction = reading.look(points, weights, scored=len(weights))
+            if not reading.count:
+                return belief, Innovation(reading, 0.0, len(weights), prediction)
+            gain = _Gain(points, reading.unwrapped(reading.measured(points), weights), reading)
+            shared, variance = gain.errors(np.zeros((self.size, 0)) if belief.shared is None else belief.shared)
+            points += gain.moves()
+        after = EnsembleBelief(belief.particles._replace(state=state), None, None, shared, belief.variance + variance)
+        return after, Innovation(reading, gain.log_likelihood, len(weights), prediction)
+
+    def stderr(self, belief: EnsembleBelief) -> Stderr | None:
+        if belief.shared is None:
+            return None
+        frame = Frame.of_cloud(belief.particles.state[: self.size], belief.particles.weights)
+        return partial(_stderr, frame.inward(belief.particles.state[: self.size]), frame.whiten @ belief.shared)
+
+    def needs_check(self) -> bool:
+        return True
+
+    def account(self, belief: EnsembleBelief) -> Account:
+        stderr = float(np.sqrt(belief.variance))
+        return Account(diagnostics=self.diagnostics(), warnings=self.propagator.warnings, log_likelihood_stderr=stderr)
+
+
+class _Gain:
+    """Of d×n points, from their m×n measured values."""
+
+    def __init__(self, points: Array, measured: Array, reading: GaussianReading) -> None:
+        mean, predicted = points.mean(axis=1, keepdims=True), measured.mean(axis=1, keepdims=True)
+        self._points, self._misses, self._noise = points, (measured - predicted)[reading.given], reading.noise.root
+        scale, width = (points.shape[1] - 1) ** -0.5, reading.count
+        law = Gaussians(np.ones(1), mean.T, (points - mean)[None] * scale)
+        (lower,) = joint_root(law, Image(predicted.T, self._misses[None] * scale, self._noise))
+        self._root, self._crossed, self._rest = lower[:width, :width], lower[width:, :width], lower[width:, width:]
+        self._scores = np.linalg.solve(self._root, reading.innovations(predicted))
+        volume = np.log(self._root.diagonal() * np.sqrt(2 * np.pi)).sum()
+        self.log_likelihood = float(-volume - (self._scores**2).sum() / 2)
+
+    def moves(self) -> Array:
+        """Kalman's gain moves the mean, and Andrews's gives the offsets the covariance that goes with it."""
+        return self._crossed @ (self._scores - np.linalg.inv(self._root + self._noise) @ self._misses)
+
+    def errors(self, shared: Array) -> tuple[Array, float]:
+        """The root of the shared error afterwards, and the variance of the log likelihood, by the delta method."""
+        white = np.linalg.inv(self._root) @ self._misses
+        pulls, seen = self._scores[:, 0] @ white, _slopes(white, self._points) @ shared
+        influences = pulls + (pulls**2 - (white**2).sum(axis=0)) / 2
+        variance = influences.var() / len(pulls) + ((self._scores.T @ seen) ** 2).sum()
+        columns = np.hstack([shared - self._crossed @ seen, self._rest * pulls.std() / np.sqrt(len(pulls))])
+        return triangular(columns[None])[0], float(variance)
+
+
+def _slopes(values: Array, points: Array) -> Array:
+    """Of some rows of values by the states, in a regression over the paths."""
+    frame = Frame.of_cloud(points, np.full(points.shape[1], 1 / points.shape[1]))
+    return (values - values.mean(axis=1, keepdims=True)) @ frame.inward(points).T @ frame.whiten / points.shape[1]
+
+
+def _stderr(white: Array, shared: Array, offsets: Array) -> float:
+    return float(np.hypot(np.linalg.norm(offsets), np.linalg.norm(offsets @ white.T @ shared)) / len(offsets))

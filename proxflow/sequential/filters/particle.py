@@ -1,0 +1,259 @@
+"""The particle filter (Gordon, Salmond and Smith, 1993): each reading weighs the paths. It takes every model.
+
+Where that would leave too few of them, the interval is run again as a `Bridge`. Where noise is too weak even for
+that, as beside a wide prior or an unknown parameter, the paths get a `Renewal`.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from api_schemas.result import Notice
+from proxflow.common.arrays import Array, effective_size
+from proxflow.densities.method import Account
+from proxflow.errors import DivergedError
+from proxflow.laws.gaussians import Frame
+from proxflow.laws.initial import Start
+from proxflow.outputs.events import Stderr
+from proxflow.paths.particles import Particles
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.filters.base import Innovation, Moments, Setup, UnsuitedError
+from proxflow.sequential.filters.paths import PathBelief, PathFilter
+from proxflow.sequential.particles.bridge import Bridge
+from proxflow.sequential.particles.cloud import RESAMPLED, Cloud
+from proxflow.sequential.particles.genealogy import Genealogy, Inherited
+from proxflow.sequential.particles.guide import Logs
+from proxflow.sequential.particles.misfit import MisfitTest
+from proxflow.sequential.particles.reach import unreached_states
+from proxflow.sequential.particles.renewal import Refit, Renewal
+from proxflow.sequential.particles.tempering import Draws
+from proxflow.sequential.readings import Reading
+from proxflow.sequential.timeline import Stop
+
+_FEW_SHARE, _FEW, _LEAST_SHARE = 0.15, 1000, 0.005
+"""Effective paths are too few under both this share and this number, or under the least share."""
+_WORN, _PARTED = 0.15, 0.1
+"""Paths are renewed when their ancestors are under this share, and noise has parted their copies by under that."""
+_FEWEST_FIRST = 200
+"""Effective first ancestors under which the errors of what is never forgotten are summed up, and counted afresh."""
+_FEWEST = 30
+"""Effective paths under which the result warns."""
+_UNEXPLORED = 10
+"""Effective paths under which a reading has gone where the ensemble was not."""
+_MOST_REPLAYED, _MOST_NOISY_REPLAYED = 64, 8
+"""Readings through which paths are run again from the start. With noise, few such runs fit as well as the old one."""
+
+
+@dataclass(frozen=True)
+class ParticleBelief(PathBelief):
+    genealogy: Genealogy
+    log: float = 0.0
+    before: Cloud | None = None
+    """At the start of the interval that has just ended."""
+    readings: tuple[Reading, ...] = ()
+    """Those that it has taken in, up to one more than can be replayed."""
+    starts: Draws | None = None
+    """Those of the first ancestors, where they are known."""
+    diversity: float = np.inf
+    """Of the genealogy, when the copies' spread was last measured."""
+
+    @property
+    def cloud(self) -> Cloud:
+        return Cloud(self.particles, self.genealogy, self.log)
+
+    def of_cloud(self, cloud: Cloud, starts: Draws | None) -> "ParticleBelief":
+        changes = {"particles": cloud.particles, "genealogy": cloud.genealogy, "log": cloud.log}
+        return replace(self, **changes, law=None, arrival=None, before=None, starts=starts)  # type: ignore[arg-type]
+
+
+class ParticleFilter(PathFilter):
+    name = "particle"
+
+    def __init__(self, scenario: Scenario, setup: Setup) -> None:
+        super().__init__(scenario, setup)
+        self._renewal, self._misfit = Renewal(scenario, self.propagator, self.generator, setup.run), MisfitTest()
+        unreached, count = unreached_states(scenario), scenario.ensemble
+        self._forgets = set(unreached).isdisjoint(self._renewal.moved)
+        self._remembers = bool(unreached or scenario.system.rules.events)
+        self._few = max(min(_FEW_SHARE * count, _FEW), _LEAST_SHARE * count)
+        self._counts = dict.fromkeys(("resamplings", "bridges", "kernel_updates"), 0)
+        self._warnings: list[Notice] = []
+        self._is_plain = not scenario.effective_draws
+
+    def start(self) -> ParticleBelief:
+        particles, inherited = self.launch().particles, None
+        if draws := self.scenario.effective_draws:
+            inherited = Inherited.of_draws(self._renewal.observed(particles), particles.weights, draws)
+        return ParticleBelief(
+            particles, self.scenario.start, None, Genealogy.of(particles.weights, self.generator, inherited)
+        )
+
+    def resume(self, particles: Particles, law: Start) -> ParticleBelief:
+        """From independent draws of another filter's law."""
+        self._is_plain = False
+        return ParticleBelief(particles, law, None, Genealogy.of(particles.weights, self.generator))
+
+    def predict(self, belief: ParticleBelief, stop: Stop) -> tuple[ParticleBelief, list[Moments]]:  # type: ignore[override]
+        before = belief.cloud if stop.time > belief.particles.time else None
+        return super().predict(replace(belief, before=before), stop)
+
+    def update(self, belief: ParticleBelief, reading: Reading) -> tuple[ParticleBelief, Innovation]:
+        with self.setup.run.clock("paths"):
+            return self._update(self._refreshed(belief) if reading.count else belief, reading)
+
+    def stderr(self, belief: ParticleBelief) -> Stderr | None:
+        if self._is_plain and not belief.readings:
+            return None
+        return partial(belief.genealogy.stderr, belief.particles.weights)
+
+    def account(self, belief: ParticleBelief) -> Account:
+        return Account(
+            diagnostics=self.diagnostics() | self._counts,
+            warnings=[*self._warnings, *self.propagator.warnings],
+            log_likelihood_stderr=np.sqrt(belief.cloud.variance) if belief.readings else 0.0,
+        )
+
+    def _update(self, belief: ParticleBelief, reading: Reading) -> tuple[ParticleBelief, Innovation]:
+        prior = belief.cloud
+        logs, prediction = reading.look(prior.particles.state[: self.size], prior.weights)
+        if not reading.count:
+            return belief, Innovation(reading, 0.0, self._distinct(prior), prediction)
+        if not logs.max() < np.inf and not np.where(prior.weights > 0, logs, 0).max() < np.inf:
+            raise reading.not_finite()
+        belief = replace(belief, readings=(*belief.readings, reading)[-_MOST_REPLAYED - 1 :])
+        plain = cloud = prior.weighed(logs)
+        starts, effective = belief.starts, self._distinct(plain)
+        if effective < (_WORN * len(logs) if self._replays(belief) else self._few):
+            cloud, starts, effective = self._sharp(belief, plain, reading)
+        if not np.isfinite(cloud.log):
+            raise reading.impossible()
+        misfit = not prediction and self._misfit.fails(reading, cloud.particles.state[: self.size], cloud.weights)
+        if misfit and (other := self._second_opinion(belief, cloud)):
+            (cloud, starts), misfit = other, False
+        shift = 0.0 if prediction or plain.share * len(logs) > _UNEXPLORED else self._shift(prior, cloud)
+        if effective < min(_FEWEST, len(logs) / 10) and not self._warnings:
+            self._warnings.append(_depleted(reading.time, effective))
+        innovation = Innovation(reading, cloud.log - prior.log, effective, prediction, shift, misfit)
+        return self._resampled(belief.of_cloud(cloud, starts)), innovation
+
+    def _distinct(self, cloud: Cloud) -> float:
+        """The effective number of paths, where those count as one that noise will never part."""
+        return cloud.share * len(cloud.weights) if self._forgets else self._first_ancestors(cloud)
+
+    def _first_ancestors(self, cloud: Cloud) -> float:
+        return float(np.nan_to_num(effective_size(np.bincount(cloud.genealogy.first, cloud.weights))))
+
+    def _replays(self, belief: ParticleBelief) -> bool:
+        """Whether a path is a function of its start, and short enough to run again."""
+        short = len(belief.readings) <= _MOST_REPLAYED
+        return short and not self.scenario.system.is_random and self._renewal.origins is not None
+
+    def _sharp(self, belief: ParticleBelief, plain: Cloud, reading: Reading) -> tuple[Cloud, Draws | None, float]:
+        """The best of the ways to a reading that plain weights cannot take, and the paths that this is worth."""
+        if self._replays(belief):
+            with suppress(DivergedError):
+                starts = belief.starts and belief.starts.take(belief.genealogy.first)
+                cloud, starts = self._renewal.replayed(belief.readings, starts and (belief.cloud, starts))
+                self._counts["kernel_updates"] += 1
+                return cloud, starts, self._distinct(cloud)
+        # Plain weights on a few paths cannot be trusted to show how few they are.
+        found = [(self._added(belief, plain) / 4, plain)]
+        if belief.before and self.scenario.system.is_random:
+            with suppress(DivergedError):
+                found.append((self._added(belief, cloud := self._bridged(belief, reading)), cloud))
+        if len(found) == 1 or not found[1][0] > self._few / 4:
+            with suppress(DivergedError):
+                if renewed := self._renewed(belief, belief.cloud, partial(_fixed, partial(_logs, reading, self.size))):
+                    found.append((self._added(belief, renewed[0]), renewed[0]))
+        best = max(found, key=lambda one: one[0])[1]
+        return best, None, self._distinct(plain) if best is plain else self._added(belief, best)
+
+    def _added(self, belief: ParticleBelief, cloud: Cloud) -> float:
+        """The number of independent paths whose likelihood would be as noisy as that of this reading."""
+        return 1 / (max(cloud.variance - belief.cloud.variance, 0) + 1 / max(self._distinct(cloud), 1e-300))
+
+    def _bridged(self, belief: ParticleBelief, reading: Reading) -> Cloud:
+        before = belief.before
+        assert before
+        while True:
+            plan = self.propagator.plan(before.particles.time, reading.time)
+            bridge = Bridge(self.propagator, plan, reading, self.generator)
+            guide = bridge.guide(before.particles)
+            cloud = before.weighed(guide(before.particles.state))
+            if self._distinct(cloud) < self._few:
+                cloud, guide = self._renewed(belief, before, bridge.guide) or (cloud, guide)
+            after = bridge.cross(cloud, guide)
+            if not self.propagator.tighten(cloud.particles, after.particles._replace(time=reading.time)):
+                self._counts["bridges"] += 1
+                return after
+
+    def _renewed(self, belief: ParticleBelief, cloud: Cloud, refit: Refit | None = None) -> tuple[Cloud, Logs] | None:
+        if self.setup.strict:
+            raise UnsuitedError(f"At t = {belief.particles.time:.6g} too few paths are left for so many states.")
+        is_untouched = len(belief.readings) == 1 and cloud.particles.time == self.scenario.request.start_time
+        if refit and is_untouched and self._renewal.origins:
+            found: tuple[Cloud, Logs] | None = self._renewal.from_start(refit)
+        else:
+            found = self._renewal.smoothed(cloud, refit)
+        self._counts["kernel_updates"] += bool(found)
+        return found
+
+    def _second_opinion(self, belief: ParticleBelief, cloud: Cloud) -> tuple[Cloud, Draws | None] | None:
+        """Paths from the start that explain all the readings far better, as they do if an early one was wild."""
+        noisy = self.scenario.system.is_random
+        if not 1 < len(belief.readings) <= (_MOST_NOISY_REPLAYED if noisy else _MOST_REPLAYED):
+            return None
+        with suppress(DivergedError):
+            if self._renewal.origins:
+                other, starts = self._renewal.replayed(belief.readings)
+                if other.log - cloud.log > 3 * np.sqrt(other.variance + cloud.variance):
+                    self._counts["kernel_updates"] += 1
+                    return other, None if noisy else starts
+        return None
+
+    def _resampled(self, belief: ParticleBelief) -> ParticleBelief:
+        cloud = belief.cloud
+        # The returned paths must carry weight too.
+        if cloud.share >= RESAMPLED and cloud.weights[: self.scenario.particles].any():
+            return belief
+        if self._remembers and not belief.starts and self._first_ancestors(cloud) < _FEWEST_FIRST:
+            cloud = self._renewal.restarted(cloud)
+        self._counts["resamplings"] += 1
+        return belief.of_cloud(cloud.resampled(self.generator)[0], belief.starts)
+
+    def _refreshed(self, belief: ParticleBelief) -> ParticleBelief:
+        """Renewed, if resampling has left few ancestors and noise has not parted their copies."""
+        genealogy, moved = belief.genealogy, self._renewal.moved
+        is_new = not belief.diversity / 1.5 < genealogy.diversity <= belief.diversity
+        if genealogy.diversity > _WORN * self.scenario.ensemble or not is_new or self._replays(belief) or not moved:
+            return belief
+        if genealogy.parted(belief.particles.state[moved]) < _PARTED and (
+            renewed := self._renewed(belief, belief.cloud)
+        ):
+            return replace(belief.of_cloud(renewed[0], None), before=belief.before, diversity=np.inf)
+        return replace(belief, diversity=genealogy.diversity)
+
+    def _shift(self, prior: Cloud, after: Cloud) -> float:
+        """How far the mean has moved, in the standard deviations of before."""
+        region, points = self.scenario.system.region, prior.particles.state[: self.size]
+        mean = region.moments(after.particles.state[: self.size], after.weights)[0]
+        mean = region.about(points, prior.weights).wrapped(mean[:, None])
+        return float(np.linalg.norm(Frame.of(*region.moments(points, prior.weights)[:2]).inward(mean)))
+
+
+def _logs(reading: Reading, size: int, state: Array) -> Array:
+    return reading.logs(state[:size])
+
+
+def _fixed(logs: Logs, particles: Particles) -> Logs:
+    return logs
+
+
+def _depleted(time: float, effective: float) -> Notice:
+    return Notice(
+        code="depleted_ensemble",
+        message=f"After the observation at t = {time:.10g} the ensemble is worth only {effective:.0f} paths, so the "
+        "law and its standard errors are unreliable from there on. Raise `ensemble`.",
+    )

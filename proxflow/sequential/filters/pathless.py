@@ -1,0 +1,72 @@
+"""What the filters that move no paths share. Their outputs are fresh draws from the belief."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.densities.contest import Contest
+from proxflow.densities.method import Density, Simulation
+from proxflow.laws.gaussians import Mixture
+from proxflow.outputs.report import Output
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.particles import Particles
+from proxflow.paths.seeds import Stream, randomness
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.filters.base import Filter, Moments, Setup, plain_stderr
+from proxflow.sequential.propagator import Propagator
+from proxflow.sequential.timeline import Stop
+
+
+class PathlessFilter(Filter):
+    """Its belief has a `time`."""
+
+    def __init__(self, scenario: Scenario, setup: Setup) -> None:
+        super().__init__(scenario, setup)
+        self.propagator, self.generator = Propagator(scenario, setup), randomness(scenario, Stream.FILTER)[0]
+
+    @abstractmethod
+    def forward(self, belief: Any, time: float) -> Any:
+        """The belief at a later time."""
+
+    @abstractmethod
+    def draw(self, belief: Any) -> tuple[Array, Sequence[Any], Sequence[Any]]:
+        """d×n points, and for each event its counts and first times on them."""
+
+    @abstractmethod
+    def mixture(self, belief: Any) -> Mixture:
+        """The belief as Gaussians, for a later job to start from."""
+
+    @abstractmethod
+    def density(self, belief: Any, law: Mixture, simulation: Simulation) -> Density: ...
+
+    def launch(self) -> Ensemble:
+        return self.propagator.launch()
+
+    def predict(self, belief: Any, stop: Stop) -> tuple[Any, list[Moments]]:
+        """The history is a branch of its own, so that it changes nothing else."""
+        passed, branch = [], belief
+        with self.setup.run.clock("proximal"):
+            for time in stop.instants.tolist():
+                branch = self.forward(branch, time)
+                passed.append((time, *self.moments(branch)))
+            return self.forward(belief, stop.time) if stop.time > belief.time else belief, passed
+
+    def particles(self, belief: Any) -> Particles:
+        points, counts, firsts = self.draw(belief)
+        state = self.propagator.plan(belief.time, belief.time).stepper.state_of(points, counts, firsts)
+        return Particles(state, np.full(points.shape[1], 1 / points.shape[1]), belief.time)
+
+    def output(self, belief: Any, index: int) -> Output:
+        with self.setup.run.clock("paths"):
+            simulation = self.propagator.standing(self.particles(belief))
+        with self.setup.run.clock("proximal"):
+            law, density = self.mixture(belief), Density()
+            if self.scenario.request.method.type == "mixture":
+                density = Contest(simulation).with_fewer_components(self.density(belief, law, simulation))
+        density.moments = self.moments(belief)
+        if density.mixture is None:
+            density.chained = law
+        return Output(simulation, density, plain_stderr)

@@ -1,0 +1,97 @@
+"""The unscented Kalman filter in continuous time (Särkkä, 2007): one Gaussian, which sigma points move."""
+
+import numpy as np
+
+from proxflow.densities.method import Account
+from proxflow.errors import SolveError
+from proxflow.gaussians.sigma_points import SigmaFlow, image_of, in_spreads, sigma_points
+from proxflow.gaussians.square_root import Gaussians, Image
+from proxflow.laws.gaussians import Mixture
+from proxflow.laws.initial import GaussianStart
+from proxflow.models.rules import Event
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.filters.base import Setup, UnsuitedError
+from proxflow.sequential.filters.gaussian import (
+    GaussianBelief,
+    GaussianFilter,
+    gaussian_objection,
+    is_plain,
+    reset_states,
+    through,
+)
+from proxflow.sequential.readings import GaussianReading
+
+_NEARLY_LINEAR = 0.025
+"""A departure in one step, in standard deviations, under which paths would do no better."""
+_MOST_SQUARES = 0.03
+"""Of the departures in a run, under which the log likelihood is sure to be within 1."""
+_FADING = 0.9
+"""Of earlier departures, at each step."""
+
+
+class UnscentedFilter(GaussianFilter):
+    name, source = "unscented", "linearised"
+
+    def __init__(self, scenario: Scenario, setup: Setup) -> None:
+        super().__init__(scenario, setup)
+        system, analysis = scenario.system, self.propagator.analysis
+        self._flow, self._squares = SigmaFlow(analysis.system, analysis.forcing, setup.run), 0.0
+        self._resets = {
+            event: system.program(reset_states(scenario, event)) for event in system.rules.events if is_plain(event)
+        }
+
+    @staticmethod
+    def objection(scenario: Scenario) -> str | None:
+        if not scenario.start.has_moments:
+            return "a start that has a covariance"
+        return gaussian_objection(scenario)
+
+    def first_law(self) -> GaussianBelief:
+        start = self.scenario.start
+        belief = GaussianBelief(Gaussians.of(Mixture.single(*start.moments())), self.scenario.request.start_time)
+        return self._departed(belief, 0.0 if isinstance(start, GaussianStart) and len(start.law) == 1 else 1.0)
+
+    def flow(self, belief: GaussianBelief, time: float) -> GaussianBelief:
+        law, departure = self._flow.predict(belief.law, belief.time, time)
+        return self._departed(belief._replace(law=law, time=time), departure)
+
+    def reset(self, belief: GaussianBelief, event: Event) -> GaussianBelief:
+        values = self._resets[event](sigma_points(belief.law), np.full(2, belief.time))
+        image, left = image_of(values, len(values))
+        belief = through(belief, image)
+        return self._departed(belief, in_spreads(belief.law, left) if belief.law.is_finite() else 0.0)
+
+    def measure(self, belief: GaussianBelief, reading: GaussianReading) -> tuple[GaussianBelief, Image]:
+        values = reading.measured(sigma_points(belief.law))
+        image, left = image_of(values[:, :1] + reading.nearest(values - values[:, :1]), belief.law.means.shape[1])
+        if reading.count:
+            size = np.linalg.norm(reading.noise.whiten @ left[reading.given]) / np.sqrt(left.shape[1])
+            belief = self._departed(belief, float(size))
+        self._squares = belief.squared_departures
+        return belief, image
+
+    def density_error(self, belief: GaussianBelief) -> float:
+        return min(belief.departure, 1.0)
+
+    def can_forecast(self, belief: GaussianBelief) -> bool:
+        if len(self._resets) < len(self.scenario.system.rules.events):
+            return False
+        try:
+            end = self.forward(belief._replace(squared_departures=0.0), self.scenario.request.times[-1])
+        except SolveError:
+            return False
+        return end.squared_departures < _NEARLY_LINEAR**2
+
+    def needs_check(self) -> bool:
+        return not self._squares <= _MOST_SQUARES
+
+    def account(self, belief: GaussianBelief) -> Account:
+        return Account(diagnostics={"filter": self.name, "steps": self._flow.steps})
+
+    def _departed(self, belief: GaussianBelief, departure: float) -> GaussianBelief:
+        squares = belief.squared_departures + departure**2
+        if self.setup.strict and not (departure <= _NEARLY_LINEAR and squares <= _MOST_SQUARES):
+            raise UnsuitedError(f"At t = {belief.time:.6g} the law is not a Gaussian.")
+        return belief._replace(
+            departure=float(np.hypot(_FADING * belief.departure, departure)), squared_departures=squares
+        )

@@ -1,0 +1,128 @@
+"""The master equation of one count, on the whole numbers that it can reach.
+
+Rows of `tallies` go along with the law. For each event there are the masses on which it has never fired, the masses
+times its mean count, and those on which it first fired within each bin of time.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.paths.planning.analysis import Analysis
+from proxflow.requests.budget import HISTORY_INSTANTS
+from proxflow.sequential.grids.chain import BeyondGridError, Chain
+from proxflow.sequential.grids.line import GridLaw, Line
+
+_FIRST_MARGIN, _MOST_NODES = 32, 20_000
+_LEAK, _LEAST_MASS = 1e-30, 1e-60
+"""The most mass that may leave the range in an interval, and the least for which a number is kept."""
+_LOST = 1e-10
+"""The share of a reading's likelihood that may lie at the ends of the range."""
+_TILT = 1e-6
+"""A count's mean is the slope of the masses by a factor on its event's rate, found over this difference."""
+
+
+class Counts:
+    def __init__(self, analysis: Analysis, line: Line) -> None:
+        system, self._forcing, self._run = analysis.system, analysis.forcing, analysis.run
+        self._events, self._bin = system.rules.rated, analysis.span / HISTORY_INSTANTS
+        targets = [event.resets.get(line.state, system.states[line.state]) for event in self._events]
+        self._function = line.function([*(event.rate for event in self._events if event.rate), *targets])
+        self._margin = _FIRST_MARGIN
+
+    def with_tallies(self, law: GridLaw) -> GridLaw:
+        count = len(self._events)
+        return law._replace(tallies=np.vstack([*[law.masses] * count, np.zeros((count, len(law.masses)))]))
+
+    def forward(self, law: GridLaw, end: float, focus: Callable[[Array], Array] | None) -> GridLaw:
+        for start, stop in pairwise(self._forcing.edges(law.time, end).tolist()):
+            law = self._piece(law, start, stop, focus if stop == end else None)
+        return law
+
+    def draw(self, law: GridLaw, count: int, generator: np.random.Generator) -> tuple[Array, list[Array], list[Array]]:
+        """Points, with each event's mean count where it has fired, and a first time."""
+        assert law.tallies is not None
+        nodes, events = generator.choice(len(law.points), count, p=law.masses), len(self._events)
+        owners, starts, ends = np.array(law.bins).reshape(-1, 3).T
+        counts, firsts = [], []
+        for event in range(events):
+            own = np.flatnonzero(owners == event)
+            fired = np.vstack([0 * law.masses, np.cumsum(law.tallies[2 * events + own], axis=0)]) / law.masses
+            levels, bins = generator.random(count), np.zeros(count, np.int64)
+            for node in np.unique(nodes).tolist():
+                bins[nodes == node] = fired[1:, node].searchsorted(levels[nodes == node])
+            means = np.maximum(law.tallies[events + event] / np.maximum(fired[-1] * law.masses, 1e-300), 1)
+            counts.append(np.where(bins < len(own), means[nodes], 0))
+            firsts.append(generator.uniform(np.r_[starts[own], law.time][bins], np.r_[ends[own], law.time][bins]))
+        return law.points[nodes], counts, firsts
+
+    def _piece(self, law: GridLaw, start: float, end: float, focus: Callable[[Array], Array] | None) -> GridLaw:
+        while True:
+            self._run.report()
+            if not np.ptp(law.points) + 2 * self._margin < _MOST_NODES:
+                raise BeyondGridError("it spreads over too many numbers")
+            nodes = np.arange(law.points[0] - self._margin, law.points[-1] + self._margin + 1)
+            places, masses = (law.points - nodes[0]).astype(np.int64), np.zeros(len(nodes) + 1)
+            masses[places] = law.masses
+            chain, owners, invalid = self._chain(nodes, (start + end) / 2)
+            moved = chain.moved(masses[None], end - start)[0]
+            if (moved[:-1] + masses[:-1]) @ invalid > 1e-12:
+                raise BeyondGridError(
+                    "a rate is negative or not finite on it, or a jump does not end on a whole number"
+                )
+            if moved[-1] < _LEAK and not _is_cut(nodes, moved[:-1], focus):
+                break
+            self._margin *= 2
+        kept = np.flatnonzero(moved[:-1] > (0 if focus else _LEAST_MASS))
+        after = GridLaw(end, nodes[kept], moved[kept] / moved[kept].sum())
+        if law.tallies is None:
+            return after
+        tallies = np.zeros((len(law.tallies), len(masses)))
+        tallies[:, places] = law.tallies
+        tallies, bins = self._tallied(chain, owners, np.vstack([masses, tallies]), list(law.bins), start, end)
+        return after._replace(tallies=tallies[:, kept], bins=tuple(bins))
+
+    def _chain(self, nodes: Array, time: float) -> tuple[Chain, Array, Array]:
+        """With the event of each jump, and the nodes at which the model is not valid. A last node takes what leaves."""
+        rates, targets = np.split(self._function(nodes, time), 2)
+        invalid = ~((rates >= 0) & (rates < np.inf)) | ((rates > 0) & ~(targets % 1 == 0))
+        owners, sources = np.nonzero((rates > 0) & ~invalid)
+        places = targets[owners, sources] - nodes[0]
+        places = np.where((places >= 0) & (places < len(nodes)), places, len(nodes)).astype(np.int64)
+        leaving = np.bincount(sources, rates[owners, sources], len(nodes) + 1)
+        chain = Chain(leaving, np.zeros((3, len(leaving))), np.array([sources, places]), rates[owners, sources])
+        return chain, owners, invalid.any(axis=0)
+
+    def _tallied(
+        self, chain: Chain, owners: Array, rows: Array, bins: list[tuple[int, float, float]], start: float, end: float
+    ) -> tuple[Array, list[tuple[int, float, float]]]:
+        """`rows` are the law's masses and then its tallies."""
+        events, span, moved = len(self._events), end - start, list(chain.moved(rows, end - start))
+        for event in range(events):
+            without, tilted = (
+                chain._replace(jump_rates=chain.jump_rates * np.where(owners == event, factor, 1))
+                for factor in (0, 1 + _TILT)
+            )
+            moved[1 + events + event] += np.maximum(tilted.moved(rows[:1], span)[0] - moved[0], 0) / _TILT
+            if not (rows[1 + event] > 1e-12 * rows[0]).any():
+                continue
+            never = without.moved(rows[1 + event, None], span)[0]
+            new, moved[1 + event] = np.maximum(moved[1 + event] - never, 0), never
+            last = max((index for index, one in enumerate(bins) if one[0] == event), default=None)
+            if last is not None and bins[last][2] == start and end - bins[last][1] < self._bin:
+                moved[1 + 2 * events + last] += new
+                bins[last] = event, bins[last][1], end
+            else:
+                moved.append(new)
+                bins.append((event, start, end))
+        return np.array(moved[1:]), bins
+
+
+def _is_cut(nodes: Array, masses: Array, focus: Callable[[Array], Array] | None) -> bool:
+    """Whether the next reading draws the law to an end of the range."""
+    if focus is None:
+        return False
+    logs = np.log(masses) + focus(nodes)
+    return bool(max(logs[0], logs[-1]) > logs.max() + np.log(_LOST))

@@ -1,0 +1,181 @@
+"""The Fokker-Planck equation of one state, by finite volumes with Scharfetter and Gummel's fluxes (1969).
+
+Each interval is solved on some cells and on their halves. Richardson's extrapolation joins the two, and their gap says
+whether the cells must be finer.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import exprel
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.assembler import Table as Tape
+from proxflow.expressions.graph import Node, uses
+from proxflow.models.edges import Kind
+from proxflow.paths.planning.analysis import Analysis
+from proxflow.sequential.grids.chain import BeyondGridError, Chain
+from proxflow.sequential.grids.layout import Bound, Layout
+from proxflow.sequential.grids.line import GridLaw, Line
+from proxflow.sequential.grids.table import Table
+
+_GAP = 0.02
+"""The most by which the two log densities may differ, on average. The extrapolation is then right to about 1e-4."""
+_DEPTH, _MOST_DEPTH = 50.0, 600.0
+_LEAK = 1e-9
+"""The most mass in the last cells at an open end."""
+_LEAST_MASS = 1e-250
+_STEPS = 4
+"""In time, between two breaks of coefficients that change smoothly, at the coarsest level."""
+Focus = Callable[[Array], Array]
+"""The log likelihood of the reading that comes next, which says where the density must be right."""
+
+
+class Diffusion:
+    def __init__(self, analysis: Analysis, line: Line) -> None:
+        system, self._forcing, self._run = analysis.system, analysis.forcing, analysis.run
+        noise = system.diffusion[line.state]
+        nodes = [system.drift[line.state], system.graph.dot(noise, noise) / 2]
+        self._coefficients, self._varies = line.function(nodes), system.depends_on_time(nodes)
+        self._is_stepwise = not uses(nodes, [system.graph.time])
+        self.bounds = _bounds(analysis, line.state)
+
+    def forward(self, law: GridLaw, end: float, level: int, focus: Focus | None) -> tuple[GridLaw, int]:
+        """`level` is how fine the first cells are. With the level from which the next interval should begin."""
+        depth, edges = _DEPTH, self._forcing.edges(law.time, end)
+        while True:
+            self._run.report()
+            layout = Layout(law, end - law.time, partial(self._extremes, edges), self.bounds, depth)
+            marks = layout.marks(level)
+            table, gaps = self._solve(law, marks, layout.is_smooth(marks), edges, level)
+            error, leak = _errors(table, gaps, layout.is_closed, focus)
+            after, total = GridLaw.of_table(end, _to_the_ends(table, marks, layout.is_closed))
+            if not (error := error + 10 * abs(total)) < _GAP and not leak > _LEAK > error - 10 * _GAP:
+                level += 1
+            elif leak > _LEAK:
+                if (depth := 2.2 * depth) > _MOST_DEPTH:
+                    raise BeyondGridError("it goes further into its tails than numbers reach")
+            else:
+                return after, max(level - (error < _GAP / 6), 0)
+
+    def _extremes(self, edges: Array, values: Array) -> tuple[Array, Array, Array]:
+        if not self._varies:
+            drift, spreading = self._coefficients(values, edges[0])
+            return drift, drift, spreading
+        times = edges[0] + (edges[-1] - edges[0]) * np.array([0.03, 0.38, 0.65, 0.97])
+        drifts, spreadings = np.swapaxes([self._coefficients(values, time) for time in times], 0, 1)
+        return drifts.min(axis=0), drifts.max(axis=0), spreadings.max(axis=0)
+
+    def _solve(self, law: GridLaw, marks: Array, smooth: bool, edges: Array, level: int) -> tuple[Table, Array]:
+        """The extrapolated log density at the coarse centres, and the gap between the two there."""
+        tables = []
+        for halving, own in enumerate((marks[::2], marks)):
+            faces, centres = own[::2], own[1::2]
+            masses = _resampled(law.table, faces, centres) if smooth and law.table else _deposited(law, own)
+            for start, end in pairwise(self._steps(edges, level + halving).tolist()):
+                masses = self._chain(own, (start + end) / 2).moved(masses[None], end - start)[0]
+            first, last = np.flatnonzero(masses > _LEAST_MASS)[[0, -1]]
+            if last - first < 4:
+                raise BeyondGridError("it gathers at a point")
+            tables.append(
+                Table(
+                    centres[first : last + 1],
+                    np.log(np.maximum(masses, _LEAST_MASS) / np.diff(faces))[first : last + 1],
+                )
+            )
+        coarse, fine = tables
+        logs = fine.at(coarse.nodes)
+        kept = np.isfinite(logs)
+        gaps = (logs - coarse.logs)[kept]
+        # Far in a tail the two can be too far apart to extrapolate from.
+        return Table(coarse.nodes[kept], logs[kept] + gaps.clip(-3, 3) / 3), np.abs(gaps)
+
+    def _steps(self, edges: Array, level: int) -> Array:
+        if self._is_stepwise:
+            return edges
+        longest = min(self._forcing.longest_step(edges[0], edges[-1]), (edges[-1] - edges[0]) / _STEPS)
+        counts = np.ceil(np.diff(edges) / longest * (1 - 1e-9)).astype(np.int64) * 2**level
+        return np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], edges)
+
+    def _chain(self, marks: Array, time: float) -> Chain:
+        """`marks` are faces and centres in turn. No mass passes the first and the last face."""
+        drift, spreading = self._coefficients(marks[1:-1], time)
+        ratios, gaps, widths = drift / spreading, np.diff(marks[1::2]), np.diff(marks[::2])
+        peclet = (ratios[:-2:2] + 4 * ratios[1::2] + ratios[2::2]) / 6 * gaps
+        if not np.isfinite(peclet).all():
+            raise BeyondGridError("the noise vanishes on it, or the equation is not finite")
+        flows, band = spreading[::2] / widths, np.zeros((3, len(widths)))
+        band[0, 1:] = flows[:-1] / (gaps * exprel(-peclet))
+        band[2, :-1] = flows[1:] / (gaps * exprel(peclet))
+        return Chain(np.r_[band[0, 1:], 0] + np.r_[0, band[2, :-1]], band)
+
+
+def _bounds(analysis: Analysis, state: int) -> list[Bound]:
+    """The nearest wall or edge on each side of the start."""
+    found, middle = [Bound(-np.inf, False), Bound(np.inf, False)], analysis.scenario.start.moments()[0][:, None]
+    sides = [
+        (wall.sign, Bound(wall.place.value, True)) for wall in analysis.system.rules.mirrors if wall.state == state
+    ]
+    for edge in analysis.scenario.edges:
+        if edge.plane.states == (state,) and edge.plane.distances(middle)[0] >= 0:
+            sign = int(edge.plane.weights[0])
+            if edge.kind is Kind.REACHED and not _flows_in(analysis, edge.inflow, middle):
+                raise BeyondGridError("paths can come to rest on an edge, or leave through it")
+            sides.append((sign, Bound(sign * edge.plane.level + 0.0, edge.kind is not Kind.APPROACHED)))
+    for sign, bound in sides:
+        if sign * (bound.place - found[sign < 0].place) > 0:
+            found[sign < 0] = bound
+    return found
+
+
+def _flows_in(analysis: Analysis, inflow: Node, point: Array) -> bool:
+    system, times = analysis.system, np.linspace(analysis.breaks[0], analysis.breaks[-1], 256)
+    tape = Tape([*system.states, system.graph.time, system.graph.middle], [inflow])
+    return bool((tape(np.vstack([np.tile(point, len(times)), times, times])) > 0).all())
+
+
+def _resampled(table: Table, faces: Array, centres: Array) -> Array:
+    masses = np.exp(table.at(centres)) * np.diff(faces)
+    return masses / masses.sum()
+
+
+def _deposited(law: GridLaw, marks: Array) -> Array:
+    """By quadratic splines, which add the same variance wherever a point lies, so that extrapolation removes it."""
+    points, masses, count = law.points, law.masses, len(marks) // 2
+    if law.table:
+        nodes = law.table.nodes
+        points, masses, _ = law.table.quadrature(np.union1d(nodes, marks[(marks > nodes[0]) & (marks < nodes[-1])]))
+    places = np.interp(points, marks, np.arange(len(marks)) / 2 - 0.5)
+    offsets = places - (nearest := np.rint(places))
+    shares = np.array([(0.5 - offsets) ** 2 / 2, 0.75 - offsets**2, (0.5 + offsets) ** 2 / 2])
+    cells = (nearest.astype(np.int64) + np.arange(-1, 2)[:, None]).clip(0, count - 1)
+    return np.bincount(cells.ravel(), (shares * masses).ravel(), count)
+
+
+def _errors(table: Table, gaps: Array, closed: tuple[bool, bool], focus: Focus | None) -> tuple[float, float]:
+    """The mean gap and the mass at the open ends, under the law or under it given the reading, whichever is worse."""
+    logs = table.logs + np.log(np.gradient(table.nodes))
+    rows = np.array([logs, logs + focus(table.nodes)] if focus else [logs])
+    masses = np.nan_to_num(np.exp(rows - rows.max(axis=1, keepdims=True)))
+    masses /= masses.sum(axis=1, keepdims=True) + 1e-300
+    leaks = masses[:, :2].sum(axis=1) * (not closed[0]) + masses[:, -2:].sum(axis=1) * (not closed[1])
+    return float((masses @ gaps).max()), float(leaks.max())
+
+
+def _to_the_ends(table: Table, marks: Array, closed: tuple[bool, bool]) -> Table:
+    """With nodes on the walls and edges that it reaches."""
+    nodes, logs = table
+    if closed[0] and nodes[0] == marks[2]:
+        nodes, logs = np.r_[marks[0], nodes], np.r_[_beyond(nodes[:3], logs[:3], marks[0]), logs]
+    if closed[1] and nodes[-1] == marks[-3]:
+        nodes, logs = np.r_[nodes, marks[-1]], np.r_[logs, _beyond(nodes[:-4:-1], logs[:-4:-1], marks[-1])]
+    return Table(nodes, logs)
+
+
+def _beyond(nodes: Array, logs: Array, place: float) -> float:
+    """On the parabola through three nodes."""
+    slopes = np.diff(logs) / np.diff(nodes)
+    bend = (slopes[1] - slopes[0]) / (nodes[2] - nodes[0])
+    return float(logs[0] + (place - nodes[0]) * (slopes[0] + (place - nodes[1]) * bend))

@@ -1,0 +1,62 @@
+"""A model as a function of its one moving state, and a law of that state."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.graph import Node
+from proxflow.models.system import System
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.grids.table import Table
+
+
+class GridLaw(NamedTuple):
+    time: float
+    points: Array
+    masses: Array
+    """They sum to 1."""
+    table: Table | None = None
+    """The density, of which the points are a quadrature. Without one they are atoms."""
+    tallies: Array | None = None
+    """For a count: rows of masses that say what has happened on the way to each point."""
+    bins: tuple[tuple[int, float, float], ...] = ()
+    """For each of the last of those rows, an event and the times between which it first fired."""
+
+    @classmethod
+    def of_table(cls, time: float, table: Table) -> tuple["GridLaw", float]:
+        """With the log of the table's integral."""
+        points, masses, log = table.quadrature()
+        return cls(time, points, masses, Table(table.nodes, table.logs - log)), log
+
+    def moments(self) -> tuple[float, float]:
+        mean = self.points[0] + (self.points - self.points[0]) @ self.masses
+        return float(mean), float((self.points - mean) ** 2 @ self.masses)
+
+
+def moving_states(system: System) -> list[int]:
+    reset = {state for event in system.rules.events for state in event.resets}
+    rows = enumerate(zip(system.drift, system.diffusion, strict=True))
+    return [i for i, (f, row) in rows if i in reset or not all(entry.is_number(0) for entry in (f, *row))]
+
+
+class Line:
+    """The other states are known constants."""
+
+    def __init__(self, scenario: Scenario, system: System) -> None:
+        (self.state,), self._system = moving_states(system), system
+        self._constants = scenario.start.moments()[0][:, None]
+
+    def points(self, values: Array) -> Array:
+        """d×n"""
+        if len(self._constants) == 1:
+            return values[None]
+        points = np.repeat(self._constants, len(values), axis=1)
+        points[self.state] = values
+        return points
+
+    def function(self, nodes: Sequence[Node]) -> Callable[[Array, float], Array]:
+        """Of the state's values, and a time."""
+        program = self._system.program(nodes)
+        return lambda values, time: program(self.points(values), np.array([time, time]))

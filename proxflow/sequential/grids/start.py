@@ -1,0 +1,58 @@
+"""The initial law of the moving state, as atoms or as a table."""
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.laws.confined import Confined
+from proxflow.laws.independent import IndependentStart
+from proxflow.laws.initial import outline
+from proxflow.laws.region import Region, Side
+from proxflow.laws.scalars import quantiles
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.grids.chain import BeyondGridError
+from proxflow.sequential.grids.layout import Bound
+from proxflow.sequential.grids.line import GridLaw, Line
+from proxflow.sequential.grids.table import tabulate
+
+_SCORES = np.linspace(-13, 13, 53)
+_LOG_ODDS = np.linspace(-25, 25, 401)
+_CUT_OFF = 1e-4
+"""The most by which the table's integral may miss 1. What is missing lies beyond an edge."""
+
+
+def first_law(scenario: Scenario, line: Line, bounds: list[Bound] | None) -> GridLaw:
+    time, law = scenario.request.start_time, outline(scenario.start).marginal(line.state)
+    lower, upper = (bound.place for bound in bounds) if bounds else (-np.inf, np.inf)
+    if not law.covariances.any():
+        points, owners = np.unique(law.means[:, 0], return_inverse=True)
+        if points[0] < lower or points[-1] > upper:
+            raise BeyondGridError("it starts beyond a wall or an edge")
+        return GridLaw(time, points, np.bincount(owners, law.weights))
+    region = Region.open(1)
+    for wall in scenario.system.rules.mirrors:
+        if wall.state == line.state:
+            region.bounds[0, int(wall.sign < 0)], region.sides[0, int(wall.sign < 0)] = wall.place.value, Side.FOLDS
+    if isinstance(scenario.start, IndependentStart):
+        own = scenario.start.laws[line.state]
+        assert not isinstance(own, float)
+        nodes, log_density = (
+            quantiles(own, _LOG_ODDS),
+            lambda points: IndependentStart([own]).log_density(points, region),
+        )
+    else:
+        nodes = (law.means + np.sqrt(law.covariances[:, 0]) * _SCORES[:: 1 + 3 * (len(law) > 16)]).ravel()
+        log_density = Confined(law, region).log_density
+    table = tabulate(lambda values: log_density(values[:, None]), _thinned(nodes.clip(lower, upper)))
+    if table is None or abs((found := GridLaw.of_table(time, table))[1]) > _CUT_OFF:
+        raise BeyondGridError("it starts beyond a wall or an edge, or has no bounded density")
+    return found[0]
+
+
+def _thinned(nodes: Array) -> Array:
+    """Without those that all but coincide, between which a cubic would magnify rounding."""
+    nodes = np.unique(nodes)
+    if len(nodes) < 4:
+        raise BeyondGridError("it starts beyond a wall, or is narrower than the rounding of the state")
+    gaps = np.diff(nodes)
+    around = np.convolve(gaps, np.ones(min(5, len(gaps))), "same")
+    return nodes[np.r_[True, (gaps > 1e-3 * around)[:-1], True]]

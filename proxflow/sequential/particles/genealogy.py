@@ -1,0 +1,174 @@
+"""Resampling, and the standard errors that allow for it.
+
+Paths with one ancestor are not independent, but the groups that descend from different ancestors nearly are. So an
+error is summed within those groups first (Chan and Lai, 2013; Lee and Whiteley, 2018), with ancestors that are far
+enough back to be forgotten and near enough to be many (Olsson and Douc, 2019).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array, effective_size
+from proxflow.kernels.resampling import systematic
+from proxflow.laws.gaussians import Frame
+
+_FEWEST_ANCESTORS, _ANCESTOR_SHARE = 32, 0.02
+"""Effective ones, and as a share of the paths, under which later ancestors are taken."""
+_REPEATED = 1e-4
+"""The variance under which a feature is taken to be a sum of others."""
+_MOST_PAIRED = 6
+"""States up to which the errors of their covariances are followed too."""
+
+
+class Inherited(NamedTuple):
+    """The error that the paths had already when their genealogy began.
+
+    It is taken to be an error in the means of some features, which tilts the first ancestors' weights.
+    """
+
+    features_of: Callable[[Array], Array]
+    features: Array
+    """F×n, of the first ancestors."""
+    covariance: Array
+    """Of the errors in their means, and last of that in the log likelihood so far."""
+
+    @classmethod
+    def of_draws(cls, rows: Array, weights: Array, draws: float) -> "Inherited":
+        """For paths whose law is known as well as that of so many independent draws."""
+        features_of = _standard_features(rows, weights)
+        features = features_of(rows)
+        return cls(features_of, features, np.diag(np.r_[np.full(len(features), 1 / draws), 0]))
+
+
+@dataclass(frozen=True)
+class Genealogy:
+    ancestors: Array
+    """For each path, its ancestor in three generations: a recent one, the one before, and the first."""
+    places: Array
+    """The order in which resampling reads and writes the paths."""
+    shares: Array
+    """The recent ancestors' own weights."""
+    luck: float = 0.0
+    """What resampling alone has added to the scatter of those, which says nothing of the likelihood."""
+    settled: float = 0.0
+    """The log likelihood's variance from before the recent ancestors."""
+    inherited: Inherited | None = None
+    diversity: float = np.inf
+    """The effective number of recent ancestors, at the last resampling."""
+
+    @classmethod
+    def of(cls, weights: Array, generator: np.random.Generator, inherited: Inherited | None = None) -> "Genealogy":
+        # Copies are to be spread out, but to stay in one of the two alternating halves by which a fit checks itself.
+        places = np.concatenate([generator.permutation(np.arange(side, len(weights), 2)) for side in (0, 1)])
+        return cls(np.tile(np.arange(len(weights)), (3, 1)), places, weights, inherited=inherited)
+
+    @property
+    def first(self) -> Array:
+        return self.ancestors[2]
+
+    def resample(self, weights: Array, generator: np.random.Generator) -> tuple["Genealogy", Array]:
+        """Systematically. With the parent of each new path."""
+        count, now, shares = len(weights), self, self._shares(weights)
+        parents = self.places[systematic(np.cumsum(weights[self.places]), generator.random(), self.places)]
+        if (diversity := effective_size(shares)) < max(_FEWEST_ANCESTORS, _ANCESTOR_SHARE * count):
+            ancestors = np.array([np.arange(count), self.ancestors[0], self.first])
+            settled = self.settled + self._recent_variance(weights)
+            now, shares = replace(self, ancestors=ancestors, shares=weights, luck=0.0, settled=settled), weights
+        ancestors = now.ancestors.take(parents, axis=1)
+        luck = np.bincount(ancestors[0], minlength=count) / count - shares
+        return replace(now, ancestors=ancestors, luck=now.luck + float(luck @ luck), diversity=diversity), parents
+
+    def stderr(self, weights: Array, offsets: Array) -> float:
+        """Of a weighted mean, from the values' offsets from it."""
+        sums = [np.bincount(labels, weights * offsets, len(weights)) for labels in self.ancestors]
+        variance = max(float(one @ one) for one in sums)
+        if self.inherited:
+            slopes = self.inherited.features @ sums[2]
+            variance += float(slopes @ self.inherited.covariance[:-1, :-1] @ slopes)
+        return float(np.sqrt(max(variance, 0)))
+
+    def worth(self, weights: Array, points: Array) -> float:
+        """How many independent paths would give the least certain of the means as well, but for inherited errors."""
+        offsets = points - (points @ weights)[:, None]
+        sums = np.array([np.bincount(self.ancestors[1], row, len(weights)) for row in offsets * weights])
+        variances, errors = offsets**2 @ weights, (sums**2).sum(axis=1)
+        varies = variances > 1e-26 * (points[:, 0] ** 2)
+        return float((variances[varies] / errors[varies]).min(initial=len(weights)))
+
+    def parted(self, points: Array) -> float:
+        """The share of the variance that lies among the descendants of one recent ancestor, in the worst direction."""
+        count = points.shape[1]
+        white = Frame.of_cloud(points, np.full(count, 1 / count)).inward(points)
+        sizes = np.bincount(self.ancestors[0], minlength=count)
+        sums = np.array([np.bincount(self.ancestors[0], row, count) for row in white]).reshape(len(white), count)
+        between = (sums / np.maximum(sizes, 1)) @ sums.T
+        within = (count - np.linalg.eigvalsh(between).max(initial=0)) / max(count - np.count_nonzero(sizes), 1)
+        return float(within)
+
+    def log_likelihood_variance(self, weights: Array) -> float:
+        variance = self.settled + self._recent_variance(weights)
+        if self.inherited:
+            slopes = np.r_[self.inherited.features @ np.bincount(self.first, weights, len(weights)), 1]
+            variance += slopes @ self.inherited.covariance @ slopes
+        return max(float(variance), 0.0)
+
+    def restarted(self, rows: Array, weights: Array) -> "Genealogy":
+        """With these paths as the first ancestors. What they share is kept as an inherited error."""
+        features_of, count = _standard_features(rows, weights), len(weights)
+        features = features_of(rows)
+        weighted = features * weights
+        sums = [np.array([np.bincount(labels, row, count) for row in weighted]) for labels in self.ancestors]
+        covariance = np.zeros((len(features) + 1,) * 2)
+        if len(features):
+            covariance[:-1, :-1] = max((one @ one.T for one in sums), key=np.trace)
+        covariance[-1, -1] = self.settled + self._recent_variance(weights)
+        if old := self.inherited:
+            slopes = np.zeros((len(covariance), len(old.covariance)))
+            slopes[:, :-1] = np.vstack([weighted, weights]) @ old.features[:, self.first].T
+            slopes[-1, -1] = 1
+            covariance += slopes @ old.covariance @ slopes.T
+        inherited = Inherited(features_of, features, covariance)
+        return Genealogy(np.tile(np.arange(count), (3, 1)), self.places, weights, inherited=inherited)
+
+    def moved_to(self, rows: Array, weights: Array) -> "Genealogy":
+        """Restarted, for paths that have been moved about a law which was fitted to the first ancestors.
+
+        They have its errors wherever they have gone, whatever they descend from.
+        """
+        assert self.inherited
+        tilted = self.inherited._replace(features=self.inherited.features_of(rows))
+        unrelated = Genealogy(np.tile(np.arange(len(weights)), (3, 1)), self.places, weights, inherited=tilted)
+        own, passed = (one.restarted(rows, weights) for one in (replace(self, inherited=None), unrelated))
+        assert own.inherited and passed.inherited
+        covariance = own.inherited.covariance + passed.inherited.covariance
+        return replace(own, inherited=own.inherited._replace(covariance=covariance))
+
+    def _shares(self, weights: Array) -> Array:
+        return np.bincount(self.ancestors[0], weights, len(weights))
+
+    def _recent_variance(self, weights: Array) -> float:
+        """Of the log likelihood since the recent ancestors, from how the readings have changed their shares."""
+        changes = self._shares(weights) - self.shares
+        return max(float(changes @ changes) - self.luck, 0.0)
+
+
+def _standard_features(rows: Array, weights: Array) -> Callable[[Array], Array]:
+    """Polynomials of the rows up to the third degree, which are orthonormal over these paths."""
+    frame = Frame.of_cloud(rows, weights)
+    one, other = np.triu_indices(frame.rank if frame.rank <= _MOST_PAIRED else 0, 1)
+
+    def plain(points: Array) -> Array:
+        white = frame.inward(points)
+        squares = white * white
+        return np.vstack([white, squares, white * (squares - 3), white[one] * white[other]])
+
+    # A label's square repeats the label, so what the others already say is left out.
+    found = plain(rows)
+    mean = found @ weights
+    found -= mean[:, None]
+    sizes, axes = np.linalg.eigh((found * weights) @ found.T)
+    turn = (axes[:, sizes > _REPEATED] / np.sqrt(sizes[sizes > _REPEATED])).T
+    return lambda points: turn @ (plain(points) - mean[:, None])

@@ -1,0 +1,53 @@
+"""The initial law as a function of standard normal scores, so that Metropolis steps can move a path's start."""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from proxflow.common.arrays import Array
+from proxflow.laws.gaussians import square_root
+from proxflow.laws.independent import IndependentStart
+from proxflow.laws.initial import GaussianStart, outline
+from proxflow.laws.scalars import quantiles
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.particles.tempering import Draws
+
+_MOST_COMPONENTS = 64
+"""With more, each has too few paths to take steps from their differences."""
+_KNOTS = np.linspace(-8, 8, 8193)
+"""The scores between which a law's quantiles are interpolated."""
+
+
+class Origins:
+    """A draw's slot is its Gaussian."""
+
+    def __init__(self, start: GaussianStart | IndependentStart) -> None:
+        law = outline(start)
+        self._weights, self._means, roots = law.weights, law.means, square_root(law.covariances)
+        self._varying = np.flatnonzero(roots.any(axis=(0, 1)))
+        self._roots, self.groups = roots[:, :, self._varying], np.arange(len(law))
+        log_odds = log_ndtr(_KNOTS) - log_ndtr(-_KNOTS)
+        laws = start.laws if isinstance(start, IndependentStart) else []
+        self._tables = {i: quantiles(one, log_odds) for i, one in enumerate(laws) if not isinstance(one, float)}
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Origins | None":
+        """None if the start has no spread to move in, or is not known exactly."""
+        start = scenario.start
+        if not isinstance(start, GaussianStart | IndependentStart) or scenario.effective_draws:
+            return None
+        law = outline(start)
+        return cls(start) if len(law) <= _MOST_COMPONENTS and law.covariances.any() else None
+
+    def draw(self, count: int, generator: np.random.Generator) -> Draws:
+        slots = generator.choice(len(self._weights), count, p=self._weights)
+        return Draws(generator.standard_normal((len(self._varying), count)), slots)
+
+    def points(self, draws: Draws) -> Array:
+        points = np.empty((self._means.shape[1], len(draws.slots)))
+        for slot, (mean, root) in enumerate(zip(self._means, self._roots, strict=True)):
+            members = draws.slots == slot if len(self._means) > 1 else slice(None)
+            points[:, members] = mean[:, None] + root @ draws.scores[:, members]
+        for state, scores in zip(self._varying.tolist(), draws.scores, strict=True):
+            if state in self._tables:
+                points[state] = np.interp(scores, _KNOTS, self._tables[state])
+        return points

@@ -1,0 +1,126 @@
+"""A sequential Monte Carlo sampler (Del Moral, Doucet and Jasra, 2006), for a likelihood too sharp for the paths.
+
+The likelihood comes in by powers that each halve the effective number of paths. After each, the paths are resampled
+and then parted by Metropolis steps along their own differences (ter Braak's differential evolution, 2006).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.common.run import Run
+from proxflow.errors import DivergedError
+from proxflow.sequential.particles.cloud import RESAMPLED, Cloud
+
+_MOST_STAGES = 150
+"""Enough to narrow two states by a factor of 1e12 each."""
+_MOST_SWEEPS, _ENOUGH_TRAVEL = 10, 0.8
+"""Sweeps end once the paths have moved by so many of their own variances, on average."""
+_ACCEPTED = 0.3
+"""The share of proposals at which the size of a step aims."""
+
+
+class Draws(NamedTuple):
+    """Paths as functions of `scores`, which are standard normal before any reading."""
+
+    scores: Array
+    """r×n"""
+    slots: Array
+    """What else decides each path, such as the Gaussian that it comes from. A move leaves it as it is."""
+
+    def take(self, chosen: Array) -> "Draws":
+        return Draws(self.scores.take(chosen, axis=1), self.slots[chosen])
+
+
+class Trial(NamedTuple):
+    state: Array
+    earlier: Array
+    """The log likelihood that the paths have already taken in. It is −∞ where no path may be."""
+    logs: Array
+    """The log likelihood that is to come in."""
+
+    def take(self, chosen: Array) -> "Trial":
+        return Trial(*(part.take(chosen, axis=-1) for part in self))
+
+
+class Sampler:
+    """`attempt` makes the paths of some draws. `groups` has a number for each slot, and like paths share one."""
+
+    def __init__(
+        self, attempt: Callable[[Draws], Trial], groups: Array, generator: np.random.Generator, run: Run
+    ) -> None:
+        self._attempt, self._groups, self._generator, self._run = attempt, groups, generator, run
+        self._stride = 1.0
+
+    def temper(self, cloud: Cloud, draws: Draws) -> tuple[Cloud, Draws]:
+        """The cloud, whose paths are these draws, given the likelihood. Its log is NaN if that is 0 on all."""
+        trial, power = self._trial(draws), 0.0
+        for stage in range(_MOST_STAGES, 0, -1):
+            rise = _next_power(cloud, trial.logs, 1 - power) if stage > 1 else 1 - power
+            cloud, power = cloud.with_state(trial.state).weighed(rise * trial.logs), power + rise
+            if not np.isfinite(cloud.log):
+                break
+            cloud, parents = cloud.resampled(self._generator)
+            draws, trial = self._parted(draws.take(parents), trial.take(parents), power)
+            if power >= 1 - 1e-12:
+                break
+        return cloud.with_state(trial.state), draws
+
+    def _trial(self, draws: Draws) -> Trial:
+        state, *logs = self._attempt(draws)
+        return Trial(state, *(np.where(part < np.inf, part, -np.inf) for part in logs))
+
+    def _parted(self, draws: Draws, trial: Trial, power: float) -> tuple[Draws, Trial]:
+        generator, (rank, count), travel = self._generator, draws.scores.shape, 0.0
+        partners = _Partners(self._groups[draws.slots], generator)
+        heights = _heights(draws, trial, power)
+        for _ in range(_MOST_SWEEPS):
+            self._run.report()
+            differences = draws.scores.take(partners.draw(), axis=1) - draws.scores.take(partners.draw(), axis=1)
+            sizes = self._stride * 1.7 / np.sqrt(rank) * 3 ** generator.uniform(-1, 0.5, count)
+            proposed = draws._replace(scores=draws.scores + sizes * differences)
+            try:
+                other = self._trial(proposed)
+            except DivergedError:
+                self._stride /= 2
+                continue
+            other_heights = _heights(proposed, other, power)
+            taken = other_heights - heights > -generator.standard_exponential(count)
+            draws = draws._replace(scores=np.where(taken, proposed.scores, draws.scores))
+            trial = Trial(*(np.where(taken, new, old) for new, old in zip(other, trial, strict=True)))
+            heights = np.where(taken, other_heights, heights)
+            self._stride = min(self._stride * np.clip(taken.mean() / _ACCEPTED, 0.25, 2), 1.0)
+            if (travel := travel + 2 * sizes**2 @ taken / count) > _ENOUGH_TRAVEL:
+                break
+        return draws, trial
+
+
+class _Partners:
+    """Draws for each path another of its own group."""
+
+    def __init__(self, groups: Array, generator: np.random.Generator) -> None:
+        sizes, self._generator = np.bincount(groups), generator
+        self._order = np.argsort(groups, kind="stable")
+        self._firsts, self._sizes = (np.cumsum(sizes) - sizes)[groups], sizes[groups]
+
+    def draw(self) -> Array:
+        return self._order[self._firsts + (self._sizes * self._generator.random(len(self._sizes))).astype(np.int64)]
+
+
+def _heights(draws: Draws, trial: Trial, power: float) -> Array:
+    return trial.earlier + power * trial.logs - np.einsum("rn,rn->n", draws.scores, draws.scores) / 2
+
+
+def _next_power(cloud: Cloud, logs: Array, most: float) -> float:
+    """By bisection of its logarithm. Paths whose likelihood is 0 are lost at any power, and do not count."""
+    goal = RESAMPLED * cloud.weighed(np.where(logs > -np.inf, 0.0, -np.inf)).share
+    if cloud.weighed(most * logs).share >= goal:
+        return most
+    finite = logs[logs > -np.inf]
+    low, high = np.log(0.5 / (np.ptp(finite) + 1 / most)), np.log(most)
+    while high - low > 0.2:
+        middle = (low + high) / 2
+        low, high = (middle, high) if cloud.weighed(np.exp(middle) * logs).share >= goal else (low, middle)
+    return float(np.exp(low))

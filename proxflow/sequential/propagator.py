@@ -1,0 +1,207 @@
+"""Takes a filter's paths from one stop to the next.
+
+A pilot for each interval would cost more than the interval, and one for the whole job would see the law as it is
+with no readings. So a few intervals ahead are planned from the law of the moment, ever more rarely. In between, each
+interval is checked for stiffness, and taken again with shorter steps if the paths have outrun the scheme.
+"""
+
+from bisect import bisect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from api_schemas.result import Notice
+from proxflow.common.arrays import Array
+from proxflow.densities.method import Simulation
+from proxflow.errors import DivergedError
+from proxflow.kernels.machine import Noise
+from proxflow.laws.initial import ParticleStart, SampledStart, Start
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.failures import EventError, PathError
+from proxflow.paths.grid import Grid
+from proxflow.paths.particles import Particles
+from proxflow.paths.planning.analysis import Analysis
+from proxflow.paths.planning.attempts import follow_plan
+from proxflow.paths.planning.bias import Bias
+from proxflow.paths.planning.diagnosis import explain_event
+from proxflow.paths.planning.plan import Plan
+from proxflow.paths.planning.planner import make_plan
+from proxflow.paths.planning.scheme import Scheme
+from proxflow.paths.planning.stiffness import SAMPLED, Stiffness, outrun
+from proxflow.paths.seeds import Stream, randomness
+from proxflow.requests.budget import check_work
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.filters.base import Setup
+from proxflow.sequential.timeline import stop_times
+
+Found = TypeVar("Found")
+_AHEAD = 8
+"""Intervals in a plan, and the factor by which the time to the next plan grows."""
+_LONG = 4
+"""An interval that is so many times as long as all that were planned together gets a plan of its own."""
+_MOST_REFINING = 8
+"""Past this factor another integrator may do better, so a pilot chooses again."""
+_NARROWING = 8
+"""A step's bias is judged against the spread, so a pilot runs again once that has shrunk by this factor."""
+
+
+class Propagator:
+    def __init__(self, scenario: Scenario, setup: Setup) -> None:
+        self._scenario, self._run, self._stops = scenario, setup.run, stop_times(scenario)
+        whole = scenario.part(scenario.start, scenario.request.start_time, self._stops.tolist())
+        self.analysis = Analysis(whole, scenario.system, setup.run)
+        # The paths' noise has a stream of its own, so that jobs with one seed share it whatever else they draw.
+        self._generator = randomness(scenario, Stream.FILTER)[0].spawn(1)[0]
+        self._reused = bool(setup.schemes) and all(one.suits(self.analysis) for one in setup.schemes)
+        self.schemes = list(setup.schemes) if self._reused else []
+        """Each holds from the start of its grid until the next one begins."""
+        self._next_pilot, self._planned_spreads = 0, np.zeros(scenario.system.dimension)
+        self.steps, self.substeps = 0, 1.0
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return [notice for scheme in self.schemes for notice in scheme.warnings]
+
+    def launch(self) -> Ensemble:
+        """The whole ensemble, at the start."""
+        start = self._scenario.request.start_time
+        return self.plan(start, start).launch(self._scenario, self._run)
+
+    def begun(self, points: Array) -> Array:
+        """The rows of paths that start at these points, after the walls and events have acted there."""
+        start, noise = self._scenario.request.start_time, Noise(self._generator.integers(2**64, dtype=np.uint64))
+        plan = self.plan(start, start)
+        return Ensemble(plan.stepper, plan.grid, points, np.ones(points.shape[1]), noise, self._run).state
+
+    def standing(self, particles: Particles, law: Start | None = None) -> Simulation:
+        """Paths that take no step, as the densities and the report read them."""
+        plan, time = self.plan(particles.time, particles.time), particles.time
+        paths = Ensemble(plan.stepper, plan.grid, particles.state, particles.weights, Noise(np.uint64(0)), self._run)
+        return Simulation(self._scenario.part(law or self.law_of(particles), time, [time]), plan, paths, self._run)
+
+    def law_of(self, particles: Particles) -> SampledStart:
+        points = particles.state[: self._scenario.system.dimension].T
+        return SampledStart(ParticleStart(points, particles.weights), self._scenario.start.has_density)
+
+    def plan(self, start: float, end: float) -> Plan:
+        """By the scheme that holds at the start."""
+        if self.schemes:
+            return self.schemes[self._index(start)].plan(self.analysis, start, end)
+        analysis = self.analysis
+        return Plan(
+            analysis.stepper(analysis.usual), Grid.at(end), analysis.request.step or 0.0, None, analysis.forcing
+        )
+
+    def move(self, particles: Particles, plan: Plan, grid: Grid | None = None) -> Ensemble:
+        """Along the plan's grid or a part of it, with no check of the step. It may raise PathError."""
+        paths = Ensemble.resumed(plan.stepper, grid or plan.grid, particles, self._generator, self._run)
+        paths.advance(paths.grid.steps)
+        return paths
+
+    def advance(
+        self, particles: Particles, law: Start, end: float, instants: Array, follow: Callable[[Simulation], Found]
+    ) -> tuple[Simulation, Found]:
+        """`follow` moves new paths, which begin as these do. It is called again if they fail, or outrun the step."""
+        scenario = self._scenario.part(law, particles.time, [end])
+
+        def attempt(plan: Plan) -> tuple[Simulation, Found]:
+            due = plan.grid.nearest(instants)
+            due = due[due < plan.grid.steps]
+            paths = Ensemble.resumed(plan.stepper, plan.grid, particles, self._generator, self._run, due)
+            simulation = Simulation(scenario, plan, paths, self._run)
+            return simulation, follow(simulation)
+
+        if self._needs_pilot(particles, end):
+            self._plan_ahead(particles, law, end)
+        while True:
+            simulation, found = self._try(scenario, attempt)
+            if not self.tighten(particles, simulation.paths.particles):
+                break
+        self.steps, self.substeps = self.steps + simulation.plan.grid.steps, simulation.paths.effort.substeps
+        check_work(self._scenario, self.steps)
+        return simulation, found
+
+    def tighten(self, before: Particles, after: Particles) -> bool:
+        """Shortens the steps from the first of these times on, if the paths outran them. Returns whether it did."""
+        scheme = self.schemes[self._index(before.time)]
+        stiffness = self._stiffness.between(before.state, after.state, before.time, after.time)
+        if (factor := outrun(scheme, stiffness)) == 1:
+            return False
+        if given := self._scenario.request.step:  # It is kept, and only a pilot can say whether to warn.
+            if not self._reused and not self.warnings:
+                self._plan_ahead(after._replace(time=before.time), self.law_of(after), after.time, stiffness)
+        elif factor > _MOST_REFINING and not self._reused and self._next_pilot != -1:
+            self._plan_ahead(before, self.law_of(before), after.time)
+            self._next_pilot = -1
+        else:
+            finer = replace(scheme, grid=self.plan(before.time, after.time).grid).refined(factor)
+            check_work(self._scenario, self.steps + finer.grid.steps)
+            self._adopt(replace(finer, stiffness=stiffness))
+        return not given
+
+    def _try(self, scenario: Scenario, attempt: Callable[[Plan], tuple[Simulation, Found]]) -> tuple[Simulation, Found]:
+        """By the scheme that holds, or else by a plan for this interval alone."""
+        start, end = scenario.request.start_time, scenario.request.times[-1]
+        try:
+            if self.schemes and not self._is_long(start, end):
+                return attempt(self.plan(start, end))
+        except EventError as failure:
+            raise explain_event(failure, scenario) from None
+        except PathError:
+            pass
+        with self._run.clock("setup"):
+            simulation, found = follow_plan(Analysis(scenario, scenario.system, self._run), None, attempt)
+        self._adopt(Scheme.of(simulation.plan, self._pilot_stiffness(simulation.plan, simulation.paths.state)))
+        self._next_pilot = 0
+        return simulation, found
+
+    def _is_long(self, start: float, end: float) -> bool:
+        planned = np.ptp(self.schemes[self._index(start)].grid.edges[[0, -1]])
+        return not self._reused and not self._scenario.request.step and end - start > _LONG * _AHEAD * planned
+
+    def _needs_pilot(self, particles: Particles, end: float) -> bool:
+        if self._reused or (self.schemes and self._scenario.request.step):
+            return False
+        narrowed = (_NARROWING * self._spreads(particles) < self._planned_spreads).any()
+        return bool(narrowed or self._stops.searchsorted(end) >= self._next_pilot)
+
+    def _plan_ahead(self, particles: Particles, law: Start, end: float, stiffness: float = 0.0) -> None:
+        start, index = particles.time, int(self._stops.searchsorted(end))
+        stops = self._stops[index : index + _AHEAD]
+        # The first reading can change the law most, so the first plan is only for the way to it.
+        alone = not self.schemes and not self._scenario.request.step
+        stops = stops[:1] if alone else stops[stops - start <= _LONG * _AHEAD * (end - start)]
+        self._next_pilot = max(index + 1, _AHEAD * index) if index < _AHEAD**3 else 2 * index
+        self._next_pilot, self._planned_spreads = index + 1 if alone else self._next_pilot, self._spreads(particles)
+        try:
+            with self._run.clock("setup"):
+                scenario = self._scenario.part(law, start, stops.tolist())
+                plan = make_plan(Analysis(scenario, scenario.system, self._run))
+        except DivergedError:  # With no readings to hold it, it may.
+            return
+        usual = np.quantile(plan.grid.sizes, 0.5, weights=plan.grid.counts, method="inverted_cdf")
+        bias = plan.bias and replace(plan.bias, estimate=plan.bias.estimate.max(keepdims=True))
+        stiffness = max(stiffness, self._pilot_stiffness(plan, particles.state))
+        self._adopt(Scheme.of(replace(plan, step=self._scenario.request.step or float(usual), bias=bias), stiffness))
+
+    def _pilot_stiffness(self, plan: Plan, state: Array) -> float:
+        last = plan.bias.last.state if isinstance(plan.bias, Bias) else state
+        return self._stiffness.between(state, last, *plan.grid.edges[[0, -1]])
+
+    def _adopt(self, scheme: Scheme) -> None:
+        start = scheme.grid.edges[0]
+        earlier = [one for one in self.schemes if one.grid.edges[0] < start]
+        self.schemes = [*earlier, scheme, *(one for one in self.schemes if one.grid.edges[0] > start)]
+
+    def _index(self, time: float) -> int:
+        return max(bisect(self.schemes, time, key=lambda scheme: scheme.grid.edges[0]) - 1, 0)
+
+    def _spreads(self, particles: Particles) -> Array:
+        return particles.state[: self._scenario.system.dimension, :SAMPLED].std(axis=1)
+
+    @cached_property
+    def _stiffness(self) -> Stiffness:
+        return Stiffness(self.analysis)

@@ -1,0 +1,84 @@
+"""Runs one request many times, with other parameter values or from other starts, and chooses how only once."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+from api_schemas.initial import InitialLaw
+from proxflow.common.run import Run
+from proxflow.densities import METHODS
+from proxflow.outputs.solution import Solution
+from proxflow.paths.planning.analysis import Analysis
+from proxflow.paths.planning.attempts import follow_plan
+from proxflow.paths.planning.plan import Plan
+from proxflow.paths.planning.scheme import Scheme
+from proxflow.paths.planning.stiffness import Stiffness, reused_plan
+from proxflow.requests.model import Model
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.choice import FILTERS, Kept, Outcome, run_filter, suited_filters
+from proxflow.sequential.collectors import LikelihoodCollector, ResultCollector
+from proxflow.sequential.filters.base import Setup
+from proxflow.sequential.forecast import Forecast
+from proxflow.sequential.loop import run_through
+
+
+class Choices(NamedTuple):
+    """What the first run settled. It is plain data, for another process too."""
+
+    filter: str | None = None
+    schemes: tuple[Scheme, ...] = ()
+
+
+class Likelihood(NamedTuple):
+    log: float
+    stderr: float
+    is_trusted: bool
+
+
+class Runner:
+    """`values` are those of the model's free parameters, and `start` stands in for the request's initial law."""
+
+    def __init__(self, model: Model, run: Run, choices: Choices | None = None) -> None:
+        self._model, self._run, self._choices = model, run, choices or Choices()
+        self._planned: tuple[Analysis, Plan] | None = None
+
+    @property
+    def choices(self) -> Choices:
+        if self._planned and not self._choices.schemes:  # Only a forecast that runs again pays for its scheme.
+            analysis, plan = self._planned
+            self._choices = Choices(None, (Scheme.of(plan, Stiffness(analysis).at_start()),))
+        return self._choices
+
+    def solve(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Solution:
+        scenario = self._model.at(values, start)
+        if not scenario.sensor:
+            return self._forecast(scenario)
+        outcome = self._filter(scenario, partial(ResultCollector, scenario), brief=False)
+        return outcome.collector.solution(*outcome.warnings)
+
+    def likelihood(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Likelihood:
+        """With no outputs, no history and no forecast."""
+        scenario = self._model.at(values, start)
+        assert scenario.sensor
+        outcome = self._filter(scenario, partial(LikelihoodCollector, scenario.sensor), brief=True)
+        return Likelihood(outcome.readings.total, outcome.readings.stderr, outcome.trouble is None)
+
+    def _filter(self, scenario: Scenario, collect: Callable[[], Kept], brief: bool) -> Outcome[Kept]:
+        name, schemes = self.choices
+        kinds = [FILTERS[name]] if name else suited_filters(self._model.generic(scenario))
+        outcome = run_filter(scenario, Setup(self._run, schemes, brief=brief), collect, kinds)
+        self._choices = Choices(outcome.filter.name, schemes or tuple(outcome.filter.schemes))
+        return outcome
+
+    def _forecast(self, scenario: Scenario) -> Solution:
+        method = METHODS[scenario.request.method.type](scenario)
+        analysis = Analysis(scenario, method.system, self._run)
+
+        def follow(plan: Plan) -> Solution:
+            collector = ResultCollector(scenario)
+            run_through(Forecast(scenario, Setup(self._run), method, plan), collector)
+            self._planned = self._planned or (analysis, plan)
+            return collector.solution()
+
+        schemes = self.choices.schemes
+        return follow_plan(analysis, reused_plan(analysis, schemes[0]) if schemes else None, follow)
