@@ -42,12 +42,6 @@ Fired = Annotated[
         description="Events that have already acted on this law, and so do not fire at the start time.",
     ),
 ]
-EffectiveDraws = Annotated[
-    Annotated[Number, Field(ge=1)] | None,
-    Field(
-        description="How many independent draws the law is worth, if a filter gave it. A filter's errors count that."
-    ),
-]
 
 
 def _floored(logs: Any) -> Any:
@@ -68,6 +62,18 @@ def _check_weights(weights: list[float], count: int, what: str) -> None:
     check_length(weights, count, what, "weights")
     if not any(weights):
         raise invalid("At least one weight must be above zero.", "weights")
+
+
+class LawError(Input):
+    """How well a filter knew the law that it gave. The next filter counts that in its standard errors."""
+
+    mean_covariance: Matrix = Field(description="The d×d covariance of the error in its mean.")
+    draws: Annotated[Number, Field(ge=1)] = Field(
+        description="How many independent draws would give its shape as well."
+    )
+
+
+Inexact = Annotated[LawError | None, Field(description="As `as_initial()` gives it. Without it the law is exact.")]
 
 
 class GaussianLaw(Input):
@@ -92,7 +98,7 @@ class GaussianMixtureLaw(Input):
     means: QuantityMatrix = Field(description="One row for each component.")
     covariances: Annotated[list[Covariance], FIRST_ERROR] = Field(description="One for each component.")
     fired: Fired = None
-    effective_draws: EffectiveDraws = None
+    error: Inexact = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -124,7 +130,7 @@ class ParticleLaw(Input):
         None, max_length=1000, description="For each event, the rows that it has stopped."
     )
     fired: Fired = None
-    effective_draws: EffectiveDraws = None
+    error: Inexact = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -173,6 +179,8 @@ def check_states(law: GaussianLaw | GaussianMixtureLaw | ParticleLaw | Independe
         law.check_names(states)
     else:
         law.check_dimension(len(states))
+    if error := getattr(law, "error", None):
+        check_shape(error.mean_covariance, len(states), len(states), "initial", "error", "mean_covariance")
 
 
 class JobLaw(Input):

@@ -107,6 +107,14 @@ class ObservationRecord(Record):
     )
 
 
+@dataclass(eq=False)
+class LawErrors(Record):
+    """How well a filter knows its law at each output time, for a job that starts from it. Zeros mean exactly."""
+
+    mean_covariance: Array = declare("Of the error in the mean.", "time state other_state")
+    shape_variance: Array = declare("Of the error in a standardised moment of higher order.", "time")
+
+
 @dataclass(eq=False, repr=False)
 class ResultRecord(Record):
     """The law at each of T output times, as N weighted points in d states and as statistics."""
@@ -152,6 +160,7 @@ class ResultRecord(Record):
     log_likelihood: float | None = declare("Of all the observations, if there are any.", "", optional=True)
     log_likelihood_stderr: float | None = declare(axes="", optional=True)
     observations: ObservationRecord | None = declare(kind=ObservationRecord, optional=True)
+    law_errors: LawErrors | None = declare(kind=LawErrors, optional=True, in_json=False)
 
 
 EstimateBody = body_of(Estimate)

@@ -1,5 +1,6 @@
 """What a method is: something that follows the ensemble to each output time, and gives the density there."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -39,6 +40,12 @@ class Density:
     """The density, where it is something better than the mixture."""
     chained: Mixture | None = None
     """The start for a later job, where that is not the mixture."""
+    shared_error: float = 0.0
+    """Besides `error`, from noise that a filter's paths share, and which a fit to them therefore cannot see."""
+
+    @property
+    def whole_error(self) -> float | None:
+        return None if self.error is None else math.hypot(self.error, self.shared_error)
 
 
 @dataclass(frozen=True)

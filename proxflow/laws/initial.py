@@ -173,6 +173,9 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
             "initial",
             "type",
         )
+    if error := getattr(law, "error", None):
+        place = ("initial", "error", "mean_covariance")
+        checked(np.array([error.mean_covariance]), lambda detail, _: RequestError.at(detail, *place))
     mean, covariance = start.moments()
     if not (np.abs(mean) < 1e140).all() or not (np.abs(covariance) < 1e280).all():
         raise RequestError.at("States must be finite and smaller than 1e140. Use other units.", "initial")

@@ -13,6 +13,7 @@ from proxflow.requests.scenario import Scenario
 _NEGATIVE_ROOT_SHARE = 0.001
 _MOVED_SHARE = 0.001
 _FIELD_ERROR = 0.05
+_FEWEST_PATHS = 30
 _DENSITY_ERROR = 0.3
 _VARIANCE_ERROR = 0.1
 
@@ -89,6 +90,17 @@ def heavy_tails(variance_error: float, effective_size: float, time: float) -> No
         code="heavy_tails",
         message=f"At t = {time:.6g} a few far paths make up much of a variance, which is uncertain by "
         f"{variance_error:.0%} or more. Prefer `quantiles`, or raise `ensemble`.",
+    )
+
+
+def depleted_ensemble(effective: float | None, paths: int, time: float) -> Notice | None:
+    if effective is None or not effective < min(_FEWEST_PATHS, paths / 10):
+        return None
+    return Notice(
+        code="depleted_ensemble",
+        message=f"At t = {time:.10g} the ensemble is worth only {effective:.0f} paths, so the law and its standard "
+        "errors are unreliable from there on. Raise `ensemble`. In a chain of jobs, raise `particles` too, or filter "
+        "the whole series in one job.",
     )
 
 

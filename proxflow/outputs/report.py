@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from api_schemas.initial import IndependentLaw
-from api_schemas.result import Estimate, History, Notice, Settings, Timings
+from api_schemas.result import Estimate, History, LawErrors, Notice, Settings, Timings
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.densities.method import Account, Density, Simulation
@@ -22,6 +22,9 @@ from proxflow.paths.planning.plan import draw_start
 from proxflow.paths.regions import region_of
 from proxflow.requests.scenario import Scenario
 
+_EXACT = 1e-6
+"""The variance of a standardised moment under which a law counts as exact."""
+
 
 class Output(NamedTuple):
     """Paths that have reached an output time, and their density."""
@@ -30,6 +33,8 @@ class Output(NamedTuple):
     density: Density
     stderr: Stderr | None = None
     """For paths that are not those of a plain forecast."""
+    errors: tuple[Array, float] | None = None
+    """Of a filter's paths: the covariance of their mean, and the variance of a standardised moment of higher order."""
 
 
 class Report:
@@ -42,6 +47,7 @@ class Report:
         self._densities: list[Density] = []
         self._warnings: dict[str, Notice] = {}
         self._events, self._regions = EventLog(scenario), list[Region | None]()
+        self._law_errors: list[tuple[Array, float]] = []
         self._warn(checks.jump_ignored(scenario))
         self._first_moments = scenario.start.moments()
         plain = scenario.start.has_moments and not scenario.system.rules.alters
@@ -57,7 +63,7 @@ class Report:
         return False
 
     def add(self, output: Output) -> None:
-        (_, self._plan, paths, _), density, stderr = output
+        (_, self._plan, paths, _), density, stderr, _ = output
         self._paths = paths
         self._warn(*self._plan.warnings, *density.warnings)
         with self._run.clock("paths"):
@@ -76,9 +82,11 @@ class Report:
         else:
             self._warn(checks.heavy_tails(summary.variance_error, self._statistics.effective_size, paths.time))
         if self._scenario.sensor:
-            density.notes = density.notes | {"effective_draws": None if exact else self._statistics.effective_size}
-        self._warn(checks.inaccurate_density(density.error, paths.time))
-        self._warn(checks.tolerance_missed(self._scenario, density.error, paths.time))
+            self._law_errors.append(_law_error(density, summary.covariance, output.errors))
+            effective = self._statistics.effective_size if stderr and not exact else None
+            self._warn(checks.depleted_ensemble(effective, len(paths.weights), paths.time))
+        self._warn(checks.inaccurate_density(density.whole_error, paths.time))
+        self._warn(checks.tolerance_missed(self._scenario, density.whole_error, paths.time))
         self._summaries.append(summary)
         self._densities.append(density)
         if density.log_density is not None and paths.system.rules.stops:
@@ -98,7 +106,7 @@ class Report:
             points=self._stack("points"),
             weights=self._stack("weights"),
             log_density=np.array([missing if one.log_density is None else one.log_density for one in densities]),
-            density_error=np.array([one.error for one in densities], float),
+            density_error=np.array([one.whole_error for one in densities], float),
             mean=self._stack("mean"),
             mean_stderr=self._stack("mean_stderr"),
             covariance=self._stack("covariance"),
@@ -115,6 +123,7 @@ class Report:
             quantile_stderr=self._stack("quantile_stderr") if asked else None,
             expectations={name: Estimate(*estimates[:, k].T.copy()) for k, name in enumerate(scenario.expectations)},
             regions=self._regions if any(self._regions) else None,
+            law_errors=LawErrors(*map(np.array, zip(*self._law_errors, strict=True))) if self._law_errors else None,
             first_law=self._first_law(),
             **self._events.fields(),
             **fields,
@@ -184,3 +193,14 @@ class Report:
         """The first warning with each code is kept."""
         for notice in filter(None, notices):
             self._warnings.setdefault(notice.code, notice)
+
+
+def _law_error(density: Density, covariance: Array, errors: tuple[Array, float] | None) -> tuple[Array, float]:
+    """The filter's own `errors`, and that of the Gaussians that a later job would start from."""
+    error = density.notes.get("mixture_error") or (density.error if errors and density.mixture else None) or 0.0
+    # It is shared among about d² standardised moments, as chains of jobs in one to four states bear out.
+    added = error**2 / len(covariance) ** 2
+    mean_covariance, variance = errors or (0 * covariance, 0.0)
+    return (
+        (mean_covariance + added * covariance, variance + added) if errors or added > _EXACT else (0 * covariance, 0.0)
+    )

@@ -22,10 +22,6 @@ from proxflow.laws.marginals import Marginal, integrated, smooth_quantiles
 from proxflow.laws.region import Region
 from proxflow.requests.frames import is_frame, state_rows
 
-_ERROR_MODES = 2
-"""Among how many standardised moments the error of a mixture is taken to be shared."""
-_EXACT_DRAWS = 1e6
-"""A law that is worth more independent draws than this counts as exact."""
 _FIT_FOR_MARGINALS = 0.03
 """The error of pieces above which a kernel estimate of one state is better than theirs."""
 
@@ -138,18 +134,17 @@ class Solution(ResultRecord):
             return deepcopy(self.first_law)
         if mixture is None or walled:
             weights = self._calibrated_weights(index) if walled else self.weights[index]
-            marks |= self._worth(index, float(weights @ weights))
+            marks |= self._error(index, float(weights @ weights))
             return {"type": "particles", "points": self.points[index].tolist(), "weights": weights.tolist()} | marks
-        error = self.diagnostics.get("mixture_error", [None] * (index + 1))[index] or self.density_error[index]
-        marks |= self._worth(index, np.nan_to_num(error) ** 2 / _ERROR_MODES)
+        marks |= self._error(index, 0.0)
         return {"type": "gaussian_mixture"} | {name: part.tolist() for name, part in vars(mixture).items()} | marks
 
-    def _worth(self, index: int, variance: float) -> dict[str, float]:
-        """Marks a filter's law that is not exact. `variance` is what its form adds to a standardised mean."""
-        if "effective_draws" not in self.diagnostics:
+    def _error(self, index: int, added: float) -> dict[str, Any]:
+        """Marks a filter's law that is not exact. Taking only the returned points has `added` to its variances."""
+        if self.law_errors is None or not (variance := self.law_errors.shape_variance[index] + added):
             return {}
-        variance += 1 / (self.diagnostics["effective_draws"][index] or np.inf)
-        return {"effective_draws": max(1 / float(variance), 1.0)} if variance > 1 / _EXACT_DRAWS else {}
+        covariance = self.law_errors.mean_covariance[index] + added * self.covariance[index]
+        return {"error": {"mean_covariance": covariance.tolist(), "draws": max(1 / float(variance), 1.0)}}
 
     def region_at(self, index: int) -> Region:
         """The walls at the output time with this index."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from api_schemas.initial import LawError
 from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow.expressions.graph import JUMPS, VARYING, Node, walk
@@ -47,9 +48,9 @@ class Scenario:
         return self.request.seed or 0
 
     @property
-    def effective_draws(self) -> float | None:
-        """What the initial law is worth, unless it is exact."""
-        return _effective_draws(self.request)
+    def start_error(self) -> LawError | None:
+        """None if the initial law is exact."""
+        return _start_error(self.request)
 
     @cached_property
     def probe(self) -> Probe:
@@ -93,8 +94,8 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
     return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start), sensor)
 
 
-def _effective_draws(request: Request) -> float | None:
-    return getattr(request.initial, "effective_draws", None)
+def _start_error(request: Request) -> LawError | None:
+    return getattr(request.initial, "error", None)
 
 
 def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -> System:
@@ -134,7 +135,7 @@ def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int,
     # With no noise, more copies of given points would only repeat the same paths.
     repeats = (
         not system.is_random
-        and not (request.observations and _effective_draws(request))
+        and not (request.observations and _start_error(request))
         and (particles or not start.moments()[1].any())
     )
     few = repeats or method == "stepwise" or (particles and method == "samples" and not request.observations)

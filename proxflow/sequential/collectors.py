@@ -41,6 +41,8 @@ class LikelihoodCollector:
         self.logs, self.effective = np.zeros(count), np.zeros(count)
         self.residuals, self.misfits = np.full(sensor.values.shape, np.nan), np.zeros(count, bool)
         self.stderr, self.values = 0.0, 0
+        self.last_law = np.empty(0), np.empty(0)
+        """The means and standard deviations at the last reading."""
 
     @property
     def readings(self) -> "LikelihoodCollector":
@@ -60,6 +62,9 @@ class LikelihoodCollector:
             self.values += one.reading.count
             if one.prediction:
                 self.residuals[row] = one.prediction.residuals
+        for time, mean, covariance in records.history[-1:]:
+            if time == self.sensor.times[-1]:
+                self.last_law = mean, np.sqrt(np.maximum(covariance.diagonal(), 0))
 
     def output(self, output: Output) -> None:
         pass
@@ -77,7 +82,7 @@ class ResultCollector:
         self._report = Report(self._scenario, filter.setup.run, filter.launch)
 
     def add(self, records: Records) -> None:
-        self._history += records.history
+        self._history += [row for row in records.history if row[0] > self._scenario.request.start_time]
         if self.readings:
             self.readings.add(records)
 

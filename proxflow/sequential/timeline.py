@@ -25,6 +25,7 @@ class Stop(NamedTuple):
     instants: Array
     """Those of the history that lie between the stop before and this one."""
     in_history: bool
+    """Whether the moments here are wanted. They always are at the last reading, where two filters can be compared."""
 
 
 def stop_times(scenario: Scenario) -> Array:
@@ -46,7 +47,7 @@ def stretches(scenario: Scenario, detailed: bool) -> Iterator[list[Stop]]:
     stretch = []
     for time, passed, first, end in zip(times.tolist(), [0, *ends], firsts, ends, strict=False):
         readings = [read(rows[time])] if read and time in rows else []
-        stretch.append(Stop(time, readings, outputs.get(time), instants[passed:first], first < end))
+        stretch.append(Stop(time, readings, outputs.get(time), instants[passed:first], first < end or time == last))
         if time in outputs or time == last or len(stretch) == _LONGEST_STRETCH:
             yield stretch
             stretch = []
@@ -56,7 +57,7 @@ def _history_instants(scenario: Scenario) -> Array:
     """They include the times of the readings if there is room, or else move to them."""
     assert scenario.sensor
     start, end, times = scenario.request.start_time, scenario.request.times[-1], scenario.sensor.times
-    own = times if len(times) < HISTORY_INSTANTS / 2 else np.empty(0)
+    own = times if len(times) < HISTORY_INSTANTS / 2 else times[-1:]
     even, gap = np.linspace(start, end, HISTORY_INSTANTS - len(own), retstep=True)
     later = times[np.minimum(np.searchsorted(times, inner := even[1:-1]), len(times) - 1)]
     instants = np.union1d(np.r_[np.where(np.abs(later - inner) < gap, later, inner), end], own)

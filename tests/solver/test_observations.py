@@ -120,19 +120,23 @@ def grid_filter(grid, likelihoods):
     return np.log(masses.sum()), masses / masses.sum()
 
 
-def well(**observations):
+BOTH = pytest.mark.parametrize("name", ["grid", "particle"])
+
+
+def well(name="auto", **observations):
     times = [(index + 1) / 2 for index in range(len(observations["values"]))]
-    return sde("x - x^3", 0.8, 0.3, 0.25, times[-1:], observations=observations | {"times": times})
+    return sde("x - x^3", 0.8, 0.3, 0.25, times[-1:], observations=observations | {"times": times}, filter=name)
 
 
 GRID = np.linspace(-2.5, 2.5, 401)
 
 
+@BOTH
 @pytest.mark.parametrize("method", ["mixture", "samples"])
-def test_a_sharp_measurement_keeps_both_modes_and_distinct_points(method):
+def test_a_sharp_measurement_keeps_both_modes_and_distinct_points(method, name):
     log, masses = grid_filter(GRID, [stats.norm.pdf(value, GRID**2, 0.03) for value in (0.9, 0.6)])
     result = propagate(
-        well(function="x^2", covariance=0.0009, values=[0.9, 0.6])
+        well(name, function="x^2", covariance=0.0009, values=[0.9, 0.6])
         | {"method": method, "expectations": {"right": "x > 0"}}
     )
     assert result.log_likelihood == pytest.approx(log, abs=0.1)
@@ -140,20 +144,22 @@ def test_a_sharp_measurement_keeps_both_modes_and_distinct_points(method):
     assert len(np.unique(result.points)) > 600
 
 
-def test_an_all_but_exact_measurement_has_the_predicted_density_as_its_likelihood():
-    result = propagate(well(function="x", covariance=1e-20, values=[0.5]))
+@BOTH
+def test_an_all_but_exact_measurement_has_the_predicted_density_as_its_likelihood(name):
+    result = propagate(well(name, function="x", covariance=1e-20, values=[0.5]))
     assert result.log_likelihood == pytest.approx(np.log(grid_filter(GRID, [1])[1][240] / 0.0125), abs=0.05)
     assert result.std == pytest.approx(1e-10, rel=0.05)
     assert result.log_density_at([0.5]) == pytest.approx(stats.norm(0, 1e-10).logpdf(0), abs=0.05)
 
 
+@BOTH
 @pytest.mark.parametrize(("scale", "counts"), [(4, [3, None, 9]), (4000, [9000, None, 2500])])
-def test_any_log_likelihood_gives_a_posterior_that_can_start_the_next_job(scale, counts):
+def test_any_log_likelihood_gives_a_posterior_that_can_start_the_next_job(scale, counts, name):
     text, rates = f"n*(x + log({scale})) - {scale}*exp(x) - lgamma(n + 1)", scale * np.exp(GRID)
     likelihoods = [1 if count is None else stats.poisson.pmf(count, rates) for count in counts]
     log, masses = grid_filter(GRID, likelihoods)
-    first = propagate(well(names=["n"], log_likelihood=text, values=counts[:1]))
-    request = well(names=["n"], log_likelihood=text, values=counts)
+    first = propagate(well(name, names=["n"], log_likelihood=text, values=counts[:1]))
+    request = well(name, names=["n"], log_likelihood=text, values=counts)
     request["observations"] |= {"times": [1, 1.5], "values": counts[1:]}
     result = propagate(request | {"initial": first.as_initial(), "start_time": 0.5})
     assert first.log_likelihood + result.log_likelihood == pytest.approx(log, abs=0.1)
@@ -185,20 +191,22 @@ def test_walls_hold_and_events_are_conditioned_too():
     request = sde(0, 1, 0, 0, [1], method="samples", observations=observations, events={"high": {"when": "x >= 1"}})
     assert propagate(request).events["high"].probability == pytest.approx(np.exp(-1), abs=0.04)
     wall = {"x": {"type": "reflecting", "lower": 0}}
+    request = sde(0, 1, 0.1, 0, [1], boundaries=wall, observations=observations | {"covariance": 1e-4, "values": [0]})
+    for name in ("grid", "particle"):
+        result = propagate(request | {"filter": name})
+        assert result.points.min() >= 0
+        assert np.isfinite(result.log_density).all()
+        assert result.mean == pytest.approx(0.01 * np.sqrt(2 / np.pi), rel=0.05)
+        exact = stats.norm.logpdf(0.1)
+        assert result.log_likelihood == pytest.approx(exact, abs=3 * result.log_likelihood_stderr + 1e-3)
+
+
+def test_a_reading_that_hardly_any_path_explains_says_so():
+    observations = {"function": "x", "covariance": 0.01, "times": [1], "values": [30]}
     result = propagate(
-        sde(0, 1, 0.1, 0, [1], boundaries=wall, observations=observations | {"covariance": 1e-4, "values": [0]})
+        sde(0, 1, 0, 0, [1], method="samples", observations=observations, filter="particle", ensemble=500)
     )
-    assert result.points.min() >= 0
-    assert result.mean == pytest.approx(0.01 * np.sqrt(2 / np.pi), rel=0.05)
-    assert result.log_likelihood == pytest.approx(stats.norm.logpdf(0.1), abs=3 * result.log_likelihood_stderr)
-
-
-def test_a_count_stays_whole_and_says_when_few_paths_are_left():
-    observations = {"function": "x", "covariance": 1e-4, "times": [1], "values": [9]}
-    events = {"birth": {"rate": 3, "then": {"x": "x + 1"}}}
-    result = propagate(sde(0, 0, 0, 0, [1], method="samples", events=events, observations=observations, ensemble=4000))
-    assert set(result.points.ravel()) == {9}
-    assert "depleted_ensemble" in [warning.code for warning in result.warnings]
+    assert {"depleted_ensemble", "filter_inconsistent"} < {warning.code for warning in result.warnings}
 
 
 def test_a_law_that_only_the_observations_keep_finite_is_filtered():
@@ -227,8 +235,9 @@ def test_a_law_that_only_the_observations_keep_finite_is_filtered():
         well(names=["n"], log_likelihood="n*x - exp(x)", values=[1, 300, 3]),
     ],
 )
-def test_an_outlier_warns_with_its_time(request_):
-    result = propagate(request_ | {"method": "samples"})
+@pytest.mark.parametrize("name", ["auto", "particle"])
+def test_an_outlier_warns_with_its_time(request_, name):
+    result = propagate(request_ | {"method": "samples", "filter": name})
     (message,) = [one.message for one in result.warnings if one.code == "surprising_observation"]
     assert "t = 1." in message
     assert np.isfinite(result.log_likelihood)
@@ -287,4 +296,4 @@ def test_what_cannot_go_with_observations_is_refused():
 def test_a_filter_keeps_up_with_an_equation_that_stiffens_between_its_plans():
     seen = {"function": "x", "covariance": 1, "times": 0.25 * np.arange(1, 41), "values": np.zeros(40)}
     request = sde("-(1 + 39*(t > 5))*sin(x)", 0.5, 0, 0.1, [10], observations=seen, method="samples", ensemble=4000)
-    assert propagate(request).std[0, 0] == pytest.approx(0.5 / 80**0.5, rel=0.15)
+    assert propagate(request | {"filter": "particle"}).std[0, 0] == pytest.approx(0.5 / 80**0.5, rel=0.15)

@@ -114,3 +114,33 @@ except proxflow.RequestError as error:
     print(error.errors[0].pointer)
 """
     assert python(program, folder=tmp_path) == "/times\n"
+
+
+def test_the_second_released_client_reads_todays_filters_events_and_batches(service_url, tmp_path):
+    """The archive holds `proxflow` and `api_schemas` as commit e5c5ace has them."""
+    shutil.unpack_archive(ROOT / "tests/data/release-2.zip", tmp_path)
+    program = f"""
+import numpy as np, proxflow
+from proxflow.examples import example
+assert "filter" not in proxflow.Request.model_fields
+client, small = proxflow.Client({service_url!r}), dict(seed=1, ensemble=1000)
+def sde(drift, diffusion, **more):
+    model = dict(type="sde", states=list("xv"[:len(drift)]), drift=drift, diffusion=diffusion, **more)
+    return dict(model=model, initial=dict(mean=[1] * len(drift), covariance=0.1 * bool(diffusion)), times=[1, 2]) | small
+gaussian = dict(times=[0.5, 1], values=[0.8, None], function="x", covariance=0.01)
+written = dict(times=[0.5, 1], values=[2, 1], names=["n"], log_likelihood="n*x - exp(x)")
+wall, birth = dict(x=dict(type="absorbing", lower=0)), dict(birth=dict(rate=1, then=dict(x="x + 1")))
+models = [sde(["-x"], 1), sde(["-x^3"], 1), sde(["v", "-sin(x)"], 1), sde(["-x"], 1, boundaries=wall), sde([0], 0, events=birth)]
+requests = [one | dict(observations=sensor) for one in models for sensor in (gaussian, written)]
+requests += [*models, *(one | dict(method="samples") for one in requests[::2])]
+filters = set()
+for request in requests:
+    result = client.propagate(request)
+    filters.add(result.diagnostics.get("filter"))
+    assert np.isfinite(result.mean).all() and result.to_json() and result.to_csv("summary")
+    assert (result.observations is None) == ("observations" not in request)
+    client.propagate(request | dict(initial=result.as_initial(), start_time=2, times=[2.1], observations=None, ensemble=None))
+results = client.propagate_many(requests[4], [dict(initial=dict(mean=[x, 0])) for x in (0.5, 1)])
+print(sorted(map(str, filters)), len(results), results[0].log_likelihood < 0)
+"""
+    assert python(program, folder=tmp_path) == "['None', 'grid', 'kalman', 'particle'] 2 True\n"

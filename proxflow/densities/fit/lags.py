@@ -36,7 +36,7 @@ class Lags:
         """For each path, the last level since which it has not been reset."""
         if rules.resets:
             now = paths.tally.resets
-            same = np.array([one.resets == now for one in self._behind]).reshape(-1, len(now))
+            same = np.array([one.resets == now for one in self._behind], bool).reshape(-1, len(now))
             self.depths = same[:, sample.chosen].sum(axis=0)
             self._behind = self._behind[: self.depths.max()]
         self.durations = self.time - np.array([self.time, *(snapshot.time for snapshot in self._behind)])

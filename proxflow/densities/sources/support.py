@@ -99,6 +99,7 @@ class Support:
 def shared_values(values: Array, weights: Array) -> float:
     """The mass on values that several paths have, up to rounding: a lattice, an atom, or a wall that holds them."""
     order = np.argsort(values)
+    order = order[weights[order] > 0]
     ordered = values[order]
     same = ordered[2:] - ordered[:-2] <= np.minimum(1e-13 * np.abs(ordered[2:]), 1e-9 * values.std())
     return float(weights[order] @ (np.convolve(same, np.ones(3)) > 0))

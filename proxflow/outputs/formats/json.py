@@ -17,11 +17,13 @@ def nested(record: Record, stored: bool = False) -> dict[str, Any]:
     """A record's fields as JSON nests them, with arrays left as arrays. `stored` adds those that only NPZ has."""
     fields = {}
     for name, declared, value in present(record):
+        if not declared.in_json and not stored:
+            continue
         if declared.by_name:
             fields[name] = {key: nested(one, stored) for key, one in value.items()}
         elif declared.is_record:
             fields[name] = nested(value, stored)
-        elif declared.in_json or stored:
+        else:
             fields[name] = _plain(value)
     return fields
 

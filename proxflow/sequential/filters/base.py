@@ -58,7 +58,6 @@ class Filter(ABC):
     """A belief is a value of the filter's own kind."""
 
     name: ClassVar[str]
-    can_lose_track: ClassVar[bool] = True
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         self.scenario, self.setup = scenario, setup
@@ -114,6 +113,10 @@ class Filter(ABC):
     def schemes(self) -> Sequence[Scheme]:
         """Those that it has used, for a later run."""
         return ()
+
+    def can_lose_track(self) -> bool:
+        """Not if it has held the whole law, tails and all."""
+        return True
 
     def needs_check(self) -> bool:
         """Whether its approximation may have spoiled the likelihood, with no sign in its residuals."""

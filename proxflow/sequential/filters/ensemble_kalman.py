@@ -5,15 +5,13 @@ are nearly Gaussian.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from proxflow.common.arrays import Array, spread_over
 from proxflow.densities.method import Account
 from proxflow.gaussians.square_root import Gaussians, Image, joint_root, triangular
-from proxflow.laws.gaussians import Frame
-from proxflow.outputs.events import Stderr
+from proxflow.laws.gaussians import Frame, square_root
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Moments, Setup
 from proxflow.sequential.filters.gaussian import gaussian_objection
@@ -52,8 +50,8 @@ class EnsembleKalmanFilter(PathFilter):
 
     def start(self) -> EnsembleBelief:
         particles, law = self.launch().particles, self.scenario.start
-        if draws := self.scenario.effective_draws:
-            shared: Array | None = Frame.of(*law.moments()).colour / np.sqrt(draws)
+        if error := self.scenario.start_error:
+            shared: Array | None = square_root(np.array(error.mean_covariance))
         else:
             shared = np.zeros((self.size, 0)) if np.ptp(particles.weights) else None
         if np.ptp(particles.weights):
@@ -84,11 +82,15 @@ class EnsembleKalmanFilter(PathFilter):
         after = EnsembleBelief(belief.particles._replace(state=state), None, None, shared, belief.variance + variance)
         return after, Innovation(reading, gain.log_likelihood, len(weights), prediction)
 
-    def stderr(self, belief: EnsembleBelief) -> Stderr | None:
+    def covariance(self, belief: EnsembleBelief, offsets: Array) -> Array:
+        own = offsets @ offsets.T / offsets.shape[1] ** 2
         if belief.shared is None:
-            return None
-        frame = Frame.of_cloud(belief.particles.state[: self.size], belief.particles.weights)
-        return partial(_stderr, frame.inward(belief.particles.state[: self.size]), frame.whiten @ belief.shared)
+            return own
+        shared = _slopes(offsets, belief.particles.state[: self.size]) @ belief.shared
+        return own + shared @ shared.T
+
+    def is_plain(self, belief: EnsembleBelief) -> bool:
+        return belief.shared is None
 
     def needs_check(self) -> bool:
         return True
@@ -130,7 +132,3 @@ def _slopes(values: Array, points: Array) -> Array:
     """Of some rows of values by the states, in a regression over the paths."""
     frame = Frame.of_cloud(points, np.full(points.shape[1], 1 / points.shape[1]))
     return (values - values.mean(axis=1, keepdims=True)) @ frame.inward(points).T @ frame.whiten / points.shape[1]
-
-
-def _stderr(white: Array, shared: Array, offsets: Array) -> float:
-    return float(np.hypot(np.linalg.norm(offsets), np.linalg.norm(offsets @ white.T @ shared)) / len(offsets))

@@ -17,7 +17,7 @@ from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
 from proxflow.models.sensor import GaussianErrors
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Filter, Innovation, Setup
+from proxflow.sequential.filters.base import Filter, Innovation, Moments, Setup
 from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.readings import GaussianReading, Prediction, Reading, normal_scores
@@ -95,6 +95,15 @@ class GaussianFilter(PathlessFilter):
 
     def start(self) -> GaussianBelief:
         return self._fired(self.first_law(), self.scenario.system.rules.fired_at_start)
+
+    def predict(self, belief: GaussianBelief, stop: Stop) -> tuple[GaussianBelief, list[Moments]]:
+        """The history is a branch of its own, so that it changes nothing else."""
+        passed, branch = [], belief
+        with self.setup.run.clock("proximal"):
+            for time in self.instants(stop).tolist():
+                branch = self.forward(branch, time)
+                passed.append((time, *self.moments(branch)))
+            return self.forward(belief, stop.time) if stop.time > belief.time else belief, passed
 
     def forward(self, belief: GaussianBelief, time: float) -> GaussianBelief:
         timed = self.scenario.system.rules.times if self._events else np.empty(0)

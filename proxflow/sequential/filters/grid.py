@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,14 +37,14 @@ _LEAST_MASS = 1e-60
 
 
 class GridFilter(PathlessFilter):
-    name, can_lose_track = "grid", False
+    name = "grid"
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
         analysis = self.propagator.analysis
-        self._line, self._level = Line(scenario, analysis.system), 0
+        self._line = Line(scenario, analysis.system)
         with _holding(scenario.request.start_time):
-            self._equation = (Diffusion if scenario.system.noises else Counts)(analysis, self._line)
+            self._equation = Diffusion(analysis, self._line) if scenario.system.noises else Counts(analysis, self._line)
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
@@ -67,26 +68,14 @@ class GridFilter(PathlessFilter):
             law = first_law(self.scenario, self._line, getattr(self._equation, "bounds", None))
         return self._equation.with_tallies(law) if isinstance(self._equation, Counts) and not self.setup.brief else law
 
-    def forward(self, belief: GridLaw, time: float, reading: Reading | None = None) -> GridLaw:
-        focus = (lambda values: self._logs(reading, values)) if reading and reading.count else None
-        with _holding(time):
-            if isinstance(self._equation, Counts):
-                return self._equation.forward(belief, time, focus)
-            after, level = self._equation.forward(belief, time, self._level * bool(reading), focus)
-        self._level = level if reading else self._level
-        return after
-
     def predict(self, belief: GridLaw, stop: Stop) -> tuple[GridLaw, list[Moments]]:
-        """A count's steps are exact, so it goes through the history's instants, which bin its events' first times."""
-        passed, branch = [], belief
-        with self.setup.run.clock("proximal"):
-            for time in stop.instants.tolist():
-                branch = self.forward(
-                    branch if isinstance(self._equation, Counts) or branch.time < time else belief, time
-                )
-                passed.append((time, *self.moments(branch)))
-            belief = branch if isinstance(self._equation, Counts) else belief
-            return self.forward(belief, stop.time, *stop.readings[:1]) if stop.time > belief.time else belief, passed
+        if stop.time == belief.time:
+            return belief, []
+        focus = next((partial(self._logs, reading) for reading in stop.readings if reading.count), None)
+        with self.setup.run.clock("proximal"), _holding(stop.time):
+            after, moments = self._equation.forward(belief, stop.time, instants := self.instants(stop), focus)
+        passed = self._embedded(Mixture(np.ones(len(instants)), moments[:, :1], moments[:, 1:, None]))
+        return after, list(zip(instants, passed.means, passed.covariances, strict=True))
 
     def update(self, belief: GridLaw, reading: Reading) -> tuple[GridLaw, Innovation]:
         with self.setup.run.clock("proximal"), _holding(reading.time):
@@ -127,6 +116,9 @@ class GridFilter(PathlessFilter):
         gaps = np.abs(law.log_density(belief.points[:, None]) - belief.table.at(belief.points))
         error = float(np.minimum(gaps, 10) @ belief.masses)
         return Density(law.log_density(simulation.returned()), error, law, notes={"density_source": "grid"})
+
+    def can_lose_track(self) -> bool:
+        return False
 
     def account(self, belief: GridLaw) -> Account:
         return Account(diagnostics={"filter": self.name, "steps": 0})

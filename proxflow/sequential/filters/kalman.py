@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from api_schemas.result import Notice
+from proxflow.common.arrays import Array
 from proxflow.densities.method import Account
 from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import Node, degree
@@ -27,13 +28,14 @@ from proxflow.sequential.filters.gaussian import (
     through,
 )
 from proxflow.sequential.readings import GaussianReading
+from proxflow.sequential.timeline import Stop
 
 _MOST_NARROWING = 1e11
 """Of a predicted standard deviation, over the run. Past it, rounding costs the log likelihood over 0.001."""
 
 
 class KalmanFilter(GaussianFilter):
-    name, source, can_lose_track = "kalman", "linear", False
+    name, source = "kalman", "linear"
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
@@ -80,11 +82,17 @@ class KalmanFilter(GaussianFilter):
         self._narrowing = max(self._narrowing, (self._widest / spreads).max())
         return belief, image
 
+    def instants(self, stop: Stop) -> Array:
+        return stop.instants
+
     def density_error(self, belief: GaussianBelief) -> float:
         return self._flow.error
 
     def can_forecast(self, belief: GaussianBelief) -> bool:
         return len(self._resets) == len(self.scenario.system.rules.events)
+
+    def can_lose_track(self) -> bool:
+        return False
 
     def account(self, belief: GaussianBelief) -> Account:
         warnings = []

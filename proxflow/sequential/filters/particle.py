@@ -16,7 +16,7 @@ from proxflow.densities.method import Account
 from proxflow.errors import DivergedError
 from proxflow.laws.gaussians import Frame
 from proxflow.laws.initial import Start
-from proxflow.outputs.events import Stderr
+from proxflow.outputs.checks import depleted_ensemble
 from proxflow.paths.particles import Particles
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Moments, Setup, UnsuitedError
@@ -38,8 +38,6 @@ _WORN, _PARTED = 0.15, 0.1
 """Paths are renewed when their ancestors are under this share, and noise has parted their copies by under that."""
 _FEWEST_FIRST = 200
 """Effective first ancestors under which the errors of what is never forgotten are summed up, and counted afresh."""
-_FEWEST = 30
-"""Effective paths under which the result warns."""
 _UNEXPLORED = 10
 """Effective paths under which a reading has gone where the ensemble was not."""
 _MOST_REPLAYED, _MOST_NOISY_REPLAYED = 64, 8
@@ -79,13 +77,13 @@ class ParticleFilter(PathFilter):
         self._remembers = bool(unreached or scenario.system.rules.events)
         self._few = max(min(_FEW_SHARE * count, _FEW), _LEAST_SHARE * count)
         self._counts = dict.fromkeys(("resamplings", "bridges", "kernel_updates"), 0)
-        self._warnings: list[Notice] = []
-        self._is_plain = not scenario.effective_draws
+        self._depleted: Notice | None = None
+        self._is_plain = not scenario.start_error
 
     def start(self) -> ParticleBelief:
         particles, inherited = self.launch().particles, None
-        if draws := self.scenario.effective_draws:
-            inherited = Inherited.of_draws(self._renewal.observed(particles), particles.weights, draws)
+        if error := self.scenario.start_error:
+            inherited = Inherited.of_start(self._renewal.observed(particles), particles.weights, error)
         return ParticleBelief(
             particles, self.scenario.start, None, Genealogy.of(particles.weights, self.generator, inherited)
         )
@@ -97,21 +95,28 @@ class ParticleFilter(PathFilter):
 
     def predict(self, belief: ParticleBelief, stop: Stop) -> tuple[ParticleBelief, list[Moments]]:  # type: ignore[override]
         before = belief.cloud if stop.time > belief.particles.time else None
-        return super().predict(replace(belief, before=before), stop)
+        try:
+            return super().predict(replace(belief, before=before), stop)
+        except DivergedError:
+            if not np.ptp(belief.particles.weights):
+                raise
+        # Paths with next to no weight must not fail the job, and resampling leaves them out.
+        return self.predict(belief.of_cloud(belief.cloud.resampled(self.generator)[0], belief.starts), stop)
 
     def update(self, belief: ParticleBelief, reading: Reading) -> tuple[ParticleBelief, Innovation]:
         with self.setup.run.clock("paths"):
             return self._update(self._refreshed(belief) if reading.count else belief, reading)
 
-    def stderr(self, belief: ParticleBelief) -> Stderr | None:
-        if self._is_plain and not belief.readings:
-            return None
-        return partial(belief.genealogy.stderr, belief.particles.weights)
+    def covariance(self, belief: ParticleBelief, offsets: Array) -> Array:
+        return belief.genealogy.covariance(belief.particles.weights, offsets)
+
+    def is_plain(self, belief: ParticleBelief) -> bool:
+        return self._is_plain and not belief.readings
 
     def account(self, belief: ParticleBelief) -> Account:
         return Account(
             diagnostics=self.diagnostics() | self._counts,
-            warnings=[*self._warnings, *self.propagator.warnings],
+            warnings=[*filter(None, [self._depleted]), *self.propagator.warnings],
             log_likelihood_stderr=np.sqrt(belief.cloud.variance) if belief.readings else 0.0,
         )
 
@@ -125,7 +130,7 @@ class ParticleFilter(PathFilter):
         belief = replace(belief, readings=(*belief.readings, reading)[-_MOST_REPLAYED - 1 :])
         plain = cloud = prior.weighed(logs)
         starts, effective = belief.starts, self._distinct(plain)
-        if effective < (_WORN * len(logs) if self._replays(belief) else self._few):
+        if self._is_short(plain, self._replays(belief)):
             cloud, starts, effective = self._sharp(belief, plain, reading)
         if not np.isfinite(cloud.log):
             raise reading.impossible()
@@ -133,14 +138,18 @@ class ParticleFilter(PathFilter):
         if misfit and (other := self._second_opinion(belief, cloud)):
             (cloud, starts), misfit = other, False
         shift = 0.0 if prediction or plain.share * len(logs) > _UNEXPLORED else self._shift(prior, cloud)
-        if effective < min(_FEWEST, len(logs) / 10) and not self._warnings:
-            self._warnings.append(_depleted(reading.time, effective))
+        self._depleted = self._depleted or depleted_ensemble(effective, len(logs), reading.time)
         innovation = Innovation(reading, cloud.log - prior.log, effective, prediction, shift, misfit)
         return self._resampled(belief.of_cloud(cloud, starts)), innovation
 
     def _distinct(self, cloud: Cloud) -> float:
         """The effective number of paths, where those count as one that noise will never part."""
         return cloud.share * len(cloud.weights) if self._forgets else self._first_ancestors(cloud)
+
+    def _is_short(self, cloud: Cloud, replays: bool = False) -> bool:
+        if replays:
+            return self._distinct(cloud) < _WORN * len(cloud.weights)
+        return cloud.share * len(cloud.weights) < self._few or self._distinct(cloud) < self._few / 4
 
     def _first_ancestors(self, cloud: Cloud) -> float:
         return float(np.nan_to_num(effective_size(np.bincount(cloud.genealogy.first, cloud.weights))))
@@ -182,7 +191,7 @@ class ParticleFilter(PathFilter):
             bridge = Bridge(self.propagator, plan, reading, self.generator)
             guide = bridge.guide(before.particles)
             cloud = before.weighed(guide(before.particles.state))
-            if self._distinct(cloud) < self._few:
+            if self._is_short(cloud):
                 cloud, guide = self._renewed(belief, before, bridge.guide) or (cloud, guide)
             after = bridge.cross(cloud, guide)
             if not self.propagator.tighten(cloud.particles, after.particles._replace(time=reading.time)):
@@ -221,7 +230,7 @@ class ParticleFilter(PathFilter):
         if self._remembers and not belief.starts and self._first_ancestors(cloud) < _FEWEST_FIRST:
             cloud = self._renewal.restarted(cloud)
         self._counts["resamplings"] += 1
-        return belief.of_cloud(cloud.resampled(self.generator)[0], belief.starts)
+        return replace(belief.of_cloud(cloud.resampled(self.generator)[0], belief.starts), weighted=cloud.particles)
 
     def _refreshed(self, belief: ParticleBelief) -> ParticleBelief:
         """Renewed, if resampling has left few ancestors and noise has not parted their copies."""
@@ -249,11 +258,3 @@ def _logs(reading: Reading, size: int, state: Array) -> Array:
 
 def _fixed(logs: Logs, particles: Particles) -> Logs:
     return logs
-
-
-def _depleted(time: float, effective: float) -> Notice:
-    return Notice(
-        code="depleted_ensemble",
-        message=f"After the observation at t = {time:.10g} the ensemble is worth only {effective:.0f} paths, so the "
-        "law and its standard errors are unreliable from there on. Raise `ensemble`.",
-    )

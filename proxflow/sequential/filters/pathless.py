@@ -15,9 +15,12 @@ from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.particles import Particles
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Filter, Moments, Setup, plain_stderr
+from proxflow.sequential.filters.base import Filter, Setup, plain_stderr
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.timeline import Stop
+
+_MOST_INSTANTS = 40
+"""In one interval."""
 
 
 class PathlessFilter(Filter):
@@ -26,10 +29,6 @@ class PathlessFilter(Filter):
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
         self.propagator, self.generator = Propagator(scenario, setup), randomness(scenario, Stream.FILTER)[0]
-
-    @abstractmethod
-    def forward(self, belief: Any, time: float) -> Any:
-        """The belief at a later time."""
 
     @abstractmethod
     def draw(self, belief: Any) -> tuple[Array, Sequence[Any], Sequence[Any]]:
@@ -45,14 +44,9 @@ class PathlessFilter(Filter):
     def launch(self) -> Ensemble:
         return self.propagator.launch()
 
-    def predict(self, belief: Any, stop: Stop) -> tuple[Any, list[Moments]]:
-        """The history is a branch of its own, so that it changes nothing else."""
-        passed, branch = [], belief
-        with self.setup.run.clock("proximal"):
-            for time in stop.instants.tolist():
-                branch = self.forward(branch, time)
-                passed.append((time, *self.moments(branch)))
-            return self.forward(belief, stop.time) if stop.time > belief.time else belief, passed
+    def instants(self, stop: Stop) -> Array:
+        """Those of the history at which it finds the moments. Each costs a step of its own."""
+        return stop.instants[:: -(-len(stop.instants) // _MOST_INSTANTS) or 1]
 
     def particles(self, belief: Any) -> Particles:
         points, counts, firsts = self.draw(belief)

@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,6 @@ from proxflow.densities.method import Density, Simulation
 from proxflow.densities.mixture import MixtureMethod
 from proxflow.laws.gaussians import Frame
 from proxflow.laws.initial import Start
-from proxflow.outputs.events import Stderr
 from proxflow.outputs.report import Output
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.particles import Particles
@@ -21,8 +21,15 @@ from proxflow.paths.planning.scheme import Scheme
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Filter, Moments, Setup
+from proxflow.sequential.particles.posterior import conditioned_density
 from proxflow.sequential.propagator import Propagator
+from proxflow.sequential.readings import Reading
 from proxflow.sequential.timeline import Stop
+
+_CLOSE = 0.02
+"""A density's error that a fit to the paths alone would not beat."""
+_REFUTED = 4
+"""In standard errors."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,10 @@ class PathBelief:
     """The law that the paths were drawn from, for as long as they have not moved."""
     arrival: tuple[Simulation, Density] | None
     """How they came here and the density that this gave, until a reading changes them."""
+    predicted: tuple[Density, list[Reading]] | None = field(default=None, kw_only=True)
+    """That density, with the readings that follow it."""
+    weighted: Particles | None = field(default=None, kw_only=True)
+    """The paths before they were resampled, if they have just been."""
 
 
 Belief = TypeVar("Belief", bound=PathBelief)
@@ -44,8 +55,12 @@ class PathFilter(Filter):
         self.size, self._fits = scenario.system.dimension, scenario.request.method.type == "mixture"
 
     @abstractmethod
-    def stderr(self, belief: Any) -> Stderr | None:
-        """None while the paths are those of a plain forecast."""
+    def covariance(self, belief: Any, offsets: Array) -> Array:
+        """Of the errors in some means over the paths, from rows of the values' offsets from them."""
+
+    @abstractmethod
+    def is_plain(self, belief: Any) -> bool:
+        """Whether the paths are still those of a plain forecast."""
 
     @property
     def schemes(self) -> Sequence[Scheme]:
@@ -58,16 +73,25 @@ class PathFilter(Filter):
         particles = belief.particles
         if stop.time == particles.time:
             return belief, []
-        # A density at the end of the interval is best fitted with the way there, unless a reading then changes it.
-        fits = self._fits and stop.output is not None and not any(reading.count for reading in stop.readings)
+        is_read = any(reading.count for reading in stop.readings)
+        fits = self._fits and stop.output is not None and not (is_read and self.scenario.system.rules.alters)
         law = belief.law or self.propagator.law_of(particles)
         with self.setup.run.clock("paths"):
-            arrival = self.propagator.advance(particles, law, stop.time, stop.instants, _fitted if fits else _moved)
-        paths, passed = arrival[0].paths, []
+            follow = _fitted if fits else _moved
+            simulation, density = self.propagator.advance(particles, law, stop.time, stop.instants, follow)
+        paths, passed = simulation.paths, []
+        density = self._with_shared_error(density, replace(belief, particles=paths.particles)) if fits else density
         if len(stop.instants):
             history = paths.history()
             passed = list(zip(history.times, history.mean, history.covariance, strict=True))
-        return replace(belief, particles=paths.particles, law=None, arrival=arrival), passed
+        return replace(
+            belief,
+            particles=paths.particles,
+            law=None,
+            arrival=(simulation, density),
+            predicted=(density, stop.readings),
+            weighted=None,
+        ), passed
 
     def moments(self, belief: PathBelief) -> tuple[Array, Array]:
         return self.scenario.system.region.moments(belief.particles.state[: self.size], belief.particles.weights)[:2]
@@ -77,10 +101,55 @@ class PathFilter(Filter):
             simulation, density = belief.arrival
         else:
             simulation = self.propagator.standing(belief.particles, belief.law)
-            density = _fitted(simulation) if self._fits else Density()
-        if (stderr := self.stderr(belief)) and density.error is not None:
-            density.error = float(np.hypot(density.error, _shared_error(simulation.paths, stderr)))
-        return Output(simulation, density, stderr)
+            with self.setup.run.clock("proximal"):
+                density = self._density(belief, simulation) if self._fits else Density()
+        frame, means, squares = self._errors(belief)
+        errors = frame.colour @ means @ frame.colour.T, float(squares.diagonal().sum() / max(frame.rank, 1))
+        stderr = None if self.is_plain(belief) else partial(self._stderr, belief)
+        return Output(simulation, density, stderr, errors)
+
+    def _stderr(self, belief: PathBelief, offsets: Array) -> float:
+        return float(np.sqrt(max(self.covariance(belief, offsets[None])[0, 0], 0)))
+
+    def _errors(self, belief: PathBelief) -> tuple[Frame, Array, Array]:
+        """The cloud's frame, and in it the covariances of the errors in the means and in the standardised squares."""
+        weights = belief.particles.weights
+        mean, covariance, points = self.scenario.system.region.moments(belief.particles.state[: self.size], weights)
+        frame = Frame.of(mean, covariance)
+        white = frame.inward(points)
+        squares = white**2 - 1
+        squares /= np.sqrt(np.maximum(squares**2 @ weights, 1e-9))[:, None]
+        return frame, self.covariance(belief, white), self.covariance(belief, squares)
+
+    def _with_shared_error(self, density: Density, belief: PathBelief) -> Density:
+        if density.error is None or self.is_plain(belief):
+            return density
+        frame, means, squares = self._errors(belief)
+        own = belief.particles.weights @ belief.particles.weights
+        variance = np.trace(means) + np.trace(squares) / 2 - 1.5 * frame.rank * own
+        return replace(density, shared_error=MEAN_DEVIATION * float(np.sqrt(max(variance, 0))))
+
+    def _density(self, belief: PathBelief, simulation: Simulation) -> Density:
+        """The predicted density given the readings, unless a fit to the paths does better or the paths refute it."""
+        found = conditioned_density(simulation, *belief.predicted) if belief.predicted else None
+        if found and found.mixture:
+            frame, means, _ = self._errors(belief)
+            gaps = frame.inward(found.mixture.moments()[0][:, None])[:, 0]
+            found = (
+                None if (gaps**2 > _REFUTED**2 * (means.diagonal() + (found.whole_error or 0) ** 2)).any() else found
+            )
+        if found and (found.whole_error or 0) <= _CLOSE:
+            return found
+        fitted = self._with_shared_error(_fitted(self._unrepeated(belief) or simulation), belief)
+        return found if found and not (fitted.whole_error or np.inf) < (found.whole_error or 0) else fitted
+
+    def _unrepeated(self, belief: PathBelief) -> Simulation | None:
+        """To a fit, copies would look like atoms. The returned points go first, with no weight, to get its density."""
+        if (weighted := belief.weighted) is None:
+            return None
+        returned = belief.particles.state[:, : self.scenario.particles]
+        weights = np.r_[np.zeros(returned.shape[1]), weighted.weights]
+        return self.propagator.standing(Particles(np.hstack([returned, weighted.state]), weights, weighted.time))
 
     def diagnostics(self) -> dict[str, Any]:
         return {"filter": self.name, "steps": self.propagator.steps, "substeps": self.propagator.substeps}
@@ -96,11 +165,3 @@ def _fitted(simulation: Simulation) -> Density:
         follower = MixtureMethod(simulation.scenario).follow(simulation)
         follower.move(simulation.plan.grid.steps)
         return follower.density(0)
-
-
-def _shared_error(paths: Ensemble, stderr: Stderr) -> float:
-    """The error of log density from noise that paths share, and which a fit to them therefore cannot see."""
-    mean, covariance, points = paths.moments()
-    white = Frame.of(mean, covariance).inward(points)
-    variances = [stderr(row) ** 2 - paths.weights**2 @ row**2 for row in (*white, *((white**2 - 1) / 2))]
-    return MEAN_DEVIATION * float(np.sqrt(max(sum(variances), 0)))

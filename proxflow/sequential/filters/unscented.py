@@ -25,6 +25,8 @@ _NEARLY_LINEAR = 0.025
 """A departure in one step, in standard deviations, under which paths would do no better."""
 _MOST_SQUARES = 0.03
 """Of the departures in a run, under which the log likelihood is sure to be within 1."""
+_LINEAR = 1e-12
+"""That sum where the model is linear, and only rounding is left."""
 _FADING = 0.9
 """Of earlier departures, at each step."""
 
@@ -81,6 +83,9 @@ class UnscentedFilter(GaussianFilter):
         except SolveError:
             return False
         return end.squared_departures < _NEARLY_LINEAR**2
+
+    def can_lose_track(self) -> bool:
+        return not self._squares < _LINEAR
 
     def needs_check(self) -> bool:
         return not self._squares <= _MOST_SQUARES

@@ -34,13 +34,13 @@ class Chain(NamedTuple):
     def moved(self, masses: Array, span: float) -> Array:
         """Each row of masses, so much later."""
         mean = 1.05 * float(self.leaving.max()) * span
-        if not mean * len(self.leaving) < _MOST_WORK:
+        if not mean * masses.size < _MOST_WORK:
             raise BeyondGridError("it would need too many nodes and steps" if mean < np.inf else "a rate is not finite")
         if not mean:
             return masses
         steps = np.arange(int(mean + 12 * np.sqrt(mean) + 40))
         shares = np.exp(steps * np.log(mean) - mean - gammaln(steps + 1))
-        shares[: max(int(mean - 12 * np.sqrt(mean)), 0)] = 0
+        shares[: max(int(mean - 12 * np.sqrt(mean)), 0)] = 0  # They would only add to the law where it was before.
         band = self.band * (span / mean)
         band[1] = 1 - self.leaving * (span / mean)
         return chains.mix_powers(band, self.jumps, self.jump_rates * (span / mean), shares / shares.sum(), masses)

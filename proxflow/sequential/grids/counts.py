@@ -4,22 +4,22 @@ Rows of `tallies` go along with the law. For each event there are the masses on 
 times its mean count, and those on which it first fired within each bin of time.
 """
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.paths.planning.analysis import Analysis
-from proxflow.requests.budget import HISTORY_INSTANTS
 from proxflow.sequential.grids.chain import BeyondGridError, Chain
-from proxflow.sequential.grids.line import GridLaw, Line
+from proxflow.sequential.grids.line import Bin, Focus, GridLaw, Line
 
 _FIRST_MARGIN, _MOST_NODES = 32, 20_000
-_LEAK, _LEAST_MASS = 1e-30, 1e-60
+_LEAK, _LEAST_MASS = 1e-15, 1e-30
 """The most mass that may leave the range in an interval, and the least for which a number is kept."""
 _LOST = 1e-10
 """The share of a reading's likelihood that may lie at the ends of the range."""
+_BINS = 50
+"""Of an event's first times, over the span. Within a bin its hazard counts as constant."""
 _TILT = 1e-6
 """A count's mean is the slope of the masses by a factor on its event's rate, found over this difference."""
 
@@ -27,7 +27,7 @@ _TILT = 1e-6
 class Counts:
     def __init__(self, analysis: Analysis, line: Line) -> None:
         system, self._forcing, self._run = analysis.system, analysis.forcing, analysis.run
-        self._events, self._bin = system.rules.rated, analysis.span / HISTORY_INSTANTS
+        self._events, self._bin = system.rules.rated, analysis.span / _BINS
         targets = [event.resets.get(line.state, system.states[line.state]) for event in self._events]
         self._function = line.function([*(event.rate for event in self._events if event.rate), *targets])
         self._margin = _FIRST_MARGIN
@@ -36,16 +36,19 @@ class Counts:
         count = len(self._events)
         return law._replace(tallies=np.vstack([*[law.masses] * count, np.zeros((count, len(law.masses)))]))
 
-    def forward(self, law: GridLaw, end: float, focus: Callable[[Array], Array] | None) -> GridLaw:
-        for start, stop in pairwise(self._forcing.edges(law.time, end).tolist()):
+    def forward(self, law: GridLaw, end: float, instants: Array, focus: Focus | None) -> tuple[GridLaw, Array]:
+        """With a row of the mean and the variance for each of the instants on the way."""
+        moments = []
+        for start, stop in pairwise(np.union1d(self._forcing.edges(law.time, end), instants).tolist()):
             law = self._piece(law, start, stop, focus if stop == end else None)
-        return law
+            moments += [law.moments()] * (stop in instants)
+        return law, np.array(moments).reshape(-1, 2)
 
     def draw(self, law: GridLaw, count: int, generator: np.random.Generator) -> tuple[Array, list[Array], list[Array]]:
         """Points, with each event's mean count where it has fired, and a first time."""
         assert law.tallies is not None
         nodes, events = generator.choice(len(law.points), count, p=law.masses), len(self._events)
-        owners, starts, ends = np.array(law.bins).reshape(-1, 3).T
+        owners, starts, ends, hazards = np.array([*law.bins, Bin(-1, law.time, law.time, 1)]).T
         counts, firsts = [], []
         for event in range(events):
             own = np.flatnonzero(owners == event)
@@ -55,10 +58,12 @@ class Counts:
                 bins[nodes == node] = fired[1:, node].searchsorted(levels[nodes == node])
             means = np.maximum(law.tallies[events + event] / np.maximum(fired[-1] * law.masses, 1e-300), 1)
             counts.append(np.where(bins < len(own), means[nodes], 0))
-            firsts.append(generator.uniform(np.r_[starts[own], law.time][bins], np.r_[ends[own], law.time][bins]))
+            rows = np.r_[own, -1][bins]
+            shares = -np.log1p(generator.random(count) * np.expm1(-hazards[rows])) / hazards[rows]
+            firsts.append(starts[rows] + shares * (ends - starts)[rows])
         return law.points[nodes], counts, firsts
 
-    def _piece(self, law: GridLaw, start: float, end: float, focus: Callable[[Array], Array] | None) -> GridLaw:
+    def _piece(self, law: GridLaw, start: float, end: float, focus: Focus | None) -> GridLaw:
         while True:
             self._run.report()
             if not np.ptp(law.points) + 2 * self._margin < _MOST_NODES:
@@ -75,6 +80,7 @@ class Counts:
             if moved[-1] < _LEAK and not _is_cut(nodes, moved[:-1], focus):
                 break
             self._margin *= 2
+        self._margin = max(3 * self._margin // 4, _FIRST_MARGIN)
         kept = np.flatnonzero(moved[:-1] > (0 if focus else _LEAST_MASS))
         after = GridLaw(end, nodes[kept], moved[kept] / moved[kept].sum())
         if law.tallies is None:
@@ -96,8 +102,8 @@ class Counts:
         return chain, owners, invalid.any(axis=0)
 
     def _tallied(
-        self, chain: Chain, owners: Array, rows: Array, bins: list[tuple[int, float, float]], start: float, end: float
-    ) -> tuple[Array, list[tuple[int, float, float]]]:
+        self, chain: Chain, owners: Array, rows: Array, bins: list[Bin], start: float, end: float
+    ) -> tuple[Array, list[Bin]]:
         """`rows` are the law's masses and then its tallies."""
         events, span, moved = len(self._events), end - start, list(chain.moved(rows, end - start))
         for event in range(events):
@@ -110,17 +116,18 @@ class Counts:
                 continue
             never = without.moved(rows[1 + event, None], span)[0]
             new, moved[1 + event] = np.maximum(moved[1 + event] - never, 0), never
-            last = max((index for index, one in enumerate(bins) if one[0] == event), default=None)
-            if last is not None and bins[last][2] == start and end - bins[last][1] < self._bin:
+            hazard = float(np.clip(np.log(rows[1 + event].sum() / never.sum()), 1e-9, 700))
+            last = max((index for index, one in enumerate(bins) if one.event == event), default=None)
+            if last is not None and bins[last].end == start and end - bins[last].start < self._bin:
                 moved[1 + 2 * events + last] += new
-                bins[last] = event, bins[last][1], end
+                bins[last] = bins[last]._replace(end=end, hazard=bins[last].hazard + hazard)
             else:
                 moved.append(new)
-                bins.append((event, start, end))
+                bins.append(Bin(event, start, end, hazard))
         return np.array(moved[1:]), bins
 
 
-def _is_cut(nodes: Array, masses: Array, focus: Callable[[Array], Array] | None) -> bool:
+def _is_cut(nodes: Array, masses: Array, focus: Focus | None) -> bool:
     """Whether the next reading draws the law to an end of the range."""
     if focus is None:
         return False

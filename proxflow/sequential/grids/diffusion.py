@@ -4,7 +4,6 @@ Each interval is solved on some cells and on their halves. Richardson's extrapol
 whether the cells must be finer.
 """
 
-from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
@@ -18,19 +17,22 @@ from proxflow.models.edges import Kind
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.sequential.grids.chain import BeyondGridError, Chain
 from proxflow.sequential.grids.layout import Bound, Layout
-from proxflow.sequential.grids.line import GridLaw, Line
+from proxflow.sequential.grids.line import Focus, GridLaw, Line
 from proxflow.sequential.grids.table import Table
 
 _GAP = 0.02
 """The most by which the two log densities may differ, on average. The extrapolation is then right to about 1e-4."""
+_ROUGH_GAP = 0.2
+"""Past this, mass at an open end may be the coarse cells' own doing."""
+_MASS_WEIGHT = 10
+"""Of an error in the total mass beside that gap. Extrapolation does not mend what a singular edge does to it."""
 _DEPTH, _MOST_DEPTH = 50.0, 600.0
+"""The fall of log density that the cells leave room for: at first, and at most."""
 _LEAK = 1e-9
 """The most mass in the last cells at an open end."""
 _LEAST_MASS = 1e-250
 _STEPS = 4
 """In time, between two breaks of coefficients that change smoothly, at the coarsest level."""
-Focus = Callable[[Array], Array]
-"""The log likelihood of the reading that comes next, which says where the density must be right."""
 
 
 class Diffusion:
@@ -41,24 +43,32 @@ class Diffusion:
         self._coefficients, self._varies = line.function(nodes), system.depends_on_time(nodes)
         self._is_stepwise = not uses(nodes, [system.graph.time])
         self.bounds = _bounds(analysis, line.state)
+        self._level = 0
+        """How often the first cells are halved. The next interval begins from the last one's."""
 
-    def forward(self, law: GridLaw, end: float, level: int, focus: Focus | None) -> tuple[GridLaw, int]:
-        """`level` is how fine the first cells are. With the level from which the next interval should begin."""
+    def forward(self, law: GridLaw, end: float, instants: Array, focus: Focus | None) -> tuple[GridLaw, Array]:
+        """With a row of the mean and the variance for each of the instants on the way."""
         depth, edges = _DEPTH, self._forcing.edges(law.time, end)
         while True:
             self._run.report()
             layout = Layout(law, end - law.time, partial(self._extremes, edges), self.bounds, depth)
-            marks = layout.marks(level)
-            table, gaps = self._solve(law, marks, layout.is_smooth(marks), edges, level)
+            marks = layout.marks(self._level)
+            is_smooth = layout.is_smooth(marks)
+            (coarse, rough), (fine, close) = (
+                self._solve(law, own, is_smooth, self._steps(edges, self._level + halving), instants)
+                for halving, own in enumerate((marks[::2], marks))
+            )
+            table, gaps = _extrapolated(coarse, fine)
             error, leak = _errors(table, gaps, layout.is_closed, focus)
             after, total = GridLaw.of_table(end, _to_the_ends(table, marks, layout.is_closed))
-            if not (error := error + 10 * abs(total)) < _GAP and not leak > _LEAK > error - 10 * _GAP:
-                level += 1
-            elif leak > _LEAK:
-                if (depth := 2.2 * depth) > _MOST_DEPTH:
-                    raise BeyondGridError("it goes further into its tails than numbers reach")
-            else:
-                return after, max(level - (error < _GAP / 6), 0)
+            error += _MASS_WEIGHT * abs(total)
+            if error < _GAP and leak < _LEAK:
+                self._level = max(self._level - (error < _GAP / 6), 0)
+                return after, close + (close - rough) / 3
+            if leak < _LEAK or not error < _ROUGH_GAP:
+                self._level += 1
+            elif (depth := 2.2 * depth) > _MOST_DEPTH:
+                raise BeyondGridError("it goes further into its tails than numbers reach")
 
     def _extremes(self, edges: Array, values: Array) -> tuple[Array, Array, Array]:
         if not self._varies:
@@ -68,29 +78,21 @@ class Diffusion:
         drifts, spreadings = np.swapaxes([self._coefficients(values, time) for time in times], 0, 1)
         return drifts.min(axis=0), drifts.max(axis=0), spreadings.max(axis=0)
 
-    def _solve(self, law: GridLaw, marks: Array, smooth: bool, edges: Array, level: int) -> tuple[Table, Array]:
-        """The extrapolated log density at the coarse centres, and the gap between the two there."""
-        tables = []
-        for halving, own in enumerate((marks[::2], marks)):
-            faces, centres = own[::2], own[1::2]
-            masses = _resampled(law.table, faces, centres) if smooth and law.table else _deposited(law, own)
-            for start, end in pairwise(self._steps(edges, level + halving).tolist()):
-                masses = self._chain(own, (start + end) / 2).moved(masses[None], end - start)[0]
-            first, last = np.flatnonzero(masses > _LEAST_MASS)[[0, -1]]
-            if last - first < 4:
-                raise BeyondGridError("it gathers at a point")
-            tables.append(
-                Table(
-                    centres[first : last + 1],
-                    np.log(np.maximum(masses, _LEAST_MASS) / np.diff(faces))[first : last + 1],
-                )
-            )
-        coarse, fine = tables
-        logs = fine.at(coarse.nodes)
-        kept = np.isfinite(logs)
-        gaps = (logs - coarse.logs)[kept]
-        # Far in a tail the two can be too far apart to extrapolate from.
-        return Table(coarse.nodes[kept], logs[kept] + gaps.clip(-3, 3) / 3), np.abs(gaps)
+    def _solve(self, law: GridLaw, marks: Array, is_smooth: bool, steps: Array, instants: Array) -> tuple[Table, Array]:
+        """The log density at the centres after the steps, and the moments at the instants."""
+        faces, centres, moments = marks[::2], marks[1::2], []
+        masses = _resampled(law.table, faces, centres) if is_smooth and law.table else _deposited(law, marks)
+        for start, end in pairwise(steps.tolist()):
+            chain = self._chain(marks, (start + end) / 2)
+            for time in instants[(instants > start) & (instants <= end)].tolist():
+                masses, start = chain.moved(masses[None], time - start)[0], time
+                moments.append(GridLaw(time, centres, masses).moments())
+            masses = chain.moved(masses[None], end - start)[0]
+        first, last = np.flatnonzero(masses > _LEAST_MASS)[[0, -1]]
+        if last - first < 4:
+            raise BeyondGridError("it gathers at a point")
+        logs = np.log(np.maximum(masses, _LEAST_MASS) / np.diff(faces))
+        return Table(centres[first : last + 1], logs[first : last + 1]), np.array(moments).reshape(-1, 2)
 
     def _steps(self, edges: Array, level: int) -> Array:
         if self._is_stepwise:
@@ -152,6 +154,15 @@ def _deposited(law: GridLaw, marks: Array) -> Array:
     shares = np.array([(0.5 - offsets) ** 2 / 2, 0.75 - offsets**2, (0.5 + offsets) ** 2 / 2])
     cells = (nearest.astype(np.int64) + np.arange(-1, 2)[:, None]).clip(0, count - 1)
     return np.bincount(cells.ravel(), (shares * masses).ravel(), count)
+
+
+def _extrapolated(coarse: Table, fine: Table) -> tuple[Table, Array]:
+    """At the coarse nodes, with the gap between the two there."""
+    logs = fine.at(coarse.nodes)
+    kept = np.isfinite(logs)
+    gaps = (logs - coarse.logs)[kept]
+    # Far in a tail the two can be too far apart to extrapolate from.
+    return Table(coarse.nodes[kept], logs[kept] + gaps.clip(-3, 3) / 3), np.abs(gaps)
 
 
 def _errors(table: Table, gaps: Array, closed: tuple[bool, bool], focus: Focus | None) -> tuple[float, float]:

@@ -35,6 +35,7 @@ class Layout:
         self, law: GridLaw, span: float, coefficients: Coefficients, bounds: list[Bound], depth: float
     ) -> None:
         self._span, self._coefficients, self._depth = span, coefficients, depth
+        self._approached = [bound.place for bound in bounds if not bound.is_reached and np.isfinite(bound.place)]
         places, logs = law.table or (law.points, np.log(law.masses))
         bulk = places[logs > logs.max() - _BULK]
         (below, low), (above, high) = (self._reach(bulk[end], 2 * -end - 1, bounds[end]) for end in (0, -1))
@@ -55,7 +56,10 @@ class Layout:
         for _ in range(3):  # Each round finds the spacing on the marks of the one before.
             middles = (marks[1:] + marks[:-1]) / 2
             noise = np.sqrt(2 * self._span * self._coefficients(middles)[2])
-            widths = np.fmax(noise, np.interp(middles, self._places, self._widths))
+            widths = np.interp(middles, self._places, self._widths)
+            for edge in self._approached:  # The law can spread over many decades beside it.
+                widths = np.minimum(widths, np.abs(middles - edge))
+            widths = np.fmax(noise, widths)
             counts = np.r_[0, np.cumsum(np.diff(marks) / widths)]
             if not (cells := max(_CELLS_PER_WIDTH * counts[-1], _FEWEST_CELLS) * 2**level) < _MOST_CELLS:
                 raise BeyondGridError("it would need too many nodes")

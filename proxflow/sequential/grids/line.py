@@ -11,6 +11,19 @@ from proxflow.models.system import System
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.grids.table import Table
 
+Focus = Callable[[Array], Array]
+"""The log likelihood of the reading that comes next, which says where the law must be right."""
+
+
+class Bin(NamedTuple):
+    """The times between which an event first fired."""
+
+    event: int
+    start: float
+    end: float
+    hazard: float
+    """Integrated over them."""
+
 
 class GridLaw(NamedTuple):
     time: float
@@ -21,8 +34,8 @@ class GridLaw(NamedTuple):
     """The density, of which the points are a quadrature. Without one they are atoms."""
     tallies: Array | None = None
     """For a count: rows of masses that say what has happened on the way to each point."""
-    bins: tuple[tuple[int, float, float], ...] = ()
-    """For each of the last of those rows, an event and the times between which it first fired."""
+    bins: tuple[Bin, ...] = ()
+    """One for each of the last of those rows."""
 
     @classmethod
     def of_table(cls, time: float, table: Table) -> tuple["GridLaw", float]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from api_schemas.initial import LawError
 from proxflow.common.arrays import Array, effective_size
 from proxflow.kernels.resampling import systematic
 from proxflow.laws.gaussians import Frame
@@ -36,11 +37,14 @@ class Inherited(NamedTuple):
     """Of the errors in their means, and last of that in the log likelihood so far."""
 
     @classmethod
-    def of_draws(cls, rows: Array, weights: Array, draws: float) -> "Inherited":
-        """For paths whose law is known as well as that of so many independent draws."""
-        features_of = _standard_features(rows, weights)
-        features = features_of(rows)
-        return cls(features_of, features, np.diag(np.r_[np.full(len(features), 1 / draws), 0]))
+    def of_start(cls, rows: Array, weights: Array, error: LawError) -> "Inherited":
+        """For draws from a law that has this error. The rows begin with the states."""
+        features_of, points = _standard_features(rows, weights), rows[: len(error.mean_covariance)]
+        features, frame = features_of(rows), Frame.of_cloud(points, weights)
+        linear = (frame.inward(points) * weights) @ features.T
+        excess = frame.whiten @ error.mean_covariance @ frame.whiten.T - np.eye(frame.rank) / error.draws
+        covariance = np.eye(len(features)) / error.draws + linear.T @ excess @ linear
+        return cls(features_of, features, np.pad(covariance, (0, 1)))
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Genealogy:
 
     @classmethod
     def of(cls, weights: Array, generator: np.random.Generator, inherited: Inherited | None = None) -> "Genealogy":
-        # Copies are to be spread out, but to stay in one of the two alternating halves by which a fit checks itself.
+        # Relatives are to be spread out, but to stay in one of the two alternating halves by which a fit checks itself.
         places = np.concatenate([generator.permutation(np.arange(side, len(weights), 2)) for side in (0, 1)])
         return cls(np.tile(np.arange(len(weights)), (3, 1)), places, weights, inherited=inherited)
 
@@ -81,19 +85,23 @@ class Genealogy:
         luck = np.bincount(ancestors[0], minlength=count) / count - shares
         return replace(now, ancestors=ancestors, luck=now.luck + float(luck @ luck), diversity=diversity), parents
 
+    def covariance(self, weights: Array, offsets: Array) -> Array:
+        """Of the errors in some weighted means, from rows of the values' offsets from them."""
+        weighted = offsets * weights
+        sums = [_sums(labels, weighted) for labels in self.ancestors]
+        found = max((one @ one.T for one in sums), key=np.trace)
+        if not self.inherited:
+            return found
+        slopes = sums[2] @ self.inherited.features.T
+        return found + slopes @ self.inherited.covariance[:-1, :-1] @ slopes.T
+
     def stderr(self, weights: Array, offsets: Array) -> float:
-        """Of a weighted mean, from the values' offsets from it."""
-        sums = [np.bincount(labels, weights * offsets, len(weights)) for labels in self.ancestors]
-        variance = max(float(one @ one) for one in sums)
-        if self.inherited:
-            slopes = self.inherited.features @ sums[2]
-            variance += float(slopes @ self.inherited.covariance[:-1, :-1] @ slopes)
-        return float(np.sqrt(max(variance, 0)))
+        return float(np.sqrt(max(self.covariance(weights, offsets[None])[0, 0], 0)))
 
     def worth(self, weights: Array, points: Array) -> float:
         """How many independent paths would give the least certain of the means as well, but for inherited errors."""
         offsets = points - (points @ weights)[:, None]
-        sums = np.array([np.bincount(self.ancestors[1], row, len(weights)) for row in offsets * weights])
+        sums = _sums(self.ancestors[1], offsets * weights)
         variances, errors = offsets**2 @ weights, (sums**2).sum(axis=1)
         varies = variances > 1e-26 * (points[:, 0] ** 2)
         return float((variances[varies] / errors[varies]).min(initial=len(weights)))
@@ -103,7 +111,7 @@ class Genealogy:
         count = points.shape[1]
         white = Frame.of_cloud(points, np.full(count, 1 / count)).inward(points)
         sizes = np.bincount(self.ancestors[0], minlength=count)
-        sums = np.array([np.bincount(self.ancestors[0], row, count) for row in white]).reshape(len(white), count)
+        sums = _sums(self.ancestors[0], white)
         between = (sums / np.maximum(sizes, 1)) @ sums.T
         within = (count - np.linalg.eigvalsh(between).max(initial=0)) / max(count - np.count_nonzero(sizes), 1)
         return float(within)
@@ -119,15 +127,11 @@ class Genealogy:
         """With these paths as the first ancestors. What they share is kept as an inherited error."""
         features_of, count = _standard_features(rows, weights), len(weights)
         features = features_of(rows)
-        weighted = features * weights
-        sums = [np.array([np.bincount(labels, row, count) for row in weighted]) for labels in self.ancestors]
-        covariance = np.zeros((len(features) + 1,) * 2)
-        if len(features):
-            covariance[:-1, :-1] = max((one @ one.T for one in sums), key=np.trace)
+        covariance = np.pad(replace(self, inherited=None).covariance(weights, features), (0, 1))
         covariance[-1, -1] = self.settled + self._recent_variance(weights)
         if old := self.inherited:
             slopes = np.zeros((len(covariance), len(old.covariance)))
-            slopes[:, :-1] = np.vstack([weighted, weights]) @ old.features[:, self.first].T
+            slopes[:, :-1] = np.vstack([features * weights, weights]) @ old.features[:, self.first].T
             slopes[-1, -1] = 1
             covariance += slopes @ old.covariance @ slopes.T
         inherited = Inherited(features_of, features, covariance)
@@ -153,6 +157,11 @@ class Genealogy:
         """Of the log likelihood since the recent ancestors, from how the readings have changed their shares."""
         changes = self._shares(weights) - self.shares
         return max(float(changes @ changes) - self.luck, 0.0)
+
+
+def _sums(labels: Array, rows: Array) -> Array:
+    """Of each row, over the descendants of each ancestor."""
+    return np.array([np.bincount(labels, row, len(labels)) for row in rows]).reshape(rows.shape)
 
 
 def _standard_features(rows: Array, weights: Array) -> Callable[[Array], Array]:

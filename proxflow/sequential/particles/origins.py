@@ -33,7 +33,7 @@ class Origins:
     def of(cls, scenario: Scenario) -> "Origins | None":
         """None if the start has no spread to move in, or is not known exactly."""
         start = scenario.start
-        if not isinstance(start, GaussianStart | IndependentStart) or scenario.effective_draws:
+        if not isinstance(start, GaussianStart | IndependentStart) or scenario.start_error:
             return None
         law = outline(start)
         return cls(start) if len(law) <= _MOST_COMPONENTS and law.covariances.any() else None

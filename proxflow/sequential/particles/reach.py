@@ -29,7 +29,7 @@ def continuous_states(scenario: Scenario, given: bool = False) -> list[int]:
     system, start = scenario.system, scenario.start
     if isinstance(start, ParticleStart):
         many = np.array([len(np.unique(row)) > _MOST_LABELS and (row % 1).any() for row in start.points.T])
-        spread = many & (given or bool(scenario.effective_draws))
+        spread = many & (given or bool(scenario.start_error))
     else:
         spread = outline(start).covariances.any(axis=(0, 1))
     drawn = {state for one in system.rules.events for state, new in one.resets.items() if uses([new], one.uniforms)}

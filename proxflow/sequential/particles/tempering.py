@@ -1,7 +1,7 @@
 """A sequential Monte Carlo sampler (Del Moral, Doucet and Jasra, 2006), for a likelihood too sharp for the paths.
 
 The likelihood comes in by powers that each halve the effective number of paths. After each, the paths are resampled
-and then parted by Metropolis steps along their own differences (ter Braak's differential evolution, 2006).
+and then parted by Metropolis steps along their own differences: ter Braak's (2006) and Goodman and Weare's (2010).
 """
 
 from collections.abc import Callable
@@ -16,8 +16,10 @@ from proxflow.sequential.particles.cloud import RESAMPLED, Cloud
 
 _MOST_STAGES = 150
 """Enough to narrow two states by a factor of 1e12 each."""
-_MOST_SWEEPS, _ENOUGH_TRAVEL = 10, 0.8
-"""Sweeps end once the paths have moved by so many of their own variances, on average."""
+_MOST_GAIN = 1.5
+"""The log of the most that one power may favour a path. The effective number overlooks a peak on heavy tails."""
+_MOST_SWEEPS, _ENOUGH_TRAVEL, _FORGOTTEN = 16, 0.8, 0.6
+"""Sweeps end once the paths have moved by so many of their variances, and their likelihoods correlate by under that."""
 _ACCEPTED = 0.3
 """The share of proposals at which the size of a step aims."""
 
@@ -52,7 +54,7 @@ class Sampler:
         self, attempt: Callable[[Draws], Trial], groups: Array, generator: np.random.Generator, run: Run
     ) -> None:
         self._attempt, self._groups, self._generator, self._run = attempt, groups, generator, run
-        self._stride = 1.0
+        self._strides = [1.0, 1.0]
 
     def temper(self, cloud: Cloud, draws: Draws) -> tuple[Cloud, Draws]:
         """The cloud, whose paths are these draws, given the likelihood. Its log is NaN if that is 0 on all."""
@@ -73,26 +75,25 @@ class Sampler:
         return Trial(state, *(np.where(part < np.inf, part, -np.inf) for part in logs))
 
     def _parted(self, draws: Draws, trial: Trial, power: float) -> tuple[Draws, Trial]:
-        generator, (rank, count), travel = self._generator, draws.scores.shape, 0.0
-        partners = _Partners(self._groups[draws.slots], generator)
-        heights = _heights(draws, trial, power)
-        for _ in range(_MOST_SWEEPS):
+        partners, travel = _Partners(self._groups[draws.slots], self._generator), 0.0
+        heights, first = _heights(draws, trial, power), trial.logs
+        for sweep in range(_MOST_SWEEPS):
             self._run.report()
-            differences = draws.scores.take(partners.draw(), axis=1) - draws.scores.take(partners.draw(), axis=1)
-            sizes = self._stride * 1.7 / np.sqrt(rank) * 3 ** generator.uniform(-1, 0.5, count)
-            proposed = draws._replace(scores=draws.scores + sizes * differences)
+            kind = sweep % 2
+            scores, sizes, log_volumes = (_shifted, _stretched)[kind](draws.scores, partners, self._strides[kind])
             try:
-                other = self._trial(proposed)
+                other = self._trial(draws._replace(scores=scores))
             except DivergedError:
-                self._stride /= 2
+                self._strides[kind] /= 2
                 continue
-            other_heights = _heights(proposed, other, power)
-            taken = other_heights - heights > -generator.standard_exponential(count)
-            draws = draws._replace(scores=np.where(taken, proposed.scores, draws.scores))
+            other_heights = _heights(draws._replace(scores=scores), other, power)
+            taken = other_heights + log_volumes - heights > -self._generator.standard_exponential(len(heights))
+            draws = draws._replace(scores=np.where(taken, scores, draws.scores))
             trial = Trial(*(np.where(taken, new, old) for new, old in zip(other, trial, strict=True)))
             heights = np.where(taken, other_heights, heights)
-            self._stride = min(self._stride * np.clip(taken.mean() / _ACCEPTED, 0.25, 2), 1.0)
-            if (travel := travel + 2 * sizes**2 @ taken / count) > _ENOUGH_TRAVEL:
+            self._strides[kind] = min(self._strides[kind] * np.clip(taken.mean() / _ACCEPTED, 0.25, 2), 1.0)
+            travel += 2 * sizes**2 @ taken / len(taken)
+            if travel > _ENOUGH_TRAVEL and not _correlation(first, trial.logs) > _FORGOTTEN:
                 break
         return draws, trial
 
@@ -101,12 +102,25 @@ class _Partners:
     """Draws for each path another of its own group."""
 
     def __init__(self, groups: Array, generator: np.random.Generator) -> None:
-        sizes, self._generator = np.bincount(groups), generator
+        sizes, self.generator = np.bincount(groups), generator
         self._order = np.argsort(groups, kind="stable")
         self._firsts, self._sizes = (np.cumsum(sizes) - sizes)[groups], sizes[groups]
 
     def draw(self) -> Array:
-        return self._order[self._firsts + (self._sizes * self._generator.random(len(self._sizes))).astype(np.int64)]
+        return self._order[self._firsts + (self._sizes * self.generator.random(len(self._sizes))).astype(np.int64)]
+
+
+def _shifted(scores: Array, partners: _Partners, stride: float) -> tuple[Array, Array, Array | float]:
+    """Along the difference of two others. With each step's share of that, and the log of its change of volume."""
+    sizes = stride * 1.7 / np.sqrt(len(scores)) * 3 ** partners.generator.uniform(-1, 0.5, scores.shape[1])
+    return scores + sizes * (scores.take(partners.draw(), axis=1) - scores.take(partners.draw(), axis=1)), sizes, 0.0
+
+
+def _stretched(scores: Array, partners: _Partners, stride: float) -> tuple[Array, Array, Array | float]:
+    """Towards another path or away from it, which crosses the scales between a peak and its heavy tails."""
+    logs = stride * 2.5 / np.sqrt(len(scores)) * partners.generator.uniform(-1, 1, scores.shape[1])
+    others = scores.take(partners.draw(), axis=1)
+    return others + np.exp(logs) * (scores - others), logs, len(scores) * logs
 
 
 def _heights(draws: Draws, trial: Trial, power: float) -> Array:
@@ -115,12 +129,22 @@ def _heights(draws: Draws, trial: Trial, power: float) -> Array:
 
 def _next_power(cloud: Cloud, logs: Array, most: float) -> float:
     """By bisection of its logarithm. Paths whose likelihood is 0 are lost at any power, and do not count."""
-    goal = RESAMPLED * cloud.weighed(np.where(logs > -np.inf, 0.0, -np.inf)).share
-    if cloud.weighed(most * logs).share >= goal:
+    possible = cloud.weighed(np.where(logs > -np.inf, 0.0, -np.inf))
+    finite = logs[(logs > -np.inf) & (cloud.weights > 0)]
+
+    def is_mild(power: float) -> bool:
+        after = cloud.weighed(power * logs)
+        gain = power * finite.max() - (after.log - possible.log)
+        return after.share >= RESAMPLED * possible.share and gain <= _MOST_GAIN
+
+    if not len(finite) or is_mild(most):
         return most
-    finite = logs[logs > -np.inf]
     low, high = np.log(0.5 / (np.ptp(finite) + 1 / most)), np.log(most)
     while high - low > 0.2:
         middle = (low + high) / 2
-        low, high = (middle, high) if cloud.weighed(np.exp(middle) * logs).share >= goal else (low, middle)
+        low, high = (middle, high) if is_mild(np.exp(middle)) else (low, middle)
     return float(np.exp(low))
+
+
+def _correlation(one: Array, other: Array) -> float:
+    return float(np.corrcoef(one, other)[0, 1])

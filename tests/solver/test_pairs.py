@@ -1,0 +1,212 @@
+"""Every feature beside every other, held to what must be true of any job. A new feature joins `FEATURES`."""
+
+import random
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from proxflow import RequestError, propagate
+
+# All is written for x in the unit `a` and t in the unit `c`. The state z has nothing to do with the others.
+DRIFT = ["a/c*(push + y - x/a - 0.3*sin(x/a))", "-y/c", "-z/c"]
+NOISE = ["0.5*a/sqrt(c)", "0.4/sqrt(c)", "1/sqrt(c)"]
+SEEN_AT = [0.25, 0.5, 0.75, 1.0]
+POINTS = np.random.default_rng(0).normal([0.3, 0, 0], [0.15, 0.3, 0.5], (250, 3))
+JUMP = {"j": {"type": "uniform", "lower": "-0.3*a", "upper": "0.4*a"}}
+
+
+def wall(kind, **sides):
+    return lambda a, c: {"model": {"boundaries": {"x": {"type": kind} | sides}}}
+
+
+def event(name, **fields):
+    return lambda a, c: {"model": {"events": {name: fields}}}
+
+
+def sensor(**fields):
+    return lambda a, c: {"observations": {"times": np.multiply(SEEN_AT, c), "values": [0.4, 0.2, 0.5, 0.6]} | fields}
+
+
+def start(**fields):
+    return lambda a, c: {"initial": fields}
+
+
+FEATURES = {
+    "wall": {
+        "reflecting": wall("reflecting", lower="-0.5*a"),
+        "absorbing": wall("absorbing", lower="-0.5*a"),
+        "periodic": wall("periodic", lower="-2*a", upper="2*a"),
+    },
+    "level": {
+        "recorded": event("high", when="x >= 0.8*a"),
+        "reset": event("high", when="x >= 0.9*a", then={"x": "0.4*a"}),
+        "stopped": event("high", when="x >= 1.1*a", then="stop"),
+    },
+    "timed": {
+        "dose": event("dose", at=["0.3*c", "0.5*c"], then={"y": "y + 0.3"}),
+        "drawn": event("dose", at=["0.5*c"], then={"y": "y + j/a"}, draws=JUMP),
+    },
+    "rate": {
+        "flips": event("jump", rate="2/c", then={"y": "0.5 - y"}),
+        "jumps": event("jump", rate="(2 + y^2)/c", then={"x": "max(x + j, -0.4*a)"}, draws=JUMP),
+    },
+    "input": {
+        "input": lambda a, c: {
+            "model": {"definitions": {}, "inputs": {"push": {"times": [0, 0.4 * c, 2 * c], "values": [0, 0.8, -0.5]}}}
+        }
+    },
+    "noise": {"correlated": lambda a, c: {"model": {"correlation": [[1, 0.7, 0], [0.7, 1, 0], [0, 0, 1]]}}},
+    "start": {
+        "mixture": start(
+            type="gaussian_mixture",
+            weights=[1, 2],
+            means=[["0.1*a", 0.2, 0], ["0.4*a", -0.2, 0]],
+            covariances=[["0.01*a^2", 0.05, 0.25]] * 2,
+        ),
+        "particles": lambda a, c: {"initial": {"type": "particles", "points": POINTS * [a, 1, 1]}},
+        "independent": start(
+            type="independent",
+            laws={
+                "x": {"type": "uniform", "lower": 0, "upper": "0.6*a"},
+                "y": 0,
+                "z": {"type": "normal", "mean": 0, "std": 0.5},
+            },
+        ),
+    },
+    "observations": {
+        "gaussian": sensor(function="x/a", covariance=0.04),
+        "sharp": sensor(function="x/a", covariance=1e-4),
+        "written": sensor(names=["w"], log_likelihood="-2*log(1 + (w - x/a)^2/0.1)"),
+    },
+    "method": {"density": lambda a, c: {"method": "mixture"}},
+}
+
+
+def covering():
+    """Choices of one feature or none from each group, among which every pair of features occurs."""
+    groups = {group: [None, *features] for group, features in FEATURES.items()}
+    left = {pair for pair in combinations([(g, f) for g in groups for f in groups[g]], 2) if pair[0][0] != pair[1][0]}
+    generator, found = random.Random(0), []
+    while left:
+        tries = [tuple((group, generator.choice(names)) for group, names in groups.items()) for _ in range(500)]
+        found.append(max(tries, key=lambda choice: len(left.intersection(combinations(choice, 2)))))
+        left -= set(combinations(found[-1], 2))
+    return [tuple((group, name) for group, name in choice if name) for choice in found]
+
+
+def request_of(choice, a=1.0, c=1.0, seed=1):
+    model = {"type": "sde", "states": ["x", "y", "z"], "drift": DRIFT, "diffusion": NOISE}
+    model |= {"parameters": {"a": a, "c": c}, "definitions": {"push": 0.3}}
+    request = {"initial": {"mean": ["0.3*a", 0, 0], "covariance": ["0.02*a^2", 0.09, 0.25]}, "times": [1.25 * c]}
+    request |= {"method": "samples", "ensemble": 3000, "step": c / 100, "seed": seed}
+    for group, name in choice:
+        change = FEATURES[group][name](a, c)
+        for field, value in change.pop("model", {}).items():
+            model[field] = model.get(field, {}) | value if field == "events" else value
+        request |= change
+    return request | {"model": model}
+
+
+@cache
+def plain(choice):
+    return propagate(request_of(choice))
+
+
+def figures(result, unit=1.0, events=True):
+    """Of x, y and the events at the last time, with their standard errors."""
+    scale = np.array([unit, 1])
+    means, errors, spreads = (part[-1, :2] / scale for part in (result.mean, result.mean_stderr, result.std))
+    rows = [*zip(means, errors, strict=True), *zip(spreads, 1.2 * errors, strict=True)]
+    for record in result.events.values() if events else ():
+        rows += [(record.probability[-1], record.probability_stderr[-1]), (record.count[-1], record.count_stderr[-1])]
+    return np.array(rows)
+
+
+def assert_agree(one, other):
+    gaps, errors = np.abs(one[:, 0] - other[:, 0]), np.hypot(one[:, 1], other[:, 1])
+    assert (gaps <= 4 * errors + 0.004).all(), np.c_[one, other]
+
+
+def likelihood(*results):
+    errors = [one.log_likelihood_stderr or 0 for one in results]
+    return np.array([[sum(one.log_likelihood or 0 for one in results), np.linalg.norm(errors)]])
+
+
+each_choice = pytest.mark.parametrize("choice", covering(), ids=lambda choice: "-".join(name for _, name in choice))
+
+
+@each_choice
+def test_readings_of_something_else_change_nothing(choice):
+    """They are sharp enough to resample the paths, whose copies must then go their own ways."""
+    request = request_of(choice, seed=2)
+    seen = request.get("observations", {"times": SEEN_AT, "values": [0] * 4, "function": "x", "covariance": 1e12})
+    if "function" in seen:
+        seen |= {"function": [seen["function"], "z"], "covariance": [seen["covariance"], 0.05]}
+    else:
+        seen |= {"names": ["w", "u"], "log_likelihood": seen["log_likelihood"] + " - (u - z)^2/0.1"}
+    seen["values"] = np.c_[seen["values"], [0.1, -0.1, 0.2, 0.0]]
+    if {"absorbing", "stopped"} & {name for _, name in choice}:  # A path that stops holds its z, which then tells.
+        seen["values"][:, 1] = np.nan if "function" in seen else 0
+        seen |= {} if "function" in seen else {"log_likelihood": seen["log_likelihood"].replace("- z", "- 0")}
+    assert_agree(figures(propagate(request | {"observations": seen})), figures(plain(choice)))
+
+
+@each_choice
+def test_two_chained_jobs_agree_with_one(choice):
+    request, results, law = request_of(choice, seed=3), [], {}
+    for first, last, rows in ((0, 0.5, slice(2)), (0.5, 1.25, slice(2, 4))):
+        part = {"start_time": first, "times": [last]} | law
+        if seen := request.get("observations"):
+            part["observations"] = seen | {"times": seen["times"][rows], "values": seen["values"][rows]}
+        if "points" not in request["initial"] and not law:
+            part["particles"] = request["ensemble"]
+        results.append(propagate(request | part))
+        law = {"initial": results[-1].as_initial()}
+    chained, whole = figures(results[1], events=False), figures(plain(choice), events=False)
+    if not seen:  # A forecast takes its start as exact.
+        chained[:, 1] += results[0].std[0, :2].max() / np.sqrt(results[0].settings.particles)
+    assert_agree(chained, whole)
+    assert_agree(likelihood(*results), likelihood(plain(choice)))
+
+
+@each_choice
+def test_units_change_nothing(choice):
+    scaled = propagate(request_of(choice, a=1e-4, c=3600.0, seed=4))
+    assert_agree(figures(scaled, unit=1e-4), figures(plain(choice)))
+    assert_agree(likelihood(scaled), likelihood(plain(choice)))
+    assert np.isnan(scaled.density_error) == np.isnan(plain(choice).density_error)
+
+
+ALONE = [(), *(((group, name),) for group in FEATURES for name in FEATURES[group] if group != "observations")]
+
+
+@pytest.mark.parametrize("choice", ALONE, ids=lambda choice: choice[0][1] if choice else "plain")
+def test_each_filter_agrees_with_the_paths_or_is_refused_by_name(choice):
+    request = request_of((*choice, ("observations", "gaussian")))
+    request["model"]["drift"] = ["a/c*(push + y - x/a)", *DRIFT[1:]]
+    paths = propagate(request | {"filter": "particle"})
+    for name in ("kalman", "grid", "unscented", "ensemble_kalman"):
+        try:
+            result = propagate(request | {"filter": name})
+        except RequestError as error:
+            assert f"/filter: `{name}` needs" in str(error)
+        else:
+            assert_agree(figures(result), figures(paths))
+            assert_agree(likelihood(result), likelihood(paths))
+            assert result.diagnostics["filter"] == name
+
+
+@pytest.mark.parametrize("choice", ALONE, ids=lambda choice: choice[0][1] if choice else "plain")
+def test_stepwise_moves_the_same_paths_or_is_refused_by_name(choice):
+    request = request_of(choice) | {"ensemble": 500}
+    linear = {"type": "linear", "A": [[-1, 1, 0], [0, -1, 0], [0, 0, -1]], "B": np.diag([0.5, 0.4, 1]), "drift": None}
+    request["model"] = {k: v for k, v in (request["model"] | linear).items() if k not in ("drift", "diffusion")}
+    request["particles"] = len(request["initial"].get("points", POINTS))
+    try:
+        result = propagate(request | {"method": "stepwise"})
+    except RequestError as error:
+        assert "`stepwise` needs" in str(error)
+    else:
+        np.testing.assert_array_equal(result.points, propagate(request | {"method": "samples"}).points)
