@@ -32,8 +32,9 @@ figures: .venv/.run  ## Redraw the pictures in the docs
 	$(BIN)/python -m benchmarks.figures
 	$(BIN)/python -m benchmarks.pictures
 
-accuracy: .venv/.run  ## Density errors beside the alternatives, on problems with exact laws
+accuracy: .venv/.run  ## Density errors beside the alternatives, and the filters' calibration; ARGS can name cases
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibration $(ARGS)
 
 bench: .venv-bench/.bench  ## Speed beside the alternatives, which get an environment of their own
 	.venv-bench/bin/python -m benchmarks.speed $(ARGS)

@@ -1,6 +1,6 @@
 """Simulates series from each model, filters them, and sets what the filter claims beside what is so.
 
-python -m benchmarks.calibration [series [word ...]]
+python -m benchmarks.calibration [word ...]
 """
 
 import sys
@@ -14,7 +14,7 @@ import numpy as np
 import proxflow
 from benchmarks.filter_cases import CASES, simulated
 
-PATHS, SERIES = 5000, 24
+PATHS, SERIES = 10_000, 20
 _LEVELS = [0.05, 0.95]
 _ALARMS = {"filter_inconsistent", "depleted_ensemble"}
 
@@ -25,7 +25,7 @@ class Trial(NamedTuple):
     """For each output time and uncertain state, the share of the truth that the 90% interval holds."""
     log_scores: list[float]
     mean_scores: list[float]
-    """Errors over their stated standard errors."""
+    """Errors over their stated standard errors. There are none where a run warned that those are unreliable."""
     alarms: set[str]
     seconds: float
 
@@ -43,12 +43,14 @@ def trial(name: str, seed: int, paths: int = PATHS) -> Trial:
     # A count or a label has no interval of just 90%, nor has an angle one that goes round.
     is_smooth = (chosen.points % 1).any(axis=1) & ("periodic" not in str(request["model"]))
     uncertain = errors > 1e-9 * np.abs(chosen.mean) + 1e-4 * (chosen.points % 1 == 0).all(axis=1)
+    alarms, others = ({warning.code for warning in one.warnings} & _ALARMS for one in (chosen, second))
+    is_claimed = not alarms and not others
     return Trial(
         chosen.diagnostics["filter"],
         ((low <= truth) & (truth <= high))[is_smooth].tolist(),
-        [(chosen.log_likelihood - second.log_likelihood) / log_error],
-        (gaps[uncertain] / errors[uncertain]).tolist(),
-        {warning.code for warning in chosen.warnings} & _ALARMS,
+        [(chosen.log_likelihood - second.log_likelihood) / log_error] * is_claimed,
+        (gaps[uncertain] / errors[uncertain]).tolist() * is_claimed,
+        alarms,
         chosen.timings.total,
     )
 
@@ -58,23 +60,25 @@ def row(name: str, trials: list[Trial]) -> str:
     covered, logs, means = (np.concatenate([one[part] for one in trials]) for part in (1, 2, 3))
     cells = [
         name,
-        filters if len(trials) < 10 * SERIES else "",
+        filters if len(trials) == SERIES else "",
         f"{covered.mean():.0%}" if len(covered) else "",
         *(f"{np.sqrt(np.mean(scores**2)):.2f}" for scores in (logs, means)),
-        str(sum(bool(one.alarms) for one in trials)),
+        *(str(sum(code in one.alarms for one in trials)) for code in sorted(_ALARMS)),
         f"{np.median([one.seconds for one in trials]):.2f}",
     ]
     return f"| {' | '.join(cells)} |"
 
 
-def main(series: int = SERIES, *words: str) -> None:
+def main(words: list[str]) -> None:
+    """For the models whose names have one of these words, or else for all."""
+    if not (names := [name for name in CASES if not words or any(word in name for word in words)]):
+        return
     began, everything = time.monotonic(), []
     proxflow.warm_up()
-    print("| model | `auto` chose | truth in the 90% interval | log likelihood | means | warned | seconds |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
+    heads = "model", "`auto` chose", "truth in the 90% interval", "log likelihood", "means", "depleted", "inconsistent"
+    print(f"| {' | '.join(heads)} | seconds |\n" + "| --- " * (len(heads) + 1) + "|")
     with ProcessPoolExecutor() as pool:
-        names = [name for name in CASES if not words or any(word in name for word in words)]
-        for name, trials in [(name, pool.map(trial, [name] * series, range(series))) for name in names]:
+        for name, trials in [(name, pool.map(trial, [name] * SERIES, range(SERIES))) for name in names]:
             everything += (found := list(trials))
             print(row(name, found), flush=True)
     print(row(f"All {len(everything)} series", everything))
@@ -82,4 +86,4 @@ def main(series: int = SERIES, *words: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:2]), *sys.argv[2:])
+    main(sys.argv[1:])

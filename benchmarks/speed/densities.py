@@ -25,7 +25,7 @@ def well_error(points: list[np.ndarray], logs: list[np.ndarray]) -> float:
 def default_job(client: proxflow.Client) -> Rows:
     from benchmarks.speed.peers import wells
 
-    solve = wells.diffrax_paths(wells.well_drift, 2**0.5, TIMES, 0.002)
+    solve = wells.diffrax_paths(wells.well_drift, 2**0.5, TIMES, 0.005)
 
     def rival() -> tuple[np.ndarray, list[np.ndarray]]:
         clouds = solve(np.random.default_rng(1).normal(2, 2, (20_000, 2)))

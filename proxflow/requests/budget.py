@@ -55,6 +55,7 @@ def result_bytes(scenario: Scenario) -> int:
         each_time += scenario.particles // 8 + 5 * (size + len(rules.events))
         once += len(rules.events) * (scenario.particles + 2 * HISTORY_INSTANTS + _EVENT_HEADERS)
     if scenario.sensor:
+        each_time += size**2 + 1
         once += scenario.sensor.values.size * (scenario.sensor.values.shape[1] + 5) + _EVENT_HEADERS
     return 8 * (len(request.times) * (each_time + _NOTES) + once) + _HEADERS
 

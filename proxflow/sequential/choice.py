@@ -7,7 +7,7 @@ from api_schemas.result import Notice
 from proxflow.errors import RequestError, SolveError
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.collectors import Collector, LikelihoodCollector
-from proxflow.sequential.filters.base import Filter, Setup, UnsuitedError
+from proxflow.sequential.filters.base import Filter, UnsuitedError
 from proxflow.sequential.filters.ensemble_kalman import EnsembleKalmanFilter
 from proxflow.sequential.filters.grid import GridFilter
 from proxflow.sequential.filters.kalman import KalmanFilter
@@ -15,6 +15,7 @@ from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.paths import PathFilter
 from proxflow.sequential.filters.unscented import UnscentedFilter
 from proxflow.sequential.loop import run_through
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.verdict import MANY_STATES, agree, trouble_of
 
 Kept = TypeVar("Kept", bound=Collector)

@@ -6,8 +6,9 @@ from proxflow.outputs.report import Output
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planning.plan import Plan
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Filter, Innovation, Moments, Setup
+from proxflow.sequential.filters.base import Filter, Innovation, Moments
 from proxflow.sequential.readings import Reading
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 

@@ -34,7 +34,7 @@ from proxflow.paths.planning.stiffness import SAMPLED, Stiffness, outrun
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.budget import check_work
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Setup
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import stop_times
 
 Found = TypeVar("Found")
@@ -44,6 +44,8 @@ _LONG = 4
 """An interval that is so many times as long as all that were planned together gets a plan of its own."""
 _MOST_REFINING = 8
 """Past this factor another integrator may do better, so a pilot chooses again."""
+_TAIL_REFINING = 4
+"""Without it, the likelihood of a square-root rate's move of five standard deviations is 6% too high."""
 _NARROWING = 8
 """A step's bias is judged against the spread, so a pilot runs again once that has shrunk by this factor."""
 
@@ -59,6 +61,8 @@ class Propagator:
         self.schemes = list(setup.schemes) if self._reused else []
         """Each holds from the start of its grid until the next one begins."""
         self._next_pilot, self._planned_spreads = 0, np.zeros(scenario.system.dimension)
+        self._replanned_at = np.nan
+        """The start of the last interval that the paths outran so far that a pilot chose again."""
         self.steps, self.substeps = 0, 1.0
 
     @property
@@ -94,6 +98,11 @@ class Propagator:
         return Plan(
             analysis.stepper(analysis.usual), Grid.at(end), analysis.request.step or 0.0, None, analysis.forcing
         )
+
+    def plan_for_tails(self, start: float, end: float) -> Plan:
+        """A pilot judges the bulk of the law. Far out, the skew that a step leaves out of its noise matters more."""
+        plan, is_kept = self.plan(start, end), self._scenario.request.step or self._scenario.system.has_additive_noise
+        return plan if is_kept else replace(plan, grid=plan.grid.refined(_TAIL_REFINING))
 
     def move(self, particles: Particles, plan: Plan, grid: Grid | None = None) -> Ensemble:
         """Along the plan's grid or a part of it, with no check of the step. It may raise PathError."""
@@ -133,9 +142,9 @@ class Propagator:
         if given := self._scenario.request.step:  # It is kept, and only a pilot can say whether to warn.
             if not self._reused and not self.warnings:
                 self._plan_ahead(after._replace(time=before.time), self.law_of(after), after.time, stiffness)
-        elif factor > _MOST_REFINING and not self._reused and self._next_pilot != -1:
+        elif factor > _MOST_REFINING and not self._reused and before.time != self._replanned_at:
             self._plan_ahead(before, self.law_of(before), after.time)
-            self._next_pilot = -1
+            self._replanned_at, self._next_pilot = before.time, 0
         else:
             finer = replace(scheme, grid=self.plan(before.time, after.time).grid).refined(factor)
             check_work(self._scenario, self.steps + finer.grid.steps)
@@ -174,8 +183,9 @@ class Propagator:
         # The first reading can change the law most, so the first plan is only for the way to it.
         alone = not self.schemes and not self._scenario.request.step
         stops = stops[:1] if alone else stops[stops - start <= _LONG * _AHEAD * (end - start)]
-        self._next_pilot = max(index + 1, _AHEAD * index) if index < _AHEAD**3 else 2 * index
-        self._next_pilot, self._planned_spreads = index + 1 if alone else self._next_pilot, self._spreads(particles)
+        growth = 1 if alone else _AHEAD if index < _AHEAD**3 else 2
+        self._next_pilot = max(index + 1, growth * index)
+        self._planned_spreads = self._spreads(particles)
         try:
             with self._run.clock("setup"):
                 scenario = self._scenario.part(law, start, stops.tolist())

@@ -17,9 +17,9 @@ from proxflow.requests.model import Model
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.choice import FILTERS, Kept, Outcome, run_filter, suited_filters
 from proxflow.sequential.collectors import LikelihoodCollector, ResultCollector
-from proxflow.sequential.filters.base import Setup
 from proxflow.sequential.forecast import Forecast
 from proxflow.sequential.loop import run_through
+from proxflow.sequential.setup import Setup
 
 
 class Choices(NamedTuple):

@@ -7,9 +7,10 @@ import numpy as np
 from proxflow.errors import SolveError
 from proxflow.sequential import consistency
 from proxflow.sequential.collectors import LikelihoodCollector
-from proxflow.sequential.filters.base import Filter, Setup
+from proxflow.sequential.filters.base import Filter
 from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.loop import run_through
+from proxflow.sequential.setup import Setup
 
 MANY_STATES = 10
 """Beyond this, weighted paths that run short cannot be renewed better than a Kalman gain moves them."""
@@ -28,7 +29,7 @@ def trouble_of(filter: Filter, readings: LikelihoodCollector) -> str | None:
     """A warning's message, if the filter may have lost the track."""
     if not filter.can_lose_track():
         return None
-    signs = _signs(readings)
+    signs = _signs(readings, filter.scenario.ensemble)
     if not isinstance(filter, ParticleFilter) and (signs or filter.needs_check()) and (paths := _checking_run(filter)):
         signs = _differences(readings, paths)
     if not signs:
@@ -45,8 +46,8 @@ def agree(one: LikelihoodCollector, other: LikelihoodCollector) -> bool:
     return np.hypot(one.stderr, other.stderr) < _allowance(one) and not _differences(one, other)
 
 
-def _signs(readings: LikelihoodCollector) -> list[Sign]:
-    few = np.flatnonzero(readings.effective < min(_LOST_PATHS, readings.effective.max() / 10))
+def _signs(readings: LikelihoodCollector, paths: int) -> list[Sign]:
+    few = np.flatnonzero(readings.effective < min(_LOST_PATHS, paths / 10))
     # A noisy likelihood is unbiased, so its logarithm is too low by half its variance.
     biased = readings.stderr**2 / 2 > max(_SURE * readings.stderr, _allowance(readings))
     signs = [

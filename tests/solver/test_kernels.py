@@ -327,7 +327,7 @@ def test_warming_up_loads_each_kernel_that_python_calls():
         f"proxflow.kernels.{path.stem}.{name}"
         for path in Path(kernels.__file__).parent.glob("*.py")
         for name in re.findall(r"^@kernel.*\ndef ([a-z]\w*)", path.read_text(), re.MULTILINE)
-        if any(re.search(rf"\b{path.stem}(\.{name}\(| import .*\b{name}\b)", text) for text in sources)
+        if any(re.search(rf"\b(?<!scipy\.){path.stem}(\.{name}\(| import .*\b{name}\b)", text) for text in sources)
     ]
     assert len(called) > 12
     done = subprocess.run([sys.executable, "-c", script, *called], capture_output=True, text=True, check=True)

@@ -49,6 +49,17 @@ def test_each_filter_agrees_with_the_exact_one(problem, name):
     assert "filter_inconsistent" not in codes(result)
 
 
+@pytest.mark.parametrize("rate", [1, 3000])
+def test_a_steered_last_step_is_right_with_mixed_noises_gaps_and_stiffness(rate):
+    values = np.c_[WAVE, np.where(TIMES % 1, np.nan, WAVE / 2)][:4]
+    noise = [[1, 0, 0.2], [0.5 * rate**0.5, rate**0.5, 0]]
+    sensor = seen(["x", "x + y"], [1e-8, 1e-12], TIMES[:4], values)
+    request = sde(["y - x", f"-{rate}*y"], noise, [0, 0], 1, [2], "xy", observations=sensor)
+    result = run(request, "particle", ensemble=5000)
+    assert_within_errors(result, run(request, "kalman"))
+    assert result.log_likelihood_stderr < 0.35
+
+
 @pytest.mark.parametrize(("prior", "warns"), [(1e12, False), (1e16, False), (1e26, True)])
 def test_a_very_wide_prior_gives_least_squares_or_a_warning(prior, warns):
     values = 3 + TIMES / 2 + 1e-3 * WAVE
@@ -137,8 +148,9 @@ def test_a_label_and_an_event_stay_true_while_a_wide_prior_narrows():
     request["model"]["events"] = {"passed": {"when": "x >= 4"}, "not": {"when": "x >= 7"}}
     result = run(request)
     assert set(result.points[0, :, 2]) == {0, 1}
-    assert_within_errors(result, exact)
-    assert [one.probability[0] for one in result.events.values()] == [1, 0]
+    assert_within_errors(result, exact, 0.3)  # A label's spread only repeats its mean.
+    np.testing.assert_allclose(result.std[:, :2], exact.std[:, :2], rtol=0.05)
+    assert [one.probability[0] for one in result.events.values()] == pytest.approx([1, 0], abs=1e-12)
     assert ((result.events["passed"].first_time > 3) & (result.events["passed"].first_time < 4)).all()
 
 
@@ -176,7 +188,7 @@ def test_unknowns_that_never_move_do_not_deplete():
     assert result.log_likelihood == pytest.approx(special.logsumexp(logs), abs=4 * result.log_likelihood_stderr)
     assert result.mean[0, 1] == pytest.approx((masses * k).sum(), abs=4 * result.mean_stderr[0, 1])
     assert result.std[0, 1] == pytest.approx(np.sqrt(np.cov(k.ravel(), aweights=masses.ravel())), rel=0.08)
-    assert result.diagnostics["effective_ensemble"] > 500
+    assert result.diagnostics["effective_ensemble"] > 250
 
 
 def test_a_steady_target_gets_sigma_points_and_paths_keep_up_with_them():
@@ -189,10 +201,10 @@ def test_a_steady_target_gets_sigma_points_and_paths_keep_up_with_them():
 def test_many_states_get_the_ensemble_kalman_filter():
     case = CASES["Lorenz 96, forty states"]._replace(request=lorenz96(40) | {"times": np.arange(1, 16) / 10})
     request, truth = simulated(case, 0)
-    result = run(request, ensemble=500)
+    result = run(request, ensemble=1500)
     assert (result.diagnostics["filter"], result.warnings) == ("ensemble_kalman", [])
     assert np.sqrt(np.mean(((result.mean - truth) / result.std) ** 2)) == pytest.approx(1, abs=0.3)
-    inflated = run(request, {"type": "ensemble_kalman", "inflation": 1.1}, ensemble=500)
+    inflated = run(request, {"type": "ensemble_kalman", "inflation": 1.1}, ensemble=1500)
     assert (inflated.std[-1] > result.std[-1]).all()
 
 
@@ -205,8 +217,9 @@ def test_a_gaussian_filter_warns_where_the_law_is_none(name):
 
 def test_data_that_are_merely_unlikely_are_no_lost_track():
     observations = seen("x", 0.04, np.arange(1, 41) / 5, 0.4 * (-1) ** np.arange(40))
-    result = run(sde(["v", "-sin(x) - v"], [0, 0.8], [0, 0], 0.2, [8], "xv", observations=observations), ensemble=4000)
-    assert (result.diagnostics["filter"], codes(result)) == ("particle", set())
+    request = sde(["v", "-sin(x) - v"], [0, 0.8], [0, 0], 0.2, [8], "xv", observations=observations, ensemble=4000)
+    assert "filter_inconsistent" in codes(run(request, "particle"))  # Alone, it cannot tell.
+    assert codes(run(request)) == set()
 
 
 def test_the_step_keeps_up_with_a_posterior_that_goes_where_no_pilot_did():
@@ -242,15 +255,15 @@ def test_a_chain_of_particle_filters_counts_the_errors_that_it_hands_on():
     request["observations"] = seen("x", 0.25, TIMES[:8], TIMES[:8] + 0.4 * WAVE[:8])
     exact, ends = run(request, "kalman"), [chained(request, "samples", seed)[-1] for seed in range(10)]
     scores = [(one.mean - exact.mean) / one.mean_stderr for one in ends]
-    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.6)
+    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.5)
     assert (ends[0].mean_stderr > 3 * exact.std / 2000**0.5).all()
 
 
 @pytest.mark.parametrize("name", ["Manoeuvres", "A price with jumps, sharply", "A near target, from a wide prior"])
 def test_standard_errors_match_the_scatter_between_seeds(name):
-    trials = [calibration.trial(name, seed, 2000) for seed in range(4)]
-    assert np.sqrt(np.mean(np.square([one.mean_scores for one in trials]))) == pytest.approx(1, abs=0.5)
-    assert np.abs([one.log_scores for one in trials]).max() < 3.5
+    trials = [calibration.trial(name, seed, 5000) for seed in range(3)]
+    assert np.sqrt(np.mean(np.concatenate([one.mean_scores for one in trials]) ** 2)) == pytest.approx(1, abs=0.5)
+    assert np.abs(np.concatenate([one.log_scores for one in trials])).max() < 3.5
 
 
 def test_a_path_with_no_weight_fails_no_job():

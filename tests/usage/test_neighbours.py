@@ -126,11 +126,13 @@ assert "filter" not in proxflow.Request.model_fields
 client, small = proxflow.Client({service_url!r}), dict(seed=1, ensemble=1000)
 def sde(drift, diffusion, **more):
     model = dict(type="sde", states=list("xv"[:len(drift)]), drift=drift, diffusion=diffusion, **more)
-    return dict(model=model, initial=dict(mean=[1] * len(drift), covariance=0.1 * bool(diffusion)), times=[1, 2]) | small
+    initial = dict(mean=[1] * len(drift), covariance=0.1 * bool(diffusion))
+    return dict(model=model, initial=initial, times=[1, 2]) | small
 gaussian = dict(times=[0.5, 1], values=[0.8, None], function="x", covariance=0.01)
 written = dict(times=[0.5, 1], values=[2, 1], names=["n"], log_likelihood="n*x - exp(x)")
 wall, birth = dict(x=dict(type="absorbing", lower=0)), dict(birth=dict(rate=1, then=dict(x="x + 1")))
-models = [sde(["-x"], 1), sde(["-x^3"], 1), sde(["v", "-sin(x)"], 1), sde(["-x"], 1, boundaries=wall), sde([0], 0, events=birth)]
+models = [sde(["-x"], 1), sde(["-x^3"], 1), sde(["v", "-sin(x)"], 1)]
+models += [sde(["-x"], 1, boundaries=wall), sde([0], 0, events=birth)]
 requests = [one | dict(observations=sensor) for one in models for sensor in (gaussian, written)]
 requests += [*models, *(one | dict(method="samples") for one in requests[::2])]
 filters = set()
@@ -139,7 +141,8 @@ for request in requests:
     filters.add(result.diagnostics.get("filter"))
     assert np.isfinite(result.mean).all() and result.to_json() and result.to_csv("summary")
     assert (result.observations is None) == ("observations" not in request)
-    client.propagate(request | dict(initial=result.as_initial(), start_time=2, times=[2.1], observations=None, ensemble=None))
+    later = dict(initial=result.as_initial(), start_time=2, times=[2.1], observations=None, ensemble=None)
+    client.propagate(request | later)
 results = client.propagate_many(requests[4], [dict(initial=dict(mean=[x, 0])) for x in (0.5, 1)])
 print(sorted(map(str, filters)), len(results), results[0].log_likelihood < 0)
 """

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.common.run import Run
 from proxflow.densities.method import Account
 from proxflow.errors import SolveError
 from proxflow.outputs.report import Output
@@ -15,6 +14,7 @@ from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planning.scheme import Scheme
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.readings import Prediction, Reading
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 Moments = tuple[float, Array, Array]
@@ -23,16 +23,6 @@ Moments = tuple[float, Array, Array]
 
 class UnsuitedError(SolveError):
     """The filter has found that it cannot hold this law, so another should take the job."""
-
-
-class Setup(NamedTuple):
-    run: Run
-    schemes: Sequence[Scheme] = ()
-    """From an earlier run. With these there is no pilot."""
-    strict: bool = False
-    """Whether to raise UnsuitedError as soon as another filter would do better."""
-    brief: bool = False
-    """Whether only the likelihood is wanted."""
 
 
 class Innovation(NamedTuple):

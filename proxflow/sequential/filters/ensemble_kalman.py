@@ -13,11 +13,12 @@ from proxflow.densities.method import Account
 from proxflow.gaussians.square_root import Gaussians, Image, joint_root, triangular
 from proxflow.laws.gaussians import Frame, square_root
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Innovation, Moments, Setup
+from proxflow.sequential.filters.base import Innovation, Moments
 from proxflow.sequential.filters.gaussian import gaussian_objection
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
 from proxflow.sequential.particles.reach import continuous_states
 from proxflow.sequential.readings import GaussianReading, Reading
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 

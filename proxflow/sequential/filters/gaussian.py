@@ -17,10 +17,11 @@ from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
 from proxflow.models.sensor import GaussianErrors
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Filter, Innovation, Moments, Setup
+from proxflow.sequential.filters.base import Filter, Innovation, Moments
 from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.readings import GaussianReading, Prediction, Reading, normal_scores
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 

@@ -16,7 +16,7 @@ from proxflow.laws.initial import outline
 from proxflow.models.system import System
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Innovation, Moments, Setup, UnsuitedError
+from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
 from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.grids.chain import BeyondGridError
 from proxflow.sequential.grids.counts import Counts
@@ -26,6 +26,7 @@ from proxflow.sequential.grids.line import GridLaw, Line, moving_states
 from proxflow.sequential.grids.start import first_law
 from proxflow.sequential.grids.table import tabulate
 from proxflow.sequential.readings import Reading
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 _MOST_GAUSSIANS = 1024

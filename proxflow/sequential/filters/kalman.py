@@ -17,7 +17,6 @@ from proxflow.models.sensor import GaussianErrors
 from proxflow.models.system import System
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Setup
 from proxflow.sequential.filters.gaussian import (
     GaussianBelief,
     GaussianFilter,
@@ -28,6 +27,7 @@ from proxflow.sequential.filters.gaussian import (
     through,
 )
 from proxflow.sequential.readings import GaussianReading
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 _MOST_NARROWING = 1e11

@@ -19,7 +19,7 @@ from proxflow.laws.initial import Start
 from proxflow.outputs.checks import depleted_ensemble
 from proxflow.paths.particles import Particles
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Innovation, Moments, Setup, UnsuitedError
+from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
 from proxflow.sequential.particles.bridge import Bridge
 from proxflow.sequential.particles.cloud import RESAMPLED, Cloud
@@ -30,6 +30,7 @@ from proxflow.sequential.particles.reach import unreached_states
 from proxflow.sequential.particles.renewal import Refit, Renewal
 from proxflow.sequential.particles.tempering import Draws
 from proxflow.sequential.readings import Reading
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 _FEW_SHARE, _FEW, _LEAST_SHARE = 0.15, 1000, 0.005
@@ -187,7 +188,7 @@ class ParticleFilter(PathFilter):
         before = belief.before
         assert before
         while True:
-            plan = self.propagator.plan(before.particles.time, reading.time)
+            plan = self.propagator.plan_for_tails(before.particles.time, reading.time)
             bridge = Bridge(self.propagator, plan, reading, self.generator)
             guide = bridge.guide(before.particles)
             cloud = before.weighed(guide(before.particles.state))

@@ -15,8 +15,9 @@ from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.particles import Particles
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Filter, Setup, plain_stderr
+from proxflow.sequential.filters.base import Filter, plain_stderr
 from proxflow.sequential.propagator import Propagator
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 _MOST_INSTANTS = 40

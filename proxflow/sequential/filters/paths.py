@@ -20,10 +20,11 @@ from proxflow.paths.particles import Particles
 from proxflow.paths.planning.scheme import Scheme
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Filter, Moments, Setup
+from proxflow.sequential.filters.base import Filter, Moments
 from proxflow.sequential.particles.posterior import conditioned_density
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading
+from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 _CLOSE = 0.02

@@ -10,7 +10,7 @@ from proxflow.laws.gaussians import Mixture
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Setup, UnsuitedError
+from proxflow.sequential.filters.base import UnsuitedError
 from proxflow.sequential.filters.gaussian import (
     GaussianBelief,
     GaussianFilter,
@@ -20,6 +20,7 @@ from proxflow.sequential.filters.gaussian import (
     through,
 )
 from proxflow.sequential.readings import GaussianReading
+from proxflow.sequential.setup import Setup
 
 _NEARLY_LINEAR = 0.025
 """A departure in one step, in standard deviations, under which paths would do no better."""

@@ -11,6 +11,7 @@ from proxflow.paths.particles import Particles
 from proxflow.paths.planning.plan import Plan
 from proxflow.sequential.particles.cloud import RESAMPLED, Cloud
 from proxflow.sequential.particles.guide import Guide, Logs
+from proxflow.sequential.particles.steering import Steering
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading
 
@@ -22,6 +23,8 @@ _FIRST_RATIO, _LEAST_RATIO, _MOST_RATIO = 0.25, 1 / 16, 0.95
 """Of the time that is left after a stage to that before it."""
 _FEWEST_STEPS = 8
 """In the time that is left, so that noise reaches the states that it does not act on."""
+_STEERED_SHARE = 1 / 64
+"""Of the interval, and no more than a step, from which a last step may be steered."""
 
 
 class Bridge:
@@ -30,6 +33,8 @@ class Bridge:
     def __init__(self, propagator: Propagator, plan: Plan, reading: Reading, generator: np.random.Generator) -> None:
         self._propagator, self._plan, self._reading, self._generator = propagator, plan, reading, generator
         self._size, self._span = plan.stepper.system.dimension, float(np.ptp(plan.grid.edges[[0, -1]]))
+        self._steering = Steering.of(plan.stepper.system, reading, generator)
+        self._longest_steered = min(_STEERED_SHARE * self._span, plan.grid.sizes[-1])
 
     def guide(self, particles: Particles, left: float | None = None) -> Logs:
         """For paths that are so long before the reading, or else at the start of the interval."""
@@ -46,19 +51,29 @@ class Bridge:
             if cloud.share < RESAMPLED:
                 cloud, parents = cloud.resampled(self._generator)
                 logs = logs[parents]
-            later, guide, ratio = self._next_stage(cloud, logs, left, ratio) if stage > 1 else (0.0, self._logs, ratio)
+            chosen = spread_over(cloud.weights, _PROBES)
+            probes = cloud.particles.take(chosen), logs[chosen], left
+            if self._steering and self._can_steer(self._steering, *probes):
+                moved, new_logs = self._steering.step(cloud.particles, left)
+                return cloud._replace(particles=moved).weighed(new_logs - logs)
+            later, guide, ratio = self._next_stage(*probes, ratio) if stage > 1 else (0.0, self._logs, ratio)
             moved = self._moved(cloud.particles, left, later)
             new_logs = guide(moved.state)
             cloud, logs, left = cloud._replace(particles=moved).weighed(new_logs - logs), new_logs, later
         return cloud
 
-    def _next_stage(self, cloud: Cloud, logs: Array, left: float, ratio: float) -> tuple[float, Logs, float]:
+    def _can_steer(self, steering: Steering, probes: Particles, logs: Array, left: float) -> bool:
+        if left > self._longest_steered:
+            return False
+        moved, new_logs = steering.step(probes, left)
+        moved, _ = moved.weighed(new_logs - logs)
+        return effective_size(moved.weights) > _AMPLY_KEPT * _PROBES and steering.is_accurate(probes, moved, left)
+
+    def _next_stage(self, probes: Particles, logs: Array, left: float, ratio: float) -> tuple[float, Logs, float]:
         """The time that is left after it, its guide, and the ratio to try next.
 
         Probes choose it. A stage that was judged by its own outcome would leave out the luckiest, and bias the rest.
         """
-        chosen = spread_over(cloud.weights, _PROBES)
-        probes, logs = cloud.particles.take(chosen), logs[chosen]
 
         def kept(moved: Particles, guide: Logs) -> float:
             return effective_size(moved.weighed(guide(moved.state) - logs)[0].weights) / _PROBES

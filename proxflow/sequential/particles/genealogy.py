@@ -22,6 +22,8 @@ _REPEATED = 1e-4
 """The variance under which a feature is taken to be a sum of others."""
 _MOST_PAIRED = 6
 """States up to which the errors of their covariances are followed too."""
+_FREQUENCIES = np.linspace(1, 3, 12)
+"""Of the waves among a start's features. A reading looks at a part of the law, which polynomials hardly resolve."""
 
 
 class Inherited(NamedTuple):
@@ -39,7 +41,7 @@ class Inherited(NamedTuple):
     @classmethod
     def of_start(cls, rows: Array, weights: Array, error: LawError) -> "Inherited":
         """For draws from a law that has this error. The rows begin with the states."""
-        features_of, points = _standard_features(rows, weights), rows[: len(error.mean_covariance)]
+        features_of, points = _standard_features(rows, weights, _FREQUENCIES), rows[: len(error.mean_covariance)]
         features, frame = features_of(rows), Frame.of_cloud(points, weights)
         linear = (frame.inward(points) * weights) @ features.T
         excess = frame.whiten @ error.mean_covariance @ frame.whiten.T - np.eye(frame.rank) / error.draws
@@ -164,15 +166,18 @@ def _sums(labels: Array, rows: Array) -> Array:
     return np.array([np.bincount(labels, row, len(labels)) for row in rows]).reshape(rows.shape)
 
 
-def _standard_features(rows: Array, weights: Array) -> Callable[[Array], Array]:
-    """Polynomials of the rows up to the third degree, which are orthonormal over these paths."""
+def _standard_features(rows: Array, weights: Array, frequencies: Array = _FREQUENCIES[:0]) -> Callable[[Array], Array]:
+    """Polynomials of the rows up to the third degree, and plane waves. They are orthonormal over these paths."""
     frame = Frame.of_cloud(rows, weights)
     one, other = np.triu_indices(frame.rank if frame.rank <= _MOST_PAIRED else 0, 1)
+    waves = np.random.default_rng(0).standard_normal((len(frequencies), frame.rank))
+    waves *= (frequencies / np.linalg.norm(waves, axis=1))[:, None]
 
     def plain(points: Array) -> Array:
         white = frame.inward(points)
-        squares = white * white
-        return np.vstack([white, squares, white * (squares - 3), white[one] * white[other]])
+        squares, phases = white * white, (waves @ white).astype(np.float32)
+        polynomials = white, squares, white * (squares - 3), white[one] * white[other]
+        return np.vstack([*polynomials, np.cos(phases), np.sin(phases)])
 
     # A label's square repeats the label, so what the others already say is left out.
     found = plain(rows)

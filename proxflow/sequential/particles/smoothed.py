@@ -1,8 +1,10 @@
 """Gaussians fitted to a cloud, within which its paths move, as in Musso, Oudjane and Le Gland's regularised filter.
 
-Paths are fitted and moved only among those with the same labels, counts and events, and never across a level or a
-wall. So what has happened to a path stays true of it.
+Paths are fitted and moved only among those with the same labels, counts and events, and never across a level, a
+wall or a `_Fence`. So what has happened to a path stays true of it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,8 @@ _PATHS_PER_STATE = 10
 _CELLS, _MOST_GAUSSIANS, _SWEEPS = 256, 24, 60
 _KEPT = 0.8
 """The correlation of a path's scores before and after its jitter."""
+_MISSING = 6
+"""Effective paths that a stratum would have had beyond its last one, from which its end is taken for real."""
 
 
 class Smoother:
@@ -55,6 +59,26 @@ class Smoother:
         return [np.flatnonzero((codes == code) & tally.moving) for code in largest if sizes[code]]
 
 
+class _Fence(NamedTuple):
+    """Where a stratum ends and others go on. A level that paths crossed long ago can cut off a speed, for example."""
+
+    normals: Array
+    limits: Array
+
+    @classmethod
+    def of(cls, points: Array, members: Array, effective: float) -> "_Fence":
+        frame = Frame.of_cloud(points, np.full(points.shape[1], 1 / points.shape[1]))
+        own = frame.inward(points[:, members])
+        axes = np.vstack([np.linalg.eigh(np.atleast_2d(np.cov(own)))[1].T, own.mean(axis=1)]) @ frame.whiten
+        heights = (normals := np.vstack([axes, -axes])) @ points
+        limits = heights[:, members].max(axis=1, keepdims=True)
+        real = (heights > limits).mean(axis=1) * effective > _MISSING
+        return cls(normals[real], limits[real])
+
+    def holds(self, points: Array) -> Array:
+        return np.asarray((self.normals @ points <= self.limits + 1e-12 * np.abs(self.limits)).all(axis=0))
+
+
 class Smoothed:
     """A draw's slot is the path from which it was moved. The paths have equal weights, and are `worth` so many."""
 
@@ -65,7 +89,7 @@ class Smoothed:
         self._state[:size] = smoother.region.about(self._state[:size], particles.weights).wrapped(self._state[:size])
         self._sides = smoother.sides(particles.state, particles.time)
         self.groups, self._roots = np.zeros(count, np.int64), [np.zeros((len(rows), len(rows)))]
-        self._scores = np.zeros((len(rows), count))
+        self._scores, self._fences = np.zeros((len(rows), count)), dict[int, _Fence]()
         for members in smoother.strata(particles):
             if (effective := worth * len(members) / count) >= _PATHS_PER_STATE * (len(rows) + 1):
                 self._fit(members, effective, generator)
@@ -84,13 +108,17 @@ class Smoothed:
         """The paths, and the log of whether each may be there."""
         smoother, groups = self._smoother, self.groups[draws.slots]
         state, steps = self._state.take(draws.slots, axis=1), draws.scores - self._scores.take(draws.slots, axis=1)
+        inside = np.ones(len(groups), bool)
         for group, root in enumerate(self._roots[1:], 1):
             members = np.flatnonzero(groups == group)
-            state[np.ix_(smoother.moved, members)] += root @ steps.take(members, axis=1)
+            block = np.ix_(smoother.moved, members)
+            state[block] += root @ steps.take(members, axis=1)
+            if fence := self._fences.get(group):
+                inside[members] = fence.holds(state[block])
         size = smoother.stepper.system.dimension
         state[:size] = smoother.region.wrapped(state[:size])
         same = smoother.sides(state, self._particles.time) == self._sides.take(draws.slots, axis=1)
-        return state, np.where(same.all(axis=0), 0.0, -np.inf)
+        return state, np.where(inside & same.all(axis=0), 0.0, -np.inf)
 
     def _fit(self, members: Array, effective: float, generator: np.random.Generator) -> None:
         points, weights = self._state[np.ix_(self._smoother.moved, members)], np.full(len(members), 1 / len(members))
@@ -106,6 +134,9 @@ class Smoothed:
         chosen = np.argmax(logs + generator.gumbel(size=logs.shape), axis=0) if len(law) > 1 else 0 * members
         self.groups[members] = len(self._roots) + chosen
         self._scores[: frame.rank, members] = scores[chosen, :, np.arange(len(members))].T
+        if self._smoother.stepper.system.rules.levels:
+            fence = _Fence.of(self._state[self._smoother.moved], members, effective)
+            self._fences |= {len(self._roots) + index: fence for index in range(len(law))}
         roots = frame.colour @ np.linalg.inv(whiten)
         self._roots += list(np.pad(roots, [(0, 0), (0, 0), (0, len(points) - frame.rank)]))
 

@@ -1,0 +1,17 @@
+"""What a run is given besides its scenario."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from proxflow.common.run import Run
+from proxflow.paths.planning.scheme import Scheme
+
+
+class Setup(NamedTuple):
+    run: Run
+    schemes: Sequence[Scheme] = ()
+    """From an earlier run. With these there is no pilot."""
+    strict: bool = False
+    """Whether to raise UnsuitedError as soon as another filter would do better."""
+    brief: bool = False
+    """Whether only the likelihood is wanted."""
