@@ -1,6 +1,6 @@
 """Writes a sample of this release's newest format of results, and what it says.
 
-Run it once for each new format, and never again for an old one.
+Run it once for each new format, on the release that wrote it, and never again for an old one.
 
     python -m tests.data.make_result_sample
 """
@@ -29,11 +29,18 @@ REQUEST = {
     "particles": 8,
     "seed": 1,
 }
+FILTER = REQUEST | {
+    "model": REQUEST["model"] | {"boundaries": {}, "events": {"high": {"when": "x > 0.5"}}},
+    "observations": {"function": ["x", "y"], "covariance": 0.1, "times": [0.2, 0.4], "values": [[0.1, None], [0.3, 0]]},
+}
 POINTS = [[-0.45, 0, 0.1], [0.9, -1, 2.9], [0.4, 1, 2], [2, 0, 1]]
 
 if __name__ == "__main__":
-    folder, result = Path(__file__).with_name(f"result-{FORMAT_VERSION}"), proxflow.propagate(REQUEST)
-    folder.mkdir()
-    (folder / "result.npz").write_bytes(result.to_npz())
-    seen = {"result": json.loads(result.to_json()), "points": POINTS, "logs": result.log_density_at(POINTS).tolist()}
-    (folder / "seen.json").write_text(json.dumps(seen | {"initial": result.as_initial()}) + "\n")
+    for name, request in (("result", REQUEST), ("filter", FILTER)):
+        folder, result = Path(__file__).with_name(f"{name}-{FORMAT_VERSION}"), proxflow.propagate(request)
+        if not folder.exists():
+            folder.mkdir()
+            (folder / "result.npz").write_bytes(result.to_npz())
+            seen = {"result": json.loads(result.to_json()), "initial": result.as_initial(), "points": POINTS}
+            seen["logs"] = result.log_density_at(POINTS).tolist()
+            (folder / "seen.json").write_text(json.dumps(seen) + "\n")

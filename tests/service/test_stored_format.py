@@ -66,9 +66,10 @@ def test_unfinished_jobs_are_run(old):
 
 
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
-def test_each_later_format_of_results_reads_as_it_did(version):
-    result = Result.from_npz(DATA / f"result-{version}/result.npz")
-    seen = json.loads((DATA / f"result-{version}/seen.json").read_text())
+@pytest.mark.parametrize("kind", ["result", "filter"])
+def test_each_later_format_of_results_reads_as_it_did(kind, version):
+    result = Result.from_npz(DATA / f"{kind}-{version}/result.npz")
+    seen = json.loads((DATA / f"{kind}-{version}/seen.json").read_text())
     assert holds(json.loads(result.to_json()), seen["result"])
     np.testing.assert_allclose(result.log_density_at(seen["points"]), seen["logs"], rtol=1e-9)
     assert result.as_initial().keys() == seen["initial"].keys()

@@ -21,6 +21,7 @@ from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import FUNCTIONS, Graph
 from proxflow.kernels import newton, noise, sigma_points
 from proxflow.kernels.cells import split_cells
+from proxflow.kernels.chains import mix_powers
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.resampling import systematic
 from proxflow.laws.formula import OPERATIONS
@@ -315,6 +316,15 @@ def test_a_stored_formula_matches_the_tape(name, rng):
     inputs, columns = graph.symbols(3), np.round(2 * rng.standard_normal((3, 200)), 1) + 0.0
     node = graph.apply(name, *inputs[: 3 if name == "where" else 2 if name in two else 1])
     np.testing.assert_allclose(formula_of(inputs, [node])(list(columns)), Table(inputs, [node])(columns), rtol=1e-12)
+
+
+def test_a_chain_with_jumps_mixes_the_powers_of_its_matrix(rng):
+    band, jumps, chances = rng.random((3, 30)), rng.integers(30, size=(2, 8)), rng.random(8)
+    matrix = np.diag(band[0, 1:], -1) + np.diag(band[1]) + np.diag(band[2, :-1], 1)
+    np.add.at(matrix, (jumps[1], jumps[0]), chances)
+    shares, masses = np.array([0, 0.2, 0.5, 0.3]), rng.random((2, 30))
+    mixed = sum(share * np.linalg.matrix_power(matrix, power) for power, share in enumerate(shares))
+    np.testing.assert_allclose(mix_powers(band, jumps, chances, shares, masses), masses @ mixed.T, rtol=1e-12)
 
 
 def test_warming_up_loads_each_kernel_that_python_calls():
