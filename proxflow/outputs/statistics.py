@@ -83,9 +83,10 @@ class Statistics:
             yield offsets
 
     def _variance_error(self, offsets: Array, paths: Ensemble) -> float:
+        """From the law's tails alone. What a filter's paths share says nothing of those."""
         squares = (offsets / (np.abs(offsets).max() or 1)) ** 2
         variance = squares @ self._weights
-        return self.stderr(squares / variance - 1, paths) if variance > 0 else 0.0
+        return self._own_stderr(squares / variance - 1, paths) if variance > 0 else 0.0
 
     def _is_random(self, paths: Ensemble) -> bool:
         """Given particles are exact until noise has acted on them."""
@@ -95,12 +96,13 @@ class Statistics:
 
     def stderr(self, offsets: Array, paths: Ensemble) -> float:
         """Of the weighted mean of values, from their offsets from it."""
-        if self._stderr:
-            return self._stderr(offsets)
+        return self._stderr(offsets) if self._stderr else self._own_stderr(offsets, paths)
+
+    def _own_stderr(self, offsets: Array, paths: Ensemble) -> float:
         if not self._is_random(paths):
             return 0.0
         count, rows = len(offsets), self._scenario.particles
-        if isinstance(self._scenario.start, ParticleStart) and count > rows:
+        if isinstance(self._scenario.start, ParticleStart) and count > rows and not self._stderr:
             # The particles are given, so only the scatter among the copies of each is simulation noise.
             within = offsets.reshape(-1, rows).var(axis=0, ddof=1)
             return float(np.sqrt(count // rows * self._weights[:rows] ** 2 @ within))
