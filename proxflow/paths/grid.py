@@ -21,16 +21,16 @@ class Grid:
     @classmethod
     def of_step(cls, edges: Array, step: float | Array) -> "Grid":
         """Whole steps, with a shorter one wherever that is needed to end on an edge."""
-        lengths = np.diff(edges)
+        lengths = edges[1:] - edges[:-1]
         # A remainder that is only the rounding of the times is spread over the whole steps.
         slack = 1e-9 * step + 4 * np.spacing(np.abs(edges[1:]) + np.abs(edges[:-1]))
         whole = np.floor((lengths + np.minimum(slack, 1e-3 * step)) / step)
         rest = lengths - whole * step
         short = (rest > slack) | (whole == 0)
-        counts = np.column_stack([whole, short]).ravel().astype(np.int64)
-        starts = np.column_stack([edges[:-1], edges[:-1] + whole * step]).ravel()
-        sizes = np.column_stack([np.where(short, step, lengths / np.maximum(whole, 1)), rest]).ravel()
-        return cls(np.r_[starts[counts > 0], edges[-1]], sizes[counts > 0], counts[counts > 0])
+        steps = edges[:-1], np.where(short, step, lengths / np.maximum(whole, 1)), whole
+        runs = np.array([steps, (edges[:-1] + whole * step, rest, short)]).transpose(1, 2, 0).reshape(3, -1)
+        starts, sizes, counts = runs.compress(runs[2] > 0, axis=1)
+        return cls(np.concatenate((starts, edges[-1:])), sizes, counts.astype(np.int64))
 
     @classmethod
     def of_counts(cls, edges: Array, counts: Array) -> "Grid":

@@ -186,10 +186,10 @@ class Propagator:
         growth = 1 if alone else _AHEAD if index < _AHEAD**3 else 2
         self._next_pilot = max(index + 1, growth * index)
         self._planned_spreads = self._spreads(particles)
+        scenario = self._scenario.part(law, start, stops.tolist())
         try:
             with self._run.clock("setup"):
-                scenario = self._scenario.part(law, start, stops.tolist())
-                plan = make_plan(Analysis(scenario, scenario.system, self._run))
+                plan = make_plan(Analysis(scenario, scenario.system, self._run, self._is_smooth and len(stops) > 1))
         except DivergedError:  # With no readings to hold it, it may.
             return
         usual = np.quantile(plan.grid.sizes, 0.5, weights=plan.grid.counts, method="inverted_cdf")
@@ -211,6 +211,12 @@ class Propagator:
 
     def _spreads(self, particles: Particles) -> Array:
         return particles.state[: self._scenario.system.dimension, :SAMPLED].std(axis=1)
+
+    @cached_property
+    def _is_smooth(self) -> bool:
+        """Whether Heun's step has its second order. Over many intervals it then beats Euler's in cost and error."""
+        system, is_free = self._scenario.system, self._scenario.request.integrator is None
+        return is_free and system.has_additive_noise and not system.rules and not self.analysis.has_hazards
 
     @cached_property
     def _stiffness(self) -> Stiffness:

@@ -28,8 +28,9 @@ _CHEAP_WORK = 1e8
 """Instructions that take some milliseconds, which a pilot may spend however small the ensemble is."""
 _PILOT_ROUNDS = 128
 """Own steps for each step of the grid, past which a finer grid or another integrator must be better."""
-_FEWEST_TO_AN_OUTPUT = 32
-"""An early output gets enough steps for its law to take shape, even where its moments need fewer."""
+_EARLY_SHARE = 1 / 8
+"""Of the fewest steps. An early output gets enough for its law to take shape, even where its moments need fewer."""
+_SECOND_ORDER_SAVING = 4
 _STEPS_TO_A_POLE = 8
 """In each halving of the time to a pole."""
 _MANY_BREAKS = 1024
@@ -39,8 +40,9 @@ _FINE_STEPS = 200
 
 
 class Analysis:
-    def __init__(self, scenario: Scenario, system: System, run: Run) -> None:
-        self.scenario, self.request, self.run = scenario, scenario.request, run
+    def __init__(self, scenario: Scenario, system: System, run: Run, second_order: bool = False) -> None:
+        """With `second_order`, Euler's step is left out, and the search begins on a coarser grid."""
+        self.scenario, self.request, self.run, self.second_order = scenario, scenario.request, run, second_order
         start, self.times = self.request.start_time, np.array(self.request.times)
         self.span, self.forcing = self.times[-1] - start, Forcing(system, start, self.times[-1])
         self.system, self.longest = self.forcing.guarded(), self.forcing.longest_step(start, self.times[-1])
@@ -87,9 +89,10 @@ class Analysis:
         """The first that the automatic step tries, made finer by a factor."""
         if factor != 1 and len(self.breaks) > _MANY_BREAKS:
             return self.even_grid(1).refined(factor)
+        fewest = FEWEST_AUTOMATIC_STEPS / (_SECOND_ORDER_SAVING if self.second_order else 1)
         elapsed = self.times[np.searchsorted(self.times, self.breaks[1:])] - self.breaks[0]
-        step = self.span / np.ceil(factor * max(FEWEST_AUTOMATIC_STEPS, self.span / self.longest) - 1e-9)
-        return self.grid_of(np.minimum(step, elapsed / _FEWEST_TO_AN_OUTPUT / factor), factor)
+        step = self.span / np.ceil(factor * max(fewest, self.span / self.longest) - 1e-9)
+        return self.grid_of(np.minimum(step, elapsed / (_EARLY_SHARE * fewest * factor)), factor)
 
     def grid_of(self, step: Array | float, factor: float = 1.0, edges: Array | None = None) -> Grid:
         """With steps up to `step`, which shrink towards each pole in time. `edges` are the breaks by default."""

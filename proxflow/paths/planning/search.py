@@ -224,8 +224,9 @@ def _contenders(analysis: Analysis) -> list[Contender]:
     system, names = analysis.system, [analysis.usual]
     if analysis.request.integrator is None and not analysis.plain:
         names = ["euler", "heun", "srk", "implicit"] if system.noises else ["rk4", "implicit"]
-        if system.noises and rooted_states(analysis.scenario.edges):
-            names.remove("euler")  # Beside such an edge, the second order costs next to nothing.
+        # Beside a root's edge, the second order costs next to nothing.
+        if system.noises and (analysis.second_order or rooted_states(analysis.scenario.edges)):
+            names.remove("euler")
         if INTEGRATORS["exponential"].objection(system) is None:
             names.insert(1, "exponential")
     first, lessons, contenders = analysis.stepper(names[0]), Lessons(), []

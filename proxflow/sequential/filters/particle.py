@@ -37,6 +37,8 @@ _FEW_SHARE, _FEW, _LEAST_SHARE = 0.15, 1000, 0.005
 """Effective paths are too few under both this share and this number, or under the least share."""
 _WORN, _PARTED = 0.15, 0.1
 """Paths are renewed when their ancestors are under this share, and noise has parted their copies by under that."""
+_YOUNG, _YOUNG_PARTED = 3, 0.001
+"""Copies from no more resamplings than this have had little time, and need only have parted by that."""
 _FEWEST_FIRST = 200
 """Effective first ancestors under which the errors of what is never forgotten are summed up, and counted afresh."""
 _UNEXPLORED = 10
@@ -239,10 +241,9 @@ class ParticleFilter(PathFilter):
         is_new = not belief.diversity / 1.5 < genealogy.diversity <= belief.diversity
         if genealogy.diversity > _WORN * self.scenario.ensemble or not is_new or self._replays(belief) or not moved:
             return belief
-        if genealogy.parted(belief.particles.state[moved]) < _PARTED and (
-            renewed := self._renewed(belief, belief.cloud)
-        ):
-            return replace(belief.of_cloud(renewed[0], None), before=belief.before, diversity=np.inf)
+        enough = _PARTED if genealogy.age > _YOUNG else _YOUNG_PARTED
+        if genealogy.parted(belief.particles.state[moved]) < enough and (found := self._renewed(belief, belief.cloud)):
+            return replace(belief.of_cloud(found[0], None), before=belief.before, diversity=np.inf)
         return replace(belief, diversity=genealogy.diversity)
 
     def _shift(self, prior: Cloud, after: Cloud) -> float:

@@ -25,7 +25,8 @@ class Cloud(NamedTuple):
     @property
     def share(self) -> float:
         """The effective share of the paths, by their weights alone. It is 0 if none has weight."""
-        return float(np.nan_to_num(effective_size(self.weights))) / len(self.weights)
+        size = effective_size(self.weights)
+        return size / len(self.weights) if size > 0 else 0.0
 
     @property
     def variance(self) -> float:

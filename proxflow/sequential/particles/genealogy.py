@@ -22,6 +22,8 @@ _REPEATED = 1e-4
 """The variance under which a feature is taken to be a sum of others."""
 _MOST_PAIRED = 6
 """States up to which the errors of their covariances are followed too."""
+_PAIRS, _CLOSEST_TENTH = 1024, 0.178
+"""Of paths, whose gaps give a mode's width; and the gap under which a tenth of standard normal pairs lie."""
 _FREQUENCIES = np.linspace(1, 3, 12)
 """Of the waves among a start's features. A reading looks at a part of the law, which polynomials hardly resolve."""
 
@@ -64,6 +66,8 @@ class Genealogy:
     inherited: Inherited | None = None
     diversity: float = np.inf
     """The effective number of recent ancestors, at the last resampling."""
+    age: int = 0
+    """Resamplings since the recent ancestors."""
 
     @classmethod
     def of(cls, weights: Array, generator: np.random.Generator, inherited: Inherited | None = None) -> "Genealogy":
@@ -82,10 +86,11 @@ class Genealogy:
         if (diversity := effective_size(shares)) < max(_FEWEST_ANCESTORS, _ANCESTOR_SHARE * count):
             ancestors = np.array([np.arange(count), self.ancestors[0], self.first])
             settled = self.settled + self._recent_variance(weights)
-            now, shares = replace(self, ancestors=ancestors, shares=weights, luck=0.0, settled=settled), weights
+            now, shares = replace(self, ancestors=ancestors, shares=weights, luck=0.0, settled=settled, age=0), weights
         ancestors = now.ancestors.take(parents, axis=1)
         luck = np.bincount(ancestors[0], minlength=count) / count - shares
-        return replace(now, ancestors=ancestors, luck=now.luck + float(luck @ luck), diversity=diversity), parents
+        now = replace(now, ancestors=ancestors, luck=now.luck + float(luck @ luck))
+        return replace(now, diversity=diversity, age=now.age + 1), parents
 
     def covariance(self, weights: Array, offsets: Array) -> Array:
         """Of the errors in some weighted means, from rows of the values' offsets from them."""
@@ -109,14 +114,19 @@ class Genealogy:
         return float((variances[varies] / errors[varies]).min(initial=len(weights)))
 
     def parted(self, points: Array) -> float:
-        """The share of the variance that lies among the descendants of one recent ancestor, in the worst direction."""
+        """The share of the variance that lies among the descendants of one recent ancestor, in the worst direction.
+
+        The variance is that within a mode, since no renewal would take a path to another.
+        """
         count = points.shape[1]
         white = Frame.of_cloud(points, np.full(count, 1 / count)).inward(points)
         sizes = np.bincount(self.ancestors[0], minlength=count)
         sums = _sums(self.ancestors[0], white)
-        between = (sums / np.maximum(sizes, 1)) @ sums.T
-        within = (count - np.linalg.eigvalsh(between).max(initial=0)) / max(count - np.count_nonzero(sizes), 1)
-        return float(within)
+        between, axes = np.linalg.eigh((sums / np.maximum(sizes, 1)) @ sums.T)
+        within = (count - between) / max(count - np.count_nonzero(sizes), 1)
+        gaps = np.sort(np.abs(np.diff(axes.T @ white[:, :_PAIRS])))
+        spreads = gaps[:, gaps.shape[1] // 10] / _CLOSEST_TENTH
+        return float((within / spreads.clip(1e-3, 1) ** 2).min(initial=1))
 
     def log_likelihood_variance(self, weights: Array) -> float:
         variance = self.settled + self._recent_variance(weights)
