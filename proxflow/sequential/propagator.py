@@ -168,7 +168,8 @@ class Propagator:
         return simulation, found
 
     def _is_long(self, start: float, end: float) -> bool:
-        planned = np.ptp(self.schemes[self._index(start)].grid.edges[[0, -1]])
+        edges = self.schemes[self._index(start)].grid.edges
+        planned = edges[-1] - edges[0]
         return not self._reused and not self._scenario.request.step and end - start > _LONG * _AHEAD * planned
 
     def _needs_pilot(self, particles: Particles, end: float) -> bool:

@@ -142,7 +142,8 @@ class GaussianReading(Reading):
         if not self._count:
             return np.zeros(measured.shape[1])
         scores = np.dot(self.noise.whiten, self.innovations(measured))
-        return self.noise.peak - 0.5 * np.einsum("pn,pn->n", scores, scores)
+        scores *= scores
+        return self.noise.peak - 0.5 * (scores[0] if self._count == 1 else scores.sum(axis=0))
 
 
 class AnyReading(Reading):

@@ -82,7 +82,7 @@ class Genealogy:
     def resample(self, weights: Array, generator: np.random.Generator) -> tuple["Genealogy", Array]:
         """Systematically. With the parent of each new path."""
         count, now, shares = len(weights), self, self._shares(weights)
-        parents = self.places[systematic(np.cumsum(weights[self.places]), generator.random(), self.places)]
+        parents = self.places.take(systematic(weights.take(self.places).cumsum(), generator.random(), self.places))
         if (diversity := effective_size(shares)) < max(_FEWEST_ANCESTORS, _ANCESTOR_SHARE * count):
             ancestors = np.array([np.arange(count), self.ancestors[0], self.first])
             settled = self.settled + self._recent_variance(weights)
