@@ -16,7 +16,7 @@ _NUDGE = 1e-3
 
 
 class Model:
-    """The values are folded into the expressions each time, which takes about a millisecond.
+    """The values are folded into the expressions each time, which takes under a millisecond.
 
     As symbols they would hide from the analysis the edges, the stiffness and the switches that they set.
     """
