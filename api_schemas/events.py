@@ -1,9 +1,9 @@
 """Walls, and the things that can happen to a path."""
 
 from collections.abc import Collection, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, create_model, model_validator
 
 from api_schemas.base import (
     CHOICE,
@@ -19,7 +19,7 @@ from api_schemas.base import (
     tag,
 )
 from api_schemas.laws import ScalarLaw
-from api_schemas.quantities import QuantityVector
+from api_schemas.quantities import PositiveQuantity, Quantity, QuantityVector
 
 SIDES = ("lower", "upper")
 WallKind = Literal["reflecting", "absorbing", "periodic"]
@@ -65,12 +65,25 @@ class Boundary(Input):
         return self
 
 
-class Event(Input):
-    """One trigger, which is `when`, `at` or `rate`, and optionally an effect."""
+_KEYWORDS: dict[str, Any] = {
+    "if": (Expression | None, Field(None, description="A condition on the states and `t`, read as it would fire.")),
+    "from": (Quantity | None, Field(None, description="The first time at which it is watched.")),
+}
+"""Fields whose names are Python's own words. With aliases, every dump and error would have to translate them."""
+if TYPE_CHECKING:
+    _Conditional = Input
+else:
+    _Conditional = create_model("Conditional", __base__=Input, **_KEYWORDS)
+
+
+class Event(_Conditional):
+    """One trigger, which is `when`, `at`, `every` or `rate`, and optionally an effect."""
 
     when: str | None = Field(None, description="One comparison. The event fires each time that it turns true.")
     at: QuantityVector | None = Field(None, description="Times. An output at the same time comes after the event.")
+    every: PositiveQuantity | None = Field(None, description="An interval, counted from `from` or else `start_time`.")
     rate: Expression | None = Field(None, description="An intensity, which may depend on the states and time.")
+    until: Quantity | None = Field(None, description="The last time at which it is watched.")
     then: Effect | None = Field(
         None, description="`stop`, or new values for states, read from the state before. By default it only records."
     )
@@ -78,17 +91,27 @@ class Event(Input):
         None, description="Random numbers for `then`, drawn afresh for each firing."
     )
 
+    @property
+    def condition(self) -> str | float | None:
+        return getattr(self, "if")
+
+    @property
+    def since(self) -> float | None:
+        return getattr(self, "from")
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        triggers = [name for name in ("when", "at", "rate") if getattr(self, name) is not None]
+        triggers = [name for name in ("when", "at", "every", "rate") if getattr(self, name) is not None]
         if not triggers:
-            raise invalid("Needs a trigger: `when`, `at` or `rate`.")
+            raise invalid("Needs a trigger: `when`, `at`, `every` or `rate`.")
         if len(triggers) > 1:
             raise invalid(f"An event has one trigger, and this one has `{triggers[0]}` too.", triggers[1])
         if self.draws and not isinstance(self.then, dict):
             raise invalid("Draws are only for use in a `then` that gives states new values.", "draws")
         if self.at and len(set(self.at)) < len(self.at):
             raise invalid("A time is listed twice. For two firings at once, use two events.", "at")
+        if isinstance(self.since, float) and isinstance(self.until, float) and self.until < self.since:
+            raise invalid(f"Must not be before `from`, which is {self.since!r}.", "until")
         return self
 
 

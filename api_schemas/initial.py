@@ -1,6 +1,7 @@
 """The laws that a request can start from."""
 
 import math
+from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -24,7 +25,7 @@ from api_schemas.base import (
     suggest,
     tag,
 )
-from api_schemas.laws import ScalarLaw
+from api_schemas.laws import ScalarLaw, check_weights
 from api_schemas.quantities import NonNegativeQuantity, Quantity, QuantityMatrix, QuantityRow, QuantityVector
 
 Covariance = Annotated[
@@ -58,12 +59,6 @@ def check_covariance(covariance: Covariance | None, dimension: int, *place: str 
             check_length(covariance, dimension, each, *place)
 
 
-def _check_weights(weights: list[float], count: int, what: str) -> None:
-    check_length(weights, count, what, "weights")
-    if not any(weights):
-        raise invalid("At least one weight must be above zero.", "weights")
-
-
 class LawError(Input):
     """How well a filter knew the law that it gave. The next filter counts that in its standard errors."""
 
@@ -74,6 +69,20 @@ class LawError(Input):
 
 
 Inexact = Annotated[LawError | None, Field(description="As `as_initial()` gives it. Without it the law is exact.")]
+
+
+Entry = Annotated[
+    Annotated[Quantity, tag("number")] | Annotated[ScalarLaw, tag("law")],
+    choose(lambda value: "law" if isinstance(value, dict | Input) else "number", "a number or a law"),
+]
+Added = Annotated[
+    Annotated[dict[Name, Entry], EVERY_ERROR] | None,
+    Field(description="A number or a law for each state of the model that this law lacks."),
+]
+Columns = Annotated[
+    Annotated[list[Name], FIRST_ERROR] | None,
+    Field(max_length=1000, description="The names of its states, in its order. The model takes its own by name."),
+]
 
 
 class GaussianLaw(Input):
@@ -97,12 +106,14 @@ class GaussianMixtureLaw(Input):
     )
     means: QuantityMatrix = Field(description="One row for each component.")
     covariances: Annotated[list[Covariance], FIRST_ERROR] = Field(description="One for each component.")
+    states: Columns = None
+    add: Added = None
     fired: Fired = None
     error: Inexact = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _check_weights(self.weights, len(self.means), "mean")
+        check_weights(self.weights, len(self.means), "mean")
         check_length(self.covariances, len(self.means), "mean", "covariances")
         return self
 
@@ -129,6 +140,8 @@ class ParticleLaw(Input):
     stopped_by: Annotated[dict[Name, Annotated[list[RowIndex], FIRST_ERROR]], FIRST_ERROR] | None = Field(
         None, max_length=1000, description="For each event, the rows that it has stopped."
     )
+    states: Columns = None
+    add: Added = None
     fired: Fired = None
     error: Inexact = None
 
@@ -137,7 +150,7 @@ class ParticleLaw(Input):
         if self.weights is not None and self.log_weights is not None:
             raise invalid("Give weights or log_weights, not both.", "log_weights")
         if self.weights is not None:
-            _check_weights(self.weights, len(self.points), "point")
+            check_weights(self.weights, len(self.points), "point")
         if self.stopped is not None:
             check_length(self.stopped, len(self.points), "point", "stopped")
         for name, rows in (self.stopped_by or {}).items():
@@ -155,42 +168,69 @@ class ParticleLaw(Input):
                 check_length(point, dimension, "state", "initial", "points", index)
 
 
-Entry = Annotated[
-    Annotated[Quantity, tag("number")] | Annotated[ScalarLaw, tag("law")],
-    choose(lambda value: "law" if isinstance(value, dict | Input) else "number", "a number or a law"),
-]
-
-
 class IndependentLaw(Input):
     """A number or a law for each state, with no dependence between them."""
 
     type: Literal["independent"]
     laws: Annotated[dict[Name, Entry], EVERY_ERROR] = Field(description="By state. Every state needs one.")
+    add: Added = None
 
     def check_names(self, states: list[str]) -> None:
         for name in sorted(self.laws.keys() - set(states)):
             raise invalid(f"'{name}' is not a state.{suggest(name, states)}", "initial", "laws", name)
-        if missing := [state for state in states if state not in self.laws]:
+        _check_added(self.add or {}, list(self.laws), states)
+        if missing := [state for state in states if state not in self.laws | (self.add or {})]:
             raise invalid(f"Needs a number or a law for {shorten(', '.join(missing), 200)}.", "initial", "laws")
 
 
 def check_states(law: GaussianLaw | GaussianMixtureLaw | ParticleLaw | IndependentLaw, states: list[str]) -> None:
     if isinstance(law, IndependentLaw):
         law.check_names(states)
-    else:
-        law.check_dimension(len(states))
+        return
+    own = states if isinstance(law, GaussianLaw) else columns_of(law, states)
+    law.check_dimension(len(own))
     if error := getattr(law, "error", None):
-        check_shape(error.mean_covariance, len(states), len(states), "initial", "error", "mean_covariance")
+        check_shape(error.mean_covariance, len(own), len(own), "initial", "error", "mean_covariance")
+
+
+def columns_of(law: GaussianMixtureLaw | ParticleLaw, states: list[str]) -> list[str]:
+    """The name of each of its states. They go by position where the names say nothing against that."""
+    width, own = len((law.points if isinstance(law, ParticleLaw) else law.means)[0]), law.states or []
+    is_renamed = len(own) == len(states) and all(
+        a == b or not (a in states or b in own) for a, b in zip(own, states, strict=True)
+    )
+    if len(own) != width or (is_renamed and not law.add):
+        own = [state for state in states if state not in (law.add or {})]
+    if len(set(own)) < len(own):
+        raise invalid("A state is named twice.", "initial", "states")
+    check_cover(own, law.add or {}, states)
+    return own
+
+
+def check_cover(own: list[str], added: Collection[str], states: list[str]) -> None:
+    _check_added(added, own, states)
+    if missing := [state for state in states if state not in own and state not in added]:
+        lacks, has = (shorten(", ".join(names), 200) for names in (missing, own))
+        raise invalid(f"Needs a number or a law for {lacks}, since the law's states are {has}.", "initial", "add")
+
+
+def _check_added(added: Collection[str], own: list[str], states: list[str]) -> None:
+    for name in added:
+        if name not in states:
+            raise invalid(f"'{name}' is not a state.{suggest(name, states)}", "initial", "add", name)
+        if name in own:
+            raise invalid(f"The law has '{name}' already. To change it, use an event.", "initial", "add", name)
 
 
 class JobLaw(Input):
     """The law that an earlier job reached. The service copies it on submission."""
 
     type: Literal["job"]
-    id: str = Field(max_length=128, description="A succeeded job with the same states.")
+    id: str = Field(max_length=128, description="A succeeded job. Its states are taken by name.")
     time: Number | None = Field(
         None, description="One of that job's output times, by default its last. It is also the start time."
     )
+    add: Added = None
 
 
 InitialLaw = Annotated[

@@ -4,8 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from api_schemas.base import Input, by_type, invalid, tag
-from api_schemas.quantities import NonNegativeQuantity, PositiveQuantity, Quantity
+from api_schemas.base import FIRST_ERROR, Input, by_type, check_length, invalid, tag
+from api_schemas.quantities import NonNegativeQuantity, PositiveQuantity, Quantity, QuantityRow
+
+MOST_VALUES = 100_000
+
+
+def check_weights(weights: list[float], count: int, what: str) -> None:
+    check_length(weights, count, what, "weights")
+    if not any(weights):
+        raise invalid("At least one weight must be above zero.", "weights")
 
 
 def _check_order(lower: float | None, upper: float | None) -> None:
@@ -89,6 +97,38 @@ class VonMises(Input):
     concentration: NonNegativeQuantity
 
 
+class Weibull(Input):
+    """A Weibull law, as of a lifetime or a wind speed. It passes x with the chance exp(−(x / scale)^shape)."""
+
+    type: Literal["weibull"]
+    shape: PositiveQuantity
+    scale: PositiveQuantity
+
+
+class Pareto(Input):
+    """A Pareto law, as of a large loss. It passes x with the chance (scale / x)^shape."""
+
+    type: Literal["pareto"]
+    shape: PositiveQuantity
+    scale: PositiveQuantity = Field(description="The least value.")
+
+
+class Empirical(Input):
+    """One of some given values, and nothing between them."""
+
+    type: Literal["empirical"]
+    values: QuantityRow = Field(max_length=MOST_VALUES)
+    weights: Annotated[list[NonNegativeQuantity], FIRST_ERROR] | None = Field(
+        None, max_length=MOST_VALUES, description="On any scale; equal by default."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.weights is not None:
+            check_weights(self.weights, len(self.values), "value")
+        return self
+
+
 ScalarLaw = Annotated[
     Annotated[Normal, tag("normal")]
     | Annotated[Uniform, tag("uniform")]
@@ -97,6 +137,12 @@ ScalarLaw = Annotated[
     | Annotated[Exponential, tag("exponential")]
     | Annotated[Beta, tag("beta")]
     | Annotated[StudentT, tag("student_t")]
-    | Annotated[VonMises, tag("von_mises")],
-    *by_type("normal", "uniform", "lognormal", "gamma", "exponential", "beta", "student_t", "von_mises"),
+    | Annotated[VonMises, tag("von_mises")]
+    | Annotated[Weibull, tag("weibull")]
+    | Annotated[Pareto, tag("pareto")]
+    | Annotated[Empirical, tag("empirical")],
+    *by_type(
+        *("normal", "uniform", "lognormal", "gamma", "exponential", "beta", "student_t", "von_mises"),
+        *("weibull", "pareto", "empirical"),
+    ),
 ]

@@ -17,7 +17,9 @@ class Limits(BaseModel):
     max_input_rows: PositiveInt = Field(1_000_000, description="Rows of all of a model's inputs together.")
     max_observations: PositiveInt = Field(1_000_000, description="Measured values: times by quantities.")
     max_events: PositiveInt = Field(256, description="Events in a model, and draws in all of them.")
-    max_event_times: PositiveInt = Field(10_000, description="Times under `at`, in all events together.")
+    max_event_times: PositiveInt = Field(
+        10_000, description="Times under `at` and from `every`, in all events together."
+    )
     max_firings: PositiveInt = Field(
         1_000_000, le=10**7, description="Jumps and resets of one path, of which a tenth may come in one burst."
     )

@@ -42,12 +42,24 @@ class Timings(Output):
 
 @dataclass(eq=False)
 class Estimate(Record):
-    """The average of an expression at each output time."""
+    """The law of an expression at each output time."""
 
     body_name = "EstimateBody"
 
     value: Array = declare(axes="time", column="expectation")
     stderr: Array = declare(axes="time", column="expectation_stderr")
+    std: Array | None = declare("Its spread between the paths.", "time", column="expectation_std", optional=True)
+    quantiles: Array | None = declare("If asked for.", "time level", column="expectation_quantile", optional=True)
+    quantile_stderr: Array | None = declare(axes="time level", column="expectation_quantile_stderr", optional=True)
+    mean_below: Array | None = declare(
+        "Its mean over the share of the paths that is below each quantile, as for expected shortfall.",
+        "time level",
+        column="expectation_mean_below",
+        optional=True,
+    )
+    mean_above: Array | None = declare(
+        "The same over the rest.", "time level", column="expectation_mean_above", optional=True
+    )
 
 
 @dataclass(eq=False)

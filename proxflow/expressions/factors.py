@@ -40,3 +40,13 @@ def _under_poles(roots: Iterable[Node]) -> Iterator[Node]:
             yield 1 + node.args[0]
         elif node.op in ("log", "lgamma") or (node.op == "power" and not node.args[1].value > 0):
             yield node.args[0]
+
+
+def conjuncts(node: Node) -> list[Node]:
+    """Parts of which none may be zero, if the node is not to be."""
+    found = {node: None}
+    for part in reversed(walk([node])):
+        if part in found and (part.op == "multiply" or (part.op == "where" and part.args[2].is_number(0))):
+            del found[part]
+            found |= dict.fromkeys(part.args[:2])
+    return list(found)

@@ -77,6 +77,7 @@ BUILT_IN |= {
     "log2": Function(partial(_logarithm, np.log2, 2)),
     "log10": Function(partial(_logarithm, np.log10, 10)),
     "exprel": Function(lambda x: x.graph.apply("exprel", x, 0)),
+    "normcdf": Function(lambda x: _apply("erfc", x * -math.sqrt(0.5)) / 2),
     "pow": Function(partial(_apply, "power"), 2, 2),
     "hypot": Function(_hypot, 2, math.inf),
     "ceil": Function(_ceil),

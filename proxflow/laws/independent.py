@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from api_schemas.laws import Lognormal, Normal, ScalarLaw, StudentT
+from api_schemas.laws import Empirical, Lognormal, Normal, Pareto, ScalarLaw, StudentT
 from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import LOG_FLOOR, Mixture
 from proxflow.laws.marginals import Marginal
@@ -31,16 +31,23 @@ class IndependentStart:
 
     @property
     def has_density(self) -> bool:
-        return len(self._random) == len(self.laws)
+        return len(self._random) == len(self.laws) and not self.discrete
+
+    @property
+    def discrete(self) -> list[int]:
+        """The states that take one of some given values."""
+        return [state for state, law in enumerate(self.laws) if isinstance(law, Empirical)]
 
     @property
     def has_moments(self) -> bool:
-        return not any(isinstance(law, StudentT) and law.df <= 2 for law in self.laws)
+        return not any(map(_has_no_variance, self.laws))
 
     @cached_property
     def supports(self) -> dict[int, tuple[float, float]]:
         """Of the states whose laws end somewhere."""
-        ends = {state: tuple(map(float, one.support())) for state, one in self._random.items()}
+        ends = {
+            state: tuple(map(float, one.support())) for state, one in self._random.items() if state not in self.discrete
+        }
         return {state: (lower, upper) for state, (lower, upper) in ends.items() if np.isfinite([lower, upper]).any()}
 
     def moments(self) -> tuple[Array, Array]:
@@ -80,7 +87,7 @@ class IndependentStart:
     def pieces(self, most: int, share: float) -> Mixture | None:
         """Gaussians whose sum is close to it. They narrow towards an end of a law, as its quantiles crowd there."""
         each = int(share * min(most ** (1 / len(self._shaped)) + 1e-9, _MOST_PIECES))
-        if each < 8:
+        if each < 8 or self.discrete:
             return None
         mean, covariance = self.moments()
         weights, means, variances = np.ones(1), mean[None], np.diag(covariance)[None]
@@ -110,8 +117,8 @@ class IndependentStart:
             return law, 0.0
         if isinstance(law, Normal) and state not in self._shaped:
             return law.mean, law.std * law.std
-        if isinstance(law, StudentT) and law.df <= 2:
-            return law.mean, 4 * law.scale * law.scale
+        if isinstance(law, StudentT | Pareto) and _has_no_variance(law):
+            return float(self._random[state].median()), 4 * law.scale * law.scale
         if isinstance(law, Normal) or (isinstance(law, Lognormal) and law.sigma < 1):
             # SciPy's formulas lose all their digits for a narrow law, or a cut far in a tail.
             values, weights = quantiles(law, _LOG_ODDS), 1 / np.cosh(_LOG_ODDS / 2) ** 2
@@ -128,6 +135,10 @@ class IndependentStart:
         elif (sides == Side.FOLDS).any():
             images = np.array([values, 2 * (lower if sides[0] == Side.FOLDS else upper) - values])
         return np.logaddexp.reduce(self._random[state].logpdf(images))
+
+
+def _has_no_variance(law: float | ScalarLaw) -> bool:
+    return (isinstance(law, StudentT) and law.df <= 2) or (isinstance(law, Pareto) and law.shape <= 2)
 
 
 def _pieces_of(law: ScalarLaw, count: int) -> tuple[Array, Array, Array]:

@@ -9,10 +9,11 @@ import numpy as np
 from api_schemas.initial import GaussianLaw, GaussianMixtureLaw, IndependentLaw, InitialLaw, ParticleLaw
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
+from proxflow.laws.alignment import aligned
 from proxflow.laws.charts import Warp, inside_only
 from proxflow.laws.confined import Confined
 from proxflow.laws.covariances import as_matrix, checked
-from proxflow.laws.gaussians import Mixture, cloud_moments, is_regular, square_root
+from proxflow.laws.gaussians import LOG_FLOOR, Mixture, cloud_moments, is_regular, square_root
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.region import Region
 
@@ -88,6 +89,53 @@ class ParticleStart:
 
 
 @dataclass(eq=False)
+class JoinedStart:
+    """An earlier law, in which some `states` are drawn from laws of their own."""
+
+    base: GaussianStart | ParticleStart
+    states: list[int]
+    added: IndependentStart
+
+    @property
+    def has_moments(self) -> bool:
+        return self.added.has_moments
+
+    @property
+    def has_density(self) -> bool:
+        return self.base.has_density and self.added.has_density
+
+    @property
+    def supports(self) -> dict[int, tuple[float, float]]:
+        return {self.states[index]: ends for index, ends in self.added.supports.items()}
+
+    def log_density(self, points: Array, region: Region | None = None) -> Array:
+        """The base has a Gaussian in the place of each added law, which is taken out again at its peak."""
+        (mean, covariance), centred = self.added.moments(), points.copy()
+        centred[:, self.states] = mean
+        own = self.added.log_density(points[:, self.states]) + np.log(2 * np.pi * np.diag(covariance)).sum() / 2
+        return np.maximum(self.base.log_density(centred, region) + own, LOG_FLOOR)
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, covariance = (part.copy() for part in self.base.moments())
+        covariance[np.ix_(self.states, self.states)] = self.added.moments()[1]
+        return mean, covariance
+
+    def components(self, most: int) -> None:
+        """No Gaussians make it up exactly."""
+
+    def sample(self, count: int, generator: np.random.Generator) -> Array:
+        return self._completed(self.base.sample(count, generator), generator)
+
+    def ensemble(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        points, weights = self.base.ensemble(count, generator)
+        return self._completed(points, generator), weights
+
+    def _completed(self, points: Array, generator: np.random.Generator) -> Array:
+        points[self.states] = self.added.sample(points.shape[1], generator)
+        return points
+
+
+@dataclass(eq=False)
 class WarpedStart:
     """Another start, in the coordinates of a warp. Its moments are only those of some draws."""
 
@@ -141,7 +189,7 @@ class SampledStart:
         return self.draws.log_density(points)
 
 
-Start = GaussianStart | ParticleStart | IndependentStart | WarpedStart | SampledStart
+Start = GaussianStart | ParticleStart | IndependentStart | JoinedStart | WarpedStart | SampledStart
 
 
 def outline(start: Start) -> Mixture:
@@ -152,6 +200,7 @@ def outline(start: Start) -> Mixture:
 
 def read_start(law: InitialLaw, states: list[str]) -> Start:
     start: Start
+    law, added = aligned(law, states)
     if isinstance(law, GaussianLaw):
         covariance = as_matrix(law.covariance, len(law.mean))[None]
         start = GaussianStart(Mixture(np.ones(1), np.array([law.mean]), _checked(covariance, "covariance")))
@@ -173,6 +222,9 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
             "initial",
             "type",
         )
+    if added:
+        assert isinstance(start, GaussianStart | ParticleStart)
+        start = JoinedStart(start, list(added), IndependentStart(list(added.values())))
     if error := getattr(law, "error", None):
         place = ("initial", "error", "mean_covariance")
         checked(np.array([error.mean_covariance]), lambda detail, _: RequestError.at(detail, *place))

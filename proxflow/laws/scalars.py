@@ -35,6 +35,12 @@ def distribution(law: laws.ScalarLaw) -> Any:
             return stats.t(law.df, law.mean, law.scale)
         case laws.VonMises():
             return _VonMises(law.mean, law.concentration)
+        case laws.Weibull():
+            return stats.weibull_min(law.shape, scale=law.scale)
+        case laws.Pareto():
+            return stats.pareto(law.shape, scale=law.scale)
+        case laws.Empirical():
+            return Atoms(law)
 
 
 def quantiles(law: laws.ScalarLaw, log_odds: Array) -> Array:
@@ -45,6 +51,33 @@ def quantiles(law: laws.ScalarLaw, log_odds: Array) -> Array:
 
         return np.where(log_odds < 0, betaincinv(law.a, law.b, tails), betainccinv(law.a, law.b, tails))
     return np.clip(np.where(log_odds < 0, frozen.ppf(tails), frozen.isf(tails)), *frozen.support())
+
+
+class Atoms:
+    """An empirical law, which has no density."""
+
+    def __init__(self, law: laws.Empirical) -> None:
+        weights = np.array(law.weights or [1.0] * len(law.values))
+        self.values, which = np.unique(np.array(law.values)[weights > 0], return_inverse=True)
+        masses = np.bincount(which, weights[weights > 0] / weights.max())
+        self.weights = masses / masses.sum()
+        self.levels = np.cumsum(self.weights)
+
+    def support(self) -> tuple[float, float]:
+        return self.values[0], self.values[-1]
+
+    def stats(self) -> tuple[float, float]:
+        mean = self.values @ self.weights
+        return mean, (self.values - mean) ** 2 @ self.weights
+
+    def ppf(self, levels: Array) -> Array:
+        return self.values[np.searchsorted(self.levels[:-1], levels)]
+
+    def isf(self, levels: Array) -> Array:
+        return self.ppf(1 - levels)
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        return self.ppf(random_state.random(size))
 
 
 class _VonMises:

@@ -33,6 +33,18 @@ class Probe:
         table = Table([*self.system.states, *self.system.uniform], nodes)
         return lambda points: table(np.vstack([points, np.tile(self._uniform, points.shape[1] // COUNT)]))
 
+    def proportions(self, nodes: Sequence[Node]) -> Array:
+        """For each pair, the sign of the factor by which one is a multiple of the other, or 0 if it is none."""
+        rows = finite(self.function(nodes)(self.points))
+        rows = finite(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+        signs = np.sign(rows @ rows.T)
+        return np.array(
+            [
+                sign * (np.abs(rows - sign[:, None] * row).max(axis=1) < 1e-13)
+                for row, sign in zip(rows, signs, strict=True)
+            ]
+        )
+
     def moves(self, points: Array, step: float) -> tuple[Array, Array]:
         """What the drift and what the noise add to each point in one Euler step, or zero where that is not finite."""
         found = finite(self.function([*self.system.drift, *self._entries.values()])(points))

@@ -41,7 +41,7 @@ def check_rules(system: System, probe: Probe) -> None:
             raise RequestError.at(
                 "This event fires without end: noise takes a path across its level again and again, and each firing "
                 "changes the path further. Make `then` move the path off the level, or set values that a second "
-                "firing leaves as they are.",
+                "firing leaves as they are, or that make its `if` false.",
                 *_place(event),
                 "then",
             )
@@ -110,10 +110,8 @@ def _is_blunt(level: Level, probe: Probe) -> bool:
 
 def _leaps(level: Level, probe: Probe) -> bool:
     """Whether a gap jumps as the equation moves a state. One that only events change may switch it."""
-    system = probe.system
-    rows = zip(system.states, system.drift, system.diffusion, strict=True)
-    flowing = [x for x, f, row in rows if not all(entry.is_number(0) for entry in (f, *row))]
-    return any(uses([switch], flowing) for switch in jumping_switches(probe, [level.gap], any_change))
+    switches = jumping_switches(probe, [level.gap], any_change)
+    return any(uses([switch], probe.system.flowing) for switch in switches)
 
 
 def _over(node: Node, times: Array) -> Array:

@@ -2,23 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from api_schemas import events as schemas
-from api_schemas.laws import ScalarLaw
 from api_schemas.models import LangevinModel, Model
 from proxflow.common.arrays import Array, finite
 from proxflow.errors import RequestError
-from proxflow.expressions.graph import CONSTANT, VARYING, Node, degree, substitute, walk
-from proxflow.laws.scalars import quantiles
+from proxflow.expressions.graph import CONSTANT, VARYING, Node, degree, substitute, uses, walk
+from proxflow.models.event_reader import Calendar, read_event
 from proxflow.models.probe import Probe
 from proxflow.models.rules import Event, Level, Rules, Wall
 from proxflow.models.scope import Scope
 from proxflow.models.system import System, read_switches_at_middle
 
-_LOG_ODDS, _KNOTS = 24.0, 4097
-"""A draw is interpolated between this many quantiles, to about 1e-5 of its spread. They end at a chance of 4e-11."""
 _PARTIAL = ("sqrt", "log", "log1p", "lgamma", "power", "asin", "acos", "acosh", "atanh")
 """Functions that may not exist beyond a wall."""
 
@@ -36,7 +34,7 @@ def read_periods(model: Model, scope: Scope) -> dict[int, tuple[float, float]]:
     return periods
 
 
-def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules) -> System:
+def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules, calendar: Calendar) -> System:
     """The probe's system with the model's walls and events. `rules` holds what the rest of the request gives."""
     system, walls = probe.system, list(_walls(model, scope))
     events = [
@@ -44,7 +42,7 @@ def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules) -> System
         for name, kind, wall in walls
         if kind == "absorbing"
     ]
-    events += [_read_event(name, event, scope) for name, event in (model.events or {}).items()]
+    events += [read_event(name, event, scope, calendar) for name, event in (model.events or {}).items()]
     count = len(model.positions) if isinstance(model, LangevinModel) else 0
     rules = replace(
         rules,
@@ -58,8 +56,17 @@ def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules) -> System
     gaps = dict.fromkeys([*(level.gap for level in rules.levels), *flat])
     leans = {gap: lean for gap in gaps if (lean := _lean(gap, probe)) is not None}
     system = _defined_beyond(system, [wall for _, _, wall in walls])
-    outputs = rules.outputs if system.depends_on_time(list(gaps)) else ()
-    return replace(system, rules=replace(rules, flat=flat, leans=leans, outputs=outputs))
+    moving = system.depends_on_time([*gaps, *(one for level in rules.levels for one in level.window)])
+    openings = [one.since for one in (model.events or {}).values() if one.when and one.since is not None]
+    rules = replace(
+        rules,
+        flat=flat,
+        leans=leans,
+        outputs=[*rules.outputs, *openings] if moving else (),
+        opposites=_opposites(rules, probe),
+        settled={event.level for event in events if event.level and _settles(event, probe)},
+    )
+    return replace(system, rules=rules)
 
 
 def _walls(model: Model, scope: Scope) -> Iterator[tuple[str, str, Wall]]:
@@ -80,40 +87,26 @@ def _read_wall(name: str, boundary: schemas.Boundary, side: str, scope: Scope) -
     return Wall(scope.names.index(name), 1 if side == "lower" else -1, read_switches_at_middle([node])[0])
 
 
-def _read_event(name: str, event: schemas.Event, scope: Scope) -> Event:
-    place, graph = ("model", "events", name), scope.graph
-    uniforms = {draw: graph.symbol() for draw in event.draws or ()}
-    draws = {draw: _drawn(law, uniforms[draw], *place, "draws", draw) for draw, law in (event.draws or {}).items()}
-    resets = {
-        scope.names.index(state): scope.read(value, *place, "then", state, local=draws)
-        for state, value in (event.then.items() if isinstance(event.then, dict) else ())
-    }
-    read = Event(name, graph.symbol(), stops=event.then == "stop", resets=resets, uniforms=list(uniforms.values()))
-    if event.when is not None:
-        return replace(read, level=_read_level(scope.read(event.when, *place, "when"), *place, "when"))
-    if event.rate is not None:
-        return replace(read, rate=read_switches_at_middle([scope.read(event.rate, *place, "rate")])[0])
-    return replace(read, times=np.sort(event.at or []))
+def _opposites(rules: Rules, probe: Probe) -> dict[Level, list[Level]]:
+    levels = [level for level in rules.levels if any(event.resets for event in rules.on(level))]
+    signs = probe.proportions([level.gap for level in levels]) if len(levels) > 1 else ()
+    return {one: list(compress(levels, row < 0)) for one, row in zip(levels, signs, strict=False) if row.min() < 0}
 
 
-def _read_level(node: Node, *place: str) -> Level:
-    if node.rank == CONSTANT:
-        raise RequestError.at("Must compare something that changes: a state, or `t`.", *place)
-    if node.op not in ("less", "less_equal"):
-        raise RequestError.at(
-            "Must be one comparison by <, <=, > or >=, such as `x >= 1`. "
-            "For two at once, compare min(a, b) or max(a, b) with 0.",
-            *place,
-        )
-    return Level(read_switches_at_middle([node.args[0] - node.args[1]])[0], node.op == "less")
+def _settles(event: Event, probe: Probe) -> bool:
+    """Whether a guard is false after the event's reset, and stays so for a while."""
+    system, graph = probe.system, probe.system.graph
+    if not event.resets or event.uniforms:
+        return False
+    # A change is a change again as soon as what it compares has moved at all.
+    flowing = [graph.time, *system.flowing]
+    lasting = [one for one in event.guards if not (uses([one], flowing) and _is_exact(one))]
+    after = substitute(lasting, {system.states[state]: value for state, value in event.resets.items()})
+    return bool(after) and not probe.function(after)(probe.points).any(axis=1).all()
 
 
-def _drawn(law: ScalarLaw, uniform: Node, *place: str) -> Node:
-    graph, values = uniform.graph, quantiles(law, np.linspace(-_LOG_ODDS, _LOG_ODDS, _KNOTS))
-    if not (np.abs(values) < 1e140).all():
-        raise RequestError.at("This law reaches beyond 1e140. Give it lighter tails, or use larger units.", *place)
-    log_odds = graph.least(graph.greatest(graph.apply("log", uniform / (1 - uniform)), -_LOG_ODDS), _LOG_ODDS)
-    return graph.lookup(values, (log_odds + _LOG_ODDS) * ((_KNOTS - 1) / (2 * _LOG_ODDS)))
+def _is_exact(guard: Node) -> bool:
+    return any(node.op == "equal" for node in walk([guard], VARYING))
 
 
 def _as_wall(gap: Node, system: System) -> Wall | None:

@@ -1,5 +1,6 @@
 """A model's walls and events, as expressions."""
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.expressions.graph import Node, substitute, uses
+from proxflow.expressions.graph import UNIFORM, Node, substitute, uses
+from proxflow.models.corners import faces_of
 
 
 class Level(NamedTuple):
@@ -17,9 +19,25 @@ class Level(NamedTuple):
     gap: Node
     strict: bool
     """Whether it is false at zero too."""
+    window: tuple[Node, ...] = ()
+    """Conditions on the time. Outside of them the comparison counts as false."""
+    guards: tuple[Node, ...] = ()
+    """Conditions that are read as it turns true. If one fails, nothing fires."""
 
     def holds(self, gap: Node) -> Node:
         return gap.below(0) if self.strict else gap.at_most(0)
+
+    @property
+    def is_open(self) -> Node:
+        return math.prod(self.window, start=self.gap.graph.one)
+
+    @property
+    def is_conditional(self) -> bool:
+        return bool(self.window or self.guards)
+
+    def implies(self, other: "Level") -> bool:
+        """Whether the other fires whenever this does."""
+        return self[:2] == other[:2] and {*other.window, *other.guards} <= {*self.window, *self.guards}
 
 
 class Wall(NamedTuple):
@@ -52,6 +70,8 @@ class Event:
     uniforms: list[Node] = field(default_factory=list)
     """Symbols for the uniform numbers from which the resets' draws are made."""
     is_wall: bool = False
+    guards: tuple[Node, ...] = ()
+    """Those of its level, or the conditions on the state at its times. A rate has them as factors."""
 
     @property
     def acts(self) -> bool:
@@ -74,10 +94,14 @@ class Rules:
     """The gaps that bound a single state, each as a wall."""
     leans: dict[Node, Array] = field(default_factory=dict)
     """For each gap that the noise acts on, the direction of the noises that closes it, near the start."""
+    opposites: dict[Level, list[Level]] = field(default_factory=dict)
+    """For a level that resets a path, those that do so at the same place from the other side."""
+    settled: Collection[Level] = ()
+    """Those whose own reset puts a guard out of force, so that noise cannot fire them again and again."""
     supports: dict[int, tuple[float, float]] = field(default_factory=dict)
     """The ends of the initial law, for states that never move. They bound the density, and do nothing to a path."""
     outputs: Sequence[float] = ()
-    """The output times, if a wall or a level moves: one that leaps just then acts before the output."""
+    """Where windows open. If a wall or a level moves, the output times too: one that leaps just then acts first."""
     span: float = 0.0
     most_firings: float = 0.0
     """Of one path, over the span."""
@@ -133,22 +157,32 @@ class Rules:
     def watched(self) -> list[Node]:
         """What a step must follow in time."""
         rates = [event.rate for event in self.events if event.rate is not None]
-        return [*rates, *(level.gap for level in self.levels), *(wall.place for wall in self.mirrors)]
+        found = [*rates, *(wall.place for wall in self.mirrors)]
+        for level in self.levels:
+            timed = [face.below(0) for face in faces_of(level.gap) if face.rank == UNIFORM and face is not level.gap]
+            found += [level.gap, *level.window, *level.guards, *timed]
+        return found
 
     def on(self, level: Level) -> list[Event]:
         return [event for event in self.events if event.level == level]
 
+    def along_with(self, level: Level) -> list[Event]:
+        """The events that fire whenever a level does."""
+        return [event for event in self.events if event.level and level.implies(event.level)]
+
     def fires_once(self, level: Level) -> bool:
         """A level that stops a path does. So does one that only records and that noise would cross without end."""
+        if level.guards:
+            return False
         events = self.on(level)
         return any(one.stops for one in events) or (level.gap in self.leans and not any(one.acts for one in events))
 
     def moves(self, level: Level, states: list[Node]) -> bool:
         """Whether an event on a level resets a state that the level reads."""
-        return uses([level.gap], [states[state] for event in self.on(level) for state in event.resets])
+        return uses([level.gap], [states[state] for event in self.along_with(level) for state in event.resets])
 
     def recrosses(self, event: Event, states: list[Node]) -> bool:
         """Whether noise takes a path over its level again and again, so that it has no finite count."""
-        if event.level is None or event.level.gap not in self.leans:
+        if (level := event.level) is None or level.gap not in self.leans or level in self.settled:
             return False
-        return not self.moves(event.level, states) and not any(other.stops for other in self.on(event.level))
+        return not self.moves(level, states) and not any(other.stops for other in self.along_with(level))

@@ -1,6 +1,6 @@
 """The one form that every model reduces to: dx = f(x,t) dt + g(x,t) dW, in Itô's sense."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -82,6 +82,21 @@ class System:
         return still and self.rules.interrupts and not self.depends_on_time(self.rules.watched)
 
     @cached_property
+    def flowing(self) -> list[Node]:
+        """The states that the equation moves. Only events change the others."""
+        rows = zip(self.states, self.drift, self.diffusion, strict=True)
+        return [x for x, f, row in rows if not all(entry.is_number(0) for entry in (f, *row))]
+
+    def fed_by(self, sources: Iterable[int]) -> list[int]:
+        """These states and those with noise, and all that the drift passes them on to."""
+        reached = {*sources, *(i for i, row in enumerate(self.diffusion) if not all(g.is_number(0) for g in row))}
+        while fed := {
+            i for i, f in enumerate(self.drift) if i not in reached and uses([f], [self.states[j] for j in reached])
+        }:
+            reached |= fed
+        return sorted(reached)
+
+    @cached_property
     def has_additive_noise(self) -> bool:
         return all(entry.rank < VARYING for entry in self.amplitudes)
 
@@ -155,6 +170,11 @@ class System:
     def noise_on(self, value: Node) -> list[Node]:
         """What each noise adds to a function of the states."""
         return self.noise_across(self.slopes_of(value))
+
+    def speeds(self, values: Sequence[Node]) -> list[Node]:
+        """How fast the drift and the time change functions of the states."""
+        rows = jacobian(values, [*self.states, self.graph.time])
+        return [self.graph.dot(row, [*self.drift, self.graph.one]) for row in rows]
 
     def is_noisy(self, value: Node) -> bool:
         return not all(entry.is_number(0) for entry in self.noise_on(value))

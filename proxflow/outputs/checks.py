@@ -1,21 +1,26 @@
 """The checks that become warnings. Each is named after its code, and gives None where all is well."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from api_schemas.methods import MixtureMethod
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.models.discontinuities import any_change
+from proxflow.outputs.statistics import Tail
 from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.forcing import Forcing
 from proxflow.paths.planning.plan import past_of
 from proxflow.requests.scenario import Scenario
 
 _NEGATIVE_ROOT_SHARE = 0.001
 _MOVED_SHARE = 0.001
+_BLIND_SHARE = 0.02
 _FIELD_ERROR = 0.05
 _FEWEST_PATHS = 30
 _DENSITY_ERROR = 0.3
-_VARIANCE_ERROR = 0.1
+_VARIANCE_ERROR, _EMPTY = 0.1, 0.01
 
 
 def jump_ignored(scenario: Scenario) -> Notice | None:
@@ -55,6 +60,35 @@ def negative_root(share: float) -> Notice | None:
     )
 
 
+def brief_unresolved(paths: Ensemble, forcing: Forcing, is_followed: bool) -> Notice | None:
+    """Unless it `is_followed`, the law was moved by something else than these paths."""
+    briefs, row = paths.stepper.care.briefs, paths.stepper.blind_row
+    if not forcing.is_resolved:
+        what = "A function of time changes more suddenly or more often than steps can follow"
+    elif briefs and (briefs.switches or briefs.pulses) and not is_followed:
+        what = "The equation may have a narrow window or pulse, for which this `filter` does not look"
+    elif row is not None and (share := paths.state[row] @ paths.weights) > _harmless_share(paths):
+        what = (
+            f"By t = {paths.time:.6g}, {100 * share:.2g}% of the paths met something shorter than their shortest step"
+        )
+    else:
+        return None
+    return Notice(
+        code="brief_unresolved",
+        message=f"{what}, so a pass, a pulse or a window may have been missed. Make it wider, give a smaller `step`, "
+        "or write a sudden change as an event.",
+    )
+
+
+def _harmless_share(paths: Ensemble) -> float:
+    """A path that only grazes a level is in doubt at any step. That is harmless while far more are sure."""
+    levels = {level for level, _ in paths.stepper.care.briefs.faces} if paths.stepper.care.briefs else ()
+    chances = (
+        np.sign(paths.tally.counts[[event.level in levels for event in paths.system.rules.events]]) @ paths.weights
+    )
+    return _BLIND_SHARE * chances.min(initial=0.1)
+
+
 def edge_crossed(scenario: Scenario, paths: Ensemble) -> Notice | None:
     """For paths that take plain steps, though the equation has edges."""
     for edge in () if paths.stepper.care.edges or not paths.index else scenario.edges:
@@ -81,10 +115,15 @@ def coarse_mean_field(paths: Ensemble) -> Notice | None:
     )
 
 
-def heavy_tails(variance_error: float, effective_size: float, time: float) -> Notice | None:
-    """A small ensemble's variance is uncertain even for a Gaussian law, which is no cause to warn."""
-    gaussian = np.sqrt(2 / effective_size)
-    if not variance_error > max(_VARIANCE_ERROR, min(5 * gaussian, 0.7 + gaussian / 2)):
+def heavy_tails(tails: list[Tail], peaks: Callable[[], Array], time: float) -> Notice | None:
+    """A small ensemble's variance is uncertain even for a Gaussian law, which is no cause to warn.
+
+    Nor is a state that has emptied on every path, beside the largest mean that it has had.
+    """
+    errors, paths, farthest = np.array(tails).T
+    gaussian = np.sqrt(2 / paths)
+    heavy = errors > np.maximum(_VARIANCE_ERROR, np.minimum(5 * gaussian, 0.7 + gaussian / 2))
+    if not heavy.any() or not (variance_error := (errors * heavy * (farthest > _EMPTY * peaks())).max()):
         return None
     return Notice(
         code="heavy_tails",

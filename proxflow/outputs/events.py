@@ -49,11 +49,9 @@ class EventLog:
             firsts = np.minimum(firsts, paths.time)  # Rounding can put the end of a step past the last time.
             masses = np.bincount(np.searchsorted(instants, firsts), paths.weights, len(instants) + 1)
             curve = Curve(instants, np.minimum(np.cumsum(masses[:-1]), estimates[-1, index, 0]))
-            # A comparison that a reset leaves true has acted already, on every path for which it holds.
-            lasting = (
-                bool(event.resets)
-                and event.level is not None
-                and not paths.system.rules.moves(event.level, paths.system.states)
+            # A comparison that a reset or a guard leaves true has had its turn, on every path for which it holds.
+            lasting = (level := event.level) is not None and bool(
+                event.guards or (event.resets and not paths.system.rules.moves(level, paths.system.states))
             )
             due = np.array([lasting or event.is_due(time) for time in self._times])
             chance, chance_error, count, count_error = estimates[:, index].T.copy()

@@ -70,6 +70,7 @@ class Report:
             self._statistics.weigh(paths.weights, stderr)
             summary = self._statistics.summarise(paths)
             self._warn(checks.coarse_mean_field(paths), checks.edge_crossed(self._scenario, paths))
+            self._warn(checks.brief_unresolved(paths, self._plan.forcing, density.moments is None))
             if paths.system.rules:
                 self._events.add(paths, partial(self._statistics.stderr, paths=paths))
             region = region_of(paths) if density.is_bounded or paths.system.rules.alters else None
@@ -80,7 +81,7 @@ class Report:
             summary.mean, summary.covariance = exact
             summary.mean_stderr = np.zeros_like(summary.mean)
         else:
-            self._warn(checks.heavy_tails(summary.variance_error, self._statistics.effective_size, paths.time))
+            self._warn(checks.heavy_tails(summary.tails, self._peaks, paths.time))
         if self._scenario.sensor:
             self._law_errors.append(_law_error(density, summary.covariance, output.errors))
             effective = self._statistics.effective_size if stderr and not exact else None
@@ -97,7 +98,6 @@ class Report:
         scenario, request, densities = self._scenario, self._scenario.request, self._densities
         missing = np.full(scenario.particles, np.nan)
         asked = request.quantiles is not None
-        estimates = self._stack("expectations").reshape(len(densities), len(scenario.expectations), 2)
         self._warn(*account.warnings)
         diagnostics = self._diagnostics(account)
         return Solution(
@@ -121,7 +121,7 @@ class Report:
             quantile_levels=np.array(request.quantiles) if asked else None,
             quantiles=self._stack("quantiles") if asked else None,
             quantile_stderr=self._stack("quantile_stderr") if asked else None,
-            expectations={name: Estimate(*estimates[:, k].T.copy()) for k, name in enumerate(scenario.expectations)},
+            expectations={name: self._estimate(index) for index, name in enumerate(scenario.expectations)},
             regions=self._regions if any(self._regions) else None,
             law_errors=LawErrors(*map(np.array, zip(*self._law_errors, strict=True))) if self._law_errors else None,
             first_law=self._first_law(),
@@ -129,6 +129,15 @@ class Report:
             **fields,
             timings=self._timings(),
         )
+
+    def _estimate(self, index: int) -> Estimate:
+        rows = [summary.expectations[index] for summary in self._summaries]
+        return Estimate(**{field: np.array([row[field] for row in rows]) for field in rows[0]})
+
+    def _peaks(self) -> Array:
+        """The largest size of each mean so far."""
+        means = [self._first_moments[0], *(one.mean for one in self._summaries), *self._paths.history().mean]
+        return np.abs(means).max(axis=0)
 
     def _first_law(self) -> dict[str, Any] | None:
         initial, first = self._scenario.request.initial, self._densities[0]

@@ -132,6 +132,7 @@ class Solution(ResultRecord):
         walled = "stopped" in marks or len(region.walled) > len(region.periodic) or region.cuts is not None
         if self.first_law and not index and not walled and not marks:
             return deepcopy(self.first_law)
+        marks["states"] = list(self.states)
         if mixture is None or walled:
             weights = self._calibrated_weights(index) if walled else self.weights[index]
             marks |= self._error(index, float(weights @ weights))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,16 @@ _LEAST_LENGTH = 0.4
 """Of the mean on the unit circle, times √paths. It gives the mean of an even law the error of a random angle."""
 
 
+class Tail(NamedTuple):
+    """How much of one state's variance a few paths make up."""
+
+    variance_error: float
+    """Its standard error, as a share of it."""
+    paths: float
+    """What those are worth that count."""
+    farthest: float
+
+
 @dataclass
 class Summary:
     points: Array
@@ -29,9 +40,9 @@ class Summary:
     knots: Array
     quantiles: Array
     quantile_stderr: Array
-    expectations: list[tuple[float, float]]
-    variance_error: float
-    """The largest standard error of a variance, as a share of it."""
+    expectations: list[dict[str, Array | float]]
+    """The fields of each `Estimate`."""
+    tails: list[Tail]
 
 
 class Statistics:
@@ -69,7 +80,7 @@ class Statistics:
             quantiles.T,
             errors.T,
             [self._expectation(name, paths) for name in self._programs],
-            max(self._variance_error(row - centre, paths) for row, centre in zip(points, mean, strict=True)),
+            [self._tail(row, centre, paths) for row, centre in zip(points, mean, strict=True)],
         )
 
     def _influences(self, points: Array, mean: Array, paths: Ensemble) -> Iterator[Array]:
@@ -82,11 +93,20 @@ class Statistics:
                 offsets = radius * np.sin(offsets / radius) / length
             yield offsets
 
-    def _variance_error(self, offsets: Array, paths: Ensemble) -> float:
-        """From the law's tails alone. What a filter's paths share says nothing of those."""
+    def _tail(self, values: Array, mean: float, paths: Ensemble) -> Tail:
+        """From the law alone, since what a filter's paths share says nothing of it.
+
+        If most paths have one value, as when a state is 0 or 1, only the others can have a tail.
+        """
+        usual = np.median(values[:: len(values) // 64 + 1])
+        apart = values != usual
+        is_sparse = (share := self._weights @ apart) < 0.5
+        offsets = values - (usual if is_sparse else mean)
         squares = (offsets / (np.abs(offsets).max() or 1)) ** 2
-        variance = squares @ self._weights
-        return self._own_stderr(squares / variance - 1, paths) if variance > 0 else 0.0
+        if not (variance := squares @ self._weights) > 0:
+            return Tail(0.0, self.effective_size, 0.0)
+        error = self._own_stderr(squares / variance - (apart / share if is_sparse else 1), paths)
+        return Tail(error, self.effective_size * (share if is_sparse else 1), float(np.abs(values).max()))
 
     def _is_random(self, paths: Ensemble) -> bool:
         """Given particles are exact until noise has acted on them."""
@@ -110,12 +130,14 @@ class Statistics:
 
     def _quantiles(self, values: Array, paths: Ensemble) -> Array:
         """The quantiles asked for, their standard errors, and the knots, end to end."""
-        at, levels = self._quantile_function(values, not self._is_random(paths)), self._levels
-        if not len(levels):
-            return at(KNOT_LEVELS)
+        at = self._quantile_function(values, not self._is_random(paths))
+        return np.r_[*self._asked(at, values, paths), at(KNOT_LEVELS)] if len(self._levels) else at(KNOT_LEVELS)
+
+    def _asked(self, at: Callable[[Array], Array], values: Array, paths: Ensemble) -> tuple[Array, Array]:
+        levels = self._levels
         # The error of the share of paths below a quantile, carried through the slope of the quantiles.
         margins = np.array([self.stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)])
-        return np.r_[at(levels), (at(levels + margins) - at(levels - margins)) / 2, at(KNOT_LEVELS)]
+        return at(levels), (at(levels + margins) - at(levels - margins)) / 2
 
     def _quantile_function(self, values: Array, given: bool) -> Callable[[Array], Array]:
         """Interpolates between equal draws. Between given or weighted points there may be no mass at all."""
@@ -138,7 +160,7 @@ class Statistics:
         decays = 2 * elapsed * np.maximum(rates, 1e-12 / (elapsed or 1))
         return np.sqrt(axes**2 @ (noise * elapsed * -np.expm1(-decays) / (decays + 1e-300)) / self.effective_size)
 
-    def _expectation(self, name: str, paths: Ensemble) -> tuple[float, float]:
+    def _expectation(self, name: str, paths: Ensemble) -> dict[str, Array | float]:
         values = np.where(self._weights > 0, self._programs[name](paths.tally.observed, paths.values())[0], 0)
         mean = float(np.clip(values @ self._weights, values.min(), values.max()))
         stderr = self.stderr(values - mean, paths)
@@ -148,7 +170,18 @@ class Statistics:
                 "Guard it with max() or where().",
                 "expectation_not_finite",
             )
-        return mean, stderr
+        size = np.abs(values - mean).max() or 1.0
+        found = {"value": mean, "stderr": stderr, "std": size * np.sqrt(((values - mean) / size) ** 2 @ self._weights)}
+        return found if self._scenario.request.quantiles is None else found | self._shortfalls(values, paths)
+
+    def _shortfalls(self, values: Array, paths: Ensemble) -> dict[str, Array]:
+        """The means are of the quantile function, so an atom is split between them (Acerbi and Tasche, 2002)."""
+        quantiles, errors = self._asked(self._quantile_function(values, not self._is_random(paths)), values, paths)
+        below, above = (
+            np.array([np.maximum(side * (values - q), 0) @ self._weights for q in quantiles]) for side in (-1, 1)
+        )
+        below, above = quantiles - below / self._levels, quantiles + above / (1 - self._levels)
+        return {"quantiles": quantiles, "quantile_stderr": errors, "mean_below": below, "mean_above": above}
 
 
 def _knots(points: Array, weights: Array) -> Array:

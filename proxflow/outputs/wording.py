@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from api_schemas.result import Estimate
 from proxflow.outputs.solution import Solution
 
 
@@ -43,3 +44,9 @@ def likelihood_line(result: Solution) -> str:
         return ""
     value, error = likelihood_cells(result)
     return f"Log likelihood {value} ± {error}, of {len(result.observations.times):,} observations."
+
+
+def expectation_cells(estimate: Estimate, index: int) -> tuple[str, str, str]:
+    """A result of an earlier release has no spread."""
+    spread = "" if estimate.std is None else number(estimate.std[index], estimate.std[index] / 100)
+    return *estimate_cells(estimate.value[index], estimate.stderr[index]), spread

@@ -12,8 +12,10 @@ from proxflow.common.arrays import Array, finite, golden_sequence
 from proxflow.errors import DivergedError, SolveError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.factors import pole_factors
-from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Node, degree, substitute, switch_test, walk
+from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Node, degree, substitute, switch_test, uses, walk
+from proxflow.expressions.intervals import feature_of, is_divided
 from proxflow.models.system import System
+from proxflow.paths.transients import transient_cells
 
 _SAMPLES = 2**16
 _MOST_SWITCHES = 200_000
@@ -25,7 +27,7 @@ _OfTime = Callable[[Array], Array]
 
 
 class Forcing:
-    """A step must end at each of the `breaks`: the `switches`, and times that close in on each of the `poles`."""
+    """A step must end at each of the `breaks`: the `switches`, and times that close in on `poles` and transients."""
 
     def __init__(self, system: System, start: float, end: float) -> None:
         self._system, self._start, self._end = system, start, end
@@ -48,6 +50,8 @@ class Forcing:
             )
         octaves = [pole + side * self._octaves(pole) for pole in self.poles for side in (-1, 1)]
         self.breaks = _merged(np.concatenate([self.switches, self.poles, *octaves]), start, end)
+        self._transients, self.is_resolved = transient_cells(self._features(roots, timed), self.edges(start, end))
+        self.breaks = _merged(np.r_[self.breaks, self._transients.ravel()], start, end)
         users = [node for node in walk(roots, UNIFORM) if node not in timed] if timed else []
         outermost = [*roots, *(arg for node in users for arg in node.args)]
         self._signals = [node for node in dict.fromkeys(outermost) if node in timed]
@@ -62,6 +66,18 @@ class Forcing:
     def longest_step(self, start: float, end: float) -> float:
         """The longest step that sees nearly all the rise and fall of every signal between two times."""
         return self._overall if 16 * self._overall >= end - start else self._resolve(start, end)
+
+    def time_scales(self, edges: Array) -> Array | float:
+        """Between each two, that of a pole or a transient there. Steps must be short beside it."""
+        scales: Array | float = np.inf
+        if len(self.poles):
+            distances = self.pole_distance(edges)
+            scales = np.maximum(distances[1:], distances[:-1]) / 2
+        if self._transients.size:
+            middles = (edges[1:] + edges[:-1]) / 2
+            starts, ends = self._transients[:, self._transients[0].searchsorted(middles) - 1]
+            scales = np.minimum(scales, np.where((starts < middles) & (middles < ends), 2 * (ends - starts), np.inf))
+        return scales
 
     def pole_distance(self, times: Array) -> Array:
         return np.abs(times[:, None] - self.poles).min(axis=1, initial=np.inf)
@@ -79,6 +95,16 @@ class Forcing:
         return replace(
             system, drift=substitute(system.drift, guards), diffusion=[substitute(g, guards) for g in system.diffusion]
         )
+
+    def _features(self, roots: list[Node], timed: dict[Node, None]) -> list[Node]:
+        """A pole has steps of its own."""
+        has_poles = bool(len(self.poles))
+        arguments = {node: one for node in (walk(roots, UNIFORM) if timed else ()) if (one := feature_of(node))}
+        found = [node for node, argument in arguments.items() if self._is_signal(argument)]
+        return [node for node in found if not (has_poles and is_divided(node))]
+
+    def _is_signal(self, node: Node) -> bool:
+        return node.rank == UNIFORM and node in self._timed_nodes([node]) and uses([node], [node.graph.time])
 
     def _octaves(self, pole: float) -> Array:
         """Distances from a pole that double, from a sliver up to a 32nd of the span."""

@@ -34,11 +34,10 @@ def region_of(paths: Ensemble) -> Region | None:
 
 
 def bounding_levels(system: System) -> list[Level]:
-    """Those that stop a path, or reset it to somewhere else."""
+    """Those that stop every path, or reset it to somewhere else."""
     rules = system.rules
-    return [
-        one for one in rules.levels if any(event.stops for event in rules.on(one)) or rules.moves(one, system.states)
-    ]
+    always = [one for one in rules.levels if not one.is_conditional]
+    return [one for one in always if any(event.stops for event in rules.on(one)) or rules.moves(one, system.states)]
 
 
 def _bounds(wall: Wall, place: float, values: Array) -> bool:

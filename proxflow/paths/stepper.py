@@ -20,6 +20,7 @@ from proxflow.paths.events.rates import Rates
 from proxflow.paths.events.singular import levels_on_edges
 from proxflow.paths.events.step import EventStep
 from proxflow.paths.integrators.base import Integrator, Step, Update
+from proxflow.paths.local.lookout import Lookout
 from proxflow.paths.local.own_step import Care, OwnStep, off_edges
 
 _NOISE_COST, _OWN_STEP_COST = 6, 40
@@ -37,7 +38,7 @@ class _Move(NamedTuple):
 
 
 class Stepper:
-    """The rows of its state are the system's states, the `ledger`, and a flag for negative roots if there are any."""
+    """The rows of its state are the system's states, the `ledger`, and marks for blind steps and negative roots."""
 
     def __init__(self, system: System, integrator: Integrator, scales: Array, care: Care | None = None) -> None:
         self.system, self.integrator, self.care = system, integrator, care or Care()
@@ -55,6 +56,9 @@ class Stepper:
         self._singular = levels_on_edges(system, self.care.edges)
         self._exponentials = {gap: graph.symbol() for gap in system.rules.leans}
         self._rows, self._marks = [*system.states, *self.ledger.rows], []
+        self.blind_row = len(self._rows) if self.care.briefs else None
+        """It marks the paths that may have passed over something brief."""
+        self._rows += graph.symbols(bool(self.care.briefs))
         if system.negative_root is not None:
             self._rows.append(graph.symbol())
             self._marks.append(graph.greatest(self._rows[-1], system.negative_root * off_edges(system, self.care)))
@@ -104,7 +108,7 @@ class Stepper:
         system, graph, step, care = self.system, self.system.graph, self._step, self.care
         time, size, middle, whole = self._clocks
         alarm, longest, update, again = graph.zero, whole, self._update, graph.zero
-        if careful := bool(care.edges or care.hazards):
+        if careful := bool(care.edges or care.hazards or care.briefs):
             rule = OwnStep(system, care, self.integrator, step, whole, self._fineness)
             alarm, longest, (update, again) = rule.alarm(self._update.states), rule.longest(), rule.update()
         shared = self._with_events(self._update, alarm, alone=False)
@@ -129,23 +133,36 @@ class Stepper:
 
     def _with_events(self, update: Update, flag: Node, alone: bool) -> _Move:
         system, graph, step = self.system, self.system.graph, self._step
+        flag, marks = self._looked_out(update, flag, self._clocks[3] if alone else step.h)
         if not system.rules:
-            return _Move(update, self._marks, flag, {})
-        move = Move(system, step, update.states, self.integrator.stiff, self._singular)
+            return _Move(update, marks, flag, {})
+        move = self._move(update)
         ending = EventStep(move, self.ledger, self._exponentials, alone, self.care.coarse).ending()
         flag, taken = graph.where(self.ledger.moving, flag, graph.zero), {}
         if alone and any(event.level and event.resets for event in system.rules.events):
             taken = {self._clocks[1]: ending.size, **dict(zip(step.normals, ending.normals, strict=False))}
         flag = graph.where(flag, flag, -ending.fault) if alone else flag + ending.alarm
         count = len(system.states)
-        return _Move(replace(update, states=ending.rows[:count]), [*ending.rows[count:], *self._marks], flag, taken)
+        return _Move(replace(update, states=ending.rows[:count]), [*ending.rows[count:], *marks], flag, taken)
+
+    def _looked_out(self, update: Update, flag: Node, whole: Node) -> tuple[Node, list[Node]]:
+        """The flag and the marks, with what the step may pass over."""
+        if not self.care.briefs or self.blind_row is None:
+            return flag, self._marks
+        lookout = Lookout(self.system, self.care.briefs, self._step, self._fineness, self.ledger.is_watched)
+        again, blind = lookout.verdict(update.states, whole)
+        return flag + again, [flag.graph.greatest(self._rows[self.blind_row], blind * self.ledger.moving), *self._marks]
+
+    def _move(self, update: Update) -> Move:
+        stiff = self.integrator.stiff or self.integrator.exact_noise
+        return Move(self.system, self._step, update.states, stiff, self._singular, update.variances)
 
     def _quiet(self, shared: _Move) -> _Move | None:
         if self._singular or not has_quiet_steps(self.system.rules):
             return None
-        move = Move(self.system, self._step, self._update.states, self.integrator.stiff, self._singular)
-        states, bounds = quiet_step(move, self.ledger, self._exponentials)
-        return _Move(replace(self._update, states=states), [*self.ledger.rows, *self._marks], shared.flag, bounds)
+        states, bounds = quiet_step(self._move(self._update), self.ledger, self._exponentials)
+        marks = [*self.ledger.rows, *shared.marks[len(self.ledger.rows) :]]
+        return _Move(replace(self._update, states=states), marks, shared.flag, bounds)
 
     def _assemble(self, shared: _Move, own: _Move | None, longest: Node) -> None:
         graph, unknowns, size = self.system.graph, self._update.unknowns, len(self._update.unknowns)
@@ -153,7 +170,7 @@ class Stepper:
         used = set(walk([node for move in moves for node in (*move.update.states, *move.marks)], VARYING))
         normals = [normal for normal in (*self._step.normals, *self._step.spares) if normal in used]
         leans = {
-            symbol: dict(zip(self._step.normals, self.system.rules.leans[gap], strict=False))
+            symbol: dict(zip(self._step.normals, (self.system.rules.leans | self._update.leans)[gap], strict=False))
             for gap, symbol in self._exponentials.items()
         }
         channels = [*normals, *leans]

@@ -57,7 +57,9 @@ def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
         result = _unwrapped(result, state, float(np.ptp(region.bounds[state])))
     history = result.history
     if not _has_fan(result):
-        bands = _draw_deviations(axes, result, state)
+        bands = _draw_deviations(
+            axes, history.times, history.mean[:, state], correlation(history.covariance)[0][:, state]
+        )
     else:
         bands = _draw_filtered(axes, result, state) if result.observations else _draw_fan(axes, result, state)
     (line,) = axes.plot(history.times, history.mean[:, state], color=NAVY, linewidth=1.7, label="mean")
@@ -71,16 +73,30 @@ def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
 def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:
     """Returns the entry of the legend."""
     times, value, margin = result.times, estimate.value, 2 * estimate.stderr
+    _draw_spread(axes, result, estimate)
     marker = "o" if len(times) <= _MOST_MARKERS else ""
     (line,) = axes.plot(times, value, color=ORANGE, linewidth=1.7, marker=marker, markersize=3.5)
     if marker:
         axes.vlines(times, value - margin, value + margin, color=ORANGE, alpha=0.35, linewidth=4)
     else:
         axes.fill_between(times, value - margin, value + margin, color=ORANGE, alpha=0.2, linewidth=0)
-    axes.set(xlim=padded(result.history.times), ylim=padded(np.r_[value - margin, value + margin]))
+    axes.set(
+        xlim=padded(result.history.times), ylim=padded(np.r_[value - margin, value + margin, axes.dataLim.intervaly])
+    )
     label(axes, title=name)
     line.set_label("expectation ± 2 s.e.")
     return line
+
+
+def _draw_spread(axes: Axes, result: Solution, estimate: Estimate) -> None:
+    """The bands of a state. A chance has none, since each path has 0 or 1."""
+    value, std = estimate.value, estimate.std
+    if std is None or np.allclose(std**2, value * (1 - value), rtol=1e-6, atol=0):
+        return
+    if _has_fan(result) and estimate.quantiles is not None:
+        _draw_quantiles(axes, result, result.times, estimate.quantiles)
+    else:
+        _draw_deviations(axes, result.times, value, std)
 
 
 def _unwrapped(result: Solution, state: int, period: float) -> Solution:
@@ -101,11 +117,9 @@ def _has_fan(result: Solution) -> bool:
     return result.quantiles is not None and result.quantiles.size > 0
 
 
-def _draw_deviations(axes: Axes, result: Solution, state: int) -> list[Any]:
-    history = result.history
-    mean, spread = history.mean[:, state], correlation(history.covariance)[0][:, state]
+def _draw_deviations(axes: Axes, times: Array, mean: Array, spread: Array) -> list[Any]:
     return [
-        _draw_band(axes, history.times, mean - k * spread, mean + k * spread, shade, f"± {k} s.d.")
+        _draw_band(axes, times, mean - k * spread, mean + k * spread, shade, f"± {k} s.d.")
         for k, shade in ((2, 0.18), (1, 0.4))
     ][::-1]
 
@@ -125,14 +139,20 @@ def _draw_filtered(axes: Axes, result: Solution, state: int) -> list[Any]:
 
 
 def _draw_fan(axes: Axes, result: Solution, state: int) -> list[Any]:
-    """Pairs the lowest level with the highest, and so on inwards. One that is left over is a line."""
-    assert result.quantiles is not None and result.quantile_levels is not None
-    levels, columns = np.unique(result.quantile_levels, return_index=True)
-    times, values, history = result.times, result.quantiles[:, columns, state], result.history
+    assert result.quantiles is not None
+    times, values, history = result.times, result.quantiles[:, :, state], result.history
     if history.covariance[0, state, state] == 0 and history.times[0] < times[0] and not result.observations:
         # From a point, every quantile is known at the start too.
         times = np.r_[history.times[0], times]
-        values = np.r_[[[history.mean[0, state]] * len(levels)], values]
+        values = np.r_[[[history.mean[0, state]] * values.shape[1]], values]
+    return _draw_quantiles(axes, result, times, values)
+
+
+def _draw_quantiles(axes: Axes, result: Solution, times: Array, values: Array) -> list[Any]:
+    """Pairs the lowest level with the highest, and so on inwards. One that is left over is a line."""
+    assert result.quantile_levels is not None
+    levels, columns = np.unique(result.quantile_levels, return_index=True)
+    values = values[:, columns]
     percents = [f"{100 * level:.10g}" for level in levels]
     entries: list[Any] = []
     lows = spaced(len(levels) // 2, _MOST_BANDS)

@@ -23,7 +23,7 @@ _NOTES, _HEADERS = 32, 16_000
 _OUTLINE = 1500
 """The bytes that describe a stored function."""
 _EVENT_HEADERS = 500
-"""The same for the file around each event's arrays, in numbers."""
+"""The same for the file around the arrays of an event or an expectation, in numbers."""
 _EVENT_ROWS = 8
 """For each event: three in a path's ledger, and copies while they are summed up."""
 
@@ -48,9 +48,10 @@ def check_budget(scenario: Scenario, copies: int) -> None:
 def result_bytes(scenario: Scenario) -> int:
     """Without the fitted mixtures, which are held to what room is left."""
     request, size = scenario.request, scenario.system.dimension
-    statistics = size * (size + 2 + len(KNOT_LEVELS) + 2 * len(request.quantiles or ()))
-    each_time = scenario.particles * (size + 2) + statistics + 2 * len(scenario.expectations)
-    once = HISTORY_INSTANTS * (size + 1) ** 2
+    levels = len(request.quantiles or ())
+    statistics = size * (size + 2 + len(KNOT_LEVELS) + 2 * levels)
+    each_time = scenario.particles * (size + 2) + statistics + len(scenario.expectations) * (3 + 4 * levels)
+    once = HISTORY_INSTANTS * (size + 1) ** 2 + len(scenario.expectations) * _EVENT_HEADERS
     if rules := scenario.system.rules:
         each_time += scenario.particles // 8 + 5 * (size + len(rules.events))
         once += len(rules.events) * (scenario.particles + 2 * HISTORY_INSTANTS + _EVENT_HEADERS)

@@ -18,6 +18,7 @@ def check_tables(request: Any, limits: Limits) -> None:
         ("model", "events", limits.max_events, "events"),
         ("model", "boundaries", limits.max_states, "states"),
         ("initial", "laws", limits.max_states, "states"),
+        ("initial", "add", limits.max_states, "states"),
         ("initial", "stopped_by", limits.max_events + 2 * limits.max_states, "events"),
     ):
         check_limit(len(_table(part_of(request, whole), name)), limit, what, whole, name)

@@ -73,7 +73,7 @@ def expressions_of(request: Any) -> Iterator[tuple[Place, str, list[str]]]:
             happened.append(f"{state}_{side}")
             yield from _texts(part_of(boundary, side), ("model", "boundaries", state, side), [])
     for name, event in _map(model, "events").items():
-        for field in ("when", "rate"):
+        for field in ("when", "rate", "if"):
             yield from _texts(part_of(event, field), ("model", "events", name, field), [])
         yield from _texts(_map(event, "then"), ("model", "events", name, "then"), list(_map(event, "draws")))
     yield from _texts(_map(request, "expectations"), ("expectations",), happened)

@@ -3,15 +3,20 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from api_schemas.initial import LawError
+import numpy as np
+
+from api_schemas.initial import LawError, ParticleLaw
 from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow.expressions.graph import JUMPS, VARYING, Node, walk
+from proxflow.laws.alignment import aligned
 from proxflow.laws.independent import IndependentStart
-from proxflow.laws.initial import ParticleStart, Start, read_start
+from proxflow.laws.initial import JoinedStart, ParticleStart, Start, read_start
 from proxflow.models import BUILDERS
+from proxflow.models.briefs import Briefs, find_briefs
 from proxflow.models.discontinuities import Measure, jumping_switches
 from proxflow.models.edges import Edge, find_edges
+from proxflow.models.event_reader import Calendar
 from proxflow.models.inputs import read_series
 from proxflow.models.probe import Probe
 from proxflow.models.rule_checks import check_rules
@@ -47,10 +52,12 @@ class Scenario:
     def seed(self) -> int:
         return self.request.seed or 0
 
-    @property
+    @cached_property
     def start_error(self) -> LawError | None:
         """None if the initial law is exact."""
-        return _start_error(self.request)
+        if self.whole or not _start_error(self.request):
+            return self.whole.start_error if self.whole else None
+        return getattr(aligned(self.request.initial, self.system.names)[0], "error", None)
 
     @cached_property
     def probe(self) -> Probe:
@@ -61,6 +68,11 @@ class Scenario:
         if self.whole:
             return self.whole.edges
         return [] if self.system.has_linear_equation else find_edges(self.probe)
+
+    @cached_property
+    def briefs(self) -> Briefs:
+        span = self.request.times[-1] - self.request.start_time
+        return self.whole.briefs if self.whole else find_briefs(self.system, lambda: self.probe, span)
 
     def part(self, start: Start, first: float, times: list[float]) -> "Scenario":
         """The same job from another law and time."""
@@ -112,18 +124,21 @@ def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -
         stopped_at_start=stopped,
         fired_at_start=fired,
     )
-    system = with_rules(model, scope, probe, rules)
+    given = [time for event in (model.events or {}).values() for time in event.at or ()]
+    named = np.r_[request.times, given, request.observations.times if request.observations else ()]
+    calendar = Calendar(request.start_time, request.times[-1], named, limits.max_event_times - len(given))
+    system = with_rules(model, scope, probe, rules, calendar)
     check_rules(system, probe)
     return system
 
 
 def _with_supports(system: System, start: Start) -> System:
     """An uncertain parameter stays within the ends of its law."""
-    if not isinstance(start, IndependentStart):
+    if not isinstance(start, IndependentStart | JoinedStart):
         return system
-    rules, rows = system.rules, list(zip(system.drift, system.diffusion, strict=True))
+    rules = system.rules
     moved = {*rules.periods, *(wall.state for wall in rules.mirrors), *(i for one in rules.events for i in one.resets)}
-    moved |= {state for state, (f, row) in enumerate(rows) if not all(entry.is_number(0) for entry in (f, *row))}
+    moved |= set(map(system.states.index, system.flowing))
     supports = {state: ends for state, ends in start.supports.items() if state not in moved}
     return replace(system, rules=replace(rules, supports=supports))
 
@@ -140,8 +155,8 @@ def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int,
     )
     few = repeats or method == "stepwise" or (particles and method == "samples" and not request.observations)
     usual = 0 if few else _ENSEMBLE
-    if isinstance(start, ParticleStart):
-        rows = len(start.points)
+    if isinstance(request.initial, ParticleLaw):
+        rows = len(request.initial.points)
         return rows, rows * max(1, -(-(given or usual) // rows))
     returned = _STEPWISE_PARTICLES if method == "stepwise" else _PARTICLES
     returned = request.particles or min(returned, given or returned)

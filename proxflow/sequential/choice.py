@@ -69,11 +69,12 @@ def run_filter(
 
 
 def suited_filters(scenario: Scenario) -> list[type[Filter]]:
-    """Those that may take it, in order. One that has no noise of its own cannot count that of its start."""
+    """Those that may take it, in order. Only paths count the noise of their start, and look out for brief things."""
     if name := _asked(scenario):
         return [FILTERS[name], *[ParticleFilter] * (name == "grid")]
     kinds = [kind for kind in FILTERS.values() if kind.objection(scenario) is None]
-    return [kind for kind in kinds if issubclass(kind, PathFilter) or not scenario.start_error]
+    needs_paths = scenario.start_error or scenario.briefs.switches or scenario.briefs.pulses
+    return [kind for kind in kinds if issubclass(kind, PathFilter) or not needs_paths]
 
 
 def _candidates(scenario: Scenario, kinds: list[type[Filter]]) -> Iterator[tuple[type[Filter], bool]]:

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from api_schemas.base import shorten
-from api_schemas.initial import JobLaw
+from pydantic_core import PydanticCustomError
+
+from api_schemas.initial import JobLaw, check_cover
 from api_schemas.problem import FieldError, pointer
 from api_schemas.request import Request
 from proxflow.errors import ProxflowError, RequestError
@@ -33,10 +34,11 @@ async def continue_from_job(
 
 
 def _start(result: Result, request: Request, law: JobLaw) -> dict[str, Any]:
-    if request.model.state_names != result.states:
-        theirs, ours = (shorten(", ".join(names), 200) for names in (result.states, request.model.state_names))
-        detail = f"That job's states are ({theirs}), and this model's are ({ours}). They must match in order."
-        raise RequestError.at(detail, "initial", "id")
+    states, added = request.model.state_names, law.add or {}
+    try:
+        check_cover(result.states, added, states)
+    except PydanticCustomError as error:
+        raise RequestError.at(error.message(), *(error.context or {})["place"]) from None
     try:
         time = float(result.times[result.time_index(law.time)])
     except RequestError as error:
@@ -44,4 +46,7 @@ def _start(result: Result, request: Request, law: JobLaw) -> dict[str, Any]:
     if "start_time" in request.model_fields_set and request.start_time not in (time, law.time):
         detail = f"Must be left out, or be the time of the job's law, {time!r}."
         raise RequestError.at(detail, "start_time")
-    return {"initial": result.as_initial(time), "start_time": time}
+    initial = result.as_initial(time) | law.model_dump(include={"add"}, exclude_none=True)
+    if "laws" in initial:
+        initial["laws"] = {name: one for name, one in initial["laws"].items() if name in states}
+    return {"initial": initial, "start_time": time}

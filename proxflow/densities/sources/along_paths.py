@@ -68,8 +68,8 @@ class AlongPaths(Source):
 
     def _add_function(self, density: Density, flows: Flows, output: int) -> None:
         start = self.scenario.start
-        assert isinstance(start, GaussianStart | IndependentStart) and density.log_density is not None
-        if not (trial := flows.trial(output, start)):
+        assert density.log_density is not None
+        if not isinstance(start, GaussianStart | IndependentStart) or not (trial := flows.trial(output, start)):
             return
         if (checked := flows.check_after(output)) not in self._gaps:
             self._gaps[checked] = self._gap(

@@ -20,6 +20,7 @@ from proxflow.outputs.formats.json import PIECE_NUMBERS
 from proxflow.outputs.solution import Solution
 
 CsvTable = Literal["points", "summary"]
+_FIRST_ESTIMATES = ("expectation", "expectation_stderr")
 
 
 def write_csv(result: Solution, table: CsvTable) -> bytes:
@@ -74,7 +75,9 @@ def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
     for prefix, values in columns_over(result, "time", "level", "state"):
         for (i, state), (k, level) in product(enumerate(result.states), enumerate(levels)):
             yield f"{prefix}.{state}.{level!r}", values[:, k, i]
-    yield from _named_columns(result.expectations)
+    # Those of the first release keep their places.
+    estimates = dict(_named_columns(result.expectations, levels))
+    yield from ((name, estimates.pop(name)) for name in list(estimates) if name.split(".")[0] in _FIRST_ESTIMATES)
     for prefix, values in columns_over(result, "time", "state", "other_state"):
         for (i, one), (j, other) in combinations(enumerate(result.states), 2):
             yield f"{prefix}.{one}.{other}", values[:, i, j]
@@ -83,7 +86,8 @@ def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
     if seen := result.observations:
         yield "log_likelihood", np.r_[0, seen.log_likelihood.cumsum()][seen.times.searchsorted(result.times, "right")]
     yield from others
-    yield from _named_columns(result.events)
+    yield from _named_columns(result.events, levels)
+    yield from estimates.items()
 
 
 def columns_over(record: Record, *axes: str) -> Iterator[tuple[str, Array]]:
@@ -93,10 +97,12 @@ def columns_over(record: Record, *axes: str) -> Iterator[tuple[str, Array]]:
             yield declared.column or name, values
 
 
-def _named_columns(records: Mapping[str, Record]) -> Iterator[tuple[str, Array]]:
+def _named_columns(records: Mapping[str, Record], levels: list[float]) -> Iterator[tuple[str, Array]]:
     for name, record in records.items():
         for prefix, values in columns_over(record, "time"):
             yield f"{prefix}.{name}", values
+        for (prefix, values), (k, level) in product(columns_over(record, "time", "level"), enumerate(levels)):
+            yield f"{prefix}.{name}.{level!r}", values[:, k]
 
 
 def _header(names: list[str]) -> bytes:

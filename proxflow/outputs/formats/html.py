@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 
 from proxflow.outputs.solution import Solution
-from proxflow.outputs.wording import estimate_cells, footnote, likelihood_line, moment_cells
+from proxflow.outputs.wording import estimate_cells, expectation_cells, footnote, likelihood_line, moment_cells
 
 _MOST_ROWS = 24
 _WARNING = "border-left: 3px solid #c2570c; padding-left: 8px"
@@ -19,7 +19,7 @@ def write_html(result: Solution) -> str:
     parts = [f"<p><b>proxflow result</b> (states: {size}, output times: {count:,}, points: {particles:,})</p>"]
     parts += [f'<p style="{_WARNING}"><b>{escape(one.code)}</b> {escape(one.message)}</p>' for one in result.warnings]
     parts.append(_table(("time", "state", "mean", "stderr", "std"), list(_moments(result, times))))
-    parts.append(_table(("time", "of", "value", "stderr"), list(_estimates(result, times))))
+    parts.append(_table(("time", "of", "value", "stderr", "std"), list(_estimates(result, times))))
     shortened = "This is a part: to_pandas() has it all." if len(times) < count or each > _MOST_ROWS else ""
     parts.append(f"<p><small>{escape(' '.join([likelihood_line(result), footnote(result), shortened]))}</small></p>")
     # The classes keep MathJax from reading a user's $a$ as mathematics.
@@ -33,11 +33,11 @@ def _moments(result: Solution, times: list[int]) -> Iterator[Sequence[str]]:
 
 
 def _estimates(result: Solution, times: list[int]) -> Iterator[Sequence[str]]:
-    rows = [(name, one.value, one.stderr) for name, one in result.expectations.items()]
-    rows += [(f"chance of {name}", one.probability, one.probability_stderr) for name, one in result.events.items()]
     for k in times:
-        for name, values, errors in rows:
-            yield f"{result.times[k]:.14g}", name, *estimate_cells(values[k], errors[k])
+        time = f"{result.times[k]:.14g}"
+        yield from ((time, name, *expectation_cells(one, k)) for name, one in result.expectations.items())
+        for name, one in result.events.items():
+            yield time, f"chance of {name}", *estimate_cells(one.probability[k], one.probability_stderr[k]), ""
 
 
 def _table(headings: Sequence[str], rows: list[Sequence[str]]) -> str:

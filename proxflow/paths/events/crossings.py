@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from proxflow.expressions.calculus import gradient, jacobian
+from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import CONSTANT, Node, degree, substitute
 from proxflow.models.edges import Edge
 from proxflow.models.rules import Level
@@ -33,6 +33,8 @@ class Move:
     """Whether the drift at the start may say nothing of the way that the step took."""
     edges: Mapping[Node, Edge]
     """By their gaps, the levels that lie on an edge of the equation."""
+    variances: Mapping[Node, Node]
+    """By their gaps, those that the integrator gives."""
 
     @property
     def end_time(self) -> Node:
@@ -41,13 +43,10 @@ class Move:
     def gap(self, gap: Node, states: list[Node], time: Node) -> Node:
         return self.system.at([gap], states, time)[0]
 
-    def speed(self, gap: Node) -> Node:
-        """How fast the drift and the time open a gap."""
-        system = self.system
-        return system.graph.dot(gradient(gap, [*system.states, self.step.t]), [*system.drift, system.graph.one])
-
     def variance(self, gap: Node) -> Node:
         """That the noise gives a gap over the step. A flat level's own noise counts too, since it may die there."""
+        if gap in self.variances:
+            return self.variances[gap]
         system, graph, step = self.system, self.system.graph, self.step
         row, wall, middle = system.noise_on(gap), system.rules.flat.get(gap), step.t + step.h / 2
         if degree([gap], system.states) > 1:
@@ -92,14 +91,20 @@ class Crossing(NamedTuple):
 
 
 def bridge_crossing(move: Move, level: Level, start: Node, exponential: Node, luck: list[Node] | None) -> Crossing:
-    """From a `start` gap that is not negative. With three uniform numbers for `luck`, the time has its exact law."""
+    """From a `start` gap that is not negative, unless the level has guards and so is watched from both sides.
+
+    With three uniform numbers for `luck`, the time has its exact law.
+    """
     graph, end, variance = start.graph, move.gap(level.gap, move.ends, move.end_time), move.variance(level.gap)
     touched = (start * end).below(variance / 2 * exponential)
+    closed, start = (
+        (level.holds(end) * graph.zero.at_most(start), abs(start)) if level.guards else (level.holds(end), start)
+    )
     if edge := move.edges.get(level.gap):
         chance = touch_chance(move.system, edge, move.ends, move.step.h)
-        touched = graph.either(graph.apply("exp", -exponential).below(chance), level.holds(end))
+        touched = graph.either(graph.apply("exp", -exponential).below(chance), closed)
     elif any(entry.rank > CONSTANT for entry in move.system.noise_on(level.gap)):
-        touched = graph.either(touched, level.holds(end))  # The noise may be zero.
+        touched = graph.either(touched, closed)  # The noise may be zero.
     beyond = abs(end) if luck is None else abs(end) * _inverse_gaussian(variance, start * abs(end), luck)
     return Crossing(touched, start / (start + beyond + TINY))
 
@@ -116,7 +121,7 @@ def _inverse_gaussian(variance: Node, product: Node, luck: list[Node]) -> Node:
 def smooth_crossing(move: Move, level: Level, start: Node) -> Crossing:
     """On the parabola start + slope·s + curve·s², which also shows a path that only grazes the level."""
     graph, end = start.graph, move.gap(level.gap, move.ends, move.end_time)
-    slope = end - start if move.stiff else graph.finite(move.step.h * move.speed(level.gap))
+    slope = end - start if move.stiff else graph.finite(move.step.h * move.system.speeds([level.gap])[0])
     curve = end - start - slope
     square = slope * slope - 4 * curve * start
     root = graph.greatest(square, 0) ** 0.5
@@ -159,4 +164,6 @@ def can_be_reached(system: System, gap: Node) -> Node:
 def can_skip(system: System, level: Level) -> bool:
     """Whether a comparison can turn true in some other way than by the equation's own step."""
     rules = system.rules
-    return bool(rules.resets or rules.mirrors or rules.periods) or system.depends_on_time([level.gap])
+    return bool(rules.resets or rules.mirrors or rules.periods or level.is_conditional) or system.depends_on_time(
+        [level.gap]
+    )

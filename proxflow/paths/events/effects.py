@@ -1,5 +1,6 @@
 """What events do when they fire: they count, stop a path, or reset its states."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from proxflow.paths.events.walls import wrapped
 class Firing(NamedTuple):
     fires: Node
     time: Node
+    guards: tuple[Node, ...] = ()
+    """Those that are yet to be read."""
 
 
 class Outcome(NamedTuple):
@@ -31,7 +34,8 @@ def fire(system: System, ledger: Ledger, states: list[Node], firings: Mapping[Ev
     for index, event in enumerate(rules.events):
         if event not in firings:
             continue
-        (fires, time), count = firings[event], ledger.counts[event]
+        (fires, time, guards), count = firings[event], ledger.counts[event]
+        fires = math.prod(system.at(guards, states, time), start=fires)
         # Until there is a firing, the row takes every step's time, which saves testing for the first.
         changes[count], changes[ledger.firsts[event]] = count + fires, graph.where(count, ledger.firsts[event], time)
         if event.stops:

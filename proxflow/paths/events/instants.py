@@ -1,6 +1,6 @@
 """What happens to the paths between two steps: at the start, and at an event's given times."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from proxflow.kernels.machine import LARGEST_STATE
 from proxflow.models.rules import Level
 from proxflow.models.system import System
 from proxflow.paths.events.effects import Firing, fire
-from proxflow.paths.events.ledger import Fault, Ledger
+from proxflow.paths.events.ledger import LEAVING, Fault, Ledger
 from proxflow.paths.events.rates import Rates
 from proxflow.paths.events.walls import folded, inside, wrapped
 from proxflow.paths.failures import EventError
@@ -42,7 +42,16 @@ class Instants:
         for (event, count), marks in zip(ledger.counts.items(), past[1:], strict=False):
             rows[ledger.row(count)], rows[ledger.row(ledger.firsts[event])] = marks, values[0]
         rows[:] = self._begin(rows, np.r_[values, np.zeros(len(self._timed))])
-        self.settle(state, values, first=True)
+        self.settle(state, values, self._system.rules.fired_at_start)
+
+    def take_over(self, state: Array, time: float) -> None:
+        """Arms the levels of paths that no level has watched before this time, and fires what is due then."""
+        ledger, values = self._ledger, np.array([time, time])
+        if ledger.armed:
+            arming = self._system.program([self._is_false(level, self._system.states) for level in ledger.armed])
+            just_before = np.array([time, np.nextafter(time, -np.inf)])
+            state[list(map(ledger.row, ledger.armed.values()))] = arming(state[: self._system.dimension], just_before)
+        self.settle(state, values, [event.name for event in self._timed])
 
     def reseed(self, state: Array, generator: np.random.Generator) -> None:
         """Gives each path luck of its own from here on, which the copies of one path would otherwise share.
@@ -55,10 +64,10 @@ class Instants:
         if ledger.clock in ledger.rows:
             state[ledger.row(ledger.clock)] = generator.standard_exponential(state.shape[1])
 
-    def settle(self, state: Array, values: Array, first: bool = False) -> None:
-        """Fires the events that are due at the time in `values`, and then those that they set off."""
-        time, rules = values[0], self._system.rules
-        due = [event.is_due(time) and not (first and event.name in rules.fired_at_start) for event in self._timed]
+    def settle(self, state: Array, values: Array, fired: Collection[str] = ()) -> None:
+        """Fires the events that are due at the time in `values`, unless `fired`, and those that they set off."""
+        time = values[0]
+        due = [event.is_due(time) and event.name not in fired for event in self._timed]
         for start in range(0, state.shape[1], _CHUNK):
             rows, flags = state[: len(self._rows), start : start + _CHUNK], np.array(due, float)
             for _ in range(_MOST_PASSES):
@@ -83,7 +92,7 @@ class Instants:
         states = [graph.where(ledger.moving, a, x) for x, a in zip(system.states, mirrored, strict=True)]
         acted = {event.level for event in system.rules.events if event.name in system.rules.fired_at_start}
         changes = {
-            row: 1 - level.holds(level.gap) if level in acted else graph.one for level, row in ledger.armed.items()
+            row: self._is_false(one, system.states) if one in acted else graph.one for one, row in ledger.armed.items()
         }
         if system.rules.rated:
             changes[ledger.clock] = Rates(system, ledger).first_clock()
@@ -97,12 +106,16 @@ class Instants:
             graph.where(ledger.moving, a, x)
             for x, a in zip(system.states, inside(system, system.states, graph.time), strict=True)
         ]
-        firings = {event: Firing(due * ledger.moving, graph.time) for event, due in self._timed.items()}
-        firings |= {event: Firing(fires[event.level], graph.time) for event in rules.events if event.level}
+        firings = {event: Firing(due * ledger.moving, graph.time, event.guards) for event, due in self._timed.items()}
+        firings |= {
+            event: Firing(fires[event.level], graph.time, event.guards) for event in rules.events if event.level
+        }
         states, changes, fault = fire(system, ledger, held, firings)
         for level, armed in ledger.armed.items():
-            holds = level.holds(system.at([level.gap], states, graph.time)[0])
-            changes[armed] = graph.where(holds, graph.where(fires[level], graph.zero, armed), graph.one)
+            waiting = graph.where(fires[level], graph.zero, armed)
+            if level in rules.opposites:  # On their common level, neither may be taken for spent.
+                waiting = graph.where(system.at([level.gap], states, graph.time)[0], waiting, graph.wrap(LEAVING))
+            changes[armed] = graph.where(self._is_false(level, states), graph.one, waiting)
         causes = [Fault.ENDLESS.of(rules.events.index(rules.on(level)[0])) for level in rules.levels]
         waiting = graph.either(
             *(self._is_due(level) * cause for level, cause in zip(rules.levels, causes, strict=True))
@@ -111,4 +124,8 @@ class Instants:
         return [*states, *(changes.get(row, row) for row in ledger.rows), fault, waiting]
 
     def _is_due(self, level: Level) -> Node:
-        return level.holds(level.gap) * self._system.graph.apply("equal", self._ledger.is_armed(level), 1)
+        armed = self._system.graph.apply("equal", self._ledger.is_armed(level), 1)
+        return level.holds(level.gap) * level.is_open * armed
+
+    def _is_false(self, level: Level, states: list[Node]) -> Node:
+        return 1 - level.is_open * level.holds(self._system.at([level.gap], states, self._system.graph.time)[0])

@@ -50,9 +50,14 @@ class Ledger:
 
     def is_armed(self, level: Level) -> Node:
         """Not zero on a path where the level can fire."""
-        if any(event.stops for event in self._rules.on(level)):
-            return self.moving
-        return self.armed.get(level, 1 - self.counts[self._rules.on(level)[0]]) * self.moving
+        if level in self.armed:
+            return self.armed[level] * self.moving
+        events = self._rules.on(level)
+        return self.moving if any(event.stops for event in events) else (1 - self.counts[events[0]]) * self.moving
+
+    def is_watched(self, level: Level) -> Node:
+        """1 on a path for which it matters on which side of the level that goes."""
+        return level.is_open * (self.moving if level in self.armed else self.is_armed(level))
 
     def row(self, symbol: Node) -> int:
         """Its place among all of a path's rows."""

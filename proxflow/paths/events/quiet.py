@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from proxflow.expressions.graph import VARYING, Node
+from proxflow.models.corners import corner_of
 from proxflow.models.rules import Rules
-from proxflow.paths.events.corners import has_corners
 from proxflow.paths.events.crossings import Move, can_skip
 from proxflow.paths.events.ledger import Ledger
 from proxflow.paths.events.walls import wrapped
@@ -18,7 +18,7 @@ def has_quiet_steps(rules: Rules) -> bool:
     once = all(level.gap in rules.leans and rules.fires_once(level) for level in rules.levels)
     return (
         once
-        and not any(map(has_corners, rules.levels))
+        and not any(corner_of(level.gap) for level in rules.levels)
         and bool(rules.levels)
         and not rules.mirrors
         and not rules.interrupts
@@ -38,7 +38,7 @@ def quiet_step(move: Move, ledger: Ledger, exponentials: Mapping[Node, Node]) ->
             if system.rules.stops
             else _OUT_OF_REACH * ledger.counts[first]
         )
-        bound, symbol = bound + spent, exponentials[level.gap]
+        bound, symbol = bound + (spent + _OUT_OF_REACH * (1 - level.is_open)), exponentials[level.gap]
         bounds[symbol] = graph.least(bounds[symbol], bound) if symbol in bounds else bound
     ends = wrapped(system, move.ends)
     return [graph.where(ledger.moving, end, x) for x, end in zip(system.states, ends, strict=True)], bounds

@@ -1,12 +1,14 @@
 """One step with walls and events. It ends at the first crossing that stops or resets the path."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
 from proxflow.expressions.graph import Node
+from proxflow.models.corners import corner_of
 from proxflow.models.rules import Event, Level
-from proxflow.paths.events.corners import corner_crossing, has_corners, placed_on_face
+from proxflow.paths.events.corners import corner_crossing, placed_on_face
 from proxflow.paths.events.crossings import (
     Crossing,
     Move,
@@ -49,7 +51,8 @@ class EventStep:
         self._move, self._ledger, self._exponentials, self._alone = move, ledger, exponentials, alone
         self._system, self._graph, self._rules = move.system, move.system.graph, move.system.rules
         self._precise, rules, graph = precise or alone, self._rules, self._graph
-        self._crossings = {level: self._cross(level) for level in rules.levels}
+        self._touches = {level: self._cross(level) for level in rules.levels}
+        self._crossings = {level: self._guarded(level, one) for level, one in self._touches.items()}
         self._ending = [level for level in rules.levels if any(map(self._acts, rules.on(level)))]
         shares = [graph.where(*self._crossings[level][:2], graph.one) for level in self._ending]
         # One level's share counts only where it was touched, so it needs no mask.
@@ -97,30 +100,59 @@ class EventStep:
         """1 where the comparison turned true before this step, and has not fired yet."""
         if not can_skip(self._system, level):
             return self._graph.zero
-        return level.holds(level.gap) * self._ledger.armed.get(level, self._graph.one).below(LEAVING)
+        armed = self._ledger.armed.get(level, self._graph.one)
+        waiting = self._graph.apply("equal", armed, 1) if level.guards else armed.below(LEAVING)
+        return level.holds(level.gap) * waiting
 
     def _cross(self, level: Level) -> Crossing:
+        """Whatever its guards say."""
         move, graph, ledger, gap = self._move, self._graph, self._ledger, level.gap
-        cross = partial(self._cross_face, level)
-        touched, share, faces = corner_crossing(move, level, cross) if has_corners(level) else cross(level)
+        cross, corner = partial(self._cross_face, level), corner_of(gap)
+        touched, share, faces = corner_crossing(move, level, corner, cross) if corner else cross(gap)
         if gap not in self._exponentials and any(e.resets for e in self._rules.on(level)) and level in ledger.armed:
             closing = move.gap(gap, move.ends, move.end_time).below(gap)
             touched *= graph.either(closing, ledger.armed[level].below(LEAVING))
-        due = self._is_due(level)
+        due, armed = self._is_due(level), ledger.is_armed(level)
         touched = graph.either(touched * can_be_reached(self._system, gap), due)
         share = graph.where(due, graph.zero, share)
         share = graph.greatest(share, _LEAST_SHARE) if self._rules.interrupts else share
-        return Crossing(graph.where(ledger.is_armed(level), touched, graph.zero), share, faces)
+        armed = ledger.moving if self._is_two_sided(level) else armed
+        return Crossing(graph.where(armed, touched * level.is_open, graph.zero), share, faces)
 
-    def _cross_face(self, level: Level, face: Level) -> Crossing:
+    def _is_two_sided(self, level: Level) -> bool:
+        """Noise that takes a path to the level from beyond it makes the comparison turn true again at once.
+
+        That matters once a guard has let the path by, unless each such touch would reset it anew.
+        """
+        rules, states = self._rules, self._system.states
+        endless = any(event.resets and rules.recrosses(event, states) for event in rules.on(level))
+        return bool(level.guards) and level.gap in self._exponentials and not endless and not corner_of(level.gap)
+
+    def _cross_face(self, level: Level, face: Node) -> Crossing:
         """A level with no corners is its own face."""
         graph, ledger, gap = self._graph, self._ledger, level.gap
-        start = graph.greatest(face.gap, 0) if face != level or can_skip(self._system, level) else gap
-        if gap not in self._exponentials or not self._system.is_noisy(face.gap):
-            return smooth_crossing(self._move, face, start)
+        own = level if self._is_two_sided(level) else Level(face, level.strict)
+        start = (
+            graph.greatest(face, 0) if not own.guards and (face is not gap or can_skip(self._system, level)) else face
+        )
+        if gap not in self._exponentials or not self._system.is_noisy(face):
+            return smooth_crossing(self._move, own, start)
         fired = graph.total(ledger.counts.values())
         luck = [ledger.uniform((gap, part), fired) for part in range(3)] if self._precise else None
-        return bridge_crossing(self._move, face, start, self._exponentials[gap], luck)
+        return bridge_crossing(self._move, own, start, self._exponentials[gap], luck)
+
+    def _guarded(self, level: Level, touch: Crossing) -> Crossing:
+        if not level.guards:
+            return touch
+        move, system, due = self._move, self._system, self._is_due(level)
+        time = move.step.t + touch.share * move.step.h
+        there, _ = self._placed(level, move.between(touch.share, level.gap not in self._exponentials), time)
+        there = [self._graph.where(due, x, moved) for x, moved in zip(system.states, there, strict=True)]
+        return touch._replace(touched=math.prod(system.at(level.guards, there, time), start=touch.touched))
+
+    def _placed(self, level: Level, states: list[Node], time: Node) -> tuple[list[Node], list[Node]]:
+        move, touch = self._move, self._touches[level]
+        return placed_on_face(move, touch, states, time) if touch.faces else placed(move, level.gap, states, time)
 
     def _reached(self) -> tuple[list[Node], list[Node]]:
         """The states at which the step ends, before any effect, and the normal numbers that led there."""
@@ -129,10 +161,7 @@ class EventStep:
         early, noise = move.between(share, bent), [share * one for one in step.increments(system)]
         start = early
         for level in self._ending:
-            crossing = self._crossings[level]
-            on_level, more = (
-                placed_on_face(move, crossing, start, time) if crossing.faces else placed(move, level.gap, start, time)
-            )
+            on_level, more = self._placed(level, start, time)
             chosen, due = self._fires[level] if len(self._ending) > 1 else graph.one, self._is_due(level)
             early = [
                 graph.where(chosen, graph.where(due, x, a), b)
@@ -156,24 +185,33 @@ class EventStep:
             if not can_skip(self._system, level):
                 changes[armed] = graph.zero.at_most(after) if level.strict else graph.zero.below(after)
                 continue
+            touch = self._touches[level]
+            spent = touch.touched * touch.share.at_most(self._cut) if level.guards else self._fires[level]
             # A comparison that a reset or a wall has made true stays armed, and fires as the next step begins.
-            waiting = graph.where(self._fires[level], graph.zero, armed)
+            waiting = graph.where(spent, graph.zero, armed)
             waiting = waiting if before is after else graph.either(waiting, 1 - level.holds(before))
-            changes[armed] = graph.where(level.holds(after), waiting, graph.one)
-            if level in self._ending:
-                due, scale = self._is_due(level), abs(move.gap(level.gap, move.ends, move.end_time) - level.gap)
-                stays = self._fires[level] * abs(after - before * (1 - due)).at_most(_SAME * scale)
-                stays *= 1 if self._rules.moves(level, self._system.states) else 1 - due
-                changes[armed] = graph.where(stays, self._armed_on(level, outcome.states, time), changes[armed])
+            changes[armed] = graph.where(level.holds(after) * level.is_open, waiting, graph.one)
+            for fired in [*self._rules.opposites.get(level, ()), level] if level in self._ending else ():
+                # The opposite side's firing shows that this comparison was false a moment ago, or is about to be.
+                again = fired != level or self._rules.moves(level, self._system.states)
+                due, scale = self._is_due(fired), abs(move.gap(level.gap, move.ends, move.end_time) - level.gap)
+                stays = self._fires[fired] * abs(after - before * (1 - due)).at_most(_SAME * scale)
+                stays *= 1 if again else 1 - due
+                changes[armed] = graph.where(stays, self._armed_on(level, outcome.states, time, again), changes[armed])
         return changes
 
-    def _armed_on(self, level: Level, states: list[Node], time: Node) -> Node:
-        """For a path that a reset has left on its level. One that is put back only to cross again fires without end."""
-        graph, moved = self._graph, float(self._rules.moves(level, self._system.states))
+    @property
+    def _cut(self) -> Node:
+        """The share of the step that is taken."""
+        return self._graph.where(self._ended, self._share, self._graph.one)
+
+    def _armed_on(self, level: Level, states: list[Node], time: Node, again: bool) -> Node:
+        """For a path that a reset has left on the level. One that is to cross `again` fires without end."""
+        graph = self._graph
         if level.gap in self._exponentials:
-            return graph.wrap(moved)
-        speed = graph.finite(self._move.gap(self._move.speed(level.gap), states, time))
-        return graph.where(graph.zero.below(speed), graph.wrap(LEAVING), moved * speed.below(0))
+            return graph.wrap(float(again))
+        speed = graph.finite(self._move.gap(self._system.speeds([level.gap])[0], states, time))
+        return graph.where(graph.zero.below(speed), graph.wrap(LEAVING), float(again) * speed.below(0))
 
     def _heated(self, busy: Mapping[Event, Node], size: Node) -> tuple[Node, Node]:
         """The new heat, and the fault if that is too much."""

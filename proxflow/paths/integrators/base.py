@@ -37,6 +37,10 @@ class Update:
     coefficients: list[Node] = field(default_factory=list)
     coefficients_for: Callable[[Array], Array] | None = None
     """The values of the coefficients with a column for each of some step sizes."""
+    variances: dict[Node, Node] = field(default_factory=dict)
+    """For the gaps of levels, those of their bridges, where the step knows better than the equation's noise."""
+    leans: dict[Node, Array] = field(default_factory=dict)
+    """The same for the directions of the normal numbers that close them."""
 
 
 @dataclass(frozen=True)

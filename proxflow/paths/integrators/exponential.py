@@ -7,22 +7,20 @@ any step, however stiff A is, as long as b is constant between its jumps. A step
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.expressions.graph import CONSTANT, UNIFORM
+from proxflow.expressions.graph import CONSTANT, UNIFORM, Node
 from proxflow.laws.gaussians import square_root
-from proxflow.laws.transitions import transitions
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Step, Update
+from proxflow.paths.integrators.exact_levels import Linear, has_flat_levels
 
 
 def step(system: System, step: Step) -> Update:
-    graph, size = system.graph, len(system.states)
-    matrix = np.array([[entry.value for entry in row] for row in system.jacobian])
-    amplitude = np.array([[entry.value for entry in row] for row in system.diffusion]).reshape(size, -1)
+    graph, size, linear = system.graph, len(system.states), Linear(system)
 
     def coefficients_for(sizes: Array) -> Array:
-        shape = (len(sizes), size, size)
-        found = transitions(np.broadcast_to(matrix, shape), np.broadcast_to(amplitude @ amplitude.T, shape), sizes)
-        return np.concatenate([found.integral, square_root(found.added)], axis=2).reshape(len(sizes), -1).T
+        found = linear.over(sizes)
+        rows = np.concatenate([found.integral, square_root(found.added)], axis=2).reshape(len(sizes), -1)
+        return np.c_[rows, [linear.bridge_variances(one) if linear.faces else [] for one in sizes.tolist()]].T
 
     inputs = [*system.at(system.drift, system.states, step.t + step.h / 2), *step.normals[:size]]
     rows = [graph.symbols(2 * size, UNIFORM) for _ in range(size)]
@@ -30,14 +28,28 @@ def step(system: System, step: Step) -> Update:
         x + graph.total(coefficient * value for coefficient, value in zip(row, inputs, strict=True))
         for x, row in zip(system.states, rows, strict=True)
     ]
-    return Update(states, coefficients=[entry for row in rows for entry in row], coefficients_for=coefficients_for)
+    variances = dict(zip(linear.faces, graph.symbols(len(linear.faces), UNIFORM), strict=True))
+    coefficients = [*(entry for row in rows for entry in row), *variances.values()]
+    return Update(states, [], [], coefficients, coefficients_for, variances, _leans(linear))
+
+
+def _leans(linear: Linear) -> dict[Node, Array]:
+    if not linear.faces or not linear.step:
+        return {}
+    rows = -linear.slopes @ square_root(linear.over(np.array([linear.step])).added[0])
+    return {face: row / np.linalg.norm(row) for face, row in zip(linear.faces, rows, strict=True) if row.any()}
 
 
 def objection(system: System) -> str | None:
-    if system.rules:
-        return "`exponential` does not follow a path within a step, as walls and events need. Use `implicit`."
+    rules = system.rules
+    if rules.alters or rules.interrupts or not has_flat_levels(system):
+        return (
+            "`exponential` does not follow a path within a step, as walls, rates, curved levels and events with a "
+            "`then` need. Use `implicit`."
+        )
     if system.is_linear and system.mean_field is None:
         entries = [*system.amplitudes, *(entry for row in system.jacobian for entry in row)]
         if all(entry.rank == CONSTANT for entry in entries):
-            return None
+            hidden = "`exponential` cannot tell whether a level was crossed, since the states swing within its step."
+            return hidden if rules.levels and Linear(system).hides_crossings() else None
     return "`exponential` is for a drift Ax + b(t) and a diffusion B, with constant A and B. Use `implicit`."

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from proxflow.expressions.graph import Node, substitute
+from proxflow.models.briefs import Briefs
 from proxflow.models.edges import Edge, Kind
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Integrator, Step, Update
@@ -26,6 +27,7 @@ class Care(NamedTuple):
     """With these, each path also keeps its steps short beside its own time scale."""
     coarse: bool = False
     """Whether steps are so long that it matters when within one a level was crossed."""
+    briefs: Briefs | None = None
 
     def of(self, *kinds: Kind) -> list[Edge]:
         return [edge for edge in self.edges if edge.kind in kinds]

@@ -12,6 +12,7 @@ from proxflow.models.system import System
 from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
+from proxflow.paths.integrators.exact_levels import Linear
 from proxflow.paths.local.hazards import Hazards, find_hazards, has_steepening_noise, may_have_hazards
 from proxflow.paths.local.own_step import Care
 from proxflow.paths.planning.bias import Watch
@@ -47,6 +48,8 @@ class Analysis:
         self.span, self.forcing = self.times[-1] - start, Forcing(system, start, self.times[-1])
         self.system, self.longest = self.forcing.guarded(), self.forcing.longest_step(start, self.times[-1])
         timed = system.rules.times
+        if system.rules.levels and not self.request.step and INTEGRATORS["exponential"].objection(system) is None:
+            timed = np.r_[timed, start + Linear(system).first_moments()]
         timed = timed[(timed > start) & (timed < self.times[-1])]
         self.breaks = np.unique(np.concatenate(([start], self.times, self.forcing.breaks, timed)))
         self.usual = self.request.integrator or ("euler" if system.noises else "rk4")
@@ -67,7 +70,7 @@ class Analysis:
         if self.plain or not self.span:
             return Care()
         coarse = (self.request.step or 0) * _FINE_STEPS > self.times[self.times > self.breaks[0]][0] - self.breaks[0]
-        return Care(self.scenario.edges, self._hazards if paced else None, coarse)
+        return Care(self.scenario.edges, self._hazards if paced else None, coarse, self.scenario.briefs)
 
     def pilot(self, stepper: Stepper, paths: int | None = None) -> Pilot:
         surfaces = stepper.care.hazards.surfaces if stepper.care.hazards and self.system.noises else ()
@@ -95,14 +98,9 @@ class Analysis:
         return self.grid_of(np.minimum(step, elapsed / (_EARLY_SHARE * fewest * factor)), factor)
 
     def grid_of(self, step: Array | float, factor: float = 1.0, edges: Array | None = None) -> Grid:
-        """With steps up to `step`, which shrink towards each pole in time. `edges` are the breaks by default."""
+        """With steps up to `step`, which shrink at poles and transients. `edges` are the breaks by default."""
         edges = self.breaks if edges is None else edges
-        if not len(self.forcing.poles):
-            return Grid.of_step(edges, step)
-        distances = self.forcing.pole_distance(edges)
-        return Grid.of_step(
-            edges, np.minimum(step, np.maximum(distances[1:], distances[:-1]) / (2 * _STEPS_TO_A_POLE * factor))
-        )
+        return Grid.of_step(edges, np.minimum(step, self.forcing.time_scales(edges) / (_STEPS_TO_A_POLE * factor)))
 
     def breaks_within(self, start: float, end: float) -> Array:
         """Two times, with the breaks between them."""

@@ -7,6 +7,7 @@ runs share their noise, which makes that error small for as long as the paths st
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,10 @@ from proxflow.requests.scenario import Scenario
 
 TOLERANCE = 0.01
 """Of the bias of a statistic, in units of its spread."""
+_ROUNDING, _FINEST = 2e-14, 1e-12
+"""Of a state's size: a spread that is only rounding, and the least that its bias can be held to a share of."""
+_DEEPEST = 1e-20
+"""Of its peak, down to which a state with no spread is followed as it decays."""
 _SKEW = 0.3
 """A few steps can get two moments right and the shape wrong. A skew costs the density this share of as much."""
 _DECADES = 0.7
@@ -97,7 +102,7 @@ class Watch:
     """With `shape`, it also watches the cloud's thin directions and its skew, on which a density depends."""
 
     def __init__(self, scenario: Scenario, shape: bool, only_moments: bool = False) -> None:
-        self._shape, self._times = shape, len(scenario.request.times)
+        self._scenario, self._shape, self._times = scenario, shape, len(scenario.request.times)
         asked = {} if only_moments else scenario.expectations
         self._labels = list(asked)
         self._expectations = scenario.system.observer(list(asked.values())) if asked else None
@@ -116,7 +121,7 @@ class Watch:
         size = fine.system.dimension
         mean, covariance, points = fine.moments()
         shifts = _shifts(other[:size], fine)
-        scales = _scales(mean, covariance, peak, fine)
+        scales = self._scales(mean, covariance, peak, fine)
         whiten = _whitener(covariance, scales) if self._whitens(fine) else np.diag(1 / scales)
         centred, moved = whiten @ (points - mean[:, None]), whiten @ shifts
         tally = Tally(fine.stepper, other)
@@ -130,6 +135,22 @@ class Watch:
         found, name = self._worst(gaps, [_skews(centred, moved)] if self._shape else [])
         found += [along / len(fine.weights), integrals / len(fine.weights)]
         return [value if value < np.inf else 1e100 for value in found], name
+
+    def _scales(self, mean: Array, covariance: Array, peak: Array, fine: Ensemble) -> Array:
+        """Each state's spread, however small, down to rounding. One with no spread is held to its size."""
+        spread, size = np.sqrt(np.diag(covariance)), np.abs(mean)
+        if (spread > _FINEST * size).all():
+            return spread
+        has_spread = spread > np.where(self._can_spread, _ROUNDING, _FINEST) * size
+        least = (1e-5 if fine.stepper.order > 2 else 1e-2) * _lately(mean, peak, fine)
+        scales = np.where(has_spread, np.maximum(spread, _FINEST * size), np.maximum(size, least))
+        return np.where(scales > 0, scales, 1)
+
+    @cached_property
+    def _can_spread(self) -> Array:
+        """A clock has only the spread that rounding gives it on paths that take their own steps."""
+        system, variances = self._scenario.system, np.diag(self._scenario.start.moments()[1])
+        return np.isin(np.arange(system.dimension), system.fed_by(np.flatnonzero(variances).tolist()))
 
     def _worst(self, gaps: list[_Gaps], hints: list[_Gaps]) -> tuple[list[float], str]:
         """The `hints` count only where they are sure, since their noise is too large to rule them out."""
@@ -168,6 +189,17 @@ class Watch:
             least = 0.01 * np.median(np.nan_to_num(np.abs(nudged - two), posinf=0), axis=1)
             for label, row in zip(self._labels, _in_spreads(one, two, least), strict=True):
                 yield _Gaps.of(f"the expectation '{label}'", row[None])
+            for label, *rows in zip(self._labels, one, two, least, strict=True):
+                yield from self._spread_of(label, *rows)
+
+    def _spread_of(self, label: str, other: Array, fine: Array, least: float) -> Iterator[_Gaps]:
+        """Of an expectation that has no atoms. With them, as for a chance, its mean says nearly all."""
+        if np.isfinite(other + fine).all() and len(np.unique(fine)) == len(fine) and (scale := fine.std()) > least:
+            squares = (other - other.mean()) ** 2 - (fine - fine.mean()) ** 2
+            yield _Gaps.of(f"the spread of '{label}'", squares[None] / (2 * scale**2))
+            if len(self._levels):
+                shifts = _quantile_shifts(other[None], fine[None], self._levels, np.array([scale]))
+                yield _Gaps.of(f"a quantile of '{label}'", shifts)
 
 
 def _shifts(other: Array, fine: Ensemble) -> Array:
@@ -178,12 +210,17 @@ def _shifts(other: Array, fine: Ensemble) -> Array:
     return shifts
 
 
-def _scales(mean: Array, covariance: Array, peak: Array, fine: Ensemble) -> Array:
-    """Each state's spread. One with no spread is held to its size, or to a share of its peak as it passes zero."""
-    spread = np.sqrt(np.diag(covariance))
-    peak = np.vstack([peak, np.abs(mean) + spread, np.abs(fine.history().mean)]).max(axis=0)
-    size = np.maximum(np.abs(mean), (1e-5 if fine.stepper.order > 2 else 1e-2) * peak)
-    return np.where(spread > 1e-12 * peak, spread, np.where(size > 0, size, 1))
+def _lately(mean: Array, peak: Array, fine: Ensemble) -> Array:
+    """How large each state has been, to hold it to as it passes zero. For one that keeps decaying, that is of late."""
+    history = fine.history()
+    sizes = np.abs(np.vstack([peak * np.ones_like(mean), history.mean[history.times < fine.time], mean]))
+    since = np.maximum.accumulate(sizes[::-1])
+    if len(since) < 3:
+        return since[-1]
+    drift = fine.system.coefficients(mean[:, None], fine.values())[: len(mean), 0]
+    is_moving = np.abs(drift) * (fine.time - fine.grid.edges[0]) > since[0]
+    decays = is_moving & (2 * since[0] < since[1]) & (2 * since[1] < since[2])
+    return np.where(decays, np.maximum(since[1], _DEEPEST * since[-1]), since[-1])
 
 
 def _whitener(covariance: Array, scales: Array) -> Array:

@@ -37,7 +37,16 @@ def explain_event(failure: EventError, scenario: Scenario) -> SolveError:
     if not failure.cause:
         return DivergedError(f"At t = {failure.time:.6g} the trigger of an event is not finite at {before}. {_DOMAIN}.")
     fault, index = Fault.read(failure.cause)
-    event = f"the event `{scenario.system.rules.events[index].name}`"
+    rules = scenario.system.rules
+    event, level = f"the event `{rules.events[index].name}`", rules.events[index].level
+    if fault is Fault.ENDLESS and level and level in rules.opposites:
+        other = next(one.name for side in rules.opposites[level] for one in rules.on(side) if one.resets)
+        return SolveError(
+            f"At t = {failure.time:.6g} the events `{rules.events[index].name}` and `{other}` chatter: they share one "
+            f"level, and set each other off without end, at {before}. Move their levels apart, as a thermostat's "
+            "are, or write the switch into the drift, as in where(x < 0, a, b).",
+            failure.code,
+        )
     what = {
         Fault.NEGATIVE_RATE: f"the rate of {event} is negative or not a number, at {before}. Guard it with max(…, 0)",
         Fault.NOT_FINITE: f"{event} resets a path from {before} to a value that is not finite. {_DOMAIN}",

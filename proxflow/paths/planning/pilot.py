@@ -37,16 +37,18 @@ class Pilot:
         """How far the run on `grid` is from that on one `factor` times as fine."""
         coarse, fine = self.start(grid, merged=factor), self.start(grid.refined(factor), instants=9)
         fine.on_progress = self.run.towards(_PLANNING_ENDS, _TRIAL_SHARE)
-        if exact_noise := self.stepper.integrator.exact_noise:
-            # Stiff modes forget their noise within a step, so the two grids cannot share it, nor need to.
-            coarse, still = self.start(grid, scale=0), self.start(grid.refined(factor), scale=0)
+        # Stiff modes forget their noise within a step, so exact steps can hardly share it. Only their events need to.
+        exact, size = self.stepper.integrator.exact_noise, len(self.stepper.system.states)
+        stills = [self.start(one, scale=0) for one in (grid, grid.refined(factor)) if exact]
         found, peak = [], self._peak()
         for stop in grid.index_of(times):
-            coarse.advance(stop)
+            coarse.advance(stop if not exact or self.stepper.rows > size else 0)
             fine.advance(factor * stop)
-            if exact_noise:
-                still.advance(factor * stop)
-            other = fine.state + (coarse.state - still.state) if exact_noise else coarse.state
+            other = coarse.state
+            if exact:
+                stills[0].advance(stop)
+                stills[1].advance(factor * stop)
+                other = np.vstack([fine.state[:size] + (stills[0].state - stills[1].state)[:size], other[size:]])
             found.append(self.watch.compare(other, fine, peak))
         at_least, at_most, estimate, suspected, along, integrals = np.array([row for row, _ in found]).T
         return Bias(at_least, at_most, estimate, suspected, along, integrals, [name for _, name in found], fine)

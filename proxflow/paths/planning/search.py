@@ -16,13 +16,14 @@ from proxflow.paths.ensemble import Effort
 from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
+from proxflow.paths.integrators.exact_levels import Linear
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.bias import TOLERANCE, Bias
 from proxflow.paths.planning.grading import PATIENCE, grade
 from proxflow.paths.planning.pilot import Pilot
 from proxflow.paths.planning.verdicts import AIM, MOST_GROWTH, Trial, coarseness, path_shortfall
 from proxflow.paths.stepper import Stepper
-from proxflow.requests.budget import most_steps
+from proxflow.requests.budget import FEWEST_AUTOMATIC_STEPS, most_steps
 
 _MOST_STEPS = 2**24
 _GRADED_STEPS = 2**13
@@ -75,6 +76,10 @@ class Contender:
             return work / _WORTH_A_TRIAL
         stable = INTEGRATORS[self.name].stiff or INTEGRATORS[self.name].exact_noise
         return work if stable else max(work, self._lessons.explicit_work)
+
+    @property
+    def is_unstable(self) -> bool:
+        return self.steps * self._cost < self._lessons.explicit_work
 
     @property
     def stepper(self) -> Stepper:
@@ -205,7 +210,7 @@ def _is_far_too_coarse(effort: Effort) -> bool:
 
 def search(analysis: Analysis) -> tuple[Stepper, Trial]:
     contenders = _contenders(analysis)
-    best = contenders[0]
+    best = contenders[0] if not contenders[0].is_unstable else min(contenders, key=lambda contender: contender.work)
     while best.offer is None or best.work == np.inf:
         if best.work == np.inf:
             raise SolveError(
@@ -227,9 +232,16 @@ def _contenders(analysis: Analysis) -> list[Contender]:
         # Beside a root's edge, the second order costs next to nothing.
         if system.noises and (analysis.second_order or rooted_states(analysis.scenario.edges)):
             names.remove("euler")
+        if any(one.may_hold for one in analysis.scenario.briefs.switches):  # Newton's method finds no root there.
+            names.remove("implicit")
         if INTEGRATORS["exponential"].objection(system) is None:
             names.insert(1, "exponential")
     first, lessons, contenders = analysis.stepper(names[0]), Lessons(), []
+    if (
+        "exponential" in names
+        and (unstable := Linear(system).fastest_rate * analysis.span / 2) > FEWEST_AUTOMATIC_STEPS
+    ):
+        lessons.explicit_work = unstable * first.cost
     drift_cost = 0.8 * system.coefficients.cost
     for graded, name in product((False, True), names):
         integrator = INTEGRATORS[name]

@@ -45,6 +45,8 @@ def coarseness(pilot: Pilot, trial: Trial) -> float:
     It is the only guide where two runs part whatever the step, as in chaos, and their gap is all noise.
     """
     stepper, grid = pilot.stepper, trial.grid
+    if stepper.integrator.exact_noise:
+        return 0.0
     by_noise = _usual_step(grid) * typical_rates(trial.bias.last).noise / _NOISE_RESOLUTION
     found = max(_step_times_rate(trial) / stepper.integrator.resolution, by_noise)
     if found > _STIFF and trial.bias.possibly < 5 * TOLERANCE:

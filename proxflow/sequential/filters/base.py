@@ -96,7 +96,7 @@ class Filter(ABC):
         return belief, records
 
     def successor(self, belief: Any, stop: Stop) -> "tuple[Filter, Any] | None":
-        """Another filter and its belief, if that is to take over on the way to this stop."""
+        """Another filter and its belief, if that is to take over for the way to this stop, or for its output."""
         return None
 
     @property

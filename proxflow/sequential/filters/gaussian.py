@@ -11,6 +11,9 @@ from proxflow.densities.method import Density, Simulation
 from proxflow.densities.mixture import no_density
 from proxflow.densities.sources.base import describe_flat
 from proxflow.errors import DivergedError
+from proxflow.expressions.assembler import Table
+from proxflow.expressions.factors import conjuncts
+from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, degree, uses
 from proxflow.gaussians.square_root import Gaussians, Image, condition, predict
 from proxflow.laws.gaussians import Frame, Mixture, is_regular
 from proxflow.laws.initial import GaussianStart
@@ -45,23 +48,38 @@ def gaussian_objection(scenario: Scenario) -> str | None:
     for event in rules.events:
         if not is_plain(event) and not is_late(event, scenario):
             return (
-                f"events at given times that neither stop a path nor have `draws`, up to the last observation, and "
-                f"`{event.name}` is not one"
+                f"events at given times that do the same to every path, with no stop, `draws` or `if` on a state, up "
+                f"to the last observation, and `{event.name}` is not one"
             )
     return None
 
 
 def is_plain(event: Event) -> bool:
     """Whether it does the same to every path, at the same times."""
-    return event.times is not None and not event.stops and not event.uniforms
+    return event.times is not None and not (event.stops or event.uniforms or event.guards)
 
 
 def is_late(event: Event, scenario: Scenario) -> bool:
-    """Whether it cannot fire until after the last reading."""
-    assert scenario.sensor
-    if event.times is None:
-        return False
-    return not ((event.times >= scenario.request.start_time) & (event.times <= scenario.sensor.times[-1])).any()
+    """Whether it cannot fire until after the last reading, or else at that very time and unseen by it."""
+    assert scenario.sensor and isinstance(scenario.sensor.errors, GaussianErrors)
+    first, last = scenario.request.start_time, scenario.sensor.times[-1]
+    is_seen = uses(scenario.sensor.errors.function, [scenario.system.states[state] for state in event.resets])
+    return _is_shut(event, first, last if is_seen or event.times is not None else max(np.nextafter(last, first), first))
+
+
+def _is_shut(event: Event, first: float, last: float) -> bool:
+    if event.times is not None:
+        return not ((event.times >= first) & (event.times <= last)).any()
+    needed = conjuncts(event.rate) if event.rate else [*event.guards, *(event.level.window if event.level else ())]
+    # One that is straight in time, and false at two times, is false between them.
+    gates = [one for one in needed if one.rank == CONSTANT or _is_straight_in_time(one)]
+    graph = event.happened.graph
+    return bool(gates) and not Table([graph.time, graph.middle], gates)(np.array([[first, last]] * 2)).any(axis=1).all()
+
+
+def _is_straight_in_time(condition: Node) -> bool:
+    is_comparison = condition.rank == UNIFORM and condition.op in ("less", "less_equal")
+    return is_comparison and degree(condition.args, [condition.graph.time, condition.graph.middle]) == 1
 
 
 class GaussianFilter(PathlessFilter):
@@ -139,9 +157,8 @@ class GaussianFilter(PathlessFilter):
         start, acted = self.scenario.request.start_time, self.scenario.system.rules.fired_at_start
         fired = []
         for event in self._events:
-            assert event.times is not None
-            begun = event.times > start if event.name in acted else event.times >= start
-            fired.append(event.times[begun & (event.times <= belief.time)])
+            times = np.empty(0) if event.times is None else event.times
+            fired.append(times[(times > start if event.name in acted else times >= start) & (times <= belief.time)])
         points = GaussianStart(belief.law.mixture()).sample(self.scenario.ensemble, self.generator)
         return points, [len(times) for times in fired], [times.min(initial=belief.time) for times in fired]
 
@@ -155,10 +172,17 @@ class GaussianFilter(PathlessFilter):
 
     def successor(self, belief: GaussianBelief, stop: Stop) -> tuple[Filter, Any] | None:
         """Paths take over after the last reading, if the forecast is more than Gaussians can hold."""
-        if belief.time != self._last_reading or stop.time <= belief.time or self.can_forecast(belief):
+        time = belief.time
+        is_due = stop.time > time or any(one.level and not _is_shut(one, time, time) for one in self._events)
+        if time != self._last_reading or not is_due or self.can_forecast(belief):
             return None
-        paths = ParticleFilter(self.scenario, self.setup._replace(strict=False))
-        return paths, paths.resume(self.particles(belief), GaussianStart(belief.law.mixture()))
+        particles, paths = self.particles(belief), ParticleFilter(self.scenario, self.setup._replace(strict=False))
+        drawn = particles.state[: self.scenario.system.dimension].copy()
+        if instants := self.propagator.plan(time, time).stepper.instants:
+            instants.reseed(particles.state, self.generator)
+            instants.take_over(particles.state, time)
+        is_kept = np.array_equal(drawn, particles.state[: len(drawn)])
+        return paths, paths.resume(particles, GaussianStart(belief.law.mixture()) if is_kept else None)
 
     def _fired(self, belief: GaussianBelief, skipped: Any = ()) -> GaussianBelief:
         for event in self._events:

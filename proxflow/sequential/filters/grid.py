@@ -12,7 +12,7 @@ from proxflow.densities.method import Account, Density, Simulation
 from proxflow.densities.mixture import no_density
 from proxflow.expressions.graph import CONSTANT, uses
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.initial import outline
+from proxflow.laws.initial import JoinedStart, outline
 from proxflow.models.system import System
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
@@ -50,6 +50,8 @@ class GridFilter(PathlessFilter):
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
         system, law = scenario.system, outline(scenario.start)
+        if isinstance(scenario.start, JoinedStart):
+            return "a start with no laws under `add`, or only normal ones"
         if len(moving := moving_states(system)) != 1:
             return f"one state that moves, and this model has {len(moving)}"
         if np.delete(np.diag(scenario.start.moments()[1]), moving).any():

@@ -91,7 +91,7 @@ class ParticleFilter(PathFilter):
             particles, self.scenario.start, None, Genealogy.of(particles.weights, self.generator, inherited)
         )
 
-    def resume(self, particles: Particles, law: Start) -> ParticleBelief:
+    def resume(self, particles: Particles, law: Start | None) -> ParticleBelief:
         """From independent draws of another filter's law."""
         self._is_plain = False
         return ParticleBelief(particles, law, None, Genealogy.of(particles.weights, self.generator))

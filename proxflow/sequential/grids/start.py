@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from api_schemas.laws import Empirical
 from proxflow.common.arrays import Array
 from proxflow.laws.confined import Confined
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import outline
 from proxflow.laws.region import Region, Side
-from proxflow.laws.scalars import quantiles
+from proxflow.laws.scalars import Atoms, quantiles
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.grids.chain import BeyondGridError
 from proxflow.sequential.grids.layout import Bound
@@ -23,17 +24,17 @@ _CUT_OFF = 1e-4
 def first_law(scenario: Scenario, line: Line, bounds: list[Bound] | None) -> GridLaw:
     time, law = scenario.request.start_time, outline(scenario.start).marginal(line.state)
     lower, upper = (bound.place for bound in bounds) if bounds else (-np.inf, np.inf)
-    if not law.covariances.any():
-        points, owners = np.unique(law.means[:, 0], return_inverse=True)
+    own = scenario.start.laws[line.state] if isinstance(scenario.start, IndependentStart) else None
+    if (atoms := Atoms(own) if isinstance(own, Empirical) else None) or not law.covariances.any():
+        points, owners = np.unique(atoms.values if atoms else law.means[:, 0], return_inverse=True)
         if points[0] < lower or points[-1] > upper:
             raise BeyondGridError("it starts beyond a wall or an edge")
-        return GridLaw(time, points, np.bincount(owners, law.weights))
+        return GridLaw(time, points, np.bincount(owners, (atoms or law).weights))
     region = Region.open(1)
     for wall in scenario.system.rules.mirrors:
         if wall.state == line.state:
             region.bounds[0, int(wall.sign < 0)], region.sides[0, int(wall.sign < 0)] = wall.place.value, Side.FOLDS
-    if isinstance(scenario.start, IndependentStart):
-        own = scenario.start.laws[line.state]
+    if own is not None:
         assert not isinstance(own, float)
         nodes, log_density = (
             quantiles(own, _LOG_ODDS),

@@ -28,6 +28,7 @@ class Origins:
         log_odds = log_ndtr(_KNOTS) - log_ndtr(-_KNOTS)
         laws = start.laws if isinstance(start, IndependentStart) else []
         self._tables = {i: quantiles(one, log_odds) for i, one in enumerate(laws) if not isinstance(one, float)}
+        self._discrete = start.discrete if isinstance(start, IndependentStart) else []
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Origins | None":
@@ -48,6 +49,8 @@ class Origins:
             members = draws.slots == slot if len(self._means) > 1 else slice(None)
             points[:, members] = mean[:, None] + root @ draws.scores[:, members]
         for state, scores in zip(self._varying.tolist(), draws.scores, strict=True):
-            if state in self._tables:
+            if state in self._discrete:
+                points[state] = self._tables[state][np.searchsorted(_KNOTS[:-1], scores)]
+            elif state in self._tables:
                 points[state] = np.interp(scores, _KNOTS, self._tables[state])
         return points

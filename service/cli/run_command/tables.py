@@ -2,13 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from proxflow.outputs.wording import estimate_cells, footnote, likelihood_cells, likelihood_line, moment_cells, number
+from proxflow.outputs.wording import (
+    estimate_cells,
+    expectation_cells,
+    footnote,
+    likelihood_cells,
+    likelihood_line,
+    moment_cells,
+    number,
+)
 from proxflow.result import Result
 
 _MOST_ROWS = 200
@@ -24,6 +33,8 @@ def tables(result: Result) -> Iterator[Table | Text]:
         yield _quantiles(result, times)
     if result.expectations:
         yield _expectations(result, times)
+    if any(one.quantiles is not None and one.quantiles.size for one in result.expectations.values()):
+        yield _shortfalls(result, times)
     if result.events:
         yield _events(result, times)
     if result.observations is not None:
@@ -57,12 +68,10 @@ def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
         result.states, result.mean[-1], result.mean_stderr[-1], result.std[-1], strict=True
     ):
         yield f"mean {state}", *moment_cells(mean, stderr, std)
-    estimates = [(f"expectation {name}", one.value, one.stderr) for name, one in result.expectations.items()]
-    estimates += [
-        (f"probability {name}", one.probability, one.probability_stderr) for name, one in result.events.items()
-    ]
-    for name, values, errors in estimates:
-        yield name, *estimate_cells(values[-1], errors[-1]), ""
+    for name, estimate in result.expectations.items():
+        yield f"expectation {name}", *expectation_cells(estimate, -1)
+    for name, event in result.events.items():
+        yield f"probability {name}", *estimate_cells(event.probability[-1], event.probability_stderr[-1]), ""
     if result.observations is not None:
         yield "log likelihood", *likelihood_cells(result), ""
 
@@ -89,10 +98,22 @@ def _quantiles(result: Result, times: list[int]) -> Table:
 
 
 def _expectations(result: Result, times: list[int]) -> Table:
-    table = _table("Expectations", "name", "value", "stderr")
+    table = _table("Expectations", "name", "value", "stderr", "std")
     for name, estimate in result.expectations.items():
         for k in times:
-            _add(table, result.times[k], name, *estimate_cells(estimate.value[k], estimate.stderr[k]))
+            _add(table, result.times[k], name, *expectation_cells(estimate, k))
+    return table
+
+
+def _shortfalls(result: Result, times: list[int]) -> Table:
+    assert result.quantile_levels is not None
+    table = _table("Quantiles of the expectations", "name", "level", "quantile", "stderr", "mean below", "mean above")
+    times = times[::-1][:: math.ceil(len(times) * len(result.expectations) * len(result.quantile_levels) / _MOST_ROWS)]
+    for (name, one), k in product(result.expectations.items(), times[::-1]):
+        columns = (one[field][k] for field in ("quantiles", "quantile_stderr", "mean_below", "mean_above"))
+        for level, quantile, error, *means in zip(result.quantile_levels, *columns, strict=True):
+            cells = *estimate_cells(quantile, error), *(number(mean, max(error, one.stderr[k])) for mean in means)
+            _add(table, result.times[k], name, f"{100 * level:.10g}%", *cells)
     return table
 
 

@@ -48,9 +48,22 @@ function quantiles({ times, states, quantile_levels: levels, quantiles: values, 
 function expectations({ times, expectations: estimates }) {
   const names = Object.keys(estimates ?? {});
   if (!names.length) return [];
-  return table("Expectations", ["name", "value", "± stderr"], times, names, (k, i) => {
-    const { value, stderr } = estimates[names[i]];
-    return [number(value[k], stderr[k]), number(stderr[k], stderr[k])];
+  return table("Expectations", ["name", "value", "± stderr", "std"], times, names, (k, i) => {
+    const { value, stderr, std } = estimates[names[i]];
+    return [number(value[k], stderr[k]), number(stderr[k], stderr[k]), std ? number(std[k], std[k] / 100) : ""];
+  });
+}
+
+function shortfalls({ times, expectations: estimates, quantile_levels: levels }) {
+  const named = Object.entries(estimates ?? {}).filter(([, one]) => one.quantiles);
+  const rows = named.flatMap(([name, one]) => (levels ?? []).map((level, j) => ({ name, one, level, j })));
+  if (!rows.length) return [];
+  const headings = ["name", "level", "quantile", "± stderr", "mean below", "mean above"];
+  return table("Quantiles of the expectations", headings, times, rows.map((row) => row.name), (k, i) => {
+    const { one, level, j } = rows[i];
+    const error = one.quantile_stderr[k][j];
+    const means = [one.mean_below, one.mean_above].map((part) => number(part[k][j], Math.max(error, one.stderr[k])));
+    return [`${plain(100 * level, 10)}%`, number(one.quantiles[k][j], error), number(error, error), ...means];
   });
 }
 
@@ -68,7 +81,8 @@ function events({ times, events: records, survival, diagnostics }) {
   return left < 1 ? [...parts, element("p", {}, `Still moving at the last time: ${plain(100 * left, 4)}%`)] : parts;
 }
 
-export const tables = (result) => [events, moments, quantiles, expectations].flatMap((make) => make(result));
+export const tables = (result) =>
+  [events, moments, quantiles, expectations, shortfalls].flatMap((make) => make(result));
 
 export function footnote({ settings, timings, density_error: errors, log_likelihood, log_likelihood_stderr }) {
   const worst = Math.max(...errors.map((error) => error ?? 0));

@@ -1,0 +1,133 @@
+"""Finds the parts of a model that one step of a path could pass right over: curved levels, windows and pulses.
+
+A pilot cannot be left to find them, since both of its grids would pass over them alike.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Node, degree, switch_test, uses, walk
+from proxflow.expressions.intervals import feature_of, is_divided
+from proxflow.models.corners import faces_of
+from proxflow.models.probe import Probe
+from proxflow.models.rules import Level
+from proxflow.models.system import System
+
+_STEPS = 256
+"""In the span. What lasts for several of these, a pilot sees."""
+_SHARP = 0.5
+"""The change of a smooth function's argument in such a step, from which on it is followed."""
+
+
+class Switch(NamedTuple):
+    """A side of what may be a window in a drift, a noise or a rate."""
+
+    test: Node
+    """It is zero there."""
+    group: frozenset[Node]
+    """What the test moves with. Two sides of one group can make a window."""
+    is_curved: bool
+    """Whether it can make a window by itself."""
+    is_timer: bool
+    """Whether each path meets it once, at a time that is fixed from the start."""
+    may_hold: bool
+    """Whether a path can be held on it, as by friction, so that closing in on it would never end."""
+
+
+@dataclass(frozen=True)
+class Briefs:
+    faces: list[tuple[Level, Node]]
+    """Each curved face of a level."""
+    switches: list[Switch]
+    pulses: list[Node]
+    """Smooth functions, as `feature_of` knows them."""
+    step: float
+    """Beside which they may be brief."""
+
+    def __bool__(self) -> bool:
+        return bool(self.faces or self.switches or self.pulses)
+
+
+def find_briefs(system: System, probe: Callable[[], Probe], span: float) -> Briefs:
+    """Most models are seen to have none with no `probe`."""
+    moving, rules = [system.graph.time, *system.flowing], system.rules
+    faces = [(level, face) for level in rules.levels for face in faces_of(level.gap) if face.rank == VARYING]
+    nodes = walk([*system.drift, *system.amplitudes, *(event.rate for event in rules.rated if event.rate)], VARYING)
+    step, curved = span / _STEPS, [(level, face) for level, face in faces if degree([face], moving) > 1]
+    if not any(switch_test(node) or feature_of(node) for node in nodes):
+        return Briefs(curved, [], [], step)
+    reader = _Reader(system)
+    pulses = [node for node in nodes if reader.may_pulse(node)]
+    return Briefs(curved, reader.switches(nodes, probe), _sharp(pulses, system, probe, step), step)
+
+
+class _Reader:
+    def __init__(self, system: System) -> None:
+        self._system, self._moving = system, {system.graph.time, *system.flowing}
+        rows = zip(system.states, system.drift, system.diffusion, strict=True)
+        self._feeds = {x: set(walk([f, *row], VARYING)) for x, f, row in rows}
+        """The nodes in each state's own equation."""
+        self._timers = {system.graph.time} | {
+            x for x in system.flowing if not self._feeds[x] & self._moving and not self._uses_time(x)
+        }
+
+    def may_pulse(self, node: Node) -> bool:
+        """One that acts back on its own argument is a hazard, for which each path sets its pace."""
+        if (argument := feature_of(node)) is None or argument.rank < VARYING or not (group := self._group(argument)):
+            return False
+        return group <= self._timers if is_divided(node) else not self._acts_back(node, group)
+
+    def switches(self, nodes: Sequence[Node], probe: Callable[[], Probe]) -> list[Switch]:
+        tests = {node: test for node in nodes if node.op != "equal" and (test := switch_test(node))}
+        groups = defaultdict[frozenset[Node], dict[Node, bool]](dict)
+        for node, test in tests.items():
+            if (group := self._group(test)) and (node.op in JUMPS or not self._acts_back(node, group)):
+                groups[group][test] = groups[group].get(test, False) or node.op in JUMPS
+        found = []
+        for group, jumps in groups.items():
+            own = [self._switch(test, group, jumps[test]) for test in _distinct(list(jumps), probe)]
+            found += [one for one in own if len(own) > 1 or one.is_curved or one.is_timer]
+        return found
+
+    def _switch(self, test: Node, group: frozenset[Node], jumps: bool) -> Switch:
+        system, is_curved = self._system, degree([test], self._moving) > 1
+        walled = {system.states[wall.state] for wall in system.rules.mirrors}
+        may_hold = any(x in walled or any(one.op in JUMPS for one in self._feeds.get(x, ())) for x in group)
+        is_timer = jumps and group <= self._timers and not (is_curved or may_hold or system.is_noisy(test))
+        return Switch(test, group, is_curved, is_timer, may_hold)
+
+    def _group(self, node: Node) -> frozenset[Node]:
+        return frozenset(self._moving.intersection(walk([node], UNIFORM)))
+
+    def _uses_time(self, state: Node) -> bool:
+        return uses([self._system.drift[self._system.states.index(state)]], [state.graph.time])
+
+    def _acts_back(self, node: Node, states: Iterable[Node]) -> bool:
+        seen, waiting = set(states), list(states)
+        while waiting:
+            if node in (feeds := self._feeds.get(waiting.pop(), set())):
+                return True
+            waiting += (new := (feeds & self._moving) - seen)
+            seen |= new
+        return False
+
+
+def _distinct(tests: list[Node], probe: Callable[[], Probe]) -> list[Node]:
+    """Without those that are another's multiple, as x > 0 and x <= 0 give."""
+    if len(tests) == 1:
+        return tests
+    earlier = np.tril(probe().proportions(tests), -1)
+    return [test for test, row in zip(tests, earlier, strict=True) if not row.any()]
+
+
+def _sharp(pulses: list[Node], system: System, probe: Callable[[], Probe], step: float) -> list[Node]:
+    """Far from its peak, a divisor shows nothing of how narrow that is."""
+    if not pulses:
+        return []
+    speeds = probe().function(system.speeds([feature_of(node) or node for node in pulses]))(probe().points)
+    sharp = ~(np.median(np.abs(speeds), axis=1) * step <= _SHARP)
+    return [node for node, is_sharp in zip(pulses, sharp, strict=True) if is_sharp or is_divided(node)]
