@@ -20,13 +20,14 @@ from api_schemas.base import (
     check_shape,
     choose,
     invalid,
+    listed,
     nesting,
     shorten,
     suggest,
     tag,
 )
 from api_schemas.laws import ScalarLaw, check_weights
-from api_schemas.quantities import NonNegativeQuantity, Quantity, QuantityMatrix, QuantityRow, QuantityVector
+from api_schemas.quantities import NonNegativeQuantity, Quantity, QuantityMatrix, QuantityRow
 
 Covariance = Annotated[
     Annotated[Quantity, tag("entry")]
@@ -85,11 +86,26 @@ Columns = Annotated[
 ]
 
 
+Mean = Annotated[
+    QuantityRow, BeforeValidator(listed, json_schema_input_type=QuantityRow | Quantity | dict[str, Quantity])
+]
+
+
+def mean_by_state(mean: Any, states: list[str]) -> Any:
+    if not isinstance(mean, dict):
+        return [mean] * len(states) if isinstance(mean, int | float | str) and not isinstance(mean, bool) else mean
+    for name in (str(name) for name in mean if name not in states):
+        raise invalid(f"'{shorten(name)}' is not a state.{suggest(name, states)}", "mean", shorten(name))
+    if missing := [state for state in states if state not in mean]:
+        raise invalid(f"Needs a number for {shorten(', '.join(missing), 200)}.", "mean")
+    return [mean[state] for state in states]
+
+
 class GaussianLaw(Input):
     """A normal law. It may be singular, and a covariance of 0 is a point."""
 
     type: Literal["gaussian"] = "gaussian"
-    mean: QuantityVector = Field(description="One entry for each state.")
+    mean: Mean = Field(description="One entry for each state, as a list or by name, or one number for all.")
     covariance: Covariance = Field(description="A matrix, a list of variances or one variance.")
 
     def check_dimension(self, dimension: int) -> None:

@@ -3,9 +3,9 @@
 from abc import abstractmethod
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from api_schemas.base import (
     CHOICE,
@@ -36,8 +36,11 @@ Parameters = Annotated[
     dict[Name, Number], EVERY_ERROR, Field(description="Named numbers, for use in every expression.")
 ]
 Beta = Annotated[PositiveQuantity, Field(description="Inverse temperature β.")]
+_MOST_PAIRED = 512
+"""Noises for which one correlation is written out. The limits refuse far fewer, but are checked later."""
 Correlation = Annotated[
-    QuantityMatrix | None, Field(description="The m×m correlations of the noises. It may be singular.")
+    QuantityMatrix | None,
+    Field(description="The m×m correlations of the noises, or one for all pairs. It may be singular."),
 ]
 Diffusion = Annotated[
     Annotated[Expression, tag("entry")]
@@ -102,6 +105,16 @@ class _Model(Input):
             *self._shape_checks(),
         )
         return self
+
+    @field_validator("correlation", mode="before", check_fields=False)
+    @classmethod
+    def _for_all_pairs(cls, given: Any, info: ValidationInfo) -> Any:
+        rows: Any = info.data.get("B") or info.data.get("diffusion")
+        has_columns = isinstance(rows, list) and isinstance(rows[0], list)
+        noises = len(rows[0]) if has_columns else len(info.data.get("states") or ())
+        if not isinstance(given, int | float | str) or not 1 < noises <= _MOST_PAIRED:
+            return given
+        return [[1 if i == j else given for j in range(noises)] for i in range(noises)]
 
     def _shape_checks(self) -> list[Callable[[], None]]:
         return []

@@ -1,9 +1,9 @@
 """The one request that serves HTTP, the command line and `proxflow.propagate`."""
 
 import secrets
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from api_schemas.base import (
     CHOICE,
@@ -19,7 +19,7 @@ from api_schemas.base import (
     invalid,
 )
 from api_schemas.filters import Filter
-from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states
+from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states, mean_by_state
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
 from api_schemas.observations import Observations
@@ -94,6 +94,13 @@ class Request(Input):
     def seeded(self) -> Self:
         """This request with its seed fixed. A drawn seed is below 2^53, so that JavaScript reads it whole."""
         return self if self.seed is not None else self.model_copy(update={"seed": secrets.randbelow(2**53)})
+
+    @field_validator("initial", mode="before")
+    @classmethod
+    def _read_mean(cls, law: Any, info: ValidationInfo) -> Any:
+        if isinstance(law, dict) and "mean" in law and "model" in info.data:
+            return law | {"mean": mean_by_state(law["mean"], info.data["model"].state_names)}
+        return law
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -32,6 +32,7 @@ def propagate_many(
     if not batch["items"]:
         return []
     requests = Items(batch)
+    requests.share_step(limits or Limits())
     _check(requests, progress, limits)
     outcomes: list[Result | ProxflowError] = []
 

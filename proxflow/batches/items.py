@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 
 from api_schemas.base import Input
 from api_schemas.batch import BatchRequest
+from api_schemas.limits import Limits
 from api_schemas.problem import FieldError
 from proxflow.errors import RequestError
 from proxflow.requests.frames import without_frames
@@ -19,6 +20,7 @@ Patch = Mapping[str, Any]
 _SEEDS = 2**53
 """As for a drawn seed, so that JavaScript reads each whole."""
 _DEEPEST = 32
+_TRIED = 8
 
 
 class _Seeded(Input):
@@ -36,6 +38,7 @@ class Items:
         except RequestError as error:
             raise _moved(error, lambda _: "/request") from None
         self._seed = secrets.randbelow(_SEEDS) if seed is None else seed
+        self._step: Document = {}
 
     def __len__(self) -> int:
         return len(self._batch.items)
@@ -45,7 +48,20 @@ class Items:
         request: Document = merge(self.request, patch)
         if patch.get("seed") is None:
             request["seed"] = self._seed if self._batch.common_noise else _item_seed(self._seed, index)
-        return request
+        return request | self._step if self._may_share(patch) else request
+
+    def share_step(self, limits: Limits) -> None:
+        """Under common noise, gives the items the finest step that some of them, from first to last, would choose."""
+        sharing = [index for index, patch in enumerate(self._batch.items) if self._may_share(patch)]
+        if self._batch.common_noise and len(sharing) > 1 and not any(map(self.request.get, ("step", "integrator"))):
+            from proxflow.batches.shared_step import shared_step  # A client has no use for the solver.
+
+            tried = dict.fromkeys(sharing[k * (len(sharing) - 1) // (_TRIED - 1)] for k in range(_TRIED))
+            self._step = shared_step([self[index] for index in tried], limits)
+
+    @staticmethod
+    def _may_share(patch: Patch) -> bool:
+        return patch.keys() <= {"model", "initial", "expectations", "metadata"}
 
     def blame(self, index: int, error: RequestError, check: Callable[[Document], object]) -> RequestError:
         """What `check` raised for an item, with pointers into the batch.

@@ -8,7 +8,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.densities.comparison import Comparison, draws, options_of, quick_logs, tolerance_of
 from proxflow.densities.method import Density, Simulation
-from proxflow.densities.optional import optional
+from proxflow.densities.optional import AbandonedError, optional
 from proxflow.densities.rivals.base import Entry, Rival
 from proxflow.densities.rivals.projected import FromLattice, Projected
 from proxflow.densities.rivals.thin import Thin
@@ -37,15 +37,17 @@ class Contest:
         """Before a fit. One that is all but sure to miss the tolerance leaves a thread for the cheapest rival."""
         scenario, paths = self._simulation.scenario, self._simulation.paths
         if paths.index and self._tolerance**2 * scenario.ensemble < 1 and not scenario.system.is_linear:
-            with optional(scenario.system.graph):
+            with optional(scenario.system.graph, RIVALS[0].name):
                 self._rival(RIVALS[0]).begin(output)
 
     def best(self, density: Density, output: int) -> Density:
         if density.mixture and self._simulation.paths.index and self._simulation.scenario.system.noises:
             for kind in RIVALS:
-                with optional(self._simulation.scenario.system.graph):
+                with optional(self._simulation.scenario.system.graph, kind.name):
                     if self._misses(density) and (entry := self._rival(kind).entry(output, density)):
                         density = self._judge(density, entry)
+                        if density.function is not entry.function:
+                            raise AbandonedError("it was no better on the paths, or too large to store")
         if density.mixture and "components" in density.notes:
             density.notes["components"] = len(density.mixture)
         return self.with_fewer_components(density)

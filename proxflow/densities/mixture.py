@@ -4,8 +4,9 @@ from api_schemas.result import Notice
 from proxflow.densities.contest import Contest
 from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Account, Density, Simulation
+from proxflow.densities.optional import passing_over
 from proxflow.densities.sources.along_paths import AlongPaths, with_volume
-from proxflow.densities.sources.base import Declined, NoDensity, Source
+from proxflow.densities.sources.base import NoDensity, Source
 from proxflow.densities.sources.evident import Initial, Pinched, SingularWithoutNoise
 from proxflow.densities.sources.fitted import Fitted
 from proxflow.densities.sources.linear import Linear
@@ -70,16 +71,23 @@ class _Follower:
 
     def density(self, output: int) -> Density:
         moments = self._exact.advance() if self._exact and self._simulation.paths.index else None
-        self._contest.begin(output)
-        answers = (source.density(output) for source in self._sources)
-        answer = next(answer for answer in answers if not isinstance(answer, Declined))
-        density = (
-            Density(warnings=[no_density(answer.reason, self._simulation.paths.time)])
-            if isinstance(answer, NoDensity)
-            else self._contest.best(answer, output)
-        )
+        with passing_over() as reasons:
+            density = self._best(output, reasons)
+        if reasons:
+            density.notes = density.notes | {"passed_over": "; ".join(map(": ".join, reasons.items()))}
         density.moments = moments if self._simulation.scenario.start.has_moments else None
         return density
+
+    def _best(self, output: int, reasons: dict[str, str]) -> Density:
+        self._contest.begin(output)
+        for source in self._sources:
+            if isinstance(answer := source.density(output), NoDensity):
+                return Density(warnings=[no_density(answer.reason, self._simulation.paths.time)])
+            if isinstance(answer, Density):
+                return self._contest.best(answer, output)
+            if answer.reason:
+                reasons[source.name] = answer.reason
+        raise AssertionError("The last source always answers.")
 
     def account(self) -> Account:
         return Account(

@@ -50,6 +50,8 @@ class Machine(NamedTuple):
     rows: int
     noises: int
     """Channels: normal numbers, then an exponential number for each row of `leans`."""
+    streams: Array
+    """The number of each channel's stream. It stays the same whichever other channels there are."""
     unknowns: int
     registers: int
     constants: Array
@@ -106,23 +108,25 @@ def is_finite(r: Array, rows: int) -> bool:
 
 
 @kernel(inline=True)
-def fill_noise(r: Array, first: int, count: int, source: Noise, step: int, block: int, scratch: Array) -> None:
+def fill_noise(r: Array, first: int, streams: Array, source: Noise, step: int, block: int, scratch: Array) -> None:
     if source.scale != 1 or source.merged != 1 or source.shared:
-        _fill_altered_noise(r, first, count, source, step, block, scratch)
+        _fill_altered_noise(r, first, streams, source, step, block, scratch)
         return
-    for channel in range(count):
-        noise.draw(source.key, step, channel, block, scratch[0].view(np.uint32), scratch[1])
+    for channel in range(len(streams)):
+        noise.draw(source.key, step, streams[channel], block, scratch[0].view(np.uint32), scratch[1])
         copy_row(scratch[1], r[np.uint64(first + channel)])
 
 
 @kernel()
-def _fill_altered_noise(r: Array, first: int, count: int, source: Noise, step: int, block: int, scratch: Array) -> None:
+def _fill_altered_noise(
+    r: Array, first: int, streams: Array, source: Noise, step: int, block: int, scratch: Array
+) -> None:
     words, normals = scratch[0].view(np.uint32), scratch[1]
     scale = source.scale * math.sqrt(1 / source.merged)
-    for channel in range(count):
+    for channel in range(len(streams)):
         row = np.uint64(first + channel)
         for part in range(source.merged):
-            noise.draw(source.key, source.merged * step + part, channel, block, words, normals)
+            noise.draw(source.key, source.merged * step + part, streams[channel], block, words, normals)
             common = np.float64(normals[0]) if source.shared else 0.0
             for k in range(LANES):
                 r[row, k] = scale * normals[k] + (r[row, k] if part else common)
@@ -130,7 +134,7 @@ def _fill_altered_noise(r: Array, first: int, count: int, source: Noise, step: i
 
 @kernel()
 def _merge_exponentials(
-    merged: Array, lean: Array, channel: int, source: Noise, step: int, block: int, scratch: Array
+    merged: Array, lean: Array, streams: Array, channel: int, source: Noise, step: int, block: int, scratch: Array
 ) -> None:
     """A bridge to w that peaks at m has the number 2m(m − w). The whole step peaks where its highest part does."""
     words, drawn, move, end = scratch[0].view(np.uint32), scratch[1], scratch[2], scratch[3]
@@ -141,10 +145,10 @@ def _merge_exponentials(
             move[k] = 0
         for normal in range(len(lean)):
             if lean[normal]:
-                noise.draw(source.key, part, normal, block, words, drawn)
+                noise.draw(source.key, part, streams[normal], block, words, drawn)
                 for k in range(LANES):
                     move[k] += lean[normal] * drawn[k]
-        noise.draw_exponentials(source.key, part, channel, block, words, drawn)
+        noise.draw_exponentials(source.key, part, streams[channel], block, words, drawn)
         for k in range(LANES):
             merged[k] = max(merged[k], end[k] + (move[k] + np.sqrt(move[k] * move[k] + 2 * drawn[k])) / 2)
             end[k] += move[k]
@@ -161,9 +165,11 @@ def fill_exponentials(
     for channel in range(normals, machine.noises):
         row = r[first + channel]
         if source.merged == 1:
-            noise.draw_exponentials(source.key, step, channel, block, scratch[0].view(np.uint32), row)
+            noise.draw_exponentials(source.key, step, machine.streams[channel], block, scratch[0].view(np.uint32), row)
         else:
-            _merge_exponentials(row, machine.leans[channel - normals], channel, source, step, block, scratch)
+            _merge_exponentials(
+                row, machine.leans[channel - normals], machine.streams, channel, source, step, block, scratch
+            )
 
 
 @kernel(inline=True)

@@ -45,7 +45,7 @@ def _stays_quiet(machine: Machine, source: Noise, step: int, block: int, work: m
     r, before, _, numbers = work
     m.take_step(machine, machine.quiet, r, numbers)
     for channel in range(machine.noises - len(machine.leans), machine.noises):
-        if noise.may_exceed(source.key, step, channel, block, r[machine.rows + 1 + channel]):
+        if noise.may_exceed(source.key, step, machine.streams[channel], block, r[machine.rows + 1 + channel]):
             for row in range(size):
                 copy_row(before[row], r[row])
             return False
@@ -68,11 +68,11 @@ def _walk(
     r, before, scratch, numbers = work
     step, rows, start = 0, machine.rows, block * LANES
     normals, size = machine.noises - len(machine.leans), steps.trace.shape[1]
-    quiet = len(machine.quiet.code) > 0 and source.merged == 1
+    quiet, streams = len(machine.quiet.code) > 0 and source.merged == 1, machine.streams[:normals]
     while step < len(steps.records):
         for index in range(len(machine.slots)):
             numbers[0][machine.slots[index]] = steps.values[index, step]
-        m.fill_noise(r, rows + 1, normals, source, steps.first + step, block, scratch)
+        m.fill_noise(r, rows + 1, streams, source, steps.first + step, block, scratch)
         for row in range(rows if checked else size if quiet else 0):
             copy_row(r[row], before[row])
         if not (quiet and _stays_quiet(machine, source, steps.first + step, block, work, size)):

@@ -25,7 +25,7 @@ def _draw_bridge(
     flag, clock = machine.rows, machine.rows + 1 + machine.noises
     words, fresh, left, sizes = scratch[0].view(np.uint32), scratch[1], lanes.left, r[clock + 1]
     for channel in range(machine.noises - len(machine.leans)):
-        noise.draw(source.key ^ _BRIDGE_KEY, counter, channel, block, words, fresh)
+        noise.draw(source.key ^ _BRIDGE_KEY, counter, machine.streams[channel], block, words, fresh)
         normals, rest = r[flag + 1 + channel], lanes.rest[channel]
         for k in range(LANES):
             share = sizes[k] / left[k]
@@ -72,7 +72,7 @@ def _follow(
     bridged = machine.noises - len(machine.leans)
     for step in range(count):
         number = steps.first + first + step
-        m.fill_noise(lanes.normals, step * machine.noises, bridged, source, number, block, scratch)
+        m.fill_noise(lanes.normals, step * machine.noises, machine.streams[:bridged], source, number, block, scratch)
         m.fill_exponentials(lanes.normals, step * machine.noises, machine, source, number, block, scratch)
     for k in range(LANES):
         lanes.listed[k], lanes.step[k], lanes.shrink[k] = k, 0, 1.0

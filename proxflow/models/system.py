@@ -41,11 +41,15 @@ class System:
     """The potentials that the model was built from."""
     stratonovich: bool = False
     rules: Rules = field(default_factory=Rules)
+    channels: list[int] = field(default_factory=list)
+    """The place of each noise among those that the request has. One whose amplitudes are all zero is left out."""
 
     def __post_init__(self) -> None:
         self.drift = read_switches_at_middle(self.drift)
-        used = [column for column in zip(*self.diffusion, strict=True) if not all(g.is_number(0) for g in column)]
-        columns = [read_switches_at_middle(column) for column in used]
+        given = list(zip(*self.diffusion, strict=True))
+        places = self.channels if len(self.channels) == len(given) else range(len(given))
+        used = {k: column for k, column in zip(places, given, strict=True) if not all(g.is_number(0) for g in column)}
+        self.channels, columns = list(used), [read_switches_at_middle(column) for column in used.values()]
         self.diffusion = [[column[row] for column in columns] for row in range(len(self.states))]
 
     @property

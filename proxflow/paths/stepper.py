@@ -26,6 +26,7 @@ from proxflow.paths.local.own_step import Care, OwnStep, off_edges
 _NOISE_COST, _OWN_STEP_COST = 6, 40
 """Of one normal number, and of keeping a lane's own clock, in simple instructions."""
 _NEWTON_ITERATIONS = 4
+_FIRST_OTHER_STREAM = 2**20
 
 
 class _Move(NamedTuple):
@@ -164,6 +165,16 @@ class Stepper:
         marks = [*self.ledger.rows, *shared.marks[len(self.ledger.rows) :]]
         return _Move(replace(self._update, states=states), marks, shared.flag, bounds)
 
+    def _streams(self, channels: list[Node]) -> Array:
+        """Jobs with one seed then share each noise, though one of them may give another the amplitude 0."""
+        normals = self._step.normals
+        found = dict(
+            zip(normals, range(len(normals)) if self.integrator.exact_noise else self.system.channels, strict=False)
+        )
+        others = enumerate([*self._step.spares, *self._exponentials.values(), *normals], _FIRST_OTHER_STREAM)
+        found = {symbol: stream for stream, symbol in others} | found
+        return np.array([found[symbol] for symbol in channels], np.int64)
+
     def _assemble(self, shared: _Move, own: _Move | None, longest: Node) -> None:
         graph, unknowns, size = self.system.graph, self._update.unknowns, len(self._update.unknowns)
         moves = [shared, own] if own else [shared]
@@ -191,7 +202,16 @@ class Stepper:
         scalars = Scalars(assembler, uniform)
         self.scalars = scalars.table
         """Gives those that change from step to step."""
-        layout = (self.rows, len(channels), size, assembler.size, scalars.constants, scalars.slots, graph.tables)
+        layout = (
+            self.rows,
+            len(channels),
+            self._streams(channels),
+            size,
+            assembler.size,
+            scalars.constants,
+            scalars.slots,
+            graph.tables,
+        )
         rows = np.array([[lean.get(z, 0.0) for z in normals] for lean in leans.values()]).reshape(
             len(leans), len(normals)
         )

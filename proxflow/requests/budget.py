@@ -85,20 +85,22 @@ def _arrays(*parts: Any) -> dict[int, Array]:
 
 
 def most_steps(scenario: Scenario) -> int:
-    return math.floor(scenario.limits.max_work / _work_per_step(scenario))
+    return math.floor(scenario.limits.max_work / work_per_step(scenario))
 
 
 def check_work(scenario: Scenario, steps: float) -> None:
+    request = (scenario.whole or scenario).request
     check_limit(
-        steps * _work_per_step(scenario),
+        steps * work_per_step(scenario),
         scenario.limits.max_work,
         "path steps times states",
         "step" if scenario.request.step else "ensemble",
-        remedy="Use a larger step, a smaller ensemble or an earlier last time.",
+        remedy=f"The job spans {request.times[-1] - request.start_time:.10g} from `start_time`. "
+        "Use a larger step, a smaller ensemble or an earlier last time.",
     )
 
 
-def _work_per_step(scenario: Scenario) -> float:
+def work_per_step(scenario: Scenario) -> float:
     # A block of paths costs the same however few of its lanes are used.
     paths = max(scenario.ensemble, LANES) * scenario.system.dimension
     # Ten entries of the recursion's kernel cost about as much as one path step.

@@ -32,7 +32,11 @@ def without_frames(request: Any, base: Any = None) -> Any:
         found["initial"] = {**request["initial"], "points": rows}
         if _has_weights(points, states) and not {"weights", "log_weights"} & set(found["initial"]):
             found["initial"]["weights"] = _numbers(points["weight"], ("initial", "points"))
-    if isinstance(model := request.get("model"), Mapping) and model.get("inputs") is not None:
+    for whole, field in (("initial", "mean"), ("initial", "covariance"), ("model", "correlation")):
+        if hasattr(table := part_of(request, whole, field), "iloc"):
+            states = next(filter(None, map(state_names, wholes)), [])
+            found[whole] = {**found[whole], field: _by_state(table, states, (whole, field))}
+    if isinstance(model := found.get("model"), Mapping) and model.get("inputs") is not None:
         found["model"] = {**model, "inputs": _inputs(model["inputs"], wholes)}
     if hasattr(part_of(request, "observations", "values"), "iloc"):
         names = _names(wholes, "observations", "names") or _names(wholes, "observations", "function")
@@ -49,6 +53,21 @@ def state_rows(frame: Any, states: Sequence[str], *place: str) -> Array:
     if prefixed := {name: name.removeprefix("state.") for name in frame.columns if str(name).startswith("state.")}:
         frame = frame[list(prefixed)].rename(columns=prefixed)
     return _numbers(_columns(frame, states, place), place)
+
+
+def _by_state(table: Any, states: Sequence[str], place: Sequence[str]) -> Array:
+    """A vector or a square matrix. Labels that name no state are taken in order."""
+    if is_frame(table) and set(table.index) == set(table.columns):
+        table = table.loc[table.columns]
+    if any(state in table.index for state in states):
+        if missing := [state for state in states if state not in table.index]:
+            raise RequestError.at(f"Has no entry for '{shorten(missing[0])}'.", *place)
+        table = (
+            table.loc[list(states), list(states)]
+            if is_frame(table) and table.index.equals(table.columns)
+            else table.loc[list(states)]
+        )
+    return _numbers(table, place)
 
 
 def _has_weights(frame: Any, states: Sequence[str]) -> bool:

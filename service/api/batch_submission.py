@@ -32,6 +32,7 @@ async def store_batch(submission: Submission) -> BatchRecord:
     record = await backend.batches.earlier(ticket, len(items), backend.quota)
     if record is None:
         async with backend.large_batches if size > _LARGE_BATCH_BYTES else nullcontext():
+            await backend.compute(partial(items.share_step, backend.settings), slow=True)
             jobs = await Inspection(backend, ticket.owner, items).run()
             record = await backend.batches.submit(ticket, jobs, backend.quota)
     submission.acknowledge("batch", record.batch.id, record.fingerprint)

@@ -43,10 +43,12 @@ FEATURES = {
         "recorded": event("high", when="x >= 0.8*a"),
         "reset": event("high", when="x >= 0.9*a", then={"x": "0.4*a"}),
         "stopped": event("high", when="x >= 1.1*a", then="stop"),
+        "guarded": event("high", when="hypot(x/a - 0.8, y) < 0.3", then={"y": 0.5}, **{"if": "y < 0", "from": "0.4*c"}),
     },
     "timed": {
         "dose": event("dose", at=["0.3*c", "0.5*c"], then={"y": "y + 0.3"}),
         "drawn": event("dose", at=["0.5*c"], then={"y": "y + j/a"}, draws=JUMP),
+        "course": event("dose", every="0.25*c", until="c", then={"y": "y + 0.2"}, **{"if": "y < 0.3", "from": 0}),
     },
     "rate": {
         "flips": event("jump", rate="2/c", then={"y": "0.5 - y"}),
@@ -55,7 +57,8 @@ FEATURES = {
     "input": {
         "input": lambda a, c: {
             "model": {"definitions": {}, "inputs": {"push": {"times": [0, 0.4 * c, 2 * c], "values": [0, 0.8, -0.5]}}}
-        }
+        },
+        "pulse": lambda a, c: {"model": {"definitions": {"push": "300*exp(-((t/c - 0.603)/0.001)^2)"}}},
     },
     "noise": {"correlated": lambda a, c: {"model": {"correlation": [[1, 0.7, 0], [0.7, 1, 0], [0, 0, 1]]}}},
     "start": {

@@ -88,6 +88,7 @@ def test_examples_run(page, client, service_url, tmp_path, monkeypatch):
     names = Reader(page, client).follow(service_url)
     if page.name == "forecasting.md":
         check_forecast(names["above"], names["cap"])
+        check_risks(names["hit"], names["loss"])
 
 
 def check_forecast(above, cap):
@@ -105,6 +106,18 @@ def check_forecast(above, cap):
     exact = 1 - expm(5 * generator)[300].sum()
     assert round(exact, 2) == 0.62
     assert cap.probability[-1] == pytest.approx(exact, abs=4 * cap.probability_stderr[-1])
+
+
+def check_risks(hit, loss):
+    exact = ncx2.cdf(0.2**2, 2, 1)
+    assert round(exact, 3) == 0.012
+    assert hit.probability[-1] == pytest.approx(exact, abs=4 * hit.probability_stderr[-1])
+    spreads = np.array([0.2, 0.35]) * 0.2
+    normals = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 2_000_000)
+    losses = 1000 - np.exp(normals * spreads - spreads**2 / 2) @ [600, 400]
+    exact = [at_risk := np.quantile(losses, 0.99), losses[losses > at_risk].mean()]
+    assert exact == pytest.approx([103, 117], abs=0.7)
+    assert [loss.quantiles[-1, 0], loss.mean_above[-1, 0]] == pytest.approx(exact, abs=4 * loss.quantile_stderr[-1, 0])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -200,3 +200,13 @@ def test_a_filter_goes_on_from_a_job_and_its_observations_must_come_after_it(cli
     assert before + rest.log_likelihood == pytest.approx(whole.log_likelihood)
     with pytest.raises(proxflow.RequestError, match=r"/observations/times/0: .*before the start"):
         client.propagate(request | {"observations": sensor | {"times": [2], "values": [1]}})
+
+
+def test_a_start_from_a_job_goes_by_names_and_adds_what_that_lacked(client):
+    model = {"type": "sde", "states": ["x", "y"], "drift": [0, 0], "diffusion": 1}
+    job = client.wait(client.submit({"model": model, "initial": {"mean": [1, 5], "covariance": 0}, "times": [1]}))
+    later = {"model": model | {"states": ["k", "x"]}, "initial": {"type": "job", "id": job.id}, "times": [2]}
+    with pytest.raises(proxflow.RequestError, match=r"/initial/add: Needs a number or a law for k"):
+        client.propagate(later)
+    result = client.propagate(later | {"initial": later["initial"] | {"add": {"k": 7}}})
+    assert [*result.mean[0], *result.std[0] ** 2] == pytest.approx([7, 1, 1, 2])

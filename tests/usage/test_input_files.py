@@ -207,7 +207,7 @@ def test_observations_come_from_a_file_by_name_in_order_or_as_chosen(tmp_path, m
 
     for text, *words in (
         ["2*x;Time;X (m);note\n1,5;2;0,25;\nNA;1;0,5;dry\n"],
-        ["t,near,far\n1,0.5,\n2,0.25,1.5\n"],
+        ["t,near,far\n1,0.5,\n2,0.25,1.5\n3,,\n,,\n"],
         ["t,far,near,note\n1,,0.5,\n2,1.5,0.25,\n", "--observed", "near", "--observed", "far"],
     ):
         done = run(text, *words)

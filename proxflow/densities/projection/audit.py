@@ -89,7 +89,7 @@ def _run_back(stages: Sequence[Stage], points: Array, generator: np.random.Gener
             )
             sums, losses = sums + np.where(lost, 0, gathered), losses + int(lost.sum())
             if strides > _MOST_STRIDES or lost.mean() > _MOST_LOST or losses > len(sums):
-                raise AbandonedError
+                raise AbandonedError("its audit lost too many paths")
             points[:, lost] = points[:, generator.choice(np.flatnonzero(~lost), lost.sum())]
         points, later = stage.stencil.back(points, 1), stage.stencil.size / 2
     return points, sums, losses

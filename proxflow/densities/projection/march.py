@@ -112,7 +112,7 @@ class March:
             # Early steps are short for a while, so only a march that is well under way can foresee its cost.
             foreseen = cost * steps / 2 if self._work > self._effort.work / 4 else 0
             if self._work + foreseen > self._effort.work:
-                raise AbandonedError
+                raise AbandonedError("it would take too long")
             self._step(end if steps <= 1 else self.tracers.time + left / steps)
             self._run.report()
 
@@ -139,7 +139,7 @@ class March:
             if self._effort.wants_more(fit):
                 fit = problem.grown(fit, len(features) + self._effort.cheap_features, HIGHEST_DEGREE)
         if not _unexplained(fit) < _HOPELESS:
-            raise AbandonedError
+            raise AbandonedError("its features cannot fit the start")
         return fit.surface
 
     def _step(self, time: float) -> None:
@@ -153,7 +153,7 @@ class March:
         error = _typical(gaps[: -tracers.hot]) / stencil.weights[0]
         excess = error / max(_STEP_SHARE * self._effort.goal, _RESIDUAL_SHARE * _unexplained(fit))
         if not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
-            raise AbandonedError
+            raise AbandonedError(f"its features cannot follow the law at t = {time:.6g}")
         if excess < self._rejected or stencil.size <= 1.1 * self._shortest:
             replaced = bool(stencil.size < _SLIVER * self._size and len(self._past) > 1)
             self.tracers, self._fields = moved, [fields[0], *self._fields[replaced:]][: ORDER + 1]
@@ -168,7 +168,7 @@ class March:
     def _push(self, points: Array, time: float) -> Array:
         drift = self._equation.drift_and_spreading(points, time)[0].mean(axis=1)
         if not np.isfinite(drift).all():
-            raise AbandonedError
+            raise AbandonedError("the drift is not finite on its points")
         return drift
 
     def _solve(self, stencil: Stencil, tracers: Tracers, past: Array) -> Fit:

@@ -75,7 +75,7 @@ class Projection:
         times = len(self._scenario.request.times)
         checks = np.linspace(0, times - 1, min(times, _MOST_AUDITS)).round().astype(int).tolist()
         after = min(check for check in checks if check >= output)
-        with optional(self._scenario.system.graph):
+        with optional(self._scenario.system.graph, "projected"):
             while max(self._reached, default=-1) < after and next(self._progress, None) is not None:
                 pass
         if output not in self._reached:
@@ -106,7 +106,7 @@ class Projection:
     def _verdict(self, output: int) -> Verdict | None:
         if output not in self._verdicts:
             (steps, points), self._verdicts[output] = self._reached[output], None
-            with optional(self._scenario.system.graph):
+            with optional(self._scenario.system.graph, "projected"):
                 march, generator = self._march, randomness(self._scenario, Stream.AUDIT)[0]
                 self._verdicts[output] = audit(march.stages[:steps], march.first_gap, points, generator, self._run)
         return self._verdicts[output]
@@ -115,7 +115,7 @@ class Projection:
     def _march(self) -> March:
         scenario, start, system = self._scenario, self._warped.start, self._warped.system
         if any(switch_test(node) for node in walk(system.amplitudes, VARYING)):
-            raise AbandonedError  # The equation takes two derivatives of the noise.
+            raise AbandonedError("it takes two derivatives of the noise, which has a kink")
         time, generator = scenario.request.start_time, randomness(scenario, Stream.PROJECTION)[0]
         pace = min(next(later for later in scenario.request.times if later > time) - time, 1 / self._quickest_rate())
         if not start.has_density:
@@ -133,11 +133,11 @@ class Projection:
         """A singular start, once the noise has given it a density."""
         start, time = self._warped.start, self._scenario.request.start_time
         if not isinstance(start, GaussianStart):
-            raise AbandonedError
+            raise AbandonedError("the start has no density, and is not Gaussian")
         carrier = Carrier(self._warped.system, self._simulation.paths.values_at, self._plan.forcing)
         law = carrier.carry(start.law, time, end, (end - time) / 8)
         if not (np.isfinite(law.covariances).all() and is_regular(law.covariances)):
-            raise AbandonedError
+            raise AbandonedError("the noise does not give the start a density")
         return GaussianStart(law)
 
     def _quickest_rate(self) -> float:

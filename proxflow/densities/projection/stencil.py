@@ -52,7 +52,7 @@ class Stencil:
         """Of the new values and the past ones, in the derivative. The finer ones show the error of the others."""
         matrices = [np.c_[one.slope, one.velocity + one.slope @ (now.mean - one.mean)].ravel() for one in fields]
         if not np.isfinite(matrices).all():
-            raise AbandonedError  # LAPACK would print its complaint.
+            raise AbandonedError("the equation is not finite on its points")  # LAPACK would print its complaint.
         # A smooth curve through the fields keeps their sampling noise out of the differences.
         powers = np.polynomial.polynomial.polyfit(lags, matrices, min(2, len(lags) - 1))
         self._powers = powers.reshape(len(powers), len(now.mean), -1)

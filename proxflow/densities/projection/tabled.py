@@ -72,7 +72,7 @@ class Tabled:
             self._lattices = self._lattices[-1:]
         surface, misfit = self._fit(*self._lattices)
         if not error + misfit <= self._allowed:
-            raise AbandonedError
+            raise AbandonedError("its error stayed too large")
         return Outcome(surface, Verdict(0.0, error + misfit), {"lattice_nodes": len(self._lattices[-1].values)})
 
     def begin(self, output: int) -> None:
@@ -88,7 +88,7 @@ class Tabled:
         self.begin(output)
         self._finish()
         if not all(0 < lattice.mass < np.inf for lattice in self._lattices):
-            raise AbandonedError
+            raise AbandonedError("it lost its mass")
         coarse, fine = self._lattices
         return (
             abs(fine.mass - 1)
@@ -102,11 +102,11 @@ class Tabled:
         counts = np.maximum((box[:, 1] - box[:, 0]) / spreads * _NODES_PER_SPREAD, _FEWEST_NODES ** (1 / len(box)))
         counts = np.ceil(counts * self._fineness)
         if not counts.prod() <= _MOST_NODES:
-            raise AbandonedError
+            raise AbandonedError("it needs too many nodes")
         lattice = Lattice(self._scenario, self._fields, self._simulation.plan.forcing, box, counts.astype(np.int64))
         self._work += lattice.work
         if not self._work <= _MOST_WORK:
-            raise AbandonedError
+            raise AbandonedError("it would take too long")
         return lattice
 
     @cached_property

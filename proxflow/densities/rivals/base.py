@@ -22,6 +22,9 @@ class Entry(NamedTuple):
 
 
 class Rival(Protocol):
+    name: str
+    """For the diagnostics."""
+
     def __init__(self, simulation: Simulation) -> None: ...
 
     def begin(self, output: int) -> None:

@@ -35,6 +35,8 @@ _LEAST_REACH, _MARGIN = 1.5, 1.0
 
 
 class Projected(Rival):
+    name = "projected"
+
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._warped = simulation, Warped(simulation)
         self._tolerance = tolerance_of(simulation.scenario)
@@ -112,6 +114,8 @@ class Projected(Rival):
 
 class FromLattice(Projected):
     """The same kind of function, fitted to a lattice."""
+
+    name = "lattice"
 
     def __init__(self, simulation: Simulation) -> None:
         super().__init__(simulation)

@@ -23,6 +23,8 @@ _STALE, _MOST_CUTS = 0.05, 3
 
 
 class Thin(Rival):
+    name = "pulled_back"
+
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._scenario = simulation, simulation.scenario
         system, self._start = self._scenario.system, self._scenario.start

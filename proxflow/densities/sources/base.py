@@ -11,7 +11,8 @@ from proxflow.requests.scenario import Scenario
 class Declined(NamedTuple):
     """This source cannot give the density, but a later one may."""
 
-    reason: str
+    reason: str = ""
+    """For the diagnostics. There is none where the source is not meant for this time."""
 
 
 class NoDensity(NamedTuple):
@@ -24,6 +25,8 @@ Answer = Density | Declined | NoDensity
 
 
 class Source(ABC):
+    name: str
+    """Of one that may decline, as `density_source` has it."""
     always_answers = True
     """Whether it never declines, so that the sources after it need not be made."""
 

@@ -15,7 +15,7 @@ _NOTES = {"density_source": "initial"}
 
 
 class Initial(Source):
-    always_answers = False
+    name, always_answers = "initial", False
 
     @staticmethod
     def applies(scenario: Scenario) -> bool:
@@ -24,7 +24,7 @@ class Initial(Source):
     def density(self, output: int) -> Answer:
         start = self.scenario.start
         if self.paths.index:
-            return Declined("the paths have left the start")
+            return Declined()
         system, tally, region = self.scenario.system, self.paths.tally, region_of(self.paths)
         if system.rules.resets and tally.resets.any():
             return Declined("an event has reset the start")
@@ -61,4 +61,4 @@ class Pinched(Source):
     def density(self, output: int) -> Answer:
         if self.scenario.request.times[output] in self.plan.pinched:
             return NoDensity("a division by zero at that time draws the paths together")
-        return Declined("no pole in time lies here")
+        return Declined()

@@ -57,7 +57,7 @@ class Fitted(Source):
             return NoDensity(reason)
         bias = float(paths.index > 0) if self.plan.bias is None else self.plan.bias.estimate[output]
         tamed = None
-        with optional(self.scenario.system.graph):
+        with optional(self.scenario.system.graph, "warped"):
             tamed = self._fit_warped(frame, bias) if self._warped.is_tamer() else None
         if tamed and (tamed.error or 0) <= USUAL_TOLERANCE and tamed.notes["mixture_error"] <= 2 * USUAL_TOLERANCE:
             return tamed

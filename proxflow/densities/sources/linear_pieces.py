@@ -19,7 +19,7 @@ _FEWER, _SHARE_LEFT = 0.6, 0.6
 
 
 class LinearPieces(Source):
-    always_answers = False
+    name, always_answers = "linear", False
 
     @staticmethod
     def applies(scenario: Scenario) -> bool:
@@ -27,7 +27,7 @@ class LinearPieces(Source):
 
     def density(self, output: int) -> Answer:
         if self.exact is None or not self._cuts:
-            return Declined("too many states have laws that are not Gaussian")
+            return Declined("the start cannot be cut into few enough Gaussians")
         laws = [self.exact.flow.predicted(cut) for cut in self._cuts]
         if not all(is_regular(law.covariances) for law in laws):
             return Declined("the pieces are flat")

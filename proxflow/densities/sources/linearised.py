@@ -31,7 +31,7 @@ _NEARLY_LINEAR, _HOPELESS = 0.01, 0.1
 
 
 class Linearised(Source):
-    always_answers = False
+    name, always_answers = "linearised", False
 
     def __init__(self, simulation: Simulation, exact: ExactMoments | None) -> None:
         super().__init__(simulation, exact)

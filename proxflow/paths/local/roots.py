@@ -78,7 +78,8 @@ class RootStep:
         mean = graph.where(resting, graph.zero, graph.greatest(plane.distance(self._ends), 0))
         gain = self._gain(edge, size * h**0.5) if self._responds else graph.one
         spread, scale = size * h**0.5 * gain, size * size * h / (2 * graph.greatest(plane.distance(self._middle), TINY))
-        distance = matched(mean, spread, graph.dot(unit, self._step.normals[: system.noises]), scale, edge.inflow * h)
+        normal, inflow = graph.dot(unit, self._step.normals[: system.noises]), graph.greatest(edge.inflow, 0) * h
+        distance = matched(mean, spread, normal, scale, inflow)
         near = edge.holds(x) * mean.at_most(REACH * spread) * self._is_nearer(edge)
         return _Landing(edge, near, distance, mean + (distance - mean) / gain, unit, size)
 

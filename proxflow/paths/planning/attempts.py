@@ -28,11 +28,24 @@ def _attempt(analysis: Analysis, plan: Plan, follow: Callable[[Plan], Found]) ->
     while True:
         try:
             return follow(plan)
-        except PathError as failure:
+        except (PathError, EventError) as failure:
+            if not plan.spares_weightless and _may_be_weightless(failure, analysis):
+                plan = replace(plan, spares_weightless=True)
+                continue
+            if isinstance(failure, EventError):
+                raise
             left -= 1 + (plan.stepper.care.hazards is not None) * (left == _ATTEMPTS)
             if not left or (mended := _mended(plan, failure, analysis)) is None:
                 raise explain(failure, analysis.scenario, draw_start(analysis.scenario)[0]) from None
             plan = mended
+
+
+def _may_be_weightless(failure: PathError | EventError, analysis: Analysis) -> bool:
+    """A filter has its own way to leave those out."""
+    if analysis.scenario.sensor:
+        return False
+    weights = draw_start(analysis.scenario)[1]
+    return not (weights[failure.paths] if isinstance(failure, PathError) else weights).all()
 
 
 def _mended(plan: Plan, failure: PathError, analysis: Analysis) -> Plan | None:

@@ -30,6 +30,8 @@ class Plan:
     warnings: list[Notice] = field(default_factory=list)
     pinched: list[float] = field(default_factory=list)
     """The output times at which a pole in time leaves the law no width."""
+    spares_weightless: bool = False
+    """Whether paths that have no weight start as copies of one that has, since one of them has failed."""
 
     def refined(self, factor: float) -> "Plan":
         return replace(self, grid=self.grid.refined(factor), step=self.step / factor)
@@ -42,6 +44,8 @@ class Plan:
         """The whole ensemble, at the start."""
         with run.clock("paths"):
             points, weights, noise = draw_start(scenario)
+            if self.spares_weightless:
+                points = np.where(weights > 0, points, points[:, [weights.argmax()]])
             instants, past = self.grid.instants(HISTORY_INSTANTS), past_of(scenario)
             paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, instants, past)
         paths.on_progress = run.towards(0.98)

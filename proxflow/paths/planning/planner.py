@@ -14,6 +14,7 @@ from proxflow.paths.planning.diagnosis import explain, undefined_at_start
 from proxflow.paths.planning.given import measure_given, objection_to
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.planning.search import search
+from proxflow.paths.planning.stiffness import check_span
 from proxflow.paths.planning.time_poles import check_time_poles
 from proxflow.requests.budget import check_work, most_steps
 
@@ -56,6 +57,7 @@ def _given(analysis: Analysis, step: float) -> Plan:
 
 
 def _automatic(analysis: Analysis) -> Plan:
+    check_span(analysis)
     try:
         stepper, (grid, bias) = search(analysis)
     except PathError as failure:

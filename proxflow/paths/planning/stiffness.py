@@ -3,6 +3,7 @@
 import numpy as np
 
 from proxflow.common.arrays import Array, finite, golden_sequence
+from proxflow.errors import SolveError
 from proxflow.expressions.assembler import Table
 from proxflow.models.edges import rooted_states
 from proxflow.paths.integrators import INTEGRATORS
@@ -10,7 +11,7 @@ from proxflow.paths.local.pace import drift_rate, noise_rate
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.planning.scheme import Scheme
-from proxflow.requests.budget import check_work
+from proxflow.requests.budget import check_work, most_steps
 
 SAMPLED = 64
 """Paths that are looked at, at each end of an interval."""
@@ -39,6 +40,25 @@ class Stiffness:
         """Over draws from the initial law, and the whole span."""
         points = self._analysis.points(2 * SAMPLED)
         return self.between(points, points[:, SAMPLED:], *self._analysis.breaks[[0, -1]])
+
+
+def check_span(analysis: Analysis) -> None:
+    """Fails at once for a time that looks like a Unix time with its `start_time` forgotten, if that cannot be run.
+
+    Exact steps can take any span, and so can an implicit one with no noise, if a round time shows that it is meant.
+    """
+    request, system, first = analysis.request, analysis.system, analysis.times[0]
+    is_stamp = any(low <= first <= 4.2 * low for low in (1e9, 1e12)) and first > 0.9 * analysis.times[-1]
+    if request.start_time or not is_stamp or INTEGRATORS["exponential"].objection(system) is None:
+        return
+    if not system.is_random and first == float(f"{first:.2g}"):
+        return
+    if (scales := Stiffness(analysis).at_start() * analysis.span) > most_steps(analysis.scenario):
+        raise SolveError(
+            f"The job spans {analysis.span:.10g} from `start_time`, which is 0. That is {scales:.2g} of the equation's "
+            "own time scales, and too many to take. If the times are Unix times, set `start_time`.",
+            "step_not_found",
+        )
 
 
 def reused_plan(analysis: Analysis, scheme: Scheme) -> Plan | None:

@@ -14,7 +14,7 @@ from proxflow.gaussians.square_root import Gaussians, Image, joint_root, triangu
 from proxflow.laws.gaussians import Frame, square_root
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Moments
-from proxflow.sequential.filters.gaussian import gaussian_objection
+from proxflow.sequential.filters.gaussian import gaussian_objection, is_plain, is_shut
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
 from proxflow.sequential.particles.reach import continuous_states
 from proxflow.sequential.readings import GaussianReading, Reading
@@ -41,6 +41,10 @@ class EnsembleKalmanFilter(PathFilter):
     def objection(scenario: Scenario) -> str | None:
         if reason := gaussian_objection(scenario):
             return reason
+        assert scenario.sensor
+        for event in scenario.system.rules.events:  # Its paths would meet the event first, and a gain would blur that.
+            if not is_plain(event) and not is_shut(event, scenario.request.start_time, scenario.sensor.times[-1]):
+                return f"`{event.name}` to begin after the last observation, and not with it"
         if scenario.ensemble < 2 * scenario.system.dimension + 2:
             return "more than twice as many paths as states"
         labels = np.delete(np.arange(scenario.system.dimension), continuous_states(scenario, given=True))

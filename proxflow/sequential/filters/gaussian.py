@@ -64,10 +64,10 @@ def is_late(event: Event, scenario: Scenario) -> bool:
     assert scenario.sensor and isinstance(scenario.sensor.errors, GaussianErrors)
     first, last = scenario.request.start_time, scenario.sensor.times[-1]
     is_seen = uses(scenario.sensor.errors.function, [scenario.system.states[state] for state in event.resets])
-    return _is_shut(event, first, last if is_seen or event.times is not None else max(np.nextafter(last, first), first))
+    return is_shut(event, first, last if is_seen or event.times is not None else max(np.nextafter(last, first), first))
 
 
-def _is_shut(event: Event, first: float, last: float) -> bool:
+def is_shut(event: Event, first: float, last: float) -> bool:
     if event.times is not None:
         return not ((event.times >= first) & (event.times <= last)).any()
     needed = conjuncts(event.rate) if event.rate else [*event.guards, *(event.level.window if event.level else ())]
@@ -173,7 +173,7 @@ class GaussianFilter(PathlessFilter):
     def successor(self, belief: GaussianBelief, stop: Stop) -> tuple[Filter, Any] | None:
         """Paths take over after the last reading, if the forecast is more than Gaussians can hold."""
         time = belief.time
-        is_due = stop.time > time or any(one.level and not _is_shut(one, time, time) for one in self._events)
+        is_due = stop.time > time or any(one.level and not is_shut(one, time, time) for one in self._events)
         if time != self._last_reading or not is_due or self.can_forecast(belief):
             return None
         particles, paths = self.particles(belief), ParticleFilter(self.scenario, self.setup._replace(strict=False))

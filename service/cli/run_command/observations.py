@@ -31,7 +31,9 @@ def add_observations(request: dict[str, Any], file: str | None, columns: list[st
     if not columns and names != measured:
         yield f"In {file}, {_listed(names)} is taken to measure {_listed(measured)}. --observed chooses the columns."
     rows = [list(row) for row in zip(*(found[name] for name in names), strict=True)]
-    request["observations"] |= {"times": times, "values": rows}
+    while all(value is None for value in rows[-1]):  # A sheet's times often run on past its last reading.
+        rows.pop()
+    request["observations"] |= {"times": times[: len(rows)], "values": rows}
 
 
 def _measured(observations: Any) -> list[str]:
