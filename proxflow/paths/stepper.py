@@ -155,7 +155,7 @@ class Stepper:
         return flag + again, [flag.graph.greatest(self._rows[self.blind_row], blind * self.ledger.moving), *self._marks]
 
     def _move(self, update: Update) -> Move:
-        stiff = self.integrator.stiff or self.integrator.exact_noise
+        stiff = self.integrator.stiff or update.stiff
         return Move(self.system, self._step, update.states, stiff, self._singular, update.variances)
 
     def _quiet(self, shared: _Move) -> _Move | None:

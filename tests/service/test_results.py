@@ -201,9 +201,9 @@ def test_a_job_law_is_copied_so_that_even_a_repeat_outlives_its_source(http):
 
 
 def test_a_job_law_that_does_not_fit_is_refused(http, fitted):
-    swapped = TINY["model"] | {"states": ["y", "x"]}
+    wider = {"type": "sde", "states": ["y", "z"], "drift": [0, 0], "diffusion": 1}
     for request, pointer, cause in [
-        (after(fitted) | {"model": swapped}, "/initial/id", "(x, y)"),
+        (after(fitted) | {"model": wider}, "/initial/add", "for z, since the law's states are x, y"),
         (after(fitted, time=0.7), "/initial/time", "nearest is 0.5"),
         (after(fitted) | {"start_time": 0}, "/start_time", "1.0"),
         (after(fitted) | {"times": [0.9]}, "/times/0", "before the start"),

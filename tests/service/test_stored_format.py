@@ -72,7 +72,7 @@ def test_each_later_format_of_results_reads_as_it_did(kind, version):
     seen = json.loads((DATA / f"{kind}-{version}/seen.json").read_text())
     assert holds(json.loads(result.to_json()), seen["result"])
     np.testing.assert_allclose(result.log_density_at(seen["points"]), seen["logs"], rtol=1e-9)
-    assert result.as_initial().keys() == seen["initial"].keys()
+    assert result.as_initial().keys() == seen["initial"].keys() | {"states"}
 
 
 def test_each_kind_of_density_function_reads_as_it_did_without_numba():

@@ -101,7 +101,8 @@ def test_a_window_is_found_in_a_noise_in_a_rate_and_under_a_filter():
     assert event.count[0] == pytest.approx(1, abs=4 * event.count_stderr[0])
     seen = {"function": "a", "covariance": 1e6, "times": [72], "values": [0]}
     assert infusion("20*(l < t < l + 0.05)", 0.01, observations=seen).mean[0, 0] == pytest.approx(1, abs=0.01)
-    forced = infusion("20*(l < t < l + 0.05)", 0.01, observations=seen, filter="unscented")
+    seen |= {"function": "x", "times": [1]}
+    forced = run("20*(1 < x < 1.05)", 0.01, 0, 0, [1], observations=seen, filter="unscented")
     assert "brief_unresolved" in [warning.code for warning in forced.warnings]
 
 

@@ -239,7 +239,7 @@ def test_an_event_that_cannot_go_on_is_named(drift, noise, event, words):
 def test_endless_bounces_and_endless_chains_fail():
     with pytest.raises(SolveError, match="At t = 3 the event `bounce` fires without end"):
         run(["v", -2], 0, [1, 0], 0, [4], "yv", events={"bounce": {"when": "y <= 0", "then": {"v": "-0.5*v"}}})
-    with pytest.raises(SolveError, match=r"At t = 0 the event .* fires without end"):
+    with pytest.raises(SolveError, match=r"At t = 0 the events `a` and `b` .* without end"):
         run(
             0,
             0,

@@ -118,11 +118,10 @@ def test_a_result_takes_no_durations_either():
     assert "dates" in refusal(sde(0, 1, 0, 1, [1], parameters={"k": DAYS[0]}))["/model/parameters"]
 
 
-def test_a_state_that_counts_time_above_a_level_is_not_blamed_on_a_pole():
+def test_a_state_that_counts_time_above_a_level_does_not_warn():
     drift, noise = ["0.6*(0.04 - r)", "r > 0.06"], ["0.1*sqrt(r)", 0]
     result = propagate(sde(drift, noise, [0.03, 0], 0, [0.1, 0.25, 1], "ry", step=0.001, method="samples"))
-    (warning,) = result.warnings  # At first only a few paths have been above it.
-    assert "a few far paths" in warning.message and "pole" not in warning.message
+    assert not result.warnings  # At first only a few paths have been above it, which makes no tail.
 
 
 def test_a_divergence_names_its_states_and_where_the_paths_began():

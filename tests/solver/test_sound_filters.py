@@ -247,7 +247,7 @@ def test_a_chain_of_exact_filters_is_exact_under_samples_too(drift):
     results, whole = chained(request, "samples"), run(request)
     assert sum(one.log_likelihood for one in results) == pytest.approx(whole.log_likelihood, abs=2e-3)
     assert results[-1].mean == pytest.approx(whole.mean, abs=2e-4)
-    assert results[-1].as_initial().keys() == {"type", "weights", "means", "covariances"}
+    assert results[-1].as_initial().keys() == {"type", "weights", "means", "covariances", "states"}
 
 
 def test_a_chain_of_particle_filters_counts_the_errors_that_it_hands_on():

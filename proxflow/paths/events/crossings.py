@@ -20,6 +20,8 @@ from proxflow.paths.local.matched import TINY
 
 _CORRECTIONS = 2
 """Of Newton's method, which put a point on a curved level."""
+_MOST_SHIFT = 0.05
+"""Of a step. A larger correction to the time of a crossing comes from a graze or a jump, and means nothing."""
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,10 @@ def smooth_crossing(move: Move, level: Level, start: Node) -> Crossing:
     root = graph.greatest(square, 0) ** 0.5
     falling = slope.below(0)
     share = graph.finite(graph.where(falling, 2 * start, slope + root) / graph.where(falling, root - slope, -2 * curve))
+    if not move.system.noises and not move.stiff:  # One of Newton's steps on Hermite's cubic suits a high order.
+        last = move.step.h * move.gap(move.system.speeds([level.gap])[0], move.ends, move.end_time)
+        shift = (last - slope - 2 * curve) * share * share * (share - 1) / root
+        share += graph.where(abs(shift).below(_MOST_SHIFT), shift, graph.zero)
     grazed = falling * graph.zero.below(square) * (-slope).below(2 * curve)
     return Crossing(graph.either(level.holds(end), grazed), graph.least(graph.greatest(share, 0), 1))
 

@@ -41,6 +41,8 @@ class Update:
     """For the gaps of levels, those of their bridges, where the step knows better than the equation's noise."""
     leans: dict[Node, Array] = field(default_factory=dict)
     """The same for the directions of the normal numbers that close them."""
+    stiff: bool = False
+    """Whether it is so long beside a fast mode that the drift at its start says nothing of the way."""
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,8 @@ def step(system: System, step: Step) -> Update:
     ]
     variances = dict(zip(linear.faces, graph.symbols(len(linear.faces), UNIFORM), strict=True))
     coefficients = [*(entry for row in rows for entry in row), *variances.values()]
-    return Update(states, [], [], coefficients, coefficients_for, variances, _leans(linear))
+    stiff = bool(linear.faces) and linear.fastest_rate * linear.step > 1
+    return Update(states, [], [], coefficients, coefficients_for, variances, _leans(linear), stiff)
 
 
 def _leans(linear: Linear) -> dict[Node, Array]:

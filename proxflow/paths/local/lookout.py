@@ -13,7 +13,7 @@ from proxflow.models.rules import Level
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Step
 
-_STEPS_AROUND, _DEVIATIONS, _STEPS_AHEAD = 4, 1.5, 1.25
+_STEPS_AROUND, _DEVIATIONS, _STEPS_AHEAD = 4, 2.5, 1.25
 """What is within reach: for a shape, of the drift's move and of the noise; and for the place of a switch."""
 _BENT = 1 / 8
 """Of how far an expression rises or falls, by which that may differ from twice as far as over half the reach."""
@@ -66,7 +66,7 @@ class Lookout:
                 abs(step.h * speed) if system.is_noisy(part) else graph.greatest(abs(step.h * speed), abs(end - part))
             )
             reaches[part] = _STEPS_AROUND * move + _DEVIATIONS * step.h**0.5 * graph.length(system.noise_on(part))
-        shapes = zip(self._briefs.faces, self._shapes(faces, reaches), strict=True)
+        shapes = zip(self._briefs.faces, self._shapes(faces, reaches, system.is_noisy), strict=True)
         return [self._is_watched(level) * is_near * is_bent for (level, _), (is_near, is_bent) in shapes]
 
     def _is_driven(self, test: Node) -> Node:
@@ -112,8 +112,10 @@ class Lookout:
         moves = zip(parts, self._system.speeds(parts), strict=True)
         return bounds(nodes, {x: Interval.around(x, x + _STEPS_AHEAD * self._step.h * speed) for x, speed in moves})
 
-    def _shapes(self, nodes: list[Node], reaches: dict[Node, Node]) -> list[tuple[Node, Node]]:
-        """For each: whether zero is no further off than its range within reach, and whether it is bent there."""
+    def _shapes(
+        self, nodes: list[Node], reaches: dict[Node, Node], by_bridge: Callable[[Node], bool] = lambda _: False
+    ) -> list[tuple[Node, Node]]:
+        """For each: whether it comes near zero within reach, and whether it is bent there."""
         wide, narrow = (
             bounds(nodes, {x: Interval(x - share * reach, x + share * reach) for x, reach in reaches.items()})
             for share in (1, 0.5)
@@ -121,7 +123,9 @@ class Lookout:
         found = []
         for node, whole, half in zip(nodes, wide, narrow, strict=True):
             sides = [(_BENT * abs(a - node)).below(abs(a - 2 * b + node)) for a, b in zip(whole, half, strict=True)]
-            found.append((abs(node).below(whole.high - whole.low), self._graph.either(*sides)))
+            # A parabola can dip further than the gap does. A bridge cannot, and noise would keep paths near for long.
+            is_near = whole.straddles if by_bridge(node) else abs(node).below(whole.high - whole.low)
+            found.append((is_near, self._graph.either(*sides)))
         return found
 
     def _straight_parts(self, nodes: list[Node]) -> list[Node]:

@@ -137,10 +137,13 @@ class ParticleFilter(PathFilter):
             cloud, starts, effective = self._sharp(belief, plain, reading)
         if not np.isfinite(cloud.log):
             raise reading.impossible()
-        misfit = not prediction and self._misfit.fails(reading, cloud.particles.state[: self.size], cloud.weights)
+        is_far = not prediction and plain.share * len(logs) <= _UNEXPLORED
+        points = cloud.particles.state[: self.size]
+        misfit = not prediction and self._misfit.fails(reading, points, cloud.weights, is_far)
         if misfit and (other := self._second_opinion(belief, cloud)):
             (cloud, starts), misfit = other, False
-        shift = 0.0 if prediction or plain.share * len(logs) > _UNEXPLORED else self._shift(prior, cloud)
+        # After a misfit, the paths have gone only a part of the way.
+        shift = 0.0 if not is_far else np.inf if misfit else self._shift(prior, cloud)
         self._depleted = self._depleted or depleted_ensemble(effective, len(logs), reading.time)
         innovation = Innovation(reading, cloud.log - prior.log, effective, prediction, shift, misfit)
         return self._resampled(belief.of_cloud(cloud, starts)), innovation

@@ -16,13 +16,13 @@ class MisfitTest:
     def __init__(self) -> None:
         self._usual, self._generator = np.inf, np.random.default_rng(0)
 
-    def fails(self, reading: Reading, points: Array, weights: Array) -> bool:
+    def fails(self, reading: Reading, points: Array, weights: Array, is_suspect: bool) -> bool:
         """For d×n points that have been conditioned on the reading."""
         points, weights = points[:, :_SEARCHED], weights[:_SEARCHED]
         logs = reading.logs(points)
         mean = float(np.where(weights > 0, logs, 0) @ weights / weights.sum())
         # A reading that fits as well as the best one so far did needs no search.
-        if not mean < self._usual - _MISFIT / 2:
+        if not is_suspect and not mean < self._usual - _MISFIT / 2:
             return False
         best = self._highest(reading, points[:, [np.nanargmax(logs)]], points.std(axis=1, keepdims=True), mean)
         self._usual = best if self._usual == np.inf else max(self._usual, best)

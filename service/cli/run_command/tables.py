@@ -107,7 +107,7 @@ def _expectations(result: Result, times: list[int]) -> Table:
 
 def _shortfalls(result: Result, times: list[int]) -> Table:
     assert result.quantile_levels is not None
-    table = _table("Quantiles of the expectations", "name", "level", "quantile", "stderr", "mean below", "mean above")
+    table = _table("Tails", "name", "level", "quantile", "stderr", "mean below", "mean above")
     times = times[::-1][:: math.ceil(len(times) * len(result.expectations) * len(result.quantile_levels) / _MOST_ROWS)]
     for (name, one), k in product(result.expectations.items(), times[::-1]):
         columns = (one[field][k] for field in ("quantiles", "quantile_stderr", "mean_below", "mean_above"))

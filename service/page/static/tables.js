@@ -59,7 +59,7 @@ function shortfalls({ times, expectations: estimates, quantile_levels: levels })
   const rows = named.flatMap(([name, one]) => (levels ?? []).map((level, j) => ({ name, one, level, j })));
   if (!rows.length) return [];
   const headings = ["name", "level", "quantile", "± stderr", "mean below", "mean above"];
-  return table("Quantiles of the expectations", headings, times, rows.map((row) => row.name), (k, i) => {
+  return table("Tails", headings, times, rows.map((row) => row.name), (k, i) => {
     const { one, level, j } = rows[i];
     const error = one.quantile_stderr[k][j];
     const means = [one.mean_below, one.mean_above].map((part) => number(part[k][j], Math.max(error, one.stderr[k])));
