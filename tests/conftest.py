@@ -8,6 +8,14 @@ import pytest
 from benchmarks.serving import serving
 
 
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_by_default():
+    """The suite's processes fill the cores already. Tests of threads ask for their own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("proxflow.common.run.available_cores", lambda: 1)
+        yield
+
+
 @pytest.fixture(scope="session")
 def service_url():
     """A `proxflow serve` with two workers, default settings and no keys."""

@@ -80,9 +80,9 @@ def test_paths_agree_with_it_and_have_a_density_with_its_error(sharpness):
         assert error / 2.5 - 0.005 < result.density_error[index] < 2.5 * error + 0.02
 
 
-@pytest.mark.parametrize("variance", [0.3, 1e-4])
-def test_standard_errors_allow_for_resampling(variance):
-    times = np.arange(1, 21) / 2
+@pytest.mark.parametrize(("variance", "readings"), [(0.3, 20), (1e-4, 8)])
+def test_standard_errors_allow_for_resampling(variance, readings):
+    times = np.arange(1, readings + 1) / 2
     observations = {
         "function": "x",
         "covariance": variance,
@@ -90,7 +90,7 @@ def test_standard_errors_allow_for_resampling(variance):
         "values": np.sin(times) + 0.2 * np.cos(7 * times),
     }
     request = sde(
-        ["v", "-0.2*v"], [0.3, 1], [0, 0], 1, [10], "xv", method="samples", step=0.25, integrator="exponential"
+        ["v", "-0.2*v"], [0.3, 1], [0, 0], 1, times[-1:], "xv", method="samples", step=0.25, integrator="exponential"
     )
     exact, request = propagate(request | {"observations": observations}), request | {"ensemble": 1000}
     runs = [

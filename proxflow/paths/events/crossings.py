@@ -131,7 +131,7 @@ def smooth_crossing(move: Move, level: Level, start: Node) -> Crossing:
     share = graph.finite(graph.where(falling, 2 * start, slope + root) / graph.where(falling, root - slope, -2 * curve))
     if not move.system.noises and not move.stiff:  # One of Newton's steps on Hermite's cubic suits a high order.
         last = move.step.h * move.gap(move.system.speeds([level.gap])[0], move.ends, move.end_time)
-        shift = (last - slope - 2 * curve) * share * share * (share - 1) / root
+        shift = graph.finite((last - slope - 2 * curve) * share * share * (share - 1) / root)
         share += graph.where(abs(shift).below(_MOST_SHIFT), shift, graph.zero)
     grazed = falling * graph.zero.below(square) * (-slope).below(2 * curve)
     return Crossing(graph.either(level.holds(end), grazed), graph.least(graph.greatest(share, 0), 1))

@@ -43,7 +43,7 @@ class Lookout:
         shortest = graph.greatest(_SHORTEST * graph.least(whole, briefs.step), _LEAST_SHARE * whole)
         can_shrink = (shortest + 1e-15 * abs(step.t)).below(step.h)  # The time itself has only so many digits.
         can_shrink = graph.one if whole is step.h else can_shrink
-        blind = graph.either(*self._passes(after), *self._pulses())
+        blind = graph.either(*map(graph.finite, [*self._passes(after), *self._pulses()]))
         again, unsure = [blind * can_shrink], [blind * (1 - can_shrink)]
         tests = [one.test for one in briefs.switches]
         near = [one.straddles * self._is_driven(test) for test, one in zip(tests, self._ahead(tests), strict=True)]
@@ -53,7 +53,7 @@ class Lookout:
             is_long = (_SHORTEST_IF_HELD * briefs.step * self._fineness).below(step.h) if one.may_hold else graph.one
             again.append(is_near * (graph.one if one.is_timer else is_narrow) * can_shrink * is_long)
             unsure.append(is_near * is_within * (1 - can_shrink * is_long))
-        return graph.either(*again), graph.either(*unsure)
+        return graph.either(*map(graph.finite, again)), graph.either(*map(graph.finite, unsure))
 
     def _passes(self, after: list[Node]) -> list[Node]:
         """For each curved face: whether it is within reach, and too bent for a bridge or a parabola to follow."""

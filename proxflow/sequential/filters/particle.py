@@ -74,7 +74,10 @@ class ParticleFilter(PathFilter):
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        self._renewal, self._misfit = Renewal(scenario, self.propagator, self.generator, setup.run), MisfitTest()
+        self._renewal, self._misfit = (
+            Renewal(scenario, self.propagator, self.generator, setup.run),
+            MisfitTest(self.size),
+        )
         unreached, count = unreached_states(scenario), scenario.ensemble
         self._forgets = set(unreached).isdisjoint(self._renewal.moved)
         self._remembers = bool(unreached or scenario.system.rules.events)
@@ -138,10 +141,9 @@ class ParticleFilter(PathFilter):
         if not np.isfinite(cloud.log):
             raise reading.impossible()
         is_far = not prediction and plain.share * len(logs) <= _UNEXPLORED
-        points = cloud.particles.state[: self.size]
-        misfit = not prediction and self._misfit.fails(reading, points, cloud.weights, is_far)
+        misfit = not prediction and self._misfit.fails(reading, cloud.particles, is_far)
         if misfit and (other := self._second_opinion(belief, cloud)):
-            (cloud, starts), misfit = other, False
+            (cloud, starts), misfit = other, self._misfit.fails(reading, other[0].particles, is_far)
         # After a misfit, the paths have gone only a part of the way.
         shift = 0.0 if not is_far else np.inf if misfit else self._shift(prior, cloud)
         self._depleted = self._depleted or depleted_ensemble(effective, len(logs), reading.time)

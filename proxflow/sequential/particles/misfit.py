@@ -3,6 +3,7 @@
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.paths.particles import Particles
 from proxflow.sequential.readings import Reading
 
 _MISFIT = 8.0
@@ -13,12 +14,12 @@ _SCALES = np.geomspace(0.1, 1e4, _SEARCHED)
 
 
 class MisfitTest:
-    def __init__(self) -> None:
-        self._usual, self._generator = np.inf, np.random.default_rng(0)
+    def __init__(self, size: int) -> None:
+        self._size, self._usual, self._generator = size, np.inf, np.random.default_rng(0)
 
-    def fails(self, reading: Reading, points: Array, weights: Array, is_suspect: bool) -> bool:
-        """For d×n points that have been conditioned on the reading."""
-        points, weights = points[:, :_SEARCHED], weights[:_SEARCHED]
+    def fails(self, reading: Reading, particles: Particles, is_suspect: bool) -> bool:
+        """For paths that have been conditioned on the reading."""
+        points, weights = particles.state[: self._size, :_SEARCHED], particles.weights[:_SEARCHED]
         logs = reading.logs(points)
         mean = float(np.where(weights > 0, logs, 0) @ weights / weights.sum())
         # A reading that fits as well as the best one so far did needs no search.
