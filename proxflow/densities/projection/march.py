@@ -1,5 +1,6 @@
 """Advances the log density from the start, in steps that it sizes itself."""
 
+from collections import deque
 from functools import partial
 from typing import NamedTuple
 
@@ -35,6 +36,10 @@ _INSTANT, _SLIVER = 1e-5, 0.2
 """Of a step: what is no time at all, and what is too little to take differences over."""
 _HOPELESS = 0.5
 """What one step may leave unexplained."""
+_LATEST, _LOSING = 16, 0.2
+"""Steps, and what they may leave unexplained together. A march that passes it grows worse, at its highest cost."""
+_UNDER_WAY = 0.04
+"""Of the most work."""
 _SPARE = 64
 """Features that a step may add, and must have points for."""
 _STEP_FEATURES = 100
@@ -90,6 +95,7 @@ class March:
         self._first = self._fit_first(features)
         self._past, self._fields = [self._first], [Field.of(equation, tracers.time, tracers.plain)]
         self._size = self._first_size = pace * effort.goal**0.5 / 4
+        self._misses = deque[float](maxlen=_LATEST)
         self._work, self._rest, self._shortest = 0.0, 0, 0.0
 
     @property
@@ -110,7 +116,7 @@ class March:
             cost = self._effort.points(self._features) * (self._features + _STEP_FEATURES)
             self._work += cost
             # Early steps are short for a while, so only a march that is well under way can foresee its cost.
-            foreseen = cost * steps / 2 if self._work > self._effort.work / 4 else 0
+            foreseen = cost * steps if self._work > _UNDER_WAY * self._effort.work else 0
             if self._work + foreseen > self._effort.work:
                 raise AbandonedError("it would take too long")
             self._step(end if steps <= 1 else self.tracers.time + left / steps)
@@ -152,13 +158,15 @@ class March:
         gaps = (stencil.finer - stencil.weights) @ np.vstack([fit.surface.value(tracers.points), past])
         error = _typical(gaps[: -tracers.hot]) / stencil.weights[0]
         excess = error / max(_STEP_SHARE * self._effort.goal, _RESIDUAL_SHARE * _unexplained(fit))
-        if not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
+        is_losing = sum(self._misses) > _LOSING and self._work > _UNDER_WAY * self._effort.work
+        if is_losing or not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
             raise AbandonedError(f"its features cannot follow the law at t = {time:.6g}")
         if excess < self._rejected or stencil.size <= 1.1 * self._shortest:
             replaced = bool(stencil.size < _SLIVER * self._size and len(self._past) > 1)
             self.tracers, self._fields = moved, [fields[0], *self._fields[replaced:]][: ORDER + 1]
             self._past = [fit.surface, *self._past[replaced:]][: ORDER + 1]
             self._shortest = max(self._shortest, stencil.size / self._narrowing)
+            self._misses.append(_unexplained(fit))
             self.stages.append(Stage(stencil, fit.surface))
             if replaced:
                 return
