@@ -54,15 +54,28 @@ class Briefs:
 
 def find_briefs(system: System, probe: Callable[[], Probe], span: float) -> Briefs:
     """Most models are seen to have none with no `probe`."""
-    moving, rules = [system.graph.time, *system.flowing], system.rules
+    rules = system.rules
     faces = [(level, face) for level in rules.levels for face in faces_of(level.gap) if face.rank == VARYING]
     nodes = walk([*system.drift, *system.amplitudes, *(event.rate for event in rules.rated if event.rate)], VARYING)
-    step, curved = span / _STEPS, [(level, face) for level, face in faces if degree([face], moving) > 1]
+    step, curved = span / _STEPS, [(level, face) for level, face in faces if _is_bent(face, system)]
     if not any(switch_test(node) or feature_of(node) for node in nodes):
         return Briefs(curved, [], [], step)
     reader = _Reader(system)
     pulses = [node for node in nodes if reader.may_pulse(node)]
     return Briefs(curved, reader.switches(nodes, probe), _sharp(pulses, system, probe, step), step)
+
+
+def _is_bent(face: Node, system: System) -> bool:
+    """Along a path. A function of time alone does not count, since the grid follows that for all paths."""
+    moving = {system.graph.time, *system.flowing}
+    for node in walk([face], UNIFORM):
+        if inner := [arg for arg in node.args if arg in moving]:
+            moving.add(node)
+            own = [arg for arg in inner if arg.rank == VARYING]
+            is_scaled = node.op in ("multiply", "divide", "quotient") and len(own) == 1
+            if own and node.op != "add" and not (is_scaled and (node.op == "multiply" or own[0] is node.args[0])):
+                return True
+    return False
 
 
 class _Reader:
