@@ -14,7 +14,7 @@ from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.errors import DivergedError, SolveError
 from proxflow.expressions.assembler import Program
-from proxflow.expressions.graph import UNIFORM
+from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, walk
 from proxflow.gaussians.square_root import Gaussians, Image, predict
 from proxflow.kernels.sigma_points import REACH
 from proxflow.laws.gaussians import square_root
@@ -30,6 +30,8 @@ _STEP_ERROR = 2e-6
 """Of one step, in standard deviations. The step is then about a third of the equation's time scale."""
 _FEWEST_PAIRS, _MOST_PAIRS = 2, 100_000
 """Of steps, between two times."""
+_MOST_PAIRS_AT_JUMPS = 2000
+"""Each step draws its points afresh, so one may meet a jump in the drift again and again."""
 
 
 def sigma_points(law: Gaussians) -> Array:
@@ -68,7 +70,8 @@ class SigmaFlow:
         halves = system.at(half, half, graph.time + h / 2)
         self._move = Program(system.states, [h, *system.uniform], [*halves, *whole])
         self._amplitudes = system.program(system.amplitudes) if system.noises else None
-        self.steps = 0
+        jumps = any(node.op in JUMPS for node in walk(system.drift, VARYING))
+        self.steps, self._most = 0, _MOST_PAIRS_AT_JUMPS if jumps else _MOST_PAIRS
 
     def predict(self, law: Gaussians, start: float, end: float) -> tuple[Gaussians, float]:
         """With how far the true law may have departed from a Gaussian on the way, in standard deviations."""
@@ -93,8 +96,10 @@ class SigmaFlow:
             raise DivergedError(
                 f"At t = {time:.6g} the equation jumps or is not finite at the sigma points. Use `particle`."
             )
-        if tries > _MOST_PAIRS + len(self._forcing.breaks):
-            detail = f"At t = {time:.6g} the equation is too stiff for the sigma points. Use `particle`."
+        if tries > self._most + len(self._forcing.breaks):
+            detail = (
+                f"At t = {time:.6g} the equation is too stiff or jumps too often for the sigma points. Use `particle`."
+            )
             raise SolveError(detail, "step_not_found")
 
     def _pair(self, law: Gaussians, time: float, span: float) -> tuple[Gaussians, float, float, float]:

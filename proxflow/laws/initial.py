@@ -198,6 +198,12 @@ def outline(start: Start) -> Mixture:
     return start.components(sys.maxsize) or Mixture.single(mean, covariance)
 
 
+def has_given_values(start: Start) -> bool:
+    """Whether some state has an `empirical` law."""
+    own = start.added if isinstance(start, JoinedStart) else start
+    return isinstance(own, IndependentStart) and bool(own.discrete)
+
+
 def read_start(law: InitialLaw, states: list[str]) -> Start:
     start: Start
     law, added = aligned(law, states)

@@ -21,6 +21,8 @@ _STEPS = 256
 """In the span. What lasts for several of these, a pilot sees."""
 _SHARP = 0.5
 """The change of a smooth function's argument in such a step, from which on it is followed."""
+_SEAM = 1e-12
+"""Of a period. A path that starts on an end of it is then inside."""
 
 
 class Switch(NamedTuple):
@@ -32,8 +34,8 @@ class Switch(NamedTuple):
     """What the test moves with. Two sides of one group can make a window."""
     is_curved: bool
     """Whether it can make a window by itself."""
-    is_timer: bool
-    """Whether each path meets it once, at a time that is fixed from the start."""
+    is_lone: bool
+    """Whether steps land on it with no other side near. It may be a timer's, or the end of a period."""
     may_hold: bool
     """Whether a path can be held on it, as by friction, so that closing in on it would never end."""
 
@@ -58,11 +60,22 @@ def find_briefs(system: System, probe: Callable[[], Probe], span: float) -> Brie
     faces = [(level, face) for level in rules.levels for face in faces_of(level.gap) if face.rank == VARYING]
     nodes = walk([*system.drift, *system.amplitudes, *(event.rate for event in rules.rated if event.rate)], VARYING)
     step, curved = span / _STEPS, [(level, face) for level, face in faces if _is_bent(face, system)]
+    seams = [one for state in rules.periods for one in _seam(system, state, probe())]
     if not any(switch_test(node) or feature_of(node) for node in nodes):
-        return Briefs(curved, [], [], step)
+        return Briefs(curved, seams, [], step)
     reader = _Reader(system)
     pulses = [node for node in nodes if reader.may_pulse(node)]
-    return Briefs(curved, reader.switches(nodes, probe), _sharp(pulses, system, probe, step), step)
+    return Briefs(curved, seams + reader.switches(nodes, seams, probe), _sharp(pulses, system, probe, step), step)
+
+
+def _seam(system: System, state: int, probe: Probe) -> list[Switch]:
+    """The ends of a periodic range, if anything that a step reads jumps from the one to the other."""
+    x, rules, (lower, upper) = system.states[state], system.rules, system.rules.periods[state]
+    if x not in system.flowing or probe.is_periodic([*system.drift, *system.amplitudes, *rules.watched], state):
+        return []
+    may_hold, beyond = not probe.is_periodic([system.drift[state]], state), _SEAM * (upper - lower)
+    tests = x - (lower - beyond), x - (upper + beyond)
+    return [Switch(test, frozenset([x]), False, True, may_hold) for test in tests]
 
 
 def _is_bent(face: Node, system: System) -> bool:
@@ -94,7 +107,7 @@ class _Reader:
             return False
         return group <= self._timers if is_divided(node) else not self._acts_back(node, group)
 
-    def switches(self, nodes: Sequence[Node], probe: Callable[[], Probe]) -> list[Switch]:
+    def switches(self, nodes: Sequence[Node], seams: list[Switch], probe: Callable[[], Probe]) -> list[Switch]:
         tests = {node: test for node in nodes if node.op != "equal" and (test := switch_test(node))}
         groups = defaultdict[frozenset[Node], dict[Node, bool]](dict)
         for node, test in tests.items():
@@ -103,14 +116,17 @@ class _Reader:
         found = []
         for group, jumps in groups.items():
             own = [self._switch(test, group, jumps[test]) for test in _distinct(list(jumps), probe)]
-            found += [one for one in own if len(own) > 1 or one.is_curved or one.is_timer]
+            is_paired = len(own) > 1 or any(one.group == group for one in seams)
+            found += [one for one in own if is_paired or one.is_curved or one.is_lone]
         return found
 
     def _switch(self, test: Node, group: frozenset[Node], jumps: bool) -> Switch:
         system, is_curved = self._system, degree([test], self._moving) > 1
         walled = {system.states[wall.state] for wall in system.rules.mirrors}
         may_hold = any(x in walled or any(one.op in JUMPS for one in self._feeds.get(x, ())) for x in group)
-        is_timer = jumps and group <= self._timers and not (is_curved or may_hold or system.is_noisy(test))
+        # A curved one may be met many times, which repays only where no noise hides the error of passing it.
+        is_timer = jumps and group <= self._timers and not (may_hold or (is_curved and system.noises))
+        is_timer = is_timer and not system.speeds([test])[0].is_number(0)
         return Switch(test, group, is_curved, is_timer, may_hold)
 
     def _group(self, node: Node) -> frozenset[Node]:

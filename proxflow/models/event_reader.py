@@ -31,7 +31,9 @@ class Calendar:
     def every(self, interval: float, since: float | None, until: float | None, *place: str) -> Array:
         origin, end = self.first if since is None else since, min(self.last, math.inf if until is None else until)
         low, high = max((self.first - origin) / interval, 0), (end - origin) / interval
-        if not high - low < self._room or not low < 2**52:
+        if not low < 2**50:
+            raise RequestError.at("Is lost in the rounding of the time since `from`. Use a later `from`.", *place)
+        if not high - low < self._room:
             detail = f"Gives {high - low + 1:,.6g} times, and the limit leaves room for {self._room:,}."
             raise LimitError.at(f"{detail} Use a longer interval, or `until`.", *place)
         times, known = origin + interval * np.arange(np.floor(low), np.ceil(high) + 1), np.union1d(self._times, [end])

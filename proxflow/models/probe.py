@@ -6,7 +6,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array, finite, golden_sequence
 from proxflow.expressions.assembler import Table
-from proxflow.expressions.graph import Node
+from proxflow.expressions.graph import Node, substitute
 from proxflow.laws.initial import Start
 from proxflow.models.system import System
 
@@ -44,6 +44,13 @@ class Probe:
                 for row, sign in zip(rows, signs, strict=True)
             ]
         )
+
+    def is_periodic(self, nodes: Sequence[Node], state: int) -> bool:
+        """Whether they are the same at both ends of a periodic state's range."""
+        x, graph = self.system.states[state], self.system.graph
+        ends = [one for end in self.system.rules.periods[state] for one in substitute(nodes, {x: graph.wrap(end)})]
+        here, low, high = np.split(self.function([*nodes, *ends])(self.points), 3)
+        return bool((np.abs(high - low) <= 1e-9 * (np.abs(here) + np.abs(low)).max(axis=1, keepdims=True)).all())
 
     def moves(self, points: Array, step: float) -> tuple[Array, Array]:
         """What the drift and what the noise add to each point in one Euler step, or zero where that is not finite."""

@@ -158,3 +158,19 @@ def test_a_tiny_spread_far_from_zero_still_sets_the_step():
 def test_a_forgotten_start_time_fails_at_once():
     with pytest.raises(SolveError, match=r"spans 1700000010 from `start_time`"):
         run("x - x^3", 1, 0, 0, [1700000010])
+
+
+@pytest.mark.parametrize(("speed", "start", "part"), [(1, 12, "x < 0.05"), (-1, 12, "x > 23.95"), (-1, 0, "x > 23.95")])
+@pytest.mark.parametrize("noise", [0, 1e-6])
+def test_a_window_at_the_end_of_a_period_is_met_on_every_turn(speed, start, part, noise):
+    rules = {"boundaries": {"x": {"type": "periodic", "lower": 0, "upper": 24}}, "events": {"on": {"when": part}}}
+    result = run([speed, f"20*({part})"], [noise, 0], [start, 0], 0, [239], "xy", ensemble=128, **rules)
+    assert result.events["on"].count[0] == (1 if noise else 10)  # Noise crosses a level without end.
+    assert result.mean[0, 1] == pytest.approx(10, rel=1e-3)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("pulse", ["l < t < l + 1", "exp(-((t - l)/0.01)^2)/sqrt(1e-4*pi)"])
+def test_a_total_dose_that_is_the_same_on_all_paths_is_no_sign_of_chaos(pulse):
+    result = run([pulse, 0], 0, [0, 10], [0, 1], [24], "xl", ensemble=128)
+    assert result.mean[0, 0] == pytest.approx(1, abs=1e-4) and not result.warnings

@@ -70,7 +70,7 @@ def test_paths_stop_on_a_curved_level():
 
 @pytest.mark.parametrize("when", ["x^2 <= 0.0001", "max(-x, -0.5) >= -0.01", "exp(x) <= exp(0.01)"])
 def test_a_level_is_the_same_however_it_is_written(when):
-    result = run(0, 1, 1, 0, [1], events={"hit": {"when": when, "then": "stop"}}, ensemble=100_000)
+    result = run(0, 1, 1, 0, [1], events={"hit": {"when": when, "then": "stop"}}, ensemble=100_000, step=0.05)
     assert near(result.events["hit"], passage(1, 0.99))
     assert np.abs(result.points[0, result.stopped[0]]) == pytest.approx(0.01, abs=1e-4)
 

@@ -150,3 +150,10 @@ def test_a_density_that_is_passed_over_says_why_and_a_bug_in_one_is_not_hidden(m
     monkeypatch.setattr(FromLattice, "entry", lambda *_: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
         propagate(request)
+
+
+def test_a_later_job_keeps_an_empirical_parameter_to_its_values():
+    start = {"type": "independent", "laws": {"x": 1, "k": {"type": "empirical", "values": [0, 1]}}}
+    result = run(["k - x", 0], [1, 0], 0, 0, [1], "xk", initial=start, method="mixture", ensemble=2000)
+    assert [warning.code for warning in result.warnings] == ["no_density"]
+    assert {point[1] for point in result.as_initial()["points"]} == {0, 1}

@@ -12,7 +12,6 @@ from proxflow.densities.method import Density, Simulation
 from proxflow.densities.sources.base import Answer, Source
 from proxflow.densities.thin.flows import CHECKS, Flows, divergence, has_flow, pulled_back
 from proxflow.densities.thin.pieces import Pieces
-from proxflow.expressions.graph import substitute
 from proxflow.kernels.machine import Noise
 from proxflow.laws.function import PulledBack
 from proxflow.laws.independent import IndependentStart
@@ -52,7 +51,8 @@ class AlongPaths(Source):
         if system.noises or scenario.sensor or not scenario.start.has_density or rooted_states(scenario.edges):
             return False
         rules = system.rules
-        if rules.mirrors or rules.resets or rules.moves_at_random or not _is_periodic(scenario):
+        is_periodic = all(scenario.probe.is_periodic(system.drift, state) for state in rules.periods)
+        if rules.mirrors or rules.resets or rules.moves_at_random or not is_periodic:
             return False
         return not scenario.is_discontinuous(system.drift, change_of_flux)
 
@@ -103,19 +103,6 @@ class AlongPaths(Source):
         if not flows or not isinstance(start, GaussianStart):
             return None
         return Pieces(self.simulation, start.law, flows.checks_from(0), flows.generator)
-
-
-def _is_periodic(scenario: Scenario) -> bool:
-    """Whether the drift is the same at both ends of each periodic range."""
-    system = scenario.system
-    for state, bounds in system.rules.periods.items():
-        ends = [substitute(system.drift, {system.states[state]: system.graph.wrap(end)}) for end in bounds]
-        here, low, high = np.split(
-            scenario.probe.function([*system.drift, *ends[0], *ends[1]])(scenario.probe.points), 3
-        )
-        if not (np.abs(high - low) <= 1e-9 * (np.abs(here) + np.abs(low)).max(axis=1, keepdims=True)).all():
-            return False
-    return True
 
 
 def with_volume(system: System) -> System:

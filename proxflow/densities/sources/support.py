@@ -10,7 +10,7 @@ from proxflow.densities.fit.sample import Sample
 from proxflow.densities.sources.base import describe_flat
 from proxflow.kernels.jit import LANES
 from proxflow.laws.gaussians import Frame, square_root
-from proxflow.laws.initial import ParticleStart, outline
+from proxflow.laws.initial import ParticleStart, has_given_values, outline
 from proxflow.models.edges import resting_share
 from proxflow.models.rules import Rules
 from proxflow.models.sde import ito_correction
@@ -52,7 +52,8 @@ class Support:
                 return f"{share:.1%} of the paths lie on the edge of {edge.plane.describe(system.names)}"
         if frame.rank < size:
             return describe_flat(frame.rank, size)
-        for name, values in zip(system.names, sample.points, strict=True) if system.rules.alters else ():
+        may_have_atoms = system.rules.alters or has_given_values((self._scenario.whole or self._scenario).start)
+        for name, values in zip(system.names, sample.points, strict=True) if may_have_atoms else ():
             if (share := shared_values(values, sample.weights)) > _ATOM:
                 return f"{share:.1%} of the moving paths share a value of `{name}` with others"
         if system.rules.resets:

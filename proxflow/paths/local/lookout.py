@@ -51,7 +51,7 @@ class Lookout:
         narrow = map(graph.either, self._paired(nearby), curved)
         for one, is_near, is_narrow, is_within in zip(briefs.switches, near, narrow, self._within(near), strict=True):
             is_long = (_SHORTEST_IF_HELD * briefs.step * self._fineness).below(step.h) if one.may_hold else graph.one
-            again.append(is_near * (graph.one if one.is_timer else is_narrow) * can_shrink * is_long)
+            again.append(is_near * (graph.one if one.is_lone else is_narrow) * can_shrink * is_long)
             unsure.append(is_near * is_within * (1 - can_shrink * is_long))
         return graph.either(*map(graph.finite, again)), graph.either(*map(graph.finite, unsure))
 

@@ -22,6 +22,8 @@ TOLERANCE = 0.01
 """Of the bias of a statistic, in units of its spread."""
 _ROUNDING, _FINEST = 2e-14, 1e-12
 """Of a state's size: a spread that is only rounding, and the least that its bias can be held to a share of."""
+_OWN_ERROR = 1e-4
+"""Of a state's size, up to which a spread may be the error of steps that differ between paths."""
 _DEEPEST = 1e-20
 """Of its peak, down to which a state with no spread is followed as it decays."""
 _SKEW = 0.3
@@ -121,7 +123,7 @@ class Watch:
         size = fine.system.dimension
         mean, covariance, points = fine.moments()
         shifts = _shifts(other[:size], fine)
-        scales = self._scales(mean, covariance, peak, fine)
+        scales = self._scales(mean, covariance, peak, fine, shifts)
         whiten = _whitener(covariance, scales) if self._whitens(fine) else np.diag(1 / scales)
         centred, moved = whiten @ (points - mean[:, None]), whiten @ shifts
         tally = Tally(fine.stepper, other)
@@ -136,15 +138,22 @@ class Watch:
         found += [along / len(fine.weights), integrals / len(fine.weights)]
         return [value if value < np.inf else 1e100 for value in found], name
 
-    def _scales(self, mean: Array, covariance: Array, peak: Array, fine: Ensemble) -> Array:
+    def _scales(self, mean: Array, covariance: Array, peak: Array, fine: Ensemble, shifts: Array) -> Array:
         """Each state's spread, however small, down to rounding. One with no spread is held to its size."""
         spread, size = np.sqrt(np.diag(covariance)), np.abs(mean)
-        if (spread > _FINEST * size).all():
+        is_error = self._is_only_error(spread, size, shifts, fine)
+        if (spread > _FINEST * size).all() and not is_error.any():
             return spread
-        has_spread = spread > np.where(self._can_spread, _ROUNDING, _FINEST) * size
+        has_spread = (spread > np.where(self._can_spread, _ROUNDING, _FINEST) * size) & ~is_error
         least = (1e-5 if fine.stepper.order > 2 else 1e-2) * _lately(mean, peak, fine)
         scales = np.where(has_spread, np.maximum(spread, _FINEST * size), np.maximum(size, least))
         return np.where(scales > 0, scales, 1)
+
+    def _is_only_error(self, spread: Array, size: Array, shifts: Array, fine: Ensemble) -> Array:
+        """A total dose may be the same on all paths, but for what their own steps make of it on each grid."""
+        found = (spread < _OWN_ERROR * size) & (spread < 2 * shifts.std(axis=1)) & bool(fine.stepper.care.briefs)
+        found[self._scenario.system.fed_by([]) if found.any() else []] = False
+        return found
 
     @cached_property
     def _can_spread(self) -> Array:
@@ -164,6 +173,9 @@ class Watch:
         return found, [one.name for one in evidence for _ in one.sizes][int(np.fmax(sure, -np.inf).argmax())]
 
     def _whitens(self, fine: Ensemble) -> bool:
+        briefs = fine.stepper.care.briefs
+        if briefs and briefs.pulses and not fine.system.noises:  # Its thinnest direction has only that error.
+            return False
         return self._shape and len(fine.weights) >= _PATHS_TO_WHITEN * fine.system.dimension
 
     def _happenings(self, other: Tally, fine: Tally) -> Iterator[_Gaps]:
