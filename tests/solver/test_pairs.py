@@ -90,7 +90,7 @@ FEATURES = {
 def covering():
     """Choices of one feature or none from each group, among which every pair of features occurs."""
     groups = {group: [None, *features] for group, features in FEATURES.items()}
-    left = {pair for pair in combinations([(g, f) for g in groups for f in groups[g]], 2) if pair[0][0] != pair[1][0]}
+    left = {pair for pair in combinations([(g, f) for g in groups for f in FEATURES[g]], 2) if pair[0][0] != pair[1][0]}
     generator, found = random.Random(0), []
     while left:
         tries = [tuple((group, generator.choice(names)) for group, names in groups.items()) for _ in range(500)]

@@ -115,12 +115,17 @@ class March:
             steps = np.ceil(left / min(self._size, longest) - 1e-9)
             cost = self._effort.points(self._features) * (self._features + _STEP_FEATURES)
             self._work += cost
-            # Early steps are short for a while, so only a march that is well under way can foresee its cost.
-            foreseen = cost * steps if self._work > _UNDER_WAY * self._effort.work else 0
-            if self._work + foreseen > self._effort.work:
+            if self._work + self._foreseen(cost * steps) > self._effort.work:
                 raise AbandonedError("it would take too long")
             self._step(end if steps <= 1 else self.tracers.time + left / steps)
             self._run.report()
+
+    def _foreseen(self, at_this_pace: float) -> float:
+        """Early steps are short, and lengthen for a while, so only a march that is under way can foresee its cost."""
+        done = self._work / self._effort.work
+        if done > _UNDER_WAY and self.stages and self._size < _WIDENING * self.stages[-_LATEST // 2 :][0].stencil.size:
+            return at_this_pace
+        return at_this_pace / 2 if done > 1 / 4 else 0
 
     def restart(self) -> None:
         """After a switch in time, across which differences mean nothing."""

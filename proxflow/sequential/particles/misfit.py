@@ -25,6 +25,8 @@ class MisfitTest:
         # A reading that fits as well as the best one so far did needs no search.
         if not is_suspect and not mean < self._usual - _MISFIT / 2:
             return False
+        if is_suspect and not np.ptp(points, axis=1).any():  # Copies of one path have no scale to search by.
+            return True
         best = self._highest(reading, points[:, [np.nanargmax(logs)]], points.std(axis=1, keepdims=True), mean)
         self._usual = best if self._usual == np.inf else max(self._usual, best)
         return best - mean > _MISFIT + reading.count
