@@ -146,7 +146,7 @@ def test_a_label_and_an_event_stay_true_while_a_wide_prior_narrows():
     request = sde(["v", "0.3*m", 0], [0, 0.2, 0], 0, 0, [5], "xvm", initial=start, observations=observations)
     exact = run(request, "kalman")
     request["model"]["events"] = {"passed": {"when": "x >= 4"}, "not": {"when": "x >= 7"}}
-    result = run(request, ensemble=100_000)  # The spread of v then scatters by 0.9% between seeds.
+    result = run(request, ensemble=100_000)  # So many show even a few paths whose events are untrue.
     assert set(result.points[0, :, 2]) == {0, 1}
     assert_within_errors(result, exact, 0.3)  # A label's spread only repeats its mean.
     np.testing.assert_allclose(result.std[:, :2], exact.std[:, :2], rtol=0.05)
