@@ -1,10 +1,8 @@
 """Gaussians fitted to a cloud, within which its paths move, as in Musso, Oudjane and Le Gland's regularised filter.
 
 Paths are fitted and moved only among those with the same labels, counts and events, and never across a level, a
-wall or a `_Fence`. So what has happened to a path stays true of it.
+wall or a `Fence`. So what has happened to a path stays true of it.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +15,7 @@ from proxflow.paths.particles import Particles
 from proxflow.paths.stepper import Stepper
 from proxflow.paths.tally import Tally
 from proxflow.requests.scenario import Scenario
+from proxflow.sequential.particles.fences import Fence, fences
 from proxflow.sequential.particles.tempering import Draws
 
 _MOST_STRATA = 64
@@ -25,8 +24,6 @@ _PATHS_PER_STATE = 10
 _CELLS, _MOST_GAUSSIANS, _SWEEPS = 256, 24, 60
 _KEPT = 0.8
 """The correlation of a path's scores before and after its jitter."""
-_MISSING = 6
-"""Effective paths that a stratum would have had beyond its last one, from which its end is taken for real."""
 
 
 class Smoother:
@@ -50,32 +47,13 @@ class Smoother:
         """The largest groups of moving paths that have the same past, as far as the paths record it."""
         tally, size = Tally(self.stepper, particles.state), self.stepper.system.dimension
         labels = np.delete(particles.state[:size], self.moved, axis=0)
-        codes = _codes(np.vstack([labels, tally.counts, self.sides(particles.state, particles.time) == 0]))
+        codes = np.zeros(len(particles.weights), np.int64)
+        for row in np.vstack([labels, tally.counts, self.sides(particles.state, particles.time) == 0]):
+            if np.ptp(row):
+                codes = np.unique(codes * len(codes) + np.unique(row, return_inverse=True)[1], return_inverse=True)[1]
         sizes = np.bincount(codes, tally.moving)
         largest = np.argsort(-sizes, kind="stable")[:_MOST_STRATA]
         return [np.flatnonzero((codes == code) & tally.moving) for code in largest if sizes[code]]
-
-
-class _Fence(NamedTuple):
-    """Where a stratum ends and others go on. A level that paths crossed long ago can cut off a speed, for example."""
-
-    normals: Array
-    limits: Array
-
-    @classmethod
-    def of(cls, points: Array, members: Array, effective: float) -> "_Fence":
-        frame = Frame.of_cloud(points, np.full(points.shape[1], 1 / points.shape[1]))
-        if not frame.rank:
-            return cls(np.empty((0, len(points))), np.empty((0, 1)))
-        own = frame.inward(points[:, members])
-        axes = np.vstack([np.linalg.eigh(np.atleast_2d(np.cov(own)))[1].T, own.mean(axis=1)]) @ frame.whiten
-        heights = (normals := np.vstack([axes, -axes])) @ points
-        limits = heights[:, members].max(axis=1, keepdims=True)
-        real = (heights > limits).mean(axis=1) * effective > _MISSING
-        return cls(normals[real], limits[real])
-
-    def holds(self, points: Array) -> Array:
-        return np.asarray((self.normals @ points <= self.limits + 1e-12 * np.abs(self.limits)).all(axis=0))
 
 
 class Smoothed:
@@ -88,10 +66,14 @@ class Smoothed:
         self._state[:size] = smoother.region.about(self._state[:size], particles.weights).wrapped(self._state[:size])
         self._sides = smoother.sides(particles.state, particles.time)
         self.groups, self._roots = np.zeros(count, np.int64), [np.zeros((len(rows), len(rows)))]
-        self._scores, self._fences = np.zeros((len(rows), count)), list[tuple[Array, _Fence]]()
-        for members in smoother.strata(particles):
-            if (effective := worth * len(members) / count) >= _PATHS_PER_STATE * (len(rows) + 1):
-                self._fit(members, effective, generator)
+        self._scores, self._fences = np.zeros((len(rows), count)), dict[int, Fence]()
+        fewest = _PATHS_PER_STATE * (len(rows) + 1)
+        strata = [members for members in smoother.strata(particles) if worth * len(members) / count >= fewest]
+        for members in strata:
+            self._fit(members, worth * len(members) / count, generator)
+        if self.components and smoother.stepper.system.rules.levels:
+            for members, fence in zip(strata, fences(self._state[rows], strata, worth), strict=True):
+                self._fences |= dict.fromkeys(np.unique(self.groups[members]).tolist(), fence)
 
     @property
     def components(self) -> int:
@@ -107,13 +89,13 @@ class Smoothed:
         """The paths, and the log of whether each may be there."""
         smoother, groups = self._smoother, self.groups[draws.slots]
         state, steps = self._state.take(draws.slots, axis=1), draws.scores - self._scores.take(draws.slots, axis=1)
+        inside = np.ones(len(groups), bool)
         for group, root in enumerate(self._roots[1:], 1):
             members = np.flatnonzero(groups == group)
-            state[np.ix_(smoother.moved, members)] += root @ steps.take(members, axis=1)
-        inside = np.ones(len(groups), bool)
-        for is_fenced, fence in self._fences:
-            members = np.flatnonzero(is_fenced[draws.slots])
-            inside[members] &= fence.holds(state[np.ix_(smoother.moved, members)])
+            block = np.ix_(smoother.moved, members)
+            state[block] += root @ steps.take(members, axis=1)
+            if fence := self._fences.get(group):
+                inside[members] = fence.holds(state[block])
         size = smoother.stepper.system.dimension
         state[:size] = smoother.region.wrapped(state[:size])
         same = smoother.sides(state, self._particles.time) == self._sides.take(draws.slots, axis=1)
@@ -133,28 +115,8 @@ class Smoothed:
         chosen = np.argmax(logs + generator.gumbel(size=logs.shape), axis=0) if len(law) > 1 else 0 * members
         self.groups[members] = len(self._roots) + chosen
         self._scores[: frame.rank, members] = scores[chosen, :, np.arange(len(members))].T
-        if self._smoother.stepper.system.rules.levels:
-            self._fence(members, effective)
         roots = frame.colour @ np.linalg.inv(whiten)
         self._roots += list(np.pad(roots, [(0, 0), (0, 0), (0, len(points) - frame.rank)]))
-
-    def _fence(self, members: Array, effective: float) -> None:
-        """A fence is convex, and a stratum may lie in pieces on both sides of a level. So each piece gets one too."""
-        points, sides = self._state[self._smoother.moved], _codes(self._sides)
-        is_member = np.bincount(members, minlength=len(sides)) > 0
-        pieces = np.unique(sides[members]).tolist() if np.ptp(sides[members]) else []
-        for peers in [np.ones(len(sides), bool), *(sides == piece for piece in pieces)]:
-            if (worth := effective * peers[members].mean()) > _MISSING:
-                self._fences.append((is_member & peers, _Fence.of(points[:, peers], is_member[peers], worth)))
-
-
-def _codes(rows: Array) -> Array:
-    """A number for each column, which equal columns share."""
-    codes = np.zeros(rows.shape[1], np.int64)
-    for row in rows:
-        if np.ptp(row):
-            codes = np.unique(codes * len(codes) + np.unique(row, return_inverse=True)[1], return_inverse=True)[1]
-    return codes
 
 
 def _mixture(white: Array, weights: Array, effective: float) -> Mixture:
