@@ -143,6 +143,18 @@ def depleted_ensemble(effective: float | None, paths: int, time: float) -> Notic
     )
 
 
+def approximate_events(names: list[str], time: float) -> Notice | None:
+    if not names:
+        return None
+    return Notice(
+        code="approximate_events",
+        message=f"At t = {time:.10g} the filter ran short of paths and moved them apart, while they differed in "
+        f"whether or how often {', '.join(f'`{name}`' for name in names)} had happened. Such an event's chance, count "
+        "and time may be wrong by far more than their standard errors. Narrow the prior, raise `ensemble`, or give the "
+        "event a `from` that is later.",
+    )
+
+
 def inaccurate_density(error: float | None, time: float) -> Notice | None:
     if error is None or not error > _DENSITY_ERROR:
         return None

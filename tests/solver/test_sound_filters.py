@@ -154,6 +154,35 @@ def test_a_label_and_an_event_stay_true_while_a_wide_prior_narrows():
     assert ((result.events["passed"].first_time > 3) & (result.events["passed"].first_time < 4)).all()
 
 
+def steady_target(when, axes=1, **more):
+    """It starts near 0 and stays within 3 of it, but the prior knows neither its place nor its speed."""
+    times, places, speeds = np.array([1, 1.2, 2, 3]), "xy"[:axes], "uv"[:axes]
+    observations = seen([*places], 1e-4, times, np.c_[0.3 + 0.9 * times, 0 * times][:, :axes])
+    spreads, noise = [1e4] * axes + [100] * axes, [0] * axes + [0.2] * axes
+    request = sde(
+        [*speeds] + [0] * axes, noise, [0, 0] * axes, spreads, [3], places + speeds, observations=observations
+    )
+    request["model"]["events"] = {"far": {"when": when} | more}
+    return request
+
+
+@pytest.mark.parametrize("when", ["abs(x) >= 7", "x^2 >= 25"])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_paths_that_left_a_band_are_not_moved_among_those_that_stayed(when, seed):
+    result = run(steady_target(when), seed=seed)
+    assert result.events["far"].probability[0] == 0
+    assert not codes(result)
+
+
+def test_an_event_behind_a_curved_level_is_right_or_warns():
+    result = run(steady_target("hypot(x, y) >= 7", axes=2))
+    warned = [one.message for one in result.warnings if one.code == "approximate_events"]
+    assert result.events["far"].probability[0] == 0 or "`far`" in warned[0]
+    later = run(steady_target("hypot(x, y) >= 7", axes=2, **{"from": 1.5}))
+    assert later.events["far"].probability[0] == 0
+    assert not codes(later)
+
+
 def test_a_wild_first_fix_in_a_plane_does_no_harm():
     case = student(sde([0, 0], 0.2, [0, 0], 625, [6], "xy"), ["x", "y"], 0.5)
     values = np.c_[[55.6, 20.3, 20.9, 20.1, 20.7, 20.5], [-30, 5.2, 4.7, 5.1, 5.5, 5.0]]

@@ -16,7 +16,7 @@ from proxflow.densities.method import Account
 from proxflow.errors import DivergedError
 from proxflow.laws.gaussians import Frame
 from proxflow.laws.initial import Start
-from proxflow.outputs.checks import depleted_ensemble
+from proxflow.outputs.checks import approximate_events, depleted_ensemble
 from proxflow.paths.particles import Particles
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
@@ -84,6 +84,9 @@ class ParticleFilter(PathFilter):
         self._few = max(min(_FEW_SHARE * count, _FEW), _LEAST_SHARE * count)
         self._counts = dict.fromkeys(("resamplings", "bridges", "kernel_updates"), 0)
         self._depleted: Notice | None = None
+        self._approximate: Notice | None = None
+        self._smoothed_at = np.nan
+        """The time of the last reading at which paths were moved within Gaussians."""
         self._is_plain = not scenario.start_error
 
     def start(self) -> ParticleBelief:
@@ -122,7 +125,7 @@ class ParticleFilter(PathFilter):
     def account(self, belief: ParticleBelief) -> Account:
         return Account(
             diagnostics=self.diagnostics() | self._counts,
-            warnings=[*filter(None, [self._depleted]), *self.propagator.warnings],
+            warnings=[*filter(None, [self._depleted, self._approximate]), *self.propagator.warnings],
             log_likelihood_stderr=np.sqrt(belief.cloud.variance) if belief.readings else 0.0,
         )
 
@@ -147,6 +150,9 @@ class ParticleFilter(PathFilter):
         # After a misfit, the paths have gone only a part of the way.
         shift = 0.0 if not is_far else np.inf if misfit else self._shift(prior, cloud)
         self._depleted = self._depleted or depleted_ensemble(effective, len(logs), reading.time)
+        if self._smoothed_at == reading.time and not self._approximate:
+            # Fences are flat, so a path may have gone where a curved level says that its past cannot be.
+            self._approximate = approximate_events(self._renewal.undecided(cloud.particles), reading.time)
         innovation = Innovation(reading, cloud.log - prior.log, effective, prediction, shift, misfit)
         return self._resampled(belief.of_cloud(cloud, starts)), innovation
 
@@ -214,6 +220,7 @@ class ParticleFilter(PathFilter):
             found: tuple[Cloud, Logs] | None = self._renewal.from_start(refit)
         else:
             found = self._renewal.smoothed(cloud, refit)
+            self._smoothed_at = belief.particles.time if found else self._smoothed_at
         self._counts["kernel_updates"] += bool(found)
         return found
 

@@ -42,6 +42,13 @@ class Renewal:
         """The states, and whether each event has happened."""
         return Tally(self._stepper, particles.state).observed
 
+    def undecided(self, particles: Particles) -> list[str]:
+        """The level events whose counts differ between paths that move and have weight."""
+        tally, events = Tally(self._stepper, particles.state), self._scenario.system.rules.events
+        counts = tally.counts[:, tally.moving & (particles.weights > 0)]
+        differ = (counts != counts[:, :1]).any(axis=1)
+        return list(dict.fromkeys(one.name for one, flag in zip(events, differ, strict=True) if flag and one.level))
+
     def from_start(self, refit: Refit) -> tuple[Cloud, Logs]:
         """New paths at the start time, from the initial law times a guide. That is exact."""
         cloud, draws = self._prior()
