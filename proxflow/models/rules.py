@@ -77,6 +77,11 @@ class Event:
     def acts(self) -> bool:
         return self.stops or bool(self.resets)
 
+    @property
+    def conditions(self) -> list[Node]:
+        """The expressions that decide whether it fires."""
+        return [node for node in (self.level and self.level.gap, self.rate, *self.guards) if node is not None]
+
     def is_due(self, time: float) -> bool:
         return self.times is not None and time in self.times
 

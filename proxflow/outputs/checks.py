@@ -148,10 +148,9 @@ def approximate_events(names: list[str], time: float) -> Notice | None:
         return None
     return Notice(
         code="approximate_events",
-        message=f"At t = {time:.10g} the filter ran short of paths and moved them apart, while they differed in "
-        f"whether or how often {', '.join(f'`{name}`' for name in names)} had happened. Such an event's chance, count "
-        "and time may be wrong by far more than their standard errors. Narrow the prior, raise `ensemble`, or give the "
-        "event a `from` that is later.",
+        message=f"At t = {time:.10g} the filter ran short of paths and moved them apart, which may have made their "
+        f"record of {', '.join(f'`{name}`' for name in names)} untrue. Such an event's chance, count and time may be "
+        "wrong by far more than their standard errors. Narrow the prior, or raise `ensemble`.",
     )
 
 

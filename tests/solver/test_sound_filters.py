@@ -154,33 +154,50 @@ def test_a_label_and_an_event_stay_true_while_a_wide_prior_narrows():
     assert ((result.events["passed"].first_time > 3) & (result.events["passed"].first_time < 4)).all()
 
 
-def steady_target(when, axes=1, **more):
+def steady_target(event, axes=1, times=(1, 1.2, 2, 3), noise=0.2):
     """It starts near 0 and stays within 3 of it, but the prior knows neither its place nor its speed."""
-    times, places, speeds = np.array([1, 1.2, 2, 3]), "xy"[:axes], "uv"[:axes]
-    observations = seen([*places], 1e-4, times, np.c_[0.3 + 0.9 * times, 0 * times][:, :axes])
-    spreads, noise = [1e4] * axes + [100] * axes, [0] * axes + [0.2] * axes
-    request = sde(
-        [*speeds] + [0] * axes, noise, [0, 0] * axes, spreads, [3], places + speeds, observations=observations
-    )
-    request["model"]["events"] = {"far": {"when": when} | more}
-    return request
+    times, places, speeds = np.array(times), "xyz"[:axes], "uvw"[:axes]
+    observations = seen([*places], 1e-4, times, np.outer(0.3 + 0.9 * times, np.eye(axes)[0]))
+    spreads, noises = [1e4] * axes + [100] * axes, [0] * axes + [noise] * axes
+    events = {"events": {"far": event}} if event else {}
+    drift = [*speeds] + [0] * axes
+    return sde(drift, noises, [0, 0] * axes, spreads, times[-1:], places + speeds, observations=observations, **events)
 
 
-@pytest.mark.parametrize("when", ["abs(x) >= 7", "x^2 >= 25"])
-@pytest.mark.parametrize("seed", [1, 2])
-def test_paths_that_left_a_band_are_not_moved_among_those_that_stayed(when, seed):
-    result = run(steady_target(when), seed=seed)
+@pytest.mark.parametrize(
+    ("event", "axes"),
+    [({"when": "x^2 >= 25"}, 1), ({"when": "x^2 + y^2 + z^2 >= 49"}, 3), ({"rate": "3*(hypot(x, y) >= 7)"}, 2)],
+)
+def test_an_event_that_the_readings_rule_out_has_no_chance(event, axes):
+    result = run(steady_target(event, axes, [1, 1.2]), seed=2, ensemble=10_000)
     assert result.events["far"].probability[0] == 0
     assert not codes(result)
 
 
-def test_an_event_behind_a_curved_level_is_right_or_warns():
-    result = run(steady_target("hypot(x, y) >= 7", axes=2))
+def test_an_event_that_the_readings_leave_open_has_its_chance():
+    """By symmetry the start is as likely to be outside of this wide circle as inside."""
+    far = run(steady_target({"when": "hypot(x - 7.3, y) >= 7"}, 2, [1, 1.2]), ensemble=10_000).events["far"]
+    assert far.probability[0] == pytest.approx(0.5, abs=3 * far.probability_stderr[0])
+    assert far.probability_stderr[0] < 0.07
+
+
+@pytest.mark.parametrize(("when", "axes"), [("abs(x) >= 7", 1), ("hypot(x, y) >= 7", 2)])
+def test_events_are_right_or_warn_where_paths_cannot_be_run_again(when, axes):
+    """A start with an error of its own, as in a chain of jobs, has no exact law to draw from."""
+    request = steady_target({"when": when}, axes, [1, 1.2])
+    mean, covariance = request["initial"]["mean"], request["initial"]["covariance"]
+    request["initial"] = {"type": "gaussian_mixture", "weights": [1], "means": [mean], "covariances": [covariance]}
+    request["initial"]["error"] = {"draws": 1e6, "mean_covariance": np.zeros((2 * axes, 2 * axes))}
+    result = run(request)
     warned = [one.message for one in result.warnings if one.code == "approximate_events"]
-    assert result.events["far"].probability[0] == 0 or "`far`" in warned[0]
-    later = run(steady_target("hypot(x, y) >= 7", axes=2, **{"from": 1.5}))
-    assert later.events["far"].probability[0] == 0
-    assert not codes(later)
+    assert "`far`" in warned[0] if axes > 1 else result.events["far"].probability[0] == 0
+
+
+def test_the_likelihood_of_a_sharp_fix_on_a_wide_prior_is_within_its_error():
+    request = steady_target({"when": "x >= 1e6"}, 2, [1], noise=0.002)
+    exact = stats.norm(0, np.sqrt(10_100)).logpdf([1.2, 0]).sum()
+    results = [run(request, seed=seed, ensemble=5000) for seed in range(4)]
+    assert max(abs(one.log_likelihood - exact) / one.log_likelihood_stderr for one in results) < 3
 
 
 def test_a_wild_first_fix_in_a_plane_does_no_harm():

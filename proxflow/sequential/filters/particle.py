@@ -41,6 +41,8 @@ _YOUNG, _YOUNG_PARTED = 3, 0.001
 """Copies from no more resamplings than this have had little time, and need only have parted by that."""
 _FEWEST_FIRST = 200
 """Effective first ancestors under which the errors of what is never forgotten are summed up, and counted afresh."""
+_FEWEST_PASTS = 30
+"""Effective paths under which a cloud does not show which pasts lead to a reading."""
 _UNEXPLORED = 10
 """Effective paths under which a reading has gone where the ensemble was not."""
 _MOST_REPLAYED, _MOST_NOISY_REPLAYED = 64, 8
@@ -149,10 +151,13 @@ class ParticleFilter(PathFilter):
             (cloud, starts), misfit = other, self._misfit.fails(reading, other[0].particles, is_far)
         # After a misfit, the paths have gone only a part of the way.
         shift = 0.0 if not is_far else np.inf if misfit else self._shift(prior, cloud)
+        if self._smoothed_at == reading.time and self._renewal.watchers:
+            # A move within Gaussians may have taken a path to where its past cannot be.
+            if whole := self._foreseen(belief):
+                cloud, starts, effective = whole, None, self._distinct(whole)
+            elif not self._approximate:
+                self._approximate = approximate_events(self._doubted(plain, cloud), reading.time)
         self._depleted = self._depleted or depleted_ensemble(effective, len(logs), reading.time)
-        if self._smoothed_at == reading.time and not self._approximate:
-            # Fences are flat, so a path may have gone where a curved level says that its past cannot be.
-            self._approximate = approximate_events(self._renewal.undecided(cloud.particles), reading.time)
         innovation = Innovation(reading, cloud.log - prior.log, effective, prediction, shift, misfit)
         return self._resampled(belief.of_cloud(cloud, starts)), innovation
 
@@ -206,7 +211,7 @@ class ParticleFilter(PathFilter):
             guide = bridge.guide(before.particles)
             cloud = before.weighed(guide(before.particles.state))
             if self._is_short(cloud):
-                cloud, guide = self._renewed(belief, before, bridge.guide) or (cloud, guide)
+                cloud, guide = self._renewed(belief, before, partial(bridge.guide, gradual=True)) or (cloud, guide)
             after = bridge.cross(cloud, guide)
             if not self.propagator.tighten(cloud.particles, after.particles._replace(time=reading.time)):
                 self._counts["bridges"] += 1
@@ -223,6 +228,23 @@ class ParticleFilter(PathFilter):
             self._smoothed_at = belief.particles.time if found else self._smoothed_at
         self._counts["kernel_updates"] += bool(found)
         return found
+
+    def _foreseen(self, belief: ParticleBelief) -> Cloud | None:
+        """Paths that have never been moved, if the readings are few and enough such paths get through them."""
+        if len(belief.readings) > _MOST_NOISY_REPLAYED or not self._renewal.origins:
+            return None
+        with suppress(DivergedError):
+            cloud = self._renewal.foreseen(belief.readings)
+            if self._first_ancestors(cloud) > _FEWEST_PASTS and cloud.variance < 1 / _FEWEST_PASTS:
+                self._counts["kernel_updates"] += 1
+                return cloud
+        return None
+
+    def _doubted(self, plain: Cloud, moved: Cloud) -> list[str]:
+        """The events that a move may have made untrue. If it was to where hardly a path had been, that is all."""
+        if plain.share * len(plain.weights) < _FEWEST_PASTS:
+            return list(dict.fromkeys(event.name for event in self._renewal.watchers))
+        return list(dict.fromkeys(name for one in (plain, moved) for name in self._renewal.undecided(one.particles)))
 
     def _second_opinion(self, belief: ParticleBelief, cloud: Cloud) -> tuple[Cloud, Draws | None] | None:
         """Paths from the start that explain all the readings far better, as they do if an early one was wild."""

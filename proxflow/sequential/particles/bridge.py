@@ -10,12 +10,11 @@ from proxflow.common.arrays import Array, effective_size, spread_over
 from proxflow.paths.particles import Particles
 from proxflow.paths.planning.plan import Plan
 from proxflow.sequential.particles.cloud import RESAMPLED, Cloud
-from proxflow.sequential.particles.guide import Guide, Logs
+from proxflow.sequential.particles.guide import PROBES, Guide, Logs
 from proxflow.sequential.particles.steering import Steering
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading
 
-_PROBES = 1024
 _MOST_STAGES = 120
 _LEAST_KEPT, _AMPLY_KEPT = 0.25, 0.5
 """Effective shares of the paths after a stage: under which it is shortened, and over which the next is longer."""
@@ -36,11 +35,11 @@ class Bridge:
         self._steering = Steering.of(plan.stepper.system, reading, generator)
         self._longest_steered = min(_STEERED_SHARE * self._span, plan.grid.sizes[-1])
 
-    def guide(self, particles: Particles, left: float | None = None) -> Logs:
+    def guide(self, particles: Particles, left: float | None = None, gradual: bool = False) -> Logs:
         """For paths that are so long before the reading, or else at the start of the interval."""
-        probes = particles.take(spread_over(particles.weights, _PROBES))
+        probes = particles.take(spread_over(particles.weights, PROBES))
         after = self._moved(probes, left or self._span, 0.0)
-        return Guide(self._reading, self._plan.stepper, probes.state, after.state).logs
+        return Guide([self._reading], self._plan.stepper, probes.state, [after.state], gradual).logs
 
     def cross(self, cloud: Cloud, guide: Logs) -> Cloud:
         """The cloud at the reading, and given it. It has been weighed by this guide."""
@@ -51,7 +50,7 @@ class Bridge:
             if cloud.share < RESAMPLED:
                 cloud, parents = cloud.resampled(self._generator)
                 logs = logs[parents]
-            chosen = spread_over(cloud.weights, _PROBES)
+            chosen = spread_over(cloud.weights, PROBES)
             probes = cloud.particles.take(chosen), logs[chosen], left
             if self._steering and self._can_steer(self._steering, *probes):
                 moved, new_logs = self._steering.step(cloud.particles, left)
@@ -67,7 +66,7 @@ class Bridge:
             return False
         moved, new_logs = steering.step(probes, left)
         moved, _ = moved.weighed(new_logs - logs)
-        return effective_size(moved.weights) > _AMPLY_KEPT * _PROBES and steering.is_accurate(probes, moved, left)
+        return effective_size(moved.weights) > _AMPLY_KEPT * PROBES and steering.is_accurate(probes, moved, left)
 
     def _next_stage(self, probes: Particles, logs: Array, left: float, ratio: float) -> tuple[float, Logs, float]:
         """The time that is left after it, its guide, and the ratio to try next.
@@ -76,7 +75,7 @@ class Bridge:
         """
 
         def kept(moved: Particles, guide: Logs) -> float:
-            return effective_size(moved.weighed(guide(moved.state) - logs)[0].weights) / _PROBES
+            return effective_size(moved.weighed(guide(moved.state) - logs)[0].weights) / PROBES
 
         if kept(self._moved(probes, left, 0.0), self._logs) > _LEAST_KEPT:
             return 0.0, self._logs, ratio

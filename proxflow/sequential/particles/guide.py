@@ -1,10 +1,12 @@
-"""How likely a reading is from where a path is some time before it, roughly. Any guide leaves a filter unbiased."""
+"""How likely readings are from where a path is some time before them, roughly. Any guide leaves a filter unbiased."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, finite
 from proxflow.laws.gaussians import Frame, whitener
 from proxflow.paths.stepper import Stepper
 from proxflow.paths.tally import Tally
@@ -12,6 +14,7 @@ from proxflow.sequential.readings import GaussianReading, Reading
 
 Logs = Callable[[Array], Array]
 """From the paths' rows to log likelihoods."""
+PROBES = 1024
 _WIDENING = 1.25
 """Of the probes' scatter. With an exact guide, the weights of a long stage would have no third moment."""
 _LIGHTEST_TAILS = 200.0
@@ -20,29 +23,37 @@ _CHANCE_KURTOSIS = 0.5
 """An excess that a thousand Gaussian draws can show."""
 _FLOOR = 5.0
 """How far under its least value on the probes a guide lies, where it has none of its own."""
+_MOST_NARROWING = 10.0
+"""Of the paths' spread, by a gradual guide. Far out a t law is a power law, and tempering that loses its scale."""
 
 
 class Guide:
-    """It is fitted to probes: some of the paths `before`, and the same `after` they have run on to the reading.
+    """It is fitted to probes: some of the paths `before`, and the same `after` they have run on to each reading.
 
     A regression of their moves on their states says where a path will go, and its scatter widens the likelihood.
+    A `gradual` guide goes only a part of the way, and is to be fitted again.
     """
 
-    def __init__(self, reading: Reading, stepper: Stepper, before: Array, after: Array) -> None:
-        self._reading, self._stepper, self._size = reading, stepper, stepper.system.dimension
+    def __init__(
+        self, readings: Sequence[Reading], stepper: Stepper, before: Array, after: Sequence[Array], gradual: bool
+    ) -> None:
+        self._readings, self._stepper, self._size = readings, stepper, stepper.system.dimension
         moving = Tally(stepper, before).moving
         moving = moving if moving.any() else ~moving
-        before, after = before[: self._size, moving], after[: self._size, moving]
-        weights, moves = np.full(before.shape[1], 1 / before.shape[1]), after - before
+        before = before[: self._size, moving]
+        moves = np.array([one[: self._size, moving] - before for one in after])
         for state, (lower, upper) in stepper.system.rules.periods.items():
-            moves[state] -= (upper - lower) * np.rint(moves[state] / (upper - lower))
+            moves[:, state] -= (upper - lower) * np.rint(moves[:, state] / (upper - lower))
+        weights = np.full(before.shape[1], 1 / before.shape[1])
         self._region = stepper.system.region.about(before, weights)
         self._frame = Frame.of_cloud(self._region.wrapped(before), weights)
-        self._mean = moves.mean(axis=1, keepdims=True)
+        self._mean = moves.mean(axis=2, keepdims=True)
         self._slopes = (moves - self._mean) @ self._frame.inward(self._region.wrapped(before)).T * weights[0]
-        ahead = self._ahead(before)
-        widen = _widened_gaussian if isinstance(reading, GaussianReading) else _flattened
-        self._logs = widen(reading, ahead, before + moves)
+        ahead, gaussian = self._ahead(before), [one for one in readings if isinstance(one, GaussianReading)]
+        if len(gaussian) == len(readings):
+            self._logs = _widened_gaussian(gaussian, ahead, before + moves, gradual)
+        else:
+            self._logs = _flattened(partial(_joint_logs, readings), ahead, before + moves)
         found = self._logs(ahead)
         self._floor = found[np.isfinite(found)].min() - _FLOOR if np.isfinite(found).any() else 0.0
 
@@ -51,39 +62,57 @@ class Guide:
         logs = self._logs(self._ahead(points))
         logs = np.where(np.isfinite(logs), logs, self._floor)
         moving = Tally(self._stepper, state).moving
-        return logs if moving.all() else np.where(moving, logs, np.fmax(self._reading.logs(points), -1e300))
+        if moving.all():
+            return logs
+        return np.where(moving, logs, np.fmax(np.sum([one.logs(points) for one in self._readings], axis=0), -1e300))
 
     def _ahead(self, points: Array) -> Array:
+        """The points at each reading."""
         return points + self._mean + self._slopes @ self._frame.inward(self._region.wrapped(points))
 
 
-def _widened_gaussian(reading: Reading, ahead: Array, reached: Array) -> Logs:
-    """Student's t law about the measured value, with the covariance and the kurtosis of the probes' misses."""
-    assert isinstance(reading, GaussianReading)
-    misses = reading.nearest(reading.measured(reached) - reading.measured(ahead))[reading.given]
+def _widened_gaussian(readings: Sequence[GaussianReading], ahead: Array, reached: Array, gradual: bool) -> Logs:
+    """Student's t law about the measured values, with the covariance and the kurtosis of the probes' misses."""
+
+    def innovations(points: Array) -> Array:
+        return np.vstack([one.innovations(one.measured(there)) for one, there in zip(readings, points, strict=True)])
+
+    misses = np.vstack(
+        [
+            one.nearest(one.measured(there) - one.measured(expected))[one.given]
+            for one, expected, there in zip(readings, ahead, reached, strict=True)
+        ]
+    )
     misses = np.where(np.isfinite(misses), misses, 0.0)
-    bias, count = misses.mean(axis=1, keepdims=True), reading.count
+    bias, count = misses.mean(axis=1, keepdims=True), len(misses)
     misses -= bias
     scatter = _WIDENING * misses @ misses.T / misses.shape[1]
-    whiten, log_scale = whitener(reading.noise.covariance + scatter + 1e-9 * np.diag(scatter.diagonal()))
+    noise = block_diag(*(one.noise.covariance for one in readings))
+    if gradual:
+        scatter += np.cov(finite(innovations(ahead)), bias=True) / _MOST_NARROWING**2
+    whiten, log_scale = whitener(noise + scatter + 1e-9 * np.diag(scatter.diagonal()))
     white = whiten @ misses
     excess = ((white**4).mean(axis=1) - 3 * (white**2).mean(axis=1) ** 2).max()
     freedom = 4 + 6 / excess if excess > _CHANCE_KURTOSIS else _LIGHTEST_TAILS
     peak = log_scale - count / 2 * np.log(2 * np.pi)
 
     def logs(points: Array) -> Array:
-        scores = whiten @ (reading.innovations(reading.measured(points)) - bias)
+        scores = whiten @ (innovations(points) - bias)
         return peak - (freedom + count) / 2 * np.log1p(np.einsum("pn,pn->n", scores, scores) / freedom)
 
     return logs
 
 
-def _flattened(reading: Reading, ahead: Array, reached: Array) -> Logs:
+def _flattened(logs: Logs, ahead: Array, reached: Array) -> Logs:
     """A power of the likelihood. For one Gaussian value it is the true guide, but for a constant."""
-    middle, misses = reading.logs(ahead), reached - ahead
-    bends = 2 * middle - reading.logs(reached) - reading.logs(ahead - misses)
+    middle, misses = logs(ahead), reached - ahead
+    bends = 2 * middle - logs(reached) - logs(ahead - misses)
     # The likelihood's curvature is read where it is highest, since its tails may be flat.
     best = np.argsort(-np.nan_to_num(middle, nan=-np.inf), kind="stable")[: len(middle) // 8 + 1]
     bends = bends[best][np.isfinite(bends[best])]
     power = 1 / (1 + max(bends.mean(), 0)) if len(bends) else 0.0
-    return lambda points: power * reading.logs(points)
+    return lambda points: power * logs(points)
+
+
+def _joint_logs(readings: Sequence[Reading], points: Array) -> Array:
+    return np.asarray(np.sum([one.logs(there) for one, there in zip(readings, points, strict=True)], axis=0))

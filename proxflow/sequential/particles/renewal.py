@@ -1,18 +1,20 @@
 """Gives a cloud new, distinct paths, where noise is too weak to part the copies that resampling makes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from proxflow.common.arrays import Array, effective_size
+from proxflow.common.arrays import Array, effective_size, spread_over
 from proxflow.common.run import Run
+from proxflow.expressions.graph import uses
 from proxflow.paths.particles import Particles
 from proxflow.paths.tally import Tally
 from proxflow.requests.scenario import Scenario
+from proxflow.sequential.particles.bridge import Bridge
 from proxflow.sequential.particles.cloud import Cloud
 from proxflow.sequential.particles.genealogy import Genealogy
-from proxflow.sequential.particles.guide import Logs
+from proxflow.sequential.particles.guide import PROBES, Guide, Logs
 from proxflow.sequential.particles.origins import Origins
 from proxflow.sequential.particles.reach import continuous_states
 from proxflow.sequential.particles.smoothed import Smoothed, Smoother
@@ -21,9 +23,11 @@ from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading
 
 Refit = Callable[[Particles], Logs]
-_MOST_REFITS = 6
-_SETTLED = 0.3
+_MOST_REFITS = 16
+_SETTLED = 0.6
 """The effective share that a refitted guide must keep for there to be no further one."""
+_FORESIGHT = 0.4
+"""The power of a guide that is to be divided out. From 1/2 on, the weights that do so would have no third moment."""
 
 
 class Renewal:
@@ -33,6 +37,9 @@ class Renewal:
         self._start, self._stepper = start, propagator.plan(start, start).stepper
         self.moved = continuous_states(scenario)
         """The states that a renewal may move."""
+        system = scenario.system
+        self.watchers = [event for event in system.rules.events if uses(event.conditions, system.states)]
+        """The events that tell where a path has been."""
 
     @cached_property
     def origins(self) -> Origins | None:
@@ -65,19 +72,33 @@ class Renewal:
         new = 1 if known else len(readings)
 
         def attempt(draws: Draws) -> Trial:
-            particles, logs = Particles(self._begun(draws), cloud.weights, self._start), []
-            for reading in readings:
-                if reading.time > particles.time:
-                    plan = self._propagator.plan(particles.time, reading.time)
-                    particles = self._propagator.move(particles, plan).particles
-                logs.append(reading.logs(particles.state[: self._scenario.system.dimension]))
-            return Trial(
-                particles.state, *(np.sum(part, axis=0) for part in np.split(np.array(logs), [len(logs) - new]))
-            )
+            logs = []
+            for reading, state in self._through(Particles(self._begun(draws), cloud.weights, self._start), readings):
+                logs.append(reading.logs(state[: self._scenario.system.dimension]))
+            return Trial(state, *(np.sum(part, axis=0) for part in np.split(np.array(logs), [len(logs) - new])))
 
         cloud, draws = known or self._prior()
         cloud, draws = Sampler(attempt, self.origins.groups, self._generator, self._run).temper(cloud, draws)
         return self.restarted(cloud.with_state(cloud.particles.state, readings[-1].time)), draws
+
+    def foreseen(self, readings: Sequence[Reading]) -> Cloud:
+        """Paths given these readings, from starts that were drawn with all of them in view. That is exact.
+
+        It is a lookahead filter (Lin, Chen and Liu, 2013). The starts' guide is divided out at the end.
+        """
+
+        def refit(particles: Particles) -> Logs:
+            probes = particles.take(spread_over(particles.weights, PROBES))
+            after = [state for _, state in self._through(probes, readings)]
+            guide = Guide(readings, self._stepper, probes.state, after, gradual=True)
+            return lambda state: _FORESIGHT * guide.logs(state)
+
+        cloud, logs = self.from_start(refit)
+        favours = logs(cloud.particles.state)
+        for reading in readings:
+            if np.isfinite(cloud.log):
+                cloud = self._taken_to(cloud, reading)
+        return cloud.weighed(-favours[cloud.genealogy.first])
 
     def smoothed(self, cloud: Cloud, refit: Refit | None = None) -> tuple[Cloud, Logs] | None:
         """New paths from Gaussians fitted to these, times a guide if there is one. None if none can be fitted."""
@@ -98,6 +119,24 @@ class Renewal:
         if np.isfinite(cloud.log):
             cloud = cloud._replace(genealogy=cloud.genealogy.moved_to(self.observed(cloud.particles), cloud.weights))
         return cloud, logs
+
+    def _through(self, particles: Particles, readings: Sequence[Reading]) -> Iterator[tuple[Reading, Array]]:
+        """The paths' rows at each reading, with no heed to its values."""
+        for reading in readings:
+            if reading.time > particles.time:
+                plan = self._propagator.plan(particles.time, reading.time)
+                particles = self._propagator.move(particles, plan).particles
+            yield reading, particles.state
+
+    def _taken_to(self, cloud: Cloud, reading: Reading) -> Cloud:
+        particles = cloud.particles
+        if reading.time == particles.time:
+            return cloud.weighed(np.fmax(reading.logs(particles.state[: self._scenario.system.dimension]), -np.inf))
+        plan = self._propagator.plan_for_tails(particles.time, reading.time)
+        bridge = Bridge(self._propagator, plan, reading, self._generator)
+        guide = bridge.guide(particles)
+        cloud = bridge.cross(cloud.weighed(guide(particles.state)), guide)
+        return cloud.with_state(cloud.particles.state, reading.time)
 
     def _guided(
         self,
