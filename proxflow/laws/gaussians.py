@@ -114,7 +114,7 @@ def cloud_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     totals = moments.new_totals(1, 1, len(points))
     for start in range(0, len(weights), _POINTS_AT_ONCE):
         some = slice(start, start + _POINTS_AT_ONCE)
-        moments.add_cloud(np.array(points[:, some], float, order="C"), np.array(weights[some], float), totals[0, 0])
+        moments.add_cloud(*(np.require(part[..., some], float, ["C", "W"]) for part in (points, weights)), totals[0, 0])
     means, covariances = moments.merge(totals, len(points))
     return means[0], covariances[0]
 

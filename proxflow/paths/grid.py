@@ -27,6 +27,8 @@ class Grid:
         whole = np.floor((lengths + np.minimum(slack, 1e-3 * step)) / step)
         rest = lengths - whole * step
         short = (rest > slack) | (whole == 0)
+        if not short.any():
+            return cls(edges, lengths / whole, whole.astype(np.int64))
         steps = edges[:-1], np.where(short, step, lengths / np.maximum(whole, 1)), whole
         runs = np.array([steps, (edges[:-1] + whole * step, rest, short)]).transpose(1, 2, 0).reshape(3, -1)
         starts, sizes, counts = runs.compress(runs[2] > 0, axis=1)
@@ -85,7 +87,7 @@ class Grid:
         return self.edges[run] + (indices - self._firsts[run]) * sizes, sizes
 
     def time_at(self, index: int) -> float:
-        return float(self.step_at(index)[0])
+        return float(self.edges[-1] if index == self.steps else self.step_at(index)[0])
 
     def steps_between(self, start: float, end: float) -> float:
         low, high = self.edges.searchsorted((start, end)).tolist()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.kernels.resampling import scale_by_exp
 
 
 class Particles(NamedTuple):
@@ -24,8 +25,8 @@ class Particles(NamedTuple):
         """With each weight times a likelihood, and the log of the mean likelihood. That is NaN if all are zero."""
         logs = logs if self.weights.min() > 0 else np.where(self.weights > 0, logs, -np.inf)
         top = logs.max()
-        weights = np.exp(logs - top)
-        weights *= self.weights
+        weights = logs - top
+        scale_by_exp(weights, self.weights)
         total = weights.sum()
         weights /= total
         return self._replace(weights=weights), float(top + np.log(total))

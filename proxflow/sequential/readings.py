@@ -141,9 +141,13 @@ class GaussianReading(Reading):
     def _logs(self, measured: Array) -> Array:
         if not self._count:
             return np.zeros(measured.shape[1])
-        scores = np.dot(self.noise.whiten, self.innovations(measured))
+        scores, whiten = self.innovations(measured), self.noise.whiten
+        scores = np.multiply(scores, whiten, out=scores) if self._count == 1 else whiten @ scores
         scores *= scores
-        return self.noise.peak - 0.5 * (scores[0] if self._count == 1 else scores.sum(axis=0))
+        logs = scores[0] if self._count == 1 else scores.sum(axis=0)
+        logs *= -0.5
+        logs += self.noise.peak
+        return logs
 
 
 class AnyReading(Reading):

@@ -23,7 +23,7 @@ from proxflow.kernels import newton, noise, sigma_points
 from proxflow.kernels.cells import split_cells
 from proxflow.kernels.chains import mix_powers
 from proxflow.kernels.jit import LANES
-from proxflow.kernels.resampling import systematic
+from proxflow.kernels.resampling import scale_by_exp, systematic
 from proxflow.laws.formula import OPERATIONS
 from proxflow.laws.gaussians import Mixture, cloud_moments
 from proxflow.laws.series import Series
@@ -208,12 +208,19 @@ def test_moments_of_a_narrow_far_cloud_match_numpy(size, count, rng):
 
 
 def test_systematic_resampling_matches_a_search(rng):
-    weights, places = rng.random(300) ** 8 * (rng.random(300) < 0.7), rng.permutation(500)
-    weights[[0, -1]] = 0
-    totals = np.cumsum(weights)
+    weights, places = rng.random(300) ** 8 * (rng.random(300) < 0.7), rng.permutation(300)
+    weights[places[[0, -1]]] = 0
+    totals = np.cumsum(weights[places])
     for offset in (0.0, 0.4, 1 - 1e-12):
-        expected = np.searchsorted(totals, (np.arange(500) + offset) * totals[-1] / 500, "right")
-        np.testing.assert_array_equal(systematic(totals, offset, places)[places], expected)
+        expected = np.searchsorted(totals, (np.arange(300) + offset) * totals[-1] / 300, "right")
+        np.testing.assert_array_equal(systematic(weights, offset, places)[places], places[expected])
+
+
+def test_weights_are_scaled_as_numpy_scales_them(rng):
+    logs, weights = np.r_[-700 * rng.random(300), 0, -1e300, -np.inf, np.nan], rng.random(304)
+    expected = np.exp(logs) * weights
+    scale_by_exp(logs, weights)
+    np.testing.assert_allclose(logs, expected, rtol=1e-14)
 
 
 def test_aligned_sigma_points_keep_their_gaussian_and_put_the_leading_functions_first(rng):

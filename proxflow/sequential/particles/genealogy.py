@@ -82,15 +82,15 @@ class Genealogy:
     def resample(self, weights: Array, generator: np.random.Generator) -> tuple["Genealogy", Array]:
         """Systematically. With the parent of each new path."""
         count, now, shares = len(weights), self, self._shares(weights)
-        parents = self.places.take(systematic(weights.take(self.places).cumsum(), generator.random(), self.places))
+        parents = systematic(weights, generator.random(), self.places)
         if (diversity := effective_size(shares)) < max(_FEWEST_ANCESTORS, _ANCESTOR_SHARE * count):
             ancestors = np.array([np.arange(count), self.ancestors[0], self.first])
             settled = self.settled + self._recent_variance(weights)
             now, shares = replace(self, ancestors=ancestors, shares=weights, luck=0.0, settled=settled, age=0), weights
         ancestors = now.ancestors.take(parents, axis=1)
         luck = np.bincount(ancestors[0], minlength=count) / count - shares
-        now = replace(now, ancestors=ancestors, luck=now.luck + float(luck @ luck))
-        return replace(now, diversity=diversity, age=now.age + 1), parents
+        squared_luck = now.luck + float(luck @ luck)
+        return replace(now, ancestors=ancestors, luck=squared_luck, diversity=diversity, age=now.age + 1), parents
 
     def covariance(self, weights: Array, offsets: Array) -> Array:
         """Of the errors in some weighted means, from rows of the values' offsets from them."""
