@@ -150,7 +150,8 @@ def approximate_events(names: list[str], time: float) -> Notice | None:
         code="approximate_events",
         message=f"At t = {time:.10g} the filter ran short of paths and moved them apart, which may have made their "
         f"record of {', '.join(f'`{name}`' for name in names)} untrue. Such an event's chance, count and time may be "
-        "wrong by far more than their standard errors. Narrow the prior, or raise `ensemble`.",
+        "wrong by far more than their standard errors, and so may the likelihood. Narrow the prior, or raise "
+        "`ensemble`.",
     )
 
 

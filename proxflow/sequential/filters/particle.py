@@ -151,12 +151,11 @@ class ParticleFilter(PathFilter):
             (cloud, starts), misfit = other, self._misfit.fails(reading, other[0].particles, is_far)
         # After a misfit, the paths have gone only a part of the way.
         shift = 0.0 if not is_far else np.inf if misfit else self._shift(prior, cloud)
-        if self._smoothed_at == reading.time and self._renewal.watchers:
-            # A move within Gaussians may have taken a path to where its past cannot be.
+        if self._smoothed_at == reading.time and (events := self._doubted(plain, cloud)):
             if whole := self._foreseen(belief):
                 cloud, starts, effective = whole, None, self._distinct(whole)
-            elif not self._approximate:
-                self._approximate = approximate_events(self._doubted(plain, cloud), reading.time)
+            else:
+                self._approximate = self._approximate or approximate_events(events, reading.time)
         self._depleted = self._depleted or depleted_ensemble(effective, len(logs), reading.time)
         innovation = Innovation(reading, cloud.log - prior.log, effective, prediction, shift, misfit)
         return self._resampled(belief.of_cloud(cloud, starts)), innovation
@@ -237,11 +236,12 @@ class ParticleFilter(PathFilter):
             cloud = self._renewal.foreseen(belief.readings)
             if self._first_ancestors(cloud) > _FEWEST_PASTS and cloud.variance < 1 / _FEWEST_PASTS:
                 self._counts["kernel_updates"] += 1
-                return cloud
+                # Its copies have had all the readings in which to part, so they are not young.
+                return cloud._replace(genealogy=replace(cloud.genealogy, age=cloud.genealogy.age + _YOUNG))
         return None
 
     def _doubted(self, plain: Cloud, moved: Cloud) -> list[str]:
-        """The events that a move may have made untrue. If it was to where hardly a path had been, that is all."""
+        """The events that a move within Gaussians may have made untrue: any, if hardly a path had been there."""
         if plain.share * len(plain.weights) < _FEWEST_PASTS:
             return list(dict.fromkeys(event.name for event in self._renewal.watchers))
         return list(dict.fromkeys(name for one in (plain, moved) for name in self._renewal.undecided(one.particles)))
