@@ -1,6 +1,5 @@
 """Statistics of the whole ensemble at one time, with the standard errors of the simulation."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -63,8 +62,7 @@ class Statistics:
     def summarise(self, paths: Ensemble) -> Summary:
         mean, covariance, points = paths.region.moments(paths.points, self._weights)
         found = np.array(self._run.map(lambda row: self._quantiles(row, paths), list(points), points.size > 2**14))
-        asked = len(self._levels)
-        quantiles, errors, knots = found[:, :asked], found[:, asked : 2 * asked], found[:, 2 * asked :]
+        quantiles, errors, knots = np.split(found, [len(self._levels), 2 * len(self._levels)], axis=1)
         if not (moving := paths.tally.moving).all():
             knots = _knots(points[:, moving], self._weights[moving])
         stderr = np.array([self.stderr(row, paths) for row in self._influences(points, mean, paths)])
@@ -102,14 +100,14 @@ class Statistics:
         """
         sample = np.sort(values[:: len(values) // 64 + 1])
         usual = sample[len(sample) // 2]
-        apart, lowest, highest = values != usual, float(values.min()), float(values.max())
+        apart = values != usual
         is_sparse = (share := self._weights @ apart) < 0.5
-        centre = float(usual if is_sparse else mean)
-        squares = ((values - centre) / (max(highest - centre, centre - lowest) or 1)) ** 2
+        offsets = values - (usual if is_sparse else mean)
+        squares = (offsets / (np.abs(offsets).max() or 1)) ** 2
         if not (variance := squares @ self._weights) > 0:
             return Tail(0.0, self.effective_size, 0.0)
         error = self._own_stderr(squares / variance - (apart / share if is_sparse else 1), paths)
-        return Tail(error, self.effective_size * (share if is_sparse else 1), max(highest, -lowest))
+        return Tail(error, self.effective_size * (share if is_sparse else 1), float(np.abs(values).max()))
 
     def _is_random(self, paths: Ensemble) -> bool:
         """Given particles are exact until noise has acted on them."""
@@ -129,7 +127,7 @@ class Statistics:
             # The particles are given, so only the scatter among the copies of each is simulation noise.
             within = offsets.reshape(-1, rows).var(axis=0, ddof=1)
             return float(np.sqrt(count // rows * self._weights[:rows] ** 2 @ within))
-        return math.sqrt((weighted := offsets * self._weights) @ weighted * count / max(count - 1, 1))
+        return float(np.linalg.norm(offsets * self._weights) * np.sqrt(count / max(count - 1, 1)))
 
     def _quantiles(self, values: Array, paths: Ensemble) -> Array:
         """The quantiles asked for, their standard errors, and the knots, end to end."""

@@ -63,12 +63,11 @@ class Ensemble:
         self.index, self._noise, self._run = 0, noise, run
         self.on_progress: Callable[[float], None] = lambda fraction: run.report()
         blocks = _whole(len(weights)) // LANES
-        self._state, self._weights = np.empty((stepper.rows, blocks * LANES)), np.empty(blocks * LANES)
+        self._state, self._weights = np.zeros((stepper.rows, blocks * LANES)), np.zeros(blocks * LANES)
         # The last block is filled with weightless copies of the last path.
         self._state[: len(points), : len(weights)] = points
         self._state[: len(points), len(weights) :] = points[:, -1:]
-        self._state[len(points) :] = 0
-        self._weights[: len(weights)], self._weights[len(weights) :] = weights, 0
+        self._weights[: len(weights)] = weights
         # A kernel that takes the mean field too has one thread, so it is for steps that would not repay a second.
         self._together = isinstance(self.system.mean_field, AveragedField) and stepper.cost * len(weights) < THREAD_WORK
         share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
@@ -79,8 +78,6 @@ class Ensemble:
         self._due, self._paused, self._pauses = _pauses(self.system.rules, grid, self._records.instants)
         self._ahead: tuple[Round, Sequence[int], Callable[[], object]] | None = None
         self._counts = np.zeros(machine.STATES)
-        self._cost: float = stepper.cost * blocks * LANES
-        """Of one step of all the paths, so far."""
         self.most_rounds = _MOST_ROUNDS
         """Of own steps for each step of the grid, on average over a block's way."""
         if stepper.instants and len(points) < max(stepper.rows, self.system.dimension + 1):
@@ -219,8 +216,6 @@ class Ensemble:
     def _arrive(self, task: Round, stop: int) -> None:
         self._records.add(task.stretch, task.totals, task.fields, self.index, stop)
         self.index = stop
-        if self._counts[machine.ROUNDS]:
-            self._cost = self.effort.cost * self._state.shape[1]
         if self._pauses:
             self._pause()
         self.on_progress(stop / self.grid.steps)
@@ -237,6 +232,11 @@ class Ensemble:
         stretch = Stretch(self.index, times, sizes, inputs, records, traced, trace, self._most_rounds_in(count))
         work = None if self._together else count * self._cost
         return Round(self.stepper, self._noise, stretch, fields, self._tasks, len(due), work)
+
+    @property
+    def _cost(self) -> float:
+        """Of one step of all the paths."""
+        return self.effort.cost * self._state.shape[1]
 
     def _most_rounds_in(self, steps: int) -> float:
         blocks = int(self._tasks[0, 1])

@@ -87,7 +87,7 @@ class Grid:
         return self.edges[run] + (indices - self._firsts[run]) * sizes, sizes
 
     def time_at(self, index: int) -> float:
-        return float(self.edges[-1] if index == self.steps else self.step_at(index)[0])
+        return float(self.step_at(index)[0])
 
     def steps_between(self, start: float, end: float) -> float:
         low, high = self.edges.searchsorted((start, end)).tolist()

@@ -159,17 +159,31 @@ def steady_target(event, axes=1, times=(1, 1.2, 2, 3), noise=0.2):
     times, places, speeds = np.array(times), "xyz"[:axes], "uvw"[:axes]
     observations = seen([*places], 1e-4, times, np.outer(0.3 + 0.9 * times, np.eye(axes)[0]))
     spreads, noises = [1e4] * axes + [100] * axes, [0] * axes + [noise] * axes
-    events = {"events": {"far": event}} if event else {}
+    events = {"far": event}
     drift = [*speeds] + [0] * axes
-    return sde(drift, noises, [0, 0] * axes, spreads, times[-1:], places + speeds, observations=observations, **events)
+    return sde(
+        drift, noises, [0, 0] * axes, spreads, times[-1:], places + speeds, observations=observations, events=events
+    )
+
+
+@pytest.mark.parametrize("when", ["abs(x) >= 7", "x^2 >= 25"])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_paths_that_left_a_band_are_not_moved_among_those_that_stayed(when, seed):
+    result = run(steady_target({"when": when}), seed=seed)
+    assert result.events["far"].probability[0] == 0
+    assert not codes(result)
 
 
 @pytest.mark.parametrize(
     ("event", "axes"),
-    [({"when": "x^2 >= 25"}, 1), ({"when": "x^2 + y^2 + z^2 >= 49"}, 3), ({"rate": "3*(hypot(x, y) >= 7)"}, 2)],
+    [
+        ({"when": "hypot(x, y) >= 7", "from": 1.5}, 2),
+        ({"when": "x^2 + y^2 + z^2 >= 49"}, 3),
+        ({"rate": "3*(hypot(x, y) >= 7)"}, 2),
+    ],
 )
 def test_an_event_that_the_readings_rule_out_has_no_chance(event, axes):
-    result = run(steady_target(event, axes, [1, 1.2]), seed=2, ensemble=10_000)
+    result = run(steady_target(event, axes), seed=2, ensemble=10_000)
     assert result.events["far"].probability[0] == 0
     assert not codes(result)
 

@@ -83,11 +83,10 @@ class Pilot:
         key = np.random.default_rng(self.noise.key).integers(2**64, dtype=np.uint64)
         return replace(self, points=paths.state.copy(), peak=self._peak(), noise=self.noise._replace(key=key))
 
-    def start(self, grid: Grid, merged: int = 1, scale: float = 1.0, instants: int = 0) -> Ensemble:
+    def start(self, grid: Grid, merged: int = 1, scale: float = 1.0, instants: int = 1) -> Ensemble:
         weights = np.full(self.points.shape[1], 1 / self.points.shape[1])
         noise = self.noise._replace(merged=int(merged), scale=float(scale))
-        recorded = grid.instants(instants) if instants else None
-        paths = Ensemble(self.stepper, grid, self.points, weights, noise, self.run, recorded)
+        paths = Ensemble(self.stepper, grid, self.points, weights, noise, self.run, grid.instants(instants))
         paths.most_rounds = self.most_rounds
         return paths
 

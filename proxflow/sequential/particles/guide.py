@@ -1,6 +1,6 @@
 """How likely readings are from where a path is some time before them, roughly. Any guide leaves a filter unbiased."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from proxflow.sequential.readings import GaussianReading, Reading
 Logs = Callable[[Array], Array]
 """From the paths' rows to log likelihoods."""
 PROBES = 1024
+"""Paths to which a guide is fitted."""
 _WIDENING = 1.25
 """Of the probes' scatter. With an exact guide, the weights of a long stage would have no third moment."""
 _LIGHTEST_TAILS = 200.0
@@ -31,7 +32,7 @@ class Guide:
     """It is fitted to probes: some of the paths `before`, and the same `after` they have run on to each reading.
 
     A regression of their moves on their states says where a path will go, and its scatter widens the likelihood.
-    A `gradual` guide goes only a part of the way, and is to be fitted again.
+    A `gradual` guide to Gaussian readings goes only a part of the way, and is to be fitted again.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Guide:
         moving = Tally(self._stepper, state).moving
         if moving.all():
             return logs
-        return np.where(moving, logs, np.fmax(np.sum([one.logs(points) for one in self._readings], axis=0), -1e300))
+        return np.where(moving, logs, np.fmax(_joint_logs(self._readings, [points] * len(self._readings)), -1e300))
 
     def _ahead(self, points: Array) -> Array:
         """The points at each reading."""
@@ -83,7 +84,7 @@ def _widened_gaussian(readings: Sequence[GaussianReading], ahead: Array, reached
             for one, expected, there in zip(readings, ahead, reached, strict=True)
         ]
     )
-    misses = np.where(np.isfinite(misses), misses, 0.0)
+    misses = finite(misses)
     bias, count = misses.mean(axis=1, keepdims=True), len(misses)
     misses -= bias
     scatter = _WIDENING * misses @ misses.T / misses.shape[1]
@@ -114,5 +115,5 @@ def _flattened(logs: Logs, ahead: Array, reached: Array) -> Logs:
     return lambda points: power * logs(points)
 
 
-def _joint_logs(readings: Sequence[Reading], points: Array) -> Array:
+def _joint_logs(readings: Sequence[Reading], points: Iterable[Array]) -> Array:
     return np.asarray(np.sum([one.logs(there) for one, there in zip(readings, points, strict=True)], axis=0))
