@@ -170,6 +170,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=2**53)]
 Name = Annotated[str, Field(max_length=64), AfterValidator(_check_name)]
+Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")]
 Row = Annotated[list[Number], Field(min_length=1), FIRST_ERROR]
 Vector = Annotated[Row, BeforeValidator(listed, json_schema_input_type=Row | Number)]
 Matrix = Annotated[

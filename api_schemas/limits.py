@@ -15,7 +15,9 @@ class Limits(BaseModel):
     max_times: PositiveInt = Field(1_000, description="Output times.")
     max_definitions: PositiveInt = Field(1_000, description="Definitions in a model, and inputs in it.")
     max_input_rows: PositiveInt = Field(1_000_000, description="Rows of all of a model's inputs together.")
-    max_observations: PositiveInt = Field(1_000_000, description="Measured values: times by quantities.")
+    max_observations: PositiveInt = Field(
+        1_000_000, description="Measured values in all sensors: times by quantities and known columns."
+    )
     max_events: PositiveInt = Field(256, description="Events in a model, and draws in all of them.")
     max_event_times: PositiveInt = Field(
         10_000, description="Times under `at` and from `every`, in all events together."

@@ -23,6 +23,8 @@ class Declared(NamedTuple):
     """At how many of the innermost depths JSON may hold null."""
     by_name: str | None = None
     """For a map from names to records: what each is, such as an event."""
+    listed: bool = False
+    """Whether it is a list of records."""
     column: str | None = None
     """Its prefix in a table, if that is not its name."""
     labels_axis: bool = False
@@ -84,6 +86,7 @@ def _json_type(declared: Declared) -> Any:
     found = body_of(declared.kind) if declared.is_record else declared.kind
     for depth in range(len(declared.axes or ())):
         found = GenericAlias(list, (found | None if depth < declared.nulls else found,))
+    found = GenericAlias(list, (found,)) if declared.listed else found
     found = GenericAlias(dict, (str, found)) if declared.by_name else found
     return found | None if declared.optional else found
 

@@ -1,6 +1,7 @@
 """The one request that serves HTTP, the command line and `proxflow.propagate`."""
 
 import secrets
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -12,21 +13,22 @@ from api_schemas.base import (
     Count,
     Expression,
     Input,
+    Label,
     Number,
     Positive,
     Times,
     check_all,
     invalid,
+    shorten,
 )
 from api_schemas.filters import Filter
 from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states, mean_by_state
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
-from api_schemas.observations import Observations
+from api_schemas.observations import Observations, Sensors
 
 IntegratorName = Literal["euler", "tamed", "implicit", "heun", "srk", "rk4", "exponential"]
 Level = Annotated[Number, Field(gt=0, lt=1)]
-Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")]
 
 MOST_METADATA = 16
 
@@ -83,13 +85,22 @@ class Request(Input):
     expectations: Annotated[dict[Label, Expression], EVERY_ERROR] | None = Field(
         None, max_length=1000, description="Expressions to average over the ensemble, by name."
     )
-    observations: Observations | None = Field(
-        None, description="Measurements. The law at each time is then conditioned on those up to that time."
+    observations: Sensors | None = Field(
+        None, description="A sensor, or a list. The law at each time is then conditioned on the readings up to then."
     )
     filter: Filter | None = Field(None, description="How the law is conditioned on `observations`; `auto` by default.")
     metadata: Annotated[dict[Label, Annotated[str, Field(max_length=256)]], EVERY_ERROR] | None = Field(
         None, max_length=MOST_METADATA, description="A few short texts of your own, by name. The job repeats them."
     )
+
+    @property
+    def sensors(self) -> list[Observations]:
+        """`observations`, always as a list."""
+        return [self.observations] if isinstance(self.observations, Observations) else self.observations or []
+
+    def sensor_place(self, index: int) -> tuple[str | int, ...]:
+        """Where in the request a sensor stands."""
+        return ("observations", index) if isinstance(self.observations, list) else ("observations",)
 
     def seeded(self) -> Self:
         """This request with its seed fixed. A drawn seed is below 2^53, so that JavaScript reads it whole."""
@@ -120,17 +131,23 @@ class Request(Input):
             if self.filter is not None and self.filter.type != "auto":
                 raise invalid("Has nothing to filter. Give `observations`, or leave it out.", "filter")
             return
-        times, place = self.observations.times, ("observations", "times")
-        if not isinstance(self.initial, JobLaw):
-            check_start(times[0], self.start_time, *place)
-        if times[-1] > self.times[-1]:
-            detail = f"{times[-1]!r} is after the last output time, {self.times[-1]!r}. Add it to `times`."
-            raise invalid(detail, *place, len(times) - 1)
+        check_all(*(partial(self._check_sensor, index) for index in range(len(self.sensors))))
         if self.method.type == "stepwise":
             raise invalid("The paper's recursion takes no observations. Use `mixture` or `samples`.", "method")
         if getattr(self.model, "interaction", None) is not None:
             detail = "Cannot go with an `interaction`: measuring one member of a crowd does not move the crowd."
             raise invalid(detail, "observations")
+
+    def _check_sensor(self, index: int) -> None:
+        sensor, place = self.sensors[index], self.sensor_place(index)
+        times = sensor.times
+        if not isinstance(self.initial, JobLaw):
+            check_start(times[0], self.start_time, *place, "times")
+        if times[-1] > self.times[-1]:
+            detail = f"{times[-1]!r} is after the last output time, {self.times[-1]!r}. Add it to `times`."
+            raise invalid(detail, *place, "times", len(times) - 1)
+        if sensor.name is not None and any(other.name == sensor.name for other in self.sensors[:index]):
+            raise invalid(f"'{shorten(sensor.name)}' is the name of an earlier sensor.", *place, "name")
 
     def _check_counts(self) -> None:
         particles = self.particles
@@ -142,6 +159,6 @@ class Request(Input):
             raise invalid(f"Must be at least the number of particles, {particles}.", "ensemble")
 
 
-def check_start(first: float, start_time: float, *place: str) -> None:
+def check_start(first: float, start_time: float, *place: str | int) -> None:
     if first < start_time:
         raise invalid(f"{first!r} is before the start time, {start_time!r}.", *place, 0)

@@ -101,22 +101,57 @@ class History(Record):
 
 @dataclass(eq=False)
 class ObservationRecord(Record):
-    """What came of each of K observations of m quantities."""
+    """What came of one sensor's K readings of m quantities."""
 
-    # A released client fails on any further array under `observations.`, so a new field needs a record of its own.
     body_name = "ObservationsBody"
 
     times: Array = declare(axes="observation_time", labels_axis=True)
     log_likelihood: Array = declare("Of each, given those before it; 0 for a missing one.", "observation_time")
     effective_ensemble: Array = declare("How many equal paths the law is worth after each.", "observation_time")
     values: Array = declare("As they were given.", "observation_time quantity", column="value", in_json=False)
-    labels: Array = declare("The text of each quantity.", "quantity", kind=str, labels_axis=True, in_json=False)
+    labels: Array = declare("The name or text of each quantity.", "quantity", kind=str, labels_axis=True, in_json=False)
     predicted: Array | None = declare(
-        "The mean of each, given those before it.", "observation_time quantity", optional=True
+        "The mean of each, given those before it; null if its law has none.",
+        "observation_time quantity",
+        nulls=1,
+        optional=True,
     )
     predicted_covariance: Array | None = declare(
-        "With its own error.", "observation_time quantity other_quantity", optional=True
+        "With its own error; null if its law has none.",
+        "observation_time quantity other_quantity",
+        nulls=1,
+        optional=True,
     )
+    predicted_quantiles: Array | None = declare(
+        "If `quantiles` are asked for.",
+        "observation_time level quantity",
+        nulls=1,
+        column="predicted_quantile",
+        optional=True,
+    )
+    residuals: Array | None = declare(
+        "The normal score of each value under its own prediction; null for a gap, and where rejected.",
+        "observation_time quantity",
+        nulls=1,
+        column="residual",
+        optional=True,
+    )
+    rejected: Array | None = declare("The times that the `gate` turned into gaps.", "rejection", optional=True)
+    name: str | None = declare("If the sensor has one.", kind=str, optional=True)
+    centres: Array | None = declare(
+        "For each quantity, the text of its `function` or of its law's `mean`, or else nothing.",
+        kind=str,
+        optional=True,
+        in_json=False,
+    )
+
+
+@dataclass(eq=False)
+class ResetPoints(Record):
+    """The returned points after the sensors' `then`, at the R output times where one acts. A later job starts there."""
+
+    times: Array = declare()
+    points: Array = declare("R×N×d")
 
 
 @dataclass(eq=False)
@@ -171,7 +206,11 @@ class ResultRecord(Record):
     )
     log_likelihood: float | None = declare("Of all the observations, if there are any.", "", optional=True)
     log_likelihood_stderr: float | None = declare(axes="", optional=True)
-    observations: ObservationRecord | None = declare(kind=ObservationRecord, optional=True)
+    observations: ObservationRecord | None = declare("For one sensor.", kind=ObservationRecord, optional=True)
+    sensors: list[ObservationRecord] | None = declare(
+        "For a list of sensors, in its order.", kind=ObservationRecord, listed=True, optional=True
+    )
+    after_then: ResetPoints | None = declare(kind=ResetPoints, optional=True, in_json=False)
     law_errors: LawErrors | None = declare(kind=LawErrors, optional=True, in_json=False)
 
 

@@ -11,6 +11,11 @@ import numpy as np
 from proxflow.common.arrays import Array, symmetric
 from proxflow.laws.gaussians import Mixture, square_root
 
+_AGREEING, _DROWNING = 1e4, 1e10
+"""Multiples of a known value's resolution: within which a reading agrees with it, and of a noise that hides it."""
+_PINNED = 1e-13
+"""Of a state's spread before an exact reading, under which what is left of it is rounding."""
+
 
 class Gaussians(NamedTuple):
     """K weights that sum to 1, K×d means and K×d×d roots of the covariances, which may be singular."""
@@ -60,21 +65,47 @@ def predict(law: Gaussians, image: Image) -> Gaussians:
     return Gaussians(law.weights, image.means, triangular(_beside(image.slopes, image.noise)))
 
 
-def condition(law: Gaussians, image: Image, innovations: Array) -> tuple[Gaussians, float]:
-    """The law given that its image was measured, and the log likelihood of that.
+def condition(
+    law: Gaussians, image: Image, innovations: Array, resolution: Array | None = None
+) -> tuple[Gaussians, float]:
+    """The law given that its image was measured, and the log likelihood of that, which is NaN if it is impossible.
 
-    `innovations` has a row of measured less predicted values for each Gaussian.
+    `innovations` has a row of measured less predicted values for each Gaussian. An exact value has a `resolution`:
+    a predicted spread under which it is known already. It then has a chance of 1 or 0, in place of a density.
     """
-    lower, width = joint_root(law, image), image.slopes.shape[1]
+    width = image.slopes.shape[1]
+    lower, known = (joint_root(law, image), None) if resolution is None else _exact_root(law, image, resolution)
     predicted = lower[:, :width, :width]
     scores = np.linalg.solve(predicted, innovations[..., None])
-    volumes = np.log(predicted.diagonal(0, 1, 2) * np.sqrt(2 * np.pi)).sum(axis=1)
-    logs = np.log(law.weights) - volumes - (scores * scores).sum(axis=(1, 2)) / 2
+    terms = np.log(predicted.diagonal(0, 1, 2) * np.sqrt(2 * np.pi)) + scores[..., 0] ** 2 / 2
+    if known is not None:
+        terms = np.where(known, np.where(np.abs(scores[..., 0]) < _AGREEING / _DROWNING, 0, np.inf), terms)
+        # Any chance outweighs a density.
+        certain = known.sum(axis=1) * np.isfinite(terms).all(axis=1)
+        terms[certain < certain.max()] = np.inf
+    logs = np.log(law.weights) - terms.sum(axis=1)
     weights = np.exp(logs - logs.max())
     means = law.means + (lower[:, width:, :width] @ scores)[..., 0]
     kept = weights > 0
     after = Gaussians(weights[kept] / weights.sum(), means[kept], lower[kept, width:, width:])
     return after, float(logs.max() + np.log(weights.sum()))
+
+
+def _exact_root(law: Gaussians, image: Image, resolution: Array) -> tuple[Array, Array]:
+    """The joint root, with a noise that hides each value that is known; and which those are, for each Gaussian."""
+    count, width, _ = image.slopes.shape
+    known = np.zeros((count, width), bool)
+    while True:
+        hiding = known[:, :, None] * np.diag(_DROWNING * resolution)
+        lower = joint_root(law, image._replace(noise=_beside(hiding, image.noise)))
+        # The pivots that follow a zero mean nothing, so only the first is taken.
+        flat = lower.diagonal(0, 1, 2)[:, :width] < resolution
+        if not flat.any():
+            break
+        known |= flat & (flat.cumsum(axis=1) == 1)
+    left = lower[:, width:, width:]
+    left *= np.linalg.norm(left, axis=2, keepdims=True) > _PINNED * np.linalg.norm(law.roots, axis=2, keepdims=True)
+    return lower, known
 
 
 def joint_root(law: Gaussians, image: Image) -> Array:

@@ -1,83 +1,120 @@
-"""A request's observations, as nodes and arrays."""
+"""One sensor's observations, as nodes and arrays."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from api_schemas.observations import Observations
 from proxflow.common.arrays import Array
-from proxflow.errors import RequestError
-from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, uses
-from proxflow.laws.covariances import as_matrix, checked
-from proxflow.laws.gaussians import is_regular
-from proxflow.models.scope import Scope
-
-_FIELD = "observations"
+from proxflow.errors import SolveError
+from proxflow.expressions.assembler import Program
+from proxflow.expressions.calculus import jacobian
+from proxflow.expressions.graph import VARYING, Node
+from proxflow.models.reading_laws import ReadingLaw
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianErrors:
     function: list[Node]
     covariance: Array
+    """The entries that are numbers, and 0 for the others."""
+    entries: dict[tuple[int, int], Node]
+    """Those others, by row and column."""
     periods: Array
     """Zero where an error does not wrap."""
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [*self.function, *self.entries.values()]
+
+    @property
+    def depends_on_states(self) -> bool:
+        return any(entry.rank == VARYING for entry in self.entries.values())
+
+    def covariances(self, entries: Array) -> Array:
+        """m×m×n, from a row of values for each of the `entries`."""
+        found = np.repeat(self.covariance[:, :, None], entries.shape[1], axis=2)
+        found[tuple(zip(*self.entries, strict=True))] = entries
+        return found
+
+
+class Law(NamedTuple):
+    kind: type[ReadingLaw]
+    fields: list[Node]
+
+
+@dataclass(frozen=True, eq=False)
+class NamedErrors:
+    laws: list[Law]
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [field for law in self.laws for field in law.fields]
 
 
 @dataclass(frozen=True, eq=False)
 class AnyErrors:
-    symbols: list[Node]
-    """For the entries of a row."""
     log_likelihood: Node
+    """The entries of a row are among the sensor's `symbols`."""
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [self.log_likelihood]
 
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
+    field: str
+    """Its place in the request, for a message."""
+    name: str | None
     times: Array
     values: Array
     """A row for each time, with NaN for a gap."""
     labels: list[str]
-    errors: GaussianErrors | AnyErrors
+    centres: list[str]
+    """The text of what each quantity is centred on, or nothing."""
+    states: list[Node]
+    symbols: list[Node]
+    """For what is known at each time: the time, the middle of the step, and the columns."""
+    known: Array
+    """A row of their values for each time."""
+    errors: GaussianErrors | NamedErrors | AnyErrors
+    gate: float | None
+    before_events: bool
+    resets: dict[int, Node]
+    """The new values of states, from `then`."""
 
+    @property
+    def title(self) -> str:
+        """For a message."""
+        return f"`{self.name or self.field}`"
 
-def read_sensor(given: Observations, scope: Scope) -> Sensor:
-    values = np.array([row * (given.width // len(row)) for row in given.values], float)
-    for row, column in np.argwhere(np.abs(values) > 1e140)[:1].tolist():
-        raise RequestError.at("Must be smaller than 1e140. Use other units.", _FIELD, "values", row, column)
-    errors = _any_errors(given, scope) if given.names else _gaussian_errors(given, scope)
-    return Sensor(np.array(given.times), values, [str(one) for one in given.function or given.names or ()], errors)
+    @property
+    def new_states(self) -> list[Node]:
+        """Every state, after `then`."""
+        return [self.resets.get(index, state) for index, state in enumerate(self.states)]
 
+    def function(self, nodes: Sequence[Node]) -> Callable[[Array, int], Array]:
+        """The nodes, from d×n points and the index of a row."""
+        program = Program(self.states, self.symbols, nodes)
+        return lambda points, row: program(points, self.known[row])
 
-def _gaussian_errors(given: Observations, scope: Scope) -> GaussianErrors:
-    assert given.function and given.covariance is not None
-    function = [scope.read(text, _FIELD, "function", index) for index, text in enumerate(given.function)]
-    matrix = checked(
-        as_matrix(given.covariance, given.width)[None], lambda detail, _: RequestError.at(detail, _FIELD, "covariance")
-    )[0]
-    if not is_regular(matrix) or not 1e-280 < np.diag(matrix).min() <= np.diag(matrix).max() < 1e280:
-        detail = (
-            "Must be positive definite, with variances from 1e-280 to 1e280. For an exact measurement, give a tiny one."
-        )
-        raise RequestError.at(detail, _FIELD, "covariance")
-    periods = np.zeros(given.width)
-    for index, text in enumerate(given.periods or ()):
-        if text is not None:
-            node = scope.read(text, _FIELD, "periods", index)
-            if node.rank != CONSTANT or not 0 < node.value < np.inf:
-                raise RequestError.at("Must be null, or a constant above zero.", _FIELD, "periods", index)
-            periods[index] = node.value
-    return GaussianErrors(function, matrix, periods)
+    def slopes(self, nodes: Sequence[Node]) -> Callable[[Array, int], Array]:
+        """The same for their Jacobian, which is m×d×n."""
+        entries = self.function([entry for row in jacobian(nodes, self.states) for entry in row])
+        return lambda points, row: entries(points, row).reshape(len(nodes), *points.shape)
 
+    def reset(self, points: Array, row: int, weights: Array) -> Array:
+        """d×n points after `then`."""
+        found = self._reset(points, row)
+        is_finite = (np.abs(found) < 1e140).all(axis=0)
+        if weights @ ~is_finite:
+            detail = f"At t = {self.times[row]:.10g}, `{self.field}.then` is not finite on some paths."
+            raise SolveError(f"{detail} Guard it with max() or where().", "observation_failed")
+        return np.where(is_finite, found, points)
 
-def _any_errors(given: Observations, scope: Scope) -> AnyErrors:
-    assert given.names and given.log_likelihood is not None
-    for index, name in enumerate(given.names):
-        if scope.knows(name):
-            raise RequestError.at(f"'{name}' is already a name in the model. Choose another.", _FIELD, "names", index)
-    symbols = scope.graph.symbols(given.width, UNIFORM)
-    node = scope.read(
-        given.log_likelihood, _FIELD, "log_likelihood", local=dict(zip(given.names, symbols, strict=True))
-    )
-    for index, symbol in enumerate(symbols):
-        if not uses([node], [symbol]):
-            raise RequestError.at(f"`log_likelihood` does not use '{given.names[index]}'.", _FIELD, "names", index)
-    return AnyErrors(symbols, node)
+    @cached_property
+    def _reset(self) -> Callable[[Array, int], Array]:
+        return self.function(self.new_states)

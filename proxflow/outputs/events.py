@@ -63,7 +63,7 @@ class EventLog:
     def _instants(self) -> Array:
         """Of the curves: ends of steps, if the paths have had one fine grid all the way."""
         grid, request = self._paths.grid, self._scenario.request
-        if self._scenario.sensor or grid.steps < HISTORY_INSTANTS:
+        if self._scenario.sensors or grid.steps < HISTORY_INSTANTS:
             return np.unique(np.linspace(request.start_time, request.times[-1], HISTORY_INSTANTS))
         return grid.step_at(grid.instants(HISTORY_INSTANTS))[0]
 

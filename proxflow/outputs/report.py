@@ -15,6 +15,7 @@ from proxflow.densities.method import Account, Density, Simulation
 from proxflow.laws.region import Region
 from proxflow.outputs import checks
 from proxflow.outputs.events import EventLog, Stderr
+from proxflow.outputs.resets import ResetLog
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.statistics import Statistics, Summary
 from proxflow.paths.ensemble import Ensemble
@@ -48,6 +49,7 @@ class Report:
         self._warnings: dict[str, Notice] = {}
         self._events, self._regions = EventLog(scenario), list[Region | None]()
         self._law_errors: list[tuple[Array, float]] = []
+        self._resets = ResetLog(scenario)
         self._warn(checks.jump_ignored(scenario))
         self._first_moments = scenario.start.moments()
         plain = scenario.start.has_moments and not scenario.system.rules.alters
@@ -82,8 +84,9 @@ class Report:
             summary.mean_stderr = np.zeros_like(summary.mean)
         else:
             self._warn(checks.heavy_tails(summary.tails, self._peaks, paths.time))
-        if self._scenario.sensor:
-            self._law_errors.append(_law_error(density, summary.covariance, output.errors))
+        if self._scenario.sensors:
+            error = _law_error(density, summary.covariance, output.errors)
+            self._law_errors.append(self._resets.add(paths, density, error))
             effective = self._statistics.effective_size if stderr and not exact else None
             self._warn(checks.depleted_ensemble(effective, len(paths.weights), paths.time))
         self._warn(checks.inaccurate_density(density.whole_error, paths.time))
@@ -125,6 +128,7 @@ class Report:
             regions=self._regions if any(self._regions) else None,
             law_errors=LawErrors(*map(np.array, zip(*self._law_errors, strict=True))) if self._law_errors else None,
             first_law=self._first_law(),
+            after_then=self._resets.record(),
             **self._events.fields(),
             **fields,
             timings=self._timings(),

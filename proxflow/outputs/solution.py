@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from api_schemas.base import shorten, suggest
 from api_schemas.findings import holds_dates
 from api_schemas.initial import IndependentLaw
-from api_schemas.result import ResultRecord
+from api_schemas.result import ObservationRecord, ResultRecord
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError, UnavailableError
 from proxflow.laws.calibration import calibrated
 from proxflow.laws.confined import Confined
 from proxflow.laws.function import DensityFunction, PulledBack, Shaped
-from proxflow.laws.gaussians import Mixture
+from proxflow.laws.gaussians import Mixture, cloud_moments
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.marginals import Marginal, integrated, smooth_quantiles
 from proxflow.laws.region import Region
@@ -49,6 +49,11 @@ class Solution(ResultRecord):
     def std(self) -> Array:
         """T×d standard deviations."""
         return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
+
+    @property
+    def readings(self) -> list[ObservationRecord]:
+        """`sensors`, or `observations` as a list of one. It is empty for a forecast."""
+        return [self.observations] if self.observations else self.sensors or []
 
     def state_index(self, state: str | int, field: str = "state") -> int:
         """The position of a state, given by its name or its position. An error names the `field`."""
@@ -122,7 +127,8 @@ class Solution(ResultRecord):
     def as_initial(self, time: float | None = None) -> dict[str, Any]:
         """The law at an output time, as the `initial` of a request that starts then."""
         index = self.time_index(time)
-        mixture, region = (self.chained[index] if self.chained else None) or self.mixtures[index], self.region_at(index)
+        region, reset = self.region_at(index), self._reset_points(index)
+        mixture = (self.chained[index] if self.chained else None) or (self.mixtures[index] if reset is None else None)
         fired = [name for name, event in self.events.items() if event.due[index]]
         marks: dict[str, Any] = {"fired": fired} if fired else {}
         if self._moving(index) < 1 and self.stopped is not None:
@@ -130,21 +136,29 @@ class Solution(ResultRecord):
             marks["stopped_by"] = {name: np.flatnonzero(rows).tolist() for name, rows in self._stoppers(index).items()}
         # Gaussians know of no wall, except that a periodic range wraps them again.
         walled = "stopped" in marks or len(region.walled) > len(region.periodic) or region.cuts is not None
-        if self.first_law and not index and not walled and not marks:
+        if self.first_law and not index and not walled and not marks and reset is None:
             return deepcopy(self.first_law)
         marks["states"] = list(self.states)
         if mixture is None or walled:
             weights = self._calibrated_weights(index) if walled else self.weights[index]
-            marks |= self._error(index, float(weights @ weights))
-            return {"type": "particles", "points": self.points[index].tolist(), "weights": weights.tolist()} | marks
-        marks |= self._error(index, 0.0)
+            points = self.points[index] if reset is None else reset
+            covariance = self.covariance[index] if reset is None else cloud_moments(reset.T, weights)[1]
+            marks |= self._error(index, float(weights @ weights), covariance)
+            return {"type": "particles", "points": points.tolist(), "weights": weights.tolist()} | marks
+        marks |= self._error(index, 0.0, self.covariance[index])
         return {"type": "gaussian_mixture"} | {name: part.tolist() for name, part in vars(mixture).items()} | marks
 
-    def _error(self, index: int, added: float) -> dict[str, Any]:
+    def _reset_points(self, index: int) -> Array | None:
+        """The returned points after the sensors' `then`, if one acts at this output time."""
+        if self.after_then is None or self.times[index] not in self.after_then.times:
+            return None
+        return np.asarray(self.after_then.points[self.after_then.times.searchsorted(self.times[index])])
+
+    def _error(self, index: int, added: float, covariance: Array) -> dict[str, Any]:
         """Marks a filter's law that is not exact. Taking only the returned points has `added` to its variances."""
         if self.law_errors is None or not (variance := self.law_errors.shape_variance[index] + added):
             return {}
-        covariance = self.law_errors.mean_covariance[index] + added * self.covariance[index]
+        covariance = self.law_errors.mean_covariance[index] + added * covariance
         return {"error": {"mean_covariance": covariance.tolist(), "draws": max(1 / float(variance), 1.0)}}
 
     def region_at(self, index: int) -> Region:
@@ -153,7 +167,7 @@ class Solution(ResultRecord):
 
     def has_first_times(self, index: int) -> bool:
         """Whether the points at an output time are the paths of `first_time`. In a filter only the last ones are."""
-        return self.observations is None or index == len(self.times) - 1
+        return not self.readings or index == len(self.times) - 1
 
     def _independent(self, index: int) -> IndependentStart | None:
         if index or not self.first_law:

@@ -1,7 +1,7 @@
 """Paths on their way along a grid."""
 
 from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +57,12 @@ class Ensemble:
         run: Run,
         instants: Array | None = None,
         past: Array | None = None,
+        postpones: bool = False,
     ) -> None:
-        """`points` has a row for each state, or all of a stepper's rows if the paths are already under way."""
+        """`points` has a row for each state, or all of a stepper's rows if the paths are already under way.
+
+        If it `postpones` them, the timed events at the end of the grid are left to the caller.
+        """
         self.stepper, self.system, self.grid, self.weights = stepper, stepper.system, grid, weights
         self.index, self._noise, self._run = 0, noise, run
         self.on_progress: Callable[[float], None] = lambda fraction: run.report()
@@ -76,6 +80,7 @@ class Ensemble:
         self.fields = np.empty((0, 0))
         """The mean field's values before each of the last steps that were taken together."""
         self._due, self._paused, self._pauses = _pauses(self.system.rules, grid, self._records.instants)
+        self._postponed = grid.steps if postpones else None
         self._ahead: tuple[Round, Sequence[int], Callable[[], object]] | None = None
         self._counts = np.zeros(machine.STATES)
         self.most_rounds = _MOST_ROUNDS
@@ -92,10 +97,11 @@ class Ensemble:
         generator: np.random.Generator,
         run: Run,
         instants: Array | None = None,
+        postpones: bool = False,
     ) -> "Ensemble":
         """Paths that go on from these, each with fresh noise and fresh luck for its events."""
         noise = Noise(generator.integers(2**64, dtype=np.uint64))
-        paths = cls(stepper, grid, particles.state, particles.weights, noise, run, instants)
+        paths = cls(stepper, grid, particles.state, particles.weights, noise, run, instants, postpones=postpones)
         if stepper.instants:
             stepper.instants.reseed(paths._state, generator)
         return paths
@@ -183,11 +189,16 @@ class Ensemble:
         seeds = np.random.default_rng([int(self._noise.key), 1]).random(len(self.weights))
         past = np.zeros((1, len(self.weights)), bool) if past is None else past
         self.stepper.instants.begin(self._state, self.values(), seeds[paths], past[:, paths])
+        self._settle(self.system.rules.fired_at_start)
+
+    def _settle(self, fired: Collection[str] = ()) -> None:
+        if instants := self.stepper.instants:
+            instants.settle(self._state, self.values(), instants.timed if self.index == self._postponed else fired)
 
     def _pause(self) -> None:
         """Fires the events that are due now, and takes the moments that the kernel could not."""
-        if self.stepper.instants and self.index in self._due:
-            self.stepper.instants.settle(self._state, self.values())
+        if self.index in self._due:
+            self._settle()
         if self.index in self._paused:
             self._records.correct(*self.moments()[:2])
 

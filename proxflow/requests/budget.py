@@ -42,7 +42,7 @@ def check_budget(scenario: Scenario, copies: int) -> None:
     check_limit(memory / _MEGABYTE, limits.max_memory_bytes / _MEGABYTE, "MB of memory", "ensemble", remedy=remedy)
     span = request.times[-1] - request.start_time
     steps = span / request.step if request.step else FEWEST_AUTOMATIC_STEPS * (span > 0)
-    check_work(scenario, max(steps, len(scenario.sensor.times) if scenario.sensor else 0))
+    check_work(scenario, max(steps, len(scenario.reading_times)))
 
 
 def result_bytes(scenario: Scenario) -> int:
@@ -55,9 +55,9 @@ def result_bytes(scenario: Scenario) -> int:
     if rules := scenario.system.rules:
         each_time += scenario.particles // 8 + 5 * (size + len(rules.events))
         once += len(rules.events) * (scenario.particles + 2 * HISTORY_INSTANTS + _EVENT_HEADERS)
-    if scenario.sensor:
-        each_time += size**2 + 1
-        once += scenario.sensor.values.size * (scenario.sensor.values.shape[1] + 5) + _EVENT_HEADERS
+    each_time += (size**2 + 1) * bool(scenario.sensors)
+    each_time += (scenario.particles * size + 1) * any(sensor.resets for sensor in scenario.sensors)
+    once += sum(one.values.size * (one.values.shape[1] + 7 + levels) + 2 * _EVENT_HEADERS for one in scenario.sensors)
     return 8 * (len(request.times) * (each_time + _NOTES) + once) + _HEADERS
 
 

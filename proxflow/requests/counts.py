@@ -47,17 +47,13 @@ def check_counts(request: Request, limits: Limits) -> None:
     check_limit(
         sum(len(event.at or ()) for event in events), limits.max_event_times, "times in `at`", "model", "events"
     )
-    if given := request.observations:
-        check_limit(
-            given.width,
-            limits.max_states,
-            "measured quantities",
-            "observations",
-            "names" if given.names else "function",
-        )
-        check_limit(
-            len(given.times) * given.width, limits.max_observations, "measured values", "observations", "values"
-        )
+    values = 0
+    for index, sensor in enumerate(request.sensors):
+        place, form = request.sensor_place(index), "function" if sensor.function else "laws" if sensor.laws else "names"
+        check_limit(sensor.width, limits.max_states, "measured quantities", *place, form)
+        check_limit(len(sensor.then or ()), limits.max_states, "states to reset", *place, "then")
+        values += len(sensor.times) * (sensor.width + len(sensor.columns or ()))
+        check_limit(values, limits.max_observations, "measured values", *place, "values")
     check_limit(request.particles or 0, limits.max_ensemble, "particles", "particles")
     check_limit(request.ensemble or 0, limits.max_ensemble, "paths", "ensemble")
     span = request.times[-1] - request.start_time

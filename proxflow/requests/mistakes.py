@@ -12,6 +12,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from api_schemas.initial import InitialLaw, JobLaw, check_states
 from api_schemas.limits import Limits
+from api_schemas.observations import MOST_SENSORS
 from api_schemas.problem import MOST_ERRORS, FieldError, pointer
 from api_schemas.request import check_start
 from proxflow.errors import LimitError, RequestError
@@ -77,10 +78,24 @@ def expressions_of(request: Any) -> Iterator[tuple[Place, str, list[str]]]:
             yield from _texts(part_of(event, field), ("model", "events", name, field), [])
         yield from _texts(_map(event, "then"), ("model", "events", name, "then"), list(_map(event, "draws")))
     yield from _texts(_map(request, "expectations"), ("expectations",), happened)
-    sensor = part_of(request, "observations")
-    names = _names(sensor, "names")
-    yield from _texts(part_of(sensor, "function"), ("observations", "function"), [])
-    yield from _texts(part_of(sensor, "log_likelihood"), ("observations", "log_likelihood"), names[:_MOST_TEXTS])
+    sensors = part_of(request, "observations")
+    if isinstance(sensors, list | tuple):
+        for index, sensor in enumerate(sensors[:MOST_SENSORS]):
+            yield from _sensor_texts(sensor, ("observations", index))
+    else:
+        yield from _sensor_texts(sensors, ("observations",))
+
+
+def _sensor_texts(sensor: Any, place: Place) -> Iterator[tuple[Place, str, list[str]]]:
+    columns, function, laws = list(_map(sensor, "columns")), part_of(sensor, "function"), part_of(sensor, "laws")
+    yield from _texts([function] if isinstance(function, str) else function, (*place, "function"), columns)
+    for index, law in enumerate([laws] if isinstance(laws, Mapping) else _list(sensor, "laws")[:_MOST_TEXTS]):
+        fields = dict(law) if isinstance(law, Mapping | BaseModel) else {}
+        yield from _texts(fields | {"type": None}, (*place, "laws", index), columns)
+    yield from _texts(part_of(sensor, "covariance"), (*place, "covariance"), columns)
+    yield from _texts(_map(sensor, "then"), (*place, "then"), columns)
+    names = _names(sensor, "names")[:_MOST_TEXTS]
+    yield from _texts(part_of(sensor, "log_likelihood"), (*place, "log_likelihood"), names + columns)
 
 
 def _expression_mistakes(request: Any, limits: Limits) -> Iterator[FieldError]:
@@ -176,8 +191,7 @@ def _map(value: Any, name: str) -> dict[str, Any]:
 
 def _texts(value: Any, place: Place, more: list[str], depth: int = _DEEPEST) -> Iterator[tuple[Place, str, list[str]]]:
     if isinstance(value, str):
-        # A lone drift or function stands for a list of one.
-        yield (*place, 0) if place in (("model", "drift"), ("observations", "function")) else place, value, more
+        yield (*place, 0) if place == ("model", "drift") else place, value, more  # A lone one is a list of one.
     elif isinstance(value, list | tuple | Mapping) and depth and len(value) <= _MOST_TEXTS:
         for key, entry in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from _texts(entry, (*place, key), more, depth - 1)

@@ -1,5 +1,6 @@
 """A request, checked and turned into mathematics."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from api_schemas.initial import LawError, ParticleLaw
 from api_schemas.limits import Limits
 from api_schemas.request import Request
+from proxflow.common.arrays import Array
 from proxflow.expressions.graph import JUMPS, VARYING, Node, walk
 from proxflow.laws.alignment import aligned
 from proxflow.laws.independent import IndependentStart
@@ -23,7 +25,8 @@ from proxflow.models.rule_checks import check_rules
 from proxflow.models.rule_reader import read_periods, with_rules
 from proxflow.models.rules import Rules
 from proxflow.models.scope import Scope
-from proxflow.models.sensor import Sensor, read_sensor
+from proxflow.models.sensor import Sensor
+from proxflow.models.sensor_reader import read_sensor
 from proxflow.models.system import System
 from proxflow.requests.counts import check_counts
 from proxflow.requests.formulas import evaluated
@@ -44,13 +47,18 @@ class Scenario:
     expectations: dict[str, Node]
     particles: int
     ensemble: int
-    sensor: Sensor | None = None
+    sensors: Sequence[Sensor] = ()
     whole: "Scenario | None" = None
     """The job, if this is one interval of its filter."""
 
     @property
     def seed(self) -> int:
         return self.request.seed or 0
+
+    @cached_property
+    def reading_times(self) -> Array:
+        """Of all the sensors, in order and each once."""
+        return np.unique(np.concatenate([[], *(sensor.times for sensor in self.sensors)]))
 
     @cached_property
     def start_error(self) -> LawError | None:
@@ -95,15 +103,16 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
     request = evaluated(request, scope.number)
     start = read_start(request.initial, request.model.state_names)
     scope.periods = read_periods(request.model, scope)
-    system = _with_supports(_read_system(request, scope, start, limits), start)
+    system = _read_system(request, scope, start, limits)
     happened = {event.name: event.happened for event in system.rules.events}
     expectations = {
         name: scope.read(expression, "expectations", name, local=happened)
         for name, expression in (request.expectations or {}).items()
     }
-    sensor = read_sensor(request.observations, scope) if request.observations else None
+    sensors = [read_sensor(one, request.sensor_place(index), scope) for index, one in enumerate(request.sensors)]
+    system = _with_supports(system, start, sensors)
     scope.graph.budget *= _STEP_ALLOWANCE
-    return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start), sensor)
+    return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start), sensors)
 
 
 def _start_error(request: Request) -> LawError | None:
@@ -125,20 +134,20 @@ def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -
         fired_at_start=fired,
     )
     given = [time for event in (model.events or {}).values() for time in event.at or ()]
-    named = np.r_[request.times, given, request.observations.times if request.observations else ()]
+    named = np.concatenate([request.times, given, *(sensor.times for sensor in request.sensors)])
     calendar = Calendar(request.start_time, request.times[-1], named, limits.max_event_times - len(given))
     system = with_rules(model, scope, probe, rules, calendar)
     check_rules(system, probe)
     return system
 
 
-def _with_supports(system: System, start: Start) -> System:
+def _with_supports(system: System, start: Start, sensors: Sequence[Sensor]) -> System:
     """An uncertain parameter stays within the ends of its law."""
     if not isinstance(start, IndependentStart | JoinedStart):
         return system
     rules = system.rules
     moved = {*rules.periods, *(wall.state for wall in rules.mirrors), *(i for one in rules.events for i in one.resets)}
-    moved |= set(map(system.states.index, system.flowing))
+    moved |= {*map(system.states.index, system.flowing), *(state for one in sensors for state in one.resets)}
     supports = {state: ends for state, ends in start.supports.items() if state not in moved}
     return replace(system, rules=replace(rules, supports=supports))
 

@@ -1,21 +1,20 @@
 """What is kept of a run: the likelihood alone, or everything that a result holds."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from api_schemas.result import History, Notice, ObservationRecord
+from api_schemas.result import History, Notice
+from proxflow.common.arrays import Array
 from proxflow.densities.method import Account
-from proxflow.models.sensor import GaussianErrors, Sensor
+from proxflow.models.sensor import Sensor
 from proxflow.outputs.report import Output, Report
 from proxflow.outputs.solution import Solution
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential import consistency
 from proxflow.sequential.filters.base import Filter, Moments, Records
-
-_LISTED = 5
-"""Times in one message."""
+from proxflow.sequential.sensor_logs import FullLog, SensorLog
 
 
 class Collector(Protocol):
@@ -36,10 +35,12 @@ class Collector(Protocol):
 class LikelihoodCollector:
     """It keeps a few numbers for each reading, which also tell whether the likelihood can be trusted."""
 
-    def __init__(self, sensor: Sensor) -> None:
-        self.sensor, count = sensor, len(sensor.times)
-        self.logs, self.effective = np.zeros(count), np.zeros(count)
-        self.residuals, self.misfits = np.full(sensor.values.shape, np.nan), np.zeros(count, bool)
+    def __init__(self, sensors: Sequence[Sensor], logs: Sequence[SensorLog] = ()) -> None:
+        self.by_sensor = dict(zip(sensors, logs or map(SensorLog, sensors), strict=True))
+        times = np.concatenate([sensor.times for sensor in sensors])
+        self._order = np.argsort(times, kind="stable")
+        self.times = times[self._order]
+        """Of all the readings, as are `logs` and `effective`."""
         self.stderr, self.values = 0.0, 0
         self.last_law = np.empty(0), np.empty(0)
         """The means and standard deviations at the last reading."""
@@ -47,6 +48,14 @@ class LikelihoodCollector:
     @property
     def readings(self) -> "LikelihoodCollector":
         return self
+
+    @property
+    def logs(self) -> Array:
+        return np.concatenate([log.logs for log in self.by_sensor.values()])[self._order]
+
+    @property
+    def effective(self) -> Array:
+        return np.concatenate([log.effective for log in self.by_sensor.values()])[self._order]
 
     @property
     def total(self) -> float:
@@ -57,13 +66,10 @@ class LikelihoodCollector:
 
     def add(self, records: Records) -> None:
         for one in records.innovations:
-            row = one.reading.row
-            self.logs[row], self.effective[row], self.misfits[row] = one.log_likelihood, one.effective, one.misfit
-            self.values += one.reading.count
-            if one.prediction:
-                self.residuals[row] = one.prediction.residuals
+            self.by_sensor[one.reading.sensor].add(one)
+            self.values += one.reading.count * one.reading.is_used
         for time, mean, covariance in records.history[-1:]:
-            if time == self.sensor.times[-1]:
+            if time == self.times[-1]:
                 self.last_law = mean, np.sqrt(np.maximum(covariance.diagonal(), 0))
 
     def output(self, output: Output) -> None:
@@ -76,7 +82,9 @@ class LikelihoodCollector:
 class ResultCollector:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._accounts, self._history = scenario, list[Account](), list[Moments]()
-        self.readings = _Readings(scenario.sensor) if scenario.sensor else None
+        count = sum(len(sensor.times) for sensor in scenario.sensors)
+        self._logs = [FullLog(sensor, scenario.request.quantiles, count) for sensor in scenario.sensors]
+        self.readings = LikelihoodCollector(scenario.sensors, self._logs) if scenario.sensors else None
 
     def begin(self, filter: Filter) -> None:
         self._report = Report(self._scenario, filter.setup.run, filter.launch)
@@ -104,51 +112,10 @@ class ResultCollector:
             last,
             diagnostics=first.diagnostics | last.diagnostics | {"filter": first.diagnostics["filter"]},
             history=History(times, means.reshape(-1, size), covariances.reshape(-1, size, size)),
-            warnings=[*warnings, *first.warnings, *last.warnings, *readings.warnings()],
+            warnings=[*warnings, *first.warnings, *last.warnings, *FullLog.warnings(self._logs)],
         )
-        totals = {"log_likelihood": readings.total, "log_likelihood_stderr": readings.stderr}
-        return self._report.solution(account, **totals, observations=readings.record)
-
-
-class _Readings(LikelihoodCollector):
-    """With each reading's prediction, and the warnings about the data."""
-
-    def __init__(self, sensor: Sensor) -> None:
-        super().__init__(sensor)
-        count, width = sensor.values.shape
-        self.record = ObservationRecord(sensor.times, self.logs, self.effective, sensor.values, np.array(sensor.labels))
-        if isinstance(sensor.errors, GaussianErrors):
-            self.record.predicted = np.zeros((count, width))
-            self.record.predicted_covariance = np.zeros((count, width, width))
-        self._limits, self._surprises = consistency.surprise_limits(count, width), list[int]()
-
-    def add(self, records: Records) -> None:
-        super().add(records)
-        means, covariances = self.record.predicted, self.record.predicted_covariance
-        for one in records.innovations:
-            row, count = one.reading.row, one.reading.count
-            if one.prediction and means is not None and covariances is not None:
-                means[row], covariances[row] = one.prediction.mean, one.prediction.covariance
-            if count and consistency.surprise(one) > self._limits[count - 1]:
-                self._surprises.append(row)
-
-    def warnings(self) -> list[Notice]:
-        found, gaps = [], np.isnan(self.sensor.values)
-        if self._surprises:
-            message = (
-                f"The model can hardly explain what was observed at t = {self._list(self._surprises)}. It was "
-                "used all the same. If it is an outlier, make it null; if not, the noise or the prior is too narrow."
-            )
-            found.append(Notice(code="surprising_observation", message=message))
-        partial = np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)).tolist()
-        if partial and not isinstance(self.sensor.errors, GaussianErrors):
-            message = (
-                f"At t = {self._list(partial)} only a part of the row is missing, but `log_likelihood` needs all of "
-                "it, so the whole row was skipped. To use the rest, add a 0 or 1 to each row that switches a term off."
-            )
-            found.append(Notice(code="observation_skipped", message=message))
-        return found
-
-    def _list(self, rows: list[int]) -> str:
-        listed = ", ".join(f"{time:.10g}" for time in self.sensor.times[rows[:_LISTED]])
-        return listed + (f" and {len(rows) - _LISTED:,} more times" if len(rows) > _LISTED else "")
+        records, is_listed = [log.record() for log in self._logs], isinstance(self._scenario.request.observations, list)
+        fields: dict[str, Any] = {"sensors": records} if is_listed else {"observations": records[0]}
+        return self._report.solution(
+            account, log_likelihood=readings.total, log_likelihood_stderr=readings.stderr, **fields
+        )

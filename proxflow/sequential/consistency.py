@@ -5,6 +5,7 @@ from scipy.special import chdtri, ndtri
 
 from proxflow.common.arrays import Array
 from proxflow.sequential.filters.base import Innovation
+from proxflow.sequential.readings import GaussianReading
 
 _FALSE_ALARMS = 1e-3
 """The chance of each kind of alarm in a whole job, where the model is right."""
@@ -13,6 +14,8 @@ _LARGEST_CHANCE = 1e-4
 _CLIP = 3.0
 """Residuals count up to this size, so that one outlier cannot pass for a lost track."""
 _SHORTEST_WINDOW = 4
+_OFFSET = 0.06
+"""The most by which the mean of a small count's residuals misses 0, where the model is right."""
 _SHORTEST_RUN = 3
 """Of readings in a row that the law cannot explain. Heavy tails give shorter runs by chance."""
 
@@ -26,6 +29,8 @@ def surprise(innovation: Innovation) -> float:
     """For a Gaussian it is the squared distance from the prediction. It also sees the gap between two modes."""
     if innovation.prediction is None:
         return innovation.shift**2
+    if not isinstance(innovation.reading, GaussianReading) or innovation.reading.is_exact:
+        return float(np.max(innovation.prediction.residuals[innovation.reading.given] ** 2))
     given, covariance = innovation.reading.given, innovation.prediction.covariance
     covariance = covariance if given.all() else covariance[given][:, given]
     return -2 * innovation.log_likelihood - float(np.linalg.slogdet(2 * np.pi * covariance)[1])
@@ -42,15 +47,20 @@ def first_bad_window(residuals: Array) -> int | None:
         clipped = column[rows].clip(-_CLIP, _CLIP)
         sums, squares = (np.r_[0, np.cumsum(part)] for part in (clipped, clipped**2))
         for length in lengths:
-            drifts = np.abs(sums[length:] - sums[:-length]) > -ndtri(chance / 2) * np.sqrt(length)
+            drifts = np.abs(sums[length:] - sums[:-length]) > _OFFSET * length - ndtri(chance / 2) * np.sqrt(length)
             bad = drifts | (squares[length:] - squares[:-length] > chdtri(length, chance))
             found += [(int(rows[first + length - 1]), int(rows[first])) for first in np.flatnonzero(bad)[:1]]
     return min(found)[1] if found else None
 
 
+def runs(flags: Array) -> Array:
+    """A row of the indices at which they turn true, and one of those at which they turn false again."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).T
+
+
 def first_bad_run(misfits: Array) -> int | None:
     """The row that begins a run of misfits which is too long to be chance, by how often they occur elsewhere."""
-    starts, ends = np.flatnonzero(np.diff(misfits, prepend=False, append=False)).reshape(-1, 2).T
+    starts, ends = runs(misfits)
     lengths = ends - starts
     elsewhere = (misfits.sum() - lengths + 0.05) / (len(misfits) - lengths + 1)
     bad = (lengths >= _SHORTEST_RUN) & ((len(misfits) - lengths + 1) * elsewhere**lengths < _FALSE_ALARMS)

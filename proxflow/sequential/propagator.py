@@ -35,7 +35,7 @@ from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.budget import check_work
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import stop_times
+from proxflow.sequential.timeline import Change, postponed_times, stop_times
 
 Found = TypeVar("Found")
 _AHEAD = 8
@@ -64,6 +64,8 @@ class Propagator:
         self._replanned_at = np.nan
         """The start of the last interval that the paths outran so far that a pilot chose again."""
         self.steps, self.substeps = 0, 1.0
+        self.postponed = postponed_times(scenario)
+        self._keeps_density = scenario.start.has_density and not any(one.resets for one in scenario.sensors)
 
     @property
     def warnings(self) -> list[Notice]:
@@ -72,13 +74,33 @@ class Propagator:
     def launch(self) -> Ensemble:
         """The whole ensemble, at the start."""
         start = self._scenario.request.start_time
-        return self.plan(start, start).launch(self._scenario, self._run)
+        return self.plan(start, start).launch(self._scenario, self._run, start in self.postponed)
 
     def begun(self, points: Array) -> Array:
         """The rows of paths that start at these points, after the walls and events have acted there."""
         start, noise = self._scenario.request.start_time, Noise(self._generator.integers(2**64, dtype=np.uint64))
         plan = self.plan(start, start)
-        return Ensemble(plan.stepper, plan.grid, points, np.ones(points.shape[1]), noise, self._run).state
+        weights, postpones = np.ones(points.shape[1]), start in self.postponed
+        return Ensemble(plan.stepper, plan.grid, points, weights, noise, self._run, postpones=postpones).state
+
+    def changed(self, particles: Particles, change: Change) -> Particles:
+        """With the events that the change sets off."""
+        scenario, state, time = self._scenario, particles.state.copy(), change.time
+        points, instants = state[: scenario.system.dimension], self.plan(time, time).stepper.instants
+        if change.sensor:
+            points[:] = scenario.system.region.wrapped(change.sensor.reset(points, change.row, particles.weights))
+        if instants:
+            fired = scenario.system.rules.fired_at_start if time == scenario.request.start_time else ()
+            instants.reseed(state, self._generator)
+            try:
+                instants.settle(state, np.array([time, time]), instants.timed if change.sensor else fired)
+            except EventError as failure:
+                raise explain_event(failure, scenario) from None
+        return Particles(state, particles.weights, time)
+
+    def flatten(self) -> None:
+        """Notes that an exact reading has taken the law's density, until noise gives it one again."""
+        self._keeps_density = False
 
     def standing(self, particles: Particles, law: Start | None = None) -> Simulation:
         """Paths that take no step, as the densities and the report read them."""
@@ -88,7 +110,7 @@ class Propagator:
 
     def law_of(self, particles: Particles) -> SampledStart:
         points = particles.state[: self._scenario.system.dimension].T
-        return SampledStart(ParticleStart(points, particles.weights), self._scenario.start.has_density)
+        return SampledStart(ParticleStart(points, particles.weights), self._keeps_density)
 
     def plan(self, start: float, end: float) -> Plan:
         """By the scheme that holds at the start."""
@@ -106,7 +128,7 @@ class Propagator:
 
     def move(self, particles: Particles, plan: Plan, grid: Grid | None = None) -> Ensemble:
         """Along the plan's grid or a part of it, with no check of the step. It may raise PathError."""
-        paths = Ensemble.resumed(plan.stepper, grid or plan.grid, particles, self._generator, self._run)
+        paths = self._resumed(particles, plan, grid or plan.grid)
         paths.advance(paths.grid.steps)
         return paths
 
@@ -119,8 +141,7 @@ class Propagator:
         def attempt(plan: Plan) -> tuple[Simulation, Found]:
             due = plan.grid.nearest(instants)
             due = due[due < plan.grid.steps]
-            paths = Ensemble.resumed(plan.stepper, plan.grid, particles, self._generator, self._run, due)
-            simulation = Simulation(scenario, plan, paths, self._run)
+            simulation = Simulation(scenario, plan, self._resumed(particles, plan, plan.grid, due), self._run)
             return simulation, follow(simulation)
 
         if self._needs_pilot(particles, end):
@@ -150,6 +171,10 @@ class Propagator:
             check_work(self._scenario, self.steps + finer.grid.steps)
             self._adopt(replace(finer, stiffness=stiffness))
         return not given
+
+    def _resumed(self, particles: Particles, plan: Plan, grid: Grid, instants: Array | None = None) -> Ensemble:
+        postpones = grid.edges[-1] in self.postponed
+        return Ensemble.resumed(plan.stepper, grid, particles, self._generator, self._run, instants, postpones)
 
     def _try(self, scenario: Scenario, attempt: Callable[[Plan], tuple[Simulation, Found]]) -> tuple[Simulation, Found]:
         """By the scheme that holds, or else by a plan for this interval alone."""

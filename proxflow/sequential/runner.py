@@ -51,7 +51,7 @@ class Runner:
 
     def solve(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Solution:
         scenario = self._model.at(values, start)
-        if not scenario.sensor:
+        if not scenario.sensors:
             return self._forecast(scenario)
         outcome = self._filter(scenario, partial(ResultCollector, scenario), brief=False)
         return outcome.collector.solution(*outcome.warnings)
@@ -59,8 +59,7 @@ class Runner:
     def likelihood(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Likelihood:
         """With no outputs, no history and no forecast."""
         scenario = self._model.at(values, start)
-        assert scenario.sensor
-        outcome = self._filter(scenario, partial(LikelihoodCollector, scenario.sensor), brief=True)
+        outcome = self._filter(scenario, partial(LikelihoodCollector, scenario.sensors), brief=True)
         return Likelihood(outcome.readings.total, outcome.readings.stderr, outcome.trouble is None)
 
     def _filter(self, scenario: Scenario, collect: Callable[[], Kept], brief: bool) -> Outcome[Kept]:

@@ -1,25 +1,40 @@
 """The times at which a run stops, and what happens at each.
 
-The order at one instant is: the timed events, which end the prediction; the readings; and the output.
+The order at one instant is: the sensors with `before_events`; the timed events; the other sensors; the output; and
+each sensor's `then`. Where no sensor reads before them, the timed events simply end the prediction.
 """
 
-from collections.abc import Iterator
+import heapq
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.models.sensor import Sensor
 from proxflow.requests.budget import HISTORY_INSTANTS
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.readings import Reading, reader
 
 _LONGEST_STRETCH = 16
 """Stops between two reports of progress, which are also the chances to cancel."""
+_EARLY, _EVENTS, _LATE, _THEN = range(4)
+
+
+class Change(NamedTuple):
+    """A sensor's `then`, or with no sensor the timed events that have waited for a reading."""
+
+    time: float
+    sensor: Sensor | None = None
+    row: int = 0
 
 
 class Stop(NamedTuple):
     time: float
-    readings: list[Reading]
+    owed: list[Change]
+    """Those that follow the output of the stop before."""
+    steps: list[Reading | Change]
     output: int | None
     """The index of the output time, if the law is wanted here."""
     instants: Array
@@ -27,9 +42,20 @@ class Stop(NamedTuple):
     in_history: bool
     """Whether the moments here are wanted. They always are at the last reading, where two filters can be compared."""
 
+    @property
+    def readings(self) -> list[Reading]:
+        return [step for step in self.steps if isinstance(step, Reading) and step.count]
+
 
 def stop_times(scenario: Scenario) -> Array:
-    return np.union1d(scenario.request.times, scenario.sensor.times if scenario.sensor else [])
+    return np.union1d(scenario.request.times, scenario.reading_times)
+
+
+def postponed_times(scenario: Scenario) -> set[float]:
+    """At which timed events wait for a reading."""
+    early = [sensor.times for sensor in scenario.sensors if sensor.before_events]
+    timed = [event.times for event in scenario.system.rules.events if event.times is not None]
+    return set(np.intersect1d(np.concatenate(early), np.concatenate(timed)).tolist()) if early and timed else set()
 
 
 def stretches(scenario: Scenario, detailed: bool) -> Iterator[list[Stop]]:
@@ -37,26 +63,49 @@ def stretches(scenario: Scenario, detailed: bool) -> Iterator[list[Stop]]:
 
     Unless they are `detailed`, they have no outputs and no history, and end with the last reading.
     """
-    sensor, times = scenario.sensor, stop_times(scenario)
-    rows = {time: row for row, time in enumerate(sensor.times.tolist())} if sensor else {}
+    times, last = stop_times(scenario), scenario.reading_times.max(initial=-np.inf)
     outputs = {time: index for index, time in enumerate(scenario.request.times)} if detailed else {}
-    instants = _history_instants(scenario) if detailed and sensor else np.empty(0)
-    read, last = sensor and reader(sensor, scenario.system), max(rows, default=None)
+    instants = _history_instants(scenario) if detailed and scenario.sensors else np.empty(0)
     times = times if detailed else times[times <= last]
     firsts, ends = (instants.searchsorted(times, side).tolist() for side in ("left", "right"))
-    stretch = []
+    levels = (detailed and scenario.request.quantiles) or ()
+    readings = [map(reader(sensor, levels), range(len(sensor.times))) for sensor in scenario.sensors]
+    groups = (list(group) for _, group in groupby(_merged(scenario, *readings), key=lambda step: step.time))
+    stretch, coming, owed = [], next(groups, []), list[Change]()
     for time, passed, first, end in zip(times.tolist(), [0, *ends], firsts, ends, strict=False):
-        readings = [read(rows[time])] if read and time in rows else []
-        stretch.append(Stop(time, readings, outputs.get(time), instants[passed:first], first < end or time == last))
+        steps, coming = (coming, next(groups, [])) if coming and coming[0].time == time else ([], coming)
+        later = [step for step in steps if isinstance(step, Change) and step.sensor]
+        steps = steps[: len(steps) - len(later)]
+        stretch.append(Stop(time, owed, steps, outputs.get(time), instants[passed:first], first < end or time == last))
+        owed = later
         if time in outputs or time == last or len(stretch) == _LONGEST_STRETCH:
             yield stretch
             stretch = []
 
 
+def with_changes(scenario: Scenario, readings: Sequence[Reading]) -> Iterator[Reading | Change]:
+    """These readings, and all the changes from the start to the last of them, in order."""
+    return takewhile(lambda step: _order(step) <= _order(readings[-1]), _merged(scenario, readings))
+
+
+def _merged(scenario: Scenario, *readings: Iterable[Reading]) -> Iterator[Reading | Change]:
+    events = map(Change, sorted(postponed_times(scenario)))
+    return heapq.merge(*readings, events, *(_thens(one) for one in scenario.sensors if one.resets), key=_order)
+
+
+def _thens(sensor: Sensor) -> Iterator[Change]:
+    return (Change(time, sensor, row) for row, time in enumerate(sensor.times.tolist()))
+
+
+def _order(step: Reading | Change) -> tuple[float, int]:
+    if isinstance(step, Change):
+        return step.time, _THEN if step.sensor else _EVENTS
+    return step.time, _EARLY if step.sensor.before_events else _LATE
+
+
 def _history_instants(scenario: Scenario) -> Array:
     """They include the times of the readings if there is room, or else move to them."""
-    assert scenario.sensor
-    start, end, times = scenario.request.start_time, scenario.request.times[-1], scenario.sensor.times
+    start, end, times = scenario.request.start_time, scenario.request.times[-1], scenario.reading_times
     own = times if len(times) < HISTORY_INSTANTS / 2 else times[-1:]
     even, gap = np.linspace(start, end, HISTORY_INSTANTS - len(own), retstep=True)
     later = times[np.minimum(np.searchsorted(times, inner := even[1:-1]), len(times) - 1)]

@@ -53,10 +53,10 @@ def _read(submission: Submission) -> tuple[Items, int]:
 
 def _shape(request: Request) -> tuple[object, ...]:
     """What the size of a result depends on."""
-    model, seen = request.model, request.observations
+    model, seen = request.model, tuple((len(one.times), one.width, bool(one.then)) for one in request.sensors)
     lists = request.times, request.quantiles, request.expectations, model.state_names, model.events, model.boundaries
     counts = (len(part or ()) for part in (*lists, getattr(request.initial, "points", None)))
-    return request.method.type, request.particles, request.ensemble, seen and (len(seen.times), seen.width), *counts
+    return request.method.type, request.particles, request.ensemble, seen, *counts
 
 
 class Inspection:

@@ -93,7 +93,7 @@ def test_bad_values_are_refused_and_leave_the_runner_whole(runner):
     again = runner(pendulum(), "r")
     first = again.likelihood()
     with pytest.raises(RequestError, match="covariance"):
-        again.likelihood({"r": 0})
+        again.likelihood({"r": 1e200})
     assert again.likelihood().log == pytest.approx(first.log, abs=1e-9)
     with pytest.raises(RequestError, match="'q' is not a parameter"):
         runner(pendulum(), "q")

@@ -48,7 +48,7 @@ class AlongPaths(Source):
     def applies(scenario: Scenario) -> bool:
         """Not if the flow changes speed abruptly across a surface, or runs into an edge, which div f does not show."""
         system = scenario.system
-        if system.noises or scenario.sensor or not scenario.start.has_density or rooted_states(scenario.edges):
+        if system.noises or scenario.sensors or not scenario.start.has_density or rooted_states(scenario.edges):
             return False
         rules = system.rules
         is_periodic = all(scenario.probe.is_periodic(system.drift, state) for state in rules.periods)

@@ -15,12 +15,14 @@ PIECE_NUMBERS = 2**16
 
 def nested(record: Record, stored: bool = False) -> dict[str, Any]:
     """A record's fields as JSON nests them, with arrays left as arrays. `stored` adds those that only NPZ has."""
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, declared, value in present(record):
         if not declared.in_json and not stored:
             continue
         if declared.by_name:
             fields[name] = {key: nested(one, stored) for key, one in value.items()}
+        elif declared.listed:
+            fields[name] = [nested(one, stored) for one in value]
         elif declared.is_record:
             fields[name] = nested(value, stored)
         else:

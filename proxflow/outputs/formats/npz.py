@@ -9,6 +9,7 @@ import io
 import zipfile
 from collections.abc import Iterator
 from functools import cache
+from itertools import count, takewhile
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -27,8 +28,12 @@ from proxflow.outputs.solution import Solution
 
 NpzSource = bytes | BinaryIO
 
-FORMAT_VERSION = 2
-"""Only a result with walls or stopped paths has it, since a reader of version 1 would take its density wrongly."""
+FORMAT_VERSION = 3
+"""A result has the lowest version whose readers take it rightly."""
+_FIRST_OBSERVATIONS = (
+    *("times", "log_likelihood", "effective_ensemble", "values", "labels", "predicted", "predicted_covariance"),
+)
+"""A reader of version 2 fails on any other array under `observations.`, so the others go under `sensor.`."""
 _METADATA = ("states", "settings", "timings", "diagnostics", "warnings")
 _PACKED = ("functions", "chained")
 """A reader that does not know these takes the mixture, whose error is `diagnostics.mixture_error`."""
@@ -48,16 +53,29 @@ def write_npz(result: Solution) -> bytes:
         regions = [result.region_at(index) for index in range(len(result.times))]
         fields["region"] = {part: np.array([getattr(one, part) for one in regions]) for part in _REGION_PARTS}
         fields["region"]["cuts"] = {str(k): one.cuts for k, one in enumerate(regions) if one.cuts is not None}
-    confined = result.regions or (result.survival is not None and result.survival.min() < 1)
+    if result.sensors:
+        fields["sensors"] = {str(index): one for index, one in enumerate(fields["sensors"])}
     fields["warnings"] = {
         part: np.array([warning[part] for warning in result.warnings], dtype=str) for part in ("code", "message")
     }
     fields |= {
-        "format_version": FORMAT_VERSION if confined else 1,
+        "format_version": _version(result),
         "metadata": np.frombuffer(dump(metadata), np.uint8),
         "mixture": _join_mixtures(result.mixtures),
     }
-    return write_archive(dict(_flatten(fields)))
+    return write_archive({_stored_name(name): array for name, array in _flatten(fields)})
+
+
+def _version(result: Solution) -> int:
+    """Version 1 knows of no walls or stopped paths, and version 2 of no list of sensors and no `then`."""
+    if result.sensors or result.after_then:
+        return 3
+    return 2 if result.regions or (result.survival is not None and result.survival.min() < 1) else 1
+
+
+def _stored_name(name: str) -> str:
+    record, _, field = name.partition(".")
+    return f"sensor.{field}" if record == "observations" and field and field not in _FIRST_OBSERVATIONS else name
 
 
 def read_npz(data: NpzSource) -> Solution:
@@ -91,7 +109,7 @@ def _read_fields(kind: Any, file: Archive, prefix: str, metadata: dict[str, Any]
     """Those of a record's declared fields that the file has. Arrays that a later release added are passed over."""
     fields: dict[str, Any] = {}
     for name, declared in declarations(kind).items():
-        key = prefix + name
+        key = _stored_name(prefix + name)
         if key in _METADATA:
             fields[name] = _adapter(declared.kind).validate_python(metadata[key]) if key != "states" else metadata[key]
         elif declared.by_name:
@@ -99,6 +117,9 @@ def _read_fields(kind: Any, file: Archive, prefix: str, metadata: dict[str, Any]
                 one: declared.kind(**_read_fields(declared.kind, file, f"{key}.{one}.", metadata))
                 for one in metadata.get(key, ())
             }
+        elif declared.listed:
+            each = (_read_fields(declared.kind, file, f"{key}.{index}.", metadata) for index in count())
+            fields[name] = [declared.kind(**parts) for parts in takewhile(bool, each)] or None
         elif declared.is_record:
             if parts := _read_fields(declared.kind, file, f"{key}.", metadata):
                 fields[name] = declared.kind(**parts)

@@ -29,8 +29,13 @@ class Instants:
         self._timed = {event: graph.symbol(UNIFORM) for event in system.rules.events if event.times is not None}
         self._begin, self._pass = self._program(self._beginning()), self._program(self._firing())
 
+    @property
+    def timed(self) -> list[str]:
+        """The names of the events that fire at given times."""
+        return [event.name for event in self._timed]
+
     def begin(self, state: Array, values: Array, seeds: Array, past: Array) -> None:
-        """Sets up the ledger, brings the paths within their walls, and fires what is due at the start.
+        """Sets up the ledger, and brings the paths within their walls. They are then to be settled.
 
         `past` has a row that marks the paths which have stopped already, and one for each event that did it.
         """
@@ -42,7 +47,6 @@ class Instants:
         for (event, count), marks in zip(ledger.counts.items(), past[1:], strict=False):
             rows[ledger.row(count)], rows[ledger.row(ledger.firsts[event])] = marks, values[0]
         rows[:] = self._begin(rows, np.r_[values, np.zeros(len(self._timed))])
-        self.settle(state, values, self._system.rules.fired_at_start)
 
     def take_over(self, state: Array, time: float) -> None:
         """Arms the levels of paths that no level has watched before this time, and fires what is due then."""
@@ -51,7 +55,7 @@ class Instants:
             arming = self._system.program([self._is_false(level, self._system.states) for level in ledger.armed])
             just_before = np.array([time, np.nextafter(time, -np.inf)])
             state[list(map(ledger.row, ledger.armed.values()))] = arming(state[: self._system.dimension], just_before)
-        self.settle(state, values, [event.name for event in self._timed])
+        self.settle(state, values, self.timed)
 
     def reseed(self, state: Array, generator: np.random.Generator) -> None:
         """Gives each path luck of its own from here on, which the copies of one path would otherwise share.

@@ -42,7 +42,7 @@ def _attempt(analysis: Analysis, plan: Plan, follow: Callable[[Plan], Found]) ->
 
 def _may_be_weightless(failure: PathError | EventError, analysis: Analysis) -> bool:
     """A filter has its own way to leave those out."""
-    if analysis.scenario.sensor:
+    if analysis.scenario.sensors:
         return False
     weights = draw_start(analysis.scenario)[1]
     return not (weights[failure.paths] if isinstance(failure, PathError) else weights).all()

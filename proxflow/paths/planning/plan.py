@@ -40,14 +40,14 @@ class Plan:
         """How many steps lead to each output time."""
         return self.grid.index_of(scenario.request.times).tolist()
 
-    def launch(self, scenario: Scenario, run: Run) -> Ensemble:
+    def launch(self, scenario: Scenario, run: Run, postpones: bool = False) -> Ensemble:
         """The whole ensemble, at the start."""
         with run.clock("paths"):
             points, weights, noise = draw_start(scenario)
             if self.spares_weightless:
                 points = np.where(weights > 0, points, points[:, [weights.argmax()]])
             instants, past = self.grid.instants(HISTORY_INSTANTS), past_of(scenario)
-            paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, instants, past)
+            paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, instants, past, postpones)
         paths.on_progress = run.towards(0.98)
         paths.most_rounds = min(paths.most_rounds, most_steps(scenario) / max(self.grid.steps, 1))
         return paths

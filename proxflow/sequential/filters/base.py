@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from proxflow.paths.planning.scheme import Scheme
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.readings import Prediction, Reading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import Stop
+from proxflow.sequential.timeline import Change, Stop
 
 Moments = tuple[float, Array, Array]
 """A time, with the mean and the covariance then."""
@@ -59,7 +60,7 @@ class Filter(ABC):
 
     @abstractmethod
     def start(self) -> Any:
-        """The belief at the start time, after the events that are due then."""
+        """The belief at the start time, after the events that are due then, unless they wait for a reading."""
 
     @abstractmethod
     def predict(self, belief: Any, stop: Stop) -> tuple[Any, list[Moments]]:
@@ -67,6 +68,10 @@ class Filter(ABC):
 
     @abstractmethod
     def update(self, belief: Any, reading: Reading) -> tuple[Any, Innovation]: ...
+
+    def change(self, belief: Any, change: Change) -> Any:
+        """A filter that takes no `then` and no timed event has none to make."""
+        raise NotImplementedError
 
     @abstractmethod
     def moments(self, belief: Any) -> tuple[Array, Array]: ...
@@ -86,14 +91,29 @@ class Filter(ABC):
     def run(self, belief: Any, stops: list[Stop]) -> tuple[Any, Records]:
         records = Records([], [])
         for stop in stops:
+            for change in stop.owed:
+                belief = self.change(belief, change)
             belief, passed = self.predict(belief, stop)
             records.history.extend(passed)
-            for reading in stop.readings:
-                belief, innovation = self.update(belief, reading)
+            for step in stop.steps:
+                if isinstance(step, Change):
+                    belief = self.change(belief, step)
+                    continue
+                belief, innovation = (
+                    (belief, wild) if (wild := self.rejection(belief, step)) else self.update(belief, step)
+                )
                 records.innovations.append(innovation)
             if stop.in_history:
                 records.history.append((stop.time, *self.moments(belief)))
         return belief, records
+
+    def rejection(self, belief: Any, reading: Reading) -> Innovation | None:
+        """What comes of a reading if its sensor's gate turns it into a gap."""
+        if reading.sensor.gate is None or not reading.count:
+            return None
+        _, found = self.update(belief, replace(reading, is_withheld=True))
+        assert found.prediction
+        return found if (np.abs(found.prediction.residuals) > reading.sensor.gate).any() else None
 
     def successor(self, belief: Any, stop: Stop) -> "tuple[Filter, Any] | None":
         """Another filter and its belief, if that is to take over for the way to this stop, or for its output."""

@@ -13,13 +13,14 @@ from proxflow.densities.method import Account
 from proxflow.gaussians.square_root import Gaussians, Image, joint_root, triangular
 from proxflow.laws.gaussians import Frame, square_root
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Innovation, Moments
+from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
 from proxflow.sequential.filters.gaussian import gaussian_objection, is_plain, is_shut
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
 from proxflow.sequential.particles.reach import continuous_states
 from proxflow.sequential.readings import GaussianReading, Reading
+from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import Stop
+from proxflow.sequential.timeline import Change, Stop
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,8 @@ class EnsembleKalmanFilter(PathFilter):
     def objection(scenario: Scenario) -> str | None:
         if reason := gaussian_objection(scenario):
             return reason
-        assert scenario.sensor
         for event in scenario.system.rules.events:  # Its paths would meet the event first, and a gain would blur that.
-            if not is_plain(event) and not is_shut(event, scenario.request.start_time, scenario.sensor.times[-1]):
+            if not is_plain(event) and not is_shut(event, scenario.request.start_time, scenario.reading_times[-1]):
                 return f"`{event.name}` to begin after the last observation, and not with it"
         if scenario.ensemble < 2 * scenario.system.dimension + 2:
             return "more than twice as many paths as states"
@@ -66,26 +66,38 @@ class EnsembleKalmanFilter(PathFilter):
 
     def predict(self, belief: EnsembleBelief, stop: Stop) -> tuple[EnsembleBelief, list[Moments]]:  # type: ignore[override]
         after, passed = super().predict(belief, stop)
-        if belief.shared is None or after is belief:
-            return after, passed
-        slopes = _slopes(after.particles.state[: self.size], belief.particles.state[: self.size])
-        return replace(after, shared=slopes @ belief.shared), passed
+        return after if belief.shared is None or after is belief else self._with_shared(after, belief), passed
+
+    def change(self, belief: EnsembleBelief, change: Change) -> EnsembleBelief:  # type: ignore[override]
+        return self._with_shared(super().change(belief, change), belief)
+
+    def _with_shared(self, after: EnsembleBelief, before: EnsembleBelief) -> EnsembleBelief:
+        slopes = _slopes(after.particles.state[: self.size], before.particles.state[: self.size])
+        return replace(after, shared=np.zeros((self.size, 0)) if before.shared is None else slopes @ before.shared)
 
     def update(self, belief: EnsembleBelief, reading: Reading) -> tuple[EnsembleBelief, Innovation]:
-        assert isinstance(reading, GaussianReading)
+        assert isinstance(reading, MeasuredReading)
         state, weights = belief.particles.state.copy(), belief.particles.weights
         points = state[: self.size]
-        if reading.count:
+        if reading.is_used:
             points += (self._inflation - 1) * (points - points.mean(axis=1, keepdims=True))
         with self.setup.run.clock("paths"):
-            _, prediction = reading.look(points, weights, scored=len(weights))
-            if not reading.count:
+            _, prediction = reading.look(points, weights)
+            if not reading.is_used:
                 return belief, Innovation(reading, 0.0, len(weights), prediction)
+            assert prediction
+            if not np.isfinite(prediction.covariance.diagonal()[reading.given]).all():
+                raise reading.not_finite()
+            reading = reading.about(points, weights)
             gain = _Gain(points, reading.unwrapped(reading.measured(points), weights), reading)
             shared, variance = gain.errors(np.zeros((self.size, 0)) if belief.shared is None else belief.shared)
             points += gain.moves()
         after = EnsembleBelief(belief.particles._replace(state=state), None, None, shared, belief.variance + variance)
-        return after, Innovation(reading, gain.log_likelihood, len(weights), prediction)
+        if reading.is_exact:
+            self.propagator.flatten()
+        return replace(after, taken=(*belief.taken, reading)), Innovation(
+            reading, gain.log_likelihood, len(weights), prediction
+        )
 
     def covariance(self, belief: EnsembleBelief, offsets: Array) -> Array:
         own = offsets @ offsets.T / offsets.shape[1] ** 2
@@ -115,6 +127,8 @@ class _Gain:
         law = Gaussians(np.ones(1), mean.T, (points - mean)[None] * scale)
         (lower,) = joint_root(law, Image(predicted.T, self._misses[None] * scale, self._noise))
         self._root, self._crossed, self._rest = lower[:width, :width], lower[width:, :width], lower[width:, width:]
+        if reading.is_exact and (self._root.diagonal() <= reading.resolution(mean, points.std(axis=1))).any():
+            raise UnsuitedError(f"At t = {reading.time:.6g} an exact reading repeats what is known. Use `particle`.")
         self._scores = np.linalg.solve(self._root, reading.innovations(predicted))
         volume = np.log(self._root.diagonal() * np.sqrt(2 * np.pi)).sum()
         self.log_likelihood = float(-volume - (self._scores**2).sum() / 2)

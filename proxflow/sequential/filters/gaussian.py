@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Density, Simulation
@@ -18,14 +19,15 @@ from proxflow.gaussians.square_root import Gaussians, Image, condition, predict
 from proxflow.laws.gaussians import Frame, Mixture, is_regular
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
-from proxflow.models.sensor import GaussianErrors
+from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Filter, Innovation, Moments
 from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.pathless import PathlessFilter
-from proxflow.sequential.readings import GaussianReading, Prediction, Reading, normal_scores
+from proxflow.sequential.readings import GaussianReading, Prediction, Reading
+from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import Stop
+from proxflow.sequential.timeline import Change, Stop
 
 
 class GaussianBelief(NamedTuple):
@@ -39,10 +41,9 @@ class GaussianBelief(NamedTuple):
 
 def gaussian_objection(scenario: Scenario) -> str | None:
     """What any filter lacks that knows only means and covariances."""
-    assert scenario.sensor
     rules = scenario.system.rules
-    if not isinstance(scenario.sensor.errors, GaussianErrors):
-        return "Gaussian errors, given by `function` and `covariance`"
+    if not all(isinstance(sensor.errors, GaussianErrors) for sensor in scenario.sensors):
+        return "Gaussian errors, given by `function` and `covariance` or by `normal` laws with no cut"
     if rules.mirrors or rules.periods or rules.stopped_at_start or any(event.is_wall for event in rules.events):
         return "a model with no walls, and no path that has stopped"
     for event in rules.events:
@@ -61,9 +62,9 @@ def is_plain(event: Event) -> bool:
 
 def is_late(event: Event, scenario: Scenario) -> bool:
     """Whether it cannot fire until after the last reading, or else at that very time and unseen by it."""
-    assert scenario.sensor and isinstance(scenario.sensor.errors, GaussianErrors)
-    first, last = scenario.request.start_time, scenario.sensor.times[-1]
-    is_seen = uses(scenario.sensor.errors.function, [scenario.system.states[state] for state in event.resets])
+    first, last = scenario.request.start_time, scenario.reading_times[-1]
+    read = [node for sensor in scenario.sensors for node in sensor.errors.nodes]
+    is_seen = uses(read, [scenario.system.states[state] for state in event.resets])
     return is_shut(event, first, last if is_seen or event.times is not None else max(np.nextafter(last, first), first))
 
 
@@ -88,8 +89,7 @@ class GaussianFilter(PathlessFilter):
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        assert scenario.sensor
-        self._last_reading, self._events = scenario.sensor.times[-1], scenario.system.rules.events
+        self._last_reading, self._events = scenario.reading_times[-1], scenario.system.rules.events
 
     @abstractmethod
     def first_law(self) -> GaussianBelief: ...
@@ -99,11 +99,14 @@ class GaussianFilter(PathlessFilter):
         """By the equation alone."""
 
     @abstractmethod
-    def reset(self, belief: GaussianBelief, event: Event) -> GaussianBelief: ...
+    def reset(self, belief: GaussianBelief, cause: Event | Sensor, known: Array) -> GaussianBelief:
+        """By an event or by a sensor's `then`, whose uniform symbols have these values."""
 
     @abstractmethod
-    def measure(self, belief: GaussianBelief, reading: GaussianReading) -> tuple[GaussianBelief, Image]:
-        """The image under the sensor's function, with no error. The belief comes back with any departure."""
+    def measure(
+        self, belief: GaussianBelief, reading: MeasuredReading
+    ) -> tuple[GaussianBelief, Image, GaussianReading]:
+        """The belief with any departure, its image under the sensor's function, and the reading with a fixed error."""
 
     @abstractmethod
     def density_error(self, belief: GaussianBelief) -> float: ...
@@ -113,7 +116,14 @@ class GaussianFilter(PathlessFilter):
         """Whether the law stays Gaussian from the last reading to the end."""
 
     def start(self) -> GaussianBelief:
-        return self._fired(self.first_law(), self.scenario.system.rules.fired_at_start)
+        return self._arrived(self.first_law())
+
+    def change(self, belief: GaussianBelief, change: Change) -> GaussianBelief:
+        with self.setup.run.clock("proximal"):
+            if change.sensor is None:
+                return self._fired(belief)
+            change.sensor.reset(belief.law.means.T, change.row, belief.law.weights)  # It fails if that is not finite.
+            return self.reset(belief, change.sensor, change.sensor.known[change.row])
 
     def predict(self, belief: GaussianBelief, stop: Stop) -> tuple[GaussianBelief, list[Moments]]:
         """The history is a branch of its own, so that it changes nothing else."""
@@ -127,24 +137,26 @@ class GaussianFilter(PathlessFilter):
     def forward(self, belief: GaussianBelief, time: float) -> GaussianBelief:
         timed = self.scenario.system.rules.times if self._events else np.empty(0)
         for end in [*timed[timed.searchsorted(belief.time, "right") : timed.searchsorted(time)].tolist(), time]:
-            belief = self._fired(self.flow(belief, end))
+            belief = self._arrived(self.flow(belief, end))
         if not belief.law.is_finite():
             raise DivergedError(f"The exact moments are not finite at t = {time:.6g}. Use an earlier last time.")
         return belief
 
     def update(self, belief: GaussianBelief, reading: Reading) -> tuple[GaussianBelief, Innovation]:
-        assert isinstance(reading, GaussianReading)
+        assert isinstance(reading, MeasuredReading)
         with self.setup.run.clock("proximal"):
-            belief, image = self.measure(belief, reading)
-            prediction, law, log = self._prediction(belief.law, image, reading), belief.law, 0.0
-            if reading.count:
+            belief, image, reading = self.measure(belief, reading)
+            resolution = None
+            if reading.is_exact:
+                mean, covariance = self.moments(belief)
+                resolution = reading.resolution(mean[:, None], np.sqrt(covariance.diagonal()))
+            prediction, law, log = _prediction(belief.law, image, reading, resolution), belief.law, 0.0
+            if reading.is_used:
                 given = slice(None) if reading.count == len(reading.given) else reading.given
-                noise = np.hstack([image.noise[given], reading.noise.root])
-                image, innovations = (
-                    Image(image.means, image.slopes[:, given], noise),
-                    reading.innovations(image.means.T),
-                )
-                law, log = condition(law, image, innovations.T)
+                joint = Image(image.means, image.slopes[:, given], np.hstack([image.noise[given], reading.noise.root]))
+                law, log = condition(law, joint, reading.innovations(image.means.T).T, resolution)
+        if reading.is_exact and not np.isfinite(log):
+            raise reading.impossible()
         return belief._replace(law=law), Innovation(reading, log, self.scenario.ensemble, prediction)
 
     def moments(self, belief: GaussianBelief) -> tuple[Array, Array]:
@@ -184,26 +196,38 @@ class GaussianFilter(PathlessFilter):
         is_kept = np.array_equal(drawn, particles.state[: len(drawn)])
         return paths, paths.resume(particles, GaussianStart(belief.law.mixture()) if is_kept else None)
 
-    def _fired(self, belief: GaussianBelief, skipped: Any = ()) -> GaussianBelief:
+    def _arrived(self, belief: GaussianBelief) -> GaussianBelief:
+        return belief if not self._events or belief.time in self.propagator.postponed else self._fired(belief)
+
+    def _fired(self, belief: GaussianBelief) -> GaussianBelief:
+        skipped = self.scenario.system.rules.fired_at_start if belief.time == self.scenario.request.start_time else ()
         for event in self._events:
             if event.resets and event.is_due(belief.time) and event.name not in skipped:
-                belief = self.reset(belief, event)
+                belief = self.reset(belief, event, np.full(2, belief.time))
         return belief
 
-    def _prediction(self, law: Gaussians, image: Image, reading: GaussianReading) -> Prediction:
-        spreads = image.slopes @ image.slopes.mT + image.noise @ image.noise.T + reading.covariance
-        if not np.isfinite(image.means.sum() + spreads.sum()):
-            raise reading.not_finite()
-        means = reading.values - reading.nearest(reading.values[:, None] - image.means.T).T
-        means = np.where(reading.given, means, image.means) if reading.is_periodic else image.means
-        scores = (reading.values - means) / np.sqrt(spreads.diagonal(0, 1, 2))
-        residuals = scores[0] if len(scores) == 1 else normal_scores(scores.T, law.weights)
-        return Prediction(*Mixture(law.weights, means, spreads).moments(), residuals)
+
+def _prediction(law: Gaussians, image: Image, reading: GaussianReading, resolution: Array | None) -> Prediction:
+    spreads = image.slopes @ image.slopes.mT + image.noise @ image.noise.T + reading.covariance
+    means, variances = image.means, spreads.diagonal(0, 1, 2).copy()
+    if not np.isfinite((means + variances)[:, reading.given].sum()):
+        raise reading.not_finite()
+    if resolution is not None:  # A value that is known, and agrees, has the residual 0.
+        variances[:, reading.given] += (variances[:, reading.given] < resolution**2) * (1e4 * resolution) ** 2
+    if reading.periods.any():
+        means = np.where(reading.given, reading.values - reading.nearest(reading.values[:, None] - means.T).T, means)
+    moments = Mixture(law.weights, means, spreads).moments()
+    if len(means) > 1:
+        return Prediction(*moments, *reading.predicted(means.T.copy(), variances.T, law.weights, are_draws=False)[2:])
+    std = np.sqrt(variances[0])
+    return Prediction(*moments, (reading.values - means[0]) / std, means + ndtri(reading.levels)[:, None] * std)
 
 
-def reset_states(scenario: Scenario, event: Event) -> list[Any]:
-    """The new value of every state."""
-    return [event.resets.get(index, state) for index, state in enumerate(scenario.system.states)]
+def new_states(scenario: Scenario, cause: Event | Sensor) -> tuple[list[Node], list[Node]]:
+    """The uniform symbols that it may use, and the new value of every state."""
+    system = scenario.system
+    nodes = [cause.resets.get(index, state) for index, state in enumerate(system.states)]
+    return cause.symbols if isinstance(cause, Sensor) else system.uniform, nodes
 
 
 def through(belief: GaussianBelief, image: Image) -> GaussianBelief:

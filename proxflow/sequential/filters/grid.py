@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from proxflow.densities.mixture import no_density
 from proxflow.expressions.graph import CONSTANT, uses
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.initial import JoinedStart, outline
+from proxflow.models.sensor import AnyErrors
 from proxflow.models.system import System
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
@@ -21,11 +21,12 @@ from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.grids.chain import BeyondGridError
 from proxflow.sequential.grids.counts import Counts
 from proxflow.sequential.grids.diffusion import Diffusion
+from proxflow.sequential.grids.exact import ExactReading
 from proxflow.sequential.grids.gaussians import as_gaussians
 from proxflow.sequential.grids.line import GridLaw, Line, moving_states
 from proxflow.sequential.grids.start import first_law
 from proxflow.sequential.grids.table import tabulate
-from proxflow.sequential.readings import Reading
+from proxflow.sequential.readings import GaussianReading, Prediction, Reading
 from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
@@ -35,6 +36,10 @@ _UNEXPLORED = 5e-4
 _UNDEFINED = 1e-7
 """The most mass on which a likelihood may be undefined, as it may be where no path would go."""
 _LEAST_MASS = 1e-60
+_BULK = 2.0
+"""The size of a residual, up to which the law is right with no special care."""
+_FEWEST_POINTS, _REFINING = 8, 32
+"""A likelihood that spans so few points is too sharp for them to predict its reading, and each cell is so divided."""
 
 
 class GridFilter(PathlessFilter):
@@ -52,6 +57,8 @@ class GridFilter(PathlessFilter):
         system, law = scenario.system, outline(scenario.start)
         if isinstance(scenario.start, JoinedStart):
             return "a start with no laws under `add`, or only normal ones"
+        if any(sensor.resets for sensor in scenario.sensors):
+            return "sensors with no `then`"
         if len(moving := moving_states(system)) != 1:
             return f"one state that moves, and this model has {len(moving)}"
         if np.delete(np.diag(scenario.start.moments()[1]), moving).any():
@@ -74,21 +81,23 @@ class GridFilter(PathlessFilter):
     def predict(self, belief: GridLaw, stop: Stop) -> tuple[GridLaw, list[Moments]]:
         if stop.time == belief.time:
             return belief, []
-        focus = next((partial(self._logs, reading) for reading in stop.readings if reading.count), None)
-        with self.setup.run.clock("proximal"), _holding(stop.time):
-            after, moments = self._equation.forward(belief, stop.time, instants := self.instants(stop), focus)
+        instants, sure = self.instants(stop), [one for one in stop.readings if one.sensor.gate is None]
+        after, moments = self._forward(belief, stop.time, instants, sure)
+        # The grid is not to chase a wild reading, so one that has a gate must pass it first.
+        if passing := [one for one in stop.readings if one not in sure and self._passes_in_a_tail(after, one)]:
+            after, moments = self._forward(belief, stop.time, instants, sure + passing)
         passed = self._embedded(Mixture(np.ones(len(instants)), moments[:, :1], moments[:, 1:, None]))
         return after, list(zip(instants, passed.means, passed.covariances, strict=True))
 
     def update(self, belief: GridLaw, reading: Reading) -> tuple[GridLaw, Innovation]:
         with self.setup.run.clock("proximal"), _holding(reading.time):
             logs, prediction = self._look(belief, reading)
-            if not reading.count:
+            if not reading.is_used:
                 return belief, Innovation(reading, 0.0, self.scenario.ensemble, prediction)
             after, log = self._conditioned(belief, reading)
         ratios = np.exp(logs - logs.max())
         (mean, variance), shift = belief.moments(), 0.0
-        if variance and (ratios @ belief.masses) ** 2 < _UNEXPLORED * (ratios**2 @ belief.masses):
+        if not prediction and variance and (ratios @ belief.masses) ** 2 < _UNEXPLORED * (ratios**2 @ belief.masses):
             shift = abs(after.moments()[0] - mean) / np.sqrt(variance)
         return after, Innovation(reading, log, self.scenario.ensemble, prediction, shift)
 
@@ -126,17 +135,45 @@ class GridFilter(PathlessFilter):
     def account(self, belief: GridLaw) -> Account:
         return Account(diagnostics={"filter": self.name, "steps": 0})
 
-    def _look(self, belief: GridLaw, reading: Reading) -> tuple[Array, Any]:
-        points = self._line.points(belief.points)
-        defined = reading.logs(points) < np.inf if reading.count else np.ones(len(belief.masses), bool)
-        if belief.masses @ ~defined > _UNDEFINED:
+    def _forward(self, belief: GridLaw, end: float, instants: Array, readings: list[Reading]) -> tuple[GridLaw, Array]:
+        """The law must be right where these readings will draw it."""
+
+        def focus(nodes: Array) -> Array:
+            each = (exact.focus(nodes) if (exact := self._exact(one)) else self._logs(one, nodes) for one in readings)
+            return np.asarray(sum(each))
+
+        with self.setup.run.clock("proximal"), _holding(end):
+            return self._equation.forward(belief, end, instants, focus if readings else None)
+
+    def _passes_in_a_tail(self, belief: GridLaw, reading: Reading) -> bool:
+        _, prediction = self._look(belief, reading)
+        assert prediction and reading.sensor.gate
+        return bool(_BULK < np.nanmax(np.abs(prediction.residuals)) <= reading.sensor.gate)
+
+    def _exact(self, reading: Reading) -> ExactReading | None:
+        return ExactReading(reading, self._line) if isinstance(reading, GaussianReading) and reading.is_exact else None
+
+    def _look(self, belief: GridLaw, reading: Reading) -> tuple[Array, Prediction | None]:
+        points, masses = self._line.points(belief.points), belief.masses
+        logs = reading.logs(points) if reading.count else np.zeros(len(masses))
+        if masses @ ~(logs < np.inf) > _UNDEFINED:
             raise reading.not_finite()
-        logs, prediction = reading.look(points, belief.masses * defined, scored=len(defined))
-        return np.where(defined, logs, -np.inf), prediction
+        logs = np.where(logs < np.inf, logs, -np.inf)
+        is_sharp = not np.exp(logs - logs.max()).sum() >= _FEWEST_POINTS if reading.count else len(reading.levels)
+        if belief.table and is_sharp and not isinstance(reading.sensor.errors, AnyErrors):
+            values, masses, _ = belief.table.quadrature(belief.table.refined(_REFINING))
+            points = self._line.points(values)
+        return logs, reading.look(points, _defined(reading, points, masses), are_draws=False)[1]
 
     def _conditioned(self, belief: GridLaw, reading: Reading) -> tuple[GridLaw, float]:
         if (prior := belief.table) is not None:
-            table = tabulate(lambda values: prior.at(values) + self._logs(reading, values), prior.nodes)
+            nodes = prior.nodes
+            if exact := self._exact(reading):
+                roots, slopes = exact.roots(prior)
+                if slopes.all():
+                    return exact.conditioned(prior, roots, slopes)
+                nodes = np.union1d(nodes, roots)  # The sensor is flat there, so the value has a chance of its own.
+            table = tabulate(lambda values: prior.at(values) + self._logs(reading, values), nodes)
             if table is None:
                 raise BeyondGridError("the observation is impossible at every node")
             return GridLaw.of_table(belief.time, table)
@@ -160,6 +197,12 @@ class GridFilter(PathlessFilter):
         covariances = np.zeros((len(law), size, size))
         covariances[:, state, state] = law.covariances[:, 0, 0]
         return Mixture(law.weights, self._line.points(law.means[:, 0]).T, covariances)
+
+
+def _defined(reading: Reading, points: Array, masses: Array) -> Array:
+    """The masses, without the next to none on which the sensor is not defined."""
+    undefined = reading.undefined(points)
+    return masses * ~undefined if masses @ undefined <= _UNDEFINED else masses
 
 
 def _count_objection(system: System, state: int) -> str | None:

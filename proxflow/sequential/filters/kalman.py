@@ -1,19 +1,17 @@
 """The Kalman filter (Kalman, 1960), for each Gaussian of the start. It is exact for a linear model."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Account
-from proxflow.expressions.calculus import jacobian
-from proxflow.expressions.graph import Node, degree
+from proxflow.expressions.graph import degree
 from proxflow.gaussians.linear_flow import LinearFlow
+from proxflow.gaussians.linear_map import LinearMap
 from proxflow.gaussians.square_root import Gaussians, Image
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
-from proxflow.models.sensor import GaussianErrors
+from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.models.system import System
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
@@ -23,10 +21,11 @@ from proxflow.sequential.filters.gaussian import (
     gaussian_objection,
     is_late,
     is_plain,
-    reset_states,
+    new_states,
     through,
 )
 from proxflow.sequential.readings import GaussianReading
+from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
@@ -41,24 +40,26 @@ class KalmanFilter(GaussianFilter):
         super().__init__(scenario, setup)
         system, analysis = scenario.system, self.propagator.analysis
         assert isinstance(scenario.start, GaussianStart)
-        assert scenario.sensor and isinstance(scenario.sensor.errors, GaussianErrors)
         self._start, time = scenario.start.law, scenario.request.start_time
         self._flow = LinearFlow(analysis.system, analysis.forcing, setup.run, self._start, time)
-        self._sensor = _LinearMap(system, scenario.sensor.errors.function)
-        linear = [event for event in system.rules.events if _is_linear(event, system)]
-        self._resets = {event: _LinearMap(system, reset_states(scenario, event)) for event in linear}
-        self._widest, self._narrowing = np.zeros(scenario.sensor.values.shape[1]), 1.0
+        self._sensors = {one: LinearMap(system.states, one.symbols, _errors(one).function) for one in scenario.sensors}
+        causes: list[Event | Sensor] = [event for event in system.rules.events if _is_linear(event, system)]
+        causes += [sensor for sensor in scenario.sensors if sensor.resets]
+        self._resets = {cause: LinearMap(system.states, *new_states(scenario, cause)) for cause in causes}
+        self._widest, self._narrowing = {one: np.zeros(len(one.labels)) for one in scenario.sensors}, 1.0
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
         if reason := gaussian_objection(scenario):
             return reason
-        system, errors = scenario.system, scenario.sensor and scenario.sensor.errors
-        assert isinstance(errors, GaussianErrors)
+        system = scenario.system
         if not system.has_linear_equation:
             return "a drift that is linear in the states, and a noise that does not depend on them"
-        if errors.periods.any() or degree(errors.function, system.states) > 1:
-            return "a `function` that is linear in the states, with no `periods`"
+        for sensor, errors in ((one, _errors(one)) for one in scenario.sensors):
+            if errors.periods.any() or degree([*errors.function, *sensor.resets.values()], system.states) > 1:
+                return "a `function` that is linear in the states, with no `periods`, and a `then` that is linear too"
+            if errors.depends_on_states:
+                return "an error whose size does not depend on the states"
         if not isinstance(scenario.start, GaussianStart) or len(scenario.start.law) > most_components(scenario):
             return f"a start of at most {most_components(scenario):,} Gaussians"
         bent = (one for one in system.rules.events if not _is_linear(one, system) and not is_late(one, scenario))
@@ -72,15 +73,19 @@ class KalmanFilter(GaussianFilter):
             time=time
         )
 
-    def reset(self, belief: GaussianBelief, event: Event) -> GaussianBelief:
-        return through(belief, self._resets[event].image(belief))
+    def reset(self, belief: GaussianBelief, cause: Event | Sensor, known: Array) -> GaussianBelief:
+        return through(belief, self._resets[cause].image(belief.law, known))
 
-    def measure(self, belief: GaussianBelief, reading: GaussianReading) -> tuple[GaussianBelief, Image]:
-        image = self._sensor.image(belief)
-        spreads = np.sqrt((image.slopes[0] ** 2).sum(axis=1) + reading.covariance.diagonal())
-        self._widest = np.maximum(self._widest, spreads)
-        self._narrowing = max(self._narrowing, (self._widest / spreads).max())
-        return belief, image
+    def measure(
+        self, belief: GaussianBelief, reading: MeasuredReading
+    ) -> tuple[GaussianBelief, Image, GaussianReading]:
+        assert isinstance(reading, GaussianReading)
+        image = self._sensors[reading.sensor].image(belief.law, reading.sensor.known[reading.row])
+        own = (image.slopes[0] ** 2).sum(axis=1)
+        widest = np.fmax(self._widest[reading.sensor], np.sqrt(own), out=self._widest[reading.sensor])
+        spreads = np.where(reading.covariance.diagonal() > 0, np.sqrt(own + reading.covariance.diagonal()), np.inf)
+        self._narrowing = max(self._narrowing, np.fmax.reduce(widest / spreads, initial=0))
+        return belief, image, reading
 
     def instants(self, stop: Stop) -> Array:
         return stop.instants
@@ -89,7 +94,7 @@ class KalmanFilter(GaussianFilter):
         return self._flow.error
 
     def can_forecast(self, belief: GaussianBelief) -> bool:
-        return len(self._resets) == len(self.scenario.system.rules.events)
+        return all(event in self._resets for event in self.scenario.system.rules.events)
 
     def can_lose_track(self) -> bool:
         return False
@@ -105,15 +110,9 @@ class KalmanFilter(GaussianFilter):
         return Account(diagnostics={"filter": self.name, "steps": 0}, warnings=warnings)
 
 
-class _LinearMap:
-    def __init__(self, system: System, nodes: Sequence[Node]) -> None:
-        slopes = [entry for row in jacobian(nodes, system.states) for entry in row]
-        self._program, self._rows = system.program([*nodes, *slopes]), len(nodes)
-
-    def image(self, belief: GaussianBelief) -> Image:
-        found = self._program(belief.law.means.T, np.array([belief.time, belief.time]))
-        matrix = found[self._rows :, 0].reshape(self._rows, -1)
-        return Image(found[: self._rows].T, matrix @ belief.law.roots, np.zeros((self._rows, 0)))
+def _errors(sensor: Sensor) -> GaussianErrors:
+    assert isinstance(sensor.errors, GaussianErrors)
+    return sensor.errors
 
 
 def _is_linear(event: Event, system: System) -> bool:

@@ -23,15 +23,17 @@ from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
 from proxflow.sequential.particles.bridge import Bridge
 from proxflow.sequential.particles.cloud import RESAMPLED, Cloud
+from proxflow.sequential.particles.exact import ExactReadings
 from proxflow.sequential.particles.genealogy import Genealogy, Inherited
 from proxflow.sequential.particles.guide import Logs
 from proxflow.sequential.particles.misfit import MisfitTest
 from proxflow.sequential.particles.reach import unreached_states
 from proxflow.sequential.particles.renewal import Refit, Renewal
 from proxflow.sequential.particles.tempering import Draws
-from proxflow.sequential.readings import Reading
+from proxflow.sequential.readings import GaussianReading, Reading, joined
+from proxflow.sequential.readings.gaussian import stacked
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import Stop
+from proxflow.sequential.timeline import Change, Stop
 
 _FEW_SHARE, _FEW, _LEAST_SHARE = 0.15, 1000, 0.005
 """Effective paths are too few under both this share and this number, or under the least share."""
@@ -68,7 +70,7 @@ class ParticleBelief(PathBelief):
 
     def of_cloud(self, cloud: Cloud, starts: Draws | None) -> "ParticleBelief":
         changes = {"particles": cloud.particles, "genealogy": cloud.genealogy, "log": cloud.log}
-        return replace(self, **changes, law=None, arrival=None, before=None, starts=starts)  # type: ignore[arg-type]
+        return replace(self, **changes, law=None, arrival=None, starts=starts)  # type: ignore[arg-type]
 
 
 class ParticleFilter(PathFilter):
@@ -76,10 +78,10 @@ class ParticleFilter(PathFilter):
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        self._renewal, self._misfit = (
-            Renewal(scenario, self.propagator, self.generator, setup.run),
-            MisfitTest(self.size),
-        )
+        self._renewal = Renewal(scenario, self.propagator, self.generator, setup.run)
+        self._misfits = {sensor: MisfitTest(self.size) for sensor in scenario.sensors}
+        self._exact = ExactReadings(scenario, self._renewal.moved)
+        self._is_changed = False
         unreached, count = unreached_states(scenario), scenario.ensemble
         self._forgets = set(unreached).isdisjoint(self._renewal.moved)
         self._remembers = bool(unreached or scenario.system.rules.events)
@@ -116,13 +118,17 @@ class ParticleFilter(PathFilter):
 
     def update(self, belief: ParticleBelief, reading: Reading) -> tuple[ParticleBelief, Innovation]:
         with self.setup.run.clock("paths"):
-            return self._update(self._refreshed(belief) if reading.count else belief, reading)
+            return self._update(self._refreshed(belief) if reading.is_used else belief, reading)
+
+    def change(self, belief: ParticleBelief, change: Change) -> ParticleBelief:  # type: ignore[override]
+        self._is_changed = True
+        return replace(super().change(belief, change), before=None)
 
     def covariance(self, belief: ParticleBelief, offsets: Array) -> Array:
         return belief.genealogy.covariance(belief.particles.weights, offsets)
 
     def is_plain(self, belief: ParticleBelief) -> bool:
-        return self._is_plain and not belief.readings
+        return self._is_plain and not self._is_changed and not belief.readings
 
     def account(self, belief: ParticleBelief) -> Account:
         return Account(
@@ -134,21 +140,25 @@ class ParticleFilter(PathFilter):
     def _update(self, belief: ParticleBelief, reading: Reading) -> tuple[ParticleBelief, Innovation]:
         prior = belief.cloud
         logs, prediction = reading.look(prior.particles.state[: self.size], prior.weights)
-        if not reading.count:
+        if not reading.is_used:
             return belief, Innovation(reading, 0.0, self._distinct(prior), prediction)
+        if isinstance(reading, GaussianReading) and reading.is_exact:
+            reading = self._exact.softened(reading, prior.particles)
+            logs = reading.logs(prior.particles.state[: self.size])
         if not logs.max() < np.inf and not np.where(prior.weights > 0, logs, 0).max() < np.inf:
             raise reading.not_finite()
-        belief = replace(belief, readings=(*belief.readings, reading)[-_MOST_REPLAYED - 1 :])
+        readings, taken = (*belief.readings, reading)[-_MOST_REPLAYED - 1 :], (*belief.taken, reading)
+        belief = replace(belief, readings=readings, taken=taken)
         plain = cloud = prior.weighed(logs)
         starts, effective = belief.starts, self._distinct(plain)
         if self._is_short(plain, self._replays(belief)):
             cloud, starts, effective = self._sharp(belief, plain, reading)
         if not np.isfinite(cloud.log):
             raise reading.impossible()
-        is_far = not prediction and plain.share * len(logs) <= _UNEXPLORED
-        misfit = not prediction and self._misfit.fails(reading, cloud.particles, is_far)
+        is_far, test = reading.has_heavy_tails and plain.share * len(logs) <= _UNEXPLORED, self._misfits[reading.sensor]
+        misfit = reading.has_heavy_tails and test.fails(reading, cloud.particles, is_far)
         if misfit and (other := self._second_opinion(belief, cloud)):
-            (cloud, starts), misfit = other, self._misfit.fails(reading, other[0].particles, is_far)
+            (cloud, starts), misfit = other, test.fails(reading, other[0].particles, is_far)
         # After a misfit, the paths have gone only a part of the way.
         shift = 0.0 if not is_far else np.inf if misfit else self._shift(prior, cloud)
         if self._smoothed_at == reading.time and (events := self._doubted(plain, cloud)):
@@ -156,6 +166,9 @@ class ParticleFilter(PathFilter):
                 cloud, starts, effective = whole, None, self._distinct(whole)
             else:
                 self._approximate = self._approximate or approximate_events(events, reading.time)
+        if exact := [one for one in taken if isinstance(one, GaussianReading) and one.is_exact]:
+            cloud = cloud.with_state(self._exact.pinned(stacked(exact), cloud.particles))
+            self.propagator.flatten()
         self._depleted = self._depleted or depleted_ensemble(effective, len(logs), reading.time)
         innovation = Innovation(reading, cloud.log - prior.log, effective, prediction, shift, misfit)
         return self._resampled(belief.of_cloud(cloud, starts)), innovation
@@ -189,7 +202,7 @@ class ParticleFilter(PathFilter):
         found = [(self._added(belief, plain) / 4, plain)]
         if belief.before and self.scenario.system.is_random:
             with suppress(DivergedError):
-                found.append((self._added(belief, cloud := self._bridged(belief, reading)), cloud))
+                found.append((self._added(belief, cloud := self._bridged(belief, joined(belief.taken))), cloud))
         if len(found) == 1 or not found[1][0] > self._few / 4:
             with suppress(DivergedError):
                 if renewed := self._renewed(belief, belief.cloud, partial(_fixed, partial(_logs, reading, self.size))):
@@ -219,7 +232,9 @@ class ParticleFilter(PathFilter):
     def _renewed(self, belief: ParticleBelief, cloud: Cloud, refit: Refit | None = None) -> tuple[Cloud, Logs] | None:
         if self.setup.strict:
             raise UnsuitedError(f"At t = {belief.particles.time:.6g} too few paths are left for so many states.")
-        is_untouched = len(belief.readings) == 1 and cloud.particles.time == self.scenario.request.start_time
+        is_untouched = (
+            not cloud.log and cloud.particles.time == self.scenario.request.start_time and not self._is_changed
+        )
         if refit and is_untouched and self._renewal.origins:
             found: tuple[Cloud, Logs] | None = self._renewal.from_start(refit)
         else:
@@ -277,7 +292,7 @@ class ParticleFilter(PathFilter):
             return belief
         enough = _PARTED if genealogy.age > _YOUNG else _YOUNG_PARTED
         if genealogy.parted(belief.particles.state[moved]) < enough and (found := self._renewed(belief, belief.cloud)):
-            return replace(belief.of_cloud(found[0], None), before=belief.before, diversity=np.inf)
+            return replace(belief.of_cloud(found[0], None), diversity=np.inf)
         return replace(belief, diversity=genealogy.diversity)
 
     def _shift(self, prior: Cloud, after: Cloud) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.densities.fit.error import MEAN_DEVIATION
 from proxflow.densities.method import Density, Simulation
-from proxflow.densities.mixture import MixtureMethod
+from proxflow.densities.mixture import MixtureMethod, no_density
 from proxflow.laws.gaussians import Frame
 from proxflow.laws.initial import Start
 from proxflow.outputs.report import Output
@@ -25,7 +25,7 @@ from proxflow.sequential.particles.posterior import conditioned_density
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import Stop
+from proxflow.sequential.timeline import Change, Stop
 
 _CLOSE = 0.02
 """A density's error that a fit to the paths alone would not beat."""
@@ -40,8 +40,10 @@ class PathBelief:
     """The law that the paths were drawn from, for as long as they have not moved."""
     arrival: tuple[Simulation, Density] | None
     """How they came here and the density that this gave, until a reading changes them."""
-    predicted: tuple[Density, list[Reading]] | None = field(default=None, kw_only=True)
-    """That density, with the readings that follow it."""
+    predicted: Density | None = field(default=None, kw_only=True)
+    """That density, even then."""
+    taken: tuple[Reading, ...] = field(default=(), kw_only=True)
+    """The readings that have changed them at this instant."""
     weighted: Particles | None = field(default=None, kw_only=True)
     """The paths before they were resampled, if they have just been."""
 
@@ -74,8 +76,12 @@ class PathFilter(Filter):
         particles = belief.particles
         if stop.time == particles.time:
             return belief, []
-        is_read = any(reading.count for reading in stop.readings)
-        fits = self._fits and stop.output is not None and not (is_read and self.scenario.system.rules.alters)
+        fits = self._fits and stop.output is not None
+        fits = (
+            fits
+            and not (stop.readings and self.scenario.system.rules.alters)
+            and stop.time not in self.propagator.postponed
+        )
         law = belief.law or self.propagator.law_of(particles)
         with self.setup.run.clock("paths"):
             follow = _fitted if fits else _moved
@@ -90,9 +96,19 @@ class PathFilter(Filter):
             particles=paths.particles,
             law=None,
             arrival=(simulation, density),
-            predicted=(density, stop.readings),
+            predicted=density,
+            taken=(),
             weighted=None,
         ), passed
+
+    def change(self, belief: Belief, change: Change) -> Belief:
+        with self.setup.run.clock("paths"):
+            particles = self.propagator.changed(belief.particles, change)
+            # No output follows a `then`, so no density is fitted to the paths from before resampling.
+            weighted = (
+                self.propagator.changed(belief.weighted, change) if belief.weighted and not change.sensor else None
+            )
+        return replace(belief, particles=particles, law=None, arrival=None, predicted=None, taken=(), weighted=weighted)
 
     def moments(self, belief: PathBelief) -> tuple[Array, Array]:
         return self.scenario.system.region.moments(belief.particles.state[: self.size], belief.particles.weights)[:2]
@@ -132,7 +148,9 @@ class PathFilter(Filter):
 
     def _density(self, belief: PathBelief, simulation: Simulation) -> Density:
         """The predicted density given the readings, unless a fit to the paths does better or the paths refute it."""
-        found = conditioned_density(simulation, *belief.predicted) if belief.predicted else None
+        if any(reading.is_exact for reading in belief.taken):
+            return Density(warnings=[no_density("it has just been read exactly", belief.particles.time)])
+        found = belief.predicted and conditioned_density(simulation, belief.predicted, belief.taken)
         if found and found.mixture:
             frame, means, _ = self._errors(belief)
             gaps = frame.inward(found.mixture.moments()[0][:, None])[:, 0]

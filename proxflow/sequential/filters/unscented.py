@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from proxflow.common.arrays import Array
 from proxflow.densities.method import Account
 from proxflow.errors import SolveError
+from proxflow.expressions.assembler import Program
 from proxflow.gaussians.sigma_points import SigmaFlow, image_of, in_spreads, sigma_points
 from proxflow.gaussians.square_root import Gaussians, Image
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
+from proxflow.models.sensor import Sensor
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import UnsuitedError
 from proxflow.sequential.filters.gaussian import (
@@ -16,10 +19,11 @@ from proxflow.sequential.filters.gaussian import (
     GaussianFilter,
     gaussian_objection,
     is_plain,
-    reset_states,
+    new_states,
     through,
 )
 from proxflow.sequential.readings import GaussianReading
+from proxflow.sequential.readings.gaussian import MeasuredReading, VaryingReading
 from proxflow.sequential.setup import Setup
 
 _NEARLY_LINEAR = 0.025
@@ -28,6 +32,8 @@ _MOST_SQUARES = 0.03
 """Of the departures in a run, under which the log likelihood is sure to be within 1."""
 _LINEAR = 1e-12
 """That sum where the model is linear, and only rounding is left."""
+_EXACT_SHARE = 1e-3
+"""Of an exact value's predicted spread, against which a bend in its function is measured."""
 _FADING = 0.9
 """Of earlier departures, at each step."""
 
@@ -39,9 +45,9 @@ class UnscentedFilter(GaussianFilter):
         super().__init__(scenario, setup)
         system, analysis = scenario.system, self.propagator.analysis
         self._flow, self._squares = SigmaFlow(analysis.system, analysis.forcing, setup.run), 0.0
-        self._resets = {
-            event: system.program(reset_states(scenario, event)) for event in system.rules.events if is_plain(event)
-        }
+        causes: list[Event | Sensor] = [*filter(is_plain, system.rules.events)]
+        causes += [sensor for sensor in scenario.sensors if sensor.resets]
+        self._resets = {cause: Program(system.states, *new_states(scenario, cause)) for cause in causes}
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
@@ -58,26 +64,35 @@ class UnscentedFilter(GaussianFilter):
         law, departure = self._flow.predict(belief.law, belief.time, time)
         return self._departed(belief._replace(law=law, time=time), departure)
 
-    def reset(self, belief: GaussianBelief, event: Event) -> GaussianBelief:
-        values = self._resets[event](sigma_points(belief.law), np.full(2, belief.time))
+    def reset(self, belief: GaussianBelief, cause: Event | Sensor, known: Array) -> GaussianBelief:
+        values = self._resets[cause](sigma_points(belief.law), known)
         image, left = image_of(values, len(values))
         belief = through(belief, image)
         return self._departed(belief, in_spreads(belief.law, left) if belief.law.is_finite() else 0.0)
 
-    def measure(self, belief: GaussianBelief, reading: GaussianReading) -> tuple[GaussianBelief, Image]:
-        values = reading.measured(sigma_points(belief.law))
-        image, left = image_of(values[:, :1] + reading.nearest(values - values[:, :1]), belief.law.means.shape[1])
-        if reading.count:
-            size = np.linalg.norm(reading.noise.whiten @ left[reading.given]) / np.sqrt(left.shape[1])
-            belief = self._departed(belief, float(size))
+    def measure(
+        self, belief: GaussianBelief, reading: MeasuredReading
+    ) -> tuple[GaussianBelief, Image, GaussianReading]:
+        points, size = sigma_points(belief.law), belief.law.means.shape[1]
+        values, probes = reading.measured(points), points[:, 2 * size + 1 :]
+        image, left = image_of(values[:, :1] + reading.nearest(values - values[:, :1]), size)
+        fixed = reading.about(probes, np.full(probes.shape[1], 1 / probes.shape[1]))
+        if reading.is_used:
+            noise, spreads = fixed.noise, np.sqrt(fixed.noise.variances)
+            if fixed.is_exact:
+                own = np.linalg.norm(noise.unmix @ image.slopes[0, reading.given], axis=1)
+                spreads = np.where(noise.exact, _EXACT_SHARE * own + 1e4 * fixed.rounding + 1e-150, spreads)
+            bend = np.linalg.norm(noise.unmix @ left[reading.given] / spreads[:, None]) / np.sqrt(left.shape[1])
+            uneven = reading.unevenness(probes) if isinstance(reading, VaryingReading) else 0.0
+            belief = self._departed(belief, float(np.hypot(bend, uneven)))
         self._squares = belief.squared_departures
-        return belief, image
+        return belief, image, fixed
 
     def density_error(self, belief: GaussianBelief) -> float:
         return min(belief.departure, 1.0)
 
     def can_forecast(self, belief: GaussianBelief) -> bool:
-        if len(self._resets) < len(self.scenario.system.rules.events):
+        if not all(map(is_plain, self.scenario.system.rules.events)):
             return False
         try:
             end = self.forward(belief._replace(squared_departures=0.0), self.scenario.request.times[-1])

@@ -132,4 +132,6 @@ def _is_cut(nodes: Array, masses: Array, focus: Focus | None) -> bool:
     if focus is None:
         return False
     logs = np.log(masses) + focus(nodes)
+    if logs.max() == -np.inf:  # It may be possible further out.
+        return bool(masses[0] + masses[-1])
     return bool(max(logs[0], logs[-1]) > logs.max() + np.log(_LOST))

@@ -50,8 +50,12 @@ class Table(NamedTuple):
         bends = 2 * np.abs(np.diff(np.diff(logs) / np.diff(nodes))) / (nodes[2:] - nodes[:-2])
         return np.minimum(np.concatenate([bends[:1], bends, bends[-1:]]) ** -0.5, (nodes[-1] - nodes[0]) / 8)
 
+    def refined(self, parts: int) -> Array:
+        """Nodes that divide each cell into so many."""
+        return np.interp(np.arange(parts * (len(self.nodes) - 1) + 1) / parts, np.arange(len(self.nodes)), self.nodes)
+
     def sample(self, count: int, generator: np.random.Generator) -> Array:
-        nodes = np.interp(np.arange(8 * len(self.nodes) - 7) / 8, np.arange(len(self.nodes)), self.nodes)
+        nodes = self.refined(8)
         masses = self.quadrature(nodes)[1].reshape(-1, 2).sum(axis=1)
         return np.interp(generator.random(count), np.r_[0, np.cumsum(masses)], nodes)
 

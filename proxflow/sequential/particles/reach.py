@@ -29,7 +29,12 @@ def continuous_states(scenario: Scenario, given: bool = False) -> list[int]:
     drawn = {state for one in system.rules.events for state, new in one.resets.items() if uses([new], one.uniforms)}
     # A drift turns the random time of a jump into a random distance.
     drifting = {i for i, f in enumerate(system.drift) if system.rules.rated and not f.is_number(0)}
-    return system.fed_by(drawn | drifting | set(np.flatnonzero(spread).tolist()))
+    found = system.fed_by(drawn | drifting | set(np.flatnonzero(spread).tolist()))
+    resets = [reset for one in scenario.sensors for reset in one.resets.items()]
+    resets += [reset for one in system.rules.events for reset in one.resets.items()]
+    while copies := {state for state, new in resets if state not in found and system.slopes_of(new).keys() & found}:
+        found = system.fed_by({*found, *copies})
+    return found
 
 
 def _has_spread(start: Start, are_draws: bool) -> Array:

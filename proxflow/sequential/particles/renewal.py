@@ -21,6 +21,7 @@ from proxflow.sequential.particles.smoothed import Smoothed, Smoother
 from proxflow.sequential.particles.tempering import Draws, Sampler, Trial
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading
+from proxflow.sequential.timeline import Change, with_changes
 
 Refit = Callable[[Particles], Logs]
 _MOST_REFITS = 16
@@ -95,9 +96,13 @@ class Renewal:
 
         cloud, logs = self.from_start(refit)
         favours = logs(cloud.particles.state)
-        for reading in readings:
+        for step in with_changes(self._scenario, readings):
             if np.isfinite(cloud.log):
-                cloud = self._taken_to(cloud, reading)
+                cloud = (
+                    self._taken_to(cloud, step)
+                    if isinstance(step, Reading)
+                    else cloud._replace(particles=self._past(cloud.particles, step))
+                )
         return cloud.weighed(-favours[cloud.genealogy.first])
 
     def smoothed(self, cloud: Cloud, refit: Refit | None = None) -> tuple[Cloud, Logs] | None:
@@ -122,11 +127,15 @@ class Renewal:
 
     def _through(self, particles: Particles, readings: Sequence[Reading]) -> Iterator[tuple[Reading, Array]]:
         """The paths' rows at each reading, with no heed to its values."""
-        for reading in readings:
-            if reading.time > particles.time:
-                plan = self._propagator.plan(particles.time, reading.time)
-                particles = self._propagator.move(particles, plan).particles
-            yield reading, particles.state
+        for step in with_changes(self._scenario, readings):
+            particles = self._past(particles, step)
+            if isinstance(step, Reading):
+                yield step, particles.state
+
+    def _past(self, particles: Particles, step: Reading | Change) -> Particles:
+        if step.time > particles.time:
+            particles = self._propagator.move(particles, self._propagator.plan(particles.time, step.time)).particles
+        return self._propagator.changed(particles, step) if isinstance(step, Change) else particles
 
     def _taken_to(self, cloud: Cloud, reading: Reading) -> Cloud:
         particles = cloud.particles

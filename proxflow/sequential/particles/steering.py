@@ -25,9 +25,9 @@ class Steering:
     @classmethod
     def of(cls, system: System, reading: Reading, generator: np.random.Generator) -> "Steering | None":
         """None where a wall or an event could act within the step."""
-        if isinstance(reading, GaussianReading) and not system.rules and 0 < system.noises <= _MOST_NOISES:
-            return cls(system, reading, generator)
-        return None
+        if not isinstance(reading, GaussianReading) or reading.noise.tolerances.any():
+            return None
+        return cls(system, reading, generator) if not system.rules and 0 < system.noises <= _MOST_NOISES else None
 
     def step(self, particles: Particles, left: float) -> tuple[Particles, Array]:
         """The paths at the reading, which is `left` away, and the logs of the factors for their weights."""

@@ -1,0 +1,23 @@
+"""Takes Gaussians through expressions that are linear in the states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.assembler import Program
+from proxflow.expressions.calculus import jacobian
+from proxflow.expressions.graph import Node
+from proxflow.gaussians.square_root import Gaussians, Image
+
+
+class LinearMap:
+    def __init__(self, states: Sequence[Node], uniform: Sequence[Node], nodes: Sequence[Node]) -> None:
+        slopes = [entry for row in jacobian(nodes, states) for entry in row]
+        self._program, self._rows = Program(states, uniform, [*nodes, *slopes]), len(nodes)
+
+    def image(self, law: Gaussians, known: Array) -> Image:
+        """Where the uniform symbols have these values."""
+        found = self._program(law.means.T, known)
+        matrix = found[self._rows :, 0].reshape(self._rows, -1)
+        return Image(found[: self._rows].T, matrix @ law.roots, np.zeros((self._rows, 0)))

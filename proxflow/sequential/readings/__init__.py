@@ -1,0 +1,29 @@
+"""One row of a sensor, as a function of the states. Every filter sees sensors in this form alone."""
+
+from collections.abc import Callable, Sequence
+
+from proxflow.models.sensor import AnyErrors, NamedErrors, Sensor
+from proxflow.sequential.readings.base import Prediction, Reading
+from proxflow.sequential.readings.gaussian import GaussianReading, gaussian_reader, stacked
+from proxflow.sequential.readings.others import AnyReading, LawReading, Together
+
+__all__ = ["GaussianReading", "Prediction", "Reading", "joined", "reader"]
+
+
+def reader(sensor: Sensor, levels: Sequence[float]) -> Callable[[int], Reading]:
+    """What gives the reading in each of a sensor's rows. Its predictions have quantiles at these levels."""
+    if isinstance(sensor.errors, AnyErrors | NamedErrors):
+        kind, function = (
+            AnyReading if isinstance(sensor.errors, AnyErrors) else LawReading,
+            sensor.function(sensor.errors.nodes),
+        )
+        return lambda row: kind(sensor, row, sensor.values[row], levels, function)
+    return gaussian_reader(sensor, sensor.errors, levels)
+
+
+def joined(readings: Sequence[Reading]) -> Reading:
+    """Those of one instant, as one."""
+    if len(readings) == 1:
+        return readings[0]
+    gaussian = [one for one in readings if isinstance(one, GaussianReading)]
+    return stacked(gaussian) if len(gaussian) == len(readings) else Together.of(readings)

@@ -1,0 +1,85 @@
+"""What every kind of reading has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.errors import SolveError
+from proxflow.models.sensor import Sensor
+
+
+class Prediction(NamedTuple):
+    """Of a reading's m quantities, given the readings before it. NaN stands for what it does not have."""
+
+    mean: Array
+    covariance: Array
+    """With the reading's own error."""
+    residuals: Array
+    """The normal score of each value under its own prediction."""
+    quantiles: Array
+    """L×m"""
+
+
+@dataclass(eq=False)
+class Reading(ABC):
+    """Points are d×n."""
+
+    sensor: Sensor
+    row: int
+    values: Array
+    levels: Sequence[float]
+    """Of the quantiles of its prediction."""
+    is_withheld: bool = field(default=False, kw_only=True)
+    """Whether it is only to be predicted and scored, as for the gate."""
+
+    def __post_init__(self) -> None:
+        self.time, self.given = float(self.sensor.times[self.row]), ~np.isnan(self.values)
+        self.count = int(np.count_nonzero(self.given))
+        """Of the values that it gives, which is 0 for a gap."""
+
+    @property
+    def is_used(self) -> bool:
+        return bool(self.count) and not self.is_withheld
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether some value, or some sum of them, has no error."""
+        return False
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether it may. Paths that are all far from it would then get even weights, and show nothing amiss."""
+        return False
+
+    @abstractmethod
+    def logs(self, points: Array) -> Array:
+        """The log likelihoods, unless it is a gap."""
+
+    def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction | None]:
+        """The log likelihoods, and what weighted points predict. They are random draws, or else a quadrature."""
+        return self.logs(points) if self.count else np.zeros(len(weights)), None
+
+    def undefined(self, points: Array) -> Array:
+        """At which points it has no prediction."""
+        return np.zeros(points.shape[1], bool)
+
+    def not_finite(self) -> SolveError:
+        return SolveError(
+            f"At t = {self.time:.10g}, {self.fault()} on some paths. Guard it with max() or where().",
+            "observation_failed",
+        )
+
+    def fault(self) -> str:
+        """What is wrong where the log likelihood is not a number."""
+        return f"{self.sensor.title} is not finite"
+
+    def impossible(self) -> SolveError:
+        return SolveError(
+            f"The reading of {self.sensor.title} at t = {self.time:.10g} is impossible on every path. If it is an "
+            "outlier, make it null or set a `gate`. Otherwise give its error a size or tails, or raise `ensemble`.",
+            "observation_failed",
+        )

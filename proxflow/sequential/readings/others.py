@@ -1,0 +1,106 @@
+"""Readings whose errors are not Gaussian."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import islice
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.graph import VARYING
+from proxflow.models.reading_laws import ReadingLaw, StudentT
+from proxflow.models.sensor import Law, NamedErrors
+from proxflow.sequential.readings.base import Prediction, Reading
+from proxflow.sequential.readings.prediction import predicted, unwrapped
+
+
+@dataclass(eq=False)
+class AnyReading(Reading):
+    """A log likelihood that the request writes out. It needs the whole row."""
+
+    function: Callable[[Array, int], Array]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.count *= bool(self.given.all())
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return True
+
+    def logs(self, points: Array) -> Array:
+        return self.function(points, self.row)[0]
+
+    def fault(self) -> str:
+        return f"`{self.sensor.field}.log_likelihood` is not finite"
+
+
+@dataclass(eq=False)
+class LawReading(Reading):
+    """A law for each quantity. Given the states, they are independent."""
+
+    function: Callable[[Array, int], Array]
+    """The fields of all the laws."""
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Where a state sets the scale too, some state explains any value as well as one likes."""
+        fixed = all(field.rank < VARYING for law in self._laws for field in law.fields[1:])
+        return fixed and any(law.kind is StudentT for law in self._laws)
+
+    def logs(self, points: Array) -> Array:
+        return self._logs(list(self._at(points)), points.shape[1])
+
+    def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
+        laws = list(self._at(points))
+        for law, value in zip(laws, self.values, strict=True):
+            if law.period:
+                law.fields = unwrapped(law.fields[0], weights, law.period, value), *law.fields[1:]
+        return self._logs(laws, len(weights)), predicted(self, laws, weights, are_draws)
+
+    def undefined(self, points: Array) -> Array:
+        flags = (np.isnan(field) for law in self._at(points) for field in law.fields)
+        return reduce(np.logical_or, flags, super().undefined(points))
+
+    def fault(self) -> str:
+        needs = {
+            f"`{name}` must be {within.text}": None
+            for law in self._laws
+            for (name, within), field in zip(law.kind.ranges.items(), law.fields, strict=True)
+            if field.rank == VARYING
+        }
+        return f"a field of `{self.sensor.field}.laws` is out of its range ({'; '.join(needs)})"
+
+    @property
+    def _laws(self) -> list[Law]:
+        assert isinstance(self.sensor.errors, NamedErrors)
+        return self.sensor.errors.laws
+
+    def _at(self, points: Array) -> Iterator[ReadingLaw]:
+        rows = iter(self.function(points, self.row))
+        for kind, fields in self._laws:
+            own = zip(fields, islice(rows, len(fields)), strict=True)
+            yield kind.of(*(row if field.rank == VARYING else row[:1] for field, row in own))
+
+    def _logs(self, laws: Sequence[ReadingLaw], count: int) -> Array:
+        logs = np.zeros(count)
+        for index in np.flatnonzero(self.given).tolist():
+            logs += laws[index].logs(self.values[index])
+        return logs
+
+
+@dataclass(eq=False)
+class Together(Reading):
+    """Readings of one instant, in the place of the last."""
+
+    readings: Sequence[Reading]
+
+    @classmethod
+    def of(cls, readings: Sequence[Reading]) -> "Together":
+        return cls(
+            readings[-1].sensor, readings[-1].row, np.concatenate([one.values for one in readings]), (), readings
+        )
+
+    def logs(self, points: Array) -> Array:
+        return np.asarray(np.sum([one.logs(points) for one in self.readings], axis=0))

@@ -1,0 +1,126 @@
+"""The law of a value before it is read: a mixture of its laws on weighted points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from proxflow.common.arrays import Array, effective_size
+from proxflow.laws.gaussians import cloud_moments
+from proxflow.models.reading_laws import CountLaw, ReadingLaw
+from proxflow.sequential.readings.base import Prediction, Reading
+
+_SCORED, _BULK = 2048, 2.0
+"""So many draws place a value to about 0.03, if it is within so many standard deviations. Beyond, all are used."""
+_FEWEST_BEYOND = 20
+"""Effective draws beyond a value, under which its score is extrapolated."""
+_LEAST_CHANCE = 1e-300
+_MOST_HALVINGS, _CLOSE = 80, 1e-7
+"""In the search for a quantile, which ends when the chances at its two ends are so close, relatively."""
+
+
+def predicted(reading: Reading, laws: Sequence[ReadingLaw], weights: Array, are_draws: bool) -> Prediction:
+    """As if the quantities' errors were independent."""
+    if not weights.min() > 0:
+        kept = np.flatnonzero(weights)
+        laws, weights = [law.take(kept) for law in laws], weights[kept]
+    means, variances = np.empty((len(laws), len(weights))), np.empty(len(laws))
+    residuals, quantiles = np.full(len(laws), np.nan), np.full((len(reading.levels), len(laws)), np.nan)
+    for index, law in enumerate(laws):
+        means[index], own = law.moments()
+        variances[index] = own[0] if len(own) == 1 else own @ weights
+        if reading.given[index] or len(reading.levels):
+            mixed = (_Sample if are_draws else _Quadrature)(law, weights, reading.row)
+            residuals[index] = mixed.score(reading.values[index]) if reading.given[index] else np.nan
+            if len(reading.levels) and not any(np.isnan(field).any() for field in law.fields):
+                quantiles[:, index] = mixed.quantiles(np.array(reading.levels))
+    mean, covariance = cloud_moments(means, weights)
+    return Prediction(mean, covariance + np.diag(variances), residuals, quantiles)
+
+
+def circular_mean(angles: Array, weights: Array, period: float) -> float:
+    turns = (np.nan_to_num(angles) % period * (2 * np.pi / period)).astype(np.float32)
+    return float(np.arctan2(np.sum(np.sin(turns) * weights), np.sum(np.cos(turns) * weights)) * period / (2 * np.pi))
+
+
+def unwrapped(angles: Array, weights: Array, period: float, value: float) -> Array:
+    """Changed to lie about their circular mean, on the turn that is nearest to the value."""
+    centre = circular_mean(angles, weights, period)
+    centre += period * np.rint(np.nan_to_num(value - centre) / period)
+    return angles - period * np.rint((angles - centre) / period)
+
+
+class _Quadrature:
+    """An angle's law is cut open opposite to its centre."""
+
+    def __init__(self, law: ReadingLaw, weights: Array, seed: int) -> None:
+        self._law, self._weights, self._seed = law, weights, seed
+        self._cut = 0.0
+        if law.period:
+            centre, mean = circular_mean(law.fields[0], weights, law.period), np.sum(law.fields[0] * weights)
+            self._cut = centre + law.period * (np.rint((mean - centre) / law.period) - 0.5)
+
+    def score(self, value: float) -> float:
+        return self._scored(value, slice(None))[0]
+
+    def quantiles(self, levels: Array) -> Array:
+        """By bisection, from ends that are found by doubling."""
+        low, high = self._sampled(np.array([0.1, 0.9]))[:, None] + np.zeros(len(levels))
+        is_count = isinstance(self._law, CountLaw)
+        for width in max(high[0] - low[0], 1e-9 * abs(high[0]), 1e-300, is_count) * 4.0 ** np.arange(_MOST_HALVINGS):
+            below, above = self._chances(low), self._chances(high)
+            if (below < levels).all() and (above >= levels).all():
+                break
+            low, high = low - width * (below >= levels), high + width * (above < levels)
+        for _ in range(_MOST_HALVINGS):
+            if (high - low < 1 if is_count else above - below < _CLOSE * np.minimum(levels, 1 - levels)).all():
+                break
+            chances = self._chances(middle := (low + high) / 2)
+            low, high = np.where(chances < levels, (middle, high), (low, middle))
+            below, above = np.where(chances < levels, (chances, above), (below, chances))
+        return np.floor(high) if is_count else (low + high) / 2
+
+    def _chances(self, values: Array) -> Array:
+        return np.sum(self._below(self._law, values[:, None]) * self._weights, axis=-1)
+
+    def _below(self, law: ReadingLaw, value: Array | float) -> Array:
+        return law.below(value) - law.below(self._cut) if law.period else law.below(value)
+
+    def _scored(self, value: float, paths: slice) -> tuple[float, Array]:
+        """With each path's part of the chance of the nearer tail."""
+        law, weights, side = self._law.take(paths), self._weights[paths], 1
+        parts, total = self._below(law, value) * weights, weights.sum()
+        if parts.sum() > ndtr(_BULK) * total:
+            beyond = law.above(value) - law.above(self._cut + law.period) if law.period else law.above(value)
+            parts, side = beyond * weights, -1
+        if not (chance := parts.sum() / total) <= _LEAST_CHANCE:
+            return side * float(ndtri(chance)), parts
+        mean, variance = self._law.moments()
+        centre = np.sum(mean * self._weights)
+        plain = abs(value - centre) / np.sqrt(np.sum((variance + (mean - centre) ** 2) * self._weights))
+        return -side * float(np.fmax(-ndtri(_LEAST_CHANCE), min(plain, 1e300))), parts
+
+    def _sampled(self, levels: Array) -> Array:
+        """Quantiles of one value drawn on each path. The draws are not the filter's, and so change nothing else."""
+        values = self._law.draw(len(self._weights), np.random.default_rng(self._seed))
+        if self._law.period:
+            values = self._cut + (values - self._cut) % self._law.period
+        order = np.argsort(values)
+        return values[order[np.cumsum(self._weights[order])[:-1].searchsorted(levels)]]
+
+
+class _Sample(_Quadrature):
+    def score(self, value: float) -> float:
+        """Beyond its draws, a sharp sensor would make any value look wild, so the tail is continued as a Gaussian's."""
+        if abs(score := self._scored(value, slice(_SCORED))[0]) < _BULK:
+            return score
+        score, parts = self._scored(value, slice(None))
+        last = -ndtri(min(_FEWEST_BEYOND / effective_size(self._weights), 0.1))
+        if not abs(score) > last or effective_size(parts / parts.sum()) >= _FEWEST_BEYOND:
+            return score
+        inner, outer = self._sampled(ndtr(np.sign(score) * np.array([last / 2, last])))
+        extended = last + last / 2 * max((value - outer) / (outer - inner), 0) if outer != inner else np.inf
+        return float(np.sign(score) * min(abs(score), extended))
+
+    def quantiles(self, levels: Array) -> Array:
+        return self._sampled(levels)
