@@ -38,7 +38,10 @@ _ENTRIES_AT_ONCE = 256
 _FLAG = "This field cannot be true or false."
 _SET = "A set has no order. Give a list, in square brackets."
 _FUNCTION = 'A Python function cannot be sent or differentiated. Write its formula as text, such as "x - x^3".'
-_DATES = "Holds dates or durations. Give numbers in your own unit, such as (dates - origin) / np.timedelta64(1, 'h')."
+_DATES = (
+    "Holds dates or durations. Only a time may be a date, where the request and its parts are dicts. Otherwise give "
+    "numbers in your own unit, such as duration / np.timedelta64(1, 'h')."
+)
 
 
 def shorten(text: str, length: int = 40) -> str:
@@ -292,4 +295,15 @@ def check_all(*checks: Callable[[], object]) -> None:
     raise_all(found)
 
 
-Times = Annotated[Vector, AfterValidator(check_increasing)]
+DateText = Annotated[
+    str, Field(strict=True, description="An ISO 8601 date or timestamp.", examples=["2024-01-31T13:45:00Z"])
+]
+# A request turns its dates into numbers before its fields are read, so only the JSON schema tells of them.
+Time = Annotated[Number, BeforeValidator(lambda time: time, json_schema_input_type=Number | DateText)]
+Times = Annotated[
+    Row,
+    BeforeValidator(
+        listed, json_schema_input_type=Annotated[list[Number | DateText], Field(min_length=1)] | Number | DateText
+    ),
+    AfterValidator(check_increasing),
+]
