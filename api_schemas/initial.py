@@ -26,6 +26,7 @@ from api_schemas.base import (
     suggest,
     tag,
 )
+from api_schemas.dates import Dated, OutputTime
 from api_schemas.laws import ScalarLaw, check_weights
 from api_schemas.quantities import NonNegativeQuantity, Quantity, QuantityMatrix, QuantityRow
 
@@ -126,6 +127,7 @@ class GaussianMixtureLaw(Input):
     add: Added = None
     fired: Fired = None
     error: Inexact = None
+    as_of: Dated = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -160,6 +162,7 @@ class ParticleLaw(Input):
     add: Added = None
     fired: Fired = None
     error: Inexact = None
+    as_of: Dated = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -190,6 +193,7 @@ class IndependentLaw(Input):
     type: Literal["independent"]
     laws: Annotated[dict[Name, Entry], EVERY_ERROR] = Field(description="By state. Every state needs one.")
     add: Added = None
+    as_of: Dated = None
 
     def check_names(self, states: list[str]) -> None:
         for name in sorted(self.laws.keys() - set(states)):
@@ -243,7 +247,7 @@ class JobLaw(Input):
 
     type: Literal["job"]
     id: str = Field(max_length=128, description="A succeeded job. Its states are taken by name.")
-    time: Number | None = Field(
+    time: OutputTime | None = Field(
         None, description="One of that job's output times, by default its last. It is also the start time."
     )
     add: Added = None
