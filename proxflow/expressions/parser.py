@@ -1,6 +1,7 @@
 """Reads the expression language into a graph. The text is never run as Python."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Mapping
 from functools import cached_property
@@ -26,6 +27,7 @@ _HINTS = {
     "{": " Group with round brackets.",
     "e": " Write exp(x) for powers of e.",
 }
+_DATE = re.compile(r"(?<![\w.])(1[5-9]|2[01])\d\d-(0[1-9]|1[0-2])-[0-3]\d(?![\d.])", re.ASCII)
 _NOT_FOR_VALUES = ("np.max", "np.min", "numpy.max", "numpy.min")
 
 
@@ -39,6 +41,11 @@ class TooDeepError(ExpressionError):
 
 def parse(text: str, graph: Graph, names: Mapping[str, Node], max_depth: int = 200) -> Node:
     """The node that `text` stands for. A name in `names` wins over a built-in one."""
+    if date := _DATE.search(text):
+        raise ExpressionError(
+            f"{date[0]} is a date, and an expression takes only numbers. Give it alone as a time of the request, such "
+            "as an event's `at` or `from`. If it is a difference, put spaces around its signs."
+        )
     parser = _Parser(text, graph, names, max_depth)
     node = parser.expression(0, 0)
     parser.expect("")
