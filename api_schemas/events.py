@@ -67,7 +67,7 @@ class Boundary(Input):
 
 _KEYWORDS: dict[str, Any] = {
     "if": (Expression | None, Field(None, description="A condition on the states and `t`, read as it would fire.")),
-    "from": (Quantity | None, Field(None, description="The first time at which it is watched.")),
+    "from": (Quantity | None, Field(None, description="The first time or date at which it is watched.")),
 }
 """Fields whose names are Python's own words. With aliases, every dump and error would have to translate them."""
 if TYPE_CHECKING:
@@ -80,10 +80,12 @@ class Event(_Conditional):
     """One trigger, which is `when`, `at`, `every` or `rate`, and optionally an effect."""
 
     when: str | None = Field(None, description="One comparison. The event fires each time that it turns true.")
-    at: QuantityVector | None = Field(None, description="Times. An output at the same time comes after the event.")
+    at: QuantityVector | None = Field(
+        None, description="Times or dates. An output at the same time comes after the event."
+    )
     every: PositiveQuantity | None = Field(None, description="An interval, counted from `from` or else `start_time`.")
     rate: Expression | None = Field(None, description="An intensity, which may depend on the states and time.")
-    until: Quantity | None = Field(None, description="The last time at which it is watched.")
+    until: Quantity | None = Field(None, description="The last time or date at which it is watched.")
     then: Effect | None = Field(
         None, description="`stop`, or new values for states, read from the state before. By default it only records."
     )

@@ -4,10 +4,11 @@ from typing import Literal
 
 from pydantic import Field
 
-from api_schemas.base import Input, Matrix, Number, Output
+from api_schemas.base import Input, Matrix, Output
+from api_schemas.dates import OutputTime
 
 ResultFormat = Literal["json", "npz", "csv"]
-PlotKind = Literal["cloud", "marginals", "moments", "timings", "events", "density"]
+PlotKind = Literal["cloud", "marginals", "moments", "timings", "events", "density", "residuals"]
 PlotFormat = Literal["png", "svg", "pdf"]
 
 
@@ -15,7 +16,7 @@ class DensityQuery(Input):
     """Where to evaluate a job's density."""
 
     points: Matrix = Field(description="n×d: one row for each point, with one entry for each state.")
-    time: Number | None = Field(None, description="One of the job's output times; by default its last.")
+    time: OutputTime | None = Field(None, description="One of the job's output times or dates; by default its last.")
 
 
 class DensityBody(Output):

@@ -1,10 +1,11 @@
 """The one request that serves HTTP, the command line and `proxflow.propagate`."""
 
 import secrets
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from api_schemas.base import (
     CHOICE,
@@ -16,12 +17,16 @@ from api_schemas.base import (
     Label,
     Number,
     Positive,
+    Time,
     Times,
     check_all,
     invalid,
     shorten,
 )
+from api_schemas.dated import explained, with_dates_as_numbers
+from api_schemas.dates import Date, TimeAxis, TimeUnit
 from api_schemas.filters import Filter
+from api_schemas.findings import findings_of, raise_all
 from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states, mean_by_state
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
@@ -58,9 +63,15 @@ class Request(Input):
 
     model: Model = Field(description="The equation.")
     initial: InitialLaw = Field(description="The law at `start_time`.")
-    times: Times = Field(description="Increasing output times. Each is hit exactly.")
+    times: Times = Field(description="Increasing output times or dates. Each is hit exactly.")
     # A factory keeps the 0 out of OpenAPI. Generated clients would send it, against a `job` law's own time.
-    start_time: Number = Field(default_factory=float, description="The time of the initial law; 0 by default.")
+    start_time: Time = Field(default_factory=float, description="The time or date of the initial law; 0 by default.")
+    time_unit: TimeUnit | None = Field(
+        None, description="What `t` counts. With it, every time may be a date. A year is 365.25 days."
+    )
+    time_origin: Date | None = Field(
+        None, description="The date at which `t` is 0: by default an earlier result's, or else `start_time`."
+    )
     method: Method = Field(
         default_factory=lambda: MixtureMethod(type="mixture"),
         description="How the density is found; `mixture` by default.",
@@ -98,6 +109,11 @@ class Request(Input):
         """`observations`, always as a list."""
         return [self.observations] if isinstance(self.observations, Observations) else self.observations or []
 
+    @property
+    def time_axis(self) -> TimeAxis | None:
+        """If it has dates. Its own times have been turned into numbers."""
+        return TimeAxis.of(self.time_origin, self.time_unit)
+
     def sensor_place(self, index: int) -> tuple[str | int, ...]:
         """Where in the request a sensor stands."""
         return ("observations", index) if isinstance(self.observations, list) else ("observations",)
@@ -118,6 +134,20 @@ class Request(Input):
         check_all(self._check_times, self._check_counts, self._check_initial, self._check_observations)
         return self
 
+    # Defined last, so that it runs around all other validators.
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_dates(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
+        if not isinstance(data, Mapping):
+            return validate(data)
+        data, axis = with_dates_as_numbers(data)
+        try:
+            return validate(data)
+        except ValidationError as error:
+            if axis:
+                raise_all([explained(one, data, axis) for one in findings_of(error)])
+            raise
+
     def _check_initial(self) -> None:
         if not isinstance(self.initial, JobLaw):
             check_states(self.initial, self.model.state_names)
@@ -125,6 +155,12 @@ class Request(Input):
     def _check_times(self) -> None:
         if not isinstance(self.initial, JobLaw):
             check_start(self.times[0], self.start_time, "times")
+        if axis := self.time_axis:
+            for field, time in (("start_time", self.start_time), ("times", self.times[-1])):
+                try:
+                    axis.date_of(time)
+                except OverflowError:
+                    raise invalid(f"{time!r} is outside the years 1 to 9999, as {axis}.", field) from None
 
     def _check_observations(self) -> None:
         if self.observations is None:

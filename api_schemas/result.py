@@ -1,6 +1,7 @@
 """The fields of a result, for T output times, N particles, d states and L quantile levels."""
 
 from dataclasses import dataclass
+from operator import not_
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
@@ -29,6 +30,8 @@ class Settings(Output):
     particles: int
     ensemble: int
     start_time: float
+    time_unit: str | None = Field(None, exclude_if=not_, description="If the request had one.")
+    time_origin: str | None = Field(None, exclude_if=not_, description="The date at which `t` is 0, if there is one.")
 
 
 class Timings(Output):
@@ -109,7 +112,7 @@ class ObservationRecord(Record):
     log_likelihood: Array = declare("Of each, given those before it; 0 for a missing one.", "observation_time")
     effective_ensemble: Array = declare("How many equal paths the law is worth after each.", "observation_time")
     values: Array = declare("As they were given.", "observation_time quantity", column="value", in_json=False)
-    labels: Array = declare("The name or text of each quantity.", "quantity", kind=str, labels_axis=True, in_json=False)
+    labels: Array = declare("The name or text of each quantity.", "quantity", kind=str, labels_axis=True)
     predicted: Array | None = declare(
         "The mean of each, given those before it; null if its law has none.",
         "observation_time quantity",
@@ -195,6 +198,12 @@ class ResultRecord(Record):
     mixtures: list[Any]  # type: ignore[misc]
     """The density as a Gaussian mixture at each time, where there is one. NPZ stores it in its own way."""
     marginal_knots: Array = declare("T×d×K quantiles of the whole ensemble, for marginals.", in_json=False)
+    dates: list[str] | None = declare(
+        "The output times in ISO 8601, if there is a `time_origin`. They have its offset from UTC.",
+        "time",
+        kind=str,
+        optional=True,
+    )
     quantile_levels: Array | None = declare("If asked for.", "level", labels_axis=True, optional=True)
     quantiles: Array | None = declare("If asked for.", "time level state", column="quantile", optional=True)
     quantile_stderr: Array | None = declare("If asked for.", "time level state", optional=True)

@@ -49,7 +49,7 @@ class Result(Solution):
         return write_csv(self, table)
 
     def to_pandas(self, table: FrameTable = "summary") -> Any:
-        """A DataFrame by time: the `summary`, the `points`, the `history` or the `observations`."""
+        """A DataFrame by time or date: the `summary`, the `points`, the `history` or the `observations`."""
         return to_frame(self, table)
 
     def to_xarray(self) -> Any:
@@ -72,9 +72,9 @@ class Result(Solution):
         times: "Times | None" = None,
         ax: Any = None,
     ) -> "Figure":
-        """A Matplotlib figure of the `cloud`, `density`, `marginals`, `moments`, `events` or `timings`.
+        """A figure of the `cloud`, `density`, `marginals`, `moments`, `residuals`, `events` or `timings`.
 
-        `states` are taken two by two where a panel shows a pair. `ax` holds your own axes, one for each panel.
+        `states` are taken two by two where a panel shows a pair. `ax` holds your own Matplotlib axes, one for each.
         """
         from proxflow.plots import figure
 

@@ -14,20 +14,21 @@ import orjson
 from numpy.typing import ArrayLike
 
 from api_schemas.batch import Batch
+from api_schemas.dates import as_text
 from api_schemas.job import Job, JobPage, JobStatus
 from api_schemas.queries import DensityQuery
-from api_schemas.request import Request
 from proxflow.batches.formats import read_npz
 from proxflow.batches.items import Patch, batch_document, index_at_fault
 from proxflow.client.calls import HOLD_SECONDS, Calls, Progress, deadline_of, given
 from proxflow.client.connection import Connection
 from proxflow.client.transports import Asyncio, Transport
-from proxflow.client.wire import decode, encode, encode_batch, failure, problem_of
+from proxflow.client.wire import decode, encode, encode_batch, encode_request, failure, problem_of
 from proxflow.common.arrays import Array
 from proxflow.errors import ProxflowError, RequestError
 from proxflow.laws.marginals import Marginal
-from proxflow.requests.frames import is_frame, without_frames
+from proxflow.outputs.solution import When
 from proxflow.requests.reading import RequestLike
+from proxflow.requests.tables import is_frame
 from proxflow.result import Result
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -88,7 +89,7 @@ class AsyncClient:
         A timeout, Ctrl-C, cancelling the task or an exception from `progress` cancels the job. The service soon
         forgets the job: use `submit` for one that is to be kept.
         """
-        body, deadline = encode(Request, without_frames(request)), deadline_of(timeout)
+        body, deadline = encode_request(request), deadline_of(timeout)
         async with self._jobs.passing(body, deadline) as job:
             result = await self._result(job, deadline, progress)
         if result.points.nbytes > _LARGE_BYTES:
@@ -102,7 +103,7 @@ class AsyncClient:
 
         With an `idempotency_key` of your own, even a restarted program gets the same job again.
         """
-        return await self._jobs.submit(encode(Request, without_frames(request)), idempotency_key, ttl)
+        return await self._jobs.submit(encode_request(request), idempotency_key, ttl)
 
     async def status(self, job: Job | str) -> Job:
         """The job as it stands now."""
@@ -136,18 +137,18 @@ class AsyncClient:
             if (token := page.next_page_token) is None:
                 return
 
-    async def density(self, job: Job | str, points: ArrayLike, time: float | None = None) -> Density:
+    async def density(self, job: Job | str, points: ArrayLike, time: When | None = None) -> Density:
         """A succeeded job's log density at n×d points, at one of its output times: by default the last."""
         if is_frame(points):
             raise RequestError.at("The client does not know the job's states. Give frame[states].to_numpy().", "points")
-        body = encode(DensityQuery, given(points=points, time=time))
+        body = encode(DensityQuery, given(points=points, time=as_text(time)))
         return decode(
             await self._connection.send("POST", self._jobs.path(job, "/density"), content=body), _read_density
         )
 
-    async def marginal(self, job: Job | str, state: str, time: float | None = None) -> Marginal:
+    async def marginal(self, job: Job | str, state: str, time: When | None = None) -> Marginal:
         """The density and distribution function of one state of a succeeded job, on a grid."""
-        path, query = self._jobs.path(job, "/marginal"), given(state=state, time=time)
+        path, query = self._jobs.path(job, "/marginal"), given(state=state, time=as_text(time))
         return decode(await self._connection.send("GET", path, params=query), _read_marginal)
 
     async def propagate_many(

@@ -11,13 +11,16 @@ import httpx
 import orjson
 from pydantic import BaseModel, ValidationError
 
+from api_schemas.dated import waits_for_origin
 from api_schemas.findings import holds_dates
 from api_schemas.job import JobProblem
 from api_schemas.problem import Problem
+from api_schemas.request import Request
 from api_schemas.subject import SUBJECT_HEADER, subject_of
 from proxflow import errors
 from proxflow.batches.items import as_fields
-from proxflow.requests.reading import read_as
+from proxflow.requests.frames import without_frames
+from proxflow.requests.reading import RequestLike, read_as
 
 Value = TypeVar("Value")
 
@@ -48,6 +51,13 @@ def encode(schema: type[BaseModel], data: Any) -> bytes:
         if b"null" not in body:
             return body
     return orjson.dumps(read_as(schema, data).model_dump(exclude_unset=True))
+
+
+def encode_request(request: RequestLike) -> bytes:
+    document = without_frames(request)
+    if isinstance(document, dict) and waits_for_origin(document):
+        return encode_batch(document)  # Only the service can read its dates.
+    return encode(Request, document)
 
 
 def encode_batch(batch: dict[str, Any]) -> bytes:

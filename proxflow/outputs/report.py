@@ -169,6 +169,8 @@ class Report:
             particles=scenario.particles,
             ensemble=scenario.ensemble,
             start_time=scenario.request.start_time,
+            time_unit=scenario.request.time_unit,
+            time_origin=scenario.request.time_origin,
         )
 
     def _timings(self) -> Timings:

@@ -2,12 +2,15 @@
 
 from copy import deepcopy
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from api_schemas.base import shorten, suggest
+from api_schemas.dated import unlike_zones
+from api_schemas.dates import ADVICE, TimeAxis, as_text, read_date
 from api_schemas.findings import holds_dates
 from api_schemas.initial import IndependentLaw
 from api_schemas.result import ObservationRecord, ResultRecord
@@ -20,8 +23,11 @@ from proxflow.laws.gaussians import Mixture, cloud_moments
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.marginals import Marginal, integrated, smooth_quantiles
 from proxflow.laws.region import Region
-from proxflow.requests.frames import is_frame, state_rows
+from proxflow.requests.frames import state_rows
+from proxflow.requests.tables import is_frame
 
+When = float | str | date | np.datetime64
+"""An output time, or its date."""
 _FIT_FOR_MARGINALS = 0.03
 """The error of pieces above which a kernel estimate of one state is better than theirs."""
 
@@ -40,6 +46,9 @@ class Solution(ResultRecord):
     chained: list[Mixture | None] | None = None
     """What `as_initial` gives at each time, where that is not the mixture."""
 
+    def __post_init__(self) -> None:
+        self.dates = self.time_axis.texts(self.times) if self.time_axis else None
+
     def __repr__(self) -> str:
         times, particles, _ = self.points.shape
         codes = [warning.code for warning in self.warnings]
@@ -49,6 +58,11 @@ class Solution(ResultRecord):
     def std(self) -> Array:
         """T×d standard deviations."""
         return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
+
+    @property
+    def time_axis(self) -> TimeAxis | None:
+        """What turns any of its times into a date and back, if it has dates."""
+        return TimeAxis.of(self.settings.time_origin, self.settings.time_unit)
 
     @property
     def readings(self) -> list[ObservationRecord]:
@@ -64,21 +78,38 @@ class Solution(ResultRecord):
             raise RequestError.at(f"'{shorten(str(state))}' is not a state.{hint}", field)
         return self.states.index(state)
 
-    def time_index(self, time: float | None = None, field: str = "time") -> int:
+    def time_index(self, time: When | None = None, field: str = "time") -> int:
         """The position of an output time, by default the last."""
         if time is None:
             return len(self.times) - 1
-        if holds_dates(time) or isinstance(time, str):
-            raise RequestError.at("Must be a number, in the unit of `times`, and not a date or a duration.", field)
-        if np.size(time) != 1 or isinstance(time, list | tuple):
+        if isinstance(text := as_text(time), str):
+            return self._date_index(text, field)
+        if isinstance(text, list | tuple) or np.size(text) != 1:
             raise RequestError.at("Must be one time. Make a call for each.", field)
+        if holds_dates(time):
+            raise RequestError.at("Must be a number or a date, and not a duration.", field)
+        return self._number_index(text, field)
+
+    def _date_index(self, text: str, field: str) -> int:
+        if (axis := self.time_axis) is None:
+            raise RequestError.at("Must be a number, in the unit of `times`, since this result has no dates.", field)
+        if (moment := read_date(text)) is None:
+            raise RequestError.at(f"'{shorten(text)}' is not a date. {ADVICE}.", field)
+        if (moment.tzinfo is None) != (axis.origin.tzinfo is None):
+            raise RequestError.at(unlike_zones(f"'{shorten(text)}'", axis.origin), field)
+        index = int(np.argmin(np.abs(self.times - axis.time_of(moment))))
+        if axis.time_of(moment) != self.times[index] and moment != (nearest := axis.date_of(self.times[index])):
+            raise RequestError.at(f"{text} is not an output time. The nearest is {nearest.isoformat()}.", field)
+        return index
+
+    def _number_index(self, time: float, field: str) -> int:
         index = int(np.argmin(np.abs(self.times - time)))
         nearest = float(self.times[index])
         if not abs(nearest - time) <= 8 * np.spacing(abs(nearest)):
             raise RequestError.at(f"{time!r} is not an output time. The nearest is {nearest!r}.", field)
         return index
 
-    def log_density_at(self, points: ArrayLike, time: float | None = None) -> Array:
+    def log_density_at(self, points: ArrayLike, time: When | None = None) -> Array:
         """The log density at any n×d points."""
         index = self.time_index(time)
         if start := self._independent(index):
@@ -98,7 +129,7 @@ class Solution(ResultRecord):
         mixture = self.mixtures[index]
         return None if mixture is None else Confined(mixture, self.region_at(index), self._moving(index))
 
-    def marginal(self, state: str | int, time: float | None = None) -> Marginal:
+    def marginal(self, state: str | int, time: When | None = None) -> Marginal:
         """The density and distribution function of one state, on a grid. Stopped paths are left out."""
         column, index = self.state_index(state), self.time_index(time)
         if (start := self._independent(index)) and not len(self.region_at(index).walled):
@@ -124,9 +155,15 @@ class Solution(ResultRecord):
         kernels = smooth_quantiles(knots, max(self.diagnostics["effective_ensemble"] * self._moving(index), 1))
         return Confined(kernels, region.of_state(column), self._moving(index)).marginal(0)
 
-    def as_initial(self, time: float | None = None) -> dict[str, Any]:
-        """The law at an output time, as the `initial` of a request that starts then."""
+    def as_initial(self, time: When | None = None) -> dict[str, Any]:
+        """The law at an output time, as the `initial` of a request that starts then. It passes on any time axis."""
         index = self.time_index(time)
+        if self.time_axis is None:
+            return self._law(index)
+        axis = self.settings.model_dump(include={"time_unit", "time_origin"})
+        return self._law(index) | {"as_of": {"start_time": float(self.times[index]), **axis}}
+
+    def _law(self, index: int) -> dict[str, Any]:
         region, reset = self.region_at(index), self._reset_points(index)
         mixture = (self.chained[index] if self.chained else None) or (self.mixtures[index] if reset is None else None)
         fired = [name for name, event in self.events.items() if event.due[index]]

@@ -10,7 +10,7 @@ from api_schemas.base import shorten, suggest
 from api_schemas.queries import PlotFormat, PlotKind
 from proxflow.errors import RequestError
 from proxflow.outputs.solution import Solution
-from proxflow.plots import cloud, density, events, marginals, moments, timings
+from proxflow.plots import cloud, density, events, marginals, moments, residuals, timings
 from proxflow.plots.order import Order, States, Times
 
 __all__ = ["figure", "picture", "png"]
@@ -20,6 +20,7 @@ _KINDS = {
     "density": density.draw,
     "marginals": marginals.draw,
     "moments": moments.draw,
+    "residuals": residuals.draw,
     "events": events.draw,
     "timings": timings.draw,
 }

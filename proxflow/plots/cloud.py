@@ -13,7 +13,8 @@ from proxflow.outputs.solution import Solution
 from proxflow.plots.marginals import ceiling_of, curve_of
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import BLUE, ORANGE, colour_bar, label, omitted, padded
-from proxflow.plots.text import MUTED, time_labels
+from proxflow.plots.text import MUTED
+from proxflow.plots.time_axis import time_titles
 
 _MOST_POINTS = 4000
 _COLOURS = "viridis"
@@ -73,7 +74,7 @@ def _heaviest(weights: Array) -> Array:
 def draw(order: Order) -> Figure:
     result, states = order.result, order.states
     times = order.times(6 if len(states) <= 2 else 4 if len(states) <= 8 else 1)
-    cloud, titles = Cloud(result, times), time_labels(result.times[times].tolist())
+    cloud, titles = Cloud(result, times), time_titles(result, times)
     if len(states) == 1:
         figure, grid = order.panels(len(times), aspect=0.8)
         remarks = _draw_lines(grid, cloud, states[0], times, titles)

@@ -14,7 +14,7 @@ from proxflow.plots.cloud import limits_for, plane_panels
 from proxflow.plots.marginals import curve_of, shown_of
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import BLUE, NAVY, ORANGE, colour_bar, label, padded, spaced, tint
-from proxflow.plots.text import time_labels
+from proxflow.plots.time_axis import label_time_axis, places, set_time_axis, time_titles
 
 _SHARES, _SHADES = np.array([0.99, 0.9, 0.5]), (0.16, 0.42, 0.85)
 _MOST_COLUMNS, _FEW_COLUMNS, _ROWS = 100, 10, 240
@@ -31,7 +31,7 @@ def _contours(order: Order) -> Figure:
     if any(i == j for i, j in pairs):
         raise RequestError.at("Each pair needs two different states.", "states")
     times = order.times(6 if len(pairs) == 1 else 3 if len(pairs) <= 4 else 1)
-    titles = time_labels(result.times[times].tolist())
+    titles = time_titles(result, times)
     (figure, rows), found = plane_panels(order, titles), []
     for row, pair in zip(rows, pairs, strict=True):
         found += (planes := [plane_of(result, pair, time, _SHARES) for time in times])
@@ -75,14 +75,18 @@ def _heat_map(order: Order) -> Figure:
     peaks = heights.max(axis=0)
     top = min(peaks.max(), _BRIGHTEST * np.median(peaks[peaks > 0])) if peaks.any() else 1.0
     columns = _column_edges(result.times[times], result.settings.start_time)
-    mesh = axes.pcolormesh(columns, edges, heights, cmap="Blues", norm=PowerNorm(0.6, 0, top), rasterized=True)
+    norm = PowerNorm(0.6, 0, top)
+    mesh = axes.pcolormesh(places(result, columns), edges, heights, cmap="Blues", norm=norm, rasterized=True)
     few = len(times) <= _FEW_COLUMNS
     style = {"color": ORANGE, "linewidth": 1.3, "marker": "o" * few, "markersize": 4, "linestyle": "" if few else "-"}
     # The mean of a periodic state leaps across the panel.
     style |= {"linestyle": "", "marker": "o"} if state in result.region_at(0).periodic else {}
-    axes.add_line(line := Line2D(result.times[times], means, label="mean", **style))  # type: ignore[arg-type]
+    line = Line2D(places(result, result.times[times]), means, label="mean", **style)  # type: ignore[arg-type]
+    axes.add_line(line)
     colour_bar(figure, [axes], mesh, "density")
-    label(axes, "t", result.states[state])
+    set_time_axis(axes, result, columns, pad=False)
+    label_time_axis(axes, result)
+    label(axes, y=result.states[state])
     notes = [
         "Each column is the density at one output time." + " More `times` give a smoother map." * few,
         "The darkest colour also stands for all that is higher." if peaks.max() > top else "",

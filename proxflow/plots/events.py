@@ -11,8 +11,9 @@ from api_schemas.result import EventRecord
 from proxflow.errors import UnavailableError
 from proxflow.outputs.solution import Solution
 from proxflow.plots.order import Order
-from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted, padded
+from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted
 from proxflow.plots.text import MUTED
+from proxflow.plots.time_axis import label_time_axis, places, set_time_axis
 
 _MOST_EVENTS, _MOST_MARKERS, _BARS = 6, 30, 40
 _SHOWN = 0.999
@@ -20,7 +21,7 @@ _SHOWN = 0.999
 
 
 def draw(order: Order) -> Figure:
-    result = order.result
+    result, axis = order.result, order.result.time_axis
     order.refuse("events", "states", "times")
     if not result.events:
         raise UnavailableError("This result has no events. The model needs `events`, or an absorbing wall.")
@@ -28,11 +29,11 @@ def draw(order: Order) -> Figure:
     figure, grid = order.panels(2 * len(shown), 2, aspect=0.66 if len(shown) == 1 else 0.48)
     for row, (name, event) in enumerate(shown):
         _draw_chance(grid[2 * row], result, event)
-        _draw_first_times(grid[2 * row + 1], event)
-        label(grid[2 * row], y="chance by t", title=name)
-        label(grid[2 * row + 1], y="density of first time", title=name)
+        _draw_first_times(grid[2 * row + 1], result, event)
+        label(grid[2 * row], y="chance by then" if axis else "chance by t", title=name)
+        label(grid[2 * row + 1], y=f"first times per {axis.unit}" if axis else "density of first time", title=name)
     for axes in grid[-2:]:
-        label(axes, x="t")
+        label_time_axis(axes, result)
     legend = [
         Line2D([], [], color=NAVY, linewidth=1.7, label="has happened"),
         Line2D([], [], color=ORANGE, marker="o", markersize=3.5, linestyle="", label="at an output, ± 2 s.e."),
@@ -47,15 +48,17 @@ def draw(order: Order) -> Figure:
 
 def _draw_chance(axes: Axes, result: Solution, event: EventRecord) -> None:
     times, margin = event.curve.times, 2 * event.probability_stderr
-    axes.plot(times, event.curve.probability, color=NAVY, linewidth=1.7)
+    axes.plot(places(result, times), event.curve.probability, color=NAVY, linewidth=1.7)
     if len(result.times) <= _MOST_MARKERS:
-        axes.errorbar(result.times, event.probability, margin, fmt="o", color=ORANGE, markersize=3.5, linewidth=1.2)
+        outputs = places(result, result.times)
+        axes.errorbar(outputs, event.probability, margin, fmt="o", color=ORANGE, markersize=3.5, linewidth=1.2)
     top = (event.probability + margin).max() or 1.0
-    axes.set(xlim=padded(times), ylim=(-0.02 * top, 1.06 * top))
+    axes.set(ylim=(-0.02 * top, 1.06 * top))
+    set_time_axis(axes, result, times)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _draw_first_times(axes: Axes, event: EventRecord) -> None:
+def _draw_first_times(axes: Axes, result: Solution, event: EventRecord) -> None:
     times, chances = event.curve.times, event.curve.probability
     if chances[-1] == chances[0]:
         axes.set(xticks=[], yticks=[])
@@ -65,5 +68,6 @@ def _draw_first_times(axes: Axes, event: EventRecord) -> None:
     # An event that comes early on every path gets the width of the panel for that time.
     last = max(int(np.searchsorted(chances, chances[0] + _SHOWN * (chances[-1] - chances[0]))), min(10, len(times) - 1))
     edges = np.unique(np.linspace(0, last, _BARS + 1).round().astype(int))
-    axes.stairs(np.diff(chances[edges]) / np.diff(times[edges]), times[edges], fill=True, color=BLUE, alpha=0.6)
-    axes.set_xlim(padded(times[edges]))
+    heights = np.diff(chances[edges]) / np.diff(times[edges])
+    axes.stairs(heights, places(result, times[edges]), fill=True, color=BLUE, alpha=0.6)
+    set_time_axis(axes, result, times[edges])

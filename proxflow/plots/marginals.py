@@ -13,7 +13,7 @@ from proxflow.laws.marginals import Marginal
 from proxflow.outputs.solution import Solution
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import label, padded, spaced
-from proxflow.plots.text import time_labels
+from proxflow.plots.time_axis import time_titles
 
 _MOST_TIMES, _BARS = 6, 60
 _TAIL = 0.001
@@ -29,7 +29,7 @@ def draw(order: Order) -> Figure:
     colours = list(colormaps["plasma"](np.linspace(0.05, 0.8, len(times))[::-1]))
     figure, grid = order.panels(len(states), aspect=0.55 if len(states) == 1 else 0.72)
     remarks = [_draw_state(axes, result, state, times, colours) for state, axes in zip(states, grid, strict=True)]
-    names = time_labels(result.times[times].tolist())
+    names = time_titles(result, times)
     legend = [
         Line2D([], [], color=colour, linewidth=2, label=name) for colour, name in zip(colours, names, strict=True)
     ]

@@ -16,28 +16,29 @@ from proxflow.outputs.solution import Solution
 from proxflow.plots import measurements
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import NAVY, ORANGE, label, omitted, padded, spaced, tint
+from proxflow.plots.time_axis import label_time_axis, places, set_time_axis
 
-_MOST_BANDS, _MOST_EXPECTATIONS, _MOST_MEASURED, _MOST_MARKERS = 4, 8, 4, 30
+_MOST_BANDS, _MOST_EXPECTATIONS, _MOST_PANELS, _MOST_MARKERS = 4, 8, 48, 30
 
 
 def draw(order: Order) -> Figure:
     order.refuse("moments", "times")
     result, states = order.result, len(order.states)
     estimates = [] if order.chosen_states else list(result.expectations.items())[:_MOST_EXPECTATIONS]
-    others = [] if order.chosen_states else measurements.apart(result)
-    count = states + len(estimates) + len(others[:_MOST_MEASURED])
+    measured = measurements.quantities(result)
+    others = [] if order.chosen_states else [one for one in measured if one.state not in order.states]
+    apart = others[: _MOST_PANELS - states - len(estimates)]
+    count = states + len(estimates) + len(apart)
     figure, grid = order.panels(count, aspect=0.55 if count == 1 else 0.72)
-    shown = list(zip(order.states, grid, strict=False))
-    entries = [draw_state(axes, result, state) for state, axes in shown]
-    lines = [draw_estimate(axes, result, *named) for axes, named in zip(grid[states:], estimates, strict=False)]
-    dots = [entry for state, axes in shown for entry in measurements.draw_on(axes, result, state)]
-    own = [
-        measurements.draw_apart(axes, result, one)
-        for axes, one in zip(grid[states + len(estimates) :], others, strict=False)
-    ]
-    legend = entries[0] + lines[:1] + (own[0] if own else dots[:1])
+    panels, legend, readings = iter(grid), list[Any](), list[Any]()
+    for state, axes in zip(order.states, panels, strict=False):
+        legend += draw_state(axes, result, state)
+        readings += measurements.draw_on(axes, result, [one for one in measured if one.state == state])
+    legend += [draw_estimate(axes, result, *named) for named, axes in zip(estimates, panels, strict=False)]
+    for quantity, axes in zip(apart, panels, strict=True):
+        readings += measurements.draw_apart(axes, result, quantity)
     for axes in grid[-order.columns(len(grid)) :]:
-        label(axes, x="t")
+        label_time_axis(axes, result)
     notes = [
         "Quantiles are computed at the output times, and joined by straight lines."
         if _has_fan(result)
@@ -45,34 +46,33 @@ def draw(order: Order) -> Figure:
         "A periodic state is drawn on past the ends of its range." if len(result.region_at(0).periodic) else "",
         *order.omissions(),
         omitted(len(estimates), len(result.expectations), "expectations"),
-        omitted(len(own), len(others), "measured quantities"),
+        omitted(len(apart), len(others), "measured quantities"),
     ]
-    title = "Filtered law" if result.observations else "Forecast" if _has_fan(result) else "Mean and spread"
-    return order.finish(figure, title, notes, legend)
+    title = "Filtered law" if result.readings else "Forecast" if _has_fan(result) else "Mean and spread"
+    return order.finish(figure, title, notes, legend + readings)
 
 
 def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     """Returns the entries of the legend."""
     if state in (region := result.region_at(0)).periodic:
         result = _unwrapped(result, state, float(np.ptp(region.bounds[state])))
-    history = result.history
+    history, times = result.history, places(result, result.history.times)
     if not _has_fan(result):
-        bands = _draw_deviations(
-            axes, history.times, history.mean[:, state], correlation(history.covariance)[0][:, state]
-        )
+        bands = _draw_deviations(axes, times, history.mean[:, state], correlation(history.covariance)[0][:, state])
     else:
-        bands = _draw_filtered(axes, result, state) if result.observations else _draw_fan(axes, result, state)
-    (line,) = axes.plot(history.times, history.mean[:, state], color=NAVY, linewidth=1.7, label="mean")
+        bands = _draw_filtered(axes, result, state) if result.readings else _draw_fan(axes, result, state)
+    (line,) = axes.plot(times, history.mean[:, state], color=NAVY, linewidth=1.7, label="mean")
     if len(result.times) <= _MOST_MARKERS:
-        axes.plot(result.times, result.mean[:, state], "o", color=NAVY, markersize=3.5)
-    axes.set(xlim=padded(history.times), ylim=padded(axes.dataLim.intervaly))
+        axes.plot(places(result, result.times), result.mean[:, state], "o", color=NAVY, markersize=3.5)
+    axes.set(ylim=padded(axes.dataLim.intervaly))
+    set_time_axis(axes, result, history.times)
     label(axes, title=result.states[state])
     return [line, *bands]
 
 
 def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:
     """Returns the entry of the legend."""
-    times, value, margin = result.times, estimate.value, 2 * estimate.stderr
+    times, value, margin = places(result, result.times), estimate.value, 2 * estimate.stderr
     _draw_spread(axes, result, estimate)
     marker = "o" if len(times) <= _MOST_MARKERS else ""
     (line,) = axes.plot(times, value, color=ORANGE, linewidth=1.7, marker=marker, markersize=3.5)
@@ -80,9 +80,8 @@ def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -
         axes.vlines(times, value - margin, value + margin, color=ORANGE, alpha=0.35, linewidth=4)
     else:
         axes.fill_between(times, value - margin, value + margin, color=ORANGE, alpha=0.2, linewidth=0)
-    axes.set(
-        xlim=padded(result.history.times), ylim=padded(np.r_[value - margin, value + margin, axes.dataLim.intervaly])
-    )
+    axes.set(ylim=padded(np.r_[value - margin, value + margin, axes.dataLim.intervaly]))
+    set_time_axis(axes, result, result.history.times)
     label(axes, title=name)
     line.set_label("expectation ± 2 s.e.")
     return line
@@ -96,7 +95,7 @@ def _draw_spread(axes: Axes, result: Solution, estimate: Estimate) -> None:
     if _has_fan(result) and estimate.quantiles is not None:
         _draw_quantiles(axes, result, result.times, estimate.quantiles)
     else:
-        _draw_deviations(axes, result.times, value, std)
+        _draw_deviations(axes, places(result, result.times), value, std)
 
 
 def _unwrapped(result: Solution, state: int, period: float) -> Solution:
@@ -126,11 +125,12 @@ def _draw_deviations(axes: Axes, times: Array, mean: Array, spread: Array) -> li
 
 def _draw_filtered(axes: Axes, result: Solution, state: int) -> list[Any]:
     """The law leaps at each observation, which lines between output times would hide. So the fan begins after them."""
-    assert result.observations and result.quantiles is not None
-    history, later = result.history, result.times >= result.observations.times[-1]
+    assert result.quantiles is not None
+    history, later = result.history, result.times >= max(record.times[-1] for record in result.readings)
     early = history.times <= result.times[later][0]
     mean, spread = history.mean[early, state], correlation(history.covariance[early])[0][:, state]
-    band = axes.fill_between(history.times[early], mean - 2 * spread, mean + 2 * spread, color="0.88", linewidth=0)
+    times = places(result, history.times[early])
+    band = axes.fill_between(times, mean - 2 * spread, mean + 2 * spread, color="0.88", linewidth=0)
     band.set_label("± 2 s.d. while measured")
     return [
         *_draw_fan(axes, replace(result, times=result.times[later], quantiles=result.quantiles[later]), state),
@@ -141,7 +141,7 @@ def _draw_filtered(axes: Axes, result: Solution, state: int) -> list[Any]:
 def _draw_fan(axes: Axes, result: Solution, state: int) -> list[Any]:
     assert result.quantiles is not None
     times, values, history = result.times, result.quantiles[:, :, state], result.history
-    if history.covariance[0, state, state] == 0 and history.times[0] < times[0] and not result.observations:
+    if history.covariance[0, state, state] == 0 and history.times[0] < times[0] and not result.readings:
         # From a point, every quantile is known at the start too.
         times = np.r_[history.times[0], times]
         values = np.r_[[[history.mean[0, state]] * values.shape[1]], values]
@@ -152,7 +152,7 @@ def _draw_quantiles(axes: Axes, result: Solution, times: Array, values: Array) -
     """Pairs the lowest level with the highest, and so on inwards. One that is left over is a line."""
     assert result.quantile_levels is not None
     levels, columns = np.unique(result.quantile_levels, return_index=True)
-    values = values[:, columns]
+    times, values = places(result, times), values[:, columns]
     percents = [f"{100 * level:.10g}" for level in levels]
     entries: list[Any] = []
     lows = spaced(len(levels) // 2, _MOST_BANDS)

@@ -9,12 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from api_schemas.dates import as_text
 from proxflow.errors import RequestError
-from proxflow.outputs.solution import Solution
+from proxflow.outputs.solution import Solution, When
 from proxflow.plots.sheet import ORANGE, columns_for, finish, omitted, panels, spaced
 
 States = str | int | Iterable[str | int]
-Times = float | Iterable[float]
+Times = When | Iterable[When]
 _MOST_STATES, _MOST_PANELS = 24, 48
 _SPEEDS = ("v{}", "v_{}", "d{}", "{}dot", "{}_dot")
 """How people name the rate of a state."""
@@ -37,7 +38,9 @@ class Order:
         return cls(
             result,
             None if states is None else [result.state_index(one, "states") for one in _listed(states, "states")],
-            None if times is None else sorted({result.time_index(one, "times") for one in _listed(times, "times")}),
+            None
+            if times is None
+            else sorted({result.time_index(one, "times") for one in _listed(as_text(times), "times")}),
             axes,
             narrow,
         )
@@ -94,7 +97,8 @@ class Order:
         return figure, self.axes
 
     def finish(self, figure: Figure, title: str, notes: list[str], legend: list[Any] | None = None) -> Figure:
-        """The user's own figure gets no heading, but it does get the warnings."""
+        """The user's own figure gets no heading, but it does get the warnings. Each label is in the legend once."""
+        legend = legend and list({entry.get_label(): entry for entry in legend}.values())
         if self.axes is None:
             return finish(figure, self.result, title, notes, legend)
         if legend:

@@ -26,6 +26,8 @@ _NARROW = 4.2
 """Inches. On a phone its text comes out at about its own size."""
 _MARGIN, _LINE = 0.16, 0.19
 """Inches: around the heading, and for each of its lines."""
+_ENTRY, _LETTER = 0.5, 0.07
+"""Inches of a legend: for an entry's symbol and margins, and for each letter."""
 
 
 class Sheet(Figure):
@@ -107,7 +109,7 @@ def finish(figure: Figure, result: Solution, title: str, notes: list[str], legen
     if result.warnings:
         doubts = "Warnings: " + ", ".join(warning.code for warning in result.warnings)
         lines += [(line, ORANGE) for line in textwrap.wrap(doubts, int(14 * width))]
-    across = min(len(legend or [""]), 2 if width <= _NARROW else 8)
+    across = min(len(legend or [""]), 2 if width <= _NARROW else _most_across(legend or [], width))
     top = 2 * _MARGIN + _LINE * (len(lines) + 0.8)
     bottom = 0.17 + _LINE * math.ceil(len(legend) / across) if legend else 0.04
     height += top + bottom
@@ -124,6 +126,12 @@ def finish(figure: Figure, result: Solution, title: str, notes: list[str], legen
         options = {"frameon": False, "fontsize": 9, "labelcolor": INK, "columnspacing": 1.4, "handlelength": 1.5}
         figure.legend(handles=legend, loc="lower center", ncols=across, **options)
     return figure
+
+
+def _most_across(legend: list[Any], width: float) -> int:
+    """Of a legend's entries, so that rows are even and none runs off the sheet."""
+    rows = math.ceil(sum(_ENTRY + _LETTER * len(entry.get_label()) for entry in legend) / (0.9 * width))
+    return math.ceil(len(legend) / rows) if rows else 1
 
 
 def tint(shade: float) -> tuple[float, float, float]:

@@ -1,4 +1,4 @@
-"""Reads the pandas tables in a request as plain lists. It never imports pandas."""
+"""Reads the tables in a request as plain lists, and its dates as text, so that JSON can carry it."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,18 +7,12 @@ from typing import Any
 import numpy as np
 
 from api_schemas.base import shorten
+from api_schemas.dated import with_dates_as_text
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
-from proxflow.requests.mistakes import expressions_of, part_of, state_names
-
-_TIME_NAMES = ("t", "time")
-_DATES = (
-    "Its times are dates or durations. Give numbers in your own unit, such as (dates - origin) / pd.Timedelta('1h')."
-)
-
-
-def is_frame(value: Any) -> bool:
-    return hasattr(value, "iloc") and value.ndim == 2
+from proxflow.requests.mistakes import declared_names, expressions_of, part_of, state_names
+from proxflow.requests.sensor_tables import without_tables
+from proxflow.requests.tables import as_frame, by_time, is_frame, is_table, numbers, picked, times_of, without_times
 
 
 def without_frames(request: Any, base: Any = None) -> Any:
@@ -31,28 +25,23 @@ def without_frames(request: Any, base: Any = None) -> Any:
         rows = state_rows(points, states, "initial", "points")
         found["initial"] = {**request["initial"], "points": rows}
         if _has_weights(points, states) and not {"weights", "log_weights"} & set(found["initial"]):
-            found["initial"]["weights"] = _numbers(points["weight"], ("initial", "points"))
+            found["initial"]["weights"] = numbers(points["weight"], ("initial", "points"))
     for whole, field in (("initial", "mean"), ("initial", "covariance"), ("model", "correlation")):
         if hasattr(table := part_of(request, whole, field), "iloc"):
             states = next(filter(None, map(state_names, wholes)), [])
             found[whole] = {**found[whole], field: _by_state(table, states, (whole, field))}
     if isinstance(model := found.get("model"), Mapping) and model.get("inputs") is not None:
         found["model"] = {**model, "inputs": _inputs(model["inputs"], wholes)}
-    if hasattr(part_of(request, "observations", "values"), "iloc"):
-        names = _names(wholes, "observations", "names") or _names(wholes, "observations", "function")
-        timed = any(part_of(one, "observations", "times") is not None for one in wholes)
-        found["observations"] = {
-            **request["observations"],
-            **_observed(request["observations"]["values"], names, timed),
-        }
-    return found
+    if (sensors := request.get("observations")) is not None:
+        found["observations"] = _sensors(sensors, wholes)
+    return with_dates_as_text(found)
 
 
 def state_rows(frame: Any, states: Sequence[str], *place: str) -> Array:
     """By name, with or without the prefix that `to_pandas` gives. Columns that name no state are taken in order."""
     if prefixed := {name: name.removeprefix("state.") for name in frame.columns if str(name).startswith("state.")}:
         frame = frame[list(prefixed)].rename(columns=prefixed)
-    return _numbers(_columns(frame, states, place), place)
+    return numbers(picked(frame, states, place), place)
 
 
 def _by_state(table: Any, states: Sequence[str], place: Sequence[str]) -> Array:
@@ -67,83 +56,48 @@ def _by_state(table: Any, states: Sequence[str], place: Sequence[str]) -> Array:
             if is_frame(table) and table.index.equals(table.columns)
             else table.loc[list(states)]
         )
-    return _numbers(table, place)
+    return numbers(table, place)
 
 
 def _has_weights(frame: Any, states: Sequence[str]) -> bool:
     return "weight" in frame.columns and ("weight" not in states or "state.weight" in frame.columns)
 
 
-def _columns(frame: Any, names: Sequence[str], place: Sequence[str]) -> Any:
-    missing = [name for name in names if name not in frame.columns]
-    if 0 < len(missing) < len(names) or (missing and frame.shape[1] != len(names)):
-        has = shorten(", ".join(map(str, frame.columns)), 200)
-        raise RequestError.at(f"Has no column '{shorten(missing[0])}'. Its columns are {has}.", *place)
-    return frame if missing or not names else frame[list(names)]
+def _sensors(given: Any, wholes: Sequence[Any]) -> Any:
+    declared = {name for one in wholes for name in declared_names(one)}
+    if not isinstance(given, list | tuple):
+        return without_tables(given, part_of(wholes[1], "observations"), declared, ["observations"])
+    # A patch replaces a list whole, so its sensors take nothing from the other request's.
+    return [without_tables(one, None, declared, ["observations", index]) for index, one in enumerate(given)]
 
 
 def _inputs(inputs: Any, wholes: Sequence[Any]) -> Any:
     """A column that can be no input, such as one of dates or remarks, is left out unless an expression names it."""
-    if is_frame(inputs):
-        named = {word for one in wholes for _, text, _ in expressions_of(one) for word in re.findall(r"\w+", text)}
+    if is_table(inputs):
+        texts = (text for one in wholes for _, text, _ in expressions_of(one))
+        named = {word for text in texts for word in re.findall(r"\w+", text)} - {"t"}
+        frame = by_time(inputs, named, place := ("model", "inputs")).rename_axis("time")
         inputs = {
-            name: column
-            for name, column in _by_time(inputs, ("model", "inputs")).items()
-            if name in named or (str(name).isidentifier() and column.dtype.kind in "biuf")
+            name: picked(frame, [name], place)[name]
+            for name, column in frame.items()
+            if name in named or (str(name).isidentifier() and name != "t" and column.dtype.kind in "biuf")
         }
     return {name: _input(one, name) for name, one in inputs.items()} if isinstance(inputs, Mapping) else inputs
 
 
 def _input(given: Any, name: str) -> Any:
-    fields, place = {"values": given} if hasattr(given, "iloc") else given, ("model", "inputs", str(name))
-    if not hasattr(values := part_of(fields, "values"), "iloc") or fields.get("times") is not None:
+    fields, place = {"values": given} if is_table(given) else given, ("model", "inputs", str(name))
+    if not is_table(values := part_of(fields, "values")):
         return given
-    table = _by_time(values, place)
+    timed = fields.get("times") is not None
+    table = without_times(as_frame(values, place), [name]) if timed else by_time(values, [name], place, 1)
     table = table[[name]] if name in table.columns else table
     if table.shape[1] != 1:
         raise RequestError.at(f"Needs one column besides the time, or one named '{shorten(str(name))}'.", *place)
-    table = table.dropna()
-    return {**fields, "times": _numbers(table.index, place), "values": _numbers(table, place)[:, 0]}
-
-
-def _observed(values: Any, names: Sequence[str], timed: bool) -> dict[str, Any]:
-    """With `timed`, the request has its own times, and needs the table's only if they are named."""
-    place, found = ("observations", "values"), {}
-    table = values if is_frame(values) else values.to_frame()
     if timed:
-        table = table.drop(columns=[name for name in table.columns if _is_time(name)])
-    else:
-        table = _by_time(table, place)
-        found["times"] = _numbers(table.index, place)
-    return found | {"values": _numbers(_columns(table, names, place), place)}
-
-
-def _by_time(table: Any, place: Sequence[str]) -> Any:
-    """As a frame with the times for its index."""
-    frame = table if is_frame(table) else table.to_frame()
-    if named := [name for name in frame.columns if _is_time(name)]:
-        frame = frame.set_index(named[0])
-    elif type(frame.index).__name__ == "RangeIndex" and frame.index.name is None:
-        dated = any(one.kind in "mM" for one in frame.dtypes)
-        detail = _DATES if dated else "Has only row numbers for its times."
-        raise RequestError.at(f"{detail} Make the times its index, or a column `time`.", *place)
-    if frame.index.dtype.kind in "mM":
-        raise RequestError.at(_DATES, *place)
-    return frame
-
-
-def _is_time(name: Any) -> bool:
-    return str(name).strip().lower() in _TIME_NAMES
-
-
-def _numbers(table: Any, place: Sequence[str]) -> Array:
-    kinds = [one.kind for one in table.dtypes] if is_frame(table) else [table.dtype.kind]
-    try:
-        if not set(kinds) & set("mM"):
-            return np.asarray(table.astype("Float64").to_numpy(float, na_value=np.nan))
-    except (TypeError, ValueError):
-        pass
-    raise RequestError.at("Holds dates or text, where it needs numbers.", *place)
+        return {**fields, "values": numbers(table, place)[:, 0]}
+    table = table.dropna()
+    return {**fields, "times": times_of(table, place), "values": numbers(table, place)[:, 0]}
 
 
 def _names(wholes: Sequence[Any], *path: str) -> list[str]:

@@ -6,12 +6,13 @@ from typing import Any
 import orjson
 
 import proxflow
+from api_schemas.dated import waits_for_origin
 from api_schemas.initial import JobLaw
 from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow.requests.reading import read_request
 from service.api.backend import Backend
-from service.api.job_law import continue_from_job
+from service.api.job_law import continued, read_job_law, with_earlier_result
 from worker.store.batches import NewJob
 
 
@@ -28,21 +29,21 @@ class Unresolved:
     """A request whose initial law has yet to be copied from another job."""
 
     document: dict[str, Any]
-    request: Request
     law: JobLaw
 
     async def resolve(self, backend: Backend, owner: str) -> Checked:
-        def finish(start: dict[str, Any]) -> Checked:
-            document = self.document | start
-            return _finish(document, read_request(document, backend.settings), backend.settings)
+        def finish(result: proxflow.Result) -> Checked:
+            return _finish(*continued(self.document, self.law, result, backend.settings), backend.settings)
 
-        return await continue_from_job(backend, owner, self.request, self.law, finish)
+        return await with_earlier_result(backend, owner, self.law, finish)
 
 
 def check(document: dict[str, Any], limits: Limits) -> Checked | Unresolved:
+    if waits_for_origin(document):
+        return Unresolved(document, read_job_law(document))
     request = read_request(document, limits)
     if isinstance(request.initial, JobLaw):
-        return Unresolved(document, request, request.initial)
+        return Unresolved(document, request.initial)
     return _finish(document, request, limits)
 
 

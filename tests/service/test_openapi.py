@@ -5,10 +5,11 @@ import re
 
 import pytest
 import schemathesis
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, given, reject, settings
 from hypothesis import strategies as st
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
+from schemathesis.core.errors import UnsupportedSchema
 from schemathesis.specs.openapi import checks
 
 from tests.service.support import FITTED, TINY, WAIT, solve, submit_batch
@@ -65,7 +66,10 @@ def finished(http):
 def test_generated_requests_get_documented_replies(http, live_schema, finished, name, mode, data):
     # A made-up id only ever gets a 404, so the routes that read a result are given a real one.
     fixed = {"path_parameters": {"id": finished[name]}} if name in finished else {}
-    case = data.draw(live_schema.find_operation_by_id(name).as_strategy(mode, **fixed))
+    try:
+        case = data.draw(live_schema.find_operation_by_id(name).as_strategy(mode, **fixed))
+    except UnsupportedSchema:
+        reject()  # It cannot negate a union of objects within a map, which a few draws ask for.
     if name.startswith("submit") and case.headers:
         case.headers.pop("Prefer", None)
     reply = case.call(timeout=90)

@@ -96,14 +96,12 @@ DAYS = np.array([1, 2], "timedelta64[D]").astype("timedelta64[ns]")
         DAYS,
         list(DAYS),
         DAYS[0],
-        np.datetime64(0, "ns") + DAYS,
         pd.Series(DAYS),
-        pd.date_range("2024", periods=2, tz="UTC"),
         [datetime.timedelta(1)],
     ],
     ids=lambda times: type(times).__name__,
 )
-def test_dates_and_durations_are_never_bare_numbers(times):
+def test_durations_are_never_bare_numbers(times):
     request = sde(0, 1, 0, 1, times)
     assert "dates or durations" in refusal(request)["/times"]
     with pytest.raises(RequestError, match="dates or durations"):

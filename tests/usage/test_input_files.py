@@ -16,7 +16,7 @@ from service.cli.run_command.yaml_text import read_yaml
 from service.cli.series.reader import Reading, read_columns
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
-HOURS = Reading(time_unit="hours", time_origin="2024-01-01")
+PLAIN, MIDNIGHT = Reading(), "2024-01-01T00:00:00"
 TANK = """\
 # A tank that fills while the valve is on.
 model:
@@ -79,7 +79,9 @@ def test_set_changes_fields_lists_and_parameters(run):
         "--inputs ~$rain.csv": "Cannot read ~$rain.csv",
         "--set model.parameters=2 --set on=2": "Unknown field 'on'",
         "--sweep seed=1,99999999999999999999": "/seed",
-        "--time-unit hour": "holds numbers",
+        "--time-unit month": "use one of",
+        "--time-origin 2024-01-31": "--time-unit sets `time_unit`",
+        "--time-unit day --time-origin 2024-01-31+01:00": "not a date",
     }.items(),
 )
 def test_a_mistake_on_the_command_line_is_named(run, words, cause):
@@ -128,18 +130,18 @@ def test_any_way_of_saving_gives_the_same_series(values, encoding, form, above, 
         rows.append(["a, b", when, "" if value is None else f"{value:.16e}".replace(".", form[1])])
     writer = csv.writer(file, delimiter=form[0], lineterminator=ending, quoting=quoting)
     writer.writerows([["site", " Time ", "rain [mm]"], *rows[:: -1 if backwards else 1]])
-    found = read_columns((above + file.getvalue()).encode(encoding), {"rain"}, HOURS if stamp else Reading())
-    assert found == (times, {"rain": values})
+    found = read_columns((above + file.getvalue()).encode(encoding), {"rain"}, PLAIN)
+    dates = [(datetime(2024, 1, 1) + timedelta(hours=time)).isoformat() for time in times]
+    assert found[:2] == (dates if stamp else times, {"rain": values})
 
 
 @seeded
 @given(
     st.binary(max_size=60) | st.text('t,u;"\n\r 01.-/:e\0', max_size=40).map(lambda text: f"t,u\n{text}".encode()),
-    st.booleans(),
 )
-def test_any_bytes_are_a_series_or_a_short_refusal(data, dated):
+def test_any_bytes_are_a_series_or_a_short_refusal(data):
     try:
-        times, values = read_columns(data, {"u"}, HOURS if dated else Reading())
+        times, values, _ = read_columns(data, {"u"}, PLAIN)
     except RequestError as error:
         assert len(error.detail) < 700
     else:
@@ -157,12 +159,35 @@ def test_any_bytes_are_a_series_or_a_short_refusal(data, dated):
         ("t  u\nh  mm\n0  2", Reading(), 2),
         (",t,u\n7,0,2", Reading(), 2),
         ("a,b,u\n1,0,2", Reading(time_column="b"), 2),
-        ("date,time,u\n2024-01-01,0:00,2", HOURS, 2),
-        ("t,u\n2024-01-01T01:00+01:00,2", Reading(None, "s", "2024-01-01T00:00Z"), 2),
     ],
 )
 def test_what_is_plain_is_read(text, reading, value):
-    assert read_columns(text.encode(), {"u"}, reading) == ([0], {"u": [value]})
+    assert read_columns(text.encode(), {"u"}, reading)[:2] == ([0], {"u": [value]})
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "date"),
+    [
+        ("date,time,u\n2024-01-01,0:00,2", None, MIDNIGHT),
+        ("t,u\n2024-01-01T01:00+01:00,2", None, "2024-01-01T01:00:00+01:00"),
+        ("t,u\n2024013123,2", None, "2024-01-31T23:00:00"),
+        ("t,u\n202401312350,2", None, "2024-01-31T23:50:00"),
+        ("t,u\n2023123124,2", None, MIDNIGHT),
+        ("t,u\n2023-12-31 24:00,2", None, MIDNIGHT),
+        ("t;u\n31.12.2023 24:00:00;2", None, MIDNIGHT),
+        ("month,u\n2024-01,2", None, MIDNIGHT),
+        ("Date,Hour,u\n2024-01-01,7,2", None, "2024-01-01T07:00:00"),
+        ("Date,Hour,Minute,u\n20240101,7,5,2", None, "2024-01-01T07:05:00"),
+        ("Datum;Uhrzeit;u\n31.01.2024;13:30;2", None, "2024-01-31T13:30:00"),
+        ("Datum;Uhrzeit;u\n31.01.2024;13:30;2", "Datum", "2024-01-31T13:30:00"),
+        ("Day,Taken,u\n2024-01-01,7:15 PM,2", "Day+Taken", "2024-01-01T19:15:00"),
+        ("Day,Sunrise,u\n2024-01-01,7:15,2", "Day", MIDNIGHT),
+        (",u\n2024-01-01,2", None, MIDNIGHT),
+        (",u,wind\n2024-01-01,2,5", None, MIDNIGHT),
+    ],
+)
+def test_a_date_is_read_with_its_time_of_day(text, column, date):
+    assert read_columns(text.encode(), {"u"}, Reading(column))[:2] == ([date], {"u": [2]})
 
 
 @pytest.mark.parametrize(
@@ -179,12 +204,16 @@ def test_what_is_plain_is_read(text, reading, value):
         ("a,b,u\n0,1,2", Reading(), "--time-column"),
         ("t,v\n0,1", Reading(), "No header"),
         ('t,u,note\n0,1,"a\n1,2,b\n2,3,c', Reading(), "Line 2 opens a quote"),
-        ("t,u\n2024-01-01,1", Reading(), "--time-unit and --time-origin"),
-        ("t,u\n20240131,1\n20240201,1", Reading(), "is a date"),
-        ("t,u\n01/02/2024,1", HOURS, "day first or its month"),
-        ("t,u\n01/02/24,1", HOURS, "not a date"),
-        ("t,u\n2024-01-01T00:00Z,1", HOURS, "time zone"),
-        ("t,u\n2024-01-01,1", Reading(None, "month", "2024-01-01"), "use one of"),
+        ("t,u\n01/02/2024,1", PLAIN, "day first or its month"),
+        ("t,u\n1/12/24 0:00,1", PLAIN, "Line 2: .* the year needs four digits"),
+        ("t,u\n2024-01-01T00:00Z,1\n2024-01-02T00:00,1", PLAIN, "Line 3: .* time zone"),
+        ("t,u\n2024-01-31 13.30,1", PLAIN, "not a date"),
+        ("t,u\n2024-01-31-05:00,1", PLAIN, "not a date"),
+        ("t,u\n20240130,1\n20240131,1\n20240132,1", PLAIN, "Line 4: '20240132' is not a date"),
+        ("Day,Sunrise,u\n2024-01-01,7:15,2", PLAIN, "'Sunrise' may be the time of day"),
+        ("Date,Hour,u\n2024-01-01,7,2\n2024-01-02,,2", PLAIN, "Line 3: .* no time of day"),
+        ("time,Time,u\n0,1,2", PLAIN, "Which column is the time"),
+        (",u\n0,2", PLAIN, "Which column is the time"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_its_cause(text, reading, cause):

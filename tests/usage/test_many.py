@@ -40,7 +40,7 @@ def test_the_library_and_the_client_give_the_same_numbers(client, common_noise, 
         ({"times": [2, 1]}, proxflow.RequestError, "/items/1/times/1: "),
         ({"step": float("nan")}, proxflow.RequestError, "/items/1/step: "),
         ({"initial": {"mean": np.array([0, np.inf])}}, proxflow.RequestError, "/items/1/initial/mean/1: "),
-        ({"times": np.array(["2024-01-01"], "M8[D]")}, proxflow.RequestError, "/items/1/times: "),
+        ({"times": np.array([1], "m8[D]")}, proxflow.RequestError, "/items/1/times: "),
     ],
 )
 def test_an_error_names_its_item(client, item, kind, words):

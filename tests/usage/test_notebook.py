@@ -72,8 +72,8 @@ def test_a_frame_serves_as_observations_also_in_a_batch(solver):
     ("request_", "words"),
     [
         (room(WEATHER[["outside"]]), "/model/inputs: Has only row numbers"),
-        (room(WEATHER.assign(time=pd.date_range("2024", periods=4))), "/model/inputs: Its times are dates"),
-        (room(WEATHER[["outside"]].assign(day=pd.date_range("2024", periods=4))), "Its times are dates"),
+        (room(WEATHER.assign(time=pd.date_range("2024", periods=4))), "/time_unit: Is missing"),
+        (room(WEATHER.assign(time=pd.to_timedelta(range(4), "h"))), "/model/inputs: Its times are durations"),
         (room(WEATHER.assign(outside="warm")), "/model/inputs/outside: Holds dates or text"),
         (TINY | {"initial": {"type": "particles", "points": pd.DataFrame({"x": [1], "z": [1]})}}, "no column 'y'"),
         (sde(0, 1, 0, 1, [1]) | {"model": ROOM["model"] | {"drift": lambda x: -x}}, "/model/drift.*function"),

@@ -14,10 +14,12 @@ import numpy as np
 import orjson
 
 from api_schemas.records import Record, present
+from api_schemas.result import ObservationRecord
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.outputs.formats.json import PIECE_NUMBERS
 from proxflow.outputs.solution import Solution
+from proxflow.outputs.wording import sensor_names
 
 CsvTable = Literal["points", "summary"]
 _FIRST_ESTIMATES = ("expectation", "expectation_stderr")
@@ -33,14 +35,15 @@ def csv_pieces(result: Solution, table: CsvTable) -> Iterator[bytes]:
         names = ["time", "particle", "weight", "log_density", *(f"state.{name}" for name in result.states)]
         if result.stopped is not None:
             names += ["stopped", *(f"first_time.{name}" for name in result.events)]
-        yield _header(names)
+        yield _header(names + ["date"] * bool(result.dates))
         for index, some in product(range(len(result.times)), _parts(result.points.shape[1], len(names))):
             yield _point_lines(result, index, some)
     elif table == "summary":
         columns = dict(summary_columns(result))
-        yield _header(list(columns))
+        yield _header(list(columns) + ["date"] * bool(result.dates))
         for some in _parts(len(result.times), len(columns)):
-            yield b"\n".join(_rows(np.column_stack([column[some] for column in columns.values()]))) + b"\n"
+            rows = _rows(np.column_stack([column[some] for column in columns.values()]))
+            yield b"".join(row + _line_end(result, index) for index, row in enumerate(rows, some.start))
     else:
         raise RequestError.at(
             "Must be 'points' or 'summary'. This returns bytes; to write a file, use save(path).", "table"
@@ -62,7 +65,13 @@ def _point_lines(result: Solution, index: int, some: slice) -> bytes:
         firsts = np.column_stack([event.first_time[some] for event in result.events.values()])
         known = _rows(np.where((firsts <= result.times[index]) & result.has_first_times(index), firsts, np.nan))
         rows = [b"%b,%b" % pair for pair in zip(rows, known, strict=True)]
-    return b"".join(b"%b,%d,%b\n" % (time, particle, row) for particle, row in enumerate(rows, some.start))
+    end = _line_end(result, index)
+    return b"".join(b"%b,%d,%b%b" % (time, particle, row, end) for particle, row in enumerate(rows, some.start))
+
+
+def _line_end(result: Solution, index: int) -> bytes:
+    """The date comes last, so that the other columns have the same places with and without it."""
+    return f",{result.dates[index]}\n".encode() if result.dates else b"\n"
 
 
 def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
@@ -83,17 +92,24 @@ def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
             yield f"{prefix}.{one}.{other}", values[:, i, j]
     first, *others = columns_over(result, "time")
     yield first
-    if seen := result.observations:
-        yield "log_likelihood", np.r_[0, seen.log_likelihood.cumsum()][seen.times.searchsorted(result.times, "right")]
+    likelihoods = [_likelihood_so_far(record, result.times) for record in result.readings]
+    if likelihoods:
+        yield "log_likelihood", np.sum(likelihoods, axis=0)
     yield from others
     yield from _named_columns(result.events, levels)
     yield from estimates.items()
+    if result.sensors:
+        yield from zip((f"log_likelihood.{name}" for name in sensor_names(result)), likelihoods, strict=True)
+
+
+def _likelihood_so_far(record: ObservationRecord, times: Array) -> Array:
+    return np.asarray(np.r_[0, record.log_likelihood.cumsum()][record.times.searchsorted(times, "right")])
 
 
 def columns_over(record: Record, *axes: str) -> Iterator[tuple[str, Array]]:
     """The prefix and the values of each field with just these axes."""
     for name, declared, values in present(record):
-        if declared.axes == axes and not declared.labels_axis:
+        if declared.axes == axes and not declared.labels_axis and declared.kind is not str:
             yield declared.column or name, values
 
 

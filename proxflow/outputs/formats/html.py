@@ -6,7 +6,16 @@ from html import escape
 import numpy as np
 
 from proxflow.outputs.solution import Solution
-from proxflow.outputs.wording import estimate_cells, expectation_cells, footnote, likelihood_line, moment_cells
+from proxflow.outputs.wording import (
+    RESIDUAL_HEADINGS,
+    estimate_cells,
+    expectation_cells,
+    footnote,
+    likelihood_line,
+    moment_cells,
+    output_labels,
+    residual_rows,
+)
 
 _MOST_ROWS = 24
 _WARNING = "border-left: 3px solid #c2570c; padding-left: 8px"
@@ -18,8 +27,10 @@ def write_html(result: Solution) -> str:
     times = np.unique(np.linspace(count - 1, 0, np.clip(_MOST_ROWS // each, 1, count)).round().astype(int)).tolist()
     parts = [f"<p><b>proxflow result</b> (states: {size}, output times: {count:,}, points: {particles:,})</p>"]
     parts += [f'<p style="{_WARNING}"><b>{escape(one.code)}</b> {escape(one.message)}</p>' for one in result.warnings]
-    parts.append(_table(("time", "state", "mean", "stderr", "std"), list(_moments(result, times))))
-    parts.append(_table(("time", "of", "value", "stderr", "std"), list(_estimates(result, times))))
+    when = "date" if result.time_axis else "time"
+    parts.append(_table((when, "state", "mean", "stderr", "std"), list(_moments(result, times))))
+    parts.append(_table((when, "of", "value", "stderr", "std"), list(_estimates(result, times))))
+    parts.append(_table(RESIDUAL_HEADINGS, list(residual_rows(result))))
     shortened = "This is a part: to_pandas() has it all." if len(times) < count or each > _MOST_ROWS else ""
     parts.append(f"<p><small>{escape(' '.join([likelihood_line(result), footnote(result), shortened]))}</small></p>")
     # The classes keep MathJax from reading a user's $a$ as mathematics.
@@ -27,14 +38,16 @@ def write_html(result: Solution) -> str:
 
 
 def _moments(result: Solution, times: list[int]) -> Iterator[Sequence[str]]:
+    labels = output_labels(result)
     for k in times:
         for name, *figures in zip(result.states, result.mean[k], result.mean_stderr[k], result.std[k], strict=True):
-            yield f"{result.times[k]:.14g}", name, *moment_cells(*figures)
+            yield labels[k], name, *moment_cells(*figures)
 
 
 def _estimates(result: Solution, times: list[int]) -> Iterator[Sequence[str]]:
+    labels = output_labels(result)
     for k in times:
-        time = f"{result.times[k]:.14g}"
+        time = labels[k]
         yield from ((time, name, *expectation_cells(one, k)) for name, one in result.expectations.items())
         for name, one in result.events.items():
             yield time, f"chance of {name}", *estimate_cells(one.probability[k], one.probability_stderr[k]), ""

@@ -6,11 +6,15 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from api_schemas.records import Record, present
+from api_schemas.dates import TimeAxis
+from api_schemas.records import Record, declarations, present
+from api_schemas.result import ObservationRecord
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError, UnavailableError
-from proxflow.outputs.formats.csv import columns_over, summary_columns
+from proxflow.outputs.formats.csv import summary_columns
+from proxflow.outputs.formats.readings import joined_readings
 from proxflow.outputs.solution import Solution
+from proxflow.outputs.wording import sensor_names
 
 FrameTable = Literal["summary", "points", "history", "observations"]
 _Columns = Iterator[tuple[str, Array]]
@@ -21,14 +25,16 @@ def to_frame(result: Solution, table: FrameTable) -> Any:
         raise RequestError.at(f"Must be one of {', '.join(map(repr, get_args(FrameTable)))}.", "table")
     columns = {"summary": summary_columns, "points": _points, "history": _history, "observations": _observations}[table]
     frame = _optional("pandas").DataFrame(dict(columns(result)))
-    frame = frame.set_index(["time", "particle"] if table == "points" else "time")
+    if axis := result.time_axis:
+        frame["date"] = _dates(axis, frame["time"].to_numpy())
+    frame = frame.set_index(["date" if axis else "time", *["particle"] * (table == "points")])
     frame.attrs["warnings"] = [warning.code for warning in result.warnings]
     return frame
 
 
 def to_dataset(result: Solution) -> Any:
     """Users' names are labels, so they cannot collide with ours."""
-    labels: dict[str, Any] = {}
+    xarray, labels = _optional("xarray"), dict[str, Any]()
     found = _variables(result, "", labels) | {"std": (("time", "state"), result.std)}
     for _, declared, records in present(result):
         if axis := declared.by_name:
@@ -36,11 +42,28 @@ def to_dataset(result: Solution) -> Any:
             each = [_variables(record, f"{axis}_", labels) for record in records.values()]
             for name, (axes, _) in each[0].items():
                 found[name] = (*axes, axis), np.stack([one[name][1] for one in each], axis=-1)
-    if result.observations:
-        found |= _variables(result.observations, "observation_", labels)
+    if result.readings:
+        found |= _reading_variables(result, labels)
     labels["other_state"] = result.states
+    for name, plain in (("time", "t"), ("observation_time", "observation_t")):
+        if result.time_axis and name in labels:
+            labels[plain], labels[name] = (name, labels[name]), _dates(result.time_axis, labels[name])
     about = {"warnings": " ".join(one.code for one in result.warnings), "settings": result.settings.model_dump_json()}
-    return _optional("xarray").Dataset(found, labels, about)
+    return xarray.Dataset(found, labels, about)
+
+
+def _dates(axis: TimeAxis, times: Array) -> Any:
+    unique, rows = np.unique(times, return_inverse=True)
+    moments = np.array([axis.date_of(time).replace(tzinfo=None) for time in unique], "datetime64[us]")
+    return _optional("pandas").DatetimeIndex(moments[rows]).tz_localize(axis.origin.tzinfo)
+
+
+def _reading_variables(result: Solution, labels: dict[str, Any]) -> dict[str, tuple[tuple[str, ...], Any]]:
+    joined = joined_readings(result)
+    if result.sensors:
+        labels["sensor"] = sensor_names(result)
+    labels["observation_time"], labels["quantity"] = joined.times, joined.labels
+    return {f"observation_{name}": variable for name, variable in joined.fields.items()}
 
 
 def _variables(record: Record, prefix: str, labels: dict[str, Any]) -> dict[str, tuple[tuple[str, ...], Any]]:
@@ -49,7 +72,7 @@ def _variables(record: Record, prefix: str, labels: dict[str, Any]) -> dict[str,
     for name, declared, values in present(record):
         if declared.axes and declared.labels_axis:
             labels[declared.axes[0]] = values
-        elif declared.axes is not None:
+        elif declared.axes is not None and declared.kind is not str:
             found[prefix + name] = declared.axes, values
     return found
 
@@ -75,17 +98,24 @@ def _history(result: Solution) -> _Columns:
 
 
 def _observations(result: Solution) -> _Columns:
-    if (record := result.observations) is None:
+    if not result.readings:
         raise UnavailableError("This result has no observations. The request needs `observations`.")
-    yield "time", record.times
-    yield from columns_over(record, "observation_time")
-    by_quantity = list(columns_over(record, "observation_time", "quantity"))
-    if record.predicted_covariance is not None:
-        by_quantity.append(("predicted_std", np.sqrt(record.predicted_covariance.diagonal(0, 1, 2))))
-    texts = record.labels.tolist()
-    for i, text in enumerate(texts):
-        name = text if texts.count(text) == 1 else f"{text}.{i}"
-        yield from ((f"{prefix}.{name}", values[:, i]) for prefix, values in by_quantity)
+    joined, levels = joined_readings(result), [] if result.quantile_levels is None else result.quantile_levels.tolist()
+    fields = {declarations(ObservationRecord)[name].column or name: one for name, one in joined.fields.items()}
+    if covariance := fields.pop("predicted_covariance", None):
+        fields["predicted_std"] = covariance[0][:2], np.sqrt(covariance[1].diagonal(0, 1, 2).clip(0))
+    yield "time", joined.times
+    for prefix, (axes, values) in fields.items():
+        if "sensor" in axes:
+            yield from ((f"{prefix}.{name}", one) for name, one in zip(sensor_names(result), values.T, strict=True))
+        elif "quantity" not in axes:
+            yield prefix, values
+    for i, name in enumerate(joined.labels):
+        for prefix, (axes, values) in fields.items():
+            if "level" in axes:
+                yield from ((f"{prefix}.{name}.{level!r}", values[:, k, i]) for k, level in enumerate(levels))
+            elif "quantity" in axes:
+                yield f"{prefix}.{name}", values[:, i]
 
 
 def _optional(package: str) -> Any:

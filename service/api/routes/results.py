@@ -13,7 +13,7 @@ from proxflow.outputs.formats.json import dump, json_pieces
 from proxflow.requests.reading import read_as
 from proxflow.result import CsvTable, Result
 from service.api.backend import LARGE_BYTES
-from service.api.choices import plot_choices
+from service.api.choices import plot_choices, read_time
 from service.api.documents import read_document
 from service.api.openapi import BINARY, BODY_PROBLEMS, CSV_FILE, NO_RESULT_PROBLEMS, NPZ_FILE, json_body, problems
 from service.api.parameters import BackendParameter, JobId, Owner, Wait
@@ -106,10 +106,11 @@ async def get_marginal(
     owner: Owner,
     state: Annotated[str, Query(description="The name of a state.", examples=["x"])],
     time: Annotated[
-        float | None, Query(allow_inf_nan=False, description="An output time; by default the last.")
+        float | str | None, Query(description="An output time, as a number or a date; by default the last.")
     ] = None,
 ) -> Response:
     """The density and distribution function of one state on a grid, for every method."""
+    time = None if time is None else read_time(str(time), "time")
 
     def tabulate(result: Result) -> bytes:
         where = {"state": state, "time": result.times[result.time_index(time)]}
@@ -136,7 +137,7 @@ async def get_plot(
         str | None,
         Query(max_length=2000, description="Names with commas, taken two by two where a panel shows a pair."),
     ] = None,
-    times: Annotated[str | None, Query(max_length=4000, description="Output times, with commas.")] = None,
+    times: Annotated[str | None, Query(max_length=4000, description="Output times or dates, with commas.")] = None,
     narrow: Annotated[bool, Query(description="Puts the panels in one column, as for a phone.")] = False,
 ) -> Response:
     """A picture of the result."""

@@ -28,7 +28,7 @@ def run(
         typer.Option(
             metavar="[KIND=]FILE",
             help="Save a plot as .png, .svg or .pdf: cloud (the default), density, marginals, moments (fan chart), "
-            "events or timings. Choose states and times as in density:x,y@1,2=FILE. Repeatable.",
+            "residuals, events or timings. Choose states and times as in density:x,y@1,2=FILE. Repeatable.",
         ),
     ] = None,
     url: Annotated[
@@ -56,20 +56,24 @@ def run(
         typer.Option(metavar="CSV", help="A time column, and a column for each of the model's inputs. Repeatable."),
     ] = None,
     observations: Annotated[
-        str | None, typer.Option(metavar="CSV", help="A time column, and a column for each measured quantity.")
+        list[str] | None,
+        typer.Option(
+            metavar="[SENSOR=]CSV",
+            help="A time column, and a column for each quantity that a sensor measures or knows. Once for each sensor.",
+        ),
     ] = None,
     observed: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="The column of each measured quantity, in order. Repeatable."),
+        typer.Option(metavar="[SENSOR=]NAME", help="The column of each measured quantity, in order. Repeatable."),
     ] = None,
     time_column: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The CSV's time column, if that is not plain.")
+        str | None, typer.Option(metavar="NAME", help="The CSV's time column, if that is not plain, or DATE+CLOCK.")
     ] = None,
     time_unit: Annotated[
-        str | None, typer.Option(metavar="UNIT", help="For dates in the CSV: second, minute, hour, day, week or year.")
+        str | None, typer.Option(metavar="UNIT", help="Sets time_unit: second, minute, hour, day, week or year.")
     ] = None,
     time_origin: Annotated[
-        str | None, typer.Option(metavar="DATE", help="For dates in the CSV: the one at which t is 0.")
+        str | None, typer.Option(metavar="DATE", help="Sets time_origin, the date at which t is 0.")
     ] = None,
     decimal: Annotated[
         str | None, typer.Option(metavar="MARK", help="The CSV's decimal mark, if that is not plain: point or comma.")
@@ -79,11 +83,14 @@ def run(
 
     Exit codes: 0 solved, 1 could not be solved or saved, 2 bad request, 3 service trouble, 130 interrupted.
     """
-    from service.cli.run_command.steps import Sources, execute
+    from service.cli.run_command.sources import Sources
+    from service.cli.run_command.steps import execute
     from service.cli.run_command.sweep import Sweep
     from service.cli.series.reader import Reading
 
-    reading = Reading(time_column, time_unit, time_origin, decimal)
-    sources = Sources(file, changes or [], inputs or [], observations, observed or [], reading)
+    reading = Reading(time_column, decimal)
+    sources = Sources(
+        file, changes or [], inputs or [], observations or [], observed or [], reading, time_unit, time_origin
+    )
     sweep = Sweep(sweeps or [], common_noise)
     raise typer.Exit(execute(sources, sweep, output or [], summary, plot or [], url, quiet))

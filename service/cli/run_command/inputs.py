@@ -23,7 +23,7 @@ def add_inputs(request: dict[str, Any], files: list[str], reading: Reading) -> I
     for file in files:
         data = read_bytes(file)
         try:
-            times, columns = read_columns(data, wanted, reading)
+            times, columns, _ = read_columns(data, wanted, reading)
         except RequestError as error:
             raise RequestError(f"{file}: {error.detail}") from None
         for name, values in columns.items():

@@ -1,55 +1,116 @@
-"""`--observations`: a filter's measurements, from a CSV file."""
+"""`--observations`: each sensor's times, values and known columns, from a CSV file of its own."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
-from api_schemas.base import shorten
+from api_schemas.base import shorten, suggest
 from proxflow.errors import RequestError
-from service.cli.run_command.request_file import read_bytes
+from proxflow.expressions.parser import CONSTANTS, KEYWORDS
+from proxflow.requests.mistakes import declared_names
+from proxflow.requests.sensor_tables import measured_names, sensor_words
+from service.cli.run_command.request_file import read_bytes, used_names
 from service.cli.series.reader import Reading, other_columns, read_columns
 from service.cli.series.sheet import heading
 
 
-def add_observations(request: dict[str, Any], file: str | None, columns: list[str], reading: Reading) -> Iterator[str]:
-    """Fills `times` and `values`. Yields what to tell the user."""
-    if file is None:
-        if columns:
-            raise RequestError("--observed names a column of the --observations file, but there is none.")
-        return
-    measured, data = _measured(request.get("observations")), read_bytes(file)
-    if columns and len(columns) != len(measured):
-        raise RequestError(f"Give --observed once for each measured quantity: {_listed(measured)}.")
-    try:
-        names = columns or _columns_for(measured, other_columns(data, reading))
-        times, found = read_columns(data, names, reading)
-        if missing := [name for name in names if name not in found]:
-            raise RequestError(f"It has no column {_listed(missing)}. Name each measured column with --observed.")
-        if empty := [name for name in names if all(value is None for value in found[name])]:
-            raise RequestError(f"the column {_listed(empty)} is empty.")
-    except RequestError as error:
-        raise RequestError(f"{file}: {error.detail}") from None
-    if not columns and names != measured:
-        yield f"In {file}, {_listed(names)} is taken to measure {_listed(measured)}. --observed chooses the columns."
-    rows = [list(row) for row in zip(*(found[name] for name in names), strict=True)]
-    while all(value is None for value in rows[-1]):  # A sheet's times often run on past its last reading.
-        rows.pop()
-    request["observations"] |= {"times": times[: len(rows)], "values": rows}
+@dataclass
+class SensorFile:
+    sensor: dict[str, Any]
+    pointer: str
+    """To the sensor in the request."""
+    file: str
+    observed: list[str] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+    """The file's line for each row, once it has been read."""
 
 
-def _measured(observations: Any) -> list[str]:
-    given = observations.get("names") or observations.get("function") if isinstance(observations, dict) else None
-    if not given or not isinstance(given, list | str):
-        raise RequestError(
-            "--observations: the request must say what is measured. Give `observations` a `function` and a "
-            "`covariance`, or `names` and a `log_likelihood`."
-        )
-    return [str(one).strip() for one in (given if isinstance(given, list) else [given])]
+def sensor_files(request: dict[str, Any], files: list[str], observed: list[str]) -> list[SensorFile]:
+    """From the words of --observations and --observed."""
+    if observed and not files:
+        raise RequestError("--observed names a column of the --observations file, but there is none.")
+    given = request.get("observations")
+    sensors: list[Any] = given if isinstance(given, list) and given else [given]
+    found: dict[int, SensorFile] = {}
+    for words in files:
+        index, file = _addressed("--observations", words, sensors)
+        if index in found:
+            raise RequestError(f"--observations: both {found[index].file} and {file} are for one sensor.")
+        if not isinstance(sensors[index], dict) or not measured_names(sensors[index]):
+            raise RequestError(
+                "--observations: the request must say what is measured. Give `observations` a `function` and a "
+                "`covariance`, or `laws`, or `names` and a `log_likelihood`."
+            )
+        found[index] = SensorFile(sensors[index], "/observations" + f"/{index}" * isinstance(given, list), file)
+    for words in observed:
+        index, column = _addressed("--observed", words, sensors)
+        if index not in found:
+            raise RequestError(f"--observed {shorten(words)}: that sensor has no --observations file.")
+        found[index].observed.append(column)
+    return list(found.values())
+
+
+def _addressed(flag: str, words: str, sensors: list[Any]) -> tuple[int, str]:
+    """The sensor that SENSOR=REST names, and the rest. A lone sensor needs no name, and its file's may hold a =."""
+    names = [str(one.get("name") or "") if isinstance(one, dict) else "" for one in sensors]
+    name, equals, rest = words.partition("=")
+    if equals and name and name in names:
+        return names.index(name), rest
+    if equals and name in map(str, range(len(sensors))):
+        return int(name), rest
+    if len(sensors) == 1:
+        return 0, words
+    known = [name or str(index) for index, name in enumerate(names)]
+    hint = suggest(name, known) or f" The sensors are {_listed(known)}."
+    raise RequestError(f"{flag} {shorten(words, 80)}: begin with the sensor's name or index, and a =.{hint}")
+
+
+def add_observations(
+    request: dict[str, Any], files: list[SensorFile], inputs: Collection[str], reading: Reading
+) -> Iterator[str]:
+    """Fills each sensor. Yields what to tell the user. `inputs` are the files of --inputs."""
+    others = {*declared_names(request), *used_names(request | {"observations": None}), "t", *CONSTANTS, *KEYWORDS}
+    for one in files:
+        data, given = read_bytes(one.file), one.sensor.get("columns") or {}
+        takes_columns = isinstance(given, dict) and one.file not in inputs
+        known = sensor_words(one.sensor) - others - set(given) if takes_columns else set()
+        try:
+            yield from _fill(one, data, known, reading)
+        except RequestError as error:
+            raise RequestError(f"{one.file}: {error.detail}") from None
+
+
+def _fill(target: SensorFile, data: bytes, known: set[str], reading: Reading) -> Iterator[str]:
+    sensor, measured = target.sensor, measured_names(target.sensor)
+    known = known - set(measured)
+    if target.observed and len(target.observed) != len(measured):
+        raise RequestError(f"Give --observed once for each measured quantity: {_described(measured)}.")
+    spare = [name for name in other_columns(data, reading) if heading(name) not in map(heading, known)]
+    names = target.observed or _columns_for(measured, spare)
+    times, found, target.lines = read_columns(data, {*names, *known}, reading, ending=names)
+    if missing := [name for name in names if name not in found]:
+        raise RequestError(f"It has no column {_listed(missing)}. Name each measured column with --observed.")
+    if empty := [name for name in names if all(value is None for value in found[name])]:
+        raise RequestError(f"the column {_listed(empty)} is empty.")
+    if not target.observed and names != measured and (any(measured) or len(names) > 1):
+        taken = f"{_listed(names)} is taken to measure {_described(measured)}"
+        yield f"In {target.file}, {taken}. --observed chooses the columns."
+    sensor |= {"times": times, "values": [list(row) for row in zip(*(found[name] for name in names), strict=True)]}
+    if columns := {name: column for name, column in found.items() if name in known}:
+        sensor["columns"] = (sensor.get("columns") or {}) | columns
 
 
 def _columns_for(measured: list[str], others: list[str]) -> list[str]:
     """By name, or else in order if the file has just so many and names none of them."""
-    unnamed = not set(map(heading, measured)) & set(map(heading, others))
-    return others if unnamed and len(others) == len(measured) else measured
+    if not set(map(heading, measured)) & set(map(heading, others)) and len(others) == len(measured):
+        return others
+    if not any(measured):
+        raise RequestError("Which columns are measured? Give the sensor `names`, or name each with --observed.")
+    return measured
+
+
+def _described(measured: list[str]) -> str:
+    return _listed(measured) if any(measured) else "the sensor's laws, in order"
 
 
 def _listed(names: list[str]) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import FrameType
-from typing import Any, NamedTuple
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -22,12 +22,9 @@ from proxflow.batches.items import merge
 from proxflow.errors import JobCanceledError, ProxflowError, RequestError, ServiceError
 from proxflow.result import Result
 from service.cli.run_command.files import Run, Target, plan_targets
-from service.cli.run_command.inputs import add_inputs
-from service.cli.run_command.observations import add_observations
-from service.cli.run_command.request_file import apply_setting, read_request_file
+from service.cli.run_command.sources import Sources
 from service.cli.run_command.sweep import Sweep, labels, patch_for
 from service.cli.run_command.tables import sweep_tables, tables
-from service.cli.series.reader import Reading
 
 SOLVED, FAILED, BAD_REQUEST, SERVICE_TROUBLE = range(4)
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -57,31 +54,6 @@ class Interruption:
         raise KeyboardInterrupt
 
 
-class Sources(NamedTuple):
-    """Where the request comes from."""
-
-    file: str
-    changes: list[str]
-    inputs: list[str]
-    observations: str | None
-    observed: list[str]
-    reading: Reading
-
-    @property
-    def series(self) -> list[str]:
-        return [*self.inputs, *filter(None, [self.observations])]
-
-    def read(self, messages: Console) -> dict[str, Any]:
-        request = read_request_file(self.file)
-        for words in self.changes:
-            apply_setting(request, words)
-        for remark in add_observations(request, self.observations, self.observed, self.reading):
-            _say(messages, "warning (columns_in_order):", "yellow", remark)
-        for remark in add_inputs(request, self.inputs, self.reading):
-            _say(messages, "warning (input_gaps):", "yellow", remark)
-        return request
-
-
 def execute(
     sources: Sources,
     sweep: Sweep,
@@ -99,7 +71,9 @@ def execute(
         with interruption:
             combinations = sweep.combinations()
             targets = plan_targets(sources.file, sources.series, outputs, summary, plots, len(combinations))
-            request = sources.read(messages)
+            request = sources.read()
+            for code, remark in sources.fill(request):
+                _say(messages, f"warning ({code}):", "yellow", remark)
             items = [patch_for(request, combination) for combination in combinations]
             waiting = "Loading (a first run also compiles)" if url is None else "Waiting for a worker"
             with _progress_bar(messages, waiting, interruption, quiet) as progress:
@@ -111,7 +85,7 @@ def execute(
             codes = [_exit_code(outcome) for outcome in outcomes if isinstance(outcome, ProxflowError)]
             return max(codes, default=SOLVED if saved else FAILED)
     except ProxflowError as error:
-        _print_error(messages, error)
+        _print_error(messages, error, sources)
         return _exit_code(error)
     except MemoryError:
         _say(messages, "error (memory_limit):", "red", "Out of memory. Use a smaller ensemble.")
@@ -211,9 +185,9 @@ def _exit_code(error: ProxflowError) -> int:
     return SERVICE_TROUBLE if isinstance(error, ServiceError) else FAILED
 
 
-def _print_error(console: Console, error: ProxflowError) -> None:
+def _print_error(console: Console, error: ProxflowError, sources: Sources) -> None:
     fields = error.errors if isinstance(error, RequestError) else []
-    lines = [f"{field.pointer}: {field.detail}" if field.pointer else field.detail for field in fields]
+    lines = [f"{one.pointer}: {one.detail}{sources.hint(one)}" if one.pointer else one.detail for one in fields]
     for line in lines or [" ".join([error.detail, *getattr(error, "__notes__", [])])]:
         _say(console, f"error ({error.code}):", "red", line)
 

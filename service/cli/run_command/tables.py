@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 from rich import box
@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from proxflow.outputs.wording import (
+    RESIDUAL_HEADINGS,
     estimate_cells,
     expectation_cells,
     footnote,
@@ -17,6 +18,8 @@ from proxflow.outputs.wording import (
     likelihood_line,
     moment_cells,
     number,
+    output_labels,
+    residual_rows,
 )
 from proxflow.result import Result
 
@@ -27,7 +30,8 @@ def tables(result: Result) -> Iterator[Table | Text]:
     """Cells are `Text`, so that Rich never reads a user's name as markup."""
     count, each = len(result.times), max(len(result.states), len(result.expectations), len(result.events))
     stride = math.ceil(count / max(_MOST_ROWS // each, 1))
-    times = list(range(count - 1, -1, -stride))[::-1]
+    labels = output_labels(result)
+    times = {k: labels[k] for k in range(count - 1, -1, -stride)[::-1]}
     yield _moments(result, times)
     if result.quantiles is not None and result.quantiles.size:
         yield _quantiles(result, times)
@@ -37,7 +41,9 @@ def tables(result: Result) -> Iterator[Table | Text]:
         yield _shortfalls(result, times)
     if result.events:
         yield _events(result, times)
-    if result.observations is not None:
+    if (residuals := _residuals(result)).row_count:
+        yield residuals
+    if result.readings:
         yield Text(likelihood_line(result))
     if len(times) < count:
         yield Text(f"These are {len(times)} of {count} output times. --summary saves them all.")
@@ -46,7 +52,7 @@ def tables(result: Result) -> Iterator[Table | Text]:
 
 def sweep_tables(names: list[str], results: list[Result | None]) -> Iterator[Table | Text]:
     """The runs side by side, each at its last time."""
-    table, shown = _table("Sweep", "name", "value", "stderr", "std"), 0
+    table, shown = _table(next(filter(None, results), None), "Sweep", "name", "value", "stderr", "std"), 0
     table.add_column("run", no_wrap=True)
     for name, result in zip(names, results, strict=True):
         if table.row_count >= _MOST_ROWS:
@@ -56,7 +62,7 @@ def sweep_tables(names: list[str], results: list[Result | None]) -> Iterator[Tab
             table.add_row("", "no result", "", "", "", Text(name))
             continue
         for row in _last_figures(result):
-            _add(table, result.times[-1], *row, name)
+            _add(table, output_labels(result)[-1], *row, name)
     yield table
     yield Text(
         f"These are {shown} of {len(names)} runs, at their last time. --summary saves every run and time.", "dim"
@@ -72,71 +78,82 @@ def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
         yield f"expectation {name}", *expectation_cells(estimate, -1)
     for name, event in result.events.items():
         yield f"probability {name}", *estimate_cells(event.probability[-1], event.probability_stderr[-1]), ""
-    if result.observations is not None:
+    if result.readings:
         yield "log likelihood", *likelihood_cells(result), ""
 
 
-def _moments(result: Result, times: list[int]) -> Table:
-    table, spreads = _table("Moments", "state", "mean", "stderr", "std"), result.std
+def _moments(result: Result, times: dict[int, str]) -> Table:
+    table, spreads = _table(result, "Moments", "state", "mean", "stderr", "std"), result.std
     for k in times:
         for i, state in enumerate(result.states):
-            _add(
-                table, result.times[k], state, *moment_cells(result.mean[k, i], result.mean_stderr[k, i], spreads[k, i])
-            )
+            _add(table, times[k], state, *moment_cells(result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]))
     return table
 
 
-def _quantiles(result: Result, times: list[int]) -> Table:
+def _quantiles(result: Result, times: dict[int, str]) -> Table:
     assert result.quantile_levels is not None and result.quantiles is not None
     assert result.quantile_stderr is not None
-    table = _table("Quantiles", "state", *(f"{100 * level:.10g}%" for level in result.quantile_levels))
+    table = _table(result, "Quantiles", "state", *(f"{100 * level:.10g}%" for level in result.quantile_levels))
     for k in times:
         for i, state in enumerate(result.states):
             error = float(np.median(result.quantile_stderr[k, :, i]))
-            _add(table, result.times[k], state, *(number(value, error) for value in result.quantiles[k, :, i]))
+            _add(table, times[k], state, *(number(value, error) for value in result.quantiles[k, :, i]))
     return table
 
 
-def _expectations(result: Result, times: list[int]) -> Table:
-    table = _table("Expectations", "name", "value", "stderr", "std")
+def _expectations(result: Result, times: dict[int, str]) -> Table:
+    table = _table(result, "Expectations", "name", "value", "stderr", "std")
     for name, estimate in result.expectations.items():
         for k in times:
-            _add(table, result.times[k], name, *expectation_cells(estimate, k))
+            _add(table, times[k], name, *expectation_cells(estimate, k))
     return table
 
 
-def _shortfalls(result: Result, times: list[int]) -> Table:
+def _shortfalls(result: Result, times: dict[int, str]) -> Table:
     assert result.quantile_levels is not None
-    table = _table("Tails", "name", "level", "quantile", "stderr", "mean below", "mean above")
-    times = times[::-1][:: math.ceil(len(times) * len(result.expectations) * len(result.quantile_levels) / _MOST_ROWS)]
-    for (name, one), k in product(result.expectations.items(), times[::-1]):
+    table = _table(result, "Tails", "name", "level", "quantile", "stderr", "mean below", "mean above")
+    shown = list(times)[::-1][
+        :: math.ceil(len(times) * len(result.expectations) * len(result.quantile_levels) / _MOST_ROWS)
+    ]
+    for (name, one), k in product(result.expectations.items(), shown[::-1]):
         columns = (one[field][k] for field in ("quantiles", "quantile_stderr", "mean_below", "mean_above"))
         for level, quantile, error, *means in zip(result.quantile_levels, *columns, strict=True):
             cells = *estimate_cells(quantile, error), *(number(mean, max(error, one.stderr[k])) for mean in means)
-            _add(table, result.times[k], name, f"{100 * level:.10g}%", *cells)
+            _add(table, times[k], name, f"{100 * level:.10g}%", *cells)
     return table
 
 
-def _events(result: Result, times: list[int]) -> Table:
-    table = _table("Events", "name", "probability", "stderr", "count", "stderr")
+def _events(result: Result, times: dict[int, str]) -> Table:
+    table = _table(result, "Events", "name", "probability", "stderr", "count", "stderr")
     uncounted = result.diagnostics.get("counted_once", [])
     for name, event in result.events.items():
         for k in times:
             chance = estimate_cells(event.probability[k], event.probability_stderr[k])
             count = () if name in uncounted else estimate_cells(event.count[k], event.count_stderr[k])
-            _add(table, result.times[k], name, *chance, *count)
+            _add(table, times[k], name, *chance, *count)
     if result.survival is not None and result.survival[-1] < 1:
         table.caption = f"Still moving at the last time: {100 * result.survival[-1]:.4g}%"
         table.caption_justify = "left"
     return table
 
 
-def _table(title: str, name: str, *figures: str) -> Table:
+def _residuals(result: Result) -> Table:
+    table = _titled("Residuals", RESIDUAL_HEADINGS, RESIDUAL_HEADINGS[0])
+    for row in islice(residual_rows(result), _MOST_ROWS):
+        _add(table, *row)
+    return table
+
+
+def _table(result: Result | None, title: str, name: str, *figures: str) -> Table:
+    return _titled(title, ("date" if result and result.time_axis else "time", name, *figures), name)
+
+
+def _titled(title: str, headings: tuple[str, ...], name: str) -> Table:
     table = Table(title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD, show_edge=False)
-    for heading in ("time", name, *figures):
+    for heading in headings:
         table.add_column(heading, justify="left" if heading == name else "right", no_wrap=True)
     return table
 
 
-def _add(table: Table, time: float, *cells: str) -> None:
-    table.add_row(*map(Text, (f"{time:.14g}", *cells)))
+def _add(table: Table, *cells: str) -> None:
+    table.add_row(*map(Text, cells))

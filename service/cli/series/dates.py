@@ -1,49 +1,43 @@
-"""A column of dates, as numbers of a stated unit since a stated origin."""
+"""A column of dates, as people and spreadsheets write them."""
 
 import re
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import lru_cache
 
-from api_schemas.base import plain, shorten
+from api_schemas.base import shorten
+from api_schemas.dates import read_date
 from proxflow.errors import RequestError
 
-_SECONDS = {
-    "millisecond": 1e-3,
-    "second": 1,
-    "minute": 60,
-    "hour": 3600,
-    "day": 86400,
-    "week": 604800,
-    "year": 31557600,
-}
-_SHORT = {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour", "d": "day"}
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
-_CLOCK = re.compile(
-    r"(?:T|,? +)(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AP]M)? ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$", re.I
-)
+CLOCK = re.compile(r"(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AP]M)? ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$", re.I)
+_LATER_CLOCK = re.compile(r"(?:T|,? +)" + CLOCK.pattern, re.I)
+_DIGITS = re.compile(r"((?:19|20)\d{6})(\d\d|\d{4}|\d{6})")
+"""As weather services write them: 2024013123."""
+_SHORT_YEAR = re.compile(r"\d\d?[-/. ]+\w+[-/., ]+\d\d(?![\d:])")
 _ORDERS = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
 """Where the year, the month and the day stand."""
 _ADVICE = "Write dates as 2024-01-31 or 2024-01-31 13:45"
 
 
-def read_dates(cells: list[tuple[int, str]], unit: str, origin: str) -> list[float]:
+def read_dates(cells: list[tuple[int, str]]) -> list[datetime]:
     """`cells` come with their lines."""
-    word = plain(unit)
-    if (seconds := _SECONDS.get(_SHORT.get(word, word.removesuffix("s")))) is None:
-        raise RequestError(f"--time-unit {shorten(unit)}: use one of {', '.join(_SECONDS)}. A year is 365.25 days.")
-    if (zero := _moment(origin, "ymd")) is None:
-        raise RequestError(f"--time-origin {shorten(origin)}: not a date. {_ADVICE}.")
     moments = _in_one_order(cells)
     for (line, cell), moment in zip(cells, moments, strict=True):
-        if (moment.tzinfo is None) != (zero.tzinfo is None):
+        if (moment.tzinfo is None) != (moments[0].tzinfo is None):
             raise RequestError(
-                f"Line {line}: only one of {cell!r} and the origin {origin!r} has a time zone. Give both one, such "
-                "as Z or +01:00, or neither."
+                f"Line {line}: only one of {cell!r} and {cells[0][1]!r}, on line {cells[0][0]}, has a time zone. Give "
+                "a zone, such as Z or +01:00, to every date or to none."
             )
-    return [(moment - zero) / timedelta(seconds=seconds) for moment in moments]
+    return moments
+
+
+def read_origin(text: str) -> str:
+    if (moment := _moment(text.strip(), "ymd")) is None:
+        raise RequestError(f"--time-origin {shorten(text)}: not a date. {_ADVICE}, with any zone after the time.")
+    return moment.isoformat()
 
 
 def is_date(cell: str) -> bool:
@@ -56,7 +50,7 @@ def _in_one_order(cells: list[tuple[int, str]]) -> list[datetime]:
     for line, cell in cells:
         found = {order: moment for order in readings if (moment := _moment(cell, order))}
         if not found:
-            raise RequestError(f"Line {line}: {shorten(cell)!r} is not a date like those above it. {_ADVICE}.")
+            raise RequestError(f"Line {line}: {shorten(cell)!r} {_fault(cell, line == cells[0][0])}. {_ADVICE}.")
         readings = {order: readings[order] for order in found}
         for order, moment in found.items():
             readings[order].append(moment)
@@ -68,24 +62,34 @@ def _in_one_order(cells: list[tuple[int, str]]) -> list[datetime]:
     return first
 
 
+def _fault(cell: str, is_first: bool) -> str:
+    if _SHORT_YEAR.match(cell):
+        return "is not a date: the year needs four digits"
+    if is_date(cell):
+        return "has its day, month and year in another order than the dates above it"
+    return "is not a date or a number" if is_first else "is not a date"
+
+
 def _moment(cell: str, order: str) -> datetime | None:
+    if order == "ymd" and (moment := read_date("T".join(run.groups()) if (run := _DIGITS.fullmatch(cell)) else cell)):
+        return moment
+    clock = _LATER_CLOCK.search(cell)
     try:
-        if re.match(r"\d{4}-?\d\d-?\d\d(?!\d)", cell) and not cell.upper().endswith(("M", "UTC", "GMT")):
-            return datetime.fromisoformat(re.sub(r" (\d:)", r" 0\1", cell)) if order == "ymd" else None
-        clock = _CLOCK.search(cell)
         day = _day(cell[: clock.start()] if clock else cell, order)
-        if clock is None:
-            return datetime.fromisoformat(day)
-        hour, rest, half, zone = clock.groups("")
-        hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half and int(hour) <= 12 else int(hour)
-        return datetime.fromisoformat(f"{day}T{hours:02}{rest}{'Z' if zone.isalpha() else zone}")
     except ValueError:
         return None
+    if clock is None:
+        return read_date(day)
+    hour, rest, half, zone = clock.groups("")
+    hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half and int(hour) <= 12 else int(hour)
+    return read_date(f"{day}T{hours:02}{rest}{'Z' if zone.isalpha() else zone}")
 
 
 @lru_cache(maxsize=64)
 def _day(text: str, order: str) -> str:
     """As ISO writes it. Raises ValueError for any other order, or a year of two digits."""
+    if order == "ymd" and re.fullmatch(r"\d{8}", text):
+        return text
     parts = re.split(r"[-/., ]+", text.strip().lower())
     year, month, day = (parts[index] for index in _ORDERS[order]) if len(parts) == 3 else ("",) * 3
     # Dates with points have their day first wherever they are written.

@@ -81,7 +81,7 @@ def _decode(data: bytes) -> str:
 
 def _find_header(text: str, wanted: set[str]) -> tuple[str, int, list[str]]:
     """The separator, the line and the cells. A row as long as the next is better than a title that is not."""
-    best, most = (",", 0, list[str]()), (0, False)
+    best, most = (",", 0, list[str]()), (0, False, False)
     head = text[: 2**18]
     for separator in _SEPARATORS:
         rows: list[tuple[int, list[str]]] = []
@@ -91,8 +91,10 @@ def _find_header(text: str, wanted: set[str]) -> tuple[str, int, list[str]]:
             score = (
                 len(wanted & {heading(cell.lstrip("# ")) for cell in cells}),
                 len(below) == len(cells) and separator != " ",
+                sum(map(bool, cells)) > 1,
             )
-            if score[0] and sum(map(bool, cells)) > 1 and score > most:
+            # pandas leaves the header of an index empty.
+            if score[0] and (score[2] or not cells[0]) and score > most:
                 best, most = (separator, line, [cell.lstrip("# ") for cell in cells]), score
     return best
 

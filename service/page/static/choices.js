@@ -1,16 +1,18 @@
 // Which states and which time a plot shows.
 
 import { byId, element } from "./dom.js";
+import { dateLabels } from "./tables.js";
 
 const phone = matchMedia("(max-width: 600px)");
 const [first, second, time] = ["first", "second", "time"].map(byId);
 const USES = { cloud: [first, second, time], density: [first, second, time], marginals: [first, time], moments: [first] };
 
 /** A choice outlives a new run, if that still has it. */
-export function offer({ states, times }) {
+export function offer({ states, times, dates }) {
+  const labels = dates && dateLabels(dates);
   for (const [select, usual, values] of [[first, "all", states], [second, "nothing", states], [time, "several", times]]) {
     const before = select.value;
-    const options = values.map((value) => element("option", { value }, `${value}`));
+    const options = values.map((value, k) => element("option", { value }, (select === time && labels?.[k]) || `${value}`));
     select.replaceChildren(element("option", { value: "" }, usual), ...options);
     select.value = options.some((option) => option.value === before) ? before : "";
   }

@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import * as choices from "./choices.js";
 import { byId, element, prose } from "./dom.js";
-import { footnote, tables } from "./tables.js";
+import { footnote, sensorsOf, tables } from "./tables.js";
 
 const kinds = [...byId("kinds").children];
 let shown = null; // The job on show: its id, the key that owns it, and its plots by their queries.
@@ -31,10 +31,12 @@ export function showResult({ id, result }, key) {
   byId("tables").replaceChildren(...tables(result));
   byId("settings").textContent = footnote(result);
   byId("result").hidden = byId("downloads").hidden = false;
-  kinds.find((button) => button.value === "events").hidden = !result.events;
+  const sensors = sensorsOf(result);
+  const lacks = { events: !result.events, residuals: !sensors.some((sensor) => sensor.residuals) };
+  for (const button of kinds) button.hidden = lacks[button.value] ?? false;
   choices.offer(result);
-  const usual = result.events ? "events" : result.quantile_levels?.length || result.observations ? "moments" : "density";
-  showPlot(chosenKind === "events" ? usual : (chosenKind ?? usual));
+  const usual = result.events ? "events" : result.quantile_levels?.length || sensors.length ? "moments" : "density";
+  showPlot(chosenKind === "events" || lacks[chosenKind] ? usual : (chosenKind ?? usual));
 }
 
 /** Fetched by script, because a plain link could not carry the key. */

@@ -14,18 +14,29 @@ function number(value, error) {
   return size > -7 && size < 12 ? value.toFixed(Math.max(digits - 1 - size, 0)) : value.toExponential(digits - 1);
 }
 
+/** Without the parts that are zero in all. They stay text, since a Date would move them to the browser's zone. */
+export function dateLabels(dates) {
+  const needless = [/T00:00:00$/, /(?<=T\d\d:\d\d):00(?!\.)/].find((part) => dates.every((date) => part.test(date)));
+  return dates.map((date) => (needless ? date.replace(needless, "") : date).replace("T", " "));
+}
+
+export const sensorsOf = ({ observations, sensors }) => sensors ?? (observations ? [observations] : []);
+
+function titled(title, headings, rows, caption = title) {
+  const row = (tag, texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
+  const body = element("tbody", {}, ...rows.map((texts) => row("td", texts)));
+  const grid = element("table", { ariaLabel: title }, element("thead", {}, row("th", headings)), body);
+  return [element("h3", {}, caption), element("div", { className: "scroll", tabIndex: 0 }, grid)];
+}
+
 /** A row for each time and name. `cells(k, i)` gives the figures of time k and name i. */
 function table(title, headings, times, names, cells) {
   const stride = Math.ceil((times.length * names.length) / MOST_ROWS);
   const shown = [...times.keys()].filter((k) => (times.length - 1 - k) % stride === 0);
-  const row = (tag, texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
-  const rows = shown.flatMap((k) => names.map((name, i) => row("td", [plain(times[k], 14), name, ...cells(k, i)])));
-  const head = element("thead", {}, row("th", ["time", ...headings]));
-  const grid = element("table", { ariaLabel: title }, head, element("tbody", {}, ...rows));
-  return [
-    element("h3", {}, stride > 1 ? `${title}, at ${shown.length} of ${times.length} output times` : title),
-    element("div", { className: "scroll", tabIndex: 0 }, grid),
-  ];
+  const dated = typeof times[0] === "string";
+  const rows = shown.flatMap((k) => names.map((name, i) => [dated ? times[k] : plain(times[k], 14), name, ...cells(k, i)]));
+  const caption = stride > 1 ? `${title}, at ${shown.length} of ${times.length} output times` : title;
+  return titled(title, [dated ? "date" : "time", ...headings], rows, caption);
 }
 
 function moments({ times, states, mean, mean_stderr: stderr, covariance }) {
@@ -81,8 +92,35 @@ function events({ times, events: records, survival, diagnostics }) {
   return left < 1 ? [...parts, element("p", {}, `Still moving at the last time: ${plain(100 * left, 4)}%`)] : parts;
 }
 
-export const tables = (result) =>
-  [events, moments, quantiles, expectations, shortfalls].flatMap((make) => make(result));
+/** The number, mean and standard deviation of some residuals, and the correlation of each with the next. */
+function residualCells(scores) {
+  const sum = (values) => values.reduce((total, value) => total + value, 0);
+  const mean = sum(scores) / scores.length;
+  const offsets = scores.map((score) => score - mean);
+  const squares = sum(offsets.map((offset) => offset ** 2));
+  const lag = sum(offsets.slice(1).map((offset, k) => offset * offsets[k])) / squares;
+  const figures = [mean, Math.sqrt(squares / (scores.length - 1)), lag];
+  const text = (figure, k) => (scores.length > k && Number.isFinite(figure) ? figure.toFixed(2) : "");
+  return [scores.length.toLocaleString("en"), ...figures.map(text)];
+}
+
+function residuals(result) {
+  const rows = sensorsOf(result).flatMap(({ name, labels, residuals: scores, rejected }, index) =>
+    (scores?.[0] ?? []).map((_, i) => [
+      name ?? `${index}`,
+      labels[i],
+      ...residualCells(scores.map((row) => row[i]).filter((score) => score !== null)),
+      `${rejected?.length ?? ""}`,
+    ]),
+  );
+  const headings = ["sensor", "quantity", "readings", "mean", "std", "lag-1 correlation", "rejected"];
+  return rows.length ? titled("Residuals", headings, rows) : [];
+}
+
+export function tables(result) {
+  const shown = result.dates ? { ...result, times: dateLabels(result.dates) } : result;
+  return [events, moments, quantiles, expectations, shortfalls, residuals].flatMap((make) => make(shown));
+}
 
 export function footnote({ settings, timings, density_error: errors, log_likelihood, log_likelihood_stderr }) {
   const worst = Math.max(...errors.map((error) => error ?? 0));
@@ -93,6 +131,7 @@ export function footnote({ settings, timings, density_error: errors, log_likelih
     (filtered ? `Log likelihood ${log_likelihood.toFixed(3)} ± ${log_likelihood_stderr.toFixed(3)}. ` : "") +
     `Method ${settings.method.type}, ${settings.integrator} with step ${plain(settings.step, 3)}, ` +
     `${settings.ensemble.toLocaleString("en")} paths, ${seed}${plain(timings.total, 3)} s.` +
+    (settings.time_origin ? ` Here t counts ${settings.time_unit}s from ${dateLabels([settings.time_origin])}.` : "") +
     (worst ? ` The log density's mean error is about ${plain(worst, 2)} at the worst time.` : "")
   );
 }

@@ -1,0 +1,62 @@
+"""Puts the request of `proxflow run` together from its file, its flags and its CSV files."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from api_schemas.problem import FieldError
+from service.cli.run_command.inputs import add_inputs
+from service.cli.run_command.observations import SensorFile, add_observations, sensor_files
+from service.cli.run_command.request_file import apply_setting, read_request_file
+from service.cli.series.dates import read_origin
+from service.cli.series.reader import Reading
+
+_FLAGS = {"time_unit": "--time-unit", "time_origin": "--time-origin"}
+
+
+@dataclass
+class Sources:
+    """Where the request comes from."""
+
+    file: str
+    changes: list[str]
+    inputs: list[str]
+    observations: list[str]
+    observed: list[str]
+    reading: Reading
+    time_unit: str | None
+    time_origin: str | None
+    _sensors: list[SensorFile] = field(default_factory=list)
+
+    @property
+    def series(self) -> list[str]:
+        """Whatever may be the name of a CSV file, with or without a sensor's before it."""
+        return [*self.inputs, *self.observations, *(one.split("=", 1)[1] for one in self.observations if "=" in one)]
+
+    def read(self) -> dict[str, Any]:
+        request = read_request_file(self.file)
+        for words in self.changes:
+            apply_setting(request, words)
+        if self.time_unit is not None:
+            request["time_unit"] = self.time_unit
+        if self.time_origin is not None:
+            request["time_origin"] = read_origin(self.time_origin)
+        return request
+
+    def fill(self, request: dict[str, Any]) -> Iterator[tuple[str, str]]:
+        """Adds what the CSV files hold. Yields the code and the words of each warning."""
+        self._sensors = sensor_files(request, self.observations, self.observed)
+        for remark in add_observations(request, self._sensors, self.inputs, self.reading):
+            yield "columns_in_order", remark
+        for remark in add_inputs(request, self.inputs, self.reading):
+            yield "input_gaps", remark
+
+    def hint(self, error: FieldError) -> str:
+        """Where the user finds what a refusal is about: a line of a file, or a flag."""
+        for one in self._sensors:
+            match = re.search(rf"{one.pointer}/(?:times|values|columns/[^/]+)/(\d+)", error.pointer)
+            if match and int(match[1]) < len(one.lines):
+                return f" See {one.file}, line {one.lines[int(match[1])]}."
+        named = [name for name in _FLAGS if error.pointer.endswith(f"/{name}") or f"else `{name}`" in error.detail]
+        return "".join(f" {_FLAGS[name]} sets `{name}`." for name in named)
