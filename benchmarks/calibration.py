@@ -42,6 +42,7 @@ def trial(name: str, seed: int, paths: int = PATHS) -> Trial:
     low, high = np.swapaxes(chosen.quantiles, 0, 1)
     # A count or a label has no interval of just 90%, nor has an angle one that goes round.
     is_smooth = (chosen.points % 1).any(axis=1) & ("periodic" not in str(request["model"]))
+    is_smooth &= high - low > 1e-9 * np.abs(high)  # Nor has a state that was read exactly.
     uncertain = errors > 1e-9 * np.abs(chosen.mean) + 1e-4 * (chosen.points % 1 == 0).all(axis=1)
     alarms, others = ({warning.code for warning in one.warnings} & _ALARMS for one in (chosen, second))
     is_claimed = not alarms and not others

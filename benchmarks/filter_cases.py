@@ -28,15 +28,23 @@ def gaussian(request: Request, function: Any, spread: Any, **more: Any) -> Filte
 
 
 def student(request: Request, function: list[str], scale: float) -> FilterCase:
-    names = [f"z{index}" for index in range(len(function))]
-    terms = [f"2*log(1 + (({z} - {one})/{scale})^2/3)" for z, one in zip(names, function, strict=True)]
-    sensor = {"names": names, "log_likelihood": f"{len(names)}*(-1.000888849 - log({scale})) - " + " - ".join(terms)}
+    sensor = {"laws": [{"type": "student_t", "df": 3, "mean": one, "scale": scale} for one in function]}
     return FilterCase(request, function, sensor, lambda true, rng: true + scale * rng.standard_t(3, true.shape))
 
 
 def poisson(request: Request, mean: str) -> FilterCase:
-    sensor = {"names": ["n"], "log_likelihood": f"n*log({mean}) - ({mean}) - lgamma(n + 1)"}
+    sensor = {"laws": {"type": "poisson", "mean": mean}}
     return FilterCase(request, [mean], sensor, lambda true, rng: rng.poisson(true).astype(float))
+
+
+def reported(request: Request, counter: str, chance: float) -> FilterCase:
+    """A share of what a state has counted since the last report."""
+    sensor = {"laws": {"type": "binomial", "trials": counter, "probability": chance}, "then": {counter: 0}}
+
+    def draw(true: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(np.diff(true, axis=0, prepend=0).astype(int), chance).astype(float)
+
+    return FilterCase(request, [counter], sensor, draw)
 
 
 def every(gap: float, count: int) -> list[float]:
@@ -66,6 +74,7 @@ _PATIENT = sde(
 )
 _MERTON = {"jump": {"rate": 0.5, "then": {"x": "x + j"}, "draws": {"j": {"type": "normal", "mean": 0, "std": 1}}}}
 _SIR = jumps(catch=("1.2*S*I/200 + 0.002*S", {"S": "S - 1", "I": "I + 1"}), heal=("0.4*I", {"I": "I - 1"}))
+_COUNTED = _SIR | jumps(catch=(_SIR["catch"]["rate"], _SIR["catch"]["then"] | {"C": "C + 1"}))
 _MODELS = {"type": "gaussian_mixture", "weights": [1, 1, 1], "means": [[0, -1], [0, 0], [0, 1]]}
 _CIRCLE = {"x": {"type": "periodic", "lower": 0, "upper": "2*pi"}}
 
@@ -89,6 +98,7 @@ CASES = {
     ),
     "A pendulum": gaussian(_PENDULUM, "sin(x)", 0.2),
     "A pendulum, sharply": gaussian(_PENDULUM | {"times": every(0.2, 15)}, "x", 0.002),
+    "A pendulum, exactly": gaussian(_PENDULUM | {"times": every(0.2, 12)}, "x", 0.0),
     "A steady target on radar": gaussian(
         sde(["u", "v", 0, 0], [0, 0, 0.002, 0.002], [5000, 3000, -8, 5], [400, 400, 9, 9], every(1, 60), "xyuv"),
         _RADAR,
@@ -121,6 +131,7 @@ CASES = {
     ),
     "A price with jumps, sharply": gaussian(sde(0, 0.2, 0, 0, every(0.2, 12), events=_MERTON), "x", 0.01),
     "An epidemic": poisson(sde([0, 0], 0, [195, 5], 0, every(1, 15), "SI", events=_SIR), "0.5*I + 0.1"),
+    "Its reported cases": reported(sde([0, 0, 0], 0, [195, 5, 0], 0, every(1, 15), "SIC", events=_COUNTED), "C", 0.8),
     "A phase on a circle": gaussian(
         sde("1 - 0.8*sin(x)", 0.4, 3, 1, every(0.5, 30), boundaries=_CIRCLE), "cos(x)", 0.2
     ),

@@ -25,8 +25,9 @@ def event(name, **fields):
     return lambda a, c: {"model": {"events": {name: fields}}}
 
 
-def sensor(**fields):
-    return lambda a, c: {"observations": {"times": np.multiply(SEEN_AT, c), "values": [0.4, 0.2, 0.5, 0.6]} | fields}
+def sensors(*each):
+    rows = {"values": [0.4, 0.2, 0.5, 0.6]}
+    return lambda a, c: {"observations": [rows | {"times": np.multiply(SEEN_AT, c)} | fields for fields in each]}
 
 
 def start(**fields):
@@ -79,9 +80,17 @@ FEATURES = {
         ),
     },
     "observations": {
-        "gaussian": sensor(function="x/a", covariance=0.04),
-        "sharp": sensor(function="x/a", covariance=1e-4),
-        "written": sensor(names=["w"], log_likelihood="-2*log(1 + (w - x/a)^2/0.1)"),
+        "gaussian": sensors({"function": "x/a", "covariance": 0.04}),
+        "exact": sensors({"function": "x/a", "covariance": 0}),
+        "several": sensors(
+            {"names": ["w"], "log_likelihood": "-2*log(1 + (w - x/a)^2/0.1)", "then": {"y": "y/2"}},
+            {
+                "laws": {"type": "poisson", "mean": "3*exp(y)"},
+                "values": [2, 5, 90, 3],
+                "gate": 4,
+                "before_events": True,
+            },
+        ),
     },
     "method": {"density": lambda a, c: {"method": "mixture"}},
 }
@@ -144,16 +153,11 @@ each_choice = pytest.mark.parametrize("choice", covering(), ids=lambda choice: "
 def test_readings_of_something_else_change_nothing(choice):
     """They are sharp enough to resample the paths, whose copies must then go their own ways."""
     request = request_of(choice, seed=2)
-    seen = request.get("observations", {"times": SEEN_AT, "values": [0] * 4, "function": "x", "covariance": 1e12})
-    if "function" in seen:
-        seen |= {"function": [seen["function"], "z"], "covariance": [seen["covariance"], 0.05]}
-    else:
-        seen |= {"names": ["w", "u"], "log_likelihood": seen["log_likelihood"] + " - (u - z)^2/0.1"}
-    seen["values"] = np.c_[seen["values"], [0.1, -0.1, 0.2, 0.0]]
+    other = {"function": "z", "covariance": 0.05, "times": SEEN_AT, "values": [0.1, -0.1, 0.2, 0.0]}
     if {"absorbing", "stopped"} & {name for _, name in choice}:  # A path that stops holds its z, which then tells.
-        seen["values"][:, 1] = np.nan if "function" in seen else 0
-        seen |= {} if "function" in seen else {"log_likelihood": seen["log_likelihood"].replace("- z", "- 0")}
-    assert_agree(figures(propagate(request | {"observations": seen})), figures(plain(choice)))
+        other["values"] = [None] * 4
+    request["observations"] = [other, *request.get("observations", ())]
+    assert_agree(figures(propagate(request)), figures(plain(choice)))
 
 
 @each_choice
@@ -162,7 +166,7 @@ def test_two_chained_jobs_agree_with_one(choice):
     for first, last, rows in ((0, 0.5, slice(2)), (0.5, 1.25, slice(2, 4))):
         part = {"start_time": first, "times": [last]} | law
         if seen := request.get("observations"):
-            part["observations"] = seen | {"times": seen["times"][rows], "values": seen["values"][rows]}
+            part["observations"] = [one | {"times": one["times"][rows], "values": one["values"][rows]} for one in seen]
         if "points" not in request["initial"] and not law:
             part["particles"] = request["ensemble"]
         results.append(propagate(request | part))

@@ -7,6 +7,7 @@ that, as beside a wide prior or an unknown parameter, the paths get a `Renewal`.
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,6 +72,17 @@ class ParticleBelief(PathBelief):
     def of_cloud(self, cloud: Cloud, starts: Draws | None) -> "ParticleBelief":
         changes = {"particles": cloud.particles, "genealogy": cloud.genealogy, "log": cloud.log}
         return replace(self, **changes, law=None, arrival=None, starts=starts)  # type: ignore[arg-type]
+
+
+class _Weighed(NamedTuple):
+    belief: ParticleBelief
+    """It lists the reading, and its paths are still as they were."""
+    plain: Cloud
+    """By the likelihood alone."""
+    cloud: Cloud
+    """By the best way that was found."""
+    starts: Draws | None
+    effective: float
 
 
 class ParticleFilter(PathFilter):
@@ -142,19 +154,7 @@ class ParticleFilter(PathFilter):
         logs, prediction = reading.look(prior.particles.state[: self.size], prior.weights)
         if not reading.is_used:
             return belief, Innovation(reading, 0.0, self._distinct(prior), prediction)
-        if isinstance(reading, GaussianReading) and reading.is_exact:
-            reading = self._exact.softened(reading, prior.particles)
-            logs = reading.logs(prior.particles.state[: self.size])
-        if not logs.max() < np.inf and not np.where(prior.weights > 0, logs, 0).max() < np.inf:
-            raise reading.not_finite()
-        readings, taken = (*belief.readings, reading)[-_MOST_REPLAYED - 1 :], (*belief.taken, reading)
-        belief = replace(belief, readings=readings, taken=taken)
-        plain = cloud = prior.weighed(logs)
-        starts, effective = belief.starts, self._distinct(plain)
-        if self._is_short(plain, self._replays(belief)):
-            cloud, starts, effective = self._sharp(belief, plain, reading)
-        if not np.isfinite(cloud.log):
-            raise reading.impossible()
+        belief, plain, cloud, starts, effective = self._taken_in(belief, reading, logs)
         is_far, test = reading.has_heavy_tails and plain.share * len(logs) <= _UNEXPLORED, self._misfits[reading.sensor]
         misfit = reading.has_heavy_tails and test.fails(reading, cloud.particles, is_far)
         if misfit and (other := self._second_opinion(belief, cloud)):
@@ -166,12 +166,35 @@ class ParticleFilter(PathFilter):
                 cloud, starts, effective = whole, None, self._distinct(whole)
             else:
                 self._approximate = self._approximate or approximate_events(events, reading.time)
-        if exact := [one for one in taken if isinstance(one, GaussianReading) and one.is_exact]:
+        if exact := [one for one in belief.taken if isinstance(one, GaussianReading) and one.is_exact]:
             cloud = cloud.with_state(self._exact.pinned(stacked(exact), cloud.particles))
             self.propagator.flatten()
         self._depleted = self._depleted or depleted_ensemble(effective, len(logs), reading.time)
         innovation = Innovation(reading, cloud.log - prior.log, effective, prediction, shift, misfit)
         return self._resampled(belief.of_cloud(cloud, starts)), innovation
+
+    def _taken_in(self, belief: ParticleBelief, reading: Reading, logs: Array) -> _Weighed:
+        if not isinstance(reading, GaussianReading) or not reading.is_exact:
+            return self._weighed(belief, reading, logs)
+        soft: GaussianReading | None = self._exact.softened(reading, belief.particles)
+        while soft:
+            found = self._weighed(belief, soft, soft.logs(belief.particles.state[: self.size]))
+            soft = self._exact.sharpened(soft, found.cloud.particles, found.effective)
+        return found
+
+    def _weighed(self, belief: ParticleBelief, reading: Reading, logs: Array) -> _Weighed:
+        if not logs.max() < np.inf and not np.where(belief.particles.weights > 0, logs, 0).max() < np.inf:
+            raise reading.not_finite()
+        readings = (*belief.readings, reading)[-_MOST_REPLAYED - 1 :]
+        belief = replace(belief, readings=readings, taken=(*belief.taken, reading))
+        plain = belief.cloud.weighed(logs)
+        if self._is_short(plain, self._replays(belief)):
+            found = _Weighed(belief, plain, *self._sharp(belief, plain, reading))
+        else:
+            found = _Weighed(belief, plain, plain, belief.starts, self._distinct(plain))
+        if not np.isfinite(found.cloud.log):
+            raise reading.impossible()
+        return found
 
     def _distinct(self, cloud: Cloud) -> float:
         """The effective number of paths, where those count as one that noise will never part."""

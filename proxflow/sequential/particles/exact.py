@@ -18,8 +18,14 @@ from proxflow.sequential.readings import GaussianReading
 _PROBES = 2048
 _SOFTNESS = 1e-3
 """The error, as a share of the value's spread given the states that it does not use. The bias is its square."""
-_LEAST_SOFTNESS = 1e-6
-"""As a share of its whole spread."""
+_LEAST_LEFT = 1e-3
+"""Of the value's whole spread, for one that the other states determine."""
+_NEAREST = 0.02
+"""The share of the paths, nearest to the value, whose reach is the scale of a skewed law there."""
+_ROUNDINGS = 10
+"""The least error, in units of the value's rounding."""
+_UNEVEN, _OUT_OF_REACH = 0.02, 100
+"""Of the softened errors' mean square, which should be 1: its most departure, and the size at which they have failed."""
 _SAME = 1e-9
 """Of a spread, within which a path has the very value."""
 _NEWTON_STEPS = 3
@@ -34,24 +40,42 @@ class ExactReadings:
         """How many more values exact readings can fix."""
 
     def softened(self, reading: GaussianReading, particles: Particles) -> GaussianReading:
+        """For paths that have not taken it in. Where they must agree with it, its variance serves to guide them."""
         points, noise = particles.state[: self._size], reading.noise
         probes = points[:, spread_over(particles.weights, _PROBES)]
         variances, tolerances = noise.variances.copy(), np.zeros(reading.count)
         gaps, probed, slopes = reading.parts(points), finite(reading.parts(probes)), self._slopes(reading, probes)
         for part in np.flatnonzero(noise.exact):
             used, spread = np.flatnonzero(slopes[part].any(axis=1)), probed[part].std()
-            tolerance, is_spread = reading.rounding[part] + _SAME * spread + 1e-300, spread > reading.rounding[part]
-            near = [(np.abs(gaps[part]) <= reach * tolerance) @ particles.weights for reach in (1, 100)]
-            if len(used) and is_spread and not near[0] > near[1] / 2:
+            tolerance = reading.rounding[part] + _SAME * spread + 1e-300
+            if len(used) and spread > reading.rounding[part] and not _is_atom(gaps[part], particles.weights, tolerance):
                 left = _unexplained(probed[part], np.delete(probes, np.array(self._moved)[used], axis=0))
-                variances[part] = max(_SOFTNESS * left, _LEAST_SOFTNESS * spread, reading.rounding[part]) ** 2
+                scale = min(max(left, _LEAST_LEFT * spread), np.quantile(np.abs(probed[part]), _NEAREST) / _NEAREST)
+                variances[part] = max(_SOFTNESS * scale, _ROUNDINGS * reading.rounding[part]) ** 2
                 self._spend(reading)
-            else:  # The variance then serves only to guide the paths.
+            else:
                 steps = np.diff(np.unique(np.r_[probed[part], 0]))
-                variances[part] = (
-                    steps[steps > tolerance].min(initial=np.ptp(probed[part]) or np.abs(probed[part][0]) or 1) / 2
-                ) ** 2
+                variances[part] = (steps[steps > tolerance].min() / 2) ** 2 if steps.max(initial=0) > tolerance else 1
                 tolerances[part] = tolerance
+        return replace(reading, noise=noise._replace(variances=variances, tolerances=tolerances))
+
+    def sharpened(self, reading: GaussianReading, particles: Particles, effective: float) -> GaussianReading | None:
+        """None if the law is even across the softened errors, as these paths show, which have taken them in."""
+        noise, weights = reading.noise, particles.weights
+        gaps = finite(reading.parts(particles.state[: self._size]))
+        variances, tolerances = noise.variances.copy(), noise.tolerances.copy()
+        for part in np.flatnonzero(noise.exact & (noise.tolerances == 0)):
+            squares, floor = gaps[part] ** 2 @ weights / variances[part], _ROUNDINGS * reading.rounding[part]
+            if squares > _OUT_OF_REACH:
+                raise reading.impossible()
+            if abs(squares - 1) > max(_UNEVEN, 5 * np.sqrt(2 / effective)):
+                tolerance = reading.rounding[part] + _SAME * np.sqrt(variances[part])
+                if _is_atom(gaps[part], weights, tolerance):
+                    tolerances[part] = tolerance
+                elif variances[part] * _SOFTNESS > max(floor**2, 1e-280):
+                    variances[part] *= _SOFTNESS
+        if np.array_equal(variances, noise.variances) and np.array_equal(tolerances, noise.tolerances):
+            return None
         return replace(reading, noise=noise._replace(variances=variances, tolerances=tolerances))
 
     def pinned(self, reading: GaussianReading, particles: Particles) -> Array:
@@ -85,6 +109,12 @@ class ExactReadings:
                 f"{reading.time:.10g} leave nothing unknown. Give the sensor an error, or the model some noise.",
                 "observation_failed",
             )
+
+
+def _is_atom(gaps: Array, weights: Array, tolerance: float) -> bool:
+    """Whether paths have the very value, and not by chance."""
+    near, around = ((np.abs(gaps) <= reach * tolerance) @ weights for reach in (1, 100))
+    return bool(near > around / 2)
 
 
 def _unexplained(values: Array, rows: Array) -> float:

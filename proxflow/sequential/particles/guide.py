@@ -50,7 +50,9 @@ class Guide:
         self._frame = Frame.of_cloud(self._region.wrapped(before), weights)
         self._mean = moves.mean(axis=2, keepdims=True)
         self._slopes = (moves - self._mean) @ self._frame.inward(self._region.wrapped(before)).T * weights[0]
-        ahead, gaussian = self._ahead(before), [one for one in readings if isinstance(one, GaussianReading)]
+        ahead = self._ahead(before)
+        stand_ins = (one.stand_in(there) for one, there in zip(readings, before + moves, strict=True))
+        gaussian = [one for one in stand_ins if isinstance(one, GaussianReading)]
         if len(gaussian) == len(readings):
             self._logs = _widened_gaussian(gaussian, ahead, before + moves, gradual)
         else:

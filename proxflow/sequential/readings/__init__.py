@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from proxflow.models.sensor import AnyErrors, NamedErrors, Sensor
 from proxflow.sequential.readings.base import Prediction, Reading
-from proxflow.sequential.readings.gaussian import GaussianReading, gaussian_reader, stacked
-from proxflow.sequential.readings.others import AnyReading, LawReading, Together
+from proxflow.sequential.readings.gaussian import GaussianReading, gaussian_reader
+from proxflow.sequential.readings.others import AnyReading, LawReading, joined
 
 __all__ = ["GaussianReading", "Prediction", "Reading", "joined", "reader"]
 
@@ -19,11 +19,3 @@ def reader(sensor: Sensor, levels: Sequence[float]) -> Callable[[int], Reading]:
         )
         return lambda row: kind(sensor, row, sensor.values[row], levels, function)
     return gaussian_reader(sensor, sensor.errors, levels)
-
-
-def joined(readings: Sequence[Reading]) -> Reading:
-    """Those of one instant, as one."""
-    if len(readings) == 1:
-        return readings[0]
-    gaussian = [one for one in readings if isinstance(one, GaussianReading)]
-    return stacked(gaussian) if len(gaussian) == len(readings) else Together.of(readings)

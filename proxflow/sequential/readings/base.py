@@ -63,6 +63,10 @@ class Reading(ABC):
         """The log likelihoods, and what weighted points predict. They are random draws, or else a quadrature."""
         return self.logs(points) if self.count else np.zeros(len(weights)), None
 
+    def stand_in(self, points: Array) -> "Reading":
+        """One with Gaussian errors that can guide paths like these towards it, or else itself."""
+        return self
+
     def undefined(self, points: Array) -> Array:
         """At which points it has no prediction."""
         return np.zeros(points.shape[1], bool)

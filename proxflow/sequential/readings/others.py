@@ -9,10 +9,14 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import VARYING
-from proxflow.models.reading_laws import ReadingLaw, StudentT
+from proxflow.models.reading_laws import CountLaw, ReadingLaw, StudentT
 from proxflow.models.sensor import Law, NamedErrors
 from proxflow.sequential.readings.base import Prediction, Reading
+from proxflow.sequential.readings.gaussian import GaussianReading, Noise, stacked
 from proxflow.sequential.readings.prediction import predicted, unwrapped
+
+_LEAST_VARIANCE = 0.25
+"""Of a count in a guide, which must not shut out its neighbours."""
 
 
 @dataclass(eq=False)
@@ -59,6 +63,26 @@ class LawReading(Reading):
                 law.fields = unwrapped(law.fields[0], weights, law.period, value), *law.fields[1:]
         return self._logs(laws, len(weights)), predicted(self, laws, weights, are_draws)
 
+    def stand_in(self, points: Array) -> Reading:
+        """For counts, whose likelihood is 0 on many paths and so shows no way. It goes by Pearson's residuals.
+
+        No variance counts as less than that near the value, so its tails are heavier than the true ones.
+        """
+        if not all(issubclass(law.kind, CountLaw) for law in self._laws):
+            return self
+        means, variances = self._moments(points)
+        nearest = np.nan_to_num(np.abs(means - self.values[:, None]), nan=np.inf).argmin(axis=1)
+        least = np.fmax(variances[np.arange(len(means)), nearest], _LEAST_VARIANCE)
+
+        def measured(points: Array) -> Array:
+            means, variances = self._moments(points)
+            return self.values[:, None] + (means - self.values[:, None]) / np.sqrt(
+                np.maximum(variances / least[:, None], 1)
+            )
+
+        own = measured, measured, np.zeros(len(least)), np.diag(least), Noise.of(np.diag(least[self.given]))
+        return GaussianReading(self.sensor, self.row, self.values, (), *own)
+
     def undefined(self, points: Array) -> Array:
         flags = (np.isnan(field) for law in self._at(points) for field in law.fields)
         return reduce(np.logical_or, flags, super().undefined(points))
@@ -83,6 +107,11 @@ class LawReading(Reading):
             own = zip(fields, islice(rows, len(fields)), strict=True)
             yield kind.of(*(row if field.rank == VARYING else row[:1] for field, row in own))
 
+    def _moments(self, points: Array) -> Array:
+        """2×m×n"""
+        flat = np.zeros(points.shape[1])
+        return np.array([[part + flat for part in law.moments()] for law in self._at(points)]).swapaxes(0, 1)
+
     def _logs(self, laws: Sequence[ReadingLaw], count: int) -> Array:
         logs = np.zeros(count)
         for index in np.flatnonzero(self.given).tolist():
@@ -96,11 +125,20 @@ class Together(Reading):
 
     readings: Sequence[Reading]
 
-    @classmethod
-    def of(cls, readings: Sequence[Reading]) -> "Together":
-        return cls(
-            readings[-1].sensor, readings[-1].row, np.concatenate([one.values for one in readings]), (), readings
-        )
-
     def logs(self, points: Array) -> Array:
         return np.asarray(np.sum([one.logs(points) for one in self.readings], axis=0))
+
+    def stand_in(self, points: Array) -> Reading:
+        found = joined([one.stand_in(points) for one in self.readings])
+        return found if isinstance(found, GaussianReading) else self
+
+
+def joined(readings: Sequence[Reading]) -> Reading:
+    """Those of one instant, as one."""
+    if len(readings) == 1:
+        return readings[0]
+    if len(gaussian := [one for one in readings if isinstance(one, GaussianReading)]) == len(readings):
+        return stacked(gaussian)
+    return Together(
+        readings[-1].sensor, readings[-1].row, np.concatenate([one.values for one in readings]), (), readings
+    )
