@@ -89,6 +89,17 @@ def test_examples_run(page, client, service_url, tmp_path, monkeypatch):
     if page.name == "forecasting.md":
         check_forecast(names["above"], names["cap"])
         check_risks(names["hit"], names["loss"])
+    if page.name == "sensors.md":
+        check_sensors(names["track"], names["outbreak"])
+
+
+def check_sensors(track, outbreak):
+    assert track.sensors[1].rejected.tolist() == [3] and not track.warnings and not outbreak.warnings
+    assert track.mean[-1, 0] == pytest.approx(60.3, abs=2 * track.std[-1, 0])
+    # The last report is six in ten of that day's cases, so its mean and its variance follow from theirs.
+    (new, spread), seen = (outbreak.mean[-1, 2], outbreak.std[-1, 2]), outbreak.observations
+    assert seen.predicted[-1, 0] == pytest.approx(0.6 * new)
+    assert seen.predicted_covariance[-1, 0, 0] == pytest.approx(0.24 * new + 0.36 * spread**2)
 
 
 def check_forecast(above, cap):
