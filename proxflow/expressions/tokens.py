@@ -43,7 +43,7 @@ def tokens(text: str, declared: Container[str]) -> list[Token]:
     if "·" in text:
         text = _WORD.sub(lambda word: word[0] if word[0] in declared else word[0].replace("·", "⋅"), text)
     found = []
-    for match in _TOKEN.finditer(re.sub(r"\s", " ", text)):
+    for match in _TOKEN.finditer(text if text.isascii() else re.sub(r"\s", " ", text)):
         kind, written = str(match.lastgroup), match[0]
         meant = normal_form(written).replace("−", "-") if kind == "power" else _SPELLINGS.get(written, written)
         found.append(Token(kind, meant, match.start(), written))

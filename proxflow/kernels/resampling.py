@@ -3,15 +3,41 @@
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels.elementary import exp
-from proxflow.kernels.jit import FUSED, kernel
+from proxflow.kernels.elementary import erfc, exp
+from proxflow.kernels.jit import REORDERED, kernel
 
 
-@kernel(FUSED)
-def scale_by_exp(logs: Array, weights: Array) -> None:
-    """In place of the logs, their exponentials times the weights. NumPy's are vector code on few processors."""
+@kernel(REORDERED)
+def weigh(logs: Array, top: float, weights: Array, found: Array) -> float:
+    """Fills `found` with the weights times the likelihoods, scaled to sum to 1. Returns the log of their sum before."""
+    total = 0.0
     for n in range(len(logs)):
-        logs[n] = exp(logs[n]) * weights[n]
+        found[n] = exp(logs[n] - top) * weights[n]
+        total += found[n]
+    for n in range(len(logs)):
+        found[n] *= 1 / total
+    return float(top + np.log(total))
+
+
+@kernel(REORDERED)
+def look_normal(
+    means: Array, weights: Array, value: float, std: float, scored: int, logs: Array
+) -> tuple[float, float, float]:
+    """Fills in the log likelihoods of a value with a normal error about each mean.
+
+    Returns the weighted mean and variance of those, and the chance of a lower value by the first `scored` of them.
+    """
+    peak, scale, origin, shift, squares = -np.log(std * np.sqrt(2 * np.pi)), np.sqrt(0.5) / std, means[0], 0.0, 0.0
+    for n in range(len(means)):
+        logs[n] = peak - ((value - means[n]) * scale) ** 2
+        shift += weights[n] * (means[n] - origin)
+    for n in range(len(means)):
+        squares += weights[n] * (means[n] - (origin + shift)) ** 2
+    below, mass = 0.0, 0.0
+    for n in range(min(scored, len(means))):
+        below += weights[n] * erfc((means[n] - value) * scale)
+        mass += weights[n]
+    return origin + shift, squares, below / mass / 2
 
 
 @kernel(allocates=True)

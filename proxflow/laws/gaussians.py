@@ -27,6 +27,8 @@ def is_regular(covariance: Array) -> bool:
 
 def square_root(covariance: Array) -> Array:
     """R with RRᵀ = covariance, for singular ones too. It varies continuously, so rescaled draws match."""
+    if np.count_nonzero(covariance) == np.count_nonzero(covariance.diagonal(0, -2, -1)):
+        return np.sqrt(np.maximum(covariance, 0))
     spread, unit = correlation(covariance)
     values, vectors = np.linalg.eigh(unit)
     roots = np.sqrt(np.where(values > FLAT * covariance.shape[-1], values, 0))
@@ -114,9 +116,14 @@ def cloud_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     totals = moments.new_totals(1, 1, len(points))
     for start in range(0, len(weights), _POINTS_AT_ONCE):
         some = slice(start, start + _POINTS_AT_ONCE)
-        moments.add_cloud(*(np.require(part[..., some], float, ["C", "W"]) for part in (points, weights)), totals[0, 0])
+        moments.add_cloud(_plain(points[:, some]), _plain(weights[some]), totals[0, 0])
     means, covariances = moments.merge(totals, len(points))
     return means[0], covariances[0]
+
+
+def _plain(values: Array) -> Array:
+    """Of the one type for which kernels are compiled."""
+    return values if values.flags.carray and values.dtype == float else values.astype(float, order="C")
 
 
 @dataclass(frozen=True, eq=False)

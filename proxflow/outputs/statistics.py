@@ -18,6 +18,8 @@ from proxflow.requests.scenario import Scenario
 
 _LEAST_LENGTH = 0.4
 """Of the mean on the unit circle, times √paths. It gives the mean of an even law the error of a random angle."""
+_LIGHT = 4
+"""A kurtosis under which equal paths give a variance nearly as well as a Gaussian's."""
 
 
 class Tail(NamedTuple):
@@ -98,6 +100,10 @@ class Statistics:
 
         If most paths have one value, as when a state is 0 or 1, only the others can have a tail.
         """
+        squares = np.square(values - mean)
+        # Most laws are seen to be light by their kurtosis alone.
+        if 0 < (squares * squares) @ self._weights < _LIGHT * (squares @ self._weights) ** 2 and self._even_levels is not None:
+            return Tail(0.0, self.effective_size, 0.0)
         sample = np.sort(values[:: len(values) // 64 + 1])
         usual = sample[len(sample) // 2]
         apart = values != usual

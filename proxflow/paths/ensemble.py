@@ -247,7 +247,7 @@ class Ensemble:
     @property
     def _cost(self) -> float:
         """Of one step of all the paths."""
-        return self.effort.cost * self._state.shape[1]
+        return (self.effort.cost if self.index else self.stepper.cost) * self._state.shape[1]
 
     def _most_rounds_in(self, steps: int) -> float:
         blocks = int(self._tasks[0, 1])

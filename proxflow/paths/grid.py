@@ -97,8 +97,8 @@ class Grid:
 
     def instants(self, count: int) -> Array:
         """Up to `count` step indices, about evenly spaced in time, from the first to the last."""
-        if self.steps < count:
-            return np.arange(self.steps + 1)
+        if self.steps < count or count == 1:
+            return np.arange(min(self.steps + 1, count))
         return self.nearest(np.linspace(self.edges[0], self.edges[-1], count))
 
     def nearest(self, times: Array) -> Array:

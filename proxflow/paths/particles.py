@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels.resampling import scale_by_exp
+from proxflow.kernels.resampling import weigh
 
 
 class Particles(NamedTuple):
@@ -24,9 +24,5 @@ class Particles(NamedTuple):
     def weighed(self, logs: Array) -> tuple["Particles", float]:
         """With each weight times a likelihood, and the log of the mean likelihood. That is NaN if all are zero."""
         logs = logs if self.weights.min() > 0 else np.where(self.weights > 0, logs, -np.inf)
-        top = logs.max()
-        weights = logs - top
-        scale_by_exp(weights, self.weights)
-        total = weights.sum()
-        weights /= total
-        return self._replace(weights=weights), float(top + np.log(total))
+        weights = np.empty(len(logs))
+        return Particles(self.state, weights, self.time), weigh(logs, logs.max(), self.weights, weights)

@@ -23,7 +23,7 @@ from proxflow.kernels import newton, noise, sigma_points
 from proxflow.kernels.cells import split_cells
 from proxflow.kernels.chains import mix_powers
 from proxflow.kernels.jit import LANES
-from proxflow.kernels.resampling import scale_by_exp, systematic
+from proxflow.kernels.resampling import look_normal, systematic, weigh
 from proxflow.laws.formula import OPERATIONS
 from proxflow.laws.gaussians import Mixture, cloud_moments
 from proxflow.laws.series import Series
@@ -217,10 +217,19 @@ def test_systematic_resampling_matches_a_search(rng):
 
 
 def test_weights_are_scaled_as_numpy_scales_them(rng):
-    logs, weights = np.r_[-700 * rng.random(300), 0, -1e300, -np.inf, np.nan], rng.random(304)
+    logs, weights, found = np.r_[-700 * rng.random(300), 3, -1e300, -np.inf], rng.random(303), np.empty(303)
     expected = np.exp(logs) * weights
-    scale_by_exp(logs, weights)
-    np.testing.assert_allclose(logs, expected, rtol=1e-14)
+    assert weigh(logs, 3.0, weights, found) == pytest.approx(np.log(expected.sum()), rel=1e-14)
+    np.testing.assert_allclose(found, expected / expected.sum(), rtol=1e-12)
+
+
+def test_a_normal_reading_is_looked_at_as_scipy_would(rng):
+    means, weights, logs = 1e6 + rng.standard_normal(300), rng.dirichlet(np.ones(300)), np.empty(300)
+    law, mean = stats.norm(means, 0.3), np.average(means, weights=weights)
+    chance = np.average(law.cdf(1e6 - 1)[:100], weights=weights[:100])
+    expected = mean, (means - mean) ** 2 @ weights, chance
+    np.testing.assert_allclose(look_normal(means, weights, 1e6 - 1, 0.3, 100, logs), expected, rtol=1e-9)
+    np.testing.assert_allclose(logs, law.logpdf(1e6 - 1), rtol=1e-12)
 
 
 def test_aligned_sigma_points_keep_their_gaussian_and_put_the_leading_functions_first(rng):

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import ndtri
 
 from proxflow.common.arrays import Array, symmetric
+from proxflow.kernels.resampling import look_normal
 from proxflow.laws.gaussians import FLAT
 from proxflow.models.reading_laws import Normal
 from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.sequential.readings.base import Prediction, Reading
-from proxflow.sequential.readings.prediction import predicted, unwrapped
+from proxflow.sequential.readings.prediction import BULK, SCORED, Sample, predicted, unwrapped
 
 _ROUNDING = 64 * np.finfo(float).eps
 """Of a value, within which an exact reading agrees with it."""
@@ -132,12 +134,28 @@ class GaussianReading(MeasuredReading):
 
     def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
         measured = self.measured(points)
+        if are_draws and self._is_simple and (quick := self._quick_look(measured[0], weights)):
+            return quick
         logs = self._logs(measured) if self.count else np.zeros(len(weights))
         found = self.predicted(measured, self.covariance.diagonal()[:, None], weights, are_draws)
         return logs, with_covariances(found, self.covariance)
 
     def about(self, points: Array, weights: Array) -> "GaussianReading":
         return self
+
+    @property
+    def _is_simple(self) -> bool:
+        return self.count == len(self.values) == 1 and not (self.is_exact or self.levels or self.periods[0])
+
+    def _quick_look(self, means: Array, weights: Array) -> tuple[Array, Prediction] | None:
+        """The commonest reading, in one kernel. None if some path is not finite."""
+        logs, value, own = np.empty(len(means)), float(self.values[0]), float(self.covariance[0, 0])
+        mean, variance, chance = look_normal(means, weights, value, own**0.5, SCORED, logs)
+        if not variance < np.inf:
+            return None
+        if not abs(score := ndtri(chance)) < BULK:
+            score = Sample(Normal(means, np.array([own**0.5])), weights, self.row).score(value)
+        return logs, Prediction(np.array([mean]), np.array([[variance + own]]), np.array([score]), np.empty((0, 1)))
 
     def _logs(self, measured: Array) -> Array:
         parts, variances = self.innovations(measured), self.noise.variances

@@ -10,7 +10,7 @@ from proxflow.laws.gaussians import cloud_moments
 from proxflow.models.reading_laws import CountLaw, ReadingLaw
 from proxflow.sequential.readings.base import Prediction, Reading
 
-_SCORED, _BULK = 2048, 2.0
+SCORED, BULK = 2048, 2.0
 """So many draws place a value to about 0.03, if it is within so many standard deviations. Beyond, all are used."""
 _FEWEST_BEYOND = 20
 """Effective draws beyond a value, under which its score is extrapolated."""
@@ -30,7 +30,7 @@ def predicted(reading: Reading, laws: Sequence[ReadingLaw], weights: Array, are_
         means[index], own = law.moments()
         variances[index] = own[0] if len(own) == 1 else own @ weights
         if reading.given[index] or len(reading.levels):
-            mixed = (_Sample if are_draws else _Quadrature)(law, weights, reading.row)
+            mixed = (Sample if are_draws else Quadrature)(law, weights, reading.row)
             residuals[index] = mixed.score(reading.values[index]) if reading.given[index] else np.nan
             if len(reading.levels) and not any(np.isnan(field).any() for field in law.fields):
                 quantiles[:, index] = mixed.quantiles(np.array(reading.levels))
@@ -50,7 +50,7 @@ def unwrapped(angles: Array, weights: Array, period: float, value: float) -> Arr
     return angles - period * np.rint((angles - centre) / period)
 
 
-class _Quadrature:
+class Quadrature:
     """An angle's law is cut open opposite to its centre."""
 
     def __init__(self, law: ReadingLaw, weights: Array, seed: int) -> None:
@@ -90,7 +90,7 @@ class _Quadrature:
         """With each path's part of the chance of the nearer tail."""
         law, weights, side = self._law.take(paths), self._weights[paths], 1
         parts, total = self._below(law, value) * weights, weights.sum()
-        if parts.sum() > ndtr(_BULK) * total:
+        if parts.sum() > ndtr(BULK) * total:
             beyond = law.above(value) - law.above(self._cut + law.period) if law.period else law.above(value)
             parts, side = beyond * weights, -1
         if not (chance := parts.sum() / total) <= _LEAST_CHANCE:
@@ -109,10 +109,10 @@ class _Quadrature:
         return values[order[np.cumsum(self._weights[order])[:-1].searchsorted(levels)]]
 
 
-class _Sample(_Quadrature):
+class Sample(Quadrature):
     def score(self, value: float) -> float:
         """Beyond its draws, a sharp sensor would make any value look wild, so the tail is continued as a Gaussian's."""
-        if abs(score := self._scored(value, slice(_SCORED))[0]) < _BULK:
+        if abs(score := self._scored(value, slice(SCORED))[0]) < BULK:
             return score
         score, parts = self._scored(value, slice(None))
         last = -ndtri(min(_FEWEST_BEYOND / effective_size(self._weights), 0.1))
