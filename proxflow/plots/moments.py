@@ -14,6 +14,7 @@ from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import correlation
 from proxflow.outputs.solution import Solution
 from proxflow.plots import measurements
+from proxflow.plots.measurements import Quantity
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import NAVY, ORANGE, label, omitted, padded, spaced, tint
 from proxflow.plots.time_axis import label_time_axis, places, set_time_axis
@@ -33,7 +34,7 @@ def draw(order: Order) -> Figure:
     panels, legend, readings = iter(grid), list[Any](), list[Any]()
     for state, axes in zip(order.states, panels, strict=False):
         legend += draw_state(axes, result, state)
-        readings += measurements.draw_on(axes, result, [one for one in measured if one.state == state])
+        readings += measurements.draw_on(axes, result, [_beside(result, one) for one in measured if one.state == state])
     legend += [draw_estimate(axes, result, *named) for named, axes in zip(estimates, panels, strict=False)]
     for quantity, axes in zip(apart, panels, strict=True):
         readings += measurements.draw_apart(axes, result, quantity)
@@ -112,6 +113,22 @@ def _unwrapped(result: Solution, state: int, period: float) -> Solution:
     )
 
 
+def _beside(result: Solution, quantity: Quantity) -> Quantity:
+    """With the readings of a periodic state, and their predictions, on the turn where its mean is drawn."""
+    record, state, region = quantity.record, quantity.state, result.region_at(0)
+    if state is None or state not in region.periodic:
+        return quantity
+    period, history = float(np.ptp(region.bounds[state])), result.history
+    along = np.interp(record.times, history.times, np.unwrap(history.mean[:, state], period=period))[:, None]
+    changes = {"values": record.values + period * np.rint((along - record.values) / period)}
+    if record.predicted is not None:
+        shifts = period * np.nan_to_num(np.rint((along - record.predicted) / period))
+        changes["predicted"] = record.predicted + shifts
+        if record.predicted_quantiles is not None:
+            changes["predicted_quantiles"] = record.predicted_quantiles + shifts[:, None]
+    return quantity._replace(record=replace(record, **changes))
+
+
 def _has_fan(result: Solution) -> bool:
     return result.quantiles is not None and result.quantiles.size > 0
 
@@ -126,7 +143,8 @@ def _draw_deviations(axes: Axes, times: Array, mean: Array, spread: Array) -> li
 def _draw_filtered(axes: Axes, result: Solution, state: int) -> list[Any]:
     """The law leaps at each observation, which lines between output times would hide. So the fan begins after them."""
     assert result.quantiles is not None
-    history, later = result.history, result.times >= max(record.times[-1] for record in result.readings)
+    last = max(one.times[~np.isnan(one.values).all(axis=1)].max(initial=-np.inf) for one in result.readings)
+    history, later = result.history, result.times >= last
     early = history.times <= result.times[later][0]
     mean, spread = history.mean[early, state], correlation(history.covariance[early])[0][:, state]
     times = places(result, history.times[early])

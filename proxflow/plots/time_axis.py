@@ -32,9 +32,8 @@ def set_time_axis(axes: Axes, result: Solution, times: Array, pad: bool = True) 
         return
     margin = 0.05 * np.ptp(shown) * pad if np.ptp(shown) else UNITS[axis.unit] / timedelta(days=1)
     zone = axis.origin.tzinfo or UTC
-    axes.xaxis_date(zone)
     axes.set_xlim(*np.clip([shown.min() - margin, shown.max() + margin], *_YEARS))
-    locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
+    locator = dates.AutoDateLocator(zone, minticks=3, maxticks=8)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 

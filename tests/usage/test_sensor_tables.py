@@ -173,6 +173,14 @@ def test_no_reading_of_a_long_series_is_left_out():
     assert [y for _, y in drawn(axes, "measured")] == values.tolist() and axes.get_ylim()[1] > 30
 
 
+def test_readings_of_an_angle_follow_its_turns():
+    model = MODEL | {"drift": ["v", 0], "diffusion": 0.01, "boundaries": {"x": {"type": "periodic", "lower": 0, "upper": 1}}}
+    seen = {"function": "x", "periods": [1], "covariance": 0.01, "times": [1.5, 3.25], "values": [0.5, 0.25]}
+    start = {"initial": {"mean": [0, 1], "covariance": 1e-4}, "method": "samples", "filter": "particle", "step": 0.1}
+    axes = proxflow.propagate(BASE | start | {"model": model, "observations": seen}).plot("moments").axes[0]
+    assert np.array(drawn(axes, "measured"))[:, 1] - drawn(axes, "mean")[0][1] == pytest.approx([1.5, 3.25], abs=0.1)
+
+
 def test_the_page_shows_dates_and_residuals(page, service_url, result):
     page.goto(service_url)
     expect(page.locator("#request")).not_to_have_value("")
