@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from datetime import datetime
+from itertools import islice
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
@@ -31,10 +32,11 @@ class _Axis(Input):
     as_of: Dated = None
 
 
-class _Stamp(NamedTuple):
+class _Dates(NamedTuple):
+    """Those in one field, by their rows. A lone one has the row None."""
+
     place: Place
-    text: str
-    moment: datetime
+    moments: dict[int | None, datetime]
 
 
 def with_dates_as_text(request: Mapping[str, Any]) -> Document:
@@ -47,7 +49,9 @@ def waits_for_origin(request: Mapping[str, Any]) -> bool:
     """Whether it may take its time axis from an earlier job, and cannot be read until the service has found that."""
     if _at(request, ("initial", "id")) is None or None not in (request.get("time_origin"), request.get("time_unit")):
         return False
-    return request.get("time_origin") is not None or any(_date_texts(request, under_a_unit=True))
+    return request.get("time_origin") is not None or any(
+        any(_date_texts(request, place, under_a_unit=True)) for place in _time_places(request)
+    )
 
 
 def with_dates_as_numbers(request: Mapping[str, Any]) -> tuple[Document, TimeAxis | None]:
@@ -56,26 +60,21 @@ def with_dates_as_numbers(request: Mapping[str, Any]) -> tuple[Document, TimeAxi
     given = _read_axis(request)
     unit = given.time_unit or (given.as_of.time_unit if given.as_of else None)
     origin = given.time_origin or (given.as_of.time_origin if given.as_of else None)
-    stamps = _read_stamps(request, under_a_unit=bool(unit) or waits_for_origin(request))
-    if not stamps and not origin:
+    under_a_unit = bool(unit) or waits_for_origin(request)
+    fields = [one for place in _time_places(request) if (one := _read_dates(request, place, under_a_unit)).moments]
+    if not fields and not origin:
         return request, None
-    zero = _Stamp(("time_origin",), origin, datetime.fromisoformat(origin)) if origin else None
-    zero = zero or next((one for one in stamps if one.place == ("start_time",)), None)
-    raise_all(_missing(request, stamps, unit, zero))
+    start = next((one.moments.get(None) for one in fields if one.place == ("start_time",)), None)
+    zero = datetime.fromisoformat(origin) if origin else start
+    raise_all(_missing(request, fields, unit, zero))
     assert unit and zero
-    raise_all(_mixed_zones(request, stamps, zero))
-    axis = TimeAxis(zero.moment, unit)
-    times = {one.place: axis.time_of(one.moment) for one in stamps}
-
-    def numbers(place: Place, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [times.get((*place, row), entry) for row, entry in enumerate(value)]
-        return times.get(place, value)
-
-    request = _changed(request, list(_time_places(request)), numbers)
+    raise_all(_mixed_zones(request, fields, zero, "time_origin" if origin else "start_time"))
+    axis, moments = TimeAxis(zero, unit), dict(fields)
+    if fields:
+        request = _changed(request, list(moments), lambda place, value: _as_times(value, moments[place], axis))
     if given.as_of and request.get("start_time") is None:
         request["start_time"] = _start_of(given.as_of, axis)
-    return request | {"time_unit": unit, "time_origin": zero.moment.isoformat()}, axis
+    return request | {"time_unit": unit, "time_origin": zero.isoformat()}, axis
 
 
 def explained(finding: Finding, request: Document, axis: TimeAxis) -> Finding:
@@ -135,44 +134,47 @@ def _read_axis(request: Document) -> _Axis:
         raise
 
 
-def _date_texts(request: Mapping[str, Any], under_a_unit: bool) -> Iterator[tuple[Place, str]]:
-    """Those that are meant as dates, rightly written or not. An event's time may also be an expression."""
-    for place in _time_places(request):
-        value = _at(request, place)
-        if isinstance(value, str):
-            entries = [(place, value)]
-        elif isinstance(value, list | tuple) and any(issubclass(kind, str) for kind in set(map(type, value))):
-            entries = [((*place, row), entry) for row, entry in enumerate(value) if isinstance(entry, str)]
-        else:
-            continue
-        only_times = place[-1] not in _EVENT_TIMES
-        for where, text in entries:
-            if _DATE.match(text) or (
-                under_a_unit and (_DATE_UNDER_A_UNIT.match(text) or (only_times and as_numbers(text) is text))
-            ):
-                yield where, text
+def _date_texts(request: Mapping[str, Any], place: Place, under_a_unit: bool) -> Iterator[tuple[int | None, str]]:
+    """The row and text of each that is meant as a date, rightly written or not. An event's may be an expression."""
+    value, only_times = _at(request, place), place[-1] not in _EVENT_TIMES
+    if isinstance(value, list | tuple) and set(map(type, value)) <= {float, int}:
+        return
+    for row, text in enumerate(value) if isinstance(value, list | tuple) else [(None, value)]:
+        if isinstance(text, str) and (
+            _DATE.match(text)
+            or (under_a_unit and (_DATE_UNDER_A_UNIT.match(text) or (only_times and as_numbers(text) is text)))
+        ):
+            yield row, text
 
 
-def _read_stamps(request: Document, under_a_unit: bool) -> list[_Stamp]:
-    stamps = []
-    for place, text in _date_texts(request, under_a_unit):
+def _read_dates(request: Document, place: Place, under_a_unit: bool) -> _Dates:
+    moments = {}
+    for row, text in _date_texts(request, place, under_a_unit):
         if (moment := read_date(text)) is None:
             cause = "is a missing date. Leave it out" if text == "NaT" else f"is not a date. {ADVICE}"
-            raise_all([Finding(place, f"{_quoted(request, place, text)} {cause}.")])
+            where, subject = _entry(request, place, row)
+            raise_all([Finding(where, f"{subject} {cause}.")])
         else:
-            stamps.append(_Stamp(place, text, moment))
-    return stamps
+            moments[row] = moment
+    return _Dates(place, moments)
 
 
-def _missing(request: Document, stamps: list[_Stamp], unit: str | None, zero: _Stamp | None) -> list[Finding]:
-    field = ".".join(str(key) for key in stamps[0].place if not isinstance(key, int)) if stamps else "time_origin"
+def _as_times(value: Any, moments: dict[int | None, datetime], axis: TimeAxis) -> Any:
+    if None in moments:
+        return axis.time_of(moments[None])
+    return [axis.time_of(moments[row]) if row in moments else entry for row, entry in enumerate(value)]
+
+
+def _missing(request: Document, fields: list[_Dates], unit: str | None, zero: datetime | None) -> list[Finding]:
+    field = ".".join(key for key in fields[0].place if isinstance(key, str)) if fields else "time_origin"
     since, found = f"`{shorten(field, 100)}` has a date", []
     if not unit:
         choices = "second, minute, hour, day, week or year"
         detail = f'Is missing, and {since}. Add the unit of the model\'s time, as in "time_unit": "day": {choices}.'
         found.append(Finding(("time_unit",), detail))
     if not zero:
-        first = min(stamps, key=lambda one: one.moment.replace(tzinfo=None)).moment.isoformat()
+        firsts = [next(iter(one.moments.values())) for one in fields]
+        first = min(firsts, key=lambda moment: moment.replace(tzinfo=None)).isoformat()
         state = "Is missing" if request.get("start_time") is None else "Is no date"
         detail = (
             f'{state}, and {since}. Give the date of the initial law, as in "start_time": "{first}", or else '
@@ -184,14 +186,15 @@ def _missing(request: Document, stamps: list[_Stamp], unit: str | None, zero: _S
     return found
 
 
-def _mixed_zones(request: Document, stamps: list[_Stamp], zero: _Stamp) -> list[Finding]:
-    """The first in each field that is unlike the origin."""
-    found: dict[Place, Finding] = {}
-    for place, text, moment in stamps:
-        field = place[:-1] if isinstance(place[-1], int) else place
-        if (moment.tzinfo is None) != (zero.moment.tzinfo is None) and field not in found:
-            found[field] = Finding(place, unlike_zones(_quoted(request, place, text), zero.moment, str(zero.place[0])))
-    return list(found.values())
+def _mixed_zones(request: Document, fields: list[_Dates], zero: datetime, source: str) -> list[Finding]:
+    """The first in each field that is unlike the origin. `source` is the field that gave that."""
+    found = []
+    for place, moments in fields:
+        unlike = (row for row, moment in moments.items() if (moment.tzinfo is None) != (zero.tzinfo is None))
+        for row in islice(unlike, 1):
+            where, subject = _entry(request, place, row)
+            found.append(Finding(where, unlike_zones(subject, zero, source)))
+    return found
 
 
 def unlike_zones(subject: str, origin: datetime, field: str = "time_origin") -> str:
@@ -202,11 +205,13 @@ def unlike_zones(subject: str, origin: datetime, field: str = "time_origin") -> 
     )
 
 
-def _quoted(request: Document, place: Place, text: str) -> str:
-    name = _at(request, (*place[:-2], "name")) if place[0] == "observations" else None
+def _entry(request: Document, place: Place, row: int | None) -> tuple[Place, str]:
+    """Its place, and words that name it."""
+    if row is None:
+        return place, f"'{shorten(_at(request, place))}'"
+    name = _at(request, (*place[:-1], "name")) if place[0] == "observations" else None
     sensor = f" of the sensor '{shorten(name)}'" if isinstance(name, str) else ""
-    row = f" in row {place[-1]}{sensor}" if isinstance(place[-1], int) else ""
-    return f"'{shorten(text)}'{row}"
+    return (*place, row), f"'{shorten(_at(request, place)[row])}' in row {row}{sensor}"
 
 
 def _start_of(as_of: AsOf, axis: TimeAxis) -> float:

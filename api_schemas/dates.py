@@ -51,8 +51,7 @@ def as_text(value: Any) -> Any:
     Text has the zone's offset at that instant, so differences are elapsed time even across a change of the clocks.
     """
     if getattr(getattr(value, "dtype", None), "kind", None) in ("M", "O", "U"):
-        # xarray's own array would drop the zone.
-        array = np.asarray(value.to_index() if hasattr(value, "to_index") and value.ndim == 1 else value)
+        array = np.asarray(value.data if hasattr(value, "dims") else value)  # xarray's own would drop the zone.
         if array.dtype.kind == "M":
             return np.datetime_as_string(array.astype("datetime64[us]"), "us").tolist()
         value = array.tolist()

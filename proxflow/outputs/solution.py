@@ -88,7 +88,7 @@ class Solution(ResultRecord):
             raise RequestError.at("Must be one time. Make a call for each.", field)
         if holds_dates(time):
             raise RequestError.at("Must be a number or a date, and not a duration.", field)
-        return self._number_index(text, field)
+        return self._number_index(text.item() if hasattr(text, "item") else text, field)
 
     def _date_index(self, text: str, field: str) -> int:
         if (axis := self.time_axis) is None:

@@ -120,7 +120,7 @@ def _beside(result: Solution, quantity: Quantity) -> Quantity:
         return quantity
     period, history = float(np.ptp(region.bounds[state])), result.history
     along = np.interp(record.times, history.times, np.unwrap(history.mean[:, state], period=period))[:, None]
-    changes = {"values": record.values + period * np.rint((along - record.values) / period)}
+    changes: dict[str, Any] = {"values": record.values + period * np.rint((along - record.values) / period)}
     if record.predicted is not None:
         shifts = period * np.nan_to_num(np.rint((along - record.predicted) / period))
         changes["predicted"] = record.predicted + shifts

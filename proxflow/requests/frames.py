@@ -65,10 +65,11 @@ def _has_weights(frame: Any, states: Sequence[str]) -> bool:
 
 def _sensors(given: Any, wholes: Sequence[Any]) -> Any:
     declared = {name for one in wholes for name in declared_names(one)}
+    dated = _is_dated(wholes)
     if not isinstance(given, list | tuple):
-        return without_tables(given, part_of(wholes[1], "observations"), declared, ["observations"])
+        return without_tables(given, part_of(wholes[1], "observations"), declared, dated, ["observations"])
     # A patch replaces a list whole, so its sensors take nothing from the other request's.
-    return [without_tables(one, None, declared, ["observations", index]) for index, one in enumerate(given)]
+    return [without_tables(one, None, declared, dated, ["observations", index]) for index, one in enumerate(given)]
 
 
 def _inputs(inputs: Any, wholes: Sequence[Any]) -> Any:
@@ -76,21 +77,25 @@ def _inputs(inputs: Any, wholes: Sequence[Any]) -> Any:
     if is_table(inputs):
         texts = (text for one in wholes for _, text, _ in expressions_of(one))
         named = {word for text in texts for word in re.findall(r"\w+", text)} - {"t"}
-        frame = by_time(inputs, named, place := ("model", "inputs")).rename_axis("time")
+        frame = by_time(inputs, named, _is_dated(wholes), place := ("model", "inputs")).rename_axis("time")
         inputs = {
             name: picked(frame, [name], place)[name]
             for name, column in frame.items()
             if name in named or (str(name).isidentifier() and name != "t" and column.dtype.kind in "biuf")
         }
-    return {name: _input(one, name) for name, one in inputs.items()} if isinstance(inputs, Mapping) else inputs
+    return (
+        {name: _input(one, name, _is_dated(wholes)) for name, one in inputs.items()}
+        if isinstance(inputs, Mapping)
+        else inputs
+    )
 
 
-def _input(given: Any, name: str) -> Any:
+def _input(given: Any, name: str, dated: bool) -> Any:
     fields, place = {"values": given} if is_table(given) else given, ("model", "inputs", str(name))
     if not is_table(values := part_of(fields, "values")):
         return given
     timed = fields.get("times") is not None
-    table = without_times(as_frame(values, place), [name]) if timed else by_time(values, [name], place, 1)
+    table = without_times(as_frame(values, place), [name]) if timed else by_time(values, [name], dated, place, 1)
     table = table[[name]] if name in table.columns else table
     if table.shape[1] != 1:
         raise RequestError.at(f"Needs one column besides the time, or one named '{shorten(str(name))}'.", *place)
@@ -98,6 +103,10 @@ def _input(given: Any, name: str) -> Any:
         return {**fields, "values": numbers(table, place)[:, 0]}
     table = table.dropna()
     return {**fields, "times": times_of(table, place), "values": numbers(table, place)[:, 0]}
+
+
+def _is_dated(wholes: Sequence[Any]) -> bool:
+    return any(part_of(one, *path) is not None for one in wholes for path in (["time_unit"], ["initial", "as_of"]))
 
 
 def _names(wholes: Sequence[Any], *path: str) -> list[str]:

@@ -3,6 +3,7 @@
 The request may be of any shape here, and a part that cannot be made sense of is passed over.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -14,7 +15,7 @@ from api_schemas.initial import InitialLaw, JobLaw, check_states
 from api_schemas.limits import Limits
 from api_schemas.observations import MOST_SENSORS
 from api_schemas.problem import MOST_ERRORS, FieldError, pointer
-from api_schemas.request import check_start
+from api_schemas.request import Request, check_start
 from proxflow.errors import LimitError, RequestError
 from proxflow.expressions.definitions import in_order
 from proxflow.expressions.graph import Graph
@@ -45,7 +46,15 @@ def with_other_mistakes(first: RequestError, request: Any, limits: Limits) -> Re
             found.setdefault(error.pointer, error)
             if len(found) >= MOST_ERRORS:
                 break
-    return RequestError.of(list(found.values())) if len(found) > len(first.errors) else first
+    errors = [_with_time_axis(error, request) for error in found.values()]
+    return first if errors == first.errors or len(errors) < len(first.errors) else RequestError.of(errors)
+
+
+def _with_time_axis(error: FieldError, request: Any) -> FieldError:
+    """The solver quotes times as numbers, though they may have been given as dates."""
+    if isinstance(request, Request) and request.time_axis and re.search(r"\bt = -?\d", error.detail):
+        return FieldError(pointer=error.pointer, detail=f"{error.detail} Here {request.time_axis}.")
+    return error
 
 
 def state_names(request: Any) -> list[str]:

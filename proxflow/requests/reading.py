@@ -26,8 +26,10 @@ def read_as(schema: type[Schema], data: Any) -> Schema:
 
 
 def read_request(request: RequestLike, limits: Limits | None = None) -> Request:
-    request, limits = without_frames(request), limits or Limits()
+    limits = limits or Limits()
     check_tables(request, limits)
+    request = without_frames(request)
+    check_tables(request, limits)  # A frame's columns have become inputs.
     try:
         return read_as(Request, request)
     except RequestError as error:

@@ -7,6 +7,7 @@ import numpy as np
 
 from api_schemas.base import shorten
 from api_schemas.dates import as_text, read_date
+from api_schemas.observations import Observations
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.tokens import names_in
@@ -42,21 +43,19 @@ def _words(value: Any, depth: int) -> list[str]:
     )
 
 
-def without_tables(sensor: Any, other: Any, declared: Collection[str], place: Place) -> Any:
+def without_tables(sensor: Any, other: Any, declared: Collection[str], dated: bool, place: Place) -> Any:
     """`other` is the sensor that this one patches, or is patched by. `declared` are the model's names."""
     if not isinstance(sensor, Mapping):
         return sensor
-    whole = {**(other if isinstance(other, Mapping) else vars(other) if hasattr(other, "width") else {}), **sensor}
-    found, rows, known = dict(sensor), None, _given_columns(sensor.get("columns"), (*place, "columns"))
-    if tables.is_table(sensor.get("values")):
-        frame = tables.as_frame(sensor["values"], (*place, "values"))
-        own = part_of(whole, "names") if part_of(whole, "log_likelihood") is not None else None
-        unknown = sensor_words(whole) - {*declared, *(measured_names(whole) if own is not None else ()), "t"}
-        _refuse_stale(frame, other, unknown - set(known or ()), place)
-        taken = [name for name in frame.columns if name in unknown and name not in (known or ())]
-        if taken and isinstance(known, dict | None):
-            known = {name: tables.picked(frame, [name], (*place, "values"))[name] for name in taken} | (known or {})
-        found |= _read_values(frame, whole, taken, (*place, "values"))
+    whole = {**dict(other if isinstance(other, Mapping | Observations) else {}), **sensor}
+    found, rows, known = dict(sensor), None, _given_columns(sensor.get("columns"), dated, (*place, "columns"))
+    if tables.is_table(sensor.get("values")) and isinstance(known, dict | None):
+        frame = tables.as_frame(sensor["values"], within := (*place, "values"))
+        needed = sensor_words(whole) - {*declared, *measured_names(whole), *(known or ()), "t"}
+        _refuse_stale(frame, other, needed, place)
+        if taken := [name for name in frame.columns if name in needed]:
+            known = {name: tables.picked(frame, [name], within)[name] for name in taken} | (known or {})
+        found |= _read_values(frame.drop(columns=taken), whole, dated, within)
         rows = frame.index
     if isinstance(known, dict):
         times = found.get("times", whole.get("times"))
@@ -64,11 +63,11 @@ def without_tables(sensor: Any, other: Any, declared: Collection[str], place: Pl
     return found
 
 
-def _given_columns(columns: Any, place: Place) -> Any:
+def _given_columns(columns: Any, dated: bool, place: Place) -> Any:
     if not tables.is_table(columns):
         return dict(columns) if isinstance(columns, Mapping) else columns
     frame = tables.as_frame(columns, place)
-    if (name := tables.time_column(frame, (), place)) is not None:
+    if (name := tables.time_column(frame, (), dated, place)) is not None:
         frame = frame.set_index(name)
     return {str(name): tables.picked(frame, [name], place)[name] for name in frame.columns}
 
@@ -80,14 +79,13 @@ def _refuse_stale(frame: Any, other: Any, needed: set[str], place: Place) -> Non
             raise RequestError.at(f"Has no column '{shorten(name)}', which the sensor uses.", *place, "values")
 
 
-def _read_values(frame: Any, sensor: Mapping[str, Any], known: list[str], place: Place) -> dict[str, Any]:
+def _read_values(frame: Any, sensor: Mapping[str, Any], dated: bool, place: Place) -> dict[str, Any]:
     """A sensor with times of its own has no need of the table's."""
     names, found = measured_names(sensor), {}
-    frame = frame.drop(columns=[name for name in known if name not in names])
     if sensor.get("times") is not None:
         frame = tables.without_times(frame, names)
     else:
-        frame = tables.by_time(frame, names, place, len(names))
+        frame = tables.by_time(frame, names, dated, place, len(names))
         found["times"] = tables.times_of(frame, place)
     if names and not any(names) and frame.shape[1] != len(names):
         has = shorten(", ".join(map(str, frame.columns)), 200)
@@ -101,8 +99,7 @@ def _column(given: Any, rows: Any, times: Any, place: Place) -> Any:
         return given
     frame = tables.as_frame(given, place)
     if frame.shape[1] != 1:
-        names = [str(place[-1])]
-        frame = tables.picked(tables.by_time(frame, names, place), names, place)
+        raise RequestError.at("Needs a Series or a list. A DataFrame can stand for all of `columns`.", *place)
     values, index = tables.numbers(frame, place)[:, 0], frame.index
     alike = rows is not None and (index.name, index.dtype) == (rows.name, rows.dtype)
     if alike and index.equals(rows):

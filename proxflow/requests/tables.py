@@ -15,7 +15,7 @@ Place = Sequence[str | int]
 
 _TIME_NAMES = ("t", "time")
 _DATE_NAMES = ("timestamp", "datetime", "date_time", "date")
-_CLOCK_NAMES = re.compile(r"(hour|minute)s?|hr|clock|time_of_day")
+_CLOCK_NAMES = re.compile(r"hour|minute|hr|clock|time_of_day")
 _SPAN_NAMES = re.compile(r"(second|minute|hour|day|week|month|year)s?|(t|time)[_ (].*|.*_time")
 _SAY_WHICH = "Call the column of times `time`, or give the index a name, as with rename_axis('time')."
 _DURATIONS = "Its times are durations. Give dates, or numbers in your own unit, such as durations / pd.Timedelta('1h')."
@@ -47,10 +47,10 @@ def _from_xarray(data: Any, place: Place) -> Any:
         raise RequestError.at("Has too many dimensions. Select all but the time and the quantity.", *place) from None
 
 
-def by_time(table: Any, wanted: Collection[str], place: Place, width: int | None = None) -> Any:
+def by_time(table: Any, wanted: Collection[str], dated: bool, place: Place, width: int | None = None) -> Any:
     """As a frame with the times for its index. `wanted` are the names of its data, and `width` counts those."""
     frame = as_frame(table, place)
-    if (name := time_column(frame, wanted, place)) is not None:
+    if (name := time_column(frame, wanted, dated, place)) is not None:
         frame = frame.set_index(name)
     elif frame.index.name is None and frame.index.dtype.kind in "iu":
         _refuse_row_numbers(frame, wanted, place, width)
@@ -60,20 +60,21 @@ def by_time(table: Any, wanted: Collection[str], place: Place, width: int | None
     return frame
 
 
-def time_column(frame: Any, wanted: Collection[str], place: Place) -> Any:
-    """The one called `time` or `t`. Failing that, and unless the index is plainly the time, a lone one of dates."""
-    spare = [name for name in frame.columns if name not in wanted]
-    named = [name for name in spare if _word(name) in _TIME_NAMES]
+def time_column(frame: Any, wanted: Collection[str], dated: bool, place: Place) -> Any:
+    """The one called `time` or `t`. Failing that, and unless the index is plainly the time, a lone one of dates.
+
+    In a request that is `dated`, dates come before numbers, which may be temperatures or count from another origin.
+    """
+    spare = [(name, column) for name, column in frame.items() if name not in wanted]
+    named = [name for name, _ in spare if _word(name) in _TIME_NAMES]
     _refuse_twins([_word(name) for name in named], place)
-    if _are_dates(frame.index):
-        # Beside dates, a `t` or `T` is more likely a temperature than a second time.
-        return next((name for name in named if _word(name) == "time" and not _are_numbers(frame[name])), None)
-    if named or frame.index.name is not None or frame.index.dtype.kind not in "iu":
-        return next(iter(named), None)
-    dated = [name for name, column in frame.items() if name in spare and _are_dates(column)]
-    _refuse_twins(dated, place)
-    dated = [name for name in dated if _word(name) in _DATE_NAMES] or dated
-    return dated[0] if len(dated) == 1 else None
+    plain_index = frame.index.name is not None or frame.index.dtype.kind not in "iu"
+    dates = [] if plain_index else [name for name, column in spare if _are_dates(column)]
+    _refuse_twins(dates, place)
+    dates = [name for name in dates if _word(name) in _DATE_NAMES] or dates
+    if dated and (len(dates) == 1 or _are_dates(frame.index)):
+        named = [name for name in named if not _are_numbers(frame[name])]
+    return named[0] if named else dates[0] if len(dates) == 1 else None
 
 
 def without_times(frame: Any, wanted: Collection[str]) -> Any:

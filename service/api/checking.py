@@ -10,6 +10,7 @@ from api_schemas.dated import waits_for_origin
 from api_schemas.initial import JobLaw
 from api_schemas.limits import Limits
 from api_schemas.request import Request
+from proxflow.requests.counts import check_tables
 from proxflow.requests.reading import read_request
 from service.api.backend import Backend
 from service.api.job_law import continued, read_job_law, with_earlier_result
@@ -39,6 +40,7 @@ class Unresolved:
 
 
 def check(document: dict[str, Any], limits: Limits) -> Checked | Unresolved:
+    check_tables(document, limits)
     if waits_for_origin(document):
         return Unresolved(document, read_job_law(document))
     request = read_request(document, limits)

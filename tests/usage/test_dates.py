@@ -117,6 +117,11 @@ def test_a_date_comes_back_whole_after_centuries():
             "/observations/0/times/2",
             "in row 2 of the sensor 'gps' has no time zone",
         ),
+        (
+            DAILY | {"model": MODEL | {"inputs": {"u": pd.Series([1, 2, 3], DAYS)}}},
+            "/model/inputs/u/times",
+            "Here t counts days from 2024-02-27",
+        ),
         (with_events(NUMBERED, e={"at": "2026-03-29"}), "/time_unit", "`model.events.e.at` has a date"),
         (with_events(DAILY, e={"at": ["29/02/2024"]}), "/model/events/e/at/0", "not a date"),
         (with_events(DAILY, e={"at": "2024-02-28 + 1"}), "/model/events/e/at", "not a date"),

@@ -198,3 +198,16 @@ def test_the_client_takes_a_key(locked_url, monkeypatch):
         assert_same_numbers(first.propagate(TINY), proxflow.propagate(TINY))
         with pytest.raises(proxflow.JobNotFoundError):
             second.status(newest(first))
+
+
+def test_dates_and_each_sensors_residuals_are_shown(home):
+    seen = {"function": "x", "covariance": 1, "times": ["2024-02-28", "2024-02-29"], "values": [0.5, -1]}
+    dated = {"time_unit": "day", "start_time": "2024-02-27", "times": ["2024-03-01"]}
+    request = TINY | dated | {"observations": [seen | {"name": "near"}, seen | {"function": "y"}]}
+    run(home, request)
+    assert column(home, "Moments", 1) == ["2024-03-01"] * 2 and column(home, "Residuals", 1) == ["near", "1"]
+    assert column(home, "Residuals", 4) == [
+        f"{one.residuals.mean():.2f}" for one in proxflow.propagate(request).sensors
+    ]
+    home.get_by_role("button", name="Residuals").click()
+    await_plot(home, "residuals")

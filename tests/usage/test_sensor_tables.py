@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from playwright.sync_api import expect
 from typer.testing import CliRunner
 
 import proxflow
@@ -68,6 +67,7 @@ def test_an_item_brings_its_own_known_columns(client):
         (pd.Series({0: 1.0, 6: 2.0, 12: 3.0}), [0, 6, 12]),
         (pd.DataFrame({"x": [1, 2, 3], "wind": [4, 2, 3]}, index=range(0, 30, 10)), [0, 10, 20]),
         (pd.DataFrame({"level": [1, 2]}, index=range(1871, 1873)), [1871, 1872]),
+        (pd.DataFrame({"time": [5, 7], "x": 1}, pd.date_range("2024", periods=2)), [5, 7]),
         (HOURLY.rename(columns={"when": "Time"}).dropna(), [0, 12, 18]),
     ],
 )
@@ -174,21 +174,12 @@ def test_no_reading_of_a_long_series_is_left_out():
 
 
 def test_readings_of_an_angle_follow_its_turns():
-    model = MODEL | {"drift": ["v", 0], "diffusion": 0.01, "boundaries": {"x": {"type": "periodic", "lower": 0, "upper": 1}}}
+    model = MODEL | {
+        "drift": ["v", 0],
+        "diffusion": 0.01,
+        "boundaries": {"x": {"type": "periodic", "lower": 0, "upper": 1}},
+    }
     seen = {"function": "x", "periods": [1], "covariance": 0.01, "times": [1.5, 3.25], "values": [0.5, 0.25]}
     start = {"initial": {"mean": [0, 1], "covariance": 1e-4}, "method": "samples", "filter": "particle", "step": 0.1}
     axes = proxflow.propagate(BASE | start | {"model": model, "observations": seen}).plot("moments").axes[0]
     assert np.array(drawn(axes, "measured"))[:, 1] - drawn(axes, "mean")[0][1] == pytest.approx([1.5, 3.25], abs=0.1)
-
-
-def test_the_page_shows_dates_and_residuals(page, service_url, result):
-    page.goto(service_url)
-    expect(page.locator("#request")).not_to_have_value("")
-    page.fill("#request", json.dumps(REQUEST | {"time_unit": "day", "start_time": "2024-02-27"}))
-    page.click("#run")
-    expect(page.get_by_role("table", name="Moments").locator("td").first).to_have_text("2024-02-29")
-    mean = f"{np.nanmean(result.sensors[1].residuals):.2f}"
-    expect(page.get_by_role("table", name="Residuals").locator("tr").last).to_contain_text(f"wheel2*v3{mean}")
-    with page.expect_response("**/plot?kind=residuals") as reply:
-        page.get_by_role("button", name="Residuals").click()
-    assert reply.value.ok

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from api_schemas.problem import FieldError
@@ -46,10 +46,11 @@ class Sources:
 
     def fill(self, request: dict[str, Any]) -> Iterator[tuple[str, str]]:
         """Adds what the CSV files hold. Yields the code and the words of each warning."""
+        reading = replace(self.reading, dated=request.get("time_unit") is not None)
         self._sensors = sensor_files(request, self.observations, self.observed)
-        for remark in add_observations(request, self._sensors, self.inputs, self.reading):
+        for remark in add_observations(request, self._sensors, self.inputs, reading):
             yield "columns_in_order", remark
-        for remark in add_inputs(request, self.inputs, self.reading):
+        for remark in add_inputs(request, self.inputs, reading):
             yield "input_gaps", remark
 
     def hint(self, error: FieldError) -> str:

@@ -13,7 +13,7 @@ _MONTHS = (
     *("july", "august", "september", "october", "november", "december"),
 )
 CLOCK = re.compile(r"(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AP]M)? ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$", re.I)
-_LATER_CLOCK = re.compile(r"(?:T|,? +)" + CLOCK.pattern, re.I)
+_LATER_CLOCK = re.compile(r"(?:[T_]|,? +)" + CLOCK.pattern, re.I)
 _DIGITS = re.compile(r"((?:19|20)\d{6})(\d\d|\d{4}|\d{6})")
 """As weather services write them: 2024013123."""
 _SHORT_YEAR = re.compile(r"\d\d?[-/. ]+\w+[-/., ]+\d\d(?![\d:])")

@@ -10,8 +10,10 @@ from proxflow.errors import RequestError
 from service.cli.series.dates import is_date, read_dates
 from service.cli.series.numbers import GAPS, MARKS, find_mark, is_number, read_number
 from service.cli.series.sheet import Sheet, heading, read_sheet
-from service.cli.series.time_column import CLOCK_NAMES, TIME_NAMES, time_cells
+from service.cli.series.time_column import TIME_NAMES, is_clock_name, time_cells
 
+_CODED_DATES = ((2e4, 8e4), (1e9, 4e9), (1e12, 4e12))
+"""Where this century lies in days from 1900, and in seconds and milliseconds from 1970."""
 _MOSTLY = 0.5
 """A plain count of eight digits is a date by chance in under 4% of its values."""
 
@@ -22,6 +24,8 @@ class Reading:
 
     time_column: str | None = None
     decimal: str | None = None
+    dated: bool = False
+    """Whether the request has a `time_unit`."""
 
 
 class Columns(NamedTuple):
@@ -48,6 +52,8 @@ def read_columns(data: bytes, names: Collection[str], reading: Reading, ending: 
     dated = _has_dates([cell for _, cell in stamps])
     mark = _mark([cell for column in (*cells.values(), [] if dated else stamps) for cell in column], sheet, reading)
     times: list[Any] = read_dates(stamps) if dated else [read_number(cell, mark, line, title) for line, cell in stamps]
+    if reading.dated and not dated:
+        _check_numbers(title, times, reading)
     rows = list(range(len(times)))[:: _direction(times, stamps)]
     filled = [index for index, row in enumerate(rows) if any(cells[name][row][1] for name in ending if name in cells)]
     rows = rows[: filled[-1] + 1] if filled else rows
@@ -63,7 +69,7 @@ def other_columns(data: bytes, reading: Reading) -> list[str]:
         header = read_sheet(data, times).header
     except RequestError:
         return []
-    return [cell for cell in header if cell and heading(cell) not in map(heading, [*times, *CLOCK_NAMES])]
+    return [cell for cell in header if cell and heading(cell) not in map(heading, times) and not is_clock_name(cell)]
 
 
 def _value(line: int, cell: str, mark: str, name: str) -> float | None:
@@ -75,6 +81,16 @@ def _has_dates(cells: list[str]) -> bool:
     if not is_number(cells[0]):
         return True
     return is_date(cells[0]) and sum(map(is_date, cells)) > _MOSTLY * len(cells)
+
+
+def _check_numbers(title: str, times: list[float], reading: Reading) -> None:
+    """Beside dates, numbers may be a spreadsheet's or Unix's own dates, or days of the month."""
+    coded = any(low < min(times) and max(times) < high for low, high in _CODED_DATES)
+    if heading(title) != "t" and (coded or (heading(title) != "time" and reading.time_column is None)):
+        raise RequestError(
+            f"'{shorten(title)}' holds numbers, and the request has dates. If they stand for dates, write those, as in "
+            "2024-01-31 13:45. If they are t, call the column `t`."
+        )
 
 
 def _mark(cells: list[tuple[int, str]], sheet: Sheet, reading: Reading) -> str:

@@ -1,5 +1,7 @@
 """Which column of a sheet is the time, and which gives the time of day of its dates."""
 
+import re
+
 from api_schemas.base import shorten
 from proxflow.errors import RequestError
 from service.cli.series.dates import CLOCK, is_date
@@ -7,9 +9,14 @@ from service.cli.series.numbers import is_number
 from service.cli.series.sheet import Sheet, heading
 
 TIME_NAMES = ("t", "time", "timestamp", "datetime", "date_time", "date")
-_HOUR_NAMES = ("hour", "hr", "hh", "stunde", "heure", "hora", "ora", "uur", "uhrzeit", "clock", "time_of_day")
-_MINUTE_NAMES = ("minute", "minuto", "minuut")
-CLOCK_NAMES = (*_HOUR_NAMES, *_MINUTE_NAMES, "time", "zeit", "tijd", "tid")
+_HOUR = re.compile(r"(hour|hr|hh|stunde|heure|hora|ora|uur|uhrzeit|zeit|tijd|tid|clock|time_of_day)(_.*)?")
+_MINUTE = re.compile(r"minute|minuto|minuut")
+_MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
+"""Which a spreadsheet may write after each day."""
+
+
+def is_clock_name(cell: str) -> bool:
+    return bool(_HOUR.fullmatch(heading(cell)) or _MINUTE.fullmatch(heading(cell)))
 
 
 def time_cells(sheet: Sheet, taken: set[int], given: str | None) -> tuple[str, list[tuple[int, str]]]:
@@ -20,7 +27,8 @@ def time_cells(sheet: Sheet, taken: set[int], given: str | None) -> tuple[str, l
         places += _clock(sheet, [place for place in free if place != places[0]], given is not None)
     cells = sheet.columns[places[0]]
     if len(places) > 1:
-        cells = [f"{day} {_as_clock(*parts)}" for day, *parts in zip(*(sheet.columns[i] for i in places), strict=True)]
+        rows = zip(*(sheet.columns[place] for place in places), strict=True)
+        cells = [f"{_MIDNIGHT.sub('', day)} {_as_clock(*parts)}" for day, *parts in rows]
     return " and ".join(sheet.header[place] for place in places), list(zip(sheet.lines, cells, strict=True))
 
 
@@ -52,16 +60,17 @@ def _could_be_times(column: list[str]) -> bool:
 
 def _is_day(column: list[str]) -> bool:
     """Whether it holds dates with no time of day."""
-    return is_date(column[0]) and not any(":" in cell or (cell.isdigit() and len(cell) > 8) for cell in column)
+    days = (_MIDNIGHT.sub("", cell) for cell in column)
+    return is_date(column[0]) and not any(":" in day or (day.isdigit() and len(day) > 8) for day in days)
 
 
 def _clock(sheet: Sheet, free: list[int], is_chosen: bool) -> list[int]:
     """The columns to join to the dates. One of unknown name may be a sunrise or a duration, so the user must say."""
     names = {place: heading(sheet.header[place]) for place in free}
     clocks = [place for place in free if any(CLOCK.match(cell) for cell in sheet.columns[place][:100])]
-    named = [place for place in free if names[place] in (CLOCK_NAMES if place in clocks else _HOUR_NAMES)]
+    named = [place for place in free if _HOUR.fullmatch(names[place]) or (place in clocks and names[place] == "time")]
     if len(named) == 1:
-        return named + [place for place in free if names[place] in _MINUTE_NAMES and named[0] not in clocks][:1]
+        return named + [place for place in free if _MINUTE.fullmatch(names[place]) and named[0] not in clocks][:1]
     if (doubtful := named or clocks) and not is_chosen:
         name = shorten(sheet.header[doubtful[0]])
         raise RequestError(
