@@ -100,6 +100,9 @@ class Request(Input):
         None, description="A sensor, or a list. The law at each time is then conditioned on the readings up to then."
     )
     filter: Filter | None = Field(None, description="How the law is conditioned on `observations`; `auto` by default.")
+    smooth: bool = Field(
+        False, description="If true, the law at every time is conditioned on all the observations, later ones too."
+    )
     metadata: Annotated[dict[Label, Annotated[str, Field(max_length=256)]], EVERY_ERROR] | None = Field(
         None, max_length=MOST_METADATA, description="A few short texts of your own, by name. The job repeats them."
     )

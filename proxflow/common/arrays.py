@@ -34,3 +34,11 @@ def spread_over(weights: Array, count: int) -> Array:
     if weights.min() == weights.max():
         return (levels * len(weights)).astype(np.int64)
     return np.cumsum(weights)[:-1].searchsorted(levels)
+
+
+def column_codes(rows: Array) -> Array:
+    """For each column, a number that only equal columns share."""
+    codes = np.zeros(rows.shape[1], np.int64)
+    for row in rows[np.ptp(rows, axis=1) > 0]:
+        codes = np.unique(codes * len(codes) + np.unique(row, return_inverse=True)[1], return_inverse=True)[1]
+    return codes

@@ -17,12 +17,37 @@ _PINNED = 1e-13
 """Of a state's spread before an exact reading, under which what is left of it is rounding."""
 
 
+class Past(NamedTuple):
+    """For a smoother: each Gaussian's standard scores at an earlier time are means + slopes·u + noise·v.
+
+    Here u are its scores now, and v is standard normal.
+    """
+
+    origins: Array
+    """Its place among the Gaussians of that time."""
+    means: Array
+    slopes: Array
+    noise: Array
+
+    @classmethod
+    def now(cls, law: "Gaussians") -> "Past":
+        same = np.broadcast_to(np.eye(law.means.shape[1]), law.roots.shape)
+        return cls(np.arange(len(same)), np.zeros(law.means.shape), same, np.zeros(same.shape))
+
+    def then(self, earlier: "Past") -> "Past":
+        """Further back, by the past of the Gaussians that this one leads to."""
+        origins, means, slopes, noise = (part[self.origins] for part in earlier)
+        means = means + (slopes @ self.means[..., None])[..., 0]
+        return Past(origins, means, slopes @ self.slopes, triangular(_beside(slopes @ self.noise, noise)))
+
+
 class Gaussians(NamedTuple):
     """K weights that sum to 1, K×d means and K×d×d roots of the covariances, which may be singular."""
 
     weights: Array
     means: Array
     roots: Array
+    past: Past | None = None
 
     @classmethod
     def of(cls, law: Mixture) -> "Gaussians":
@@ -62,7 +87,9 @@ class Transition(NamedTuple):
 
 def predict(law: Gaussians, image: Image) -> Gaussians:
     """The law of the image."""
-    return Gaussians(law.weights, image.means, triangular(_beside(image.slopes, image.noise)))
+    lower, size = _lower(_beside(image.slopes, image.noise), law.past), image.slopes.shape[1]
+    past = law.past and law.past._replace(slopes=lower[:, size:, :size], noise=lower[:, size:, size:])
+    return Gaussians(law.weights, image.means, lower[:, :size, :size], past)
 
 
 def condition(
@@ -85,9 +112,12 @@ def condition(
         terms[certain < certain.max()] = np.inf
     logs = np.log(law.weights) - terms.sum(axis=1)
     weights = np.exp(logs - logs.max())
-    means = law.means + (lower[:, width:, :width] @ scores)[..., 0]
-    kept = weights > 0
-    after = Gaussians(weights[kept] / weights.sum(), means[kept], lower[kept, width:, width:])
+    kept, size = weights > 0, law.means.shape[1]
+    moves, left = (lower[:, width:, :width] @ scores)[kept, :, 0], lower[kept, width:, width:]
+    after = Gaussians(weights[kept] / weights.sum(), law.means[kept] + moves[:, :size], left[:, :size, :size])
+    if past := law.past:
+        means = past.means[kept] + moves[:, size:]
+        after = after._replace(past=Past(past.origins[kept], means, left[:, size:, :size], left[:, size:, size:]))
     return after, float(logs.max() + np.log(weights.sum()))
 
 
@@ -103,7 +133,7 @@ def _exact_root(law: Gaussians, image: Image, resolution: Array) -> tuple[Array,
         if not flat.any():
             break
         known |= flat & (flat.cumsum(axis=1) == 1)
-    left = lower[:, width:, width:]
+    left = lower[:, width : width + law.means.shape[1], width:]
     left *= np.linalg.norm(left, axis=2, keepdims=True) > _PINNED * np.linalg.norm(law.roots, axis=2, keepdims=True)
     return lower, known
 
@@ -115,16 +145,29 @@ def joint_root(law: Gaussians, image: Image) -> Array:
     joint[:, :width, :columns] = image.slopes
     joint[:, :width, columns:] = image.noise
     joint[:, width:, :columns] = law.roots
-    return triangular(joint)
+    return _lower(joint, law.past)
 
 
-def triangular(columns: Array) -> Array:
-    """Lower triangular roots of a stack of products CCᵀ, with no negative number on their diagonals."""
+def _lower(columns: Array, past: Past | None) -> Array:
+    """The first columns go with the present scores. The rows of a past are turned along with the others."""
+    if past is None:
+        return triangular(columns)
+    (count, height, width), size = columns.shape, past.means.shape[1]
+    joint = np.zeros((count, height + size, width + size))
+    joint[:, :height, :width], joint[:, height:, :size], joint[:, height:, width:] = columns, past.slopes, past.noise
+    return triangular(joint, height)
+
+
+def triangular(columns: Array, leading: int | None = None) -> Array:
+    """Lower triangular roots of a stack of products CCᵀ, with no negative number on their diagonals.
+
+    The `leading` rows are those whose digits matter most.
+    """
     count, height, width = columns.shape
     if width < height:
         columns = _beside(columns, np.zeros((height, height - width)))
     # Householder's method keeps more digits of the small columns if the large ones come first.
-    order = np.argsort(-np.abs(columns).max(axis=1), axis=1, kind="stable")
+    order = np.argsort(-np.abs(columns[:, :leading]).max(axis=1), axis=1, kind="stable")
     lower = np.asarray(np.linalg.qr(columns.mT[np.arange(count)[:, None], order], mode="r")).mT
     return lower * np.where(lower.diagonal(0, 1, 2) < 0, -1.0, 1.0)[:, None]
 

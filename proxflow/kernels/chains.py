@@ -4,6 +4,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.kernels.jit import FUSED, kernel
+from proxflow.kernels.noise import GOLDEN, mix
 
 _NEGLIGIBLE = 1e-280
 """Masses under this count as zero, since arithmetic on subnormal numbers is slow."""
@@ -35,3 +36,53 @@ def mix_powers(band: Array, jumps: Array, chances: Array, shares: Array, masses:
                 moved[jumps[1, jump]] += chances[jump] * middle[jumps[0, jump]]
             now, later = later, now
     return totals
+
+
+@kernel(FUSED, allocates=True)
+def trace_back(
+    entries: tuple[Array, Array, Array, Array],
+    shares: Array,
+    masses: Array,
+    key: np.uint64,
+    nodes: Array,
+    counts: Array,
+    firsts: Array,
+) -> Array:
+    """Draws each path backwards from its node, given these masses at the start. Returns its number of steps.
+
+    `entries` are those of P: where each target's begin, their sources, their chances and their events or −1.
+    """
+    begins, sources, chances, owners = entries
+    laws, totals = np.zeros((len(shares), len(masses))), np.empty((len(masses), len(shares)))
+    for node in range(len(masses)):
+        laws[0, node], totals[node, 0] = masses[node], shares[0] * masses[node]
+    for step in range(1, len(shares)):
+        for node in range(len(masses)):
+            mass = 0.0
+            for entry in range(begins[node], begins[node + 1]):
+                mass += chances[entry] * laws[step - 1, sources[entry]]
+            laws[step, node] = mass if mass > _NEGLIGIBLE else 0.0
+            totals[node, step] = totals[node, step - 1] + shares[step] * laws[step, node]
+    lengths = np.zeros(len(nodes), np.int64)
+    for path in range(len(nodes)):
+        node, key = nodes[path], key + GOLDEN
+        level = _uniform(key) * totals[node, -1]
+        while totals[node, lengths[path]] < level:
+            lengths[path] += 1
+        for step in range(lengths[path], 0, -1):
+            key += GOLDEN
+            entry, left = begins[node], _uniform(key) * laws[step, node]
+            while entry < begins[node + 1] - 1 and (left := left - chances[entry] * laws[step - 1, sources[entry]]) > 0:
+                entry += 1
+            node = sources[entry]
+            if owners[entry] >= 0:
+                counts[owners[entry], path] += 1
+                firsts[owners[entry], path] = step
+        nodes[path] = node
+    return lengths
+
+
+@kernel(inline=True)
+def _uniform(key: np.uint64) -> float:
+    """It stays clear of 0 and 1, so that rounding picks nothing that has no mass."""
+    return (float(mix(key) >> np.uint64(24)) + 0.5) * 2.0**-40

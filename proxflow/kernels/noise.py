@@ -16,7 +16,7 @@ from proxflow.kernels.vectors import bits_below
 
 u64 = np.uint64
 _PAIRS = LANES // 2
-_GOLDEN = u64(0x9E3779B97F4A7C15)
+GOLDEN = u64(0x9E3779B97F4A7C15)
 _LARGEST_EXPONENTIAL = 23.0
 _LOG = tuple(f32(-4 / n) for n in (7, 5, 3, 1))
 _SIN = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (9, 7, 5, 3, 1))
@@ -24,7 +24,7 @@ _COS = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (10, 8, 6, 4, 2,
 
 
 @kernel(inline=True)
-def _mix(z: np.uint64) -> np.uint64:
+def mix(z: np.uint64) -> np.uint64:
     z = (z ^ (z >> u64(30))) * u64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> u64(27))) * u64(0x94D049BB133111EB)
     return z ^ (z >> u64(31))
@@ -42,14 +42,14 @@ def _squared_radius(word: np.uint32) -> np.float32:
 
 @kernel(inline=True)
 def _stream(key: np.uint64, step: int, channel: int, block: int) -> np.uint64:
-    return _mix(_mix(key + u64(step) * _GOLDEN) + u64(channel) * _GOLDEN) + u64(block * _PAIRS) * _GOLDEN
+    return mix(mix(key + u64(step) * GOLDEN) + u64(channel) * GOLDEN) + u64(block * _PAIRS) * GOLDEN
 
 
 @kernel(inline=True)
 def _fill_words(key: np.uint64, step: int, channel: int, block: int, words: Array) -> None:
     stream = _stream(key, step, channel, block)
     for pair in range(_PAIRS):
-        word = _mix(stream + u64(pair) * _GOLDEN)
+        word = mix(stream + u64(pair) * GOLDEN)
         words[pair] = np.uint32(word >> u64(32))
         words[_PAIRS + pair] = np.uint32(word)
 
@@ -84,7 +84,7 @@ def may_exceed(key: np.uint64, step: int, channel: int, block: int, bounds: Arra
         while near:
             lane = trailing_zeros(near)
             near &= near - u64(1)
-            word = _mix(stream + lane * _GOLDEN) >> u64(32 - 32 * half) & u64(0xFFFFFFFF)
+            word = mix(stream + lane * GOLDEN) >> u64(32 - 32 * half) & u64(0xFFFFFFFF)
             bound = bounds[u64(half * _PAIRS) + lane]
             # Each leading zero of the word adds log 2 at most, which rules out most lanes with no logarithm.
             if 0.7 * (leading_zeros(word) - 31) > bound and 0.50001 * _squared_radius(np.uint32(word)) + 1e-6 > bound:
@@ -95,5 +95,5 @@ def may_exceed(key: np.uint64, step: int, channel: int, block: int, bounds: Arra
 @kernel(inline=True)
 def uniform(seed: float, counter: float) -> float:
     """In (0, 1), from the bits of any number and a whole number under 2^52."""
-    word = _mix(u64(bits_of_double(seed)) + u64(bits_of_double(counter + 2.0**52)) * _GOLDEN)
+    word = mix(u64(bits_of_double(seed)) + u64(bits_of_double(counter + 2.0**52)) * GOLDEN)
     return double_of_bits(np.int64(word >> u64(12) | u64(0x3FF << 52))) - (1 - 2.0**-53)

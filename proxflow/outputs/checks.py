@@ -143,6 +143,21 @@ def depleted_ensemble(effective: float | None, paths: int, time: float) -> Notic
     )
 
 
+def collapsed_past(effective: float, paths: int, has_strayed: bool, time: float) -> Notice | None:
+    if effective >= min(_FEWEST_PATHS, paths / 10) and not has_strayed:
+        return None
+    cause = (
+        "later readings point far from the filter's paths"
+        if has_strayed
+        else f"they have only {effective:.0f} distinct pasts"
+    )
+    return Notice(
+        code="collapsed_past",
+        message=f"Before t = {time:.10g} the smoothed paths and their standard errors are unreliable, since {cause}. "
+        "Raise `ensemble`, or narrow the prior. If an early reading is wild, make it null.",
+    )
+
+
 def approximate_events(names: list[str], time: float) -> Notice | None:
     if not names:
         return None

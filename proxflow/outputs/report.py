@@ -1,6 +1,6 @@
 """Gathers what each output time yields into a `Solution`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -63,6 +63,11 @@ class Report:
             return True
         self._first_moments = paths.moments()[:2]
         return False
+
+    def revise(self, first_moments: tuple[Array, Array], warnings: Sequence[Notice]) -> None:
+        """With what a smoother has found."""
+        self._first_moments = first_moments
+        self._warn(*warnings)
 
     def add(self, output: Output) -> None:
         (_, self._plan, paths, _), density, stderr, _ = output

@@ -102,7 +102,10 @@ class Statistics:
         """
         squares = np.square(values - mean)
         # Most laws are seen to be light by their kurtosis alone.
-        if 0 < (squares * squares) @ self._weights < _LIGHT * (squares @ self._weights) ** 2 and self._even_levels is not None:
+        if (
+            0 < (squares * squares) @ self._weights < _LIGHT * (squares @ self._weights) ** 2
+            and self._even_levels is not None
+        ):
             return Tail(0.0, self.effective_size, 0.0)
         sample = np.sort(values[:: len(values) // 64 + 1])
         usual = sample[len(sample) // 2]

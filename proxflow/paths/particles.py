@@ -1,11 +1,14 @@
 """Weighted paths at one time, as a plain value."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.kernels.resampling import weigh
+
+Drawn = tuple[Array, Any, Any]
+"""d×n points, and for each event its counts and its first times on them."""
 
 
 class Particles(NamedTuple):

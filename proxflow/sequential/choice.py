@@ -16,6 +16,7 @@ from proxflow.sequential.filters.paths import PathFilter
 from proxflow.sequential.filters.unscented import UnscentedFilter
 from proxflow.sequential.loop import run_through
 from proxflow.sequential.setup import Setup
+from proxflow.sequential.smoothers import SMOOTHERS
 from proxflow.sequential.verdict import MANY_STATES, agree, trouble_of
 
 Kept = TypeVar("Kept", bound=Collector)
@@ -92,6 +93,7 @@ def _asked(scenario: Scenario) -> str | None:
 
 
 def _attempt(filter: Filter, collector: Kept) -> Outcome[Kept]:
-    run_through(filter, collector)
+    smooths = filter.scenario.request.smooth and not filter.setup.brief
+    run_through(filter, collector, SMOOTHERS[filter.name](filter) if smooths else None)
     assert collector.readings
     return Outcome(filter, collector, collector.readings)

@@ -26,6 +26,9 @@ class Collector(Protocol):
 
     def add(self, records: Records) -> None: ...
 
+    def revise(self, history: list[Moments], warnings: Sequence[Notice]) -> None:
+        """With the smoothed history so far, from the start time on."""
+
     def output(self, output: Output) -> None: ...
 
     def close(self, account: Account) -> None:
@@ -72,6 +75,9 @@ class LikelihoodCollector:
             if time == self.times[-1]:
                 self.last_law = mean, np.sqrt(np.maximum(covariance.diagonal(), 0))
 
+    def revise(self, history: list[Moments], warnings: Sequence[Notice]) -> None:
+        pass
+
     def output(self, output: Output) -> None:
         pass
 
@@ -93,6 +99,10 @@ class ResultCollector:
         self._history += [row for row in records.history if row[0] > self._scenario.request.start_time]
         if self.readings:
             self.readings.add(records)
+
+    def revise(self, history: list[Moments], warnings: Sequence[Notice]) -> None:
+        self._history = history[1:]
+        self._report.revise(history[0][1:], warnings)
 
     def output(self, output: Output) -> None:
         self._report.add(output)

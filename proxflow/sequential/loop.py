@@ -1,26 +1,57 @@
 """The main loop. A forecast is this loop with no readings."""
 
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 from proxflow.sequential.collectors import Collector
 from proxflow.sequential.filters.base import Filter
+from proxflow.sequential.smoothers import Smoother
 from proxflow.sequential.timeline import Stop, stretches
 
 
-def run_through(filter: Filter, collector: Collector) -> None:
-    scenario, run = filter.scenario, filter.setup.run
-    first, last = scenario.request.start_time, scenario.request.times[-1]
-    belief = filter.start()
+def run_through(filter: Filter, collector: Collector, smoother: Smoother | None = None) -> None:
+    belief, ahead = (smoother or filter).start(), stretches(filter.scenario, not filter.setup.brief)
     collector.begin(filter)
-    for stops in stretches(scenario, not filter.setup.brief):
+    if smoother:
+        belief, ahead = _smoothed(smoother, belief, ahead, collector)
+    for stops in ahead:
         filter, belief = _in_charge(filter, belief, stops[0], collector)
         belief, records = filter.run(belief, stops)
         collector.add(records)
         if stops[-1].output is not None:
             filter, belief = _in_charge(filter, belief, stops[-1], collector)
             collector.output(filter.output(belief, stops[-1].output))
-        run.report(0.98 * (stops[-1].time - first) / (last - first or 1))
+        _report(filter, stops[-1])
     collector.close(filter.account(belief))
+
+
+def _smoothed(
+    smoother: Smoother, belief: Any, ahead: Iterator[list[Stop]], collector: Collector
+) -> tuple[Any, Iterator[list[Stop]]]:
+    """Runs as far as the smoother must, and gives the outputs before that. With the stretches that are left."""
+    stops: list[Stop] = next(ahead)
+    while stops:
+        belief, records = smoother.run(belief, stops)
+        collector.add(records)
+        _report(smoother, last := stops[-1])
+        stops = next(ahead, [])
+        if stops and last.time >= smoother.scenario.reading_times[-1] and smoother.is_over(belief, stops[0]):
+            break
+    with smoother.setup.run.clock("paths"):
+        hindsight = smoother.look_back(belief)
+    collector.revise(hindsight.history[::-1], hindsight.warnings)
+    while hindsight.beliefs:
+        index, earlier = hindsight.beliefs.pop()
+        collector.output(smoother.output(earlier, index))
+        smoother.setup.run.report()
+    present = Stop(last.time, [], [], last.output, last.instants[:0], False)
+    return hindsight.belief, filter(None, chain([[present], stops], ahead))
+
+
+def _report(filter: Filter, stop: Stop) -> None:
+    first, last = filter.scenario.request.start_time, filter.scenario.request.times[-1]
+    filter.setup.run.report(0.98 * (stop.time - first) / (last - first or 1))
 
 
 def _in_charge(filter: Filter, belief: Any, stop: Stop, collector: Collector) -> tuple[Filter, Any]:

@@ -43,6 +43,10 @@ class Stop(NamedTuple):
     """Whether the moments here are wanted. They always are at the last reading, where two filters can be compared."""
 
     @property
+    def is_wanted(self) -> bool:
+        return self.in_history or self.output is not None
+
+    @property
     def readings(self) -> list[Reading]:
         return [step for step in self.steps if isinstance(step, Reading) and step.count]
 
@@ -63,7 +67,7 @@ def stretches(scenario: Scenario, detailed: bool) -> Iterator[list[Stop]]:
 
     Unless they are `detailed`, they have no outputs and no history, and end with the last reading.
     """
-    times, last = stop_times(scenario), scenario.reading_times.max(initial=-np.inf)
+    times, last = stop_times(scenario), float(scenario.reading_times.max(initial=-np.inf))
     outputs = {time: index for index, time in enumerate(scenario.request.times)} if detailed else {}
     instants = _history_instants(scenario) if detailed and scenario.sensors else np.empty(0)
     times = times if detailed else times[times <= last]

@@ -48,7 +48,7 @@ def kalman(sensors=SENSORS):
                 found[one["name"]].append((stats.norm.logpdf(score) - np.log(std), score))
                 gain = covariance @ h / std
                 mean, covariance = mean + gain * score, covariance - np.outer(gain, gain)
-            mean = mean + [2 * is_early * (time in DOSES), 0]
+            mean = np.add(mean, [2 * is_early * (time in DOSES), 0])
         laws += [(mean, covariance)] * (time in (2, END))
         for one, row in (pair for pair in due if "then" in pair[0]):
             kept = np.array([1, one["columns"]["keep"][row]])

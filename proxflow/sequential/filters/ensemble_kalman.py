@@ -72,7 +72,7 @@ class EnsembleKalmanFilter(PathFilter):
         return self._with_shared(super().change(belief, change), belief)
 
     def _with_shared(self, after: EnsembleBelief, before: EnsembleBelief) -> EnsembleBelief:
-        slopes = _slopes(after.particles.state[: self.size], before.particles.state[: self.size])
+        slopes = slopes_by(after.particles.state[: self.size], before.particles.state[: self.size])
         return replace(after, shared=np.zeros((self.size, 0)) if before.shared is None else slopes @ before.shared)
 
     def update(self, belief: EnsembleBelief, reading: Reading) -> tuple[EnsembleBelief, Innovation]:
@@ -103,7 +103,7 @@ class EnsembleKalmanFilter(PathFilter):
         own = offsets @ offsets.T / offsets.shape[1] ** 2
         if belief.shared is None:
             return own
-        shared = _slopes(offsets, belief.particles.state[: self.size]) @ belief.shared
+        shared = slopes_by(offsets, belief.particles.state[: self.size]) @ belief.shared
         return own + shared @ shared.T
 
     def is_plain(self, belief: EnsembleBelief) -> bool:
@@ -140,14 +140,14 @@ class _Gain:
     def errors(self, shared: Array) -> tuple[Array, float]:
         """The root of the shared error afterwards, and the variance of the log likelihood, by the delta method."""
         white = np.linalg.inv(self._root) @ self._misses
-        pulls, seen = self._scores[:, 0] @ white, _slopes(white, self._points) @ shared
+        pulls, seen = self._scores[:, 0] @ white, slopes_by(white, self._points) @ shared
         influences = pulls + (pulls**2 - (white**2).sum(axis=0)) / 2
         variance = influences.var() / len(pulls) + ((self._scores.T @ seen) ** 2).sum()
         columns = np.hstack([shared - self._crossed @ seen, self._rest * pulls.std() / np.sqrt(len(pulls))])
         return triangular(columns[None])[0], float(variance)
 
 
-def _slopes(values: Array, points: Array) -> Array:
+def slopes_by(values: Array, points: Array) -> Array:
     """Of some rows of values by the states, in a regression over the paths."""
     frame = Frame.of_cloud(points, np.full(points.shape[1], 1 / points.shape[1]))
     return (values - values.mean(axis=1, keepdims=True)) @ frame.inward(points).T @ frame.whiten / points.shape[1]

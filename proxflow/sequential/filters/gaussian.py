@@ -1,7 +1,6 @@
 """What the Kalman and the unscented filter share: the belief is Gaussians, and each step is an `Image` of them."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from proxflow.laws.gaussians import Frame, Mixture, is_regular
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
 from proxflow.models.sensor import GaussianErrors, Sensor
+from proxflow.paths.particles import Drawn
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Filter, Innovation, Moments
 from proxflow.sequential.filters.particle import ParticleFilter
@@ -37,6 +37,7 @@ class GaussianBelief(NamedTuple):
     """How far the true law may be from it, in standard deviations. Older departures count for less."""
     squared_departures: float = 0.0
     """Their sum over the whole run."""
+    drawn: Drawn | None = None
 
 
 def gaussian_objection(scenario: Scenario) -> str | None:
@@ -165,14 +166,18 @@ class GaussianFilter(PathlessFilter):
     def mixture(self, belief: GaussianBelief) -> Mixture:
         return belief.law.mixture()
 
-    def draw(self, belief: GaussianBelief) -> tuple[Array, Sequence[Any], Sequence[Any]]:
+    def draw(self, belief: GaussianBelief) -> Drawn:
+        points = GaussianStart(belief.law.mixture()).sample(self.scenario.ensemble, self.generator)
+        return points, *self.fired(belief.time)
+
+    def fired(self, time: float) -> tuple[list[int], list[float]]:
+        """How often each event has by this time, and when it first did."""
         start, acted = self.scenario.request.start_time, self.scenario.system.rules.fired_at_start
         fired = []
         for event in self._events:
             times = np.empty(0) if event.times is None else event.times
-            fired.append(times[(times > start if event.name in acted else times >= start) & (times <= belief.time)])
-        points = GaussianStart(belief.law.mixture()).sample(self.scenario.ensemble, self.generator)
-        return points, [len(times) for times in fired], [times.min(initial=belief.time) for times in fired]
+            fired.append(times[(times > start if event.name in acted else times >= start) & (times <= time)])
+        return [len(times) for times in fired], [times.min(initial=time) for times in fired]
 
     def density(self, belief: GaussianBelief, law: Mixture, simulation: Simulation) -> Density:
         if is_regular(law.covariances):
@@ -182,12 +187,16 @@ class GaussianFilter(PathlessFilter):
         rank = min(Frame.of(np.zeros(size), law.covariances[0]).rank, size - 1)
         return Density(warnings=[no_density(describe_flat(rank, size), belief.time)])
 
-    def successor(self, belief: GaussianBelief, stop: Stop) -> tuple[Filter, Any] | None:
+    def hands_over(self, belief: GaussianBelief, stop: Stop) -> bool:
         """Paths take over after the last reading, if the forecast is more than Gaussians can hold."""
         time = belief.time
         is_due = stop.time > time or any(one.level and not is_shut(one, time, time) for one in self._events)
-        if time != self._last_reading or not is_due or self.can_forecast(belief):
+        return time == self._last_reading and is_due and not self.can_forecast(belief)
+
+    def successor(self, belief: GaussianBelief, stop: Stop) -> tuple[Filter, Any] | None:
+        if not self.hands_over(belief, stop):
             return None
+        time = belief.time
         particles, paths = self.particles(belief), ParticleFilter(self.scenario, self.setup._replace(strict=False))
         drawn = particles.state[: self.scenario.system.dimension].copy()
         if instants := self.propagator.plan(time, time).stepper.instants:

@@ -1,8 +1,7 @@
 """The point-mass filter (Bucy and Senne, 1971): the law of one state on a grid that follows it, tails and all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from proxflow.laws.gaussians import Mixture
 from proxflow.laws.initial import JoinedStart, outline
 from proxflow.models.sensor import AnyErrors
 from proxflow.models.system import System
+from proxflow.paths.particles import Drawn
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
@@ -48,9 +48,9 @@ class GridFilter(PathlessFilter):
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
         analysis = self.propagator.analysis
-        self._line = Line(scenario, analysis.system)
-        with _holding(scenario.request.start_time):
-            self._equation = Diffusion(analysis, self._line) if scenario.system.noises else Counts(analysis, self._line)
+        self.line = Line(scenario, analysis.system)
+        with self.holding(scenario.request.start_time):
+            self.equation = Diffusion(analysis, self.line) if scenario.system.noises else Counts(analysis, self.line)
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
@@ -74,9 +74,9 @@ class GridFilter(PathlessFilter):
         return "a state with noise to have no events" if rules.events else None
 
     def start(self) -> GridLaw:
-        with _holding(self.scenario.request.start_time):
-            law = first_law(self.scenario, self._line, getattr(self._equation, "bounds", None))
-        return self._equation.with_tallies(law) if isinstance(self._equation, Counts) and not self.setup.brief else law
+        with self.holding(self.scenario.request.start_time):
+            law = first_law(self.scenario, self.line, getattr(self.equation, "bounds", None))
+        return self.equation.with_tallies(law) if isinstance(self.equation, Counts) and not self.setup.brief else law
 
     def predict(self, belief: GridLaw, stop: Stop) -> tuple[GridLaw, list[Moments]]:
         if stop.time == belief.time:
@@ -86,11 +86,22 @@ class GridFilter(PathlessFilter):
         # The grid is not to chase a wild reading, so one that has a gate must pass it first.
         if passing := [one for one in stop.readings if one not in sure and self._passes_in_a_tail(after, one)]:
             after, moments = self._forward(belief, stop.time, instants, sure + passing)
+        return after, self.history(instants, moments)
+
+    def history(self, instants: Array, moments: Array) -> list[Moments]:
+        """From a row of the moving state's mean and variance for each."""
         passed = self._embedded(Mixture(np.ones(len(instants)), moments[:, :1], moments[:, 1:, None]))
-        return after, list(zip(instants, passed.means, passed.covariances, strict=True))
+        return list(zip(instants, passed.means, passed.covariances, strict=True))
+
+    @contextmanager
+    def holding(self, time: float) -> Iterator[None]:
+        try:
+            yield
+        except BeyondGridError as error:
+            raise UnsuitedError(f"At t = {time:.6g} the grid cannot hold the law: {error}.") from None
 
     def update(self, belief: GridLaw, reading: Reading) -> tuple[GridLaw, Innovation]:
-        with self.setup.run.clock("proximal"), _holding(reading.time):
+        with self.setup.run.clock("proximal"), self.holding(reading.time):
             logs, prediction = self._look(belief, reading)
             if not reading.is_used:
                 return belief, Innovation(reading, 0.0, self.scenario.ensemble, prediction)
@@ -105,14 +116,12 @@ class GridFilter(PathlessFilter):
         mean, variance = belief.moments()
         return self._embedded(Mixture.single(np.array([mean]), np.array([[variance]]))).moments()
 
-    def draw(self, belief: GridLaw) -> tuple[Array, Sequence[Any], Sequence[Any]]:
+    def draw(self, belief: GridLaw) -> Drawn:
         count, generator = self.scenario.ensemble, self.generator
-        if isinstance(self._equation, Counts):
-            values, counts, firsts = self._equation.draw(belief, count, generator)
-            return self._line.points(values), counts, firsts
-        table = belief.table
-        values = table.sample(count, generator) if table else generator.choice(belief.points, count, p=belief.masses)
-        return self._line.points(values), [], []
+        if isinstance(self.equation, Counts):
+            values, counts, firsts = self.equation.draw(belief, count, generator)
+            return self.line.points(values), counts, firsts
+        return self.line.points(belief.quantiles(generator.random(count))), [], []
 
     def mixture(self, belief: GridLaw) -> Mixture:
         most = min(most_components(self.scenario), _MOST_GAUSSIANS)
@@ -142,8 +151,8 @@ class GridFilter(PathlessFilter):
             each = (exact.focus(nodes) if (exact := self._exact(one)) else self._logs(one, nodes) for one in readings)
             return np.asarray(sum(each))
 
-        with self.setup.run.clock("proximal"), _holding(end):
-            return self._equation.forward(belief, end, instants, focus if readings else None)
+        with self.setup.run.clock("proximal"), self.holding(end):
+            return self.equation.forward(belief, end, instants, focus if readings else None)
 
     def _passes_in_a_tail(self, belief: GridLaw, reading: Reading) -> bool:
         _, prediction = self._look(belief, reading)
@@ -151,10 +160,10 @@ class GridFilter(PathlessFilter):
         return bool(_BULK < np.nanmax(np.abs(prediction.residuals)) <= reading.sensor.gate)
 
     def _exact(self, reading: Reading) -> ExactReading | None:
-        return ExactReading(reading, self._line) if isinstance(reading, GaussianReading) and reading.is_exact else None
+        return ExactReading(reading, self.line) if isinstance(reading, GaussianReading) and reading.is_exact else None
 
     def _look(self, belief: GridLaw, reading: Reading) -> tuple[Array, Prediction | None]:
-        points, masses = self._line.points(belief.points), belief.masses
+        points, masses = self.line.points(belief.points), belief.masses
         logs = reading.logs(points) if reading.count else np.zeros(len(masses))
         if masses @ ~(logs < np.inf) > _UNDEFINED:
             raise reading.not_finite()
@@ -162,7 +171,7 @@ class GridFilter(PathlessFilter):
         is_sharp = not np.exp(logs - logs.max()).sum() >= _FEWEST_POINTS if reading.count else len(reading.levels)
         if belief.table and is_sharp and not isinstance(reading.sensor.errors, AnyErrors):
             values, masses, _ = belief.table.quadrature(belief.table.refined(_REFINING))
-            points = self._line.points(values)
+            points = self.line.points(values)
         return logs, reading.look(points, _defined(reading, points, masses), are_draws=False)[1]
 
     def _conditioned(self, belief: GridLaw, reading: Reading) -> tuple[GridLaw, float]:
@@ -188,15 +197,15 @@ class GridFilter(PathlessFilter):
         return belief._replace(points=belief.points[kept], masses=masses, tallies=tallies), float(top + np.log(total))
 
     def _logs(self, reading: Reading, values: Array) -> Array:
-        logs = reading.logs(self._line.points(values))
+        logs = reading.logs(self.line.points(values))
         return np.where(logs < np.inf, logs, -np.inf)
 
     def _embedded(self, law: Mixture) -> Mixture:
         """From the moving state to all."""
-        size, state = self.scenario.system.dimension, self._line.state
+        size, state = self.scenario.system.dimension, self.line.state
         covariances = np.zeros((len(law), size, size))
         covariances[:, state, state] = law.covariances[:, 0, 0]
-        return Mixture(law.weights, self._line.points(law.means[:, 0]).T, covariances)
+        return Mixture(law.weights, self.line.points(law.means[:, 0]).T, covariances)
 
 
 def _defined(reading: Reading, points: Array, masses: Array) -> Array:
@@ -213,11 +222,3 @@ def _count_objection(system: System, state: int) -> str | None:
         return "every event of a count to have a `rate`, and no `draws`"
     changes = [*rules.watched, *(new for event in rules.events for new in event.resets.values())]
     return "a count's rates to change with time only by steps" if uses(changes, [system.graph.time]) else None
-
-
-@contextmanager
-def _holding(time: float) -> Iterator[None]:
-    try:
-        yield
-    except BeyondGridError as error:
-        raise UnsuitedError(f"At t = {time:.6g} the grid cannot hold the law: {error}.") from None

@@ -90,25 +90,25 @@ class ParticleFilter(PathFilter):
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        self._renewal = Renewal(scenario, self.propagator, self.generator, setup.run)
+        self.renewal = Renewal(scenario, self.propagator, self.generator, setup.run)
         self._misfits = {sensor: MisfitTest(self.size) for sensor in scenario.sensors}
-        self._exact = ExactReadings(scenario, self._renewal.moved)
+        self._exact = ExactReadings(scenario, self.renewal.moved)
         self._is_changed = False
         unreached, count = unreached_states(scenario), scenario.ensemble
-        self._forgets = set(unreached).isdisjoint(self._renewal.moved)
+        self._forgets = set(unreached).isdisjoint(self.renewal.moved)
         self._remembers = bool(unreached or scenario.system.rules.events)
         self._few = max(min(_FEW_SHARE * count, _FEW), _LEAST_SHARE * count)
         self._counts = dict.fromkeys(("resamplings", "bridges", "kernel_updates"), 0)
         self._depleted: Notice | None = None
         self._approximate: Notice | None = None
-        self._smoothed_at = np.nan
+        self._regularised_at = np.nan
         """The time of the last reading at which paths were moved within Gaussians."""
         self._is_plain = not scenario.start_error
 
     def start(self) -> ParticleBelief:
         particles, inherited = self.launch().particles, None
         if error := self.scenario.start_error:
-            inherited = Inherited.of_start(self._renewal.observed(particles), particles.weights, error)
+            inherited = Inherited.of_start(self.renewal.observed(particles), particles.weights, error)
         return ParticleBelief(
             particles, self.scenario.start, None, Genealogy.of(particles.weights, self.generator, inherited)
         )
@@ -161,7 +161,7 @@ class ParticleFilter(PathFilter):
             (cloud, starts), misfit = other, test.fails(reading, other[0].particles, is_far)
         # After a misfit, the paths have gone only a part of the way.
         shift = 0.0 if not is_far else np.inf if misfit else self._shift(prior, cloud)
-        if self._smoothed_at == reading.time and (events := self._doubted(plain, cloud)):
+        if self._regularised_at == reading.time and (events := self._doubted(plain, cloud)):
             if whole := self._foreseen(belief):
                 cloud, starts, effective = whole, None, self._distinct(whole)
             else:
@@ -211,14 +211,14 @@ class ParticleFilter(PathFilter):
     def _replays(self, belief: ParticleBelief) -> bool:
         """Whether a path is a function of its start, and short enough to run again."""
         short = len(belief.readings) <= _MOST_REPLAYED
-        return short and not self.scenario.system.is_random and self._renewal.origins is not None
+        return short and not self.scenario.system.is_random and self.renewal.origins is not None
 
     def _sharp(self, belief: ParticleBelief, plain: Cloud, reading: Reading) -> tuple[Cloud, Draws | None, float]:
         """The best of the ways to a reading that plain weights cannot take, and the paths that this is worth."""
         if self._replays(belief):
             with suppress(DivergedError):
                 starts = belief.starts and belief.starts.take(belief.genealogy.first)
-                cloud, starts = self._renewal.replayed(belief.readings, starts and (belief.cloud, starts))
+                cloud, starts = self.renewal.replayed(belief.readings, starts and (belief.cloud, starts))
                 self._counts["kernel_updates"] += 1
                 return cloud, starts, self._distinct(cloud)
         # Plain weights on a few paths cannot be trusted to show how few they are.
@@ -258,20 +258,20 @@ class ParticleFilter(PathFilter):
         is_untouched = (
             not cloud.log and cloud.particles.time == self.scenario.request.start_time and not self._is_changed
         )
-        if refit and is_untouched and self._renewal.origins:
-            found: tuple[Cloud, Logs] | None = self._renewal.from_start(refit)
+        if refit and is_untouched and self.renewal.origins:
+            found: tuple[Cloud, Logs] | None = self.renewal.from_start(refit)
         else:
-            found = self._renewal.smoothed(cloud, refit)
-            self._smoothed_at = belief.particles.time if found else self._smoothed_at
+            found = self.renewal.regularised(cloud, refit)
+            self._regularised_at = belief.particles.time if found else self._regularised_at
         self._counts["kernel_updates"] += bool(found)
         return found
 
     def _foreseen(self, belief: ParticleBelief) -> Cloud | None:
         """Paths that have never been moved, if the readings are few and enough such paths get through them."""
-        if len(belief.readings) > _MOST_NOISY_REPLAYED or not self._renewal.origins:
+        if len(belief.readings) > _MOST_NOISY_REPLAYED or not self.renewal.origins:
             return None
         with suppress(DivergedError):
-            cloud = self._renewal.foreseen(belief.readings)
+            cloud = self.renewal.foreseen(belief.readings)
             if self._first_ancestors(cloud) > _FEWEST_PASTS and cloud.variance < 1 / _FEWEST_PASTS:
                 self._counts["kernel_updates"] += 1
                 # Its copies have had all the readings in which to part, so they are not young.
@@ -281,8 +281,8 @@ class ParticleFilter(PathFilter):
     def _doubted(self, plain: Cloud, moved: Cloud) -> list[str]:
         """The events that a move within Gaussians may have made untrue: any, if hardly a path had been there."""
         if plain.share * len(plain.weights) < _FEWEST_PASTS:
-            return list(dict.fromkeys(event.name for event in self._renewal.watchers))
-        return list(dict.fromkeys(name for one in (plain, moved) for name in self._renewal.undecided(one.particles)))
+            return list(dict.fromkeys(event.name for event in self.renewal.watchers))
+        return list(dict.fromkeys(name for one in (plain, moved) for name in self.renewal.undecided(one.particles)))
 
     def _second_opinion(self, belief: ParticleBelief, cloud: Cloud) -> tuple[Cloud, Draws | None] | None:
         """Paths from the start that explain all the readings far better, as they do if an early one was wild."""
@@ -290,8 +290,8 @@ class ParticleFilter(PathFilter):
         if not 1 < len(belief.readings) <= (_MOST_NOISY_REPLAYED if noisy else _MOST_REPLAYED):
             return None
         with suppress(DivergedError):
-            if self._renewal.origins:
-                other, starts = self._renewal.replayed(belief.readings)
+            if self.renewal.origins:
+                other, starts = self.renewal.replayed(belief.readings)
                 if other.log - cloud.log > 3 * np.sqrt(other.variance + cloud.variance):
                     self._counts["kernel_updates"] += 1
                     return other, None if noisy else starts
@@ -303,13 +303,13 @@ class ParticleFilter(PathFilter):
         if cloud.share >= RESAMPLED and cloud.weights[: self.scenario.particles].any():
             return belief
         if self._remembers and not belief.starts and self._first_ancestors(cloud) < _FEWEST_FIRST:
-            cloud = self._renewal.restarted(cloud)
+            cloud = self.renewal.restarted(cloud)
         self._counts["resamplings"] += 1
         return replace(belief.of_cloud(cloud.resampled(self.generator)[0], belief.starts), weighted=cloud.particles)
 
     def _refreshed(self, belief: ParticleBelief) -> ParticleBelief:
         """Renewed, if resampling has left few ancestors and noise has not parted their copies."""
-        genealogy, moved = belief.genealogy, self._renewal.moved
+        genealogy, moved = belief.genealogy, self.renewal.moved
         is_new = not belief.diversity / 1.5 < genealogy.diversity <= belief.diversity
         if genealogy.diversity > _WORN * self.scenario.ensemble or not is_new or self._replays(belief) or not moved:
             return belief

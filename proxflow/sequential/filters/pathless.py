@@ -1,7 +1,6 @@
 """What the filters that move no paths share. Their outputs are fresh draws from the belief."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from proxflow.densities.method import Density, Simulation
 from proxflow.laws.gaussians import Mixture
 from proxflow.outputs.report import Output
 from proxflow.paths.ensemble import Ensemble
-from proxflow.paths.particles import Particles
+from proxflow.paths.particles import Drawn, Particles
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Filter, plain_stderr
@@ -25,15 +24,14 @@ _MOST_INSTANTS = 40
 
 
 class PathlessFilter(Filter):
-    """Its belief has a `time`."""
+    """Its belief has a `time`, and may have been `drawn` already."""
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
         self.propagator, self.generator = Propagator(scenario, setup), randomness(scenario, Stream.FILTER)[0]
 
     @abstractmethod
-    def draw(self, belief: Any) -> tuple[Array, Sequence[Any], Sequence[Any]]:
-        """d×n points, and for each event its counts and first times on them."""
+    def draw(self, belief: Any) -> Drawn: ...
 
     @abstractmethod
     def mixture(self, belief: Any) -> Mixture:
@@ -50,7 +48,7 @@ class PathlessFilter(Filter):
         return stop.instants[:: -(-len(stop.instants) // _MOST_INSTANTS) or 1]
 
     def particles(self, belief: Any) -> Particles:
-        points, counts, firsts = self.draw(belief)
+        points, counts, firsts = belief.drawn or self.draw(belief)
         state = self.propagator.plan(belief.time, belief.time).stepper.state_of(points, counts, firsts)
         return Particles(state, np.full(points.shape[1], 1 / points.shape[1]), belief.time)
 

@@ -1,7 +1,7 @@
 """What the filters that move paths share: the prediction, and the density of the paths at an output."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -46,6 +46,8 @@ class PathBelief:
     """The readings that have changed them at this instant."""
     weighted: Particles | None = field(default=None, kw_only=True)
     """The paths before they were resampled, if they have just been."""
+    luck: Callable[[Array], Array] | None = field(default=None, kw_only=True)
+    """For smoothed paths, what stands in for the filter's `covariance`."""
 
 
 Belief = TypeVar("Belief", bound=PathBelief)
@@ -122,11 +124,14 @@ class PathFilter(Filter):
                 density = self._density(belief, simulation) if self._fits else Density()
         frame, means, squares = self._errors(belief)
         errors = frame.colour @ means @ frame.colour.T, float(squares.diagonal().sum() / max(frame.rank, 1))
-        stderr = None if self.is_plain(belief) else partial(self._stderr, belief)
+        stderr = None if not belief.luck and self.is_plain(belief) else partial(self._stderr, belief)
         return Output(simulation, density, stderr, errors)
 
+    def _covariance(self, belief: PathBelief, offsets: Array) -> Array:
+        return belief.luck(offsets) if belief.luck else self.covariance(belief, offsets)
+
     def _stderr(self, belief: PathBelief, offsets: Array) -> float:
-        return float(np.sqrt(max(self.covariance(belief, offsets[None])[0, 0], 0)))
+        return float(np.sqrt(max(self._covariance(belief, offsets[None])[0, 0], 0)))
 
     def _errors(self, belief: PathBelief) -> tuple[Frame, Array, Array]:
         """The cloud's frame, and in it the covariances of the errors in the means and in the standardised squares."""
@@ -136,10 +141,10 @@ class PathFilter(Filter):
         white = frame.inward(points)
         squares = white**2 - 1
         squares /= np.sqrt(np.maximum(squares**2 @ weights, 1e-9))[:, None]
-        return frame, self.covariance(belief, white), self.covariance(belief, squares)
+        return frame, self._covariance(belief, white), self._covariance(belief, squares)
 
     def _with_shared_error(self, density: Density, belief: PathBelief) -> Density:
-        if density.error is None or self.is_plain(belief):
+        if density.error is None or (not belief.luck and self.is_plain(belief)):
             return density
         frame, means, squares = self._errors(belief)
         own = belief.particles.weights @ belief.particles.weights

@@ -4,14 +4,18 @@ Rows of `tallies` go along with the law. For each event there are the masses on 
 times its mean count, and those on which it first fired within each bin of time.
 """
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, finite
 from proxflow.paths.planning.analysis import Analysis
-from proxflow.sequential.grids.chain import BeyondGridError, Chain
+from proxflow.sequential.grids.chain import BeyondGridError, Chain, Leg
 from proxflow.sequential.grids.line import Bin, Focus, GridLaw, Line
+from proxflow.sequential.grids.traces import Passage
 
 _FIRST_MARGIN, _MOST_NODES = 32, 20_000
 _LEAK, _LEAST_MASS = 1e-15, 1e-30
@@ -24,6 +28,15 @@ _TILT = 1e-6
 """A count's mean is the slope of the masses by a factor on its event's rate, found over this difference."""
 
 
+class Piece(NamedTuple):
+    """The law at its start, the range of numbers that held it, and whether it ends at an instant of the history."""
+
+    law: GridLaw
+    first: float
+    last: float
+    is_instant: bool
+
+
 class Counts:
     def __init__(self, analysis: Analysis, line: Line) -> None:
         system, self._forcing, self._run = analysis.system, analysis.forcing, analysis.run
@@ -31,6 +44,8 @@ class Counts:
         targets = [event.resets.get(line.state, system.states[line.state]) for event in self._events]
         self._function = line.function([*(event.rate for event in self._events if event.rate), *targets])
         self._margin = _FIRST_MARGIN
+        self.latest: list[Piece] = []
+        """Of the last interval, for a smoother."""
 
     def with_tallies(self, law: GridLaw) -> GridLaw:
         count = len(self._events)
@@ -38,11 +53,28 @@ class Counts:
 
     def forward(self, law: GridLaw, end: float, instants: Array, focus: Focus | None) -> tuple[GridLaw, Array]:
         """With a row of the mean and the variance for each of the instants on the way."""
-        moments = []
+        moments, self.latest = [], []
         for start, stop in pairwise(np.union1d(self._forcing.edges(law.time, end), instants).tolist()):
-            law = self._piece(law, start, stop, focus if stop == end else None)
+            after, nodes = self._piece(law, start, stop, focus if stop == end else None)
+            self.latest.append(Piece(law, nodes[0], nodes[-1], stop in instants))
+            law = after
             moments += [law.moments()] * (stop in instants)
         return law, np.array(moments).reshape(-1, 2)
+
+    def backward(self, piece: Piece, smoothed: GridLaw) -> tuple[GridLaw, Array, Array, Callable[[], Passage]]:
+        """From the smoothed law at a piece's end to that at its start. With any instant, and the moments there."""
+        law, nodes = piece.law, np.arange(piece.first, piece.last + 1)
+        chain, _ = self._chain(nodes, (law.time + smoothed.time) / 2)
+        leg, after = Leg(chain, law.time, smoothed.time, _placed(law, nodes)), _placed(smoothed, nodes)
+        before = leg.masses * leg.pulled_back(finite(after / leg.moved()))
+        earlier = GridLaw(law.time, nodes[before[:-1] > 0], before[before > 0] / before.sum())
+        instants, moments = np.array([smoothed.time]), np.array([smoothed.moments()])
+        return (
+            earlier,
+            instants[: piece.is_instant],
+            moments[: piece.is_instant],
+            partial(Passage, [leg], nodes, before, after),
+        )
 
     def draw(self, law: GridLaw, count: int, generator: np.random.Generator) -> tuple[Array, list[Array], list[Array]]:
         """Points, with each event's mean count where it has fired, and a first time."""
@@ -63,15 +95,14 @@ class Counts:
             firsts.append(starts[rows] + shares * (ends - starts)[rows])
         return law.points[nodes], counts, firsts
 
-    def _piece(self, law: GridLaw, start: float, end: float, focus: Focus | None) -> GridLaw:
+    def _piece(self, law: GridLaw, start: float, end: float, focus: Focus | None) -> tuple[GridLaw, Array]:
+        """With the numbers on which it was solved."""
         while True:
             self._run.report()
             if not np.ptp(law.points) + 2 * self._margin < _MOST_NODES:
                 raise BeyondGridError("it spreads over too many numbers")
             nodes = np.arange(law.points[0] - self._margin, law.points[-1] + self._margin + 1)
-            places, masses = (law.points - nodes[0]).astype(np.int64), np.zeros(len(nodes) + 1)
-            masses[places] = law.masses
-            chain, owners, invalid = self._chain(nodes, (start + end) / 2)
+            masses, (chain, invalid) = _placed(law, nodes), self._chain(nodes, (start + end) / 2)
             moved = chain.moved(masses[None], end - start)[0]
             if (moved[:-1] + masses[:-1]) @ invalid > 1e-12:
                 raise BeyondGridError(
@@ -84,31 +115,29 @@ class Counts:
         kept = np.flatnonzero(moved[:-1] > (0 if focus else _LEAST_MASS))
         after = GridLaw(end, nodes[kept], moved[kept] / moved[kept].sum())
         if law.tallies is None:
-            return after
+            return after, nodes
         tallies = np.zeros((len(law.tallies), len(masses)))
-        tallies[:, places] = law.tallies
-        tallies, bins = self._tallied(chain, owners, np.vstack([masses, tallies]), list(law.bins), start, end)
-        return after._replace(tallies=tallies[:, kept], bins=tuple(bins))
+        tallies[:, (law.points - nodes[0]).astype(np.int64)] = law.tallies
+        tallies, bins = self._tallied(chain, np.vstack([masses, tallies]), list(law.bins), start, end)
+        return after._replace(tallies=tallies[:, kept], bins=tuple(bins)), nodes
 
-    def _chain(self, nodes: Array, time: float) -> tuple[Chain, Array, Array]:
-        """With the event of each jump, and the nodes at which the model is not valid. A last node takes what leaves."""
+    def _chain(self, nodes: Array, time: float) -> tuple[Chain, Array]:
+        """With the nodes at which the model is not valid. A last node takes what leaves."""
         rates, targets = np.split(self._function(nodes, time), 2)
         invalid = ~((rates >= 0) & (rates < np.inf)) | ((rates > 0) & ~(targets % 1 == 0))
         owners, sources = np.nonzero((rates > 0) & ~invalid)
         places = targets[owners, sources] - nodes[0]
         places = np.where((places >= 0) & (places < len(nodes)), places, len(nodes)).astype(np.int64)
         leaving = np.bincount(sources, rates[owners, sources], len(nodes) + 1)
-        chain = Chain(leaving, np.zeros((3, len(leaving))), np.array([sources, places]), rates[owners, sources])
-        return chain, owners, invalid.any(axis=0)
+        chain = Chain(leaving, np.zeros((3, len(leaving))), np.array([sources, places]), rates[owners, sources], owners)
+        return chain, invalid.any(axis=0)
 
-    def _tallied(
-        self, chain: Chain, owners: Array, rows: Array, bins: list[Bin], start: float, end: float
-    ) -> tuple[Array, list[Bin]]:
+    def _tallied(self, chain: Chain, rows: Array, bins: list[Bin], start: float, end: float) -> tuple[Array, list[Bin]]:
         """`rows` are the law's masses and then its tallies."""
         events, span, moved = len(self._events), end - start, list(chain.moved(rows, end - start))
         for event in range(events):
             without, tilted = (
-                chain._replace(jump_rates=chain.jump_rates * np.where(owners == event, factor, 1))
+                chain._replace(jump_rates=chain.jump_rates * np.where(chain.owners == event, factor, 1))
                 for factor in (0, 1 + _TILT)
             )
             moved[1 + events + event] += np.maximum(tilted.moved(rows[:1], span)[0] - moved[0], 0) / _TILT
@@ -125,6 +154,11 @@ class Counts:
                 moved.append(new)
                 bins.append(Bin(event, start, end, hazard))
         return np.array(moved[1:]), bins
+
+
+def _placed(law: GridLaw, nodes: Array) -> Array:
+    """Its masses on these numbers, and none on the last node."""
+    return np.bincount((law.points - nodes[0]).astype(np.int64), law.masses, len(nodes) + 1)
 
 
 def _is_cut(nodes: Array, masses: Array, focus: Focus | None) -> bool:

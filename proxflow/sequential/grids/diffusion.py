@@ -4,21 +4,24 @@ Each interval is solved on some cells and on their halves. Richardson's extrapol
 whether the cells must be finer.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+from scipy.special import exprel, softmax
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, finite
 from proxflow.expressions.assembler import Table as Tape
 from proxflow.expressions.graph import Node, uses
 from proxflow.models.edges import Kind
 from proxflow.paths.planning.analysis import Analysis
-from proxflow.sequential.grids.chain import BeyondGridError, Chain
+from proxflow.sequential.grids.chain import BeyondGridError, Chain, Leg
 from proxflow.sequential.grids.layout import Bound, Layout
 from proxflow.sequential.grids.line import Focus, GridLaw, Line
-from proxflow.sequential.grids.table import Table
+from proxflow.sequential.grids.table import Table, tabulate
+from proxflow.sequential.grids.traces import Passage
 
 _GAP = 0.02
 """The most by which the two log densities may differ, on average. The extrapolation is then right to about 1e-4."""
@@ -33,6 +36,23 @@ _LEAK = 1e-9
 _LEAST_MASS = 1e-250
 _STEPS = 4
 """In time, between two breaks of coefficients that change smoothly, at the coarsest level."""
+_BULK = 1e-4
+"""Of the largest mass, over which a smoothed law must be resolved."""
+_CELLS_PER_WIDTH, _REACH = 2, 14
+"""Coarse cells to the width of a smoothed law, and the multiple of the noise beyond which it cannot have come."""
+_MOST_CELLS, _MOST_TRACED = 20_000, 1000
+"""Coarse cells on the way back: for the law, and for its paths."""
+
+
+class Interval(NamedTuple):
+    """How one was solved."""
+
+    law: GridLaw
+    edges: Array
+    marks: Array
+    level: int
+    is_smooth: bool
+    instants: Array
 
 
 class Diffusion:
@@ -45,6 +65,8 @@ class Diffusion:
         self.bounds = _bounds(analysis, line.state)
         self._level = 0
         """How often the first cells are halved. The next interval begins from the last one's."""
+        self.latest: list[Interval] = []
+        """The last one, for a smoother."""
 
     def forward(self, law: GridLaw, end: float, instants: Array, focus: Focus | None) -> tuple[GridLaw, Array]:
         """With a row of the mean and the variance for each of the instants on the way."""
@@ -63,12 +85,40 @@ class Diffusion:
             after, total = GridLaw.of_table(end, _to_the_ends(table, marks, layout.is_closed))
             error += _MASS_WEIGHT * abs(total)
             if error < _GAP and leak < _LEAK:
+                self.latest = [Interval(law, edges, marks, self._level, is_smooth, instants)]
                 self._level = max(self._level - (error < _GAP / 6), 0)
                 return after, close + (close - rough) / 3
             if leak < _LEAK or not error < _ROUGH_GAP:
                 self._level += 1
             elif (depth := 2.2 * depth) > _MOST_DEPTH:
                 raise BeyondGridError("it goes further into its tails than numbers reach")
+
+    def backward(self, interval: Interval, smoothed: GridLaw) -> tuple[GridLaw, Array, Array, Callable[[], Passage]]:
+        """From the smoothed law at an interval's end to that at its start. With its instants, and the moments there."""
+        law, level, later = interval.law, interval.level, smoothed.table
+        widths = np.interp(smoothed.points, later.nodes, later.widths()) if later else 0.0
+        marks = self._resolving(interval, smoothed, widths, _MOST_CELLS)
+        (_, coarse, rough), (_, fine, close) = (
+            self._pulled_back(interval, own, level + halving, smoothed)
+            for halving, own in enumerate((marks[::2], marks))
+        )
+        ratios = _to_the_ends(_extrapolated(coarse, fine)[0], marks, (True, True))
+        if (table := law.table) is None:
+            logs = np.log(law.masses) + ratios.at(law.points)
+            earlier = law._replace(masses=softmax(logs))
+        else:
+            inside = (table.nodes > ratios.nodes[0]) & (table.nodes < ratios.nodes[-1])
+            nodes = table.nodes if marks is interval.marks or inside.sum() > len(ratios.nodes) else ratios.nodes
+            if not (found := tabulate(lambda values: table.at(values) + ratios.at(values), nodes)):
+                raise BeyondGridError("later observations point beyond it")
+            earlier, _ = GridLaw.of_table(law.time, found)
+
+        def passage() -> Passage:
+            return self._pulled_back(interval, self._resolving(interval, smoothed, 0.0, _MOST_TRACED), level, smoothed)[
+                0
+            ]
+
+        return earlier, interval.instants, close + (close - rough) / 3, passage
 
     def _extremes(self, edges: Array, values: Array) -> tuple[Array, Array, Array]:
         if not self._varies:
@@ -80,19 +130,55 @@ class Diffusion:
 
     def _solve(self, law: GridLaw, marks: Array, is_smooth: bool, steps: Array, instants: Array) -> tuple[Table, Array]:
         """The log density at the centres after the steps, and the moments at the instants."""
-        faces, centres, moments = marks[::2], marks[1::2], []
-        masses = _resampled(law.table, faces, centres) if is_smooth and law.table else _deposited(law, marks)
-        for start, end in pairwise(steps.tolist()):
-            chain = self._chain(marks, (start + end) / 2)
-            for time in instants[(instants > start) & (instants <= end)].tolist():
-                masses, start = chain.moved(masses[None], time - start)[0], time
-                moments.append(GridLaw(time, centres, masses).moments())
-            masses = chain.moved(masses[None], end - start)[0]
+        faces, centres, legs = marks[::2], marks[1::2], self._legs(law, marks, is_smooth, steps, instants)
+        masses, moments = legs[-1].moved(), [_moments(centres, leg.masses) for leg in legs if leg.start in instants]
         first, last = np.flatnonzero(masses > _LEAST_MASS)[[0, -1]]
         if last - first < 4:
             raise BeyondGridError("it gathers at a point")
         logs = np.log(np.maximum(masses, _LEAST_MASS) / np.diff(faces))
         return Table(centres[first : last + 1], logs[first : last + 1]), np.array(moments).reshape(-1, 2)
+
+    def _legs(self, law: GridLaw, marks: Array, is_smooth: bool, steps: Array, instants: Array) -> list[Leg]:
+        """One for each step, or for each of its parts between instants."""
+        masses = _resampled(law.table, marks[::2], marks[1::2]) if is_smooth and law.table else _deposited(law, marks)
+        legs: list[Leg] = []
+        for start, end in pairwise(steps.tolist()):
+            chain, inner = self._chain(marks, (start + end) / 2), instants[(instants > start) & (instants < end)]
+            for first, last in pairwise([start, *inner.tolist(), end]):
+                legs.append(Leg(chain, first, last, legs[-1].moved() if legs else masses))
+        return legs
+
+    def _pulled_back(
+        self, interval: Interval, marks: Array, level: int, smoothed: GridLaw
+    ) -> tuple[Passage, Table, Array]:
+        """With the log of the ratio of the smoothed law to the filtered one at the start, and the instants' moments."""
+        law, instants, centres = interval.law, interval.instants, marks[1::2]
+        legs = self._legs(law, marks, interval.is_smooth, self._steps(interval.edges, level), instants)
+        after, moments = _deposited(smoothed, marks), []
+        ratios = finite(after / legs[-1].moved())
+        for leg in reversed(legs):
+            ratios = leg.pulled_back(ratios)
+            moments += [_moments(centres, ratios * leg.masses)] * (leg.start in instants)
+        before, logs = ratios * legs[0].masses, np.log(np.maximum(ratios, _LEAST_MASS))
+        passage = Passage(legs, marks[::2], before / before.sum(), after)
+        return passage, Table(centres, logs), np.array(moments[::-1]).reshape(-1, 2)
+
+    def _resolving(self, interval: Interval, smoothed: GridLaw, widths: Array | float, most: int) -> Array:
+        """Cells for a law of these widths, where the noise over the interval does not blur it more than that.
+
+        The filter's own are too coarse only over a short time, and the cells far from the law are then left out.
+        """
+        marks, edges, is_bulk = interval.marks, interval.edges, smoothed.masses > _BULK * smoothed.masses.max()
+        least, greatest, spreading = self._extremes(edges, smoothed.points)
+        span, cells = edges[-1] - edges[0], np.interp(smoothed.points, marks[2::4], np.diff(marks[::4]))
+        noise = np.sqrt(2 * span * spreading)
+        if not (parts := np.ceil((_CELLS_PER_WIDTH * cells / np.fmax(noise, widths))[is_bulk].max())) > 1:
+            return marks
+        reach = _REACH * noise + 2 * span * np.maximum(-least, greatest)
+        first, last = marks[::4].searchsorted([np.nanmin(smoothed.points - reach), np.nanmax(smoothed.points + reach)])
+        first, last = max(first - 2, 0), min(last + 1, len(marks) // 4)
+        count = max(int(min(parts * (last - first), most)), last - first)
+        return np.interp(np.linspace(4 * first, 4 * last, 4 * count + 1), np.arange(len(marks)), marks)
 
     def _steps(self, edges: Array, level: int) -> Array:
         if self._is_stepwise:
@@ -136,6 +222,10 @@ def _flows_in(analysis: Analysis, inflow: Node, point: Array) -> bool:
     system, times = analysis.system, np.linspace(analysis.breaks[0], analysis.breaks[-1], 256)
     tape = Tape([*system.states, system.graph.time, system.graph.middle], [inflow])
     return bool((tape(np.vstack([np.tile(point, len(times)), times, times])) > 0).all())
+
+
+def _moments(centres: Array, masses: Array) -> tuple[float, float]:
+    return GridLaw(0.0, centres, masses / masses.sum()).moments()
 
 
 def _resampled(table: Table, faces: Array, centres: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import Node
 from proxflow.models.system import System
+from proxflow.paths.particles import Drawn
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.grids.table import Table
 
@@ -36,12 +37,18 @@ class GridLaw(NamedTuple):
     """For a count: rows of masses that say what has happened on the way to each point."""
     bins: tuple[Bin, ...] = ()
     """One for each of the last of those rows."""
+    drawn: Drawn | None = None
 
     @classmethod
     def of_table(cls, time: float, table: Table) -> tuple["GridLaw", float]:
         """With the log of the table's integral."""
         points, masses, log = table.quadrature()
         return cls(time, points, masses, Table(table.nodes, table.logs - log)), log
+
+    def quantiles(self, levels: Array) -> Array:
+        if self.table:
+            return self.table.quantiles(levels)
+        return self.points[np.cumsum(self.masses)[:-1].searchsorted(levels)]
 
     def moments(self) -> tuple[float, float]:
         mean = self.points[0] + (self.points - self.points[0]) @ self.masses

@@ -54,10 +54,10 @@ class Table(NamedTuple):
         """Nodes that divide each cell into so many."""
         return np.interp(np.arange(parts * (len(self.nodes) - 1) + 1) / parts, np.arange(len(self.nodes)), self.nodes)
 
-    def sample(self, count: int, generator: np.random.Generator) -> Array:
+    def quantiles(self, levels: Array) -> Array:
         nodes = self.refined(8)
         masses = self.quadrature(nodes)[1].reshape(-1, 2).sum(axis=1)
-        return np.interp(generator.random(count), np.r_[0, np.cumsum(masses)], nodes)
+        return np.interp(levels, np.r_[0, np.cumsum(masses)], nodes)
 
 
 def tabulate(log_density: Callable[[Array], Array], nodes: Array) -> Table | None:

@@ -1,12 +1,13 @@
 """Weighted paths with their genealogy."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array, effective_size
 from proxflow.paths.particles import Particles
-from proxflow.sequential.particles.genealogy import Genealogy
+from proxflow.sequential.particles.genealogy import Genealogy, Lineage
 
 RESAMPLED = 0.5
 """The effective share of the paths under which they are resampled."""
@@ -41,6 +42,11 @@ class Cloud(NamedTuple):
         """With the parent of each new path."""
         genealogy, parents = self.genealogy.resample(self.weights, generator)
         return Cloud(self.particles.take(parents), genealogy, self.log), parents
+
+    def as_new(self) -> "Cloud":
+        """With paths that have been moved, and so have no ancestors."""
+        lineage = Lineage(np.arange(len(self.weights)), self.particles)
+        return self._replace(genealogy=replace(self.genealogy, lineage=lineage))
 
     def with_state(self, state: Array, time: float | None = None) -> "Cloud":
         time = self.particles.time if time is None else time

@@ -25,7 +25,7 @@ _NEAREST = 0.02
 _ROUNDINGS = 10
 """The least error, in units of the value's rounding."""
 _UNEVEN, _OUT_OF_REACH = 0.02, 100
-"""Of the softened errors' mean square, which should be 1: its most departure, and the size at which they have failed."""
+"""Of the softened errors' mean square, which should be 1: its most departure, and its size on a failure."""
 _SAME = 1e-9
 """Of a spread, within which a path has the very value."""
 _NEWTON_STEPS = 3

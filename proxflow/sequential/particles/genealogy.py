@@ -15,6 +15,7 @@ from api_schemas.initial import LawError
 from proxflow.common.arrays import Array, effective_size
 from proxflow.kernels.resampling import systematic
 from proxflow.laws.gaussians import Frame
+from proxflow.paths.particles import Particles
 
 _FEWEST_ANCESTORS, _ANCESTOR_SHARE = 32, 0.02
 """Effective ones, and as a share of the paths, under which later ancestors are taken."""
@@ -51,6 +52,14 @@ class Inherited(NamedTuple):
         return cls(features_of, features, np.pad(covariance, (0, 1)))
 
 
+class Lineage(NamedTuple):
+    """For a smoother: each path's ancestor in the generation that it last kept, or else in the `base`."""
+
+    parents: Array
+    base: Particles | None = None
+    """The paths as a renewal has left them, if there has been one since."""
+
+
 @dataclass(frozen=True)
 class Genealogy:
     ancestors: Array
@@ -68,6 +77,7 @@ class Genealogy:
     """The effective number of recent ancestors, at the last resampling."""
     age: int = 0
     """Resamplings since the recent ancestors."""
+    lineage: Lineage | None = None
 
     @classmethod
     def of(cls, weights: Array, generator: np.random.Generator, inherited: Inherited | None = None) -> "Genealogy":
@@ -90,7 +100,9 @@ class Genealogy:
         ancestors = now.ancestors.take(parents, axis=1)
         luck = np.bincount(ancestors[0], minlength=count) / count - shares
         squared_luck = now.luck + float(luck @ luck)
-        return replace(now, ancestors=ancestors, luck=squared_luck, diversity=diversity, age=now.age + 1), parents
+        lineage = self.lineage and self.lineage._replace(parents=self.lineage.parents[parents])
+        changes = {"luck": squared_luck, "diversity": diversity, "age": now.age + 1, "lineage": lineage}
+        return replace(now, ancestors=ancestors, **changes), parents  # type: ignore[arg-type]
 
     def covariance(self, weights: Array, offsets: Array) -> Array:
         """Of the errors in some weighted means, from rows of the values' offsets from them."""
@@ -147,7 +159,9 @@ class Genealogy:
             slopes[-1, -1] = 1
             covariance += slopes @ old.covariance @ slopes.T
         inherited = Inherited(features_of, features, covariance)
-        return Genealogy(np.tile(np.arange(count), (3, 1)), self.places, weights, inherited=inherited)
+        return Genealogy(
+            np.tile(np.arange(count), (3, 1)), self.places, weights, inherited=inherited, lineage=self.lineage
+        )
 
     def moved_to(self, rows: Array, weights: Array) -> "Genealogy":
         """Restarted, for paths that have been moved about a law which was fitted to the first ancestors.

@@ -17,11 +17,11 @@ from proxflow.sequential.particles.genealogy import Genealogy
 from proxflow.sequential.particles.guide import PROBES, Guide, Logs
 from proxflow.sequential.particles.origins import Origins
 from proxflow.sequential.particles.reach import continuous_states
-from proxflow.sequential.particles.smoothed import Smoothed, Smoother
+from proxflow.sequential.particles.regularised import Regularised, Regulariser
 from proxflow.sequential.particles.tempering import Draws, Sampler, Trial
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading
-from proxflow.sequential.timeline import Change, with_changes
+from proxflow.sequential.timeline import Change, Stop, with_changes
 
 Refit = Callable[[Particles], Logs]
 _MOST_REFITS = 16
@@ -61,8 +61,10 @@ class Renewal:
         """New paths at the start time, from the initial law times a guide. That is exact."""
         cloud, draws = self._prior()
         assert self.origins
-        cloud, _, logs = self._guided(cloud, draws, lambda some: (self._begun(some), 0.0), self.origins.groups, refit)
-        return self.restarted(cloud), logs
+        cloud, _, logs = self._guided(
+            cloud, draws, lambda some: (self.begun(some).state, 0.0), self.origins.groups, refit
+        )
+        return self.restarted(cloud).as_new(), logs
 
     def replayed(self, readings: Sequence[Reading], known: tuple[Cloud, Draws] | None = None) -> tuple[Cloud, Draws]:
         """Paths given these readings, by moving their starts and running them again (Chopin, 2002). That is exact.
@@ -74,13 +76,13 @@ class Renewal:
 
         def attempt(draws: Draws) -> Trial:
             logs = []
-            for reading, state in self._through(Particles(self._begun(draws), cloud.weights, self._start), readings):
+            for reading, state in self._through(self.begun(draws), readings):
                 logs.append(reading.logs(state[: self._scenario.system.dimension]))
             return Trial(state, *(np.sum(part, axis=0) for part in np.split(np.array(logs), [len(logs) - new])))
 
         cloud, draws = known or self._prior()
         cloud, draws = Sampler(attempt, self.origins.groups, self._generator, self._run).temper(cloud, draws)
-        return self.restarted(cloud.with_state(cloud.particles.state, readings[-1].time)), draws
+        return self.restarted(cloud.with_state(cloud.particles.state, readings[-1].time)).as_new(), draws
 
     def foreseen(self, readings: Sequence[Reading]) -> Cloud:
         """Paths given these readings, from starts that were drawn with all of them in view. That is exact.
@@ -101,11 +103,11 @@ class Renewal:
                 cloud = (
                     self._taken_to(cloud, step)
                     if isinstance(step, Reading)
-                    else cloud._replace(particles=self._past(cloud.particles, step))
+                    else cloud._replace(particles=self.past(cloud.particles, step))
                 )
-        return cloud.weighed(-favours[cloud.genealogy.first])
+        return cloud.weighed(-favours[cloud.genealogy.first]).as_new()
 
-    def smoothed(self, cloud: Cloud, refit: Refit | None = None) -> tuple[Cloud, Logs] | None:
+    def regularised(self, cloud: Cloud, refit: Refit | None = None) -> tuple[Cloud, Logs] | None:
         """New paths from Gaussians fitted to these, times a guide if there is one. None if none can be fitted."""
         if not self.moved:
             return None
@@ -113,7 +115,7 @@ class Renewal:
         worth = min(cloud.genealogy.worth(cloud.weights, points), effective_size(cloud.weights))
         if np.ptp(cloud.weights):
             cloud, _ = cloud.resampled(self._generator)
-        law = Smoothed(self._smoother, cloud.particles, worth, self._generator)
+        law = Regularised(self._regulariser, cloud.particles, worth, self._generator)
         if not law.components:
             return None
         cloud, draws = self.restarted(cloud), law.jittered(self._generator)
@@ -123,16 +125,17 @@ class Renewal:
             cloud, _, logs = self._guided(cloud, draws, law.place, law.groups, refit)
         if np.isfinite(cloud.log):
             cloud = cloud._replace(genealogy=cloud.genealogy.moved_to(self.observed(cloud.particles), cloud.weights))
-        return cloud, logs
+        return cloud.as_new(), logs
 
     def _through(self, particles: Particles, readings: Sequence[Reading]) -> Iterator[tuple[Reading, Array]]:
         """The paths' rows at each reading, with no heed to its values."""
         for step in with_changes(self._scenario, readings):
-            particles = self._past(particles, step)
+            particles = self.past(particles, step)
             if isinstance(step, Reading):
                 yield step, particles.state
 
-    def _past(self, particles: Particles, step: Reading | Change) -> Particles:
+    def past(self, particles: Particles, step: Reading | Change | Stop) -> Particles:
+        """The paths at its time, and after it if it is a change."""
         if step.time > particles.time:
             particles = self._propagator.move(particles, self._propagator.plan(particles.time, step.time)).particles
         return self._propagator.changed(particles, step) if isinstance(step, Change) else particles
@@ -175,13 +178,13 @@ class Renewal:
 
     def _prior(self) -> tuple[Cloud, Draws]:
         assert self.origins
-        weights = np.full(self._scenario.ensemble, 1 / self._scenario.ensemble)
-        draws = self.origins.draw(len(weights), self._generator)
-        return Cloud(Particles(self._begun(draws), weights, self._start), Genealogy.of(weights, self._generator)), draws
+        particles = self.begun(draws := self.origins.draw(self._scenario.ensemble, self._generator))
+        return Cloud(particles, Genealogy.of(particles.weights, self._generator)), draws
 
-    def _begun(self, draws: Draws) -> Array:
+    def begun(self, draws: Draws) -> Particles:
         assert self.origins
-        return self._propagator.begun(self.origins.points(draws))
+        weights = np.full(len(draws.slots), 1 / len(draws.slots))
+        return Particles(self._propagator.begun(self.origins.points(draws)), weights, self._start)
 
     def restarted(self, cloud: Cloud) -> Cloud:
         if not np.isfinite(cloud.log):
@@ -189,8 +192,8 @@ class Renewal:
         return cloud._replace(genealogy=cloud.genealogy.restarted(self.observed(cloud.particles), cloud.weights))
 
     @cached_property
-    def _smoother(self) -> Smoother:
-        return Smoother(self._scenario, self._stepper, self.moved)
+    def _regulariser(self) -> Regulariser:
+        return Regulariser(self._scenario, self._stepper, self.moved)
 
 
 def _flat(state: Array) -> Array:

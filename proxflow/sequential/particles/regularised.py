@@ -6,7 +6,7 @@ wall or a `Fence`. So what has happened to a path stays true of it.
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, column_codes
 from proxflow.densities.fit.cells import make_cells
 from proxflow.densities.fit.directions import with_departures
 from proxflow.laws.gaussians import Frame, Mixture, whitener
@@ -26,7 +26,7 @@ _KEPT = 0.8
 """The correlation of a path's scores before and after its jitter."""
 
 
-class Smoother:
+class Regulariser:
     """What every fit in one job shares."""
 
     def __init__(self, scenario: Scenario, stepper: Stepper, moved: list[int]) -> None:
@@ -47,31 +47,30 @@ class Smoother:
         """The largest groups of moving paths that have the same past, as far as the paths record it."""
         tally, size = Tally(self.stepper, particles.state), self.stepper.system.dimension
         labels = np.delete(particles.state[:size], self.moved, axis=0)
-        codes = np.zeros(len(particles.weights), np.int64)
-        for row in np.vstack([labels, tally.counts, self.sides(particles.state, particles.time) == 0]):
-            if np.ptp(row):
-                codes = np.unique(codes * len(codes) + np.unique(row, return_inverse=True)[1], return_inverse=True)[1]
+        codes = column_codes(np.vstack([labels, tally.counts, self.sides(particles.state, particles.time) == 0]))
         sizes = np.bincount(codes, tally.moving)
         largest = np.argsort(-sizes, kind="stable")[:_MOST_STRATA]
         return [np.flatnonzero((codes == code) & tally.moving) for code in largest if sizes[code]]
 
 
-class Smoothed:
+class Regularised:
     """A draw's slot is the path from which it was moved. The paths have equal weights, and are `worth` so many."""
 
-    def __init__(self, smoother: Smoother, particles: Particles, worth: float, generator: np.random.Generator) -> None:
-        self._smoother, self._particles, count = smoother, particles, len(particles.weights)
-        self._state, rows = particles.state.copy(), smoother.moved
-        size = smoother.stepper.system.dimension
-        self._state[:size] = smoother.region.about(self._state[:size], particles.weights).wrapped(self._state[:size])
-        self._sides = smoother.sides(particles.state, particles.time)
+    def __init__(
+        self, regulariser: Regulariser, particles: Particles, worth: float, generator: np.random.Generator
+    ) -> None:
+        self._regulariser, self._particles, count = regulariser, particles, len(particles.weights)
+        self._state, rows = particles.state.copy(), regulariser.moved
+        size = regulariser.stepper.system.dimension
+        self._state[:size] = regulariser.region.about(self._state[:size], particles.weights).wrapped(self._state[:size])
+        self._sides = regulariser.sides(particles.state, particles.time)
         self.groups, self._roots = np.zeros(count, np.int64), [np.zeros((len(rows), len(rows)))]
         self._scores, self._fences = np.zeros((len(rows), count)), dict[int, Fence]()
         fewest = _PATHS_PER_STATE * (len(rows) + 1)
-        strata = [members for members in smoother.strata(particles) if worth * len(members) / count >= fewest]
+        strata = [members for members in regulariser.strata(particles) if worth * len(members) / count >= fewest]
         for members in strata:
             self._fit(members, worth * len(members) / count, generator)
-        if self.components and smoother.stepper.system.rules.levels:
+        if self.components and regulariser.stepper.system.rules.levels:
             for members, fence in zip(strata, fences(self._state[rows], strata, worth), strict=True):
                 self._fences |= dict.fromkeys(np.unique(self.groups[members]).tolist(), fence)
 
@@ -87,22 +86,22 @@ class Smoothed:
 
     def place(self, draws: Draws) -> tuple[Array, Array]:
         """The paths, and the log of whether each may be there."""
-        smoother, groups = self._smoother, self.groups[draws.slots]
+        regulariser, groups = self._regulariser, self.groups[draws.slots]
         state, steps = self._state.take(draws.slots, axis=1), draws.scores - self._scores.take(draws.slots, axis=1)
         inside = np.ones(len(groups), bool)
         for group, root in enumerate(self._roots[1:], 1):
             members = np.flatnonzero(groups == group)
-            block = np.ix_(smoother.moved, members)
+            block = np.ix_(regulariser.moved, members)
             state[block] += root @ steps.take(members, axis=1)
             if fence := self._fences.get(group):
                 inside[members] = fence.holds(state[block])
-        size = smoother.stepper.system.dimension
-        state[:size] = smoother.region.wrapped(state[:size])
-        same = smoother.sides(state, self._particles.time) == self._sides.take(draws.slots, axis=1)
+        size = regulariser.stepper.system.dimension
+        state[:size] = regulariser.region.wrapped(state[:size])
+        same = regulariser.sides(state, self._particles.time) == self._sides.take(draws.slots, axis=1)
         return state, np.where(inside & same.all(axis=0), 0.0, -np.inf)
 
     def _fit(self, members: Array, effective: float, generator: np.random.Generator) -> None:
-        points, weights = self._state[np.ix_(self._smoother.moved, members)], np.full(len(members), 1 / len(members))
+        points, weights = self._state[np.ix_(self._regulariser.moved, members)], np.full(len(members), 1 / len(members))
         frame = Frame.of_cloud(points, weights)
         if not frame.rank:
             return

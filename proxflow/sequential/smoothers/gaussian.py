@@ -1,0 +1,71 @@
+"""The Rauch-Tung-Striebel smoother (1965), for each Gaussian, with whole paths drawn backwards.
+
+It works on standard scores, which the filter's own QR steps relate from one kept time to the next. So it inverts no
+covariance, takes singular ones, and keeps nothing for the readings in between.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.gaussians.square_root import Gaussians, Past, triangular
+from proxflow.sequential.filters.base import Moments
+from proxflow.sequential.filters.gaussian import GaussianBelief, GaussianFilter
+from proxflow.sequential.smoothers.base import Hindsight, Mark, Smoother
+from proxflow.sequential.timeline import Stop
+
+
+class GaussianSmoother(Smoother):
+    filter: GaussianFilter
+
+    def __init__(self, filter: GaussianFilter) -> None:
+        super().__init__(filter)
+        self._kept: list[tuple[Mark, Gaussians]] = []
+
+    def keep(self, belief: GaussianBelief, mark: Mark) -> GaussianBelief:
+        self._kept.append((mark, belief.law))
+        return belief._replace(law=belief.law._replace(past=Past.now(belief.law)))
+
+    def predict(self, belief: GaussianBelief, stop: Stop) -> tuple[GaussianBelief, list[Moments]]:
+        """How far the interval bends the law is judged on the whole of it, as without the history."""
+        whole, _ = super().predict(belief, stop)
+        if not len(instants := self.filter.instants(stop)):
+            return whole, []
+        with self.setup.run.clock("proximal"):
+            for time in instants.tolist():
+                belief = self.keep(self.filter.forward(belief, time), Mark(time))
+            return whole._replace(law=self.filter.forward(belief, stop.time).law), []
+
+    def is_over(self, belief: GaussianBelief, stop: Stop) -> bool:
+        return self.filter.hands_over(belief, stop)
+
+    def look_back(self, belief: GaussianBelief) -> Hindsight:
+        weights, generator = belief.law.weights, self.filter.generator
+        components = generator.choice(len(weights), self.scenario.ensemble, p=weights)
+        scores = generator.standard_normal((belief.law.means.shape[1], len(components)))
+        # The scores at a kept time, given those at the end, and given those that were last drawn.
+        from_end = from_drawn = Past.now(belief.law)
+        history, beliefs = list[Moments](), list[Any]()
+        for mark, law in reversed(self._kept):
+            self.setup.run.report()
+            means, roots = law.means[from_end.origins], law.roots[from_end.origins]
+            spread = triangular(roots @ np.concatenate([from_end.slopes, from_end.noise], axis=2))
+            smoothed = Gaussians(weights, means + (roots @ from_end.means[..., None])[..., 0], spread)
+            history += [(mark.time, *smoothed.mixture().moments())] * mark.in_history
+            if mark.output is not None or not beliefs:
+                noise = _applied(from_drawn.noise, components, generator.standard_normal(scores.shape))
+                scores = from_drawn.means[components].T + _applied(from_drawn.slopes, components, scores) + noise
+                drawn = means[components].T + _applied(roots, components, scores), *self.filter.fired(mark.time)
+                beliefs.append((mark.output, belief._replace(law=smoothed, time=mark.time, drawn=drawn)))
+                from_drawn = Past.now(smoothed)._replace(origins=from_end.origins)
+            if law.past:
+                from_end, from_drawn = from_end.then(law.past), from_drawn.then(law.past)
+        return Hindsight(history, beliefs[1:], beliefs[0][1])
+
+
+def _applied(matrices: Array, components: Array, columns: Array) -> Array:
+    """Each column times the matrix of its component."""
+    if len(matrices) == 1:
+        return matrices[0] @ columns
+    return np.asarray(sum(matrices[components, :, index].T * row for index, row in enumerate(columns)))

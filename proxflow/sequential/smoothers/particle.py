@@ -1,0 +1,215 @@
+"""Backward simulation (Godsill, Doucet and West, 2004) for any model, by matching in place of a transition density.
+
+A path's own ancestors are its past, and that is exact, but resampling leaves ever fewer of them. So the series is cut
+into segments before they run out. At each cut, every smoothed path takes its past from a path that ends near it.
+"""
+
+from dataclasses import replace
+from functools import partial
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from api_schemas.result import Notice
+from proxflow.common.arrays import Array, effective_size
+from proxflow.outputs.checks import collapsed_past
+from proxflow.paths.particles import Particles
+from proxflow.requests.counts import check_limit
+from proxflow.sequential.filters.base import Innovation, Moments
+from proxflow.sequential.filters.particle import ParticleBelief, ParticleFilter
+from proxflow.sequential.filters.paths import PathBelief
+from proxflow.sequential.particles.genealogy import Lineage
+from proxflow.sequential.readings import Reading
+from proxflow.sequential.smoothers.base import Hindsight, Mark
+from proxflow.sequential.smoothers.luck import Cut, covariance_at
+from proxflow.sequential.smoothers.matching import Matching
+from proxflow.sequential.smoothers.paths import PathSmoother
+from proxflow.sequential.smoothers.segments import Generation, Segment
+from proxflow.sequential.timeline import Change, Stop, stretches
+
+_WORN = 0.15
+"""The effective share of a segment's first paths that have descendants, under which it is cut."""
+_FAR, _MOST_FAR = 5.0, 0.05
+"""In standard deviations, how far a regression may be stretched in a model that is not linear; and for what share."""
+
+
+class _Kept(NamedTuple):
+    mark: Mark
+    belief: PathBelief
+    """With no paths."""
+
+
+class ParticleSmoother(PathSmoother):
+    filter: ParticleFilter
+
+    def __init__(self, filter: ParticleFilter) -> None:
+        super().__init__(filter)
+        self._each, ledger = np.arange(self.scenario.ensemble), self.stepper.ledger
+        self._counts, self._firsts = (
+            [ledger.row(one) for one in rows.values()] for rows in (ledger.counts, ledger.firsts)
+        )
+        self._closed: list[tuple[Segment, list[_Kept | None]]] = []
+        self._open: list[Generation] = []
+        self._kept: list[_Kept | None] = []
+        """For each generation. The first of a segment has none."""
+        self._roots, self._bytes = self._each, 0
+        self._whole: list[ParticleBelief] = []
+        """At the start of the interval, and at its end, as long as no renewal had moved the paths."""
+        self._is_due = False
+        """Whether a time has been kept since the last cut. A long stretch with none needs only its end."""
+
+    def keep(self, belief: ParticleBelief, mark: Mark) -> ParticleBelief:
+        parents = belief.genealogy.lineage.parents if belief.genealogy.lineage else self._each
+        self._add(belief.particles, parents, _Kept(mark, _without_paths(belief)))
+        self._is_due = True
+        return self._as_parents(belief)
+
+    def predict(self, belief: ParticleBelief, stop: Stop) -> tuple[ParticleBelief, list[Moments]]:  # type: ignore[override]
+        after, _ = super().predict(belief, stop)
+        self._whole = [belief, after]
+        return after, []
+
+    def update(self, belief: ParticleBelief, reading: Reading) -> tuple[ParticleBelief, Innovation]:
+        after, innovation = self.filter.update(belief, reading)
+        if not _lineage(after).base:
+            self._whole[1] = after
+        return after, innovation
+
+    def change(self, belief: ParticleBelief, change: Change) -> ParticleBelief:
+        after = self.filter.change(self._mended(belief), change)
+        self._whole = [after, after]
+        return after
+
+    def passed(self, belief: ParticleBelief, stop: Stop) -> ParticleBelief:
+        belief = super().passed(self._mended(belief), stop)
+        if not (self._is_due and belief.weighted and self.scenario.system.is_random):
+            return belief
+        roots = np.bincount(self._roots[_lineage(belief).parents]) / len(self._each)
+        if effective_size(roots) > _WORN * len(self._each) or stop.time == self.scenario.reading_times[-1]:
+            return belief
+        self._is_due = stop.is_wanted
+        return self._cut(belief, belief.particles, self._each, belief)
+
+    def look_back(self, belief: ParticleBelief) -> Hindsight:
+        """Events are counted afresh in each segment, so a path's own are their sums."""
+        if np.ptp(belief.particles.weights):
+            belief = belief.of_cloud(belief.cloud.resampled(self.filter.generator)[0], None)
+        self._close(belief)
+        cuts, history, outputs, warning = list[Cut](), list[Moments](), list[Any](), None
+        final = partial(belief.genealogy.covariance, belief.particles.weights)
+        later, firsts = np.zeros((2, len(self._counts), len(self._each)))
+        states = belief.particles.state
+        while self._closed:
+            self.setup.run.report()
+            segment, kept = self._closed.pop()
+            matching = self.matcher.match(segment, states) if history else None
+            chosen = matching.chosen if matching else self._each
+            if matching:
+                cuts.insert(0, _cut_of(segment, matching))
+                pasts = self.matcher.pasts(segment, states, matching)
+            else:
+                pasts = (one.state.take(one.columns, axis=1) for one in reversed(segment.generations))
+            counts = segment.end[self._counts][:, chosen]
+            own = np.maximum(segment.end[self._firsts][:, chosen], segment.generations[0].time)
+            later, firsts = later + counts, np.where(counts > 0, own, firsts)
+            warning = self._doubt(segment, matching) or warning
+            for one, states in zip(reversed(kept), pasts, strict=True):
+                history += self.history(one.mark, states) if one else []
+                if one and (one.mark.output is not None or not outputs):
+                    state = states.copy()
+                    state[self._counts] -= later
+                    outputs.append((one, state, len(self._closed), segment.families[chosen]))
+        beliefs = list[Any]()
+        for one, state, index, families in outputs:
+            state[self._counts], state[self._firsts] = self._capped(state[self._counts] + later), firsts
+            covariance = partial(covariance_at, index, cuts, final, bool(self._counts))
+            base = one.belief if beliefs else replace(belief, genealogy=replace(belief.genealogy, lineage=None))
+            beliefs.append((one.mark.output, self.belief_at(base, state, covariance, families)))
+        return Hindsight(history, beliefs[1:], beliefs[0][1], [warning] if warning else [])
+
+    def _mended(self, belief: ParticleBelief) -> ParticleBelief:
+        """A renewal parts the paths from their ancestors, so the segment ends where it began."""
+        parents, base = _lineage(belief)
+        if base is None:
+            return belief
+        if belief.starts:
+            return self._run_again(belief)
+        first, last = self._whole
+        return self._cut(
+            first if base.time == first.particles.time != last.particles.time else last, base, parents, belief
+        )
+
+    def _cut(self, end: ParticleBelief, roots: Particles, parents: Array, belief: ParticleBelief) -> ParticleBelief:
+        """The next segment begins with these `roots`, among which the belief's paths have those `parents`."""
+        self._close(end)
+        self._add(roots, self._each, None)
+        state = belief.particles.state.copy() if self._counts else belief.particles.state
+        state[self._counts] -= roots.state[self._counts][:, parents]
+        genealogy = replace(belief.genealogy, lineage=Lineage(parents))
+        return replace(belief, particles=belief.particles._replace(state=state), genealogy=genealogy)
+
+    def _close(self, end: ParticleBelief) -> None:
+        parents = _lineage(end).parents
+        # Whichever are fewer: the segment's first paths, or the ancestors by which the filter counts its own errors.
+        families = min(
+            self._roots[parents], end.genealogy.ancestors[1], key=lambda one: np.count_nonzero(np.bincount(one))
+        )
+        segment = Segment.closed(self._open, end.particles, parents, families)
+        self._closed.append((segment, self._kept))
+        self._open, self._kept, self._roots, self._bytes = [], [], self._each, self._bytes + segment.nbytes
+        limit = self.scenario.limits.max_memory_bytes / 2**20
+        remedy = "Use a smaller ensemble, or smooth a part of the series."
+        check_limit(self._bytes / 2**20, limit, "MB of memory to smooth", "ensemble", remedy=remedy)
+
+    def _add(self, particles: Particles, parents: Array, kept: _Kept | None) -> None:
+        self._roots = self._roots[parents] if self._open else self._each
+        self._open.append(Generation(particles.time, particles.state, parents))
+        self._kept.append(kept)
+
+    def _as_parents(self, belief: ParticleBelief) -> ParticleBelief:
+        return replace(belief, genealogy=replace(belief.genealogy, lineage=Lineage(self._each)))
+
+    def _run_again(self, belief: ParticleBelief) -> ParticleBelief:
+        """With no noise, paths whose starts are known have their whole past."""
+        assert belief.starts
+        kept = [one for one in (*(one for _, each in self._closed for one in each), *self._kept) if one]
+        self._closed, self._open, self._kept, self._bytes = [], [], [], 0
+        renewal, steps = self.filter.renewal, (one for stops in stretches(self.scenario, True) for one in stops)
+        particles = renewal.begun(belief.starts.take(belief.genealogy.first))
+        self._add(particles, self._each, kept.pop(0))
+        for stop in takewhile(lambda stop: stop.time <= belief.particles.time, steps):
+            for step in (*stop.owed, stop, *stop.steps):
+                if step is stop:
+                    self.fill_in(particles, stop)
+                particles = renewal.past(particles, step)
+            if kept and stop.time == kept[0].mark.time:
+                self._add(particles, self._each, kept.pop(0))
+        return self._as_parents(belief)
+
+    def _doubt(self, segment: Segment, matching: Matching | None) -> Notice | None:
+        """Whether too few pasts were left, or no path of the filter was near enough."""
+        chosen = matching.chosen if matching else self._each
+        shares = np.bincount(segment.generations[0].columns[chosen]) / len(chosen)
+        is_bent = not self.scenario.system.is_linear and segment.time > segment.generations[0].time
+        strays = np.mean(matching.is_lost | (is_bent & (matching.reach > _FAR**2))) if matching else 0.0
+        return collapsed_past(effective_size(shares), len(chosen), bool(strays > _MOST_FAR), segment.time)
+
+    def _capped(self, counts: Array) -> Array:
+        rules = self.scenario.system.rules
+        once = [bool(event.level and rules.fires_once(event.level)) for event in rules.events]
+        return np.where(np.array(once, bool)[:, None], np.minimum(counts, 1), counts)
+
+
+def _lineage(belief: ParticleBelief) -> Lineage:
+    assert belief.genealogy.lineage
+    return belief.genealogy.lineage
+
+
+def _without_paths(belief: PathBelief) -> PathBelief:
+    return PathBelief(Particles(np.empty(0), np.empty(0), belief.particles.time), None, None, taken=belief.taken)
+
+
+def _cut_of(segment: Segment, matching: Matching) -> Cut:
+    scales = np.sqrt(1 + matching.reach).astype(np.float32)
+    return Cut(matching.cells.astype(np.int32), segment.families[matching.chosen], scales)

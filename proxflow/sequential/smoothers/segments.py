@@ -1,0 +1,100 @@
+"""A stretch of a filter's paths, over which the ancestry of each is known."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array, spread_over
+from proxflow.paths.particles import Particles
+from proxflow.paths.tally import Tally
+from proxflow.sequential.particles.regularised import Regulariser
+from proxflow.sequential.smoothers.matching import Matching, match
+
+
+class Generation(NamedTuple):
+    """The paths at one time."""
+
+    time: float
+    state: Array
+    columns: Array
+    """In an open segment, their parents in the generation before. In a closed one, the ancestors of its end."""
+
+
+class Segment(NamedTuple):
+    """The paths at its end have equal weights."""
+
+    generations: list[Generation]
+    end: Array
+    time: float
+    families: Array
+    """For each path at the end, an ancestor that it shares with those whose luck it shares."""
+
+    @classmethod
+    def closed(cls, generations: list[Generation], end: Particles, parents: Array, families: Array) -> "Segment":
+        """`parents` are those of the end in the last generation. Paths that have no descendant are let go."""
+        if np.ptp(end.weights):
+            chosen = spread_over(end.weights, len(end.weights))
+            end, parents, families = end.take(chosen), parents[chosen], families[chosen]
+        closed = []
+        for time, state, earlier in reversed(generations):
+            survives = np.bincount(parents, minlength=state.shape[1]) > 0
+            closed.append(Generation(time, state[:, survives], (np.cumsum(survives) - 1).astype(np.int32)[parents]))
+            parents = earlier[parents]
+        return cls(closed[::-1], end.state, end.time, families.astype(np.int32))
+
+    @property
+    def nbytes(self) -> int:
+        return (
+            self.end.nbytes
+            + self.families.nbytes
+            + sum(one.state.nbytes + one.columns.nbytes for one in self.generations)
+        )
+
+
+class Matcher:
+    """Gives smoothed states their pasts, from the segment that ends at their time."""
+
+    def __init__(self, space: Regulariser, generator: np.random.Generator) -> None:
+        self._space, self._generator, stepper = space, generator, space.stepper
+        self._size, ledger = stepper.system.dimension, stepper.ledger
+        self._labels = np.delete(np.arange(self._size), space.moved).tolist()
+        self._labels += [ledger.row(one) for one in (ledger.moving, *ledger.armed.values()) if one in ledger.rows]
+
+    def match(self, segment: Segment, states: Array) -> Matching:
+        space, count = self._space, segment.end.shape[1]
+        both = np.hstack([segment.end, states])
+        labels = np.vstack([both[self._labels], space.sides(both, segment.time)])
+        points = self._unwrapped(both[: self._size])[space.moved]
+        return match(points[:, :count], points[:, count:], labels, self._generator)
+
+    def pasts(self, segment: Segment, states: Array, matching: Matching) -> Iterator[Array]:
+        """The paths' rows in each generation, from the last to the first.
+
+        It is the move from the end that is corrected, so a state that never moves keeps its value.
+        """
+        space, size = self._space, self._size
+        shifts = self._nearest(states[:size] - segment.end[:size, matching.chosen])[space.moved]
+        for time, state, columns in reversed(segment.generations):
+            given = state.take(columns[matching.chosen], axis=1)
+            if not len(space.moved):
+                yield given
+                continue
+            moves = self._nearest(state[:size].take(columns, axis=1) - segment.end[:size])[space.moved]
+            found = given.copy()
+            found[space.moved] += shifts + matching.corrections(moves) * Tally(space.stepper, given).moving
+            found[:size] = space.region.wrapped(found[:size])
+            # No correction may take a path across a wall or a level.
+            crossed = (space.sides(found, time) != space.sides(given, time)).any(axis=0)
+            if crossed.any():
+                block = np.ix_(space.moved[moves.any(axis=1)], crossed)
+                found[block] = given[block]
+            yield found
+
+    def _unwrapped(self, points: Array) -> Array:
+        return self._space.region.about(points, np.full(points.shape[1], 1 / points.shape[1])).wrapped(points)
+
+    def _nearest(self, gaps: Array) -> Array:
+        for state, (lower, upper) in self._space.stepper.system.rules.periods.items():
+            gaps[state] -= (upper - lower) * np.rint(gaps[state] / (upper - lower))
+        return gaps
