@@ -203,8 +203,52 @@ class IndependentLaw(Input):
             raise invalid(f"Needs a number or a law for {shorten(', '.join(missing), 200)}.", "initial", "laws")
 
 
-def check_states(law: GaussianLaw | GaussianMixtureLaw | ParticleLaw | IndependentLaw, states: list[str]) -> None:
-    if isinstance(law, IndependentLaw):
+Point = Annotated[
+    Annotated[Quantity, tag("entry")]
+    | Annotated[QuantityRow, tag("list")]
+    | Annotated[dict[Name, Quantity], FIRST_ERROR, Field(max_length=1000), tag("names")],
+    choose(
+        lambda value: "names" if isinstance(value, dict) else "list" if isinstance(value, list | tuple) else "entry",
+        "a number for each state, as a list or by name",
+    ),
+]
+
+
+class StationaryLaw(Input):
+    """The model's own long-run law, with `t` and the inputs held at their values at `start_time`."""
+
+    type: Literal["stationary"]
+    near: Point | None = Field(
+        None,
+        description="A point from which to look for it: a list, by name, or one number for all. It fixes any total "
+        "that the model conserves.",
+    )
+    add: Added = Field(None, description="A number or a law for each state that has no long-run law, as a counter.")
+
+    def point(self, states: list[str]) -> dict[str, float]:
+        """`near` by name, for the states that are not under `add`."""
+        own = [state for state in states if state not in (self.add or {})]
+        if isinstance(near := self.near, list):
+            near = dict(zip(states if len(near) == len(states) else own, near, strict=True))
+        return {} if near is None else {state: near[state] if isinstance(near, dict) else near for state in own}
+
+    def check_names(self, states: list[str]) -> None:
+        _check_added(self.add or {}, [], states)
+        if not (own := [state for state in states if state not in (self.add or {})]):
+            raise invalid("Leaves no state to have a stationary law. Use the type `independent`.", "initial", "add")
+        if isinstance(self.near, list) and len(self.near) != len(own):
+            check_length(self.near, len(states), "state", "initial", "near")
+        if isinstance(self.near, dict):
+            for name in sorted(self.near.keys() - set(states)):
+                raise invalid(f"'{name}' is not a state.{suggest(name, states)}", "initial", "near", name)
+            if missing := [state for state in own if state not in self.near]:
+                raise invalid(f"Needs a number for {shorten(', '.join(missing), 200)}.", "initial", "near")
+
+
+def check_states(
+    law: GaussianLaw | GaussianMixtureLaw | ParticleLaw | IndependentLaw | StationaryLaw, states: list[str]
+) -> None:
+    if isinstance(law, IndependentLaw | StationaryLaw):
         law.check_names(states)
         return
     own = states if isinstance(law, GaussianLaw) else columns_of(law, states)
@@ -258,6 +302,7 @@ InitialLaw = Annotated[
     | Annotated[GaussianMixtureLaw, tag("gaussian_mixture")]
     | Annotated[ParticleLaw, tag("particles")]
     | Annotated[IndependentLaw, tag("independent")]
+    | Annotated[StationaryLaw, tag("stationary")]
     | Annotated[JobLaw, tag("job")],
-    *by_type("gaussian", "gaussian_mixture", "particles", "independent", "job", default="gaussian"),
+    *by_type("gaussian", "gaussian_mixture", "particles", "independent", "stationary", "job", default="gaussian"),
 ]

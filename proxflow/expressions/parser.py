@@ -144,7 +144,7 @@ class _Parser:
         if (node := self.names.get(token.text) or self._normal_names.get(name)) is not None:
             return node
         if name == "t":
-            return self.graph.time
+            return self.names.get(name, self.graph.time)  # A stationary start holds it still.
         if name in CONSTANTS:
             return self.graph.wrap(CONSTANTS[name])
         if (bare := name.rpartition(".")[2]) in BUILT_IN:

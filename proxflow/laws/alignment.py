@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from api_schemas.initial import GaussianMixtureLaw, IndependentLaw, InitialLaw, LawError, ParticleLaw, columns_of
+from api_schemas.initial import (
+    GaussianMixtureLaw,
+    IndependentLaw,
+    InitialLaw,
+    LawError,
+    ParticleLaw,
+    StationaryLaw,
+    columns_of,
+)
 from api_schemas.laws import Normal, ScalarLaw
 from proxflow.common.arrays import Array
 from proxflow.laws.covariances import as_matrix
@@ -13,6 +21,9 @@ from proxflow.laws.independent import IndependentStart
 
 def aligned(law: InitialLaw, states: list[str]) -> tuple[InitialLaw, dict[int, ScalarLaw]]:
     """The law in the model's order, and the added laws that it cannot hold. Their moments stand in for those."""
+    if isinstance(law, StationaryLaw):  # Only what it states itself. The rest is found as the job runs.
+        laws = dict.fromkeys(states, 0.0) | law.point(states) | (law.add or {})
+        return IndependentLaw(type="independent", laws=laws), {}
     if isinstance(law, IndependentLaw):
         return law.model_copy(update={"laws": law.laws | (law.add or {}), "add": None}), {}
     if not isinstance(law, GaussianMixtureLaw | ParticleLaw) or (own := columns_of(law, states)) == states:

@@ -89,7 +89,7 @@ DensityFunction = Shaped | PulledBack
 
 def stated(start: IndependentStart) -> str:
     """As the `base` of a `PulledBack`."""
-    return _LAWS.dump_json(start.laws, exclude_none=True).decode()
+    return _LAWS.dump_json(_LAWS.validate_python(start.laws), exclude_none=True).decode()
 
 
 def _floored(log_density: Callable[[Array], Array], points: Array, added: Array) -> Array:

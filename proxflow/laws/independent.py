@@ -1,17 +1,19 @@
 """A start in which each state has a number or a law of its own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from api_schemas.laws import Empirical, Lognormal, Normal, Pareto, ScalarLaw, StudentT
+from api_schemas.laws import Empirical, Lognormal, Normal, Pareto, StudentT
 from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import LOG_FLOOR, Mixture
 from proxflow.laws.marginals import Marginal
 from proxflow.laws.region import Region, Side
-from proxflow.laws.scalars import distribution, quantiles
+from proxflow.laws.scalars import Law, distribution, quantiles
+from proxflow.laws.tabulated import Tabulated
 
 _TURNS = np.arange(-64, 65)[:, None]
 """Round a circle, or to and fro between two walls, over which a density is summed."""
@@ -23,7 +25,7 @@ _LOG_ODDS = np.linspace(-60, 60, 481)
 
 @dataclass(eq=False)
 class IndependentStart:
-    laws: list[float | ScalarLaw]
+    laws: Sequence[float | Law]
 
     @property
     def is_gaussian(self) -> bool:
@@ -103,7 +105,7 @@ class IndependentStart:
         return {state: distribution(law) for state, law in enumerate(self.laws) if not isinstance(law, float)}
 
     @cached_property
-    def _shaped(self) -> dict[int, ScalarLaw]:
+    def _shaped(self) -> dict[int, Law]:
         """The laws that are not Gaussian."""
         laws = {state: law for state, law in enumerate(self.laws) if not isinstance(law, float)}
         return {i: law for i, law in laws.items() if not (isinstance(law, Normal) and law.lower is law.upper is None)}
@@ -137,11 +139,13 @@ class IndependentStart:
         return np.logaddexp.reduce(self._random[state].logpdf(images))
 
 
-def _has_no_variance(law: float | ScalarLaw) -> bool:
+def _has_no_variance(law: float | Law) -> bool:
+    if isinstance(law, Tabulated):
+        return not law.has_variance
     return (isinstance(law, StudentT) and law.df <= 2) or (isinstance(law, Pareto) and law.shape <= 2)
 
 
-def _pieces_of(law: ScalarLaw, count: int) -> tuple[Array, Array, Array]:
+def _pieces_of(law: Law, count: int) -> tuple[Array, Array, Array]:
     """Even pieces of a standard normal law, each taken through the quantiles and matched by its moments."""
     from scipy.special import log_ndtr
 

@@ -171,6 +171,8 @@ class SampledStart:
 
     draws: ParticleStart
     has_density: bool
+    fitted: Mixture | None = None
+    """To the draws, for a method that must have a density to start from."""
     has_moments = False
 
     def moments(self) -> tuple[Array, Array]:
@@ -183,10 +185,12 @@ class SampledStart:
         return self.draws.sample(count, generator)
 
     def ensemble(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        return self.draws.ensemble(count, generator)
+        """Fewer paths than there are draws take the first."""
+        weights = self.draws.weights[:count]
+        return ParticleStart(self.draws.points[:count], weights / weights.sum()).ensemble(count, generator)
 
     def log_density(self, points: Array, region: Region | None = None) -> Array:
-        return self.draws.log_density(points)
+        return (self.fitted or self.draws).log_density(points)
 
 
 Start = GaussianStart | ParticleStart | IndependentStart | JoinedStart | WarpedStart | SampledStart
@@ -196,6 +200,11 @@ def outline(start: Start) -> Mixture:
     """Gaussians that lie about where a start does."""
     mean, covariance = start.moments()
     return start.components(sys.maxsize) or Mixture.single(mean, covariance)
+
+
+def simplified(start: Start) -> Start:
+    """As one Gaussian, if each state has a number or a normal law."""
+    return GaussianStart(outline(start)) if isinstance(start, IndependentStart) and start.is_gaussian else start
 
 
 def has_given_values(start: Start) -> bool:
@@ -220,8 +229,7 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
             weights = np.exp(np.array(law.log_weights) - max(law.log_weights))
         start = ParticleStart(np.array(law.points), _normalised(weights))
     elif isinstance(law, IndependentLaw):
-        start = IndependentStart([law.laws[state] for state in states])
-        start = GaussianStart(outline(start)) if start.is_gaussian else start
+        start = simplified(IndependentStart([law.laws[state] for state in states]))
     else:
         raise RequestError.at(
             "A `job` law needs the service that holds the job. In process, use `result.as_initial()`.",

@@ -6,13 +6,18 @@ import numpy as np
 
 from api_schemas import laws
 from proxflow.common.arrays import Array
+from proxflow.laws.tabulated import Tabulated
+
+Law = laws.ScalarLaw | Tabulated
 
 _ANGLES, _REACH = 2**14 + 1, 9.0
 """At which a von Mises law is summed up, over at most so many of its standard deviations."""
 
 
-def distribution(law: laws.ScalarLaw) -> Any:
+def distribution(law: Law) -> Any:
     """With the methods of a frozen one of SciPy's."""
+    if isinstance(law, Tabulated):
+        return law
     from scipy import stats
 
     match law:
@@ -43,7 +48,7 @@ def distribution(law: laws.ScalarLaw) -> Any:
             return Atoms(law)
 
 
-def quantiles(law: laws.ScalarLaw, log_odds: Array) -> Array:
+def quantiles(law: Law, log_odds: Array) -> Array:
     """At levels given as log(p / (1 − p)), which keeps the digits of both tails."""
     frozen, tails = distribution(law), 1 / (1 + np.exp(np.abs(log_odds)))
     if isinstance(law, laws.Beta):  # The same numbers, without a false warning about the far tail.

@@ -29,3 +29,9 @@ def read_series(name: str, series: Series, graph: Graph, start: float, end: floa
     if not slopes.any():
         return value
     return value + graph.lookup(slopes[kept], row) * (graph.time - graph.lookup(times[kept], row))
+
+
+def value_at(series: Series, time: float) -> float:
+    if series.between == "linear":
+        return float(np.interp(time, series.times, series.values))
+    return series.values[max(int(np.searchsorted(series.times, time, "right")) - 1, 0)]

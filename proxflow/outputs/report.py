@@ -50,7 +50,7 @@ class Report:
         self._events, self._regions = EventLog(scenario), list[Region | None]()
         self._law_errors: list[tuple[Array, float]] = []
         self._resets = ResetLog(scenario)
-        self._warn(checks.jump_ignored(scenario))
+        self._warn(checks.jump_ignored(scenario), *(scenario.long_run.warnings if scenario.long_run else ()))
         self._first_moments = scenario.start.moments()
         plain = scenario.start.has_moments and not scenario.system.rules.alters
         self._starts_as_given = plain or self._read_start(launch())
@@ -194,6 +194,8 @@ class Report:
             "time_switches": len(plan.forcing.switches),
             "effective_ensemble": self._statistics.effective_size,
         }
+        if long_run := self._scenario.long_run:
+            found |= {"stationary_source": long_run.source, "stationary_duration": long_run.duration}
         if edges := plan.stepper.care.edges:
             found["edges"] = "; ".join(edge.plane.describe(self._scenario.system.names) for edge in edges)
         system = self._paths.system

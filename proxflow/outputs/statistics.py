@@ -167,6 +167,7 @@ class Statistics:
         found = np.nan_to_num(curvature(paths.points[:, :1024], paths.values())).mean(axis=1)
         rates, axes = np.linalg.eigh(found.reshape(size, size))
         elapsed, noise = paths.time - self._scenario.request.start_time, system.diffusion[0][0].value ** 2
+        elapsed += self._scenario.long_run.duration if self._scenario.long_run else 0
         decays = 2 * elapsed * np.maximum(rates, 1e-12 / (elapsed or 1))
         return np.sqrt(axes**2 @ (noise * elapsed * -np.expm1(-decays) / (decays + 1e-300)) / self.effective_size)
 

@@ -10,6 +10,7 @@ from api_schemas.request import Request
 from proxflow.common.arrays import golden_sequence
 from proxflow.errors import RequestError
 from proxflow.requests.scenario import Scenario, read_scenario
+from proxflow.requests.stationary import LongRun
 
 _NUDGE = 1e-3
 """Of a value, or of 1 where that is 0."""
@@ -30,9 +31,14 @@ class Model:
         self.given = read_scenario(request, limits)
         """At the request's own values."""
 
-    def at(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Scenario:
+    def at(
+        self,
+        values: Mapping[str, float] | None = None,
+        start: InitialLaw | None = None,
+        long_run: LongRun | None = None,
+    ) -> Scenario:
         """Raises RequestError for values at which the model is not valid."""
-        if not values and start is None:
+        if not values and start is None and long_run is None:
             return self.given
         request = self._request
         assert set(values or ()) <= set(self.free)
@@ -41,7 +47,7 @@ class Model:
             "model": request.model.model_copy(update={"parameters": parameters}),
             "initial": start or request.initial,
         }
-        return read_scenario(request.model_copy(update=changes), self._limits)
+        return read_scenario(request.model_copy(update=changes), self._limits, long_run)
 
     def generic(self, scenario: Scenario) -> Scenario:
         """At nearby values that are nothing special. A first guess of 0 would make `k*x^3` look linear."""
@@ -52,5 +58,5 @@ class Model:
                 values = {
                     name: parameters[name] + side * nudge * (parameters[name] or 1) for name, nudge in nudges.items()
                 }
-                return self.at(values, scenario.request.initial)
+                return self.at(values, scenario.request.initial, scenario.long_run)
         return scenario

@@ -1,12 +1,12 @@
 """A request, checked and turned into mathematics."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from api_schemas.initial import LawError, ParticleLaw
+from api_schemas.initial import LawError, ParticleLaw, StationaryLaw
 from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow.common.arrays import Array
@@ -30,6 +30,7 @@ from proxflow.models.sensor_reader import read_sensor
 from proxflow.models.system import System
 from proxflow.requests.counts import check_counts
 from proxflow.requests.formulas import evaluated
+from proxflow.requests.stationary import LongRun, frozen, stand_in
 
 _PARTICLES, _STEPWISE_PARTICLES, _ENSEMBLE = 1_000, 400, 20_000
 _STEP_ALLOWANCE = 64
@@ -50,6 +51,8 @@ class Scenario:
     sensors: Sequence[Sensor] = ()
     whole: "Scenario | None" = None
     """The job, if this is one interval of its filter."""
+    long_run: LongRun | None = None
+    """A stationary start, once it has been found. Until then `start` only stands in for it."""
 
     @property
     def seed(self) -> int:
@@ -94,7 +97,10 @@ class Scenario:
         )
 
 
-def read_scenario(request: Request, limits: Limits) -> Scenario:
+def read_scenario(
+    request: Request, limits: Limits, long_run: LongRun | None = None, still: Collection[str] = ()
+) -> Scenario:
+    """The equation is not to move the states that are `still`."""
     check_counts(request, limits)
     scope = Scope(request.model.state_names, request.model.parameters, limits)
     for name, series in (request.model.inputs or {}).items():
@@ -103,7 +109,12 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
     request = evaluated(request, scope.number)
     start = read_start(request.initial, request.model.state_names)
     scope.periods = read_periods(request.model, scope)
-    system = _read_system(request, scope, start, limits)
+    system = BUILDERS[request.model.type](request.model, scope)
+    system = frozen(system, still) if still else system
+    if isinstance(request.initial, StationaryLaw):
+        start = long_run.start if long_run else stand_in(request, system, limits)
+    fired = long_run.fired if long_run else getattr(request.initial, "fired", None) or ()
+    system = _with_rules(request, scope, system, start, set(fired), limits)
     happened = {event.name: event.happened for event in system.rules.events}
     expectations = {
         name: scope.read(expression, "expectations", name, local=happened)
@@ -112,20 +123,21 @@ def read_scenario(request: Request, limits: Limits) -> Scenario:
     sensors = [read_sensor(one, request.sensor_place(index), scope) for index, one in enumerate(request.sensors)]
     system = _with_supports(system, start, sensors)
     scope.graph.budget *= _STEP_ALLOWANCE
-    return Scenario(request, limits, system, start, expectations, *_resolve_sizes(request, system, start), sensors)
+    sizes = _resolve_sizes(request, system, start)
+    return Scenario(request, limits, system, start, expectations, *sizes, sensors, long_run=long_run)
 
 
 def _start_error(request: Request) -> LawError | None:
     return getattr(request.initial, "error", None)
 
 
-def _read_system(request: Request, scope: Scope, start: Start, limits: Limits) -> System:
+def _with_rules(
+    request: Request, scope: Scope, system: System, start: Start, fired: set[str], limits: Limits
+) -> System:
     model, stopped = request.model, any(getattr(request.initial, "stopped", None) or ())
-    system = BUILDERS[model.type](model, scope)
     if not (model.boundaries or model.events or stopped):
         return system
     probe = Probe(system, start, request.start_time, request.times[-1])
-    fired = set(getattr(request.initial, "fired", None) or ())
     rules = Rules(
         outputs=request.times,
         span=probe.span,

@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from api_schemas.result import Notice
 from proxflow.errors import RequestError, SolveError
+from proxflow.laws.initial import SampledStart
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.collectors import Collector, LikelihoodCollector
 from proxflow.sequential.filters.base import Filter, UnsuitedError
@@ -74,7 +75,8 @@ def suited_filters(scenario: Scenario) -> list[type[Filter]]:
     if name := _asked(scenario):
         return [FILTERS[name], *[ParticleFilter] * (name == "grid")]
     kinds = [kind for kind in FILTERS.values() if kind.objection(scenario) is None]
-    needs_paths = scenario.start_error or scenario.briefs.switches or scenario.briefs.pulses
+    is_inexact = scenario.start_error or isinstance(scenario.start, SampledStart)
+    needs_paths = is_inexact or scenario.briefs.switches or scenario.briefs.pulses
     return [kind for kind in kinds if issubclass(kind, PathFilter) or not needs_paths]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
-from api_schemas.initial import InitialLaw
+from api_schemas.initial import InitialLaw, StationaryLaw
 from proxflow.common.run import Run
 from proxflow.densities import METHODS
 from proxflow.outputs.solution import Solution
@@ -15,9 +15,10 @@ from proxflow.paths.planning.scheme import Scheme
 from proxflow.paths.planning.stiffness import Stiffness, reused_plan
 from proxflow.requests.model import Model
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.choice import FILTERS, Kept, Outcome, run_filter, suited_filters
+from proxflow.sequential.choice import FILTERS, Kept, Outcome, check_filter, run_filter, suited_filters
 from proxflow.sequential.collectors import LikelihoodCollector, ResultCollector
 from proxflow.sequential.forecast import Forecast
+from proxflow.sequential.long_run import find_long_run
 from proxflow.sequential.loop import run_through
 from proxflow.sequential.setup import Setup
 
@@ -50,7 +51,7 @@ class Runner:
         return self._choices
 
     def solve(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Solution:
-        scenario = self._model.at(values, start)
+        scenario = self._scenario(values, start, brief=False)
         if not scenario.sensors:
             return self._forecast(scenario)
         outcome = self._filter(scenario, partial(ResultCollector, scenario), brief=False)
@@ -58,9 +59,17 @@ class Runner:
 
     def likelihood(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Likelihood:
         """With no outputs, no history and no forecast."""
-        scenario = self._model.at(values, start)
+        scenario = self._scenario(values, start, brief=True)
         outcome = self._filter(scenario, partial(LikelihoodCollector, scenario.sensors), brief=True)
         return Likelihood(outcome.readings.total, outcome.readings.stderr, outcome.trouble is None)
+
+    def _scenario(self, values: Mapping[str, float] | None, start: InitialLaw | None, brief: bool) -> Scenario:
+        """A stationary start is found afresh for each set of values."""
+        scenario = self._model.at(values, start)
+        if isinstance(scenario.request.initial, StationaryLaw):
+            scenario = self._model.at(values, start, find_long_run(scenario, self._run, brief))
+            check_filter(scenario)
+        return scenario
 
     def _filter(self, scenario: Scenario, collect: Callable[[], Kept], brief: bool) -> Outcome[Kept]:
         name, schemes = self.choices

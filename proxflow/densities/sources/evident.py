@@ -34,7 +34,9 @@ class Initial(Source):
         if not tally.moving.any() or region.contains(stopped).any():
             return Declined("more than a flat wall has stopped the start")
         if not isinstance(start, GaussianStart):
-            return Density(start.log_density(self.simulation.returned(), region), 0.0, notes=_NOTES)
+            found = self.scenario.long_run.mixture if self.scenario.long_run else None
+            stored, error = found or (None, 0.0)
+            return Density(start.log_density(self.simulation.returned(), region), error, stored, notes=_NOTES)
         law, mass, error = start.law, 1.0, 0.0
         if stopped.size:
             shares, mass = Confined(law, region).shares, float(self.paths.weights @ tally.moving)

@@ -13,7 +13,7 @@ from proxflow.densities.stepwise.form import Form, Steps, Terms
 from proxflow.densities.stepwise.normalise import mean_log_density, overlap
 from proxflow.densities.stepwise.update import Sweeps, Values
 from proxflow.errors import SolveError
-from proxflow.laws.initial import Start
+from proxflow.laws.initial import SampledStart, Start
 from proxflow.paths.planning.bias import Bias
 
 _TIMED_SPANS = 200
@@ -46,7 +46,8 @@ class Recursion:
 
     def density(self, output: int) -> Density:
         if self.paths.index == 0:
-            return Density(self.first_law.log_density(self._points().T), error=0.0)
+            error = None if isinstance(self.first_law, SampledStart) else 0.0
+            return Density(self.first_law.log_density(self._points().T), error)
         return self._normalised(self.paths.grid.step_at(self.paths.index - 1)[1])
 
     def account(self) -> Account:

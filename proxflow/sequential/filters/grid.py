@@ -5,12 +5,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from api_schemas.laws import Empirical
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Account, Density, Simulation
 from proxflow.densities.mixture import no_density
 from proxflow.expressions.graph import CONSTANT, uses
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.initial import JoinedStart, outline
+from proxflow.laws.independent import IndependentStart
+from proxflow.laws.initial import JoinedStart, SampledStart, outline
 from proxflow.models.sensor import AnyErrors
 from proxflow.models.system import System
 from proxflow.paths.particles import Drawn
@@ -59,6 +61,8 @@ class GridFilter(PathlessFilter):
             return "a start with no laws under `add`, or only normal ones"
         if any(sensor.resets for sensor in scenario.sensors):
             return "sensors with no `then`"
+        if isinstance(scenario.start, SampledStart):
+            return "a stationary law that is found exactly, and this one had to be simulated"
         if len(moving := moving_states(system)) != 1:
             return f"one state that moves, and this model has {len(moving)}"
         if np.delete(np.diag(scenario.start.moments()[1]), moving).any():
@@ -67,7 +71,9 @@ class GridFilter(PathlessFilter):
         if rules.periods or rules.stops or any(wall.place.rank > CONSTANT for wall in rules.mirrors):
             return "walls that reflect and stand still, and no path that stops"
         if not system.noises:
-            is_whole = not spreads.any() and not (law.means[:, moving[0]] % 1).any()
+            own = scenario.start.laws[moving[0]] if isinstance(scenario.start, IndependentStart) else None
+            values = np.array(own.values) if isinstance(own, Empirical) else law.means[:, moving[0]]
+            is_whole = (isinstance(own, Empirical) or not spreads.any()) and not (values % 1).any()
             return _count_objection(system, moving[0]) or (None if is_whole else "a count to start at whole numbers")
         if spreads.any() and not spreads.all():
             return "a start that has a density, or that is made of points alone"

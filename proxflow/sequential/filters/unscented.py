@@ -9,7 +9,7 @@ from proxflow.expressions.assembler import Program
 from proxflow.gaussians.sigma_points import SigmaFlow, image_of, in_spreads, sigma_points
 from proxflow.gaussians.square_root import Gaussians, Image
 from proxflow.laws.gaussians import Mixture
-from proxflow.laws.initial import GaussianStart
+from proxflow.laws.initial import GaussianStart, SampledStart
 from proxflow.models.rules import Event
 from proxflow.models.sensor import Sensor
 from proxflow.requests.scenario import Scenario
@@ -51,7 +51,7 @@ class UnscentedFilter(GaussianFilter):
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
-        if not scenario.start.has_moments:
+        if not (scenario.start.has_moments or isinstance(scenario.start, SampledStart)):
             return "a start that has a covariance"
         return gaussian_objection(scenario)
 

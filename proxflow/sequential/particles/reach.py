@@ -5,7 +5,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import uses
 from proxflow.laws.independent import IndependentStart
-from proxflow.laws.initial import JoinedStart, ParticleStart, Start, outline
+from proxflow.laws.initial import JoinedStart, ParticleStart, SampledStart, Start, outline
 from proxflow.requests.scenario import Scenario
 
 _MOST_LABELS = 64
@@ -40,6 +40,8 @@ def continuous_states(scenario: Scenario, given: bool = False) -> list[int]:
 def _has_spread(start: Start, are_draws: bool) -> Array:
     if isinstance(start, ParticleStart):
         return np.array([len(np.unique(row)) > _MOST_LABELS and (row % 1).any() for row in start.points.T]) & are_draws
+    if isinstance(start, SampledStart):
+        return _has_spread(start.draws, True)
     if isinstance(start, JoinedStart):
         spread = _has_spread(start.base, are_draws)
         spread[start.states] = _has_spread(start.added, are_draws)

@@ -1,0 +1,30 @@
+"""A model's stationary law, by the first of several ways that applies."""
+
+from proxflow.common.run import Run
+from proxflow.laws.independent import IndependentStart
+from proxflow.laws.initial import SampledStart, simplified
+from proxflow.requests.scenario import Scenario
+from proxflow.requests.stationary import LongRun
+from proxflow.sequential.long_run.counts import count_law
+from proxflow.sequential.long_run.density import as_mixture, fitted
+from proxflow.sequential.long_run.held import Held
+from proxflow.sequential.long_run.linear import linear_law
+from proxflow.sequential.long_run.quadrature import separate_laws
+from proxflow.sequential.long_run.simulation import Search
+
+_DRAWS_TO_FIT = 20_000
+
+
+def find_long_run(job: Scenario, run: Run, brief: bool) -> LongRun:
+    """Raises SolveError if there is none. With `brief`, no output will need its density."""
+    held, request, method = Held(job), job.request, job.request.method.type
+    if held.law.near is None and (state := held.conserved_state()) is not None:
+        raise held.undecided(state)
+    draws = max(job.ensemble, _DRAWS_TO_FIT if method == "stepwise" else 0)
+    found = linear_law(held) or separate_laws(held) or count_law(held) or Search(held, run).law(draws)
+    if isinstance(start := simplified(found.start), SampledStart) and method == "stepwise":
+        start = fitted(held, start, run)
+    is_shown = method == "mixture" and request.times[0] == request.start_time and not brief
+    if isinstance(start, IndependentStart) and start.has_density and is_shown:
+        found = found._replace(mixture=as_mixture(start, job))
+    return found._replace(start=start)

@@ -1,0 +1,59 @@
+"""The stationary law of one count, from its master equation pQ = 0, by inverse iteration on a range that grows."""
+
+import numpy as np
+
+from api_schemas.laws import Empirical
+from proxflow.common.arrays import Array
+from proxflow.laws.independent import IndependentStart
+from proxflow.requests.stationary import LongRun
+from proxflow.sequential.long_run.held import Held
+
+_REACHES = (2**10, 2**15)
+"""To each side of `near`."""
+_SHIFT = 1e-13
+"""Of the fastest rate. An iteration gives the law after a time of about one over it."""
+_LOST, _LEAST = 1e-9, 1e-30
+"""The most mass that may lie where the range or the model ends, and the least for which a number is kept."""
+
+
+def count_law(held: Held) -> LongRun | None:
+    system, rules, laws = held.system, held.system.rules, list(held.guess.laws)
+    if system.flowing or len(held.moving) != 1 or rules.mirrors or rules.periods:
+        return None
+    (state,), point = held.moving, held.guess.moments()[0]
+    nodes = [node for event in rules.rated for node in (event.rate, event.resets[state]) if node is not None]
+    if any(one.rate is None or one.uniforms for one in rules.events) or held.reads_others(nodes, state):
+        return None
+    for reach in _REACHES:
+        points = np.repeat(point[:, None], 2 * reach + 1, axis=1)
+        points[state] += np.arange(-reach, reach + 1)
+        found = system.program(nodes)(points, np.zeros(2))
+        if (masses := _masses(found[::2], found[1::2] - points[state, 0])) is not None:
+            values, kept = points[state], masses > _LEAST
+            if (resting := masses * ~(found[::2] * (found[1::2] - values)).any(axis=0)).sum() > _LOST:
+                raise held.failure(state, f"comes to rest at {values[resting.argmax()]:.6g}")
+            laws[state] = Empirical(type="empirical", values=values[kept].tolist(), weights=masses[kept].tolist())
+            return LongRun(IndependentStart(laws), "master_equation")
+    return None
+
+
+def _masses(rates: Array, targets: Array) -> Array | None:
+    """From a row for each event. None if the range is too short, or if the law depends on where it starts."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import breadth_first_order
+    from scipy.sparse.linalg import splu
+
+    size = rates.shape[1]
+    jumps = (rates > 0) & (rates < np.inf) & (targets % 1 == 0) & (targets >= 0) & (targets < size)
+    is_cut = ((rates != 0) & ~jumps).any(axis=0)
+    chain = sparse.csr_matrix((rates[jumps], (np.nonzero(jumps)[1], targets[jumps].astype(int))), (size, size))
+    reached = np.sort(breadth_first_order(chain, size // 2, return_predecessors=False))
+    chain = chain[reached][:, reached]
+    leaving = np.asarray(chain.sum(axis=1)).ravel()
+    solver = splu((sparse.diags(leaving + _SHIFT * (leaving.max() or 1)) - chain.T).tocsc())
+    # One column starts at `near`, and the other from every number that can be reached.
+    laws = np.abs(solver.solve(solver.solve(np.c_[reached == size // 2, np.ones(len(reached))])))
+    laws /= laws.sum(axis=0)
+    if not laws[:, 0] @ is_cut[reached] + np.abs(laws[:, 0] - laws[:, 1]).max() < _LOST:
+        return None
+    return np.bincount(reached, laws[:, 0], size)
