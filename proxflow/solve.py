@@ -52,9 +52,10 @@ def warm_up() -> None:
     crowd = {"model": model | {"interaction": "x^2"}, "method": "stepwise", "particles": 128, "step": 0.1}
     propagate(request | crowd, threads=1)
     seen = {"times": [0.2], "values": [1], "function": "x", "covariance": 0.01}
-    propagate(request | {"observations": seen, "method": "samples", "ensemble": 1000, "step": 0.1}, threads=1)
+    request |= {"observations": seen, "method": "samples", "smooth": True}
+    propagate(request | {"ensemble": 1000, "step": 0.1}, threads=1)
     line = {"model": model | {"states": ["x"], "potential": "x^4"}, "initial": {"mean": [1], "covariance": 0.1}}
-    propagate(request | line | {"observations": seen, "method": "samples", "ensemble": 128}, threads=1)
+    propagate(request | line | {"times": [0.1, 0.2], "ensemble": 128}, threads=1)
 
 
 def _prepare(request: RequestLike, limits: Limits | None) -> Model:

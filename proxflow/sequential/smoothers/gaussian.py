@@ -10,6 +10,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.gaussians.square_root import Gaussians, Past, triangular
+from proxflow.kernels.neighbours import applied
 from proxflow.sequential.filters.base import Moments
 from proxflow.sequential.filters.gaussian import GaussianBelief, GaussianFilter
 from proxflow.sequential.smoothers.base import Hindsight, Mark, Smoother
@@ -66,6 +67,4 @@ class GaussianSmoother(Smoother):
 
 def _applied(matrices: Array, components: Array, columns: Array) -> Array:
     """Each column times the matrix of its component."""
-    if len(matrices) == 1:
-        return matrices[0] @ columns
-    return np.asarray(sum(matrices[components, :, index].T * row for index, row in enumerate(columns)))
+    return matrices[0] @ columns if len(matrices) == 1 else applied(np.ascontiguousarray(matrices), components, columns)

@@ -31,6 +31,8 @@ class Cut(NamedTuple):
 
 def covariance_at(index: int, cuts: list[Cut], final: Covariance, remembers: bool, offsets: Array) -> Array:
     """For a time in the segment that the cut with this index ends. Only events remember the earlier segments."""
+    if not len(offsets):
+        return final(offsets)
     later = ((cuts[index + step], weight) for step, weight in _strides(len(cuts) - index))
     earlier = ((cuts[index - 1 - step], weight) for step, weight in _strides(index * remembers))
     shared = sum((weight * cut.shared(offsets) for cut, weight in (*later, *earlier)), np.zeros((len(offsets),) * 2))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array, column_codes
+from proxflow.kernels.neighbours import applied, cross_products, divide
 from proxflow.laws.gaussians import Frame
 
 _FEWEST, _PER_STATE = 100, 30
@@ -19,93 +20,91 @@ _CROWDED = 4
 _RIDGE = 1e-8
 
 
+class Regressions(NamedTuple):
+    """On the ends of the paths, standardised. Each is over one run of them."""
+
+    order: Array
+    ends: Array
+    """r×n, in that order."""
+    runs: Array
+    inverses: Array
+    """Of each run's scatter matrix."""
+
+    @classmethod
+    def on(cls, ends: Array, order: Array, runs: Array) -> "Regressions":
+        ends = ends.take(order, axis=1)
+        scatters = cross_products(ends, ends, runs)
+        # Along a direction in which the paths do not differ, the ridge leaves the slopes 0.
+        ridges = _RIDGE * np.trace(scatters, axis1=1, axis2=2) + 1e-200
+        return cls(order, ends, runs, np.linalg.inv(scatters + ridges[:, None, None] * np.eye(len(ends))))
+
+    def slopes(self, values: Array) -> Array:
+        return np.asarray(cross_products(values.take(self.order, axis=1), self.ends, self.runs) @ self.inverses)
+
+    def reach(self, groups: Array, states: Array) -> Array:
+        """For each run, the squared distance of its states' mean from its paths, in the spread of those."""
+        sums = np.pad(self.ends.cumsum(axis=1), [(0, 0), (1, 0)])
+        sizes, means = np.diff(self.runs)[:, 0], np.array([np.bincount(groups, row) for row in states])
+        gaps = means / np.bincount(groups) - np.diff(sums[:, self.runs])[..., 0] / sizes
+        return np.asarray(sizes * np.einsum("ig,gij,jg->g", gaps, self.inverses, gaps))
+
+
 class Matching(NamedTuple):
     """Each array has an entry or a column for each smoothed state."""
 
     chosen: Array
     cells: Array
     """Numbers for the sets of paths that were chosen from."""
-    gaps: Array
-    """From the chosen path's end to the smoothed state, in the coordinates of `ends`."""
-    ends: Array
-    """r×n, of all the paths, standardised."""
-    groups: list[tuple[Array, Array]]
-    """For each regression, its paths and its smoothed states."""
-    reach: Array
-    """The squared distance of the smoothed states from their regression's paths, in the spread of those."""
     is_lost: Array
     """Whether no path had its labels."""
+    reach: Array
+    gaps: Array
+    """From the chosen path's end to the smoothed state, standardised."""
+    groups: Array
+    regressions: Regressions | None = None
 
-    def corrections(self, values: Array) -> Array:
+    def corrections(self, values: Array) -> Array | float:
         """What to add to the chosen paths' values, from rows of them on all the paths."""
-        found = np.zeros((len(values), len(self.chosen)))
-        for paths, states in self.groups:
-            ends = self.ends[:, paths]
-            ends -= ends.mean(axis=1, keepdims=True)
-            found[:, states] = values[:, paths] @ ends.T @ _inverse(ends @ ends.T) @ self.gaps[:, states]
-        return found
+        return applied(self.regressions.slopes(values), self.groups, self.gaps) if self.regressions else 0.0
 
 
 def match(ends: Array, states: Array, labels: Array, generator: np.random.Generator) -> Matching:
     """Of r×n `ends` and r×m `states`. The rows of `labels` have both, side by side, and must agree exactly."""
     count = ends.shape[1]
     strata = column_codes(labels)
-    sizes = np.bincount(strata[:count], minlength=strata.max() + 1)
-    is_lost = sizes[strata[count:]] == 0
-    strata[count:][is_lost] = sizes.argmax()
+    is_lost = np.bincount(strata[:count], minlength=strata.max() + 1)[strata[count:]] == 0
+    strata[count:][is_lost] = np.bincount(strata[:count]).argmax()
     if len(ends):
         frame = Frame.of_cloud(ends, np.full(count, 1 / count))
         ends, states = frame.inward(ends), frame.inward(states)
-    cells, spans = _divided(np.hstack([ends, states]), strata, count)
-    order, sizes = np.argsort(cells[:count], kind="stable"), np.bincount(cells[:count])
-    own = cells[count:]
-    chosen = order[(np.cumsum(sizes) - sizes)[own] + (sizes[own] * generator.random(len(own))).astype(np.int64)]
-    pairs = _groups(order, spans) if len(ends) else []
-    reach = np.zeros(len(own))
-    for paths, members in pairs:
-        offsets = ends[:, paths] - (centre := ends[:, paths].mean(axis=1, keepdims=True))
-        gap = states[:, members].mean(axis=1) - centre[:, 0]
-        reach[members] = gap @ _inverse(offsets @ offsets.T / len(paths)) @ gap
-    return Matching(chosen, own, states - ends[:, chosen], ends, pairs, reach, is_lost)
+    ends, states = np.ascontiguousarray(ends), np.ascontiguousarray(states)
+    orders = np.argsort(strata[:count], kind="stable"), np.argsort(strata[count:], kind="stable")
+    enough = max(_FEWEST, _PER_STATE * (len(ends) + 1))
+    leaves = divide(ends, states, orders, _roots(strata, count), (_FEWEST_NEIGHBOURS, enough, _CROWDED))
+    leaves = leaves[leaves[:, 3] > leaves[:, 2]]
+    leaves = leaves[np.argsort(leaves[:, 2])]
+    cells, chosen = np.empty((2, states.shape[1]), np.int64)
+    cells[orders[1]], chosen[orders[1]] = _dealt(leaves, orders[0], generator)
+    if not len(ends):
+        return Matching(chosen, cells, is_lost, np.zeros(len(cells)), states, cells)
+    _, firsts, groups = np.unique(leaves[:, 4] * (count + 1) + leaves[:, 5], return_index=True, return_inverse=True)
+    regressions, groups = Regressions.on(ends, orders[0], np.ascontiguousarray(leaves[firsts, 4:])), groups[cells]
+    gaps = states - ends.take(chosen, axis=1)
+    return Matching(chosen, cells, is_lost, regressions.reach(groups, states)[groups], gaps, groups, regressions)
 
 
-def _divided(points: Array, cells: Array, count: int) -> tuple[Array, Array]:
-    """A k-d tree of the first `count` points, cut at the means. It gives each point its leaf.
-
-    Each later point also gets the smallest cell around it with enough for a regression, or else all of them, as the
-    start and the length of their run in the order of the leaves.
-    """
-    enough, queries = max(_FEWEST, _PER_STATE * (len(points) + 1)), points.shape[1] - count
-    spans, columns = np.tile([[0], [count]], queries), np.arange(len(cells))
-    while len(points):
-        own, length = cells[:count], cells.max() + 1
-        sizes, asked = np.bincount(own, minlength=length), np.bincount(cells[count:], minlength=length)
-        if sizes.max() >= enough:
-            runs = np.array([np.cumsum(sizes) - sizes, sizes]).take(cells[count:], axis=1)
-            spans = np.where(runs[1] >= enough, runs, spans)
-        is_even = asked * count <= _CROWDED * sizes * queries
-        splits = (asked > 0) & (sizes >= 2 * np.where(is_even, _FEWEST_NEIGHBOURS, enough))
-        means, squares = (
-            np.array([np.bincount(own, row, length) for row in rows]) / sizes
-            for rows in (points[:, :count], points[:, :count] ** 2)
-        )
-        variances = np.nan_to_num(squares - means**2)
-        axes = variances.argmax(axis=0)
-        splits &= variances.max(axis=0) > 1e-12
-        if not splits.any():
-            break
-        cuts = np.where(splits, means[axes, np.arange(length)], np.inf)
-        cells = (np.arange(length) + np.cumsum(splits) - splits)[cells] + (points[axes[cells], columns] > cuts[cells])
-    return cells, spans
+def _roots(strata: Array, count: int) -> Array:
+    """A cell for each stratum that has paths. One with too few for a regression of its own takes that of all."""
+    sizes = np.array([np.bincount(part, minlength=strata.max() + 1) for part in (strata[:count], strata[count:])])
+    sizes = sizes[:, sizes[0] > 0]
+    ends = sizes.cumsum(axis=1)
+    return np.column_stack([ends[0] - sizes[0], ends[0], ends[1] - sizes[1], ends[1], 0 * ends[0], 0 * ends[0] + count])
 
 
-def _groups(order: Array, spans: Array) -> list[tuple[Array, Array]]:
-    keys = spans[0] * (len(order) + 1) + spans[1]
-    by_key = np.argsort(keys, kind="stable")
-    groups = np.split(by_key, np.flatnonzero(np.diff(keys[by_key])) + 1)
-    return [(order[spans[0, one[0]] :][: spans[1, one[0]]], one) for one in groups]
-
-
-def _inverse(scatter: Array) -> Array:
-    """Along a direction in which the paths do not differ, it leaves the slopes 0."""
-    return np.linalg.inv(scatter + (_RIDGE * np.trace(scatter) + 1e-300) * np.eye(len(scatter)))
+def _dealt(leaves: Array, order: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+    """The leaf of each state, in their order, and one of its paths. Dealing them systematically wastes none."""
+    sizes, wanted = leaves[:, 1] - leaves[:, 0], leaves[:, 3] - leaves[:, 2]
+    places = (generator.random(len(leaves)) - leaves[:, 2] / wanted).repeat(wanted)
+    places += np.arange(len(places)) / wanted.repeat(wanted)
+    within = np.minimum((places - np.floor(places)) * sizes.repeat(wanted), (sizes - 1).repeat(wanted))
+    return np.arange(len(leaves)).repeat(wanted), order[leaves[:, 0].repeat(wanted) + within.astype(np.int64)]

@@ -28,8 +28,11 @@ from proxflow.sequential.smoothers.paths import PathSmoother
 from proxflow.sequential.smoothers.segments import Generation, Segment
 from proxflow.sequential.timeline import Change, Stop, stretches
 
-_WORN = 0.15
-"""The effective share of a segment's first paths that have descendants, under which it is cut."""
+_WORN, _DECLINE, _MOST_WORN = 0.5, 0.85, 0.015
+"""A segment is cut when the effective share of its first paths that have descendants is under a threshold. That is
+highest just after an output, where a loss of pasts would show most, and falls with each cut, though not for ever."""
+_CUTS, _BYTES = 200, 3e8
+"""Cuts that any series can afford, and the memory that its outputs share for more."""
 _FAR, _MOST_FAR = 5.0, 0.05
 """In standard deviations, how far a regression may be stretched in a model that is not linear; and for what share."""
 
@@ -53,16 +56,19 @@ class ParticleSmoother(PathSmoother):
         self._open: list[Generation] = []
         self._kept: list[_Kept | None] = []
         """For each generation. The first of a segment has none."""
-        self._roots, self._bytes = self._each, 0
+        self._roots = self._each
+        self._held: set[int] = set()
+        """The identities of the closed segments' arrays, some of which they share."""
+        self._bytes, self._allowed = 0, 0.0
+        self._least = self._worn = max(_MOST_WORN, 1 / (1 / _WORN + len(self.scenario.reading_times) / _CUTS))
         self._whole: list[ParticleBelief] = []
         """At the start of the interval, and at its end, as long as no renewal had moved the paths."""
-        self._is_due = False
-        """Whether a time has been kept since the last cut. A long stretch with none needs only its end."""
 
     def keep(self, belief: ParticleBelief, mark: Mark) -> ParticleBelief:
         parents = belief.genealogy.lineage.parents if belief.genealogy.lineage else self._each
         self._add(belief.particles, parents, _Kept(mark, _without_paths(belief)))
-        self._is_due = True
+        if mark.output is not None:
+            self._worn, self._allowed = _WORN, _BYTES * (mark.output + 1) / len(self.scenario.request.times)
         return self._as_parents(belief)
 
     def predict(self, belief: ParticleBelief, stop: Stop) -> tuple[ParticleBelief, list[Moments]]:  # type: ignore[override]
@@ -83,12 +89,13 @@ class ParticleSmoother(PathSmoother):
 
     def passed(self, belief: ParticleBelief, stop: Stop) -> ParticleBelief:
         belief = super().passed(self._mended(belief), stop)
-        if not (self._is_due and belief.weighted and self.scenario.system.is_random):
+        if not (belief.weighted and self.scenario.system.is_random):
             return belief
         roots = np.bincount(self._roots[_lineage(belief).parents]) / len(self._each)
-        if effective_size(roots) > _WORN * len(self._each) or stop.time == self.scenario.reading_times[-1]:
+        worn = max(self._least, self._worn * (self._bytes < self._allowed))
+        if effective_size(roots) > worn * len(self._each) or stop.time == self.scenario.reading_times[-1]:
             return belief
-        self._is_due = stop.is_wanted
+        self._worn *= _DECLINE
         return self._cut(belief, belief.particles, self._each, belief)
 
     def look_back(self, belief: ParticleBelief) -> Hindsight:
@@ -157,7 +164,10 @@ class ParticleSmoother(PathSmoother):
         )
         segment = Segment.closed(self._open, end.particles, parents, families)
         self._closed.append((segment, self._kept))
-        self._open, self._kept, self._roots, self._bytes = [], [], self._each, self._bytes + segment.nbytes
+        self._open, self._kept, self._roots = [], [], self._each
+        for one in segment.arrays:
+            self._bytes += one.nbytes * (id(one) not in self._held)
+            self._held.add(id(one))
         limit = self.scenario.limits.max_memory_bytes / 2**20
         remedy = "Use a smaller ensemble, or smooth a part of the series."
         check_limit(self._bytes / 2**20, limit, "MB of memory to smooth", "ensemble", remedy=remedy)
@@ -174,7 +184,7 @@ class ParticleSmoother(PathSmoother):
         """With no noise, paths whose starts are known have their whole past."""
         assert belief.starts
         kept = [one for one in (*(one for _, each in self._closed for one in each), *self._kept) if one]
-        self._closed, self._open, self._kept, self._bytes = [], [], [], 0
+        self._closed, self._open, self._kept, self._held, self._bytes = [], [], [], set(), 0
         renewal, steps = self.filter.renewal, (one for stops in stretches(self.scenario, True) for one in stops)
         particles = renewal.begun(belief.starts.take(belief.genealogy.first))
         self._add(particles, self._each, kept.pop(0))

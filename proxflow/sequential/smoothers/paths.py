@@ -20,7 +20,7 @@ from proxflow.sequential.smoothers.luck import Covariance
 from proxflow.sequential.smoothers.segments import Generation, Matcher, Segment
 from proxflow.sequential.timeline import Stop
 
-_PROBES = 4096
+_PROBES = 2048
 """Paths for the history between two stops."""
 _FEWEST_INSTANTS = 3
 """Of the history in one interval, under which a line between its ends serves."""

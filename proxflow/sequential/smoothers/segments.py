@@ -37,19 +37,17 @@ class Segment(NamedTuple):
             chosen = spread_over(end.weights, len(end.weights))
             end, parents, families = end.take(chosen), parents[chosen], families[chosen]
         closed = []
-        for time, state, earlier in reversed(generations):
-            survives = np.bincount(parents, minlength=state.shape[1]) > 0
-            closed.append(Generation(time, state[:, survives], (np.cumsum(survives) - 1).astype(np.int32)[parents]))
-            parents = earlier[parents]
+        for index, (time, state, earlier) in reversed(list(enumerate(generations))):
+            columns, parents = parents.astype(np.int32), earlier[parents]
+            if index and state is not end.state:  # The first and the last are the ends of segments, and held anyway.
+                survives = np.bincount(columns, minlength=state.shape[1]) > 0
+                state, columns = state[:, survives], (np.cumsum(survives, dtype=np.int32) - 1)[columns]
+            closed.append(Generation(time, state, columns))
         return cls(closed[::-1], end.state, end.time, families.astype(np.int32))
 
     @property
-    def nbytes(self) -> int:
-        return (
-            self.end.nbytes
-            + self.families.nbytes
-            + sum(one.state.nbytes + one.columns.nbytes for one in self.generations)
-        )
+    def arrays(self) -> list[Array]:
+        return [self.end, self.families, *(part for one in self.generations for part in one[1:])]
 
 
 class Matcher:
