@@ -17,36 +17,40 @@ _FEWEST, _PER_STATE = 100, 30
 _FEWEST_NEIGHBOURS = 16
 _CROWDED = 4
 """A cell that holds so many times its share of the smoothed states stays large, so that they have enough pasts."""
-_RIDGE = 1e-8
+_PRIOR = 4
+"""The slopes over all paths count in a cell as so many paths, a typical gap apart. Where the cell holds copies of a few
+ancestors, its own slopes across them would be wild."""
 
 
 class Regressions(NamedTuple):
-    """On the ends of the paths, standardised. Each is over one run of them."""
+    """Ridge regressions on the ends of the paths, standardised. Each is over one run of them."""
 
     order: Array
     ends: Array
     """r×n, in that order."""
     runs: Array
+    scatters: Array
+    ridges: Array
+    """G×1×r."""
     inverses: Array
-    """Of each run's scatter matrix."""
 
     @classmethod
-    def on(cls, ends: Array, order: Array, runs: Array) -> "Regressions":
+    def on(cls, ends: Array, order: Array, runs: Array, squared_gaps: Array) -> "Regressions":
         ends = ends.take(order, axis=1)
         scatters = cross_products(ends, ends, runs)
-        # Along a direction in which the paths do not differ, the ridge leaves the slopes 0.
-        ridges = _RIDGE * np.trace(scatters, axis1=1, axis2=2) + 1e-200
-        return cls(order, ends, runs, np.linalg.inv(scatters + ridges[:, None, None] * np.eye(len(ends))))
+        ridges = _PRIOR * squared_gaps.T[:, None] + 1e-9 * np.trace(scatters, axis1=1, axis2=2)[:, None, None] + 1e-20
+        return cls(order, ends, runs, scatters, ridges, np.linalg.inv(scatters + ridges * np.eye(len(ends))))
 
     def slopes(self, values: Array) -> Array:
-        return np.asarray(cross_products(values.take(self.order, axis=1), self.ends, self.runs) @ self.inverses)
+        values = values.take(self.order, axis=1)
+        overall = values @ self.ends.T / len(self.order)
+        return np.asarray((cross_products(values, self.ends, self.runs) + overall * self.ridges) @ self.inverses)
 
-    def reach(self, groups: Array, states: Array) -> Array:
-        """For each run, the squared distance of its states' mean from its paths, in the spread of those."""
-        sums = np.pad(self.ends.cumsum(axis=1), [(0, 0), (1, 0)])
-        sizes, means = np.diff(self.runs)[:, 0], np.array([np.bincount(groups, row) for row in states])
-        gaps = means / np.bincount(groups) - np.diff(sums[:, self.runs])[..., 0] / sizes
-        return np.asarray(sizes * np.einsum("ig,gij,jg->g", gaps, self.inverses, gaps))
+    def reach(self, means: Array) -> Array:
+        """The squared distance of each of these means from the paths of its run, in the spread of those."""
+        sums, sizes = np.pad(self.ends.cumsum(axis=1), [(0, 0), (1, 0)]), np.diff(self.runs)[:, 0]
+        gaps = means - np.diff(sums[:, self.runs])[..., 0] / sizes
+        return np.asarray(sizes * (gaps.T**2 / (self.scatters.diagonal(axis1=1, axis2=2) + 1e-9)).sum(axis=1))
 
 
 class Matching(NamedTuple):
@@ -88,9 +92,14 @@ def match(ends: Array, states: Array, labels: Array, generator: np.random.Genera
     if not len(ends):
         return Matching(chosen, cells, is_lost, np.zeros(len(cells)), states, cells)
     _, firsts, groups = np.unique(leaves[:, 4] * (count + 1) + leaves[:, 5], return_index=True, return_inverse=True)
-    regressions, groups = Regressions.on(ends, orders[0], np.ascontiguousarray(leaves[firsts, 4:])), groups[cells]
-    gaps = states - ends.take(chosen, axis=1)
-    return Matching(chosen, cells, is_lost, regressions.reach(groups, states)[groups], gaps, groups, regressions)
+    groups, gaps = groups[cells], states - ends.take(chosen, axis=1)
+    regressions = Regressions.on(ends, orders[0], np.ascontiguousarray(leaves[firsts, 4:]), _means(gaps**2, groups))
+    reach = regressions.reach(_means(states, groups))
+    return Matching(chosen, cells, is_lost, reach[groups], gaps, groups, regressions)
+
+
+def _means(rows: Array, groups: Array) -> Array:
+    return np.array([np.bincount(groups, row) for row in rows]) / np.bincount(groups)
 
 
 def _roots(strata: Array, count: int) -> Array:
