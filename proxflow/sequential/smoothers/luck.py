@@ -1,7 +1,11 @@
-"""The errors of means over smoothed paths, which share the pasts that they were given."""
+"""The errors of means over smoothed paths, which share the pasts that they were given.
+
+Each cut adds a cluster-robust covariance over its families, with Bell and McCaffrey's (2002) correction for small cells.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,11 +13,14 @@ from proxflow.common.arrays import Array
 
 Covariance = Callable[[Array], Array]
 """Of the errors in some means over the paths, from rows of the values' offsets from them."""
-_NEAREST = 3
+_NEAREST = 4
 """Cuts on either side of a time that are each counted. Further ones stand for ever longer runs of their neighbours."""
+_CLEAR = 2.5
+"""In its own standard errors, what a further cut must add. Otherwise the time is taken to be forgotten from there on."""
 
 
-class Cut(NamedTuple):
+@dataclass(frozen=True)
+class Cut:
     """Each array has an entry for each smoothed path."""
 
     cells: Array
@@ -21,29 +28,49 @@ class Cut(NamedTuple):
     scales: Array
     """How much a correction beyond the paths of its regression magnifies their luck."""
 
-    def shared(self, offsets: Array) -> Array:
-        """What the families add to the covariance. The cell was not a matter of luck, so its mean is taken out."""
+    @cached_property
+    def _factors(self) -> Array:
+        """They make up for what a cell's mean takes from a family's sum, and from one path's value."""
+        _, pairs, kin = np.unique(self.cells * np.int64(len(self.cells)) + self.families, False, True, True)
+        sizes = np.bincount(self.cells)[self.cells]
+        left = 1 - np.array([kin[pairs], np.ones(len(pairs))]) / sizes
+        return (self.scales * (left[0] > 0) / np.sqrt(left.clip(1e-9))).astype(np.float32)
+
+    def shared(self, offsets: Array) -> tuple[Array, bool]:
+        """What the families add to the covariance, and whether that is clear. The cell was not a matter of luck."""
         sizes = np.maximum(np.bincount(self.cells), 1)
-        left = np.array([row - (np.bincount(self.cells, row) / sizes)[self.cells] for row in offsets]) * self.scales
-        sums = np.array([np.bincount(self.families, row) for row in left])
-        return (sums @ sums.T - left @ left.T) / offsets.shape[1] ** 2
+        left = np.array([row - (np.bincount(self.cells, row) / sizes).take(self.cells) for row in offsets])
+        own = left * self._factors[1]
+        sums = np.array([np.bincount(self.families, row) for row in left * self._factors[0]])
+        found, squares = sums @ sums.T - own @ own.T, own * own
+        noise = [2 * ((np.bincount(self.families, row) ** 2).sum() - row @ row) for row in squares]
+        is_clear = (found.diagonal() > _CLEAR * np.sqrt(np.abs(noise)) + 1e-9 * squares.sum(axis=1)).any()
+        return found / offsets.shape[1] ** 2, bool(is_clear)
 
 
 def covariance_at(index: int, cuts: list[Cut], final: Covariance, remembers: bool, offsets: Array) -> Array:
     """For a time in the segment that the cut with this index ends. Only events remember the earlier segments."""
     if not len(offsets):
         return final(offsets)
-    later = ((cuts[index + step], weight) for step, weight in _strides(len(cuts) - index))
-    earlier = ((cuts[index - 1 - step], weight) for step, weight in _strides(index * remembers))
-    shared = sum((weight * cut.shared(offsets) for cut, weight in (*later, *earlier)), np.zeros((len(offsets),) * 2))
+    shared = _added(cuts[index:], offsets) + _added(cuts[: index * remembers][::-1], offsets)
     sizes, axes = np.linalg.eigh(np.nan_to_num(shared))
     return final(offsets) + (axes * np.maximum(sizes, 0)) @ axes.T
+
+
+def _added(cuts: list[Cut], offsets: Array) -> Array:
+    total = np.zeros((len(offsets),) * 2)
+    for place, length in _strides(len(cuts)):
+        found, is_clear = cuts[place].shared(offsets)
+        if place >= _NEAREST and not is_clear:
+            break
+        total += length * found
+    return total
 
 
 def _strides(count: int) -> Iterator[tuple[int, int]]:
     """Some of so many places, each with the length of the run that it stands for."""
     first = 0
     while first < count:
-        length = min(1 if first < _NEAREST else 2 * first, count - first)
+        length = min(1 if first < _NEAREST else first // 2, count - first)
         yield first + length // 2, length
         first += length
