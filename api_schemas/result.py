@@ -32,6 +32,7 @@ class Settings(Output):
     start_time: float
     time_unit: str | None = Field(None, exclude_if=not_, description="If the request had one.")
     time_origin: str | None = Field(None, exclude_if=not_, description="The date at which `t` is 0, if there is one.")
+    smooth: bool = Field(False, exclude_if=not_, description="Whether each law is given all the observations.")
 
 
 class Timings(Output):

@@ -137,9 +137,11 @@ class Frame:
     @classmethod
     def of(cls, mean: Array, covariance: Array) -> "Frame":
         spread, unit = correlation(covariance)
-        values, vectors = np.linalg.eigh(unit)
         # A direction is flat if it is no wider than the rounding of the numbers that hold it.
         rounding = np.divide(1e-14 * np.abs(mean), spread, out=np.zeros_like(spread), where=spread > 0)
+        if (rounding > 1).any():  # Such a state would make every direction that it has a part in look flat.
+            return cls.of(mean, covariance * np.outer(rounding <= 1, rounding <= 1))
+        values, vectors = np.linalg.eigh(unit)
         keep = values > FLAT * len(mean) + rounding**2 @ vectors**2
         roots, kept = np.sqrt(values[keep]), vectors[:, keep]
         # Turning back to the original axes makes the frame of a regular cloud vary continuously.

@@ -176,6 +176,7 @@ class Report:
             start_time=scenario.request.start_time,
             time_unit=scenario.request.time_unit,
             time_origin=scenario.request.time_origin,
+            smooth=scenario.request.smooth and bool(scenario.sensors),
         )
 
     def _timings(self) -> Timings:

@@ -203,8 +203,8 @@ class Solution(ResultRecord):
         return (self.regions[index] if self.regions else None) or Region.open(len(self.states))
 
     def has_first_times(self, index: int) -> bool:
-        """Whether the points at an output time are the paths of `first_time`. In a filter only the last ones are."""
-        return not self.readings or index == len(self.times) - 1
+        """Whether the points at an output time are the paths of `first_time`. Unsmoothed, only the last ones are."""
+        return not self.readings or self.settings.smooth or index == len(self.times) - 1
 
     def _independent(self, index: int) -> IndependentStart | None:
         if index or not self.first_law:

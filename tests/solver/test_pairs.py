@@ -179,6 +179,21 @@ def test_two_chained_jobs_agree_with_one(choice):
 
 
 @each_choice
+def test_smoothing_agrees_with_a_filter_that_keeps_a_copy(choice):
+    """The state z is given over to holding x as it was between two readings. The events are those of whole paths."""
+    request = request_of(choice, seed=5) | {"smooth": True, "times": [0.6, 1.25]}
+    idle = {"function": "x", "covariance": 1, "times": [0.6], "values": [None]}
+    request["observations"] = seen = [idle, *request.get("observations", ())]
+    smoothed = propagate(request)
+    assert_agree(figures(smoothed), figures(plain(choice)))
+    if not {"absorbing", "stopped"} & {name for _, name in choice}:  # A path that has stopped takes no copy.
+        model = request["model"] | {"drift": [*DRIFT[:2], 0], "diffusion": [*NOISE[:2], 0]}
+        copy = {"model": model, "smooth": False, "observations": [idle | {"then": {"z": "x"}}, *seen[1:]]}
+        kept = propagate(request | copy | {"method": "samples"})
+        assert_agree(*(np.c_[one.mean[at], one.mean_stderr[at]] for one, at in ((smoothed, (0, 0)), (kept, (1, 2)))))
+
+
+@each_choice
 def test_units_change_nothing(choice):
     scaled = propagate(request_of(choice, a=1e-4, c=3600.0, seed=4))
     assert_agree(figures(scaled, unit=1e-4), figures(plain(choice)))

@@ -16,6 +16,9 @@ from proxflow.sequential.filters.gaussian import GaussianBelief, GaussianFilter
 from proxflow.sequential.smoothers.base import Hindsight, Mark, Smoother
 from proxflow.sequential.timeline import Stop
 
+_SAME_ROOT = 1e-3
+"""Of a state's spread given those before it."""
+
 
 class GaussianSmoother(Smoother):
     filter: GaussianFilter
@@ -29,14 +32,15 @@ class GaussianSmoother(Smoother):
         return belief._replace(law=belief.law._replace(past=Past.now(belief.law)))
 
     def predict(self, belief: GaussianBelief, stop: Stop) -> tuple[GaussianBelief, list[Moments]]:
-        """How far the interval bends the law is judged on the whole of it, as without the history."""
+        """The filter takes the interval whole. The way through the history's instants only relates it to its past."""
         whole, _ = super().predict(belief, stop)
         if not len(instants := self.filter.instants(stop)):
             return whole, []
         with self.setup.run.clock("proximal"):
             for time in instants.tolist():
                 belief = self.keep(self.filter.forward(belief, time), Mark(time))
-            return whole._replace(law=self.filter.forward(belief, stop.time).law), []
+            law = self.filter.forward(belief, stop.time).law
+        return whole._replace(law=whole.law._replace(past=law.past) if _share_scores(law, whole.law) else law), []
 
     def is_over(self, belief: GaussianBelief, stop: Stop) -> bool:
         return self.filter.hands_over(belief, stop)
@@ -63,6 +67,15 @@ class GaussianSmoother(Smoother):
             if law.past:
                 from_end, from_drawn = from_end.then(law.past), from_drawn.then(law.past)
         return Hindsight(history, beliefs[1:], beliefs[0][1])
+
+
+def _share_scores(one: Gaussians, other: Gaussians) -> bool:
+    """Two roots of one covariance can differ, if that is singular."""
+    if one.roots.shape != other.roots.shape:
+        return False
+    sizes = np.abs(one.roots)
+    slack = _SAME_ROOT * sizes.diagonal(axis1=1, axis2=2) + 1e-13 * sizes.max(axis=2)
+    return bool((np.abs(one.roots - other.roots) <= slack[..., None]).all())
 
 
 def _applied(matrices: Array, components: Array, columns: Array) -> Array:

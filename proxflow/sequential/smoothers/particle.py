@@ -56,7 +56,8 @@ class ParticleSmoother(PathSmoother):
         self._open: list[Generation] = []
         self._kept: list[_Kept | None] = []
         """For each generation. The first of a segment has none."""
-        self._roots = self._each
+        self._roots = self._kin = self._each
+        """The first paths of the segment: the one that each in its last generation descends from, and their families."""
         self._held: set[int] = set()
         """The identities of the closed segments' arrays, some of which they share."""
         self._bytes, self._allowed = 0, 0.0
@@ -102,9 +103,11 @@ class ParticleSmoother(PathSmoother):
         """Events are counted afresh in each segment, so a path's own are their sums."""
         if np.ptp(belief.particles.weights):
             belief = belief.of_cloud(belief.cloud.resampled(self.filter.generator)[0], None)
+        recent, _, first = belief.genealogy.ancestors
+        genealogy = replace(belief.genealogy, ancestors=np.array([recent, self._families(belief), first]))
         self._close(belief)
         cuts, history, outputs, warning = list[Cut](), list[Moments](), list[Any](), None
-        final = partial(belief.genealogy.covariance, belief.particles.weights)
+        final = partial(genealogy.covariance, belief.particles.weights)
         later, firsts = np.zeros((2, len(self._counts), len(self._each)))
         states = belief.particles.state
         while self._closed:
@@ -151,6 +154,7 @@ class ParticleSmoother(PathSmoother):
         """The next segment begins with these `roots`, among which the belief's paths have those `parents`."""
         self._close(end)
         self._add(roots, self._each, None)
+        self._kin = belief.genealogy.ancestors[1] if roots is belief.particles else self._each
         state = belief.particles.state.copy() if self._counts else belief.particles.state
         state[self._counts] -= roots.state[self._counts][:, parents]
         genealogy = replace(belief.genealogy, lineage=Lineage(parents))
@@ -158,11 +162,7 @@ class ParticleSmoother(PathSmoother):
 
     def _close(self, end: ParticleBelief) -> None:
         parents = _lineage(end).parents
-        # Whichever are fewer: the segment's first paths, or the ancestors by which the filter counts its own errors.
-        families = min(
-            self._roots[parents], end.genealogy.ancestors[1], key=lambda one: np.count_nonzero(np.bincount(one))
-        )
-        segment = Segment.closed(self._open, end.particles, parents, families)
+        segment = Segment.closed(self._open, end.particles, parents, self._families(end))
         self._closed.append((segment, self._kept))
         self._open, self._kept, self._roots = [], [], self._each
         for one in segment.arrays:
@@ -171,6 +171,11 @@ class ParticleSmoother(PathSmoother):
         limit = self.scenario.limits.max_memory_bytes / 2**20
         remedy = "Use a smaller ensemble, or smooth a part of the series."
         check_limit(self._bytes / 2**20, limit, "MB of memory to smooth", "ensemble", remedy=remedy)
+
+    def _families(self, belief: ParticleBelief) -> Array:
+        """The ancestors by which the filter counts its errors now, or did when the segment began, if they are fewer."""
+        older = self._kin[self._roots[_lineage(belief).parents]]
+        return min(older, belief.genealogy.ancestors[1], key=lambda one: np.count_nonzero(np.bincount(one)))
 
     def _add(self, particles: Particles, parents: Array, kept: _Kept | None) -> None:
         self._roots = self._roots[parents] if self._open else self._each
@@ -188,6 +193,7 @@ class ParticleSmoother(PathSmoother):
         renewal, steps = self.filter.renewal, (one for stops in stretches(self.scenario, True) for one in stops)
         particles = renewal.begun(belief.starts.take(belief.genealogy.first))
         self._add(particles, self._each, kept.pop(0))
+        self._kin = belief.genealogy.first
         for stop in takewhile(lambda stop: stop.time <= belief.particles.time, steps):
             for step in (*stop.owed, stop, *stop.steps):
                 if step is stop:
