@@ -1,4 +1,4 @@
-"""Simulates series from each model, filters them, and sets what the filter claims beside what is so.
+"""Simulates series from each model, filters and smooths them, and sets what the filter claims beside what is so.
 
 python -m benchmarks.calibration [word ...]
 """
@@ -7,6 +7,7 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ import numpy as np
 import proxflow
 from benchmarks.filter_cases import CASES, simulated
 
-PATHS, SERIES = 10_000, 20
+PATHS, SERIES, SMOOTHED = 10_000, 20, 10
 _LEVELS = [0.05, 0.95]
-_ALARMS = {"filter_inconsistent", "depleted_ensemble"}
+_ALARMS = "depleted_ensemble", "filter_inconsistent", "collapsed_past"
 
 
 class Trial(NamedTuple):
@@ -30,10 +31,10 @@ class Trial(NamedTuple):
     seconds: float
 
 
-def trial(name: str, seed: int, paths: int = PATHS) -> Trial:
+def trial(name: str, seed: int, smooth: bool = False, paths: int = PATHS) -> Trial:
     """A filter with no noise of its own is the reference for two runs of `particle`. Else two runs are compared."""
     request, truth = simulated(CASES[name], seed)
-    request |= {"ensemble": paths, "particles": 10, "quantiles": _LEVELS}
+    request |= {"ensemble": paths, "particles": 10, "quantiles": _LEVELS, "smooth": smooth}
     chosen = proxflow.propagate(request | {"seed": 2 * seed}, threads=1)
     other = {"filter": "particle"} if chosen.log_likelihood_stderr == 0 else {}
     second = proxflow.propagate(request | other | {"seed": 2 * seed + 1}, threads=1)
@@ -44,7 +45,9 @@ def trial(name: str, seed: int, paths: int = PATHS) -> Trial:
     is_smooth = (chosen.points % 1).any(axis=1) & ("periodic" not in str(request["model"]))
     is_smooth &= high - low > 1e-9 * np.abs(high)  # Nor has a state that was read exactly.
     uncertain = errors > 1e-9 * np.abs(chosen.mean) + 1e-4 * (chosen.points % 1 == 0).all(axis=1)
-    alarms, others = ({warning.code for warning in one.warnings} & _ALARMS for one in (chosen, second))
+    is_smooth[-1] &= not smooth  # At the last time a smoother is the filter.
+    uncertain[-1] &= not smooth
+    alarms, others = ({warning.code for warning in one.warnings} & set(_ALARMS) for one in (chosen, second))
     is_claimed = not alarms and not others
     return Trial(
         chosen.diagnostics["filter"],
@@ -56,18 +59,24 @@ def trial(name: str, seed: int, paths: int = PATHS) -> Trial:
     )
 
 
-def row(name: str, trials: list[Trial]) -> str:
-    filters = ", ".join(f"`{one}`" for one, _ in Counter(one.filter for one in trials).most_common())
-    covered, logs, means = (np.concatenate([one[part] for one in trials]) for part in (1, 2, 3))
+def row(name: str, filtered: list[Trial], smoothed: list[Trial]) -> str:
+    filters = ", ".join(f"`{one}`" for one, _ in Counter(one.filter for one in filtered).most_common())
     cells = [
         name,
-        filters if len(trials) == SERIES else "",
-        f"{covered.mean():.0%}" if len(covered) else "",
-        *(f"{np.sqrt(np.mean(scores**2)):.2f}" for scores in (logs, means)),
-        *(str(sum(code in one.alarms for one in trials)) for code in sorted(_ALARMS)),
-        f"{np.median([one.seconds for one in trials]):.2f}",
+        filters if len(filtered) == SERIES else "",
+        *_figures(filtered, "log_scores", "mean_scores"),
+        *(str(sum(code in one.alarms for one in filtered)) for code in _ALARMS[:2]),
+        f"{np.median([one.seconds for one in filtered]):.2f}",
+        *_figures(smoothed, "mean_scores"),
+        str(sum(_ALARMS[2] in one.alarms for one in smoothed)),
     ]
     return f"| {' | '.join(cells)} |"
+
+
+def _figures(trials: list[Trial], *scores: str) -> list[str]:
+    """The coverage, and the root mean square of each kind of score."""
+    covered, *each = (np.concatenate([getattr(one, part) for one in trials]) for part in ("covered", *scores))
+    return [f"{covered.mean():.0%}" if len(covered) else "", *(f"{np.sqrt(np.mean(one**2)):.2f}" for one in each)]
 
 
 def main(words: list[str]) -> None:
@@ -76,13 +85,18 @@ def main(words: list[str]) -> None:
         return
     began, everything = time.monotonic(), []
     proxflow.warm_up()
-    heads = "model", "`auto` chose", "truth in the 90% interval", "log likelihood", "means", "depleted", "inconsistent"
-    print(f"| {' | '.join(heads)} | seconds |\n" + "| --- " * (len(heads) + 1) + "|")
+    heads = ["model", "`auto` chose", "truth in the 90% interval", "log likelihood", "means", "depleted"]
+    heads += ["inconsistent", "seconds", "smoothed: truth in the interval", "means", "collapsed"]
+    print(f"| {' | '.join(heads)} |\n" + "| --- " * len(heads) + "|")
+    seeds, smooths = [*range(SERIES), *range(SMOOTHED)], [False] * SERIES + [True] * SMOOTHED
     with ProcessPoolExecutor() as pool:
-        for name, trials in [(name, pool.map(trial, [name] * SERIES, range(SERIES))) for name in names]:
-            everything += (found := list(trials))
-            print(row(name, found), flush=True)
-    print(row(f"All {len(everything)} series", everything))
+        for name, trials in [(name, pool.map(partial(trial, name), seeds, smooths)) for name in names]:
+            everything.append(found := list(trials))
+            print(row(name, found[:SERIES], found[SERIES:]), flush=True)
+    filtered, smoothed = (
+        [one for found in everything for one in found[part]] for part in (slice(SERIES), slice(SERIES, None))
+    )
+    print(row(f"All {len(filtered)} series", filtered, smoothed))
     print(f"\n{PATHS:,} paths, {time.monotonic() - began:.0f} s")
 
 

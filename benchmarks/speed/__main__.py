@@ -14,7 +14,7 @@ PARTS = {
         *(densities.default_job, densities.stepwise_job, densities.one_update, densities.mean_field),
         *(densities.time_to_error, densities.fine_density),
         *(paths.paths, paths.heston, paths.orbit, paths.dimers, paths.decision, paths.threshold),
-        *(filters.particle_filter, filters.filter_step, filters.tracks),
+        *(filters.particle_filter, filters.smoothing, filters.filter_step, filters.tracks),
         *(growth.tenfold, growth.scaling, service.new_model, service.two_workers),
     )
 }

@@ -8,7 +8,7 @@ import proxflow
 from benchmarks.cases import Request, sde
 from benchmarks.speed.paths import solved, spread_about
 from benchmarks.speed.peers import bootstrap
-from benchmarks.speed.table import Rows, times_as_fast, with_error
+from benchmarks.speed.table import Rows, times_as_fast, times_the_time, with_error
 from benchmarks.timing import duration, race, seeded
 
 _GAP, _STEP = 0.2, 0.01
@@ -48,6 +48,19 @@ def particle_filter(client: proxflow.Client) -> Rows:
             f"NumPy: {with_error(theirs.seconds, spread_about(theirs, exact))}",
             times_as_fast(ours.seconds, theirs.seconds),
         )
+
+
+def smoothing(client: proxflow.Client) -> Rows:
+    planar = pendulum(100) | {"times": _GAP * np.arange(0, 101, 25), "seed": 1}
+    spring = sde(["v", "-x - 0.2*v"], [0, bootstrap.NOISE], 0, 0, [1], "xv")["model"]
+    linear = planar | {"model": spring, "observations": planar["observations"] | {"function": "x"}}
+    well = linear | {"model": sde("x - x^3", 0.7, 0, 0, [1])["model"], "initial": {"mean": [0], "covariance": 1}}
+    cases = {"kalman": linear, "unscented": linear, "ensemble_kalman": linear, "grid": well, "particle": planar}
+    for name, request in cases.items():
+        ways = (partial(proxflow.propagate, request | {"filter": name, "smooth": one}) for one in (True, False))
+        smoothed, filtered = (one.seconds for one in race(*ways))
+        work, result = f"Smoothing 100 observations, `{name}`", times_the_time(smoothed, filtered)
+        yield work, duration(smoothed), f"The filter: {duration(filtered)}", result
 
 
 def filter_step(client: proxflow.Client) -> Rows:

@@ -50,6 +50,7 @@ def draw(order: Order) -> Figure:
         omitted(len(apart), len(others), "measured quantities"),
     ]
     title = "Filtered law" if result.readings else "Forecast" if _has_fan(result) else "Mean and spread"
+    title = "Smoothed law" if result.settings.smooth else title
     return order.finish(figure, title, notes, legend + readings)
 
 
@@ -61,7 +62,8 @@ def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     if not _has_fan(result):
         bands = _draw_deviations(axes, times, history.mean[:, state], correlation(history.covariance)[0][:, state])
     else:
-        bands = _draw_filtered(axes, result, state) if result.readings else _draw_fan(axes, result, state)
+        is_traced = not result.readings or (result.settings.smooth and len(result.times) > _MOST_MARKERS)
+        bands = _draw_fan(axes, result, state) if is_traced else _draw_filtered(axes, result, state)
     (line,) = axes.plot(times, history.mean[:, state], color=NAVY, linewidth=1.7, label="mean")
     if len(result.times) <= _MOST_MARKERS:
         axes.plot(places(result, result.times), result.mean[:, state], "o", color=NAVY, markersize=3.5)
@@ -141,7 +143,7 @@ def _draw_deviations(axes: Axes, times: Array, mean: Array, spread: Array) -> li
 
 
 def _draw_filtered(axes: Axes, result: Solution, state: int) -> list[Any]:
-    """The law leaps at each observation, which lines between output times would hide. So the fan begins after them."""
+    """The law narrows at each observation, which lines between output times would hide. So the fan begins later."""
     assert result.quantiles is not None
     last = max(one.times[~np.isnan(one.values).all(axis=1)].max(initial=-np.inf) for one in result.readings)
     history, later = result.history, result.times >= last

@@ -35,9 +35,10 @@ def check_budget(scenario: Scenario, copies: int) -> None:
     size = result_bytes(scenario)
     remedy = "Ask for fewer particles or output times."
     check_limit(size / _MEGABYTE, limits.max_result_bytes / _MEGABYTE, "MB for its result", "particles", remedy=remedy)
-    memory = 3 * size + 8 * scenario.ensemble * (
-        copies * scenario.system.dimension + 8 + _EVENT_ROWS * len(scenario.system.rules.events)
-    )
+    rows = copies * scenario.system.dimension + 8 + _EVENT_ROWS * len(scenario.system.rules.events)
+    if request.smooth and scenario.sensors:  # The paths are held at each output, as filtered and as smoothed.
+        rows += 3 * len(request.times) * (scenario.system.dimension + 2 * len(scenario.system.rules.events))
+    memory = 3 * size + 8 * scenario.ensemble * rows
     remedy = "Use a smaller ensemble."
     check_limit(memory / _MEGABYTE, limits.max_memory_bytes / _MEGABYTE, "MB of memory", "ensemble", remedy=remedy)
     span = request.times[-1] - request.start_time

@@ -32,6 +32,7 @@ from proxflow.models.formulas import formula_of
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.reading import read_request
 from proxflow.requests.scenario import read_scenario
+from proxflow.sequential.smoothers.matching import match
 from tests.solver import twins
 
 EDGES = [0, 1, -1, 0.5, 1e-310, 1e-300, 709.7, 710, -745, -800, 1e5, 1e7, 1e300, np.inf, -np.inf, np.nan]
@@ -341,6 +342,19 @@ def test_a_chain_with_jumps_mixes_the_powers_of_its_matrix(rng):
     shares, masses = np.array([0, 0.2, 0.5, 0.3]), rng.random((2, 30))
     mixed = sum(share * np.linalg.matrix_power(matrix, power) for power, share in enumerate(shares))
     np.testing.assert_allclose(mix_powers(band, jumps, chances, shares, masses), masses @ mixed.T, rtol=1e-12)
+
+
+def test_matching_gives_each_state_a_near_path_with_its_label_and_closes_the_gap():
+    generator = np.random.default_rng(0)
+    ends, states = generator.normal(size=(2, 4000)), generator.normal(0.3, 0.5, (2, 3000))
+    labels = generator.integers(2, size=(1, 7000))
+    matching, slopes = match(ends, states, labels, generator), np.array([[2, -1], [0.5, 3], [0, 0]])
+    np.testing.assert_array_equal(labels[0, matching.chosen], labels[0, 4000:])
+    assert np.median(np.linalg.norm(ends[:, matching.chosen] - states, axis=0)) < 0.2
+    found = slopes @ ends[:, matching.chosen] + matching.corrections(slopes @ ends)
+    np.testing.assert_allclose(found, slopes @ states, atol=1e-9)
+    for cell in range(matching.cells.max() + 1):
+        assert np.ptp(np.unique(matching.chosen[matching.cells == cell], return_counts=True)[1]) <= 1
 
 
 def test_warming_up_loads_each_kernel_that_python_calls():

@@ -90,7 +90,9 @@ def test_a_smoothed_law_is_the_filtered_law_of_a_copy_that_is_kept(kind, sensors
         more = {"model": model, "initial": {"mean": [0] * 4, "covariance": [0.2, 0, 0, 0]}, "times": [3]}
         exact = propagate(request | more | {"observations": [copier, *sensors]})
         assert_near(result.mean[index], result.mean_stderr[index], exact.mean[0, 2:])
-        np.testing.assert_allclose(result.std[index], exact.std[0, 2:], rtol=0.12 if kind in RANDOM else 1e-3, atol=1e-3)
+        np.testing.assert_allclose(
+            result.std[index], exact.std[0, 2:], rtol=0.12 if kind in RANDOM else 1e-3, atol=1e-3
+        )
 
 
 @pytest.mark.parametrize("kind", ["kalman", "particle"])

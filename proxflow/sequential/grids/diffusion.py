@@ -98,7 +98,7 @@ class Diffusion:
         law, level, later = interval.law, interval.level, smoothed.table
         widths = np.interp(smoothed.points, later.nodes, later.widths()) if later else 0.0
         marks = self._resolving(interval, smoothed, widths, _MOST_CELLS)
-        (_, coarse, rough), (way, fine, close) = (
+        (way, coarse, rough), (_, fine, close) = (
             self._pulled_back(interval, own, level + halving, smoothed)
             for halving, own in enumerate((marks[::2], marks))
         )
@@ -115,7 +115,7 @@ class Diffusion:
 
         def passage() -> Passage:
             traced = self._resolving(interval, smoothed, 0.0, _MOST_TRACED)
-            return way if traced is marks else self._pulled_back(interval, traced, level, smoothed)[0]
+            return way if traced is marks else self._pulled_back(interval, traced[::2], level, smoothed)[0]
 
         return earlier, interval.instants, close + (close - rough) / 3, passage
 

@@ -1,6 +1,6 @@
 """The errors of means over smoothed paths, which share the pasts that they were given.
 
-Each cut adds a cluster-robust covariance over its families, with Bell and McCaffrey's (2002) correction for small cells.
+Each cut adds a cluster-robust covariance over its families, with Bell and McCaffrey's (2002) small-sample factor.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ Covariance = Callable[[Array], Array]
 _NEAREST = 4
 """Cuts on either side of a time that are each counted. Further ones stand for ever longer runs of their neighbours."""
 _CLEAR = 2.5
-"""In its own standard errors, what a further cut must add. Otherwise the time is taken to be forgotten from there on."""
+"""In its own standard errors, what a further cut must add. Otherwise the time counts as forgotten from there on."""
 
 
 @dataclass(frozen=True)

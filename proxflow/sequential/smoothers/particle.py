@@ -57,7 +57,7 @@ class ParticleSmoother(PathSmoother):
         self._kept: list[_Kept | None] = []
         """For each generation. The first of a segment has none."""
         self._roots = self._kin = self._each
-        """The first paths of the segment: the one that each in its last generation descends from, and their families."""
+        """Of the segment's first paths: the ancestor of each in its last generation, and their own families."""
         self._held: set[int] = set()
         """The identities of the closed segments' arrays, some of which they share."""
         self._bytes, self._allowed = 0, 0.0
