@@ -35,7 +35,7 @@ def divide(known: Array, asked: Array, orders: tuple[Array, Array], roots: Array
             continue
         for axis in range(len(known)):
             means[axis], variances[axis] = _moments(known[axis], orders[0][cell[0] : cell[1]])
-        axis = variances.argmax()
+        axis = int(variances.argmax())
         if not variances[axis] > _ALIKE:
             index += 1
             continue
