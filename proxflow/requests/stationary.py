@@ -92,9 +92,9 @@ def _check_wall(name: str, wall: Boundary) -> None:
 
 
 def _acts(name: str, event: Event, scope: Scope, time: float) -> bool:
-    """Whether it can change a path just before this time, other than by the clock."""
+    """Whether it can change a path just before this time. With no `from`, an `every` begins only then."""
     is_open = (event.since is None or event.since < time) and (event.until is None or event.until >= time)
-    if not event.then or not is_open or event.at or event.every:
+    if not event.then or not is_open or event.at or (event.every and event.since is None):
         return False
     fields = {"when": event.when, "rate": event.rate, "if": event.condition}
     read = {key: scope.read(text, "model", "events", name, key) for key, text in fields.items() if text is not None}
@@ -109,4 +109,10 @@ def _held_event(name: str, event: Event, added: Collection[str]) -> Event | None
             *("model", "events", name, "then"),
         )
     then = {state: value for state, value in event.then.items() if state not in added}
+    if then and event.every:
+        raise RequestError.at(
+            "An event that has been repeating leaves a cycle, and no stationary law. Move `start_time` back to its "
+            "`from`, early enough for the cycle to settle.",
+            *("model", "events", name, "every"),
+        )
     return event.model_copy(update={"then": then, "from": None, "until": None}) if then else None

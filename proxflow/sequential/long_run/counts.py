@@ -12,6 +12,8 @@ _REACHES = (2**10, 2**15)
 """To each side of `near`."""
 _SHIFT = 1e-13
 """Of the fastest rate. An iteration gives the law after a time of about one over it."""
+_SAME = 1e-6
+"""The most by which a number's chance may depend on the start."""
 _LOST, _LEAST = 1e-9, 1e-30
 """The most mass that may lie where the range or the model ends, and the least for which a number is kept."""
 
@@ -28,17 +30,18 @@ def count_law(held: Held) -> LongRun | None:
         points = np.repeat(point[:, None], 2 * reach + 1, axis=1)
         points[state] += np.arange(-reach, reach + 1)
         found = system.program(nodes)(points, np.zeros(2))
-        if (masses := _masses(found[::2], found[1::2] - points[state, 0])) is not None:
+        if (both := _masses(found[::2], found[1::2] - points[state, 0])) is not None:
+            masses, is_unique = both
             values, kept = points[state], masses > _LEAST
             if (resting := masses * ~(found[::2] * (found[1::2] - values)).any(axis=0)).sum() > _LOST:
                 raise held.failure(state, f"comes to rest at {values[resting.argmax()]:.6g}")
             laws[state] = Empirical(type="empirical", values=values[kept].tolist(), weights=masses[kept].tolist())
-            return LongRun(IndependentStart(laws), "master_equation")
+            return LongRun(IndependentStart(laws), "master_equation", warnings=[] if is_unique else [held.one_regime(state)])
     return None
 
 
-def _masses(rates: Array, targets: Array) -> Array | None:
-    """From a row for each event. None if the range is too short, or if the law depends on where it starts."""
+def _masses(rates: Array, targets: Array) -> tuple[Array, bool] | None:
+    """From a row for each event, with whether other starts lead to the same law. None if the range is too short."""
     from scipy import sparse
     from scipy.sparse.csgraph import breadth_first_order
     from scipy.sparse.linalg import splu
@@ -54,6 +57,6 @@ def _masses(rates: Array, targets: Array) -> Array | None:
     # One column starts at `near`, and the other from every number that can be reached.
     laws = np.abs(solver.solve(solver.solve(np.c_[reached == size // 2, np.ones(len(reached))])))
     laws /= laws.sum(axis=0)
-    if not laws[:, 0] @ is_cut[reached] + np.abs(laws[:, 0] - laws[:, 1]).max() < _LOST:
+    if not laws[:, 0] @ is_cut[reached] < _LOST:
         return None
-    return np.bincount(reached, laws[:, 0], size)
+    return np.bincount(reached, laws[:, 0], size), np.abs(laws[:, 0] - laws[:, 1]).max() < _SAME

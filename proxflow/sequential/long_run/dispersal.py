@@ -1,13 +1,17 @@
 """Starts that lie far outside a cloud, in places where its paths could be."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from proxflow.common.arrays import Array, finite
 from proxflow.paths.local.pace import drift_rate
 from proxflow.sequential.long_run.held import Held
 
-_FACTORS, _TRIES = 2 ** np.arange(1, 6), 8
-_STIFFEST = 16
+_GAPS, _SIZES = 32, 4
+"""A start lies within so many usual gaps between paths, or within so many times a narrow cloud's values, or 1."""
+_MOST_GAPS, _MOVES = 1e9, 4
+_STIFFEST = 6
 """How many times as stiff as in the cloud the equation may be at a start. More would only cost steps."""
 _LABELS = 8
 """A state that takes no more values than this is a switch, which has no others."""
@@ -18,22 +22,30 @@ _LOWEST = 1 / 8
 def dispersed(
     held: Held, points: Array, gaps: Array, side: int, keeps_signs: bool, generator: np.random.Generator
 ) -> Array:
-    """x + k·gap, where a gap lies between two paths. A whole k keeps counts whole, and totals as they are.
+    """A few moves by k·gap, where a gap lies between two paths. A whole k keeps counts whole, and totals as they are.
 
-    A mean field follows its own cloud, which is therefore moved to one `side`, unless that is 0.
+    Each k is halved until its move is valid, so many starts end near a bound, where other regimes of counts lie. A mean
+    field follows its own cloud, which is therefore moved to one `side`, unless that is 0.
     """
-    found, waiting = points.copy(), np.ones(points.shape[1], bool)
+    middle, usual = np.median(points, axis=1), np.abs(gaps).mean(axis=1)
+    reach = np.clip(_SIZES * finite(np.maximum(np.abs(middle), 1) / usual).max(), _GAPS, _MOST_GAPS)
     lower, upper = _ranges(held, points, keeps_signs)
-    for _ in range(_TRIES):
-        moves = gaps * generator.choice(np.r_[_FACTORS, -_FACTORS], len(waiting))
-        far = points + (side * np.abs(moves) if side else moves)
-        taken = waiting & ((far >= lower) & (far <= upper)).all(axis=0) & _is_valid(held, points, far)
-        found[:, taken], waiting = far[:, taken], waiting & ~taken
+    lower, upper = np.maximum(lower, middle - reach * usual), np.minimum(upper, middle + reach * usual)
+    lower, upper = np.where(usual > 0, [lower, upper], [[-np.inf], [np.inf]])[..., None]
+    found, is_valid, count = points.copy(), _validity(held, points), points.shape[1]
+    for _ in range(_MOVES):
+        moves = generator.permutation(gaps, axis=1) * generator.choice([-1, 1], count)
+        moves = side * np.abs(moves) if side else moves
+        factors = np.ceil(reach / 2 ** generator.exponential(2, count))
+        while factors.any():
+            far = found + factors * moves
+            taken = ((far >= lower) & (far <= upper)).all(axis=0) & is_valid(far)
+            found[:, taken], factors = far[:, taken], np.where(taken, 0, factors // 2)
     return found
 
 
 def _ranges(held: Held, points: Array, keeps_signs: bool) -> tuple[Array, Array]:
-    lower, upper = np.full((2, len(points), 1), np.inf) * [[[-1]], [[1]]]
+    lower, upper = np.full((2, len(points)), np.inf) * [[-1], [1]]
     for state, (x, row) in enumerate(zip(held.system.states, points, strict=True)):
         is_count = x not in held.system.flowing
         if (is_count or keeps_signs) and row.min() >= 0:
@@ -43,14 +55,19 @@ def _ranges(held: Held, points: Array, keeps_signs: bool) -> tuple[Array, Array]
     return lower, upper
 
 
-def _is_valid(held: Held, points: Array, far: Array) -> Array:
-    """Within the walls and edges, and where the equation and the rates are tame."""
-    system = held.system
+def _validity(held: Held, points: Array) -> Callable[[Array], Array]:
+    """Tells the starts that lie within the walls and edges, and where the equation and the rates are tame."""
+    system, graph, values = held.system, held.system.graph, held.values(points)
     rates = [event.rate for event in system.rules.rated if event.rate is not None]
-    sides = held.evaluated([*rates, *(wall.gap(system.states) for wall in system.rules.mirrors)], far)
     planes = [edge.plane for edge in held.scenario.edges if (edge.plane.distances(points) >= 0).all()]
-    checks = [*(sides >= 0), *(plane.distances(far) > 0 for plane in planes)]
-    pulls = [system.graph.greatest(*rates, *(drift_rate(system, state, stiff=False) for state in held.free), 0)]
-    usual = finite(held.evaluated(pulls, points)).mean()
-    checks += [*np.isfinite(system.coefficients(far, held.values(points)))]
-    return np.all([*checks, held.evaluated(pulls, far)[0] <= (_STIFFEST * usual or np.inf)], axis=0)
+    pull = graph.greatest(*rates, *(drift_rate(system, state, stiff=False) for state in held.free), 0)
+    program = system.program([pull, *rates, *(wall.gap(system.states) for wall in system.rules.mirrors)])
+    usual = finite(program(points, values)[0]).mean() or np.inf
+
+    def is_valid(far: Array) -> Array:
+        pulls, *sides = program(far, values)
+        checks = [pulls <= _STIFFEST * usual, *(side >= 0 for side in sides)]
+        checks += [*(plane.distances(far) > 0 for plane in planes), *np.isfinite(system.coefficients(far, values))]
+        return np.array(np.all(checks, axis=0))
+
+    return is_valid

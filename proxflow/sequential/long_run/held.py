@@ -14,6 +14,7 @@ from proxflow.requests.scenario import Scenario, read_scenario
 from proxflow.requests.stationary import LongRun, first_guess, held_model
 
 _ROUNDING = 1e-13
+_UNASKED = ("observations", "filter", "expectations", "quantiles", "particles", "step", "integrator")
 
 
 class Held:
@@ -24,9 +25,10 @@ class Held:
         self.job, self.law, self.names = job, job.request.initial, job.system.names
         self.guess = first_guess(self.law, job.system)
         self.free = [state for state, name in enumerate(self.names) if name not in (self.law.add or {})]
-        unasked = dict.fromkeys(("observations", "filter", "expectations", "quantiles", "particles"))
+        # A step that suits the job's span may be far too coarse for the long run, which therefore finds its own.
+        unasked = dict.fromkeys(_UNASKED)
         changes = {"model": held_model(job.request, job.limits), "method": SamplesMethod(type="samples")}
-        self._request = job.request.model_copy(update=unasked | changes | {"start_time": 0.0})
+        self._request = job.request.model_copy(update=unasked | changes | {"start_time": 0.0, "smooth": False})
         self.scenario = self.over(1.0, LongRun(self.guess))
         self.system = self.scenario.system
 
@@ -67,18 +69,18 @@ class Held:
         unknown = [i for i, law in laws if i != state and (i in self.moving or not isinstance(law, float))]
         return uses(nodes, [self.system.states[i] for i in unknown])
 
-    def failure(self, state: int, cause: str) -> SolveError:
+    def failure(self, state: int, cause: str, advice: str = "") -> SolveError:
         name = self.names[state]
         return SolveError(
-            f"No stationary law was found: `{name}` {cause}. Check the equation and its parameters, give `{name}` a "
-            "number or a law under `initial.add`, or start from a law of your own."
+            f"No stationary law was found: `{name}` {cause}. Check the equation and its parameters, {advice}"
+            f"give `{name}` a number or a law under `initial.add`, or start from a law of your own."
         )
 
     def undecided(self, state: int) -> SolveError:
         return SolveError(
             f"The stationary law of `{self.names[state]}` depends on where the paths begin, as with a constant, a "
-            "conserved total or regimes that exchange no paths. Choose one by `initial.near`, or put a constant under "
-            "`initial.add`."
+            "conserved total, or regimes or far tails that exchange too few paths. Choose one by `initial.near`, or put "
+            "a constant under `initial.add`."
         )
 
     def one_regime(self, state: int) -> Notice:

@@ -9,7 +9,6 @@ from itertools import count
 
 import numpy as np
 
-from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.errors import DivergedError, LimitError, SolveError
@@ -38,8 +37,8 @@ class Mover:
         self.levels = [event.name for event in held.system.rules.events if event.level]
         self.work = 0.0
         """So far, in instructions."""
-        self.warnings: list[Notice] = []
-        """About the last step."""
+        self.longest = np.inf
+        """That a step may be."""
 
     def moved(self, points: Array, span: float, is_new: bool, share: float = 0.0, refining: float = np.inf) -> Array:
         """A new cloud meets the events whose `when` is true on it. Progress goes up to the `share`.
@@ -59,7 +58,7 @@ class Mover:
     def _piece(self, law: LongRun, paths: int, span: float, share: float) -> Array:
         analysis = self._analysis(law, paths, span)
         scenario, window, plan = analysis.scenario, _WINDOW * self._step, None
-        if span > window > 0 and not scenario.request.step:
+        if span > window > 0:
             scheme = Scheme.of(follow_plan(self._analysis(law, paths, window), None, lambda plan: plan), 0.0)
             plan = scheme.plan(analysis, 0.0, span)
             check_work(scenario, plan.grid.steps)
@@ -70,7 +69,6 @@ class Mover:
             with self._run.clock("paths"):
                 moving.advance(plan.grid.steps)
             self._step = max(self._step, plan.step)
-            self.warnings = [one for one in plan.warnings if one.code == "coarse_step"]
             return moving
 
         moved = follow_plan(analysis, plan, follow)
@@ -87,7 +85,7 @@ class Mover:
         # Over many steps Heun's beats Euler's in cost and in error, wherever it has its second order.
         analysis = Analysis(scenario, system, self._run, second_order=system.has_additive_noise and not system.rules)
         # A first trial that is far too coarse would diverge, and leave every path to pace itself at great cost.
-        analysis.longest = min(analysis.longest, 2 * self._step or np.inf)
+        analysis.longest = min(analysis.longest, self.longest, 2 * self._step or np.inf)
         return analysis
 
 

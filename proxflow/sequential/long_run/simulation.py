@@ -21,8 +21,8 @@ from proxflow.sequential.long_run.mover import Mover, drawn
 _PATHS = 2048
 _MOST_WORK, _MOST_DOUBLINGS = 1e10, 40
 """Of the search. The first is in instructions, and takes a few seconds."""
-_PATIENCE = 1024
-"""How many times as long as the first ensemble took to settle the second may take to join it."""
+_LEAST_PATIENCE, _PATIENCE = 4, 512
+"""How many times as long as the first ensemble took to settle the second is given to join it: at any cost, and at most."""
 _MOST_REFINING = 64
 """Of the step, for the second ensemble. One that needs more is taken to diverge, which is far dearer to prove."""
 _MARGIN = 0.17
@@ -32,6 +32,8 @@ _AT_REST, _ROUNDING, _SAME_PLACE = 1e-9, 1e-13, 1e-6
 """A state rests once it moves by this share of its longest move, or of its size. Two rest together within the third."""
 _FIRINGS = 100
 """Over a horizon, on all paths together, before a state that only jumps can be judged."""
+_HEAVY = 3.0
+"""The ratio of two far quantiles in a tail that falls too slowly to have a variance."""
 _SEARCH_SHARE, _SHARE = 0.1, 0.5
 """Of the job's progress: for the search, and with the draws."""
 
@@ -42,6 +44,8 @@ class Search:
         self._generator = np.random.default_rng(held.scenario.seed)
         self._first = np.repeat(held.guess.sample(_PATHS // 2, self._generator), 2, axis=1)
         self._longest, self._has_parted = np.zeros(len(held.names)), np.zeros(len(held.names), bool)
+        self._far: dict[int, Array] = {}
+        """The overdispersed ensembles, by the side on which they began."""
         self._divergences = 0
 
     def law(self, size: int) -> LongRun:
@@ -56,10 +60,11 @@ class Search:
         is_new = bool(held.guess.moments()[1].any())
         points = held.guess.sample(size, self._generator) if is_new else settled[:, np.arange(size) % _PATHS]
         duration = horizon * (1 + is_new) * max(1.0, _MARGIN * np.log(size))
+        mover.longest = held.job.request.step or np.inf
         points = mover.moved(points, duration, is_new, _SHARE)
         points[known] = settled[known, :1]
         start = drawn(points, held.job.start.has_density and not resting[held.free].any())
-        return LongRun(start, duration=duration, fired=mover.levels, warnings=[*warnings, *mover.warnings])
+        return LongRun(start, duration=duration, fired=mover.levels, warnings=[*warnings, *self._tails(points)])
 
     def _settle(self) -> tuple[float, Array, Array, list[Notice]]:
         """A time in which paths forget their start; some that have; the states at rest; and any doubt."""
@@ -75,12 +80,14 @@ class Search:
             trouble = self._trouble(before, points, resting, horizon)
             needed = 0.0 if trouble else needed or horizon
             if not trouble and (apart := self._apart(points, resting, horizon)) is None:
-                return max(needed, horizon / 2), points, resting, []
+                return max(needed, horizon - needed / 2), points, resting, []
             self._run.report(_SEARCH_SHARE * max(min(self._mover.work / _MOST_WORK, 1), doubling / _MOST_DOUBLINGS))
-            if self._mover.work > _MOST_WORK or (needed and (self._divergences == 2 or horizon >= patience * needed)):
+            allowed = needed * (patience if self._mover.work < _MOST_WORK else _LEAST_PATIENCE)
+            if horizon >= allowed or self._divergences == 2 if needed else self._mover.work > _MOST_WORK:
                 break
         if trouble:
-            raise held.failure(trouble[0], f"{trouble[1]} over a time of {horizon:.3g}, the longest that is tried")
+            cause = f"{trouble[1]} over a time of {horizon:.3g}, the longest that is tried"
+            raise held.failure(trouble[0], cause, "give `initial.near` a point within the law, ")
         assert apart is not None
         return needed, points, resting, [held.one_regime(apart)]
 
@@ -108,25 +115,41 @@ class Search:
     def _apart(self, points: Array, resting: Array, horizon: float) -> int | None:
         """A state in which paths from further out do not come to agree with these."""
         held, free = self._held, self._held.free
-        gaps = np.repeat(points[:, ::2] - points[:, 1::2], 2, axis=1)
-        gaps = gaps if gaps.any() else points - self._first
         for side in (1, -1) if held.system.mean_field else (0,):
-            while self._divergences < 2:  # Many a model diverges only at negative values, where it means nothing.
-                try:
-                    far = dispersed(held, points, gaps, side, self._divergences > 0, self._generator)
-                    other = self._mover.moved(far, horizon, is_new=True, refining=_MOST_REFINING)
-                    break
-                except SolveError as error:
-                    if error.code == LimitError.code:
-                        raise
-                    self._divergences += 1
-            else:
+            if (other := self._moved_far(points, side, horizon)) is None:
                 return held.moving[0]
             slack = _SAME_PLACE * resting * (self._longest + np.abs(points).max(axis=1))
             other = np.where(np.abs(other - points) <= slack[:, None], points, other)
             if (row := differing(points[free], other[free])) is not None:
                 return free[row]
         return None
+
+    def _moved_far(self, points: Array, side: int, horizon: float) -> Array | None:
+        """The overdispersed ensemble, a horizon further on. None if it diverges."""
+        gaps = np.repeat(points[:, ::2] - points[:, 1::2], 2, axis=1)
+        gaps = gaps if gaps.any() else points - self._first
+        while self._divergences < 2:  # Many a model diverges only at negative values, where it means nothing.
+            far = self._far.pop(side, None)
+            if is_new := far is None:
+                far = dispersed(self._held, points, gaps, side, self._divergences > 0, self._generator)
+            try:
+                return self._far.setdefault(side, self._mover.moved(far, horizon, is_new, refining=_MOST_REFINING))
+            except SolveError as error:
+                if error.code == LimitError.code:
+                    raise
+                self._divergences += 1
+        return None
+
+    def _tails(self, points: Array) -> list[Notice]:
+        """Where paths only diffuse into a tail, it is still filling long after the ranks have stopped changing."""
+        inner, middle, outer = np.quantile(np.abs(points.T - np.median(points, axis=1)), [0.5, 0.9, 0.99], axis=0)
+        is_heavy = (inner > 0) & (middle > _HEAVY * inner) & (outer > _HEAVY * middle)
+        names = [self._held.names[state] for state in self._held.moving if is_heavy[state]]
+        advice = "which a simulation may not have filled. Its variance and its far quantiles may be too small."
+        return [
+            Notice(code="heavy_tails", message=f"The stationary law of `{name}` has heavy tails, {advice}")
+            for name in names[:1]
+        ]
 
     def _rates(self, points: Array) -> Array:
         """For each state, the mean rate of the jumps that change it."""
