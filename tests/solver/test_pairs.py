@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from proxflow import RequestError, propagate
+from proxflow import RequestError, propagate, validate
 
 # All is written for x in the unit `a` and t in the unit `c`. The state z has nothing to do with the others.
 DRIFT = ["a/c*(push + y - x/a - 0.3*sin(x/a))", "-y/c", "-z/c"]
@@ -78,6 +78,7 @@ FEATURES = {
                 "z": {"type": "normal", "mean": 0, "std": 0.5},
             },
         ),
+        "stationary": start(type="stationary", add={"x": {"type": "uniform", "lower": 0, "upper": "0.6*a"}}),
     },
     "observations": {
         "gaussian": sensors({"function": "x/a", "covariance": 0.04}),
@@ -94,15 +95,17 @@ FEATURES = {
     },
     "method": {"density": lambda a, c: {"method": "mixture"}},
 }
+REFUSED = [(("level", "stopped"), ("start", "stationary"))]
 
 
 def covering():
     """Choices of one feature or none from each group, among which every pair of features occurs."""
     groups = {group: [None, *features] for group, features in FEATURES.items()}
     left = {pair for pair in combinations([(g, f) for g in groups for f in FEATURES[g]], 2) if pair[0][0] != pair[1][0]}
-    generator, found = random.Random(0), []
+    generator, found, left = random.Random(0), [], left - set(REFUSED)
     while left:
         tries = [tuple((group, generator.choice(names)) for group, names in groups.items()) for _ in range(500)]
+        tries = [choice for choice in tries if set(REFUSED).isdisjoint(combinations(choice, 2))]
         found.append(max(tries, key=lambda choice: len(left.intersection(combinations(choice, 2)))))
         left -= set(combinations(found[-1], 2))
     return [tuple((group, name) for group, name in choice if name) for choice in found]
@@ -157,7 +160,9 @@ def test_readings_of_something_else_change_nothing(choice):
     if {"absorbing", "stopped"} & {name for _, name in choice}:  # A path that stops holds its z, which then tells.
         other["values"] = [None] * 4
     request["observations"] = [other, *request.get("observations", ())]
-    assert_agree(figures(propagate(request)), figures(plain(choice)))
+    result = propagate(request)
+    vouched = all(warning.code != "approximate_events" for warning in result.warnings)
+    assert_agree(figures(result, events=vouched), figures(plain(choice), events=vouched))
 
 
 @each_choice
@@ -199,6 +204,12 @@ def test_units_change_nothing(choice):
     assert_agree(figures(scaled, unit=1e-4), figures(plain(choice)))
     assert_agree(likelihood(scaled), likelihood(plain(choice)))
     assert np.isnan(scaled.density_error) == np.isnan(plain(choice).density_error)
+
+
+@pytest.mark.parametrize("choice", REFUSED)
+def test_a_pair_that_cannot_combine_is_refused_by_name(choice):
+    with pytest.raises(RequestError, match=choice[1][1]):
+        validate(request_of(choice))
 
 
 ALONE = [(), *(((group, name),) for group in FEATURES for name in FEATURES[group] if group != "observations")]

@@ -36,7 +36,9 @@ def count_law(held: Held) -> LongRun | None:
             if (resting := masses * ~(found[::2] * (found[1::2] - values)).any(axis=0)).sum() > _LOST:
                 raise held.failure(state, f"comes to rest at {values[resting.argmax()]:.6g}")
             laws[state] = Empirical(type="empirical", values=values[kept].tolist(), weights=masses[kept].tolist())
-            return LongRun(IndependentStart(laws), "master_equation", warnings=[] if is_unique else [held.one_regime(state)])
+            return LongRun(
+                IndependentStart(laws), "master_equation", warnings=[] if is_unique else [held.one_regime(state)]
+            )
     return None
 
 

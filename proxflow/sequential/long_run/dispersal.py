@@ -9,12 +9,12 @@ from proxflow.paths.local.pace import drift_rate
 from proxflow.sequential.long_run.held import Held
 
 _GAPS, _SIZES = 32, 4
-"""A start lies within so many usual gaps between paths, or within so many times a narrow cloud's values, or 1."""
+"""A start lies within so many usual gaps between paths, or within so many times the size of the values or of `near`."""
 _MOST_GAPS, _MOVES = 1e9, 4
 _STIFFEST = 6
 """How many times as stiff as in the cloud the equation may be at a start. More would only cost steps."""
 _LABELS = 8
-"""A state that takes no more values than this is a switch, which has no others."""
+"""A state that takes no more values than this is a switch, unless a jump leads on from the largest."""
 _LOWEST = 1 / 8
 """Of the least value of a positive state. Nearer to 0 a population could die out by chance."""
 
@@ -28,7 +28,9 @@ def dispersed(
     field follows its own cloud, which is therefore moved to one `side`, unless that is 0.
     """
     middle, usual = np.median(points, axis=1), np.abs(gaps).mean(axis=1)
-    reach = np.clip(_SIZES * finite(np.maximum(np.abs(middle), 1) / usual).max(), _GAPS, _MOST_GAPS)
+    near = np.abs(held.guess.moments()[0])
+    sizes = np.maximum(np.abs(middle), np.where(near > 0, near, 1))
+    reach = np.clip(_SIZES * finite(sizes / usual)[held.free].max(), _GAPS, _MOST_GAPS)
     lower, upper = _ranges(held, points, keeps_signs)
     lower, upper = np.maximum(lower, middle - reach * usual), np.minimum(upper, middle + reach * usual)
     lower, upper = np.where(usual > 0, [lower, upper], [[-np.inf], [np.inf]])[..., None]
@@ -50,9 +52,21 @@ def _ranges(held: Held, points: Array, keeps_signs: bool) -> tuple[Array, Array]
         is_count = x not in held.system.flowing
         if (is_count or keeps_signs) and row.min() >= 0:
             lower[state] = _LOWEST * row.min()
-        if is_count and len(np.unique(row)) <= _LABELS:
+        if is_count and len(np.unique(row)) <= _LABELS and not _may_rise(held, points, state):
             lower[state], upper[state] = row.min(), row.max()
     return lower, upper
+
+
+def _may_rise(held: Held, points: Array, state: int) -> bool:
+    """From the largest value that it has in the cloud."""
+    top = points.copy()
+    top[state] = points[state].max()
+    for event in held.system.rules.rated:
+        if event.rate is not None and state in event.resets and not event.uniforms:
+            rates, targets = held.evaluated([event.rate, event.resets[state]], top)
+            if ((rates > 0) & (targets > top[state])).any():
+                return True
+    return False
 
 
 def _validity(held: Held, points: Array) -> Callable[[Array], Array]:

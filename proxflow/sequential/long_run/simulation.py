@@ -22,7 +22,7 @@ _PATHS = 2048
 _MOST_WORK, _MOST_DOUBLINGS = 1e10, 40
 """Of the search. The first is in instructions, and takes a few seconds."""
 _LEAST_PATIENCE, _PATIENCE = 4, 512
-"""How many times as long as the first ensemble took to settle the second is given to join it: at any cost, and at most."""
+"""The time that the second ensemble has to join the first, over the time that one took: at any cost, and at most."""
 _MOST_REFINING = 64
 """Of the step, for the second ensemble. One that needs more is taken to diverge, which is far dearer to prove."""
 _MARGIN = 0.17
@@ -68,28 +68,36 @@ class Search:
 
     def _settle(self) -> tuple[float, Array, Array, list[Notice]]:
         """A time in which paths forget their start; some that have; the states at rest; and any doubt."""
-        held, points, needed = self._held, self._first, 0.0
+        held, points, needed, trouble = self._held, self._first, 0.0, None
         pulls = finite(held.evaluated([drift_rate(held.system, state, stiff=False) for state in held.free], points))
         fastest = max(pulls.mean(axis=1).max(), self._rates(points).max())
-        # Only noise could still bring two regimes together, and under a mean field that would be an artefact.
-        patience = _PATIENCE if held.system.is_random and not held.system.mean_field else np.sqrt(_PATIENCE)
         for doubling in range(_MOST_DOUBLINGS):
+            self._run.report(_SEARCH_SHARE * max(min(self._mover.work / _MOST_WORK, 1), doubling / _MOST_DOUBLINGS))
             horizon = 2.0**doubling / (fastest or 1)
             before, points = points, self._mover.moved(points, horizon, is_new=not doubling)
             resting = self._resting(before, points)
-            trouble = self._trouble(before, points, resting, horizon)
+            earlier, trouble = trouble, self._trouble(before, points, resting, horizon)
+            if trouble and not earlier and needed:  # Once may be chance.
+                continue
             needed = 0.0 if trouble else needed or horizon
             if not trouble and (apart := self._apart(points, resting, horizon)) is None:
                 return max(needed, horizon - needed / 2), points, resting, []
-            self._run.report(_SEARCH_SHARE * max(min(self._mover.work / _MOST_WORK, 1), doubling / _MOST_DOUBLINGS))
-            allowed = needed * (patience if self._mover.work < _MOST_WORK else _LEAST_PATIENCE)
-            if horizon >= allowed or self._divergences == 2 if needed else self._mover.work > _MOST_WORK:
+            if self._gives_up(horizon, needed):
                 break
         if trouble:
             cause = f"{trouble[1]} over a time of {horizon:.3g}, the longest that is tried"
             raise held.failure(trouble[0], cause, "give `initial.near` a point within the law, ")
         assert apart is not None
         return needed, points, resting, [held.one_regime(apart)]
+
+    def _gives_up(self, horizon: float, needed: float) -> bool:
+        """`needed` is the time in which the first ensemble settled, or 0."""
+        system, is_spent = self._held.system, self._mover.work > _MOST_WORK
+        if not needed:
+            return is_spent
+        # Only noise could still bring two regimes together, and under a mean field that would be an artefact.
+        patience = _PATIENCE if system.is_random and not system.mean_field else np.sqrt(_PATIENCE)
+        return self._divergences == 2 or horizon >= needed * (_LEAST_PATIENCE if is_spent else patience)
 
     def _resting(self, before: Array, after: Array) -> Array:
         moves = np.abs(after - before).max(axis=1)
