@@ -22,8 +22,8 @@ from proxflow.requests.budget import FEWEST_AUTOMATIC_STEPS, check_work, work_pe
 from proxflow.requests.stationary import LongRun
 from proxflow.sequential.long_run.held import Held
 
-_WINDOW, _FIRST_WINDOW = 512, 32
-"""In steps: for a pilot, and for the first piece of a new cloud's way."""
+_FIRST_WINDOW = 32
+"""In steps, for the first piece of a new cloud's way."""
 _GROWTH = 8
 """Of the time, between two plans for a new cloud. Its first steps may have to be far shorter than the later ones."""
 
@@ -34,6 +34,8 @@ class Mover:
         self._allowed, self._refining = held.job.limits.max_work, np.inf
         self._step = 0.0
         """The longest that a pilot has passed."""
+        self._boldness = 4 if held.system.rules.rated else 2
+        """A first trial's step over that one. A trial that jumps make noisy is halved, so 2 would never gain."""
         self.levels = [event.name for event in held.system.rules.events if event.level]
         self.work = 0.0
         """So far, in instructions."""
@@ -57,7 +59,7 @@ class Mover:
 
     def _piece(self, law: LongRun, paths: int, span: float, share: float) -> Array:
         analysis = self._analysis(law, paths, span)
-        scenario, window, plan = analysis.scenario, _WINDOW * self._step, None
+        scenario, window, plan = analysis.scenario, FEWEST_AUTOMATIC_STEPS * self._boldness * self._step, None
         if span > window > 0:
             scheme = Scheme.of(follow_plan(self._analysis(law, paths, window), None, lambda plan: plan), 0.0)
             plan = scheme.plan(analysis, 0.0, span)
@@ -85,7 +87,7 @@ class Mover:
         # Over many steps Heun's beats Euler's in cost and in error, wherever it has its second order.
         analysis = Analysis(scenario, system, self._run, second_order=system.has_additive_noise and not system.rules)
         # A first trial that is far too coarse would diverge, and leave every path to pace itself at great cost.
-        analysis.longest = min(analysis.longest, self.longest, 2 * self._step or np.inf)
+        analysis.longest = min(analysis.longest, self.longest, self._boldness * self._step or np.inf)
         return analysis
 
 
