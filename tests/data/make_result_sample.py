@@ -11,32 +11,31 @@ from pathlib import Path
 import proxflow
 from proxflow.outputs.formats.npz import FORMAT_VERSION
 
+DAYS = ["2024-02-28", "2024-02-29", "2024-03-01"]
+POSITION = {"name": "gps", "function": ["x", "y"], "covariance": "error^2", "columns": {"error": [0.3, 0.5]}, "gate": 4}
+REPORTS = {"names": ["cases"], "laws": {"type": "poisson", "mean": "new"}, "then": {"new": 0}}
 REQUEST = {
-    "model": {
-        "type": "sde",
-        "states": ["x", "y", "a"],
-        "drift": [0, 0, 1],
-        "diffusion": 1,
-        "boundaries": {
-            "x": {"type": ["reflecting", "absorbing"], "lower": -0.5, "upper": 1},
-            "a": {"type": "periodic", "lower": 0, "upper": 3},
-        },
-        "events": {"out": {"when": "x + y > 1.5", "then": "stop"}, "check": {"at": [0.5]}},
-    },
-    "initial": {"mean": [0, 0, 2], "covariance": 0},
-    "times": [0.5],
+    "model": {"type": "sde", "states": ["x", "y", "new"], "drift": ["-x", 0, "1 + x^2"], "diffusion": [1, 1, 0]},
+    "initial": {"mean": [0, 0, 0], "covariance": [1, 1, 0]},
+    "time_unit": "day",
+    "start_time": "2024-02-27",
+    "times": DAYS[-1:],
+    "quantiles": [0.1, 0.9],
     "ensemble": 400,
     "particles": 8,
     "seed": 1,
 }
-FILTER = REQUEST | {
-    "model": REQUEST["model"] | {"boundaries": {}, "events": {"high": {"when": "x > 0.5"}}},
-    "observations": {"function": ["x", "y"], "covariance": 0.1, "times": [0.2, 0.4], "values": [[0.1, None], [0.3, 0]]},
+FIXES, COUNTS = {"times": DAYS[:2], "values": [[0.1, None], [40, 0]]}, {"times": DAYS, "values": [2, None, 1]}
+WALL = {"boundaries": {"y": {"type": "reflecting", "lower": -9}}}
+"""With one, the next job starts from the points after `then`, and not from a mixture."""
+SAMPLES = {
+    "sensors": REQUEST | {"observations": [POSITION | FIXES, REPORTS | COUNTS]},
+    "filter": REQUEST | {"observations": REPORTS | COUNTS, "model": REQUEST["model"] | WALL},
 }
-POINTS = [[-0.45, 0, 0.1], [0.9, -1, 2.9], [0.4, 1, 2], [2, 0, 1]]
+POINTS = [[-0.45, 0, 1.1], [0.9, -1, 1.9], [0.4, 1, 1.4]]
 
 if __name__ == "__main__":
-    for name, request in (("result", REQUEST), ("filter", FILTER)):
+    for name, request in SAMPLES.items():
         folder, result = Path(__file__).with_name(f"{name}-{FORMAT_VERSION}"), proxflow.propagate(request)
         if not folder.exists():
             folder.mkdir()

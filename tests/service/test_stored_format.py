@@ -65,14 +65,17 @@ def test_unfinished_jobs_are_run(old):
     assert attempts == {"running": 2, "queued": 1}
 
 
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("kind", ["result", "filter"])
-def test_each_later_format_of_results_reads_as_it_did(kind, version):
-    result = Result.from_npz(DATA / f"{kind}-{version}/result.npz")
-    seen = json.loads((DATA / f"{kind}-{version}/seen.json").read_text())
+@pytest.mark.parametrize("sample", ["result-2", "sensors-3", *(f"filter-{n}" for n in range(2, FORMAT_VERSION + 1))])
+def test_each_later_format_of_results_reads_as_it_did(sample):
+    result = Result.from_npz(DATA / sample / "result.npz")
+    seen = json.loads((DATA / sample / "seen.json").read_text())
     assert holds(json.loads(result.to_json()), seen["result"])
     np.testing.assert_allclose(result.log_density_at(seen["points"]), seen["logs"], rtol=1e-9)
     assert result.as_initial().keys() == seen["initial"].keys() | {"states"}
+    if result.after_then:
+        rows = "points" if "points" in seen["initial"] else "means"
+        np.testing.assert_allclose(result.as_initial()[rows], seen["initial"][rows], rtol=1e-9)
+        assert result.as_initial()["as_of"] == seen["initial"]["as_of"]
 
 
 def test_each_kind_of_density_function_reads_as_it_did_without_numba():

@@ -78,7 +78,13 @@ FEATURES = {
                 "z": {"type": "normal", "mean": 0, "std": 0.5},
             },
         ),
-        "stationary": start(type="stationary", add={"x": {"type": "uniform", "lower": 0, "upper": "0.6*a"}}),
+        "stationary": start(
+            type="stationary",
+            add={
+                "x": {"type": "uniform", "lower": 0, "upper": "0.6*a"},
+                "z": {"type": "normal", "mean": 0, "std": 0.5},
+            },
+        ),
     },
     "observations": {
         "gaussian": sensors({"function": "x/a", "covariance": 0.04}),
