@@ -15,9 +15,9 @@ def sde(drift, diffusion, **fields):
     return {"type": "sde", "states": ["x", "y"][: len(drift)], "drift": drift, "diffusion": diffusion} | fields
 
 
-def count(births, deaths):
-    events = {"birth": {"rate": births, "then": {"x": "x + 1"}}, "death": {"rate": deaths, "then": {"x": "x - 1"}}}
-    return sde([0], 0, events=events)
+def count(births, deaths, size=1):
+    up, down = {"x": f"x + {size}"}, {"x": f"x - {size}"}
+    return sde([0], 0, events={"birth": {"rate": births, "then": up}, "death": {"rate": deaths, "then": down}})
 
 
 def wells(noise):
@@ -85,6 +85,12 @@ def test_a_flux_round_a_circle_keeps_its_law():
         assert abs(np.diff(wave.value)[0]) < 4 * np.hypot(*wave.stderr)
 
 
+def test_a_wall_on_a_velocity_leaves_it_no_mean():
+    walls = {"v": {"type": "reflecting", "lower": -0.3}}
+    result = solve(SWING | {"potential": "x^2/2", "friction": 1, "beta": 2, "boundaries": walls})
+    assert abs(result.mean[0, 1]) < 4 * result.mean_stderr[0, 1]
+
+
 SHOTS = {"hit": {"rate": 3, "then": {"x": "x + j"}, "draws": {"j": {"type": "exponential", "scale": 1}}}}
 
 
@@ -119,6 +125,7 @@ def test_a_simulated_law_is_right_within_its_error(model, law, fields):
         (count(1, "x > 0"), "still moving"),
         (sde(["-x - x^3", "1e-4*x"], [1, 0]), "`y` is still moving"),
         (sde(["-y*x", 0], [1, 0]), "`y` depends on where"),
+        (count(1, "2*(x > 1)", size=2), "depends on where"),
         (wells(0.15), "depends on where"),
     ],
 )

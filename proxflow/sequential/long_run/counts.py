@@ -35,6 +35,8 @@ def count_law(held: Held) -> LongRun | None:
             values, kept = points[state], masses > _LEAST
             if (resting := masses * ~(found[::2] * (found[1::2] - values)).any(axis=0)).sum() > _LOST:
                 raise held.failure(state, f"comes to rest at {values[resting.argmax()]:.6g}")
+            if held.law.near is None and np.gcd.reduce(np.diff(np.flatnonzero(kept))) > 1:  # It keeps its parity.
+                raise held.undecided(state)
             laws[state] = Empirical(type="empirical", values=values[kept].tolist(), weights=masses[kept].tolist())
             return LongRun(
                 IndependentStart(laws), "master_equation", warnings=[] if is_unique else [held.one_regime(state)]

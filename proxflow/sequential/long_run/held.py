@@ -79,8 +79,8 @@ class Held:
     def undecided(self, state: int) -> SolveError:
         return SolveError(
             f"The stationary law of `{self.names[state]}` depends on where the paths begin, as with a constant, a "
-            "conserved total, or regimes or far tails that exchange too few paths. Choose one by `initial.near`, or put "
-            "a constant under `initial.add`."
+            "conserved total, or regimes or far tails that exchange too few paths. Choose one by `initial.near`, or "
+            "put a constant under `initial.add`."
         )
 
     def one_regime(self, state: int) -> Notice:

@@ -63,7 +63,7 @@ def _equations(held: Held) -> dict[int, tuple[Node, Node]]:
     system, model = held.system, held.job.request.model
     rows = {state: system.diffusion[state] for state in held.moving}
     found = {state: (system.drift[state], system.graph.dot(row, row)) for state, row in rows.items()}
-    if isinstance(model, LangevinModel) and model.drag_potential is None and model.friction and not held.law.add:
+    if isinstance(model, LangevinModel) and _has_plain_velocities(model) and not held.law.add:
         # Gibbs's law exp(−β(V + p²/2)) is that of overdamped motion in the same energy, unless a tilt drives a flux.
         energy = system.parts["potential"] + system.parts["drag_potential"]
         if all(held.scenario.probe.is_periodic([energy], state) for state in system.rules.periods):
@@ -72,6 +72,12 @@ def _equations(held: Held) -> dict[int, tuple[Node, Node]]:
     shares_noise = any(sum(not g.is_number(0) for g in column) > 1 for column in zip(*rows.values(), strict=True))
     unfit = (variance.is_number(0) or held.reads_others([f, variance], i) for i, (f, variance) in found.items())
     return {} if shares_noise or any(unfit) else found
+
+
+def _has_plain_velocities(model: LangevinModel) -> bool:
+    """A wall on one would give it a mean, which carries the positions off."""
+    is_free = (model.boundaries or {}).keys().isdisjoint(model.velocities)
+    return is_free and model.drag_potential is None and bool(model.friction)
 
 
 def _law_of(held: Held, state: int, drift: Node, variance: Node) -> tuple[Tabulated, list[Notice]] | None:
