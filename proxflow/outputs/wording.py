@@ -38,8 +38,9 @@ def footnote(result: Solution) -> str:
     settings, errors = result.settings, result.density_error[~np.isnan(result.density_error)]
     accuracy = f" The log density's mean error is about {errors.max():.2g} at the worst time." if errors.any() else ""
     axis = f" Here {result.time_axis}." if result.time_axis else ""
+    steps = f"{settings.integrator} with step {settings.step:.3g}, " if settings.step else ""
     return (
-        f"Method {settings.method['type']}, {settings.integrator} with step {settings.step:.3g}, "
+        f"Method {settings.method['type']}, {steps}"
         f"{settings.ensemble:,} paths, seed {settings.seed}, {result.timings.total:.3g} s.{axis}{accuracy}"
     )
 

@@ -103,8 +103,15 @@ def _refuse_row_numbers(frame: Any, wanted: Collection[str], place: Place, width
         if _SPAN_NAMES.fullmatch(_word(name)) or (not all_are_data and _could_be_times(column)):
             detail = f"Has only row numbers for its times, or else the times are under '{shorten(str(name))}'."
             raise RequestError.at(f"{detail} {_SAY_WHICH}", *place)
-    if has_row_numbers(frame) or not frame.index.is_monotonic_increasing:
+    if has_row_numbers(frame) or _has_lost_rows(frame) or not frame.index.is_monotonic_increasing:
         raise RequestError.at(f"Has only row numbers for its times. {_SAY_WHICH}", *place)
+
+
+def _has_lost_rows(frame: Any) -> bool:
+    """Whether named columns count mostly by one from near 0, with holes, as `frame["x"].dropna()` does."""
+    by_one = np.diff(frame.index) == 1
+    is_named = any(isinstance(name, str) for name in frame.columns)
+    return bool(is_named and not by_one.all() and by_one.mean() >= 0.5 and frame.index[0] <= len(frame))
 
 
 def _could_be_times(column: Any) -> bool:

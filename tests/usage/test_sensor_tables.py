@@ -83,6 +83,12 @@ def test_row_numbers_are_never_times(cut):
         read_request(BASE | {"model": MODEL | {"drift": ["v", "u"], "inputs": cut(HOURLY).rename(columns={"x": "u"})}})
 
 
+def test_row_numbers_are_no_times_for_a_column_taken_alone():
+    with pytest.raises(RequestError, match="/observations/values: Has only row numbers"):
+        sensor(HOURLY["x"].dropna())
+    assert sensor(pd.Series({0: 1.0, 2: 3.0, 3: 2.0})).times == [0, 2, 3]
+
+
 @pytest.mark.parametrize("kind", [lambda days: days, lambda days: days.astype(str), lambda days: days.to_period("D")])
 def test_a_lone_column_of_dates_is_the_time(kind):
     frame = HOURLY.assign(when=kind(pd.date_range("2024-01-01", periods=4)), T=7).dropna()

@@ -35,7 +35,7 @@ export function showResult({ id, result }, key) {
   const lacks = { events: !result.events, residuals: !sensors.some((sensor) => sensor.residuals) };
   for (const button of kinds) button.hidden = lacks[button.value] ?? false;
   choices.offer(result);
-  const usual = result.events ? "events" : result.quantile_levels?.length || sensors.length ? "moments" : "density";
+  const usual = sensors.length ? "moments" : result.events ? "events" : result.quantile_levels?.length ? "moments" : "density";
   showPlot(chosenKind === "events" || lacks[chosenKind] ? usual : (chosenKind ?? usual));
 }
 

@@ -126,10 +126,11 @@ export function footnote({ settings, timings, density_error: errors, log_likelih
   const worst = Math.max(...errors.map((error) => error ?? 0));
   // JavaScript rounds a larger seed, and a wrong one would not give these numbers again.
   const seed = Number.isSafeInteger(settings.seed) ? `seed ${settings.seed}, ` : "";
+  const steps = settings.step ? `${settings.integrator} with step ${plain(settings.step, 3)}, ` : "";
   const filtered = log_likelihood !== undefined;
   return (
     (filtered ? `Log likelihood ${log_likelihood.toFixed(3)} ± ${log_likelihood_stderr.toFixed(3)}. ` : "") +
-    `Method ${settings.method.type}, ${settings.integrator} with step ${plain(settings.step, 3)}, ` +
+    `Method ${settings.method.type}, ${steps}` +
     `${settings.ensemble.toLocaleString("en")} paths, ${seed}${plain(timings.total, 3)} s.` +
     (settings.time_origin ? ` Here t counts ${settings.time_unit}s from ${dateLabels([settings.time_origin])}.` : "") +
     (worst ? ` The log density's mean error is about ${plain(worst, 2)} at the worst time.` : "")
