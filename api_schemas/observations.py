@@ -83,8 +83,13 @@ class Observations(Input):
     data_fields: ClassVar = ("times", "values", "columns")
 
     name: Label | None = Field(None, description="For results and plots.")
-    times: Times = Field(description="Increasing, from `start_time` to the last output time.")
-    values: Values = Field(description="A row for each time, or a number for a row of one. Null is a missing value.")
+    times: Times = Field(
+        default_factory=list,
+        description="Increasing, from `start_time` to the last output time. Required, unless `fit.series` gives them.",
+    )
+    values: Values = Field(
+        default_factory=list, description="A row for each time, or a number for a row of one. Null is a missing value."
+    )
     names: Names | None = Field(
         None, description="For the entries of a row: in results, in `log_likelihood`, and as a table's columns."
     )
@@ -135,6 +140,9 @@ class Observations(Input):
             raise invalid("Needs residuals, which `log_likelihood` does not give. Use `function` or `laws`.", "gate")
 
     def _check_values(self) -> None:
+        for field in ("times", "values"):
+            if (self.times or self.values) and field not in self.model_fields_set:
+                raise invalid("Field required", field)
         check_length(self.values, len(self.times), "time", "values")
         for index, row in enumerate(self.values):
             if len(row) != self.width and row != [None]:

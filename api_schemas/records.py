@@ -11,6 +11,7 @@ from pydantic import Field, create_model
 from api_schemas.base import Output
 
 _LETTERS = {"time": "T", "particle": "N", "state": "d", "level": "L", "observation_time": "K", "quantity": "m"}
+_LETTERS |= {"parameter": "p", "draw": "1,000"}
 
 
 class Declared(NamedTuple):
@@ -23,6 +24,8 @@ class Declared(NamedTuple):
     """At how many of the innermost depths JSON may hold null."""
     by_name: str | None = None
     """For a map from names to records: what each is, such as an event."""
+    keyed: bool = False
+    """Whether it is a map from the record's own `names` to such values."""
     listed: bool = False
     """Whether it is a list of records."""
     column: str | None = None
@@ -84,10 +87,11 @@ def body_of(kind: Any) -> Any:
 
 def _json_type(declared: Declared) -> Any:
     found = body_of(declared.kind) if declared.is_record else declared.kind
+    found = found | None if declared.nulls and not declared.axes else found
     for depth in range(len(declared.axes or ())):
         found = GenericAlias(list, (found | None if depth < declared.nulls else found,))
     found = GenericAlias(list, (found,)) if declared.listed else found
-    found = GenericAlias(dict, (str, found)) if declared.by_name else found
+    found = GenericAlias(dict, (str, found)) if declared.by_name or declared.keyed else found
     return found | None if declared.optional else found
 
 

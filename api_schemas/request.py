@@ -22,11 +22,13 @@ from api_schemas.base import (
     check_all,
     invalid,
     shorten,
+    suggest,
 )
 from api_schemas.dated import explained, with_dates_as_numbers
 from api_schemas.dates import Date, TimeAxis, TimeUnit
 from api_schemas.filters import Filter
 from api_schemas.findings import findings_of, raise_all
+from api_schemas.fit import Fit
 from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states, mean_by_state
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
@@ -103,6 +105,7 @@ class Request(Input):
     smooth: bool = Field(
         False, description="If true, the law at every time is conditioned on all the observations, later ones too."
     )
+    fit: Fit | None = Field(None, description="Parameters to estimate from the observations first.")
     metadata: Annotated[dict[Label, Annotated[str, Field(max_length=256)]], EVERY_ERROR] | None = Field(
         None, max_length=MOST_METADATA, description="A few short texts of your own, by name. The job repeats them."
     )
@@ -134,7 +137,7 @@ class Request(Input):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check_all(self._check_times, self._check_counts, self._check_initial, self._check_observations)
+        check_all(self._check_times, self._check_counts, self._check_initial, self._check_observations, self._check_fit)
         return self
 
     # Defined last, so that it runs around all other validators.
@@ -166,7 +169,9 @@ class Request(Input):
                     raise invalid(f"{time!r} is outside the years 1 to 9999, as {axis}.", field) from None
 
     def _check_observations(self) -> None:
-        if self.observations is None:
+        if self.observations is None and not (self.fit and self.fit.series):
+            if self.fit:
+                raise invalid("Has nothing to fit to. Give `observations`, or `series`.", "fit")
             if self.filter is not None and self.filter.type != "auto":
                 raise invalid("Has nothing to filter. Give `observations`, or leave it out.", "filter")
             return
@@ -179,7 +184,10 @@ class Request(Input):
 
     def _check_sensor(self, index: int) -> None:
         sensor, place = self.sensors[index], self.sensor_place(index)
-        times = sensor.times
+        if not (times := sensor.times):
+            if self.fit and self.fit.series:
+                return
+            raise invalid("Is missing, and so is `values`.", *place, "times")
         if not isinstance(self.initial, JobLaw):
             check_start(times[0], self.start_time, *place, "times")
         if times[-1] > self.times[-1]:
@@ -187,6 +195,16 @@ class Request(Input):
             raise invalid(detail, *place, "times", len(times) - 1)
         if sensor.name is not None and any(other.name == sensor.name for other in self.sensors[:index]):
             raise invalid(f"'{shorten(sensor.name)}' is the name of an earlier sensor.", *place, "name")
+
+    def _check_fit(self) -> None:
+        for name, free in self.fit.parameters.items() if self.fit else ():
+            if (guess := self.model.parameters.get(name)) is None:
+                hint = suggest(name, self.model.parameters) or " Give it a first guess in `model.parameters`."
+                raise invalid(f"'{name}' is not a parameter.{hint}", "fit", "parameters", name)
+            for side, sign in (("lower", 1), ("upper", -1)):
+                if (bound := getattr(free, side)) is not None and sign * (guess - bound) < 0:
+                    detail = f"The first guess in `model.parameters`, {guess!r}, is beyond it."
+                    raise invalid(detail, "fit", "parameters", name, side)
 
     def _check_counts(self) -> None:
         particles = self.particles

@@ -166,6 +166,36 @@ class LawErrors(Record):
     shape_variance: Array = declare("Of the error in a standardised moment of higher order.", "time")
 
 
+@dataclass(eq=False)
+class FitRecord(Record):
+    """The estimates of p parameters. A figure that means nothing is null."""
+
+    body_name = "FitBody"
+
+    names: list[str] = declare("The order of the rows.", "parameter", kind=str, labels_axis=True)
+    method: str = declare(kind=str)
+    estimate: dict[str, float] = declare("The maximum of the likelihood, or the posterior's mean.", "", keyed=True)
+    stderr: dict[str, float] = declare(
+        "From the observed information, or the posterior's standard deviation.", "", nulls=1, keyed=True
+    )
+    interval: dict[str, Array] = declare(
+        "The ends of a 95% interval. Null is an end that the data leave open.", "end", nulls=1, keyed=True
+    )
+    simulation_error: dict[str, float] = declare(
+        "How far the estimate would move with another seed.", "", nulls=1, keyed=True
+    )
+    covariance: Array = declare(axes="parameter other_parameter", nulls=1)
+    log_likelihood: float = declare("At the estimate, of all the series.", "", nulls=1)
+    aic: float = declare("Akaike's criterion.", "", nulls=1)
+    evaluations: int = declare("Of the likelihood.", "", kind=int)
+    converged: bool = declare(axes="", kind=bool)
+    log_evidence: float | None = declare("Under `posterior`.", "", optional=True)
+    draws: Array | None = declare("From the posterior, of equal weight.", "draw parameter", optional=True)
+    profiles: Array | None = declare(
+        "p×2×n: values of each parameter, and the log of its profile likelihood there.", optional=True, in_json=False
+    )
+
+
 @dataclass(eq=False, repr=False)
 class ResultRecord(Record):
     """The law at each of T output times, as N weighted points in d states and as statistics."""
@@ -220,6 +250,7 @@ class ResultRecord(Record):
     sensors: list[ObservationRecord] | None = declare(
         "For a list of sensors, in its order.", kind=ObservationRecord, listed=True, optional=True
     )
+    fit: FitRecord | None = declare("If asked for.", kind=FitRecord, optional=True)
     after_then: ResetPoints | None = declare(kind=ResetPoints, optional=True, in_json=False)
     law_errors: LawErrors | None = declare(kind=LawErrors, optional=True, in_json=False)
 
@@ -229,6 +260,7 @@ CurveBody = body_of(Curve)
 EventBody = body_of(EventRecord)
 HistoryBody = body_of(History)
 ObservationsBody = body_of(ObservationRecord)
+FitBody = body_of(FitRecord)
 if TYPE_CHECKING:
     ResultBody = Output
 else:

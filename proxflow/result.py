@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from api_schemas.queries import PlotKind
-from api_schemas.result import Curve, Estimate, EventRecord, History, ObservationRecord
+from api_schemas.result import Curve, Estimate, EventRecord, FitRecord, History, ObservationRecord
 from proxflow.common.files import expanded, write_whole
-from proxflow.errors import RequestError
+from proxflow.errors import RequestError, UnavailableError
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.marginals import Marginal
 from proxflow.outputs.formats.csv import CsvTable, write_csv
@@ -16,6 +16,8 @@ from proxflow.outputs.formats.json import write_json
 from proxflow.outputs.formats.labelled import FrameTable, to_dataset, to_frame
 from proxflow.outputs.formats.npz import NpzSource, read_npz, write_npz
 from proxflow.outputs.solution import Solution
+from proxflow.requests.reading import RequestLike
+from proxflow.requests.series import with_estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +29,7 @@ __all__ = [
     "Curve",
     "Estimate",
     "EventRecord",
+    "FitRecord",
     "History",
     "Marginal",
     "Mixture",
@@ -37,6 +40,12 @@ __all__ = [
 
 class Result(Solution):
     """The law at T output times, as N weighted points in d states. NaN stands for JSON's null."""
+
+    def as_request(self, request: RequestLike) -> dict[str, Any]:
+        """The request of a fit, with the estimates as its parameters and no `fit`. A result holds no request."""
+        if self.fit is None:
+            raise UnavailableError("This result has no estimates. The request needs `fit`.")
+        return with_estimates(request, self.fit.estimate)
 
     def to_json(self) -> bytes:
         return write_json(self)

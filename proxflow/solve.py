@@ -1,16 +1,22 @@
 """The front door: a request goes in, and a result comes out."""
 
+import math
+from collections.abc import Sequence
 from functools import cache
 
 from api_schemas.limits import Limits
+from api_schemas.request import Request
 from proxflow.common.run import Progress, Run, Threads
 from proxflow.densities import METHODS
 from proxflow.errors import RequestError
+from proxflow.inference import solve_fit
+from proxflow.inference.problem import FitProblem
 from proxflow.paths.integrators import check_integrator
 from proxflow.requests.budget import check_budget
 from proxflow.requests.mistakes import with_other_mistakes
 from proxflow.requests.model import Model
 from proxflow.requests.reading import RequestLike, read_request
+from proxflow.requests.series import fitted_request, series_requests, within_series
 from proxflow.result import Result
 from proxflow.sequential.choice import check_filter
 from proxflow.sequential.runner import Runner
@@ -22,15 +28,18 @@ def propagate(
     progress: Progress | None = None,
     threads: Threads | None = None,
     limits: Limits | None = None,
+    seconds: float | None = None,
 ) -> Result:
     """Solves a request in this process.
 
     `progress` is called with the share that is done, and an exception from it stops the run. `threads` is a
     number, or a function that is asked for one as the run goes on; it is all cores by default, and does not
-    change the result. Raises RequestError for a bad request, and SolveError if a good one cannot be solved.
+    change the result. A fit ends its search early, so as to answer within `seconds`. Raises RequestError for a bad
+    request, and SolveError if a good one cannot be solved.
     """
-    with Run(progress, threads).active() as run:
-        solution = Runner(_prepare(request, limits), run).solve()
+    with Run(progress, threads, seconds or math.inf).active() as run:
+        job = _prepare(request, limits)
+        solution = solve_fit(job, run) if isinstance(job, FitProblem) else Runner(job, run).solve()
         run.report(1.0)
         return Result(**vars(solution))
 
@@ -56,17 +65,30 @@ def warm_up() -> None:
     propagate(request | {"ensemble": 1000, "step": 0.1}, threads=1)
     line = {"model": model | {"states": ["x"], "potential": "x^4"}, "initial": {"mean": [1], "covariance": 0.1}}
     propagate(request | line | {"times": [0.1, 0.2], "ensemble": 128}, threads=1)
+    spring = line["model"] | {"potential": "k*x^2", "parameters": {"k": 1}}
+    fit = {"parameters": ["k"], "max_evaluations": 2}
+    propagate(request | line | {"model": spring, "fit": fit, "ensemble": 128}, threads=1)
 
 
-def _prepare(request: RequestLike, limits: Limits | None) -> Model:
+def _prepare(request: RequestLike, limits: Limits | None) -> Model | FitProblem:
     limits = limits or Limits()
     request = read_request(request, limits).seeded()
+    if request.fit is None:
+        return _checked(request, limits)
+    free, series = list(request.fit.parameters), []
+    model = _checked(fitted_request(request), limits, free)
+    for index, one in enumerate(series_requests(request, limits)):
+        with within_series(request, index):
+            series.append(_checked(one, limits, free))
+    return FitProblem.of(request, model, series)
+
+
+def _checked(request: Request, limits: Limits, free: Sequence[str] = ()) -> Model:
     try:
-        model = Model(request, limits)
+        scenario = (model := Model(request, limits, free)).given
     except RequestError as error:
         raise with_other_mistakes(error, request, limits) from None
-    scenario = model.given
     check_integrator(request.integrator, scenario.system)
-    check_filter(scenario)
+    check_filter(model.generic(scenario))
     check_budget(scenario, METHODS[request.method.type](scenario).copies)
     return model

@@ -79,7 +79,10 @@ class Attempt:
     def _solve(self, watch: Watch) -> Outcome:
         try:
             request = orjson.loads(self._claim.request)
-            result = proxflow.propagate(request, progress=watch.progress, threads=watch.threads, limits=self._settings)
+            limits = self._settings
+            result = proxflow.propagate(
+                request, progress=watch.progress, threads=watch.threads, limits=limits, seconds=limits.max_job_seconds
+            )
             return self._pack(result)
         except (ProxflowError, Dropped, Stopping) as reason:
             # Its traceback would keep the solver's arrays alive.

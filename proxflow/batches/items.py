@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
 from api_schemas.base import Input
 from api_schemas.batch import BatchRequest
@@ -13,13 +13,13 @@ from api_schemas.limits import Limits
 from api_schemas.problem import FieldError
 from proxflow.errors import RequestError
 from proxflow.requests.frames import without_frames
+from proxflow.requests.patches import as_fields, merge, moved
 from proxflow.requests.reading import RequestLike, read_as
 
 Document = dict[str, Any]
 Patch = Mapping[str, Any]
 _SEEDS = 2**53
 """As for a drawn seed, so that JavaScript reads each whole."""
-_DEEPEST = 32
 _TRIED = 8
 
 
@@ -36,7 +36,7 @@ class Items:
         try:
             seed = read_as(_Seeded, {"seed": self.request.get("seed")}).seed
         except RequestError as error:
-            raise _moved(error, lambda _: "/request") from None
+            raise moved(error, lambda _: "/request") from None
         self._seed = secrets.randbelow(_SEEDS) if seed is None else seed
         self._step: Document = {}
 
@@ -72,9 +72,9 @@ class Items:
         if index == 0:
             alone, last = _mistakes(check, lambda: self.request), _mistakes(check, lambda: self[len(self) - 1])
             shared = [one for one in alone if one in last and one.pointer.strip("/").split("/")[0] in self.request]
-        moved = _moved(error, lambda field: "/request" if field in shared else f"/items/{index}")
-        moved.index = index_at_fault(moved)
-        return moved
+        found = moved(error, lambda field: "/request" if field in shared else f"/items/{index}")
+        found.index = index_at_fault(found)
+        return found
 
 
 def batch_document(request: RequestLike, items: Iterable[Patch], common_noise: bool) -> Document:
@@ -95,37 +95,15 @@ def _read_frames(part: Any, other: Any, prefix: str) -> Any:
     try:
         return without_frames(part, other)
     except RequestError as error:
-        moved = _moved(error, lambda _: prefix)
-        moved.index = index_at_fault(moved)
-        raise moved from None
+        found = moved(error, lambda _: prefix)
+        found.index = index_at_fault(found)
+        raise found from None
 
 
 def index_at_fault(error: RequestError) -> int | None:
     """The item that the pointers of a refusal name, if they name one."""
     places = (field.pointer.split("/") for field in error.errors)
     return next((int(place[2]) for place in places if len(place) > 2 and place[1] == "items"), None)
-
-
-def as_fields(value: Any) -> Any:
-    """A schema's object or any mapping as a dict, and anything else as it is."""
-    if isinstance(value, BaseModel):
-        return value.model_dump(exclude_unset=True)
-    return dict(value) if isinstance(value, Mapping) else value
-
-
-def merge(target: Any, patch: Any, depth: int = 0) -> Any:
-    """RFC 7386: objects are merged, null takes a field out, and anything else replaces what was there."""
-    if not isinstance(patch := as_fields(patch), dict):
-        return patch
-    if depth > _DEEPEST:
-        raise RequestError.at("The item is nested too deeply.")
-    merged = target if isinstance(target := as_fields(target), dict) else {}
-    for name, value in patch.items():
-        if value is None:
-            merged.pop(name, None)
-        else:
-            merged[name] = merge(merged.get(name), value, depth + 1)
-    return merged
 
 
 def _item_seed(seed: int, index: int) -> int:
@@ -139,10 +117,3 @@ def _mistakes(check: Callable[[Document], object], request: Callable[[], Documen
     except RequestError as error:
         return error.errors
     return []
-
-
-def _moved(error: RequestError, prefix: Callable[[FieldError], str]) -> RequestError:
-    fields = error.errors or [FieldError(pointer="", detail=error.detail)]
-    moved = type(error).of([FieldError(pointer=prefix(one) + one.pointer, detail=one.detail) for one in fields])
-    moved.code = error.code
-    return moved

@@ -18,8 +18,8 @@ from api_schemas.problem import Problem
 from api_schemas.request import Request
 from api_schemas.subject import SUBJECT_HEADER, subject_of
 from proxflow import errors
-from proxflow.batches.items import as_fields
 from proxflow.requests.frames import without_frames
+from proxflow.requests.patches import as_fields
 from proxflow.requests.reading import RequestLike, read_as
 
 Value = TypeVar("Value")

@@ -54,7 +54,11 @@ _SERIAL_BLAS = _SerialBlas()
 
 
 class Run:
-    def __init__(self, progress: Progress | None = None, threads: Threads | None = None) -> None:
+    def __init__(
+        self, progress: Progress | None = None, threads: Threads | None = None, seconds: float = np.inf
+    ) -> None:
+        """Work that can stop early with an answer keeps within so many `seconds`."""
+        self._allowed, self._part = seconds, (0.0, 1.0)
         self._progress, self._threads = progress, threads or available_cores()
         self._pool = ThreadPoolExecutor(256, "proxflow")
         self._helpers: list[Future[None]] = []
@@ -108,7 +112,7 @@ class Run:
 
     def report(self, fraction: float = 0.0) -> None:
         """Tells the caller of progress, which is also its chance to stop the run by raising."""
-        self._fraction = max(self._fraction, fraction)
+        self._fraction = max(self._fraction, self._part[0] + self._part[1] * fraction)
         if self._stop is not None:  # Optional work may have taken it for a failure of its own.
             raise self._stop
         try:
@@ -120,8 +124,23 @@ class Run:
 
     def towards(self, fraction: float, share: float = 1.0) -> Callable[[float], None]:
         """Reports the progress of a part of the work, which covers a share of the way from here to `fraction`."""
-        start = self._fraction
+        start = (self._fraction - self._part[0]) / (self._part[1] or 1)
         return lambda done: self.report(start + (fraction - start) * share * done)
+
+    @contextmanager
+    def part(self, share: float) -> Iterator[None]:
+        """The work inside reports as if it were the whole, and covers this share of the way that is left."""
+        outer = self._part
+        self._part = self._fraction, share * (sum(outer) - self._fraction)
+        try:
+            yield
+            self.report(1.0)
+        finally:
+            self._part = outer
+
+    def has_used(self, share: float) -> bool:
+        """Of its time."""
+        return time.perf_counter() - self._started > share * self._allowed
 
     @contextmanager
     def clock(self, name: str) -> Iterator[None]:

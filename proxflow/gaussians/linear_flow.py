@@ -41,7 +41,7 @@ class _Affine(NamedTuple):
         added = flow @ self.added @ np.swapaxes(flow, -1, -2) + later.added
         return _Affine(flow @ self.flow, flow @ self.shift + later.shift, added)
 
-    def pick(self, index: int | slice) -> "_Affine":
+    def pick(self, index: int | slice | Array) -> "_Affine":
         return _Affine(self.flow[index], self.shift[index], self.added[index])
 
     def joined(self) -> "_Affine":
@@ -117,6 +117,15 @@ class LinearFlow:
         if self._steady:
             self._steps = dict([*list(self._steps.items())[-_KEPT_STEPS:], (key, found)])
         return found
+
+    def steps(self, times: Array) -> Transition | None:
+        """A stack of them, from each of these times to the next. None unless the equation is the same at all times."""
+        if not self._steady:
+            return None
+        edges, places = np.unique(times, return_inverse=True)
+        parts = self._pieces(edges if len(edges) > 1 else np.r_[edges, edges + 1])
+        stack = _Affine(*(np.concatenate([none[None], part]) for none, part in zip(self._identity, parts, strict=True)))
+        return self._transition(stack.pick(np.where(np.diff(places), places[1:], 0)))
 
     def predicted(self, law: Gaussians) -> Mixture:
         """The components of the initial law, now."""

@@ -1,6 +1,6 @@
 """Gathers what each output time yields into a `Solution`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -36,6 +36,8 @@ class Output(NamedTuple):
     """For paths that are not those of a plain forecast."""
     errors: tuple[Array, float] | None = None
     """Of a filter's paths: the covariance of their mean, and the variance of a standardised moment of higher order."""
+    values: Mapping[str, Array] | None = None
+    """Of the expectations on the paths, if those have parameters of their own."""
 
 
 class Report:
@@ -70,12 +72,12 @@ class Report:
         self._warn(*warnings)
 
     def add(self, output: Output) -> None:
-        (_, self._plan, paths, _), density, stderr, _ = output
+        (_, self._plan, paths, _), density, stderr, *_ = output
         self._paths = paths
         self._warn(*self._plan.warnings, *density.warnings)
         with self._run.clock("paths"):
             self._statistics.weigh(paths.weights, stderr)
-            summary = self._statistics.summarise(paths)
+            summary = self._statistics.summarise(paths, output.values)
             self._warn(checks.coarse_mean_field(paths), checks.edge_crossed(self._scenario, paths))
             self._warn(checks.brief_unresolved(paths, self._plan.forcing, density.moments is None))
             if paths.system.rules:

@@ -1,6 +1,6 @@
 """Statistics of the whole ensemble at one time, with the standard errors of the simulation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ class Statistics:
         self._weights, self._stderr = weights, stderr
         self.effective_size = effective_size(weights)
 
-    def summarise(self, paths: Ensemble) -> Summary:
+    def summarise(self, paths: Ensemble, values: Mapping[str, Array] | None = None) -> Summary:
         mean, covariance, points = paths.region.moments(paths.points, self._weights)
         found = np.array(self._run.map(lambda row: self._quantiles(row, paths), list(points), points.size > 2**14))
         quantiles, errors, knots = np.split(found, [len(self._levels), 2 * len(self._levels)], axis=1)
@@ -81,7 +81,7 @@ class Statistics:
             knots,
             quantiles.T,
             errors.T,
-            [self._expectation(name, paths) for name in self._programs],
+            [self._expectation(name, paths, values) for name in self._programs],
             [self._tail(row, centre, paths) for row, centre in zip(points, mean, strict=True)],
         )
 
@@ -171,8 +171,9 @@ class Statistics:
         decays = 2 * elapsed * np.maximum(rates, 1e-12 / (elapsed or 1))
         return np.sqrt(axes**2 @ (noise * elapsed * -np.expm1(-decays) / (decays + 1e-300)) / self.effective_size)
 
-    def _expectation(self, name: str, paths: Ensemble) -> dict[str, Array | float]:
-        values = np.where(self._weights > 0, self._programs[name](paths.tally.observed, paths.values())[0], 0)
+    def _expectation(self, name: str, paths: Ensemble, given: Mapping[str, Array] | None) -> dict[str, Array | float]:
+        values = given[name] if given else self._programs[name](paths.tally.observed, paths.values())[0]
+        values = np.where(self._weights > 0, values, 0)
         mean = float(np.clip(values @ self._weights, values.min(), values.max()))
         stderr = self.stderr(values - mean, paths)
         if not np.isfinite([mean, stderr]).all():

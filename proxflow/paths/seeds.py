@@ -10,7 +10,7 @@ from proxflow.requests.scenario import Scenario
 
 class Stream(IntEnum):
     ENSEMBLE, PILOT, LINEARITY, SUPPORT, MIXTURE, PROJECTION, AUDIT, MASS, THIN, WITNESS, FILTER, LATTICE = range(12)
-    SMOOTHER = 32
+    SMOOTHER, FIT = 32, 48
 
 
 def randomness(scenario: Scenario, stream: Stream) -> tuple[np.random.Generator, Noise]:

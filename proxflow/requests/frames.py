@@ -11,6 +11,7 @@ from api_schemas.dated import with_dates_as_text
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.requests.mistakes import declared_names, expressions_of, part_of, state_names
+from proxflow.requests.patches import moved
 from proxflow.requests.sensor_tables import without_tables
 from proxflow.requests.tables import as_frame, by_time, is_frame, is_table, numbers, picked, times_of, without_times
 
@@ -34,7 +35,16 @@ def without_frames(request: Any, base: Any = None) -> Any:
         found["model"] = {**model, "inputs": _inputs(model["inputs"], wholes)}
     if (sensors := request.get("observations")) is not None:
         found["observations"] = _sensors(sensors, wholes)
+    if isinstance(fit := request.get("fit"), Mapping) and isinstance(fit.get("series"), list | tuple):
+        found["fit"] = {**fit, "series": [_series(one, request, index) for index, one in enumerate(fit["series"])]}
     return with_dates_as_text(found)
+
+
+def _series(patch: Any, request: Any, index: int) -> Any:
+    try:
+        return patch if part_of(patch, "fit") else without_frames(patch, request)
+    except RequestError as error:
+        raise moved(error, lambda _: f"/fit/series/{index}") from None
 
 
 def state_rows(frame: Any, states: Sequence[str], *place: str) -> Array:

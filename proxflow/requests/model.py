@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
+from functools import cached_property
+from typing import Any
 
 from api_schemas.base import suggest
 from api_schemas.initial import InitialLaw
@@ -23,13 +26,23 @@ class Model:
     """
 
     def __init__(self, request: Request, limits: Limits, free: Sequence[str] = ()) -> None:
-        self._request, self._limits, self.free = request, limits, tuple(free)
+        self.request, self._limits, self.free = request, limits, tuple(free)
         for name in set(free) - request.model.parameters.keys():
             raise RequestError.at(
                 f"'{name}' is not a parameter.{suggest(name, request.model.parameters)}", "model", "parameters"
             )
-        self.given = read_scenario(request, limits)
+
+    def changed(self, **fields: Any) -> "Model":
+        """With other values in some fields of the request, which are not checked."""
+        other = copy(self)
+        other.request = self.request.model_copy(update=fields)
+        vars(other).pop("given", None)
+        return other
+
+    @cached_property
+    def given(self) -> Scenario:
         """At the request's own values."""
+        return read_scenario(self.request, self._limits)
 
     def at(
         self,
@@ -40,7 +53,7 @@ class Model:
         """Raises RequestError for values at which the model is not valid."""
         if not values and start is None and long_run is None:
             return self.given
-        request = self._request
+        request = self.request
         assert set(values or ()) <= set(self.free)
         parameters = request.model.parameters | {name: float(value) for name, value in (values or {}).items()}
         changes = {

@@ -54,7 +54,7 @@ def run_filter(
         if any(isinstance(one.filter, kind) for one in doubted):
             continue
         try:
-            outcome = _attempt(kind(scenario, setup._replace(strict=strict)), collect())
+            outcome = attempt(kind(scenario, setup._replace(strict=strict)), collect())
         except SolveError as error:
             if isinstance(error, UnsuitedError) and kind.name == _asked(scenario) and kind is not kinds[-1]:
                 refusal = f"{error.detail} The `particle` filter ran in its place."
@@ -94,7 +94,8 @@ def _asked(scenario: Scenario) -> str | None:
     return asked.type if asked and asked.type != "auto" else None
 
 
-def _attempt(filter: Filter, collector: Kept) -> Outcome[Kept]:
+def attempt(filter: Filter, collector: Kept) -> Outcome[Kept]:
+    """With no verdict."""
     smooths = filter.scenario.request.smooth and not filter.setup.brief
     run_through(filter, collector, SMOOTHERS[filter.name](filter) if smooths else None)
     assert collector.readings

@@ -11,7 +11,10 @@ from proxflow.sequential.timeline import Stop, stretches
 
 
 def run_through(filter: Filter, collector: Collector, smoother: Smoother | None = None) -> None:
-    belief, ahead = (smoother or filter).start(), stretches(filter.scenario, not filter.setup.brief)
+    belief, ahead = (
+        (smoother or filter).start(),
+        stretches(filter.scenario, not filter.setup.brief, filter.setup.history),
+    )
     collector.begin(filter)
     if smoother:
         belief, ahead = _smoothed(smoother, belief, ahead, collector)

@@ -5,6 +5,8 @@ from functools import partial
 from typing import NamedTuple
 
 from api_schemas.initial import InitialLaw, StationaryLaw
+from api_schemas.result import Notice
+from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.densities import METHODS
 from proxflow.outputs.solution import Solution
@@ -15,8 +17,10 @@ from proxflow.paths.planning.scheme import Scheme
 from proxflow.paths.planning.stiffness import Stiffness, reused_plan
 from proxflow.requests.model import Model
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.choice import FILTERS, Kept, Outcome, check_filter, run_filter, suited_filters
+from proxflow.sequential.choice import FILTERS, Kept, Outcome, attempt, check_filter, run_filter, suited_filters
 from proxflow.sequential.collectors import LikelihoodCollector, ResultCollector
+from proxflow.sequential.filters.base import UnsuitedError
+from proxflow.sequential.filters.compiled_kalman import compiled_logs
 from proxflow.sequential.forecast import Forecast
 from proxflow.sequential.long_run import find_long_run
 from proxflow.sequential.loop import run_through
@@ -33,7 +37,14 @@ class Choices(NamedTuple):
 class Likelihood(NamedTuple):
     log: float
     stderr: float
-    is_trusted: bool
+    warnings: list[Notice]
+    """If the filter may have lost the track."""
+    rejected: list[Array]
+    """For each sensor, whether its gate turned each row into a gap."""
+
+    @property
+    def is_trusted(self) -> bool:
+        return not self.warnings
 
 
 class Runner:
@@ -53,7 +64,7 @@ class Runner:
     def solve(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Solution:
         scenario = self._scenario(values, start, brief=False)
         if not scenario.sensors:
-            return self._forecast(scenario)
+            return self._followed(scenario, ResultCollector).solution()
         outcome = self._filter(scenario, partial(ResultCollector, scenario), brief=False)
         return outcome.collector.solution(*outcome.warnings)
 
@@ -61,7 +72,28 @@ class Runner:
         """With no outputs, no history and no forecast."""
         scenario = self._scenario(values, start, brief=True)
         outcome = self._filter(scenario, partial(LikelihoodCollector, scenario.sensors), brief=True)
-        return Likelihood(outcome.readings.total, outcome.readings.stderr, outcome.trouble is None)
+        readings = outcome.readings
+        rejected = [log.rejected for log in readings.by_sensor.values()]
+        return Likelihood(readings.total, readings.stderr, outcome.warnings, rejected)
+
+    def trial(self, values: Mapping[str, float]) -> tuple[Array, float]:
+        """Each reading's log likelihood, and the standard error of their sum, by the choices and with no verdict."""
+        scenario, (name, schemes) = self._scenario(values, None, brief=True), self.choices
+        if need := (kind := FILTERS[name or "particle"]).objection(scenario):
+            raise UnsuitedError(f"`{name}` needs {need}.")
+        if name == "kalman" and (logs := compiled_logs(scenario, self._run)) is not None:
+            return logs, 0.0
+        filter = kind(scenario, Setup(self._run, schemes, brief=True))
+        readings = attempt(filter, LikelihoodCollector(scenario.sensors)).readings
+        return readings.logs, readings.stderr
+
+    def collect(self, values: Mapping[str, float], collector: Callable[[Scenario], Kept], history: bool) -> Kept:
+        """The outputs, with no verdict."""
+        scenario, (name, _) = self._scenario(values, None, brief=False), self.choices
+        if not scenario.sensors:
+            return self._followed(scenario, collector)
+        filter = FILTERS[name or "particle"](scenario, Setup(self._run, self.choices.schemes, history=history))
+        return attempt(filter, collector(scenario)).collector
 
     def _scenario(self, values: Mapping[str, float] | None, start: InitialLaw | None, brief: bool) -> Scenario:
         """A stationary start is found afresh for each set of values."""
@@ -78,15 +110,16 @@ class Runner:
         self._choices = Choices(outcome.filter.name, schemes or tuple(outcome.filter.schemes))
         return outcome
 
-    def _forecast(self, scenario: Scenario) -> Solution:
+    def _followed(self, scenario: Scenario, collect: Callable[[Scenario], Kept]) -> Kept:
+        """A forecast."""
         method = METHODS[scenario.request.method.type](scenario)
         analysis = Analysis(scenario, method.system, self._run)
 
-        def follow(plan: Plan) -> Solution:
-            collector = ResultCollector(scenario)
+        def follow(plan: Plan) -> Kept:
+            collector = collect(scenario)
             run_through(Forecast(scenario, Setup(self._run), method, plan), collector)
             self._planned = self._planned or (analysis, plan)
-            return collector.solution()
+            return collector
 
         schemes = self.choices.schemes
         return follow_plan(analysis, reused_plan(analysis, schemes[0]) if schemes else None, follow)

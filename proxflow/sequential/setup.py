@@ -15,3 +15,4 @@ class Setup(NamedTuple):
     """Whether to raise UnsuitedError as soon as another filter would do better."""
     brief: bool = False
     """Whether only the likelihood is wanted."""
+    history: bool = True

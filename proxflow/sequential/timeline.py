@@ -62,14 +62,14 @@ def postponed_times(scenario: Scenario) -> set[float]:
     return set(np.intersect1d(np.concatenate(early), np.concatenate(timed)).tolist()) if early and timed else set()
 
 
-def stretches(scenario: Scenario, detailed: bool) -> Iterator[list[Stop]]:
+def stretches(scenario: Scenario, detailed: bool, history: bool = True) -> Iterator[list[Stop]]:
     """Runs of stops. Each output ends one, and so does the last reading.
 
     Unless they are `detailed`, they have no outputs and no history, and end with the last reading.
     """
     times, last = stop_times(scenario), float(scenario.reading_times.max(initial=-np.inf))
     outputs = {time: index for index, time in enumerate(scenario.request.times)} if detailed else {}
-    instants = _history_instants(scenario) if detailed and scenario.sensors else np.empty(0)
+    instants = _history_instants(scenario) if detailed and history and scenario.sensors else np.empty(0)
     times = times if detailed else times[times <= last]
     firsts, ends = (instants.searchsorted(times, side).tolist() for side in ("left", "right"))
     levels = (detailed and scenario.request.quantiles) or ()

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import proxflow
-from proxflow.batches.items import Items, merge
+from proxflow.batches.items import Items
+from proxflow.requests.patches import merge
 from service.api.backend import Backend
 from service.api.batch_submission import Inspection
 from service.settings import Settings

@@ -120,13 +120,19 @@ def _read_fields(kind: Any, file: Archive, prefix: str, metadata: dict[str, Any]
         elif declared.listed:
             each = (_read_fields(declared.kind, file, f"{key}.{index}.", metadata) for index in count())
             fields[name] = [declared.kind(**parts) for parts in takewhile(bool, each)] or None
+        elif declared.keyed:
+            parts = {one: _unwrapped(file[f"{key}.{one}"]) for one in fields.get("names", ())}
+            fields |= {name: parts} if parts else {}
         elif declared.is_record:
             if parts := _read_fields(declared.kind, file, f"{key}.", metadata):
                 fields[name] = declared.kind(**parts)
         elif key in file:
-            array = file[key]
-            fields[name] = array if array.ndim else array.item()
+            fields[name] = file[key].tolist() if name == "names" else _unwrapped(file[key])
     return fields
+
+
+def _unwrapped(array: Array) -> Any:
+    return array if array.ndim else array.item()
 
 
 @cache

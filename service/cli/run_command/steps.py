@@ -18,8 +18,8 @@ from rich.text import Text
 import proxflow
 from api_schemas.batch import Item
 from api_schemas.problem_types import problem
-from proxflow.batches.items import merge
 from proxflow.errors import JobCanceledError, ProxflowError, RequestError, ServiceError
+from proxflow.requests.patches import merge
 from proxflow.result import Result
 from service.cli.run_command.files import Run, Target, plan_targets
 from service.cli.run_command.sources import Sources

@@ -1,0 +1,72 @@
+"""Fits a model's parameters to its observations, and then solves the fitted model."""
+
+from dataclasses import replace
+
+from proxflow.common.run import Run
+from proxflow.inference.average import averaged
+from proxflow.inference.importance import sample_posterior
+from proxflow.inference.maximum import best_so_far, maximise
+from proxflow.inference.objective import Objective, OutOfWorkError
+from proxflow.inference.posterior import even_draws, summary
+from proxflow.inference.problem import FitProblem, Fitted
+from proxflow.inference.search import search
+from proxflow.outputs.solution import Solution
+from proxflow.sequential.runner import Choices, Runner
+
+
+def solve_fit(problem: FitProblem, run: Run) -> Solution:
+    objective = Objective(problem, run)
+    try:
+        if problem.fit.method == "posterior":
+            return _posterior(problem, objective, run)
+        with run.part(0.9):
+            fitted, profiles = maximise(objective)
+    except OutOfWorkError as limit:
+        return _at_estimate(problem, objective, best_so_far(objective, str(limit)), run)
+    solution = _at_estimate(problem, objective, fitted, run)
+    assert solution.fit
+    solution.fit.profiles = profiles if profiles.size else None
+    return solution
+
+
+def _at_estimate(problem: FitProblem, objective: Objective, fitted: Fitted, run: Run) -> Solution:
+    values = dict(zip(problem.space.names, fitted.estimate.tolist(), strict=True))
+    with run.part(1.0):
+        solution = Runner(problem.model, run, _choices(problem, objective)).solve(values)
+    return _with_fit(solution, problem, objective, fitted)
+
+
+def _posterior(problem: FitProblem, objective: Objective, run: Run) -> Solution:
+    with run.part(0.7):
+        sample = sample_posterior(objective, search(objective))
+        fitted = summary(objective, sample)
+    model, filter, doubts = problem.model, None, []
+    if model.given.sensors:  # The members have no verdict of their own.
+        runner = Runner(
+            model.changed(ensemble=min(objective.paths, model.given.ensemble), particles=None),
+            run,
+            _choices(problem, objective),
+        )
+        with run.part(0.01):
+            doubts = runner.likelihood(problem.space.named(objective.best.at)).warnings
+        filter = runner.choices.filter
+    solution = _with_fit(averaged(model, objective, sample, run, filter), problem, objective, fitted)
+    assert solution.fit
+    solution.fit.log_evidence = sample.log_evidence
+    solution.fit.draws = problem.space.values(even_draws(sample, objective.generator))
+    return replace(
+        solution,
+        log_likelihood=sample.log_evidence,
+        log_likelihood_stderr=sample.evidence_error,
+        warnings=[*doubts, *solution.warnings],
+    )
+
+
+def _choices(problem: FitProblem, objective: Objective) -> Choices:
+    """The fit's own filter, unless that was for other data. The steps are chosen afresh, since it goes further."""
+    return Choices(None if problem.fit.series else objective.filters[0])
+
+
+def _with_fit(solution: Solution, problem: FitProblem, objective: Objective, fitted: Fitted) -> Solution:
+    warnings = [*fitted.warnings, *objective.warnings, *solution.warnings]
+    return replace(solution, fit=fitted.record(problem, objective.evaluations), warnings=warnings)

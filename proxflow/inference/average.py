@@ -1,0 +1,179 @@
+"""The rest of a result under `posterior`: the paths of runs at a hundred draws, as one ensemble."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from api_schemas.methods import SamplesMethod
+from api_schemas.result import History, Notice
+from proxflow.common.arrays import Array
+from proxflow.common.run import Run
+from proxflow.densities.method import Account
+from proxflow.densities.mixture import no_density
+from proxflow.errors import RequestError, SolveError
+from proxflow.inference.importance import Sample
+from proxflow.inference.objective import Objective
+from proxflow.inference.pooled_readings import levels_for, pooled_record
+from proxflow.inference.posterior import features_of, herded, standardised
+from proxflow.outputs.report import Output, Report
+from proxflow.outputs.solution import Solution
+from proxflow.paths.particles import Particles
+from proxflow.paths.stepper import Stepper
+from proxflow.paths.tally import Tally
+from proxflow.requests.model import Model
+from proxflow.requests.scenario import Scenario
+from proxflow.sequential.collectors import ResultCollector
+from proxflow.sequential.filters.particle import ParticleFilter
+from proxflow.sequential.filters.paths import PathBelief
+from proxflow.sequential.runner import Choices, Runner
+from proxflow.sequential.setup import Setup
+
+_MEMBERS, _FEWEST_MEMBERS, _WITH_HISTORY = 100, 10, 24
+_TIME = 0.9
+"""Of the job's time, after which no further member is run."""
+
+
+class Member(ResultCollector):
+    """The run at one draw. It keeps its share of the paths at each output, and its expectations on them."""
+
+    def __init__(self, levels: Array, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self._levels, self.tallies, self.values = levels, list[Tally](), list[Array]()
+        self._observer = (
+            scenario.system.observer(list(scenario.expectations.values())) if scenario.expectations else None
+        )
+
+    def output(self, output: Output) -> None:
+        super().output(output)
+        paths = output.simulation.paths
+        tally = Tally(paths.stepper, paths.state[:, np.cumsum(paths.weights)[:-1].searchsorted(self._levels, "right")])
+        self.tallies.append(tally)
+        self.values.append(self._observer(tally.observed, paths.values()) if self._observer else tally.state[:0])
+
+
+def averaged(model: Model, objective: Objective, sample: Sample, run: Run, filter: str | None) -> Solution:
+    """Path i is that of member i modulo their number, so the halves by which a density checks itself share none."""
+    scenario = model.at(objective.space.named(standardised(sample)[0]))
+    chosen = herded(sample, min(_MEMBERS, scenario.ensemble))
+    members = _members(model, objective, sample.points[chosen], run, filter)
+    solutions, chosen = [one.solution() for one in members], chosen[: len(members)]
+    count = min(scenario.ensemble, sum(len(one.tallies[0].state.T) for one in members))
+    scenario = replace(scenario, ensemble=count, particles=min(scenario.particles, count))
+    shares_walls = _share_walls(solutions)
+    if not shares_walls:
+        scenario = replace(
+            scenario, request=scenario.request.model_copy(update={"method": SamplesMethod(type="samples")})
+        )
+    paths, history = ParticleFilter(scenario, Setup(run)), _history(solutions[:_WITH_HISTORY])
+    report, luck = Report(scenario, run, paths.launch), partial(_covariance, sample, chosen)
+    report.revise((history.mean[0], history.covariance[0]), _shared_warnings(solutions))
+    for index, time in enumerate(scenario.request.times):
+        stepper = paths.propagator.plan(time, time).stepper
+        state = _interleaved([_laid_out(one.tallies[index], stepper) for one in members])[:, :count]
+        belief = PathBelief(Particles(state, np.full(count, 1 / count), time), None, None, luck=luck)
+        values = dict(
+            zip(scenario.expectations, _interleaved([one.values[index] for one in members])[:, :count], strict=True)
+        )
+        report.add(paths.output(belief, index)._replace(values=values))
+    first, later = solutions[0], History(history.times[1:], history.mean[1:], history.covariance[1:])
+    diagnostics = {name: first.diagnostics[name] for name in ("filter", "steps") if name in first.diagnostics}
+    warnings = (
+        []
+        if shares_walls or model.request.method.type == "samples"
+        else [no_density("a fitted parameter moves its walls", scenario.request.times[0])]
+    )
+    found = report.solution(Account({}, diagnostics, later, warnings), **_readings(solutions, scenario))
+    found.settings = found.settings.model_copy(
+        update={"step": first.settings.step, "integrator": first.settings.integrator}
+    )
+    return replace(found, regions=found.regions if shares_walls else None)
+
+
+def _members(model: Model, objective: Objective, points: Array, run: Run, filter: str | None) -> list[Member]:
+    share, generator, members = -(-model.given.ensemble // len(points)), objective.generator, list[Member]()
+    paths = (
+        max(share, min(objective.paths, model.given.ensemble)) if filter in ("particle", "ensemble_kalman") else share
+    )
+    asked = {"method": SamplesMethod(type="samples"), "particles": None, "quantiles": levels_for(model.request)}
+    for index, at in enumerate(points):
+        if index >= _FEWEST_MEMBERS and not index % 2 and run.has_used(_TIME):
+            break
+        own = model.changed(ensemble=paths, seed=int(generator.integers(2**53)), **asked)
+        collector = partial(Member, (generator.permutation(share) + generator.random()) / share)
+        with run.part(1 / (len(points) + 10 - index)):
+            members.append(_run(own, objective.space.named(at), collector, run, filter, index < _WITH_HISTORY))
+    return members
+
+
+def _run(model: Model, values: dict[str, float], collector: Any, run: Run, filter: str | None, history: bool) -> Member:
+    try:
+        member: Member = Runner(model, run, Choices(filter)).collect(values, collector, history)
+    except (RequestError, SolveError) as error:
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+        raise SolveError(f"At a draw from the posterior, {where}: {error.detail}", error.code) from None
+    return member
+
+
+def _interleaved(parts: list[Array]) -> Array:
+    return np.stack(parts, axis=2).reshape(len(parts[0]), len(parts) * parts[0].shape[1])
+
+
+def _laid_out(tally: Tally, stepper: Stepper) -> Array:
+    state = stepper.state_of(
+        tally.state[: len(stepper.system.states)], list(tally.counts), list(np.nan_to_num(tally.first_times))
+    )
+    if stepper.ledger.moving in stepper.ledger.rows:
+        state[stepper.ledger.row(stepper.ledger.moving)] = tally.moving
+    return state
+
+
+def _covariance(sample: Sample, chosen: Array, offsets: Array) -> Array:
+    """What the members' features explain is as well known as their means are. The rest is the members' own luck."""
+    count, features = len(chosen), features_of(standardised(sample)[2])
+    features = np.where(sample.weights[:, None] > 0, features, 0)[:, : count // 3]
+    owners = np.arange(offsets.shape[1]) % count
+    means = np.array([np.bincount(owners, row) for row in offsets]).reshape(-1, count) * count / len(owners)
+    design = np.c_[np.ones(count), features[chosen]]
+    slopes = np.linalg.lstsq(design, means.T)[0]
+    left, missed = means - (design @ slopes).T, features[chosen].mean(axis=0) - sample.weights @ features
+    known = sample.covariance((features - sample.weights @ features).T) + np.outer(missed, missed) if count > 2 else 0
+    return np.asarray(
+        left @ left.T / (count * max(count - design.shape[1], 1)) + np.dot(slopes[1:].T, known) @ slopes[1:]
+    )
+
+
+def _share_walls(solutions: list[Solution]) -> bool:
+    """Where several have a wall, it must be in one place."""
+    bounds = np.array([[one.region_at(index).bounds for index in range(len(one.times))] for one in solutions])
+    bounds = np.where(np.isfinite(bounds), bounds, np.nan)
+    return not (np.fmax.reduce(bounds) > np.fmin.reduce(bounds)).any()
+
+
+def _history(solutions: list[Solution]) -> History:
+    """At the first one's instants."""
+    times, region = solutions[0].history.times, solutions[0].region_at(0)
+
+    def at_times(history: History, rows: Array) -> Array:
+        return np.array([np.interp(times, history.times, column) for column in rows.reshape(len(rows), -1).T]).T
+
+    size = len(solutions[0].states)
+    means = np.array([at_times(one.history, one.history.mean) for one in solutions])
+    within = np.mean([at_times(one.history, one.history.covariance) for one in solutions], axis=0)
+    even = np.full(len(solutions), 1 / len(solutions))
+    mean, between = zip(*(region.moments(points.T.copy(), even)[:2] for points in means.swapaxes(0, 1)), strict=True)
+    return History(times, np.array(mean), within.reshape(-1, size, size) + np.array(between))
+
+
+def _shared_warnings(solutions: list[Solution]) -> list[Notice]:
+    """Those that a quarter of the members give. A member's few paths say nothing of the tails."""
+    first = {one.code: one for solution in reversed(solutions) for one in solution.warnings}
+    counts = Counter(one.code for solution in solutions for one in solution.warnings if one.code != "heavy_tails")
+    return [first[code] for code, count in counts.items() if count > len(solutions) / 4]
+
+
+def _readings(solutions: list[Solution], scenario: Scenario) -> dict[str, Any]:
+    records = [pooled_record(each, scenario.request) for each in zip(*(one.readings for one in solutions), strict=True)]
+    return {"sensors": records} if solutions[0].sensors else {"observations": records[0]} if records else {}

@@ -1,0 +1,120 @@
+"""The posterior and the evidence, by adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012).
+
+The proposal is a mixture of Student's laws, at first about each summit and then fitted to the draws. Those come in
+blocks of scrambled Sobol points, whose scatter gives the errors. A noisy likelihood is unbiased, and does no harm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, gammaln, logsumexp, ndtri, softmax
+
+from proxflow.common.arrays import Array, effective_size
+from proxflow.inference.climb import Summit
+from proxflow.inference.objective import Objective, OutOfWorkError
+from proxflow.laws.gaussians import cloud_moments
+
+_BLOCKS, _BLOCK, _WANTED, _CHEAP = 4, 32, 200, 4
+"""Blocks in a round, draws in each, and the effective draws that are wanted. A cheap likelihood gets more."""
+_MOST_ROUNDS, _SPLITS = 30, 3
+_TAILS = 5
+"""The degrees of freedom, less the number of parameters."""
+
+
+class Proposal(NamedTuple):
+    weights: Array
+    means: Array
+    roots: Array
+
+    @classmethod
+    def of(cls, weights: Array, means: Array, covariances: Array) -> "Proposal":
+        return cls(weights / weights.sum(), means, np.linalg.cholesky(covariances))
+
+    def draw(self, levels: Array) -> Array:
+        """From a row of p + 2 uniform numbers for each."""
+        chosen, freedom = np.cumsum(self.weights)[:-1].searchsorted(levels[:, -1]), _TAILS + self.means.shape[1]
+        scores = ndtri(levels[:, :-2]) / np.sqrt(chdtri(freedom, levels[:, -2:-1]) / freedom)
+        return np.asarray(self.means[chosen] + (self.roots[chosen] @ scores[..., None])[..., 0])
+
+    def logs(self, points: Array) -> Array:
+        size = self.means.shape[1]
+        freedom, scores = _TAILS + size, np.linalg.solve(self.roots, points.T - self.means[..., None])
+        peak = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+        peaks = peak + np.log(self.weights) - np.log(self.roots.diagonal(0, 1, 2)).sum(axis=1)
+        return np.asarray(
+            logsumexp(peaks[:, None] - (freedom + size) / 2 * np.log1p((scores**2).sum(axis=1) / freedom), axis=0)
+        )
+
+
+class Sample(NamedTuple):
+    points: Array
+    """n×p coordinates, by round and then by block."""
+    weights: Array
+    log_evidence: float
+    rounds: int
+    trouble: str | None = None
+
+    def covariance(self, offsets: Array) -> Array:
+        """Of the errors in some means, from rows of the values' offsets from them."""
+        sums = (offsets * self.weights).reshape(len(offsets), self.rounds, _BLOCKS, -1).sum(axis=3)
+        left = (sums - sums.mean(axis=2, keepdims=True)).reshape(len(offsets), -1)
+        return np.asarray(left @ left.T * _BLOCKS / (_BLOCKS - 1))
+
+    @property
+    def evidence_error(self) -> float:
+        return float(np.sqrt(self.covariance(np.ones((1, len(self.weights))))[0, 0]))
+
+
+def sample_posterior(objective: Objective, summits: list[Summit]) -> Sample:
+    from scipy.stats import qmc
+
+    size, more = len(objective.space.names), _CHEAP if objective.is_cheap else 1
+    block = _BLOCK * more * 2 ** int(np.log2(max(size / 3, 1)))
+    proposals, points, logs, sample = [_laplace(summits)], np.empty((0, size)), np.empty(0), None
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        levels = np.vstack([qmc.Sobol(size + 2, seed=objective.generator).random(block) for _ in range(_BLOCKS)])
+        new = proposals[-1].draw(levels.clip(1e-12, 1 - 1e-12))
+        try:
+            points, logs = np.vstack([points, new]), np.r_[logs, [objective(at).log for at in new]]
+        except OutOfWorkError as limit:
+            if sample is None:
+                raise
+            return sample._replace(trouble=str(limit))
+        ratios = logs - logsumexp([one.logs(points) for one in proposals], axis=0) + np.log(rounds)
+        sample = Sample(points, softmax(ratios), float(logsumexp(ratios) - np.log(len(logs))), rounds)
+        if rounds > 1 and effective_size(sample.weights) > _WANTED * more:
+            return sample
+        proposals.append(_adapted(points, ratios))
+    assert sample
+    cause = f"its draws are worth only {effective_size(sample.weights):.0f}. Narrow the priors, or raise `ensemble`."
+    return sample._replace(trouble=cause if effective_size(sample.weights) < _WANTED / 2 else None)
+
+
+def _laplace(summits: list[Summit]) -> Proposal:
+    """Each summit keeps a fair share, since its information is only rough."""
+    means = np.array([one.point.at for one in summits])
+    covariances = np.linalg.inv(np.array([one.information for one in summits]) + np.eye(means.shape[1]) / 4)
+    shares = softmax([one.point.log for one in summits] + np.linalg.slogdet(covariances)[1] / 2)
+    return Proposal.of(shares + 0.1 * (shares > 1e-6) + 1e-9, means, covariances)
+
+
+def _adapted(points: Array, ratios: Array) -> Proposal:
+    """Half is one law for all the draws, and half a law for each of their parts, which can follow a bent ridge."""
+    fewest = 8 * (points.shape[1] + 1)
+    powers = (softmax(0.8**step * ratios) for step in range(100))  # Few heavy draws would give too narrow a law.
+    weights = next((one for one in powers if effective_size(one) > fewest), softmax(0 * np.nan_to_num(ratios)))
+    parts = [weights]
+    for _ in range(_SPLITS):
+        parts = [half for part in parts for half in _halves(points, part, fewest)]
+    means, covariances = map(
+        np.array, zip(*(cloud_moments(points.T, one / one.sum()) for one in (weights, *parts)), strict=True)
+    )
+    covariances += 0.01 * covariances[0] + 1e-12 * np.diag(covariances[0].diagonal())
+    return Proposal.of(np.array([one.sum() for one in (weights, *parts)]), means, covariances)
+
+
+def _halves(points: Array, weights: Array, fewest: int) -> list[Array]:
+    mean, covariance = cloud_moments(points.T, weights / weights.sum())
+    is_above = (points - mean) @ np.linalg.eigh(covariance)[1][:, -1] > 0
+    halves = [weights * is_above, weights * ~is_above]
+    return halves if all(one.any() and effective_size(one / one.sum()) > fewest for one in halves) else [weights]
