@@ -27,7 +27,7 @@ def without_frames(request: Any, base: Any = None) -> Any:
         found["initial"] = {**request["initial"], "points": rows}
         if _has_weights(points, states) and not {"weights", "log_weights"} & set(found["initial"]):
             found["initial"]["weights"] = numbers(points["weight"], ("initial", "points"))
-    for whole, field in (("initial", "mean"), ("initial", "covariance"), ("model", "correlation")):
+    for whole, field in (("initial", "mean"), ("initial", "covariance"), ("initial", "near"), ("model", "correlation")):
         if hasattr(table := part_of(request, whole, field), "iloc"):
             states = next(filter(None, map(state_names, wholes)), [])
             found[whole] = {**found[whole], field: _by_state(table, states, (whole, field))}

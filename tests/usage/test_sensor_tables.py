@@ -117,6 +117,7 @@ def test_moments_of_a_frame_go_by_name():
     frame = pd.DataFrame({"v": [10.0, 30, 20], "x": [1.0, 2, 3]})
     law = read_request(BASE | {"initial": {"mean": frame.mean(), "covariance": frame.cov()}}).initial
     assert (law.mean, law.covariance) == ([2, 20], [[1, 5], [5, 100]])
+    assert read_request(BASE | {"initial": {"type": "stationary", "near": frame.mean()}}).initial.near == [2, 20]
 
 
 def test_the_command_line_reads_a_file_for_each_sensor(result, tmp_path, monkeypatch):
