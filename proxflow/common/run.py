@@ -23,6 +23,10 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class TooCostlyError(Exception):
+    """The paths have taken more work than `Run.within` allowed them."""
+
+
 class _SerialBlas:
     """Holds BLAS to one thread while any run is active, since its sums depend on its thread count."""
 
@@ -59,6 +63,8 @@ class Run:
     ) -> None:
         """Work that can stop early with an answer keeps within so many `seconds`."""
         self._allowed, self._part = seconds, (0.0, 1.0)
+        self.work, self._most_work = 0.0, np.inf
+        """On paths so far, in instructions times paths. Unlike the clock, it is the same on every machine."""
         self._progress, self._threads = progress, threads or available_cores()
         self._pool = ThreadPoolExecutor(256, "proxflow")
         self._helpers: list[Future[None]] = []
@@ -137,6 +143,19 @@ class Run:
             self.report(1.0)
         finally:
             self._part = outer
+
+    def spend(self, work: float) -> None:
+        self.work += work
+        if self.work > self._most_work:
+            raise TooCostlyError
+
+    @contextmanager
+    def within(self, work: float) -> Iterator[None]:
+        self._most_work = self.work + work
+        try:
+            yield
+        finally:
+            self._most_work = np.inf
 
     def has_used(self, share: float) -> bool:
         """Of its time."""

@@ -8,7 +8,7 @@ import numpy as np
 from api_schemas.observations import Observations
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
-from proxflow.common.run import Run
+from proxflow.common.run import Run, TooCostlyError
 from proxflow.errors import RequestError, SolveError
 from proxflow.inference.problem import FitProblem
 from proxflow.paths.seeds import Stream, randomness
@@ -18,6 +18,8 @@ from proxflow.sequential.runner import Choices, Runner
 
 _FIRST_PATHS, _WANTED_NOISE = 2000, 0.2
 """Fewer paths would save little time, and less noise in one log likelihood would save few evaluations."""
+_MOST_WORK, _OPTIONAL_WORK, _SPARE_WORK = 10, 2, 1e8
+"""Multiples of a series' work at the last settling, with an allowance. A value that is far stiffer counts as bad."""
 _SEARCH_TIME = 0.7
 """Of the job's time, after which the fit stops."""
 _EVALUATION = 0.01
@@ -71,6 +73,7 @@ class Objective:
         self.best = Point(self.space.guess, np.array([-np.inf]))
         """Of the points since the function last changed."""
         self.warnings: list[Notice] = []
+        self._work, self._was_cut = 0.0, False
         self.needs_paths, self.has_outgrown = False, False
         """Whether to keep to `particle`, and whether the chosen filter has been unable to hold some law."""
 
@@ -93,19 +96,19 @@ class Objective:
             return Grain(width := max(1, 3 * self.noise), width, 0.5, self.noise, is_noisy=True)
         return _EXACT if self.is_cheap else _ADAPTIVE
 
-    def __call__(self, at: Array) -> Point:
+    def __call__(self, at: Array, is_optional: bool = False) -> Point:
         if self.evaluations >= self._problem.fit.max_evaluations:
             raise OutOfWorkError(f"it reached `max_evaluations`, {self.evaluations:,}. Raise that, or guess better.")
         if self.evaluations and self._run.has_used(_SEARCH_TIME):
             raise OutOfWorkError("it came near the limit on the job's time. Go on from these estimates.")
         self.evaluations += 1
         with self._run.part(_EVALUATION):
-            point = self._evaluate(at)
+            point = self._evaluate(at, _OPTIONAL_WORK if is_optional else _MOST_WORK * len(self._series) ** 0.5)
         self.best = max(self.best, point, key=_assured)
         return point
 
     def settle(self, at: Array, is_estimate: bool = False) -> bool:
-        """Returns whether the filters have changed, or the readings that the gates reject.
+        """Returns whether the filters have changed, or the work that they may do, or the readings that gates reject.
 
         Those are judged only at an estimate, and are gaps from then on. Otherwise the best fit would reject them all.
         """
@@ -115,30 +118,36 @@ class Objective:
         models = self._problem.series if is_estimate else [*map(_ungated, self._problem.series)]
         first = Choices("particle") if self.needs_paths else None
         runners = [Runner(self._thinned(one), self._run, first) for one in models]
+        spent = self._run.work
         with self._run.part(_EVALUATION):
             found = [runner.likelihood(values) for runner in runners]
+        has_grown = self._was_cut and self._run.work - spent > 2 * self._work
+        self._work, self._was_cut = self._run.work - spent, False
         self._choices, self.noise = [one.choices for one in runners], _noise([one.stderr for one in found])
         self._series = [_ungated(model, one.rejected) for model, one in zip(models, found, strict=True)]
         self._rejected, self.has_outgrown = [rows for one in found for rows in one.rejected], False
         self.warnings = self._doubts([index for index, one in enumerate(found) if not one.is_trusted])
         self.best = Point(at, np.array([-np.inf]))
-        return before != (self.filters, np.concatenate(self._rejected).tolist())
+        return has_grown or before != (self.filters, np.concatenate(self._rejected).tolist())
 
-    def _evaluate(self, at: Array) -> Point:
+    def _evaluate(self, at: Array, factor: float) -> Point:
         values, bad = self.space.named(at), Point(at, np.array([-np.inf]))
         if not np.isfinite(list(values.values())).all():
             return bad
         try:
-            runners = (
-                Runner(self._thinned(one), self._run, own) for one, own in zip(self._series, self._choices, strict=True)
-            )
-            terms, errors = zip(*(runner.trial(values) for runner in runners), strict=True)
-        except (RequestError, SolveError) as error:
+            most = factor * (self._work / len(self._series) + _SPARE_WORK)
+            terms, errors = zip(*(self._trial(index, values, most) for index in range(len(self._series))), strict=True)
+        except (RequestError, SolveError, TooCostlyError) as error:
+            self._was_cut |= isinstance(error, TooCostlyError)
             self.has_outgrown |= isinstance(error, UnsuitedError)
             return bad
         prior = [self.space.log_prior(at)] if self.space.has_priors else []
         point = Point(at, np.concatenate([*terms, prior]), _noise(errors))
         return point if np.isfinite(point.log) else bad
+
+    def _trial(self, index: int, values: dict[str, float], work: float) -> tuple[Array, float]:
+        with self._run.within(work):
+            return Runner(self._thinned(self._series[index]), self._run, self._choices[index]).trial(values)
 
     def _thinned(self, model: Model) -> Model:
         """With fewer paths. Noise that evaluations shared would pass for a slope, so each has its own."""

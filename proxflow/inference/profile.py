@@ -49,7 +49,7 @@ class Side:
         return self.roots[-1]
 
     def end(self, stderr: float) -> float:
-        """The distance to the end of the interval, by secants in logarithms. It is infinite if that is open."""
+        """The distance to the end of the interval, by secants in logarithms. It is infinite if none is found."""
         is_held = self._held is not None
         distance, most = (1.0, 30) if is_held else (min(END * stderr, _FIRST), 3)
         self.distances, self.roots = [], []
@@ -59,12 +59,13 @@ class Side:
             guess = distance * np.clip((END / root) ** (1 / np.clip(power, 0.3, 3)), 1 / most, most)
             if abs(root / END - 1) < _CLOSE:
                 return float(guess)
-            if not is_held and distance == _FURTHEST and root < END:
+            if (not is_held and distance == _FURTHEST and root < END) or self.roots.count(np.inf) > 2:
                 return np.inf
             low, high = self._bracket()
             distance = guess if low < guess < high else np.sqrt(low * high)
             distance = float(distance if is_held else min(distance, _FURTHEST))
-        return self._bracket()[1]
+        high = self._bracket()[1]
+        return high if high < np.inf and self.roots[self.distances.index(high)] < np.inf else np.inf
 
     def curve(self, end: float, count: int) -> tuple[Array, Array]:
         """Coordinates from the peak to a little past the end, and the fall of the log likelihood at each."""

@@ -21,7 +21,7 @@ _FAR_BELOW = 10.0
 def search(objective: Objective) -> list[Summit]:
     """The highest comes first, and the objective is settled there."""
     more = _CHEAP if _begin(objective) else 1
-    points = sorted(map(objective, _scatter(objective, more)), key=lambda point: -point.log)
+    points = sorted((objective(at, is_optional=True) for at in _scatter(objective, more)), key=lambda one: -one.log)
     if not objective.is_cheap and not np.array_equal(points[0].at, objective.space.guess):
         with suppress(RequestError, SolveError):
             if objective.settle(points[0].at):
@@ -37,7 +37,9 @@ def search(objective: Objective) -> list[Summit]:
 
 def up_from(objective: Objective, at: Array, free: Array | None = None) -> Summit:
     free, grain = np.ones(len(at), bool) if free is None else free, objective.grain
-    return climb(objective, grain, objective(at), free, 0.3 + free.sum() / 20 if grain.is_noisy else 4 * grain.resolution)
+    return climb(
+        objective, grain, objective(at), free, 0.3 + free.sum() / 20 if grain.is_noisy else 4 * grain.resolution
+    )
 
 
 def settled(objective: Objective, summit: Summit) -> Summit:
@@ -76,7 +78,7 @@ def _scatter(objective: Objective, more: int) -> Array:
 def _is_parted(objective: Objective, point: Point, summit: Point) -> bool:
     """By a valley."""
     lowest = min(point.log, summit.log) - 1 - 4 * point.noise
-    return bool(np.isfinite(point.log)) and objective((point.at + summit.at) / 2).log < lowest
+    return bool(np.isfinite(point.log)) and -np.inf < objective((point.at + summit.at) / 2, True).log < lowest
 
 
 def _with_mirrors(objective: Objective, summits: list[Summit]) -> list[Summit]:

@@ -210,6 +210,7 @@ class Ensemble:
         check_logs(task.logs, self.index, len(self.weights))
         self._counts += task.logs[:, : machine.STATES].sum(axis=0)
         self._arrive(task, stop)
+        self._run.spend(len(task.stretch.sizes) * self._cost)
         return task.stretch.trace
 
     def _catch_up(self, stop: int) -> None:

@@ -16,7 +16,7 @@ from proxflow.sequential.filters.gaussian import GaussianBelief, GaussianFilter
 from proxflow.sequential.smoothers.base import Hindsight, Mark, Smoother
 from proxflow.sequential.timeline import Stop
 
-_SAME_ROOT = 1e-3
+_SAME_ROOT = 0.2
 """Of a state's spread given those before it."""
 
 
