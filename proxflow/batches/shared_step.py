@@ -44,7 +44,8 @@ def _need(document: dict[str, Any], limits: Limits, run: Run) -> tuple[float, in
     request = read_request(document, limits)
     if request.observations or request.method.type == "stepwise" or len(request.model.state_names) > _MOST_STATES:
         raise _UnsharedError
-    if request.initial.type == "stationary":  # A pilot would need its law, which takes too long to find here.
+    # A pilot would need the estimates or the stationary law, which take too long to find here.
+    if request.fit or request.initial.type == "stationary":
         raise _UnsharedError
     scenario = read_scenario(request, limits)
     if not scenario.system.noises or request.times[-1] == request.start_time:

@@ -50,7 +50,10 @@ def encode(schema: type[BaseModel], data: Any) -> bytes:
         # NaN and infinity are written as null, which the service could take for "use the default".
         if b"null" not in body:
             return body
-    return orjson.dumps(read_as(schema, data).model_dump(exclude_unset=True))
+    fields = read_as(schema, data).model_dump(exclude_unset=True)
+    # The series of a fit are patches, which the schema leaves as they were given.
+    _refuse_unwritable((fields.get("fit") or {}).get("series"), "fit", "series")
+    return orjson.dumps(fields, default=_plain, option=orjson.OPT_PASSTHROUGH_DATETIME)
 
 
 def encode_request(request: RequestLike) -> bytes:

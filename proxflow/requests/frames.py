@@ -11,7 +11,7 @@ from api_schemas.dated import with_dates_as_text
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.requests.mistakes import declared_names, expressions_of, part_of, state_names
-from proxflow.requests.patches import moved
+from proxflow.requests.patches import merge, moved
 from proxflow.requests.sensor_tables import without_tables
 from proxflow.requests.tables import as_frame, by_time, is_frame, is_table, numbers, picked, times_of, without_times
 
@@ -36,7 +36,8 @@ def without_frames(request: Any, base: Any = None) -> Any:
     if (sensors := request.get("observations")) is not None:
         found["observations"] = _sensors(sensors, wholes)
     if isinstance(fit := request.get("fit"), Mapping) and isinstance(fit.get("series"), list | tuple):
-        found["fit"] = {**fit, "series": [_series(one, request, index) for index, one in enumerate(fit["series"])]}
+        patched = request if base is None else merge(base, {**request, "fit": None})
+        found["fit"] = {**fit, "series": [_series(one, patched, index) for index, one in enumerate(fit["series"])]}
     return with_dates_as_text(found)
 
 

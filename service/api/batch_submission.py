@@ -10,6 +10,7 @@ from proxflow.errors import LimitError, RequestError
 from proxflow.requests.budget import result_bytes
 from proxflow.requests.counts import check_limit
 from proxflow.requests.scenario import read_scenario
+from proxflow.requests.series import fitted_request
 from service.api.backend import LARGE_BYTES, Backend
 from service.api.checking import Checked, Unresolved, check
 from service.api.submission import Submission, dump_document
@@ -103,6 +104,7 @@ class Inspection:
 
     def _expected_bytes(self, request: Request) -> int:
         """Of its result. That is worked out once for items of one shape."""
+        request = fitted_request(request) if request.fit else request
         if (shape := _shape(request)) not in self._result_bytes:
             self._result_bytes[shape] = result_bytes(read_scenario(request, self._settings))
         return self._result_bytes[shape]
