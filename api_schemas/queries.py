@@ -8,7 +8,7 @@ from api_schemas.base import Input, Matrix, Output
 from api_schemas.dates import OutputTime
 
 ResultFormat = Literal["json", "npz", "csv"]
-PlotKind = Literal["cloud", "marginals", "moments", "timings", "events", "density", "residuals"]
+PlotKind = Literal["cloud", "marginals", "moments", "timings", "events", "density", "residuals", "fit"]
 PlotFormat = Literal["png", "svg", "pdf"]
 
 

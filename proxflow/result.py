@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from api_schemas.queries import PlotKind
 from api_schemas.result import Curve, Estimate, EventRecord, FitRecord, History, ObservationRecord
 from proxflow.common.files import expanded, write_whole
-from proxflow.errors import RequestError, UnavailableError
+from proxflow.errors import RequestError
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.marginals import Marginal
 from proxflow.outputs.formats.csv import CsvTable, write_csv
@@ -43,9 +43,7 @@ class Result(Solution):
 
     def as_request(self, request: RequestLike) -> dict[str, Any]:
         """The request of a fit, with the estimates as its parameters and no `fit`. A result holds no request."""
-        if self.fit is None:
-            raise UnavailableError("This result has no estimates. The request needs `fit`.")
-        return with_estimates(request, self.fit.estimate)
+        return with_estimates(request, self.fitted().estimate)
 
     def to_json(self) -> bytes:
         return write_json(self)
@@ -54,11 +52,17 @@ class Result(Solution):
         return write_npz(self)
 
     def to_csv(self, table: CsvTable = "points") -> bytes:
-        """`points` has a row for each time and particle, and `summary` one for each time."""
+        """`points` has a row for each time and particle, and `summary` one for each time.
+
+        `fit` has one for each fitted parameter, and `draws` one for each draw of their posterior.
+        """
         return write_csv(self, table)
 
     def to_pandas(self, table: FrameTable = "summary") -> Any:
-        """A DataFrame by time or date: the `summary`, the `points`, the `history` or the `observations`."""
+        """A DataFrame by time or date: the `summary`, the `points`, the `history` or the `observations`.
+
+        `fit` has a row for each fitted parameter, and `draws` one for each draw of their posterior.
+        """
         return to_frame(self, table)
 
     def to_xarray(self) -> Any:
@@ -81,7 +85,7 @@ class Result(Solution):
         times: "Times | None" = None,
         ax: Any = None,
     ) -> "Figure":
-        """A figure of the `cloud`, `density`, `marginals`, `moments`, `residuals`, `events` or `timings`.
+        """A figure of the `cloud`, `density`, `marginals`, `moments`, `residuals`, `events`, `fit` or `timings`.
 
         `states` are taken two by two where a panel shows a pair. `ax` holds your own Matplotlib axes, one for each.
         """

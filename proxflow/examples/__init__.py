@@ -10,6 +10,7 @@ DESCRIPTIONS = {
     "interest_rate": "A fan chart of a rate that reverts to its mean and stays positive.",
     "jump_diffusion": "A price with random crashes, and an option that a barrier knocks out.",
     "neuron": "A voltage that spikes at a threshold and is reset.",
+    "nile_fit": "A fit: two noises from the Nile's annual flow, 1871 to 1970 (Cobb, 1978), and then a forecast.",
     "paper_cir": "The paper's Cox-Ingersoll-Ross process, by its own recursion.",
     "paper_double_well": "The paper's double well, by its own recursion.",
     "paper_lti": "The paper's linear system in two states, by its own recursion.",

@@ -13,7 +13,7 @@ from api_schemas.dated import unlike_zones
 from api_schemas.dates import ADVICE, TimeAxis, as_text, read_date
 from api_schemas.findings import holds_dates
 from api_schemas.initial import IndependentLaw
-from api_schemas.result import ObservationRecord, ResultRecord
+from api_schemas.result import FitRecord, ObservationRecord, ResultRecord
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError, UnavailableError
 from proxflow.laws.calibration import calibrated
@@ -68,6 +68,12 @@ class Solution(ResultRecord):
     def readings(self) -> list[ObservationRecord]:
         """`sensors`, or `observations` as a list of one. It is empty for a forecast."""
         return [self.observations] if self.observations else self.sensors or []
+
+    def fitted(self) -> FitRecord:
+        """`fit`, for what cannot do without it."""
+        if self.fit is None:
+            raise UnavailableError("This result has no estimates. The request needs `fit`.")
+        return self.fit
 
     def state_index(self, state: str | int, field: str = "state") -> int:
         """The position of a state, given by its name or its position. An error names the `field`."""

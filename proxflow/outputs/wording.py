@@ -46,7 +46,8 @@ def footnote(result: Solution) -> str:
 
 
 def likelihood_line(result: Solution) -> str:
-    if not result.readings:
+    """Under `posterior` the result's log likelihood is the evidence, which the fit's own line gives."""
+    if not result.readings or (result.fit and result.fit.log_evidence is not None):
         return ""
     value, error = likelihood_cells(result)
     rejected = sum(map(_count_rejected, result.readings))

@@ -10,7 +10,7 @@ from api_schemas.base import shorten, suggest
 from api_schemas.queries import PlotFormat, PlotKind
 from proxflow.errors import RequestError
 from proxflow.outputs.solution import Solution
-from proxflow.plots import cloud, density, events, marginals, moments, residuals, timings
+from proxflow.plots import cloud, density, events, fit, marginals, moments, residuals, timings
 from proxflow.plots.order import Order, States, Times
 
 __all__ = ["figure", "picture", "png"]
@@ -22,6 +22,7 @@ _KINDS = {
     "moments": moments.draw,
     "residuals": residuals.draw,
     "events": events.draw,
+    "fit": fit.draw,
     "timings": timings.draw,
 }
 _UNSTAMPED: dict[str, dict[str, Any]] = {

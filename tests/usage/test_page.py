@@ -211,3 +211,13 @@ def test_dates_and_each_sensors_residuals_are_shown(home):
     ]
     home.get_by_role("button", name="Residuals").click()
     await_plot(home, "residuals")
+
+
+def test_a_fit_begins_with_its_estimates(page, service_url):
+    run(visit(page, service_url), example("nile_fit"))
+    await_plot(page, "fit")
+    assert page.get_by_role("table").first.get_attribute("aria-label") == "Estimates"
+    assert column(page, "Estimates", 2) == ["38", "123"] and column(page, "Estimates", 4)[1] == "98 to 149"
+    run(page, TINY)
+    await_plot(page, "density")
+    expect(page.get_by_role("button", name=re.compile("^(Fit|Estimates CSV)$"))).to_have_count(0)

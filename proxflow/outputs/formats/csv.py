@@ -1,7 +1,7 @@
-"""A result as two tidy tables: `points`, with a row for each time and particle, and `summary`, for each time.
+"""A result as tidy tables: `points` by time and particle, `summary` by time, and a fit's `fit` and `draws`.
 
 A user's name appears only in the header, and behind a prefix. So it cannot collide with a column of ours, and
-no reader takes it for a formula, a date or a missing value.
+no reader takes it for a formula, a date or a missing value. Only `fit` has names in its rows.
 """
 
 import csv
@@ -17,11 +17,12 @@ from api_schemas.records import Record, present
 from api_schemas.result import ObservationRecord
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
+from proxflow.outputs.formats.estimates import draws_of, estimate_columns, flat_figures
 from proxflow.outputs.formats.json import PIECE_NUMBERS
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import sensor_names
 
-CsvTable = Literal["points", "summary"]
+CsvTable = Literal["points", "summary", "fit", "draws"]
 _FIRST_ESTIMATES = ("expectation", "expectation_stderr")
 
 
@@ -44,10 +45,22 @@ def csv_pieces(result: Solution, table: CsvTable) -> Iterator[bytes]:
         for some in _parts(len(result.times), len(columns)):
             rows = _rows(np.column_stack([column[some] for column in columns.values()]))
             yield b"".join(row + _line_end(result, index) for index, row in enumerate(rows, some.start))
+    elif table == "fit":
+        yield _estimates(result)
+    elif table == "draws":
+        rows = _rows(draws_of(result))
+        yield _header(["draw", *(f"parameter.{name}" for name in result.fitted().names)])
+        yield b"".join(b"%d,%b\n" % pair for pair in enumerate(rows))
     else:
-        raise RequestError.at(
-            "Must be 'points' or 'summary'. This returns bytes; to write a file, use save(path).", "table"
-        )
+        detail = "Must be 'points' or 'summary', or for a fit 'fit' or 'draws'."
+        raise RequestError.at(f"{detail} This returns bytes; to write a file, use save(path).", "table")
+
+
+def _estimates(result: Solution) -> bytes:
+    names, columns = result.fitted().names, estimate_columns(result.fitted())
+    rows = _rows(np.column_stack(list(columns.values())))
+    lines = [",".join(["parameter", *columns]), *(f"{a},{b.decode()}" for a, b in zip(names, rows, strict=True))]
+    return _encoded("\n".join(lines) + "\n")
 
 
 def _parts(height: int, width: int) -> list[slice]:
@@ -100,6 +113,8 @@ def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
     yield from estimates.items()
     if result.sensors:
         yield from zip((f"log_likelihood.{name}" for name in sensor_names(result)), likelihoods, strict=True)
+    if result.fit:
+        yield from ((name, np.full(len(result.times), value)) for name, value in flat_figures(result.fit))
 
 
 def _likelihood_so_far(record: ObservationRecord, times: Array) -> Array:
@@ -124,8 +139,12 @@ def _named_columns(records: Mapping[str, Record], levels: list[float]) -> Iterat
 def _header(names: list[str]) -> bytes:
     line = io.StringIO()
     csv.writer(line, lineterminator="\n").writerow(names)
+    return _encoded(line.getvalue())
+
+
+def _encoded(text: str) -> bytes:
     # Excel needs the byte-order mark to see UTF-8. It trips some other readers, so ASCII goes without.
-    return line.getvalue().encode("ascii" if line.getvalue().isascii() else "utf-8-sig")
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
 def _rows(matrix: Array) -> list[bytes]:

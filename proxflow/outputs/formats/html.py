@@ -1,10 +1,11 @@
-"""A result as a notebook shows it: the warnings, then the figures at a few output times."""
+"""A result as a notebook shows it: the warnings, any estimates, then the figures at a few output times."""
 
 from collections.abc import Iterator, Sequence
 from html import escape
 
 import numpy as np
 
+from proxflow.outputs.fit_wording import fit_line, fit_table
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import (
     RESIDUAL_HEADINGS,
@@ -27,6 +28,9 @@ def write_html(result: Solution) -> str:
     times = np.unique(np.linspace(count - 1, 0, np.clip(_MOST_ROWS // each, 1, count)).round().astype(int)).tolist()
     parts = [f"<p><b>proxflow result</b> (states: {size}, output times: {count:,}, points: {particles:,})</p>"]
     parts += [f'<p style="{_WARNING}"><b>{escape(one.code)}</b> {escape(one.message)}</p>' for one in result.warnings]
+    if result.fit:
+        parts.append(_table(*fit_table(result.fit), most=len(result.fit.names)))
+        parts.append(f"<p>{escape(fit_line(result.fit))}</p>")
     when = "date" if result.time_axis else "time"
     parts.append(_table((when, "state", "mean", "stderr", "std"), list(_moments(result, times))))
     parts.append(_table((when, "of", "value", "stderr", "std"), list(_estimates(result, times))))
@@ -53,7 +57,7 @@ def _estimates(result: Solution, times: list[int]) -> Iterator[Sequence[str]]:
             yield time, f"chance of {name}", *estimate_cells(one.probability[k], one.probability_stderr[k]), ""
 
 
-def _table(headings: Sequence[str], rows: list[Sequence[str]]) -> str:
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], most: int = _MOST_ROWS) -> str:
     head = "".join(f"<th>{heading}</th>" for heading in headings)
-    body = "".join("<tr><td>" + "</td><td>".join(map(escape, row)) + "</td></tr>" for row in rows[:_MOST_ROWS])
+    body = "".join("<tr><td>" + "</td><td>".join(map(escape, row)) + "</td></tr>" for row in rows[:most])
     return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>" if rows else ""

@@ -8,28 +8,42 @@ import numpy as np
 
 from api_schemas.dates import TimeAxis
 from api_schemas.records import Record, declarations, present
-from api_schemas.result import ObservationRecord
+from api_schemas.result import FitRecord, ObservationRecord
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError, UnavailableError
 from proxflow.outputs.formats.csv import summary_columns
+from proxflow.outputs.formats.estimates import draws_of, estimate_columns, scores
 from proxflow.outputs.formats.readings import joined_readings
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import sensor_names
 
-FrameTable = Literal["summary", "points", "history", "observations"]
+FrameTable = Literal["summary", "points", "history", "observations", "fit", "draws"]
 _Columns = Iterator[tuple[str, Array]]
 
 
 def to_frame(result: Solution, table: FrameTable) -> Any:
     if table not in get_args(FrameTable):
         raise RequestError.at(f"Must be one of {', '.join(map(repr, get_args(FrameTable)))}.", "table")
+    frame = _fit_frame(result, table) if table in ("fit", "draws") else _timed_frame(result, table)
+    frame.attrs["warnings"] = [warning.code for warning in result.warnings]
+    return frame
+
+
+def _fit_frame(result: Solution, table: FrameTable) -> Any:
+    pandas, fit = _optional("pandas"), result.fitted()
+    if table == "draws":
+        return pandas.DataFrame(draws_of(result), columns=fit.names, copy=True).rename_axis("draw")
+    frame = pandas.DataFrame(estimate_columns(fit), pandas.Index(fit.names, name="parameter"))
+    frame.attrs |= scores(fit)
+    return frame
+
+
+def _timed_frame(result: Solution, table: FrameTable) -> Any:
     columns = {"summary": summary_columns, "points": _points, "history": _history, "observations": _observations}[table]
     frame = _optional("pandas").DataFrame(dict(columns(result)))
     if axis := result.time_axis:
         frame["date"] = _dates(axis, frame["time"].to_numpy())
-    frame = frame.set_index(["date" if axis else "time", *["particle"] * (table == "points")])
-    frame.attrs["warnings"] = [warning.code for warning in result.warnings]
-    return frame
+    return frame.set_index(["date" if axis else "time", *["particle"] * (table == "points")])
 
 
 def to_dataset(result: Solution) -> Any:
@@ -44,6 +58,8 @@ def to_dataset(result: Solution) -> Any:
                 found[name] = (*axes, axis), np.stack([one[name][1] for one in each], axis=-1)
     if result.readings:
         found |= _reading_variables(result, labels)
+    if result.fit:
+        found |= _fit_variables(result.fit, labels)
     labels["other_state"] = result.states
     for name, plain in (("time", "t"), ("observation_time", "observation_t")):
         if result.time_axis and name in labels:
@@ -66,12 +82,20 @@ def _reading_variables(result: Solution, labels: dict[str, Any]) -> dict[str, tu
     return {f"observation_{name}": variable for name, variable in joined.fields.items()}
 
 
+def _fit_variables(fit: FitRecord, labels: dict[str, Any]) -> dict[str, tuple[tuple[str, ...], Any]]:
+    labels["other_parameter"], labels["end"] = fit.names, ["lower", "upper"]
+    return _variables(fit, "fit_", labels)
+
+
 def _variables(record: Record, prefix: str, labels: dict[str, Any]) -> dict[str, tuple[tuple[str, ...], Any]]:
     """The axes and values of each field that has axes. One that labels an axis goes into `labels`."""
     found = {}
     for name, declared, values in present(record):
         if declared.axes and declared.labels_axis:
             labels[declared.axes[0]] = values
+        elif declared.keyed:
+            rows = np.array([values[key] for key in record["names"]], float)
+            found[prefix + name] = ("parameter", *(declared.axes or ())), rows
         elif declared.axes is not None and declared.kind is not str:
             found[prefix + name] = declared.axes, values
     return found

@@ -61,13 +61,18 @@ async def get_result_npz(id: JobId, backend: BackendParameter, owner: Owner, wai
     return await get_result(id, backend, owner, wait, "npz")
 
 
-@router.get("/result.csv", response_class=Response, responses=CSV_FILE | problems(*NO_RESULT_PROBLEMS))
+@router.get("/result.csv", response_class=Response, responses=CSV_FILE | problems(*NO_RESULT_PROBLEMS, "not_available"))
 async def get_result_csv(
     id: JobId,
     backend: BackendParameter,
     owner: Owner,
     wait: Wait,
-    table: Annotated[CsvTable, Query(description="A row for each time and particle, or one for each time.")] = "points",
+    table: Annotated[
+        CsvTable,
+        Query(
+            description="A row for each time and particle, each time, each fitted parameter, or each posterior draw."
+        ),
+    ] = "points",
 ) -> Response:
     """The same result as a table."""
     return await get_result(id, backend, owner, wait, "csv", table)

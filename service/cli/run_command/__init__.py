@@ -23,12 +23,16 @@ def run(
     summary: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Save the statistics, with a row for each time.")
     ] = None,
+    estimates: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Save a fit's estimates, with a row for each parameter.")
+    ] = None,
+    draws: Annotated[Path | None, typer.Option(metavar="CSV", help="Save the draws of a fit's posterior.")] = None,
     plot: Annotated[
         list[str] | None,
         typer.Option(
             metavar="[KIND=]FILE",
             help="Save a plot as .png, .svg or .pdf: cloud (the default), density, marginals, moments (fan chart), "
-            "residuals, events or timings. Choose states and times as in density:x,y@1,2=FILE. Repeatable.",
+            "residuals, events, fit or timings. Choose states and times as in density:x,y@1,2=FILE. Repeatable.",
         ),
     ] = None,
     url: Annotated[
@@ -66,6 +70,10 @@ def run(
         list[str] | None,
         typer.Option(metavar="[SENSOR=]NAME", help="The column of each measured quantity, in order. Repeatable."),
     ] = None,
+    series: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Split the CSV files by this column, into the series of one fit."),
+    ] = None,
     time_column: Annotated[
         str | None, typer.Option(metavar="NAME", help="The CSV's time column, if that is not plain, or DATE+CLOCK.")
     ] = None,
@@ -79,7 +87,7 @@ def run(
         str | None, typer.Option(metavar="MARK", help="The CSV's decimal mark, if that is not plain: point or comma.")
     ] = None,
 ) -> None:
-    """Solve one request, or a sweep of it, and print its moments.
+    """Solve one request, or a sweep of it, and print its moments and any estimates.
 
     Exit codes: 0 solved, 1 could not be solved or saved, 2 bad request, 3 service trouble, 130 interrupted.
     """
@@ -88,9 +96,13 @@ def run(
     from service.cli.run_command.sweep import Sweep
     from service.cli.series.reader import Reading
 
-    reading = Reading(time_column, decimal)
+    reading = Reading(time_column, decimal, series=series)
     sources = Sources(
         file, changes or [], inputs or [], observations or [], observed or [], reading, time_unit, time_origin
     )
     sweep = Sweep(sweeps or [], common_noise)
-    raise typer.Exit(execute(sources, sweep, output or [], summary, plot or [], url, quiet))
+    raise typer.Exit(
+        execute(
+            sources, sweep, output or [], {"summary": summary, "fit": estimates, "draws": draws}, plot or [], url, quiet
+        )
+    )

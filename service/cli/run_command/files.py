@@ -15,7 +15,7 @@ from api_schemas.queries import PlotFormat, PlotKind
 from proxflow.batches.formats import WRITERS
 from proxflow.common.files import expanded, write_whole
 from proxflow.errors import RequestError
-from proxflow.result import Result
+from proxflow.result import CsvTable, Result
 from service.api.choices import plot_choices
 
 STANDARD = "-"
@@ -64,14 +64,11 @@ class Target:
 
 
 def plan_targets(
-    file: str, inputs: list[str], outputs: list[str], summary: Path | None, plots: list[str], runs: int
+    file: str, inputs: list[str], outputs: list[str], tables: dict[CsvTable, Path], plots: list[str], runs: int
 ) -> list[Target]:
     """`runs` is the size of the sweep, or 0 without one."""
     targets = [_output(name) for name in outputs]
-    if summary is not None:
-        targets.append(
-            Target(_with_suffix("--summary", summary, ".csv"), partial(Result.to_csv, table="summary"), "csv")
-        )
+    targets += [_table(table, path) for table, path in tables.items()]
     targets += [_plot(words) for words in plots]
     if runs:
         targets = [one for target in targets for one in _for_sweep(target, runs)]
@@ -102,6 +99,11 @@ def _output(name: str) -> Target:
     path = _with_suffix("--output", Path(name), *_FORMATS)
     suffix = path.suffix.lower()
     return Target(path, _FORMATS[suffix], None if suffix == ".csv" else suffix[1:])
+
+
+def _table(table: CsvTable, path: Path) -> Target:
+    path = _with_suffix("--estimates" if table == "fit" else f"--{table}", path, ".csv")
+    return Target(path, partial(Result.to_csv, table=table), "csv" if table == "summary" else None)
 
 
 def _plot(words: str) -> Target:

@@ -10,7 +10,8 @@ from proxflow.expressions.parser import CONSTANTS, KEYWORDS
 from proxflow.requests.mistakes import declared_names
 from proxflow.requests.sensor_tables import measured_names, sensor_words
 from service.cli.run_command.request_file import read_bytes, used_names
-from service.cli.series.reader import Reading, other_columns, read_columns
+from service.cli.run_command.split import Split
+from service.cli.series.reader import Columns, Reading, other_columns, read_columns, read_series, series_name
 from service.cli.series.sheet import heading
 
 
@@ -66,38 +67,79 @@ def _addressed(flag: str, words: str, sensors: list[Any]) -> tuple[int, str]:
 
 
 def add_observations(
-    request: dict[str, Any], files: list[SensorFile], inputs: Collection[str], reading: Reading
-) -> Iterator[str]:
-    """Fills each sensor. Yields what to tell the user. `inputs` are the files of --inputs."""
+    request: dict[str, Any], files: list[SensorFile], inputs: Collection[str], reading: Reading, split: Split | None
+) -> Iterator[tuple[str, str]]:
+    """Fills each sensor, or else the series. Yields warnings. `inputs` are the files of --inputs."""
     others = {*declared_names(request), *used_names(request | {"observations": None}), "t", *CONSTANTS, *KEYWORDS}
     for one in files:
         data, given = read_bytes(one.file), one.sensor.get("columns") or {}
         takes_columns = isinstance(given, dict) and one.file not in inputs
-        known = sensor_words(one.sensor) - others - set(given) if takes_columns else set()
+        measured = measured_names(one.sensor)
+        known = sensor_words(one.sensor) - others - set(given) - set(measured) if takes_columns else set()
         try:
-            yield from _fill(one, data, known, reading)
+            names = _measured_columns(one, data, known | (split.constants if split else set()), reading)
+            if split is None:
+                _fill(one, read_columns(data, {*names, *known}, reading, ending=names), names, known)
+            else:
+                yield from _fill_series(one, data, names, known, reading, split)
         except RequestError as error:
             raise RequestError(f"{one.file}: {error.detail}") from None
+        if not one.observed and names != measured and (any(measured) or len(names) > 1):
+            taken = f"{_listed(names)} is taken to measure {_described(measured)}"
+            yield "columns_in_order", f"In {one.file}, {taken}. --observed chooses the columns."
 
 
-def _fill(target: SensorFile, data: bytes, known: set[str], reading: Reading) -> Iterator[str]:
-    sensor, measured = target.sensor, measured_names(target.sensor)
-    known = known - set(measured)
+def _measured_columns(target: SensorFile, data: bytes, known: set[str], reading: Reading) -> list[str]:
+    measured = measured_names(target.sensor)
     if target.observed and len(target.observed) != len(measured):
         raise RequestError(f"Give --observed once for each measured quantity: {_described(measured)}.")
-    spare = [name for name in other_columns(data, reading) if heading(name) not in map(heading, known)]
-    names = target.observed or _columns_for(measured, spare)
-    times, found, target.lines = read_columns(data, {*names, *known}, reading, ending=names)
-    if missing := [name for name in names if name not in found]:
+    taken = set(map(heading, known - set(measured)))
+    spare = [name for name in other_columns(data, reading) if heading(name) not in taken]
+    return target.observed or _columns_for(measured, spare)
+
+
+def _fill(target: SensorFile, columns: Columns, names: list[str], known: set[str]) -> None:
+    _check_present([columns], names)
+    target.sensor |= _readings(target.sensor, columns, names, known)
+    target.lines = columns.lines
+
+
+def _fill_series(
+    target: SensorFile, data: bytes, names: list[str], known: set[str], reading: Reading, split: Split
+) -> Iterator[tuple[str, str]]:
+    constants = split.constants - set(names)
+    if (parts := read_series(data, {*names, *known, *constants}, reading, ending=names)) is None:
+        spare = other_columns(data, reading)
+        hint = suggest(reading.series or "", spare) or f" Beside the time it has {_listed(spare)}." * bool(spare)
+        raise RequestError(f"It has no column '{shorten(reading.series or '')}' for --series.{hint}")
+    _check_present(list(parts.values()), names)
+    constants &= next(iter(parts.values())).values.keys()
+    yield from split.remarks_on_fitted(target.file, constants)
+    for label, columns in parts.items():
+        if all(value is None for name in names for value in columns.values[name]):
+            where = f"{target.file}, line {columns.lines[0]}"
+            yield "series_empty", f"In {where}, {series_name(reading, label)} has no readings. Its rows are skipped."
+            continue
+        readings, is_listed = _readings(target.sensor, columns, names, known), target.pointer != "/observations"
+        split[label].add_sensor(target.sensor, readings, is_listed, (target.file, columns.lines))
+        for name in sorted(constants - split.fitted):
+            split[label].add_constant(name, columns)
+
+
+def _check_present(parts: list[Columns], names: list[str]) -> None:
+    if missing := [name for name in names if name not in parts[0].values]:
         raise RequestError(f"It has no column {_listed(missing)}. Name each measured column with --observed.")
-    if empty := [name for name in names if all(value is None for value in found[name])]:
+    if empty := [name for name in names if all(value is None for one in parts for value in one.values[name])]:
         raise RequestError(f"the column {_listed(empty)} is empty.")
-    if not target.observed and names != measured and (any(measured) or len(names) > 1):
-        taken = f"{_listed(names)} is taken to measure {_described(measured)}"
-        yield f"In {target.file}, {taken}. --observed chooses the columns."
-    sensor |= {"times": times, "values": [list(row) for row in zip(*(found[name] for name in names), strict=True)]}
-    if columns := {name: column for name, column in found.items() if name in known}:
-        sensor["columns"] = (sensor.get("columns") or {}) | columns
+
+
+def _readings(sensor: dict[str, Any], columns: Columns, names: list[str], known: set[str]) -> dict[str, Any]:
+    """The fields that a sensor gains."""
+    rows = zip(*(columns.values[name] for name in names), strict=True)
+    fields: dict[str, Any] = {"times": columns.times, "values": [list(row) for row in rows]}
+    if found := {name: column for name, column in columns.values.items() if name in known}:
+        fields["columns"] = (sensor.get("columns") or {}) | found
+    return fields
 
 
 def _columns_for(measured: list[str], others: list[str]) -> list[str]:

@@ -1,14 +1,15 @@
 """Puts the request of `proxflow run` together from its file, its flags and its CSV files."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from api_schemas.problem import FieldError
+from proxflow.errors import RequestError
 from service.cli.run_command.inputs import add_inputs
 from service.cli.run_command.observations import SensorFile, add_observations, sensor_files
 from service.cli.run_command.request_file import apply_setting, read_request_file
+from service.cli.run_command.split import Split, line_of
 from service.cli.series.dates import read_origin
 from service.cli.series.reader import Reading
 
@@ -28,6 +29,7 @@ class Sources:
     time_unit: str | None
     time_origin: str | None
     _sensors: list[SensorFile] = field(default_factory=list)
+    _split: Split | None = None
 
     @property
     def series(self) -> list[str]:
@@ -48,16 +50,21 @@ class Sources:
         """Adds what the CSV files hold. Yields the code and the words of each warning."""
         reading = replace(self.reading, dated=request.get("time_unit") is not None)
         self._sensors = sensor_files(request, self.observations, self.observed)
-        for remark in add_observations(request, self._sensors, self.inputs, reading):
-            yield "columns_in_order", remark
-        for remark in add_inputs(request, self.inputs, reading):
-            yield "input_gaps", remark
+        if reading.series is not None:
+            if not self._sensors:
+                raise RequestError("--series names a column of the --observations file, but there is none.")
+            self._split = Split(request, reading)
+        yield from add_observations(request, self._sensors, self.inputs, reading, self._split)
+        yield from add_inputs(request, self.inputs, reading, self._split)
+        if self._split:
+            self._split.finish()
 
     def hint(self, error: FieldError) -> str:
         """Where the user finds what a refusal is about: a line of a file, or a flag."""
+        if self._split and (hint := self._split.hint(error.pointer)):
+            return hint
         for one in self._sensors:
-            match = re.search(rf"{one.pointer}/(?:times|values|columns/[^/]+)/(\d+)", error.pointer)
-            if match and int(match[1]) < len(one.lines):
-                return f" See {one.file}, line {one.lines[int(match[1])]}."
+            if line := line_of(error.pointer, one.pointer, one.lines):
+                return f" See {one.file}, line {line}."
         named = [name for name in _FLAGS if error.pointer.endswith(f"/{name}") or f"else `{name}`" in error.detail]
         return "".join(f" {_FLAGS[name]} sets `{name}`." for name in named)

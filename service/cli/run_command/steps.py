@@ -20,7 +20,7 @@ from api_schemas.batch import Item
 from api_schemas.problem_types import problem
 from proxflow.errors import JobCanceledError, ProxflowError, RequestError, ServiceError
 from proxflow.requests.patches import merge
-from proxflow.result import Result
+from proxflow.result import CsvTable, Result
 from service.cli.run_command.files import Run, Target, plan_targets
 from service.cli.run_command.sources import Sources
 from service.cli.run_command.sweep import Sweep, labels, patch_for
@@ -58,7 +58,7 @@ def execute(
     sources: Sources,
     sweep: Sweep,
     outputs: list[str],
-    summary: Path | None,
+    saved_tables: dict[CsvTable, Path | None],
     plots: list[str],
     url: str | None,
     quiet: bool,
@@ -70,7 +70,8 @@ def execute(
     try:
         with interruption:
             combinations = sweep.combinations()
-            targets = plan_targets(sources.file, sources.series, outputs, summary, plots, len(combinations))
+            paths = {table: path for table, path in saved_tables.items() if path is not None}
+            targets = plan_targets(sources.file, sources.series, outputs, paths, plots, len(combinations))
             request = sources.read()
             for code, remark in sources.fill(request):
                 _say(messages, f"warning ({code}):", "yellow", remark)

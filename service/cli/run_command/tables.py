@@ -9,6 +9,8 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from api_schemas.result import FitRecord
+from proxflow.outputs.fit_wording import fit_line, fit_table, value_cells
 from proxflow.outputs.wording import (
     RESIDUAL_HEADINGS,
     estimate_cells,
@@ -32,6 +34,9 @@ def tables(result: Result) -> Iterator[Table | Text]:
     stride = math.ceil(count / max(_MOST_ROWS // each, 1))
     labels = output_labels(result)
     times = {k: labels[k] for k in range(count - 1, -1, -stride)[::-1]}
+    if result.fit:
+        yield _estimates(result.fit)
+        yield Text(fit_line(result.fit))
     yield _moments(result, times)
     if result.quantiles is not None and result.quantiles.size:
         yield _quantiles(result, times)
@@ -43,8 +48,8 @@ def tables(result: Result) -> Iterator[Table | Text]:
         yield _events(result, times)
     if (residuals := _residuals(result)).row_count:
         yield residuals
-    if result.readings:
-        yield Text(likelihood_line(result))
+    if line := likelihood_line(result):
+        yield Text(line)
     if len(times) < count:
         yield Text(f"These are {len(times)} of {count} output times. --summary saves them all.")
     yield Text(footnote(result), "dim")
@@ -52,6 +57,8 @@ def tables(result: Result) -> Iterator[Table | Text]:
 
 def sweep_tables(names: list[str], results: list[Result | None]) -> Iterator[Table | Text]:
     """The runs side by side, each at its last time."""
+    if any(result and result.fit for result in results):
+        yield _swept_estimates(names[:_MOST_ROWS], results[:_MOST_ROWS])
     table, shown = _table(next(filter(None, results), None), "Sweep", "name", "value", "stderr", "std"), 0
     table.add_column("run", no_wrap=True)
     for name, result in zip(names, results, strict=True):
@@ -78,8 +85,34 @@ def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
         yield f"expectation {name}", *expectation_cells(estimate, -1)
     for name, event in result.events.items():
         yield f"probability {name}", *estimate_cells(event.probability[-1], event.probability_stderr[-1]), ""
-    if result.readings:
+    if likelihood_line(result):
         yield "log likelihood", *likelihood_cells(result), ""
+
+
+def _estimates(fit: FitRecord) -> Table:
+    headings, rows = fit_table(fit)
+    table = _titled("Estimates", headings, headings[0])
+    for row in rows:
+        _add(table, *row)
+    return table
+
+
+def _swept_estimates(names: list[str], results: list[Result | None]) -> Table:
+    """A row for each run. Runs may differ in what they fit, and how."""
+    fits = [result.fit if result else None for result in results]
+    fitted = list(dict.fromkeys(name for fit in fits if fit for name in fit.names))
+    scores = {"log_likelihood": "log likelihood", "aic": "AIC", "log_evidence": "log evidence"}
+    scores = {field: title for field, title in scores.items() if any(fit and fit[field] is not None for fit in fits)}
+    headings = [heading for name in fitted for heading in (name, "stderr")]
+    table = _titled("Estimates", ("run", *headings, *scores.values(), "converged"), "run")
+    for run, fit in zip(names, fits, strict=True):
+        if fit is None:
+            _add(table, run)
+            continue
+        cells = [cell for name in fitted for cell in (value_cells(fit, name) if name in fit.names else ("", ""))]
+        cells += [f"{fit[field]:z.2f}" if math.isfinite(fit[field] or math.nan) else "" for field in scores]
+        _add(table, run, *cells, "yes" if fit.converged else "no")
+    return table
 
 
 def _moments(result: Result, times: dict[int, str]) -> Table:

@@ -1,5 +1,6 @@
 """A CSV file as series: a time column, and a column for each name."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
@@ -12,6 +13,8 @@ from service.cli.series.numbers import GAPS, MARKS, find_mark, is_number, read_n
 from service.cli.series.sheet import Sheet, heading, read_sheet
 from service.cli.series.time_column import TIME_NAMES, is_clock_name, time_cells
 
+START = "start_time"
+"""The column that gives a series a start of its own."""
 _CODED_DATES = ((2e4, 8e4), (1e9, 4e9), (1e12, 4e12))
 """Where this century lies in days from 1900, and in seconds and milliseconds from 1970."""
 _MOSTLY = 0.5
@@ -26,40 +29,93 @@ class Reading:
     decimal: str | None = None
     dated: bool = False
     """Whether the request has a `time_unit`."""
+    series: str | None = None
+    """The column that says which series a row belongs to."""
 
 
 class Columns(NamedTuple):
     times: list[float] | list[str]
     """Increasing. Dates are ISO text, for the request to read."""
-    values: dict[str, list[float | None]]
-    """For the names that the file has. None is an empty cell."""
+    values: dict[str, list[Any]]
+    """For the names that the file has: numbers, or times under `START`. None is an empty cell."""
     lines: list[int]
 
 
 def read_columns(data: bytes, names: Collection[str], reading: Reading, ending: Collection[str] = ()) -> Columns:
     """Rows after the last with a cell under any of `ending` are left out, as a sheet's times often run on."""
     sheet = read_sheet(data, names)
+    return _Table(sheet, names, reading).columns(list(range(len(sheet.lines))), ending)
+
+
+def read_series(
+    data: bytes, names: Collection[str], reading: Reading, ending: Collection[str] = ()
+) -> dict[str, Columns] | None:
+    """As `read_columns`, for each value under `reading.series`. None if the file has no such column."""
+    if reading.series is None:
+        return None
+    sheet = read_sheet(data, names)
+    if (place := sheet.find(reading.series)) is None:
+        return None
+    rows: dict[str, list[int]] = {}
+    for row, label in enumerate(sheet.columns[place]):
+        if not label:
+            raise RequestError(f"Line {sheet.lines[row]} has no '{shorten(reading.series)}'. Give it in every row.")
+        rows.setdefault(label, []).append(row)
+    try:
+        table = _Table(sheet, names, reading, place)
+        return {label: table.columns(some, ending) for label, some in rows.items()}
+    except RequestError as error:
+        line = re.match(r"Line (\d+)", error.detail)
+        owner = dict(zip(sheet.lines, sheet.columns[place], strict=True)).get(int(line[1])) if line else None
+        raise RequestError(error.detail + (f" This is {series_name(reading, owner)}." if owner else "")) from None
+
+
+def series_name(reading: Reading, label: str) -> str:
+    return f"{shorten(reading.series or '')} '{shorten(label)}'"
+
+
+class _Table:
+    """The time column, the form of its dates and the decimal mark are settled on all the rows, of whichever series."""
+
+    def __init__(self, sheet: Sheet, names: Collection[str], reading: Reading, labels: int | None = None) -> None:
+        places = _places(sheet, names)
+        taken = {*places.values(), *([] if labels is None else [labels])}
+        title, self._stamps = time_cells(sheet, taken, reading.time_column)
+        self._cells = {name: list(zip(sheet.lines, sheet.columns[at], strict=True)) for name, at in places.items()}
+        self._has_starts = labels is not None and START in places
+        starts = [cell for cell in self._cells.pop(START) if cell[1]] if self._has_starts else []
+        dated, stamps = _has_dates([cell for _, cell in self._stamps]), self._stamps + starts
+        numbers = [cell for column in (*self._cells.values(), [] if dated else stamps) for cell in column]
+        self._mark = _mark(numbers, sheet, reading)
+        times: list[Any] = (
+            read_dates(stamps) if dated else [read_number(cell, self._mark, line, title) for line, cell in stamps]
+        )
+        if reading.dated and not dated:
+            _check_numbers(title, times, reading)
+        self._times: list[Any] = times
+        self._written: list[Any] = [time.isoformat() for time in times] if dated else times
+        self._starts = {line: time for (line, _), time in zip(starts, self._written[len(sheet.lines) :], strict=True)}
+
+    def columns(self, rows: list[int], ending: Collection[str]) -> Columns:
+        cells = self._cells
+        rows = rows[:: _direction([self._times[row] for row in rows], [self._stamps[row] for row in rows])]
+        filled = [k for k, row in enumerate(rows) if any(cells[name][row][1] for name in ending if name in cells)]
+        rows = rows[: filled[-1] + 1] if filled else rows
+        values = {name: [_value(*column[row], self._mark, name) for row in rows] for name, column in cells.items()}
+        lines = [self._stamps[row][0] for row in rows]
+        if self._has_starts:
+            values[START] = [self._starts.get(line) for line in lines]
+        return Columns([self._written[row] for row in rows], values, lines)
+
+
+def _places(sheet: Sheet, names: Collection[str]) -> dict[str, int]:
     places = {name: place for name in sorted(names) if (place := sheet.find(name)) is not None}
-    if len(set(places.values())) < len(places):
-        # Names that differ only in their letter case cannot share a column.
-        places = {
-            name: place
-            for name, place in places.items()
-            if sheet.header[place] == name or list(places.values()).count(place) == 1
-        }
-    title, stamps = time_cells(sheet, set(places.values()), reading.time_column)
-    cells = {name: list(zip(sheet.lines, sheet.columns[place], strict=True)) for name, place in places.items()}
-    dated = _has_dates([cell for _, cell in stamps])
-    mark = _mark([cell for column in (*cells.values(), [] if dated else stamps) for cell in column], sheet, reading)
-    times: list[Any] = read_dates(stamps) if dated else [read_number(cell, mark, line, title) for line, cell in stamps]
-    if reading.dated and not dated:
-        _check_numbers(title, times, reading)
-    rows = list(range(len(times)))[:: _direction(times, stamps)]
-    filled = [index for index, row in enumerate(rows) if any(cells[name][row][1] for name in ending if name in cells)]
-    rows = rows[: filled[-1] + 1] if filled else rows
-    values = {name: [_value(*column[row], mark, name) for row in rows] for name, column in cells.items()}
-    times = [times[row].isoformat() if dated else times[row] for row in rows]
-    return Columns(times, values, [sheet.lines[row] for row in rows])
+    # Names that differ only in their letter case cannot share a column.
+    return {
+        name: place
+        for name, place in places.items()
+        if sheet.header[place] == name or list(places.values()).count(place) == 1
+    }
 
 
 def other_columns(data: bytes, reading: Reading) -> list[str]:
@@ -69,7 +125,8 @@ def other_columns(data: bytes, reading: Reading) -> list[str]:
         header = read_sheet(data, times).header
     except RequestError:
         return []
-    return [cell for cell in header if cell and heading(cell) not in map(heading, times) and not is_clock_name(cell)]
+    taken = {*map(heading, times), heading(reading.series or "")}
+    return [cell for cell in header if cell and heading(cell) not in taken and not is_clock_name(cell)]
 
 
 def _value(line: int, cell: str, mark: str, name: str) -> float | None:

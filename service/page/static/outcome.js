@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import * as choices from "./choices.js";
 import { byId, element, prose } from "./dom.js";
-import { footnote, sensorsOf, tables } from "./tables.js";
+import { estimates, footnote, sensorsOf, tables } from "./tables.js";
 
 const kinds = [...byId("kinds").children];
 let shown = null; // The job on show: its id, the key that owns it, and its plots by their queries.
@@ -28,15 +28,18 @@ export function showResult({ id, result }, key) {
   const warning = ({ code, message }) =>
     element("p", { className: "notice" }, element("strong", {}, code), " ", ...prose(message));
   byId("warnings").replaceChildren(...result.warnings.map(warning));
+  byId("estimates").replaceChildren(...estimates(result));
+  byId("fit-csv").hidden = !result.fit;
   byId("tables").replaceChildren(...tables(result));
   byId("settings").textContent = footnote(result);
   byId("result").hidden = byId("downloads").hidden = false;
   const sensors = sensorsOf(result);
-  const lacks = { events: !result.events, residuals: !sensors.some((sensor) => sensor.residuals) };
+  const lacks = { fit: !result.fit, events: !result.events, residuals: !sensors.some((sensor) => sensor.residuals) };
   for (const button of kinds) button.hidden = lacks[button.value] ?? false;
   choices.offer(result);
   const usual = sensors.length ? "moments" : result.events ? "events" : result.quantile_levels?.length ? "moments" : "density";
-  showPlot(chosenKind === "events" || lacks[chosenKind] ? usual : (chosenKind ?? usual));
+  const first = result.fit ? "fit" : usual;
+  showPlot(chosenKind === "events" || lacks[chosenKind] ? first : (chosenKind ?? first));
 }
 
 /** Fetched by script, because a plain link could not carry the key. */

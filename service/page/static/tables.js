@@ -117,17 +117,48 @@ function residuals(result) {
   return rows.length ? titled("Residuals", headings, rows) : [];
 }
 
+function estimateCells({ estimate, stderr, interval }, name) {
+  const error = stderr[name];
+  // An end that is far nearer to 0 than the standard error keeps two digits of its own.
+  const figure = (value) => (error > 0 ? number(value, Math.min(error, Math.abs(value) || error)) : plain(value, 4));
+  const ends = interval[name].map((end) => (end === null ? "open" : figure(end)));
+  return [figure(estimate[name]), errorCell(error), ends.every((end) => end === "open") ? "n/a" : ends.join(" to ")];
+}
+
+const errorCell = (error) => (error === null ? "n/a" : number(error, error));
+
+function fitLine({ method, log_likelihood, aic, log_evidence, converged, evaluations }) {
+  const posterior = method === "posterior";
+  const scores = Object.entries(posterior ? { "log evidence": log_evidence } : { "log likelihood": log_likelihood, AIC: aic });
+  const known = scores.filter(([, value]) => Number.isFinite(value)).map(([name, value]) => `${name} ${value.toFixed(2)}`);
+  return (
+    `${posterior ? "Posterior" : "Maximum likelihood"}${known.length ? ": " : ""}${known.join(", ")}. ` +
+    `${converged ? "Converged" : "Not converged"} after ${evaluations.toLocaleString("en")} evaluations.`
+  );
+}
+
+/** The simulation error is left out if nothing was random. */
+export function estimates({ fit }) {
+  if (!fit) return [];
+  const noisy = Object.values(fit.simulation_error).some((error) => error > 0);
+  const figures = fit.method === "posterior" ? ["mean", "std"] : ["estimate", "± stderr"];
+  const headings = ["parameter", ...figures, "95% interval", ...(noisy ? ["simulation error"] : [])];
+  const row = (name) => [name, ...estimateCells(fit, name), ...(noisy ? [errorCell(fit.simulation_error[name])] : [])];
+  return [...titled("Estimates", headings, fit.names.map(row)), element("p", {}, fitLine(fit))];
+}
+
 export function tables(result) {
   const shown = result.dates ? { ...result, times: dateLabels(result.dates) } : result;
   return [events, moments, quantiles, expectations, shortfalls, residuals].flatMap((make) => make(shown));
 }
 
-export function footnote({ settings, timings, density_error: errors, log_likelihood, log_likelihood_stderr }) {
+export function footnote({ settings, timings, density_error: errors, log_likelihood, log_likelihood_stderr, fit }) {
   const worst = Math.max(...errors.map((error) => error ?? 0));
   // JavaScript rounds a larger seed, and a wrong one would not give these numbers again.
   const seed = Number.isSafeInteger(settings.seed) ? `seed ${settings.seed}, ` : "";
   const steps = settings.step ? `${settings.integrator} with step ${plain(settings.step, 3)}, ` : "";
-  const filtered = log_likelihood !== undefined;
+  // Under `posterior` it is the evidence, which stands under the estimates.
+  const filtered = log_likelihood !== undefined && fit?.log_evidence === undefined;
   return (
     (filtered ? `Log likelihood ${log_likelihood.toFixed(3)} ± ${log_likelihood_stderr.toFixed(3)}. ` : "") +
     `Method ${settings.method.type}, ${steps}` +
