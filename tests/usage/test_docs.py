@@ -89,6 +89,9 @@ def test_examples_run(page, client, service_url, tmp_path, monkeypatch):
     if page.name == "forecasting.md":
         check_forecast(names["above"], names["cap"])
         check_risks(names["hit"], names["loss"])
+    if page.name == "fitting.md":
+        nile = names["nile"]
+        assert np.round([*nile.fit.estimate.values(), nile.mean[0, 0], nile.std[0, 0]]).tolist() == [38, 123, 799, 74]
     if page.name == "sensors.md":
         check_sensors(names["track"], names["outbreak"])
 

@@ -183,9 +183,9 @@ def test_many_targets_are_tracked_from_asyncio(service_url):
 
 
 def test_two_parameters_are_recovered_by_maximum_likelihood():
-    speed, volatility = fit_parameters.fit(fit_parameters.made_up_series(400, seed=2))
-    assert speed == pytest.approx(fit_parameters.SPEED, abs=0.25)
-    assert volatility == pytest.approx(fit_parameters.VOLATILITY, abs=0.05)
+    found = fit_parameters.fit(fit_parameters.made_up_series(400, seed=2)).fit.estimate
+    assert found["speed"] == pytest.approx(fit_parameters.TRUTH["speed"], abs=0.25)
+    assert found["volatility"] == pytest.approx(fit_parameters.TRUTH["volatility"], abs=0.05)
 
 
 def test_a_filter_goes_on_from_a_job_and_its_observations_must_come_after_it(client):
