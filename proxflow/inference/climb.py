@@ -4,18 +4,23 @@ The outer products of the readings' scores stand for the information. They come 
 direction its scale from the first step on, which a general optimiser would take many evaluations to learn.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.inference.objective import Function, Grain, Point
+from proxflow.inference.ruler import LONGEST_STEP, Ruler
 
-FLAT = 1 / 400
-"""The information under which a direction is flat: a factor of e^20 in the parameter is one standard error."""
-_FIRST_INFORMATION, _LONGEST_STEP = 25.0, 1.5
+_FIRST_INFORMATION = 50.0
 _NEAR = 1.0
-"""A rise that is expected, under which the slopes' own changes tell the information better."""
+"""A rise under which the slopes' own changes tell the information better."""
+_AGREEING = 0.3
+"""The share of the scores that one step could explain."""
+_NARROW = 1e4
+"""The ratio of the largest information to the least, over which a straight step may soon leave a ridge."""
 _MOST_STEPS, _MOST_TRIES = 100, 8
 
 
@@ -31,52 +36,53 @@ class Summit(NamedTuple):
 
 
 def climb(
-    function: Function, grain: Grain, point: Point, free: Array, tolerance: float, known: Array | None = None
+    function: Function,
+    grain: Grain,
+    ruler_at: Callable[[Array], Ruler],
+    point: Point,
+    tolerance: float,
+    known: Array | None = None,
 ) -> Summit:
     """Until the rise that is left is under the tolerance. With a `known` information, it needs no terms."""
-    information = outer = _FIRST_INFORMATION * np.eye(len(free)) if known is None else known
-    rise, failures, last = 0.0, 0, None
-    for _ in range(_MOST_STEPS if free.any() and np.isfinite(point.log) else 0):
-        scores = _scores(function, grain, point, axes_of(information, free, grain.slope_width, grain), known is None)
+    ruler, rise, stalls, last = ruler_at(point.at), 0.0, 0, None
+    information = outer = np.diag(_FIRST_INFORMATION / ruler.lengths.clip(1) ** 2) if known is None else known
+    for _ in range(_MOST_STEPS if ruler.free.any() and np.isfinite(point.log) else 0):
+        ruler = ruler_at(point.at)
+        axes = ruler.axes(information, grain.slope_width, grain.longest * grain.slope_width / grain.bend_width)
+        scores = _changes(function, grain, point, axes, known is None) @ ruler.duals(axes)
         slopes, outer = scores.sum(axis=0), scores.T @ scores
         if last and not grain.is_noisy:
             information = _bfgs(information, point.at - last[0], last[1] - slopes)
         elif known is None:
-            information = outer
-        step = newton_step(information, slopes, free)
-        rise = float(slopes @ step - step @ information @ step / 2)
-        if rise < tolerance:
+            information = _from_scores(scores, point.terms, ruler)
+        step = ruler.newton_step(information, slopes)
+        if not (rise := float(slopes @ step - step @ information @ step / 2)) > tolerance:
             break
-        higher = _along(function, point, step, float(slopes @ step), grain)
-        if (failures := 0 if higher else failures + 1) == 2:
-            break
-        last = (point.at, slopes) if higher and (rise < _NEAR or known is not None) else None
-        point = higher or point
+        sizes = ruler.principal(information)[0]
+        is_narrow = sizes[-1] > _NARROW * max(sizes[0], 1) and not grain.is_noisy
+        walked = partial(_on_ridge, function, point, ruler.axes(information, 1, 1)[1:]) if is_narrow else function
+        higher = _along(walked, point, step, float(slopes @ step), LONGEST_STEP / ruler.size(step), grain) or point
+        gain = higher.log - point.log
+        if (stalls := 0 if gain > tolerance else stalls + 1) == 2:
+            return Summit(higher, information, outer, 0.0)
+        is_near = known is not None or (gain < _NEAR and not is_narrow)
+        point, last = higher, (point.at, slopes) if gain > 0 and is_near else None
     return Summit(point, information, outer, rise)
 
 
-def axes_of(information: Array, free: Array, width: float, grain: Grain) -> Array:
-    """Rows: a step of so many standard errors along each of its principal axes."""
-    sizes, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-    lengths = np.minimum(width / np.sqrt(np.maximum(sizes, FLAT)), grain.longest * width / grain.bend_width)
-    axes = np.zeros((len(sizes), len(free)))
-    axes[:, free] = (vectors * lengths).T
-    return axes
+def _from_scores(scores: Array, terms: Array, ruler: Ruler) -> Array:
+    """Where the readings all pull one way, they are far off, and their squared scores overstate the information.
+
+    Each is then divided by about its squared residual, which gives Gauss and Newton's method.
+    """
+    outer, slopes = scores.T @ scores, scores.sum(axis=0)
+    if slopes @ ruler.inverse(outer) @ slopes < _AGREEING * len(scores):
+        return outer
+    return np.asarray(scores.T / np.maximum(2 * (max(terms.max(), 0) - terms), 1) @ scores)
 
 
-def newton_step(information: Array, slopes: Array, free: Array) -> Array:
-    """Damped as by Levenberg and Marquardt, until it is short enough."""
-    sizes, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-    step, damping = np.zeros(len(free)), FLAT
-    while True:
-        step[free] = vectors @ (slopes[free] @ vectors / (np.maximum(sizes, 0) + damping))
-        if not np.abs(step).max() > _LONGEST_STEP:
-            return step
-        damping *= 2
-
-
-def _scores(function: Function, grain: Grain, point: Point, axes: Array, by_reading: bool) -> Array:
-    """K×p. Noise needs wide differences, and those must be central."""
+def _changes(function: Function, grain: Grain, point: Point, axes: Array, by_reading: bool) -> Array:
+    """A column for each axis. Noise needs wide differences, and those must be central."""
     columns = []
     for axis in axes:
         ahead = function(point.at + axis)
@@ -84,21 +90,32 @@ def _scores(function: Function, grain: Grain, point: Point, axes: Array, by_read
         ahead, behind = (one if np.isfinite(one.log) else point for one in (ahead, behind))
         change = ahead.terms - behind.terms if by_reading else np.array([ahead.log - behind.log])
         columns.append(change / max((ahead is not point) + (behind is not point), 1))
-    return np.asarray(np.array(columns).T @ (axes / (axes**2).sum(axis=1, keepdims=True)))
+    return np.array(columns).T
+
+
+def _on_ridge(function: Function, start: Point, across: Array, at: Array) -> Point:
+    """The point itself if that is higher than the start. Or else the tops of the parabolas across the ridge."""
+    if not -np.inf < (point := function(at)).log < start.log:
+        return point
+    ahead, behind = np.array([[function(at + side * axis).log for axis in across] for side in (1, -1)])
+    shifts = np.nan_to_num((ahead - behind) / (2 * np.maximum(2 * point.log - ahead - behind, 0.1)), posinf=0, neginf=0)
+    return max(point, function(at + shifts @ across), key=lambda one: one.log)
 
 
 def _bfgs(information: Array, step: Array, change: Array) -> Array:
     """With Powell's damping, which keeps it positive."""
-    pushed = information @ step + FLAT * step
+    pushed = information @ step
     expected, found = step @ pushed, step @ change
+    if not expected > 0:
+        return information
     share = min(0.8 * expected / (expected - found), 1) if found < expected else 1
     change = share * change + (1 - share) * pushed
     return information - np.outer(pushed, pushed) / expected + np.outer(change, change) / (step @ change)
 
 
-def _along(function: Function, start: Point, step: Array, slope: float, grain: Grain) -> Point | None:
+def _along(function: Function, start: Point, step: Array, slope: float, longest: float, grain: Grain) -> Point | None:
     """A higher point on the line, by the parabolas through the start's slope and each try."""
-    best, length, longest = start, 1.0, _LONGEST_STEP / np.abs(step).max()
+    best, length = start, 1.0
     slack = 2 * start.noise  # The start may have been lucky.
     for _ in range(_MOST_TRIES):
         point = function(start.at + length * step)

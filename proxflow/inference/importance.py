@@ -12,6 +12,7 @@ from scipy.special import chdtri, gammaln, logsumexp, ndtri, softmax
 from proxflow.common.arrays import Array, effective_size
 from proxflow.inference.climb import Summit
 from proxflow.inference.objective import Objective, OutOfWorkError
+from proxflow.inference.space import Space
 from proxflow.laws.gaussians import cloud_moments
 
 _BLOCKS, _BLOCK, _WANTED, _CHEAP = 4, 32, 200, 4
@@ -70,7 +71,7 @@ def sample_posterior(objective: Objective, summits: list[Summit]) -> Sample:
 
     size, more = len(objective.space.names), _CHEAP if objective.is_cheap else 1
     block = _BLOCK * more * 2 ** int(np.log2(max(size / 3, 1)))
-    proposals, points, logs, sample = [_laplace(summits)], np.empty((0, size)), np.empty(0), None
+    proposals, points, logs, sample = [_laplace(summits, objective.space)], np.empty((0, size)), np.empty(0), None
     for rounds in range(1, _MOST_ROUNDS + 1):
         levels = np.vstack([qmc.Sobol(size + 2, seed=objective.generator).random(block) for _ in range(_BLOCKS)])
         new = proposals[-1].draw(levels.clip(1e-12, 1 - 1e-12))
@@ -90,10 +91,12 @@ def sample_posterior(objective: Objective, summits: list[Summit]) -> Sample:
     return sample._replace(trouble=cause if effective_size(sample.weights) < _WANTED / 2 else None)
 
 
-def _laplace(summits: list[Summit]) -> Proposal:
+def _laplace(summits: list[Summit], space: Space) -> Proposal:
     """Each summit keeps a fair share, since its information is only rough."""
     means = np.array([one.point.at for one in summits])
-    covariances = np.linalg.inv(np.array([one.information for one in summits]) + np.eye(means.shape[1]) / 4)
+    covariances = np.linalg.inv(
+        [one.information + np.diag(0.25 / space.ruler(means[0] < np.inf, one.point.at).lengths ** 2) for one in summits]
+    )
     shares = softmax([one.point.log for one in summits] + np.linalg.slogdet(covariances)[1] / 2)
     return Proposal.of(shares + 0.1 * (shares > 1e-6) + 1e-9, means, covariances)
 

@@ -1,6 +1,7 @@
 """The log likelihood of all the series, with any prior, as a function of the coordinates."""
 
 from collections.abc import Callable, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -47,13 +48,13 @@ class Grain(NamedTuple):
     slope_width: float
     bend_width: float
     longest: float
-    """Of a difference, in the coordinates."""
+    """Of a difference for a curvature, in the lengths of a `Ruler`."""
     resolution: float
     """A change in the log likelihood that may be only noise."""
     is_noisy: bool = False
 
 
-_EXACT, _ADAPTIVE = Grain(1e-3, 0.1, 0.02, 1e-6), Grain(0.02, 0.25, 0.1, 3e-4)
+_EXACT, _ADAPTIVE = Grain(1e-4, 0.03, 0.01, 1e-6), Grain(0.02, 0.25, 0.1, 3e-4)
 """Cells and steps that follow the law leave small leaps in its likelihood."""
 
 
@@ -73,7 +74,7 @@ class Objective:
         self.best = Point(self.space.guess, np.array([-np.inf]))
         """Of the points since the function last changed."""
         self.warnings: list[Notice] = []
-        self._work, self._was_cut = 0.0, False
+        self._work, self._was_cut, self.is_cheap = 0.0, False, False
         self.needs_paths, self.has_outgrown = False, False
         """Whether to keep to `particle`, and whether the chosen filter has been unable to hold some law."""
 
@@ -87,14 +88,10 @@ class Objective:
         return not self.needs_paths and (asked is None or asked.type == "auto")
 
     @property
-    def is_cheap(self) -> bool:
-        return set(self.filters) == {"kalman"}
-
-    @property
     def grain(self) -> Grain:
         if self.noise:
             return Grain(width := max(1, 3 * self.noise), width, 0.5, self.noise, is_noisy=True)
-        return _EXACT if self.is_cheap else _ADAPTIVE
+        return _EXACT if set(self.filters) == {"kalman"} else _ADAPTIVE
 
     def __call__(self, at: Array, is_optional: bool = False) -> Point:
         if self.evaluations >= self._problem.fit.max_evaluations:
@@ -126,6 +123,9 @@ class Objective:
         self._choices, self.noise = [one.choices for one in runners], _noise([one.stderr for one in found])
         self._series = [_ungated(model, one.rejected) for model, one in zip(models, found, strict=True)]
         self._rejected, self.has_outgrown = [rows for one in found for rows in one.rejected], False
+        self.is_cheap = all(
+            Runner(*one).is_compiled(values) for one in zip(self._series, repeat(self._run), self._choices)
+        )
         self.warnings = self._doubts([index for index, one in enumerate(found) if not one.is_trusted])
         self.best = Point(at, np.array([-np.inf]))
         return has_grown or before != (self.filters, np.concatenate(self._rejected).tolist())

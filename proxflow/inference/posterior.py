@@ -40,16 +40,20 @@ def even_draws(sample: Sample, generator: np.random.Generator) -> Array:
 
 
 def herded(sample: Sample, count: int) -> Array:
-    """Indices of draws, of which each leading part stands for all: kernel herding (Chen, Welling and Smola, 2010)."""
+    """Indices of draws, by kernel herding (Chen, Welling and Smola, 2010).
+
+    Each leading part stands for the whole sample. So do the even ones and the odd ones, which share none.
+    """
     candidates, copies = np.unique(spread_over(sample.weights, _CANDIDATES), return_counts=True)
     scores = standardised(sample)[2][candidates]
     squares, features = (scores**2).sum(axis=1), features_of(scores)
     distances = squares[:, None] + squares - 2 * scores @ scores.T
     kernel = np.exp(-distances / scores.shape[1]) + features @ features.T / features.shape[1]
-    wanted, found, chosen = kernel @ copies / _CANDIDATES, np.zeros(len(candidates)), []
-    for number in range(1, count + 1):
-        chosen.append(np.argmin(kernel.diagonal() / 2 + found - number * wanted))
-        found += kernel[chosen[-1]]
+    wanted, costs, chosen = kernel @ copies / _CANDIDATES, np.tile(kernel.diagonal() / 2, (2, 1)), []
+    costs[0, 1::2] = costs[1, ::2] = np.inf
+    for number in range(count):
+        chosen.append(np.argmin(costs[number % 2] - wanted))
+        costs[number % 2] += kernel[chosen[-1]] - wanted
     return np.asarray(candidates[chosen])
 
 

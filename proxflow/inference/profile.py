@@ -3,30 +3,37 @@
 It gives the intervals, which are then as skewed as the likelihood is, and tells a flat direction from a weak one.
 """
 
+from functools import partial
+
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.inference.climb import climb
-from proxflow.inference.objective import Grain
+from proxflow.inference.objective import Objective
 from proxflow.inference.peak import Peak
 
 END = 1.959964
 """The root of twice the fall in the log likelihood, at the ends of a 95% interval."""
-_FIRST, _FURTHEST = 1.5, 3.5
-"""Distances in a coordinate. Past the second, a factor of 33, an end is taken to be open."""
-_CLOSE, _MOST_POINTS, _TOLERANCE = 0.12, 8, 0.1
-_AS_EXPECTED = 0.04
-"""If the root is within this share of a parabola's, the straight ridge is taken to be the true one."""
+_FURTHEST, _FIRST_SHARE = 3.5, 0.43
+"""The distance in a logarithm, a factor of 33, past which an end is taken to be open; and the most for a first try."""
+_OPEN = 10
+"""The same for a parameter with no bound, in standard errors."""
+_MOST_POINTS = 8
 
 
 class Side:
-    """Of one parameter's profile. A parameter that is `held` on a bound is walked from there, by its value."""
+    """Of one parameter's profile. One that is held on a bound is walked from there, by the ratio to its first guess."""
 
-    def __init__(self, peak: Peak, grain: Grain, free: Array, ridge: Array, index: int, held: float | None) -> None:
-        """`ridge` is the move of all coordinates for a distance of 1, and `held` the coordinate at that distance."""
-        self._peak, self._grain, self._ridge, self._index, self._held = peak, grain, ridge, index, held
-        self._others = free & (np.arange(len(free)) != index)
+    def __init__(self, objective: Objective, peak: Peak, free: Array, index: int, ridge: Array) -> None:
+        """`ridge` is the move of all the coordinates for a distance of 1."""
+        self._peak, self._grain, self._ridge, self._index = peak, objective.grain, ridge, index
+        self._held = None if free[index] else float(objective.space.guess[index])
+        self._ruler_at = partial(objective.space.ruler, free & (np.arange(len(free)) != index))
+        self._is_linear = objective.space.is_linear[index]
+        self._close = 0.005 if objective.is_cheap else 0.1
+        """To the end, as a share of its root, within which the rest of the way is extrapolated."""
         self.distances, self.roots = list[float](), list[float]()
+        self.reached = peak.point.at
 
     def coordinate(self, distance: Array | float) -> Array:
         sign = self._ridge[self._index]
@@ -34,36 +41,36 @@ class Side:
             return np.asarray(self._peak.point.at[self._index] + sign * distance)
         return np.asarray(self._held + sign * np.log(distance))
 
-    def root(self, distance: float, expected: float, tolerance: float = _TOLERANCE) -> float:
+    def root(self, distance: float, tolerance: float) -> float:
         peak = self._peak
         at = peak.point.at + self._ridge * distance
         at[self._index] = self.coordinate(distance)
-        point = peak.function(at)
-        if not abs(np.sqrt(2 * max(peak.point.log - point.log, 0)) / expected - 1) < _AS_EXPECTED:
-            summit = climb(peak.function, self._grain, point, self._others, tolerance, peak.information)
-            point = summit.point._replace(terms=np.array([summit.point.log + min(summit.rise, tolerance)]))
-            if self._held is None and np.isfinite(point.log):
-                self._ridge = (point.at - peak.point.at) / distance
+        point, _, _, rise = climb(
+            peak.function, self._grain, self._ruler_at, peak.function(at), tolerance, peak.information
+        )
+        if self._held is None and np.isfinite(point.log):
+            self._ridge = (point.at - peak.point.at) / distance
+        self.reached = point.at
         self.distances.append(distance)
-        self.roots.append(float(np.sqrt(2 * max(peak.point.log - point.log, 1e-6))))
+        self.roots.append(float(np.sqrt(2 * max(peak.point.log - point.log - min(rise, tolerance), 1e-8))))
         return self.roots[-1]
 
     def end(self, stderr: float) -> float:
         """The distance to the end of the interval, by secants in logarithms. It is infinite if none is found."""
         is_held = self._held is not None
-        distance, most = (1.0, 30) if is_held else (min(END * stderr, _FIRST), 3)
-        self.distances, self.roots = [], []
+        furthest = np.inf if is_held else _OPEN * stderr if self._is_linear else _FURTHEST
+        distance, most = (1.0, 30) if is_held else (min(END * stderr, _FIRST_SHARE * furthest), 3)
         for count in range(_MOST_POINTS):
-            root = self.root(distance, np.inf if count or is_held else distance / stderr)
+            root = self.root(distance, self._close)
             power = self._power() if count else 1 if is_held else 2 - distance / stderr / root
             guess = distance * np.clip((END / root) ** (1 / np.clip(power, 0.3, 3)), 1 / most, most)
-            if abs(root / END - 1) < _CLOSE:
+            if abs(root / END - 1) < self._close:
                 return float(guess)
-            if (not is_held and distance == _FURTHEST and root < END) or self.roots.count(np.inf) > 2:
+            if (distance == furthest and root < END) or self.roots.count(np.inf) > 2:
                 return np.inf
             low, high = self._bracket()
             distance = guess if low < guess < high else np.sqrt(low * high)
-            distance = float(distance if is_held else min(distance, _FURTHEST))
+            distance = float(min(distance, furthest))
         high = self._bracket()[1]
         return high if high < np.inf and self.roots[self.distances.index(high)] < np.inf else np.inf
 

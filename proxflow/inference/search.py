@@ -1,6 +1,7 @@
 """From a rough guess to the highest summit: a scatter of points, and a climb in each basin that they show."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,8 @@ _SPREAD = np.log(5)
 _SCATTERED, _BASINS = 4, 2
 """Points for each parameter, and how many of the best may lie in other basins. A cheap likelihood gets more."""
 _CHEAP = 8
+_PLATEAU, _RUNGS = 0.5, np.arange(0, 7.5, 1.5)
+"""The information under which a coordinate may be on one, and the distances from its guess that are then tried."""
 _MOST_SETTLINGS = 5
 _FAR_BELOW = 10.0
 """A fall in the log likelihood at which a mirror image of the summit is of no account."""
@@ -32,14 +35,13 @@ def search(objective: Objective) -> list[Summit]:
             summits.append(up_from(objective, point.at))
     summits.sort(key=lambda one: -one.point.log)
     summits = _with_mirrors(objective, summits)
-    return [settled(objective, summits[0]), *summits[1:]]
+    return [settled(objective, _off_plateaus(objective, summits[0])), *summits[1:]]
 
 
 def up_from(objective: Objective, at: Array, free: Array | None = None) -> Summit:
     free, grain = np.ones(len(at), bool) if free is None else free, objective.grain
-    return climb(
-        objective, grain, objective(at), free, 0.3 + free.sum() / 20 if grain.is_noisy else 4 * grain.resolution
-    )
+    tolerance = 0.3 + free.sum() / 20 if grain.is_noisy else 4 * grain.resolution
+    return climb(objective, grain, partial(objective.space.ruler, free), objective(at), tolerance)
 
 
 def settled(objective: Objective, summit: Summit) -> Summit:
@@ -72,7 +74,23 @@ def _scatter(objective: Objective, more: int) -> Array:
     space = objective.space
     levels = qmc.Halton(len(space.guess), seed=0).random(_SCATTERED * more * len(space.guess))
     far = [space.of_prior(levels)] if space.has_priors and more > 1 else []
-    return np.vstack([space.guess, space.guess + _SPREAD * (2 * levels - 1), *far])
+    return np.vstack([space.guess, space.around_guess(_SPREAD * (2 * levels - 1)), *far])
+
+
+def _off_plateaus(objective: Objective, summit: Summit) -> Summit:
+    """Close to its bound a parameter has no slope in its coordinate, though a larger value may be far better."""
+    space = objective.space
+    for _ in range(len(space.guess)):
+        at, tried = summit.point.at, []
+        for index in np.flatnonzero(~space.is_linear & (summit.information.diagonal() < _PLATEAU)):
+            side, own = np.sign(at[index] - space.guess[index]), np.arange(len(at)) == index
+            rungs = _RUNGS[abs(at[index] - space.guess[index]) > _RUNGS + 1]
+            tried += [objective(np.where(own, space.guess + side * rung, at), is_optional=True) for rung in rungs]
+        best = max(tried, key=lambda one: one.log, default=summit.point)
+        if best.log < summit.point.log + 0.01 + 4 * best.noise:
+            break
+        summit = up_from(objective, best.at)
+    return summit
 
 
 def _is_parted(objective: Objective, point: Point, summit: Point) -> bool:

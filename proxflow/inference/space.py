@@ -1,4 +1,4 @@
-"""Coordinates with no bounds, in which a step of 1 changes a parameter by a factor of about e."""
+"""The parameters as coordinates that have no bounds."""
 
 from typing import Any
 
@@ -8,17 +8,21 @@ from scipy.special import expit, log_expit
 from api_schemas.fit import Fit, FreeParameter
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
+from proxflow.inference.ruler import Ruler
 from proxflow.laws.scalars import distribution
 
 AT_BOUND = 800.0
 """A coordinate of this size gives the bound itself."""
 _INSIDE = 0.1
 """Of the range, or else of 1: how far a first guess on a bound is moved."""
+_REACH = 3.0
+"""A large change in a parameter with no bound, as a multiple of its size."""
 
 
 class Space:
-    """The logarithm beside one bound, the logit between two, and else asinh, in units of the first guess.
+    """The logarithm beside one bound, the logit between two, and else the value in units of its first guess.
 
+    That keeps straight the ridges of products of rates, and those of sums of terms.
     The parameters lie along the last axis of every array.
     """
 
@@ -29,6 +33,7 @@ class Space:
         self.lower, self.upper = np.array([*map(_bounds, fit.parameters.values(), priors)]).T
         self._levels = np.array([*map(_levels, self.names, self._priors, self.lower, self.upper)]).reshape(-1, 2).T
         self._has_lower, self._has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        self.is_linear = ~self._has_lower & ~self._has_upper
         guess = np.array([guesses[name] for name in self.names], float)
         if self._priors:
             guess = np.where((guess > self.lower) & (guess < self.upper), guess, self._quantiles(0 * guess + 0.5))
@@ -44,16 +49,24 @@ class Space:
     def values(self, at: Array) -> Array:
         width = self.upper - self.lower
         between = np.where(at < 0, self.lower + width * expit(at), self.upper - width * expit(-at))
-        return self._by_kind(between, self.lower + np.exp(at), self.upper - np.exp(-at), self._units * np.sinh(at))
+        return self._by_kind(between, self.lower + np.exp(at), self.upper - np.exp(-at), self._units * at)
 
     def inward(self, values: Array) -> Array:
         above, below = np.log(values - self.lower), np.log(self.upper - values)
-        return self._by_kind(above - below, above, -below, np.arcsinh(values / self._units))
+        return self._by_kind(above - below, above, -below, values / self._units)
 
     def log_slopes(self, at: Array) -> Array:
         """Of the values by the coordinates."""
         between = np.log(self.upper - self.lower) + log_expit(at) + log_expit(-at)
-        return self._by_kind(between, at, -at, np.log(self._units * np.cosh(at)))
+        return self._by_kind(between, at, -at, np.log(self._units))
+
+    def ruler(self, free: Array, at: Array) -> Ruler:
+        return Ruler(free * np.where(self.is_linear, _REACH * np.hypot(1, at), 1))
+
+    def around_guess(self, logs: Array) -> Array:
+        """With each parameter, or its distance from a bound, changed by a factor. A guess of 0 is moved by its sinh."""
+        linear = np.where(self.guess, self.guess * np.exp(logs), np.sinh(logs))
+        return np.where(self.is_linear, linear, self.guess + logs)
 
     def named(self, at: Array) -> dict[str, float]:
         return dict(zip(self.names, self.values(at).tolist(), strict=True))

@@ -87,6 +87,11 @@ class Runner:
         readings = attempt(filter, LikelihoodCollector(scenario.sensors)).readings
         return readings.logs, readings.stderr
 
+    def is_compiled(self, values: Mapping[str, float]) -> bool:
+        """Whether a trial takes no turn through Python for each reading."""
+        is_exact = self.choices.filter == "kalman"
+        return is_exact and compiled_logs(self._scenario(values, None, brief=True), self._run) is not None
+
     def collect(self, values: Mapping[str, float], collector: Callable[[Scenario], Kept], history: bool) -> Kept:
         """The outputs, with no verdict."""
         scenario, (name, _) = self._scenario(values, None, brief=False), self.choices
@@ -106,6 +111,8 @@ class Runner:
     def _filter(self, scenario: Scenario, collect: Callable[[], Kept], brief: bool) -> Outcome[Kept]:
         name, schemes = self.choices
         kinds = [FILTERS[name]] if name else suited_filters(self._model.generic(scenario))
+        if self._model.free:  # At a value of 0, a filter that suits all others may have nothing to hold.
+            kinds = [kind for kind in kinds if not kind.objection(scenario)] or [FILTERS["particle"]]
         outcome = run_filter(scenario, Setup(self._run, schemes, brief=brief), collect, kinds)
         self._choices = Choices(outcome.filter.name, schemes or tuple(outcome.filter.schemes))
         return outcome
