@@ -35,6 +35,7 @@ figures: .venv/.run  ## Redraw the pictures in the docs
 accuracy: .venv/.run  ## Density errors beside the alternatives, and the filters' calibration; ARGS can name cases
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibration $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage $(ARGS)
 
 bench: .venv-bench/.bench  ## Speed beside the alternatives, which get an environment of their own
 	.venv-bench/bin/python -m benchmarks.speed $(ARGS)

@@ -18,6 +18,8 @@ from proxflow.laws.gaussians import cloud_moments
 _BLOCKS, _BLOCK, _WANTED, _CHEAP = 4, 32, 200, 4
 """Blocks in a round, draws in each, and the effective draws that are wanted. A cheap likelihood gets more."""
 _MOST_ROUNDS, _SPLITS = 30, 3
+_HEAVY, _EXPLORERS, _EXPLORING = 2.5, 8, 0.4
+"""A weight, over the usual one; the heaviest draws that get a law of their own; and their share beside the rest's 2."""
 _TAILS = 5
 """The degrees of freedom, less the number of parameters."""
 
@@ -83,7 +85,10 @@ def sample_posterior(objective: Objective, summits: list[Summit]) -> Sample:
             return sample._replace(trouble=str(limit))
         ratios = logs - logsumexp([one.logs(points) for one in proposals], axis=0) + np.log(rounds)
         sample = Sample(points, softmax(ratios), float(logsumexp(ratios) - np.log(len(logs))), rounds)
-        if rounds > 1 and effective_size(sample.weights) > _WANTED * more:
+        # A heavy draw is the sign of a tail that has yet to be explored.
+        worth = effective_size(sample.weights)
+        is_even = worth * sample.weights.max() < _HEAVY * np.exp(2 * objective.noise)
+        if rounds > 1 and worth > _WANTED * more * (1 if is_even else 2):
             return sample
         proposals.append(_adapted(points, ratios))
     assert sample
@@ -102,7 +107,7 @@ def _laplace(summits: list[Summit], space: Space) -> Proposal:
 
 
 def _adapted(points: Array, ratios: Array) -> Proposal:
-    """Half is one law for all the draws, and half a law for each of their parts, which can follow a bent ridge."""
+    """One law for all the draws; one for each of their parts, to follow a bent ridge; and one about each heavy draw."""
     fewest = 8 * (points.shape[1] + 1)
     powers = (softmax(0.8**step * ratios) for step in range(100))  # Few heavy draws would give too narrow a law.
     weights = next((one for one in powers if effective_size(one) > fewest), softmax(0 * np.nan_to_num(ratios)))
@@ -113,7 +118,10 @@ def _adapted(points: Array, ratios: Array) -> Proposal:
         np.array, zip(*(cloud_moments(points.T, one / one.sum()) for one in (weights, *parts)), strict=True)
     )
     covariances += 0.01 * covariances[0] + 1e-12 * np.diag(covariances[0].diagonal())
-    return Proposal.of(np.array([one.sum() for one in (weights, *parts)]), means, covariances)
+    heavy = np.argsort(-ratios)[:_EXPLORERS]
+    own = covariances[1 + np.argmax(np.array(parts)[:, heavy], axis=0)] + 0.1 * covariances[0]
+    shares = np.r_[[one.sum() for one in (weights, *parts)], np.full(_EXPLORERS, _EXPLORING / _EXPLORERS)]
+    return Proposal.of(shares, np.vstack([means, points[heavy]]), np.vstack([covariances, own]))
 
 
 def _halves(points: Array, weights: Array, fewest: int) -> list[Array]:

@@ -271,7 +271,6 @@ def test_a_posterior_with_a_bent_ridge_two_signs_and_a_cut_prior():
     logs = -((a * b - DRIFT) ** 2) * TIMES[-1] / 2 + stats.norm.logpdf(a, 0.2) + stats.t.logpdf(b, 4)
     top = stats.norm.logpdf(MOVES, DRIFT * GAPS, np.sqrt(GAPS)).sum() - stats.t.logcdf(2, 4)
     means = [(special.softmax(logs) * one).sum() for one in (a, b)]
-    print(means, top + special.logsumexp(logs) + 2 * np.log(0.02))
     assert (np.abs(figures(result, "estimate") - means) < 5 * figures(result, "simulation_error") + 0.02).all()
     assert result.fit.log_evidence == pytest.approx(top + special.logsumexp(logs) + 2 * np.log(0.02), abs=0.08)
 
