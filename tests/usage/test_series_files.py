@@ -52,10 +52,10 @@ def test_the_column_of_a_fitted_parameter_is_not_used(run):
     assert gain(outcome) == (4.5, 4) and "column_ignored" in outcome.stderr
 
 
-def test_inputs_are_split_if_they_have_the_column(run):
-    outcome = run(LONG, *DRIVEN)
-    assert gain(outcome) == ((2 + 8 + 10 + 28) / 25, 25) and "that of subject 'ann'" in outcome.stderr
-    assert gain(run(LONG, *DRIVEN, rain="t,rain\n0,1\n2,1\n")) == ((2 + 8 + 5 + 14) / 10, 10)
+def test_inputs_are_split_if_they_have_the_column_and_else_shared(run, tmp_path):
+    (tmp_path / "wind.csv").write_text("t,wind\n0,1\n2,1\n")
+    outcome = run(LONG, *DRIVEN, "--set", "model.drift=[rain + wind]", "--inputs", "wind.csv")
+    assert gain(outcome) == ((4 + 16 + 15 + 42) / 65, 65) and "that of subject 'ann'" in outcome.stderr
 
 
 def test_dates_are_read_in_the_order_that_any_series_shows_and_each_may_have_its_start(run):
@@ -79,6 +79,7 @@ def test_a_series_may_lack_one_sensor_of_a_list(run):
         (LONG.replace(",7", ",high"), (), ["Line 3", "'high'", "subject 'bob'"]),
         (LONG.replace("bob,2,1", "bob,2,-1"), (), ["subject 'bob'. See long.csv, line 5"]),
         (LONG.replace("ann,,", ",,"), (), ["Line 4 has no 'subject'"]),
+        (LONG.replace("ann,,", "Ann.,,"), (), ["Line 4: subject 'Ann.'", "much as 'ann'"]),
         (LONG.replace("subject", "subjects"), (), ["no column 'subject'", "'subjects'"]),
         (LONG.replace("bob", "cy"), DRIVEN, ["rain.csv has no rows for subject 'cy'"]),
         (LONG.replace("bob,2,2", "bob,2,3"), DRIVEN, ["rain", "subject 'bob'"]),

@@ -121,9 +121,10 @@ def _fill_series(
             yield "series_empty", f"In {where}, {series_name(reading, label)} has no readings. Its rows are skipped."
             continue
         readings, is_listed = _readings(target.sensor, columns, names, known), target.pointer != "/observations"
-        split[label].add_sensor(target.sensor, readings, is_listed, (target.file, columns.lines))
+        series = split.named(label, columns.lines[0])
+        series.add_sensor(target.sensor, readings, is_listed, (target.file, columns.lines))
         for name in sorted(constants - split.fitted):
-            split[label].add_constant(name, columns)
+            series.add_constant(name, columns)
 
 
 def _check_present(parts: list[Columns], names: list[str]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from api_schemas.base import shorten
 from proxflow.errors import RequestError
 from proxflow.requests.mistakes import part_of
-from service.cli.series.reader import START, Columns, Reading, series_name
+from service.cli.series.reader import START, Columns, Reading, check_spelling, series_name
 from service.cli.series.sheet import heading
 from service.cli.series.time_column import TIME_NAMES
 
@@ -69,8 +69,10 @@ class Split:
             raise RequestError("--series makes `fit.series`, which the request has already. Leave one of them out.")
         self._request, self._reading = request, reading
         self.series: dict[str, Series] = {}
+        self._spellings: dict[str, str] = {}
 
-    def __getitem__(self, label: str) -> Series:
+    def named(self, label: str, line: int) -> Series:
+        check_spelling(label, line, self._spellings, self._reading)
         return self.series.setdefault(label, Series(series_name(self._reading, label)))
 
     @property

@@ -1,6 +1,7 @@
 """A CSV file as series: a time column, and a column for each name."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
@@ -56,11 +57,7 @@ def read_series(
     sheet = read_sheet(data, names)
     if (place := sheet.find(reading.series)) is None:
         return None
-    rows: dict[str, list[int]] = {}
-    for row, label in enumerate(sheet.columns[place]):
-        if not label:
-            raise RequestError(f"Line {sheet.lines[row]} has no '{shorten(reading.series)}'. Give it in every row.")
-        rows.setdefault(label, []).append(row)
+    rows = _rows_by_label(sheet, place, reading)
     try:
         table = _Table(sheet, names, reading, place)
         return {label: table.columns(some, ending) for label, some in rows.items()}
@@ -68,6 +65,27 @@ def read_series(
         line = re.match(r"Line (\d+)", error.detail)
         owner = dict(zip(sheet.lines, sheet.columns[place], strict=True)).get(int(line[1])) if line else None
         raise RequestError(error.detail + (f" This is {series_name(reading, owner)}." if owner else "")) from None
+
+
+def _rows_by_label(sheet: Sheet, place: int, reading: Reading) -> dict[str, list[int]]:
+    rows, spellings = dict[str, list[int]](), dict[str, str]()
+    for row, (line, cell) in enumerate(zip(sheet.lines, sheet.columns[place], strict=True)):
+        if not (label := unicodedata.normalize("NFC", cell)):
+            raise RequestError(f"Line {line} has no '{shorten(sheet.header[place])}'. Give it in every row.")
+        if label not in rows:
+            check_spelling(label, line, spellings, reading)
+        rows.setdefault(label, []).append(row)
+    return rows
+
+
+def check_spelling(label: str, line: int, spellings: dict[str, str], reading: Reading) -> None:
+    """A slip would cut one series in two, in silence. `spellings` keeps the labels that were seen."""
+    key = " ".join(plain(label).split()).rstrip(".")
+    if (other := spellings.setdefault(key, label)) != label:
+        raise RequestError(
+            f"Line {line}: {series_name(reading, label)} is written much as '{shorten(other)}' is. Spell them alike if "
+            "they are one series, and else rename one."
+        )
 
 
 def series_name(reading: Reading, label: str) -> str:
