@@ -30,8 +30,10 @@ from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.paths import PathBelief
 from proxflow.sequential.runner import Choices, Runner
 from proxflow.sequential.setup import Setup
+from proxflow.sequential.smoothers.luck import Covariance
 
 _MEMBERS, _FEWEST_MEMBERS, _WITH_HISTORY = 100, 10, 24
+_SAMPLES = SamplesMethod(type="samples")
 _TIME = 0.9
 """Of the job's time, after which no further member is run."""
 
@@ -55,49 +57,43 @@ class Member(ResultCollector):
 
 
 def averaged(model: Model, objective: Objective, sample: Sample, run: Run, filter: str | None) -> Solution:
-    """Path i is that of member i modulo their number, so the halves by which a density checks itself share none."""
-    scenario = model.at(objective.space.named(standardised(sample)[0]))
-    chosen = herded(sample, min(_MEMBERS, scenario.ensemble))
+    chosen = herded(sample, min(_MEMBERS, model.given.ensemble))
     members = _members(model, objective, sample.points[chosen], run, filter)
-    solutions, chosen = [one.solution() for one in members], chosen[: len(members)]
-    count = min(scenario.ensemble, sum(len(one.tallies[0].state.T) for one in members))
-    scenario = replace(scenario, ensemble=count, particles=min(scenario.particles, count))
-    shares_walls = _share_walls(solutions)
-    if not shares_walls:
-        scenario = replace(
-            scenario, request=scenario.request.model_copy(update={"method": SamplesMethod(type="samples")})
-        )
-    paths, history = ParticleFilter(scenario, Setup(run)), _history(solutions[:_WITH_HISTORY])
-    report, luck = Report(scenario, run, paths.launch), partial(_covariance, sample, chosen)
+    solutions, warnings = [one.solution() for one in members], list[Notice]()
+    if not (shares_walls := _share_walls(solutions)) and model.request.method.type != "samples":
+        model = model.changed(method=_SAMPLES)
+        warnings.append(no_density("a fitted parameter moves its walls", model.request.times[0]))
+    scenario, first = model.at(objective.space.named(standardised(sample)[0])), solutions[0]
+    report = _pooled(scenario, members, partial(_covariance, sample, chosen[: len(members)]), run)
+    history = _history(solutions[:_WITH_HISTORY])
     report.revise((history.mean[0], history.covariance[0]), _shared_warnings(solutions))
+    later = History(history.times[1:], history.mean[1:], history.covariance[1:])
+    diagnostics = {name: one for name, one in first.diagnostics.items() if name in ("filter", "steps")}
+    found = report.solution(Account({}, diagnostics, later, warnings), **_readings(solutions, scenario))
+    settings = found.settings.model_copy(update=first.settings.model_dump(include={"step", "integrator"}))
+    return replace(found, settings=settings, regions=found.regions if shares_walls else None)
+
+
+def _pooled(scenario: Scenario, members: list[Member], luck: Covariance, run: Run) -> Report:
+    """Path i is that of member i modulo their number, so the halves by which a density checks itself share none."""
+    count = min(scenario.ensemble, len(members) * members[0].tallies[0].state.shape[1])
+    scenario = replace(scenario, ensemble=count, particles=min(scenario.particles, count))
+    paths = ParticleFilter(scenario, Setup(run))
+    report = Report(scenario, run, paths.launch)
     for index, time in enumerate(scenario.request.times):
         stepper = paths.propagator.plan(time, time).stepper
-        state = _interleaved([_laid_out(one.tallies[index], stepper) for one in members])[:, :count]
+        state = _interleaved([_laid_out(one.tallies[index], stepper) for one in members], count)
+        values = _interleaved([one.values[index] for one in members], count)
         belief = PathBelief(Particles(state, np.full(count, 1 / count), time), None, None, luck=luck)
-        values = dict(
-            zip(scenario.expectations, _interleaved([one.values[index] for one in members])[:, :count], strict=True)
-        )
-        report.add(paths.output(belief, index)._replace(values=values))
-    first, later = solutions[0], History(history.times[1:], history.mean[1:], history.covariance[1:])
-    diagnostics = {name: first.diagnostics[name] for name in ("filter", "steps") if name in first.diagnostics}
-    warnings = (
-        []
-        if shares_walls or model.request.method.type == "samples"
-        else [no_density("a fitted parameter moves its walls", scenario.request.times[0])]
-    )
-    found = report.solution(Account({}, diagnostics, later, warnings), **_readings(solutions, scenario))
-    found.settings = found.settings.model_copy(
-        update={"step": first.settings.step, "integrator": first.settings.integrator}
-    )
-    return replace(found, regions=found.regions if shares_walls else None)
+        report.add(paths.output(belief, index)._replace(values=dict(zip(scenario.expectations, values, strict=True))))
+    return report
 
 
 def _members(model: Model, objective: Objective, points: Array, run: Run, filter: str | None) -> list[Member]:
     share, generator, members = -(-model.given.ensemble // len(points)), objective.generator, list[Member]()
-    paths = (
-        max(share, min(objective.paths, model.given.ensemble)) if filter in ("particle", "ensemble_kalman") else share
-    )
-    asked = {"method": SamplesMethod(type="samples"), "particles": None, "quantiles": levels_for(model.request)}
+    is_random = filter in ("particle", "ensemble_kalman")
+    paths = max(share, is_random * min(objective.paths, model.given.ensemble))
+    asked = {"method": _SAMPLES, "particles": None, "quantiles": levels_for(model.request)}
     for index, at in enumerate(points):
         if index >= _FEWEST_MEMBERS and not index % 2 and run.has_used(_TIME):
             break
@@ -117,8 +113,8 @@ def _run(model: Model, values: dict[str, float], collector: Any, run: Run, filte
     return member
 
 
-def _interleaved(parts: list[Array]) -> Array:
-    return np.stack(parts, axis=2).reshape(len(parts[0]), len(parts) * parts[0].shape[1])
+def _interleaved(parts: list[Array], count: int) -> Array:
+    return np.stack(parts, axis=2).reshape(len(parts[0]), len(parts) * parts[0].shape[1])[:, :count].copy()
 
 
 def _laid_out(tally: Tally, stepper: Stepper) -> Array:

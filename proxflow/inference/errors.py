@@ -24,19 +24,18 @@ class Errors:
         stderr, by_scores, by_floor = (np.sqrt(one.diagonal()) for one in (self._covariance, *others))
         suspects = (stderr > _SUSPECT * ruler.lengths) | (by_scores > _SUSPECT * stderr) | (by_floor < 0.85 * stderr)
         self._flat = np.zeros(len(free), bool)
-        for index in np.flatnonzero(suspects):
+        for index in np.flatnonzero(suspects).tolist():
             if not self._flat[index]:
                 self._flat |= self._flat_with(index)
-        if self._flat.any():
-            self._covariance = ruler.inverse(peak.information, peak.floor, without_flat=True)
         self._ends, self.profiles = np.full((len(free), 2), np.nan), np.full((len(free), 2, 2 * _CURVE_POINTS), np.nan)
-        for index in np.flatnonzero(~self._flat) if not peak.trouble else ():
+        for index in range(len(free)) if not peak.trouble else ():
             self._walk(index)
 
     def fitted(self, trouble: str | None) -> Fitted:
         space, at = self._space, self._peak.point.at
         slopes = np.where(self._free & ~self._flat, np.exp(space.log_slopes(at)), np.nan)
-        covariance = self._covariance * np.outer(slopes, slopes) * (np.nan if trouble else 1)
+        covariance = self._ruler.inverse(self._peak.information, self._peak.floor, without_flat=self._flat.any())
+        covariance *= np.outer(slopes, slopes) * (np.nan if trouble else 1)
         errors = self._peak.errors * slopes if self._objective.grain.is_noisy else np.zeros(len(at))
         warnings = [*self._warnings(), *([not_converged(space.names, trouble)] if trouble else [])]
         return Fitted(space.values(at), covariance, self._ends, errors, self._peak.point.log, warnings)
@@ -85,7 +84,7 @@ class Errors:
         if self._flat.any():
             message = (
                 f"The data do not determine {listed(names[self._flat].tolist())}: other values fit them as well, so "
-                "these estimates mean little. Fix one, give priors and use `posterior`, or measure more."
+                "read only the `interval`. Fix one, give priors and use `posterior`, or measure more."
             )
             found.append(Notice(code="not_identified", message=message))
         if not self._free.all():

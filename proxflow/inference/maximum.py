@@ -60,7 +60,7 @@ def _with_bounds(objective: Objective, summit: Summit) -> tuple[Summit, Array]:
         is_far = first < summit.point.log - 1 - 6 * objective.noise
         return float(np.mean([first, *(objective(at).log for _ in range(0 if is_far else repeats - 1))]))
 
-    for index in np.flatnonzero(summit.information.diagonal() < _WEAK**-2):
+    for index in np.flatnonzero(summit.information.diagonal() < _WEAK**-2).tolist():
         own = summit.point.at[index]
         side = -1 if np.isinf(space.upper[index]) or (own < 0 and np.isfinite(space.lower[index])) else 1
         if np.isinf(space.lower[index] if side < 0 else space.upper[index]):

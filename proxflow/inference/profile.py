@@ -18,7 +18,8 @@ _FURTHEST, _FIRST_SHARE = 3.5, 0.43
 """The distance in a logarithm, a factor of 33, past which an end is taken to be open; and the most for a first try."""
 _OPEN = 10
 """The same for a parameter with no bound, in standard errors."""
-_MOST_POINTS = 8
+_MOST_POINTS, _SHOWN = 8, np.linspace(1, 0.1, 7)
+"""For an end; and the shares of the way at which a cheap likelihood is also taken, for a plot."""
 
 
 class Side:
@@ -29,7 +30,7 @@ class Side:
         self._peak, self._grain, self._ridge, self._index = peak, objective.grain, ridge, index
         self._held = None if free[index] else float(objective.space.guess[index])
         self._ruler_at = partial(objective.space.ruler, free & (np.arange(len(free)) != index))
-        self._is_linear = objective.space.is_linear[index]
+        self._is_linear, self._is_cheap = objective.space.is_linear[index], objective.is_cheap
         self._close = 0.005 if objective.is_cheap else 0.1
         """To the end, as a share of its root, within which the rest of the way is extrapolated."""
         self.distances, self.roots = list[float](), list[float]()
@@ -76,13 +77,14 @@ class Side:
 
     def curve(self, end: float, count: int) -> tuple[Array, Array]:
         """Coordinates from the peak to a little past the end, and the fall of the log likelihood at each."""
-        known = np.array([one for one in sorted(zip(self.distances, self.roots, strict=True)) if one[1] < np.inf])
-        if not len(known):
-            return np.full((2, count), np.nan).tolist()
-        distances = np.linspace(1e-9, 1.2 * end if end < np.inf else known[-1, 0], count)
-        logs, power = np.log(distances / known[0, 0]), self._power() if len(known) > 1 else 1.0
-        roots = np.exp(np.interp(np.log(distances), *np.log(known.T)) + np.minimum(logs, 0))
-        return self.coordinate(distances), (roots * np.maximum(distances / known[-1, 0], 1) ** max(power, 0)) ** 2 / 2
+        reach = min(1.15 * end, max(self.distances) if end == np.inf else np.inf)
+        for share in _SHOWN if self._is_cheap else ():
+            self.root(share * reach, self._close)
+        known, roots = np.array(sorted(zip(self.distances, self.roots, strict=True))).T
+        distances, is_valid = np.linspace(1e-9 * reach, reach, count), roots < np.inf
+        # On a parabola the root over the distance is constant, and it changes slowly on others.
+        slopes = np.interp(distances, known[is_valid], (roots / known)[is_valid]) if is_valid.any() else np.nan
+        return self.coordinate(distances), (slopes * distances) ** 2 / 2
 
     def _power(self) -> float:
         power = np.log(self.roots[-1] / self.roots[-2]) / np.log(self.distances[-1] / self.distances[-2])

@@ -18,6 +18,8 @@ from proxflow.plots.text import MUTED
 _FALL = 1.9207
 """Of the log likelihood, at the ends of a 95% interval."""
 _MOST_PAIRS, _MOST_NARROW_PAIRS, _BINS = 8, 3, 30
+_LEVEL = 0.05
+"""The fall under which a whole profile is flat."""
 _FAR = 10
 """A profile that goes this many times past its peak would squeeze the peak against the edge."""
 _WIDE = 100
@@ -36,7 +38,7 @@ def _profiles(order: Order, fit: FitRecord) -> Figure:
     for index, (name, axes) in enumerate(zip(fit.names, grid, strict=True)):
         curve = np.empty((2, 0)) if fit.profiles is None else fit.profiles[index]
         values, logs = curve[:, np.isfinite(curve).all(axis=0)]
-        if len(values) and np.ptp(values):
+        if len(values) and np.ptp(logs) > _LEVEL:
             entries += _draw_profile(axes, values, logs - fit.log_likelihood) + _mark(axes, fit, name, "estimate")
             label(axes, y="" if index % order.columns(count) else "log likelihood − max")
         else:

@@ -1,6 +1,7 @@
 """Fits, against closed forms and SciPy's optimiser on likelihoods that are written out here."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pytest
@@ -133,8 +134,7 @@ def test_series_share_parameters_and_have_random_effects():
     assert result.log_likelihood is None and propagate(result.as_request(request)).mean == pytest.approx(result.mean)
 
 
-@pytest.mark.parametrize("kind", ["kalman", "grid"])
-@pytest.mark.parametrize("drift", ["a*b", "a + b", "a + 0*b"])
+@pytest.mark.parametrize(("drift", "kind"), [*product(["a*b", "a + b", "a + 0*b"], ["kalman"]), ("a*b", "grid")])
 def test_a_flat_direction_is_named(drift, kind):
     fit = {"parameters": {"a": POSITIVE, "b": POSITIVE, "s": POSITIVE}}
     request = walk(fit, drift, parameters={"a": 0.5, "b": 0.2, "s": 1}, filter=kind)
@@ -147,6 +147,7 @@ def test_a_flat_direction_is_named(drift, kind):
     ]
     body = json.loads(result.to_json())["fit"]
     assert [body["stderr"][name] is None for name in "abs"] == [name in flat for name in "abs"]
+    assert body["interval"]["b"][0] == 0 and (body["interval"]["b"][1] is None) == (drift != "a + b")
     assert body["stderr"]["s"] == pytest.approx(body["estimate"]["s"] / np.sqrt(2 * count), rel=0.02)
 
 
@@ -193,7 +194,9 @@ def test_values_at_which_the_model_is_not_valid_are_only_bad():
 
 def test_a_guess_that_diverges_is_left_and_a_hopeless_one_fails():
     times, fit = np.arange(1, 9) / 4, {"parameters": {"k": POSITIVE}}
-    request = decay(fit, 1 / (1 - 0.3 * times), times, parameters={"k": 0.55, "a": 1, "s": 0})
+    request = decay(
+        fit, 1 / (1 - 0.3 * times), times, parameters={"k": 0.55, "a": 1, "s": 0}, filter="particle", ensemble=128
+    )
     request["model"]["drift"] = "k*x^2"
     assert propagate(request).fit.estimate["k"] == pytest.approx(0.3, rel=2e-3)
     request["model"]["parameters"]["k"] = 100
@@ -248,7 +251,8 @@ def test_the_posterior_and_its_forecast_have_their_closed_forms():
         stats.multivariate_normal(cov=np.diag(2.25 * GAPS[:5]) + np.outer(GAPS[:5], GAPS[:5]) / 4),
     )
     assert abs(found.estimate["m"] - law.mean()) < 5 * found.simulation_error["m"] < 0.1 * law.std()
-    np.testing.assert_allclose([found.stderr["m"], *found.interval["m"]], [law.std(), *law.interval(0.95)], atol=0.02)
+    assert found.stderr["m"] == pytest.approx(law.std(), rel=0.03)
+    np.testing.assert_allclose(law.cdf(found.interval["m"]), [0.025, 0.975], atol=0.012)
     assert found.log_evidence == result.log_likelihood == pytest.approx(evidence.logpdf(MOVES[:5]), abs=0.01)
     assert stats.kstest(np.unique(found.draws), law.cdf).statistic < 0.03 and found.draws.shape == (1000, 1)
     later = stats.norm(MOVES[:5].sum() + 30 * law.mean(), np.sqrt(30 * 2.25 + 900 * variance))

@@ -93,7 +93,7 @@ def test_the_profile_is_drawn_with_its_interval_even_if_that_is_open(result):
 def test_figures_that_mean_nothing_are_marked(fit, cause):
     changes = {"model": {"parameters": {"nu": 1}}, "observations": {"function": "x + mu + nu"}, "fit": fit}
     result = proxflow.propagate(merge(MEAN, changes))
-    assert fit_table(result.fit)[1][0][2:] == ("n/a", "n/a")
+    assert fit_table(result.fit)[1][0][2] == "n/a"
     assert result.to_csv("fit").splitlines()[1].split(b",")[2:5] == [b""] * 3
     assert cause in result.plot("fit").axes[0].texts[0].get_text()
 
