@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from api_schemas.result import Notice
 from proxflow.common.run import Run
 from proxflow.inference.average import averaged
 from proxflow.inference.importance import sample_posterior
@@ -40,26 +41,23 @@ def _posterior(problem: FitProblem, objective: Objective, run: Run) -> Solution:
     with run.part(0.7):
         sample = sample_posterior(objective, search(objective))
         fitted = summary(objective, sample)
-    model, filter, doubts = problem.model, None, []
-    if model.given.sensors:  # The members have no verdict of their own.
-        runner = Runner(
-            model.changed(ensemble=min(objective.paths, model.given.ensemble), particles=None),
-            run,
-            _choices(problem, objective),
-        )
-        with run.part(0.01):
-            doubts = runner.likelihood(problem.space.named(objective.best.at)).warnings
-        filter = runner.choices.filter
-    solution = _with_fit(averaged(model, objective, sample, run, filter), problem, objective, fitted)
+    filter, doubts = _verdict(problem, objective, run)
+    solution = _with_fit(averaged(problem.model, objective, sample, run, filter), problem, objective, fitted)
     assert solution.fit
-    solution.fit.log_evidence = sample.log_evidence
     solution.fit.draws = problem.space.values(even_draws(sample, objective.generator))
-    return replace(
-        solution,
-        log_likelihood=sample.log_evidence,
-        log_likelihood_stderr=sample.evidence_error,
-        warnings=[*doubts, *solution.warnings],
-    )
+    solution.fit.log_evidence = solution.log_likelihood = sample.log_evidence
+    return replace(solution, log_likelihood_stderr=sample.evidence_error, warnings=[*doubts, *solution.warnings])
+
+
+def _verdict(problem: FitProblem, objective: Objective, run: Run) -> tuple[str | None, list[Notice]]:
+    """The filter for the runs at the draws, and whether it keeps the track at the best of them."""
+    if not (given := problem.model.given).sensors:
+        return None, []
+    model = problem.model.changed(ensemble=min(objective.paths, given.ensemble), particles=None)
+    runner = Runner(model, run, _choices(problem, objective))
+    with run.part(0.01):
+        doubts = runner.likelihood(problem.space.named(objective.best.at)).warnings
+    return runner.choices.filter, doubts
 
 
 def _choices(problem: FitProblem, objective: Objective) -> Choices:

@@ -104,15 +104,15 @@ class Objective:
         self.best = max(self.best, point, key=_assured)
         return point
 
-    def settle(self, at: Array, is_estimate: bool = False) -> bool:
+    def settle(self, at: Array, estimate: Point | None = None) -> bool:
         """Returns whether the filters have changed, or the work that they may do, or the readings that gates reject.
 
         Those are judged only at an estimate, and are gaps from then on. Otherwise the best fit would reject them all.
         """
         values, before = self.space.named(at), (self.filters, np.concatenate(self._rejected).tolist())
-        if is_estimate and self.noise > _WANTED_NOISE:
-            self.paths = round(min(self.paths * (self.noise / _WANTED_NOISE) ** 2, 1e9))
-        models = self._problem.series if is_estimate else [*map(_ungated, self._problem.series)]
+        if estimate and estimate.noise > _WANTED_NOISE:
+            self.paths = round(min(self.paths * (estimate.noise / _WANTED_NOISE) ** 2, 1e9))
+        models = self._problem.series if estimate else [*map(_ungated, self._problem.series)]
         first = Choices("particle") if self.needs_paths else None
         runners = [Runner(self._thinned(one), self._run, first) for one in models]
         spent = self._run.work

@@ -47,7 +47,7 @@ def up_from(objective: Objective, at: Array, free: Array | None = None) -> Summi
 def settled(objective: Objective, summit: Summit) -> Summit:
     """The choices are made again at the estimate, until they stay as they are."""
     for _ in range(_MOST_SETTLINGS):
-        if not objective.settle(summit.point.at, is_estimate=True):
+        if not objective.settle(summit.point.at, summit.point):
             break
         summit = up_from(objective, summit.point.at)
     return summit._replace(point=objective(summit.point.at))
