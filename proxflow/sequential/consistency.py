@@ -49,7 +49,9 @@ def first_bad_window(residuals: Array) -> int | None:
         for length in lengths:
             drifts = np.abs(sums[length:] - sums[:-length]) > _OFFSET * length - ndtri(chance / 2) * np.sqrt(length)
             bad = drifts | (squares[length:] - squares[:-length] > chdtri(length, chance))
-            found += [(int(rows[first + length - 1]), int(rows[first])) for first in np.flatnonzero(bad)[:1]]
+            for first in np.flatnonzero(bad)[:1]:  # The shortest window may begin before a sudden loss.
+                wild = np.argmax(np.abs(clipped[first : first + _SHORTEST_WINDOW]) == _CLIP)
+                found.append((int(rows[first + length - 1]), int(rows[first + wild])))
     return min(found)[1] if found else None
 
 

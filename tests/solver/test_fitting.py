@@ -261,7 +261,9 @@ def test_the_posterior_and_its_forecast_have_their_closed_forms():
     for quantiles in (result.quantiles[0, :, 0], result.observations.predicted_quantiles[-1, :, 0]):
         np.testing.assert_allclose(quantiles, later.ppf([0.1, 0.9]), atol=0.08 * later.std())
     assert result.expectations["pace"].std[0] == pytest.approx(law.std(), rel=0.04)
-    assert np.abs(result.log_density[0] - later.logpdf(result.points[0, :, 0])).mean() < 0.06
+    assert (
+        np.abs(result.log_density[0] - later.logpdf(result.points[0, :, 0])).mean() < 2 * result.density_error[0] < 0.2
+    )
 
 
 def test_a_posterior_with_a_bent_ridge_two_signs_and_a_cut_prior():

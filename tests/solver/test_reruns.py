@@ -39,7 +39,7 @@ def pilots(monkeypatch):
 def test_the_likelihood_alone_is_that_of_the_whole_result(runner):
     for request in (pendulum(), pendulum() | {"filter": "unscented"}, pendulum(k=0)):
         whole = propagate(request)
-        assert runner(request, []).likelihood() == (whole.log_likelihood, whole.log_likelihood_stderr, True)
+        assert runner(request, []).likelihood()[:3] == (whole.log_likelihood, whole.log_likelihood_stderr, [])
 
 
 def test_new_values_and_a_new_start_cost_no_pilot_even_in_another_process(runner, pilots):
