@@ -144,6 +144,10 @@ class Run:
         finally:
             self._part = outer
 
+    @property
+    def spare_work(self) -> float:
+        return self._most_work - self.work
+
     def spend(self, work: float) -> None:
         self.work += work
         if self.work > self._most_work:

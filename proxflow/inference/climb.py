@@ -129,5 +129,5 @@ def _along(function: Function, start: Point, step: Array, slope: float, longest:
         elif best is not start or slope * length < grain.resolution:
             break
         else:
-            length *= float(np.clip(top, 0.1, 0.5))
+            length, longest = length * float(np.clip(top, 0.1, 0.5)), length / 2
     return None if best is start else best

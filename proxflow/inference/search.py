@@ -17,6 +17,8 @@ _CHEAP = 8
 _PLATEAU, _RUNGS = 0.5, np.arange(0, 7.5, 1.5)
 """The information under which a coordinate may be on one, and the distances from its guess that are then tried."""
 _MOST_SETTLINGS = 5
+_TRIES = 3
+"""At the start of a climb. One stiff path can make a random evaluation too costly by chance."""
 _FAR_BELOW = 10.0
 """A fall in the log likelihood at which a mirror image of the summit is of no account."""
 
@@ -41,7 +43,10 @@ def search(objective: Objective) -> list[Summit]:
 def up_from(objective: Objective, at: Array, free: Array | None = None) -> Summit:
     free, grain = np.ones(len(at), bool) if free is None else free, objective.grain
     tolerance = 0.3 + free.sum() / 20 if grain.is_noisy else 4 * grain.resolution
-    return climb(objective, grain, partial(objective.space.ruler, free), objective(at), tolerance)
+    for _ in range(_TRIES if grain.is_noisy else 1):
+        if np.isfinite((start := objective(at)).log):
+            break
+    return climb(objective, grain, partial(objective.space.ruler, free), start, tolerance)
 
 
 def settled(objective: Objective, summit: Summit) -> Summit:

@@ -207,10 +207,11 @@ class Ensemble:
         task = self._new_round(stop, range(self.index + 1, stop + 1) if traced else (), traced)
         self.fields = task.fields
         task.move(self._state, self._weights, self._run)
+        own = task.logs[:, machine.ROUNDS].sum() * LANES * self.stepper.own_cost
+        self._run.spend(own + (stop - self.index) * self.stepper.cost * len(self._weights))
         check_logs(task.logs, self.index, len(self.weights))
         self._counts += task.logs[:, : machine.STATES].sum(axis=0)
         self._arrive(task, stop)
-        self._run.spend(len(task.stretch.sizes) * self._cost)
         return task.stretch.trace
 
     def _catch_up(self, stop: int) -> None:
@@ -253,7 +254,8 @@ class Ensemble:
     def _most_rounds_in(self, steps: int) -> float:
         blocks = int(self._tasks[0, 1])
         for_events = _ROUNDS_PER_FIRING * self.system.rules.most_firings * self._divides_only_for_events * blocks
-        return float((self.most_rounds * steps * blocks + _SPARE_ROUNDS) / self.grid.fineness + for_events)
+        most = (self.most_rounds * steps * blocks + _SPARE_ROUNDS) / self.grid.fineness + for_events
+        return float(min(most, self._run.spare_work / (LANES * self.stepper.own_cost + 1) + 2))
 
     def _end_of_round(self, stop: int, traced: int) -> int:
         if self.system.mean_field is not None and not self._together:
