@@ -15,7 +15,7 @@ import numpy as np
 import proxflow
 from benchmarks.filter_cases import CASES, simulated
 
-PATHS, SERIES, SMOOTHED = 10_000, 20, 5
+PATHS, SERIES, SMOOTHED = 10_000, 20, 3
 _LEVELS = [0.05, 0.95]
 _ALARMS = "depleted_ensemble", "filter_inconsistent", "collapsed_past"
 

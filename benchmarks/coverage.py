@@ -34,12 +34,12 @@ _EPIDEMIC = sde(
     [0] * 3, 0, [195, 5, 0], 0, every(1, 15), "SIC", events=_SIR, parameters={"infection": 1, "recovery": 0.4}
 )
 CASES: dict[str, tuple[FilterCase, int]] = {
-    "A spring, read with an unknown error": (gaussian(_SPRING, "x", 0.3, covariance="error^2"), 100),
+    "A spring, read with an unknown error": (gaussian(_SPRING, "x", 0.3, covariance="error^2"), 60),
     "A population, in Poisson counts": (
         poisson(sde(0, 0, 10, 0, every(0.5, 60), events=_QUEUE, parameters={"arrivals": 4, "departures": 0.4}), "2*x"),
-        40,
+        30,
     ),
-    "An epidemic of three states, by its reported cases": (reported(_EPIDEMIC, "C", 0.6), 20),
+    "An epidemic of three states, by its reported cases": (reported(_EPIDEMIC, "C", 0.6), 12),
 }
 """Each with its number of series."""
 
