@@ -34,7 +34,7 @@ class Errors:
     def fitted(self, trouble: str | None) -> Fitted:
         space, at = self._space, self._peak.point.at
         slopes = np.where(self._free & ~self._flat, np.exp(space.log_slopes(at)), np.nan)
-        covariance = self._ruler.inverse(self._peak.information, self._peak.floor, without_flat=self._flat.any())
+        covariance = self._ruler.inverse(self._peak.information, self._peak.floor, without_flat=any(self._flat))
         covariance *= np.outer(slopes, slopes) * (np.nan if trouble else 1)
         errors = self._peak.errors * slopes if self._objective.grain.is_noisy else np.zeros(len(at))
         warnings = [*self._warnings(), *([not_converged(space.names, trouble)] if trouble else [])]
