@@ -1,5 +1,6 @@
 """Readings that are a function of the states, plus a Gaussian error."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -84,9 +85,9 @@ class MeasuredReading(Reading):
             measured[row] = unwrapped(measured[row], weights, self.periods[row], self.values[row])
         return measured
 
+    @abstractmethod
     def about(self, points: Array, weights: Array) -> "GaussianReading":
         """With the mean of its covariance over these points."""
-        raise NotImplementedError
 
     def undefined(self, points: Array) -> Array:
         return ~np.isfinite(self.measured(points).sum(axis=0))
