@@ -287,10 +287,10 @@ def _check_added(added: Collection[str], own: list[str], states: list[str]) -> N
 
 
 class JobLaw(Input):
-    """The law that an earlier job reached. The service copies it on submission."""
+    """The law that an earlier job reaches. The service copies it once that job has succeeded."""
 
     type: Literal["job"]
-    id: str = Field(max_length=128, description="A succeeded job. Its states are taken by name.")
+    id: str = Field(max_length=128, description="A job, which need not have ended. Its states go by name.")
     time: OutputTime | None = Field(
         None, description="One of that job's output times, by default its last. It is also the start time."
     )

@@ -36,6 +36,7 @@ from api_schemas.observations import Observations, Sensors
 
 IntegratorName = Literal["euler", "tamed", "implicit", "heun", "srk", "rk4", "exponential"]
 Level = Annotated[Number, Field(gt=0, lt=1)]
+Webhook = Annotated[str, Field(min_length=1, max_length=2000)]
 
 MOST_METADATA = 16
 
@@ -109,6 +110,7 @@ class Request(Input):
     metadata: Annotated[dict[Label, Annotated[str, Field(max_length=256)]], EVERY_ERROR] | None = Field(
         None, max_length=MOST_METADATA, description="A few short texts of your own, by name. The job repeats them."
     )
+    webhook: Webhook | None = Field(None, description="A URL to which a service posts the job once it has ended.")
 
     @property
     def sensors(self) -> list[Observations]:
