@@ -9,8 +9,9 @@ import pytest
 from playwright.sync_api import expect
 
 import proxflow
+from benchmarks.serving import launched
 from proxflow.examples import DESCRIPTIONS, example, example_names
-from tests.service.support import DIVERGING, ENDLESS, TINY, assert_same_numbers, eventually
+from tests.service.support import DIVERGING, ENDLESS, QUICK_RECOVERY, TINY, assert_same_numbers, eventually
 from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, WALLED, need, newest
 
 
@@ -58,11 +59,9 @@ def test_pick_an_example_run_it_and_see_everything(page, service_url, client):
     visit(page, service_url)
     editor = page.get_by_label("Request as JSON")
     for name in [*example_names(), "interest_rate"]:
-        editor.fill("")
         page.get_by_label("Example").select_option(name)
-        expect(editor).not_to_be_empty()
-        assert json.loads(editor.input_value()) == example(name)
         expect(page.get_by_text(DESCRIPTIONS[name])).to_be_visible()
+        assert json.loads(editor.input_value()) == example(name)
 
     editor.press("Control+Enter")
     await_plot(page, "moments")
@@ -78,18 +77,20 @@ def test_pick_an_example_run_it_and_see_everything(page, service_url, client):
     with page.expect_download() as download:
         page.get_by_role("button", name="Summary CSV").click()
     assert download.value.path().read_bytes() == result.to_csv("summary")
+    assert copied_curl(page)[1]["result"]["mean"] == result.mean.tolist()
     assert all(url.removeprefix("blob:").startswith(service_url) for url in called)
 
 
 def test_names_stay_text_on_a_phone_and_in_the_curl_command(home):
-    home.set_viewport_size({"width": 360, "height": 700})
+    home.set_viewport_size({"width": 320, "height": 700})
     request = AWKWARD | {"expectations": AWKWARD["expectations"] | {"it's `id` $HOME": 1}}
     run(home, request)
     assert column(home, "Moments", 2) == STATES * 2
     assert column(home, "Expectations", 2)[:4] == EXPECTATIONS
     await_plot(home, "moments")
     assert home.locator("b").count() == 0
-    assert home.evaluate("document.documentElement.scrollWidth") == 360
+    assert home.evaluate("document.documentElement.scrollWidth") == 320
+    assert home.get_by_label("Example").evaluate("one => one.getBoundingClientRect().right") < 300
     assert list(copied_curl(home)[1]["result"]["expectations"]) == list(request["expectations"])
 
 
@@ -115,6 +116,9 @@ def test_events_have_their_table_and_their_plot(home, client):
     await_plot(home, "events")
     chances = client.result(newest(client)).events["x_upper"].probability
     assert [float(cell) for cell in column(home, "Events", 3)[::3]] == pytest.approx(chances, abs=1e-3)
+    assert column(home, "Answers", 1)[0] == "chance of x_upper by t = 1"
+    assert float(column(home, "Answers", 2)[0]) == pytest.approx(chances[-1], abs=1e-3)
+    home.get_by_role("button", name="Timings").click()
     run(home, TINY)
     await_plot(home, "density")
     expect(home.get_by_role("button", name="Events")).to_be_hidden()
@@ -130,7 +134,6 @@ def test_errors_show_at_their_field(home):
         ('{\n "θ": NaN}', "NaN}", "line 2"),
     ]:
         run(home, request)
-        expect(home.locator(".callout")).to_contain_text(words)
         expect(home.locator("#errors")).to_contain_text(words)
         expect(home.locator("mark")).to_have_text(marked)
     run(home, MISTYPED)
@@ -140,6 +143,33 @@ def test_errors_show_at_their_field(home):
     home.keyboard.press("Control+Enter")
     assert column(home, "Moments", 2) == ["x", "y"] * 2
     expect(home.locator("#errors")).to_be_hidden()
+    run(home, MISTYPED)
+    expect(home.locator("#errors")).to_be_in_viewport()
+    assert column(home, "Moments", 2) == ["x", "y"] * 2
+
+
+def test_each_typed_model_is_kept_and_can_be_picked_again(home):
+    editor, examples = home.get_by_label("Request as JSON"), home.get_by_label("Example")
+    for text, name in (("first", "neuron"), ("second", "duffing")):
+        editor.fill(text)
+        examples.select_option(name)
+        expect(home.get_by_text(DESCRIPTIONS[name])).to_be_visible()
+    home.reload()
+    expect(examples).to_have_value("duffing")
+    for name, text in (("your own", "first"), ("your own 2", "second")):
+        examples.select_option(name)
+        expect(editor).to_have_value(text)
+
+
+def test_a_link_shows_its_request_and_result_even_if_it_was_cut(home):
+    run(home, TINY)
+    means, link = column(home, "Moments", 3), home.url
+    for address, text in ((link, json.dumps(TINY)), (link[:-20], re.compile("potential"))):
+        other = home.context.new_page()
+        other.goto(address)
+        assert column(other, "Moments", 3) == means
+        expect(other.get_by_label("Request as JSON")).to_have_value(text)
+        assert other.get_by_text("did not hold this result's request").is_visible() == (address != link)
 
 
 def test_warnings_failures_and_results_that_are_out_of_date(home):
@@ -168,13 +198,68 @@ def test_progress_cancel_and_reload(home, client):
     expect(home.get_by_role("button", name="Cancel")).to_be_visible()
     home.reload()
     expect(home.get_by_label("Request as JSON")).to_have_value(json.dumps(ENDLESS))
+    expect(home.get_by_role("status")).to_contain_text("Running")
+    home.get_by_role("button", name="Cancel").click()
     assert eventually(lambda: newest(client).status == "canceled")
 
 
+def test_a_job_is_picked_up_again_after_a_long_time_offline(home, client):
+    home.clock.install()
+    run(home, ENDLESS)
+    expect(home.get_by_role("status")).to_contain_text("Running")
+    home.context.set_offline(True)
+    expect(home.get_by_role("status")).to_contain_text("Trying again")
+    for _ in range(40):
+        with home.expect_event("requestfailed"):
+            home.clock.run_for(1000)
+    client.cancel(newest(client))
+    home.context.set_offline(False)
+    expect(home.get_by_role("status")).to_contain_text("was canceled")
+
+
 @pytest.fixture(scope="module")
-def locked_url(start_service):
+def locked(tmp_path_factory):
     # It also keeps results for less time than `Client.propagate` asks for.
-    return start_service(api_keys="first,second", result_ttl_seconds=200)
+    settings = {"PROXFLOW_API_KEYS": "first,second", "PROXFLOW_RESULT_TTL_SECONDS": 200, "PROXFLOW_MAX_ATTEMPTS": 2}
+    with launched(tmp_path_factory.mktemp("locked") / "data", 1, QUICK_RECOVERY | settings) as service:
+        yield service
+
+
+@pytest.fixture
+def locked_url(locked):
+    return locked[1]
+
+
+@pytest.fixture
+def unlocked(page, locked_url):
+    visit(page, locked_url).get_by_label("API key").fill("first")
+    return page
+
+
+def test_a_workers_death_is_told_and_the_last_one_is_explained(unlocked, locked):
+    run(unlocked, ENDLESS)
+    for words in (r"^Running", "worker was lost, so the job starts again. Running"):
+        expect(unlocked.get_by_role("status")).to_contain_text(re.compile(words))
+        worker = next(one for one in locked[0].family() if one.cmdline()[-1] == "worker")
+        for process in worker.children():
+            process.kill()
+    expect(unlocked.locator("#failure")).to_contain_text("The worker died")
+
+
+def test_an_expired_job_says_so_and_leaves_its_request(unlocked, locked_url):
+    unlocked.route("**/v1/jobs", lambda route: route.continue_(url=f"{route.request.url}?ttl=2"))
+    run(unlocked, TINY)
+    means = column(unlocked, "Moments", 3)
+    with proxflow.Client(locked_url, "first") as client:
+        eventually(lambda: all(job.id not in unlocked.url for job in client.list()))
+    unlocked.get_by_role("button", name="NPZ").click()
+    expect(unlocked.locator("#failure")).to_contain_text("expired")
+    assert column(unlocked, "Moments", 3) == means
+    unlocked.reload()
+    expect(unlocked.get_by_text("Enter the key")).to_be_visible()
+    unlocked.keyboard.type("first\n")
+    expect(unlocked.locator("#failure")).to_contain_text("expired")
+    expect(unlocked.get_by_label("Request as JSON")).to_have_value(json.dumps(TINY))
 
 
 def test_the_page_takes_a_key(page, locked_url):
@@ -187,7 +272,13 @@ def test_the_page_takes_a_key(page, locked_url):
     await_plot(page, "density")
     command, job = copied_curl(page, PROXFLOW_API_KEY="first")
     assert job["status"] == "succeeded"
-    assert "first" not in command
+    assert "first" not in command + page.evaluate("location.href + JSON.stringify([sessionStorage, history.state])")
+    link = page.url
+    page.reload()
+    expect(page.get_by_text("Enter the key that ran this job.")).to_be_visible()
+    page.keyboard.type("first\n")
+    await_plot(page, "density")
+    assert page.url == link
 
 
 def test_the_client_takes_a_key(locked_url, monkeypatch):
@@ -209,6 +300,7 @@ def test_dates_and_each_sensors_residuals_are_shown(home):
     assert column(home, "Residuals", 4) == [
         f"{one.residuals.mean():.2f}" for one in proxflow.propagate(request).sensors
     ]
+    assert column(home, "Answers", 1) == ["log likelihood"] and "step 0," not in home.inner_text("#settings")
     home.get_by_role("button", name="Residuals").click()
     await_plot(home, "residuals")
 

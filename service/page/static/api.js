@@ -29,19 +29,6 @@ export async function call(path, { key = "", headers = {}, ...options } = {}) {
 
 export const json = async (path, options) => (await call(path, options)).json();
 
-/** `json`, repeated for half a minute while the service is away. */
-export async function patiently(path, options, onTrouble) {
-  for (let tries = 1; ; tries++) {
-    try {
-      return await json(path, options);
-    } catch (error) {
-      if (error.passing === false || tries === 30) throw error;
-      onTrouble();
-      await pause(1000);
-    }
-  }
-}
-
 export const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));
 
 /** A command for a POSIX shell. It names the key's variable, so that sharing it does not share the key. */

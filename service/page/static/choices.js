@@ -18,6 +18,10 @@ export function offer({ states, times, dates }) {
   }
 }
 
+export function forget() {
+  for (const select of [first, second, time]) select.value = "";
+}
+
 /** Shows the controls that this kind of plot can use, and returns what they ask for. */
 export function query(kind) {
   const useful = (select) => select.length > 2 && (select !== second || first.value !== "");

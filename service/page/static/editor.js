@@ -1,4 +1,4 @@
-// The request's text box, with each error shown at the field that caused it.
+// The request's text box, with a mark on each field that caused an error.
 
 import { byId, element, prose } from "./dom.js";
 import { locate } from "./source.js";
@@ -10,14 +10,13 @@ export const text = () => box.value;
 export function setText(value) {
   box.value = value;
   showErrors([]);
-  box.dispatchEvent(new Event("input"));
+  box.dispatchEvent(new Event("set"));
 }
 
+/** Whether the text was typed or set. */
 export function onChange(listener) {
-  box.addEventListener("input", () => {
-    mark([]);
-    listener();
-  });
+  box.addEventListener("input", () => mark([]));
+  for (const kind of ["input", "set"]) box.addEventListener(kind, listener);
 }
 
 /** Lists the errors of the text `sent`, and marks their places if it has not been edited since. */
@@ -26,7 +25,7 @@ export function showErrors(errors, sent = text()) {
   list.replaceChildren(...placed.map((error) => listItem(error, sent)));
   box.setAttribute("aria-invalid", errors.length > 0);
   mark(sent === text() ? placed.filter((error) => error.span) : []);
-  mirror.querySelector(".callout")?.scrollIntoView({ block: "nearest" });
+  for (const part of [mirror.querySelector("mark"), list.firstChild]) part?.scrollIntoView({ block: "nearest" });
 }
 
 function listItem({ pointer, detail, span }, sent) {
@@ -38,15 +37,12 @@ function listItem({ pointer, detail, span }, sent) {
   return element("li", {}, ...place, ...prose(detail));
 }
 
-/** Only the first place gets its message beside it, because more would hide the text. */
 function mark(errors) {
   const parts = [];
   let done = 0;
-  for (const { span: [start, end], detail } of errors.sort((a, b) => a.span[0] - b.span[0])) {
+  for (const { span: [start, end] } of errors.sort((a, b) => a.span[0] - b.span[0])) {
     if (start < done) continue;
-    const marked = element("mark", {}, text().slice(start, end));
-    const callout = parts.length ? [] : [element("span", { className: "callout" }, ...prose(detail))];
-    parts.push(text().slice(done, start), marked, ...callout);
+    parts.push(text().slice(done, start), element("mark", {}, text().slice(start, end)));
     done = end;
   }
   mirror.replaceChildren(...parts, `${text().slice(done)}\n`);

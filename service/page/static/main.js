@@ -1,26 +1,28 @@
-// The request's side of the page: examples, running a job and following it.
+// The request's side of the page: running a job and following it.
 
-import { Problem, call, curlCommand, json, patiently, pause } from "./api.js";
-import { byId, element } from "./dom.js";
+import * as address from "./address.js";
+import { Problem, call, curlCommand, json, pause } from "./api.js";
+import { byId } from "./dom.js";
 import * as editor from "./editor.js";
 import * as outcome from "./outcome.js";
-import { layOut } from "./source.js";
+import * as requests from "./requests.js";
+import { withSeed } from "./source.js";
 
-const FIRST_EXAMPLE = "double_well";
-const DRAFT = "proxflow-request";
-let running = null; // The job that is being followed: its id once it has one, and its key.
-let solvedText = null;
-let descriptions = {};
+let running = null; // The job that is being followed: its text, its key, and its id once it has one.
+let locked = null; // The address's job, while it waits for a key.
+let solved = null; // The text and the seed of the result on show.
 
 const key = () => byId("key").value.trim();
 const say = (message) => (byId("status").textContent = message);
 
-async function run() {
+/** Follows the job with this id, or else a new one. The last result stays until the service accepts that. */
+async function run({ id = null, text }) {
   if (running) return;
-  const text = editor.text();
-  begin({ id: null, key: key() });
+  begin({ id, text, key: key() });
   try {
-    const job = await follow(await json("v1/jobs", { method: "POST", body: text, key: running.key }));
+    running.id ??= (await json("v1/jobs", { method: "POST", body: text, key: running.key })).id;
+    await address.remember(running);
+    const job = await follow();
     if (job.status === "failed") throw new Problem(job.error);
     say(`Job ${job.id} ${job.status === "canceled" ? "was canceled" : job.status}.`);
     if (job.result) show(job, text);
@@ -32,12 +34,13 @@ async function run() {
 }
 
 function begin(job) {
+  locked = null;
   setRunning(job);
   editor.showErrors([]);
   showKeyError("");
-  outcome.clear("Running…");
+  byId("failure").hidden = true;
   byId("progress").removeAttribute("value");
-  say("Submitting…");
+  say(job.id ? "Fetching the job…" : "Submitting…");
 }
 
 function setRunning(job) {
@@ -47,21 +50,35 @@ function setRunning(job) {
   byId("cancel").hidden = !job?.id;
 }
 
-/** The job once it has ended, with its result if it has one. */
-async function follow(job) {
-  setRunning({ ...running, id: job.id });
-  const options = { key: running.key, headers: { Prefer: "wait=0.3" } };
-  do {
-    if (job.progress > 0) byId("progress").value = job.progress;
-    say(job.status === "queued" ? "Waiting for a worker…" : `Running: ${Math.floor(100 * job.progress)}%`);
-    const reply = patiently(`v1/jobs/${job.id}`, options, () => say("The service is away. Trying again…"));
-    [job] = await Promise.all([reply, pause(50)]);
-  } while (["queued", "running"].includes(job.status));
-  return job;
+/** The job once it has ended, with its result if it has one. It outlasts any outage, unless the user gives up. */
+async function follow() {
+  setRunning(running);
+  solved = null;
+  outcome.clear("Running…");
+  for (;;) {
+    try {
+      const reply = json(`v1/jobs/${running.id}`, { key: running.key, headers: { Prefer: "wait=0.3" } });
+      const [job] = await Promise.all([reply, pause(50)]);
+      if (!["queued", "running"].includes(job.status)) return job;
+      showProgress(job);
+    } catch (error) {
+      if (error.passing === false || running.givenUp) throw error;
+      say("The service is away. Trying again…");
+      await pause(1000);
+    }
+  }
+}
+
+function showProgress({ status, progress, attempts }) {
+  const queued = status === "queued";
+  if (progress > 0 && !queued) byId("progress").value = progress;
+  else byId("progress").removeAttribute("value");
+  const again = attempts > (queued ? 0 : 1) ? "Its worker was lost, so the job starts again. " : "";
+  say(again + (queued ? "Waiting for a worker…" : `Running: ${Math.floor(100 * progress)}%`));
 }
 
 function show(job, text) {
-  solvedText = text;
+  solved = { text, seed: job.result.settings.seed };
   outcome.showResult(job, running.key);
   refresh();
   // On a narrow screen the result is below the request, and out of sight.
@@ -69,16 +86,19 @@ function show(job, text) {
 }
 
 function explain(error, text) {
-  say(running.id ? `Job ${running.id} gave no result.` : "");
+  say(running.id ? `Job ${running.id} ${running.givenUp ? "may still run. Reload to see it." : "gave no result."}` : "");
+  const placeholder = (words) => solved || outcome.clear(words);
   if (error.code === "unauthorized") {
-    outcome.clear("The request was not run.");
+    locked = running.id && running;
+    say("");
+    placeholder(locked ? "Enter the key that ran this job." : "The request was not run.");
     showKeyError(running.key ? error.detail : "This service needs an API key.");
     byId("key").focus();
   } else if (error.errors?.length) {
-    outcome.clear("Correct the request, then run it again.");
-    editor.showErrors(error.errors, text);
+    placeholder("Correct the request, then run it again.");
+    editor.showErrors(error.errors, text ?? "");
   } else {
-    outcome.clear();
+    placeholder("");
     outcome.showFailure(error);
     byId("failure").scrollIntoView({ block: "nearest" });
   }
@@ -90,14 +110,21 @@ function showKeyError(message) {
 }
 
 function cancel() {
-  if (!running?.id) return;
-  const options = { method: "POST", key: running.key, keepalive: true };
-  call(`v1/jobs/${running.id}/cancel`, options).catch(outcome.showFailure);
+  const job = running;
+  call(`v1/jobs/${job.id}/cancel`, { method: "POST", key: job.key }).catch((error) => {
+    job.givenUp = error.passing;
+    outcome.showFailure(error);
+  });
 }
 
 function refresh() {
-  byId("curl").textContent = curlCommand(editor.text(), key() !== "");
-  byId("stale").hidden = editor.text() === solvedText;
+  const isSolved = editor.text() === solved?.text;
+  byId("curl").textContent = curlCommand(isSolved ? withSeed(solved.text, solved.seed) : editor.text(), key() !== "");
+  byId("stale").hidden = isSolved;
+  byId("stale").textContent =
+    solved?.text === null
+      ? "The link did not hold this result's request, so it is not the one on show."
+      : "The request has changed since this result. Run it again.";
   byId("copy").textContent = "Copy curl";
 }
 
@@ -113,53 +140,26 @@ async function copy() {
   }
 }
 
-async function loadExample(name) {
-  const before = editor.text();
-  const request = await json(`v1/examples/${encodeURIComponent(name)}`);
-  if (byId("example").value !== name || editor.text() !== before) return;
-  editor.setText(layOut(request));
-  byId("example").value = name;
-  byId("about").textContent = descriptions[name] ?? "";
-  draft((storage) => storage.removeItem(DRAFT));
-}
-
-/** An edited request outlives a reload, where the browser allows it. The key is never stored. */
-function draft(use) {
-  try {
-    return use(sessionStorage);
-  } catch {
-    return null;
-  }
-}
-
 async function start() {
-  const saved = draft((storage) => storage.getItem(DRAFT));
-  const { examples, descriptions: lines } = await json("v1/examples");
-  descriptions = lines;
-  const own = element("option", { value: "", hidden: true }, "your own");
-  byId("example").append(own, ...examples.map((name) => element("option", { value: name }, name)));
-  if (editor.text()) return editor.setText(editor.text());
-  if (saved) return editor.setText(saved);
-  byId("example").value = FIRST_EXAMPLE;
-  await loadExample(FIRST_EXAMPLE);
+  const job = await address.recall();
+  await requests.start(job?.isNew && job.text);
+  if (job) await run(job);
 }
 
 editor.onChange(() => {
-  byId("example").value = byId("about").textContent = "";
-  draft((storage) => storage.setItem(DRAFT, editor.text()));
+  locked = null;
   refresh();
 });
-byId("example").onchange = ({ target }) => loadExample(target.value).catch(outcome.showFailure);
+requests.onPick(outcome.forgetChoices, outcome.showFailure);
 byId("key").oninput = refresh;
 byId("cancel").onclick = cancel;
 byId("copy").onclick = copy;
 byId("form").onsubmit = (event) => {
   event.preventDefault();
-  run();
+  run(locked ?? { text: editor.text() });
 };
 byId("request").onkeydown = (event) => {
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) byId("form").requestSubmit();
 };
-// Nobody could see the result of a job whose page has gone.
-addEventListener("pagehide", cancel);
+addEventListener("hashchange", () => location.reload());
 start().catch(outcome.showFailure);

@@ -3,11 +3,11 @@
 import { call } from "./api.js";
 import * as choices from "./choices.js";
 import { byId, element, prose } from "./dom.js";
-import { estimates, footnote, sensorsOf, tables } from "./tables.js";
+import { answers, footnote, sensorsOf, tables } from "./tables.js";
 
 const kinds = [...byId("kinds").children];
 let shown = null; // The job on show: its id, the key that owns it, and its plots by their queries.
-let chosenKind = null;
+let chosen = {}; // For each sort of result, the kind of plot that the user last asked for.
 
 export function clear(placeholder = "") {
   for (const plot of shown?.plots.values() ?? []) plot.then(URL.revokeObjectURL, () => {});
@@ -28,7 +28,7 @@ export function showResult({ id, result }, key) {
   const warning = ({ code, message }) =>
     element("p", { className: "notice" }, element("strong", {}, code), " ", ...prose(message));
   byId("warnings").replaceChildren(...result.warnings.map(warning));
-  byId("estimates").replaceChildren(...estimates(result));
+  byId("answers").replaceChildren(...answers(result));
   byId("fit-csv").hidden = !result.fit;
   byId("tables").replaceChildren(...tables(result));
   byId("settings").textContent = footnote(result);
@@ -39,7 +39,14 @@ export function showResult({ id, result }, key) {
   choices.offer(result);
   const usual = sensors.length ? "moments" : result.events ? "events" : result.quantile_levels?.length ? "moments" : "density";
   const first = result.fit ? "fit" : usual;
-  showPlot(chosenKind === "events" || lacks[chosenKind] ? first : (chosenKind ?? first));
+  shown.sort = JSON.stringify([result.states, first, lacks]);
+  showPlot(chosen[shown.sort] ?? first);
+}
+
+/** Another request starts from its own first plot. */
+export function forgetChoices() {
+  chosen = {};
+  choices.forget();
 }
 
 /** Fetched by script, because a plain link could not carry the key. */
@@ -78,7 +85,7 @@ async function download(format, table) {
 }
 
 choices.onChange(() => shown && showPlot(shown.kind));
-for (const button of kinds) button.onclick = () => showPlot((chosenKind = button.value));
+for (const button of kinds) button.onclick = () => showPlot((chosen[shown.sort] = button.value));
 for (const button of byId("downloads").querySelectorAll("button")) {
   button.onclick = () => download(button.value, button.dataset.table).catch(showFailure);
 }

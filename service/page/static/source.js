@@ -1,4 +1,4 @@
-// The request as text: laying it out, and finding the place that an error is about.
+// The request as text: laying it out, and finding a field in it.
 
 const WIDTH = 58;
 const TOKEN = /"(?:[^"\\]|\\.)*"|[{}[\]]|[^\s,:{}[\]"]+/g;
@@ -16,6 +16,14 @@ export function layOut(value, indent = "", lead = 0) {
   const numbers = list && value.every((entry) => typeof entry === "number");
   if (numbers || (indent && indent.length + lead + line.length <= WIDTH)) return line;
   return `${open}\n${entries.map((entry) => `${indent}  ${entry}`).join(",\n")}\n${indent}${close}`;
+}
+
+/** A valid request, with the seed that the service chose if it had none. */
+export function withSeed(text, seed) {
+  if ((JSON.parse(text).seed ?? null) !== null) return text;
+  const span = locate(text, { pointer: "/seed" });
+  if (span) return `${text.slice(0, span[0])}"seed": ${seed}${text.slice(span[1])}`;
+  return text.replace(/\{(\s*)/, `{$1"seed": ${seed},$1`);
 }
 
 /** The [start, end] in `text` of a field error, or null if it is about the whole request. */

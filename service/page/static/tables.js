@@ -3,6 +3,7 @@
 import { element } from "./dom.js";
 
 const MOST_ROWS = 2000;
+const MOST_UNSCROLLED = 30;
 
 const plain = (value, digits) => String(Number(value.toPrecision(digits)));
 
@@ -26,7 +27,8 @@ function titled(title, headings, rows, caption = title) {
   const row = (tag, texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
   const body = element("tbody", {}, ...rows.map((texts) => row("td", texts)));
   const grid = element("table", { ariaLabel: title }, element("thead", {}, row("th", headings)), body);
-  return [element("h3", {}, caption), element("div", { className: "scroll", tabIndex: 0 }, grid)];
+  const className = rows.length > MOST_UNSCROLLED ? "scroll long" : "scroll";
+  return [element("h3", {}, caption), element("div", { className, tabIndex: 0 }, grid)];
 }
 
 /** A row for each time and name. `cells(k, i)` gives the figures of time k and name i. */
@@ -138,7 +140,7 @@ function fitLine({ method, log_likelihood, aic, log_evidence, converged, evaluat
 }
 
 /** The simulation error is left out if nothing was random. */
-export function estimates({ fit }) {
+function estimates({ fit }) {
   if (!fit) return [];
   const noisy = Object.values(fit.simulation_error).some((error) => error > 0);
   const figures = fit.method === "posterior" ? ["mean", "std"] : ["estimate", "± stderr"];
@@ -147,20 +149,33 @@ export function estimates({ fit }) {
   return [...titled("Estimates", headings, fit.names.map(row)), element("p", {}, fitLine(fit))];
 }
 
+/** What the request asked for by name, at its last time. */
+function lastValues({ times, dates, events, expectations, log_likelihood, log_likelihood_stderr, fit }) {
+  const when = dates ? dateLabels(dates).at(-1) : `t = ${plain(times.at(-1), 14)}`;
+  const last = (label, values, errors) => [label, values.at(-1), errors.at(-1)];
+  const rows = [
+    // A fit has its own line for the likelihood.
+    ...(Number.isFinite(log_likelihood) && !fit ? [["log likelihood", log_likelihood, log_likelihood_stderr]] : []),
+    ...Object.entries(events ?? {}).map(([name, one]) => last(`chance of ${name} by ${when}`, one.probability, one.probability_stderr)),
+    ...Object.entries(expectations ?? {}).map(([name, one]) => last(`${name} at ${when}`, one.value, one.stderr)),
+  ];
+  const cells = rows.map(([label, value, error]) => [label, number(value, error), errorCell(error)]);
+  return rows.length ? titled("Answers", ["", "value", "± stderr"], cells) : [];
+}
+
+export const answers = (result) => [...estimates(result), ...lastValues(result)];
+
 export function tables(result) {
   const shown = result.dates ? { ...result, times: dateLabels(result.dates) } : result;
   return [events, moments, quantiles, expectations, shortfalls, residuals].flatMap((make) => make(shown));
 }
 
-export function footnote({ settings, timings, density_error: errors, log_likelihood, log_likelihood_stderr, fit }) {
+export function footnote({ settings, timings, density_error: errors }) {
   const worst = Math.max(...errors.map((error) => error ?? 0));
   // JavaScript rounds a larger seed, and a wrong one would not give these numbers again.
   const seed = Number.isSafeInteger(settings.seed) ? `seed ${settings.seed}, ` : "";
   const steps = settings.step ? `${settings.integrator} with step ${plain(settings.step, 3)}, ` : "";
-  // Under `posterior` it is the evidence, which stands under the estimates.
-  const filtered = log_likelihood !== undefined && fit?.log_evidence === undefined;
   return (
-    (filtered ? `Log likelihood ${log_likelihood.toFixed(3)} ± ${log_likelihood_stderr.toFixed(3)}. ` : "") +
     `Method ${settings.method.type}, ${steps}` +
     `${settings.ensemble.toLocaleString("en")} paths, ${seed}${plain(timings.total, 3)} s.` +
     (settings.time_origin ? ` Here t counts ${settings.time_unit}s from ${dateLabels([settings.time_origin])}.` : "") +
