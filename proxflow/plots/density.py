@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.outputs.planes import Plane, plane_of
+from proxflow.plots import marginals
 from proxflow.plots.cloud import limits_for, plane_panels
-from proxflow.plots.marginals import curve_of, shown_of
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import BLUE, NAVY, ORANGE, colour_bar, label, padded, spaced, tint
 from proxflow.plots.time_axis import label_time_axis, places, set_time_axis, time_titles
@@ -20,10 +20,14 @@ _SHARES, _SHADES = np.array([0.99, 0.9, 0.5]), (0.16, 0.42, 0.85)
 _MOST_COLUMNS, _FEW_COLUMNS, _ROWS = 100, 10, 240
 _BRIGHTEST = 3.0
 """Times the peak of the median column. An early spike would otherwise take all the colours."""
+_REACH = 1 / 38
+"""Of the times' span: how far a column may reach from its own time. Twenty even times leave no gap."""
 
 
 def draw(order: Order) -> Figure:
-    return _heat_map(order) if len(order.states) == 1 else _contours(order)
+    if len(order.states) > 1:
+        return _contours(order)
+    return _heat_map(order) if len(order.times(_MOST_COLUMNS)) > 1 else marginals.draw(order)
 
 
 def _contours(order: Order) -> Figure:
@@ -67,8 +71,8 @@ def _heat_map(order: Order) -> Figure:
     result, (state,), times = order.result, order.states, order.times(_MOST_COLUMNS)
     times = [times[index] for index in spaced(len(times), _MOST_COLUMNS)]
     figure, (axes,) = order.panels(1, aspect=0.55)
-    curves, means = [curve_of(result, state, time) for time in times], result.mean[times, state]
-    ends = np.r_[means, [end for curve in curves if curve for end in shown_of(curve)[:2]]]
+    curves, means = [marginals.curve_of(result, state, time) for time in times], result.mean[times, state]
+    ends = np.r_[means, [end for curve in curves if curve for end in marginals.shown_of(curve)[:2]]]
     edges = np.linspace(*padded(ends), _ROWS + 1)
     masses = [np.diff(np.interp(edges, one.grid, one.cdf)) if one else np.zeros(_ROWS) for one in curves]
     heights = np.array(masses).T / (edges[1] - edges[0])
@@ -76,19 +80,20 @@ def _heat_map(order: Order) -> Figure:
     top = min(peaks.max(), _BRIGHTEST * np.median(peaks[peaks > 0])) if peaks.any() else 1.0
     columns = _column_edges(result.times[times], result.settings.start_time)
     norm = PowerNorm(0.6, 0, top)
-    mesh = axes.pcolormesh(places(result, columns), edges, heights, cmap="Blues", norm=norm, rasterized=True)
+    with_gaps = np.insert(heights, range(1, len(times)), np.nan, axis=1)
+    mesh = axes.pcolormesh(places(result, columns), edges, with_gaps, cmap="Blues", norm=norm, rasterized=True)
     few = len(times) <= _FEW_COLUMNS
     style = {"color": ORANGE, "linewidth": 1.3, "marker": "o" * few, "markersize": 4, "linestyle": "" if few else "-"}
     # The mean of a periodic state leaps across the panel.
     style |= {"linestyle": "", "marker": "o"} if state in result.region_at(0).periodic else {}
-    line = Line2D(places(result, result.times[times]), means, label="mean", **style)  # type: ignore[arg-type]
+    line = Line2D(places(result, result.times[times]), means, label="mean", clip_on=False, **style)  # type: ignore[arg-type]
     axes.add_line(line)
     colour_bar(figure, [axes], mesh, "density")
     set_time_axis(axes, result, columns, pad=False)
     label_time_axis(axes, result)
     label(axes, y=result.states[state])
     notes = [
-        "Each column is the density at one output time." + " More `times` give a smoother map." * few,
+        "Each column is the density at one output time." + " More `times` fill the gaps." * few,
         "The darkest colour also stands for all that is higher." if peaks.max() > top else "",
         order.on_stopped,
         *order.omissions(times),
@@ -97,6 +102,7 @@ def _heat_map(order: Order) -> Figure:
 
 
 def _column_edges(times: Array, start: float) -> Array:
-    """Halfway to the next time. The first and the last reach as far outward."""
-    gaps = np.diff(times) if len(times) > 1 else np.array([times[0] - start or 1.0])
-    return np.r_[times[0] - gaps[0] / 2, (times[1:] + times[:-1]) / 2, times[-1] + gaps[-1] / 2]
+    """The two sides of each column in turn. None passes halfway to the next time, or leaves the job's span."""
+    limits = np.r_[start, (times[1:] + times[:-1]) / 2, times[-1]]
+    reach = _REACH * np.ptp(times)
+    return np.c_[np.maximum(times - reach, limits[:-1]), np.minimum(times + reach, limits[1:])].ravel()

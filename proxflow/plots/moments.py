@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import Formatter
 
 from api_schemas.result import Estimate
 from proxflow.common.arrays import Array
@@ -20,6 +21,7 @@ from proxflow.plots.sheet import NAVY, ORANGE, label, omitted, padded, spaced, t
 from proxflow.plots.time_axis import label_time_axis, places, set_time_axis
 
 _MOST_BANDS, _MOST_EXPECTATIONS, _MOST_PANELS, _MOST_MARKERS = 4, 8, 48, 30
+_ON_TURNS = "A periodic state is drawn on past the ends of its range. After ≡ is the same value as the tables give it."
 
 
 def draw(order: Order) -> Figure:
@@ -44,7 +46,7 @@ def draw(order: Order) -> Figure:
         "Quantiles are computed at the output times, and joined by straight lines."
         if _has_fan(result)
         else "The bands are standard deviations, not probabilities: ask for quantiles to get those.",
-        "A periodic state is drawn on past the ends of its range." if len(result.region_at(0).periodic) else "",
+        _ON_TURNS if len(result.region_at(0).periodic) else "",
         *order.omissions(),
         omitted(len(estimates), len(result.expectations), "expectations"),
         omitted(len(apart), len(others), "measured quantities"),
@@ -58,6 +60,7 @@ def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     """Returns the entries of the legend."""
     if state in (region := result.region_at(0)).periodic:
         result = _unwrapped(result, state, float(np.ptp(region.bounds[state])))
+        axes.yaxis.set_major_formatter(_TurnLabels(*region.bounds[state]))
     history, times = result.history, places(result, result.history.times)
     if not _has_fan(result):
         bands = _draw_deviations(axes, times, history.mean[:, state], correlation(history.covariance)[0][:, state])
@@ -71,6 +74,17 @@ def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     set_time_axis(axes, result, history.times)
     label(axes, title=result.states[state])
     return [line, *bands]
+
+
+class _TurnLabels(Formatter):
+    """A tick beyond a periodic state's range also names its place within it."""
+
+    def __init__(self, lower: float, upper: float) -> None:
+        self._lower, self._upper = lower, upper
+
+    def __call__(self, value: float, pos: int | None = None) -> str:
+        within = self._lower + (value - self._lower) % (self._upper - self._lower)
+        return self.fix_minus(f"{value:.10g}" + f" ≡ {within:.3g}" * (not self._lower <= value <= self._upper))
 
 
 def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:

@@ -198,7 +198,7 @@ def test_tables_show_the_dates(result):
 
 @pytest.mark.parametrize("kind", ["moments", "residuals", "density", "events"])
 def test_a_plot_is_drawn_on_the_dates(kind):
-    seen = {"observations": SENSOR | {"times": DAYS}}
+    seen = {"observations": SENSOR | {"times": DAYS}, "times": ["2024-03-02", "2024-03-03"]}
     axes = proxflow.propagate(with_events(DAILY, e={"at": "2024-03-02"}) | seen).plot(kind).axes[0]
     drawn = {
         num2date(x).date() for line in axes.lines if line.get_transform() == axes.transData for x in line.get_xdata()

@@ -61,7 +61,23 @@ def test_the_heat_map_is_the_density_at_each_time(space):
     mesh = space.plot("density", states="vx").axes[0].collections[0]
     edges = mesh.get_coordinates()[:, 0, 1]
     exact = norm.pdf((edges[1:] + edges[:-1])[:, None] / 2, 3, np.sqrt([2, 3]))
-    assert_allclose(mesh.get_array(), exact, atol=0.002)
+    assert_allclose(mesh.get_array()[:, ::2], exact, atol=0.002)
+
+
+def test_the_heat_map_paints_only_times_that_were_computed(space):
+    mesh = space.plot("density", states="vx").axes[0].collections[0]
+    assert_allclose(mesh.get_coordinates()[0, :, 0], [1, 1, 2, 2], atol=0.03)
+    assert mesh.get_array().mask[:, 1].all() and mesh.axes.get_xlim()[1] <= 2
+    assert space.plot("density", states="vx", times=2).axes[0].get_ylabel() == "density"
+
+
+def test_a_periodic_states_axis_names_the_values_of_the_tables():
+    model = {"type": "sde", "states": ["a"], "drift": [1], "diffusion": 0}
+    model["boundaries"] = {"a": {"type": "periodic", "lower": -3, "upper": 3}}
+    result = proxflow.propagate({"model": model, "initial": {"mean": [2], "covariance": 0}, "times": [2]})
+    axes = result.plot("moments").axes[0]
+    assert result.mean[0, 0] == pytest.approx(-2) and axes.lines[-1].get_ydata() == pytest.approx([4])
+    assert [axes.yaxis.get_major_formatter()(value) for value in (2.5, 4)] == ["2.5", "4 ≡ −2"]
 
 
 def test_one_state_has_one_vertical_scale_at_all_times(space):
