@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import count
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,8 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 Progress = Callable[[float], object]
 Threads = int | Callable[[], int]
+_HALFWAY_REPORTS = 400
+"""About as many as a density makes in a few seconds."""
 
 
 def available_cores() -> int:
@@ -70,6 +73,7 @@ class Run:
         self._helpers: list[Future[None]] = []
         self._fraction, self._clocks = 0.0, ["setup"]
         self._stop: Exception | None = None
+        self._creep: Iterator[float] = iter(())
         self._started = self._marked = time.perf_counter()
         self.seconds: dict[str, float] = defaultdict(float)
 
@@ -118,7 +122,7 @@ class Run:
 
     def report(self, fraction: float = 0.0) -> None:
         """Tells the caller of progress, which is also its chance to stop the run by raising."""
-        self._fraction = max(self._fraction, self._part[0] + self._part[1] * fraction)
+        self._fraction = max(self._fraction, self._part[0] + self._part[1] * fraction, next(self._creep, 0.0))
         if self._stop is not None:  # Optional work may have taken it for a failure of its own.
             raise self._stop
         try:
@@ -143,6 +147,17 @@ class Run:
             self.report(1.0)
         finally:
             self._part = outer
+
+    @contextmanager
+    def creeping(self, share: float) -> Iterator[None]:
+        """For work of unknown length: each report inside moves on a little, within this share of the way left."""
+        start, way = self._fraction, share * (sum(self._part) - self._fraction)
+        # Unlike a generator, a map may be read by two threads at once.
+        self._creep = map(lambda done: start + way * done / (done + _HALFWAY_REPORTS), count())  # noqa: C417
+        try:
+            yield
+        finally:
+            self._creep = iter(())
 
     @property
     def spare_work(self) -> float:

@@ -11,6 +11,9 @@ from proxflow.sequential.readings import Reading
 from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
+_PATHS_END = 0.7
+"""Of the progress. The rest is left for fitting the last density."""
+
 
 class Forecast(Filter):
     """Its belief is the ensemble itself, which moves in place."""
@@ -19,6 +22,8 @@ class Forecast(Filter):
         super().__init__(scenario, setup)
         self._simulation = Simulation(scenario, plan, plan.launch(scenario, setup.run), setup.run)
         self._stops = plan.stops(scenario)
+        if scenario.request.method.type == "mixture":
+            self._simulation.paths.on_progress = setup.run.towards(_PATHS_END)
         with setup.run.clock("proximal"):
             self._follower = method.follow(self._simulation)
 
@@ -40,7 +45,7 @@ class Forecast(Filter):
         return belief.moments()[:2]
 
     def output(self, belief: Ensemble, index: int) -> Output:
-        with self.setup.run.clock("proximal"):
+        with self.setup.run.clock("proximal"), self.setup.run.creeping(1 / (len(self._stops) - index)):
             return Output(self._simulation, self._follower.density(index))
 
     def account(self, belief: Ensemble) -> Account:

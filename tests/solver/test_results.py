@@ -210,6 +210,12 @@ def test_progress_rises_to_one_and_can_stop_a_run():
         propagate(sde("x - x^3", 1, 0, 1, [0.5, 1]), progress=stop)
 
 
+def test_progress_moves_while_the_last_density_is_fitted():
+    seen = []
+    propagate(sde("x - x^3", 1, 0, 1, [1]), progress=seen.append)
+    assert len({share for share in seen if 0.7 < share < 0.95}) > 20
+
+
 def test_a_marginal_of_few_paths_has_no_spike_in_its_tails():
     for seed in range(20):
         marginal = propagate(sde(0, 0, 0, 1, [0], method="samples", ensemble=400, seed=seed)).marginal("x")
