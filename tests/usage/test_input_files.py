@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 
 from proxflow import RequestError, propagate
 from service.cli.commands import app
+from service.cli.run_command.request_file import apply_setting
+from service.cli.run_command.sweep import Sweep
 from service.cli.run_command.yaml_text import read_yaml
 from service.cli.series.reader import Reading, read_columns
 
@@ -99,11 +101,45 @@ def test_a_mistake_on_the_command_line_is_named(run, words, cause):
         "a: !!python/object/apply:os.getcwd []": "no use for the tag",
         "a: &a [*a]": "refers to itself",
         "a: \x00": "Invalid YAML",
+        "a: 1\n---\nb: 2": "line 3, column 1: a second document",
+        'a: 1\nb: "x\nc: 2\n': "line 2, column 4: this quote is never closed",
+        'a: ["x]\nb: 1\nc: "y"': "line 1, column 5: this quote is not closed",
+        "a: [1, 2\nb: 1\nc: 2": "line 1, column 4: this bracket is not closed",
+        "a: {k:1}": "line 1, column 5: put a space after the colon",
+        "a: {<<: 1}": "<< takes fields",
+        "a: !!int x": "not what its tag",
+        "a: !!binary AA==": "no use for the tag",
+        'a: 1\nb: "\\U99999999"': "line 2, .* no character",
+        'a: "\\sigma"': "leave out the backslash",
+        "a:\xa01\nb: 2": "line 1, column 3: here is a no-break space",
+        "a:\n \xa0b: 2": "line 2, column 2: here is a no-break space",
     }.items(),
 )
 def test_bad_yaml_is_refused_with_its_cause(text, cause):
     with pytest.raises(RequestError, match=cause):
         read_yaml(text)
+
+
+def test_yaml_that_is_right_is_read_as_it_means():
+    text = (
+        "---\na: &a {x: 1}\nb: &b {x: 2, y: 2}\nc: {<<: [*a, *b], z: !!str 007, w: !!float '1.5', v: x\xa0+ 1}\n---\n"
+    )
+    assert read_yaml(text)["c"] == {"x": 1, "y": 2, "z": "007", "w": 1.5, "v": "x\xa0+ 1"}
+
+
+@pytest.mark.parametrize("text", ["- k*x", "run #3", "a: b", "*x", "&x", "!x", "|x", "? x", "---", "max(x, 0)"])
+def test_a_value_on_the_command_line_is_the_text_that_was_typed(text):
+    apply_setting(request := {}, f"model.drift={text}")
+    assert request == {"model": {"drift": text}}
+    swept = Sweep([f"a={text},[1, 2],'x,y', 3"], False).combinations()
+    assert [one["a"] for one in swept] == [text, [1, 2], "x,y", 3]
+
+
+def test_metadata_from_the_command_line_is_text():
+    request = {"metadata": {"old": "x"}}
+    for words in ("metadata.run=007", "metadata.ok=true", "metadata.note='a'", "metadata.old=null"):
+        apply_setting(request, words)
+    assert request["metadata"] == {"run": "007", "ok": "true", "note": "a"}
 
 
 @seeded

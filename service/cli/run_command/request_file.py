@@ -13,7 +13,7 @@ from proxflow.expressions.tokens import names_in, normal_form
 from proxflow.requests.mistakes import declared_names, expressions_of, part_of
 from service.api.documents import decode, read_document
 from service.cli.run_command.files import STANDARD
-from service.cli.run_command.yaml_text import read_yaml
+from service.cli.run_command.yaml_text import read_value, read_yaml
 
 
 def read_bytes(file: str) -> bytes:
@@ -52,7 +52,9 @@ def apply_setting(request: dict[str, Any], words: str) -> None:
     try:
         if not equals or not path.strip(" /"):
             raise RequestError("Write a path and a value, such as model.parameters.k=2.")
-        put_value(request, resolve_path(request, path.strip()), read_yaml(text))
+        parts, value = resolve_path(request, path.strip()), read_value(text)
+        is_text = len(parts) == 2 and parts[0] == "metadata" and not isinstance(value, str | None)
+        put_value(request, parts, text.strip() if is_text else value)
     except RequestError as error:
         raise RequestError(f"--set {shorten(words, 80)}: {error.detail}") from None
 

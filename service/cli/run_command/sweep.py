@@ -1,6 +1,7 @@
 """`--sweep`: the items of a batch, one for each combination of the values."""
 
 import math
+import re
 from copy import deepcopy
 from itertools import product
 from typing import Any, NamedTuple
@@ -11,9 +12,10 @@ from api_schemas.base import shorten
 from proxflow.errors import RequestError
 from proxflow.requests.counts import check_limit
 from service.cli.run_command.request_file import put_value, resolve_path
-from service.cli.run_command.yaml_text import read_yaml
+from service.cli.run_command.yaml_text import read_value
 
 MOST_RUNS = 10_000
+_PIECE = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 _TWICE = "This field is swept twice."
 
 
@@ -66,10 +68,22 @@ def labels(combination: dict[str, Any]) -> dict[str, str]:
 
 def _read_axis(words: str) -> tuple[str, list[Any]]:
     path, _, text = words.partition("=")
-    values = read_yaml(f"[{text}]")
-    if not path.strip(" /") or not isinstance(values, list) or not values:
+    values = [read_value(part) for part in _split(text)]
+    if not path.strip(" /") or not values:
         raise RequestError("Write a path and its values, such as model.parameters.k=1,2,4.")
     return path.strip(), values
+
+
+def _split(text: str) -> list[str]:
+    """At each comma that is outside brackets and quotes."""
+    parts, depth = [""], 0
+    for piece in _PIECE.findall(text):
+        depth += (piece in "([{") - (piece in ")]}")
+        if piece == "," and depth <= 0:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return [part for part in parts if part.strip()]
 
 
 def _difference(before: dict[str, Any], after: dict[str, Any]) -> dict[str, Any]:
