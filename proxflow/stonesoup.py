@@ -2,9 +2,10 @@
 
 import hashlib
 import warnings
+import weakref
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -34,6 +35,22 @@ __all__ = ["SdePredictor"]
 _REMEMBERED_PRIORS = 20_000
 
 
+class _NoTransition(TransitionModel):
+    """What predicted particles name as its transition model. With none, a regulariser would use the unmoved prior."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise RequestError(
+            "SdePredictor has no transition function, which MCMCRegulariser needs. Leave the regulariser out, or set "
+            "the prediction's `transition_model` to a Stone Soup model with the same drift."
+        )
+
+    function = pdf = rvs = jacobian = covar = _refuse
+
+    @property
+    def ndim_state(self) -> int:
+        self._refuse()
+
+
 class SdePredictor(Predictor):
     """Moves a `ParticleState` along the model's paths, or a `GaussianState` to its new mean and covariance.
 
@@ -53,7 +70,8 @@ class SdePredictor(Predictor):
         super().__init__(*args, **kwargs)
         if self.transition_model is not None or self.control_model is not None:
             raise RequestError("SdePredictor takes no transition or control model. Put the dynamics in `model`.")
-        self._alike: dict[bytes, list[int]] = {}
+        self._counts: dict[bytes, int] = {}
+        self._seeds = weakref.WeakKeyDictionary[State, dict[bytes, int]]()
 
     def predict(
         self, prior: State, timestamp: datetime | None = None, control_input: Any = None, **kwargs: Any
@@ -76,8 +94,10 @@ class SdePredictor(Predictor):
         if isinstance(prior, ParticleState):
             points = self._solve(self._request(prior, _particle_law(prior), timestamp)).points[0]
             moved = {"state_vector": StateVectors(points.T), "parent": prior, "fixed_covar": None}
+            moved["transition_model"] = _NoTransition()
         elif isinstance(prior, GaussianState):
-            moved = self._move_gaussian(prior, timestamp)
+            # A prior that another predictor made would hand on that one's model.
+            moved = self._move_gaussian(prior, timestamp) | {"transition_model": None}
         else:
             raise RequestError(f"The prior must be a ParticleState or a GaussianState, not {type(prior).__name__}.")
         return Prediction.from_state(prior, timestamp=timestamp, prior=prior, **moved)
@@ -113,12 +133,19 @@ class SdePredictor(Predictor):
             return None
         values = np.ascontiguousarray(prior.state_vector, float)
         digest = hashlib.sha256(f"{self.seed} {start} ".encode() + values.tobytes()).digest()
-        alike = self._alike.setdefault(digest, [])
-        if id(prior) not in alike:
-            alike.append(id(prior))
-        if len(self._alike) > _REMEMBERED_PRIORS:
-            del self._alike[next(iter(self._alike))]
-        return (int.from_bytes(digest) + alike.index(id(prior))) % 2**53
+        if digest not in (seeds := self._seeds.setdefault(prior, {})):
+            self._counts[digest] = self._counts.get(digest, -1) + 1
+            seeds[digest] = (int.from_bytes(digest) + self._counts[digest]) % 2**53
+        if len(self._counts) > _REMEMBERED_PRIORS:
+            del self._counts[next(iter(self._counts))]
+        return seeds[digest]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy meets other priors, and weak references do not pickle."""
+        return vars(self) | {"_seeds": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _seeds=weakref.WeakKeyDictionary())
 
     def _solve(self, request: dict[str, Any], unheard: tuple[str, ...] = ()) -> Result:
         result = proxflow.propagate(request) if self.client is None else self.client.propagate(request)
@@ -126,6 +153,17 @@ class SdePredictor(Predictor):
             if notice.code not in unheard:
                 warnings.warn(f"{notice.code}: {notice.message}", RuntimeWarning, stacklevel=4)
         return result
+
+
+def register_yaml(yaml: Any) -> None:
+    """Stone Soup calls this, by an entry point. By itself it reads only the tags of its own modules."""
+
+    def read(constructor: Any, node: Any) -> SdePredictor:
+        constructor.deep_construct = True
+        (properties,) = constructor.construct_yaml_omap(node)
+        return SdePredictor(**properties)
+
+    yaml.constructor.add_constructor(f"!{__name__}.SdePredictor", read)
 
 
 def _between(start: datetime, end: datetime) -> timedelta:

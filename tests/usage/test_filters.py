@@ -1,7 +1,10 @@
 """Whole filters that predict with proxflow, against filters that are exact."""
 
 import asyncio
+import pickle
+import tomllib
 from datetime import UTC, datetime, timedelta
+from importlib.metadata import EntryPoint
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,7 +15,10 @@ from stonesoup.measures import Mahalanobis
 from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.models.transition.linear import ConstantVelocity
 from stonesoup.predictor.kalman import KalmanPredictor
-from stonesoup.resampler.particle import ESSResampler
+from stonesoup.predictor.particle import ParticlePredictor
+from stonesoup.regulariser.particle import MCMCRegulariser
+from stonesoup.resampler.particle import ESSResampler, SystematicResampler
+from stonesoup.serialise import YAML
 from stonesoup.types.array import StateVectors
 from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
@@ -26,6 +32,7 @@ import proxflow
 from examples import filter_over_http as example
 from examples import fit_parameters, track_many
 from proxflow.stonesoup import SdePredictor
+from tests.usage.support import ROOT
 
 START = datetime(2030, 1, 1)
 DRIFTING = {"type": "linear", "A": [[0, 1], [0, 0]], "B": [[0], [0.5]]}
@@ -136,6 +143,37 @@ def test_each_track_has_noise_of_its_own_and_a_seed_repeats_it():
 
     assert abs(np.corrcoef(speeds())[0, 1]) < 0.2
     np.testing.assert_array_equal(speeds(), speeds())
+
+
+def test_equal_priors_differ_in_noise_though_python_reuses_their_addresses():
+    def seeds(predictor):
+        return [predictor._seed_for(particles(2), 0.0) for _ in range(300)]
+
+    first = seeds(predictor := SdePredictor(DRIFTING, seed=1))
+    assert len(set(first)) == 300 and first == seeds(pickle.loads(pickle.dumps(SdePredictor(DRIFTING, seed=1))))
+    assert predictor._seed_for(prior := particles(2), 0.0) == predictor._seed_for(prior, 0.0)
+
+
+def test_a_predictor_comes_back_from_yaml():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["entry-points"]
+    EntryPoint("proxflow", declared["stonesoup.serialise.yaml"]["proxflow"], "").load()(yaml := YAML())
+    predictor = SdePredictor(DRIFTING, step=0.01, seed=1, time_unit=timedelta(minutes=1))
+    loaded = yaml.load(yaml.dumps({"predictor": predictor}))["predictor"]
+    np.testing.assert_array_equal(*(one.predict(particles(5), after(60)).state_vector for one in (loaded, predictor)))
+
+
+@pytest.mark.parametrize("foreign", [False, True])
+def test_a_regulariser_is_refused_and_never_gets_another_predictors_model(foreign):
+    prior = ParticlePredictor(ConstantVelocity(9)).predict(particles(50), after(1)) if foreign else particles(50)
+    prediction = SdePredictor(DRIFTING, step=0.01).predict(prior, after(2))
+    updater = ParticleUpdater(SENSOR, resampler=SystematicResampler(), regulariser=MCMCRegulariser())
+    with pytest.raises(proxflow.RequestError, match="MCMCRegulariser"):
+        updater.update(SingleHypothesis(prediction, Detection([1], after(2), measurement_model=SENSOR)))
+
+
+def test_a_gaussian_prediction_names_no_model_of_another_predictor():
+    prior = KalmanPredictor(ConstantVelocity(9)).predict(PRIOR, after(1))
+    assert SdePredictor(DRIFTING).predict(prior, after(2)).transition_model is None
 
 
 def test_particles_keep_their_order_and_weights_and_the_clock_has_its_unit():
