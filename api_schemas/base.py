@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from itertools import islice
 from operator import lt
@@ -23,6 +23,7 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from api_schemas.findings import (
+    ONE_LINE,
     TAG_MARK,
     Finding,
     as_numbers,
@@ -173,7 +174,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=2**53)]
 Name = Annotated[str, Field(max_length=64), AfterValidator(_check_name)]
-Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")]
+Label = Annotated[str, Field(min_length=1, max_length=64, pattern=ONE_LINE)]
 Row = Annotated[list[Number], Field(min_length=1), FIRST_ERROR]
 Vector = Annotated[Row, BeforeValidator(listed, json_schema_input_type=Row | Number)]
 Matrix = Annotated[
@@ -206,12 +207,19 @@ class Input(BaseModel):
 
     elsewhere: ClassVar[dict[str, str]] = {}
     """Where fields belong that are often put here by mistake."""
+    sample: ClassVar[str] = ""
+    """How one is written, for a user who gave something else."""
     data_fields: ClassVar[tuple[str, ...]] = ()
     """Long tables of plain numbers, which are not searched for expressions."""
 
     @model_validator(mode="wrap")
     @classmethod
     def _read_fields(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
+        if not isinstance(data, Mapping | cls):
+            fields_or_sample = (
+                f"such as {cls.sample}" if cls.sample else f"with fields from: {', '.join(cls.model_fields)}"
+            )
+            raise invalid(f"Must be an object in braces, {fields_or_sample}.")
         if not isinstance(data, dict):
             return validate(data)
         fields = {name: value for name, value in data.items() if name in cls.model_fields}

@@ -1,7 +1,7 @@
 """Walls, and the things that can happen to a path."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, create_model, model_validator
 
@@ -78,6 +78,8 @@ else:
 
 class Event(_Conditional):
     """One trigger, which is `when`, `at`, `every` or `rate`, and optionally an effect."""
+
+    sample: ClassVar[str] = '{"when": "x > 1"}'
 
     when: str | None = Field(None, description="One comparison. The event fires each time that it turns true.")
     at: QuantityVector | None = Field(

@@ -6,13 +6,14 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
-from pydantic_core import InitErrorDetails, PydanticCustomError
+from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 
 TAG_MARK = "\0"
 """Starts the name of a union's branch, so that it can be left out of an error's JSON pointer."""
 FORMULA_BRANCH = "formula"
 """The branch that takes an expression in place of a number. Where it fails, the number's error says it all."""
 MOST_ERRORS = 20
+ONE_LINE = r"^[^\x00-\x1f]*$"
 _NUMBER = re.compile(r"\s*[-+−]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 _DEEPEST = 4
 """Of lists and maps within one field."""
@@ -29,11 +30,18 @@ def findings_of(error: ValidationError) -> list[Finding]:
     items = (item for item in error.errors(include_url=False) if item["loc"][-1:] != (TAG_MARK + FORMULA_BRANCH,))
     for item in islice(items, MOST_ERRORS):
         place = [part for part in item["loc"] if part != "[key]" and not str(part).startswith(TAG_MARK)]
-        detail = item["msg"]
-        if item["type"] == "float_type" and isinstance(item["input"], str):
-            detail = "Must be a plain number, such as 1.5."
-        found.append(Finding((*place, *item.get("ctx", {}).get("place", ())), detail))
+        found.append(Finding((*place, *item.get("ctx", {}).get("place", ())), _in_plain_words(item)))
     return found
+
+
+def _in_plain_words(item: ErrorDetails) -> str:
+    if item["type"] == "float_type" and isinstance(item["input"], str):
+        return "Must be a plain number, such as 1.5."
+    if item["type"] == "string_type" and isinstance(item["input"], int | float):
+        return "Must be text. Put it in quotes."
+    if item.get("ctx", {}).get("pattern") == ONE_LINE:
+        return "A name cannot hold a line break, a tab or another control character."
+    return item["msg"]
 
 
 def raise_all(found: list[Finding]) -> None:

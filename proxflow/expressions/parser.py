@@ -9,6 +9,7 @@ from functools import cached_property
 from api_schemas.base import suggest
 from proxflow.expressions.functions import BUILT_IN, STAIRS, hint_for, modulo
 from proxflow.expressions.graph import CONSTANT, Graph, Node
+from proxflow.expressions.notation import foreign_notation
 from proxflow.expressions.tokens import Token, normal_form, tokens
 
 _CHOICE, _OR, _AND, _NOT, _COMPARISON, _BAR, _AMPERSAND, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 12)
@@ -47,8 +48,13 @@ def parse(text: str, graph: Graph, names: Mapping[str, Node], max_depth: int = 2
             "as an event's `at` or `from`. If it is a difference, put spaces around its signs."
         )
     parser = _Parser(text, graph, names, max_depth)
-    node = parser.expression(0, 0)
-    parser.expect("")
+    try:
+        node = parser.expression(0, 0)
+        parser.expect("")
+    except TooDeepError:
+        raise
+    except ExpressionError as error:
+        raise ExpressionError(foreign_notation(text, names) or str(error)) from None
     return node
 
 

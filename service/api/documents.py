@@ -8,20 +8,7 @@ import orjson
 
 from api_schemas.base import shorten
 from proxflow.errors import RequestError
-
-_HINTS = {
-    "'": "JSON takes double quotes.",
-    "“": "JSON takes straight double quotes.",
-    "”": "JSON takes straight double quotes.",
-    "/": "JSON has no comments.",
-    "#": "JSON has no comments.",
-    "\xa0": "This is a no-break space.",
-    "−": "Write a minus sign as a hyphen.",
-    "NaN": "Numbers must be finite.",
-    "Infinity": "Numbers must be finite.",
-    "-Infinity": "Numbers must be finite.",
-    "None": "JSON writes null.",
-}
+from service.api.json_faults import explain, repeated_field
 
 
 def read_document(data: bytes) -> dict[str, Any]:
@@ -32,7 +19,7 @@ def read_document(data: bytes) -> dict[str, Any]:
     try:
         document = orjson.loads(text)
     except orjson.JSONDecodeError as error:
-        raise RequestError.at(_explain(error, text)) from None
+        raise RequestError.at(explain(error, text)) from None
     if not isinstance(document, dict):
         raise RequestError.at("The document must be a JSON object, in braces.")
     # Each field has one colon. Only if some are left over can a field have been given twice.
@@ -53,13 +40,6 @@ def decode(data: bytes) -> str:
         ) from None
 
 
-def _explain(error: orjson.JSONDecodeError, text: str) -> str:
-    ahead = text[error.pos : error.pos + 40]
-    near = f", at {shorten(ahead.splitlines()[0], 20)!r}" if ahead.strip() else ""
-    hint = next((f" {hint}" for start, hint in _HINTS.items() if ahead.startswith(start)), "")
-    return f"Invalid JSON on line {error.lineno}, column {error.colno}{near}: {error.msg}.{hint}"
-
-
 def _count_fields(document: dict[str, Any]) -> int:
     count, pending = 0, [document]
     while pending:
@@ -75,7 +55,8 @@ def _refuse_repeated_fields(text: str) -> None:
     def check(pairs: list[tuple[str, Any]]) -> None:
         if len(dict(pairs)) < len(pairs):
             name = Counter(name for name, _ in pairs).most_common(1)[0][0]
-            raise RequestError.at(f"The field '{shorten(name)}' is given twice in one object.")
+            places = repeated_field(text, name) or "in one object"
+            raise RequestError.at(f"The field '{shorten(name)}' is given twice: {places}.")
 
     try:
         json.loads(text, object_pairs_hook=check, parse_float=bool, parse_int=bool)
