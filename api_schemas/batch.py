@@ -8,7 +8,7 @@ from pydantic import Field, StrictBool
 from api_schemas.base import FIRST_ERROR, Input, Output
 from api_schemas.job import JobStatus
 from api_schemas.problem import Problem
-from api_schemas.request import Request
+from api_schemas.request import Request, Webhook
 from api_schemas.result import ResultBody
 
 
@@ -22,6 +22,7 @@ class BatchRequest(Input):
         min_length=1, description="For each job, a JSON merge patch (RFC 7386) on `request`. At most 10,000 by default."
     )
     common_noise: StrictBool = Field(False, description="Give one seed to every item that has none of its own.")
+    webhook: Webhook | None = Field(None, description="A URL to which the batch is posted once it has ended.")
 
 
 class Counts(Output):

@@ -38,6 +38,7 @@ PROBLEM_TYPES: dict[str, tuple[int, str]] = {
     "observation_failed": (422, "An observation cannot be used"),
     "event_failed": (422, "An event cannot go on"),
     "solve_failed": (422, "The request could not be solved"),
+    "dependency_failed": (422, "A job that it waited for did not succeed"),
     "time_limit": (422, "The job ran out of time"),
     "memory_limit": (422, "The job ran out of memory"),
     "store_refused": (500, "Redis refused the result"),

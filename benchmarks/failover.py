@@ -1,6 +1,11 @@
 """A primary and a replica behind one address, as a hosted Redis offers them."""
 
+import select
+import socket
+import socketserver
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -38,6 +43,35 @@ class Replicated:
     def kill(self) -> None:
         self.primary.kill()
         self.replica.kill()
+
+
+class Relay(socketserver.ThreadingTCPServer):
+    """An address in front of a loopback port. After `fall_silent`, open connections stay open and carry nothing."""
+
+    daemon_threads = True
+
+    def __init__(self, port: int) -> None:
+        super().__init__(("127.0.0.1", 0), _Pipe)
+        self.port, self.target, self.era = self.server_address[1], port, 0
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def fall_silent(self) -> None:
+        """As when the address has passed to another primary, and the old one's host is gone."""
+        self.era += 1
+
+
+class _Pipe(socketserver.BaseRequestHandler):
+    server: Relay
+
+    def handle(self) -> None:
+        era = self.server.era
+        with suppress(OSError), socket.create_connection(("127.0.0.1", self.server.target)) as far:
+            other = {self.request: far, far: self.request}
+            for end in other:
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := (end := select.select(list(other), [], [])[0][0]).recv(2**20):
+                if era == self.server.era:
+                    other[end].sendall(data)
 
 
 def _connect(url: str) -> redis.Redis:

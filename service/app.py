@@ -11,12 +11,15 @@ from fastapi_offline import FastAPIOffline
 from service import page
 from service.api.access import SiteGuard, allowed_origins
 from service.api.backend import Backend
+from service.api.compression import Compression
 from service.api.gateways import GatewayManners
 from service.api.metrics import RequestTimer
 from service.api.openapi import DESCRIPTION, complete_document
 from service.api.problems import handle_errors
-from service.api.routes import batches, examples, health, jobs, results
+from service.api.routes import batches, examples, health, jobs, requests, results
 from service.api.sweeper import sweep_forever
+from service.api.tracing import REQUEST_ID
+from service.api.webhooks import Courier
 from service.settings import Settings
 
 
@@ -33,19 +36,20 @@ def create_app(settings: Settings) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.backend = Backend(settings)
-    for router in (jobs.router, results.router, batches.router, examples.router, health.router, page.router):
-        app.include_router(router)
+    for routes in (jobs, requests, results, batches, examples, health, page):
+        app.include_router(routes.router)
     handle_errors(app)
     complete_document(app)
 
     # The last one added sees a request first.
+    app.add_middleware(Compression)
     if settings.allowed_origins:
         app.add_middleware(
             CORSMiddleware,
             allow_origins=allowed_origins(settings),
             allow_methods=["GET", "HEAD", "POST", "DELETE"],
-            allow_headers=["Authorization", "Idempotency-Key", "Prefer"],
-            expose_headers=["Location", "Retry-After", "Preference-Applied", "Content-Disposition"],
+            allow_headers=["Authorization", "Idempotency-Key", "Prefer", REQUEST_ID, "traceparent", "tracestate"],
+            expose_headers=["Location", "Retry-After", "Preference-Applied", "Content-Disposition", REQUEST_ID],
         )
     app.add_middleware(SiteGuard, settings=settings)
     app.add_middleware(RequestTimer)
@@ -56,7 +60,8 @@ def create_app(settings: Settings) -> FastAPI:
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     backend: Backend = app.state.backend
-    chores = (backend.waiters.listen(), sweep_forever(backend.store, backend.waiters, backend.settings))
+    parts = backend.store, backend.waiters, backend.settings
+    chores = (backend.waiters.listen(), sweep_forever(*parts), Courier(*parts).run())
     tasks = [asyncio.create_task(chore) for chore in chores]
     yield
     for task in tasks:

@@ -1,16 +1,18 @@
 """Every setting of the service, and reading them from the environment."""
 
+import base64
 import logging
 import os
 import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, ValidationInfo, field_validator
 from pydantic_settings import NoDecode
 
 from api_schemas.base import suggest
 from service.environment import forget_foreign_variables
+from service.webhook_urls import read_url
 from worker.settings import PREFIX, YEAR, WorkerSettings
 
 CLIENT_VARIABLES = ("PROXFLOW_URL", "PROXFLOW_API_KEY")
@@ -32,9 +34,13 @@ class Settings(WorkerSettings):
     data_dir: Path = Field(Path(".proxflow"), description="Where the embedded server keeps the jobs.")
 
     api_keys: Annotated[list[SecretStr], NoDecode] = Field([], description="Bearer tokens.")
+    api_key_labels: Annotated[list[str], NoDecode] = Field([], description="Their names in logs and metrics.")
     allow_unauthenticated: bool = Field(False, description="Listen beyond loopback with no keys.")
     allowed_hosts: Annotated[list[str], NoDecode] = Field([], description="Names to answer with no keys.")
     allowed_origins: Annotated[list[str], NoDecode] = Field([], description="Other sites that may call.")
+    webhook_urls: Annotated[list[str], NoDecode] = Field([], description="The URLs under which a webhook may be.")
+    webhook_secret: SecretStr | None = Field(None, description="The key that signs deliveries.")
+    webhook_retry_seconds: PositiveFloat = Field(86_400, le=YEAR, description="How long a delivery is tried.")
 
     max_body_bytes: PositiveInt = Field(32 * 2**20, description="Size of a request's body.")
     max_body_values: PositiveInt = Field(3_000_000, description="Numbers, texts and lists in a body.")
@@ -49,7 +55,7 @@ class Settings(WorkerSettings):
     max_attempts: PositiveInt = Field(3, description="Lost workers after which a job fails.")
     result_ttl_seconds: PositiveFloat = Field(86_400, le=100 * YEAR, description="Life of an ended job.")
 
-    @field_validator("api_keys", "allowed_hosts", "allowed_origins", mode="before")
+    @field_validator("api_keys", "api_key_labels", "allowed_hosts", "allowed_origins", "webhook_urls", mode="before")
     @classmethod
     def _split(cls, value: Any) -> Any:
         if not isinstance(value, str):
@@ -65,7 +71,7 @@ class Settings(WorkerSettings):
         path = f"/{path.strip('/')}".rstrip("/")
         if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", path, re.ASCII):
             raise ValueError("needs a path of letters, digits and . _ ~ -, such as /tools/proxflow")
-        if re.fullmatch(r"/(v1(/(jobs|batches|examples))?|docs|page|metrics|healthz|readyz)", path):
+        if re.fullmatch(r"/(v1(/(jobs|batches|examples|validate))?|docs|page|metrics|healthz|readyz)", path):
             raise ValueError("is a path of the service itself, so the two could not be told apart")
         return path
 
@@ -75,6 +81,45 @@ class Settings(WorkerSettings):
         if not all("!" <= letter <= "~" for key in keys for letter in key.get_secret_value()):
             raise ValueError("a key takes printable ASCII with no spaces; separate keys with commas")
         return keys
+
+    @field_validator("api_key_labels")
+    @classmethod
+    def _check_labels(cls, labels: list[str], info: ValidationInfo) -> list[str]:
+        if not labels or "api_keys" not in info.data:
+            return labels
+        keys = [key.get_secret_value() for key in info.data["api_keys"]]
+        if len(set(labels)) != len(labels) or len(labels) != len(keys):
+            raise ValueError(f"needs a different label for each of the {len(keys)} in {PREFIX}API_KEYS, in their order")
+        if not all(re.fullmatch(r"[\w.-]{1,64}", label, re.ASCII) for label in labels):
+            raise ValueError("a label takes up to 64 letters, digits and . _ -")
+        if set(labels) & set(keys):
+            raise ValueError("a label is public, so it cannot be a key")
+        return labels
+
+    @field_validator("webhook_urls")
+    @classmethod
+    def _check_webhook_urls(cls, urls: list[str]) -> list[str]:
+        if any(url.query or "*" in str(url) for url in map(read_url, urls)):
+            raise ValueError("takes no ?query and no *: each URL allows all the paths below it")
+        return urls
+
+    @field_validator("webhook_secret")
+    @classmethod
+    def _check_webhook_secret(cls, secret: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
+        form = "whsec_ and random bytes in base64, such as whsec_$(openssl rand -base64 32)"
+        if secret is None and info.data.get("webhook_urls"):
+            raise ValueError(f"is needed with {PREFIX}WEBHOOK_URLS. It takes {form}")
+        if secret is not None and not _is_base64(secret.get_secret_value().removeprefix("whsec_")):
+            raise ValueError(f"takes {form}")
+        return secret
+
+
+def _is_base64(text: str) -> bool:
+    """With or without its padding. The signing library would pass over other characters in silence."""
+    try:
+        return bool(base64.b64decode(text + "=" * (-len(text) % 4), validate=True))
+    except ValueError:
+        return False
 
 
 def load_settings(**flags: Any) -> Settings:

@@ -3,8 +3,10 @@
 import logging
 import os
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import orjson
 from redis import OutOfMemoryError, RedisError, ResponseError
@@ -12,6 +14,8 @@ from redis import OutOfMemoryError, RedisError, ResponseError
 import proxflow
 from proxflow.errors import LimitError, ProxflowError
 from proxflow.result import Result
+from worker.continuation import continued, read_job_law
+from worker.logs import on_behalf_of
 from worker.settings import WorkerSettings
 from worker.stop_flag import StopFlag
 from worker.store.leases import Claim, LeaseStore
@@ -36,6 +40,7 @@ class Solved(NamedTuple):
 
 
 Outcome = Solved | Exception
+Reply = TypeVar("Reply")
 
 
 def attempt_jobs(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> None:
@@ -44,16 +49,23 @@ def attempt_jobs(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) ->
     claim = _claim(store, stop)
     while claim is not None:
         attempt = Attempt(store, claim, settings, stop, deadline)
-        attempt.run()
-        claim = attempt.following or (_claim(store, stop) if attempt.may_go_on() else None)
+        with on_behalf_of(claim.caller):
+            attempt.run()
+        claim = attempt.following or (_claim(store, stop) if attempt.may_go_on() or store.in_doubt else None)
 
 
 def _claim(store: LeaseStore, stop: StopFlag) -> Claim | None:
-    try:
-        return None if stop.raised else store.claim()
-    except RedisError as error:
-        log.warning("could not claim a job, which stays queued: %s", error)
-        return None
+    """Tries for a while, since giving up on a claim that went through would cost its job an attempt."""
+    deadline = time.monotonic() + STREAK_SECONDS
+    while not stop.raised:
+        try:
+            return store.claim()
+        except RedisError as error:
+            if time.monotonic() > deadline:
+                log.warning("could not claim a job, which stays queued: %s", error)
+                break
+        time.sleep(RETRY_SECONDS)
+    return None
 
 
 class Attempt:
@@ -78,8 +90,7 @@ class Attempt:
 
     def _solve(self, watch: Watch) -> Outcome:
         try:
-            request = orjson.loads(self._claim.request)
-            limits = self._settings
+            request, limits = self._read_request(watch), self._settings
             result = proxflow.propagate(
                 request, progress=watch.progress, threads=watch.threads, limits=limits, seconds=limits.max_job_seconds
             )
@@ -93,6 +104,18 @@ class Attempt:
             log.exception("job=%s crashed", self._claim.id)
             detail = "The solver met an unexpected error. The worker's log has it under this job's id."
             return ProxflowError(detail, "internal_error")
+
+    def _read_request(self, watch: Watch) -> dict[str, Any]:
+        """With the law of a job that it waited for copied in. That is stored, so the request stands alone from now."""
+        document: dict[str, Any] = orjson.loads(self._claim.request)
+        if not self._claim.needs:
+            return document
+        law = read_job_law(document)
+        if not (npz := _through_outages(lambda: self._store.result(law.id), watch)):
+            raise ProxflowError(f"It waited for job {law.id}, whose result is gone.", "dependency_failed")
+        document, _ = continued(document, law, Result.from_npz(npz), self._settings)
+        _through_outages(lambda: self._store.rewrite(self._claim, orjson.dumps(document)), watch)
+        return document
 
     def _pack(self, result: Result) -> Solved:
         npz, limit = result.to_npz(), self._settings.max_result_bytes
@@ -153,6 +176,15 @@ class Attempt:
         log.error("job=%s does not stop, so its process ends", self._claim.id)
         self._record(reason)
         os._exit(1)
+
+
+def _through_outages(call: Callable[[], Reply], watch: Watch) -> Reply:
+    """Tries until Redis answers, or the watch interrupts."""
+    while True:
+        with suppress(RedisError):
+            return call()
+        watch.progress(0)
+        time.sleep(RETRY_SECONDS)
 
 
 def _refused(solved: Solved, error: RedisError) -> ProxflowError:

@@ -33,6 +33,8 @@ app.conf.update(
     broker_transport_options={
         "socket_timeout": 5,
         "socket_connect_timeout": 2,
+        # No socket timeout covers the wait for a message. This is how soon a silent primary is left.
+        "health_check_interval": settings.redis_timeout_seconds,
         # The sweep replaces a lost message, so acknowledgements would only add two fsyncs to each job.
         "ack_emulation": False,
         "priority_steps": [0],

@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from contextvars import copy_context
 from typing import Self
 
 import psutil
@@ -52,7 +53,7 @@ class Watch:
         self._deadline = time.monotonic() + settings.max_job_seconds
 
     def __enter__(self) -> Self:
-        threading.Thread(target=self._run, name="watch", daemon=True).start()
+        threading.Thread(target=copy_context().run, args=(self._run,), name="watch", daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:

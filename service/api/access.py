@@ -23,6 +23,10 @@ class Keys:
 
     def __init__(self, settings: Settings) -> None:
         self._digests = [_digest(key.get_secret_value()) for key in settings.api_keys]
+        labels = settings.api_key_labels or [f"key{number + 1}" for number in range(len(self._digests))]
+        self.labels = {digest[:32]: label for digest, label in zip(self._digests, labels, strict=True)}
+        """What logs and metrics call each owner. A digest would let a reader of those test guesses at a key."""
+        self.labels = self.labels or {ANYONE: ANYONE}
 
     def owner(self, token: str | None) -> str:
         if not self._digests:

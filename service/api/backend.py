@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from anyio import CapacityLimiter, Semaphore, to_thread
 
+from proxflow.errors import UnavailableError
 from proxflow.outputs.formats.npz import NpzSource
 from proxflow.result import Result
 from service.api.access import Keys
@@ -18,8 +19,9 @@ from service.api.stored_file import open_result
 from service.api.waiting import Waiters
 from service.settings import Settings
 from worker.store.batches import BatchStore
-from worker.store.jobs import JobStore, Quota
+from worker.store.jobs import JobStore
 from worker.store.records import BatchRecord, Record
+from worker.store.tickets import Quota
 
 LARGE_BYTES = 2**20
 Answer = TypeVar("Answer")
@@ -72,6 +74,15 @@ class Backend:
         async with self.opened(record) as npz:
             async for piece in self.computed(pieces(npz), slow=slow or record.result_bytes > LARGE_BYTES):
                 yield piece
+
+    async def request(self, record: Record, owner: str) -> Pieces:
+        """The job's stored request, which may be as large as a result."""
+        async with self._results.taken(record.request_bytes):
+            if (request := await self.store.request(record, owner)) is None:
+                await self.store.read(record.job.id, owner)
+                raise UnavailableError("This job ended under an earlier release, which did not keep its request.")
+            for start in range(0, len(request), LARGE_BYTES):
+                yield request[start : start + LARGE_BYTES]
 
     async def computed(self, pieces: Iterator[bytes], *, slow: bool) -> Pieces:
         """The same bytes, made off the event loop a megabyte or so at a time."""

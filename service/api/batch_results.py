@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 
-from api_schemas.batch import Item
+from api_schemas.batch import Batch, Item
 from api_schemas.problem_types import problem
 from proxflow.batches.formats import Writer
 from proxflow.outputs.formats.npz import NpzSource
@@ -18,13 +18,16 @@ Entry = tuple[int, str, Record | None]
 Results = dict[str, NpzSource | None]
 
 
-async def write_results(backend: Backend, owner: str, jobs: list[str], first: int, writer: Writer) -> Pieces:
-    """The file for these jobs, of which the first has the index `first`, in pieces that are not empty."""
-    for start in range(0, len(jobs), _RECORDS_AT_ONCE):
-        ids = jobs[start : start + _RECORDS_AT_ONCE]
-        indices = range(first + start, first + start + len(ids))
+async def write_results(backend: Backend, owner: str, batch: Batch, chosen: range, writer: Writer) -> Pieces:
+    """The file for the items with these indices."""
+    for start in range(0, len(chosen), _RECORDS_AT_ONCE):
+        indices = chosen[start : start + _RECORDS_AT_ONCE]
+        ids = [batch.jobs[index] for index in indices]
         for group in _groups(list(zip(indices, ids, await backend.store.read_many(ids, owner), strict=True))):
+            yield b""
             async with _opened(backend, group) as results:
+                if any(_is_gone(record, results.get(id)) for _, id, record in group):
+                    await backend.batches.read(batch.id, owner)  # It raises if the whole batch has gone.
                 async for piece in backend.computed(_write_group(group, results, writer), slow=True):
                     yield piece
     async for piece in backend.computed(writer.finish(), slow=True):
@@ -61,9 +64,13 @@ def _write_group(group: list[Entry], results: Results, writer: Writer) -> Iterat
         yield from writer.add(_item(entry, npz), npz)
 
 
+def _is_gone(record: Record | None, npz: NpzSource | None) -> bool:
+    return record is None or (record.job.status == "succeeded" and npz is None)
+
+
 def _item(entry: Entry, npz: NpzSource | None) -> Item:
     index, id, record = entry
-    if record is None or (record.job.status == "succeeded" and npz is None):
+    if record is None or _is_gone(record, npz):
         gone = problem("job_not_found", "This item's job has expired or was deleted.")
         return Item(index=index, id=id, status="deleted", error=gone)
     job, item = record.job, Item(index=index, id=id, status=record.job.status)

@@ -14,8 +14,9 @@ from proxflow.requests.series import fitted_request
 from service.api.backend import LARGE_BYTES, Backend
 from service.api.checking import Checked, Unresolved, check
 from service.api.submission import Submission, dump_document
-from worker.store.batches import NewJob
+from service.api.webhooks import checked_webhook
 from worker.store.records import BatchRecord
+from worker.store.tickets import NewJob
 
 _SLICE_SECONDS = 0.05
 """How long checking keeps a thread before other requests get their turn."""
@@ -28,20 +29,21 @@ _SPLIT = "Send the items in several batches."
 async def store_batch(submission: Submission) -> BatchRecord:
     """The stored batch: a new one, or the one that the same key and body have already made."""
     backend, ticket = submission.backend, submission.ticket
-    items, size = await backend.compute(partial(_read, submission), slow=len(submission.body) > LARGE_BYTES)
+    items, size, webhook = await backend.compute(partial(_read, submission), slow=len(submission.body) > LARGE_BYTES)
     # Checking takes long, so neither a repeat nor a batch that finds no room waits for it.
     record = await backend.batches.earlier(ticket, len(items), backend.quota)
     if record is None:
+        url = checked_webhook(webhook, backend.settings)
         async with backend.large_batches if size > _LARGE_BATCH_BYTES else nullcontext():
             await backend.compute(partial(items.share_step, backend.settings), slow=True)
             jobs = await Inspection(backend, ticket.owner, items).run()
-            record = await backend.batches.submit(ticket, jobs, backend.quota)
+            record = await backend.batches.submit(ticket, jobs, backend.quota, url)
     submission.acknowledge("batch", record.batch.id, record.fingerprint)
     return record
 
 
-def _read(submission: Submission) -> tuple[Items, int]:
-    """The items, and the bytes that their requests take at most."""
+def _read(submission: Submission) -> tuple[Items, int, str | None]:
+    """The items, the bytes that their requests take at most, and the batch's own webhook."""
     document, settings = submission.read(), submission.backend.settings
     if isinstance(patches := document.get("items"), list):
         most = min(settings.max_batch_items, settings.max_queued_jobs)
@@ -49,7 +51,7 @@ def _read(submission: Submission) -> tuple[Items, int]:
     items = Items(document)
     size = len(dump_document(document)) + (len(items) - 1) * len(dump_document(items.request))
     check_limit(size, settings.max_batch_bytes, "bytes, with a copy of `request` for each item", "items", remedy=_SPLIT)
-    return items, size
+    return items, size, document.get("webhook")
 
 
 def _shape(request: Request) -> tuple[object, ...]:
@@ -65,7 +67,7 @@ class Inspection:
 
     def __init__(self, backend: Backend, owner: str, items: Items) -> None:
         self._backend, self._owner, self._items, self._settings = backend, owner, items, backend.settings
-        self._check = partial(check, limits=self._settings)
+        self._check = partial(check, settings=self._settings)
         self._jobs: list[NewJob] = []
         self._result_bytes: dict[tuple[object, ...], int] = {}
         self._bytes, self._weight, self._seconds = 0, 0, 0.0

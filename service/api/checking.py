@@ -1,6 +1,7 @@
 """From a request to what a worker will read: validate it, resolve a `job` law, and fix the seed."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import orjson
@@ -8,13 +9,15 @@ import orjson
 import proxflow
 from api_schemas.dated import waits_for_origin
 from api_schemas.initial import JobLaw
-from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow.requests.counts import check_tables
 from proxflow.requests.reading import read_request
 from service.api.backend import Backend
-from service.api.job_law import continued, read_job_law, with_earlier_result
-from worker.store.batches import NewJob
+from service.api.job_law import Expected, with_earlier_result
+from service.api.webhooks import checked_webhook
+from service.settings import Settings
+from worker.continuation import continued, inherited_axis, read_job_law
+from worker.store.tickets import NewJob
 
 
 @dataclass(frozen=True)
@@ -33,25 +36,29 @@ class Unresolved:
     law: JobLaw
 
     async def resolve(self, backend: Backend, owner: str) -> Checked:
-        def finish(result: proxflow.Result) -> Checked:
-            return _finish(*continued(self.document, self.law, result, backend.settings), backend.settings)
+        return await with_earlier_result(backend, owner, self.law, partial(self._finish, backend.settings))
 
-        return await with_earlier_result(backend, owner, self.law, finish)
+    def _finish(self, settings: Settings, result: proxflow.Result) -> Checked:
+        document, request = continued(self.document, self.law, result, settings)
+        if not isinstance(result, Expected):
+            return _finish(document, request, settings)
+        # A worker copies the law. The axis is settled now, so that yet another job can be checked against this one.
+        return _finish(self.document | inherited_axis(self.document, result), request, settings, (self.law.id,))
 
 
-def check(document: dict[str, Any], limits: Limits) -> Checked | Unresolved:
-    check_tables(document, limits)
+def check(document: dict[str, Any], settings: Settings) -> Checked | Unresolved:
+    check_tables(document, settings)
     if waits_for_origin(document):
         return Unresolved(document, read_job_law(document))
-    request = read_request(document, limits)
+    request = read_request(document, settings)
     if isinstance(request.initial, JobLaw):
         return Unresolved(document, request.initial)
-    return _finish(document, request, limits)
+    return _finish(document, request, settings)
 
 
-def _finish(document: dict[str, Any], request: Request, limits: Limits) -> Checked:
+def _finish(document: dict[str, Any], request: Request, settings: Settings, needs: tuple[str, ...] = ()) -> Checked:
     """The seed is fixed now, so that every attempt gives the same numbers."""
-    request = request.seeded()
-    proxflow.validate(request, limits)
+    request, webhook = request.seeded(), checked_webhook(request.webhook, settings)
+    proxflow.validate(request, settings)
     metadata = b"" if request.metadata is None else orjson.dumps(request.metadata)
-    return Checked(request, NewJob(orjson.dumps(document | {"seed": request.seed}), metadata))
+    return Checked(request, NewJob(orjson.dumps(document | {"seed": request.seed}), metadata, 0, webhook, needs))

@@ -1,9 +1,11 @@
-"""What gateways, caches and monitors expect of every route: a path prefix, HEAD, and word on what may be kept."""
+"""What gateways, caches and monitors expect of every route: a path prefix, HEAD, tracing and word on caching."""
 
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from api_schemas.subject import SUBJECT_HEADER, subject_of
+from service.api.tracing import echoed, trace_of
+from worker.logs import CALLER
 
 
 class GatewayManners:
@@ -14,7 +16,9 @@ class GatewayManners:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         # The server leaves the body out of its reply to HEAD. It goes by its own scope, so this is a copy.
-        scope = {**scope, "method": "GET" if scope["method"] == "HEAD" else scope["method"]}
+        is_head = scope["method"] == "HEAD"
+        scope = {**scope, "method": "GET" if is_head else scope["method"], "is_head": is_head}
+        CALLER.set(trace_of(Headers(scope=scope)))
         if self._root:
             scope["root_path"] = self._root
             if not f"{scope['path']}/".startswith(f"{self._root}/"):
@@ -33,5 +37,6 @@ def _label(headers: MutableHeaders, scope: Scope) -> None:
     if "etag" not in headers and "cache-control" not in headers:
         headers["Cache-Control"] = "no-store"
         headers.add_vary_header("Authorization, Prefer")
+    headers.update(echoed(Headers(scope=scope)))
     if subject := subject_of(scope["path"], Headers(scope=scope).get("idempotency-key")):
         headers[SUBJECT_HEADER] = subject

@@ -1,42 +1,45 @@
-"""The `job` initial law: starting where an earlier job ended."""
+"""The job that a `job` initial law names: its result, or what is known of that while it has not ended."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from pydantic_core import PydanticCustomError
+import numpy as np
+import orjson
 
-from api_schemas.base import Input
-from api_schemas.dated import waits_for_origin
-from api_schemas.initial import JobLaw, check_cover
-from api_schemas.limits import Limits
+from api_schemas.initial import JobLaw
 from api_schemas.problem import FieldError, pointer
 from api_schemas.request import Request
+from api_schemas.result import Settings
 from proxflow.errors import ProxflowError, RequestError
-from proxflow.requests.reading import read_as, read_request
+from proxflow.requests.reading import read_as
 from proxflow.result import Result
-from service.api.backend import Backend
+from service.api.backend import LARGE_BYTES, Backend
 from service.api.problems import JobStateError
 
 Finished = TypeVar("Finished")
 
 
-class _Start(Input):
-    initial: JobLaw
+class Expected(Result):
+    """The states and times that a request's result will have. Its law is made up, and serves only for checks."""
 
+    def __init__(self, request: Request) -> None:
+        self.states, self.times = request.model.state_names, np.array(request.times)
+        axis: dict[str, Any] = {"time_unit": request.time_unit, "time_origin": request.time_origin}
+        self.settings = Settings.model_construct(**axis)
 
-def read_job_law(document: dict[str, Any]) -> JobLaw:
-    """Without the rest of the request."""
-    return read_as(_Start, {"initial": document["initial"]}).initial
+    def _law(self, index: int) -> dict[str, Any]:
+        parts = {"weights": [1], "means": [[1] * len(self.states)], "covariances": [0.01]}
+        return {"type": "gaussian_mixture", "states": self.states, **parts}
 
 
 async def with_earlier_result(
     backend: Backend, owner: str, law: JobLaw, finish: Callable[[Result], Finished]
 ) -> Finished:
-    """Calls `finish`, off the event loop, with the result that the law names."""
+    """Calls `finish`, off the event loop, with the result that the law names. That may be `Expected`."""
     try:
-        return await backend.from_result(await backend.store.read(law.id, owner), finish)
+        return await _with_result(backend, owner, law.id, finish)
     except JobStateError as error:
-        detail = f"Needs a job that has succeeded, but this one's status is {error.job.status}."
+        detail = f"Needs a job that can still succeed, but this one's status is {error.job.status}."
         raise RequestError.at(detail, "initial", "id") from None
     except ProxflowError as error:
         if error.code != "job_not_found":
@@ -45,47 +48,14 @@ async def with_earlier_result(
         raise RequestError(f"{place.pointer}: {place.detail}", error.code, [place]) from None
 
 
-def continued(document: dict[str, Any], law: JobLaw, result: Result, limits: Limits) -> tuple[dict[str, Any], Request]:
-    """The document with the law and its time axis copied in, and its request."""
-    document = document | _axis(document, result)
-    given = read_request(document, limits)
-    try:
-        time = float(result.times[result.time_index(law.time)])
-    except RequestError as error:
-        raise RequestError.at(error.errors[0].detail, "initial", "time") from None
-    document |= {"initial": _initial(result, time, law, given.model.state_names), "start_time": time}
-    if result.time_axis:
-        del document["start_time"]  # The law carries it, and the request may count from another origin.
-    request = read_request(document, limits)
-    if "start_time" in given.model_fields_set and not _is_start(given.start_time, request, law):
-        start = request.time_axis.texts([request.start_time])[0] if request.time_axis else repr(time)
-        raise RequestError.at(f"Must be left out, or be the time of the job's law, {start}.", "start_time")
-    return document, request
+async def _with_result(backend: Backend, owner: str, id: str, finish: Callable[[Result], Finished]) -> Finished:
+    record = await backend.store.read(id, owner)
+    if not record.ended:
+        if request := await backend.store.request(record, owner):
+            return await backend.compute(lambda: finish(_expected(request)), slow=len(request) > LARGE_BYTES)
+        record = await backend.store.read(id, owner)
+    return await backend.from_result(record, finish)
 
 
-def _axis(document: dict[str, Any], result: Result) -> dict[str, Any]:
-    names = [name for name in ("time_unit", "time_origin") if document.get(name) is None]
-    if result.time_axis:
-        return {name: result.settings[name] for name in names}
-    if "time_origin" in names and waits_for_origin(document):
-        raise RequestError.at(
-            "Is missing, and that job has no dates. Add the date at which its t was 0.", "time_origin"
-        )
-    return {}
-
-
-def _is_start(time: float, request: Request, law: JobLaw) -> bool:
-    if axis := request.time_axis:
-        return axis.date_of(time) == axis.date_of(request.start_time)
-    return time in (request.start_time, law.time)
-
-
-def _initial(result: Result, time: float, law: JobLaw, states: list[str]) -> dict[str, Any]:
-    try:
-        check_cover(result.states, law.add or {}, states)
-    except PydanticCustomError as error:
-        raise RequestError.at(error.message(), *(error.context or {})["place"]) from None
-    initial = result.as_initial(time) | law.model_dump(include={"add"}, exclude_none=True)
-    if "laws" in initial:
-        initial["laws"] = {name: one for name, one in initial["laws"].items() if name in states}
-    return initial
+def _expected(request: bytes) -> Expected:
+    return Expected(read_as(Request, orjson.loads(request)))

@@ -2,18 +2,22 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from api_schemas.job import JobStatus
 from worker.store.jobs import Survey
 from worker.store.scripts import BUCKETS
+
+KEY_LABEL = "key_label"
+"""Where in a request's scope the label of its key is, once that has been accepted."""
 
 _PROCESS = CollectorRegistry()
 ProcessCollector(registry=_PROCESS)
@@ -23,6 +27,9 @@ _REQUESTS = Histogram(
     ("operation", "status"),
     buckets=(0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60),
     registry=_PROCESS,
+)
+_KEY_REQUESTS = Counter(
+    "proxflow_key_requests", "Each key's requests to this process.", ("key", "status"), registry=_PROCESS
 )
 
 log = logging.getLogger(__name__)
@@ -49,23 +56,29 @@ class RequestTimer:
         finally:
             seconds, operation = time.perf_counter() - began, getattr(scope.get("route"), "name", "other")
             _REQUESTS.labels(operation, status).observe(seconds)
+            if KEY_LABEL in scope:
+                _KEY_REQUESTS.labels(scope[KEY_LABEL], status).inc()
             log.debug("%s %r status=%d seconds=%.4f", scope["method"], scope["path"][:80], status, seconds)
 
 
-class _JobMetrics(Collector):
-    def __init__(self, survey: Survey | None) -> None:
-        self._survey = survey
+class _Metrics(Collector):
+    def __init__(self, survey: Survey | None, labels: Mapping[str, str]) -> None:
+        self._survey, self._labels = survey, labels
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("proxflow_store_up", "Whether Redis answers, as a primary.", self._survey is not None)
         if self._survey is not None:
             yield GaugeMetricFamily("proxflow_workers", "Workers that are alive.", self._survey.workers)
             yield from _totals(self._survey.totals)
+            yield from _by_key(self._survey.totals, self._labels)
+            yield from _webhooks(self._survey.totals)
+        yield from _PROCESS.collect()
 
 
 def _totals(totals: dict[str, int]) -> Iterator[Metric]:
+    depth = totals.get("jobs:queued", 0) - totals["waiting"]
+    yield GaugeMetricFamily("proxflow_queue_depth", "Jobs that wait for a worker, and for no other job.", depth)
     for kind, name, total, meaning in (
-        (GaugeMetricFamily, "queue_depth", "jobs:queued", "Jobs that wait for a worker."),
         (GaugeMetricFamily, "stored_bytes", "stored_bytes", "What counts towards the storage quota."),
         (CounterMetricFamily, "jobs_submitted", "submitted", "Jobs accepted."),
         (CounterMetricFamily, "job_retries", "retried", "Jobs requeued after losing their worker."),
@@ -84,6 +97,27 @@ def _totals(totals: dict[str, int]) -> Iterator[Metric]:
     yield _histogram(totals, "run", "Time that a job's last attempt took.")
 
 
+def _by_key(totals: dict[str, int], labels: Mapping[str, str]) -> Iterator[Metric]:
+    for kind, name, total, unit, meaning in (
+        (GaugeMetricFamily, "jobs_queued", "queued", 1, "Each key's jobs that are queued."),
+        (CounterMetricFamily, "jobs_submitted", "submitted", 1, "Each key's jobs that were accepted."),
+        (CounterMetricFamily, "run_seconds", "run_microseconds", 1e6, "Time that its jobs' last attempts took."),
+    ):
+        family = kind(f"proxflow_key_{name}", meaning, labels=["key"])
+        for owner, label in labels.items():
+            family.add_metric([label], totals.get(f"{total}:{owner}", 0) / unit)
+        yield family
+
+
+def _webhooks(totals: dict[str, int]) -> Iterator[Metric]:
+    counts = {name: totals.get(f"webhooks:{name}", 0) for name in ("delivered", "retried", "abandoned")}
+    tries = CounterMetricFamily("proxflow_webhook_tries", "Tries at webhooks.", labels=["outcome"])
+    for outcome, count in counts.items():
+        tries.add_metric([outcome], count)
+    pending = totals.get("webhooks:posted", 0) - counts["delivered"] - counts["abandoned"]
+    yield from (tries, GaugeMetricFamily("proxflow_webhooks_pending", "Deliveries that are still tried.", pending))
+
+
 def _histogram(totals: dict[str, int], name: str, meaning: str) -> Metric:
     bounds = (*BUCKETS, "+Inf")
     counts = accumulate(totals.get(f"{name}:{bound}", 0) for bound in bounds)
@@ -95,6 +129,7 @@ def _histogram(totals: dict[str, int], name: str, meaning: str) -> Metric:
     )
 
 
-def exposition(survey: Survey | None) -> bytes:
-    """Every metric as Prometheus text. With no survey, Redis is reported as down."""
-    return generate_latest(_JobMetrics(survey)) + generate_latest(_PROCESS)
+def exposition(survey: Survey | None, labels: Mapping[str, str], accept: str) -> tuple[bytes, str]:
+    """Every metric in the format that was asked for, and its media type. With no survey, Redis is reported as down."""
+    encode, media_type = choose_encoder(accept)
+    return encode(_Metrics(survey, labels)), media_type

@@ -7,8 +7,8 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from api_schemas.batch import BatchProblem, BatchRequest
-from api_schemas.job import JobProblem
+from api_schemas.batch import Batch, BatchProblem, BatchRequest
+from api_schemas.job import Job, JobProblem
 from api_schemas.problem import Problem
 from api_schemas.problem_types import PROBLEM_TYPES
 from api_schemas.queries import DensityQuery
@@ -28,6 +28,8 @@ jobs in one call.
 
 Every error is an RFC 9457 problem whose `type` is `urn:proxflow:<code>`. Later releases may add fields and
 codes, so tolerate those that you do not know.
+
+Any call may carry `X-Request-Id`, which is echoed, and `traceparent`. Both go into the log lines of its jobs.
 """
 JOB_ROUTE_PROBLEMS = (
     "unauthorized",
@@ -83,6 +85,12 @@ def accepted(description: str, *operations: str) -> dict[str, Any]:
     }
 
 
+def json_of(description: str, *schemas: type[BaseModel]) -> Responses:
+    """The 200 of a route that gives one of these, which are also parts of a request."""
+    schema = refer(schemas[0]) if len(schemas) == 1 else {"oneOf": [refer(one) for one in schemas]}
+    return {200: {"description": description, "content": {JSON: {"schema": schema}}}}
+
+
 def json_body(schema: type[BaseModel], examples: dict[str, Any]) -> dict[str, Any]:
     """The `openapi_extra` of a route that reads this body."""
     content = {"schema": refer(schema), "examples": {name: {"value": one} for name, one in examples.items()}}
@@ -105,13 +113,27 @@ def _complete(document: dict[str, Any]) -> None:
     models: tuple[type[BaseModel], ...] = (Request, BatchRequest, DensityQuery, JobProblem, BatchProblem, Problem)
     _, found = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
     schemas = found["$defs"] | document["components"]["schemas"]
+    schemas["ResultBody"]["required"] = ["warnings"]  # `?fields=` can leave out any other.
     document["components"]["schemas"] = dict(sorted(schemas.items()))
+    document["webhooks"] = {"job_ended": _webhook(Job), "batch_ended": _webhook(Batch)}
     for path in document["paths"].values():
         for operation in path.values():
             for reply in operation["responses"].values():
                 _add_examples(reply.get("content", {}))
             if "security" in operation:
                 operation["security"].append({})  # A service with no keys needs none.
+
+
+def _webhook(schema: type[BaseModel]) -> dict[str, Any]:
+    names = ("webhook-id", "webhook-timestamp", "webhook-signature")
+    operation = {
+        "description": "Sent at least once to the `webhook` that was given, and signed as Standard Webhooks says.",
+        "parameters": [
+            {"name": name, "in": "header", "required": True, "schema": {"type": "string"}} for name in names
+        ],
+        "responses": {"2XX": {"description": "Taken."}, "410": {"description": "Not wanted. Any other is retried."}},
+    }
+    return {"post": operation | json_body(schema, {})}
 
 
 def _add_examples(content: dict[str, Any]) -> None:

@@ -8,9 +8,13 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from api_schemas.base import shorten, suggest
 from proxflow.errors import LimitError, RequestError
 from service.api.backend import Backend
+from service.api.metrics import KEY_LABEL
 from service.api.waiting import preferred_wait
 from service.settings import Settings
+from worker.logs import CALLER
 
+METADATA = "metadata."
+"""How the query parameters begin that choose jobs by their metadata."""
 _bearer = HTTPBearer(
     auto_error=False, scheme_name="ApiKey", description="Needed only where the operator has set API keys."
 )
@@ -25,16 +29,21 @@ async def _owner(
     request: Request, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
 ) -> str:
     """Whose jobs the request may see. Every job route asks, so its query is checked here as well."""
-    owner = (await _backend(request)).keys.owner(credentials.credentials if credentials else None)
+    backend = await _backend(request)
+    owner = backend.keys.owner(credentials.credentials if credentials else None)
+    request.scope[KEY_LABEL] = backend.keys.labels[owner]
+    if backend.settings.api_keys:
+        CALLER.set(f" key={backend.keys.labels[owner]}{CALLER.get()}")
     _check_query(request)
     return owner
 
 
 def _check_query(request: Request) -> None:
     """A misspelt `?time=` that was ignored would give the right-looking numbers of another time."""
-    known = [field.alias for field in request.scope["route"].dependant.query_params]
+    route = request.scope["route"]
+    known = [field.alias for field in route.dependant.query_params]
     for name in request.query_params:
-        if name not in known:
+        if name not in known and not (route.name == "list_jobs" and name.startswith(METADATA)):
             raise RequestError.at(f"Unknown query parameter '{shorten(name)}'.{suggest(name, known)}", name)
         if len(request.query_params.getlist(name)) > 1:
             raise RequestError.at("This query parameter is given more than once.", name)
@@ -79,5 +88,9 @@ IdempotencyKey = Annotated[
         max_length=255,
         description="A repeat with the same key and body returns what the first made, while that is kept.",
     ),
+]
+Fields = Annotated[
+    str | None,
+    Query(description="Only these fields of each result, with commas, and `warnings`.", examples=["mean,covariance"]),
 ]
 JobId = Annotated[str, Path(description="The `id` that submission returned.")]

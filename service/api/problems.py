@@ -17,6 +17,8 @@ from api_schemas.job import Job, JobProblem
 from api_schemas.problem import FieldError, Problem, pointer
 from api_schemas.problem_types import problem
 from proxflow.errors import ProxflowError, RequestError
+from service.api.tracing import echoed
+from worker.store.scripts import write_refusal
 
 MEDIA_TYPE = "application/problem+json"
 _HEADERS = {
@@ -105,6 +107,8 @@ async def _no_route(request: Request, error: HTTPException) -> Response:
 async def _store_trouble(_: Request, error: RedisError) -> Response:
     if isinstance(error, OutOfMemoryError):
         return problem_response(problem("store_full", "Redis is full. Delete jobs, or try again later."))
+    if cause := write_refusal(error):
+        return problem_response(problem("store_unavailable", f"Redis takes no writes, since {cause}. Reading works."))
     # The sweep reports an outage once. It may never meet a command that Redis refuses.
     log.log(logging.WARNING if isinstance(error, NoPermissionError) else logging.DEBUG, "Redis failed: %s", error)
     return problem_response(problem("store_unavailable", "The job store cannot be reached. Try again."))
@@ -117,4 +121,5 @@ async def _client_left(_: Request, _error: ClientDisconnect) -> Response:
 async def _unexpected(request: Request, _: Exception) -> Response:
     # Uvicorn logs the traceback next.
     log.error("unexpected error in %s %r", request.method, request.scope["path"][:80])
-    return problem_response(problem("internal_error", "An unexpected error, which the service has logged."))
+    body = problem("internal_error", "An unexpected error, which the service has logged.")
+    return problem_response(body, echoed(request.headers))

@@ -1,18 +1,20 @@
 """The replies that the routes of jobs and batches write alike."""
 
-import asyncio
 import logging
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
 
 from fastapi import Request, Response
-from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
-from starlette.types import Message, Receive, Scope, Send
+from redis import RedisError
+from starlette.types import Receive, Scope, Send
+
+from proxflow.errors import ProxflowError
 
 JSON, NPZ, CSV, PNG = "application/json", "application/octet-stream", "text/csv", "image/png"
 MEDIA_TYPES = {"json": JSON, "npz": NPZ, "csv": CSV}
 Pieces = AsyncGenerator[bytes, None]
+"""An empty piece says that long work lies ahead, and is a chance to give it up."""
 
 log = logging.getLogger(__name__)
 
@@ -38,44 +40,53 @@ def download(id: str, format: str) -> dict[str, str]:
     return {} if format == "json" else {"Content-Disposition": f'attachment; filename="{id}.{format}"'}
 
 
-async def streamed(
-    pieces: Pieces, format: str, headers: dict[str, str], patience: float, status: int = 200
-) -> Response:
-    """Until the first pieces are made, a failure can still be told as a problem. A later one breaks the connection."""
-    first, second = await anext(pieces), await anext(pieces, None)
-    if second is None:
-        return Response(first, status, headers, MEDIA_TYPES[format])
+class Streamed(Response):
+    """A reply that is made as it is sent, and only for as long as somebody wants it.
 
-    async def whole() -> AsyncIterator[bytes]:
-        yield first
-        yield second
-        async for piece in pieces:
-            yield piece
+    Until the first pieces are made, a failure is told as a problem, or by the reply `otherwise`. A later one breaks
+    the connection.
+    """
 
-    return _Impatient(StreamingResponse(whole(), status, headers, MEDIA_TYPES[format]), pieces, patience)
-
-
-class _Impatient(Response):
-    """Gives up on a client that has stopped reading, since the pieces hold room that others need."""
-
-    def __init__(self, reply: Response, pieces: Pieces, patience: float) -> None:
-        super().__init__()
-        self._reply, self._pieces, self._patience = reply, pieces, patience
+    def __init__(
+        self, pieces: Pieces, format: str, headers: dict[str, str], status: int = 200, otherwise: Response | None = None
+    ) -> None:
+        self._pieces, self._given, self._otherwise = pieces, headers, otherwise
+        self.status_code, self.media_type, self.background = status, MEDIA_TYPES[format], None
+        self.init_headers(headers)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def send_in_time(message: Message) -> None:
+        async with aclosing(self._pieces), aclosing(self._wanted(Request(scope, receive))) as pieces:
             try:
-                async with asyncio.timeout(self._patience):
-                    await send(message)
-            except TimeoutError:
-                raise _StalledError from None
+                first, second = await anext(pieces, b""), await anext(pieces, None)
+            except _UnwantedError:
+                first, second = b"", b""
+            except (RedisError, ProxflowError):
+                if self._otherwise is None:
+                    raise
+                return await self._otherwise(scope, receive, send)
+            if second is None:
+                return await Response(first, self.status_code, self._given, self.media_type)(scope, receive, send)
+            await send({"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers})
+            try:
+                await _send_body(first + second, pieces, scope, send)
+            except (RedisError, ProxflowError) as error:
+                log.warning("the reply to %r is broken off: %s", scope["path"][:120], error)
 
-        try:
-            async with aclosing(self._pieces):
-                await self._reply(scope, receive, send_in_time)
-        except _StalledError:
-            log.warning("a client read nothing for %g s, and is dropped", self._patience)
+    async def _wanted(self, request: Request) -> Pieces:
+        async for piece in self._pieces:
+            if (request.scope["is_head"] and not piece) or await request.is_disconnected():
+                raise _UnwantedError
+            if piece:
+                yield piece
 
 
-class _StalledError(Exception):
-    """Unlike a TimeoutError, Starlette does not take it for a disconnection."""
+async def _send_body(first: bytes, rest: Pieces, scope: Scope, send: Send) -> None:
+    await send({"type": "http.response.body", "body": first, "more_body": True})
+    with suppress(_UnwantedError):
+        while not scope["is_head"] and (piece := await anext(rest, None)):
+            await send({"type": "http.response.body", "body": piece, "more_body": True})
+    await send({"type": "http.response.body"})
+
+
+class _UnwantedError(Exception):
+    """The client has hung up, or asked only for the headers."""

@@ -14,8 +14,9 @@ from proxflow.errors import ProxflowError, RequestError
 from service.api.backend import LARGE_BYTES, Backend
 from service.api.checking import Checked, Unresolved, check
 from service.api.documents import read_document
-from worker.store.jobs import Idempotency, Ticket
+from worker.logs import CALLER
 from worker.store.records import Record
+from worker.store.tickets import Idempotency, Ticket
 
 Stored = TypeVar("Stored")
 
@@ -55,6 +56,7 @@ async def submit(
     store: Callable[[Submission], Awaitable[Stored]],
 ) -> Stored:
     """Reads the body and stores it. Nothing of it is left in memory for a wait that follows."""
+    ticket.caller = CALLER.get()
     async with backend.bodies.read(request) as body:
         return await store(Submission(backend, ticket, body, key))
 
@@ -69,8 +71,7 @@ async def store_job(submission: Submission) -> Record:
 async def _store_or_find(submission: Submission) -> Record:
     backend, ticket = submission.backend, submission.ticket
     try:
-        job = (await _prepare(submission)).job
-        return await backend.store.submit(ticket, job.request, backend.quota, job.metadata)
+        return await backend.store.submit(ticket, (await check_job(submission)).job, backend.quota)
     except (ProxflowError, OutOfMemoryError):
         # A repeat gets its job even if it would be refused by now, as when its `job` law has expired.
         if ticket.idempotency and (earlier := await backend.store.read_by_key(ticket.idempotency, ticket.owner)):
@@ -78,7 +79,8 @@ async def _store_or_find(submission: Submission) -> Record:
         raise
 
 
-async def _prepare(submission: Submission) -> Checked:
+async def check_job(submission: Submission) -> Checked:
+    """All that a submission does before it stores the job."""
     backend, slow = submission.backend, len(submission.body) > LARGE_BYTES
     checked = await backend.compute(lambda: check(submission.read(), backend.settings), slow=slow)
     return await checked.resolve(backend, submission.ticket.owner) if isinstance(checked, Unresolved) else checked

@@ -8,7 +8,9 @@ from redis import RedisError, ResponseError
 
 from service.api.waiting import Waiters
 from service.settings import Settings
+from worker.logs import on_behalf_of
 from worker.store.jobs import JobStore
+from worker.store.records import Record
 
 GRACE_SECONDS = 3
 """How long a worker has to renew a lease that was found lapsed, as every lease is after an outage."""
@@ -29,8 +31,8 @@ async def sweep_forever(store: JobStore, waiters: Waiters, settings: Settings) -
             was_muted, waiters.muted = waiters.muted, await store.is_muted()
             if waiters.muted and not was_muted:
                 log.warning("waits poll, since Redis's user needs +publish &%s", store.channel)
-            for job in await store.sweep(settings.max_attempts, min(GRACE_SECONDS, settings.lease_seconds)):
-                log.warning("job=%s lost its worker attempt=%d status=%s", job.id, job.attempts, job.status)
+            for record in await store.sweep(settings.max_attempts, min(GRACE_SECONDS, settings.lease_seconds)):
+                _log_loss(record)
         except RedisError as error:
             if reachable is not False:
                 log.warning("Redis is unavailable: %s", error)
@@ -42,6 +44,12 @@ async def sweep_forever(store: JobStore, waiters: Waiters, settings: Settings) -
                 log.info("Redis is back")
             reachable = True
         await asyncio.sleep(settings.sweep_seconds)
+
+
+def _log_loss(record: Record) -> None:
+    job = record.job
+    with on_behalf_of(record.caller):
+        log.warning("job=%s lost its worker attempt=%d status=%s", job.id, job.attempts, job.status)
 
 
 async def _faults_of_server(store: JobStore) -> list[str]:

@@ -50,6 +50,8 @@ class Waiters:
         self._released, self._listening = False, False
         self.muted = False
         """Whether Redis refuses to pass announcements on. The sweep finds that out."""
+        self.webhook_due = asyncio.Event()
+        """Set when something has ended that may have a webhook."""
 
     async def listen(self) -> None:
         refused = False
@@ -130,8 +132,11 @@ class Waiters:
     def _ring(self, record: Record) -> None:
         for bell in self._bells.get(record.job.id, ()):
             bell.ring(record)
+        if record.webhook:
+            self.webhook_due.set()
         # A batch's job is announced with a time of expiry only if it was the last.
         if record.job.batch and record.job.expires_at:
+            self.webhook_due.set()
             for bell in self._bells.get(record.job.batch, ()):
                 bell.ring()
 

@@ -9,6 +9,7 @@ import uvicorn
 import proxflow
 from proxflow.examples import example
 from service.app import create_app
+from service.launcher.connections import impatient_protocol, is_news
 from service.launcher.listening import url_of
 from service.settings import Settings
 
@@ -32,6 +33,7 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
     gc.set_threshold(50_000, 20, 100)
     config = uvicorn.Config(
         app,
+        http=impatient_protocol(settings.max_stall_seconds),
         log_config=None,
         access_log=False,
         server_header=False,
@@ -40,5 +42,6 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
         timeout_keep_alive=75,
         timeout_graceful_shutdown=5,
     )
+    logging.getLogger("uvicorn.error").addFilter(is_news)
     log.info("listening at %s", url_of(listener))
     Server(config).run([listener])

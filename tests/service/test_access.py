@@ -40,10 +40,11 @@ def test_job_routes_need_a_valid_key(keyed, header):
     calls = [
         *job_routes(keyed.nobody, "any"),
         *({"method": verb, "url": "/v1/jobs"} for verb in ("GET", "POST")),
+        {"method": "POST", "url": "/v1/validate"},
         *job_routes(keyed.nobody, "any", "/v1/batches"),
         {"method": "POST", "url": "/v1/batches"},
     ]
-    assert len(calls) == 18
+    assert len(calls) == 21
     for call in calls:
         reply = keyed.nobody.request(**call, headers={"Authorization": header} if header else {})
         refusal(reply, "unauthorized")

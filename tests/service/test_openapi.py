@@ -16,8 +16,10 @@ from tests.service.support import FITTED, TINY, WAIT, solve, submit_batch
 
 WITH_TYPED_INPUT = ("submit_job", "list_jobs", "get_result_csv", "get_density", "get_marginal", "get_plot")
 WITH_TYPED_INPUT += ("submit_batch", "get_batch_results", "get_batch_results_npz", "get_batch_results_csv")
+WITH_TYPED_INPUT += ("get_initial",)
 WITH_A_NAME_ONLY = ("get_job", "cancel_job", "delete_job", "get_example", "get_batch", "cancel_batch", "delete_batch")
-WITH_A_NAME_ONLY += ("get_result", "get_result_npz")
+WITH_A_NAME_ONLY += ("get_result", "get_result_npz", "get_request")
+WITH_THE_BODY_OF_A_JOB = ("validate_request",)
 WITH_NO_INPUT = ("list_examples", "get_health", "get_readiness", "get_metrics")
 # A request can fit the schema and still be wrong, as with an undeclared name, so acceptance is not checked.
 CHECKS = [
@@ -45,7 +47,8 @@ def finished(http):
     """For each route that reads results, the id of something that has some."""
     batch = submit_batch(http, TINY | {"particles": 2}, [{"metadata": {"a": "b"}}, {}], headers=WAIT)["id"]
     job, names = solve(http, FITTED)["id"], (*WITH_TYPED_INPUT, *WITH_A_NAME_ONLY)
-    jobs = {name: job for name in names if name.startswith(("get_result", "get_density", "get_marginal"))}
+    readers = ("get_result", "get_density", "get_marginal", "get_initial", "get_request")
+    jobs = {name: job for name in names if name.startswith(readers)}
     return jobs | {name: batch for name in names if name.startswith("get_batch")}
 
 
@@ -84,6 +87,7 @@ def test_every_operation_has_a_stable_id_a_description_and_typed_replies(documen
     assert ids == {
         *WITH_TYPED_INPUT,
         *WITH_A_NAME_ONLY,
+        *WITH_THE_BODY_OF_A_JOB,
         *WITH_NO_INPUT,
     }
     for operation in operations:

@@ -14,10 +14,12 @@ from worker.attempt import attempt_jobs
 from worker.cores import thread_share
 from worker.settings import WorkerSettings
 from worker.stop_flag import StopFlag
-from worker.store.batches import BatchStore, NewJob
-from worker.store.jobs import JobStore, Quota, Ticket
+from worker.store.batches import BatchStore
+from worker.store.jobs import JobStore
 from worker.store.leases import LeaseStore
+from worker.store.link import PIECE_BYTES
 from worker.store.scripts import QUEUE
+from worker.store.tickets import NewJob, Quota, Ticket
 from worker.watch import Watch
 
 
@@ -30,9 +32,9 @@ class Stores:
         self.jobs, self.leases = JobStore(self.settings), LeaseStore(self.settings)
         self.batches = BatchStore(self.jobs)
 
-    def submit(self, request=TINY, ttl=600, owner="me"):
-        body, quota = orjson.dumps(request), Quota(1000, 2**30)
-        return self.run(self.jobs.submit(Ticket(owner, ttl), body, quota)).job.id
+    def submit(self, request=TINY, ttl=600, owner="me", needs=(), most=1000):
+        job = NewJob(orjson.dumps(request), needs=needs)
+        return self.run(self.jobs.submit(Ticket(owner, ttl), job, Quota(most, 2**30))).job.id
 
     def submit_batch(self, size, ttl=600, owner="me"):
         jobs = [NewJob(orjson.dumps(TINY), b'{"a":"b"}', 100)] * size
@@ -48,7 +50,7 @@ class Stores:
         return self.run(self.jobs.read(id, "me"))
 
     def sweep(self, grace=0):
-        return self.run(self.jobs.sweep(3, grace))
+        return [record.job for record in self.run(self.jobs.sweep(3, grace))]
 
     def lapse(self, id):
         self.redis.zadd("proxflow:running", {id: 0}, xx=True)
@@ -234,3 +236,87 @@ def test_only_a_stored_success_claims_the_next_job(stores):
     assert stores.leases.succeed(second, b"two").following is None
     assert [stores.read(id).job.status for id in ids] == ["succeeded", "succeeded", "queued"]
     assert stores.leases.succeed(stores.leases.claim(), b"three", go_on=True).following is None
+
+
+def test_each_key_has_a_line_of_its_own(stores):
+    mine = [stores.submit() for _ in range(20)]
+    yours = [stores.submit(owner="you") for _ in range(2)]
+    served = stores.work(22)
+    assert set(yours) < set(served[:5]) and [id for id in served if id in mine] == mine
+
+
+def test_a_job_gets_its_turn_once_all_that_it_needs_have_succeeded(stores):
+    parts = stores.submit(), stores.submit()
+    whole, claims = stores.submit(needs=parts), [stores.leases.claim() for _ in parts]
+    for claim in claims:
+        assert stores.leases.claim() is None and stores.read(whole).job.status == "queued"
+        stores.leases.succeed(claim, claim.id.encode())
+    claim = stores.leases.claim()
+    assert (claim.id, claim.needs) == (whole, parts)
+    assert stores.leases.hand_back(claim) and stores.work(1) == [whole]
+    late = stores.submit(needs=parts)
+    assert stores.work(1) == [late]
+
+
+def test_a_needed_result_outlives_its_job_and_then_leaves_nothing_behind(stores):
+    first = stores.submit(ttl=1e-6)
+    second, third = (stores.submit(ttl=1e-6, needs=(first,)) for _ in range(2))
+    stores.work(1)
+    for id in (second, third):
+        stores.sweep()
+        assert stores.leases.result(first) == b"result"
+        assert stores.work(1) == [id]
+    stores.sweep()
+    assert set(stores.redis.keys()) == {b"proxflow:stats"}
+    assert stores.run(stores.jobs.survey()).totals["stored_bytes"] == 0
+
+
+def test_a_cancel_passes_down_a_long_chain_whose_jobs_count_as_queued(stores):
+    chain = [stores.submit()]
+    for _ in range(299):
+        chain.append(stores.submit(needs=(chain[-1],)))
+    with pytest.raises(ProxflowError, match="300 jobs are queued"):
+        stores.submit(most=300)
+    assert stores.submit_batch(1000)
+    stores.run(stores.jobs.cancel(chain[0], "me"))
+    assert stores.read(chain[1]).job.error.detail == f"It waited for job {chain[0]}, which was canceled."
+    assert stores.read(chain[-1]).job.error.code == "dependency_failed"
+    assert stores.read(stores.submit(needs=(chain[0],))).job.status == "failed"
+
+
+def test_no_job_can_need_another_keys(stores):
+    with pytest.raises(ProxflowError, match="no such job"):
+        stores.submit(needs=(stores.submit(owner="you"),))
+
+
+def test_the_sweep_notices_an_ending_that_an_earlier_release_did_not_pass_on(stores):
+    first = stores.submit()
+    second, _ = stores.submit(needs=(first,)), stores.leases.claim()
+    stores.redis.hset(f"proxflow:job:{first}", mapping={"status": "succeeded", "finished_at": 1})
+    stores.sweep()
+    assert stores.work(1) == [second]
+
+
+def test_a_claim_whose_reply_was_lost_is_found_again_and_costs_no_attempt(stores):
+    first, _ = stores.submit(), stores.submit()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stores.leases, "_claimed", lambda reply: None)
+        stores.leases.claim()
+    claim = stores.leases.claim()
+    assert (claim.id, claim.attempt, stores.leases.in_doubt) == (first, 1, False)
+
+
+def test_a_search_by_metadata_goes_past_many_jobs_that_do_not_match(stores):
+    batch = stores.submit_batch(3)
+    stores.run(stores.batches.submit(Ticket("me", 600), [NewJob(b"{}")] * 1100, Quota(2000, 2**30)))
+    page = stores.run(stores.jobs.page("me", None, 2, None, {"a": "b"}))
+    rest = stores.run(stores.jobs.page("me", None, 2, page.next_page_token, {"a": "b"}))
+    assert [job.id for job in page.jobs + rest.jobs] == batch.jobs[::-1] and rest.next_page_token is None
+
+
+def test_a_large_result_is_stored_for_good_and_a_late_one_leaves_nothing(stores):
+    large, id = np.random.default_rng(0).bytes(2 * PIECE_BYTES), stores.submit()
+    claim = stores.leases.claim()
+    assert stores.leases.succeed(claim, large) and not stores.leases.succeed(claim, large[::-1])
+    assert stores.leases.result(id) == large == stores.run(stores.jobs.result(stores.read(id)))
+    assert stores.redis.ttl(f"proxflow:result:{id}") == -1 and not stores.redis.keys("proxflow:upload:*")

@@ -12,7 +12,7 @@ import pytest
 from benchmarks.serving import serving
 from proxflow import Result
 from proxflow.outputs.formats.npz import FORMAT_VERSION
-from tests.service.support import QUICK_RECOVERY, TINY, WAIT, connect, reach, redis_server, solve, submit
+from tests.service.support import QUICK_RECOVERY, TINY, WAIT, connect, reach, redis_server, refusal, solve, submit
 from worker.store.scripts import FORMAT
 
 DATA = Path(__file__).parents[1] / "data"
@@ -54,6 +54,11 @@ def test_an_old_result_gives_its_density_and_starts_a_new_job(old):
     np.testing.assert_allclose(reply.json()["log_density"], old.density["log_density"], rtol=1e-9)
     continued = solve(old.http, TINY | {"initial": {"type": "job", "id": old.succeeded["id"]}, "times": [2]})
     assert continued["result"]["settings"]["start_time"] == 1
+
+
+def test_an_old_job_has_its_request_only_if_it_had_not_ended(old):
+    assert "earlier release" in refusal(old.http.get(f"/v1/jobs/{old.succeeded['id']}/request"), "not_available")
+    assert "seed" in old.http.get(f"/v1/jobs/{old.unfinished['queued']['id']}/request").json()
 
 
 def test_an_old_idempotency_key_still_finds_its_job(old):

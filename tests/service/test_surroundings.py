@@ -48,7 +48,7 @@ def site(tmp_path_factory):
         for url in (pair.url, pair.replica_url):
             eventually(lambda url=url: redis.Redis.from_url(url, protocol=2).execute_command(*ACL.split()))
         env = QUICK_RECOVERY | {
-            "PYTHONPATH": folder,
+            "PYTHONPATH": f"{folder}:{ROOT}",
             "CELERY_BROKER_URL": f"redis://127.0.0.1:{free_port()}",
             "CELERY_RESULT_BACKEND": "nowhere://",
             "PROXFLOW_PORT": "tcp://127.0.0.1:8000",
@@ -125,6 +125,27 @@ def test_what_is_too_large_for_redis_fails_at_once_with_the_cause(site, store):
     assert "proto-max-bulk-len" in job["error"]["detail"]
     assert "proto-max-bulk-len" in refusal(reply, "body_too_large")
     solve(site.http, TINY)
+
+
+def test_a_result_larger_than_a_replicas_buffer_reaches_it_without_a_fresh_sync(site, store):
+    eventually(lambda: store.info("replication").get("slave0", {}).get("state") == "online")
+    syncs = store.info("stats")["sync_full"]
+    with changed(store, "client-output-buffer-limit", "replica 10mb 0 0"):
+        job = solve(site.http, TINY | {"particles": 250_000, "ensemble": 250_000}, params={"fields": "mean"})
+        with redis.Redis.from_url(site.pair.replica_url, protocol=2) as replica:
+            eventually(lambda: replica.strlen(f"proxflow:result:{job['id']}") > 15e6)
+    assert store.info("stats")["sync_full"] == syncs and store.acl_log() == []
+    assert site.http.delete(f"/v1/jobs/{job['id']}").is_success
+
+
+def test_with_too_few_replicas_reads_work_and_writes_name_the_cause(site, store):
+    batch = submit_batch(site.http, TINY, [{}], headers=WAIT)
+    job = f"/v1/jobs/{batch['jobs'][0]}"
+    with changed(store, "min-replicas-to-write", 2):
+        for path in ("/v1/jobs", job, f"{job}/result", f"{job}/request", f"/v1/batches/{batch['id']}/results"):
+            assert site.http.get(path).status_code == 200, path
+        for reply in (site.http.post("/v1/jobs", json=TINY), site.http.delete(job), site.http.get("/readyz")):
+            assert "min-replicas-to-write" in refusal(reply, "store_unavailable")
 
 
 def test_a_weak_fsync_is_warned_of(site, store):

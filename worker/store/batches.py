@@ -1,29 +1,16 @@
 """The API's side of the store, for batches. Their jobs are ordinary ones, which `JobStore` reads."""
 
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 from proxflow.errors import ProxflowError
-from worker.store.jobs import Idempotency, JobStore, Quota, Ticket
+from worker.store.jobs import JobStore, job_not_found
 from worker.store.records import BatchRecord, read_batch_record
 from worker.store.scripts import RECORD_BYTES
+from worker.store.tickets import Idempotency, NewJob, Quota, Ticket
 
 _JOB_COST_BYTES = 2**12
 """Touching a job is given as much time as moving this many bytes."""
-
-
-class NewJob(NamedTuple):
-    """A checked request, as it is stored."""
-
-    request: bytes
-    metadata: bytes
-    reserved: int = 0
-    """The bytes that its result is expected to take."""
-
-    @property
-    def weight(self) -> int:
-        """What it counts towards the storage quota until it ends."""
-        return len(self.request) + len(self.metadata) + self.reserved + RECORD_BYTES
 
 
 class BatchStore:
@@ -35,14 +22,14 @@ class BatchStore:
         reply = await self._call("batch_admit", *_terms(ticket, size, size * RECORD_BYTES, quota))
         return reply and _accepted(reply, size, size * RECORD_BYTES, quota)
 
-    async def submit(self, ticket: Ticket, jobs: list[NewJob], quota: Quota) -> BatchRecord:
+    async def submit(self, ticket: Ticket, jobs: list[NewJob], quota: Quota, webhook: str = "") -> BatchRecord:
         """The new batch, or the one that the idempotency key has already made."""
         weight, keyed = sum(job.weight for job in jobs), ticket.idempotency or Idempotency("", "")
         reply = await self._call(
             "batch_submit",
             *_terms(ticket, len(jobs), weight, quota),
-            *(ticket.id, ticket.ttl, keyed.fingerprint),
-            *chain.from_iterable(jobs),
+            *(ticket.id, ticket.ttl, keyed.fingerprint, ticket.caller, webhook),
+            *chain.from_iterable(job.arguments for job in jobs),
             size=sum(len(job.request) + _JOB_COST_BYTES for job in jobs),
         )
         return _accepted(reply, len(jobs), weight, quota)
@@ -71,6 +58,8 @@ def _terms(ticket: Ticket, size: int, weight: int, quota: Quota) -> tuple[str | 
 
 def _accepted(reply: list[Any], size: int, weight: int, quota: Quota) -> BatchRecord:
     outcome, value = reply
+    if outcome == b"job_not_found":
+        raise job_not_found().of_item(value)
     if outcome == b"queue_full":
         raise ProxflowError(
             f"{value:,} jobs of your batches are queued, this one has {size:,}, and the limit is "

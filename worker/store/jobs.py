@@ -1,10 +1,11 @@
 """The API's side of the store: submitting, reading, ending and sweeping jobs, with asyncio."""
 
 import asyncio
-import secrets
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from redis import exceptions
@@ -17,12 +18,15 @@ from worker.settings import WorkerSettings
 from worker.store.records import Record, read_record, write_error
 from worker.store.scripts import (
     PREFIX,
+    READERS,
     SIZE_REMEDY,
     SLOWEST_BYTES_PER_SECOND,
     after_failover,
     ended_channel,
     register_scripts,
+    write_refusal,
 )
+from worker.store.tickets import Idempotency, NewJob, Quota, Ticket
 
 _CONNECTIONS = 32
 _PIECE_BYTES = 2**21
@@ -30,34 +34,8 @@ _ALWAYS_TAKEN_BYTES = 2**19
 """No setting makes Redis refuse a command of this size."""
 _SILENT_SECONDS = 10
 """After so long a subscription is made afresh, since its server may be the primary no more."""
-
-
-@dataclass(frozen=True)
-class Idempotency:
-    """Digests of an `Idempotency-Key` and of the body that came with it."""
-
-    key: str
-    fingerprint: str
-
-
-@dataclass
-class Ticket:
-    """What is stored about a job beside its request."""
-
-    owner: str
-    ttl: float
-    awaited: bool = False
-    """Whether the submitter will wait for the result as JSON."""
-    idempotency: Idempotency | None = None
-    id: str = field(default_factory=lambda: secrets.token_hex(16))
-
-
-@dataclass(frozen=True)
-class Quota:
-    """Submission is refused from these totals on."""
-
-    queued_jobs: int
-    stored_bytes: int
+_SEARCH_SECONDS = 2
+"""How long a search by metadata goes on before it gives a short page."""
 
 
 @dataclass(frozen=True)
@@ -89,15 +67,18 @@ class JobStore:
     async def close(self) -> None:
         await self._redis.aclose()
 
-    async def submit(self, ticket: Ticket, request: bytes, quota: Quota, metadata: bytes = b"") -> Record:
+    async def submit(self, ticket: Ticket, job: NewJob, quota: Quota) -> Record:
         """The new job, or the one that the idempotency key has already made."""
         keyed = ticket.idempotency or Idempotency("", "")
         outcome, value = await self.call(
             "submit",
-            *(ticket.id, ticket.owner, request, ticket.ttl, int(ticket.awaited)),
-            *(keyed.key, keyed.fingerprint, quota.queued_jobs, quota.stored_bytes, metadata),
-            size=len(request),
+            *(ticket.id, ticket.owner, ticket.ttl, int(ticket.awaited), ticket.caller),
+            *(keyed.key, keyed.fingerprint, quota.queued_jobs, quota.stored_bytes),
+            *job.arguments,
+            size=len(job.request),
         )
+        if outcome == b"job_not_found":
+            raise job_not_found()
         if outcome == b"queue_full":
             detail = f"{value:,} jobs are queued, and the limit is {quota.queued_jobs:,}. Try again later."
             raise ProxflowError(detail, "queue_full")
@@ -119,6 +100,11 @@ class JobStore:
     async def read_many(self, ids: list[str], owner: str) -> list[Record | None]:
         """With None for each that is gone."""
         return [stored and read_record(stored) for stored in await self.call("read_many", owner, *ids)]
+
+    async def request(self, record: Record, owner: str) -> bytes | None:
+        """The job's request as JSON, or None if the job is gone or ended under a release that kept none."""
+        stored: bytes | None = await self.call("request", record.job.id, owner, reply_size=record.request_bytes)
+        return stored
 
     async def results(self, records: list[Record]) -> list[bytes | None]:
         """The NPZ of each of a few small jobs, or None where it has none."""
@@ -146,12 +132,19 @@ class JobStore:
             # That may have been a former primary that lags. A script is slower, but only the primary runs it.
             piece = await self.call("result_part", id, start, start + size - 1)
         if len(piece) < size:
-            raise _not_found()
+            raise job_not_found()
         return piece
 
-    async def page(self, owner: str, status: str | None, size: int, token: str | None) -> JobPage:
-        following, *stored = await self.call("list", owner, status or "", token or "+inf", size)
-        return JobPage(jobs=[read_record(one).job for one in stored], next_page_token=following)
+    async def page(
+        self, owner: str, status: str | None, size: int, token: str | None, metadata: Mapping[str, str]
+    ) -> JobPage:
+        """Of the jobs that have all this metadata. Redis is searched in slices, so that it serves others between."""
+        jobs, pairs, deadline = list[Job](), list(chain(*metadata.items())), time.monotonic() + _SEARCH_SECONDS
+        while True:
+            token, *stored = await self.call("list", owner, status or "", token or "+inf", size - len(jobs), *pairs)
+            jobs += [read_record(one).job for one in stored]
+            if token is None or len(jobs) == size or time.monotonic() > deadline:
+                return JobPage(jobs=jobs, next_page_token=token)
 
     async def cancel(self, id: str, owner: str) -> Job:
         return _found(await self.call("cancel", id, owner)).job
@@ -160,7 +153,7 @@ class JobStore:
         """The job as it was. It is gone only if it had ended."""
         return _found(await self.call("delete", id, owner)).job
 
-    async def sweep(self, max_attempts: int, grace_seconds: float) -> list[Job]:
+    async def sweep(self, max_attempts: int, grace_seconds: float) -> list[Record]:
         """The jobs that were requeued or failed because their worker fell silent."""
         detail = (
             f"The worker died or fell silent in each of {max_attempts} attempts. "
@@ -170,11 +163,11 @@ class JobStore:
         jobs, more = [], True
         while more:
             more, recovered = await self.call("sweep", max_attempts, grace_seconds, error)
-            jobs += [read_record(stored).job for stored in recovered]
+            jobs += [read_record(stored) for stored in recovered]
         return jobs
 
-    async def survey(self) -> Survey:
-        workers, flat = await self.call("survey")
+    async def survey(self, owners: Iterable[str] = ()) -> Survey:
+        workers, flat = await self.call("survey", *owners)
         totals = {name.decode(): int(value) for name, value in zip(flat[::2], flat[1::2], strict=True)}
         return Survey(workers, totals)
 
@@ -198,11 +191,13 @@ class JobStore:
         """Whether Redis has lately refused to announce the end of a job."""
         return bool(await self.call("muted"))
 
-    async def call(self, script: str, *arguments: Any, size: int = 0) -> Any:
-        """Runs a script, with the time that moving `size` bytes needs."""
+    async def call(self, script: str, *arguments: Any, size: int = 0, reply_size: int = 0) -> Any:
+        """Runs a script, with the time that sending `size` bytes and getting `reply_size` needs."""
         try:
-            return await self._in_time(self._scripts[script](args=arguments), size)
-        except (exceptions.ConnectionError, exceptions.ResponseError):
+            return await self._in_time(self._scripts[script](args=arguments), size + reply_size)
+        except (exceptions.ConnectionError, exceptions.ResponseError) as error:
+            if script in READERS and write_refusal(error):
+                return await self.call(f"{script}:no-writes", *arguments, reply_size=reply_size)
             if size > _ALWAYS_TAKEN_BYTES and await self._is_too_large(arguments, size):
                 detail = f"Redis does not take a request of this size. {SIZE_REMEDY}"
                 raise ProxflowError(detail, "body_too_large") from None
@@ -235,11 +230,11 @@ class JobStore:
 
 def _found(stored: bytes | None) -> Record:
     if stored is None:
-        raise _not_found()
+        raise job_not_found()
     return read_record(stored)
 
 
-def _not_found() -> ProxflowError:
+def job_not_found() -> ProxflowError:
     return ProxflowError(
         "There is no such job. It may have expired, been deleted, or belong to another API key.",
         "job_not_found",

@@ -5,13 +5,11 @@ import socket
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from redis import Redis
-from redis.retry import Retry
-
 from proxflow.errors import ProxflowError
 from worker.settings import WorkerSettings
+from worker.store.link import PIECE_BYTES, Link, connect
 from worker.store.records import write_error
-from worker.store.scripts import SLOWEST_BYTES_PER_SECOND, after_failover, register_scripts
+from worker.store.scripts import register_scripts
 
 
 class Demand(NamedTuple):
@@ -32,6 +30,10 @@ class Claim:
     awaited: bool
     """Whether its submitter asked to wait for the result as JSON."""
     demand: Demand
+    needs: tuple[str, ...]
+    """The jobs that it waited for. All have succeeded, and their results are kept for it."""
+    caller: str
+    """What its log lines say of who sent it."""
 
 
 class Success(NamedTuple):
@@ -43,21 +45,29 @@ class LeaseStore:
     """Methods that change a job return something false if the claim is no longer the current one."""
 
     def __init__(self, settings: WorkerSettings) -> None:
-        def connect(timeout: float) -> dict[str, Any]:
-            timeouts = {"socket_timeout": timeout, "socket_connect_timeout": settings.redis_timeout_seconds}
-            return register_scripts(
-                Redis.from_url(settings.store_url, protocol=2, retry=after_failover(Retry), **timeouts)
-            )
+        self._quick = register_scripts(connect(settings, settings.redis_timeout_seconds))
+        self._link, self._lease_seconds, self._token = Link(settings), settings.lease_seconds, ""
 
-        self._quick = connect(settings.redis_timeout_seconds)
-        # Giving up on a claim that then goes through would cost its job an attempt.
-        self._patient = connect(settings.lease_seconds + settings.max_result_bytes / SLOWEST_BYTES_PER_SECOND)
-        self._lease_seconds = settings.lease_seconds
+    @property
+    def in_doubt(self) -> bool:
+        """Whether a claim got no reply. It may have gone through, which the next `claim` finds out."""
+        return bool(self._token)
 
     def claim(self) -> Claim | None:
         """An attempt at the job whose turn it is, if there is one."""
-        terms = self._terms()
-        return _read_claim(self._patient["claim"](args=terms), terms[0])
+        return self._claimed(self._link.call("claim", *self._terms()))
+
+    def result(self, id: str) -> bytes:
+        """The NPZ of one of a claim's `needs`."""
+        pieces: list[bytes] = []
+        while not pieces or len(pieces[-1]) == PIECE_BYTES:
+            start = len(pieces) * PIECE_BYTES
+            pieces.append(self._link.call("result_part", id, start, start + PIECE_BYTES - 1))
+        return b"".join(pieces)
+
+    def rewrite(self, claim: Claim, request: bytes) -> bool:
+        """Stores a request that needs no other job any more."""
+        return bool(self._link.send("rewrite", (claim.id, claim.token), request))
 
     def renew(self, claim: Claim, progress: float) -> Demand | None:
         reply = self._quick["renew"](args=(claim.id, claim.token, f"{progress:.4g}", self._lease_seconds))
@@ -65,9 +75,8 @@ class LeaseStore:
 
     def succeed(self, claim: Claim, npz: bytes, json: bytes = b"", go_on: bool = False) -> Success | None:
         """Stores `npz`. If `json` is given, it is only passed on to whoever is waiting."""
-        terms = self._terms()
-        reply = self._patient["succeed"](args=(claim.id, claim.token, npz, json, *(terms if go_on else ())))
-        return Success(_read_claim(reply[0], terms[0])) if reply else None
+        reply = self._link.send("succeed", (claim.id, claim.token), npz, json, *(self._terms() if go_on else ()))
+        return Success(self._claimed(reply[0]) if go_on else None) if reply else None
 
     def fail(self, claim: Claim, error: ProxflowError) -> bool:
         return bool(self._quick["fail"](args=(claim.id, claim.token, write_error(error))))
@@ -80,12 +89,14 @@ class LeaseStore:
         self._quick["announce"](args=(worker, seconds))
 
     def _terms(self) -> tuple[str, str, float]:
-        """Of a new claim."""
-        return secrets.token_hex(8), socket.gethostname(), self._lease_seconds
+        """Of a new claim. Its token stays until a reply comes, so that a claim which went through is found again."""
+        self._token = self._token or secrets.token_hex(8)
+        return self._token, socket.gethostname(), self._lease_seconds
 
-
-def _read_claim(reply: Any, token: str) -> Claim | None:
-    if reply is None:
-        return None
-    id, attempt, request, awaited, demand = reply
-    return Claim(id.decode(), token, attempt, request, bool(awaited), Demand(*demand))
+    def _claimed(self, reply: Any) -> Claim | None:
+        token, self._token = self._token, ""
+        if reply is None:
+            return None
+        id, attempt, request, awaited, demand, needs, caller = reply
+        parts = Demand(*demand), tuple(needs.decode().split()), caller.decode()
+        return Claim(id.decode(), token, attempt, request, bool(awaited), *parts)

@@ -24,6 +24,11 @@ class Record:
     fingerprint: str | None
     """Of the request's body, if it came with an idempotency key."""
     result_bytes: int
+    request_bytes: int
+    """At most."""
+    caller: str
+    """What its log lines say of who sent it."""
+    webhook: str | None
     npz: bytes | None = None
     json: bytes | None = None
     """The result in one of its two forms, where it came along with the announcement of the job's end."""
@@ -57,7 +62,9 @@ def read_record(stored: bytes) -> Record:
         | ({"batch": fields["batch"]} if "batch" in fields else {})
     )
     npz, json = (None, enclosure) if enclosure.startswith(b"{") else (enclosure or None, None)
-    return Record(job, fields.get("fingerprint"), int(fields.get("result_bytes", 0)), npz, json)
+    result_bytes = int(fields.get("result_bytes", 0))
+    sizes = result_bytes, int(fields.get("bytes", 0)) - result_bytes
+    return Record(job, fields.get("fingerprint"), *sizes, fields.get("caller", ""), fields.get("webhook"), npz, json)
 
 
 def read_batch_record(stored: bytes) -> BatchRecord:

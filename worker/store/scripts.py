@@ -7,6 +7,8 @@ from typing import Any
 from redis.backoff import NoBackoff
 from redis.exceptions import ReadOnlyError
 
+from api_schemas.problem_types import problem
+
 FORMAT = 1
 """The version of a job's record and of the keys around it."""
 PREFIX = "proxflow:"
@@ -21,8 +23,13 @@ ENCLOSED_BYTES = 2**17
 SLOWEST_BYTES_PER_SECOND = 5e6
 """A large request or result gets the time that it would need at this rate, beyond the usual timeout."""
 SIZE_REMEDY = "Ask for less, or have its `proto-max-bulk-len` and `client-query-buffer-limit` raised."
+READERS = ("read", "read_by_key", "read_many", "request", "result_part", "list", "batch_read", "muted")
+"""The scripts that change nothing. Each has a twin, `<name>:no-writes`, for a primary that refuses writes."""
 
+_SHARED = ("common", "waiting", "ending")
+_DEPENDENCY_FAILED = problem("dependency_failed", "It waited for job %s, which %s.")
 _CONSTANTS = f"""
+local DEPENDENCY_FAILED = [[{_DEPENDENCY_FAILED.model_dump_json(exclude_unset=True)}]]
 local FORMAT, PREFIX, QUEUE, TASK = '{FORMAT}', '{PREFIX}', '{QUEUE}', '{TASK}'
 local RECORD_BYTES, ENCLOSED_BYTES = {RECORD_BYTES}, {ENCLOSED_BYTES}
 local BUCKETS = {{{", ".join(map(repr, BUCKETS))}}}
@@ -32,7 +39,8 @@ local BUCKETS = {{{", ".join(map(repr, BUCKETS))}}}
 @cache
 def _sources(channel: str) -> dict[str, str]:
     texts = {file.name.removesuffix(".lua"): file.read_text("utf-8") for file in (files(__package__) / "lua").iterdir()}
-    preamble = f"{_CONSTANTS}local ENDED_CHANNEL = '{channel}'\n" + texts.pop("common")
+    preamble = f"{_CONSTANTS}local ENDED_CHANNEL = '{channel}'\n" + "".join(map(texts.pop, _SHARED))
+    texts |= {f"{name}:no-writes": texts[name].replace("allow-oom", "no-writes", 1) for name in READERS}
     # The line of flags has to stay first.
     return {name: text.replace("\n", preamble, 1) for name, text in texts.items()}
 
@@ -48,6 +56,13 @@ def after_failover(retry: Any) -> Any:
     Such a server has done nothing. After any other error the script may have run, so it is not repeated.
     """
     return retry(NoBackoff(), 1, supported_errors=(ReadOnlyError,))
+
+
+def write_refusal(error: Exception) -> str | None:
+    """Why a primary that still serves reads takes no writes, if that is what the error says."""
+    if "NOREPLICAS" in str(error):
+        return "it has fewer replicas in step than its `min-replicas-to-write`"
+    return "it cannot write to its disk" if "MISCONF" in str(error) else None
 
 
 def register_scripts(client: Any) -> dict[str, Any]:

@@ -9,17 +9,17 @@ from redis import RedisError
 
 from api_schemas.batch import Batch, BatchRequest, BatchResults
 from api_schemas.queries import ResultFormat
-from proxflow.batches.formats import WRITERS
 from proxflow.errors import ProxflowError, RequestError
 from proxflow.examples import example
 from service.api.batch_results import write_results
 from service.api.batch_submission import store_batch
+from service.api.fields import batch_writer, read_fields
 from service.api.openapi import BODY_PROBLEMS, CSV_FILE, NPZ_FILE, SUBMISSION_PROBLEMS, accepted, json_body, problems
-from service.api.parameters import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
+from service.api.parameters import BackendParameter, Fields, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
 from service.api.problems import BatchRunningError
-from service.api.replies import download, json_reply, location_of, streamed, to_json
+from service.api.replies import Streamed, download, json_reply, location_of, to_json
 from service.api.submission import submit
-from worker.store.jobs import Ticket
+from worker.store.tickets import Ticket
 
 router = APIRouter(prefix="/v1/batches", tags=["batches"])
 log = logging.getLogger(__name__)
@@ -73,19 +73,20 @@ async def get_batch_results(
     start: Start = 0,
     count: Count = None,
     format: Annotated[ResultFormat, Query(include_in_schema=False)] = "json",
+    fields: Fields = None,
 ) -> Response:
     """Each item's result or error, once all up to the last have ended. `Prefer: wait` first waits for the batch.
 
     With `?format=npz` or `?format=csv` it answers as the route with that suffix does.
     """
+    writer = batch_writer(format, read_fields(fields, format))
     batch = (await backend.read_batch(id, owner, wait)).batch
     if start >= len(batch.jobs):
         raise RequestError.at(f"The batch's last item has the index {len(batch.jobs) - 1}.", "start")
-    jobs = batch.jobs[start:][:count]
-    if start + len(jobs) > batch.ready:
+    chosen = range(start, len(batch.jobs))[:count]
+    if chosen.stop > batch.ready:
         raise BatchRunningError(batch)
-    pieces = write_results(backend, owner, jobs, start, WRITERS[format]())
-    return await streamed(pieces, format, download(batch.id, format), backend.settings.max_stall_seconds)
+    return Streamed(write_results(backend, owner, batch, chosen, writer), format, download(batch.id, format))
 
 
 @router.get("/{id}/results.npz", response_class=Response, responses=NPZ_FILE | _NO_RESULTS)

@@ -1,6 +1,6 @@
 """Ready requests."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Path
 from fastapi.responses import JSONResponse
@@ -10,15 +10,11 @@ from api_schemas.queries import ExampleList
 from api_schemas.request import Request
 from proxflow.errors import ProxflowError
 from proxflow.examples import DESCRIPTIONS, example, example_names
-from service.api.openapi import only_problems, refer
-from service.api.replies import JSON
+from service.api.openapi import json_of, only_problems
 
 router = APIRouter(prefix="/v1/examples", tags=["examples"])
 
-_REQUEST: dict[str, Any] = {
-    "description": "A body for `POST /v1/jobs`.",
-    "content": {JSON: {"schema": refer(Request)}},
-}
+_REQUEST = json_of("A body for `POST /v1/jobs`.", Request)
 
 
 @router.get("")
@@ -27,7 +23,7 @@ def list_examples() -> ExampleList:
     return ExampleList(examples=example_names(), descriptions=DESCRIPTIONS)
 
 
-@router.get("/{name}", responses={200: _REQUEST} | only_problems("not_found", "invalid_request"))
+@router.get("/{name}", responses=_REQUEST | only_problems("not_found", "invalid_request"))
 def get_example(name: Annotated[str, Path(examples=["double_well"])]) -> JSONResponse:
     """A request that can be submitted as it is."""
     if name not in example_names():

@@ -2,9 +2,8 @@
 
 from importlib.metadata import version
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
-from prometheus_client import CONTENT_TYPE_LATEST
 from redis import RedisError
 
 from api_schemas.queries import Health, Readiness
@@ -34,10 +33,11 @@ async def get_readiness(backend: BackendParameter) -> Readiness:
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
-async def get_metrics(backend: BackendParameter) -> Response:
+async def get_metrics(request: Request, backend: BackendParameter) -> Response:
     """Prometheus metrics. They are served while Redis is down, too, with `proxflow_store_up` at 0."""
     try:
-        survey = await backend.store.survey()
+        survey = await backend.store.survey(backend.keys.labels)
     except RedisError:
         survey = None
-    return Response(exposition(survey), media_type=CONTENT_TYPE_LATEST)
+    text, media_type = exposition(survey, backend.keys.labels, request.headers.get("accept", ""))
+    return Response(text, media_type=media_type)

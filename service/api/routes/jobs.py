@@ -10,17 +10,27 @@ from redis import RedisError
 
 from api_schemas import request as schemas
 from api_schemas.job import Job, JobPage, JobStatus, JobWithResult
-from proxflow.batches.formats import with_result
 from proxflow.errors import ProxflowError
 from proxflow.examples import example, example_names
 from service.api.backend import Backend
+from service.api.fields import Selection, read_fields, with_chosen
 from service.api.openapi import BODY_PROBLEMS, SUBMISSION_PROBLEMS, accepted, json_body, problems
-from service.api.parameters import BackendParameter, IdempotencyKey, JobId, Owner, Ttl, Wait, time_to_live
+from service.api.parameters import (
+    METADATA,
+    BackendParameter,
+    Fields,
+    IdempotencyKey,
+    JobId,
+    Owner,
+    Ttl,
+    Wait,
+    time_to_live,
+)
 from service.api.problems import JobStateError
-from service.api.replies import applied, json_reply, location_of, streamed, to_json
+from service.api.replies import Streamed, applied, json_reply, location_of, to_json
 from service.api.submission import store_job, submit
-from worker.store.jobs import Ticket
 from worker.store.records import Record
+from worker.store.tickets import Ticket
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 log = logging.getLogger(__name__)
@@ -28,7 +38,17 @@ log = logging.getLogger(__name__)
 _ACCEPTED = accepted(
     "The job is stored, and will end as `succeeded`, `failed` or `canceled`.",
     *("get_job", "cancel_job", "delete_job", "get_result", "get_density", "get_marginal", "get_plot"),
+    *("get_request", "get_initial"),
 )
+_BY_METADATA = {
+    "name": "metadata",
+    "in": "query",
+    "description": "Only jobs with all these texts. Each is a parameter of its own, as `metadata.<name>=<text>`.",
+    "style": "form",
+    "explode": True,
+    "schema": {"type": "object", "additionalProperties": {"type": "string"}},
+    "example": {"metadata.track": "7"},
+}
 
 
 @router.post(
@@ -45,9 +65,11 @@ async def submit_job(
     wait: Wait,
     ttl: Ttl = None,
     idempotency_key: IdempotencyKey = None,
+    fields: Fields = None,
 ) -> Response:
     """Checks a request and queues it. With `Prefer: wait`, a job that succeeds in time carries its result."""
-    ticket = Ticket(owner, time_to_live(ttl, backend.settings), awaited=bool(wait))
+    chosen = read_fields(fields)
+    ticket = Ticket(owner, time_to_live(ttl, backend.settings), awaited=bool(wait) and chosen is None)
     with backend.waiters.bell(ticket.id) as bell:
         record = await submit(request, backend, ticket, idempotency_key, store_job)
         location = location_of(request, router.prefix, record.job.id)
@@ -57,12 +79,15 @@ async def submit_job(
                 latest = await backend.waiters.follow(record, owner, bell, wait)
             else:
                 latest = await backend.waiters.read(record.job.id, owner, wait) if wait else record
-            return await _job_reply(backend, latest, wait, 202, Location=location)
+            return _job_reply(backend, latest, wait, chosen, 202, Location=location)
     return json_reply(to_json(record.job), wait, 202, Location=location)
 
 
-@router.get("", response_model=JobPage, responses=problems("unknown_format"))
+@router.get(
+    "", response_model=JobPage, responses=problems("unknown_format"), openapi_extra={"parameters": [_BY_METADATA]}
+)
 async def list_jobs(
+    request: Request,
     backend: BackendParameter,
     owner: Owner,
     status: Annotated[JobStatus | None, Query(description="Only jobs with this status.")] = None,
@@ -72,16 +97,18 @@ async def list_jobs(
     ] = None,
 ) -> Response:
     """Your jobs, newest first. A page can be short, so go on until `next_page_token` is null."""
-    return json_reply(to_json(await backend.store.page(owner, status, page_size, page_token)))
+    query = request.query_params
+    metadata = {name.removeprefix(METADATA): text for name, text in query.items() if name.startswith(METADATA)}
+    return json_reply(to_json(await backend.store.page(owner, status, page_size, page_token, metadata)))
 
 
 @router.get(
     "/{id}", response_model=JobWithResult, responses=problems("job_not_found", "unknown_format", "service_busy")
 )
-async def get_job(id: JobId, backend: BackendParameter, owner: Owner, wait: Wait) -> Response:
+async def get_job(id: JobId, backend: BackendParameter, owner: Owner, wait: Wait, fields: Fields = None) -> Response:
     """A job's status and progress. With `Prefer: wait`, a job that has succeeded carries its result."""
-    record = await backend.waiters.read(id, owner, wait)
-    return await _job_reply(backend, record, wait)
+    chosen = read_fields(fields)
+    return _job_reply(backend, await backend.waiters.read(id, owner, wait), wait, chosen)
 
 
 @router.post("/{id}/cancel", response_model=Job, responses=problems("job_not_found", "unknown_format"))
@@ -102,13 +129,14 @@ async def delete_job(id: JobId, backend: BackendParameter, owner: Owner) -> Resp
     return Response(status_code=204)
 
 
-async def _job_reply(
-    backend: Backend, record: Record, wait: float | None, status: int = 200, **headers: str
+def _job_reply(
+    backend: Backend, record: Record, wait: float | None, fields: Selection, status: int = 200, **headers: str
 ) -> Response:
     job = to_json(record.job)
+    bare = json_reply(job, wait, status, **headers)
     if wait is None or record.job.status != "succeeded":
-        return json_reply(job, wait, status, **headers)
-    if record.json:
+        return bare
+    if record.json and fields is None:
         return json_reply(b'%b,"result":%b}' % (job[:-1], record.json), wait, status, **headers)
-    pieces = backend.written(record, partial(with_result, job))
-    return await streamed(pieces, "json", headers | applied(wait), backend.settings.max_stall_seconds, status)
+    pieces = backend.written(record, partial(with_chosen, fields, job))
+    return Streamed(pieces, "json", headers | applied(wait), status, otherwise=bare if status == 202 else None)

@@ -1,27 +1,41 @@
-"""What a succeeded job holds: its result, its density, its marginals and its plots."""
+"""What a succeeded job holds: its result, its law, its density, its marginals and its plots."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
+from api_schemas.initial import GaussianMixtureLaw, IndependentLaw, ParticleLaw
 from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotFormat, PlotKind, ResultFormat
 from api_schemas.result import ResultBody
 from proxflow.errors import LimitError, RequestError
 from proxflow.outputs.formats.csv import csv_pieces
-from proxflow.outputs.formats.json import dump, json_pieces
+from proxflow.outputs.formats.json import dump
 from proxflow.requests.reading import read_as
 from proxflow.result import CsvTable, Result
 from service.api.backend import LARGE_BYTES
 from service.api.choices import plot_choices, read_time
 from service.api.documents import read_document
-from service.api.openapi import BINARY, BODY_PROBLEMS, CSV_FILE, NO_RESULT_PROBLEMS, NPZ_FILE, json_body, problems
-from service.api.parameters import BackendParameter, JobId, Owner, Wait
+from service.api.fields import chosen_pieces, read_fields
+from service.api.kept_law import with_fewer_components
+from service.api.openapi import (
+    BINARY,
+    BODY_PROBLEMS,
+    CSV_FILE,
+    NO_RESULT_PROBLEMS,
+    NPZ_FILE,
+    json_body,
+    json_of,
+    problems,
+)
+from service.api.parameters import BackendParameter, Fields, JobId, Owner, Wait
 from service.api.problems import JobStateError
-from service.api.replies import JSON, MEDIA_TYPES, NPZ, PNG, download, streamed
+from service.api.replies import JSON, MEDIA_TYPES, NPZ, PNG, Streamed, download
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"])
 _PICTURES = {"png": PNG, "svg": "image/svg+xml", "pdf": "application/pdf"}
+Time = Annotated[float | str | None, Query(description="An output time, as a number or a date; by default the last.")]
 
 
 @router.get("/result", response_model=ResultBody, responses=problems(*NO_RESULT_PROBLEMS))
@@ -33,6 +47,7 @@ async def get_result(
     # A generated client reads all replies of an operation in one way, so it is shown one route for each format.
     format: Annotated[ResultFormat, Query(include_in_schema=False)] = "json",
     table: Annotated[CsvTable, Query(include_in_schema=False)] = "points",
+    fields: Fields = None,
 ) -> Response:
     """The result of a job that has succeeded. With `Prefer: wait`, this first waits for the job to end.
 
@@ -40,19 +55,20 @@ async def get_result(
     """
     if table != "points" and format != "csv":
         raise RequestError.at("Only `format=csv` has tables.", "table")
+    chosen = read_fields(fields, format)
     record = await backend.waiters.read(id, owner, wait)
     if record.job.status != "succeeded":
         raise JobStateError(record.job)
     headers = download(record.job.id, format)
-    if ready := {"json": record.json, "npz": record.npz}.get(format):
+    if chosen is None and (ready := {"json": record.json, "npz": record.npz}.get(format)):
         return Response(ready, headers=headers, media_type=MEDIA_TYPES[format])
     if format == "npz":
         pieces, headers["Content-Length"] = backend.store.result_pieces(record), str(record.result_bytes)
     elif format == "csv":
         pieces = backend.written(record, partial(csv_pieces, table=table), slow=True)
     else:
-        pieces = backend.written(record, json_pieces)
-    return await streamed(pieces, format, headers, backend.settings.max_stall_seconds)
+        pieces = backend.written(record, partial(chosen_pieces, chosen))
+    return Streamed(pieces, format, headers)
 
 
 @router.get("/result.npz", response_class=Response, responses=NPZ_FILE | problems(*NO_RESULT_PROBLEMS))
@@ -76,6 +92,36 @@ async def get_result_csv(
 ) -> Response:
     """The same result as a table."""
     return await get_result(id, backend, owner, wait, "csv", table)
+
+
+@router.get(
+    "/initial",
+    response_class=Response,
+    responses=json_of("The `initial` of a later request.", GaussianMixtureLaw, ParticleLaw, IndependentLaw)
+    | problems(*NO_RESULT_PROBLEMS, "not_available"),
+)
+async def get_initial(
+    id: JobId,
+    backend: BackendParameter,
+    owner: Owner,
+    wait: Wait,
+    time: Time = None,
+    max_components: Annotated[
+        int | None, Query(ge=1, le=10**6, description="Merges a mixture into at most so many Gaussians.")
+    ] = None,
+) -> Response:
+    """The law at an output time, for you to keep. Send it back whole as `initial`, with that time as `start_time`."""
+    time = None if time is None else read_time(str(time), "time")
+    record = await backend.waiters.read(id, owner, wait)
+    request = await backend.store.request(record, owner) if max_components else None
+
+    def write(result: Result) -> Iterator[bytes]:
+        law = result.as_initial(time)
+        if max_components:
+            law = with_fewer_components(law, max_components, result, request, backend.settings)
+        yield dump(law)
+
+    return Streamed(backend.written(record, write, slow=bool(max_components)), "json", {})
 
 
 @router.post(
@@ -110,9 +156,7 @@ async def get_marginal(
     backend: BackendParameter,
     owner: Owner,
     state: Annotated[str, Query(description="The name of a state.", examples=["x"])],
-    time: Annotated[
-        float | str | None, Query(description="An output time, as a number or a date; by default the last.")
-    ] = None,
+    time: Time = None,
 ) -> Response:
     """The density and distribution function of one state on a grid, for every method."""
     time = None if time is None else read_time(str(time), "time")

@@ -1,2 +1,3 @@
 #!lua flags=allow-oom
-return report_batch(find(ARGV[1], ARGV[2], 'batch'))
+local batch = find(ARGV[1], ARGV[2], 'batch')
+return report_batch(batch and not batch.deleting and batch)

@@ -1,17 +1,25 @@
--- What every script starts with. `scripts.py` defines the names in capitals. Times are in microseconds.
--- No script has the flag no-writes. So a server that has become a replica refuses each, and gives no stale answer.
+-- What every script starts with, before `waiting.lua` and `ending.lua`. `scripts.py` defines the names in capitals.
+-- Times are in microseconds.
+-- No script is first tried with the flag no-writes. So a replica refuses each, and gives no stale answer.
 --
 -- Keys of format 1, each after PREFIX:
 --   job:<id>                   hash, the record
---   request:<id>, result:<id>  JSON until the job ends; NPZ once it has succeeded
+--   request:<id>, result:<id>  JSON, which earlier releases removed as the job ended; NPZ once it has succeeded
+--   upload:<random>            a large request or result on its way in. It expires if its worker dies.
 --   queued, running, expiring  ids, by turn, end of lease and time of expiry
 --   singles                    those of `queued` that belong to no batch
+--   line:<owner>               those of `singles` that are the owner's
+--   waiting[:singles]          set of the jobs whose status is queued, but that have no turn until others succeed
+--   awaits:<id>                set of the jobs that a waiting one still waits for
+--   dependents:<id>            the jobs that need this one's result, by time of creation
 --   list:<owner>[:<status>]    ids, by time of creation
 --   idempotency:<owner>:<key>  the id that the key made
 --   batch:<id>                 hash. Its jobs are <id>-0, <id>-1 and so on, created a microsecond apart.
 --   open[:<owner>]             set of the batches that have not ended
 --   expiring:batches           ids, by time of expiry
 --   batch_key:<owner>:<key>    the batch that an idempotency key made
+--   delivery:<id>              hash, an ended job or batch that its webhook has yet to take
+--   deliveries:<receiver>      ids, by time of the next try. The set `receivers` has each scheme, host and port.
 --   workers                    names, by the time until which each counts as alive
 --   stats                      hash of totals
 --   muted                      set for a minute after an announcement was refused
@@ -28,7 +36,9 @@ local clock = redis.call('TIME')
 local now = clock[1] * 1e6 + clock[2]
 local function after(seconds) return whole(now + seconds * 1e6) end
 
-local function count(name, amount) redis.call('HINCRBY', key('stats'), name, whole(amount)) end
+local function count(name, amount)
+  if amount ~= 0 then redis.call('HINCRBY', key('stats'), name, whole(amount)) end
+end
 
 local function observe(histogram, since)
   local bucket = '+Inf'
@@ -83,39 +93,71 @@ end
 local function unlist(job)
   redis.call('ZREM', key('list', job.owner, job.status), job.id)
   if job.status == 'queued' or job.status == 'running' then redis.call('ZREM', key(job.status), job.id) end
-  if job.status == 'queued' and not job.batch then redis.call('ZREM', key('singles'), job.id) end
+  if job.status == 'queued' and not job.batch then
+    redis.call('ZREM', key('singles'), job.id)
+    redis.call('ZREM', key('line', job.owner), job.id)
+  end
   count('jobs:' .. job.status, -1)
+end
+
+local function line_up(job)
+  local turn = job.turn or job.created_at
+  redis.call('ZADD', key('queued'), turn, job.id)
+  if not job.batch then
+    redis.call('ZADD', key('singles'), turn, job.id)
+    redis.call('ZADD', key('line', job.owner), turn, job.id)
+  end
 end
 
 local function move(job, status)
   if job.status then unlist(job) end
   update(job, {status = status})
   redis.call('ZADD', key('list', job.owner, status), job.created_at, job.id)
-  if status == 'queued' then
-    redis.call('ZADD', key('queued'), job.turn or job.created_at, job.id)
-    if not job.batch then redis.call('ZADD', key('singles'), job.turn or job.created_at, job.id) end
-  end
+  if status == 'queued' and (job.turn or not job.needs) then line_up(job) end
   count('jobs:' .. status, 1)
 end
 
--- Sets what the job counts towards the storage quota, from the size of its request or result.
+-- Sets what the job counts towards the storage quota, from the size that its result has or is to have.
 local function weigh(job, size)
-  local bytes = size + RECORD_BYTES + #(job.metadata or '')
+  local texts = #(job.metadata or '') + #(job.webhook or '')
+  local bytes = size + redis.call('STRLEN', key('request', job.id)) + RECORD_BYTES + texts
   count('stored_bytes', bytes - (job.bytes or 0))
   update(job, {bytes = whole(bytes)})
+end
+
+-- Stores bytes that came as an argument, or beforehand under the key `upload`. Returns how many they are.
+local function put(name, bytes, upload)
+  if upload == '' then
+    redis.call('SET', name, bytes)
+  else
+    redis.call('RENAME', upload, name)
+    redis.call('PERSIST', name)
+  end
+  return redis.call('STRLEN', name)
 end
 
 local function total(name) return tonumber(redis.call('HGET', key('stats'), name) or 0) end
 
 local function score(index, rank) return tonumber(redis.call('ZRANGE', key(index), rank, rank, 'WITHSCORES')[2]) end
 
--- The turn that the queue has reached. Single jobs form one line and each batch another. A line numbers its jobs
--- from here on, so the lines take turns however long each is.
+-- The turn that the queue has reached. Each key's single jobs form one line and each batch another. A line numbers
+-- its jobs from here on, so the lines take turns however long each is.
 local function current_turn()
   local head = score('queued', 0)
   -- A worker of an earlier release takes jobs out of `queued` alone.
   redis.call('ZREMRANGEBYSCORE', key('singles'), '-inf', head and '(' .. whole(head) or '+inf')
   return math.max(head or now, total('turn'))
+end
+
+-- The turn at the end of the line that a job belongs in.
+local function next_turn(job)
+  local turn, batch = current_turn(), job.batch and load(job.batch, 'batch')
+  if batch then
+    update(batch, {turn = whole(math.max(turn, batch.turn) + batch.stride)}, 'batch')
+    return batch.turn
+  end
+  redis.call('ZREMRANGEBYSCORE', key('line', job.owner), '-inf', '(' .. whole(turn))
+  return whole(math.max(turn, score('line:' .. job.owner, -1) or 0) + 1)
 end
 
 -- The first of so many times of creation. They increase even if the clock steps back, since they page the lists.
@@ -129,10 +171,10 @@ end
 local function create(fields, request, reserved)
   local job = {id = fields.id}
   fields.format, fields.progress, fields.attempts = FORMAT, '0', '0'
-  fields.metadata = fields.metadata ~= '' and fields.metadata
+  for name, value in pairs(fields) do fields[name] = value ~= '' and value end
   update(job, fields)
   redis.call('SET', key('request', job.id), request)
-  weigh(job, #request + reserved)
+  weigh(job, reserved)
   redis.call('ZADD', key('list', job.owner), job.created_at, job.id)
   move(job, 'queued')
   return job
@@ -165,19 +207,6 @@ local function report_batch(batch)
   return cjson.encode(batch)
 end
 
--- Ends the batch once all its jobs have ended. Only then does their time to live begin.
-local function settle(batch)
-  if batch.finished_at or batch_count(batch, 'queued') + batch_count(batch, 'running') > 0 then return end
-  update(batch, {finished_at = whole(now), expires_at = after(batch.ttl)}, 'batch')
-  for _, id in ipairs(batch_ids(batch, nil, -1)) do
-    redis.call('HSET', key('job', id), 'expires_at', batch.expires_at)
-    redis.call('ZADD', key('expiring'), batch.expires_at, id)
-  end
-  redis.call('ZADD', key('expiring', 'batches'), batch.expires_at, batch.id)
-  redis.call('SREM', key('open'), batch.id)
-  redis.call('SREM', key('open', batch.owner), batch.id)
-end
-
 -- Sends up to `most` Celery messages (protocol 2) for queued jobs that lack one. A message names no job: it
 -- wakes a worker, which claims the next. So a lost or repeated message does no harm.
 local sent = 0
@@ -202,44 +231,9 @@ local function requeue(job)
   wake(1)
 end
 
--- Ends the job, and announces it as its record, a newline and any `enclosure`.
-local function conclude(job, status, enclosure)
-  if job.started_at then observe('run', job.started_at) end
-  move(job, status)
-  local batch = job.batch and load(job.batch, 'batch')
-  if batch then settle(batch) end
-  update(job, {finished_at = whole(now), expires_at = (not batch or batch.expires_at) and after(job.ttl)})
-  redis.call('DEL', key('request', job.id))
-  weigh(job, job.result_bytes or 0)
-  if job.expires_at then redis.call('ZADD', key('expiring'), job.expires_at, job.id) end
-  count('ended:' .. status, 1)
-  -- The job has ended even if this user may not publish. The sweep passes that on.
-  local heard = redis.pcall('PUBLISH', ENDED_CHANNEL, report(job) .. '\n' .. (enclosure or ''))
-  if type(heard) == 'table' then redis.call('SET', key('muted'), '1', 'EX', 60) end
-end
-
-local function erase(job)
-  unlist(job)
-  redis.call('ZREM', key('list', job.owner), job.id)
-  redis.call('ZREM', key('expiring'), job.id)
-  redis.call('UNLINK', key('job', job.id), key('result', job.id))
-  count('stored_bytes', -job.bytes)
-  local pointer = job.idempotency_key and key('idempotency', job.owner, job.idempotency_key)
-  if pointer and redis.call('GET', pointer) == job.id then redis.call('DEL', pointer) end
-end
-
 local function find_by_key(idempotency_key, owner)
   local id = redis.call('GET', key('idempotency', owner, idempotency_key))
   return id and find(id, owner)
-end
-
--- Removes the batch's own record, and leaves its jobs.
-local function erase_batch(batch)
-  redis.call('ZREM', key('expiring', 'batches'), batch.id)
-  redis.call('DEL', key('batch', batch.id))
-  count('stored_bytes', -RECORD_BYTES)
-  local pointer = batch.idempotency_key and key('batch_key', batch.owner, batch.idempotency_key)
-  if pointer and redis.call('GET', pointer) == batch.id then redis.call('DEL', pointer) end
 end
 
 local function find_batch_by_key(idempotency_key, owner)
@@ -252,8 +246,9 @@ end
 local function turn_away(owner, idempotency_key, size, bytes, max_queued, max_stored)
   local earlier = idempotency_key ~= '' and find_batch_by_key(idempotency_key, owner)
   if earlier then return {'stored', report_batch(earlier)} end
-  local waiting = key('list', owner, 'queued')
-  local queued = redis.call('ZCARD', waiting) - redis.call('ZINTERCARD', 2, waiting, key('singles'))
+  local all = key('list', owner, 'queued')
+  local queued = redis.call('ZCARD', all) - redis.call('ZINTERCARD', 2, all, key('singles'))
+    - redis.call('ZINTERCARD', 2, all, key('waiting', 'singles'))
   if queued + size > tonumber(max_queued) then return {'queue_full', queued} end
   if total('stored_bytes') + bytes > tonumber(max_stored) then return {'storage_quota', total('stored_bytes')} end
 end
@@ -267,8 +262,17 @@ local function demand(host)
   return {running, redis.call('ZCARD', key('queued'))}
 end
 
--- Starts an attempt at the job whose turn it is.
+local function lease(job, seconds)
+  redis.call('ZADD', key('running'), after(seconds), job.id)
+  local request = redis.call('GET', key('request', job.id))
+  return {job.id, tonumber(job.attempts), request, job.awaited == '1', demand(job.host), job.needs or '', job.caller or ''}
+end
+
+-- Starts an attempt at the job whose turn it is. A worker that got no reply asks with the same token again.
 local function claim(token, host, lease_seconds)
+  for _, id in ipairs(redis.call('ZRANGE', key('running'), 0, -1)) do
+    if redis.call('HGET', key('job', id), 'token') == token then return lease(load(id), lease_seconds) end
+  end
   local id = redis.call('ZRANGE', key('queued'), 0, 0)[1]
   if not id then return false end
   local job = load(id)
@@ -286,6 +290,5 @@ local function claim(token, host, lease_seconds)
   -- A busy worker goes from job to job without a message. Those that are left over would wake workers for nothing.
   local waiting = redis.call('ZCARD', key('queued'))
   if redis.call('LLEN', QUEUE) > waiting then redis.call('LTRIM', QUEUE, 1, waiting) end
-  redis.call('ZADD', key('running'), after(lease_seconds), id)
-  return {id, tonumber(job.attempts), redis.call('GET', key('request', id)), job.awaited == '1', demand(host)}
+  return lease(job, lease_seconds)
 end

@@ -32,7 +32,11 @@ end
 wake(AT_ONCE)
 redis.call('ZREMRANGEBYSCORE', key('workers'), '-inf', whole(now))
 
--- A process of an earlier release may have ended a batch's last job.
+-- A process of an earlier release may have ended a job that waits, one that is waited for, or a batch's last.
+for _, id in ipairs(redis.call('SRANDMEMBER', key('waiting'), AT_ONCE)) do
+  local job = load(id)
+  if not job then stop_waiting(id) elseif job.finished_at then let_go(job) else review(job) end
+end
 for _, id in ipairs(redis.call('SRANDMEMBER', key('open'), AT_ONCE)) do
   local batch = load(id, 'batch')
   if batch then settle(batch) else redis.call('SREM', key('open'), id) end
