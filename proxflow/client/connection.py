@@ -2,7 +2,9 @@
 
 import math
 import random
+import re
 import time
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
@@ -12,7 +14,7 @@ import httpx
 from proxflow.client.network import route_options
 from proxflow.client.transports import Transport
 from proxflow.client.wire import BUSY_STATUSES, check_subject
-from proxflow.errors import RequestError, UnreachableError
+from proxflow.errors import RequestError, UnauthorizedError, UnreachableError
 
 _CONNECT_SECONDS, _REPLY_SECONDS = 5.0, 60.0
 _CHECKING_SECONDS = 300.0
@@ -22,11 +24,20 @@ _STRANGER_SECONDS = 1.0
 """How long to retry an address that has never answered. It is more likely mistyped than restarting."""
 _GRACE_SECONDS = 5.0
 """How far past its deadline a call waits for a reply, so that even a deadline of now gets an answer."""
+_TWO_LOGINS = (
+    "The call was refused. The user and password in the URL take the one Authorization header, so the API key was "
+    "not sent. Leave them out, or give the gateway its login by another header, in `headers`."
+)
+
+Headers = Mapping[str, str] | Callable[[], Mapping[str, str]]
 
 
 class Connection:
-    def __init__(self, url: str, api_key: str | None, retry_seconds: float, transport: type[Transport]) -> None:
+    def __init__(
+        self, url: str, api_key: str | None, retry_seconds: float, headers: Headers, transport: type[Transport]
+    ) -> None:
         address = _read_url(url)
+        self._headers, self._has_two_logins = headers, bool(address.userinfo and _authorization(api_key))
         self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
         self._retry_seconds, self._has_answered = retry_seconds, False
         self._jitter = random.SystemRandom()  # Any other may be seeded, or the same in every child of a fork.
@@ -46,12 +57,15 @@ class Connection:
         the job before it answers, rounded down to the whole seconds of RFC 7240. The reply's
         `extensions["retried"]` says whether a try went before it.
         """
+        parts["headers"] = _read_headers(self._headers) | parts.get("headers", {})
         if hold >= 1:
-            parts["headers"] = {"Prefer": f"wait={int(hold)}"}
+            parts["headers"]["Prefer"] = f"wait={int(hold)}"
         pause, failing_since = _FIRST_PAUSE, None
         while True:
             outcome = await self._try(method, path, deadline, hold, parts)
             if isinstance(outcome, httpx.Response) and outcome.status_code not in BUSY_STATUSES:
+                if outcome.status_code == 401 and self._has_two_logins:
+                    raise UnauthorizedError(_TWO_LOGINS)
                 check_subject(outcome)
                 outcome.extensions["retried"] = failing_since is not None
                 return outcome
@@ -66,10 +80,10 @@ class Connection:
         self, method: str, path: str, deadline: float, hold: float, parts: dict[str, Any]
     ) -> httpx.Response | httpx.RequestError:
         usual = _CHECKING_SECONDS if path == "/v1/batches" else hold + _REPLY_SECONDS
-        seconds = min(usual, max(deadline - time.monotonic(), 0) + _GRACE_SECONDS)
-        timeout = httpx.Timeout(seconds, connect=_CONNECT_SECONDS)
+        until = max(deadline, now := time.monotonic()) + _GRACE_SECONDS
+        timeout = httpx.Timeout(min(usual, until - now), connect=_CONNECT_SECONDS)
         try:
-            reply = await self.transport.request(method, path, timeout=timeout, **parts)
+            reply = await self.transport.request(method, path, until, timeout=timeout, **parts)
         except httpx.RequestError as error:
             return error
         self._has_answered = True
@@ -103,6 +117,17 @@ def _authorization(api_key: str | None) -> dict[str, str]:
     if not all("!" <= letter <= "~" for letter in key):
         raise RequestError("An API key is printable ASCII with no spaces.")
     return {"Authorization": f"Bearer {key}"} if key else {}
+
+
+def _read_headers(headers: Headers) -> dict[str, str]:
+    """One that cannot be sent would look like a broken connection, and be tried for a minute."""
+    given = dict(headers() if callable(headers) else headers)
+    for name, text in given.items():
+        if not (isinstance(text, str) and re.fullmatch(r"[\w-]+:([!-~]+( +[!-~]+)*)?", f"{name}:{text}", re.ASCII)):
+            raise RequestError(
+                f"The header {name!r} needs a plain name, and printable ASCII with no space at its ends."
+            )
+    return given
 
 
 def _retry_after(outcome: httpx.Response | httpx.RequestError) -> float:

@@ -3,12 +3,13 @@
 import builtins
 import os
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import httpx
 import numpy as np
 import orjson
 from numpy.typing import ArrayLike
@@ -20,7 +21,7 @@ from api_schemas.queries import DensityQuery
 from proxflow.batches.formats import read_npz
 from proxflow.batches.items import Patch, batch_document, index_at_fault
 from proxflow.client.calls import HOLD_SECONDS, Calls, Progress, deadline_of, given
-from proxflow.client.connection import Connection
+from proxflow.client.connection import Connection, Headers
 from proxflow.client.transports import Asyncio, Transport
 from proxflow.client.wire import decode, encode, encode_batch, encode_request, failure, problem_of
 from proxflow.common.arrays import Array
@@ -53,15 +54,23 @@ class AsyncClient:
     `url` and `api_key` default to PROXFLOW_URL and PROXFLOW_API_KEY. A call that gets no reply, or is asked
     to come back later, is repeated for up to `retry_seconds`, and never makes a second job. A `job` argument
     is a `Job` or its id, and likewise a `batch`. A `timeout` is in seconds, and None waits for as long as it takes.
+    `headers`, such as X-Request-Id and traceparent, go with every call. A function is asked for them each time.
     """
 
     _transport: ClassVar[type[Transport]] = Asyncio
 
-    def __init__(self, url: str | None = None, api_key: str | None = None, *, retry_seconds: float = 60) -> None:
+    def __init__(
+        self,
+        url: str | None = None,
+        api_key: str | None = None,
+        *,
+        retry_seconds: float = 60,
+        headers: Headers | None = None,
+    ) -> None:
         url = url or os.environ.get("PROXFLOW_URL") or DEFAULT_URL
         api_key = os.environ.get("PROXFLOW_API_KEY") if api_key is None else api_key
-        self._connection = Connection(url, api_key, retry_seconds, self._transport)
-        self._remake = partial(type(self), url, api_key, retry_seconds=retry_seconds)
+        self._connection = Connection(url, api_key, retry_seconds, headers or {}, self._transport)
+        self._remake = partial(type(self), url, api_key, retry_seconds=retry_seconds, headers=headers)
         self._jobs = Calls(self._connection, "/v1/jobs", Job)
         self._batches = Calls(self._connection, "/v1/batches", Batch)
 
@@ -96,6 +105,10 @@ class AsyncClient:
             await self._jobs.discard(job)
         return result
 
+    async def validate(self, request: RequestLike) -> None:
+        """Raises what `submit` would for a bad request, under the service's own limits, and runs nothing."""
+        decode(await self._connection.send("POST", "/v1/validate", content=encode_request(request)), bytes)
+
     async def submit(
         self, request: RequestLike, *, ttl: float | None = None, idempotency_key: str | None = None
     ) -> Job:
@@ -118,6 +131,27 @@ class AsyncClient:
         """Waits for the job, then returns its result or raises its error. A timeout leaves it running."""
         return await self._result(job, deadline_of(timeout), progress)
 
+    async def fields(self, job: Job | str, *names: str, timeout: float | None = None) -> dict[str, Any]:
+        """Waits as `result` does, and fetches only these fields and `warnings`, as JSON has them."""
+        query = {"fields": ",".join(names)}
+        return decode(await self._once_ended(job, "/result", query, deadline_of(timeout)), _read_object)
+
+    async def initial(
+        self,
+        job: Job | str,
+        time: When | None = None,
+        *,
+        max_components: int | None = None,
+        timeout: float | None = None,
+    ) -> dict[str, Any]:
+        """Waits as `result` does, and fetches only what its `as_initial` gives, in at most so many Gaussians."""
+        query = given(time=as_text(time), max_components=max_components)
+        return decode(await self._once_ended(job, "/initial", query, deadline_of(timeout)), _read_object)
+
+    async def request(self, job: Job | str) -> dict[str, Any]:
+        """The job's request with its seed, which gives the same numbers again."""
+        return decode(await self._connection.send("GET", self._jobs.path(job, "/request")), _read_object)
+
     async def cancel(self, job: Job | str) -> Job:
         """Stops a queued or running job. One that has ended stays as it is."""
         return await self._jobs.cancel(job)
@@ -126,11 +160,13 @@ class AsyncClient:
         """Removes a job that has ended, with its result."""
         await self._jobs.delete(job)
 
-    async def list(self, status: JobStatus | None = None) -> AsyncIterator[Job]:
-        """This key's jobs, newest first. Pages are fetched as they are needed."""
-        token = None
+    async def list(
+        self, status: JobStatus | None = None, *, metadata: Mapping[str, str] | None = None
+    ) -> AsyncIterator[Job]:
+        """This key's jobs, newest first, or those with all this `metadata`. Pages are fetched as they are needed."""
+        token, texts = None, {f"metadata.{name}": text for name, text in (metadata or {}).items()}
         while True:
-            query = given(status=status, page_size=_PAGE_SIZE, page_token=token)
+            query = given(status=status, page_size=_PAGE_SIZE, page_token=token) | texts
             page = decode(await self._connection.send("GET", "/v1/jobs", params=query), JobPage.model_validate_json)
             for job in page.jobs:
                 yield job
@@ -184,9 +220,10 @@ class AsyncClient:
         common_noise: bool = False,
         ttl: float | None = None,
         idempotency_key: str | None = None,
+        webhook: str | None = None,
     ) -> Batch:
-        """Queues a job for each item, or none. `ttl` and `idempotency_key` are as for `submit`."""
-        document = batch_document(request, items, common_noise)
+        """Queues a job for each item, or none. `webhook` is sent the ended batch, and the rest is as for `submit`."""
+        document = batch_document(request, items, common_noise) | given(webhook=webhook)
         with _naming_the_item():
             body = await self._connection.transport.compute(partial(encode_batch, document))
             return await self._batches.submit(body, idempotency_key, ttl)
@@ -216,23 +253,28 @@ class AsyncClient:
         await self._batches.delete(batch)
 
     async def _result(self, job: Job | str, deadline: float, progress: Progress | None) -> Result:
-        path, transport = self._jobs.path(job, "/result?format=npz"), self._connection.transport
-        began = time.monotonic()
+        reply = await self._once_ended(job, "/result", {"format": "npz"}, deadline, progress)
+        result = await self._connection.transport.compute(partial(decode, reply, Result.from_npz))
+        if progress is not None:
+            progress(1.0)
+        return result
+
+    async def _once_ended(
+        self, job: Job | str, rest: str, query: dict[str, Any], deadline: float, progress: Progress | None = None
+    ) -> httpx.Response:
+        """The reply of a route that needs the job's result."""
+        path, began = self._jobs.path(job, rest), time.monotonic()
         while True:
             asked = time.monotonic()
             # A reply is held for whole seconds, which is too long between reports of progress.
             hold = min(HOLD_SECONDS, deadline - asked) if progress is None else 0
-            reply = await self._connection.send("GET", path, deadline=deadline, hold=hold)
+            reply = await self._connection.send("GET", path, params=query, deadline=deadline, hold=hold)
             problem = None if reply.is_success else problem_of(reply)
             if problem is None or problem.job is None or problem.job.ended:
-                break
+                return reply
             if progress is not None:
                 progress(problem.job.progress)
             await self._jobs.pause(problem.job, began, asked, deadline)
-        result = await transport.compute(partial(decode, reply, Result.from_npz))
-        if progress is not None:
-            progress(1.0)
-        return result
 
     async def _outcomes(
         self, batch: Batch | str, deadline: float, progress: Progress | None, stop_at_error: bool
@@ -272,6 +314,10 @@ def _without_errors(outcomes: list[Result | ProxflowError]) -> list[Any]:
 
 def _read_outcomes(content: bytes) -> list[Any]:
     return [failure(item.error).of_item(item.index) if item.error else result for item, result in read_npz(content)]
+
+
+def _read_object(content: bytes) -> dict[str, Any]:
+    return dict(orjson.loads(content))
 
 
 def _read_density(content: bytes) -> Density:

@@ -1,40 +1,57 @@
 """The only things that the blocking and the asyncio client do differently: send, sleep and compute."""
 
 import asyncio
+import math
 import os
+import ssl
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, Generic, TypeVar
 
 import httpx
 
+from proxflow.errors import ServiceError
+
 Value = TypeVar("Value")
 Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
+_LATE = "the timeout passed before the reply was whole"
 
 
-class _PerProcess(Generic[Http]):
-    """Each process has its own connections. After a fork, two would read each other's replies from a shared one."""
+class _Pools(Generic[Http]):
+    """Each process and event loop has its own connections. Two that shared one would read each other's replies."""
 
     _kind: type[Http]
 
     def __init__(self, **options: Any) -> None:
-        self._options = options
+        self._options, self._is_closed = options, False
         # A parent's client is kept, since closing it in the child could end the parent's connections too.
-        self._clients: dict[int, Http] = {os.getpid(): self._kind(**options)}
+        self._clients: dict[tuple[int, asyncio.AbstractEventLoop | None], Http] = {}
 
-    @property
-    def _http(self) -> Http:
-        process = os.getpid()
-        return self._clients.get(process) or self._clients.setdefault(process, self._kind(**self._options))
+    def _http(self, loop: asyncio.AbstractEventLoop | None = None) -> Http:
+        if self._is_closed:
+            raise ServiceError("This client has been closed. Make a new one.", "client_closed")
+        if (user := (os.getpid(), loop)) not in self._clients:
+            for process, earlier in list(self._clients):
+                if process == user[0] and earlier and earlier.is_closed():
+                    self._clients.pop((process, earlier), None)
+        return self._clients.get(user) or self._clients.setdefault(user, self._kind(**self._options))
+
+    def _retire(self, loop: asyncio.AbstractEventLoop | None = None) -> Http | None:
+        self._is_closed = True
+        return self._clients.pop((os.getpid(), loop), None)
 
 
-class Blocking(_PerProcess[httpx.Client]):
+class Blocking(_Pools[httpx.Client]):
     """Its coroutines block and never suspend, so that `finish` can run them with no event loop."""
 
     _kind = httpx.Client
 
-    async def request(self, method: str, path: str, **parts: Any) -> httpx.Response:
-        return self._http.request(method, path, **parts)
+    async def request(self, method: str, path: str, until: float, **parts: Any) -> httpx.Response:
+        """The whole reply must be there by `until`, on the monotonic clock. Httpx only limits each read."""
+        with self._http().stream(method, path, **parts) as reply:
+            reply.stream = _Timed(reply.stream, until)
+            reply.read()
+        return reply
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -43,14 +60,35 @@ class Blocking(_PerProcess[httpx.Client]):
         return work()
 
     async def close(self) -> None:
-        self._http.close()
+        if http := self._retire():
+            http.close()
 
 
-class Asyncio(_PerProcess[httpx.AsyncClient]):
+class _Timed(httpx.SyncByteStream):
+    def __init__(self, stream: Any, until: float) -> None:
+        self._stream, self._until = stream, until
+
+    def __iter__(self) -> Iterator[bytes]:
+        for piece in self._stream:
+            if time.monotonic() > self._until:
+                raise httpx.ReadTimeout(_LATE)
+            yield piece
+
+    def close(self) -> None:
+        self._stream.close()
+
+
+class Asyncio(_Pools[httpx.AsyncClient]):
     _kind = httpx.AsyncClient
 
-    async def request(self, method: str, path: str, **parts: Any) -> httpx.Response:
-        return await self._http.request(method, path, **parts)
+    async def request(self, method: str, path: str, until: float, **parts: Any) -> httpx.Response:
+        try:
+            async with asyncio.timeout(None if until == math.inf else until - time.monotonic()):
+                return await self._http(asyncio.get_running_loop()).request(method, path, **parts)
+        except TimeoutError:
+            raise httpx.ReadTimeout(_LATE) from None
+        except ssl.SSLError as error:  # Httpx translates it only where it blocks.
+            raise httpx.ReadError(str(error)) from error
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
@@ -60,7 +98,8 @@ class Asyncio(_PerProcess[httpx.AsyncClient]):
         return await asyncio.to_thread(work)
 
     async def close(self) -> None:
-        await self._http.aclose()
+        if http := self._retire(asyncio.get_running_loop()):
+            await http.aclose()
 
 
 Transport = Blocking | Asyncio

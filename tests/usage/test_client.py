@@ -1,3 +1,4 @@
+import asyncio
 import pickle
 import subprocess
 import sys
@@ -173,3 +174,33 @@ def test_threads_share_a_client_and_the_list_turns_pages(client, monkeypatch):
 def test_bad_arguments_are_named(client, call, words):
     with pytest.raises(proxflow.RequestError, match=words):
         call(client)
+
+
+def test_a_caller_can_check_cut_down_keep_find_and_repeat(client):
+    request = FITTED | {"metadata": {"test": "of a caller"}}
+    client.validate(request)
+    with pytest.raises(proxflow.RequestError, match="/model/drift/1"):
+        client.validate(MISTYPED)
+    job = client.submit(request)
+    assert client.fields(job, "mean") == {"mean": (result := client.result(job)).mean.tolist(), "warnings": []}
+    assert client.initial(job, 0.5, max_components=1) == result.as_initial(0.5)
+    assert client.request(job) == request
+    assert [one.id for one in client.list(metadata=request["metadata"])] == [job.id]
+    with pytest.raises(proxflow.DivergedError):
+        client.initial(client.submit(DIVERGING))
+
+
+def test_an_async_client_serves_one_loop_after_another_until_it_is_closed(service_url):
+    patient, blocking = proxflow.AsyncClient(service_url), proxflow.Client(service_url)
+    job = asyncio.run(patient.submit(TINY))
+    assert asyncio.run(patient.fields(job, "times"))["times"] == TINY["times"]
+    asyncio.run(patient.close())
+    blocking.close()
+    for call in (lambda: asyncio.run(patient.status(job)), lambda: blocking.status(job)):
+        with pytest.raises(proxflow.ServiceError, match="has been closed"):
+            call()
+
+
+def test_a_header_that_cannot_be_sent_is_refused(service_url):
+    with pytest.raises(proxflow.RequestError, match="X-Request-Id"):
+        proxflow.Client(service_url, headers={"X-Request-Id": "a\nb"}).submit(TINY)

@@ -1,13 +1,18 @@
+import asyncio
 import signal
 import socket
+import ssl
+import subprocess
+import threading
 import time
+from contextlib import contextmanager, suppress
 from email.utils import formatdate
 
 import pytest
 
 import proxflow
 from tests.service.support import ENDLESS, TINY, assert_same_numbers
-from tests.usage.support import gateway, jobs_after, newest
+from tests.usage.support import gateway, jobs_after, need, newest
 
 
 @pytest.fixture
@@ -82,3 +87,63 @@ def test_ctrl_c_during_submission_cancels_the_job(faulty, client):
     finally:
         signal.signal(signal.SIGINT, handler)
     assert [job.status for job in jobs_after(client, earlier)] == ["canceled"]
+
+
+@contextmanager
+def answering(answer):
+    """The port of a server that does this with each connection, and the list of those."""
+    connections = []
+
+    def serve():
+        with suppress(OSError):
+            while True:
+                connections.append(listener.accept()[0])
+                with connections[-1] as connection, suppress(OSError):
+                    answer(connection)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=serve, daemon=True).start()
+        yield listener.getsockname()[1], connections
+        listener.shutdown(socket.SHUT_RDWR)
+
+
+def ask_for_a_result(kind, url, timeout=None, **options):
+    call = kind(url, **options).result("abc", timeout=timeout)
+    return asyncio.run(call) if kind is proxflow.AsyncClient else call
+
+
+@pytest.mark.parametrize("kind", [proxflow.Client, proxflow.AsyncClient])
+def test_a_timeout_covers_a_reply_that_trickles(kind, monkeypatch):
+    def trickle(connection):
+        connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 2000\r\n\r\n")
+        for _ in range(2000):
+            connection.sendall(b" ")
+            time.sleep(0.01)
+
+    monkeypatch.setattr("proxflow.client.connection._GRACE_SECONDS", 0.3)
+    with answering(trickle) as (port, _), pytest.raises(proxflow.UnreachableError, match="before the reply was whole"):
+        ask_for_a_result(kind, f"http://127.0.0.1:{port}", timeout=0)
+
+
+@pytest.mark.parametrize("kind", [proxflow.Client, proxflow.AsyncClient])
+def test_a_tls_alert_is_retried_and_then_named(kind, tmp_path, monkeypatch):
+    need("openssl")
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    words = "req -x509 -nodes -newkey ed25519 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(["openssl", *words.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
+    monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+    (context := ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain(certificate, key)
+    context.verify_mode = ssl.CERT_REQUIRED
+
+    def demand_a_certificate(connection):
+        with suppress(ssl.SSLError):
+            context.wrap_socket(connection.dup(), server_side=True)
+        while connection.recv(4096):  # Closing first could reset the connection ahead of the alert.
+            pass
+
+    with (
+        answering(demand_a_certificate) as (port, connections),
+        pytest.raises(proxflow.UnreachableError, match="ALERT"),
+    ):
+        ask_for_a_result(kind, f"https://127.0.0.1:{port}", retry_seconds=0.2)
+    assert len(connections) > 1
