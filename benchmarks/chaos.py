@@ -1,8 +1,8 @@
 """Many clients send mixed jobs and batches to two APIs and two workers, while those and Redis are killed at random.
 
-Now and then Redis fails over to its replica instead.
+Now and then Redis fails over to its replica instead. Some jobs wait for another, and every submission has a webhook.
 Afterwards everything is killed once more, and each accepted job is read again and compared, bit for bit, with
-the same request solved in this process. Exits 1 if one is lost, stuck, doubled or altered.
+the same request solved in this process. Exits 1 if one is lost, stuck, doubled, altered or never delivered.
 
     python -m benchmarks.chaos [--jobs 2000] [--clients 50] [--redis-server redis-server]
 """
@@ -27,6 +27,7 @@ import psutil
 
 import proxflow
 from benchmarks.failover import Replicated
+from benchmarks.receiver import SECRET, Receiver
 from benchmarks.serving import PROXFLOW, Process, free_port
 from proxflow.batches.formats import read_npz
 from proxflow.examples import example
@@ -47,6 +48,8 @@ KINDS = {
 }
 """Each kind's share of the jobs, and its request."""
 BATCHED_SHARE, BATCH_ITEMS = 0.4, 25
+FOLLOWED_SHARE = 0.2
+"""Of the single jobs, those behind which another is queued at once."""
 
 
 @dataclass
@@ -59,14 +62,22 @@ class Entry:
     status: str = ""
     outcome: str = ""
     batch: str = ""
+    earlier: "Entry | None" = None
+    """The job that it starts from."""
+    refused: bool = False
+    """Whether that one had already failed."""
 
 
 class Cluster:
     """The six processes, with default leases and sweeps."""
 
-    def __init__(self, directory: Path, redis_binary: str | None) -> None:
+    def __init__(self, directory: Path, redis_binary: str | None, webhook: str) -> None:
         self._store = Replicated(directory, redis_binary)
-        env = {"PROXFLOW_REDIS_URL": self._store.url}
+        env = {
+            "PROXFLOW_REDIS_URL": self._store.url,
+            "PROXFLOW_WEBHOOK_URLS": webhook,
+            "PROXFLOW_WEBHOOK_SECRET": SECRET,
+        }
         self.parts, self.urls = {"redis": self._store.primary, "replica": self._store.replica}, []
         for n in (1, 2):
             port = free_port()
@@ -113,8 +124,8 @@ class Cluster:
 class Users:
     """Clients that retry as the docs tell them to: on a 503 or a broken connection, with the same key."""
 
-    def __init__(self, urls: list[str], count: int) -> None:
-        self._urls = urls
+    def __init__(self, urls: list[str], count: int, webhook: str) -> None:
+        self._urls, self._webhook = urls, {"webhook": webhook}
         self._http = httpx.Client(timeout=30, trust_env=False, limits=httpx.Limits(max_connections=2 * count))
         self.replies: Counter[int | str] = Counter()
         self.status_seconds: list[float] = []
@@ -134,13 +145,13 @@ class Users:
         raise TimeoutError(f"{method} {path} got no answer")
 
     def run(self, number: int, entries: list[Entry]) -> None:
-        if len(entries) == 1:
-            self._run_job(number, entries[0])
+        if len(entries) == 1 or entries[-1].earlier:
+            self._run_chain(number, entries)
         else:
             self._run_batch(number, entries)
 
     def _run_batch(self, number: int, entries: list[Entry]) -> None:
-        body = {"request": {}, "items": [entry.request for entry in entries]}
+        body = {"request": {}, "items": [entry.request for entry in entries]} | self._webhook
         reply = self.call("POST", "/v1/batches", json=body, headers={"Idempotency-Key": str(number)})
         batch, deadline = reply.raise_for_status().json(), time.monotonic() + PATIENCE_SECONDS
         path = f"/v1/batches/{batch['id']}"
@@ -159,10 +170,19 @@ class Users:
             entry.status = item.status
             entry.outcome = digest(result) if result else item.error.code if item.status == "failed" else ""
 
-    def _run_job(self, number: int, entry: Entry) -> None:
-        reply = self.call("POST", "/v1/jobs", json=entry.request, headers={"Idempotency-Key": str(number)})
-        job, deadline = reply.raise_for_status().json(), time.monotonic() + PATIENCE_SECONDS
-        entry.id = job["id"]
+    def _run_chain(self, number: int, entries: list[Entry]) -> None:
+        for place, entry in enumerate(entries):
+            start = {"initial": {"type": "job", "id": entry.earlier.id}} if entry.earlier else {}
+            body, key = entry.request | start | self._webhook, {"Idempotency-Key": f"{number}.{place}"}
+            reply = self.call("POST", "/v1/jobs", json=body, headers=key)
+            entry.refused = bool(start) and "can still succeed" in reply.text
+            entry.id = "" if entry.refused else reply.raise_for_status().json()["id"]
+        for entry in entries:
+            if not entry.refused:
+                self._follow(number, entry)
+
+    def _follow(self, number: int, entry: Entry) -> None:
+        job, deadline = {"status": "queued"}, time.monotonic() + PATIENCE_SECONDS
         while job.get("status") in ("queued", "running") and time.monotonic() < deadline:
             time.sleep(POLL_SECONDS)
             if entry.kind == "canceled" and (job["status"] == "running" or number % 2):
@@ -196,10 +216,31 @@ def digest(result: proxflow.Result) -> str:
 def undisturbed(entry: Entry) -> tuple[str, str]:
     if entry.kind == "canceled":
         return "canceled", ""
+    start = {}
+    if earlier := entry.earlier:
+        if earlier.status != "succeeded":
+            return "failed", "dependency_failed"
+        result = proxflow.propagate(earlier.request)
+        start = {"initial": result.as_initial(), "start_time": result.times[-1]}
     try:
-        return "succeeded", digest(proxflow.propagate(entry.request))
+        return "succeeded", digest(proxflow.propagate(entry.request | start))
     except proxflow.SolveError as error:
         return "failed", error.code
+
+
+def follower(earlier: Entry) -> Entry:
+    changes = {"times": [earlier.request["times"][-1] + 0.5], "seed": earlier.request["seed"]}
+    return Entry("follower", KINDS["filter step"][1] | changes, earlier=earlier)
+
+
+def undelivered(receiver: Receiver, entries: list[Entry]) -> int:
+    """The jobs and batches whose webhook has not been told how they ended, once they have had the time."""
+    due = {(one.batch, "ended") if one.batch else (one.id, one.status) for one in entries}
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while due and time.monotonic() < deadline:
+        time.sleep(POLL_SECONDS)
+        due -= {(one.body["id"], one.body["status"]) for one in receiver.received}
+    return len(due)
 
 
 def verdict(entry: Entry, now: tuple[str, str]) -> str:
@@ -217,7 +258,7 @@ def verdict(entry: Entry, now: tuple[str, str]) -> str:
 def submissions(entries: list[Entry], chance: random.Random) -> list[list[Entry]]:
     """Batches and single jobs, in a random order. Jobs that are to be canceled form batches of their own."""
     count = round(BATCHED_SHARE * len(entries))
-    groups = [[entry] for entry in entries[count:]]
+    groups = [[one, follower(one)] if chance.random() < FOLLOWED_SHARE else [one] for one in entries[count:]]
     for canceled in (False, True):
         alike = [entry for entry in entries[:count] if (entry.kind == "canceled") == canceled]
         groups += [alike[first : first + BATCH_ITEMS] for first in range(0, len(alike), BATCH_ITEMS)]
@@ -225,9 +266,8 @@ def submissions(entries: list[Entry], chance: random.Random) -> list[list[Entry]
     return groups
 
 
-def storm(cluster: Cluster, users: Users, entries: list[Entry], clients: int, chance: random.Random) -> float:
+def storm(cluster: Cluster, users: Users, groups: list[list[Entry]], clients: int, chance: random.Random) -> float:
     """Runs every job under fire, and returns the seconds that took."""
-    groups = submissions(entries, chance)
     done, began = threading.Event(), time.monotonic()
     with ThreadPoolExecutor(2) as chores, ThreadPoolExecutor(clients) as pool:
         running = [
@@ -276,24 +316,29 @@ def main() -> None:
     chance = random.Random(options.seed)
     kinds = chance.choices(list(KINDS), [share for share, _ in KINDS.values()], k=options.jobs)
     entries = [Entry(kind, KINDS[kind][1] | {"seed": seed}) for seed, kind in enumerate(kinds)]
-    with tempfile.TemporaryDirectory(prefix="proxflow-chaos-") as directory:
-        cluster = Cluster(Path(directory), options.redis_server)
+    groups = submissions(entries, chance)
+    with tempfile.TemporaryDirectory(prefix="proxflow-chaos-") as directory, Receiver() as receiver:
+        cluster = Cluster(Path(directory), options.redis_server, receiver.url)
         try:
             cluster.await_ready()
-            users = Users(cluster.urls, options.clients)
-            seconds = storm(cluster, users, entries, options.clients, chance)
+            users = Users(cluster.urls, options.clients, receiver.url)
+            seconds = storm(cluster, users, groups, options.clients, chance)
+            entries = [entry for group in groups for entry in group if not entry.refused]
             batches = [entry.batch for entry in entries if entry.batch]
-            print(f"{len(batches)} jobs in {len(set(batches))} batches, among")
-            print(f"{options.jobs} jobs from {options.clients} clients in {seconds:.0f} s", flush=True)
+            followers = sum(bool(entry.earlier) for entry in entries)
+            print(f"{len(batches)} jobs in {len(set(batches))} batches and {followers} followers, among")
+            print(f"{len(entries)} jobs from {options.clients} clients in {seconds:.0f} s", flush=True)
             jobs, states = users.every_job(), [users.look(entry) for entry in entries]
+            missing = undelivered(receiver, entries)
         finally:
             cluster.kill_all()
 
-    verdicts = Counter({"lost": 0, "stuck": 0, "altered": 0})
+    verdicts = Counter({"lost": 0, "stuck": 0, "altered": 0, "undelivered": missing})
     verdicts["doubled"] = len({job["id"] for job in jobs} - {entry.id for entry in entries})
     verdicts.update(map(verdict, entries, states))
     report(cluster, users, jobs, verdicts)
-    sys.exit(any(verdicts[fault] for fault in ("lost", "stuck", "altered", "doubled")) or 500 in users.replies)
+    faults = ("lost", "stuck", "altered", "doubled", "undelivered")
+    sys.exit(any(verdicts[fault] for fault in faults) or 500 in users.replies)
 
 
 if __name__ == "__main__":
