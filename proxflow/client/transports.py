@@ -3,9 +3,12 @@
 import asyncio
 import math
 import os
+import socket
 import ssl
+import threading
 import time
 from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, Generic, TypeVar
 
 import httpx
@@ -48,8 +51,9 @@ class Blocking(_Pools[httpx.Client]):
 
     async def request(self, method: str, path: str, until: float, **parts: Any) -> httpx.Response:
         """The whole reply must be there by `until`, on the monotonic clock. Httpx only limits each read."""
-        with self._http().stream(method, path, **parts) as reply:
-            reply.stream = _Timed(reply.stream, until)
+        if until == math.inf:
+            return self._http().request(method, path, **parts)
+        with self._http().stream(method, path, **parts) as reply, _cut_off_at(until, reply):
             reply.read()
         return reply
 
@@ -64,18 +68,27 @@ class Blocking(_Pools[httpx.Client]):
             http.close()
 
 
-class _Timed(httpx.SyncByteStream):
-    def __init__(self, stream: Any, until: float) -> None:
-        self._stream, self._until = stream, until
+@contextmanager
+def _cut_off_at(until: float, reply: httpx.Response) -> Iterator[None]:
+    """Only the end of its socket interrupts a read that blocks."""
+    connection, is_cut = reply.extensions["network_stream"].get_extra_info("socket"), threading.Event()
 
-    def __iter__(self) -> Iterator[bytes]:
-        for piece in self._stream:
-            if time.monotonic() > self._until:
-                raise httpx.ReadTimeout(_LATE)
-            yield piece
+    def cut() -> None:
+        is_cut.set()
+        with suppress(OSError):
+            socket.socket.shutdown(connection, socket.SHUT_RDWR)  # TLS's own is not safe beside a read.
 
-    def close(self) -> None:
-        self._stream.close()
+    timer = threading.Timer(min(until - time.monotonic(), threading.TIMEOUT_MAX), cut)
+    timer.start()
+    try:
+        yield
+    except httpx.TransportError:
+        if not is_cut.is_set():
+            raise
+    finally:
+        timer.cancel()
+    if is_cut.is_set():
+        raise httpx.ReadTimeout(_LATE)
 
 
 class Asyncio(_Pools[httpx.AsyncClient]):
