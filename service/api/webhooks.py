@@ -91,6 +91,9 @@ class Courier:
             answer = error.detail
         except (httpx.HTTPError, OSError) as error:
             answer = type(error).__name__
+        except Exception as error:  # It counts as a try, so that the tries still end.
+            log.exception("a webhook met an unexpected error")
+            answer = type(error).__name__
         with suppress(RedisError):  # It falls due again.
             await self._note(delivery, answer)
 

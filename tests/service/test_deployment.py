@@ -71,7 +71,7 @@ def site(tmp_path_factory):
         env["PROXFLOW_REDIS_URL"] = server.url.replace(f":{relay.target}/", f":{relay.port}/")
         env["PROXFLOW_REDIS_TIMEOUT_SECONDS"] = 0.5
         worker = Process([*PROXFLOW, "worker", "--workers", 1], folder / "worker.log", env)
-        stack.callback(worker.kill)
+        stack.callback(worker.stop)
         api.await_reply(f"{(url := f'http://127.0.0.1:{port}')}/readyz")
         http, other = (connect(url, headers={"Authorization": f"Bearer {key}"}) for key in KEYS.values())
         parts = {"api": api, "worker": worker, "store": server.client, "redis": server.process, "relay": relay}
