@@ -94,6 +94,9 @@ class Event(_Conditional):
     draws: Annotated[dict[Name, ScalarLaw], EVERY_ERROR] | None = Field(
         None, description="Random numbers for `then`, drawn afresh for each firing."
     )
+    record: Annotated[dict[Name, Expression], EVERY_ERROR] | None = Field(
+        None, description="Expressions to read at its first firing, before its reset, by name."
+    )
 
     @property
     def condition(self) -> str | float | None:

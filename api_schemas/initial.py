@@ -203,6 +203,18 @@ class IndependentLaw(Input):
             raise invalid(f"Needs a number or a law for {shorten(', '.join(missing), 200)}.", "initial", "laws")
 
 
+class MarginalsLaw(Input):
+    """A number or a law for each state, joined by a Gaussian copula."""
+
+    type: Literal["marginals"]
+    laws: Annotated[dict[Name, Entry], EVERY_ERROR] = Field(description="By state. Every state needs one.")
+    correlation: QuantityMatrix = Field(description="The d×d correlations of the normal scores, in the model's order.")
+
+    def check_names(self, states: list[str]) -> None:
+        IndependentLaw.model_construct(laws=self.laws, type="independent").check_names(states)
+        check_shape(self.correlation, len(states), len(states), "initial", "correlation")
+
+
 Point = Annotated[
     Annotated[Quantity, tag("entry")]
     | Annotated[QuantityRow, tag("list")]
@@ -246,9 +258,10 @@ class StationaryLaw(Input):
 
 
 def check_states(
-    law: GaussianLaw | GaussianMixtureLaw | ParticleLaw | IndependentLaw | StationaryLaw, states: list[str]
+    law: GaussianLaw | GaussianMixtureLaw | ParticleLaw | IndependentLaw | MarginalsLaw | StationaryLaw,
+    states: list[str],
 ) -> None:
-    if isinstance(law, IndependentLaw | StationaryLaw):
+    if isinstance(law, IndependentLaw | MarginalsLaw | StationaryLaw):
         law.check_names(states)
         return
     own = states if isinstance(law, GaussianLaw) else columns_of(law, states)
@@ -302,7 +315,10 @@ InitialLaw = Annotated[
     | Annotated[GaussianMixtureLaw, tag("gaussian_mixture")]
     | Annotated[ParticleLaw, tag("particles")]
     | Annotated[IndependentLaw, tag("independent")]
+    | Annotated[MarginalsLaw, tag("marginals")]
     | Annotated[StationaryLaw, tag("stationary")]
     | Annotated[JobLaw, tag("job")],
-    *by_type("gaussian", "gaussian_mixture", "particles", "independent", "stationary", "job", default="gaussian"),
+    *by_type(
+        "gaussian", "gaussian_mixture", "particles", "independent", "marginals", "stationary", "job", default="gaussian"
+    ),
 ]

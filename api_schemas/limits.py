@@ -13,8 +13,11 @@ class Limits(BaseModel):
         150_000, description="Operations in a model's expressions together, once differentiated."
     )
     max_times: PositiveInt = Field(1_000, description="Output times.")
-    max_definitions: PositiveInt = Field(1_000, description="Definitions in a model, and inputs in it.")
-    max_input_rows: PositiveInt = Field(1_000_000, description="Rows of all of a model's inputs together.")
+    max_definitions: PositiveInt = Field(
+        1_000,
+        description="Definitions in a model, and likewise its inputs, tables, averages, extremes and recorded values.",
+    )
+    max_input_rows: PositiveInt = Field(1_000_000, description="Values of all of a model's inputs and tables.")
     max_observations: PositiveInt = Field(
         1_000_000, description="Measured values in all sensors: times by quantities and known columns."
     )

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from api_schemas.base import Count, Input, Positive, by_type, named, tag
+from api_schemas.base import Count, Input, Name, Names, Positive, by_type, listed, named, tag
 
 USUAL_TOLERANCE = 0.05
 
@@ -19,6 +19,9 @@ class MixtureMethod(Input):
         "are tried. If it is given and still missed, the result warns.",
     )
     max_components: Count | None = Field(None, le=1_000_000, description="The most Gaussians in `as_initial()`.")
+    states: Annotated[Names, BeforeValidator(listed, json_schema_input_type=Names | Name)] | None = Field(
+        None, description="The density is that of these states alone, with the others integrated out."
+    )
 
 
 class SamplesMethod(Input):

@@ -31,11 +31,14 @@ from api_schemas.base import (
 )
 from api_schemas.events import Boundary, Event, check_names
 from api_schemas.quantities import NonNegativeQuantity, PositiveQuantity, QuantityMatrix
+from api_schemas.studies import Extreme, Table
 
 Parameters = Annotated[
     dict[Name, Number], EVERY_ERROR, Field(description="Named numbers, for use in every expression.")
 ]
 Beta = Annotated[PositiveQuantity, Field(description="Inverse temperature β.")]
+DECLARING = ("parameters", "definitions", "inputs", "tables", "averages", "extremes")
+"""The fields of a model that give names to things, besides its states and events."""
 _MOST_PAIRED = 512
 """Noises for which one correlation is written out. The limits refuse far fewer, but are checked later."""
 Correlation = Annotated[
@@ -84,6 +87,15 @@ class _Model(Input):
         None, description="Named parts, in any order, for use in every expression."
     )
     inputs: Annotated[dict[Name, Series], EVERY_ERROR] | None = Field(None, description="Measured series, by name.")
+    tables: Annotated[dict[Name, Table], EVERY_ERROR] | None = Field(
+        None, description="Functions given by data, by name, for use in every expression."
+    )
+    averages: Annotated[dict[Name, Expression], EVERY_ERROR] | None = Field(
+        None, description="Means over the law itself, by name. In each, `other.x` is the state of another path."
+    )
+    extremes: Annotated[dict[Name, Extreme], EVERY_ERROR] | None = Field(
+        None, description="Extremes along each path so far, by name, for `expectations`, `record` and `regions`."
+    )
     boundaries: Annotated[dict[Name, Boundary], EVERY_ERROR] | None = Field(None, description="Walls, by state.")
     events: Annotated[dict[Name, Event], EVERY_ERROR] | None = Field(
         None, description="Things that can happen to a path, by name. Those that fire together act in this order."
@@ -96,7 +108,7 @@ class _Model(Input):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        values = {name: getattr(self, name, None) or {} for name in ("parameters", "definitions", "inputs")}
+        values = {name: getattr(self, name, None) or {} for name in DECLARING}
         states = {name: getattr(self, name) for name in ("positions", "velocities") if hasattr(self, name)}
         taken = {name for names in values.values() for name in names}
         check_all(

@@ -70,7 +70,7 @@ def present(record: Record) -> Iterator[tuple[str, Declared, Any]]:
     kind: Any = type(record)
     for name, declared in declarations(kind).items():
         value = record[name]
-        if value is not None and not (declared.by_name and not value):
+        if value is not None and (not declared.by_name or (value and isinstance(value, dict))):
             yield name, declared, value
 
 

@@ -15,7 +15,6 @@ from api_schemas.base import (
     Expression,
     Input,
     Label,
-    Number,
     Positive,
     Time,
     Times,
@@ -33,9 +32,9 @@ from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states, m
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
 from api_schemas.observations import Observations, Sensors
+from api_schemas.studies import MOST_REGIONS, Level, Region
 
 IntegratorName = Literal["euler", "tamed", "implicit", "heun", "srk", "rk4", "exponential"]
-Level = Annotated[Number, Field(gt=0, lt=1)]
 Webhook = Annotated[str, Field(min_length=1, max_length=2000)]
 
 MOST_METADATA = 16
@@ -57,6 +56,9 @@ class Request(Input):
                 "correlation",
                 "boundaries",
                 "events",
+                "tables",
+                "averages",
+                "extremes",
             ),
             "model",
         )
@@ -99,6 +101,10 @@ class Request(Input):
     expectations: Annotated[dict[Label, Expression], EVERY_ERROR] | None = Field(
         None, max_length=1000, description="Expressions to average over the ensemble, by name."
     )
+    regions: Annotated[dict[Label, Region], EVERY_ERROR] | None = Field(
+        None, max_length=MOST_REGIONS, description="Regions that hold given shares of the paths, by name."
+    )
+    entropy: bool = Field(False, description="If true, the result has the entropy, and any free energy.")
     observations: Sensors | None = Field(
         None, description="A sensor, or a list. The law at each time is then conditioned on the readings up to then."
     )
@@ -139,7 +145,8 @@ class Request(Input):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check_all(self._check_times, self._check_counts, self._check_initial, self._check_observations, self._check_fit)
+        checks = self._check_times, self._check_counts, self._check_initial, self._check_observations, self._check_fit
+        check_all(*checks, self._check_regions, self._check_density)
         return self
 
     # Defined last, so that it runs around all other validators.
@@ -180,9 +187,37 @@ class Request(Input):
         check_all(*(partial(self._check_sensor, index) for index in range(len(self.sensors))))
         if self.method.type == "stepwise":
             raise invalid("The paper's recursion takes no observations. Use `mixture` or `samples`.", "method")
-        if getattr(self.model, "interaction", None) is not None:
-            detail = "Cannot go with an `interaction`: measuring one member of a crowd does not move the crowd."
-            raise invalid(detail, "observations")
+        if self.model.averages or getattr(self.model, "interaction", None) is not None:
+            crowd = "`averages`" if self.model.averages else "an `interaction`"
+            raise invalid(
+                f"Cannot go with {crowd}: measuring one member of a crowd does not move the crowd.", "observations"
+            )
+        recording = [*(one.record for one in (self.model.events or {}).values()), self.model.extremes]
+        if self.smooth and (any(recording) or any(one.event for one in (self.regions or {}).values())):
+            detail = "Cannot go with `extremes`, a `record` or a region at an event, since it joins pieces of paths."
+            raise invalid(f"{detail} At the last time, the filter gives the same law.", "smooth")
+
+    def _check_regions(self) -> None:
+        walls = (self.model.boundaries or {}).items()
+        events = [
+            f"{state}_{side}" for state, wall in walls for side, kind in wall.kinds.items() if kind == "absorbing"
+        ]
+        events += self.model.events or ()
+        for name, region in (self.regions or {}).items():
+            if region.event is not None and region.event not in events:
+                raise invalid(
+                    f"'{region.event}' is not an event.{suggest(region.event, events)}", "regions", name, "event"
+                )
+
+    def _check_density(self) -> None:
+        if self.entropy and self.method.type != "mixture":
+            raise invalid("Needs a density whose error is known. Use the `mixture` method.", "entropy")
+        chosen, states = getattr(self.method, "states", None) or [], self.model.state_names
+        for index, name in enumerate(chosen):
+            if name not in states:
+                raise invalid(f"'{name}' is not a state.{suggest(name, states)}", "method", "states", index)
+            if name in chosen[:index]:
+                raise invalid(f"'{name}' is named twice.", "method", "states", index)
 
     def _check_sensor(self, index: int) -> None:
         sensor, place = self.sensors[index], self.sensor_place(index)

@@ -67,6 +67,42 @@ class Estimate(Record):
 
 
 @dataclass(eq=False)
+class Recorded(Record):
+    """The law of an expression at an event's first firing, over the paths on which it fired. Null if on none."""
+
+    body_name = "RecordedBody"
+
+    value: float = declare(axes="", nulls=1, column="recorded")
+    stderr: float = declare(axes="", nulls=1, column="recorded_stderr")
+    std: float = declare("Its spread between the paths.", "", nulls=1, column="recorded_std")
+    points: Array = declare("On each returned path; null if the event never fired.", "particle", nulls=1)
+    quantiles: Array | None = declare("If asked for.", "level", nulls=1, column="recorded_quantile", optional=True)
+    quantile_stderr: Array | None = declare(axes="level", nulls=1, column="recorded_quantile_stderr", optional=True)
+    mean_below: Array | None = declare(axes="level", nulls=1, column="recorded_mean_below", optional=True)
+    mean_above: Array | None = declare(axes="level", nulls=1, column="recorded_mean_above", optional=True)
+
+
+@dataclass(eq=False)
+class RegionRecord(Record):
+    """The parts of a plane that hold given shares of the paths, at each time or at an event. Null with no paths."""
+
+    body_name = "RegionBody"
+
+    of: Array = declare("The two expressions.", "coordinate", kind=str)
+    levels: Array = declare("The shares.", "share")
+    center: Array = declare("Of the ellipses: the mean.", "time coordinate", nulls=1)
+    axes: Array = declare("The half lengths of each ellipse, the longer first.", "time share axis", nulls=1)
+    angle: Array = declare("Of the longer axis, from the first expression towards the second.", "time", nulls=1)
+    outlines: Array = declare(
+        "Of the smallest regions: closed rings, each followed by a pair of nulls.",
+        "time share vertex coordinate",
+        nulls=1,
+    )
+    area: Array = declare("Of the smallest regions.", "time share", nulls=1)
+    event: str | None = declare("At whose first firing it is read. There is then one time.", kind=str, optional=True)
+
+
+@dataclass(eq=False)
 class Curve(Record):
     """The chance that an event has happened, at up to 200 instants."""
 
@@ -90,6 +126,7 @@ class EventRecord(Record):
     curve: Curve = declare(kind=Curve)
     due: Array = declare("Whether it has acted at each time, and must not fire again in a later job.", in_json=False)
     stops: bool = declare(kind=bool, in_json=False)
+    recorded: dict[str, Recorded] = declare("By name, if it has a `record`.", kind=Recorded, by_name="record")
 
 
 @dataclass(eq=False)
@@ -240,6 +277,16 @@ class ResultRecord(Record):
     quantile_stderr: Array | None = declare("If asked for.", "time level state", optional=True)
     expectations: dict[str, Estimate] = declare("By name, if asked for.", kind=Estimate, by_name="expectation")
     events: dict[str, EventRecord] = declare("By name, if the model has any.", kind=EventRecord, by_name="event")
+    regions: dict[str, RegionRecord] = declare("By name, if asked for.", kind=RegionRecord, by_name="region")
+    entropy: Array | None = declare("If asked for; null at a time with no density.", "time", nulls=1, optional=True)
+    entropy_stderr: Array | None = declare("It counts the density's error.", "time", nulls=1, optional=True)
+    free_energy: Array | None = declare(
+        "With `entropy`, for a `gradient` or `langevin` model: the energy less the entropy over β.",
+        "time",
+        nulls=1,
+        optional=True,
+    )
+    free_energy_stderr: Array | None = declare(axes="time", nulls=1, optional=True)
     survival: Array | None = declare("The mass that has not stopped, if there are events.", "time", optional=True)
     stopped: Array | None = declare(
         "Which paths have stopped, if there are events.", "time particle", kind=bool, optional=True

@@ -5,7 +5,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from api_schemas.queries import PlotKind
-from api_schemas.result import Curve, Estimate, EventRecord, FitRecord, History, ObservationRecord
+from api_schemas.result import (
+    Curve,
+    Estimate,
+    EventRecord,
+    FitRecord,
+    History,
+    ObservationRecord,
+    Recorded,
+    RegionRecord,
+)
 from proxflow.common.files import expanded, write_whole
 from proxflow.errors import RequestError
 from proxflow.laws.gaussians import Mixture
@@ -34,6 +43,8 @@ __all__ = [
     "Marginal",
     "Mixture",
     "ObservationRecord",
+    "Recorded",
+    "RegionRecord",
     "Result",
 ]
 

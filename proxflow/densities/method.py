@@ -8,6 +8,7 @@ from api_schemas.result import History, Notice
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.gaussians.linear_flow import LinearFlow, Reference
+from proxflow.laws.confined import Confined
 from proxflow.laws.function import DensityFunction
 from proxflow.laws.gaussians import Mixture
 from proxflow.models.system import System
@@ -41,7 +42,9 @@ class Density:
     chained: Mixture | None = None
     """The start for a later job, where that is not the mixture."""
     shared_error: float = 0.0
-    """Besides `error`, from noise that a filter's paths share, and which a fit to them therefore cannot see."""
+    """Besides `error`, from noise that the paths share, and which a fit to them therefore cannot see."""
+    section: Confined | None = None
+    """Under `method.states`, the law of those. There is then no `mixture`."""
 
     @property
     def whole_error(self) -> float | None:

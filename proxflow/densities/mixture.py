@@ -12,6 +12,7 @@ from proxflow.densities.sources.fitted import Fitted
 from proxflow.densities.sources.linear import Linear
 from proxflow.densities.sources.linear_pieces import LinearPieces
 from proxflow.densities.sources.linearised import Linearised
+from proxflow.densities.sources.sections import FittedSection, LinearSection
 from proxflow.laws.independent import IndependentStart
 from proxflow.requests.scenario import Scenario
 
@@ -48,7 +49,7 @@ class MixtureMethod:
 
 def _sources_for(scenario: Scenario) -> list[type[Source]]:
     sources = []
-    for source in SOURCES:
+    for source in (LinearSection, FittedSection) if scenario.density_states else SOURCES:
         if source.applies(scenario):
             sources.append(source)
             if source.always_answers:
@@ -79,7 +80,8 @@ class _Follower:
         return density
 
     def _best(self, output: int, reasons: dict[str, str]) -> Density:
-        self._contest.begin(output)
+        if not self._simulation.scenario.density_states:
+            self._contest.begin(output)
         for source in self._sources:
             if isinstance(answer := source.density(output), NoDensity):
                 return Density(warnings=[no_density(answer.reason, self._simulation.paths.time)])

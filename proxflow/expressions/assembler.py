@@ -164,6 +164,10 @@ class Program:
         """For steps that each have a column of `values`."""
         return self._table.routine(self._scalars.slots, self._scalars.table(values))
 
+    def routines(self) -> tuple[tape.Routine, tape.Routine]:
+        """Its own with no values, and the one that gives those from the `uniform` symbols."""
+        return self._table.routine(self._scalars.slots), self._scalars.table.routine()
+
     def along(self, columns: Array, values: Array) -> Array:
         """From S×d×n to S×outputs×n, for such steps."""
         outputs = np.empty((len(columns), self.rows, columns.shape[2]))

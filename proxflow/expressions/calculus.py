@@ -71,6 +71,8 @@ def _chain(node: Node, slopes: list[Node]) -> Node:
             return _guarded(b * a ** (b - 1), da) + (db if db.is_number(0) else node * graph.apply("log", a) * db)
         case "exprel" | "polygamma":
             return graph.apply(node.op, a, b + 1) * da
+        case "piecewise":
+            return graph.piecewise(graph.function_of(node).derivative, a) * da
         case "atan2":
             return (b * da - a * db) / (a * a + b * b)
         case "min":

@@ -13,6 +13,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.errors import LimitError
+from proxflow.expressions.piecewise import Piecewise
 
 CONSTANT, UNIFORM, VARYING = range(3)
 """A node's rank: a number, a value that all paths share at one step, or one that differs between paths."""
@@ -93,6 +94,8 @@ class Graph:
         self.budget, self.size = budget, 0
         self._known: dict[Any, Node] = {}
         self._tables = [np.empty(0)]
+        self._places: dict[Piecewise, Node] = {}
+        self._piecewise: dict[Node, Piecewise] = {}
         self.zero, self.one = self.wrap(0), self.wrap(1)
         self.time = self.symbol(UNIFORM)
         # Jumps in time are read at the middle of a step, so that a step which ends on one does not see it.
@@ -125,6 +128,8 @@ class Graph:
         args = [self.wrap(operand) for operand in operands]
         if op in ("add", "multiply", "divide", "power", "where"):
             return getattr(self, op)(*args)
+        if op == "piecewise":
+            return self.piecewise(self._piecewise[args[1]], args[0])
         if op in ("exprel", "polygamma") and args[0].rank == CONSTANT and (op, args[1].value) != ("exprel", 0):
             return self._unfolded(op, args)
         if op == "sqrt" and args[0].op == "multiply" and args[0].args[0] is args[0].args[1]:
@@ -168,6 +173,22 @@ class Graph:
         """The index of the last of some increasing knots that is at or before a value."""
         first = self.store(knots)
         return self._make("search", value, self.wrap(first), self.wrap(first + len(knots)))
+
+    def piecewise(self, function: Piecewise, value: Node) -> Node:
+        if value.rank == CONSTANT or function.is_zero:
+            return self.wrap(function(value.value))
+        if function not in self._places:
+            self._places[function] = place = self.wrap(self.store(function.packed))
+            self._piecewise[place] = function
+        return self._make("piecewise", value, self._places[function])
+
+    @property
+    def has_piecewise(self) -> bool:
+        return bool(self._places)
+
+    def function_of(self, node: Node) -> Piecewise:
+        """Of a `piecewise` node."""
+        return self._piecewise[node.args[1]]
 
     def quotient(self, a: Node, b: Node) -> Node:
         """A true division. A product with the reciprocal can fall just short of a whole number."""

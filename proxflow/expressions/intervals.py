@@ -16,6 +16,8 @@ _DOMAINS |= {"acosh": (1, None), "atanh": (-1, 1)}
 _FALLING = ("acos", "erfc")
 _ZONES = {"exp": 30, "expm1": 30, "tanh": 15, "cosh": 15, "erf": 5, "erfc": 5}
 """The arguments within which each has all of its feature, give or take 1e-12."""
+_WIDTHS_OF_A_TABLE = 4
+"""In a rise over its whole height."""
 
 
 class Interval(NamedTuple):
@@ -44,6 +46,8 @@ def feature_of(node: Node) -> Node | None:
     """The argument of a smooth function that can make a pulse or a sudden rise, if the node is one."""
     if node.op in (*_ZONES, "atan"):
         return node.args[0]
+    if node.op == "piecewise":
+        return node.args[0] if node.graph.function_of(node).is_pulsed else None
     if _is_exponential(node):
         return node.args[1] * node.graph.apply("log", node.args[0])
     is_negative_power = node.op == "power" and node.args[1].value < 0
@@ -54,6 +58,11 @@ def feature_of(node: Node) -> Node | None:
         if divisor is None or any(one.op in _ZONES or _is_exponential(one) for one in walk([divisor], UNIFORM))
         else divisor
     )
+
+
+def width_of(node: Node) -> float:
+    """Of the narrowest feature of such a function, in its argument."""
+    return node.graph.function_of(node).narrowest / _WIDTHS_OF_A_TABLE if node.op == "piecewise" else 1.0
 
 
 def is_divided(node: Node) -> bool:
@@ -70,6 +79,12 @@ def widths_passed(node: Node, argument: Interval) -> Node:
     graph = node.graph
     if zone := _ZONES.get("exp" if _is_exponential(node) else node.op):
         return graph.least(argument.high, zone) - graph.greatest(argument.low, -zone)
+    if node.op == "piecewise":
+        function = graph.function_of(node)
+        ways = (
+            graph.piecewise(one, argument.high) - graph.piecewise(one, argument.low) for one in function.rises_and_falls
+        )
+        return graph.total(ways) * (_WIDTHS_OF_A_TABLE / function.height)
     if node.op == "atan":
         return graph.apply("asinh", argument.high) - graph.apply("asinh", argument.low)
     least, most = _size(argument)
@@ -98,6 +113,10 @@ def _apply(node: Node, a: Interval, *rest: Interval) -> Interval:
             return _size(a) if op == "abs" else _rising(op, _size(a))
         case "sin" | "cos":
             return _wave(op, a)
+        case "piecewise":
+            parts = graph.function_of(node).rises_and_falls
+            rises, falls = ([graph.piecewise(part, end) for end in a] for part in parts)
+            return Interval(rises[0] - falls[1], rises[1] - falls[0])
         case "tan":
             return _widened(_rising(op, a), _passes(a, math.pi / 2, math.pi), _HUGE)
         case "atan2":

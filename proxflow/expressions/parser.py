@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from api_schemas.base import suggest
-from proxflow.expressions.functions import BUILT_IN, STAIRS, hint_for, modulo
+from proxflow.expressions.functions import BUILT_IN, STAIRS, Function, hint_for, modulo
 from proxflow.expressions.graph import CONSTANT, Graph, Node
 from proxflow.expressions.notation import foreign_notation
 from proxflow.expressions.tokens import Token, normal_form, tokens
@@ -29,6 +29,8 @@ _HINTS = {
     "e": " Write exp(x) for powers of e.",
 }
 _DATE = re.compile(r"(?<![\w.])(1[5-9]|2[01])\d\d-(0[1-9]|1[0-2])-[0-3]\d(?![\d.])", re.ASCII)
+Names = Mapping[str, Node | Function | str]
+"""A text in place of a value says why the name cannot stand here."""
 _NOT_FOR_VALUES = ("np.max", "np.min", "numpy.max", "numpy.min")
 
 
@@ -40,7 +42,7 @@ class TooDeepError(ExpressionError):
     """The text nests further than the limit."""
 
 
-def parse(text: str, graph: Graph, names: Mapping[str, Node], max_depth: int = 200) -> Node:
+def parse(text: str, graph: Graph, names: Names, max_depth: int = 200) -> Node:
     """The node that `text` stands for. A name in `names` wins over a built-in one."""
     if date := _DATE.search(text):
         raise ExpressionError(
@@ -61,7 +63,7 @@ def parse(text: str, graph: Graph, names: Mapping[str, Node], max_depth: int = 2
 class _Parser:
     """Precedence climbing."""
 
-    def __init__(self, text: str, graph: Graph, names: Mapping[str, Node], max_depth: int) -> None:
+    def __init__(self, text: str, graph: Graph, names: Names, max_depth: int) -> None:
         self.graph, self.names, self.max_depth = graph, names, max_depth
         self.tokens = tokens(text, names)[::-1]
         self._stairs, self._conditions = 0, set[Node]()
@@ -142,15 +144,19 @@ class _Parser:
         raise ExpressionError(f"Expected a number, a name or '(', but found {token}.{_HINTS.get(token.text, '')}")
 
     @cached_property
-    def _normal_names(self) -> dict[str, Node]:
+    def _normal_names(self) -> Names:
         return {normal_form(name): node for name, node in self.names.items()}
 
     def _name(self, token: Token) -> Node:
         name = normal_form(token.text)
-        if (node := self.names.get(token.text) or self._normal_names.get(name)) is not None:
-            return node
+        if isinstance(known := self.names.get(token.text) or self._normal_names.get(name), Node):
+            return known
+        if known:
+            raise ExpressionError(f"{token} {known if isinstance(known, str) else f'is a table: write {name}(x).'}")
         if name == "t":
-            return self.names.get(name, self.graph.time)  # A stationary start holds it still.
+            return self.graph.time
+        if name.startswith("other.") and not any(one.startswith("other.") for one in self.names):
+            raise ExpressionError(f"{token} can stand only in `model.averages`. Name the average there, and use that.")
         if name in CONSTANTS:
             return self.graph.wrap(CONSTANTS[name])
         if (bare := name.rpartition(".")[2]) in BUILT_IN:
@@ -159,6 +165,8 @@ class _Parser:
         raise ExpressionError(f"Unknown name {token}.{_HINTS.get(name) or self._hint(token.text)}")
 
     def _hint(self, name: str) -> str:
+        if name.startswith("other."):
+            return suggest(name, self.names) or " After `other.` comes a state, or a definition."
         if not name.isidentifier() or any(unicodedata.decomposition(letter).startswith("<super>") for letter in name):
             return " It is not part of the language." + " Write a power as x^n." * name.isidentifier()
         known = {*self.names, "t", *CONSTANTS}
@@ -169,14 +177,18 @@ class _Parser:
 
     def _call(self, token: Token, depth: int) -> Node:
         written = normal_form(token.text)
-        if token.text in self.names:
+        table = self.names.get(token.text) or self._normal_names.get(written)
+        function = table if isinstance(table, Function) else None
+        if token.text in self.names and not function:
             raise ExpressionError(
                 f"{token} is declared as a value, not a function. Write a product as a*(b), and an input with no (t)."
             )
         if written in _NOT_FOR_VALUES:
             raise ExpressionError(f"{token} takes an array and an axis. For two values, write {written}imum(a, b).")
-        if (function := BUILT_IN.get(name := written.rpartition(".")[2].lower())) is None:
-            raise ExpressionError(f"Unknown function {token}.{hint_for(name)}")
+        name = "" if function else written.rpartition(".")[2].lower()
+        if (function := function or BUILT_IN.get(name)) is None:
+            tables = [one for one, known in self.names.items() if isinstance(known, Function)]
+            raise ExpressionError(f"Unknown function {token}.{hint_for(name) or suggest(written, tables)}")
         self._stairs += name in STAIRS
         args: list[Node] = []
         while not args or self.tokens[-1].text == ",":

@@ -18,7 +18,7 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<sign>\*\*|\.[*/^]|&&|\|\||[<>=!~]=|[-+*/^<>(),%&|~{_SIGNS}])"
     rf"|(?P<power>[⁺⁻]?[{_SUPERSCRIPTS[:10]}]+)"
-    rf"|(?P<name>(?:(?:np|numpy|math)\.)?[A-Za-z_\x80-\U0010ffff]{_LETTER}*)"
+    rf"|(?P<name>(?:(?:np|numpy|math|other)\.)?[A-Za-z_\x80-\U0010ffff]{_LETTER}*)"
     r"|(?P<other>\S)"
 )
 

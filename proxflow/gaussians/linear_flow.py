@@ -74,7 +74,7 @@ class LinearFlow:
         self.time, self.error = time, 0.0
         states, drift = system.states[: self._size], system.drift[: self._size]
         if system.mean_field is not None:
-            means = system.mean_field.symbols[: self._size]
+            means = system.mean_field.means
             states, drift = states + means, drift + substitute(drift, dict(zip(states, means, strict=True)))
         noise = [entry for row in system.diffusion[: self._size] for entry in row]
         outputs = [*drift, *(entry for row in jacobian(drift, states) for entry in row), *noise]

@@ -44,9 +44,8 @@ class Member(ResultCollector):
     def __init__(self, levels: Array, scenario: Scenario) -> None:
         super().__init__(scenario)
         self._levels, self.tallies, self.values = levels, list[Tally](), list[Array]()
-        self._observer = (
-            scenario.system.observer(list(scenario.expectations.values())) if scenario.expectations else None
-        )
+        asked = [*scenario.expectations.values(), *(node for nodes in scenario.planes.values() for node in nodes)]
+        self._observer = scenario.system.observer(asked) if asked else None
 
     def output(self, output: Output) -> None:
         super().output(output)
@@ -71,7 +70,12 @@ def averaged(model: Model, objective: Objective, sample: Sample, run: Run, filte
     diagnostics = {name: one for name, one in first.diagnostics.items() if name in ("filter", "steps")}
     found = report.solution(Account({}, diagnostics, later, warnings), **_readings(solutions, scenario))
     settings = found.settings.model_copy(update=first.settings.model_dump(include={"step", "integrator"}))
-    return replace(found, settings=settings, regions=found.regions if shares_walls else None)
+    return replace(
+        found,
+        settings=settings,
+        walls=found.walls if shares_walls else None,
+        regions=found.regions if model.request.regions else {},
+    )
 
 
 def _pooled(scenario: Scenario, members: list[Member], luck: Covariance, run: Run) -> Report:
@@ -85,7 +89,9 @@ def _pooled(scenario: Scenario, members: list[Member], luck: Covariance, run: Ru
         state = _interleaved([_laid_out(one.tallies[index], stepper) for one in members], count)
         values = _interleaved([one.values[index] for one in members], count)
         belief = PathBelief(Particles(state, np.full(count, 1 / count), time), None, None, luck=luck)
-        report.add(paths.output(belief, index)._replace(values=dict(zip(scenario.expectations, values, strict=True))))
+        planes = dict(zip(scenario.planes, values[len(scenario.expectations) :].reshape(-1, 2, count), strict=True))
+        given = dict(zip(scenario.expectations, values, strict=False))
+        report.add(paths.output(belief, index)._replace(values=given, planes=planes))
     return report
 
 
@@ -93,7 +99,7 @@ def _members(model: Model, objective: Objective, points: Array, run: Run, filter
     share, generator, members = -(-model.given.ensemble // len(points)), objective.generator, list[Member]()
     is_random = filter in ("particle", "ensemble_kalman")
     paths = max(share, is_random * min(objective.paths, model.given.ensemble))
-    asked = {"method": _SAMPLES, "particles": None, "quantiles": levels_for(model.request)}
+    asked = {"method": _SAMPLES, "particles": None, "entropy": False, "quantiles": levels_for(model.request)}
     for index, at in enumerate(points):
         if index >= _FEWEST_MEMBERS and not index % 2 and run.has_used(_TIME):
             break
@@ -123,6 +129,8 @@ def _laid_out(tally: Tally, stepper: Stepper) -> Array:
     )
     if stepper.ledger.moving in stepper.ledger.rows:
         state[stepper.ledger.row(stepper.ledger.moving)] = tally.moving
+    for row, values in zip(stepper.ledger.memory, tally.memory, strict=True):
+        state[stepper.ledger.row(row)] = values
     return state
 
 

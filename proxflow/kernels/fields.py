@@ -16,33 +16,40 @@ _FIRST_FIELD = 3
 
 
 class Averages(NamedTuple):
+    """The field's values are the means of the states, and then those of the `terms`."""
+
     terms: Routine
+    scalars: Routine
+    """Gives those of the terms, from the time, the middle of the step and the field's values."""
     rows: int
-    centred: bool
-    """Whether the values begin with the mean, about which the terms are then taken."""
+    passes: int
+    """More than one where a term reads the average of another. Each pass settles one more level."""
 
 
 @kernel(REORDERED)
 def _mean(values: Array, weights: Array, origin: float) -> float:
     total = 0.0
     for n in range(len(weights)):
-        total += weights[n] * (values[n] - origin)
+        total += weights[n] * (values[n] - origin) if weights[n] else 0.0
     return origin + total
 
 
 @kernel(allocates=True)
-def measure(averages: Averages, points: Array, weights: Array) -> Array:
-    first = len(points) if averages.centred else 0
-    values, offsets = np.empty(first + averages.rows), np.empty_like(points) if first else points
-    for row in range(first):
-        values[row] = mean = _mean(points[row], weights, points[row, 0])
-        for n in range(len(weights)):
-            offsets[row, n] = points[row, n] - mean
-    terms = np.empty((averages.rows, len(weights)))
-    evaluate_at(averages.terms, np.int64(0), offsets, terms)
-    for row in range(len(terms)):
-        values[first + row] = _mean(terms[row], weights, 0.0)
-    return values
+def measure(averages: Averages, time: float, middle: float, points: Array, weights: Array) -> Array:
+    (code, size, (constants, tables), slots, _), scalars = averages.terms, averages.scalars
+    known, first = np.zeros((2 + len(points) + averages.rows, 1)), 2 + len(points)
+    known[0, 0], known[1, 0] = time, middle
+    for row in range(len(points)):
+        known[2 + row, 0] = _mean(points[row], weights, points[row, 0])
+    # Several ensembles may be measured at once, so each has numbers of its own.
+    terms = Routine(code, size, (constants.copy(), tables), slots, np.empty((len(slots), 1)))
+    values = np.empty((averages.rows, len(weights)))
+    for _ in range(averages.passes):
+        evaluate_at(scalars, np.int64(0), known, terms.values)
+        evaluate_at(terms, np.int64(0), points, values)
+        for row in range(len(values)):
+            known[first + row, 0] = _mean(values[row], weights, 0.0)
+    return known[2:, 0].copy()
 
 
 @kernel(allocates=True)
@@ -61,7 +68,8 @@ def advance(
     values, task = np.empty((len(machine.slots), 1)), np.zeros((1, 2), np.int64)
     task[0, 1] = len(weights) // LANES
     for step in range(len(times)):
-        found, one = measure(averages, state[: trace.shape[1]], weights), slice(step, step + 1)
+        found = measure(averages, inputs[1, step], inputs[2, step], state[: trace.shape[1]], weights)
+        one = slice(step, step + 1)
         for row in range(len(found)):
             inputs[_FIRST_FIELD + row, step] = found[row]
         evaluate_at(scalars, step, inputs[:, one].copy(), values)

@@ -3,7 +3,11 @@
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels.jit import LANES, kernel
+from proxflow.kernels.jit import FUSED, LANES, kernel
+
+u64 = np.uint64
+_HEADER = 5
+_BUCKETS_PER_KNOT = 2
 
 
 @kernel()
@@ -28,3 +32,54 @@ def search(knots: Array, values: Array, out: Array) -> None:
                 middle = (found + above) // 2
                 found, above = (middle, above) if knots[middle] <= value else (found, middle)
         out[k] = found
+
+
+def pack(knots: Array, coefficients: Array) -> Array:
+    """A piecewise polynomial with two or four coefficients at each knot, as `piecewise` reads it.
+
+    After a header come even buckets, each with the place of a row that lies before all of it, and then the rows.
+    """
+    count, stride = _BUCKETS_PER_KNOT * len(knots), 1 + coefficients.shape[1]
+    scale = (count - 2) / (knots[-1] - knots[0])
+    # The margin covers a product that the kernel rounds otherwise.
+    before = np.maximum(((knots - knots[0]) * scale + 1e-6).astype(np.int64).searchsorted(np.arange(count)) - 1, 0)
+    rows = np.c_[knots, coefficients].ravel()
+    return np.r_[knots[0], knots[-1], scale, stride, count, _HEADER + count + stride * before, rows, [np.inf] * stride]
+
+
+@kernel()
+def _bisect(table: Array, low: np.uint64, bucket: np.uint64, x: float) -> np.uint64:
+    """The place of the row in which x lies, within a bucket that has many."""
+    stride, count = u64(table[3]), u64(table[4])
+    end = u64(table[u64(_HEADER) + min(bucket + u64(2), count - u64(1))])
+    left = (end - low) // stride + u64(1)
+    while left > 1:
+        half = left >> u64(1)
+        low += stride * half * u64(table[low + stride * half] <= x)
+        left -= half
+    while table[low + stride] <= x:
+        low += stride
+    return low
+
+
+@kernel(FUSED)
+def piecewise(table: Array, values: Array, out: Array) -> None:
+    """At each of the values. The loops are apart, so that the first is vector code."""
+    first, last, scale, stride = table[0], table[1], table[2], u64(table[3])
+    for k in range(LANES):
+        x = values[k] if values[k] > first else first
+        out[k] = x if x < last else last
+    for k in range(LANES):
+        x = out[k]
+        bucket = u64(np.int64((x - first) * scale))
+        place = u64(np.int64(table[u64(_HEADER) + bucket]))
+        place += stride * u64(table[place + stride] <= x)
+        if table[place + stride] <= x:
+            place = _bisect(table, place, bucket, x)
+        x -= table[place]
+        slope = table[place + u64(2)]
+        if stride > 3:
+            slope += x * (table[place + u64(3)] + x * table[place + u64(4)])
+        out[k] = table[place + u64(1)] + x * slope
+    for k in range(LANES):
+        out[k] = out[k] if values[k] == values[k] else np.nan

@@ -18,16 +18,16 @@ OPCODES = (
     *("add", "multiply", "scale", "shift", "scale_add", "scale_shift", "multiply_add"),
     *("scale_add_twice", "scale_multiply_add", "copy", "fill"),
     *("divide", "sqrt", "abs", "sign", "min", "max", "less", "less_equal", "equal", "where", "isnan", "floor"),
-    *("uniform", "lookup", "search", "log1p", "expm1", "exprel", "lgamma", "polygamma"),
+    *("uniform", "lookup", "search", "piecewise", "log1p", "expm1", "exprel", "lgamma", "polygamma"),
     *("exp", "log", "tanh", "erfc", "sin", "cos", "power"),
     *("tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "erf", "atan2"),
 )
 ADD, MULTIPLY, SCALE, SHIFT, SCALE_ADD, SCALE_SHIFT, MULTIPLY_ADD = range(7)
 SCALE_ADD_TWICE, SCALE_MULTIPLY_ADD, COPY, FILL = range(7, 11)
 DIVIDE, SQRT, ABS, SIGN, MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ISNAN, FLOOR = range(11, 23)
-UNIFORM, LOOKUP, SEARCH, LOG1P, EXPM1, EXPREL, LGAMMA, POLYGAMMA = range(23, 31)
-EXP, LOG, TANH, ERFC, SIN, COS, POWER = range(31, 38)
-TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(38, 49)
+UNIFORM, LOOKUP, SEARCH, PIECEWISE, LOG1P, EXPM1, EXPREL, LGAMMA, POLYGAMMA = range(23, 32)
+EXP, LOG, TANH, ERFC, SIN, COS, POWER = range(32, 39)
+TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(39, 50)
 COSTS = np.repeat([1, 3, 2, 10, 150], np.diff([0, DIVIDE, ABS, UNIFORM, TAN, len(OPCODES)]))
 """Roughly, of each operation beside an addition."""
 WIDTH = 7
@@ -83,6 +83,8 @@ def _by_rows(op: int, r: Array, o: int, a: int, b: int, c: int, data: Array) -> 
         tables.look_up(data, r[a], r[o])
     elif op == SEARCH:
         tables.search(data[int(r[b, 0]) : int(r[c, 0])], r[a], r[o])
+    elif op == PIECEWISE:
+        tables.piecewise(data[int(r[b, 0]) :], r[a], r[o])
     elif op == LOG1P:
         special.log1p(r[a], r[o])
     elif op == EXPM1:

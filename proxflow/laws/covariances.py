@@ -37,11 +37,16 @@ def checked(covariances: Array, refuse: Refusal) -> Array:
     return symmetric(covariances)
 
 
-def mixing_matrix(given: list[list[float]]) -> Array:
-    """L with LLᵀ = a model's `correlation`. It is triangular where it can be, which keeps the noise terms few."""
+def checked_correlation(given: list[list[float]], whole: str, sizes: str) -> Array:
+    """That of a `whole` part of the request. `sizes` says where those belong."""
     matrix = np.array(given)
     for index in np.flatnonzero(np.abs(np.diag(matrix) - 1) > 1e-6)[:1].tolist():
-        detail = f"Must be 1, not {given[index][index]!r}. The sizes of the noises belong in their amplitudes."
-        raise RequestError.at(detail, "model", "correlation", index, index)
-    matrix = checked(matrix[None], lambda detail, _: RequestError.at(detail, "model", "correlation"))[0]
+        detail = f"Must be 1, not {given[index][index]!r}. {sizes}"
+        raise RequestError.at(detail, whole, "correlation", index, index)
+    return np.asarray(checked(matrix[None], lambda detail, _: RequestError.at(detail, whole, "correlation"))[0])
+
+
+def mixing_matrix(given: list[list[float]]) -> Array:
+    """L with LLᵀ = a model's `correlation`. It is triangular where it can be, which keeps the noise terms few."""
+    matrix = checked_correlation(given, "model", "The sizes of the noises belong in their amplitudes.")
     return np.linalg.cholesky(matrix) if is_regular(matrix) else square_root(matrix)

@@ -12,7 +12,7 @@ from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import LOG_FLOOR, Mixture
 from proxflow.laws.marginals import Marginal
 from proxflow.laws.region import Region, Side
-from proxflow.laws.scalars import Law, distribution, quantiles
+from proxflow.laws.scalars import Law, at_scores, distribution, quantiles
 from proxflow.laws.tabulated import Tabulated
 
 _TURNS = np.arange(-64, 65)[:, None]
@@ -147,12 +147,10 @@ def _has_no_variance(law: float | Law) -> bool:
 
 def _pieces_of(law: Law, count: int) -> tuple[Array, Array, Array]:
     """Even pieces of a standard normal law, each taken through the quantiles and matched by its moments."""
-    from scipy.special import log_ndtr
-
     places, gap = np.linspace(-_REACH, _REACH, count, retstep=True)
     nodes, shares = np.polynomial.hermite_e.hermegauss(7)
     scores = (places[:, None] + gap / _SPACING * nodes) / np.hypot(1, gap / _SPACING)
-    values = quantiles(law, log_ndtr(scores) - log_ndtr(-scores))
+    values = at_scores(law, scores)
     masses, centres = np.exp(-(places**2) / 2), values @ shares / shares.sum()
     spreads = (values - centres[:, None]) ** 2 @ shares / shares.sum()
     return masses / masses.sum(), centres, np.maximum(spreads, (1e-9 * np.ptp(centres[count // 4 : -count // 4])) ** 2)

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from api_schemas.initial import GaussianLaw, GaussianMixtureLaw, IndependentLaw, InitialLaw, ParticleLaw
+from api_schemas.initial import GaussianLaw, GaussianMixtureLaw, IndependentLaw, InitialLaw, MarginalsLaw, ParticleLaw
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.laws.alignment import aligned
 from proxflow.laws.charts import Warp, inside_only
 from proxflow.laws.confined import Confined
-from proxflow.laws.covariances import as_matrix, checked
+from proxflow.laws.copula import CopulaStart
+from proxflow.laws.covariances import as_matrix, checked, checked_correlation
 from proxflow.laws.gaussians import LOG_FLOOR, Mixture, cloud_moments, is_regular, square_root
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.region import Region
@@ -193,7 +194,7 @@ class SampledStart:
         return (self.fitted or self.draws).log_density(points)
 
 
-Start = GaussianStart | ParticleStart | IndependentStart | JoinedStart | WarpedStart | SampledStart
+Start = GaussianStart | ParticleStart | IndependentStart | CopulaStart | JoinedStart | WarpedStart | SampledStart
 
 
 def outline(start: Start) -> Mixture:
@@ -209,7 +210,9 @@ def simplified(start: Start) -> Start:
 
 def has_given_values(start: Start) -> bool:
     """Whether some state has an `empirical` law."""
-    own = start.added if isinstance(start, JoinedStart) else start
+    own = (
+        start.added if isinstance(start, JoinedStart) else start.marginals if isinstance(start, CopulaStart) else start
+    )
     return isinstance(own, IndependentStart) and bool(own.discrete)
 
 
@@ -230,6 +233,8 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
         start = ParticleStart(np.array(law.points), _normalised(weights))
     elif isinstance(law, IndependentLaw):
         start = simplified(IndependentStart([law.laws[state] for state in states]))
+    elif isinstance(law, MarginalsLaw):
+        start = _joined_by_copula(IndependentStart([law.laws[state] for state in states]), law.correlation)
     else:
         raise RequestError.at(
             "A `job` law needs the service that holds the job. In process, use `result.as_initial()`.",
@@ -246,6 +251,15 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
     if not (np.abs(mean) < 1e140).all() or not (np.abs(covariance) < 1e280).all():
         raise RequestError.at("States must be finite and smaller than 1e140. Use other units.", "initial")
     return start
+
+
+def _joined_by_copula(marginals: IndependentStart, given: list[list[float]]) -> Start:
+    correlation = checked_correlation(given, "initial", "The spreads of the states belong in their laws.")
+    mean, covariance = marginals.moments()
+    covariance = correlation * np.outer(*[np.sqrt(np.diag(covariance))] * 2)
+    if marginals.is_gaussian:
+        return GaussianStart(Mixture.single(mean, covariance))
+    return CopulaStart(marginals, correlation) if np.tril(covariance, -1).any() else marginals
 
 
 def _normalised(weights: Array) -> Array:

@@ -1,5 +1,6 @@
 """The walls around a law at one time, as numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -50,8 +51,10 @@ class Region:
     def periodic(self) -> Array:
         return (self.sides[:, 0] == Side.WRAPS.value).nonzero()[0]
 
-    def of_state(self, state: int) -> "Region":
-        return Region(self.bounds[[state]], self.sides[[state]], np.full(1, -1))
+    def of_states(self, states: Sequence[int]) -> "Region":
+        rows = list(states)
+        partners = [rows.index(one) if one in rows else -1 for one in self.partners[rows]]
+        return Region(self.bounds[rows], self.sides[rows], np.array(partners))
 
     def contains(self, points: Array) -> Array:
         """Which of d×n points lie in it."""

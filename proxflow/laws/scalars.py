@@ -58,6 +58,13 @@ def quantiles(law: Law, log_odds: Array) -> Array:
     return np.clip(np.where(log_odds < 0, frozen.ppf(tails), frozen.isf(tails)), *frozen.support())
 
 
+def at_scores(law: Law, scores: Array) -> Array:
+    """The quantiles that have these normal scores."""
+    from scipy.special import log_ndtr
+
+    return quantiles(law, log_ndtr(scores) - log_ndtr(-scores))
+
+
 class Atoms:
     """An empirical law, which has no density."""
 

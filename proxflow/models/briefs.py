@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, Node, degree, switch_test, uses, walk
-from proxflow.expressions.intervals import feature_of, is_divided
+from proxflow.expressions.intervals import feature_of, is_divided, width_of
 from proxflow.models.corners import faces_of
 from proxflow.models.probe import Probe
 from proxflow.models.rules import Level
@@ -105,6 +105,8 @@ class _Reader:
         """One that acts back on its own argument is a hazard, for which each path sets its pace."""
         if (argument := feature_of(node)) is None or argument.rank < VARYING or not (group := self._group(argument)):
             return False
+        if node.op == "piecewise":  # Noise lands steps on a narrow part of a table as often as it should.
+            return not self._system.is_noisy(argument) or not self._acts_back(node, group)
         return group <= self._timers if is_divided(node) else not self._acts_back(node, group)
 
     def switches(self, nodes: Sequence[Node], seams: list[Switch], probe: Callable[[], Probe]) -> list[Switch]:
@@ -158,5 +160,12 @@ def _sharp(pulses: list[Node], system: System, probe: Callable[[], Probe], step:
     if not pulses:
         return []
     speeds = probe().function(system.speeds([feature_of(node) or node for node in pulses]))(probe().points)
-    sharp = ~(np.median(np.abs(speeds), axis=1) * step <= _SHARP)
-    return [node for node, is_sharp in zip(pulses, sharp, strict=True) if is_sharp or is_divided(node)]
+    sharp = ~(np.median(np.abs(speeds), axis=1) * step <= _SHARP * np.array([width_of(node) for node in pulses]))
+    pairs = zip(pulses, sharp, strict=True)
+    return [node for node, is_sharp in pairs if is_sharp or is_divided(node) or _is_narrow_table(node)]
+
+
+def _is_narrow_table(node: Node) -> bool:
+    """Beside its own range. A path that starts at rest does not show how fast it will pass."""
+    function = node.graph.function_of(node) if node.op == "piecewise" else None
+    return function is not None and _STEPS * function.narrowest < 4 * np.ptp(function.knots)

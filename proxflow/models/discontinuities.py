@@ -35,7 +35,8 @@ def jumping_switches(probe: Probe, nodes: Sequence[Node], measure: Measure) -> I
     sizes = np.sqrt(np.diag(covariance)) + np.abs(mean)
     scales = np.where(sizes > 0, sizes, 1)[:, None]
     points = mean[:, None] + scales * np.random.default_rng(0).standard_normal((len(mean), 64))
-    clock = np.tile(np.linspace(probe.first, probe.first + probe.span, 64), (2, 1))
+    clock = np.tile(probe.uniform[:, :1], 64)
+    clock[:2] = np.linspace(probe.first, probe.first + probe.span, 64)
     for switch in switches[:_MOST_SURFACES]:
         if _jumps_on_surface(_across(probe.system, nodes, switch, measure), points, scales, clock):
             yield switch
@@ -52,7 +53,7 @@ def _across(system: System, nodes: Sequence[Node], switch: Node, measure: Measur
 
     normal = gradient(level, system.states)
     changes = [a - b for a, b in zip(side(1), side(-1 if switch.op == "sign" else 0), strict=True)]
-    return Table([*system.states, graph.time, graph.middle], [measure(changes, normal), level, *normal])
+    return Table([*system.states, *system.uniform], [measure(changes, normal), level, *normal])
 
 
 def _jumps_on_surface(table: Table, points: Array, scales: Array, clock: Array) -> bool:

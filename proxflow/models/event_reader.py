@@ -64,9 +64,10 @@ def read_event(name: str, event: schemas.Event, scope: Scope, calendar: Calendar
     times = np.sort(event.at or [])
     if event.every is not None:
         times = calendar.every(event.every, event.since, event.until, *place, "every")
-    if timed := [one for one in guards + window if one.rank < VARYING]:
+    crowd = scope.field.symbols if scope.field else ()
+    if timed := [one for one in guards + window if one.rank < VARYING and not uses([one], crowd)]:
         times = times[Table([graph.time, graph.middle], timed)(np.stack([times, times])).all(axis=0)]
-    return replace(read, times=times, guards=tuple(one for one in guards if one.rank == VARYING))
+    return replace(read, times=times, guards=tuple(one for one in guards if one not in timed))
 
 
 def _guards(event: schemas.Event, scope: Scope, *place: str) -> tuple[Node, ...]:

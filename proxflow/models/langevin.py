@@ -7,14 +7,14 @@ from proxflow.errors import RequestError
 from proxflow.expressions.calculus import gradient
 from proxflow.expressions.graph import uses
 from proxflow.models.scope import Scope
-from proxflow.models.system import System, diagonal
+from proxflow.models.system import Energy, System, diagonal
 
 
 def build(model: LangevinModel, scope: Scope) -> System:
     graph, count = scope.graph, len(model.positions)
     positions, velocities = scope.states[:count], scope.states[count:]
     potential = scope.read(model.potential, "model", "potential")
-    drag = graph.total(p * p for p in velocities) / 2
+    drag = kinetic = graph.total(p * p for p in velocities) / 2
     if model.drag_potential is not None:
         drag = scope.read(model.drag_potential, "model", "drag_potential")
     if uses([potential], velocities):
@@ -25,4 +25,5 @@ def build(model: LangevinModel, scope: Scope) -> System:
     forces = [-(pull + model.friction * resistance) for pull, resistance in slopes]
     noise = diagonal([graph.zero] * count + [graph.wrap(math.sqrt(2 * model.friction / model.beta))] * count)
     parts = {"potential": potential, "drag_potential": drag}
-    return System(scope.names, scope.states, velocities + forces, noise, parts=parts)
+    energy = Energy(potential + kinetic, graph.zero, model.beta)
+    return System(scope.names, scope.states, velocities + forces, noise, scope.field, parts=parts, energy=energy)

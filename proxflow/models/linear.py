@@ -12,9 +12,8 @@ from proxflow.models.system import System
 def build(model: LinearModel, scope: Scope) -> System:
     graph = scope.graph
     drift = [graph.total(x * entry for x, entry in zip(scope.states, row, strict=True)) for row in model.A]
-    return System(
-        scope.names, scope.states, drift, [[graph.wrap(entry) for entry in row] for row in amplitude_of(model).tolist()]
-    )
+    noise = [[graph.wrap(entry) for entry in row] for row in amplitude_of(model).tolist()]
+    return System(scope.names, scope.states, drift, noise, scope.field)
 
 
 def amplitude_of(model: LinearModel) -> Array:

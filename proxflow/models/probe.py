@@ -21,7 +21,7 @@ class Probe:
         generator, weights = np.random.default_rng(0), np.full(COUNT, 1 / COUNT)
         drawn, times = start.sample(COUNT, generator), first + self.span * golden_sequence(COUNT, 0.3)
         field = system.values(first, drawn, weights)[2:]
-        self._uniform = np.vstack([times, times, np.tile(field[:, None], COUNT)])
+        self.uniform = np.vstack([times, times, np.tile(field[:, None], COUNT)])
         self._normals = generator.standard_normal((system.noises, COUNT))
         self._entries = {(i, k): g for i, row in enumerate(system.diffusion) for k, g in enumerate(row)}
         self._entries = {place: g for place, g in self._entries.items() if not g.is_number(0)}
@@ -31,7 +31,7 @@ class Probe:
     def function(self, nodes: Sequence[Node]) -> Callable[[Array], Array]:
         """Of d×n points, where n is a multiple of the probe's count."""
         table = Table([*self.system.states, *self.system.uniform], nodes)
-        return lambda points: table(np.vstack([points, np.tile(self._uniform, points.shape[1] // COUNT)]))
+        return lambda points: table(np.vstack([points, np.tile(self.uniform, points.shape[1] // COUNT)]))
 
     def proportions(self, nodes: Sequence[Node]) -> Array:
         """For each pair, the sign of the factor by which one is a multiple of the other, or 0 if it is none."""

@@ -71,7 +71,8 @@ def _check_walls(walls: list[Wall], system: System, times: Array) -> None:
 def _check_landing(event: Event, wall: Wall, system: System, times: Array) -> None:
     """A value that no path can change, and that is beyond a wall whenever the event might fire."""
     value = event.resets.get(wall.state)
-    if value is not None and value.rank < VARYING and (_over((value - wall.place) * wall.sign, times) < 0).all():
+    is_known = value is not None and value.rank < VARYING and not system.uses_field([value])
+    if value is not None and is_known and (_over((value - wall.place) * wall.sign, times) < 0).all():
         name = system.names[wall.state]
         raise RequestError.at(f"This reset lands outside {describe_wall(wall, system)}.", *_place(event), "then", name)
 

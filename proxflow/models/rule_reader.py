@@ -1,6 +1,6 @@
 """Reads a model's `boundaries` and `events`."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -8,12 +8,13 @@ import numpy as np
 
 from api_schemas import events as schemas
 from api_schemas.models import LangevinModel, Model
+from api_schemas.request import Request
 from proxflow.common.arrays import Array, finite
 from proxflow.errors import RequestError
 from proxflow.expressions.graph import CONSTANT, VARYING, Node, degree, substitute, uses, walk
 from proxflow.models.event_reader import Calendar, read_event
 from proxflow.models.probe import Probe
-from proxflow.models.rules import Event, Level, Rules, Wall
+from proxflow.models.rules import Event, Extreme, Level, Rules, Wall
 from proxflow.models.scope import Scope
 from proxflow.models.system import System, read_switches_at_middle
 
@@ -34,9 +35,10 @@ def read_periods(model: Model, scope: Scope) -> dict[int, tuple[float, float]]:
     return periods
 
 
-def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules, calendar: Calendar) -> System:
+def with_rules(request: Request, scope: Scope, probe: Probe, rules: Rules, calendar: Calendar) -> System:
     """The probe's system with the model's walls and events. `rules` holds what the rest of the request gives."""
-    system, walls = probe.system, list(_walls(model, scope))
+    model = request.model
+    system, walls, extremes = probe.system, list(_walls(model, scope)), _read_extremes(model, scope)
     events = [
         Event(name, scope.graph.symbol(), Level(wall.gap(system.states), False), stops=True, is_wall=True)
         for name, kind, wall in walls
@@ -46,7 +48,7 @@ def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules, calendar:
     count = len(model.positions) if isinstance(model, LangevinModel) else 0
     rules = replace(
         rules,
-        events=events,
+        events=[_with_records(event, request, scope, names_of(extremes)) for event in events],
         mirrors=[wall for _, kind, wall in walls if kind == "reflecting"],
         periods=scope.periods,
         partners={state: count + state for state in range(count)},
@@ -55,6 +57,7 @@ def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules, calendar:
     flat |= {wall.gap(system.states): wall for _, _, wall in walls}
     gaps = dict.fromkeys([*(level.gap for level in rules.levels), *flat])
     leans = {gap: lean for gap in gaps if (lean := _lean(gap, probe)) is not None}
+    extremes = [_with_bridge(one, leans, probe) for one in extremes]
     system = _defined_beyond(system, [wall for _, _, wall in walls])
     moving = system.depends_on_time([*gaps, *(one for level in rules.levels for one in level.window)])
     openings = [one.since for one in (model.events or {}).values() if one.when and one.since is not None]
@@ -62,11 +65,48 @@ def with_rules(model: Model, scope: Scope, probe: Probe, rules: Rules, calendar:
         rules,
         flat=flat,
         leans=leans,
+        extremes=extremes,
         outputs=[*rules.outputs, *openings] if moving else (),
         opposites=_opposites(rules, probe),
-        settled={event.level for event in events if event.level and _settles(event, probe)},
+        settled={event.level for event in rules.events if event.level and _settles(event, probe)},
     )
     return replace(system, rules=rules)
+
+
+def names_of(extremes: Sequence[Extreme]) -> dict[str, Node]:
+    return {one.name: one.symbol * one.sign for one in extremes}
+
+
+def _read_extremes(model: Model, scope: Scope) -> list[Extreme]:
+    found = []
+    for name, extreme in (model.extremes or {}).items():
+        field, sign = ("min", -1) if extreme.max is None else ("max", 1)
+        (value,) = read_switches_at_middle([scope.read(getattr(extreme, field), "model", "extremes", name, field)])
+        found.append(Extreme(name, scope.graph.symbol(), value * sign, sign))
+    return found
+
+
+def _with_bridge(extreme: Extreme, leans: dict[Node, Array], probe: Probe) -> Extreme:
+    """It shares the bridge of a level that it would pass, so that the two agree on each path, or adds its own."""
+    if (lean := _lean(own := -extreme.value, probe)) is None:
+        return extreme
+    is_flat = degree([own], probe.system.states) == 1
+    alike = (gap for gap, one in leans.items() if one @ lean > 1 - 1e-12 and (is_flat or (gap - own).rank == CONSTANT))
+    leans.setdefault(gap := next(alike, own), lean)
+    return extreme._replace(gap=gap)
+
+
+def _with_records(event: Event, request: Request, scope: Scope, extremes: dict[str, Node]) -> Event:
+    given = (request.model.events or {}).get(event.name)
+    texts: dict[Hashable, tuple[str | float, tuple[str | int, ...]]] = {
+        key: (text, ("model", "events", event.name, "record", key))
+        for key, text in ((given and given.record) or {}).items()
+    }
+    for name, region in (request.regions or {}).items():
+        if region.event == event.name:
+            texts |= {(name, axis): (text, ("regions", name, "of", axis)) for axis, text in enumerate(region.of)}
+    records = {key: scope.read(text, *place, local=extremes) for key, (text, place) in texts.items()}
+    return replace(event, records=records) if records else event
 
 
 def _walls(model: Model, scope: Scope) -> Iterator[tuple[str, str, Wall]]:
@@ -82,6 +122,8 @@ def _read_wall(name: str, boundary: schemas.Boundary, side: str, scope: Scope) -
     node = scope.read(getattr(boundary, side), *place)
     if node.rank == VARYING:
         raise RequestError.at("A wall cannot depend on a state. For a curved one, use an event with `when`.", *place)
+    if scope.field and uses([node], scope.field.symbols):
+        raise RequestError.at("A wall cannot depend on `averages`. Use an event with `when`.", *place)
     if node.rank > CONSTANT and boundary.type == "periodic":
         raise RequestError.at("A periodic range cannot depend on `t`.", *place)
     return Wall(scope.names.index(name), 1 if side == "lower" else -1, read_switches_at_middle([node])[0])

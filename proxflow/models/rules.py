@@ -1,7 +1,7 @@
 """A model's walls and events, as expressions."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,9 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import UNIFORM, Node, substitute, uses
 from proxflow.models.corners import faces_of
+
+UNDEFINED = 1e140
+"""Stands in a path's rows for an extreme or a recorded value that is not finite."""
 
 
 class Level(NamedTuple):
@@ -55,6 +58,18 @@ class Wall(NamedTuple):
         return self._replace(place=substitute([self.place], {time.graph.time: time})[0])
 
 
+class Extreme(NamedTuple):
+    """The highest that a `value` has been along a path. For a `min` that is the expression's negative."""
+
+    name: str
+    symbol: Node
+    """For which its name stands, once multiplied by the `sign`."""
+    value: Node
+    sign: int
+    gap: Node | None = None
+    """That of a level or a wall, or its own, whose Brownian bridge it follows. None if no noise acts on it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
     """It has one of `level`, `rate` and `times`."""
@@ -72,6 +87,8 @@ class Event:
     is_wall: bool = False
     guards: tuple[Node, ...] = ()
     """Those of its level, or the conditions on the state at its times. A rate has them as factors."""
+    records: dict[Hashable, Node] = field(default_factory=dict)
+    """What is read at its first firing: the user's by their names, and a region's by its name and axis."""
 
     @property
     def acts(self) -> bool:
@@ -105,6 +122,7 @@ class Rules:
     """Those whose own reset puts a guard out of force, so that noise cannot fire them again and again."""
     supports: dict[int, tuple[float, float]] = field(default_factory=dict)
     """The ends of the initial law, for states that never move. They bound the density, and do nothing to a path."""
+    extremes: Sequence[Extreme] = ()
     outputs: Sequence[float] = ()
     """Where windows open. If a wall or a level moves, the output times too: one that leaps just then acts first."""
     span: float = 0.0
@@ -115,7 +133,7 @@ class Rules:
     """The events that have already acted on the initial law."""
 
     def __bool__(self) -> bool:
-        return bool(self.events or self.mirrors or self.periods or self.stopped_at_start)
+        return bool(self.events or self.mirrors or self.periods or self.stopped_at_start or self.extremes)
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -150,6 +168,11 @@ class Rules:
         """Whether the paths differ from those of the bare equation."""
         return bool(self.mirrors or self.periods) or self.stops or self.resets
 
+    @cached_property
+    def remembers(self) -> bool:
+        """Whether a path keeps more of its past than the counts and the times of its events."""
+        return bool(self.extremes) or any(event.records for event in self.events)
+
     @property
     def is_random(self) -> bool:
         return bool(self.rated) or any(event.uniforms for event in self.events)
@@ -162,7 +185,7 @@ class Rules:
     def watched(self) -> list[Node]:
         """What a step must follow in time."""
         rates = [event.rate for event in self.events if event.rate is not None]
-        found = [*rates, *(wall.place for wall in self.mirrors)]
+        found = [*rates, *(wall.place for wall in self.mirrors), *(one.value for one in self.extremes)]
         for level in self.levels:
             timed = [face.below(0) for face in faces_of(level.gap) if face.rank == UNIFORM and face is not level.gap]
             found += [level.gap, *level.window, *level.guards, *timed]
@@ -185,6 +208,11 @@ class Rules:
     def moves(self, level: Level, states: list[Node]) -> bool:
         """Whether an event on a level resets a state that the level reads."""
         return uses([level.gap], [states[state] for event in self.along_with(level) for state in event.resets])
+
+    def bounding_levels(self, states: list[Node]) -> list[Level]:
+        """Those that stop every path, or reset it to somewhere else."""
+        always = [one for one in self.levels if not one.is_conditional]
+        return [one for one in always if any(event.stops for event in self.on(one)) or self.moves(one, states)]
 
     def recrosses(self, event: Event, states: list[Node]) -> bool:
         """Whether noise takes a path over its level again and again, so that it has no finite count."""

@@ -20,7 +20,7 @@ def build(model: SdeModel, scope: Scope) -> System:
     negative_root = scope.graph.apply("isnan", scope.graph.total(rooted)) if rooted else None
     if stratonovich := model.calculus == "stratonovich":
         drift = [f + extra for f, extra in zip(drift, ito_correction(diffusion, scope.states), strict=True)]
-    return System(scope.names, scope.states, drift, diffusion, negative_root=negative_root, stratonovich=stratonovich)
+    return System(scope.names, scope.states, drift, diffusion, scope.field, negative_root, stratonovich=stratonovich)
 
 
 def ito_correction(diffusion: list[list[Node]], states: list[Node]) -> list[Node]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,16 @@ from proxflow.expressions.graph import (
 from proxflow.laws.region import Region, Side
 from proxflow.models.mean_field import MeanField
 from proxflow.models.rules import Rules
+from proxflow.models.tables import beyond_tables
+
+
+class Energy(NamedTuple):
+    """Of one path, for a model that has a free energy."""
+
+    own: Node
+    pairs: Node
+    """With all the others, who each have the same energy with it."""
+    beta: float
 
 
 @dataclass(eq=False)
@@ -39,6 +50,7 @@ class System:
     """1 where the amplitude takes the root of a negative number, which counts as zero."""
     parts: dict[str, Node] = field(default_factory=dict)
     """The potentials that the model was built from."""
+    energy: Energy | None = None
     stratonovich: bool = False
     rules: Rules = field(default_factory=Rules)
     channels: list[int] = field(default_factory=list)
@@ -69,7 +81,7 @@ class System:
         """The entries of g, row by row."""
         return [entry for row in self.diffusion for entry in row]
 
-    @property
+    @cached_property
     def uniform(self) -> list[Node]:
         """The symbols that all paths share: the time, the middle of the step, and the mean field's."""
         return [self.graph.time, self.graph.middle, *(self.mean_field.symbols if self.mean_field else ())]
@@ -83,7 +95,7 @@ class System:
     def rests(self) -> bool:
         """Whether nothing changes between events: neither the states, nor what makes an event fire."""
         still = not self.noises and all(f.is_number(0) for f in self.drift)
-        return still and self.rules.interrupts and not self.depends_on_time(self.rules.watched)
+        return still and self.rules.interrupts and not self.changes_by_itself(self.rules.watched)
 
     @cached_property
     def flowing(self) -> list[Node]:
@@ -111,8 +123,16 @@ class System:
 
     @cached_property
     def has_linear_equation(self) -> bool:
-        simple_field = self.mean_field is None or self.mean_field.is_linear
-        return simple_field and self.has_additive_noise and degree(self.drift, self.states) <= 1
+        """Of a mean field, the drift may have the means of the states."""
+        if not (crowd := self.mean_field):
+            return self.has_additive_noise and degree(self.drift, self.states) <= 1
+        is_plain = not uses(self.drift, crowd.symbols[len(crowd.means) :]) and not self.uses_field(self.amplitudes)
+        return is_plain and self.has_additive_noise and degree(self.drift, self.states + crowd.means) <= 1
+
+    @cached_property
+    def beyond_tables(self) -> dict[str, Node]:
+        """For each table that a step reads, a value that is positive where it does so beyond the ends."""
+        return beyond_tables([*self.drift, *self.amplitudes, *self.rules.watched]) if self.graph.has_piecewise else {}
 
     @property
     def differentiated(self) -> dict[str, list[Node]]:
@@ -138,6 +158,13 @@ class System:
     def depends_on_time(self, nodes: Sequence[Node]) -> bool:
         return uses(nodes, (self.graph.time, self.graph.middle))
 
+    def uses_field(self, nodes: Sequence[Node]) -> bool:
+        return self.mean_field is not None and uses(nodes, self.uniform[2:])
+
+    def changes_by_itself(self, nodes: Sequence[Node]) -> bool:
+        """Whether they can change on a path that stands still."""
+        return uses(nodes, self.uniform)
+
     def at(self, nodes: Sequence[Node], states: Sequence[Node], time: Node) -> list[Node]:
         """`nodes` at other states and another time within the same step."""
         return substitute(nodes, dict(zip(self.states, states, strict=True)) | {self.graph.time: time})
@@ -153,7 +180,8 @@ class System:
 
     def values(self, time: float, points: Array, weights: Array) -> Array:
         """The uniform symbols' values at a time when the ensemble is `points` (d×n)."""
-        return np.array([time, time, *(self.mean_field.measure(points, weights) if self.mean_field else ())], float)
+        crowd = self.mean_field.measure(float(time), float(time), points, weights) if self.mean_field else ()
+        return np.array([time, time, *crowd], float)
 
     @cached_property
     def coefficients(self) -> Program:
@@ -188,9 +216,9 @@ class System:
         return {i: slope for i, slope in enumerate(gradient(value, self.states)) if not slope.is_number(0)}
 
     def observer(self, outputs: Sequence[Node]) -> Program:
-        """Like `program`, with a further row for each event: 1 where it has happened."""
-        happened = [event.happened for event in self.rules.events]
-        return Program([*self.states[: self.dimension], *happened], self.uniform, outputs)
+        """Like `program`, with a further row for each event, 1 where it has happened, and one for each extreme."""
+        past = [*(event.happened for event in self.rules.events), *(one.symbol for one in self.rules.extremes)]
+        return Program([*self.states[: self.dimension], *past], self.uniform, outputs)
 
     def with_integral(self, rate: Node) -> "System":
         """This system with one more state, which starts at zero and grows at `rate`."""

@@ -60,7 +60,7 @@ def _with_warped(system: System, state: int, lower: float, upper: float) -> Syst
     push, *diffusion[state] = (node / width for node in own)
     drift[state] = push + 0.5 * bend * graph.dot(diffusion[state], diffusion[state])
     states = [y if one is x else one for one in system.states]
-    return replace(system, states=states, drift=drift, diffusion=diffusion, negative_root=None, parts={})
+    return replace(system, states=states, drift=drift, diffusion=diffusion, negative_root=None, parts={}, energy=None)
 
 
 def _in_gaps(roots: list[Node], x: Node, distances: dict[float, Node], gaps: set[Node]) -> list[Node]:

@@ -8,6 +8,7 @@ from api_schemas.methods import MixtureMethod
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.models.discontinuities import any_change
+from proxflow.models.tables import beyond_tables
 from proxflow.outputs.statistics import Tail
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.forcing import Forcing
@@ -16,6 +17,7 @@ from proxflow.requests.scenario import Scenario
 
 _NEGATIVE_ROOT_SHARE = 0.001
 _MOVED_SHARE = 0.001
+_OUTSIDE_SHARE = 0.001
 _BLIND_SHARE = 0.02
 _FIELD_ERROR = 0.05
 _FEWEST_PATHS = 30
@@ -106,13 +108,39 @@ def edge_crossed(scenario: Scenario, paths: Ensemble) -> Notice | None:
 
 def coarse_mean_field(paths: Ensemble) -> Notice | None:
     field = paths.system.mean_field
-    if field is None or not (error := field.error(paths.time, paths.points, paths.weights)) > _FIELD_ERROR:
+    if field is None or not (error := field.error(paths.values(), paths.points, paths.weights)) > _FIELD_ERROR:
         return None
     return Notice(
         code="coarse_mean_field",
-        message=f"At t = {paths.time:.6g} the interaction's pull is off by about {error:.0%}, because it is narrow "
-        "or singular beside the spread of the cloud. Use a smoother or a polynomial `interaction`.",
+        message=f"At t = {paths.time:.6g} an average over pairs is off by about {error:.0%}, because it is narrow or "
+        "singular beside the spread of the cloud. Use a smoother or a polynomial one in `interaction` or `averages`.",
     )
+
+
+class TableCheck:
+    """The paths mark where a step has read a table beyond its ends. Other expressions are read at the outputs."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        system, self._exceeded = scenario.system, dict.fromkeys(scenario.exceeded, 1.0)
+        asked = [*scenario.expectations.values(), *(node for nodes in scenario.planes.values() for node in nodes)]
+        asked += [*system.drift, *system.amplitudes, *(system.mean_field.terms if system.mean_field else ())]
+        asked += [node for sensor in scenario.sensors for node in getattr(sensor.errors, "function", ())]
+        self._excesses = beyond_tables(asked)
+        self._program = system.observer(list(self._excesses.values()))
+
+    def outside_table(self, paths: Ensemble) -> Notice | None:
+        beyond = dict(zip(self._excesses, self._program(paths.tally.observed, paths.values()) > 0, strict=True))
+        beyond |= {
+            name: beyond.get(name, False) | (paths.state[row] > 0) for name, row in paths.stepper.table_rows.items()
+        }
+        shares = {name: float(paths.weights @ marks) for name, marks in beyond.items()} | self._exceeded
+        if not (named := [f"`{name}` on {share:.1%}" for name, share in shares.items() if share > _OUTSIDE_SHARE]):
+            return None
+        return Notice(
+            code="outside_table",
+            message=f"By t = {paths.time:.6g} a table was read beyond its ends, where it holds its last value: "
+            f"{', '.join(named[:8])} of the paths. Add points that cover them.",
+        )
 
 
 def heavy_tails(tails: list[Tail], peaks: Callable[[], Array], time: float) -> Notice | None:

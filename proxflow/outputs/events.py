@@ -1,40 +1,37 @@
 """Gathers what becomes of each event, and which paths have stopped."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from api_schemas.result import Curve, EventRecord
 from proxflow.common.arrays import Array
+from proxflow.outputs.statistics import Reader, Statistics
+from proxflow.outputs.studies import recorded
 from proxflow.paths.ensemble import Ensemble
 from proxflow.requests.budget import HISTORY_INSTANTS
 from proxflow.requests.scenario import Scenario
 
-Stderr = Callable[[Array], float]
-"""Of a weighted mean over the paths, from the values' offsets from it."""
-
 
 class EventLog:
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, statistics: Statistics) -> None:
+        self._statistics = statistics
         self._scenario, self._returned, self._events = scenario, scenario.particles, scenario.system.rules.events
         self._estimates: list[list[list[float]]] = []
         self._survival: list[float] = []
         self._stopped: list[Array] = []
         self._times: list[float] = []
 
-    def add(self, paths: Ensemble, stderr: Stderr) -> None:
+    def add(self, paths: Ensemble) -> None:
         """Records the time that the paths have reached."""
         self._paths, tally = paths, paths.tally
-
-        def estimate(values: Array) -> list[float]:
-            mean = self._mean(values)
-            return [mean, stderr(values - mean)]
-
-        system, counts = self._paths.system, tally.counts.copy()
-        for row, event in zip(counts, self._events, strict=True):
-            row[:] = np.sign(row) if system.rules.recrosses(event, system.states) else row
-        self._estimates.append([[*estimate(np.sign(row)), *estimate(row)] for row in counts])
+        system, rows = paths.system, []
+        for index, event in enumerate(self._events):
+            chance = self._estimate(partial(_firings, index, True), paths)
+            is_once = system.rules.recrosses(event, system.states)
+            rows.append(chance + (chance if is_once else self._estimate(partial(_firings, index, False), paths)))
+        self._estimates.append(rows)
         self._survival.append(self._mean(1.0 * tally.moving))
         self._stopped.append(~tally.moving[: self._returned])
         self._times.append(self._paths.time)
@@ -58,7 +55,12 @@ class EventLog:
             records[event.name] = EventRecord(
                 chance, chance_error, count, count_error, firsts[: self._returned], curve, due, event.stops
             )
+            records[event.name].recorded = recorded(self._statistics, paths, index, self._returned)
         return {"events": records, "survival": np.array(self._survival), "stopped": np.array(self._stopped)}
+
+    def _estimate(self, read: Reader, paths: Ensemble) -> list[float]:
+        found = self._statistics.describe(read, paths, read(paths), quantiles=False)
+        return [found["value"], found["stderr"]]
 
     def _instants(self) -> Array:
         """Of the curves: ends of steps, if the paths have had one fine grid all the way."""
@@ -69,3 +71,8 @@ class EventLog:
 
     def _mean(self, values: Array) -> float:
         return float(np.clip(values @ self._paths.weights, values.min(), values.max()))
+
+
+def _firings(event: int, once: bool, paths: Ensemble) -> Array:
+    counts = paths.tally.counts[event]
+    return np.asarray(np.sign(counts) if once else counts)

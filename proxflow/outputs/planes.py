@@ -36,8 +36,12 @@ class Plane(NamedTuple):
 
 def plane_of(result: Solution, pair: tuple[int, int], time: int, shares: Array) -> Plane | None:
     """Of the paths that are still moving. None if they lie on a line, or are too few."""
-    region, moving = _of_pair(result.region_at(time), pair), 1.0 if result.survival is None else result.survival[time]
-    if law := result.mixtures[time]:
+    region, moving = result.region_at(time).of_states(pair), 1.0 if result.survival is None else result.survival[time]
+    law: Mixture | None
+    if (section := result.section_at(time)) and set(pair) <= set(result.density_columns):
+        rows = [result.density_columns.index(state) for state in pair]
+        law, region = section.mixture.mapped(np.eye(len(result.density_columns))[rows]), section.region.of_states(rows)
+    elif law := result.mixtures[time]:
         law = law.mapped(np.eye(len(result.states))[list(pair)])
     for log_density in _candidates(result, pair, time, Confined(law, region, moving) if law else None):
         draws = GaussianStart(law).sample(_DRAWS, np.random.default_rng(0)) if law else _cloud(result, pair, time)[0]
@@ -51,7 +55,7 @@ def plane_of(result: Solution, pair: tuple[int, int], time: int, shares: Array) 
 def _candidates(result: Solution, pair: tuple[int, int], time: int, plain: Confined | None) -> list[LogDensity]:
     """The best first."""
     law, found = result.density_at(time), list[LogDensity]()
-    if law and len(result.states) == 2 and law.work * _NODES**2 <= _MOST_WORK:
+    if law and len(result.states) == 2 and not result.sections and law.work * _NODES**2 <= _MOST_WORK:
         return [lambda points: law.log_density(points[:, np.argsort(pair)]), *([plain.log_density] if plain else [])]
     if isinstance(law, Shaped) and isinstance(law.chart, Warp):
         base = law.base.mapped(np.eye(len(result.states))[list(pair)])
@@ -106,8 +110,3 @@ def _nodes(values: Array, bounds: Array) -> tuple[Array, Array]:
     places = (knots - knots[0]) / (np.ptp(knots) or 1) + np.linspace(0, 1, len(knots))
     nodes = np.interp(np.linspace(0, places[-1], _NODES), places, knots)
     return nodes, np.diff(np.r_[nodes[0], (nodes[1:] + nodes[:-1]) / 2, nodes[-1]])
-
-
-def _of_pair(region: Region, pair: tuple[int, int]) -> Region:
-    partners = [pair.index(one) if one in pair else -1 for one in region.partners[list(pair)]]
-    return Region(region.bounds[list(pair)], region.sides[list(pair)], np.array(partners))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +13,17 @@ from proxflow.common.run import Run
 from proxflow.densities.method import Account, Density, Simulation
 from proxflow.laws.region import Region
 from proxflow.outputs import checks
-from proxflow.outputs.events import EventLog, Stderr
+from proxflow.outputs.entropy import EntropyLog
+from proxflow.outputs.events import EventLog
 from proxflow.outputs.resets import ResetLog
+from proxflow.outputs.shared_noise import shared_density_error
 from proxflow.outputs.solution import Solution
-from proxflow.outputs.statistics import Statistics, Summary
+from proxflow.outputs.statistics import Statistics, Stderr, Summary
+from proxflow.outputs.studies import RegionLog
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planning.plan import draw_start
 from proxflow.paths.regions import region_of
+from proxflow.paths.replicas import Replicas
 from proxflow.requests.scenario import Scenario
 
 _EXACT = 1e-6
@@ -38,6 +41,8 @@ class Output(NamedTuple):
     """Of a filter's paths: the covariance of their mean, and the variance of a standardised moment of higher order."""
     values: Mapping[str, Array] | None = None
     """Of the expectations on the paths, if those have parameters of their own."""
+    planes: Mapping[str, Array] | None = None
+    """The same for the regions."""
 
 
 class Report:
@@ -49,7 +54,9 @@ class Report:
         self._summaries: list[Summary] = []
         self._densities: list[Density] = []
         self._warnings: dict[str, Notice] = {}
-        self._events, self._regions = EventLog(scenario), list[Region | None]()
+        self._events, self._walls = EventLog(scenario, self._statistics), list[Region | None]()
+        self._regions, self._entropy = RegionLog(scenario), EntropyLog(scenario) if scenario.request.entropy else None
+        self._tables = checks.TableCheck(scenario) if scenario.request.model.tables else None
         self._law_errors: list[tuple[Array, float]] = []
         self._resets = ResetLog(scenario)
         self._warn(checks.jump_ignored(scenario), *(scenario.long_run.warnings if scenario.long_run else ()))
@@ -77,13 +84,19 @@ class Report:
         self._warn(*self._plan.warnings, *density.warnings)
         with self._run.clock("paths"):
             self._statistics.weigh(paths.weights, stderr)
+            self._count_shared_noise(paths, density)
             summary = self._statistics.summarise(paths, output.values)
             self._warn(checks.coarse_mean_field(paths), checks.edge_crossed(self._scenario, paths))
             self._warn(checks.brief_unresolved(paths, self._plan.forcing, density.moments is None))
             if paths.system.rules:
-                self._events.add(paths, partial(self._statistics.stderr, paths=paths))
+                self._events.add(paths)
+            self._regions.add(paths, output.planes)
+            self._warn(self._tables.outside_table(paths) if self._tables else None)
             region = region_of(paths) if density.is_bounded or paths.system.rules.alters else None
-            self._regions.append(region if density.cuts is None else replace(region or paths.region, cuts=density.cuts))
+            self._walls.append(region if density.cuts is None else replace(region or paths.region, cuts=density.cuts))
+        if self._entropy:
+            with self._run.clock("proximal"):
+                self._entropy.add(paths, density, self._walls[-1], self._statistics)
         as_given = self._starts_as_given and not paths.index and stderr is None
         exact = density.moments or (self._first_moments if as_given else None)
         if exact is not None:
@@ -103,12 +116,24 @@ class Report:
         if density.log_density is not None and paths.system.rules.stops:
             density.log_density[~paths.tally.moving[: self._scenario.particles]] = np.nan
 
+    def _count_shared_noise(self, paths: Ensemble, density: Density) -> None:
+        """Under a mean field."""
+        scenario, statistics = self._scenario, self._statistics
+        if not paths.system.mean_field or not statistics.is_random(paths):
+            return
+        replicas = statistics.replicas = statistics.replicas or Replicas(scenario, self._plan, self._run)
+        replicas.follow(paths)
+        if density.error is not None and density.notes.get("density_source") not in ("initial", "linear"):
+            states = scenario.density_states or list(range(scenario.system.dimension))
+            density.shared_error = shared_density_error(paths, replicas, states)
+
     def solution(self, account: Account, **fields: Any) -> Solution:
         """With further `fields` of its own."""
         scenario, request, densities = self._scenario, self._scenario.request, self._densities
         missing = np.full(scenario.particles, np.nan)
         asked = request.quantiles is not None
-        self._warn(*account.warnings)
+        regions = self._regions.records(self._paths)
+        self._warn(*account.warnings, self._regions.warning)
         diagnostics = self._diagnostics(account)
         return Solution(
             states=scenario.system.names,
@@ -132,11 +157,14 @@ class Report:
             quantiles=self._stack("quantiles") if asked else None,
             quantile_stderr=self._stack("quantile_stderr") if asked else None,
             expectations={name: self._estimate(index) for index, name in enumerate(scenario.expectations)},
-            regions=self._regions if any(self._regions) else None,
+            regions=regions,
+            walls=self._walls if any(self._walls) else None,
+            sections=[one.section for one in densities] if scenario.density_states else None,
             law_errors=LawErrors(*map(np.array, zip(*self._law_errors, strict=True))) if self._law_errors else None,
             first_law=self._first_law(),
             after_then=self._resets.record(),
             **self._events.fields(),
+            **(self._entropy.fields() if self._entropy else {}),
             **fields,
             timings=self._timings(),
         )

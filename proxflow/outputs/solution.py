@@ -37,7 +37,7 @@ class Solution(ResultRecord):
     """The declared fields of a result, with its densities."""
 
     mixtures: list[Mixture | None]  # type: ignore[misc]
-    regions: list[Region | None] | None = None
+    walls: list[Region | None] | None = None
     """The walls at each time. The density is then the mixture with its images in them, times `survival`."""
     first_law: dict[str, Any] | None = None
     """An `independent` initial law, where the first output is at the start and no mixture stands for it."""
@@ -45,8 +45,15 @@ class Solution(ResultRecord):
     """The density at each time, where it is something better than the mixture."""
     chained: list[Mixture | None] | None = None
     """What `as_initial` gives at each time, where that is not the mixture."""
+    sections: list[Confined | None] | None = None
+    """Under `method.states`, the density of those at each time. There are then no mixtures."""
 
     def __post_init__(self) -> None:
+        # `regions` was released as the name of the walls, and still gives those where a request asks for no region.
+        released: Any = self.regions
+        if not released or not isinstance(released, dict):
+            self.walls = self.walls or released or None
+            vars(self)["regions"] = self.walls
         self.dates = self.time_axis.texts(self.times) if self.time_axis else None
 
     def __repr__(self) -> str:
@@ -68,6 +75,11 @@ class Solution(ResultRecord):
     def readings(self) -> list[ObservationRecord]:
         """`sensors`, or `observations` as a list of one. It is empty for a forecast."""
         return [self.observations] if self.observations else self.sensors or []
+
+    @property
+    def density_columns(self) -> list[int]:
+        """The positions of the states that the density is of."""
+        return [self.states.index(name) for name in self.settings.method.get("states") or self.states]
 
     def fitted(self) -> FitRecord:
         """`fit`, for what cannot do without it."""
@@ -116,7 +128,7 @@ class Solution(ResultRecord):
         return index
 
     def log_density_at(self, points: ArrayLike, time: When | None = None) -> Array:
-        """The log density at any n×d points."""
+        """The log density at any n×d points. Under `method.states` they have a column for each of those."""
         index = self.time_index(time)
         if start := self._independent(index):
             return start.log_density(self._read_points(points), self.region_at(index))
@@ -130,16 +142,23 @@ class Solution(ResultRecord):
 
     def density_at(self, index: int) -> DensityFunction | Confined | None:
         """The best that is stored for the output time with this index."""
+        if self.sections:
+            return self.sections[index]
         if self.functions and self.functions[index]:
             return self.functions[index]
         mixture = self.mixtures[index]
         return None if mixture is None else Confined(mixture, self.region_at(index), self._moving(index))
+
+    def section_at(self, index: int) -> Confined | None:
+        return self.sections[index] if self.sections else None
 
     def marginal(self, state: str | int, time: When | None = None) -> Marginal:
         """The density and distribution function of one state, on a grid. Stopped paths are left out."""
         column, index = self.state_index(state), self.time_index(time)
         if (start := self._independent(index)) and not len(self.region_at(index).walled):
             return start.marginal(column)
+        if (section := self.section_at(index)) and column in self.density_columns:
+            return section.marginal(self.density_columns.index(column))
         if isinstance(law := self.density_at(index), Shaped):
             return law.marginal(column)
         if not isinstance(law, PulledBack):
@@ -159,7 +178,7 @@ class Solution(ResultRecord):
         if knots[0] == knots[-1]:
             raise UnavailableError(f"'{self.states[column]}' has no spread at this time: it is {float(knots[0])!r}.")
         kernels = smooth_quantiles(knots, max(self.diagnostics["effective_ensemble"] * self._moving(index), 1))
-        return Confined(kernels, region.of_state(column), self._moving(index)).marginal(0)
+        return Confined(kernels, region.of_states([column]), self._moving(index)).marginal(0)
 
     def as_initial(self, time: When | None = None) -> dict[str, Any]:
         """The law at an output time, as the `initial` of a request that starts then. It passes on any time axis."""
@@ -206,7 +225,7 @@ class Solution(ResultRecord):
 
     def region_at(self, index: int) -> Region:
         """The walls at the output time with this index."""
-        return (self.regions[index] if self.regions else None) or Region.open(len(self.states))
+        return (self.walls[index] if self.walls else None) or Region.open(len(self.states))
 
     def has_first_times(self, index: int) -> bool:
         """Whether the points at an output time are the paths of `first_time`. Unsmoothed, only the last ones are."""
@@ -239,10 +258,11 @@ class Solution(ResultRecord):
         return calibrated(self.weights[index], np.vstack([*stopped, scores, scores**2 - 1]))
 
     def _read_points(self, points: ArrayLike) -> Array:
-        dimension = len(self.states)
-        refusal = RequestError.at(f"Needs rows of {dimension} finite numbers, one for each state.", "points")
+        states = [self.states[column] for column in self.density_columns]
+        dimension, each = len(states), "of `method.states`" if self.sections else "state"
+        refusal = RequestError.at(f"Needs rows of {dimension} finite numbers, one for each {each}.", "points")
         if is_frame(points):
-            points = state_rows(points, self.states, "points")
+            points = state_rows(points, states, "points")
         if holds_dates(points):
             raise refusal
         try:

@@ -2,22 +2,30 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array, effective_size
 from proxflow.common.run import Run
 from proxflow.errors import SolveError
-from proxflow.expressions.calculus import gradient, jacobian
 from proxflow.laws.initial import ParticleStart
 from proxflow.laws.marginals import KNOT_LEVELS
-from proxflow.outputs.events import Stderr
+from proxflow.models.rules import UNDEFINED
 from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.replicas import Replicas
 from proxflow.requests.scenario import Scenario
 
+Stderr = Callable[[Array], float]
+"""Of a weighted mean over the paths, from the values' offsets from it."""
+Reader = Callable[[Ensemble], Array]
+"""Gives a value on each path, or NaN where it has none."""
 _LEAST_LENGTH = 0.4
 """Of the mean on the unit circle, times √paths. It gives the mean of an even law the error of a random angle."""
+_BY_LEVEL = ("quantiles", "quantile_stderr", "mean_below", "mean_above")
+_LARGEST = 1e150
+"""Of a value, whose square must be finite too."""
 _LIGHT = 4
 """A kurtosis under which equal paths give a variance nearly as well as a Gaussian's."""
 
@@ -32,6 +40,26 @@ class Tail(NamedTuple):
     farthest: float
 
 
+class _Sample(NamedTuple):
+    """Values on some of the paths."""
+
+    values: Array
+    weights: Array
+    places: Array | None
+    """The levels of the sorted values, if those are equal draws."""
+    stderr: Stderr
+
+    def quantile_function(self) -> Callable[[Array], Array]:
+        """Interpolates between equal draws. Between given or weighted points there may be no mass at all."""
+        if (places := self.places) is not None:
+            ordered = np.sort(self.values)
+            return lambda levels: np.interp(levels, places, ordered)
+        order = np.argsort(self.values)
+        order = order[self.weights[order] > 0]
+        below = np.cumsum(self.weights[order])[:-1]
+        return lambda levels: self.values[order[np.searchsorted(below, levels)]]
+
+
 @dataclass
 class Summary:
     points: Array
@@ -42,7 +70,7 @@ class Summary:
     knots: Array
     quantiles: Array
     quantile_stderr: Array
-    expectations: list[dict[str, Array | float]]
+    expectations: list[dict[str, Any]]
     """The fields of each `Estimate`."""
     tails: list[Tail]
 
@@ -53,6 +81,8 @@ class Statistics:
         self._levels = np.array(scenario.request.quantiles or [])
         self._programs = {name: scenario.system.observer([node]) for name, node in scenario.expectations.items()}
         self._weights = np.empty(0)
+        self.replicas: Replicas | None = None
+        """Under a mean field. No standard error is then less than their scatter."""
 
     def weigh(self, weights: Array, stderr: Stderr | None) -> None:
         """`stderr` stands in for the usual one where the paths are not independent."""
@@ -68,7 +98,12 @@ class Statistics:
         if not (moving := paths.tally.moving).all():
             knots = _knots(points[:, moving], self._weights[moving])
         stderr = np.array([self.stderr(row, paths) for row in self._influences(points, mean, paths)])
-        if self._stderr and stderr.any():  # Paths that share ancestors are worth fewer than their weights say.
+        if self.replicas:
+            stderr = np.maximum(stderr, self.replicas.mean_stderr(paths))
+            errors = np.maximum(errors, self._scatter_of_quantiles(paths, self.replicas))
+        if (
+            self._stderr or self.replicas
+        ) and stderr.any():  # Paths that share ancestors or noise are worth fewer than their weights say.
             worth = np.diag(covariance)[stderr > 0] / stderr[stderr > 0] ** 2
             self.effective_size = float(np.clip(worth.min(), 1, self.effective_size))
         returned = self._weights[: self._scenario.particles]
@@ -76,7 +111,7 @@ class Statistics:
             paths.points[:, : self._scenario.particles].T.copy(),
             returned / returned.sum(),
             mean,
-            np.maximum(stderr, self._drift_of_the_mean(paths)) if paths.system.mean_field else stderr,
+            stderr,
             covariance,
             knots,
             quantiles.T,
@@ -118,7 +153,7 @@ class Statistics:
         error = self._own_stderr(squares / variance - (apart / share if is_sparse else 1), paths)
         return Tail(error, self.effective_size * (share if is_sparse else 1), float(np.abs(values).max()))
 
-    def _is_random(self, paths: Ensemble) -> bool:
+    def is_random(self, paths: Ensemble) -> bool:
         """Given particles are exact until noise has acted on them."""
         if self._stderr or not isinstance(self._scenario.start, ParticleStart):
             return True
@@ -129,7 +164,7 @@ class Statistics:
         return self._stderr(offsets) if self._stderr else self._own_stderr(offsets, paths)
 
     def _own_stderr(self, offsets: Array, paths: Ensemble) -> float:
-        if not self._is_random(paths):
+        if not self.is_random(paths):
             return 0.0
         count, rows = len(offsets), self._scenario.particles
         if isinstance(self._scenario.start, ParticleStart) and count > rows and not self._stderr:
@@ -138,62 +173,103 @@ class Statistics:
             return float(np.sqrt(count // rows * self._weights[:rows] ** 2 @ within))
         return float(np.linalg.norm(offsets * self._weights) * np.sqrt(count / max(count - 1, 1)))
 
+    def describe(self, read: Reader | None, paths: Ensemble, values: Array, quantiles: bool = True) -> dict[str, Any]:
+        """The fields of an `Estimate`, over the paths that have a value. `read` gives the `values` on other paths."""
+        has_value, asked = (
+            ~np.isnan(values) & (self._weights > 0),
+            quantiles and self._scenario.request.quantiles is not None,
+        )
+        if not has_value.any():
+            found: dict[str, Any] = dict.fromkeys(("value", "stderr", "std"), np.nan)
+            return found | dict.fromkeys(_BY_LEVEL if asked else (), np.nan * self._levels)
+        sample = self._whole(values, paths) if has_value.all() else self._part(values, has_value, paths)
+        values, weights = sample.values, sample.weights
+        mean = float(np.clip(values @ weights, values.min(), values.max()))
+        size = np.abs(values - mean).max() or 1.0
+        found = {"value": mean, "stderr": sample.stderr(values - mean)}
+        found["std"] = size * np.sqrt(((values - mean) / size) ** 2 @ weights)
+        found |= self._shortfalls(sample) if asked else {}
+        if self.replicas and read:
+            scatter = self.replicas.stderr(lambda one: _mean_and_quantiles(read(one), one.weights, self._levels))
+            found["stderr"] = max(found["stderr"], float(scatter[0]))
+            found |= {"quantile_stderr": np.maximum(found["quantile_stderr"], scatter[1:])} if asked else {}
+        return found
+
+    def _whole(self, values: Array, paths: Ensemble) -> _Sample:
+        places = self._even_levels if self.is_random(paths) else None
+        return _Sample(values, self._weights, places, partial(self.stderr, paths=paths))
+
+    def _part(self, values: Array, chosen: Array, paths: Ensemble) -> _Sample:
+        """A mean over some paths is a ratio of two means over all."""
+        mass, count = self._weights @ chosen, int(chosen.sum())
+
+        def stderr(offsets: Array) -> float:
+            whole = np.zeros(len(chosen))
+            whole[chosen] = offsets / mass
+            return self.stderr(whole, paths)
+
+        is_even = self._even_levels is not None and self.is_random(paths)
+        places = (np.arange(count) + 0.5) / count if is_even else None
+        return _Sample(values[chosen], self._weights[chosen] / mass, places, stderr)
+
     def _quantiles(self, values: Array, paths: Ensemble) -> Array:
         """The quantiles asked for, their standard errors, and the knots, end to end."""
-        at = self._quantile_function(values, not self._is_random(paths))
-        return np.r_[*self._asked(at, values, paths), at(KNOT_LEVELS)] if len(self._levels) else at(KNOT_LEVELS)
+        sample = self._whole(values, paths)
+        at = sample.quantile_function()
+        return np.r_[*self._asked(at, sample), at(KNOT_LEVELS)] if len(self._levels) else at(KNOT_LEVELS)
 
-    def _asked(self, at: Callable[[Array], Array], values: Array, paths: Ensemble) -> tuple[Array, Array]:
+    def _asked(self, at: Callable[[Array], Array], sample: _Sample) -> tuple[Array, Array]:
         levels = self._levels
         # The error of the share of paths below a quantile, carried through the slope of the quantiles.
-        margins = np.array([self.stderr((values <= q) - p, paths) for q, p in zip(at(levels), levels, strict=True)])
+        margins = np.array([sample.stderr((sample.values <= q) - p) for q, p in zip(at(levels), levels, strict=True)])
         return at(levels), (at(levels + margins) - at(levels - margins)) / 2
 
-    def _quantile_function(self, values: Array, given: bool) -> Callable[[Array], Array]:
-        """Interpolates between equal draws. Between given or weighted points there may be no mass at all."""
-        if self._even_levels is not None and not given:
-            places, ordered = self._even_levels, np.sort(values)
-            return lambda levels: np.interp(levels, places, ordered)
-        order = np.argsort(values)
-        order = order[self._weights[order] > 0]
-        below = np.cumsum(self._weights[order])[:-1]
-        return lambda levels: values[order[np.searchsorted(below, levels)]]
+    def _scatter_of_quantiles(self, paths: Ensemble, replicas: Replicas) -> Array:
+        centred = paths.region.about(paths.points, paths.weights)
 
-    def _drift_of_the_mean(self, paths: Ensemble) -> Array:
-        """With a mean field the paths move together: their mean is held by the potential alone, linearised here."""
-        system, size = paths.system, paths.system.dimension
-        slopes = gradient(system.parts["potential"], system.states)
-        curvature = system.program([entry for row in jacobian(slopes, system.states) for entry in row])
-        found = np.nan_to_num(curvature(paths.points[:, :1024], paths.values())).mean(axis=1)
-        rates, axes = np.linalg.eigh(found.reshape(size, size))
-        elapsed, noise = paths.time - self._scenario.request.start_time, system.diffusion[0][0].value ** 2
-        elapsed += self._scenario.long_run.duration if self._scenario.long_run else 0
-        decays = 2 * elapsed * np.maximum(rates, 1e-12 / (elapsed or 1))
-        return np.sqrt(axes**2 @ (noise * elapsed * -np.expm1(-decays) / (decays + 1e-300)) / self.effective_size)
+        def quantiles(one: Ensemble) -> Array:
+            points = one.moments()[2]
+            points = points + (centred.wrapped(one.moments()[0][:, None]) - one.moments()[0][:, None])
+            return np.array([_mean_and_quantiles(row, one.weights, self._levels)[1:] for row in points])
 
-    def _expectation(self, name: str, paths: Ensemble, given: Mapping[str, Array] | None) -> dict[str, Array | float]:
-        values = given[name] if given else self._programs[name](paths.tally.observed, paths.values())[0]
-        values = np.where(self._weights > 0, values, 0)
-        mean = float(np.clip(values @ self._weights, values.min(), values.max()))
-        stderr = self.stderr(values - mean, paths)
-        if not np.isfinite([mean, stderr]).all():
-            raise SolveError(
-                f"The expectation '{name}' is not finite on some paths at t = {paths.time:.6g}. "
-                "Guard it with max() or where().",
-                "expectation_not_finite",
-            )
-        size = np.abs(values - mean).max() or 1.0
-        found = {"value": mean, "stderr": stderr, "std": size * np.sqrt(((values - mean) / size) ** 2 @ self._weights)}
-        return found if self._scenario.request.quantiles is None else found | self._shortfalls(values, paths)
+        return replicas.stderr(quantiles) if len(self._levels) else np.zeros((len(paths.points), 0))
 
-    def _shortfalls(self, values: Array, paths: Ensemble) -> dict[str, Array]:
+    def _expectation(self, name: str, paths: Ensemble, given: Mapping[str, Array] | None) -> dict[str, Any]:
+        def read(some: Ensemble) -> Array:
+            return np.asarray(self._programs[name](some.tally.observed, some.values())[0])
+
+        values = given[name] if given else read(paths)
+        check_finite(
+            values if self._even_levels is not None else values[self._weights > 0], f"The expectation '{name}'", paths
+        )
+        return self.describe(read, paths, values)
+
+    def _shortfalls(self, sample: _Sample) -> dict[str, Array]:
         """The means are of the quantile function, so an atom is split between them (Acerbi and Tasche, 2002)."""
-        quantiles, errors = self._asked(self._quantile_function(values, not self._is_random(paths)), values, paths)
+        quantiles, errors = self._asked(sample.quantile_function(), sample)
         below, above = (
-            np.array([np.maximum(side * (values - q), 0) @ self._weights for q in quantiles]) for side in (-1, 1)
+            np.array([np.maximum(side * (sample.values - q), 0) @ sample.weights for q in quantiles])
+            for side in (-1, 1)
         )
         below, above = quantiles - below / self._levels, quantiles + above / (1 - self._levels)
-        return {"quantiles": quantiles, "quantile_stderr": errors, "mean_below": below, "mean_above": above}
+        return dict(zip(_BY_LEVEL, (quantiles, errors, below, above), strict=True))
+
+
+def check_finite(values: Array, what: str, paths: Ensemble) -> None:
+    if values.size and not np.abs(values).max() < (UNDEFINED if paths.system.rules.remembers else _LARGEST):
+        raise SolveError(
+            f"{what} is not finite on some paths at t = {paths.time:.6g}. Guard it with max() or where().",
+            "expectation_not_finite",
+        )
+
+
+def _mean_and_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    if not (chosen := ~np.isnan(values) & (weights > 0)).any():
+        return np.full(1 + len(levels), np.nan)
+    values, weights = values[chosen], weights[chosen] / (weights @ chosen)
+    return np.r_[
+        values @ weights, np.quantile(values, levels, weights=weights, method="inverted_cdf") if len(levels) else []
+    ]
 
 
 def _knots(points: Array, weights: Array) -> Array:

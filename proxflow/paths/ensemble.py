@@ -13,7 +13,6 @@ from proxflow.kernels import machine
 from proxflow.kernels.clocks import WINDOW
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise, Stretch
-from proxflow.models.mean_field import AveragedField
 from proxflow.models.rules import Rules
 from proxflow.paths.failures import check_logs
 from proxflow.paths.grid import Grid
@@ -73,7 +72,8 @@ class Ensemble:
         self._state[: len(points), len(weights) :] = points[:, -1:]
         self._weights[: len(weights)] = weights
         # A kernel that takes the mean field too has one thread, so it is for steps that would not repay a second.
-        self._together = isinstance(self.system.mean_field, AveragedField) and stepper.cost * len(weights) < THREAD_WORK
+        field = self.system.mean_field
+        self._together = bool(field and field.averages) and stepper.cost * len(weights) < THREAD_WORK
         share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
         self._tasks = np.array([(first, min(first + share, blocks)) for first in range(0, blocks, share)])
         self.region, self._records = self.system.region, Records(self.system.dimension, grid, instants)
@@ -128,6 +128,10 @@ class Ensemble:
     @property
     def time(self) -> float:
         return self.grid.time_at(self.index)
+
+    @property
+    def needs_no_threads(self) -> bool:
+        return self._together
 
     @property
     def effort(self) -> Effort:
@@ -239,7 +243,7 @@ class Ensemble:
         times, sizes = self.grid.step_at(np.arange(self.index, stop))
         inputs, fields = self.stepper.inputs(times, sizes, self.grid.fineness)
         if (field := self.system.mean_field) and not self._together:
-            fields[:, 0] = field.measure(self.points, self.weights)
+            fields[:, 0] = field.measure(inputs[1, 0], inputs[2, 0], self.points, self.weights)
         due, trace = self._records.due(self.index, stop), np.empty((len(kept), self.system.dimension, _whole(paths)))
         records, traced = (_marks(np.array(steps, np.int64) - self.index, count) for steps in (due, kept))
         stretch = Stretch(self.index, times, sizes, inputs, records, traced, trace, self._most_rounds_in(count))

@@ -32,6 +32,7 @@ class Forcing:
     def __init__(self, system: System, start: float, end: float) -> None:
         self._system, self._start, self._end = system, start, end
         roots = [*system.drift, *system.amplitudes, *system.rules.watched]
+        roots += system.mean_field.terms if system.mean_field else []
         timed = self._timed_nodes(roots) if end > start and system.depends_on_time(roots) else {}
         self.switches = _merged(
             np.concatenate([[], *(_rows_of(node) for node in timed if node.op == "search")]), start, end

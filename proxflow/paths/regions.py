@@ -4,8 +4,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.laws.region import Region, Side
-from proxflow.models.rules import Level, Wall
-from proxflow.models.system import System
+from proxflow.models.rules import Wall
 from proxflow.paths.ensemble import Ensemble
 
 
@@ -13,7 +12,7 @@ def region_of(paths: Ensemble) -> Region | None:
     """Now. A threshold that stops or resets every path which reaches it bounds the law as a wall does."""
     system, rules, region = paths.system, paths.system.rules, paths.system.new_region()
     sides = dict.fromkeys(rules.mirrors, Side.FOLDS)
-    for level in bounding_levels(system):
+    for level in rules.bounding_levels(system.states):
         if level.gap in rules.flat:
             sides[rules.flat[level.gap]] = Side.VANISHES if level.gap in rules.leans and paths.index else Side.ENDS
     for state, ends in rules.supports.items() if paths.index else ():
@@ -31,13 +30,6 @@ def region_of(paths: Ensemble) -> Region | None:
                 region.bounds[wall.state, column], region.sides[wall.state, column] = place, side
                 region.partners[wall.state] = rules.partners.get(wall.state, -1) if paths.index else -1
     return region if region.sides.any() else None
-
-
-def bounding_levels(system: System) -> list[Level]:
-    """Those that stop every path, or reset it to somewhere else."""
-    rules = system.rules
-    always = [one for one in rules.levels if not one.is_conditional]
-    return [one for one in always if any(event.stops for event in rules.on(one)) or rules.moves(one, system.states)]
 
 
 def _bounds(wall: Wall, place: float, values: Array) -> bool:

@@ -9,7 +9,6 @@ from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.kernels import fields, machine, moments, stepping
 from proxflow.kernels.machine import Noise, Stretch
-from proxflow.models.mean_field import AveragedField
 from proxflow.paths.stepper import Stepper
 
 THREAD_WORK = 4e6
@@ -44,7 +43,7 @@ class Round:
             run.map(partial(self._move_group, state, weights), self._groups(len(self._tasks)))
             return
         stepper, field = self._stepper, self._stepper.system.mean_field
-        assert isinstance(field, AveragedField)
+        assert field and field.averages
         routines = field.averages, stepper.scalars.routine()
         fields.advance(stepper.machine, self._noise, self.stretch, state, weights, routines, self.totals, self.logs)
 

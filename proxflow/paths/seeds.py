@@ -10,7 +10,7 @@ from proxflow.requests.scenario import Scenario
 
 class Stream(IntEnum):
     ENSEMBLE, PILOT, LINEARITY, SUPPORT, MIXTURE, PROJECTION, AUDIT, MASS, THIN, WITNESS, FILTER, LATTICE = range(12)
-    SMOOTHER, FIT = 32, 48
+    SMOOTHER, FIT, REPLICAS = 32, 48, 64
 
 
 def randomness(scenario: Scenario, stream: Stream) -> tuple[np.random.Generator, Noise]:

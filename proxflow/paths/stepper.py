@@ -39,7 +39,7 @@ class _Move(NamedTuple):
 
 
 class Stepper:
-    """The rows of its state are the system's states, the `ledger`, and marks for blind steps and negative roots."""
+    """The rows of its state are the system's states, the `ledger`, and marks for blind steps, tables and roots."""
 
     def __init__(self, system: System, integrator: Integrator, scales: Array, care: Care | None = None) -> None:
         self.system, self.integrator, self.care = system, integrator, care or Care()
@@ -60,6 +60,11 @@ class Stepper:
         self.blind_row = len(self._rows) if self.care.briefs else None
         """It marks the paths that may have passed over something brief."""
         self._rows += graph.symbols(bool(self.care.briefs))
+        self.table_rows = {name: row for row, name in enumerate(system.beyond_tables, len(self._rows))}
+        """Each is positive on the paths that have gone beyond a table's ends."""
+        for excess in system.beyond_tables.values():
+            self._rows.append(graph.symbol())
+            self._marks.append(graph.greatest(self._rows[-1], excess))
         if system.negative_root is not None:
             self._rows.append(graph.symbol())
             self._marks.append(graph.greatest(self._rows[-1], system.negative_root * off_edges(system, self.care)))
@@ -74,6 +79,8 @@ class Stepper:
     def order(self) -> int:
         """Of the bias."""
         system, rules = self.system, self.system.rules
+        if system.mean_field:  # It is held through each step.
+            return 1
         if not system.is_random:
             return self.integrator.order
         return min(self.integrator.order, 2 if system.has_additive_noise and not rules.leans else 1)

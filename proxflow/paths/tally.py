@@ -1,5 +1,6 @@
 """Reads what has happened to paths from their rows."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,18 @@ class Tally(NamedTuple):
     def observed(self) -> Array:
         """The rows for `System.observer`."""
         points = self.state[: self.stepper.system.dimension]
-        return np.vstack([points, self.counts > 0]) if self.stepper.ledger.counts else points
+        extremes = self._rows(list(self.stepper.ledger.extremes.values()))
+        return np.vstack([points, self.counts > 0, extremes]) if self.stepper.ledger.rows else points
+
+    @property
+    def memory(self) -> Array:
+        """The rows of the extremes and the records."""
+        return self._rows(self.stepper.ledger.memory)
+
+    def recorded(self, event: int, key: Hashable) -> Array:
+        """NaN where the event with this index has not fired."""
+        rows = list(self.stepper.ledger.records.values())[event]
+        return np.where(self.counts[event] > 0, self._rows([rows[key]])[0], np.nan)
 
     def _rows(self, symbols: list[Node]) -> Array:
         """They lie together."""

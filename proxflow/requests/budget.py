@@ -26,6 +26,10 @@ _EVENT_HEADERS = 500
 """The same for the file around the arrays of an event or an expectation, in numbers."""
 _EVENT_ROWS = 8
 """For each event: three in a path's ledger, and copies while they are summed up."""
+_MEMORY_ROWS = 2
+"""The same for an extreme or a recorded value."""
+_OUTLINE_NUMBERS = 520
+"""For one share of a region at one time."""
 
 
 def check_budget(scenario: Scenario, copies: int) -> None:
@@ -36,6 +40,7 @@ def check_budget(scenario: Scenario, copies: int) -> None:
     remedy = "Ask for fewer particles or output times."
     check_limit(size / _MEGABYTE, limits.max_result_bytes / _MEGABYTE, "MB for its result", "particles", remedy=remedy)
     rows = copies * scenario.system.dimension + 8 + _EVENT_ROWS * len(scenario.system.rules.events)
+    rows += _MEMORY_ROWS * (len(scenario.system.rules.extremes) + _records(scenario))
     if request.smooth and scenario.sensors:  # The paths are held at each output, as filtered and as smoothed.
         rows += 3 * len(request.times) * (scenario.system.dimension + 2 * len(scenario.system.rules.events))
     memory = 3 * size + 8 * scenario.ensemble * rows
@@ -56,10 +61,18 @@ def result_bytes(scenario: Scenario) -> int:
     if rules := scenario.system.rules:
         each_time += scenario.particles // 8 + 5 * (size + len(rules.events))
         once += len(rules.events) * (scenario.particles + 2 * HISTORY_INSTANTS + _EVENT_HEADERS)
+    once += _records(scenario) * (scenario.particles + 4 * levels + _EVENT_HEADERS)
+    for region in (request.regions or {}).values():
+        each_time += len(region.levels) * _OUTLINE_NUMBERS * (region.event is None)
+        once += len(region.levels) * _OUTLINE_NUMBERS + _EVENT_HEADERS
     each_time += (size**2 + 1) * bool(scenario.sensors)
     each_time += (scenario.particles * size + 1) * any(sensor.resets for sensor in scenario.sensors)
     once += sum(one.values.size * (one.values.shape[1] + 7 + levels) + 2 * _EVENT_HEADERS for one in scenario.sensors)
     return 8 * (len(request.times) * (each_time + _NOTES) + once) + _HEADERS
+
+
+def _records(scenario: Scenario) -> int:
+    return sum(len(event.records) for event in scenario.system.rules.events)
 
 
 def most_components(scenario: Scenario) -> int:

@@ -1,11 +1,13 @@
 """The limits on how many of each thing a request has."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from api_schemas.limits import Limits
 from api_schemas.models import LinearModel, Model, SdeModel
 from api_schemas.request import MOST_METADATA, Request
+from api_schemas.studies import MOST_REGIONS
 from proxflow.errors import LimitError, RequestError
 from proxflow.requests.mistakes import part_of
 
@@ -15,6 +17,7 @@ def check_tables(request: Any, limits: Limits) -> None:
     for whole, name, limit, what in (
         ("model", "definitions", limits.max_definitions, "definitions"),
         ("model", "inputs", limits.max_definitions, "inputs"),
+        *(("model", name, limits.max_definitions, name) for name in ("tables", "averages", "extremes")),
         ("model", "events", limits.max_events, "events"),
         ("model", "boundaries", limits.max_states, "states"),
         ("initial", "laws", limits.max_states, "states"),
@@ -25,6 +28,9 @@ def check_tables(request: Any, limits: Limits) -> None:
     check_limit(len(_table(request, "metadata")), MOST_METADATA, "texts", "metadata")
     events = _table(part_of(request, "model"), "events").values()
     check_limit(sum(len(_table(event, "draws")) for event in events), limits.max_events, "draws", "model", "events")
+    records = sum(len(_table(event, "record")) for event in events)
+    check_limit(records, limits.max_definitions, "recorded values", "model", "events")
+    check_limit(len(_table(request, "regions")), MOST_REGIONS, "regions", "regions")
     resets = max((len(_table(event, "then")) for event in events), default=0)
     check_limit(resets, limits.max_states, "states to reset", "model", "events")
 
@@ -43,6 +49,8 @@ def check_counts(request: Request, limits: Limits) -> None:
     check_limit(len(request.times), limits.max_times, "output times", "times")
     rows = sum(len(series.times) for series in (model.inputs or {}).values())
     check_limit(rows, limits.max_input_rows, "rows of inputs", "model", "inputs")
+    rows += sum(math.prod(map(len, table.axes)) for table in (model.tables or {}).values())
+    check_limit(rows, limits.max_input_rows, "values of inputs and tables", "model", "tables")
     events = list((model.events or {}).values())
     check_limit(
         sum(len(event.at or ()) for event in events), limits.max_event_times, "times in `at`", "model", "events"

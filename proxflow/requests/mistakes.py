@@ -13,19 +13,21 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from api_schemas.initial import InitialLaw, JobLaw, check_states
 from api_schemas.limits import Limits
+from api_schemas.models import DECLARING
 from api_schemas.observations import MOST_SENSORS
 from api_schemas.problem import MOST_ERRORS, FieldError, pointer
 from api_schemas.request import Request, check_start
 from proxflow.errors import LimitError, RequestError
 from proxflow.expressions.definitions import in_order
-from proxflow.expressions.graph import Graph
+from proxflow.expressions.functions import Function
+from proxflow.expressions.graph import Graph, Node
 from proxflow.expressions.parser import ExpressionError, parse
 from proxflow.laws.covariances import mixing_matrix
 from proxflow.laws.initial import read_start
 from proxflow.requests.formulas import has_formulas
 
 Place = tuple[str | int, ...]
-_EQUATION = ("drift", "diffusion", "potential", "interaction", "drag_potential", "definitions")
+_EQUATION = ("drift", "diffusion", "potential", "interaction", "drag_potential", "definitions", "extremes")
 _MOST_TEXTS, _MOST_CHARACTERS, _DEEPEST = 20_000, 200_000, 3
 """Bounds on what a refusal may cost."""
 _INITIAL: TypeAdapter[InitialLaw] = TypeAdapter(InitialLaw)
@@ -68,7 +70,7 @@ def declared_names(request: Any) -> list[str]:
     model = part_of(request, "model")
     return [
         *state_names(request),
-        *(name for field in ("parameters", "definitions", "inputs") for name in _map(model, field)),
+        *(name for field in DECLARING for name in _map(model, field)),
     ]
 
 
@@ -78,15 +80,19 @@ def expressions_of(request: Any) -> Iterator[tuple[Place, str, list[str]]]:
     happened = list(_map(model, "events"))
     for field in _EQUATION:
         yield from _texts(part_of(model, field), ("model", field), [])
+    if averages := _map(model, "averages"):
+        yield from _texts(averages, ("model", "averages"), [f"other.{name}" for name in declared_names(request)])
     for state, boundary in _map(model, "boundaries").items():
         for side in ("lower", "upper"):
             happened.append(f"{state}_{side}")
             yield from _texts(part_of(boundary, side), ("model", "boundaries", state, side), [])
     for name, event in _map(model, "events").items():
-        for field in ("when", "rate", "if"):
+        for field in ("when", "rate", "if", "record"):
             yield from _texts(part_of(event, field), ("model", "events", name, field), [])
         yield from _texts(_map(event, "then"), ("model", "events", name, "then"), list(_map(event, "draws")))
     yield from _texts(_map(request, "expectations"), ("expectations",), happened)
+    for name, region in _map(request, "regions").items():
+        yield from _texts(part_of(region, "of"), ("regions", name, "of"), happened)
     sensors = part_of(request, "observations")
     if isinstance(sensors, list | tuple):
         for index, sensor in enumerate(sensors[:MOST_SENSORS]):
@@ -111,7 +117,8 @@ def _expression_mistakes(request: Any, limits: Limits) -> Iterator[FieldError]:
     names, graph, room = declared_names(request), Graph(limits.max_operations), _MOST_CHARACTERS
     if not state_names(request):
         return
-    values = dict(zip(names, graph.symbols(len(names)), strict=True))
+    values: dict[str, Node | Function] = dict(zip(names, graph.symbols(len(names)), strict=True))
+    values |= dict.fromkeys(_map(part_of(request, "model"), "tables"), Function(lambda *_: graph.symbol(), 1, 2))
     for place, text, more in expressions_of(request):
         if (room := room - len(text) - len(more) - 10) < 0:
             return

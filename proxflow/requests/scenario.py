@@ -1,7 +1,7 @@
 """A request, checked and turned into mathematics."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from api_schemas.request import Request
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import JUMPS, VARYING, Node, walk
 from proxflow.laws.alignment import aligned
+from proxflow.laws.copula import CopulaStart
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import JoinedStart, ParticleStart, Start, read_start
 from proxflow.models import BUILDERS
@@ -22,7 +23,7 @@ from proxflow.models.event_reader import Calendar
 from proxflow.models.inputs import read_series
 from proxflow.models.probe import Probe
 from proxflow.models.rule_checks import check_rules
-from proxflow.models.rule_reader import read_periods, with_rules
+from proxflow.models.rule_reader import names_of, read_periods, with_rules
 from proxflow.models.rules import Rules
 from proxflow.models.scope import Scope
 from proxflow.models.sensor import Sensor
@@ -53,10 +54,20 @@ class Scenario:
     """The job, if this is one interval of its filter."""
     long_run: LongRun | None = None
     """A stationary start, once it has been found. Until then `start` only stands in for it."""
+    planes: dict[str, list[Node]] = field(default_factory=dict)
+    """The two expressions of each region that is read at the output times."""
+    exceeded: Collection[str] = ()
+    """The tables that are read at a constant beyond their ends."""
 
     @property
     def seed(self) -> int:
         return self.request.seed or 0
+
+    @cached_property
+    def density_states(self) -> list[int]:
+        """Those under `method.states`, unless they are all the states in their order."""
+        names = getattr(self.request.method, "states", None) or []
+        return [] if names == self.system.names else [self.system.names.index(name) for name in names]
 
     @cached_property
     def reading_times(self) -> Array:
@@ -105,7 +116,8 @@ def read_scenario(
     scope = Scope(request.model.state_names, request.model.parameters, limits)
     for name, series in (request.model.inputs or {}).items():
         scope.declare(name, read_series(name, series, scope.graph, request.start_time, request.times[-1]))
-    scope.define(request.model.definitions or {})
+    scope.define(request.model)
+    scope.needs_energy = request.entropy or request.method.type == "stepwise"
     request = evaluated(request, scope.number)
     start = read_start(request.initial, request.model.state_names)
     scope.periods = read_periods(request.model, scope)
@@ -115,16 +127,23 @@ def read_scenario(
         start = long_run.start if long_run else stand_in(request, system, limits)
     fired = long_run.fired if long_run else getattr(request.initial, "fired", None) or ()
     system = _with_rules(request, scope, system, start, set(fired), limits)
-    happened = {event.name: event.happened for event in system.rules.events}
+    happened = {event.name: event.happened for event in system.rules.events} | names_of(system.rules.extremes)
     expectations = {
         name: scope.read(expression, "expectations", name, local=happened)
         for name, expression in (request.expectations or {}).items()
+    }
+    planes = {
+        name: [scope.read(text, "regions", name, "of", axis, local=happened) for axis, text in enumerate(region.of)]
+        for name, region in (request.regions or {}).items()
+        if region.event is None
     }
     sensors = [read_sensor(one, request.sensor_place(index), scope) for index, one in enumerate(request.sensors)]
     system = _with_supports(system, start, sensors)
     scope.graph.budget *= _STEP_ALLOWANCE
     sizes = _resolve_sizes(request, system, start)
-    return Scenario(request, limits, system, start, expectations, *sizes, sensors, long_run=long_run)
+    return Scenario(
+        request, limits, system, start, expectations, *sizes, sensors, None, long_run, planes, scope.exceeded
+    )
 
 
 def _start_error(request: Request) -> LawError | None:
@@ -135,7 +154,7 @@ def _with_rules(
     request: Request, scope: Scope, system: System, start: Start, fired: set[str], limits: Limits
 ) -> System:
     model, stopped = request.model, any(getattr(request.initial, "stopped", None) or ())
-    if not (model.boundaries or model.events or stopped):
+    if not (model.boundaries or model.events or model.extremes or stopped):
         return system
     probe = Probe(system, start, request.start_time, request.times[-1])
     rules = Rules(
@@ -148,14 +167,14 @@ def _with_rules(
     given = [time for event in (model.events or {}).values() for time in event.at or ()]
     named = np.concatenate([request.times, given, *(sensor.times for sensor in request.sensors)])
     calendar = Calendar(request.start_time, request.times[-1], named, limits.max_event_times - len(given))
-    system = with_rules(model, scope, probe, rules, calendar)
+    system = with_rules(request, scope, probe, rules, calendar)
     check_rules(system, probe)
     return system
 
 
 def _with_supports(system: System, start: Start, sensors: Sequence[Sensor]) -> System:
     """An uncertain parameter stays within the ends of its law."""
-    if not isinstance(start, IndependentStart | JoinedStart):
+    if not isinstance(start, IndependentStart | JoinedStart | CopulaStart):
         return system
     rules = system.rules
     moved = {*rules.periods, *(wall.state for wall in rules.mirrors), *(i for one in rules.events for i in one.resets)}

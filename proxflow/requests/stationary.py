@@ -1,6 +1,6 @@
 """What a stationary start asks: the model as it runs before the start time, and the form of the answer."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from api_schemas.limits import Limits
 from api_schemas.models import Model
 from api_schemas.request import Request
 from api_schemas.result import Notice
+from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.graph import CONSTANT
 from proxflow.laws.gaussians import Mixture
@@ -37,6 +38,8 @@ class LongRun(NamedTuple):
     warnings: Sequence[Notice] = ()
     mixture: tuple[Mixture, float] | None = None
     """Gaussians that stand for its density, with their error."""
+    settle: Callable[[Array], Array] | None = None
+    """Under a mean field, moves draws from it as a crowd of their own, for as long."""
 
 
 def first_guess(law: StationaryLaw, system: System) -> IndependentStart:
@@ -65,13 +68,14 @@ def held_model(request: Request, limits: Limits) -> Model:
     inputs = {name: value_at(series, time) for name, series in (model.inputs or {}).items()}
     parameters = model.parameters | inputs | {"t": time}
     scope = Scope(model.state_names, parameters, limits)
-    scope.define(model.definitions or {})
+    scope.define(model)
     walls = {name: wall for name, wall in (model.boundaries or {}).items() if name not in added}
     for name, wall in walls.items():
         _check_wall(name, wall)
     acting = ((name, one) for name, one in (model.events or {}).items() if _acts(name, one, scope, time))
     events = {name: held for name, one in acting if (held := _held_event(name, one, added))}
-    return model.model_copy(update={"parameters": parameters, "inputs": None, "boundaries": walls, "events": events})
+    changes = {"parameters": parameters, "inputs": None, "boundaries": walls, "events": events, "extremes": None}
+    return model.model_copy(update=changes)
 
 
 def frozen(system: System, names: Collection[str]) -> System:
@@ -115,4 +119,4 @@ def _held_event(name: str, event: Event, added: Collection[str]) -> Event | None
             "`from`, early enough for the cycle to settle.",
             *("model", "events", name, "every"),
         )
-    return event.model_copy(update={"then": then, "from": None, "until": None}) if then else None
+    return event.model_copy(update={"then": then, "from": None, "until": None, "record": None}) if then else None

@@ -6,7 +6,6 @@ from proxflow.common.arrays import Array
 from proxflow.expressions.calculus import gradient
 from proxflow.laws.gaussians import Mixture
 from proxflow.paths.ensemble import Ensemble
-from proxflow.paths.regions import bounding_levels
 
 _ITERATIONS = 3
 """Of Newton's method, from a mean to the nearest point of a level."""
@@ -20,7 +19,11 @@ class Tangents:
     def __init__(self, paths: Ensemble, points: Array) -> None:
         system, self._values = paths.system, paths.values()
         rules = system.rules
-        gaps = [one.gap for one in bounding_levels(system) if one.gap in rules.leans and one.gap not in rules.flat]
+        gaps = [
+            one.gap
+            for one in rules.bounding_levels(system.states)
+            if one.gap in rules.leans and one.gap not in rules.flat
+        ]
         programs = [system.program([gap, *gradient(gap, system.states)]) for gap in gaps if paths.index]
         self._levels = [one for one in programs if (one(points, self._values)[0] >= 0).all()]
 

@@ -5,6 +5,7 @@ import numpy as np
 from proxflow.densities.method import Density
 from proxflow.densities.sources.base import Answer, Declined, NoDensity, Source
 from proxflow.laws.confined import Confined
+from proxflow.laws.copula import CopulaStart
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.initial import GaussianStart, SampledStart
 from proxflow.paths.regions import region_of
@@ -33,6 +34,8 @@ class Initial(Source):
         stopped, region = self.paths.points[:, ~tally.moving], region or self.paths.region
         if not tally.moving.any() or region.contains(stopped).any():
             return Declined("more than a flat wall has stopped the start")
+        if isinstance(start, CopulaStart) and region.sides.any():
+            return Declined("walls have folded or cut the copula")
         if not isinstance(start, GaussianStart):
             found = self.scenario.long_run.mixture if self.scenario.long_run else None
             stored, error = found or (None, 0.0)

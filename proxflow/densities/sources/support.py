@@ -24,7 +24,7 @@ from proxflow.paths.seeds import Stream, randomness
 from proxflow.paths.stepper import Stepper
 from proxflow.requests.scenario import Scenario
 
-_ATOM = 0.002
+ATOM = 0.002
 _PROBES = 4
 _NUDGE = 1e-7
 _THIN = 1e-4
@@ -48,13 +48,13 @@ class Support:
         """Why the ensemble's law has no density now, if it has none."""
         system, size = paths.system, paths.system.dimension
         for edge, share in resting_share(self._scenario.edges, sample.points, sample.weights):
-            if share > _ATOM:
+            if share > ATOM:
                 return f"{share:.1%} of the paths lie on the edge of {edge.plane.describe(system.names)}"
         if frame.rank < size:
             return describe_flat(frame.rank, size)
         may_have_atoms = system.rules.alters or has_given_values((self._scenario.whole or self._scenario).start)
         for name, values in zip(system.names, sample.points, strict=True) if may_have_atoms else ():
-            if (share := shared_values(values, sample.weights)) > _ATOM:
+            if (share := shared_values(values, sample.weights)) > ATOM:
                 return f"{share:.1%} of the moving paths share a value of `{name}` with others"
         if system.rules.resets:
             return None
@@ -63,7 +63,7 @@ class Support:
         count = 2**20 // (size * (system.noises + 1))
         entries, weights = self._entries(sample.points[:, :count], paths.values()), sample.weights[:count]
         resting = ~entries.any(axis=0)
-        if not resting.all() and (share := weights @ resting / weights.sum()) > _ATOM:
+        if not resting.all() and (share := weights @ resting / weights.sum()) > ATOM:
             return f"{share:.1%} of the paths have come to rest"
         amplitudes = frame.whiten @ np.nan_to_num(entries[size:, :16].T.reshape(-1, size, system.noises))
         reached = np.linalg.matrix_rank(amplitudes, rtol=1e-9).max()

@@ -17,7 +17,6 @@ class GradientForm(Form):
 
     @cached_property
     def _energy(self) -> AlongSteps:
-        parts, field = self._system.parts, self._system.mean_field
-        return AlongSteps(
-            self._system, [sum(field.convolve([parts["interaction"]]) if field else [], parts["potential"])]
-        )
+        energy = self._system.energy
+        assert energy
+        return AlongSteps(self._system, [energy.own + energy.pairs])

@@ -29,7 +29,7 @@ class StepwiseMethod:
         assert isinstance(scenario.request.method, schemas.StepwiseMethod)
         self.options, model = scenario.request.method, scenario.request.model
         check_limit(scenario.particles, scenario.limits.max_stepwise_particles, "particles for `stepwise`", "particles")
-        for name in ("boundaries", "events"):
+        for name in ("boundaries", "events", "averages"):
             if getattr(model, name):
                 raise refusal(f"a model with no `{name}`", "model", name)
         if not scenario.start.has_density:

@@ -19,6 +19,7 @@ from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.outputs.formats.estimates import draws_of, estimate_columns, flat_figures
 from proxflow.outputs.formats.json import PIECE_NUMBERS
+from proxflow.outputs.formats.studies import recorded_of, study_columns
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import sensor_names
 
@@ -36,6 +37,7 @@ def csv_pieces(result: Solution, table: CsvTable) -> Iterator[bytes]:
         names = ["time", "particle", "weight", "log_density", *(f"state.{name}" for name in result.states)]
         if result.stopped is not None:
             names += ["stopped", *(f"first_time.{name}" for name in result.events)]
+            names += [f"recorded.{name}" for name in recorded_of(result)]
         yield _header(names + ["date"] * bool(result.dates))
         for index, some in product(range(len(result.times)), _parts(result.points.shape[1], len(names))):
             yield _point_lines(result, index, some)
@@ -75,8 +77,12 @@ def _point_lines(result: Solution, index: int, some: slice) -> bytes:
         rows = [b"%b,%d" % pair for pair in zip(rows, result.stopped[index, some].tolist(), strict=True)]
     if result.events:
         # A row tells only what has happened by its own time.
-        firsts = np.column_stack([event.first_time[some] for event in result.events.values()])
-        known = _rows(np.where((firsts <= result.times[index]) & result.has_first_times(index), firsts, np.nan))
+        pairs = [(event, event.first_time) for event in result.events.values()]
+        pairs += [(event, one.points) for event in result.events.values() for one in event.recorded.values()]
+        firsts, values = (
+            np.column_stack(part) for part in zip(*((e.first_time[some], v[some]) for e, v in pairs), strict=True)
+        )
+        known = _rows(np.where((firsts <= result.times[index]) & result.has_first_times(index), values, np.nan))
         rows = [b"%b,%b" % pair for pair in zip(rows, known, strict=True)]
     end = _line_end(result, index)
     return b"".join(b"%b,%d,%b%b" % (time, particle, row, end) for particle, row in enumerate(rows, some.start))
@@ -115,6 +121,7 @@ def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
         yield from zip((f"log_likelihood.{name}" for name in sensor_names(result)), likelihoods, strict=True)
     if result.fit:
         yield from ((name, np.full(len(result.times), value)) for name, value in flat_figures(result.fit))
+    yield from study_columns(result, levels)
 
 
 def _likelihood_so_far(record: ObservationRecord, times: Array) -> Array:

@@ -14,6 +14,7 @@ from proxflow.errors import RequestError, UnavailableError
 from proxflow.outputs.formats.csv import summary_columns
 from proxflow.outputs.formats.estimates import draws_of, estimate_columns, scores
 from proxflow.outputs.formats.readings import joined_readings
+from proxflow.outputs.formats.studies import recorded_of, regions_of
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import sensor_names
 
@@ -51,11 +52,12 @@ def to_dataset(result: Solution) -> Any:
     xarray, labels = _optional("xarray"), dict[str, Any]()
     found = _variables(result, "", labels) | {"std": (("time", "state"), result.std)}
     for _, declared, records in present(result):
-        if axis := declared.by_name:
+        if (axis := declared.by_name) and axis != "region":
             labels[axis] = list(records)
             each = [_variables(record, f"{axis}_", labels) for record in records.values()]
             for name, (axes, _) in each[0].items():
                 found[name] = (*axes, axis), np.stack([one[name][1] for one in each], axis=-1)
+    found |= _study_variables(result, labels)
     if result.readings:
         found |= _reading_variables(result, labels)
     if result.fit:
@@ -66,6 +68,22 @@ def to_dataset(result: Solution) -> Any:
             labels[plain], labels[name] = (name, labels[name]), _dates(result.time_axis, labels[name])
     about = {"warnings": " ".join(one.code for one in result.warnings), "settings": result.settings.model_dump_json()}
     return xarray.Dataset(found, labels, about)
+
+
+def _study_variables(result: Solution, labels: dict[str, Any]) -> dict[str, tuple[tuple[str, ...], Any]]:
+    """Regions differ in their shares and times, so each has variables of its own."""
+    found = {}
+    if records := recorded_of(result):
+        labels["record"], each = list(records), [_variables(one, "recorded_", labels) for one in records.values()]
+        for name, (axes, _) in each[0].items():
+            found[name] = (*axes, "record"), np.stack([one[name][1] for one in each], axis=-1)
+    for name, region in regions_of(result).items():
+        labels[share := f"region_share.{name}"] = region.levels
+        for key, (axes, values) in _variables(region, "region_", labels).items():
+            axes = tuple(share if axis == "share" else axis for axis in axes)
+            if "time" in axes:
+                found[f"{key}.{name}"] = (axes[1:], values[0]) if region.event else (axes, values)
+    return found
 
 
 def _dates(axis: TimeAxis, times: Array) -> Any:
@@ -111,6 +129,9 @@ def _points(result: Solution) -> _Columns:
     known = np.where([result.has_first_times(index) for index in range(times)], result.times, -np.inf)[:, None]
     for name, event in result.events.items():
         yield f"first_time.{name}", np.where(event.first_time <= known, event.first_time, np.nan).ravel()
+    for name, event in result.events.items():
+        for key, one in event.recorded.items():
+            yield f"recorded.{name}.{key}", np.where(event.first_time <= known, one.points, np.nan).ravel()
 
 
 def _history(result: Solution) -> _Columns:

@@ -16,9 +16,10 @@ import numpy as np
 import orjson
 from pydantic import TypeAdapter
 
-from api_schemas.records import declarations
+from api_schemas.records import Record, declarations, present
 from proxflow.common.arrays import Array
 from proxflow.errors import ProxflowError
+from proxflow.laws.confined import Confined
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.region import Region
 from proxflow.outputs.formats.archive import Archive, write_archive
@@ -44,15 +45,15 @@ _MIXTURE_PARTS = ("weights", "means", "covariances")
 def write_npz(result: Solution) -> bytes:
     fields = nested(result, stored=True)
     metadata = {name: fields[name] for name in _METADATA}
-    metadata |= {name: list(result[name]) for name, one in declarations(Solution).items() if one.by_name}
+    metadata |= {"expectations": [], "events": []} | dict(_names(result, ""))
     metadata |= {"first_law": result.first_law} if result.first_law else {}
     for name in _PACKED:
         if parts := getattr(result, name):
             metadata[name], fields[f"{name}.numbers"] = pack(parts, result.mixtures)
-    if result.regions:
-        regions = [result.region_at(index) for index in range(len(result.times))]
-        fields["region"] = {part: np.array([getattr(one, part) for one in regions]) for part in _REGION_PARTS}
-        fields["region"]["cuts"] = {str(k): one.cuts for k, one in enumerate(regions) if one.cuts is not None}
+    if result.walls:
+        fields["region"] = _join_regions([result.region_at(index) for index in range(len(result.times))])
+    if result.sections:
+        fields["section"] = _join_sections(result.sections, len(result.density_columns))
     if result.sensors:
         fields["sensors"] = {str(index): one for index, one in enumerate(fields["sensors"])}
     fields["warnings"] = {
@@ -66,11 +67,20 @@ def write_npz(result: Solution) -> bytes:
     return write_archive({_stored_name(name): array for name, array in _flatten(fields)})
 
 
+def _names(record: Record, prefix: str) -> Iterator[tuple[str, list[str]]]:
+    """Those in each map of records, in their order."""
+    for name, declared, records in present(record):
+        if declared.by_name:
+            yield prefix + name, list(records)
+            for key, one in records.items():
+                yield from _names(one, f"{prefix}{name}.{key}.")
+
+
 def _version(result: Solution) -> int:
     """Version 1 knows of no walls or stopped paths, and version 2 of no list of sensors and no `then`."""
     if result.sensors or result.after_then:
         return 3
-    return 2 if result.regions or (result.survival is not None and result.survival.min() < 1) else 1
+    return 2 if result.walls or (result.survival is not None and result.survival.min() < 1) else 1
 
 
 def _stored_name(name: str) -> str:
@@ -95,7 +105,8 @@ def read_npz(data: NpzSource) -> Solution:
             name: unpack(metadata[name], file[f"{name}.numbers"], mixtures) for name in _PACKED if name in metadata
         }
         parts |= _read_fields(Solution, file, "", metadata)
-        return Solution(mixtures=mixtures, first_law=metadata.get("first_law"), regions=_read_regions(file), **parts)
+        parts |= {"first_law": metadata.get("first_law"), "sections": _read_sections(file)}
+        return Solution(mixtures=mixtures, walls=[*_read_regions(file)] or None, **parts)
 
 
 def _opened(data: NpzSource) -> zipfile.ZipFile:
@@ -140,11 +151,32 @@ def _adapter(kind: Any) -> TypeAdapter[Any]:
     return TypeAdapter(kind)
 
 
-def _read_regions(file: Archive) -> list[Region | None] | None:
-    if "region.bounds" not in file:
+def _join_regions(regions: list[Region]) -> dict[str, Any]:
+    cuts = {str(k): one.cuts for k, one in enumerate(regions) if one.cuts is not None}
+    return {part: np.array([getattr(one, part) for one in regions]) for part in _REGION_PARTS} | {"cuts": cuts}
+
+
+def _read_regions(file: Archive, prefix: str = "") -> list[Region]:
+    if f"{prefix}region.bounds" not in file:
+        return []
+    rows = zip(*(file[f"{prefix}region.{part}"] for part in _REGION_PARTS), strict=True)
+    return [Region(row[0], row[1], row[2], file.get(f"{prefix}region.cuts.{k}")) for k, row in enumerate(rows)]
+
+
+def _join_sections(sections: list[Confined | None], size: int) -> dict[str, Any]:
+    """A reader that does not know them finds a result with no density function."""
+    return {
+        "mixture": _join_mixtures([one.mixture if one else None for one in sections]),
+        "region": _join_regions([one.region if one else Region.open(size) for one in sections]),
+        "mass": [one.mass if one else 0.0 for one in sections],
+    }
+
+
+def _read_sections(file: Archive) -> list[Confined | None] | None:
+    if "section.mass" not in file:
         return None
-    bounds, sides, partners = (file[f"region.{part}"] for part in _REGION_PARTS)
-    return [Region(bounds[k], sides[k], partners[k], file.get(f"region.cuts.{k}")) for k in range(len(bounds))]
+    rows = zip(_split_mixtures(file, "section."), _read_regions(file, "section."), file["section.mass"], strict=True)
+    return [Confined(mixture, region, float(mass)) if mixture else None for mixture, region, mass in rows]
 
 
 def _flatten(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Array]]:
@@ -171,9 +203,9 @@ def _join_mixtures(mixtures: list[Mixture | None]) -> dict[str, Array]:
     return parts | {"sizes": np.array([0 if mixture is None else len(mixture) for mixture in mixtures])}
 
 
-def _split_mixtures(file: Archive) -> list[Mixture | None]:
-    sizes = file["mixture.sizes"]
-    parts = [file[f"mixture.{part}"] for part in _MIXTURE_PARTS if sizes.any()]
+def _split_mixtures(file: Archive, prefix: str = "") -> list[Mixture | None]:
+    sizes = file[f"{prefix}mixture.sizes"]
+    parts = [file[f"{prefix}mixture.{part}"] for part in _MIXTURE_PARTS if sizes.any()]
     return [
         Mixture(*(part[end - size : end] for part in parts)) if size else None
         for size, end in zip(sizes, np.cumsum(sizes), strict=True)

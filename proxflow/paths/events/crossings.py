@@ -170,6 +170,5 @@ def can_be_reached(system: System, gap: Node) -> Node:
 def can_skip(system: System, level: Level) -> bool:
     """Whether a comparison can turn true in some other way than by the equation's own step."""
     rules = system.rules
-    return bool(rules.resets or rules.mirrors or rules.periods or level.is_conditional) or system.depends_on_time(
-        [level.gap]
-    )
+    is_moved = bool(rules.resets or rules.mirrors or rules.periods or level.is_conditional)
+    return is_moved or system.changes_by_itself([level.gap])

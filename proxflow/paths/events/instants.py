@@ -10,7 +10,8 @@ from proxflow.expressions.graph import UNIFORM, Node, substitute
 from proxflow.kernels.machine import LARGEST_STATE
 from proxflow.models.rules import Level
 from proxflow.models.system import System
-from proxflow.paths.events.effects import Firing, fire
+from proxflow.paths.events.effects import Firing, fire, recorded
+from proxflow.paths.events.extremes import defined
 from proxflow.paths.events.ledger import LEAVING, Fault, Ledger
 from proxflow.paths.events.rates import Rates
 from proxflow.paths.events.walls import folded, inside, wrapped
@@ -100,7 +101,12 @@ class Instants:
         }
         if system.rules.rated:
             changes[ledger.clock] = Rates(system, ledger).first_clock()
-        return [*wrapped(system, states), *(changes.get(row, row) for row in ledger.rows)]
+        states, rows = wrapped(system, states), zip(system.rules.extremes, ledger.extremes.values(), strict=True)
+        changes |= {row: defined(system.at([one.value], states, graph.time)[0]) for one, row in rows}
+        for event, count in ledger.counts.items():  # A path that it stopped in an earlier job is still there.
+            values = recorded(system, ledger, event, states, graph.time, changes)
+            changes |= {row: graph.where(count, value, graph.zero) for row, value in values.items()}
+        return [*states, *(changes.get(row, row) for row in ledger.rows)]
 
     def _firing(self) -> list[Node]:
         """The rows after one pass, its fault, and the fault that there will be if passes never end."""
@@ -114,7 +120,7 @@ class Instants:
         firings |= {
             event: Firing(fires[event.level], graph.time, event.guards) for event in rules.events if event.level
         }
-        states, changes, fault = fire(system, ledger, held, firings)
+        states, changes, fault = fire(system, ledger, held, firings, graph.time)
         for level, armed in ledger.armed.items():
             waiting = graph.where(fires[level], graph.zero, armed)
             if level in rules.opposites:  # On their common level, neither may be taken for spent.

@@ -39,6 +39,10 @@ class Ledger:
         self.counts = {event: self._row() for event in rules.events}
         self.firsts = {event: self._row() for event in rules.events}
         """The time of the first firing, where there has been one."""
+        self.extremes = {extreme.symbol: self._row() for extreme in rules.extremes}
+        self.records = {event: {key: self._row() for key in event.records} for event in rules.events}
+        self.memory = self.rows[2 * len(rules.events) :]
+        """The rows of the extremes and the records."""
         self.moving = self._row() if rules.stops else self._graph.one
         self.armed = {level: self._row() for level in rules.levels if not rules.fires_once(level)}
         """Not zero once the comparison has been false."""

@@ -21,6 +21,7 @@ def has_quiet_steps(rules: Rules) -> bool:
         and not any(corner_of(level.gap) for level in rules.levels)
         and bool(rules.levels)
         and not rules.mirrors
+        and not rules.extremes
         and not rules.interrupts
     )
 

@@ -19,6 +19,7 @@ from proxflow.paths.events.crossings import (
     smooth_crossing,
 )
 from proxflow.paths.events.effects import Firing, Outcome, fire
+from proxflow.paths.events.extremes import peak_within
 from proxflow.paths.events.ledger import LEAVING, Fault, Ledger
 from proxflow.paths.events.rates import Rates
 from proxflow.paths.events.walls import inside, reflected, wrapped
@@ -50,7 +51,8 @@ class EventStep:
     ) -> None:
         self._move, self._ledger, self._exponentials, self._alone = move, ledger, exponentials, alone
         self._system, self._graph, self._rules = move.system, move.system.graph, move.system.rules
-        self._precise, rules, graph = precise or alone, self._rules, self._graph
+        rules, graph = self._rules, self._graph
+        self._precise = precise or alone or any(event.records for event in rules.events)
         self._touches = {level: self._cross(level) for level in rules.levels}
         self._crossings = {level: self._guarded(level, one) for level, one in self._touches.items()}
         self._ending = [level for level in rules.levels if any(map(self._acts, rules.on(level)))]
@@ -68,11 +70,7 @@ class EventStep:
         graph, ledger, step, rules = self._graph, self._ledger, self._move.step, self._rules
         states, normals = self._reached()
         size = graph.where(self._ended, self._share * step.h, step.h)
-        firings = {
-            event: Firing(self._fires[event.level], step.t + self._crossings[event.level].share * step.h)
-            for event in rules.events
-            if event.level
-        }
+        firings = {event: self._firing(event, event.level) for event in rules.events if event.level}
         changes, faults = {}, []
         if rules.rated:
             rates = Rates(self._system, ledger)
@@ -80,9 +78,8 @@ class EventStep:
             firings |= {event: Firing(one, step.t + size) for event, one in fires.items()}
             faults.append(rates.fault())
         busy = {event: one.fires for event, one in firings.items() if event.resets or event.rate is not None}
-        outcome = fire(
-            self._system, ledger, states, {e: one for e, one in firings.items() if self._alone or e not in busy}
-        )
+        firings = {event: one for event, one in firings.items() if self._alone or event not in busy}
+        outcome = fire(self._system, ledger, states, firings, step.t + size, self._peaks(states))
         changes |= outcome.changes | self._rearmed(states, outcome, step.t + size)
         if rules.interrupts:
             changes[ledger.heat], endless = self._heated(busy, size)
@@ -92,6 +89,20 @@ class EventStep:
         going_on = self._ended * changes.get(ledger.moving, graph.one)
         alarm, fault = graph.either(*busy.values(), *faults[:1]), graph.either(*faults)
         return Ending(rows, alarm, fault, graph.where(going_on, size, step.h), normals)
+
+    def _firing(self, event: Event, level: Level) -> Firing:
+        move, touch = self._move, self._crossings[level]
+        is_passing = event.records and level not in self._ending
+        passing = wrapped(self._system, self._on_level(level, touch)) if is_passing else None
+        return Firing(self._fires[level], move.step.t + touch.share * move.step.h, passing=passing)
+
+    def _peaks(self, states: list[Node]) -> dict[Node, Node]:
+        found, ledger = {}, self._ledger
+        for extreme, row in zip(self._rules.extremes, ledger.extremes.values(), strict=True):
+            exponential = extreme.gap and self._exponentials[extreme.gap]
+            peak = peak_within(self._move, extreme, row, self._cut, states, exponential)
+            found[row] = self._graph.where(ledger.moving, peak, row)
+        return found
 
     def _acts(self, event: Event) -> bool:
         return event.stops or (self._alone and bool(event.resets))
@@ -144,11 +155,16 @@ class EventStep:
     def _guarded(self, level: Level, touch: Crossing) -> Crossing:
         if not level.guards:
             return touch
-        move, system, due = self._move, self._system, self._is_due(level)
+        time = self._move.step.t + touch.share * self._move.step.h
+        guards = self._system.at(level.guards, self._on_level(level, touch), time)
+        return touch._replace(touched=math.prod(guards, start=touch.touched))
+
+    def _on_level(self, level: Level, touch: Crossing) -> list[Node]:
+        """The states as the path touches it."""
+        move, due = self._move, self._is_due(level)
         time = move.step.t + touch.share * move.step.h
         there, _ = self._placed(level, move.between(touch.share, level.gap not in self._exponentials), time)
-        there = [self._graph.where(due, x, moved) for x, moved in zip(system.states, there, strict=True)]
-        return touch._replace(touched=math.prod(system.at(level.guards, there, time), start=touch.touched))
+        return [self._graph.where(due, x, moved) for x, moved in zip(self._system.states, there, strict=True)]
 
     def _placed(self, level: Level, states: list[Node], time: Node) -> tuple[list[Node], list[Node]]:
         move, touch = self._move, self._touches[level]

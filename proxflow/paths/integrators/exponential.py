@@ -43,10 +43,10 @@ def _leans(linear: Linear) -> dict[Node, Array]:
 
 def objection(system: System) -> str | None:
     rules = system.rules
-    if rules.alters or rules.interrupts or not has_flat_levels(system):
+    if rules.alters or rules.interrupts or rules.remembers or not has_flat_levels(system):
         return (
-            "`exponential` does not follow a path within a step, as walls, rates, curved levels and events with a "
-            "`then` need. Use `implicit`."
+            "`exponential` does not follow a path within a step, as walls, rates, curved levels, extremes and events "
+            "with a `then` or a `record` need. Use `implicit`."
         )
     if system.is_linear and system.mean_field is None:
         entries = [*system.amplitudes, *(entry for row in system.jacobian for entry in row)]

@@ -24,6 +24,8 @@ _ROUNDING, _FINEST = 2e-14, 1e-12
 """Of a state's size: a spread that is only rounding, and the least that its bias can be held to a share of."""
 _OWN_ERROR = 1e-4
 """Of a state's size, up to which a spread may be the error of steps that differ between paths."""
+_LEAST_SPREAD = 1e-3
+"""Of a recorded value's size. One that a level fixes has only the spread of its own error."""
 _DEEPEST = 1e-20
 """Of its peak, down to which a state with no spread is followed as it decays."""
 _SKEW = 0.3
@@ -106,6 +108,8 @@ class Watch:
     def __init__(self, scenario: Scenario, shape: bool, only_moments: bool = False) -> None:
         self._scenario, self._shape, self._times = scenario, shape, len(scenario.request.times)
         asked = {} if only_moments else scenario.expectations
+        planes = {} if only_moments else scenario.planes
+        asked = asked | {f"{name}[{axis}]": node for name, nodes in planes.items() for axis, node in enumerate(nodes)}
         self._labels = list(asked)
         self._expectations = scenario.system.observer(list(asked.values())) if asked else None
         levels = [] if only_moments else sorted(set(scenario.request.quantiles or ()))
@@ -179,7 +183,13 @@ class Watch:
         return self._shape and len(fine.weights) >= _PATHS_TO_WHITEN * fine.system.dimension
 
     def _happenings(self, other: Tally, fine: Tally) -> Iterator[_Gaps]:
-        for event, counted, one, two in zip(self._events, self._counted, other.counts, fine.counts, strict=False):
+        rows = zip(self._events, self._counted, other.counts, fine.counts, strict=False)
+        for index, (event, counted, one, two) in enumerate(rows):
+            for key in event.records if (both := (one > 0) & (two > 0)).sum() > _PATHS_IN_WINDOW else ():
+                values = [tally.recorded(index, key)[both] for tally in (other, fine)]
+                least = _LEAST_SPREAD * np.abs(values[1]).mean()
+                yield _Gaps.of(f"what is read at `{event.name}`", _in_spreads(values[0][None], values[1][None], least))
+                yield from self._spread_of(f"what is read at {event.name}", values[0], values[1], least)
             yield _Gaps.of(f"the probability of `{event.name}`", _in_spreads(np.sign([one]), np.sign([two]), 0))
             if counted:
                 yield _Gaps.of(f"the count of `{event.name}`", _in_spreads(one[None], two[None], 0))

@@ -26,14 +26,18 @@ class Stiffness:
         rates = [drift_rate(system, state, stiff=False) for state in states]
         rates += [noise_rate(system, state) for state in states if state not in rooted]
         fastest = graph.greatest(0, *map(graph.finite, rates))
-        self._table = Table([*system.states[: system.dimension], graph.time, graph.middle], [fastest])
+        self._table = Table([*system.states[: system.dimension], *system.uniform], [fastest])
         self._analysis, self._size, self._shares = analysis, system.dimension, golden_sequence(2 * SAMPLED, 0.5)
 
     def between(self, before: Array, after: Array, start: float, end: float) -> float:
         """The root mean square of the fastest rate, over some paths at both ends and over the times between."""
         points = np.concatenate([before[: self._size, :SAMPLED], after[: self._size, :SAMPLED]], axis=1)
         times = start + (end - start) * self._shares[None, : points.shape[1]]
-        rates = finite(self._table(np.concatenate([points, times, times]))[0])
+        rows = [points, times, times]
+        if (system := self._analysis.system).mean_field:
+            field = system.values(start, points, np.full(points.shape[1], 1 / points.shape[1]))[2:]
+            rows.append(np.tile(field[:, None], points.shape[1]))
+        rates = finite(self._table(np.concatenate(rows))[0])
         return float(np.sqrt(rates @ rates / len(rates)))
 
     def at_start(self) -> float:

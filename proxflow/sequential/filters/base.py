@@ -20,6 +20,7 @@ from proxflow.sequential.timeline import Change, Stop
 
 Moments = tuple[float, Array, Array]
 """A time, with the mean and the covariance then."""
+FORGETS = "a request with no `extremes` and nothing that is read at an event, since it does not keep each path's past"
 
 
 class UnsuitedError(SolveError):

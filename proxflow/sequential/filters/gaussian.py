@@ -21,7 +21,7 @@ from proxflow.models.rules import Event
 from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.paths.particles import Drawn
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Filter, Innovation, Moments
+from proxflow.sequential.filters.base import FORGETS, Filter, Innovation, Moments
 from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.readings import GaussianReading, Prediction, Reading
@@ -45,6 +45,8 @@ def gaussian_objection(scenario: Scenario) -> str | None:
     rules = scenario.system.rules
     if not all(isinstance(sensor.errors, GaussianErrors) for sensor in scenario.sensors):
         return "Gaussian errors, given by `function` and `covariance` or by `normal` laws with no cut"
+    if rules.remembers:
+        return FORGETS
     if rules.mirrors or rules.periods or rules.stopped_at_start or any(event.is_wall for event in rules.events):
         return "a model with no walls, and no path that has stopped"
     for event in rules.events:

@@ -18,7 +18,7 @@ from proxflow.models.system import System
 from proxflow.paths.particles import Drawn
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
+from proxflow.sequential.filters.base import FORGETS, Innovation, Moments, UnsuitedError
 from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.grids.chain import BeyondGridError
 from proxflow.sequential.grids.counts import Counts
@@ -59,6 +59,8 @@ class GridFilter(PathlessFilter):
         system, law = scenario.system, outline(scenario.start)
         if isinstance(scenario.start, JoinedStart):
             return "a start with no laws under `add`, or only normal ones"
+        if system.rules.remembers:
+            return FORGETS
         if any(sensor.resets for sensor in scenario.sensors):
             return "sensors with no `then`"
         if isinstance(scenario.start, SampledStart):

@@ -96,7 +96,7 @@ class ParticleFilter(PathFilter):
         self._is_changed = False
         unreached, count = unreached_states(scenario), scenario.ensemble
         self._forgets = set(unreached).isdisjoint(self.renewal.moved)
-        self._remembers = bool(unreached or scenario.system.rules.events)
+        self._remembers = bool(unreached or scenario.system.rules.events or scenario.system.rules.extremes)
         self._few = max(min(_FEW_SHARE * count, _FEW), _LEAST_SHARE * count)
         self._counts = dict.fromkeys(("resamplings", "bridges", "kernel_updates"), 0)
         self._depleted: Notice | None = None
@@ -280,9 +280,11 @@ class ParticleFilter(PathFilter):
 
     def _doubted(self, plain: Cloud, moved: Cloud) -> list[str]:
         """The events that a move within Gaussians may have made untrue: any, if hardly a path had been there."""
+        extremes = [one.name for one in self.scenario.system.rules.extremes]
         if plain.share * len(plain.weights) < _FEWEST_PASTS:
-            return list(dict.fromkeys(event.name for event in self.renewal.watchers))
-        return list(dict.fromkeys(name for one in (plain, moved) for name in self.renewal.undecided(one.particles)))
+            return extremes + list(dict.fromkeys(event.name for event in self.renewal.watchers))
+        undecided = (name for one in (plain, moved) for name in self.renewal.undecided(one.particles))
+        return extremes + list(dict.fromkeys(undecided))
 
     def _second_opinion(self, belief: ParticleBelief, cloud: Cloud) -> tuple[Cloud, Draws | None] | None:
         """Paths from the start that explain all the readings far better, as they do if an early one was wild."""

@@ -8,6 +8,8 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.densities.contest import Contest
 from proxflow.densities.method import Density, Simulation
+from proxflow.densities.mixture import no_density
+from proxflow.densities.sources.sections import FittedSection, section_of
 from proxflow.laws.gaussians import Mixture
 from proxflow.outputs.report import Output
 from proxflow.paths.ensemble import Ensemble
@@ -52,12 +54,27 @@ class PathlessFilter(Filter):
         state = self.propagator.plan(belief.time, belief.time).stepper.state_of(points, counts, firsts)
         return Particles(state, np.full(points.shape[1], 1 / points.shape[1]), belief.time)
 
+    def density_error(self, belief: Any) -> float | None:
+        """Of its Gaussians, if they can stand for the law of any of the states."""
+        return None
+
+    def _section(self, belief: Any, law: Mixture, simulation: Simulation) -> Density:
+        error = self.density_error(belief)
+        found = (
+            FittedSection(simulation, None).density(0)
+            if error is None
+            else section_of(law, error, self.name, simulation)
+        )
+        return found if isinstance(found, Density) else Density(warnings=[no_density(found.reason, belief.time)])
+
     def output(self, belief: Any, index: int) -> Output:
         with self.setup.run.clock("paths"):
             simulation = self.propagator.standing(self.particles(belief))
         with self.setup.run.clock("proximal"):
             law, density = self.mixture(belief), Density()
-            if self.scenario.request.method.type == "mixture":
+            if self.scenario.density_states:
+                density = self._section(belief, law, simulation)
+            elif self.scenario.request.method.type == "mixture":
                 density = Contest(simulation).with_fewer_components(self.density(belief, law, simulation))
         density.moments = self.moments(belief)
         if density.mixture is None:

@@ -153,6 +153,8 @@ class PathFilter(Filter):
 
     def _density(self, belief: PathBelief, simulation: Simulation) -> Density:
         """The predicted density given the readings, unless a fit to the paths does better or the paths refute it."""
+        if self.scenario.density_states:
+            return self._with_shared_error(_fitted(self._unrepeated(belief) or simulation), belief)
         if any(reading.is_exact for reading in belief.taken):
             return Density(warnings=[no_density("it has just been read exactly", belief.particles.time)])
         found = belief.predicted and conditioned_density(simulation, belief.predicted, belief.taken)

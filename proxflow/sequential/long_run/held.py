@@ -14,7 +14,7 @@ from proxflow.requests.scenario import Scenario, read_scenario
 from proxflow.requests.stationary import LongRun, first_guess, held_model
 
 _ROUNDING = 1e-13
-_UNASKED = ("observations", "filter", "expectations", "quantiles", "particles", "step", "integrator")
+_UNASKED = ("observations", "filter", "expectations", "quantiles", "particles", "step", "integrator", "regions")
 
 
 class Held:
@@ -28,7 +28,9 @@ class Held:
         # A step that suits the job's span may be far too coarse for the long run, which therefore finds its own.
         unasked = dict.fromkeys(_UNASKED)
         changes = {"model": held_model(job.request, job.limits), "method": SamplesMethod(type="samples")}
-        self._request = job.request.model_copy(update=unasked | changes | {"start_time": 0.0, "smooth": False})
+        self._request = job.request.model_copy(
+            update=unasked | changes | {"start_time": 0.0, "smooth": False, "entropy": False}
+        )
         self.scenario = self.over(1.0, LongRun(self.guess))
         self.system = self.scenario.system
 

@@ -47,7 +47,7 @@ def linear_law(held: Held) -> LongRun | None:
 def _coefficients(system: System) -> tuple[Array, Array, Array, Array]:
     """A for one path and for the mean, which differ under a mean field; b; and GGᵀ."""
     size, field = system.dimension, system.mean_field
-    together = substitute(system.drift, dict(zip(field.symbols, system.states, strict=False)) if field else {})
+    together = substitute(system.drift, dict(zip(field.means, system.states, strict=True)) if field else {})
     slopes = [entry for row in system.jacobian + jacobian(together, system.states) for entry in row]
     program = system.program([*slopes, *system.drift, *system.amplitudes])
     found = program(np.zeros((size, 1)), np.zeros(len(system.uniform))).reshape(-1, size)

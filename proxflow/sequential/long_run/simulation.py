@@ -4,6 +4,8 @@ A small ensemble finds how long that takes, over horizons that double. Its law m
 forget their past, and an overdispersed ensemble must come to agree with it (Gelman and Rubin, 1992).
 """
 
+from functools import partial
+
 import numpy as np
 
 from api_schemas.result import Notice
@@ -64,7 +66,8 @@ class Search:
         points = mover.moved(points, duration, is_new, _SHARE)
         points[known] = settled[known, :1]
         start = drawn(points, held.job.start.has_density and not resting[held.free].any())
-        return LongRun(start, duration=duration, fired=mover.levels, warnings=[*warnings, *self._tails(points)])
+        settle = partial(mover.moved, span=duration, is_new=False) if held.system.mean_field else None
+        return LongRun(start, "simulation", duration, mover.levels, [*warnings, *self._tails(points)], settle=settle)
 
     def _settle(self) -> tuple[float, Array, Array, list[Notice]]:
         """A time in which paths forget their start; some that have; the states at rest; and any doubt."""

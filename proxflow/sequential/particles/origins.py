@@ -1,13 +1,12 @@
 """The initial law as a function of standard normal scores, so that Metropolis steps can move a path's start."""
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import square_root
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import GaussianStart, outline
-from proxflow.laws.scalars import quantiles
+from proxflow.laws.scalars import at_scores
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.particles.tempering import Draws
 
@@ -25,9 +24,8 @@ class Origins:
         self._weights, self._means, roots = law.weights, law.means, square_root(law.covariances)
         self._varying = np.flatnonzero(roots.any(axis=(0, 1)))
         self._roots, self.groups = roots[:, :, self._varying], np.arange(len(law))
-        log_odds = log_ndtr(_KNOTS) - log_ndtr(-_KNOTS)
         laws = start.laws if isinstance(start, IndependentStart) else []
-        self._tables = {i: quantiles(one, log_odds) for i, one in enumerate(laws) if not isinstance(one, float)}
+        self._tables = {i: at_scores(one, _KNOTS) for i, one in enumerate(laws) if not isinstance(one, float)}
         self._discrete = start.discrete if isinstance(start, IndependentStart) else []
 
     @classmethod

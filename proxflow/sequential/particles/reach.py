@@ -4,6 +4,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import uses
+from proxflow.laws.copula import CopulaStart
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import JoinedStart, ParticleStart, SampledStart, Start, outline
 from proxflow.requests.scenario import Scenario
@@ -42,6 +43,8 @@ def _has_spread(start: Start, are_draws: bool) -> Array:
         return np.array([len(np.unique(row)) > _MOST_LABELS and (row % 1).any() for row in start.points.T]) & are_draws
     if isinstance(start, SampledStart):
         return _has_spread(start.draws, True)
+    if isinstance(start, CopulaStart):
+        return _has_spread(start.marginals, are_draws)
     if isinstance(start, JoinedStart):
         spread = _has_spread(start.base, are_draws)
         spread[start.states] = _has_spread(start.added, are_draws)

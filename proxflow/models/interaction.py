@@ -1,0 +1,66 @@
+"""A pair potential φ, as kernels for the mean field. Points on a circle act on each other the shorter way round."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.errors import RequestError
+from proxflow.expressions.assembler import Table
+from proxflow.expressions.graph import UNIFORM, Node, substitute, uses, walk
+from proxflow.models.scope import Scope
+
+_SAMPLES, _MOST_WAVES, _NEGLIGIBLE = 1024, 24, 1e-7
+"""Round the circle; waves that are cheaper than groups; and the share of the largest at which one is left out."""
+
+
+def convolved(interaction: Node, kernels: Sequence[Node], scope: Scope) -> list[Node]:
+    """ρ∗k for each k, which is φ or one of its slopes."""
+    graph, states, field = scope.graph, scope.states, scope.open_field()
+    differences = {x: x - y for x, y in zip(states, field.others, strict=True)}
+    lengths = {states[state]: upper - lower for state, (lower, upper) in scope.periods.items()}
+    used = [node for node in walk([interaction], UNIFORM) if node.op == "symbol"]
+    if len(used) == 1 and used[0] in lengths and (waves := _waves(interaction, used[0], lengths[used[0]])):
+        kernels = [_fourier_series(kernel, used[0], lengths[used[0]], waves) for kernel in kernels]
+    else:
+        for x, length in lengths.items():
+            differences[x] -= graph.apply("floor", differences[x] / length + 0.5) * length
+    return field.average(substitute(kernels, differences))
+
+
+def _waves(interaction: Node, x: Node, period: float) -> list[int]:
+    """Those of φ, if they are few."""
+    sizes = np.abs(_spectrum(interaction, x, period)) * np.arange(_SAMPLES // 2 + 1)
+    waves = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max()).tolist()
+    return waves if len(waves) <= _MOST_WAVES else []
+
+
+def _fourier_series(kernel: Node, x: Node, period: float, waves: list[int]) -> Node:
+    graph, spectrum = x.graph, _spectrum(kernel, x, period)
+    floor = _NEGLIGIBLE * np.abs(spectrum).max()
+    parts = [(spectrum[0].real, graph.one)]
+    for wave in waves:
+        cosine, sine = (graph.apply(name, x * (2 * np.pi * wave / period)) for name in ("cos", "sin"))
+        parts += [(2 * spectrum[wave].real, cosine), (-2 * spectrum[wave].imag, sine)]
+    return graph.total(term * float(size) for size, term in parts if abs(size) > floor)
+
+
+def _spectrum(kernel: Node, x: Node, period: float) -> Array:
+    return np.fft.rfft(Table([x], [kernel])(period * np.fft.fftfreq(_SAMPLES)[None])[0]) / _SAMPLES
+
+
+def check_even(interaction: Node, scope: Scope) -> None:
+    """Compares φ(v) with φ(−v) on scales from 1e-12 to 1e12, since the units are the user's."""
+    states, place = scope.states, ("model", "interaction")
+    if scope.field and uses([interaction], scope.field.symbols):
+        raise RequestError.at("Cannot use `averages`. Write the whole pull as an average, in an `sde` model.", *place)
+    generator, table = np.random.default_rng(0), Table([*states, interaction.graph.time], [interaction])
+    offsets = generator.standard_normal((len(states), 256)) * np.logspace(-12, 12, 256)
+    times = generator.uniform(0, 2, (1, 256))
+    (forward,), (backward,) = table(np.r_[offsets, times]), table(np.r_[-offsets, times])
+    both = np.isfinite(forward) & np.isfinite(backward)
+    # Rounding in large terms that cancel is not a lack of symmetry.
+    slack = 1e-12 * np.median(np.abs(forward[both])) if both.any() else 0
+    if (~np.isclose(forward, backward, rtol=1e-6, atol=min(slack, 1e-9), equal_nan=True)).mean() > 0.02:
+        detail = "Must be even, φ(−v) = φ(v). The state names stand for differences between two points."
+        raise RequestError.at(detail, *place)

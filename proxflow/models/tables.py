@@ -1,0 +1,133 @@
+"""A model's `tables`, as functions of the expression language."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from api_schemas.studies import Table
+from proxflow.common.arrays import Array
+from proxflow.errors import RequestError
+from proxflow.expressions.functions import Function
+from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, walk
+from proxflow.expressions.piecewise import Piecewise
+
+_ROUNDING = 1e-9
+"""Of a table's range, by which an argument may pass its end."""
+
+
+def read_table(name: str, table: Table, exceeded: set[str]) -> Function:
+    """A call at a constant beyond its ends leaves no trace in the graph, so it adds the name to `exceeded`."""
+    axes, values = [np.array(axis) for axis in table.axes], np.array(table.values)
+    slopes = [np.diff(values, axis=k).swapaxes(k, -1) / np.diff(axis) for k, axis in enumerate(axes)]
+    widths = np.concatenate([np.diff(axis) for axis in axes])
+    if not all((np.abs(part) < 1e70).all() for part in (values, *axes, *slopes, 1 / widths)):
+        raise RequestError.at("Is too large or too steep. Use other units.", "model", "tables", name)
+    build = (_Curve if len(axes) == 1 else _Surface)(name, axes, values, table.between)
+
+    def call(*args: Node) -> Node:
+        if any(x.rank == CONSTANT and _excess(x, axis).value > 0 for x, axis in zip(args, axes, strict=True)):
+            exceeded.add(name)
+        return build(*args)
+
+    return Function(call, len(axes), len(axes))
+
+
+class _Rows:
+    """Finds a value's row among some points, as a jump that the solver can see and step up to."""
+
+    def __init__(self, name: str, points: Array) -> None:
+        # It stays clear of whole numbers beyond the ends, where it would seem to lie on a jump for good.
+        margins = 1e-12 * np.ptp(points) + 4 * np.spacing(np.abs(points[[0, -1]]))
+        places = np.r_[0.5, np.arange(1, len(points)), len(points) - 0.5]
+        self._place = Piecewise.linear(np.r_[points, points[-1] + margins[1]], places, name)
+
+    def __call__(self, x: Node) -> Node:
+        return x.graph.apply("floor", x.graph.piecewise(self._place, x))
+
+
+class _Curve:
+    def __init__(self, name: str, axes: list[Array], values: Array, between: str) -> None:
+        (points,), self._rows = axes, _Rows(name, axes[0]) if between == "hold" else None
+        self._function = _steps(values) if self._rows else _joined(points, values[None], between, name)
+
+    def __call__(self, x: Node) -> Node:
+        return x.graph.piecewise(self._function, self._rows(x) if self._rows else x)
+
+
+class _Surface:
+    """Each row of the matrix is a curve in the second argument, and those lie end to end in one function.
+
+    Two neighbouring curves are then joined along the first argument, by a line or by Hermite's cubic.
+    """
+
+    def __init__(self, name: str, axes: list[Array], values: Array, between: str) -> None:
+        (first, second), self._between = axes, between
+        self._width, self._rows = len(second), [_Rows(name, axis) for axis in axes]
+        offsets, self._stride = second - second[0], 2 * np.ptp(second)
+        self._values = _steps(values.ravel()) if between == "hold" else _joined(offsets, values, between)
+        cells, widths = np.arange(len(first) - 1.0), np.diff(first)
+        self._cell, self._widths = (_steps(np.r_[one, one[-1]], first) for one in (cells, widths))
+        self._share = Piecewise(first, np.c_[np.r_[0 * cells, 1], np.r_[1 / widths, 0]], name)
+        self._offset = Piecewise.linear(second[[0, -1]], offsets[[0, -1]], name)
+        self._slopes = _joined(offsets, _pchip_slopes(first, values.T).T, between) if between == "smooth" else None
+
+    def __call__(self, x: Node, y: Node) -> Node:
+        graph = x.graph
+        if self._between == "hold":
+            return graph.piecewise(self._values, self._rows[0](x) * self._width + self._rows[1](y))
+        s, place = graph.piecewise(self._share, x), graph.piecewise(self._cell, x) * self._stride
+        places = [place + graph.piecewise(self._offset, y) + shift for shift in (0, self._stride)]
+        low, high = (graph.piecewise(self._values, one) for one in places)
+        if self._slopes is None:
+            return low + s * (high - low)
+        left, right = (graph.piecewise(self._slopes, one) * graph.piecewise(self._widths, x) for one in places)
+        chord = high - low
+        return low + s * (chord + (1 - s) * ((left - chord) * (1 - s) - (right - chord) * s))
+
+
+def _steps(values: Array, knots: Array | None = None) -> Piecewise:
+    return Piecewise(np.arange(float(len(values))) if knots is None else knots, np.c_[values, 0 * values])
+
+
+def _joined(points: Array, rows: Array, between: str, name: str | None = None) -> Piecewise:
+    """A curve for each row, each twice their range after the one before."""
+    slopes = _pchip_slopes(points, rows) if between == "smooth" else None
+    curves = [
+        Piecewise.linear(points, row) if slopes is None else Piecewise.hermite(points, row, slopes[index])
+        for index, row in enumerate(rows)
+    ]
+    knots = (points + 2 * np.ptp(points) * np.arange(len(rows))[:, None]).ravel()
+    return Piecewise(knots, np.concatenate([one.coefficients for one in curves]), name)
+
+
+def _pchip_slopes(points: Array, rows: Array) -> Array:
+    """Those of the monotone cubic of Fritsch and Butland (1984), which never overshoots."""
+    from scipy.interpolate import PchipInterpolator
+
+    return np.asarray(PchipInterpolator(points, rows, axis=1)(points, 1))
+
+
+def _excess(x: Node, points: Array) -> Node:
+    return abs(x - (points[0] + points[-1]) / 2) - (0.5 + _ROUNDING) * (points[-1] - points[0])
+
+
+def beyond_tables(roots: Sequence[Node]) -> dict[str, Node]:
+    """For each table that these read: a value that is positive where they read it beyond its ends."""
+    found: dict[Node, dict[str, Node]] = {}
+    for node in walk(roots, UNIFORM) if roots and roots[0].graph.has_piecewise else ():
+        graph, parts = node.graph, [found.get(arg, {}) for arg in node.args]
+        if node.op == "where":  # A branch that is not taken reads nothing.
+            condition, one, other = parts
+            both = ((name, one.get(name, graph.zero), other.get(name, graph.zero)) for name in one | other)
+            parts = [condition, {name: graph.where(node.args[0], a, b) for name, a, b in both}]
+        elif node.op == "piecewise" and (function := graph.function_of(node)).name:
+            parts.append({function.name: _excess(node.args[0], function.knots)})
+        found[node] = _greatest(parts)
+    return _greatest([found.get(root, {}) for root in roots])
+
+
+def _greatest(parts: list[dict[str, Node]]) -> dict[str, Node]:
+    found: dict[str, Node] = {}
+    for name, node in (item for part in parts for item in part.items()):
+        found[name] = node if found.get(name, node) is node else node.graph.greatest(found[name], node)
+    return found

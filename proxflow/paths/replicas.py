@@ -1,0 +1,80 @@
+"""Independent ensembles under a mean field, whose scatter shows the noise that the paths of one ensemble share.
+
+They are small, and their scatter is scaled by the root of the sizes. That holds while it is small beside the spread
+of the law. Where it is not, as when all paths close on a mean that is itself random, they are run again larger.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from proxflow.common.arrays import Array, effective_size, spread_over
+from proxflow.common.run import Run
+from proxflow.kernels.jit import LANES
+from proxflow.kernels.machine import Noise
+from proxflow.laws.initial import ParticleStart
+from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.planning.plan import Plan, past_of
+from proxflow.paths.seeds import Stream, randomness
+from proxflow.requests.scenario import Scenario
+
+COUNT = 16
+"""It gives a standard error to 18%."""
+_SHARE, _GROWTH = 1 / 32, 8
+"""Of the ensemble, for the first size; and the factor to the next."""
+_LINEAR = 0.25
+"""Of a state's spread: the scatter of its mean up to which every statistic answers in proportion."""
+
+
+class Replicas:
+    def __init__(self, scenario: Scenario, plan: Plan, run: Run) -> None:
+        self._scenario, self._plan, self._run = scenario, plan, run
+        self._generator = randomness(scenario, Stream.REPLICAS)[0]
+        self._launch(max(int(_SHARE * scenario.ensemble) // LANES, 1) * LANES)
+
+    def follow(self, paths: Ensemble) -> None:
+        """Takes them to where the paths are."""
+        while True:
+            self._run.map(lambda one: one.advance(paths.index), self._each, self._each[0].needs_no_threads)
+            self._scale = float(np.sqrt(effective_size(self._each[0].weights) / effective_size(paths.weights)))
+            if self._size >= self._scenario.ensemble or self._is_linear(paths):
+                return
+            self._launch(_GROWTH * self._size)
+
+    def stderr(self, statistic: Callable[[Ensemble], Array | float]) -> Array:
+        """Of a statistic of the whole ensemble. A replica on which it does not exist gives NaN, and is left out."""
+        values = np.ma.masked_invalid([statistic(one) for one in self._each])
+        return np.ma.filled(self._scale * values.std(axis=0, ddof=1), 0.0)
+
+    def mean_stderr(self, paths: Ensemble) -> Array:
+        """A circular mean's is taken the shorter way round."""
+        centred = paths.region.about(paths.points, paths.weights)
+        return self.stderr(lambda one: centred.wrapped(one.moments()[0][:, None])[:, 0])
+
+    def _is_linear(self, paths: Ensemble) -> bool:
+        mean, covariance, _ = paths.moments()
+        spreads = _LINEAR * np.sqrt(np.diag(covariance)) + 1e-12 * np.abs(mean)
+        return bool((self.mean_stderr(paths) <= self._scale * spreads).all())
+
+    def _launch(self, size: int) -> None:
+        self._size = min(size, self._scenario.ensemble)
+        self._each = [self._replica() for _ in range(COUNT)]
+
+    def _replica(self) -> Ensemble:
+        scenario, start, past = self._scenario, self._scenario.start, past_of(self._scenario)
+        weights = np.full(self._size, 1 / self._size)
+        if isinstance(start, ParticleStart):  # Given points are no draws, so every replica has the same.
+            rows = spread_over(start.weights, self._size)
+            if self._size >= len(start.weights):
+                weights = start.ensemble(self._size, self._generator)[1]
+                rows = np.arange(len(weights)) % len(start.weights)
+            points, past = start.points[rows].T, None if past is None else past[:, rows]
+        else:
+            points = start.sample(self._size, self._generator)
+        if scenario.long_run and scenario.long_run.settle:
+            points = scenario.long_run.settle(points)
+        noise = Noise(self._generator.integers(2**64, dtype=np.uint64))
+        paths = Ensemble(self._plan.stepper, self._plan.grid, points, weights, noise, self._run, past=past)
+        if paths.needs_no_threads:  # Then other threads move it, and only the caller's may report.
+            paths.on_progress = lambda fraction: None
+        return paths
