@@ -2,11 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels.tables import pack
+
+
+class Domain(NamedTuple):
+    """The model's table whose argument a function takes, with the ends of that table's points."""
+
+    name: str
+    first: float
+    last: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,21 +24,20 @@ class Piecewise:
     knots: Array
     coefficients: Array
     """A row for each knot, of the powers of the distance from it. The last row holds the last value."""
-    name: str | None = None
-    """Of the model's table, if the knots end where that does."""
+    domain: Domain | None = None
 
     @classmethod
-    def linear(cls, knots: Array, values: Array, name: str | None = None) -> "Piecewise":
-        return cls(knots, np.c_[values, np.r_[np.diff(values) / np.diff(knots), 0]], name)
+    def linear(cls, knots: Array, values: Array, domain: Domain | None = None) -> "Piecewise":
+        return cls(knots, np.c_[values, np.r_[np.diff(values) / np.diff(knots), 0]], domain)
 
     @classmethod
-    def hermite(cls, knots: Array, values: Array, slopes: Array, name: str | None = None) -> "Piecewise":
+    def hermite(cls, knots: Array, values: Array, slopes: Array, domain: Domain | None = None) -> "Piecewise":
         """The cubics that have these values and slopes at the knots."""
         widths = np.diff(knots)
         chords = np.diff(values) / widths
         squares = (3 * chords - 2 * slopes[:-1] - slopes[1:]) / widths
         cubes = (slopes[:-1] + slopes[1:] - 2 * chords) / widths**2
-        return cls(knots, np.c_[values, np.r_[np.c_[slopes[:-1], squares, cubes], np.zeros((1, 3))]], name)
+        return cls(knots, np.c_[values, np.r_[np.c_[slopes[:-1], squares, cubes], np.zeros((1, 3))]], domain)
 
     @property
     def is_zero(self) -> bool:
@@ -42,6 +49,8 @@ class Piecewise:
 
     @cached_property
     def packed(self) -> Array:
+        from proxflow.kernels.tables import pack  # A client imports the graph, and loads no kernel.
+
         return pack(self.knots, self.coefficients)
 
     @cached_property
@@ -51,7 +60,9 @@ class Piecewise:
         if not rows[0, 0]:
             return replace(self, coefficients=rows)
         # One more knot makes it zero before the first.
-        return Piecewise(np.r_[np.nextafter(self.knots[0], -np.inf), self.knots], np.r_[0 * rows[:1], rows], self.name)
+        return Piecewise(
+            np.r_[np.nextafter(self.knots[0], -np.inf), self.knots], np.r_[0 * rows[:1], rows], self.domain
+        )
 
     @cached_property
     def rises_and_falls(self) -> tuple["Piecewise", "Piecewise"]:
@@ -75,7 +86,7 @@ class Piecewise:
     def is_pulsed(self) -> bool:
         """Whether it both rises and falls, and so has something that a step could pass right over."""
         least = min(np.ptp(part.coefficients[:, 0]) for part in self.rises_and_falls)
-        return self.name is not None and least > self.height / 20 and self.narrowest < np.inf
+        return self.domain is not None and least > self.height / 20 and self.narrowest < np.inf
 
     @cached_property
     def narrowest(self) -> float:

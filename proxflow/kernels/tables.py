@@ -44,15 +44,20 @@ def pack(knots: Array, coefficients: Array) -> Array:
     # The margin covers a product that the kernel rounds otherwise.
     before = np.maximum(((knots - knots[0]) * scale + 1e-6).astype(np.int64).searchsorted(np.arange(count)) - 1, 0)
     rows = np.c_[knots, coefficients].ravel()
-    return np.r_[knots[0], knots[-1], scale, stride, count, _HEADER + count + stride * before, rows, [np.inf] * stride]
+    return np.r_[
+        knots[0], knots[-1], scale, stride, count, _HEADER + count + stride * before, rows, [np.inf] * (2 * stride)
+    ]
 
 
-@kernel()
-def _bisect(table: Array, low: np.uint64, bucket: np.uint64, x: float) -> np.uint64:
-    """The place of the row in which x lies, within a bucket that has many."""
-    stride, count = u64(table[3]), u64(table[4])
-    end = u64(table[u64(_HEADER) + min(bucket + u64(2), count - u64(1))])
-    left = (end - low) // stride + u64(1)
+@kernel(inline=True)
+def _among_many(table: Array, low: np.uint64, buckets: float, x: float) -> np.uint64:
+    """The place of the row in which x lies, so many `buckets` on. Its rows are mostly about even, or else bisected."""
+    stride, bucket = u64(np.int64(table[3])), np.int64(buckets)
+    rows = (table[u64(_HEADER + min(bucket + 1, np.int64(table[4]) - 1))] - low) / table[3]
+    guess = low + stride * u64(np.int64((buckets - bucket) * rows))
+    if table[guess] <= x < table[guess + stride + stride]:
+        return guess + stride * u64(table[guess + stride] <= x)
+    left = u64(np.int64(rows) + 1)
     while left > 1:
         half = left >> u64(1)
         low += stride * half * u64(table[low + stride * half] <= x)
@@ -71,11 +76,12 @@ def piecewise(table: Array, values: Array, out: Array) -> None:
         out[k] = x if x < last else last
     for k in range(LANES):
         x = out[k]
-        bucket = u64(np.int64((x - first) * scale))
-        place = u64(np.int64(table[u64(_HEADER) + bucket]))
-        place += stride * u64(table[place + stride] <= x)
-        if table[place + stride] <= x:
-            place = _bisect(table, place, bucket, x)
+        buckets = (x - first) * scale
+        place = u64(np.int64(table[u64(_HEADER + np.int64(buckets))]))
+        if table[place + stride + stride] <= x:
+            place = _among_many(table, place, buckets, x)
+        else:
+            place += stride * u64(table[place + stride] <= x)
         x -= table[place]
         slope = table[place + u64(2)]
         if stride > 3:

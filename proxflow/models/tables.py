@@ -9,10 +9,15 @@ from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.functions import Function
 from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, walk
-from proxflow.expressions.piecewise import Piecewise
+from proxflow.expressions.piecewise import Domain, Piecewise
 
+_AROUND = np.array([-0.25, 0, 0.25])
 _ROUNDING = 1e-9
 """Of a table's range, by which an argument may pass its end."""
+
+
+def _domain(name: str, points: Array) -> Domain:
+    return Domain(name, points[0], points[-1])
 
 
 def read_table(name: str, table: Table, exceeded: set[str]) -> Function:
@@ -25,7 +30,9 @@ def read_table(name: str, table: Table, exceeded: set[str]) -> Function:
     build = (_Curve if len(axes) == 1 else _Surface)(name, axes, values, table.between)
 
     def call(*args: Node) -> Node:
-        if any(x.rank == CONSTANT and _excess(x, axis).value > 0 for x, axis in zip(args, axes, strict=True)):
+        if any(
+            x.rank == CONSTANT and _excess(x, _domain(name, axis)).value > 0 for x, axis in zip(args, axes, strict=True)
+        ):
             exceeded.add(name)
         return build(*args)
 
@@ -36,10 +43,10 @@ class _Rows:
     """Finds a value's row among some points, as a jump that the solver can see and step up to."""
 
     def __init__(self, name: str, points: Array) -> None:
-        # It stays clear of whole numbers beyond the ends, where it would seem to lie on a jump for good.
-        margins = 1e-12 * np.ptp(points) + 4 * np.spacing(np.abs(points[[0, -1]]))
-        places = np.r_[0.5, np.arange(1, len(points)), len(points) - 0.5]
-        self._place = Piecewise.linear(np.r_[points, points[-1] + margins[1]], places, name)
+        # Its place is straight through each jump, and rests between two whole numbers beyond the ends.
+        reaches = np.minimum(np.diff(points), np.r_[np.diff(points)[1:], np.inf])[:, None] * _AROUND
+        knots, places = points[1:, None] + reaches, np.arange(1, len(points))[:, None] + _AROUND
+        self._place = Piecewise.linear(knots.ravel(), places.ravel(), _domain(name, points))
 
     def __call__(self, x: Node) -> Node:
         return x.graph.apply("floor", x.graph.piecewise(self._place, x))
@@ -48,7 +55,7 @@ class _Rows:
 class _Curve:
     def __init__(self, name: str, axes: list[Array], values: Array, between: str) -> None:
         (points,), self._rows = axes, _Rows(name, axes[0]) if between == "hold" else None
-        self._function = _steps(values) if self._rows else _joined(points, values[None], between, name)
+        self._function = _steps(values) if self._rows else _joined(points, values[None], between, _domain(name, points))
 
     def __call__(self, x: Node) -> Node:
         return x.graph.piecewise(self._function, self._rows(x) if self._rows else x)
@@ -67,8 +74,8 @@ class _Surface:
         self._values = _steps(values.ravel()) if between == "hold" else _joined(offsets, values, between)
         cells, widths = np.arange(len(first) - 1.0), np.diff(first)
         self._cell, self._widths = (_steps(np.r_[one, one[-1]], first) for one in (cells, widths))
-        self._share = Piecewise(first, np.c_[np.r_[0 * cells, 1], np.r_[1 / widths, 0]], name)
-        self._offset = Piecewise.linear(second[[0, -1]], offsets[[0, -1]], name)
+        self._share = Piecewise(first, np.c_[np.r_[0 * cells, 1], np.r_[1 / widths, 0]], _domain(name, first))
+        self._offset = Piecewise.linear(second[[0, -1]], offsets[[0, -1]], _domain(name, second))
         self._slopes = _joined(offsets, _pchip_slopes(first, values.T).T, between) if between == "smooth" else None
 
     def __call__(self, x: Node, y: Node) -> Node:
@@ -89,7 +96,7 @@ def _steps(values: Array, knots: Array | None = None) -> Piecewise:
     return Piecewise(np.arange(float(len(values))) if knots is None else knots, np.c_[values, 0 * values])
 
 
-def _joined(points: Array, rows: Array, between: str, name: str | None = None) -> Piecewise:
+def _joined(points: Array, rows: Array, between: str, domain: Domain | None = None) -> Piecewise:
     """A curve for each row, each twice their range after the one before."""
     slopes = _pchip_slopes(points, rows) if between == "smooth" else None
     curves = [
@@ -97,7 +104,7 @@ def _joined(points: Array, rows: Array, between: str, name: str | None = None) -
         for index, row in enumerate(rows)
     ]
     knots = (points + 2 * np.ptp(points) * np.arange(len(rows))[:, None]).ravel()
-    return Piecewise(knots, np.concatenate([one.coefficients for one in curves]), name)
+    return Piecewise(knots, np.concatenate([one.coefficients for one in curves]), domain)
 
 
 def _pchip_slopes(points: Array, rows: Array) -> Array:
@@ -107,8 +114,8 @@ def _pchip_slopes(points: Array, rows: Array) -> Array:
     return np.asarray(PchipInterpolator(points, rows, axis=1)(points, 1))
 
 
-def _excess(x: Node, points: Array) -> Node:
-    return abs(x - (points[0] + points[-1]) / 2) - (0.5 + _ROUNDING) * (points[-1] - points[0])
+def _excess(x: Node, domain: Domain) -> Node:
+    return abs(x - (domain.first + domain.last) / 2) - (0.5 + _ROUNDING) * (domain.last - domain.first)
 
 
 def beyond_tables(roots: Sequence[Node]) -> dict[str, Node]:
@@ -120,8 +127,8 @@ def beyond_tables(roots: Sequence[Node]) -> dict[str, Node]:
             condition, one, other = parts
             both = ((name, one.get(name, graph.zero), other.get(name, graph.zero)) for name in one | other)
             parts = [condition, {name: graph.where(node.args[0], a, b) for name, a, b in both}]
-        elif node.op == "piecewise" and (function := graph.function_of(node)).name:
-            parts.append({function.name: _excess(node.args[0], function.knots)})
+        elif node.op == "piecewise" and (domain := graph.function_of(node).domain):
+            parts.append({domain.name: _excess(node.args[0], domain)})
         found[node] = _greatest(parts)
     return _greatest([found.get(root, {}) for root in roots])
 

@@ -5,6 +5,7 @@ of the law. Where it is not, as when all paths close on a mean that is itself ra
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise
 from proxflow.laws.initial import ParticleStart
 from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.grid import Grid
 from proxflow.paths.planning.plan import Plan, past_of
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
@@ -24,18 +26,23 @@ _SHARE, _GROWTH = 1 / 32, 8
 """Of the ensemble, for the first size; and the factor to the next."""
 _LINEAR = 0.25
 """Of a state's spread: the scatter of its mean up to which every statistic answers in proportion."""
+_BIAS, _FEWEST_STEPS = 0.02, 64
+"""Of the spread, which does an error no harm."""
 
 
 class Replicas:
     def __init__(self, scenario: Scenario, plan: Plan, run: Run) -> None:
         self._scenario, self._plan, self._run = scenario, plan, run
         self._generator = randomness(scenario, Stream.REPLICAS)[0]
+        self._grid = _coarser(plan)
         self._launch(max(int(_SHARE * scenario.ensemble) // LANES, 1) * LANES)
 
     def follow(self, paths: Ensemble) -> None:
         """Takes them to where the paths are."""
+        edges = paths.grid.edges
+        stop = int(self._grid.index_of(edges[[np.abs(edges - paths.time).argmin()]])[0])
         while True:
-            self._run.map(lambda one: one.advance(paths.index), self._each, self._each[0].needs_no_threads)
+            self._run.map(lambda one: one.advance(stop), self._each, self._each[0].needs_no_threads)
             self._scale = float(np.sqrt(effective_size(self._each[0].weights) / effective_size(paths.weights)))
             if self._size >= self._scenario.ensemble or self._is_linear(paths):
                 return
@@ -74,7 +81,15 @@ class Replicas:
         if scenario.long_run and scenario.long_run.settle:
             points = scenario.long_run.settle(points)
         noise = Noise(self._generator.integers(2**64, dtype=np.uint64))
-        paths = Ensemble(self._plan.stepper, self._plan.grid, points, weights, noise, self._run, past=past)
+        paths = Ensemble(self._plan.stepper, self._grid, points, weights, noise, self._run, past=past)
         if paths.needs_no_threads:  # Then other threads move it, and only the caller's may report.
             paths.on_progress = lambda fraction: None
         return paths
+
+
+def _coarser(plan: Plan) -> Grid:
+    """A step that was given may be far shorter than the pilot found need for."""
+    grid, longest = plan.grid, plan.forcing.longest_step(*plan.grid.edges[[0, -1]])
+    factors = grid.steps / _FEWEST_STEPS, longest / (grid.largest_step or 1)
+    factor = min(_BIAS / (plan.bias.possibly + 1e-9), *factors) if plan.bias else 1.0
+    return replace(grid.refined(1 / factor), fineness=grid.fineness) if factor > 2 else grid

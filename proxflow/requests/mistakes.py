@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from api_schemas.initial import InitialLaw, JobLaw, check_states
+from api_schemas.initial import InitialLaw, JobLaw, check_states, mean_by_state
 from api_schemas.limits import Limits
 from api_schemas.models import DECLARING
 from api_schemas.observations import MOST_SENSORS
@@ -139,6 +139,8 @@ def _law_mistakes(request: Any) -> Iterator[FieldError]:
     if not states or part_of(given, "points") is not None:  # Particles are too many to read again.
         return
     try:
+        if isinstance(given, Mapping) and "mean" in given:
+            given = {**given, "mean": mean_by_state(given["mean"], states)}
         if not isinstance(law := _INITIAL.validate_python(given), JobLaw):
             check_states(law, states)
             if not has_formulas(law):
@@ -148,7 +150,8 @@ def _law_mistakes(request: Any) -> Iterator[FieldError]:
     except ValidationError:
         return
     except ValueError as error:
-        yield _placed(error, "initial")
+        if (found := _placed(error, "initial")).pointer.startswith("/initial"):
+            yield found
 
 
 def _time_mistakes(request: Any) -> Iterator[FieldError]:

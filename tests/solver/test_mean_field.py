@@ -74,3 +74,103 @@ def test_the_kernel_that_takes_the_field_gives_what_single_steps_do(monkeypatch)
     np.testing.assert_allclose(together.points, apart.points, rtol=1e-10)
     np.testing.assert_allclose(together.history.covariance, apart.history.covariance, rtol=1e-10)
     np.testing.assert_allclose(together.log_density, apart.log_density, atol=1e-4)
+
+
+def crowd(drift, averages, diffusion=0.3, **rest):
+    model = {"type": "sde", "states": ["x", "v", "g"], "drift": drift, "diffusion": diffusion, "averages": averages}
+    laws = {"x": {"type": "normal", "mean": 0, "std": 1}, "v": {"type": "uniform", "lower": 0, "upper": 2}}
+    initial = {"type": "independent", "laws": laws | {"g": {"type": "empirical", "values": [0.1, 0.7]}}}
+    return {"model": model, "initial": initial, "times": [1], "method": "samples", "seed": 1} | rest
+
+
+@pytest.mark.parametrize(
+    ("text", "pairs", "tolerance"),
+    [
+        ("(other.x - x)^3*other.g/(1 + v^2)", lambda x, v, g, X, V, G: (X - x) ** 3 * G / (1 + v**2), 1e-9),
+        ("sin(other.x - 2*x + t) + exp(v - other.v)", lambda x, v, g, X, V, G: np.sin(X - 2 * x) + np.exp(v - V), 1e-9),
+        ("abs(other.x - center)", lambda x, v, g, X, V, G: np.abs(X - X.mean()) + 0 * x, 1e-9),
+        ("other.square", lambda x, v, g, X, V, G: V**2 + 0 * x, 1e-9),
+        ("other.v*(other.g == g)", lambda x, v, g, X, V, G: V * (g == G), 1e-6),
+        ("(other.v - v)/(1 + (other.x - x)^2)", lambda x, v, g, X, V, G: (V - v) / (1 + (X - x) ** 2), 0.005),
+        ("(other.g == g)*exp(-(other.x - x)^2)", lambda x, v, g, X, V, G: (g == G) * np.exp(-((X - x) ** 2)), 0.01),
+    ],
+)
+def test_an_average_matches_the_sum_over_pairs(text, pairs, tolerance):
+    job, rng = crowd(["pull", 0, 0], {"pull": text, "center": "other.x"}), np.random.default_rng(0)
+    job["model"]["definitions"] = {"square": "v^2"}
+    points = np.array([1000 + rng.gamma(4, 0.5, 1500), rng.normal(size=1500), rng.choice([0.1, 0.7], 1500)])
+    points[1] += points[0] - 1000
+    system = read_scenario(read_request(job), Limits()).system
+    found = system.coefficients(points, system.values(0, points, np.full(1500, 1 / 1500)))[0]
+    exact = pairs(*points[:, :, None], *points[:, None]).mean(axis=1)
+    assert np.linalg.norm(found - exact) < tolerance * np.linalg.norm(exact)
+
+
+def test_a_flock_with_no_noise_closes_on_its_mean_velocity():
+    result = propagate(crowd(["v", "2*(heading - v)", 0], {"heading": "other.v"}, diffusion=0, ensemble=4000))
+    assert result.std[0, 1] == pytest.approx(np.exp(-2) / np.sqrt(3), rel=0.03)
+
+
+def test_rates_follow_the_field_between_events():
+    """Each is infected at a rate in proportion to the infected share, which then grows logistically."""
+    model = {"type": "sde", "states": ["i"], "drift": [0], "diffusion": 0, "averages": {"share": "other.i"}}
+    model["events"] = {"catch": {"rate": "3*share*(1 - i)", "then": {"i": 1}}, "half": {"when": "share > 0.5"}}
+    initial = {"type": "independent", "laws": {"i": {"type": "empirical", "values": [0, 1], "weights": [9, 1]}}}
+    result = propagate({"model": model, "initial": initial, "times": [1], "method": "samples", "seed": 1})
+    assert abs(result.mean[0, 0] - 1 / (1 + 9 * np.exp(-3))) < 4 * result.mean_stderr[0, 0] < 0.06
+    assert result.events["half"].first_time[0] == pytest.approx(np.log(9) / 3, abs=0.04)
+
+
+SHARED = {
+    "closing": (["center - x", 0, 0], 0.01, 8),
+    "unstable": (["1.5*center - x - 0.3*sin(x)", 0, 0], 1, 6),
+    "held": (["-center - x - x^3", 0, 0], 1, 2),
+}
+
+
+@pytest.mark.parametrize(("drift", "noise", "time"), SHARED.values(), ids=SHARED)
+def test_standard_errors_match_the_scatter_between_seeds(drift, noise, time):
+    job = crowd(drift, {"center": "other.x"}, [noise, 0, 0], times=[time], ensemble=1024, step=time / 40)
+    job |= {"quantiles": [0.8], "expectations": {"right": "x > 0"}}
+    job["model"]["events"] = {"late": {"when": "x > 0", "from": 0.95 * time, "record": {"where": "x"}}}
+    rows = []
+    for seed in range(24):
+        result = propagate(job | {"seed": seed})
+        right, late = result.expectations["right"], result.events["late"]
+        values = result.mean[0, 0], result.quantiles[0, 0, 0], right.value[0], late.probability[0]
+        errors = result.mean_stderr[0, 0], result.quantile_stderr[0, 0, 0], right.stderr[0], late.probability_stderr[0]
+        rows.append((values, errors))
+    values, errors = np.transpose(rows, (1, 0, 2))
+    ratios = values.std(axis=0, ddof=1) / np.sqrt((errors**2).mean(axis=0))
+    # A field that pulls the mean back makes it surer than independent paths, whose error is kept as a floor.
+    assert (ratios < 1.4).all() and (ratios > (0.4 if "-center" in drift[0] else 0.65)).all(), ratios
+
+
+def test_the_density_s_error_counts_the_shared_noise():
+    model = {"type": "gradient", "states": ["x"], "potential": "0", "interaction": "x^2/2 + 1e-9*x^4", "beta": 1000}
+    job = {
+        "model": model,
+        "initial": {"type": "independent", "laws": {"x": {"type": "uniform", "lower": -1, "upper": 1}}},
+    }
+    real, stated, x = [], [], np.random.default_rng(0).normal(0, 1000**-0.5, 400)
+    for seed in range(20):
+        result = propagate(job | {"times": [7], "seed": seed, "ensemble": 2000, "step": 0.05})
+        real.append(np.abs(result.log_density_at(x) - (np.log(1000 / 2 / np.pi) - 1000 * x**2) / 2).mean())
+        stated.append(result.density_error[0])
+    assert 0.5 < np.linalg.norm(real) / np.linalg.norm(stated) < 2, (real, stated)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"drift": ["other.x", 0, 0]}, "/model/drift/0: 'other.x' at character 1 can stand only in `model.averages`"),
+        ({"averages": {"center": "x"}}, "/model/averages/center: Must read the other path"),
+        ({"averages": {"center": "other.q"}}, "Unknown name 'other.q'"),
+        ({"averages": {"center": "other.x - center"}}, "/model/averages/center: Is defined by itself"),
+        ({"boundaries": {"x": {"type": "reflecting", "lower": "center"}}}, "A wall cannot depend on `averages`"),
+    ],
+)
+def test_a_misplaced_average_is_refused_by_name(change, words):
+    job = crowd(["center", 0, 0], {"center": "other.x"})
+    with pytest.raises(RequestError, match=words):
+        propagate(job | {"model": job["model"] | change})
