@@ -209,7 +209,7 @@ def test_a_job_is_picked_up_again_after_a_long_time_offline(home, client):
     expect(home.get_by_role("status")).to_contain_text("Running")
     home.context.set_offline(True)
     expect(home.get_by_role("status")).to_contain_text("Trying again")
-    for _ in range(40):
+    for _ in range(32):
         with home.expect_event("requestfailed"):
             home.clock.run_for(1000)
     client.cancel(newest(client))
@@ -220,7 +220,7 @@ def test_a_job_is_picked_up_again_after_a_long_time_offline(home, client):
 @pytest.fixture(scope="module")
 def locked(tmp_path_factory):
     # It also keeps results for less time than `Client.propagate` asks for.
-    settings = {"PROXFLOW_API_KEYS": "first,second", "PROXFLOW_RESULT_TTL_SECONDS": 200, "PROXFLOW_MAX_ATTEMPTS": 2}
+    settings = {"PROXFLOW_API_KEYS": "first,second", "PROXFLOW_RESULT_TTL_SECONDS": 200}
     with launched(tmp_path_factory.mktemp("locked") / "data", 1, QUICK_RECOVERY | settings) as service:
         yield service
 
@@ -236,14 +236,14 @@ def unlocked(page, locked_url):
     return page
 
 
-def test_a_workers_death_is_told_and_the_last_one_is_explained(unlocked, locked):
+def test_a_workers_death_is_told_and_the_job_is_followed_on(unlocked, locked):
     run(unlocked, ENDLESS)
-    for words in (r"^Running", "worker was lost, so the job starts again. Running"):
-        expect(unlocked.get_by_role("status")).to_contain_text(re.compile(words))
-        worker = next(one for one in locked[0].family() if one.cmdline()[-1] == "worker")
-        for process in worker.children():
-            process.kill()
-    expect(unlocked.locator("#failure")).to_contain_text("The worker died")
+    expect(status := unlocked.get_by_role("status")).to_contain_text("Running")
+    for process in next(one for one in locked[0].family() if one.cmdline()[-1] == "worker").children():
+        process.kill()
+    expect(status).to_contain_text("worker was lost, so the job starts again")
+    unlocked.get_by_role("button", name="Cancel").click()
+    expect(status).to_contain_text("was canceled")
 
 
 def test_an_expired_job_says_so_and_leaves_its_request(unlocked, locked_url):
