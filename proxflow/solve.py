@@ -6,6 +6,7 @@ from functools import cache
 
 from api_schemas.limits import Limits
 from api_schemas.request import Request
+from proxflow import warming
 from proxflow.common.run import Progress, Run, Threads
 from proxflow.densities import METHODS
 from proxflow.errors import RequestError
@@ -39,6 +40,8 @@ def propagate(
     """
     with Run(progress, threads, seconds or math.inf).active() as run:
         job = _prepare(request, limits)
+        if isinstance(job, Model) and job.request.method.type == "mixture" and run.idle_threads() > 0:
+            warming.compile_ahead()
         solution = solve_fit(job, run) if isinstance(job, FitProblem) else Runner(job, run).solve()
         run.report(1.0)
         return Result(**vars(solution))
@@ -53,21 +56,9 @@ def validate(request: RequestLike, limits: Limits | None = None) -> None:
 @cache
 def warm_up() -> None:
     """Loads every kernel, after compiling it if it is not in the cache yet. A second call does nothing."""
-    model = {"type": "gradient", "states": ["x", "y"], "potential": "x^4 + y^2", "beta": 1}
-    request = {"model": model, "initial": {"mean": [1, 0], "covariance": 1}, "times": [0.2], "seed": 0}
-    propagate(request | {"ensemble": 2000}, threads=1)
-    brief = {"times": [0.002], "ensemble": 256, "method": {"type": "mixture", "tolerance": 1e-9}}
-    propagate(request | brief, threads=1)  # It misses the tolerance, and so is projected.
-    crowd = {"model": model | {"interaction": "x^2"}, "method": "stepwise", "particles": 128, "step": 0.1}
-    propagate(request | crowd, threads=1)
-    seen = {"times": [0.2], "values": [1], "function": "x", "covariance": 0.01}
-    request |= {"observations": seen, "method": "samples", "smooth": True}
-    propagate(request | {"ensemble": 1000, "step": 0.1}, threads=1)
-    line = {"model": model | {"states": ["x"], "potential": "x^4"}, "initial": {"mean": [1], "covariance": 0.1}}
-    propagate(request | line | {"times": [0.1, 0.2], "ensemble": 128}, threads=1)
-    spring = line["model"] | {"potential": "k*x^2", "parameters": {"k": 1}}
-    fit = {"parameters": ["k"], "max_evaluations": 2}
-    propagate(request | line | {"model": spring, "fit": fit, "ensemble": 128}, threads=1)
+    for request in warming.small_jobs():
+        propagate(request, threads=1)
+    warming.load_callees()
 
 
 def _prepare(request: RequestLike, limits: Limits | None) -> Model | FitProblem:

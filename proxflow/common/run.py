@@ -111,12 +111,14 @@ class Run:
                 helper.result()
             return results
 
-        helpers = [self._pool.submit(take, lambda: None) for _ in range(min(most, self._idle()) if most > 0 else 0)]
+        helpers = [
+            self._pool.submit(take, lambda: None) for _ in range(min(most, self.idle_threads()) if most > 0 else 0)
+        ]
         self._helpers += helpers
         return finish
 
-    def _idle(self) -> int:
-        """Threads, besides the caller's."""
+    def idle_threads(self) -> int:
+        """Besides the caller's."""
         self._helpers = [helper for helper in self._helpers if not helper.done()]
         return (self._threads() if callable(self._threads) else self._threads) - 1 - len(self._helpers)
 

@@ -139,7 +139,7 @@ def _sweep_half(space: Space, count: int, half: int, fresh: int) -> None:
 def assist(space: Space, count: int) -> None:
     """For a second thread: takes the second half of each sweep, until the signal is closed."""
     while handover.take(space.signal):
-        _sweep_half(space, count, np.int64(1), space.signal[1])
+        _sweep_half(space, count, 1, space.signal[1])
         handover.give_back(space.signal)
 
 
@@ -147,9 +147,9 @@ def assist(space: Space, count: int) -> None:
 def _fast_sweep(space: Space, count: int, fresh: int, offset: float, out: Array) -> bool:
     one, other, width = space.columns[0], space.columns[1], len(space.z)
     handover.offer(space.signal, fresh)
-    _sweep_half(space, count, np.int64(0), fresh)
+    _sweep_half(space, count, 0, fresh)
     if handover.take_back(space.signal):
-        _sweep_half(space, count, np.int64(1), fresh)
+        _sweep_half(space, count, 1, fresh)
     smallest, heaviest = min(one[width], other[width]), max(one[width + 1], other[width + 1])
     lost, least = 0, _SAFE_SUM * max(heaviest, 1 / np.float64(smallest) * 2.0**-10)
     for j in range(count):

@@ -3,6 +3,7 @@
 A task that it has not taken when the first thread is free is taken back, so nothing waits for a thread to start.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from proxflow.kernels.jit import kernel
 IDLE, OFFERED, TAKEN, CLOSED = range(4)
 _SPINS = 2**13
 """After which other threads get a turn, in case there are fewer cores than threads."""
+_YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
 
 
 def new_signal() -> Array:
@@ -50,7 +52,7 @@ def _change(context: Any, signal: Any, old: Any, new: Any) -> Any:
 @intrinsic
 def _yield(context: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), "sched_yield")
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), _YIELD)
         return builder.call(function, [])
 
     return types.int32(), emit
@@ -77,14 +79,14 @@ def take_back(signal: Array) -> bool:
     """True if the task is still to be done. Otherwise the second thread has done it by now."""
     if _change(signal, OFFERED, IDLE):
         return True
-    _wait_while(signal, np.int64(TAKEN))
+    _wait_while(signal, TAKEN)
     return False
 
 
 @kernel(inline=True)
 def take(signal: Array) -> bool:
     """For the second thread. False once the signal is closed."""
-    while _wait_while(signal, np.int64(IDLE)) != CLOSED:
+    while _wait_while(signal, IDLE) != CLOSED:
         if _change(signal, OFFERED, TAKEN):
             return True
     return False

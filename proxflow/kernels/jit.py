@@ -3,32 +3,35 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
 from proxflow.common.arrays import Array
 from proxflow.kernels.cache import KernelCache
+from proxflow.kernels.calls import Kernel
 
 LANES = 128
 """Paths in a block. A few dozen rows of this length fit in the first-level cache."""
 FUSED = {"contract"}
 REORDERED = {"contract", "reassoc", "nsz"}
 """Lets a sum vectorise. Neither set assumes that values are finite."""
+KERNELS: list[Kernel] = []
 
 
 def kernel(
-    fastmath: set[str] | bool = False, inline: bool = False, allocates: bool = False
+    fastmath: set[str] | bool = False, inline: bool = False, allocates: bool = False, apart: bool = False
 ) -> Callable[[Callable[..., Any]], Any]:
-    """A kernel that `allocates` no array counts no references, which would cost more than a short loop."""
+    """A kernel that `allocates` no array counts no references, which would cost more than a short loop.
+
+    One that is long, or that few jobs reach, stands `apart` from its callers. It returns a number, a flag or nothing.
+    """
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        options = {"fastmath": fastmath, "forceinline": inline, "_nrt": allocates}
-        compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-        if not inline:
-            compiled._cache = KernelCache(function)
-        return compiled
+        options = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        own = {"fastmath": fastmath, "forceinline": inline, "_nrt": allocates}
+        KERNELS.append(Kernel(function, options | own, apart, KernelCache(function)))
+        return KERNELS[-1]
 
     return compile_lazily
 

@@ -156,7 +156,7 @@ def _merge_exponentials(
         merged[k] = abs(2 * merged[k] * (merged[k] - end[k]) / source.merged)
 
 
-@kernel()
+@kernel(apart=True)
 def fill_exponentials(
     r: Array, first: int, machine: Machine, source: Noise, step: int, block: int, scratch: Array
 ) -> None:

@@ -21,7 +21,9 @@ def divide(known: Array, asked: Array, orders: tuple[Array, Array], roots: Array
     """
     fewest, enough, crowded = sizes
     cells = np.empty((known.shape[1], 6), np.int64)
-    cells[: len(roots)], count, index = roots, len(roots), 0
+    count, index = len(roots), 0
+    for root in range(count):
+        _copy(roots[root], cells[root])
     spare = np.empty(max(known.shape[1], asked.shape[1]), np.int64)
     means, variances = np.empty(len(known)), np.empty(len(known))
     while index < count:
@@ -40,11 +42,18 @@ def divide(known: Array, asked: Array, orders: tuple[Array, Array], roots: Array
             index += 1
             continue
         middle = means[axis]
-        cells[count] = cell
+        _copy(cell, cells[count])
         cell[1] = cells[count, 0] = cell[0] + _partition(known[axis], middle, orders[0][cell[0] : cell[1]], spare)
         cell[3] = cells[count, 2] = cell[2] + _partition(asked[axis], middle, orders[1][cell[2] : cell[3]], spare)
         count += 1
     return cells[:count]
+
+
+@kernel(inline=True)
+def _copy(source: Array, target: Array) -> None:
+    """Assigning the whole row would take seconds to compile, for the message about shapes that differ."""
+    for place in range(len(source)):
+        target[place] = source[place]
 
 
 @kernel(inline=True)

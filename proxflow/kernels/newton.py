@@ -48,7 +48,7 @@ def _update(r: Array, state: int, unknown: int, correction: int, previous: int, 
     return large == 0
 
 
-@kernel()
+@kernel(apart=True)
 def solve(code: Array, r: Array, numbers: tape.Numbers, unknowns: int, size: int) -> None:
     """Finds the root, starting from the state in the first registers. A lane without one gets NaN.
 

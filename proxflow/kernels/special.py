@@ -17,7 +17,7 @@ _LONGEST_WALK = 1e5
 """From a negative argument up to the positive ones."""
 
 
-@kernel(FUSED)
+@kernel(FUSED, apart=True)
 def log1p(x: Array, out: Array) -> None:
     for k in range(LANES):
         whole = 1 + x[k]
@@ -25,13 +25,13 @@ def log1p(x: Array, out: Array) -> None:
         out[k] = elementary.log(whole) + ((x[k] - (whole - 1)) / whole if 0 < whole < np.inf else 0.0)
 
 
-@kernel(FUSED)
+@kernel(FUSED, apart=True)
 def expm1(x: Array, out: Array) -> None:
     for k in range(LANES):
         out[k] = elementary.expm1(x[k])
 
 
-@kernel(FUSED)
+@kernel(FUSED, apart=True)
 def exprel(x: Array, order: int, out: Array) -> None:
     """∫ sⁿ exp(sx) ds over [0, 1], which is the nth derivative of (exp(x) − 1)/x."""
     for k in range(LANES):
@@ -44,7 +44,7 @@ def exprel(x: Array, order: int, out: Array) -> None:
             out[k] = 1 / (order + term + 1) + out[k] * x[k] * (1 / (term + 1)) if abs(x[k]) < 2 else out[k]
 
 
-@kernel(FUSED)
+@kernel(FUSED, apart=True)
 def lgamma(x: Array, out: Array) -> None:
     others = 0
     for k in range(LANES):
@@ -60,7 +60,7 @@ def lgamma(x: Array, out: Array) -> None:
             out[k] = math.lgamma(x[k])
 
 
-@kernel(FUSED)
+@kernel(FUSED, apart=True)
 def polygamma(x: Array, order: int, out: Array) -> None:
     """The derivative of lgamma of this order plus one."""
     shift, factorial = _SHIFT, 1.0

@@ -98,7 +98,7 @@ def _walk(
     return True
 
 
-@kernel(allocates=True)
+@kernel(allocates=True, apart=True)
 def advance(
     machine: Machine,
     source: Noise,

@@ -116,7 +116,7 @@ def _follow(
     return True
 
 
-@kernel()
+@kernel(apart=True)
 def cross(
     machine: Machine,
     source: Noise,
@@ -135,7 +135,7 @@ def cross(
     lanes.leap[0], lanes.leap[1] = times[0], times[-1] - times[0] + steps.sizes[first + count - 1]
     whole = Stretch(steps.first + first, lanes.leap[:1], lanes.leap[1:], *steps[3:])
     leaps.clear(work[0], lanes.states[1 : count + 1])
-    if not _follow(machine, source, whole, np.int64(0), np.int64(1), block, work, lanes, log, times):
+    if not _follow(machine, source, whole, 0, 1, block, work, lanes, log, times):
         log[m.STEP] += first
         return False
     leaps.fill_in(lanes.states[: count + 1])

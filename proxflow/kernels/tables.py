@@ -19,7 +19,7 @@ def look_up(tables: Array, places: Array, out: Array) -> None:
         out[k] = low + (places[k] - place) * (high - low)
 
 
-@kernel()
+@kernel(apart=True)
 def search(knots: Array, values: Array, out: Array) -> None:
     """The index of the last knot at or before each value, or 0. Neighbouring lanes are usually in the same place."""
     last, found = len(knots) - 1, 0

@@ -154,7 +154,7 @@ def _rare(op: int, x: float, y: float) -> float:
     return math.erf(x) if op == ERF else math.atan2(x, y)
 
 
-@kernel()
+@kernel(apart=True)
 def run(code: Array, r: Array, numbers: Numbers) -> None:
     """Runs `code` (uint32) on the registers `r`. Only arithmetic may write over an operand."""
     scalars, data = numbers
@@ -193,7 +193,7 @@ def run(code: Array, r: Array, numbers: Numbers) -> None:
                 r[o, k] = _rare(op, r[a, k], r[b, k])
 
 
-@kernel(allocates=True)
+@kernel(allocates=True, apart=True)
 def evaluate(code: Array, size: int, numbers: Numbers, inputs: Array, outputs: Array) -> None:
     """Runs a tape of `size` registers on each column of `inputs`. Its outputs follow its inputs."""
     r = aligned_rows(size, outputs)

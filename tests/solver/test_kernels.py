@@ -359,7 +359,15 @@ def test_matching_gives_each_state_a_near_path_with_its_label_and_closes_the_gap
 
 def test_warming_up_loads_each_kernel_that_python_calls():
     """One that it missed would compile within some job."""
-    script = "import proxflow, sys; proxflow.warm_up(); print(*(n for n in sys.argv[1:] if not eval(n).signatures))"
+    script = """
+import proxflow, sys
+proxflow.warm_up()
+assert proxflow.warming.is_cached()
+loaded = [len(kernel.signatures) for kernel in proxflow.warming.KERNELS]
+proxflow.warming.load_mixture_kernels()
+assert loaded == [len(kernel.signatures) for kernel in proxflow.warming.KERNELS], "The helper uses other types."
+print(*(name for name in sys.argv[1:] if not eval(name).signatures))
+"""
     sources = [
         path.read_text() for path in Path(kernels.__file__).parents[1].rglob("*.py") if "kernels" not in path.parts
     ]
