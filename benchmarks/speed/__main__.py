@@ -6,7 +6,7 @@ import time
 
 import proxflow
 from benchmarks.serving import serving
-from benchmarks.speed import densities, filters, growth, paths, service
+from benchmarks.speed import densities, filters, first_start, growth, paths, service
 
 PARTS = {
     part.__name__: part
@@ -15,7 +15,7 @@ PARTS = {
         *(densities.time_to_error, densities.fine_density),
         *(paths.paths, paths.heston, paths.orbit, paths.dimers, paths.decision, paths.threshold),
         *(filters.particle_filter, filters.smoothing, filters.filter_step, filters.tracks),
-        *(growth.tenfold, growth.scaling, service.new_model, service.two_workers),
+        *(growth.tenfold, growth.scaling, service.new_model, service.two_workers, first_start.cold_start),
     )
 }
 
