@@ -16,7 +16,7 @@ ENV PATH=/opt/proxflow/bin:$PATH \
     PROXFLOW_DATA_DIR=/data
 USER 10001
 WORKDIR /home/proxflow
-# Compiled for the builder's processor. On another kind, a worker compiles them again before it is ready.
+# Compiled for the builder's processor. On another kind, a worker starts as on an empty cache.
 RUN python -c "import proxflow; proxflow.warm_up()"
 EXPOSE 8000
 # http.client knows no proxy. A link to another container can leave an address in PROXFLOW_PORT.

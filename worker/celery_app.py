@@ -11,6 +11,7 @@ from celery import Celery, signals
 from kombu import Queue
 
 import proxflow
+from proxflow import warming
 from worker.attempt import attempt_jobs
 from worker.broker import broker_options
 from worker.logs import start_logging
@@ -79,4 +80,5 @@ def _use_our_logs(**_: Any) -> None:
 def _prepare_pool_process(**_: Any) -> None:
     signal.signal(HAND_BACK_SIGNAL, stop.on_signal)
     # It has nothing to do after a fork. Where processes are spawned instead, it loads the cache that the parent filled.
-    proxflow.warm_up()
+    if warming.is_cached():
+        proxflow.warm_up()

@@ -1,6 +1,5 @@
 """A worker's main process: warm the kernels, start the pool, report for duty, and stop cleanly."""
 
-import fcntl
 import gc
 import logging
 import os
@@ -9,7 +8,6 @@ import socket
 import time
 import warnings
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import psutil
@@ -20,9 +18,12 @@ from celery.worker.state import maybe_shutdown
 from redis import RedisError
 
 import proxflow
+from proxflow import warming
 from worker.celery_app import HAND_BACK_SIGNAL, app, settings, stop, store
 
 RECONNECT_SECONDS = 0.5
+ROOM_TO_COMPILE = 120
+"""In seconds. Under a shorter limit on a job's time, compiling within the job could fail it."""
 NAME = f"{os.getpid()}@{socket.gethostname()}"
 
 log = logging.getLogger(__name__)
@@ -69,15 +70,16 @@ def run_worker() -> int:
 
 
 def _warm_kernels() -> None:
-    """Workers that share an installation take turns, so that one compiles and the rest load its cache."""
-    log.info("loading the kernels; the first start compiles them, which takes a minute or so")
-    lock = os.open(Path(proxflow.__file__).parent, os.O_RDONLY)
-    try:
-        with suppress(OSError):  # A file system without locks only costs a second compilation.
-            fcntl.flock(lock, fcntl.LOCK_EX)
+    """On an empty cache it waits only for a plain job's kernels. Any other that a job needs early is compiled in it."""
+    log.info("loading the kernels; the first start compiles them")
+    if (
+        settings.max_job_seconds >= ROOM_TO_COMPILE
+        and not warming.is_cached()
+        and warming.start_helper(everything=True)
+    ):
+        proxflow.propagate(warming.PLAIN_JOB, threads=1)
+    else:
         proxflow.warm_up()
-    finally:
-        os.close(lock)
 
 
 @signals.worker_ready.connect
