@@ -45,8 +45,8 @@ def measure(averages: Averages, time: float, middle: float, points: Array, weigh
     terms = Routine(code, size, (constants.copy(), tables), slots, np.empty((len(slots), 1)))
     values = np.empty((averages.rows, len(weights)))
     for _ in range(averages.passes):
-        evaluate_at(scalars, np.int64(0), known, terms.values)
-        evaluate_at(terms, np.int64(0), points, values)
+        evaluate_at(scalars, 0, known, terms.values)
+        evaluate_at(terms, 0, points, values)
         for row in range(len(values)):
             known[first + row, 0] = _mean(values[row], weights, 0.0)
     return known[2:, 0].copy()
