@@ -67,7 +67,7 @@ def _among_many(table: Array, low: np.uint64, buckets: float, x: float) -> np.ui
     return low
 
 
-@kernel(FUSED, apart=True)
+@kernel(FUSED)
 def piecewise(table: Array, values: Array, out: Array) -> None:
     """At each of the values. The loops are apart, so that the first is vector code."""
     first, last, scale, stride = table[0], table[1], table[2], u64(table[3])
