@@ -32,7 +32,7 @@ def service() -> Iterator[str]:
         defaults = {name: value for name, value in os.environ.items() if not name.startswith("PROXFLOW_")}
         with subprocess.Popen(command, env=defaults, stdout=subprocess.PIPE, text=True) as launcher:
             try:
-                # Its only output, once a worker is warm: "proxflow is ready at <URL>".
+                # Its only output, once a worker takes jobs: "proxflow is ready at <URL>".
                 announcement = launcher.stdout.readline() or sys.exit("The service did not start.")
                 yield announcement.split()[-1]
             finally:
