@@ -7,12 +7,15 @@ from functools import cache
 from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow import warming
+from proxflow.common.parts import Entry, Parts, packed, timed, unpacked
 from proxflow.common.run import Progress, Run, Threads
 from proxflow.densities import METHODS
 from proxflow.errors import RequestError
 from proxflow.inference import solve_fit
 from proxflow.inference.problem import FitProblem
+from proxflow.outputs.report import timings_of
 from proxflow.paths.integrators import check_integrator
+from proxflow.repeats.pooling import may_be_cut, solve_in_parts
 from proxflow.requests.budget import check_budget
 from proxflow.requests.mistakes import with_other_mistakes
 from proxflow.requests.model import Model
@@ -38,11 +41,37 @@ def propagate(
     change the result. A fit ends its search early, so as to answer within `seconds`. Raises RequestError for a bad
     request, and SolveError if a good one cannot be solved.
     """
-    with Run(progress, threads, seconds or math.inf).active() as run:
+    return _solved(request, limits, Run(progress, threads, seconds or math.inf), None)
+
+
+def resume(request: RequestLike, journal: bytes, solved: Sequence[bytes], limits: Limits, run: Run) -> Result:
+    """For a service. It raises `Waiting` where the job has parts for others to solve. The request needs a seed.
+
+    The first call has an empty journal. Each later one has the last `Waiting`'s, and what `solve_part` made of its
+    parts, in their order. All must come from one release.
+    """
+    return _solved(request, limits, run, [*(unpacked(journal) if journal else ()), *map(unpacked, solved)])
+
+
+def solve_part(request: RequestLike, part: bytes, limits: Limits, run: Run) -> bytes:
+    """For a service. An error is the whole job's."""
+    with run.active():
+        return packed(timed(lambda: unpacked(part).solve(_prepare(request, limits), run)))
+
+
+def _solved(request: RequestLike, limits: Limits | None, run: Run, journal: list[Entry] | None) -> Result:
+    with run.active():
         job = _prepare(request, limits)
         if isinstance(job, Model) and job.request.method.type == "mixture" and run.idle_threads() > 0:
             warming.compile_ahead()
-        solution = solve_fit(job, run) if isinstance(job, FitProblem) else Runner(job, run).solve()
+        parts = Parts(job, run, journal)
+        if isinstance(job, FitProblem):
+            solution = solve_fit(job, run, parts)
+        else:
+            solution = solve_in_parts(job, parts, run) if may_be_cut(job.given) else Runner(job, run).solve()
+        if parts.count:
+            solution.diagnostics["parts"] = parts.count
+            solution.timings = timings_of(run, solution.settings.method["type"])
         run.report(1.0)
         return Result(**vars(solution))
 

@@ -162,6 +162,21 @@ class Run:
             self._creep = iter(())
 
     @property
+    def span(self) -> tuple[float, float]:
+        """The progress at the start and at the end of the current part."""
+        return self._part[0], self._part[0] + self._part[1]
+
+    def count_earlier(self, seconds: float) -> None:
+        """Time that other processes have spent on the job."""
+        self._started -= seconds
+        self.seconds["paths"] += seconds
+
+    @property
+    def allowed(self) -> float:
+        """In seconds."""
+        return self._allowed
+
+    @property
     def spare_work(self) -> float:
         return self._most_work - self.work
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from api_schemas.result import Notice
+from proxflow.common.parts import Parts
 from proxflow.common.run import Run
 from proxflow.inference.average import averaged
 from proxflow.inference.importance import sample_posterior
@@ -15,8 +16,8 @@ from proxflow.outputs.solution import Solution
 from proxflow.sequential.runner import Choices, Runner
 
 
-def solve_fit(problem: FitProblem, run: Run) -> Solution:
-    objective = Objective(problem, run)
+def solve_fit(problem: FitProblem, run: Run, parts: Parts) -> Solution:
+    objective = Objective(problem, run, parts)
     try:
         if problem.fit.method == "posterior":
             return _posterior(problem, objective, run)

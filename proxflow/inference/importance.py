@@ -78,7 +78,7 @@ def sample_posterior(objective: Objective, summits: list[Summit]) -> Sample:
         levels = np.vstack([qmc.Sobol(size + 2, seed=objective.generator).random(block) for _ in range(_BLOCKS)])
         new = proposals[-1].draw(levels.clip(1e-12, 1 - 1e-12))
         try:
-            points, logs = np.vstack([points, new]), np.r_[logs, [objective(at).log for at in new]]
+            points, logs = np.vstack([points, new]), np.r_[logs, [one.log for one in objective.each(new)]]
         except OutOfWorkError as limit:
             if sample is None:
                 raise

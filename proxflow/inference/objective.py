@@ -1,21 +1,21 @@
 """The log likelihood of all the series, with any prior, as a function of the coordinates."""
 
-from collections.abc import Callable, Sequence
-from itertools import repeat
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from api_schemas.observations import Observations
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
-from proxflow.common.run import Run, TooCostlyError
+from proxflow.common.parts import Failure, Parts, Value
+from proxflow.common.run import Run
 from proxflow.errors import RequestError, SolveError
 from proxflow.inference.problem import FitProblem
+from proxflow.inference.trials import Outcome, Settings, Trial, Trials, attempt, thinned, ungated
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.model import Model
-from proxflow.sequential.filters.base import UnsuitedError
-from proxflow.sequential.runner import Choices, Runner
+from proxflow.sequential.runner import Choices, Likelihood, Runner
 
 _FIRST_PATHS, _WANTED_NOISE = 2000, 0.2
 """Fewer paths would save little time, and less noise in one log likelihood would save few evaluations."""
@@ -25,6 +25,8 @@ _SEARCH_TIME = 0.7
 """Of the job's time, after which the fit stops."""
 _EVALUATION = 0.01
 """The share of the progress that is left, for each."""
+_PART_WORK, _READING_WORK, _MOST_PARTS = 4e9, 3e6, 64
+"""In instructions times paths: about half a second, and what a reading costs in Python. And parts at once."""
 
 
 class Point(NamedTuple):
@@ -65,11 +67,12 @@ class OutOfWorkError(Exception):
 class Objective:
     """`settle` chooses the filters and their steps, which then stay the same for all values."""
 
-    def __init__(self, problem: FitProblem, run: Run) -> None:
+    def __init__(self, problem: FitProblem, run: Run, parts: Parts) -> None:
+        self._parts = parts
         self._problem, self._run, self.space = problem, run, problem.space
         self.generator = randomness(problem.model.given, Stream.FIT)[0]
         self._series, self._choices = problem.series, list[Choices]()
-        self._rejected = [np.zeros(len(one.times), bool) for model in self._series for one in model.given.sensors]
+        self._gaps = [[np.zeros(len(one.times), bool) for one in model.given.sensors] for model in self._series]
         self.paths, self.noise, self.evaluations = _FIRST_PATHS, 0.0, 0
         self.best = Point(self.space.guess, np.array([-np.inf]))
         """Of the points since the function last changed."""
@@ -94,65 +97,93 @@ class Objective:
         return _EXACT if set(self.filters) == {"kalman"} else _ADAPTIVE
 
     def __call__(self, at: Array, is_optional: bool = False) -> Point:
-        if self.evaluations >= self._problem.fit.max_evaluations:
-            raise OutOfWorkError(f"it reached `max_evaluations`, {self.evaluations:,}. Raise that, or guess better.")
-        if self.evaluations and self._run.has_used(_SEARCH_TIME):
-            raise OutOfWorkError("it came near the limit on the job's time. Go on from these estimates.")
-        self.evaluations += 1
+        self._allow(1)
+        settings, trial = self._settings(is_optional), self._trial(at)
         with self._run.part(_EVALUATION):
-            point = self._evaluate(at, _OPTIONAL_WORK if is_optional else _MOST_WORK * len(self._series) ** 0.5)
-        self.best = max(self.best, point, key=_assured)
-        return point
+            return self._point(at, self._once(lambda: attempt(self._series, settings, trial, self._run)))
+
+    def each(self, places: Iterable[Array], is_optional: bool = False) -> list[Point]:
+        """At places that do not depend on one another. Slow ones are cut into parts, and have their terms summed."""
+        places, readings = list(places), sum(map(len, self._rejected))
+        count = min(int(len(places) * (self._work + _READING_WORK * readings) // _PART_WORK), len(places), _MOST_PARTS)
+        if self.is_cheap or count < 2 or self.evaluations + len(places) > self._problem.fit.max_evaluations:
+            return [self(at, is_optional) for at in places]
+        self._allow(len(places))
+        settings, trials = self._settings(is_optional), [self._trial(at) for at in places]
+        ends = len(places) * np.arange(count + 1) // count
+        parts = [Trials(settings, trials[first:last]) for first, last in pairwise(ends)]
+        found = self._parts.solve(parts, 1 - (1 - _EVALUATION) ** len(places))
+        return list(map(self._point, places, chain(*found)))
 
     def settle(self, at: Array, estimate: Point | None = None) -> bool:
         """Returns whether the filters have changed, or the work that they may do, or the readings that gates reject.
 
         Those are judged only at an estimate, and are gaps from then on. Otherwise the best fit would reject them all.
         """
-        values, before = self.space.named(at), (self.filters, np.concatenate(self._rejected).tolist())
+        trial, before = self._trial(at), (self.filters, np.concatenate(self._rejected).tolist())
         if estimate and estimate.noise > _WANTED_NOISE:
             self.paths = round(min(self.paths * (estimate.noise / _WANTED_NOISE) ** 2, 1e9))
-        models = self._problem.series if estimate else [*map(_ungated, self._problem.series)]
-        first = Choices("particle") if self.needs_paths else None
-        runners = [Runner(self._thinned(one), self._run, first) for one in models]
-        spent = self._run.work
+        models = self._problem.series if estimate else [*map(ungated, self._problem.series)]
         with self._run.part(_EVALUATION):
-            found = [runner.likelihood(values) for runner in runners]
-        has_grown = self._was_cut and self._run.work - spent > 2 * self._work
-        self._work, self._was_cut = self._run.work - spent, False
-        self._choices, self.noise = [one.choices for one in runners], _noise([one.stderr for one in found])
-        self._series = [_ungated(model, one.rejected) for model, one in zip(models, found, strict=True)]
-        self._rejected, self.has_outgrown = [rows for one in found for rows in one.rejected], False
+            found = self._parts.once(lambda: self._chosen(models, trial))
+        if isinstance(found, Failure):
+            raise found.error()
+        likelihoods, self._choices, work = found
+        has_grown = self._was_cut and work > 2 * self._work
+        self._work, self._was_cut, self.has_outgrown = work, False, False
+        self.noise, self._gaps = _noise([one.stderr for one in likelihoods]), [one.rejected for one in likelihoods]
+        self._series = list(map(ungated, self._problem.series, self._gaps))
         self.is_cheap = all(
-            Runner(*one).is_compiled(values) for one in zip(self._series, repeat(self._run), self._choices)
+            Runner(*one).is_compiled(trial.values) for one in zip(self._series, repeat(self._run), self._choices)
         )
-        self.warnings = self._doubts([index for index, one in enumerate(found) if not one.is_trusted])
+        self.warnings = self._doubts([index for index, one in enumerate(likelihoods) if not one.is_trusted])
         self.best = Point(at, np.array([-np.inf]))
         return has_grown or before != (self.filters, np.concatenate(self._rejected).tolist())
 
-    def _evaluate(self, at: Array, factor: float) -> Point:
-        values, bad = self.space.named(at), Point(at, np.array([-np.inf]))
-        if not np.isfinite(list(values.values())).all():
-            return bad
+    @property
+    def _rejected(self) -> list[Array]:
+        return [rows for series in self._gaps for rows in series]
+
+    def _chosen(self, models: list[Model], trial: Trial) -> tuple[list[Likelihood], list[Choices], float] | Failure:
+        """With the work that this took."""
+        first, spent = Choices("particle") if self.needs_paths else None, self._run.work
+        pairs = zip(models, trial.seeds, strict=True)
+        runners = [Runner(thinned(model, self.paths, seed), self._run, first) for model, seed in pairs]
         try:
-            most = factor * (self._work / len(self._series) + _SPARE_WORK)
-            terms, errors = zip(*(self._trial(index, values, most) for index in range(len(self._series))), strict=True)
-        except (RequestError, SolveError, TooCostlyError) as error:
-            self._was_cut |= isinstance(error, TooCostlyError)
-            self.has_outgrown |= isinstance(error, UnsuitedError)
-            return bad
-        prior = [self.space.log_prior(at)] if self.space.has_priors else []
-        point = Point(at, np.concatenate([*terms, prior]), _noise(errors))
-        return point if np.isfinite(point.log) else bad
+            found = [runner.likelihood(trial.values) for runner in runners]
+        except (RequestError, SolveError) as error:
+            return Failure.of(error)
+        return found, [one.choices for one in runners], self._run.work - spent
 
-    def _trial(self, index: int, values: dict[str, float], work: float) -> tuple[Array, float]:
-        with self._run.within(work):
-            return Runner(self._thinned(self._series[index]), self._run, self._choices[index]).trial(values)
+    def _once(self, work: Callable[[], Value]) -> Value:
+        """What is cheap is done again, and stays out of the journal."""
+        return work() if self.is_cheap else self._parts.once(work)
 
-    def _thinned(self, model: Model) -> Model:
-        """With fewer paths. Noise that evaluations shared would pass for a slope, so each has its own."""
-        seed = int(self.generator.integers(2**53)) if self.noise else model.given.seed
-        return model.changed(ensemble=min(self.paths, model.given.ensemble), seed=seed)
+    def _allow(self, count: int) -> None:
+        if self.evaluations >= self._problem.fit.max_evaluations:
+            raise OutOfWorkError(f"it reached `max_evaluations`, {self.evaluations:,}. Raise that, or guess better.")
+        if self.evaluations and self._parts.once(lambda: self._run.has_used(_SEARCH_TIME)):
+            raise OutOfWorkError("it came near the limit on the job's time. Go on from these estimates.")
+        self.evaluations += count
+
+    def _settings(self, is_optional: bool) -> Settings:
+        factor = _OPTIONAL_WORK if is_optional else _MOST_WORK * len(self._series) ** 0.5
+        return Settings(self._choices, self._gaps, self.paths, factor * (self._work / len(self._series) + _SPARE_WORK))
+
+    def _trial(self, at: Array) -> Trial:
+        """Noise that evaluations shared would pass for a slope, so each has its own."""
+        seeds = [int(self.generator.integers(2**53)) if self.noise else one.given.seed for one in self._problem.series]
+        return Trial(self.space.named(at), seeds)
+
+    def _point(self, at: Array, found: Outcome) -> Point:
+        self._was_cut |= found.was_cut
+        self.has_outgrown |= found.was_unsuited
+        point = Point(at, np.array([-np.inf]))
+        if found.logs is not None:
+            terms = np.r_[found.logs, [self.space.log_prior(at)] if self.space.has_priors else []]
+            point = Point(at, terms, _noise(found.errors)) if np.isfinite(terms.sum()) else point
+        self.best = max(self.best, point, key=_assured)
+        return point
 
     def _doubts(self, series: list[int]) -> list[Notice]:
         """With no `series`, the result's own run gives the verdict."""
@@ -172,16 +203,3 @@ def _assured(point: Point) -> float:
 def _noise(errors: Sequence[float]) -> float:
     """Equal paths leave only rounding."""
     return total if (total := float(np.linalg.norm(errors))) > 1e-6 else 0.0
-
-
-def _ungated(model: Model, rejected: list[Array] | None = None) -> Model:
-    sensors = model.given.request.sensors
-    if all(one.gate is None for one in sensors):
-        return model
-    rows = rejected or [np.zeros(len(one.times), bool) for one in sensors]
-    return model.changed(observations=[*map(_with_gaps, model.request.sensors, rows)])
-
-
-def _with_gaps(sensor: Observations, gaps: Array) -> Observations:
-    values = [[None] if is_gap else row for row, is_gap in zip(sensor.values, gaps, strict=True)]
-    return sensor.model_copy(update={"values": values, "gate": None})

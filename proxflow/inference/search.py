@@ -26,7 +26,7 @@ _FAR_BELOW = 10.0
 def search(objective: Objective) -> list[Summit]:
     """The highest comes first, and the objective is settled there."""
     more = _CHEAP if _begin(objective) else 1
-    points = sorted((objective(at, is_optional=True) for at in _scatter(objective, more)), key=lambda one: -one.log)
+    points = sorted(objective.each(_scatter(objective, more), is_optional=True), key=lambda one: -one.log)
     if not objective.is_cheap and not np.array_equal(points[0].at, objective.space.guess):
         with suppress(RequestError, SolveError):
             if objective.settle(points[0].at):

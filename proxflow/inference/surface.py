@@ -81,7 +81,7 @@ def noisy_peak(objective: Objective, summit: Summit, ruler: Ruler) -> Peak:
     radii, longest = _RADII * max(1, np.sqrt(2 * objective.noise)), objective.grain.longest
     for _ in range(_MOST_ROUNDS):
         duals = ruler.duals(axes := ruler.axes(information, 1.0, longest))
-        tried = [objective(at) for at in centre + _design(len(axes), radii, objective.generator) @ axes]
+        tried = objective.each(centre + _design(len(axes), radii, objective.generator) @ axes)
         points += (good := [one for one in tried if np.isfinite(one.log)])
         if len(good) < 0.75 * len(tried):
             return Peak(summit.point, information, 0 * information, np.nan * centre, objective, INVALID)

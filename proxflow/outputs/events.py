@@ -29,8 +29,13 @@ class EventLog:
         system, rows = paths.system, []
         for index, event in enumerate(self._events):
             chance = self._estimate(partial(_firings, index, True), paths)
+            if chance[0] in (0, 1) and not self._statistics.certainty.of_event(event, paths.time):
+                chance[1] = self._statistics.least_stderr(paths)
             is_once = system.rules.recrosses(event, system.states)
-            rows.append(chance + (chance if is_once else self._estimate(partial(_firings, index, False), paths)))
+            rows.append(
+                chance
+                + (chance if is_once or not chance[0] else self._estimate(partial(_firings, index, False), paths))
+            )
         self._estimates.append(rows)
         self._survival.append(self._mean(1.0 * tally.moving))
         self._stopped.append(~tally.moving[: self._returned])

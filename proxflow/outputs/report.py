@@ -166,7 +166,7 @@ class Report:
             **self._events.fields(),
             **(self._entropy.fields() if self._entropy else {}),
             **fields,
-            timings=self._timings(),
+            timings=timings_of(self._run, request.method.type),
         )
 
     def _estimate(self, index: int) -> Estimate:
@@ -209,12 +209,6 @@ class Report:
             smooth=scenario.request.smooth and bool(scenario.sensors),
         )
 
-    def _timings(self) -> Timings:
-        total, seconds = self._run.elapsed(), self._run.seconds
-        if self._scenario.request.method.type == "samples":
-            seconds["paths"] += seconds.pop("proximal", 0.0)
-        return Timings(setup=seconds["setup"], paths=seconds["paths"], proximal=seconds["proximal"], total=total)
-
     def _diagnostics(self, account: Account) -> dict[str, Any]:
         plan = self._plan
         found: dict[str, Any] = {
@@ -246,6 +240,13 @@ class Report:
         """The first warning with each code is kept."""
         for notice in filter(None, notices):
             self._warnings.setdefault(notice.code, notice)
+
+
+def timings_of(run: Run, method: str) -> Timings:
+    total, seconds = run.elapsed(), run.seconds
+    if method == "samples":
+        seconds["paths"] += seconds.pop("proximal", 0.0)
+    return Timings(setup=seconds["setup"], paths=seconds["paths"], proximal=seconds["proximal"], total=total)
 
 
 def _law_error(density: Density, covariance: Array, errors: tuple[Array, float] | None) -> tuple[Array, float]:

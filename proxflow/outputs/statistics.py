@@ -13,6 +13,7 @@ from proxflow.errors import SolveError
 from proxflow.laws.initial import ParticleStart
 from proxflow.laws.marginals import KNOT_LEVELS
 from proxflow.models.rules import UNDEFINED
+from proxflow.outputs.certainty import Certainty, is_chance
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.replicas import Replicas
 from proxflow.requests.scenario import Scenario
@@ -80,7 +81,7 @@ class Statistics:
         self._scenario, self._run = scenario, run
         self._levels = np.array(scenario.request.quantiles or [])
         self._programs = {name: scenario.system.observer([node]) for name, node in scenario.expectations.items()}
-        self._weights = np.empty(0)
+        self._weights, self.certainty = np.empty(0), Certainty(scenario)
         self.replicas: Replicas | None = None
         """Under a mean field. No standard error is then less than their scatter."""
 
@@ -242,7 +243,18 @@ class Statistics:
         check_finite(
             values if self._even_levels is not None else values[self._weights > 0], f"The expectation '{name}'", paths
         )
-        return self.describe(read, paths, values)
+        found, node = self.describe(read, paths, values), self._scenario.expectations[name]
+        if (
+            not found["std"]
+            and is_chance(node, paths.system.rules.events)
+            and not self.certainty.of_expression(node, paths.time)
+        ):
+            found["stderr"] = self.least_stderr(paths)
+        return found
+
+    def least_stderr(self, paths: Ensemble) -> float:
+        """Of a chance that no path met, or that all did."""
+        return self.is_random(paths) / self.effective_size
 
     def _shortfalls(self, sample: _Sample) -> dict[str, Array]:
         """The means are of the quantile function, so an atom is split between them (Acerbi and Tasche, 2002)."""

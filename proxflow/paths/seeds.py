@@ -10,7 +10,7 @@ from proxflow.requests.scenario import Scenario
 
 class Stream(IntEnum):
     ENSEMBLE, PILOT, LINEARITY, SUPPORT, MIXTURE, PROJECTION, AUDIT, MASS, THIN, WITNESS, FILTER, LATTICE = range(12)
-    SMOOTHER, FIT, REPLICAS = 32, 48, 64
+    SMOOTHER, FIT, REPLICAS, PARTS = 32, 48, 64, 80
 
 
 def randomness(scenario: Scenario, stream: Stream) -> tuple[np.random.Generator, Noise]:
@@ -19,3 +19,8 @@ def randomness(scenario: Scenario, stream: Stream) -> tuple[np.random.Generator,
     words = [part >> shift & 0xFFFFFFFF for part in (scenario.seed, start) for shift in (0, 32)]
     generator = np.random.default_rng([*words, stream])
     return generator, Noise(generator.integers(2**64, dtype=np.uint64))
+
+
+def seed_of_part(scenario: Scenario, *place: int) -> int:
+    """For an independent run within a job."""
+    return int(np.random.default_rng([scenario.seed, Stream.PARTS, *place]).integers(2**63))

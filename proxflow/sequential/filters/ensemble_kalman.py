@@ -12,9 +12,10 @@ from proxflow.common.arrays import Array, spread_over
 from proxflow.densities.method import Account
 from proxflow.gaussians.square_root import Gaussians, Image, joint_root, triangular
 from proxflow.laws.gaussians import Frame, square_root
+from proxflow.outputs.certainty import is_shut
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
-from proxflow.sequential.filters.gaussian import gaussian_objection, is_plain, is_shut
+from proxflow.sequential.filters.gaussian import gaussian_objection, is_plain
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
 from proxflow.sequential.particles.reach import continuous_states
 from proxflow.sequential.readings import GaussianReading, Reading

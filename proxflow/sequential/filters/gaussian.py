@@ -11,14 +11,13 @@ from proxflow.densities.method import Density, Simulation
 from proxflow.densities.mixture import no_density
 from proxflow.densities.sources.base import describe_flat
 from proxflow.errors import DivergedError
-from proxflow.expressions.assembler import Table
-from proxflow.expressions.factors import conjuncts
-from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, degree, uses
+from proxflow.expressions.graph import Node, uses
 from proxflow.gaussians.square_root import Gaussians, Image, condition, predict
 from proxflow.laws.gaussians import Frame, Mixture, is_regular
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
 from proxflow.models.sensor import GaussianErrors, Sensor
+from proxflow.outputs.certainty import is_shut
 from proxflow.paths.particles import Drawn
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import FORGETS, Filter, Innovation, Moments
@@ -69,21 +68,6 @@ def is_late(event: Event, scenario: Scenario) -> bool:
     read = [node for sensor in scenario.sensors for node in sensor.errors.nodes]
     is_seen = uses(read, [scenario.system.states[state] for state in event.resets])
     return is_shut(event, first, last if is_seen or event.times is not None else max(np.nextafter(last, first), first))
-
-
-def is_shut(event: Event, first: float, last: float) -> bool:
-    if event.times is not None:
-        return not ((event.times >= first) & (event.times <= last)).any()
-    needed = conjuncts(event.rate) if event.rate else [*event.guards, *(event.level.window if event.level else ())]
-    # One that is straight in time, and false at two times, is false between them.
-    gates = [one for one in needed if one.rank == CONSTANT or _is_straight_in_time(one)]
-    graph = event.happened.graph
-    return bool(gates) and not Table([graph.time, graph.middle], gates)(np.array([[first, last]] * 2)).any(axis=1).all()
-
-
-def _is_straight_in_time(condition: Node) -> bool:
-    is_comparison = condition.rank == UNIFORM and condition.op in ("less", "less_equal")
-    return is_comparison and degree(condition.args, [condition.graph.time, condition.graph.middle]) == 1
 
 
 class GaussianFilter(PathlessFilter):
