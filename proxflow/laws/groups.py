@@ -6,7 +6,7 @@ from proxflow.common.arrays import Array
 from proxflow.kernels.cells import split_cells
 from proxflow.laws.gaussians import Frame
 
-_MOST_LABELS, _SAMPLED = 16, 512
+_MOST_LABELS, _SAMPLED = 16, 48
 _FIRST, _PASSIVE = 1e3, 1e-9
 """The scales of a label, along which cells then split first, and of a row that must have no part in the splitting."""
 
@@ -16,30 +16,46 @@ def grouped(points: Array, weights: Array, rows: Array, count: int) -> tuple[Arr
 
     A state that takes only a few values is a label. Groups have its very values, so that comparisons with it hold.
     """
-    is_label = np.array([_is_label(row) for row in points])
-    labels = [np.unique(row, return_inverse=True) for row in points[is_label]]
-    frame = None if is_label.all() else Frame.of_cloud(points[~is_label], weights)
-    white = frame.inward(points[~is_label]) if frame else points[:0]
-    origins, varying = rows[:, :1], np.ptp(rows, axis=1) > 0
-    scales = np.ptp(rows[varying], axis=1)[:, None] / _PASSIVE
-    stacked = np.vstack([white, *(_FIRST * codes for _, codes in labels), (rows - origins)[varying] / scales])
+    labels = {state: found for state, row in enumerate(points) if (found := _labels(row))}
+    free = [state for state in range(len(points)) if state not in labels]
+    frame = _frame(points[free], weights)
+    white = frame.inward(points[free])
+    origins, spans = rows[:, :1], rows.max(axis=1) - rows.min(axis=1)
+    scales = spans[varying := spans > 0, None] / _PASSIVE
+    stacked = np.vstack([white, *(_FIRST * codes for _, codes in labels.values()), (rows - origins)[varying] / scales])
     masses, means, _ = split_cells(stacked if len(stacked) else 0 * points, weights, count)
-    centres, codes, offsets = np.split(means.T[: len(stacked)], np.cumsum([len(white), len(labels)]))
-    places, sums = np.empty((len(points), len(masses))), np.repeat(origins, len(masses), axis=1)
-    for state, (values, _), code in zip(np.flatnonzero(is_label), labels, codes, strict=True):
-        places[state] = values[np.rint(code / _FIRST).astype(np.int64)]
-    if frame:
-        places[~is_label] = frame.outward(_stretched(centres, masses))
-    sums[varying] += offsets * scales
-    spare = ((0, 0), (0, count - len(masses)))
-    return np.pad(places, spare, mode="edge"), np.pad(sums * masses, spare)
+    places, sums, used = np.empty((len(points), count)), np.zeros((len(rows), count)), len(masses)
+    for (state, (values, _)), code in zip(labels.items(), means.T[len(white) :], strict=False):
+        places[state, :used] = values[np.rint(code / _FIRST).astype(np.int64)]
+    places[free, :used] = frame.outward(_stretched(means.T[: len(white)], masses))
+    places[:, used:] = places[:, :1]
+    sums[:, :used] = origins * masses
+    sums[varying, :used] += means.T[len(white) + len(labels) : len(stacked)] * scales * masses
+    return places, sums
 
 
-def _is_label(values: Array) -> bool:
-    return all(len(np.unique(some)) <= _MOST_LABELS for some in (values[:_SAMPLED], values))
+def _labels(values: Array) -> tuple[Array, Array] | None:
+    """The few values that there are, and each point's place among them."""
+    if len(set(values[:_SAMPLED].tolist())) > _MOST_LABELS:
+        return None
+    distinct, codes = np.unique(values, return_inverse=True)
+    return (distinct, codes) if len(distinct) <= _MOST_LABELS else None
+
+
+def _frame(points: Array, weights: Array) -> Frame:
+    """This runs at each step of each replica, so a line is spared the eigenvectors."""
+    if len(points) > 1:
+        return Frame.of_cloud(points, weights)
+    mean = points @ weights
+    spread = np.sqrt((points - mean[:, None]) ** 2 @ weights)[:, None]
+    if not (spread > 1e-14 * np.abs(mean)).any():
+        return Frame(mean, np.empty((0, len(mean))), np.empty((len(mean), 0)))
+    return Frame(mean, 1 / spread, spread)
 
 
 def _stretched(centres: Array, masses: Array) -> Array:
     """Means alone lack the spread within the groups. Stretching them restores the covariance."""
+    if len(centres) <= 1:
+        return np.asarray(centres / np.sqrt(np.maximum(centres**2 @ masses, 0.25))[:, None])
     values, vectors = np.linalg.eigh((centres * masses) @ centres.T)
     return np.asarray((vectors / np.sqrt(np.maximum(values, 0.25))) @ vectors.T @ centres)

@@ -105,12 +105,15 @@ class _Reader:
         """One that acts back on its own argument is a hazard, for which each path sets its pace."""
         if (argument := feature_of(node)) is None or argument.rank < VARYING or not (group := self._group(argument)):
             return False
+        if self._is_blurred(argument):
+            return False
         if node.op == "piecewise":  # Noise lands steps on a narrow part of a table as often as it should.
             return not self._system.is_noisy(argument) or not self._acts_back(node, group)
         return group <= self._timers if is_divided(node) else not self._acts_back(node, group)
 
     def switches(self, nodes: Sequence[Node], seams: list[Switch], probe: Callable[[], Probe]) -> list[Switch]:
         tests = {node: test for node in nodes if node.op != "equal" and (test := switch_test(node))}
+        tests = {node: test for node, test in tests.items() if not self._is_blurred(test)}
         groups = defaultdict[frozenset[Node], dict[Node, bool]](dict)
         for node, test in tests.items():
             if (group := self._group(test)) and (node.op in JUMPS or not self._acts_back(node, group)):
@@ -130,6 +133,14 @@ class _Reader:
         is_timer = jumps and group <= self._timers and not (may_hold or (is_curved and system.noises))
         is_timer = is_timer and not system.speeds([test])[0].is_number(0)
         return Switch(test, group, is_curved, is_timer, may_hold)
+
+    def _is_blurred(self, node: Node) -> bool:
+        """Whether it is a noisy path's distance from one of a mean field's groups.
+
+        There are up to 192 of those, they are drawn anew at each step, and only their sum has a meaning.
+        """
+        field = self._system.mean_field
+        return bool(field and field.places and uses([node], field.places) and self._system.is_noisy(node))
 
     def _group(self, node: Node) -> frozenset[Node]:
         return frozenset(self._moving.intersection(walk([node], UNIFORM)))

@@ -20,12 +20,23 @@ def convolved(interaction: Node, kernels: Sequence[Node], scope: Scope) -> list[
     differences = {x: x - y for x, y in zip(states, field.others, strict=True)}
     lengths = {states[state]: upper - lower for state, (lower, upper) in scope.periods.items()}
     used = [node for node in walk([interaction], UNIFORM) if node.op == "symbol"]
-    if len(used) == 1 and used[0] in lengths and (waves := _waves(interaction, used[0], lengths[used[0]])):
+    on_a_circle = len(used) == 1 and used[0] in lengths
+    if on_a_circle and (waves := _waves(interaction, used[0], lengths[used[0]])):
         kernels = [_fourier_series(kernel, used[0], lengths[used[0]], waves) for kernel in kernels]
-    else:
-        for x, length in lengths.items():
-            differences[x] -= graph.apply("floor", differences[x] / length + 0.5) * length
-    return field.average(substitute(kernels, differences))
+        return field.average(substitute(kernels, differences))
+    arcs = differences | {
+        x: differences[x] - graph.apply("floor", differences[x] / a + 0.5) * a for x, a in lengths.items()
+    }
+
+    def placed(term: Node) -> Node:
+        """A term that is a few waves needs no shorter way, and so separates. Only the rest is left to groups."""
+        if on_a_circle and term.op == "add":
+            return graph.total(map(placed, term.args))
+        if on_a_circle and (waves := _waves(term, used[0], lengths[used[0]])):
+            return substitute([_fourier_series(term, used[0], lengths[used[0]], waves)], differences)[0]
+        return substitute([term], arcs)[0]
+
+    return field.average([*map(placed, kernels)])
 
 
 def _waves(interaction: Node, x: Node, period: float) -> list[int]:

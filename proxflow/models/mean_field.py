@@ -56,6 +56,11 @@ class MeanField:
         return [*self.means, *self._terms.values(), *grouped]
 
     @property
+    def places(self) -> list[Node]:
+        """The symbols for where the groups stand."""
+        return [symbol for row in self._places.values() for symbol in row]
+
+    @property
     def terms(self) -> list[Node]:
         """What it reads from each path, as functions of that path's own states."""
         return substitute([*self._terms, *self._sums], dict(zip(self.others, self.states, strict=True)))
@@ -76,9 +81,9 @@ class MeanField:
         values = np.zeros(len(self._uniform))
         values[: 2 + len(points)] = time, middle, *points @ weights
         for _ in range(self._passes):
-            terms, summed = np.split(np.where(weights > 0, self._readings(points, values), 0), [len(self._terms)])
-            places, sums = grouped(points[rows], weights, summed, self._count)
-            values[2 + len(points) :] = np.r_[terms @ weights, places.ravel(), sums.ravel()]
+            read, terms = np.where(weights > 0, self._readings(points, values), 0), len(self._terms)
+            places, sums = grouped(points[rows], weights, read[terms:], self._count)
+            values[2 + len(points) :] = np.concatenate([read[:terms] @ weights, places.ravel(), sums.ravel()])
         return values[2:]
 
     def error(self, values: Array, points: Array, weights: Array) -> float:
@@ -114,7 +119,7 @@ class MeanField:
         pairs = zip(self.states, self.others, strict=True)
         return graph.where(graph.total((x - y) ** 2 for x, y in pairs if y in symbols), kernel, graph.zero)
 
-    @property
+    @cached_property
     def _uniform(self) -> list[Node]:
         return [self.graph.time, self.graph.middle, *self.symbols]
 

@@ -22,8 +22,10 @@ from proxflow.requests.scenario import Scenario
 
 COUNT = 16
 """It gives a standard error to 18%."""
-_SHARE, _GROWTH = 1 / 32, 8
-"""Of the ensemble, for the first size; and the factor to the next."""
+_SHARE, _GROWTH = 1 / 32, (2, 8)
+"""Of the ensemble, for the first size; and the least and the greatest factor to the next."""
+_SCOUTS, _PLAINLY = 4, 1.5
+"""So many go first. If they pass the limit by this factor, the rest need not be run at their size."""
 _LINEAR = 0.25
 """Of a state's spread: the scatter of its mean up to which every statistic answers in proportion."""
 _BIAS, _FEWEST_STEPS = 0.02, 64
@@ -42,26 +44,28 @@ class Replicas:
         edges = paths.grid.edges
         stop = int(self._grid.index_of(edges[[np.abs(edges - paths.time).argmin()]])[0])
         while True:
-            self._run.map(lambda one: one.advance(stop), self._each, self._each[0].needs_no_threads)
             self._scale = float(np.sqrt(effective_size(self._each[0].weights) / effective_size(paths.weights)))
-            if self._size >= self._scenario.ensemble or self._is_linear(paths):
+            if (excess := self._excess(self._each[:_SCOUTS], stop, paths)) <= _PLAINLY:
+                excess = self._excess(self._each, stop, paths)
+            if excess <= 1:
                 return
-            self._launch(_GROWTH * self._size)
+            self._launch(int(np.clip(2 * excess**2, *_GROWTH)) * self._size)
 
     def stderr(self, statistic: Callable[[Ensemble], Array | float]) -> Array:
         """Of a statistic of the whole ensemble. A replica on which it does not exist gives NaN, and is left out."""
-        values = np.ma.masked_invalid([statistic(one) for one in self._each])
-        return np.ma.filled(self._scale * values.std(axis=0, ddof=1), 0.0)
+        return self._scale * _scatter([statistic(one) for one in self._each])
 
     def mean_stderr(self, paths: Ensemble) -> Array:
-        """A circular mean's is taken the shorter way round."""
-        centred = paths.region.about(paths.points, paths.weights)
-        return self.stderr(lambda one: centred.wrapped(one.moments()[0][:, None])[:, 0])
+        return self._scale * _scatter_of_means(self._each, paths)
 
-    def _is_linear(self, paths: Ensemble) -> bool:
+    def _excess(self, some: list[Ensemble], stop: int, paths: Ensemble) -> float:
+        """Moves these on, and returns their scatter over the most that is linear. It is 0 if they cannot grow."""
+        self._run.map(lambda one: one.advance(stop), some, some[0].needs_no_threads)
+        if self._size >= self._scenario.ensemble:
+            return 0.0
         mean, covariance, _ = paths.moments()
         spreads = _LINEAR * np.sqrt(np.diag(covariance)) + 1e-12 * np.abs(mean)
-        return bool((self.mean_stderr(paths) <= self._scale * spreads).all())
+        return float((_scatter_of_means(some, paths) / (spreads + 1e-100)).max())
 
     def _launch(self, size: int) -> None:
         self._size = min(size, self._scenario.ensemble)
@@ -85,6 +89,16 @@ class Replicas:
         if paths.needs_no_threads:  # Then other threads move it, and only the caller's may report.
             paths.on_progress = lambda fraction: None
         return paths
+
+
+def _scatter(values: list[Array | float]) -> Array:
+    return np.ma.filled(np.ma.masked_invalid(np.array(values)).std(axis=0, ddof=1), 0.0)
+
+
+def _scatter_of_means(replicas: list[Ensemble], paths: Ensemble) -> Array:
+    """A circular mean's is taken the shorter way round."""
+    centred = paths.region.about(paths.points, paths.weights)
+    return _scatter([centred.wrapped(one.moments()[0][:, None])[:, 0] for one in replicas])
 
 
 def _coarser(plan: Plan) -> Grid:

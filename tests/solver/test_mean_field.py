@@ -42,6 +42,17 @@ def test_the_pull_matches_the_sum_over_pairs(interaction, slopes, tolerance):
     assert np.linalg.norm(found - exact) < tolerance * np.linalg.norm(exact)
 
 
+def test_on_a_circle_waves_are_exact_and_the_rest_acts_the_shorter_way_round():
+    job, weights = request("-cos(x) + exp(-abs(x)^1.5)", 1), np.full(1500, 1 / 1500)
+    job["model"]["boundaries"] = {"x": {"type": "periodic", "lower": 0, "upper": "2*pi"}}
+    points = np.random.default_rng(0).gamma(4, 0.5, (1, 1500)) % (2 * np.pi)
+    system = read_scenario(read_request(job), Limits()).system
+    arcs = (points.T - points + np.pi) % (2 * np.pi) - np.pi
+    rest = 1.5 * np.sign(arcs) * np.abs(arcs) ** 0.5 * np.exp(-(np.abs(arcs) ** 1.5)) @ weights
+    found = system.coefficients(points, system.values(0, points, weights))[0]
+    assert np.linalg.norm(found + np.sin(arcs) @ weights - rest) < 0.05 * np.linalg.norm(rest)
+
+
 def test_the_field_follows_the_weights():
     initial = {"type": "particles", "points": [0, 10], "weights": [9, 1]}
     result = propagate(request("5*x^2", 1, initial=initial, times=[2], method="samples", ensemble=2000))
