@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from api_schemas.base import (
     EVERY_ERROR,
@@ -28,7 +28,7 @@ from api_schemas.base import (
 )
 from api_schemas.dates import Dated, OutputTime
 from api_schemas.laws import ScalarLaw, check_weights
-from api_schemas.quantities import NonNegativeQuantity, Quantity, QuantityMatrix, QuantityRow
+from api_schemas.quantities import NonNegativeQuantity, Quantity, QuantityMatrix, QuantityRow, for_all_pairs
 
 Covariance = Annotated[
     Annotated[Quantity, tag("entry")]
@@ -208,7 +208,14 @@ class MarginalsLaw(Input):
 
     type: Literal["marginals"]
     laws: Annotated[dict[Name, Entry], EVERY_ERROR] = Field(description="By state. Every state needs one.")
-    correlation: QuantityMatrix = Field(description="The d×d correlations of the normal scores, in the model's order.")
+    correlation: QuantityMatrix = Field(
+        description="The d×d correlations of the normal scores, in the model's order, or one for all pairs."
+    )
+
+    @field_validator("correlation", mode="before")
+    @classmethod
+    def _for_all_pairs(cls, given: Any, info: ValidationInfo) -> Any:
+        return for_all_pairs(given, len(info.data.get("laws") or ()))
 
     def check_names(self, states: list[str]) -> None:
         IndependentLaw.model_construct(laws=self.laws, type="independent").check_names(states)

@@ -30,7 +30,7 @@ from api_schemas.base import (
     tag,
 )
 from api_schemas.events import Boundary, Event, check_names
-from api_schemas.quantities import NonNegativeQuantity, PositiveQuantity, QuantityMatrix
+from api_schemas.quantities import NonNegativeQuantity, PositiveQuantity, QuantityMatrix, for_all_pairs
 from api_schemas.studies import Extreme, Table
 
 Parameters = Annotated[
@@ -39,8 +39,6 @@ Parameters = Annotated[
 Beta = Annotated[PositiveQuantity, Field(description="Inverse temperature β.")]
 DECLARING = ("parameters", "definitions", "inputs", "tables", "averages", "extremes")
 """The fields of a model that give names to things, besides its states and events."""
-_MOST_PAIRED = 512
-"""Noises for which one correlation is written out. The limits refuse far fewer, but are checked later."""
 Correlation = Annotated[
     QuantityMatrix | None,
     Field(description="The m×m correlations of the noises, or one for all pairs. It may be singular."),
@@ -124,9 +122,7 @@ class _Model(Input):
         rows: Any = info.data.get("B") or info.data.get("diffusion")
         has_columns = isinstance(rows, list) and isinstance(rows[0], list)
         noises = len(rows[0]) if has_columns else len(info.data.get("states") or ())
-        if not isinstance(given, int | float | str) or not 1 < noises <= _MOST_PAIRED:
-            return given
-        return [[1 if i == j else given for j in range(noises)] for i in range(noises)]
+        return for_all_pairs(given, noises)
 
     def _shape_checks(self) -> list[Callable[[], None]]:
         return []

@@ -41,3 +41,13 @@ QuantityMatrix = Annotated[
     FIRST_ERROR,
     BeforeValidator(listed_rows, json_schema_input_type=list[QuantityVector] | Quantity),
 ]
+
+_MOST_PAIRED = 512
+"""Rows for which one correlation is written out. The limits refuse far fewer, but are checked later."""
+
+
+def for_all_pairs(correlation: Any, size: int) -> Any:
+    """The matrix that one number or expression stands for."""
+    if not isinstance(correlation, int | float | str) or not 1 < size <= _MOST_PAIRED:
+        return correlation
+    return [[1 if i == j else correlation for j in range(size)] for i in range(size)]

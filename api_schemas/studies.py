@@ -31,7 +31,7 @@ def _unwrapped(rows: Any) -> Any:
     return [row.tolist() if hasattr(row, "tolist") else row for row in rows] if is_nested else rows
 
 
-_RowOrRows = Annotated[
+RowOrRows = Annotated[
     Annotated[Row, tag("list")] | Annotated[list[Row], FIRST_ERROR, tag("matrix")],
     choose(nesting, "a list of numbers, or a list of such lists"),
     BeforeValidator(_unwrapped),
@@ -43,8 +43,8 @@ class Table(Input):
 
     data_fields: ClassVar = ("points", "values")
 
-    points: _RowOrRows = Field(description="Increasing. Two such lists make a function of two numbers.")
-    values: _RowOrRows = Field(description="One for each point, or a row for each point of the first list.")
+    points: RowOrRows = Field(description="Increasing. Two such lists make a function of two numbers.")
+    values: RowOrRows = Field(description="One for each point, or a row for each point of the first list.")
     between: Annotated[Literal["linear", "hold", "smooth"], CHOICE] = Field(
         "linear", description="`hold` keeps each value until the next point. `smooth` is a cubic that keeps the shape."
     )

@@ -1,9 +1,11 @@
 """What a run returns."""
 
 import os
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from api_schemas.comparison import Comparison
 from api_schemas.queries import PlotKind
 from api_schemas.result import (
     Curve,
@@ -16,6 +18,8 @@ from api_schemas.result import (
     RegionRecord,
 )
 from proxflow.common.files import expanded, write_whole
+from proxflow.comparison import compare
+from proxflow.comparison.sides import job_side, own_side, point_side
 from proxflow.errors import RequestError
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.marginals import Marginal
@@ -24,7 +28,7 @@ from proxflow.outputs.formats.html import write_html
 from proxflow.outputs.formats.json import write_json
 from proxflow.outputs.formats.labelled import FrameTable, to_dataset, to_frame
 from proxflow.outputs.formats.npz import NpzSource, read_npz, write_npz
-from proxflow.outputs.solution import Solution
+from proxflow.outputs.solution import Solution, When
 from proxflow.requests.reading import RequestLike
 from proxflow.requests.series import with_estimates
 
@@ -34,6 +38,7 @@ if TYPE_CHECKING:
     from proxflow.plots.order import States, Times
 
 __all__ = [
+    "Comparison",
     "CsvTable",
     "Curve",
     "Estimate",
@@ -55,6 +60,16 @@ class Result(Solution):
     def as_request(self, request: RequestLike) -> dict[str, Any]:
         """The request of a fit, with the estimates as its parameters and no `fit`. A result holds no request."""
         return with_estimates(request, self.fitted().estimate)
+
+    def compare(self, other: Any, time: When | None = None, states: str | Iterable[str] | None = None) -> Comparison:
+        """With another result, or with n×d observed points, at an output time: by default the last."""
+        if isinstance(other, Mapping) and len(other) == 1:
+            other = other.get("points", other.get("job"))
+        if isinstance(other, str | Mapping | None):
+            raise RequestError.at("Needs a `Result`, or points. For a job's id, use the client's `compare`.", "with")
+        if isinstance(other, Solution):
+            return compare(own := own_side(self, time, states), job_side(other, own))
+        return compare(own := own_side(self, time, states, other), point_side(other, own))
 
     def to_json(self) -> bytes:
         return write_json(self)
@@ -96,7 +111,8 @@ class Result(Solution):
         times: "Times | None" = None,
         ax: Any = None,
     ) -> "Figure":
-        """A figure of the `cloud`, `density`, `marginals`, `moments`, `residuals`, `events`, `fit` or `timings`.
+        """A figure of the `cloud`, `density`, `marginals`, `moments`, `residuals`, `events`, `recorded`, `regions`,
+        `entropy` (or `free_energy`), `fit` or `timings`.
 
         `states` are taken two by two where a panel shows a pair. `ax` holds your own Matplotlib axes, one for each.
         """

@@ -16,7 +16,7 @@ from service.api.gateways import GatewayManners
 from service.api.metrics import RequestTimer
 from service.api.openapi import DESCRIPTION, complete_document
 from service.api.problems import handle_errors
-from service.api.routes import batches, examples, health, jobs, requests, results
+from service.api.routes import batches, comparisons, examples, health, jobs, requests, results
 from service.api.sweeper import sweep_forever
 from service.api.tracing import REQUEST_ID
 from service.api.webhooks import Courier
@@ -36,7 +36,7 @@ def create_app(settings: Settings) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.backend = Backend(settings)
-    for routes in (jobs, requests, results, batches, examples, health, page):
+    for routes in (jobs, requests, results, comparisons, batches, examples, health, page):
         app.include_router(routes.router)
     handle_errors(app)
     complete_document(app)

@@ -70,6 +70,7 @@ class Client:
     delete = _blocking(AsyncClient.delete)
     density = _blocking(AsyncClient.density)
     marginal = _blocking(AsyncClient.marginal)
+    compare = _blocking(AsyncClient.compare)
     propagate_many = _blocking(AsyncClient.propagate_many)
     submit_batch = _blocking(AsyncClient.submit_batch)
     batch_status = _blocking(AsyncClient.batch_status)

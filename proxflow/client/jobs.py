@@ -15,6 +15,7 @@ import orjson
 from numpy.typing import ArrayLike
 
 from api_schemas.batch import Batch
+from api_schemas.comparison import CompareQuery, Comparison
 from api_schemas.dates import as_text
 from api_schemas.job import Job, JobPage, JobStatus
 from api_schemas.queries import DensityQuery
@@ -28,6 +29,7 @@ from proxflow.common.arrays import Array
 from proxflow.errors import ProxflowError, RequestError
 from proxflow.laws.marginals import Marginal
 from proxflow.outputs.solution import When
+from proxflow.requests.frames import state_rows
 from proxflow.requests.reading import RequestLike
 from proxflow.requests.tables import is_frame
 from proxflow.result import Result
@@ -186,6 +188,21 @@ class AsyncClient:
         """The density and distribution function of one state of a succeeded job, on a grid."""
         path, query = self._jobs.path(job, "/marginal"), given(state=state, time=as_text(time))
         return decode(await self._connection.send("GET", path, params=query), _read_marginal)
+
+    async def compare(
+        self, job: Job | str, other: Any, time: When | None = None, states: str | Iterable[str] | None = None
+    ) -> Comparison:
+        """A succeeded job with `other`: another such job or its id, or n×d observed points."""
+        states = None if states is None else [states] if isinstance(states, str) else [*states]
+        if is_frame(other):
+            if states is None:
+                raise RequestError.at("The client does not know the job's states. Name them, for a frame.", "states")
+            other = state_rows(other, states, "with", "points")
+        other = other.id if isinstance(other, Job) else other
+        other = other if isinstance(other, Mapping) else {"job" if isinstance(other, str) else "points": other}
+        body = encode(CompareQuery, {"with": other} | given(time=as_text(time), states=states))
+        reply = await self._connection.send("POST", self._jobs.path(job, "/compare"), content=body)
+        return decode(reply, Comparison.model_validate_json)
 
     async def propagate_many(
         self,

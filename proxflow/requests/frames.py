@@ -13,7 +13,10 @@ from proxflow.errors import RequestError
 from proxflow.requests.mistakes import declared_names, expressions_of, part_of, state_names
 from proxflow.requests.patches import merge, moved
 from proxflow.requests.sensor_tables import without_tables
+from proxflow.requests.table_frames import without_table_frames
 from proxflow.requests.tables import as_frame, by_time, is_frame, is_table, numbers, picked, times_of, without_times
+
+_BY_STATE = (*(("initial", name) for name in ("mean", "covariance", "near", "correlation")), ("model", "correlation"))
 
 
 def without_frames(request: Any, base: Any = None) -> Any:
@@ -27,12 +30,14 @@ def without_frames(request: Any, base: Any = None) -> Any:
         found["initial"] = {**request["initial"], "points": rows}
         if _has_weights(points, states) and not {"weights", "log_weights"} & set(found["initial"]):
             found["initial"]["weights"] = numbers(points["weight"], ("initial", "points"))
-    for whole, field in (("initial", "mean"), ("initial", "covariance"), ("initial", "near"), ("model", "correlation")):
+    for whole, field in _BY_STATE:
         if hasattr(table := part_of(request, whole, field), "iloc"):
             states = next(filter(None, map(state_names, wholes)), [])
             found[whole] = {**found[whole], field: _by_state(table, states, (whole, field))}
     if isinstance(model := found.get("model"), Mapping) and model.get("inputs") is not None:
         found["model"] = {**model, "inputs": _inputs(model["inputs"], wholes)}
+    if isinstance(model := found.get("model"), Mapping) and model.get("tables") is not None:
+        found["model"] = {**model, "tables": without_table_frames(model["tables"])}
     if (sensors := request.get("observations")) is not None:
         found["observations"] = _sensors(sensors, wholes)
     if isinstance(fit := request.get("fit"), Mapping) and isinstance(fit.get("series"), list | tuple):

@@ -40,6 +40,7 @@ class Backend:
         # Slow work has a lane of its own, which bounds its memory and keeps it from holding up small jobs.
         self._quick_lane, self._slow_lane = CapacityLimiter(8), CapacityLimiter(2)
         self.bodies, self.large_batches = Bodies(settings), Semaphore(2)
+        self.comparisons = Room("comparisons", 1, 1, settings.max_stall_seconds)
         self._results = Room("results", settings.max_result_bytes, 2, settings.max_stall_seconds)
 
     async def compute(self, work: Callable[[], Answer], *, slow: bool) -> Answer:

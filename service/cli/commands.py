@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from service.cli.compare_command import compare
 from service.cli.examples import examples
 from service.cli.run_command import run
 from service.launcher.listening import listen
@@ -74,6 +75,7 @@ def worker(workers: Workers = None) -> None:
 
 
 app.command()(run)
+app.command()(compare)
 app.command()(examples)
 
 

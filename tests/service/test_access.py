@@ -32,7 +32,8 @@ def job_routes(http, id, root="/v1/jobs"):
     for path, methods in http.get("/openapi.json").json()["paths"].items():
         for method in methods if path.startswith(root + "/{id}") else ():
             query = {"state": "x"} if path.endswith("marginal") else {}
-            yield {"method": method, "url": path.format(id=id), "params": query, "json": {"points": [[0, 0]]}}
+            body = {"with": {"job": id}} if path.endswith("compare") else {"points": [[0, 0]]}
+            yield {"method": method, "url": path.format(id=id), "params": query, "json": body}
 
 
 @pytest.mark.parametrize("header", [None, "Bearer wrong", "Bearer", f"Basic {KEYS['first']}", b"Bearer cl\xe9"])
@@ -44,7 +45,7 @@ def test_job_routes_need_a_valid_key(keyed, header):
         *job_routes(keyed.nobody, "any", "/v1/batches"),
         {"method": "POST", "url": "/v1/batches"},
     ]
-    assert len(calls) == 21
+    assert len(calls) == 22
     for call in calls:
         reply = keyed.nobody.request(**call, headers={"Authorization": header} if header else {})
         refusal(reply, "unauthorized")
@@ -54,6 +55,11 @@ def test_job_routes_need_a_valid_key(keyed, header):
 @pytest.mark.parametrize("path", ["/healthz", "/readyz", "/metrics", "/docs", "/v1/examples"])
 def test_other_routes_need_none(keyed, path):
     assert keyed.nobody.get(path).status_code == 200
+
+
+def test_one_key_cannot_compare_with_another_s_job(keyed):
+    mine, theirs = solve(keyed.first, TINY), solve(keyed.second, TINY)
+    refusal(keyed.first.post(f"/v1/jobs/{mine['id']}/compare", json={"with": {"job": theirs["id"]}}), "job_not_found")
 
 
 def test_another_keys_job_looks_like_no_job(keyed):

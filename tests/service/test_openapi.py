@@ -17,6 +17,8 @@ from tests.service.support import FITTED, TINY, WAIT, solve, submit_batch
 WITH_TYPED_INPUT = ("submit_job", "list_jobs", "get_result_csv", "get_density", "get_marginal", "get_plot")
 WITH_TYPED_INPUT += ("submit_batch", "get_batch_results", "get_batch_results_npz", "get_batch_results_csv")
 WITH_TYPED_INPUT += ("get_initial",)
+# Schemathesis cannot negate its body.
+WITH_A_UNION = ("compare_job",)
 WITH_A_NAME_ONLY = ("get_job", "cancel_job", "delete_job", "get_example", "get_batch", "cancel_batch", "delete_batch")
 WITH_A_NAME_ONLY += ("get_result", "get_result_npz", "get_request")
 WITH_THE_BODY_OF_A_JOB = ("validate_request",)
@@ -46,8 +48,8 @@ def live_schema(service_url):
 def finished(http):
     """For each route that reads results, the id of something that has some."""
     batch = submit_batch(http, TINY | {"particles": 2}, [{"metadata": {"a": "b"}}, {}], headers=WAIT)["id"]
-    job, names = solve(http, FITTED)["id"], (*WITH_TYPED_INPUT, *WITH_A_NAME_ONLY)
-    readers = ("get_result", "get_density", "get_marginal", "get_initial", "get_request")
+    job, names = solve(http, FITTED)["id"], (*WITH_TYPED_INPUT, *WITH_A_UNION, *WITH_A_NAME_ONLY)
+    readers = ("get_result", "get_density", "get_marginal", "get_initial", "get_request", "compare_job")
     jobs = {name: job for name in names if name.startswith(readers)}
     return jobs | {name: batch for name in names if name.startswith("get_batch")}
 
@@ -55,7 +57,7 @@ def finished(http):
 @pytest.mark.parametrize(
     ("name", "mode"),
     [(name, mode) for name in WITH_TYPED_INPUT for mode in GenerationMode]
-    + [(name, GenerationMode.POSITIVE) for name in WITH_A_NAME_ONLY],
+    + [(name, GenerationMode.POSITIVE) for name in (*WITH_A_UNION, *WITH_A_NAME_ONLY)],
 )
 @settings(
     max_examples=15,
@@ -86,6 +88,7 @@ def test_every_operation_has_a_stable_id_a_description_and_typed_replies(documen
     ids = {operation["operationId"] for operation in operations}
     assert ids == {
         *WITH_TYPED_INPUT,
+        *WITH_A_UNION,
         *WITH_A_NAME_ONLY,
         *WITH_THE_BODY_OF_A_JOB,
         *WITH_NO_INPUT,

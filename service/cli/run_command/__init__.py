@@ -32,7 +32,8 @@ def run(
         typer.Option(
             metavar="[KIND=]FILE",
             help="Save a plot as .png, .svg or .pdf: cloud (the default), density, marginals, moments (fan chart), "
-            "residuals, events, fit or timings. Choose states and times as in density:x,y@1,2=FILE. Repeatable.",
+            "residuals, events, recorded, regions, entropy, free_energy, fit or timings. Choose states and times as in "
+            "density:x,y@1,2=FILE. Repeatable.",
         ),
     ] = None,
     url: Annotated[
@@ -58,6 +59,13 @@ def run(
     inputs: Annotated[
         list[str] | None,
         typer.Option(metavar="CSV", help="A time column, and a column for each of the model's inputs. Repeatable."),
+    ] = None,
+    table: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=CSV",
+            help="A table of the model, as columns or a matrix. NAME(A,B)=CSV names its arguments. Repeatable.",
+        ),
     ] = None,
     observations: Annotated[
         list[str] | None,
@@ -98,7 +106,15 @@ def run(
 
     reading = Reading(time_column, decimal, series=series)
     sources = Sources(
-        file, changes or [], inputs or [], observations or [], observed or [], reading, time_unit, time_origin
+        file,
+        changes or [],
+        inputs or [],
+        observations or [],
+        observed or [],
+        reading,
+        time_unit,
+        time_origin,
+        table or [],
     )
     sweep = Sweep(sweeps or [], common_noise)
     raise typer.Exit(

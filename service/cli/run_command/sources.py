@@ -10,6 +10,7 @@ from service.cli.run_command.inputs import add_inputs
 from service.cli.run_command.observations import SensorFile, add_observations, sensor_files
 from service.cli.run_command.request_file import apply_setting, read_request_file
 from service.cli.run_command.split import Split, line_of
+from service.cli.run_command.table_files import add_tables
 from service.cli.series.dates import read_origin
 from service.cli.series.reader import Reading
 
@@ -28,13 +29,15 @@ class Sources:
     reading: Reading
     time_unit: str | None
     time_origin: str | None
+    tables: list[str] = field(default_factory=list)
     _sensors: list[SensorFile] = field(default_factory=list)
     _split: Split | None = None
 
     @property
     def series(self) -> list[str]:
         """Whatever may be the name of a CSV file, with or without a sensor's before it."""
-        return [*self.inputs, *self.observations, *(one.split("=", 1)[1] for one in self.observations if "=" in one)]
+        named = (one.split("=", 1)[1] for one in (*self.observations, *self.tables) if "=" in one)
+        return [*self.inputs, *self.observations, *named]
 
     def read(self) -> dict[str, Any]:
         request = read_request_file(self.file)
@@ -49,6 +52,7 @@ class Sources:
     def fill(self, request: dict[str, Any]) -> Iterator[tuple[str, str]]:
         """Adds what the CSV files hold. Yields the code and the words of each warning."""
         reading = replace(self.reading, dated=request.get("time_unit") is not None)
+        add_tables(request, self.tables, reading.decimal)
         self._sensors = sensor_files(request, self.observations, self.observed)
         if reading.series is not None:
             if not self._sensors:

@@ -83,11 +83,11 @@ def execute(
             runs = list(map(_as_run, range(len(outcomes)), outcomes, metadata))
             names = [" ".join(map("=".join, labels(combination).items())) for combination in combinations]
             saved = _deliver(runs, names, targets, messages, quiet)
-            codes = [_exit_code(outcome) for outcome in outcomes if isinstance(outcome, ProxflowError)]
+            codes = [exit_code(outcome) for outcome in outcomes if isinstance(outcome, ProxflowError)]
             return max(codes, default=SOLVED if saved else FAILED)
     except ProxflowError as error:
         _print_error(messages, error, sources)
-        return _exit_code(error)
+        return exit_code(error)
     except MemoryError:
         _say(messages, "error (memory_limit):", "red", "Out of memory. Use a smaller ensemble.")
         return FAILED
@@ -180,7 +180,7 @@ def _save(runs: list[Run], swept: bool, target: Target, messages: Console) -> bo
     return True
 
 
-def _exit_code(error: ProxflowError) -> int:
+def exit_code(error: ProxflowError) -> int:
     if isinstance(error, RequestError):
         return BAD_REQUEST
     return SERVICE_TROUBLE if isinstance(error, ServiceError) else FAILED

@@ -104,7 +104,7 @@ class _Table:
         starts = [cell for cell in self._cells.pop(START) if cell[1]] if self._has_starts else []
         dated, stamps = _has_dates([cell for _, cell in self._stamps]), self._stamps + starts
         numbers = [cell for column in (*self._cells.values(), [] if dated else stamps) for cell in column]
-        self._mark = _mark(numbers, sheet, reading)
+        self._mark = decimal_mark(numbers, sheet, reading)
         times: list[Any] = (
             read_dates(stamps) if dated else [read_number(cell, self._mark, line, title) for line, cell in stamps]
         )
@@ -168,7 +168,7 @@ def _check_numbers(title: str, times: list[float], reading: Reading) -> None:
         )
 
 
-def _mark(cells: list[tuple[int, str]], sheet: Sheet, reading: Reading) -> str:
+def decimal_mark(cells: list[tuple[int, str]], sheet: Sheet, reading: Reading) -> str:
     if reading.decimal is None:
         return find_mark(cells, sheet.separator)
     if (mark := MARKS.get(plain(reading.decimal), reading.decimal)) not in MARKS.values():

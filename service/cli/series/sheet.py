@@ -12,6 +12,7 @@ from typing import NamedTuple
 from api_schemas.base import plain, shorten
 from proxflow.errors import RequestError
 from proxflow.expressions.tokens import normal_form
+from service.cli.series.numbers import is_number
 
 _SEPARATORS = ",;\t| "
 _HEAD = 200
@@ -28,6 +29,7 @@ class Sheet(NamedTuple):
     """The file's line for each row."""
     columns: list[list[str]]
     separator: str
+    header_line: int = 0
 
     def find(self, name: str) -> int | None:
         """The column with this name, or else with it in another letter case or before a unit."""
@@ -54,6 +56,57 @@ def read_sheet(data: bytes, names: Collection[str]) -> Sheet:
         raise RequestError(
             f"No header has a time column and any of {', '.join(sorted(names))}. The file begins {first!r}.{encoding}"
         )
+    return _below(text, separator, line, header)
+
+
+def read_numbers(data: bytes, names: Collection[str]) -> Sheet:
+    """A sheet that may have none of the `names`, or no header, which is then a row of empty cells."""
+    text, wanted = _decode(data), {heading(name) for name in names}
+    heads = {separator: _head(text, separator) for separator in _SEPARATORS}
+    rows = heads[separator := max(";\t|, ", key=lambda one: _fit(heads[one]))]
+    numeric = [any(map(is_number, cells)) and not _COMMENT.match(cells[0]) for _, cells in rows]
+    # A title may hold a number too, but the row after it does not.
+    if (start := next((k for k in range(len(rows)) if all(numeric[k : k + 2])), None)) is None:
+        raise RequestError("It has no row of numbers.")
+    line, first = rows[start]
+    width = max(_width(cells) for _, cells in rows[start : start + 2])
+    above = [(number, [cell.lstrip("# ") for cell in cells if cell != "#"]) for number, cells in rows[:start]]
+    above = [(number, cells[: _width(cells)]) for number, cells in above if _could_head(cells, width)]
+    is_matrix = width > 2 and not is_number(first[0]) and all(map(is_number, first[1:width]))
+    if is_matrix and not above and is_number(rows[-1][1][0]):
+        return _below(text, separator, line, first[:width])
+    best = max(above, key=lambda row: (len(wanted & {*map(heading, row[1])}), row[0]), default=(line - 1, [""] * width))
+    return _below(text, separator, *best)
+
+
+def _width(cells: list[str]) -> int:
+    return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
+
+
+def _could_head(cells: list[str], width: int) -> bool:
+    """pandas leaves the header of an index empty."""
+    is_full = len(cells) >= width and all(cells[1:width])
+    return is_full and not all(cell in ("", "-") or _UNIT.fullmatch(cell) for cell in cells)
+
+
+def _fit(rows: list[tuple[int, list[str]]]) -> tuple[bool, bool]:
+    """Of a separator: whether the last rows split alike, with a number in each, and into several cells."""
+    last = [cells for _, cells in rows if not _COMMENT.match(cells[0])]
+    last = last[-min(len(last) // 2 + 1, 20) :]
+    is_even = len({len(cells) for cells in last}) == 1 and any(map(is_number, last[-1]))
+    # A lone column with decimal commas splits too, but its header does not.
+    is_headed = is_even and (len(rows[0][1]) > 1 or not all(is_number(",".join(cells)) for cells in last))
+    return is_even, is_headed and len(last[0]) > 1
+
+
+def _head(text: str, separator: str) -> list[tuple[int, list[str]]]:
+    rows: list[tuple[int, list[str]]] = []
+    with suppress(RequestError):
+        rows += (row for row in islice(_rows(text[: 2**18], separator), _HEAD) if any(row[1]))
+    return rows[:-1] if len(text) > 2**18 and len(rows) < _HEAD else rows
+
+
+def _below(text: str, separator: str, line: int, header: list[str]) -> Sheet:
     lines, rows = [], list[list[str]]()
     for number, cells in _rows(text, separator):
         if number <= line or not any(cells) or cells == header or _COMMENT.match(cells[0]):
@@ -69,7 +122,7 @@ def read_sheet(data: bytes, names: Collection[str]) -> Sheet:
             rows.append(cells[: len(header)] + [""] * (len(header) - len(cells)))
     if not rows:
         raise RequestError(f"No row of numbers follows the header on line {line}.")
-    return Sheet(header, lines, [list(column) for column in zip(*rows, strict=True)], separator)
+    return Sheet(header, lines, [list(column) for column in zip(*rows, strict=True)], separator, line)
 
 
 def _decode(data: bytes) -> str:
@@ -82,11 +135,8 @@ def _decode(data: bytes) -> str:
 def _find_header(text: str, wanted: set[str]) -> tuple[str, int, list[str]]:
     """The separator, the line and the cells. A row as long as the next is better than a title that is not."""
     best, most = (",", 0, list[str]()), (0, False, False)
-    head = text[: 2**18]
     for separator in _SEPARATORS:
-        rows: list[tuple[int, list[str]]] = []
-        with suppress(RequestError):
-            rows += (row for row in islice(_rows(head, separator), _HEAD) if any(row[1]))
+        rows = _head(text, separator)
         for (line, cells), (_, below) in zip(rows, [*rows[1:], (0, [""])], strict=False):
             score = (
                 len(wanted & {heading(cell.lstrip("# ")) for cell in cells}),
