@@ -8,7 +8,20 @@ from api_schemas.base import Input, Matrix, Output
 from api_schemas.dates import OutputTime
 
 ResultFormat = Literal["json", "npz", "csv"]
-PlotKind = Literal["cloud", "marginals", "moments", "timings", "events", "density", "residuals", "fit"]
+PlotKind = Literal[
+    "cloud",
+    "marginals",
+    "moments",
+    "timings",
+    "events",
+    "density",
+    "residuals",
+    "fit",
+    "regions",
+    "recorded",
+    "entropy",
+    "free_energy",
+]
 PlotFormat = Literal["png", "svg", "pdf"]
 
 

@@ -10,7 +10,19 @@ from api_schemas.base import shorten, suggest
 from api_schemas.queries import PlotFormat, PlotKind
 from proxflow.errors import RequestError
 from proxflow.outputs.solution import Solution
-from proxflow.plots import cloud, density, events, fit, marginals, moments, residuals, timings
+from proxflow.plots import (
+    cloud,
+    density,
+    entropy,
+    events,
+    fit,
+    marginals,
+    moments,
+    recorded,
+    regions,
+    residuals,
+    timings,
+)
 from proxflow.plots.order import Order, States, Times
 
 __all__ = ["figure", "picture", "png"]
@@ -22,6 +34,10 @@ _KINDS = {
     "moments": moments.draw,
     "residuals": residuals.draw,
     "events": events.draw,
+    "recorded": recorded.draw,
+    "regions": regions.draw,
+    "entropy": entropy.draw,
+    "free_energy": entropy.draw_free_energy,
     "fit": fit.draw,
     "timings": timings.draw,
 }

@@ -8,6 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from api_schemas.base import shorten
 from proxflow.common.arrays import Array
 from proxflow.outputs.solution import Solution
 from proxflow.plots.marginals import ceiling_of, curve_of
@@ -140,7 +141,7 @@ def _draw_line(cloud: Cloud, state: int, axes: Axes, time: int, title: str) -> f
     result, x, top = cloud.result, cloud.values(time, state), 0.0
     curve, logs = curve_of(result, state, time), result.log_density[time, cloud.rows[time]]
     ceiling = np.inf if curve is None else ceiling_of(curve)
-    if len(result.states) == 1 and not np.isnan(logs).all():
+    if result.density_columns == [state] and not np.isnan(logs).all():
         y = np.exp(np.minimum(logs, 700))
     elif curve is not None:
         y = np.interp(x, curve.grid, curve.pdf) * (np.arange(1, len(x) + 1) * _GOLDEN % 1)
@@ -152,21 +153,24 @@ def _draw_line(cloud: Cloud, state: int, axes: Axes, time: int, title: str) -> f
     cloud.is_cut |= bool((y > ceiling).any())
     y = np.where(cloud.stopped[time, cloud.rows[time]], 0, np.minimum(y, ceiling))
     cloud.scatter(axes, time, x, y, 10)
-    label(axes, result.states[state], "density" if y.any() else "no spread", title if len(result.times) > 1 else "")
+    flat = "stopped" if cloud.stopped[time].all() else "no spread"
+    label(axes, result.states[state], "density" if y.any() else flat, title if len(result.times) > 1 else "")
     return float(max(top, y.max()))
 
 
 def _explain(cloud: Cloud, times: int, states: int) -> list[str]:
     notes = []
     if cloud.coloured_times:
-        joint = len(cloud.result.states) > min(states, 2)
-        notes.append(f"Colour is the {'joint density of all the states' if joint else 'density'}.")
-    if cloud.coloured_times < times:
+        result = cloud.result
+        meaning = "joint density of all the states" if len(result.states) > min(states, 2) else "density"
+        names = shorten(", ".join(result.states[column] for column in result.density_columns), 60)
+        notes.append(f"Colour is the {f'density of {names} alone' if result.sections else meaning}.")
+    if cloud.coloured_times < times - sum(cloud.stopped[time, rows].all() for time, rows in cloud.rows.items()):
         notes.append("Plain blue points have no log density." if notes else "The result has no log density.")
     if cloud.is_scattered:
         notes.append("Points are scattered under a grey marginal.")
     if cloud.is_cut:
         notes.append("The topmost points belong higher.")
-    if cloud.stopped.any():
+    if cloud.stopped[list(cloud.rows)].any():
         notes.append("Orange points have stopped.")
     return [*notes, "Area is weight." if cloud.weighted else ""]

@@ -11,8 +11,7 @@ from api_schemas.result import EventRecord
 from proxflow.errors import UnavailableError
 from proxflow.outputs.solution import Solution
 from proxflow.plots.order import Order
-from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted
-from proxflow.plots.text import MUTED
+from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted, remark
 from proxflow.plots.time_axis import label_time_axis, places, set_time_axis
 
 _MOST_EVENTS, _MOST_MARKERS, _BARS = 6, 30, 40
@@ -61,9 +60,7 @@ def _draw_chance(axes: Axes, result: Solution, event: EventRecord) -> None:
 def _draw_first_times(axes: Axes, result: Solution, event: EventRecord) -> None:
     times, chances = event.curve.times, event.curve.probability
     if chances[-1] == chances[0]:
-        axes.set(xticks=[], yticks=[])
-        words = "only at the start" if chances[0] else "on no path"
-        axes.text(0.5, 0.5, f"It happens {words}.", color=MUTED, ha="center", transform=axes.transAxes)
+        remark(axes, f"It happens {'only at the start' if chances[0] else 'on no path'}.")
         return
     # An event that comes early on every path gets the width of the panel for that time.
     last = max(int(np.searchsorted(chances, chances[0] + _SHOWN * (chances[-1] - chances[0]))), min(10, len(times) - 1))

@@ -31,11 +31,13 @@ def draw(order: Order) -> Figure:
     remarks = [_draw_state(axes, result, state, times, colours) for state, axes in zip(states, grid, strict=True)]
     names = time_titles(result, times)
     legend = [
-        Line2D([], [], color=colour, linewidth=2, label=name) for colour, name in zip(colours, names, strict=True)
+        Line2D([], [], color=colour, linewidth=2, label=name)
+        for time, colour, name in zip(times, colours, names, strict=True)
+        if result.survival is None or result.survival[time]
     ]
     notes = [
         "The density of each state on its own.",
-        order.on_stopped,
+        order.on_stopped(times),
         *sorted({remark for some in remarks for remark in some}),
         *order.omissions(times),
     ]

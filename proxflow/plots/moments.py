@@ -97,7 +97,8 @@ def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -
         axes.vlines(times, value - margin, value + margin, color=ORANGE, alpha=0.35, linewidth=4)
     else:
         axes.fill_between(times, value - margin, value + margin, color=ORANGE, alpha=0.2, linewidth=0)
-    axes.set(ylim=padded(np.r_[value - margin, value + margin, axes.dataLim.intervaly]))
+    ends = np.r_[value - margin, value + margin, axes.dataLim.intervaly]
+    axes.set(ylim=padded(ends[np.isfinite(ends)]))
     set_time_axis(axes, result, result.history.times)
     label(axes, title=name)
     line.set_label("expectation ± 2 s.e.")

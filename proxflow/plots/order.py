@@ -13,6 +13,7 @@ from api_schemas.dates import as_text
 from proxflow.errors import RequestError
 from proxflow.outputs.solution import Solution, When
 from proxflow.plots.sheet import ORANGE, columns_for, finish, omitted, panels, spaced
+from proxflow.plots.time_axis import time_titles
 
 States = str | int | Iterable[str | int]
 Times = When | Iterable[When]
@@ -58,10 +59,12 @@ class Order:
             return moving
         return [*pairwise(states)][::2] + [(states[-2], states[-1])] * (len(states) % 2)
 
-    @property
-    def on_stopped(self) -> str:
-        survival = self.result.survival
-        return "" if survival is None or survival.min() == 1 else "Stopped paths are left out."
+    def on_stopped(self, times: list[int]) -> str:
+        """For a plot of the paths that still move."""
+        if (survival := self.result.survival) is None or survival[times].min() == 1:
+            return ""
+        gone = time_titles(self.result, [time for time in times if not survival[time]][:1])
+        return "Stopped paths are left out" + (f", and by {gone[0]} that is all of them." if gone else ".")
 
     def times(self, most: int) -> list[int]:
         return self.chosen_times or spaced(len(self.result.times), most)

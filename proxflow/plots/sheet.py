@@ -94,6 +94,12 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
         axes.xaxis.labelpad = 14  # Below the power of ten at the end of the axis.
 
 
+def remark(axes: Axes, words: str) -> None:
+    """In a panel that has nothing to show."""
+    axes.set(xticks=[], yticks=[])
+    axes.text(0.5, 0.5, words, color=MUTED, ha="center", transform=axes.transAxes)
+
+
 def colour_bar(figure: Figure, grid: list[Axes], colours: ScalarMappable, name: str) -> None:
     shrink = min(1.0, 3.5 / figure.get_figheight())
     bar = figure.colorbar(colours, ax=grid, pad=0.015, aspect=24, shrink=shrink)

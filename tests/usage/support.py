@@ -30,6 +30,29 @@ WALLED = {
     "particles": 50,
     "seed": 1,
 }
+STUDY = {
+    "model": {
+        "type": "gradient",
+        "states": ["x", "y"],
+        "potential": "(x^2 + y^2)/2",
+        "beta": 1,
+        "events": {
+            "out": {"when": "x > 1", "record": {"side": "y"}},
+            "never": {"when": "x > 99", "record": {"q": "y"}},
+        },
+    },
+    "initial": {"mean": [0, 0], "covariance": 0},
+    "times": [0, 1],
+    "ensemble": 1000,
+    "quantiles": [0.1, 0.9],
+    "entropy": True,
+    "regions": {
+        "now": {"of": ["x", "2*y"], "levels": [0.9, 0.5]},
+        "none": {"of": ["x", "y"], "levels": 0.5, "event": "never"},
+    },
+    "seed": 1,
+}
+"""It starts with no density and no area, and one of its events never fires."""
 AWKWARD = TINY | {
     "model": {"type": "sde", "states": STATES, "drift": [0, 0, 0, 0], "diffusion": 1},
     "initial": {"mean": [1, 2, 3, 4], "covariance": 0.25},

@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 
 from proxflow.outputs.fit_wording import fit_line, fit_table
+from proxflow.outputs.formats.study_text import study_tables
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import (
     RESIDUAL_HEADINGS,
@@ -34,6 +35,9 @@ def write_html(result: Solution) -> str:
     when = "date" if result.time_axis else "time"
     parts.append(_table((when, "state", "mean", "stderr", "std"), list(_moments(result, times))))
     parts.append(_table((when, "of", "value", "stderr", "std"), list(_estimates(result, times))))
+    studies = list(study_tables(result, times))
+    parts += [_table(headings, rows) for _, headings, rows in studies]
+    each = max([each, *(len(rows) for _, _, rows in studies)])
     parts.append(_table(RESIDUAL_HEADINGS, list(residual_rows(result))))
     shortened = "This is a part: to_pandas() has it all." if len(times) < count or each > _MOST_ROWS else ""
     parts.append(f"<p><small>{escape(' '.join([likelihood_line(result), footnote(result), shortened]))}</small></p>")

@@ -26,7 +26,7 @@ _FORMATS: dict[str, Callable[[Result], bytes]] = {
     ".npz": Result.to_npz,
     ".csv": Result.to_csv,
 }
-_PLOT = re.compile(r"([^\W\d_]+)(?::([^@=/\\]*))?(?:@([^=/\\]*))?=(.*)", re.DOTALL)
+_PLOT = re.compile(r"([^\W\d_]+|free_energy)(?::([^@=/\\]*))?(?:@([^=/\\]*))?=(.*)", re.DOTALL)
 """KIND:STATES@TIMES=FILE"""
 Run = tuple[Item, Result | None]
 

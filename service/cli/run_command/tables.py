@@ -1,7 +1,7 @@
 """A result's statistics as tables for a terminal."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice, product
 
 import numpy as np
@@ -11,6 +11,7 @@ from rich.text import Text
 
 from api_schemas.result import FitRecord
 from proxflow.outputs.fit_wording import fit_line, fit_table, value_cells
+from proxflow.outputs.formats.study_text import last_study_figures, study_tables
 from proxflow.outputs.wording import (
     RESIDUAL_HEADINGS,
     estimate_cells,
@@ -26,6 +27,8 @@ from proxflow.outputs.wording import (
 from proxflow.result import Result
 
 _MOST_ROWS = 200
+_NAMES = ("parameter", "recorded", "region")
+"""Headings of columns that are set to the left."""
 
 
 def tables(result: Result) -> Iterator[Table | Text]:
@@ -46,6 +49,8 @@ def tables(result: Result) -> Iterator[Table | Text]:
         yield _shortfalls(result, times)
     if result.events:
         yield _events(result, times)
+    for title, headings, rows in study_tables(result, list(times)):
+        yield _filled(title, headings, rows)
     if (residuals := _residuals(result)).row_count:
         yield residuals
     if line := likelihood_line(result):
@@ -85,13 +90,17 @@ def _last_figures(result: Result) -> Iterator[tuple[str, str, str, str]]:
         yield f"expectation {name}", *expectation_cells(estimate, -1)
     for name, event in result.events.items():
         yield f"probability {name}", *estimate_cells(event.probability[-1], event.probability_stderr[-1]), ""
+    yield from last_study_figures(result)
     if likelihood_line(result):
         yield "log likelihood", *likelihood_cells(result), ""
 
 
 def _estimates(fit: FitRecord) -> Table:
-    headings, rows = fit_table(fit)
-    table = _titled("Estimates", headings, headings[0])
+    return _filled("Estimates", *fit_table(fit))
+
+
+def _filled(title: str, headings: tuple[str, ...], rows: Sequence[Sequence[str]]) -> Table:
+    table = _titled(title, headings, next((one for one in headings if one in _NAMES), ""))
     for row in rows:
         _add(table, *row)
     return table
