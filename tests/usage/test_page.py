@@ -12,7 +12,7 @@ import proxflow
 from benchmarks.serving import launched
 from proxflow.examples import DESCRIPTIONS, example, example_names
 from tests.service.support import DIVERGING, ENDLESS, QUICK_RECOVERY, TINY, assert_same_numbers, eventually
-from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, WALLED, need, newest
+from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, STUDY, WALLED, need, newest
 
 
 @pytest.fixture
@@ -51,6 +51,20 @@ def copied_curl(page, **variables):
     command = page.evaluate("navigator.clipboard.readText()")
     output = subprocess.check_output(["sh", "-c", command], env=os.environ | variables | {"no_proxy": "*"})
     return command, json.loads(output)
+
+
+def test_a_study_shows_its_regions_its_records_and_its_entropy(home):
+    run(home, STUDY)
+    await_plot(home, "regions")
+    result = proxflow.propagate(STUDY)
+    side, never = column(home, "Recorded", 2)
+    assert (float(side), never) == (pytest.approx(result.events["out"].recorded["side"].value, abs=0.001), "n/a")
+    assert [*map(float, column(home, "Region now", 6))] == pytest.approx(result.regions["now"].area.ravel(), rel=0.01)
+    assert column(home, "Region none", 2) == ["n/a"]
+    assert float(column(home, "Entropy", 3)[-1]) == pytest.approx(result.free_energy[-1], abs=0.001)
+    for kind in ("recorded", "entropy"):
+        home.get_by_role("button", name=kind).click()
+        await_plot(home, kind)
 
 
 def test_pick_an_example_run_it_and_see_everything(page, service_url, client):

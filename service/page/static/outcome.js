@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import * as choices from "./choices.js";
 import { byId, element, prose } from "./dom.js";
-import { answers, footnote, sensorsOf, tables } from "./tables.js";
+import { answers, footnote, recordedOf, sensorsOf, tables } from "./tables.js";
 
 const kinds = [...byId("kinds").children];
 let shown = null; // The job on show: its id, the key that owns it, and its plots by their queries.
@@ -35,10 +35,11 @@ export function showResult({ id, result }, key) {
   byId("result").hidden = byId("downloads").hidden = false;
   const sensors = sensorsOf(result);
   const lacks = { fit: !result.fit, events: !result.events, residuals: !sensors.some((sensor) => sensor.residuals) };
+  Object.assign(lacks, { recorded: !recordedOf(result).length, regions: !result.regions, entropy: !result.entropy });
   for (const button of kinds) button.hidden = lacks[button.value] ?? false;
   choices.offer(result);
   const usual = sensors.length ? "moments" : result.events ? "events" : result.quantile_levels?.length ? "moments" : "density";
-  const first = result.fit ? "fit" : usual;
+  const first = result.fit ? "fit" : result.regions ? "regions" : usual;
   shown.sort = JSON.stringify([result.states, first, lacks]);
   showPlot(chosen[shown.sort] ?? first);
 }

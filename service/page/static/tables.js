@@ -51,7 +51,7 @@ function moments({ times, states, mean, mean_stderr: stderr, covariance }) {
 
 function quantiles({ times, states, quantile_levels: levels, quantiles: values, quantile_stderr: stderr }) {
   if (!levels?.length) return [];
-  const headings = ["state", ...levels.map((level) => `${plain(100 * level, 10)}%`)];
+  const headings = ["state", ...levels.map(percent)];
   return table("Quantiles", headings, times, states, (k, i) => {
     const errors = stderr[k].map((row) => row[i]).sort((a, b) => a - b);
     return values[k].map((row) => number(row[i], errors[errors.length >> 1]));
@@ -76,7 +76,7 @@ function shortfalls({ times, expectations: estimates, quantile_levels: levels })
     const { one, level, j } = rows[i];
     const error = one.quantile_stderr[k][j];
     const means = [one.mean_below, one.mean_above].map((part) => number(part[k][j], Math.max(error, one.stderr[k])));
-    return [`${plain(100 * level, 10)}%`, number(one.quantiles[k][j], error), number(error, error), ...means];
+    return [percent(level), number(one.quantiles[k][j], error), number(error, error), ...means];
   });
 }
 
@@ -92,6 +92,48 @@ function events({ times, events: records, survival, diagnostics }) {
   });
   const left = survival.at(-1);
   return left < 1 ? [...parts, element("p", {}, `Still moving at the last time: ${plain(100 * left, 4)}%`)] : parts;
+}
+
+const percent = (share) => `${plain(100 * share, 10)}%`;
+const known = (value, error) => (value === null ? "n/a" : number(value, error));
+const rounded = (value) => known(value, value / 10);
+
+export const recordedOf = ({ events }) =>
+  Object.entries(events ?? {}).flatMap(([name, event]) =>
+    Object.entries(event.recorded ?? {}).map(([key, one]) => [`${name}.${key}`, one]),
+  );
+
+function recorded(result) {
+  const levels = result.quantile_levels ?? [];
+  const rows = recordedOf(result).map(([name, { value, stderr, std, quantiles, quantile_stderr }]) => [
+    ...[name, known(value, stderr), errorCell(stderr), known(std, std / 100)],
+    ...levels.map((_, j) => known(quantiles?.[j] ?? null, quantile_stderr?.[j])),
+  ]);
+  return rows.length ? titled("Recorded", ["name", "value", "± stderr", "std", ...levels.map(percent)], rows) : [];
+}
+
+function regionCells({ center, axes, angle, area }, k, j) {
+  if (angle[k] === null) return ["n/a", "", "", ""];
+  const place = center[k].map((value) => number(value, Math.min(...axes[k].flat()) / 100)).join(", ");
+  return [place, axes[k][j].map(rounded).join(" × "), `${((180 * angle[k]) / Math.PI).toFixed(1)}°`, rounded(area[k][j])];
+}
+
+function regions({ times, regions: records }) {
+  const headings = ["share", "center", "half axes", "angle", "least area"];
+  return Object.entries(records ?? {}).flatMap(([name, one]) => {
+    const [title, shares] = [`Region ${name}`, one.levels.map(percent)];
+    if (!one.event) return table(title, headings, times, shares, (k, j) => regionCells(one, k, j));
+    return titled(title, headings, shares.map((share, j) => [share, ...regionCells(one, 0, j)]), `${title}, at ${one.event}`);
+  });
+}
+
+function entropies(result) {
+  const names = ["entropy", "free_energy"].filter((name) => result[name]);
+  if (!names.length) return [];
+  return table("Entropy", ["name", "value", "± stderr"], result.times, names.map((name) => name.replace("_", " ")), (k, i) => {
+    const error = result[`${names[i]}_stderr`][k];
+    return [known(result[names[i]][k], error), errorCell(error)];
+  });
 }
 
 /** The number, mean and standard deviation of some residuals, and the correlation of each with the next. */
@@ -132,9 +174,9 @@ const errorCell = (error) => (error === null ? "n/a" : number(error, error));
 function fitLine({ method, log_likelihood, aic, log_evidence, converged, evaluations }) {
   const posterior = method === "posterior";
   const scores = Object.entries(posterior ? { "log evidence": log_evidence } : { "log likelihood": log_likelihood, AIC: aic });
-  const known = scores.filter(([, value]) => Number.isFinite(value)).map(([name, value]) => `${name} ${value.toFixed(2)}`);
+  const figures = scores.filter(([, value]) => Number.isFinite(value)).map(([name, value]) => `${name} ${value.toFixed(2)}`);
   return (
-    `${posterior ? "Posterior" : "Maximum likelihood"}${known.length ? ": " : ""}${known.join(", ")}. ` +
+    `${posterior ? "Posterior" : "Maximum likelihood"}${figures.length ? ": " : ""}${figures.join(", ")}. ` +
     `${converged ? "Converged" : "Not converged"} after ${evaluations.toLocaleString("en")} evaluations.`
   );
 }
@@ -158,8 +200,9 @@ function lastValues({ times, dates, events, expectations, log_likelihood, log_li
     ...(Number.isFinite(log_likelihood) && !fit ? [["log likelihood", log_likelihood, log_likelihood_stderr]] : []),
     ...Object.entries(events ?? {}).map(([name, one]) => last(`chance of ${name} by ${when}`, one.probability, one.probability_stderr)),
     ...Object.entries(expectations ?? {}).map(([name, one]) => last(`${name} at ${when}`, one.value, one.stderr)),
+    ...recordedOf({ events }).map(([name, one]) => [name, one.value, one.stderr]),
   ];
-  const cells = rows.map(([label, value, error]) => [label, number(value, error), errorCell(error)]);
+  const cells = rows.map(([label, value, error]) => [label, known(value, error), errorCell(error)]);
   return rows.length ? titled("Answers", ["", "value", "± stderr"], cells) : [];
 }
 
@@ -167,7 +210,7 @@ export const answers = (result) => [...estimates(result), ...lastValues(result)]
 
 export function tables(result) {
   const shown = result.dates ? { ...result, times: dateLabels(result.dates) } : result;
-  return [events, moments, quantiles, expectations, shortfalls, residuals].flatMap((make) => make(shown));
+  return [events, recorded, regions, moments, quantiles, expectations, shortfalls, entropies, residuals].flatMap((make) => make(shown));
 }
 
 export function footnote({ settings, timings, density_error: errors }) {
