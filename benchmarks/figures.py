@@ -110,6 +110,23 @@ def update_times(results: dict[str, proxflow.Result]) -> None:
     save(figure, "timings")
 
 
+def free_energy() -> None:
+    """By `mixture`, since the recursion's density has no error to count. It falls to −log Z / β, of Gibbs's law."""
+    request = example("paper_double_well")
+    times = np.r_[0.05, 0.1, np.linspace(0.2, 3, 15)]
+    request = {name: request[name] for name in ("model", "initial")} | {"times": times, "entropy": True, "seed": 1}
+    result, x = proxflow.propagate(request), np.linspace(-6, 6, 2001)
+    assert result.free_energy is not None and result.free_energy_stderr is not None
+    least = -np.log(np.trapezoid(np.exp(x**2 / 2 - (1 + x**4) / 4), x) * np.sqrt(2 * np.pi))
+    figure = Figure((8, 3.4), layout="constrained")
+    axes = figure.subplots()
+    axes.errorbar(times, result.free_energy, 2 * result.free_energy_stderr, fmt=".-", label="± 2 standard errors")
+    axes.axhline(least, color="k", linestyle="--", linewidth=1, label="the stationary law's, exactly")
+    axes.set(xlabel="t", ylabel="free energy", title="The free energy falls along the double well")
+    axes.legend(frameon=False)
+    save(figure, "free_energy")
+
+
 if __name__ == "__main__":
     proxflow.warm_up()
     solved = {name: proxflow.propagate(example(f"paper_{name}") | {"seed": 1}) for name in TITLES}
@@ -117,6 +134,7 @@ if __name__ == "__main__":
     planar_examples(solved)
     satellite(solved["satellite"])
     update_times(solved)
+    free_energy()
     for key, one in solved.items():
         errors = density_errors(one, CASES[key].law).round(2) if key in CASES else ""
         print(f"{TITLES[key]:20} {errors!s:18} {[warning.code for warning in one.warnings]}")

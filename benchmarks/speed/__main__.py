@@ -6,14 +6,14 @@ import time
 
 import proxflow
 from benchmarks.serving import serving
-from benchmarks.speed import densities, filters, first_start, growth, paths, service
+from benchmarks.speed import densities, filters, first_start, growth, paths, service, tables
 
 PARTS = {
     part.__name__: part
     for part in (
         *(densities.default_job, densities.stepwise_job, densities.one_update, densities.mean_field),
         *(densities.time_to_error, densities.fine_density),
-        *(paths.paths, paths.heston, paths.orbit, paths.dimers, paths.decision, paths.threshold),
+        *(paths.paths, paths.heston, paths.orbit, paths.dimers, paths.decision, paths.threshold, tables.long_table),
         *(filters.particle_filter, filters.smoothing, filters.filter_step, filters.tracks),
         *(growth.tenfold, growth.scaling, service.new_model, service.two_workers, first_start.cold_start),
     )

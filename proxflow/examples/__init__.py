@@ -19,7 +19,9 @@ DESCRIPTIONS = {
     "paper_satellite": "The paper's satellite in six states, by its own recursion.",
     "pendulum_filter": "A filter: a noisy pendulum is measured eight times, and then forecast.",
     "phase_oscillators": "A crowd of oscillators on a circle falls into step.",
+    "planetary_entry": "An entry at a planet like Mars: the height at the parachute, the peak load and the footprint.",
     "threshold_forecast": "The chance that a river reaches a warning level, or floods, after rain.",
+    "two_groups": "A crowd of two groups: a fifth head for a goal, and the rest follow them.",
     "van_der_pol": "With no noise, a cloud is stretched along a limit cycle.",
 }
 
