@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from api_schemas.base import shorten, suggest
 from api_schemas.batch import Item
 from api_schemas.result import ResultBody
 from proxflow.batches.formats import WRITERS, JsonWriter, Writer
 from proxflow.errors import RequestError
-from proxflow.outputs.formats.json import _pieces, json_pieces, nested
+from proxflow.outputs.formats.json import json_pieces
 from proxflow.outputs.formats.npz import NpzSource
 from proxflow.result import Result
 
@@ -30,19 +28,10 @@ def read_fields(text: str | None, format: str = "json") -> Selection:
     return frozenset([*names, "warnings"])
 
 
-def chosen_pieces(fields: Selection, result: Result) -> Iterator[bytes]:
-    if fields is None:
-        return json_pieces(result)
-    chosen = {name: value for name, value in nested(result).items() if name in fields}
-    if "log_density" in fields:
-        chosen["log_density"] = [None if np.isnan(row).all() else row for row in result.log_density]
-    return _pieces(chosen)
-
-
 def with_chosen(fields: Selection, outer: bytes, result: Result) -> Iterator[bytes]:
     """The JSON object `outer`, with `result` spliced in."""
     yield outer[:-1] + b',"result":'
-    yield from chosen_pieces(fields, result)
+    yield from json_pieces(result, fields)
     yield b"}"
 
 

@@ -1,6 +1,6 @@
 """The JSON form of a result, as `api_schemas.result.ResultBody` describes it."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 import numpy as np
@@ -45,10 +45,11 @@ def write_json(result: Solution) -> bytes:
     return b"".join(json_pieces(result))
 
 
-def json_pieces(result: Solution) -> Iterator[bytes]:
-    """The same bytes, with no piece much above a megabyte."""
+def json_pieces(result: Solution, fields: Container[str] | None = None) -> Iterator[bytes]:
+    """The same bytes, with no piece much above a megabyte. With `fields`, only those."""
     rows = [None if np.isnan(row).all() else row for row in result.log_density]
-    return _pieces(nested(result) | {"log_density": rows})
+    whole = nested(result) | {"log_density": rows}
+    return _pieces({name: value for name, value in whole.items() if fields is None or name in fields})
 
 
 def _pieces(value: Any) -> Iterator[bytes]:

@@ -17,7 +17,8 @@ from proxflow.result import CsvTable, Result
 from service.api.backend import LARGE_BYTES
 from service.api.choices import plot_choices, read_time
 from service.api.documents import read_document
-from service.api.fields import chosen_pieces, read_fields
+from service.api.fields import read_fields
+from proxflow.outputs.formats.json import json_pieces
 from service.api.kept_law import with_fewer_components
 from service.api.openapi import (
     BINARY,
@@ -67,7 +68,7 @@ async def get_result(
     elif format == "csv":
         pieces = backend.written(record, partial(csv_pieces, table=table), slow=True)
     else:
-        pieces = backend.written(record, partial(chosen_pieces, chosen))
+        pieces = backend.written(record, partial(json_pieces, fields=chosen))
     return Streamed(pieces, format, headers)
 
 
