@@ -80,7 +80,7 @@ class Parts:
         """They cover this share of the progress that is left."""
         self.count += len(parts)
         with self._run.part(share):
-            if self._journal is None:
+            if self._journal is None or len(parts) < 2:  # A lone part would only wait in a queue.
                 return [self._here(part, 1 / (len(parts) - index)) for index, part in enumerate(parts)]
             if self._read == len(self._journal):
                 raise Waiting(packed(self._journal), [*map(packed, parts)], self._run.span)
