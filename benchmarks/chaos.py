@@ -1,8 +1,9 @@
 """Many clients send mixed jobs and batches to two APIs and two workers, while those and Redis are killed at random.
 
-Now and then Redis fails over to its replica instead. Some jobs wait for another, and every submission has a webhook.
-Afterwards everything is killed once more, and each accepted job is read again and compared, bit for bit, with
-the same request solved in this process. Exits 1 if one is lost, stuck, doubled, altered or never delivered.
+Now and then Redis fails over to its replica instead. Some jobs wait for another, some are cut into parts, and every
+submission has a webhook. Afterwards everything is killed once more, and each accepted job is read again and compared,
+bit for bit, with the same request solved in this process. Exits 1 if one is lost, stuck, doubled, altered or never
+delivered, or if anything is left of a part.
 
     python -m benchmarks.chaos [--jobs 2000] [--clients 50] [--redis-server redis-server]
 """
@@ -24,6 +25,7 @@ from typing import Any
 import httpx
 import numpy as np
 import psutil
+from redis import Redis
 
 import proxflow
 from benchmarks.failover import Replicated
@@ -31,6 +33,7 @@ from benchmarks.receiver import SECRET, Receiver
 from benchmarks.serving import PROXFLOW, Process, free_port
 from proxflow.batches.formats import read_npz
 from proxflow.examples import example
+from worker.store.scripts import PREFIX
 
 PATIENCE_SECONDS = 300
 """A job that has not ended after this long counts as stuck."""
@@ -38,15 +41,29 @@ SECONDS_BETWEEN_KILLS = (3, 10)
 SECONDS_DOWN = (0, 2)
 POLL_SECONDS = 0.5
 WELL = example("double_well")
+SLOW_FIT = {
+    "model": {"type": "sde", "states": ["x"], "drift": ["-k*x"], "diffusion": "s", "parameters": {"k": 1, "s": 1}},
+    "initial": {"mean": 1, "covariance": 0.5},
+    "observations": {"function": "x", "covariance": 0.1, "times": [1, 2, 3, 4], "values": [1.2, 0.1, -0.7, 0.2]},
+    "times": [4],
+    "method": "samples",
+    "filter": "particle",
+    "step": 0.0004,
+    "fit": {"parameters": {"k": {"lower": 0}, "s": {"lower": 0}}},
+}
 KINDS = {
     "filter step": (50, WELL | {"method": "samples", "times": [1], "step": 0.01, "ensemble": 1000}),
     "mixture": (20, WELL | {"times": [0.5], "step": 0.01, "ensemble": 5000}),
     "stepwise": (15, example("paper_double_well") | {"times": [0.1], "particles": 200}),
     "long": (3, WELL | {"method": "samples", "step": 0.0002}),
+    "in parts": (2, WELL | {"method": "samples", "times": [1], "step": 0.01, "ensemble": 2**20}),
+    "fit in parts": (0.15, SLOW_FIT),
     "diverging": (7, WELL | {"method": "samples", "step": 1, "times": [30], "integrator": "euler"}),
-    "canceled": (5, WELL | {"method": "samples", "step": 0.0002, "times": [1000]}),
+    "canceled": (4, WELL | {"method": "samples", "step": 0.0002, "times": [1000], "ensemble": 20_000}),
+    "canceled in parts": (1, WELL | {"method": "samples", "step": 0.002, "times": [100], "ensemble": 2**21}),
 }
 """Each kind's share of the jobs, and its request."""
+PART_KEYS = ("job:*.*", "list:parts:*", "round*", "journal:*", "solved:*")
 BATCHED_SHARE, BATCH_ITEMS = 0.4, 25
 FOLLOWED_SHARE = 0.2
 """Of the single jobs, those behind which another is queued at once."""
@@ -66,6 +83,10 @@ class Entry:
     """The job that it starts from."""
     refused: bool = False
     """Whether that one had already failed."""
+
+    @property
+    def is_canceled(self) -> bool:
+        return self.kind.startswith("canceled")
 
 
 class Cluster:
@@ -110,6 +131,11 @@ class Cluster:
                 with suppress(psutil.Error):
                     largest = max((member.memory_info().rss for member in part.family()), default=0)
                     self.peak_bytes[name.split()[0]] = max(self.peak_bytes[name.split()[0]], largest)
+
+    def leftovers(self) -> int:
+        """The keys in Redis that belong to parts."""
+        with Redis.from_url(self._store.url, protocol=2) as store:
+            return sum(len(store.keys(PREFIX + pattern)) for pattern in PART_KEYS)
 
     def kill_all(self) -> None:
         for part in self.parts.values():
@@ -158,7 +184,7 @@ class Users:
         for entry, id in zip(entries, batch["jobs"], strict=True):
             entry.id, entry.batch = id, batch["id"]
         while batch.get("status") == "running" and time.monotonic() < deadline:
-            if entries[0].kind == "canceled" and batch["counts"]["running"]:
+            if entries[0].is_canceled and batch["counts"]["running"]:
                 self.call("POST", f"{path}/cancel")
             batch = self.call("GET", path, headers={"Prefer": f"wait={POLL_SECONDS}"}).json()
         reply = self.call("GET", f"{path}/results", params={"format": "npz"})
@@ -185,7 +211,7 @@ class Users:
         job, deadline = {"status": "queued"}, time.monotonic() + PATIENCE_SECONDS
         while job.get("status") in ("queued", "running") and time.monotonic() < deadline:
             time.sleep(POLL_SECONDS)
-            if entry.kind == "canceled" and (job["status"] == "running" or number % 2):
+            if entry.is_canceled and (job["status"] == "running" or number % 2):
                 self.call("POST", f"/v1/jobs/{entry.id}/cancel")
             reply = self.call("GET", f"/v1/jobs/{entry.id}")
             self.status_seconds.append(reply.elapsed.total_seconds())
@@ -214,7 +240,7 @@ def digest(result: proxflow.Result) -> str:
 
 
 def undisturbed(entry: Entry) -> tuple[str, str]:
-    if entry.kind == "canceled":
+    if entry.is_canceled:
         return "canceled", ""
     start = {}
     if earlier := entry.earlier:
@@ -260,7 +286,7 @@ def submissions(entries: list[Entry], chance: random.Random) -> list[list[Entry]
     count = round(BATCHED_SHARE * len(entries))
     groups = [[one, follower(one)] if chance.random() < FOLLOWED_SHARE else [one] for one in entries[count:]]
     for canceled in (False, True):
-        alike = [entry for entry in entries[:count] if (entry.kind == "canceled") == canceled]
+        alike = [entry for entry in entries[:count] if entry.is_canceled == canceled]
         groups += [alike[first : first + BATCH_ITEMS] for first in range(0, len(alike), BATCH_ITEMS)]
     chance.shuffle(groups)
     return groups
@@ -325,19 +351,22 @@ def main() -> None:
             seconds = storm(cluster, users, groups, options.clients, chance)
             entries = [entry for group in groups for entry in group if not entry.refused]
             batches = [entry.batch for entry in entries if entry.batch]
+            cut = sum(entry.kind.endswith("in parts") for entry in entries)
             followers = sum(bool(entry.earlier) for entry in entries)
-            print(f"{len(batches)} jobs in {len(set(batches))} batches and {followers} followers, among")
+            print(
+                f"{len(batches)} jobs in {len(set(batches))} batches, {cut} in parts and {followers} followers, among"
+            )
             print(f"{len(entries)} jobs from {options.clients} clients in {seconds:.0f} s", flush=True)
             jobs, states = users.every_job(), [users.look(entry) for entry in entries]
-            missing = undelivered(receiver, entries)
+            missing, left = undelivered(receiver, entries), cluster.leftovers()
         finally:
             cluster.kill_all()
 
-    verdicts = Counter({"lost": 0, "stuck": 0, "altered": 0, "undelivered": missing})
+    verdicts = Counter({"lost": 0, "stuck": 0, "altered": 0, "undelivered": missing, "left of parts": left})
     verdicts["doubled"] = len({job["id"] for job in jobs} - {entry.id for entry in entries})
     verdicts.update(map(verdict, entries, states))
     report(cluster, users, jobs, verdicts)
-    faults = ("lost", "stuck", "altered", "doubled", "undelivered")
+    faults = ("lost", "stuck", "altered", "doubled", "undelivered", "left of parts")
     sys.exit(any(verdicts[fault] for fault in faults) or 500 in users.replies)
 
 
