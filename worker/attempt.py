@@ -3,26 +3,19 @@
 import logging
 import os
 import time
-from collections.abc import Callable
-from contextlib import suppress
 from itertools import count
-from typing import Any, NamedTuple, TypeVar
 
-import orjson
 from redis import OutOfMemoryError, RedisError, ResponseError
 
-import proxflow
-from proxflow.errors import LimitError, ProxflowError
-from proxflow.result import Result
-from worker.continuation import continued, read_job_law
+from proxflow.errors import ProxflowError
 from worker.logs import on_behalf_of
 from worker.settings import WorkerSettings
 from worker.stop_flag import StopFlag
-from worker.store.leases import Claim, LeaseStore
-from worker.store.scripts import ENCLOSED_BYTES, SIZE_REMEDY
+from worker.store.leases import Claim, LeaseStore, Round, Success
+from worker.store.scripts import SIZE_REMEDY
 from worker.watch import Dropped, Stopping, Watch, out_of_memory
+from worker.work import RETRY_SECONDS, Found, Made, Solved, Work
 
-RETRY_SECONDS = 0.25
 MOST_REFUSALS = 3
 """A result that fails to be stored this often in a row, while Redis takes other writes, never will be."""
 PARTING_SECONDS = 3
@@ -33,14 +26,7 @@ STREAK_SECONDS = 10
 log = logging.getLogger(__name__)
 
 
-class Solved(NamedTuple):
-    npz: bytes
-    json: bytes
-    """Empty unless the result is small and its submitter waits for it."""
-
-
-Outcome = Solved | Exception
-Reply = TypeVar("Reply")
+Outcome = Made | Exception
 
 
 def attempt_jobs(store: LeaseStore, settings: WorkerSettings, stop: StopFlag) -> None:
@@ -75,26 +61,27 @@ class Attempt:
         self, store: LeaseStore, claim: Claim, settings: WorkerSettings, stop: StopFlag, deadline: float
     ) -> None:
         self._store, self._claim, self._settings, self._stop = store, claim, settings, stop
-        self._began, self._deadline = time.monotonic(), deadline
+        self._began, self._deadline, self._seconds = time.monotonic(), deadline, 0.0
         self.following: Claim | None = None
 
     def run(self) -> None:
-        log.info("job=%s started attempt=%d", self._claim.id, self._claim.attempt)
+        verb = "resumed" if self._claim.share.solved else "started"
+        log.info("job=%s %s attempt=%d", self._claim.id, verb, self._claim.attempt)
         with Watch(self._store, self._claim, self._settings, self._stop, self._abandon) as watch:
             outcome = self._solve(watch)
             watch.solver_returned()
+            self._seconds = watch.seconds
             self._record(outcome)
 
     def may_go_on(self) -> bool:
-        return self._claim.demand.queued > 0 and not self._stop.raised and time.monotonic() < self._deadline
+        return self._claim.standing.demand.queued > 0 and self._has_time()
+
+    def _has_time(self) -> bool:
+        return not self._stop.raised and time.monotonic() < self._deadline
 
     def _solve(self, watch: Watch) -> Outcome:
         try:
-            request, limits = self._read_request(watch), self._settings
-            result = proxflow.propagate(
-                request, progress=watch.progress, threads=watch.threads, limits=limits, seconds=limits.max_job_seconds
-            )
-            return self._pack(result)
+            return Work(self._store, self._claim, self._settings, watch).do()
         except (ProxflowError, Dropped, Stopping) as reason:
             # Its traceback would keep the solver's arrays alive.
             return reason.with_traceback(None)
@@ -104,27 +91,6 @@ class Attempt:
             log.exception("job=%s crashed", self._claim.id)
             detail = "The solver met an unexpected error. The worker's log has it under this job's id."
             return ProxflowError(detail, "internal_error")
-
-    def _read_request(self, watch: Watch) -> dict[str, Any]:
-        """With the law of a job that it waited for copied in. That is stored, so the request stands alone from now."""
-        document: dict[str, Any] = orjson.loads(self._claim.request)
-        if not self._claim.needs:
-            return document
-        law = read_job_law(document)
-        if not (npz := _through_outages(lambda: self._store.result(law.id), watch)):
-            raise ProxflowError(f"It waited for job {law.id}, whose result is gone.", "dependency_failed")
-        document, _ = continued(document, law, Result.from_npz(npz), self._settings)
-        _through_outages(lambda: self._store.rewrite(self._claim, orjson.dumps(document)), watch)
-        return document
-
-    def _pack(self, result: Result) -> Solved:
-        npz, limit = result.to_npz(), self._settings.max_result_bytes
-        if len(npz) > limit:
-            raise LimitError(
-                f"The result takes {len(npz):,} bytes, and the limit is {limit:,}. "
-                "Ask for fewer particles or output times."
-            )
-        return Solved(npz, result.to_json() if self._claim.awaited and len(npz) <= ENCLOSED_BYTES else b"")
 
     def _record(self, outcome: Outcome) -> None:
         """Keeps trying through an outage, since the work is done and the lease is still ours."""
@@ -137,13 +103,13 @@ class Attempt:
                 if not failures:
                     log.warning("job=%s cannot be stored yet: %s", self._claim.id, error)
                 waited, full = time.monotonic() - first_try, isinstance(error, OutOfMemoryError)
-                refusals = refusals + 1 if isinstance(outcome, Solved) and not full and self._store_works() else 0
+                refusals = refusals + 1 if isinstance(outcome, Made) and not full and self._store_works() else 0
                 if full and self._stop.raised:
                     outcome = Stopping()
                 elif full and waited > self._settings.lease_seconds:
                     detail = "Redis had no room for the result. Delete jobs that you have read, and resubmit."
                     outcome = ProxflowError(detail, "store_full")
-                elif isinstance(outcome, Solved) and refusals >= MOST_REFUSALS:
+                elif isinstance(outcome, Made) and refusals >= MOST_REFUSALS:
                     outcome = _refused(outcome, error)
                 elif self._stop.raised and waited > PARTING_SECONDS:
                     log.warning("job=%s left to its lease: %s", self._claim.id, error)
@@ -154,22 +120,30 @@ class Attempt:
     def _store_works(self) -> bool:
         """A refusal can look like an outage, as when Redis drops the connection. In an outage this fails too."""
         try:
-            self._store.renew(self._claim, 1.0)
+            self._store.renew(self._claim, 0.0, self._seconds)
         except RedisError:
             return False
         return True
 
     def _write(self, outcome: Outcome) -> str | None:
         """What was written, for the log. Nothing is, once the job is no longer this attempt's."""
+        store, claim = self._store, self._claim
         if isinstance(outcome, Solved):
-            success = self._store.succeed(self._claim, *outcome, go_on=self.may_go_on())
-            self.following = success.following if success else None
-            return "succeeded" if success else None
+            return self._note("succeeded", store.succeed(claim, *outcome, go_on=self.may_go_on()))
+        if isinstance(outcome, Found):
+            return self._note("solved", store.solve_part(claim, outcome.data, self._seconds, self.may_go_on()))
+        if isinstance(outcome, Round):
+            success = store.divide(claim, outcome, self._seconds, self._has_time())
+            return self._note(f"waits parts={len(outcome.sizes) - 1}", success)
         if isinstance(outcome, ProxflowError):
-            return f"failed code={outcome.code}" if self._store.fail(self._claim, outcome) else None
+            return f"failed code={outcome.code}" if store.fail(claim, outcome) else None
         if isinstance(outcome, Stopping):
-            return "handed back" if self._store.hand_back(self._claim) else None
+            return "handed back" if store.hand_back(claim) else None
         return None
+
+    def _note(self, written: str, success: Success | None) -> str | None:
+        self.following = success.following if success else None
+        return written if success else None
 
     def _abandon(self, reason: Exception) -> None:
         """Only the end of its process stops a compiled kernel. Celery then starts another process."""
@@ -178,17 +152,8 @@ class Attempt:
         os._exit(1)
 
 
-def _through_outages(call: Callable[[], Reply], watch: Watch) -> Reply:
-    """Tries until Redis answers, or the watch interrupts."""
-    while True:
-        with suppress(RedisError):
-            return call()
-        watch.progress(0)
-        time.sleep(RETRY_SECONDS)
-
-
-def _refused(solved: Solved, error: RedisError) -> ProxflowError:
+def _refused(made: Made, error: RedisError) -> ProxflowError:
     # The text of a broken connection would tell a client the server's address.
     cause = str(error).rstrip(".") if isinstance(error, ResponseError) else "it drops the connection"
-    detail = f"Redis works, but refuses this result of {len(solved.npz):,} bytes: {cause}. {SIZE_REMEDY}"
+    detail = f"Redis works, but refuses this result of {len(made.data):,} bytes: {cause}. {SIZE_REMEDY}"
     return ProxflowError(detail, "store_refused")

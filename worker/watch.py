@@ -1,6 +1,7 @@
 """The thread that watches over a running job: its lease, its limits and its share of the cores."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -44,13 +45,13 @@ class Watch:
     ) -> None:
         self._store, self._claim, self._settings = store, claim, settings
         self._stop, self._on_stuck = stop, on_stuck
-        self._fraction, self._demand = 0.0, claim.demand
-        self._interruption: Exception | None = None
-        self._solving = True
+        self._fraction, self._standing = 0.0, claim.standing
+        self._began, self._returned = time.monotonic(), math.inf
+        # A job of many short parts may never meet a tick.
+        self._interruption: Exception | None = self._out_of_time() if claim.standing.seconds else None
         self._done = threading.Event()
         self._process = psutil.Process()
         self._memory_before = self._process.memory_info().rss
-        self._deadline = time.monotonic() + settings.max_job_seconds
 
     def __enter__(self) -> Self:
         threading.Thread(target=copy_context().run, args=(self._run,), name="watch", daemon=True).start()
@@ -67,45 +68,54 @@ class Watch:
             raise self._interruption
 
     def threads(self) -> int:
-        return thread_share(self._settings.threads, self._settings.workers, *self._demand)
+        return thread_share(self._settings.threads, self._settings.workers, *self._standing.demand)
+
+    @property
+    def seconds(self) -> float:
+        """That the solver has run for."""
+        return min(time.monotonic(), self._returned) - self._began
 
     def solver_returned(self) -> None:
         """From here on only the lease is kept, while the outcome is stored."""
-        self._solving = False
+        self._returned = time.monotonic()
 
     def _run(self) -> None:
         interrupted_at = None
         while not self._done.wait(TICK_SECONDS):
             still_ours = self._renew()
             self._interruption = self._interruption or (self._reason_to_stop() if still_ours else Dropped())
-            if self._interruption is not None and self._solving:
+            if self._interruption is not None and self._returned == math.inf:
                 interrupted_at = interrupted_at or time.monotonic()
                 if time.monotonic() - interrupted_at > STUCK_SECONDS:
                     return self._on_stuck(self._interruption)
 
     def _renew(self) -> bool:
         try:
-            demand = self._store.renew(self._claim, self._fraction)
+            standing = self._store.renew(self._claim, self._fraction, self.seconds)
         except RedisError as error:
             # Work goes on through an outage. The sweep gives a live worker time to renew afterwards.
             log.debug("job=%s heartbeat failed: %s", self._claim.id, error)
             return True
-        self._demand = demand or self._demand
-        return demand is not None
+        self._standing = standing or self._standing
+        return standing is not None
 
     def _reason_to_stop(self) -> Exception | None:
         if self._stop.raised:
             return Stopping()
-        if time.monotonic() > self._deadline:
-            return ProxflowError(
-                f"The job was {self._fraction:.0%} done at its limit, {self._settings.max_job_seconds:g} s. "
-                "Use a smaller ensemble, a larger step or an earlier last time.",
-                "time_limit",
-            )
         used = self._process.memory_info().rss - self._memory_before
         if used > self._settings.max_memory_bytes:
             return out_of_memory(f"took {used:,} bytes, and the limit is {self._settings.max_memory_bytes:,}")
-        return None
+        return self._out_of_time()
+
+    def _out_of_time(self) -> ProxflowError | None:
+        _, progress, elsewhere = self._standing
+        if self.seconds + elsewhere <= (limit := self._settings.max_job_seconds):
+            return None
+        return ProxflowError(
+            f"The job was {progress:.0%} done at its limit, {limit:g} s{' for all its parts' if elsewhere else ''}. "
+            "Use a smaller ensemble, a larger step or an earlier last time.",
+            "time_limit",
+        )
 
 
 def out_of_memory(what_happened: str) -> ProxflowError:

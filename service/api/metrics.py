@@ -92,7 +92,10 @@ def _totals(totals: dict[str, int]) -> Iterator[Metric]:
         stored.add_metric([status], totals.get(f"jobs:{status}", 0))
         if status not in ("queued", "running"):
             ended.add_metric([status], totals.get(f"ended:{status}", 0))
-    yield from (stored, ended)
+    parts = GaugeMetricFamily("proxflow_parts", "Parts of jobs that are yet to be solved.", labels=["status"])
+    for status in ("queued", "running"):
+        parts.add_metric([status], totals[f"parts:{status}"])
+    yield from (stored, ended, parts)
     yield _histogram(totals, "wait", "Time from submission to the first attempt.")
     yield _histogram(totals, "run", "Time that a job's last attempt took.")
 

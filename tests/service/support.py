@@ -36,6 +36,8 @@ FITTED = TINY | {"method": "mixture", "ensemble": 20_000, "step": 0.005}
 LASTING = TINY | {"ensemble": 20_000, "step": 1e-4}
 """Long enough to be caught running, and short enough to run to its end."""
 ENDLESS = TINY | {"ensemble": 50_000, "step": 1e-3, "times": [400]}
+LARGE = TINY | {"ensemble": 2**20, "step": 0.1}
+"""It has four parts."""
 DIVERGING = {
     "model": {"type": "sde", "states": ["x"], "drift": ["x - x^3"], "diffusion": 0.3},
     "initial": {"mean": 5, "covariance": 0},

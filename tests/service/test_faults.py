@@ -9,9 +9,11 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
+import proxflow
 from benchmarks.serving import PROXFLOW, REDIS_PASSWORD, Process, free_port
 from tests.service.support import (
     ENDLESS,
+    LARGE,
     LASTING,
     QUICK_RECOVERY,
     TINY,
@@ -139,6 +141,19 @@ def test_a_job_that_keeps_killing_its_process_fails_after_three_attempts(parts):
     solve(parts.http, TINY)
 
 
+@on_one_server
+def test_a_killed_process_costs_only_its_part(parts):
+    request = LARGE | {"step": 0.02}
+    job = submit(parts.http, request)
+    eventually(lambda: f"job={job['id']}.1 started" in parts.worker.log.read_text())
+    parts.worker.family()[1].kill()
+
+    assert reach(parts.http, job, status="succeeded")["attempts"] == 1
+    assert_same_numbers(fetch(parts.http, job), proxflow.propagate(request))
+    starts = [parts.worker.log.read_text().count(f"job={job['id']}.{index} started") for index in range(4)]
+    assert starts[0] == 1 and sum(starts) <= 5
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 @on_one_server
 def test_a_job_that_runs_out_of_memory_fails_and_the_same_process_goes_on(parts):
@@ -146,7 +161,8 @@ def test_a_job_that_runs_out_of_memory_fails_and_the_same_process_goes_on(parts)
     _, pool_process = parts.worker.family()
     before = pool_process.rlimit(psutil.RLIMIT_AS)
     pool_process.rlimit(psutil.RLIMIT_AS, (pool_process.memory_info().vms + 2**26, before[1]))
-    job = submit(parts.http, TINY | {"ensemble": 10_000_000}, headers=WAIT)
+    # In parts it would fit, but a region needs all the paths at once.
+    job = submit(parts.http, TINY | {"ensemble": 10_000_000, "regions": {"all": {"of": ["x", "y"]}}}, headers=WAIT)
     pool_process.rlimit(psutil.RLIMIT_AS, before)
 
     assert (job["attempts"], job["error"]["type"]) == (1, "urn:proxflow:memory_limit")

@@ -7,8 +7,9 @@ import numpy as np
 import orjson
 import pytest
 
-from proxflow import ProxflowError
-from tests.service.support import ENDLESS, TINY, eventually
+from benchmarks.chaos import SLOW_FIT
+from proxflow import ProxflowError, Result, propagate
+from tests.service.support import ENDLESS, LARGE, PATIENCE_SECONDS, TINY, assert_same_numbers, eventually
 from worker import watch
 from worker.attempt import attempt_jobs
 from worker.cores import thread_share
@@ -16,7 +17,7 @@ from worker.settings import WorkerSettings
 from worker.stop_flag import StopFlag
 from worker.store.batches import BatchStore
 from worker.store.jobs import JobStore
-from worker.store.leases import LeaseStore
+from worker.store.leases import LeaseStore, Round
 from worker.store.link import PIECE_BYTES
 from worker.store.scripts import QUEUE
 from worker.store.tickets import NewJob, Quota, Ticket
@@ -45,6 +46,22 @@ class Stores:
         claims = [self.leases.claim() for _ in range(count)]
         assert all(self.leases.succeed(claim, b"result") for claim in claims)
         return [claim.id for claim in claims]
+
+    def divide(self, count, claim=None):
+        """Cuts the next job into parts, each of which is its own index."""
+        claim, pieces = claim or self.leases.claim(), [b"journal", *(b"%d" % index for index in range(count))]
+        assert self.leases.divide(claim, Round(b"".join(pieces), [*map(len, pieces)], (0.2, 0.6)), 1)
+        return claim.id
+
+    def lose(self, id):
+        self.lapse(id)
+        return self.sweep() + self.sweep()
+
+    def totals(self):
+        return self.run(self.jobs.survey()).totals
+
+    def is_empty(self):
+        return set(self.redis.keys()) <= {b"proxflow:stats", QUEUE.encode()} and self.totals()["stored_bytes"] == 0
 
     def read(self, id):
         return self.run(self.jobs.read(id, "me"))
@@ -320,3 +337,131 @@ def test_a_large_result_is_stored_for_good_and_a_late_one_leaves_nothing(stores)
     assert stores.leases.succeed(claim, large) and not stores.leases.succeed(claim, large[::-1])
     assert stores.leases.result(id) == large == stores.run(stores.jobs.result(stores.read(id)))
     assert stores.redis.ttl(f"proxflow:result:{id}") == -1 and not stores.redis.keys("proxflow:upload:*")
+
+
+def test_a_job_waits_for_each_round_of_parts_and_goes_on_with_whoever_solves_the_last(stores):
+    id, leases, claim = stores.submit(ttl=1e-6), stores.leases, None
+    large = np.random.default_rng(0).bytes(PIECE_BYTES + 1)
+    for _ in range(2):
+        stores.divide(2, claim)
+        first, second = leases.claim(), leases.claim()
+        assert leases.claim() is None and stores.redis.zscore("proxflow:running", id) is None
+        assert [(part.parent, leases.share(part)) for part in (first, second)] == [(id, b"0"), (id, b"1")]
+        assert leases.solve_part(second, large, 2).following is None
+        claim = leases.solve_part(first, b"found", 2).following
+        assert (claim.id, claim.attempt, leases.share(claim)) == (id, 1, b"journal")
+        assert leases.solved(claim) == [b"found", large]
+    assert claim.standing.seconds == 10
+    leases.succeed(claim, b"result")
+    stores.sweep()
+    assert stores.is_empty()
+
+
+def test_parts_are_in_no_list_quota_or_count_of_jobs(stores):
+    id, before = stores.submit(), stores.totals()
+    stores.divide(5)
+    part = stores.leases.claim()
+    stores.leases.hand_back(stores.leases.claim())
+    assert [job.id for job in stores.run(stores.jobs.page("me", None, 10, None, {})).jobs] == [id]
+    with pytest.raises(ProxflowError, match="no such job"):
+        stores.read(part.id)
+    after = stores.totals()
+    assert [after[name] for name in ("jobs:queued", "jobs:running", "parts:queued", "parts:running")] == [0, 1, 4, 1]
+    assert all(after.get(name) == before.get(name) for name in ("stored_bytes", "submitted", "handed_back"))
+    assert sum(count for name, count in after.items() if name.startswith("wait:") and "micro" not in name) == 1
+    assert stores.submit(most=1) and stores.submit_batch(1000)
+
+
+def test_small_jobs_and_other_keys_take_turns_with_parts(stores):
+    large = [stores.submit() for _ in range(8)]
+    for claim in [stores.leases.claim() for _ in large]:
+        stores.divide(100, claim)
+    small = {stores.submit(owner=owner) for owner in ("me", "you") for _ in range(10)}
+    assert small < {stores.leases.claim().id for _ in range(50)}
+
+
+def test_a_lost_part_alone_is_run_again_and_three_losses_fail_the_job(stores):
+    id = stores.submit()
+    stores.divide(2)
+    other = stores.leases.claim()
+    stores.leases.renew(other, 0.5, 3)
+    for attempt in (1, 2, 3):
+        part = stores.leases.claim()
+        assert (part.id, part.attempt) == (f"{id}.1", attempt)
+        assert stores.leases.renew(part, 0.5 / attempt, 100)[1:] == (0.4, 4)
+        if attempt == 3:
+            stores.lapse(other.id)
+            stores.redis.hset(f"proxflow:job:{other.id}", "attempts", 3)
+        (job,) = stores.lose(part.id)
+        assert (job.id, job.status, job.attempts) == (id, "running" if attempt < 3 else "failed", 1)
+    assert job.error.code == "worker_lost" and stores.leases.renew(other, 1) is None
+    stores.run(stores.jobs.delete(id, "me"))
+    assert stores.is_empty()
+
+
+def test_a_job_that_loses_its_worker_after_its_parts_keeps_them(stores):
+    id = stores.submit()
+    stores.divide(1)
+    stores.leases.solve_part(stores.leases.claim(), b"found", 1)
+    stores.lose(id)
+    claim = stores.leases.claim()
+    assert (claim.id, claim.attempt, stores.leases.solved(claim)) == (id, 2, [b"found"])
+
+
+@pytest.mark.parametrize("ending", ["cancel", "error", "earlier release"])
+def test_the_end_of_a_job_reaches_its_parts(stores, ending):
+    batch = stores.submit_batch(1)
+    id = stores.divide(256)
+    stores.leases.solve_part(stores.leases.claim(), b"found", 1)
+    running = stores.leases.claim()
+    if ending == "error":
+        assert stores.leases.fail(stores.leases.claim(), ProxflowError("A path overflowed.", "diverged"))
+        assert stores.read(id).job.error.detail == "A path overflowed."
+    elif ending == "cancel":
+        stores.run(stores.batches.cancel(batch.id, "me"))
+    else:  # Its cancel knows of no round.
+        stores.redis.rename(f"proxflow:round:{id}", "hidden")
+        stores.run(stores.jobs.cancel(id, "me"))
+        stores.redis.rename("hidden", f"proxflow:round:{id}")
+        stores.sweep()
+    assert not stores.redis.keys(f"*{id}.*")
+    assert not stores.leases.solve_part(running, b"late", 1) and stores.leases.claim() is None
+    stores.run(stores.batches.delete(batch.id, "me"))
+    assert stores.is_empty()
+
+
+def test_another_release_starts_a_job_afresh_and_the_second_time_does_not_cut_it(stores):
+    id, claim = stores.submit(LARGE), None
+    for is_uncut in (False, True):
+        stores.divide(2, claim)
+        stale = stores.leases.claim()
+        stores.redis.hset(f"proxflow:round:{id}", "release", "another")
+        claim = stores.leases.claim()
+        assert (claim.id, claim.attempt, claim.uncut, claim.standing.seconds) == (id, 1, is_uncut, 0)
+        assert stores.leases.share(claim) == b"" and not stores.leases.solve_part(stale, b"stale", 1)
+    stores.leases.hand_back(claim)
+    attempt_jobs(stores.leases, stores.settings, StopFlag())
+    assert_same_numbers(Result.from_npz(stores.leases.result(id)), propagate(LARGE))
+
+
+def test_the_time_limit_holds_for_all_parts_together(stores):
+    id = stores.submit(LARGE)
+    stores.divide(3)
+    for _ in range(2):
+        stores.leases.renew(stores.leases.claim(), 0.75, 30)
+    attempt_jobs(stores.leases, stores.settings_with(max_job_seconds=60), StopFlag())
+    assert "40% done at its limit, 60 s for all its parts" in stores.read(id).job.error.detail
+
+
+@pytest.mark.parametrize("server", ["valkey"], indirect=True)
+def test_a_fit_waits_in_many_rounds_within_one_attempt(stores, monkeypatch, caplog):
+    """With smaller parts, since a fit that a service would cut takes half a minute."""
+    monkeypatch.setattr("proxflow.inference.objective._PART_WORK", 2e7)
+    monkeypatch.setattr("worker.attempt.STREAK_SECONDS", PATIENCE_SECONDS)
+    caplog.set_level("INFO", "worker")
+    request = SLOW_FIT | {"seed": 1, "ensemble": 500, "particles": 50, "step": 0.25}
+    request["fit"] = {"parameters": {"k": {"lower": 0}}}
+    id = stores.submit(request)
+    attempt_jobs(stores.leases, stores.settings, StopFlag())
+    assert caplog.text.count("waits parts=") > 1 and stores.read(id).job.attempts == 1
+    assert_same_numbers(Result.from_npz(stores.leases.result(id)), propagate(request))

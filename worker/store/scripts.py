@@ -8,9 +8,12 @@ from redis.backoff import NoBackoff
 from redis.exceptions import ReadOnlyError
 
 from api_schemas.problem_types import problem
+from worker.settings import YEAR
 
 FORMAT = 1
 """The version of a job's record and of the keys around it."""
+PART_FORMAT = 2
+"""That of a part's record. It is above 1 so that a worker from before parts leaves them alone."""
 PREFIX = "proxflow:"
 QUEUE = PREFIX + "wake"
 TASK = "proxflow.run_next_job"
@@ -26,11 +29,12 @@ SIZE_REMEDY = "Ask for less, or have its `proto-max-bulk-len` and `client-query-
 READERS = ("read", "read_by_key", "read_many", "request", "result_part", "list", "batch_read", "muted")
 """The scripts that change nothing. Each has a twin, `<name>:no-writes`, for a primary that refuses writes."""
 
-_SHARED = ("common", "waiting", "ending")
+_SHARED = ("common", "waiting", "erasing", "parts", "ending", "leases")
 _DEPENDENCY_FAILED = problem("dependency_failed", "It waited for job %s, which %s.")
 _CONSTANTS = f"""
 local DEPENDENCY_FAILED = [[{_DEPENDENCY_FAILED.model_dump_json(exclude_unset=True)}]]
 local FORMAT, PREFIX, QUEUE, TASK = '{FORMAT}', '{PREFIX}', '{QUEUE}', '{TASK}'
+local PARTS, PART_FORMAT, PART_TTL = 'parts', '{PART_FORMAT}', '{YEAR}'
 local RECORD_BYTES, ENCLOSED_BYTES = {RECORD_BYTES}, {ENCLOSED_BYTES}
 local BUCKETS = {{{", ".join(map(repr, BUCKETS))}}}
 """

@@ -11,14 +11,13 @@ from api_schemas.queries import DensityBody, DensityQuery, MarginalBody, PlotFor
 from api_schemas.result import ResultBody
 from proxflow.errors import LimitError, RequestError
 from proxflow.outputs.formats.csv import csv_pieces
-from proxflow.outputs.formats.json import dump
+from proxflow.outputs.formats.json import dump, json_pieces
 from proxflow.requests.reading import read_as
 from proxflow.result import CsvTable, Result
 from service.api.backend import LARGE_BYTES
 from service.api.choices import plot_choices, read_time
 from service.api.documents import read_document
 from service.api.fields import read_fields
-from proxflow.outputs.formats.json import json_pieces
 from service.api.kept_law import with_fewer_components
 from service.api.openapi import (
     BINARY,

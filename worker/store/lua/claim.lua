@@ -1,2 +1,2 @@
 #!lua flags=allow-oom
-return claim(unpack(ARGV))
+return claim(ARGV)

@@ -1,4 +1,4 @@
--- What every script starts with, before `waiting.lua` and `ending.lua`. `scripts.py` defines the names in capitals.
+-- What every script starts with. `scripts.py` lists the files that follow it, and defines the names in capitals.
 -- Times are in microseconds.
 -- No script is first tried with the flag no-writes. So a replica refuses each, and gives no stale answer.
 --
@@ -12,6 +12,10 @@
 --   waiting[:singles]          set of the jobs whose status is queued, but that have no turn until others succeed
 --   awaits:<id>                set of the jobs that a waiting one still waits for
 --   dependents:<id>            the jobs that need this one's result, by time of creation
+--   round:<id>                 hash, the parts that a job was last cut into. Their records are job:<id>.0 and so on.
+--   journal:<id>               the job's journal, and then each of those parts
+--   solved:<id>.<index>        what a part found
+--   rounds[:<owner>]           set of the jobs that have a round
 --   list:<owner>[:<status>]    ids, by time of creation
 --   idempotency:<owner>:<key>  the id that the key made
 --   batch:<id>                 hash. Its jobs are <id>-0, <id>-1 and so on, created a microsecond apart.
@@ -69,12 +73,6 @@ local function find(id, owner, kind)
   end
 end
 
--- The job, while `token` is that of its running attempt.
-local function held(id, token)
-  local job = load(id)
-  if job and job.status == 'running' and job.token == token then return job end
-end
-
 -- Changes fields of the record. `false` removes one.
 local function update(job, fields, kind)
   local changes = {}
@@ -103,7 +101,7 @@ end
 local function line_up(job)
   local turn = job.turn or job.created_at
   redis.call('ZADD', key('queued'), turn, job.id)
-  if not job.batch then
+  if not job.batch and not job.parent then
     redis.call('ZADD', key('singles'), turn, job.id)
     redis.call('ZADD', key('line', job.owner), turn, job.id)
   end
@@ -251,44 +249,4 @@ local function turn_away(owner, idempotency_key, size, bytes, max_queued, max_st
     - redis.call('ZINTERCARD', 2, all, key('waiting', 'singles'))
   if queued + size > tonumber(max_queued) then return {'queue_full', queued} end
   if total('stored_bytes') + bytes > tonumber(max_stored) then return {'storage_quota', total('stored_bytes')} end
-end
-
--- How many jobs run on a host and how many wait, from which each works out its share of the cores.
-local function demand(host)
-  local running = 0
-  for _, id in ipairs(redis.call('ZRANGE', key('running'), 0, -1)) do
-    if redis.call('HGET', key('job', id), 'host') == host then running = running + 1 end
-  end
-  return {running, redis.call('ZCARD', key('queued'))}
-end
-
-local function lease(job, seconds)
-  redis.call('ZADD', key('running'), after(seconds), job.id)
-  local request = redis.call('GET', key('request', job.id))
-  return {job.id, tonumber(job.attempts), request, job.awaited == '1', demand(job.host), job.needs or '', job.caller or ''}
-end
-
--- Starts an attempt at the job whose turn it is. A worker that got no reply asks with the same token again.
-local function claim(token, host, lease_seconds)
-  for _, id in ipairs(redis.call('ZRANGE', key('running'), 0, -1)) do
-    if redis.call('HGET', key('job', id), 'token') == token then return lease(load(id), lease_seconds) end
-  end
-  local id = redis.call('ZRANGE', key('queued'), 0, 0)[1]
-  if not id then return false end
-  local job = load(id)
-  if not job then -- Removed behind our back. It must not block the queue.
-    redis.call('ZREM', key('queued'), id)
-    return false
-  end
-  -- Left for a worker of the release that wrote it.
-  if tonumber(job.format) > tonumber(FORMAT) then return false end
-
-  if job.attempts == '0' then observe('wait', job.created_at) end
-  move(job, 'running')
-  update(job, {attempts = whole(job.attempts + 1), started_at = whole(now), token = token, host = host})
-  if tonumber(job.turn or 0) > total('turn') then redis.call('HSET', key('stats'), 'turn', job.turn) end
-  -- A busy worker goes from job to job without a message. Those that are left over would wake workers for nothing.
-  local waiting = redis.call('ZCARD', key('queued'))
-  if redis.call('LLEN', QUEUE) > waiting then redis.call('LTRIM', QUEUE, 1, waiting) end
-  return lease(job, lease_seconds)
 end

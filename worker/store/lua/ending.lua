@@ -1,4 +1,4 @@
--- How jobs and batches end, and how they are removed.
+-- How jobs and batches end.
 
 -- Leaves a copy of what has ended for its webhook, so that the delivery outlives a short time to live.
 local function post(id, url, record)
@@ -33,6 +33,7 @@ local function close(job, status, enclosure)
   end
   move(job, status)
   let_go(job)
+  drop_round(job.id)
   local batch = job.batch and load(job.batch, 'batch')
   if batch then settle(batch) end
   update(job, {finished_at = whole(now), expires_at = (not batch or batch.expires_at) and after(job.ttl)})
@@ -61,30 +62,19 @@ local function conclude(job, status, enclosure)
   end
 end
 
+-- Fails a job, or the job that a part belongs to, and returns that.
+local function fail(job, problem)
+  local root = root_of(job)
+  if not root then return end
+  update(root, {error = problem})
+  conclude(root, 'failed')
+  return root
+end
+
 -- Tells a waiting job of the endings that it has missed.
 local function review(job)
   for _, id in ipairs(redis.call('SMEMBERS', key('awaits', job.id))) do
     local needed = load(id) or {id = id, finished_at = now}
     if needed.finished_at and hear(job, needed) then return conclude(job, 'failed') end
   end
-end
-
-local function erase(job)
-  unlist(job)
-  redis.call('ZREM', key('list', job.owner), job.id)
-  redis.call('ZREM', key('expiring'), job.id)
-  redis.call('UNLINK', key('job', job.id), key('request', job.id))
-  count('stored_bytes', redis.call('STRLEN', key('result', job.id)) - job.bytes)
-  drop_result(job.id)
-  local pointer = job.idempotency_key and key('idempotency', job.owner, job.idempotency_key)
-  if pointer and redis.call('GET', pointer) == job.id then redis.call('DEL', pointer) end
-end
-
--- Removes the batch's own record, and leaves its jobs.
-local function erase_batch(batch)
-  redis.call('ZREM', key('expiring', 'batches'), batch.id)
-  redis.call('DEL', key('batch', batch.id))
-  count('stored_bytes', -RECORD_BYTES)
-  local pointer = batch.idempotency_key and key('batch_key', batch.owner, batch.idempotency_key)
-  if pointer and redis.call('GET', pointer) == batch.id then redis.call('DEL', pointer) end
 end

@@ -2,6 +2,5 @@
 local id, token, problem = unpack(ARGV)
 local job = held(id, token)
 if not job then return false end
-update(job, {error = problem})
-conclude(job, 'failed')
+fail(job, problem)
 return true

@@ -4,5 +4,5 @@ local job = held(ARGV[1], ARGV[2])
 if not job then return false end
 update(job, {attempts = whole(job.attempts - 1)})
 requeue(job)
-count('handed_back', 1)
+if not job.parent then count('handed_back', 1) end
 return true

@@ -1,2 +1,3 @@
 #!lua flags=allow-oom
-return redis.call('GETRANGE', key('result', ARGV[1]), ARGV[2], ARGV[3])
+-- A range of a job's result, or of another kind of bytes.
+return redis.call('GETRANGE', key(ARGV[4] or 'result', ARGV[1]), ARGV[2], ARGV[3])

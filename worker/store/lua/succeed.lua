@@ -8,4 +8,4 @@ update(job, {progress = '1', result_bytes = whole(size)})
 -- A small result goes out with the announcement, which saves whoever waits for it a round trip.
 conclude(job, 'succeeded', not job.batch and size <= ENCLOSED_BYTES and (json ~= '' and json or result))
 -- Further arguments claim the next job too, which saves a busy worker an fsync.
-return {ARGV[6] and claim(unpack(ARGV, 6)) or false}
+return {ARGV[6] and claim({unpack(ARGV, 6)}) or false}

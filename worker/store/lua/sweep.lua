@@ -12,21 +12,26 @@ local function due(index, kind)
   return jobs
 end
 
-local recovered = {}
-for _, job in ipairs(due('running')) do
+-- Returns the job that has lost a worker, if that is now certain.
+local function recover(job)
   if not job.overdue then
     -- The silence may have been Redis's own, so a worker that is alive gets the time to say so.
     update(job, {overdue = '1'})
     redis.call('ZADD', key('running'), after(grace_seconds), job.id)
   elseif tonumber(job.attempts) < max_attempts then
     requeue(job)
-    count('retried', 1)
-    table.insert(recovered, report(job))
+    if not job.parent then count('retried', 1) end
+    return root_of(job)
   else
-    update(job, {error = problem})
-    conclude(job, 'failed')
-    table.insert(recovered, report(job))
+    return fail(job, problem)
   end
+end
+
+local recovered = {}
+for _, job in ipairs(due('running')) do
+  -- A part is gone once another has failed their job.
+  local lost = load(job.id) and recover(job)
+  if lost then table.insert(recovered, report(lost)) end
 end
 
 wake(AT_ONCE)
@@ -41,6 +46,12 @@ for _, id in ipairs(redis.call('SRANDMEMBER', key('open'), AT_ONCE)) do
   local batch = load(id, 'batch')
   if batch then settle(batch) else redis.call('SREM', key('open'), id) end
 end
+-- It may also have ended a job in parts, or given up on a part.
+for _, id in ipairs(redis.call('SRANDMEMBER', key('rounds'), AT_ONCE)) do
+  local job = load(id)
+  if not job or job.finished_at then drop_round(id) end
+end
+for _, id in ipairs(redis.call('ZRANGE', key('list', PARTS, 'failed'), 0, 0)) do fail(load(id), problem) end
 
 local expired, batches = due('expiring'), due('expiring:batches', 'batch')
 for _, job in ipairs(expired) do erase(job) end
