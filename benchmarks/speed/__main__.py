@@ -6,7 +6,7 @@ import time
 
 import proxflow
 from benchmarks.serving import serving
-from benchmarks.speed import densities, filters, first_start, growth, paths, service, tables
+from benchmarks.speed import densities, filters, first_start, growth, parts, paths, service, tables
 
 PARTS = {
     part.__name__: part
@@ -16,6 +16,7 @@ PARTS = {
         *(paths.paths, paths.heston, paths.orbit, paths.dimers, paths.decision, paths.threshold, tables.long_table),
         *(filters.particle_filter, filters.smoothing, filters.filter_step, filters.tracks),
         *(growth.tenfold, growth.scaling, service.new_model, service.two_workers, first_start.cold_start),
+        *(parts.one_large_job, parts.cost_of_a_part),
     )
 }
 
