@@ -104,6 +104,13 @@ class _Model(Input):
     def state_names(self) -> list[str]:
         """In the order of a point's coordinates."""
 
+    @property
+    def event_names(self) -> list[str]:
+        """An absorbing wall has an event too."""
+        walls = (self.boundaries or {}).items()
+        stops = [f"{state}_{side}" for state, wall in walls for side, kind in wall.kinds.items() if kind == "absorbing"]
+        return [*stops, *(self.events or ())]
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         values = {name: getattr(self, name, None) or {} for name in DECLARING}

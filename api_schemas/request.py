@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from api_schemas.base import (
     CHOICE,
@@ -15,11 +15,14 @@ from api_schemas.base import (
     Expression,
     Input,
     Label,
+    Name,
+    Names,
     Positive,
     Time,
     Times,
     check_all,
     invalid,
+    listed,
     shorten,
     suggest,
 )
@@ -32,6 +35,7 @@ from api_schemas.initial import InitialLaw, JobLaw, ParticleLaw, check_states, m
 from api_schemas.methods import Method, MixtureMethod
 from api_schemas.models import Model
 from api_schemas.observations import Observations, Sensors
+from api_schemas.precision import MOST_SENSITIVITIES, MOST_TARGETS, Wanted
 from api_schemas.studies import MOST_REGIONS, Level, Region
 
 IntegratorName = Literal["euler", "tamed", "implicit", "heun", "srk", "rk4", "exponential"]
@@ -105,6 +109,14 @@ class Request(Input):
         None, max_length=MOST_REGIONS, description="Regions that hold given shares of the paths, by name."
     )
     entropy: bool = Field(False, description="If true, the result has the entropy, and any free energy.")
+    precision: Annotated[dict[Label, Wanted], EVERY_ERROR] | None = Field(
+        None,
+        max_length=MOST_TARGETS,
+        description="For events and expectations by name, the standard error that is wanted. A number is relative.",
+    )
+    sensitivities: Annotated[Names, BeforeValidator(listed, json_schema_input_type=Names | Name)] | None = Field(
+        None, max_length=MOST_SENSITIVITIES, description="Parameters by which to give the slopes of the results."
+    )
     observations: Sensors | None = Field(
         None, description="A sensor, or a list. The law at each time is then conditioned on the readings up to then."
     )
@@ -146,7 +158,7 @@ class Request(Input):
     @model_validator(mode="after")
     def _check(self) -> Self:
         checks = self._check_times, self._check_counts, self._check_initial, self._check_observations, self._check_fit
-        check_all(*checks, self._check_regions, self._check_density)
+        check_all(*checks, self._check_regions, self._check_density, self._check_precision, self._check_sensitivities)
         return self
 
     # Defined last, so that it runs around all other validators.
@@ -197,12 +209,31 @@ class Request(Input):
             detail = "Cannot go with `extremes`, a `record` or a region at an event, since it joins pieces of paths."
             raise invalid(f"{detail} At the last time, the filter gives the same law.", "smooth")
 
+    def _check_precision(self) -> None:
+        known = [*self.model.event_names, *(self.expectations or ())]
+        for name in (name for name in self.precision or () if name not in known):
+            hint = suggest(name, known) or " For a state's mean, name it under `expectations`."
+            raise invalid(f"'{shorten(name)}' is no event and no expectation.{hint}", "precision", name)
+        if self.precision and self.fit:
+            raise invalid("Cannot go with `fit`. Ask for it in a job with the estimates.", "precision")
+        if self.precision and (self.model.averages or getattr(self.model, "interaction", None) is not None):
+            raise invalid(
+                "Cannot go with a mean field, whose paths depend on one another. Raise `ensemble`.", "precision"
+            )
+
+    def _check_sensitivities(self) -> None:
+        for index, name in enumerate(names := self.sensitivities or []):
+            if name not in self.model.parameters:
+                hint = suggest(name, self.model.parameters) or " Declare it under `model.parameters`."
+                raise invalid(f"'{name}' is not a parameter.{hint}", "sensitivities", index)
+            if name in names[:index]:
+                raise invalid(f"'{name}' is named twice.", "sensitivities", index)
+        if names and (self.observations is not None or self.fit):
+            detail = "Cannot go with `observations`. For the forecast's own slopes, start a job from the filter's law."
+            raise invalid(detail, "sensitivities")
+
     def _check_regions(self) -> None:
-        walls = (self.model.boundaries or {}).items()
-        events = [
-            f"{state}_{side}" for state, wall in walls for side, kind in wall.kinds.items() if kind == "absorbing"
-        ]
-        events += self.model.events or ()
+        events = self.model.event_names
         for name, region in (self.regions or {}).items():
             if region.event is not None and region.event not in events:
                 raise invalid(

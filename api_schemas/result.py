@@ -113,6 +113,41 @@ class Curve(Record):
 
 
 @dataclass(eq=False)
+class Examples(Record):
+    """Up to 20 paths on which a rare event happened. Each is held at the point where it did."""
+
+    body_name = "ExamplesBody"
+
+    times: Array = declare(axes="instant")
+    points: Array = declare("By time, path and state.", "instant example state")
+    first_time: Array = declare("When it happened on each.", "example")
+
+
+@dataclass(eq=False)
+class Slope(Record):
+    """Of an expectation, or of an event's chance."""
+
+    body_name = "SlopeBody"
+
+    value: Array = declare(axes="time", column="slope")
+    stderr: Array = declare(axes="time", column="slope_stderr")
+
+
+@dataclass(eq=False)
+class Sensitivity(Record):
+    """The slopes of a result by one parameter."""
+
+    body_name = "SensitivityBody"
+
+    mean: Array = declare(axes="time state", column="slope")
+    mean_stderr: Array = declare(
+        "Simulation noise, and the bias of the difference.", "time state", column="slope_stderr"
+    )
+    expectations: dict[str, Slope] = declare("By name.", kind=Slope, by_name="expectation")
+    events: dict[str, Slope] = declare("By name.", kind=Slope, by_name="event")
+
+
+@dataclass(eq=False)
 class EventRecord(Record):
     """What became of one event."""
 
@@ -127,6 +162,7 @@ class EventRecord(Record):
     due: Array = declare("Whether it has acted at each time, and must not fire again in a later job.", in_json=False)
     stops: bool = declare(kind=bool, in_json=False)
     recorded: dict[str, Recorded] = declare("By name, if it has a `record`.", kind=Recorded, by_name="record")
+    examples: Examples | None = declare("If `precision` found it to be rare.", kind=Examples, optional=True)
 
 
 @dataclass(eq=False)
@@ -287,6 +323,7 @@ class ResultRecord(Record):
         optional=True,
     )
     free_energy_stderr: Array | None = declare(axes="time", nulls=1, optional=True)
+    sensitivities: dict[str, Sensitivity] = declare("By parameter, if asked for.", kind=Sensitivity, by_name="by")
     survival: Array | None = declare("The mass that has not stopped, if there are events.", "time", optional=True)
     stopped: Array | None = declare(
         "Which paths have stopped, if there are events.", "time particle", kind=bool, optional=True

@@ -15,7 +15,8 @@ from proxflow.inference import solve_fit
 from proxflow.inference.problem import FitProblem
 from proxflow.outputs.report import timings_of
 from proxflow.paths.integrators import check_integrator
-from proxflow.repeats.pooling import may_be_cut, solve_in_parts
+from proxflow.repeats import solve_forecast
+from proxflow.repeats.targets import check_precision
 from proxflow.requests.budget import check_budget
 from proxflow.requests.mistakes import with_other_mistakes
 from proxflow.requests.model import Model
@@ -23,7 +24,6 @@ from proxflow.requests.reading import RequestLike, read_request
 from proxflow.requests.series import fitted_request, series_requests, within_series
 from proxflow.result import Result
 from proxflow.sequential.choice import check_filter
-from proxflow.sequential.runner import Runner
 
 
 def propagate(
@@ -65,10 +65,7 @@ def _solved(request: RequestLike, limits: Limits | None, run: Run, journal: list
         if isinstance(job, Model) and job.request.method.type == "mixture" and run.idle_threads() > 0:
             warming.compile_ahead()
         parts = Parts(job, run, journal)
-        if isinstance(job, FitProblem):
-            solution = solve_fit(job, run, parts)
-        else:
-            solution = solve_in_parts(job, parts, run) if may_be_cut(job.given) else Runner(job, run).solve()
+        solution = solve_fit(job, run, parts) if isinstance(job, FitProblem) else solve_forecast(job, parts, run)
         if parts.count:
             solution.diagnostics["parts"] = parts.count
             solution.timings = timings_of(run, solution.settings.method["type"])
@@ -94,7 +91,7 @@ def _prepare(request: RequestLike, limits: Limits | None) -> Model | FitProblem:
     limits = limits or Limits()
     request = read_request(request, limits).seeded()
     if request.fit is None:
-        return _checked(request, limits)
+        return _checked(request, limits, request.sensitivities or ())
     free, series = list(request.fit.parameters), []
     model = _checked(fitted_request(request), limits, free)
     for index, one in enumerate(series_requests(request, limits)):
@@ -110,5 +107,6 @@ def _checked(request: Request, limits: Limits, free: Sequence[str] = ()) -> Mode
         raise with_other_mistakes(error, request, limits) from None
     check_integrator(request.integrator, scenario.system)
     check_filter(model.generic(scenario))
+    check_precision(scenario)
     check_budget(scenario, METHODS[request.method.type](scenario).copies)
     return model

@@ -18,7 +18,7 @@ from proxflow.models.rules import Event, Level
 from proxflow.models.scope import Scope
 from proxflow.models.system import read_switches_at_middle
 
-_LOG_ODDS, _KNOTS = 24.0, 4097
+LOG_ODDS, _KNOTS = 24.0, 4097
 """A draw is interpolated between this many quantiles, to about 1e-5 of its spread. They end at a chance of 4e-11."""
 
 
@@ -119,8 +119,8 @@ def _drawn(law: ScalarLaw, uniform: Node, *place: str) -> Node:
     if isinstance(law, Empirical):
         atoms = Atoms(law)
         return graph.lookup(atoms.values, graph.search(np.r_[0, atoms.levels[:-1]], uniform))
-    values = quantiles(law, np.linspace(-_LOG_ODDS, _LOG_ODDS, _KNOTS))
+    values = quantiles(law, np.linspace(-LOG_ODDS, LOG_ODDS, _KNOTS))
     if not (np.abs(values) < 1e140).all():
         raise RequestError.at("This law reaches beyond 1e140. Give it lighter tails, or use larger units.", *place)
-    log_odds = graph.least(graph.greatest(graph.apply("log", uniform / (1 - uniform)), -_LOG_ODDS), _LOG_ODDS)
-    return graph.lookup(values, (log_odds + _LOG_ODDS) * ((_KNOTS - 1) / (2 * _LOG_ODDS)))
+    log_odds = graph.least(graph.greatest(graph.apply("log", uniform / (1 - uniform)), -LOG_ODDS), LOG_ODDS)
+    return graph.lookup(values, (log_odds + LOG_ODDS) * ((_KNOTS - 1) / (2 * LOG_ODDS)))

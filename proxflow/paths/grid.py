@@ -103,4 +103,8 @@ class Grid:
 
     def nearest(self, times: Array) -> Array:
         """The distinct step indices that lie nearest to some increasing times."""
-        return np.array(list(dict.fromkeys(np.rint(np.interp(times, self.edges, self._firsts)).tolist())), np.int64)
+        return np.array(list(dict.fromkeys(self.steps_to(times).tolist())), np.int64)
+
+    def steps_to(self, times: Array) -> Array:
+        """To the end of a step that is nearest to each."""
+        return np.rint(np.interp(times, self.edges, self._firsts)).astype(np.int64)

@@ -101,12 +101,7 @@ class Runner:
         return attempt(filter, collector(scenario)).collector
 
     def _scenario(self, values: Mapping[str, float] | None, start: InitialLaw | None, brief: bool) -> Scenario:
-        """A stationary start is found afresh for each set of values."""
-        scenario = self._model.at(values, start)
-        if isinstance(scenario.request.initial, StationaryLaw):
-            scenario = self._model.at(values, start, find_long_run(scenario, self._run, brief))
-            check_filter(scenario)
-        return scenario
+        return started(self._model, self._run, values, start, brief)
 
     def _filter(self, scenario: Scenario, collect: Callable[[], Kept], brief: bool) -> Outcome[Kept]:
         name, schemes = self.choices
@@ -130,3 +125,18 @@ class Runner:
 
         schemes = self.choices.schemes
         return follow_plan(analysis, reused_plan(analysis, schemes[0]) if schemes else None, follow)
+
+
+def started(
+    model: Model,
+    run: Run,
+    values: Mapping[str, float] | None = None,
+    start: InitialLaw | None = None,
+    brief: bool = True,
+) -> Scenario:
+    """A stationary start is found afresh for each set of values."""
+    scenario = model.at(values, start)
+    if isinstance(scenario.request.initial, StationaryLaw):
+        scenario = model.at(values, start, find_long_run(scenario, run, brief))
+        check_filter(scenario)
+    return scenario

@@ -19,6 +19,7 @@ from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.outputs.formats.estimates import draws_of, estimate_columns, flat_figures
 from proxflow.outputs.formats.json import PIECE_NUMBERS
+from proxflow.outputs.formats.slopes import slope_columns
 from proxflow.outputs.formats.studies import recorded_of, study_columns
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import sensor_names
@@ -122,6 +123,7 @@ def summary_columns(result: Solution) -> Iterator[tuple[str, Array]]:
     if result.fit:
         yield from ((name, np.full(len(result.times), value)) for name, value in flat_figures(result.fit))
     yield from study_columns(result, levels)
+    yield from slope_columns(result)
 
 
 def _likelihood_so_far(record: ObservationRecord, times: Array) -> Array:

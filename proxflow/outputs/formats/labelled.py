@@ -14,6 +14,7 @@ from proxflow.errors import RequestError, UnavailableError
 from proxflow.outputs.formats.csv import summary_columns
 from proxflow.outputs.formats.estimates import draws_of, estimate_columns, scores
 from proxflow.outputs.formats.readings import joined_readings
+from proxflow.outputs.formats.slopes import slope_variables
 from proxflow.outputs.formats.studies import recorded_of, regions_of
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import sensor_names
@@ -52,12 +53,12 @@ def to_dataset(result: Solution) -> Any:
     xarray, labels = _optional("xarray"), dict[str, Any]()
     found = _variables(result, "", labels) | {"std": (("time", "state"), result.std)}
     for _, declared, records in present(result):
-        if (axis := declared.by_name) and axis != "region":
+        if (axis := declared.by_name) and axis in ("expectation", "event"):
             labels[axis] = list(records)
             each = [_variables(record, f"{axis}_", labels) for record in records.values()]
             for name, (axes, _) in each[0].items():
                 found[name] = (*axes, axis), np.stack([one[name][1] for one in each], axis=-1)
-    found |= _study_variables(result, labels)
+    found |= _study_variables(result, labels) | slope_variables(result, labels)
     if result.readings:
         found |= _reading_variables(result, labels)
     if result.fit:

@@ -14,7 +14,17 @@ from proxflow.requests.scenario import Scenario, read_scenario
 from proxflow.requests.stationary import LongRun, first_guess, held_model
 
 _ROUNDING = 1e-13
-_UNASKED = ("observations", "filter", "expectations", "quantiles", "particles", "step", "integrator", "regions")
+_UNASKED = (
+    "observations",
+    "filter",
+    "expectations",
+    "quantiles",
+    "particles",
+    "step",
+    "integrator",
+    "regions",
+    "precision",
+)
 
 
 class Held:

@@ -1,0 +1,224 @@
+"""Answers to a stated precision: by plain paths where they can count the outcome, and else as a rare one."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from api_schemas.initial import InitialLaw
+from api_schemas.methods import SamplesMethod
+from api_schemas.result import Curve, Examples, Notice
+from proxflow.common.arrays import Array
+from proxflow.common.parts import Parts
+from proxflow.common.run import Run
+from proxflow.errors import SolveError
+from proxflow.laws.initial import SampledStart
+from proxflow.outputs.certainty import Certainty
+from proxflow.outputs.solution import Solution
+from proxflow.paths.planning.analysis import Analysis
+from proxflow.paths.planning.attempts import follow_plan
+from proxflow.paths.planning.scheme import Scheme
+from proxflow.repeats.course import Course
+from proxflow.repeats.plain import PlainPaths, curve_times
+from proxflow.repeats.rare.goal import goal_of
+from proxflow.repeats.rare.runs import PATHS, GuidedRuns, examples
+from proxflow.repeats.rare.scouting import FirstLook, Scouting
+from proxflow.repeats.rare.splitting import Guide
+from proxflow.repeats.rounds import Allowance, Estimator, Found, Rounds
+from proxflow.repeats.sums import Batch, Sums
+from proxflow.repeats.targets import Target, targets_of
+from proxflow.requests.model import Model
+from proxflow.sequential.runner import Runner, started
+
+_FIRST_PATHS, _FEWEST_MET = 2**15, 32
+"""An outcome that fewer of the first paths meet is rare."""
+_FEWEST_RUNS = 24
+_STAGE_STEPS = 40
+"""What splitting costs a path at one stage."""
+_TIME = 0.7
+"""Of the job's time. The rest is for the plain law, and for a part that runs late."""
+_INITIAL: TypeAdapter[InitialLaw] = TypeAdapter(InitialLaw)
+
+
+class Answer(NamedTuple):
+    """For one target, at the last so many output times."""
+
+    target: Target
+    estimator: str
+    value: Array
+    stderr: Array
+    curve: Curve
+    paths: int
+    missed: str | None
+    guided: tuple[Course, Guide] | None = None
+
+
+class Refiner:
+    def __init__(self, model: Model, parts: Parts, run: Run) -> None:
+        self._model, self._parts, self._run = model, parts, run
+        self._course = parts.once(partial(_first_course, model, run))
+        self._scenario = scenario = self._course.scenario(model, run)
+        self._targets, self._work = targets_of(scenario), model.given.limits.max_work
+        self._checks_bias = bool(self._course.halvings)
+        self._answers: dict[int, Answer | None] = {}
+
+    def solve(self) -> None:
+        """Each estimator has an equal share of what those before it have left of the limits."""
+        every = list(range(len(self._targets)))
+        with self._run.part(0.05):
+            first = self._rounds(len(every), 1)[0].first(self._plain(every), self._course)
+        rare = [index for index in every if self._is_rare(index, first.batch.values)]
+        plain = [index for index in every if index not in rare]
+        for left, index in zip(range(len(rare) + bool(plain), 0, -1), rare, strict=False):
+            with self._run.part(1 / left):
+                self._answers[index] = self._rare(index, left)
+        if plain:
+            (rounds, _), targets = self._rounds(len(every) + 1, 1), [self._targets[index] for index in plain]
+            found = rounds.finish(self._plain(plain), targets, first._replace(batch=_rows(first.batch, plain)))
+            self._answers |= {index: self._answer(index, row, found, "plain", 1) for row, index in enumerate(plain)}
+
+    def put_into(self, solution: Solution) -> None:
+        answers = [one for one in self._answers.values() if one]
+        for index, answer in self._answers.items():
+            if answer is None:
+                solution.warnings.append(_unreached(self._targets[index].name))
+            else:
+                _put(answer, solution, self._examples(index, answer))
+                solution.warnings += [_missed(answer)] if answer.missed else []
+        solution.warnings = list({one.code: one for one in reversed(solution.warnings)}.values())[::-1]
+        names = sorted({one.estimator for one in answers} or {"plain"})
+        solution.diagnostics |= {
+            "estimator": ", ".join(names),
+            "estimator_paths": max((one.paths for one in answers), default=0),
+        }
+
+    def _rounds(self, key: int, left: int) -> tuple[Rounds, Allowance]:
+        allowance = Allowance(self._work / left, (_TIME * self._run.allowed - self._parts.seconds) / left)
+        return Rounds(self._parts, key, self._scenario.system.dimension, self._checks_bias, allowance), allowance
+
+    def _plain(self, targets: list[int]) -> Estimator:
+        return Estimator(lambda course, *order: PlainPaths(course, targets, *order), 1, _FIRST_PATHS, 256)
+
+    def _is_rare(self, index: int, first: Sums) -> bool:
+        """By the number of equal values that would have the same sum and the same sum of squares."""
+        target, scenario, mean = self._targets[index], self._scenario, first.mean[index, -1]
+        met = (first.size * mean) ** 2 / (first.squares[index, -1] + first.size * mean**2 or 1)
+        if met >= _FEWEST_MET or Certainty(scenario).of_expression(target.node, scenario.request.times[-1]):
+            return False
+        is_enough = max(first.stderr[index, -1], target.is_chance / first.size) <= (target.wanted.absolute or 0)
+        return not is_enough and (target.is_chance or goal_of(target.node, scenario.system) is not None)
+
+    def _rare(self, index: int, left: int) -> Answer | None:
+        course, is_given = self._course, bool(self._scenario.request.step) and not self._scenario.system.rests
+        (tilt, stages), coarse = self._parts.solve([FirstLook(course, index)], 0.02)[0], course.scheme.grid.steps
+        if not is_given and coarse:
+            halvings = max(math.ceil(math.log2(stages / coarse)), 0)
+            course = replace(course, halvings=halvings + self._checks_bias)
+        if not (guide := self._parts.solve([Scouting(course, index, tilt, min(stages, course.steps))], 0.1)[0]):
+            return None
+        estimator = Estimator(
+            lambda course, *order: GuidedRuns(course, index, guide, *order),
+            PATHS,
+            _FEWEST_RUNS,
+            64,
+            _STAGE_STEPS * len(guide.stages),
+        )
+        rounds, allowance = self._rounds(index, left)
+        first, before = rounds.first(estimator, course), self._work / left
+        found = rounds.finish(estimator, [self._targets[index]], first) if first.batch.values.mean.any() else None
+        self._work -= before - allowance.work
+        name = "weighted_ensemble" if guide.stages else "importance_sampling"
+        return found and self._answer(index, 0, found, name, PATHS)._replace(guided=(found.course, guide))
+
+    def _answer(self, index: int, row: int, found: Found, estimator: str, paths: int) -> Answer:
+        target, (values, _, curves) = self._targets[index], found.batch
+        value, stderr = values.mean[row], found.stderr[row]
+        missed = found.limit if stderr[-1] > target.wanted.error(value[-1]) else None
+        if estimator != "plain" and not target.event:  # Its paths were steered for the last time alone.
+            value, stderr = value[-1:], stderr[-1:]
+        curve = Curve(curve_times(self._scenario), curves.mean[row])
+        return Answer(target, estimator, value, stderr, curve, values.size * paths, missed)
+
+    def _examples(self, index: int, answer: Answer) -> Examples | None:
+        if not answer.guided or not answer.target.event:
+            return None
+        return examples(answer.guided[0], index, answer.guided[1], self._model, self._run)
+
+
+def _first_course(model: Model, run: Run) -> Course:
+    """With a step of the second order where there is one, since a tail or a fine figure needs short ones."""
+    changes = _from_last_reading(model, run) if model.given.sensors else {}
+    scenario = started(model.changed(**changes) if changes else model, run)
+    if isinstance(scenario.start, SampledStart):
+        raise SolveError(
+            "`precision` needs a start that is known exactly, and this stationary law had to be simulated. Start from "
+            "a law of your own, early enough for the paths to forget it."
+        )
+    analysis = Analysis(scenario, scenario.system, run, second_order=True)
+    plan = follow_plan(analysis, None, lambda plan: plan)
+    has_bias = not scenario.request.step and not scenario.system.rests and analysis.span > 0
+    return Course(Scheme.of(plan, 0.0), int(has_bias), changes)
+
+
+def _from_last_reading(model: Model, run: Run) -> dict[str, Any]:
+    request, last = model.request, float(model.given.reading_times[-1])
+    plain = {"method": SamplesMethod(type="samples"), "smooth": False, "entropy": False, "regions": None}
+    law = Runner(model.changed(times=[last], **plain), run).solve().as_initial()
+    since = {"from": request.start_time}
+    events = {
+        name: one.model_copy(update=since) if one.every is not None and one.since is None else one
+        for name, one in (request.model.events or {}).items()
+    }
+    return {
+        "model": request.model.model_copy(update={"events": events}),
+        "initial": _INITIAL.validate_python({name: part for name, part in law.items() if name != "as_of"}),
+        "start_time": last,
+        "times": [time for time in request.times if time >= last],
+        "observations": None,
+        "filter": None,
+    } | plain
+
+
+def _rows(batch: Batch, rows: list[int]) -> Batch:
+    return Batch(*(Sums(one.size, *(part[rows] if part.ndim else part for part in one[1:])) for one in batch))
+
+
+def _put(answer: Answer, solution: Solution, found: Examples | None) -> None:
+    """A chance that no path has met keeps the error of the plain ensemble, unless a later one bounds it."""
+    target, times = answer.target, slice(-len(answer.value), None)
+    record: Any = (solution.events if target.event else solution.expectations)[target.name]
+    value, stderr = (record.probability, record.probability_stderr) if target.event else (record.value, record.stderr)
+    is_once = bool(target.event) and np.array_equal(record.count, value)
+    least = stderr[times] * np.isin(value[times], (0, 1)) * min(solution.settings.ensemble / answer.paths, 1)
+    value[times] = answer.value
+    stderr[times] = np.where(target.is_chance & np.isin(answer.value, (0, 1)), least, answer.stderr)
+    if not target.event:
+        record.std[times] = np.sqrt(answer.value * (1 - answer.value)) if target.is_chance else record.std[times]
+        return
+    if answer.guided:
+        met = np.where(answer.value > 0, answer.value + answer.stderr, np.inf)
+        stderr[times] = np.minimum(stderr[times], np.minimum.accumulate(met[::-1])[::-1])
+    if is_once:
+        record.count = value.copy()
+        record.count_stderr = stderr.copy() if target.event.stops or not answer.guided else np.maximum(stderr, value)
+    record.curve, record.examples = answer.curve, found
+
+
+def _missed(answer: Answer) -> Notice:
+    return Notice(
+        code="precision_missed",
+        message=f"'{answer.target.name}' is {answer.value[-1]:.4g} ± {answer.stderr[-1]:.2g}, and an error of "
+        f"{answer.target.wanted.error(answer.value[-1]):.2g} was wanted. The job came to {answer.missed} first. Ask "
+        "for less, or for an `absolute` error if the value is near zero.",
+    )
+
+
+def _unreached(name: str) -> Notice:
+    return Notice(
+        code="precision_missed",
+        message=f"No path could be steered to '{name}', so its figures are those of the plain paths. It may be "
+        "impossible, or far rarer than 1e-12. If you gave `step`, make it shorter or leave it out.",
+    )

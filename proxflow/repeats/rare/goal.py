@@ -1,0 +1,112 @@
+"""What a rare outcome needs, as gaps that must close: all of some, or any of others."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.expressions.graph import VARYING, Node, rewrite, substitute, uses
+from proxflow.models.corners import Corner, corner_of
+from proxflow.models.rules import Event
+from proxflow.models.system import System
+
+_MOST_FACES = 16
+"""Of one comparison. With more it is taken whole."""
+_FARTHEST = 60
+"""In the logarithm of a rate."""
+
+
+class Face(NamedTuple):
+    gap: Node
+    met: Node | None = None
+    """1 on the paths for which it has closed already. If there is none, it must be closed at the last time."""
+    event: Event | None = None
+    """Whose times and window say when it may close."""
+
+
+class Join(NamedTuple):
+    needs_all: bool
+    parts: tuple["Join | Face", ...]
+
+
+Goal = Join | Face
+
+
+def faces_of(goal: Goal | None) -> list[Face]:
+    return (
+        [goal] if isinstance(goal, Face) else [face for part in goal.parts for face in faces_of(part)] if goal else []
+    )
+
+
+def routes_of(goal: Goal | None) -> list[Goal]:
+    """Each would do by itself."""
+    if isinstance(goal, Join) and not goal.needs_all:
+        return [route for part in goal.parts for route in routes_of(part)]
+    return [goal] if goal else []
+
+
+def distance(goal: Goal, rows: Iterator[Array]) -> Array:
+    """From those to its faces in their order, all in standard deviations. They are taken as independent."""
+    if isinstance(goal, Face):
+        return next(rows)
+    parts = np.array([distance(part, rows) for part in goal.parts])
+    if not goal.needs_all:
+        return np.asarray(parts.min(axis=0))
+    return np.asarray(np.linalg.norm(np.maximum(parts, 0), axis=0) + np.minimum(parts.max(axis=0), 0))
+
+
+def goal_of(node: Node, system: System, holds: bool = True, within: Event | None = None) -> Goal | None:
+    """For an expression to be other than zero, or else zero. None if its form says nothing of that."""
+    if node.rank < VARYING:
+        return None
+    if node.op in ("less", "less_equal"):
+        return _compared(node.args[0] - node.args[1] if holds else node.args[1] - node.args[0], node, system, within)
+    if node.op == "equal" and holds:
+        return _compared(abs(node.args[0] - node.args[1]), node, system, within)
+    if node.op == "max" and holds and any(arg.is_number(0) for arg in node.args):
+        return _compared(-(node.args[0] + node.args[1]), node, system, within)
+    if node.op == "add" and node.args[0].is_number(1):
+        return goal_of(-node.args[1], system, not holds, within)
+    if node.op == "multiply":
+        return _joined(holds, [goal_of(arg, system, holds, within) for arg in dict.fromkeys(node.args)])
+    if node.op == "where":
+        condition, one, other = node.args
+        is_and = one.is_number(0) or other.is_number(0)
+        first = goal_of(condition, system, holds != one.is_number(0), within)
+        return _joined(is_and == holds, [first, *(goal_of(arg, system, holds, within) for arg in (one, other))])
+    event = next((one for one in system.rules.events if one.happened is node), None)
+    return _of_event(event, system) if event and holds else None
+
+
+def _of_event(event: Event, system: System) -> Goal | None:
+    parts = [goal_of(guard, system, True, event) for guard in event.guards]
+    if event.level:
+        parts.append(_compared(event.level.gap, event.happened, system, event))
+    if event.rate is not None and event.rate.rank == VARYING:
+        graph = system.graph
+        logarithm = graph.apply("log", graph.greatest(event.rate * system.rules.span, np.exp(-_FARTHEST)))
+        parts.append(goal_of(event.rate, system, True, event) or Face(-logarithm, event.happened, event))
+    return _joined(True, parts)
+
+
+def _compared(gap: Node, comparison: Node, system: System, event: Event | None) -> Goal | None:
+    extremes = {one.symbol: one.value for one in system.rules.extremes}
+    met = event.happened if event else comparison if uses([gap], extremes) else None
+    (gap,) = substitute([gap], extremes)
+    (split,) = rewrite(
+        [gap], lambda node: node.graph.greatest(node.args[0], -node.args[0]) if node.op == "abs" else node
+    )
+
+    def faces(part: Corner | Node) -> Goal | None:
+        if isinstance(part, Corner):
+            return _joined(part.needs_all, [*map(faces, part.parts)])
+        return Face(part, met, event) if part.rank == VARYING else None
+
+    corner = corner_of(split)
+    return faces(corner if corner and corner.size <= _MOST_FACES else gap)
+
+
+def _joined(needs_all: bool, parts: list[Goal | None]) -> Goal | None:
+    known = tuple(part for part in parts if part)
+    return Join(needs_all, known) if len(known) > 1 else known[0] if known else None

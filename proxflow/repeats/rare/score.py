@@ -1,0 +1,102 @@
+"""How far a path is from a rare outcome: the least gap that a linear forecast from it predicts, in standard errors.
+
+The forecasts are regressions on plain paths, for each stage and some later ones. So the score knows of velocities and
+of the time that is left. It only sorts the paths, and its size is not trusted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array, finite
+from proxflow.models.system import System
+from proxflow.outputs.certainty import is_shut
+from proxflow.paths.ensemble import Ensemble
+from proxflow.repeats.rare.goal import Face, Goal, distance, faces_of
+
+_MOST_LAGS, _NUMBERS = 32, 2**19
+_RIDGE, _OWN_GAP = 1e-6, 1e-3
+"""The second sorts paths by a gap that no plain path has changed."""
+_FAR = 1e3
+
+
+class Gauge:
+    """Reads the features of paths: what `System.observer` sees, and then each face's gap."""
+
+    def __init__(self, system: System, goal: Goal | None) -> None:
+        self.goal, self.faces = goal, faces_of(goal)
+        met = [face.met or system.graph.zero for face in self.faces]
+        self._program = system.observer([*(face.gap for face in self.faces), *met])
+
+    def __call__(self, paths: Ensemble) -> tuple[Array, Array]:
+        """With a row for each face that is 1 where it has been met."""
+        observed = paths.tally.observed
+        gaps, met = np.split(finite(self._program(observed, paths.values())), 2)
+        return np.concatenate([observed, gaps]), met
+
+    def is_open(self, times: Array) -> Array:
+        """For each face and stage, whether it counts that the gap is closed then."""
+        return np.array([_is_open(face, times) for face in self.faces]).reshape(-1, len(times))
+
+
+def _is_open(face: Face, times: Array) -> Array:
+    if face.event:
+        firsts = np.r_[times[0], times[:-1]]
+        return np.array([not is_shut(face.event, *ends) for ends in zip(firsts, times, strict=True)])
+    return (np.arange(len(times)) == len(times) - 1) | (face.met is not None)
+
+
+class Forecasts(NamedTuple):
+    """From one stage."""
+
+    centre: Array
+    scale: Array
+    slopes: Array
+    """By face and lag, of the standardised features."""
+    offsets: Array
+
+    def standardised(self, features: Array) -> Array:
+        return np.clip((features - self.centre) / self.scale, -1e30, 1e30).astype(np.float32)
+
+    def score(self, goal: Goal | None, standard: Array, met: Array) -> Array:
+        if goal is None:
+            return np.zeros(standard.shape[1], np.float32)
+        rows = (
+            (slopes @ standard + offsets).min(axis=0) for slopes, offsets in zip(self.slopes, self.offsets, strict=True)
+        )
+        return distance(goal, (np.where(done, -_FAR, row) for row, done in zip(rows, met, strict=True)))
+
+
+def fit_forecasts(trace: Array, is_open: Array) -> list[Forecasts]:
+    """From the features of plain paths, by stage, for all stages but the last."""
+    stages, size, faces = len(trace) - 1, trace.shape[1], len(is_open)
+    lags = int(np.clip(_NUMBERS // (stages * size * max(faces, 1)), 2, _MOST_LAGS))
+    spreads = trace.std(axis=2)
+    usual = np.where(spreads.max(axis=0) > 0, spreads.max(axis=0), np.abs(trace[0, :, 0]) + (trace[0, :, 0] == 0))
+    return [_fitted(trace[stage:], is_open[:, stage:], usual, lags) for stage in range(stages)]
+
+
+def _fitted(trace: Array, is_open: Array, usual: Array, lags: int) -> Forecasts:
+    now, first = trace[0], trace.shape[1] - len(is_open)
+    centre, spread = now.mean(axis=1, keepdims=True), now.std(axis=1)
+    scale = np.where(spread > 1e-9 * usual, spread, usual)[:, None]
+    standard = (now - centre) / scale
+    solver = np.linalg.solve(standard @ standard.T / now.shape[1] + _RIDGE * np.eye(len(now)), standard / now.shape[1])
+    slopes, offsets = np.zeros((len(is_open), lags, len(now))), np.full((len(is_open), lags, 1), _FAR)
+    for face, row in enumerate(range(first, len(now))):
+        if len(later := 1 + np.flatnonzero(is_open[face, 1:])):
+            gaps = trace[later[_lags(len(later), lags)], row]
+            means = gaps.mean(axis=1, keepdims=True)
+            fitted = (gaps - means) @ solver.T
+            errors = np.maximum((gaps - means - fitted @ standard).std(axis=1, keepdims=True), 1e-3 * usual[row])
+            slopes[face], offsets[face] = fitted / errors, means / errors
+            slopes[face, :, row] += _OWN_GAP
+    return Forecasts(centre, scale, slopes.astype(np.float32), offsets.astype(np.float32))
+
+
+def _lags(count: int, most: int) -> Array:
+    """The nearest half are all there, so that no swing lies between two of them."""
+    near = np.arange(most // 2)
+    return np.minimum(
+        np.r_[near, np.geomspace(len(near) + 1, max(count, most), most - len(near)).round() - 1], count - 1
+    ).astype(np.int64)
