@@ -36,6 +36,7 @@ accuracy: .venv/.run  ## Density errors beside the alternatives, and the filters
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibration $(ARGS)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.rare $(ARGS)
 
 bench: .venv-bench/.bench  ## Speed beside the alternatives, which get an environment of their own
 	.venv-bench/bin/python -m benchmarks.speed $(ARGS)

@@ -18,6 +18,7 @@ from proxflow.errors import SolveError
 from proxflow.laws.initial import SampledStart
 from proxflow.outputs.certainty import Certainty
 from proxflow.outputs.solution import Solution
+from proxflow.paths.integrators.exact_levels import Linear
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.attempts import follow_plan
 from proxflow.paths.planning.scheme import Scheme
@@ -31,6 +32,7 @@ from proxflow.repeats.rounds import Allowance, Estimator, Found, Rounds
 from proxflow.repeats.sums import Batch, Sums
 from proxflow.repeats.targets import Target, targets_of
 from proxflow.requests.model import Model
+from proxflow.requests.scenario import Scenario
 from proxflow.sequential.runner import Runner, started
 
 _FIRST_PATHS, _FEWEST_MET = 2**15, 32
@@ -38,6 +40,8 @@ _FIRST_PATHS, _FEWEST_MET = 2**15, 32
 _FEWEST_RUNS = 24
 _STAGE_STEPS = 40
 """What splitting costs a path at one stage."""
+_STIFF = 2000
+"""The span, in the fastest time scale."""
 _TIME = 0.7
 """Of the job's time. The rest is for the plain law, and for a part that runs late."""
 _INITIAL: TypeAdapter[InitialLaw] = TypeAdapter(InitialLaw)
@@ -108,8 +112,9 @@ class Refiner:
         met = (first.size * mean) ** 2 / (first.squares[index, -1] + first.size * mean**2 or 1)
         if met >= _FEWEST_MET or Certainty(scenario).of_expression(target.node, scenario.request.times[-1]):
             return False
-        is_enough = max(first.stderr[index, -1], target.is_chance / first.size) <= (target.wanted.absolute or 0)
-        return not is_enough and (target.is_chance or goal_of(target.node, scenario.system) is not None)
+        if target.is_chance:
+            return bool(max(first.stderr[index, -1], 3 / first.size) > (target.wanted.absolute or 0))
+        return not mean or goal_of(target.node, scenario.system) is not None
 
     def _rare(self, index: int, left: int) -> Answer | None:
         course, is_given = self._course, bool(self._scenario.request.step) and not self._scenario.system.rests
@@ -157,10 +162,20 @@ def _first_course(model: Model, run: Run) -> Course:
             "`precision` needs a start that is known exactly, and this stationary law had to be simulated. Start from "
             "a law of your own, early enough for the paths to forget it."
         )
-    analysis = Analysis(scenario, scenario.system, run, second_order=True)
-    plan = follow_plan(analysis, None, lambda plan: plan)
-    has_bias = not scenario.request.step and not scenario.system.rests and analysis.span > 0
-    return Course(Scheme.of(plan, 0.0), int(has_bias), changes)
+    scheme, system, request = _scheme(scenario, run), scenario.system, scenario.request
+    has_bias = not request.step and not system.rests and request.times[-1] > request.start_time
+    if has_bias and scheme.integrator == "exponential":
+        has_bias = bool(system.rules.levels) or system.depends_on_time(system.drift)
+        # Its exact steps share their noise with a twin only loosely, so it is kept for a stiff equation.
+        if has_bias and not request.integrator and Linear(system).fastest_rate * np.ptp(scheme.grid.edges) < _STIFF:
+            scheme = _scheme(replace(scenario, request=request.model_copy(update={"integrator": "srk"})), run)
+    return Course(scheme, int(has_bias), changes)
+
+
+def _scheme(scenario: Scenario, run: Run) -> Scheme:
+    return Scheme.of(
+        follow_plan(Analysis(scenario, scenario.system, run, second_order=True), None, lambda plan: plan), 0.0
+    )
 
 
 def _from_last_reading(model: Model, run: Run) -> dict[str, Any]:

@@ -5,6 +5,7 @@ It is as wide as moves the law by a share of its spread, and its error counts wh
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -66,7 +67,9 @@ class Differences:
             for values in variants.outputs():
                 slopes, lower = np.tensordot(weights, values - values[1], 1)
                 means = slopes @ variants.weights
-                found.append([means, [*map(variants.stderr, slopes - means[:, None])], lower @ variants.weights])
+                rounding = np.spacing(np.abs(values[1]) @ variants.weights) * np.abs(weights[0]).sum()
+                noises = np.hypot([*map(variants.stderr, slopes - means[:, None])], rounding * slopes.any(axis=1))
+                found.append([means, noises, lower @ variants.weights])
         return np.transpose(found, (1, 2, 0))
 
 
@@ -162,6 +165,10 @@ def _stencil(model: Model, scheme: Scheme, name: str, run: Run) -> Stencil:
 def _widened(model: Model, scheme: Scheme, stencil: Stencil, run: Run) -> Stencil:
     """It grows past a share of the parameter only if nothing changes much, and then for as long as the model runs."""
     change, widest = _change(model, scheme, stencil, run), abs(stencil.width)
+    if not change and widest < _WIDEST:  # So small a value may be lost in the rounding of a sum.
+        with suppress(RequestError, SolveError):
+            if wider := _change(model, scheme, other := stencil._replace(width=np.sign(stencil.width) * _WIDEST), run):
+                stencil, change = other, wider
     for _ in range(_TRIALS):
         if (
             not change
@@ -186,6 +193,8 @@ def _change(model: Model, scheme: Scheme, stencil: Stencil, run: Run) -> float:
         low, high = np.sort(values[[0, -1]], axis=2)
         offsets = np.abs(np.c_[low - low[:, [low.shape[1] // 2]], high - high[:, [high.shape[1] // 2]]])
         spreads, sizes = offsets.mean(axis=1), np.abs(np.c_[low, high]).mean(axis=1)
+        if not stencil.nodes[0]:  # From a rate of 0, any width makes all of the mean absolute deviation.
+            spreads = np.sqrt((offsets**2).mean(axis=1))
         is_spread = spreads > 1e-9 * sizes
         is_seen = ~is_spread | ((offsets > 0).sum(axis=1) >= _FEWEST_APART)
         units = np.where(is_spread, spreads, _NO_SPREAD * sizes)

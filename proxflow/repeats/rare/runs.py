@@ -90,7 +90,7 @@ def _traced(
     gains, rows, stages, times, *there = np.hstack(hits)
     count, found = min(EXAMPLES // _EXAMPLE_RUNS, len(gains)), []
     for hit in generator.choice(len(gains), count, replace=False, p=gains / gains.sum()) if count else ():
-        row, path = int(rows[hit]), {stage: [one[hit] for one in there] for stage in kept}
+        row, path = int(rows[hit]), dict.fromkeys(kept, np.array([one[hit] for one in there]))
         for stage in range(int(stages[hit]) - 1, -1, -1):
             row = parents[stage][row]
             path |= {stage: points[stage][:, row]} if stage in kept else {}

@@ -20,7 +20,7 @@ from proxflow.requests.model import Model
 FEWEST_STAGES, MOST_STAGES = 48, 1024
 _MOVE = 0.5
 """Of a gap's spread, by which it changes over a stage."""
-_FIRST_PATHS, _SCOUTS, _PILOT_PATHS, _NUMBERS = 512, 4096, 8192, 2**24
+_FIRST_PATHS, _SCOUTS, _PILOT_PATHS, _NUMBERS = 512, 4096, 2**14, 2**24
 _MOST_ROUTES = 8
 
 
