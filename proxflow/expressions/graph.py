@@ -96,6 +96,8 @@ class Graph:
         self._tables = [np.empty(0)]
         self._places: dict[Piecewise, Node] = {}
         self._piecewise: dict[Node, Piecewise] = {}
+        self.enclosures: dict[Node, tuple[tuple[Node, ...], Callable[..., Any]]] = {}
+        """For a node whose parts would bound it badly: its true arguments, and its interval from theirs."""
         self.zero, self.one = self.wrap(0), self.wrap(1)
         self.time = self.symbol(UNIFORM)
         # Jumps in time are read at the middle of a step, so that a step which ends on one does not see it.

@@ -5,6 +5,7 @@ Samples can step over a narrow feature, and bounds cannot. They may be too wide,
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, walk
@@ -38,7 +39,8 @@ def bounds(roots: Sequence[Node], ranges: Mapping[Node, Interval]) -> list[Inter
     found = dict(ranges)
     for node in walk(roots, UNIFORM):
         if node not in found and any(arg in found for arg in node.args):
-            found[node] = _apply(node, *(found.get(arg) or Interval(arg, arg) for arg in node.args))
+            args, enclose = node.graph.enclosures.get(node) or (node.args, partial(_apply, node))
+            found[node] = enclose(*(found.get(arg) or Interval(arg, arg) for arg in args))
     return [found.get(root) or Interval(root, root) for root in roots]
 
 

@@ -9,6 +9,7 @@ from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.functions import Function
 from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, walk
+from proxflow.expressions.intervals import Interval
 from proxflow.expressions.piecewise import Domain, Piecewise
 
 _AROUND = np.array([-0.25, 0, 0.25])
@@ -77,8 +78,20 @@ class _Surface:
         self._share = Piecewise(first, np.c_[np.r_[0 * cells, 1], np.r_[1 / widths, 0]], _domain(name, first))
         self._offset = Piecewise.linear(second[[0, -1]], offsets[[0, -1]], _domain(name, second))
         self._slopes = _joined(offsets, _pchip_slopes(first, values.T).T, between) if between == "smooth" else None
+        self._reliefs = [_Relief(axis, values.swapaxes(k, 0), between) for k, axis in enumerate(axes)]
 
     def __call__(self, x: Node, y: Node) -> Node:
+        if (value := self._at(x, y)).args:
+            x.graph.enclosures[value] = (x, y), self._enclose
+        return value
+
+    def _enclose(self, *ranges: Interval) -> Interval:
+        """Its corners, and how far it can bend away from them. Bounds on its parts would span whole rows."""
+        corners = Interval.around(*(self._at(x, y) for x in ranges[0] for y in ranges[1]))
+        margin = corners.low.graph.total(relief.within(*ends) for relief, ends in zip(self._reliefs, ranges, strict=True))
+        return Interval(corners.low - margin, corners.high + margin)
+
+    def _at(self, x: Node, y: Node) -> Node:
         graph = x.graph
         if self._between == "hold":
             return graph.piecewise(self._values, self._rows[0](x) * self._width + self._rows[1](y))
@@ -90,6 +103,29 @@ class _Surface:
         left, right = (graph.piecewise(self._slopes, one) * graph.piecewise(self._widths, x) for one in places)
         chord = high - low
         return low + s * (chord + (1 - s) * ((left - chord) * (1 - s) - (right - chord) * s))
+
+
+class _Relief:
+    """Along one axis of a matrix: the running sums of the largest changes in any column, of value and of slope."""
+
+    def __init__(self, points: Array, rows: Array, between: str) -> None:
+        jumps = np.diff(rows, axis=0)
+        rises = np.r_[0, np.cumsum(np.abs(jumps).max(axis=1))]
+        slopes = np.pad(jumps / np.diff(points)[:, None], ((1, 1), (0, 0)))
+        turns, knots = np.abs(np.diff(slopes, axis=0)).max(axis=1), np.r_[2 * points[0] - points[1], points]
+        self._rises = _steps(rises, points) if between == "hold" else Piecewise.linear(points, rises)
+        self._turns = None if between == "hold" else _steps(np.r_[0, np.cumsum(turns)], knots)
+        if between == "smooth":  # It turns in the cells on both sides of a point, by up to three times as much.
+            self._turns = Piecewise.linear(knots, np.r_[0, np.cumsum(np.r_[turns[0], 3 * (turns[:-1] + turns[1:])])])
+
+    def within(self, low: Node, high: Node) -> Node:
+        """The most by which it can leave its chord between these."""
+        graph = low.graph
+        rise = graph.piecewise(self._rises, high) - graph.piecewise(self._rises, low)
+        if self._turns is None:
+            return rise
+        turn = graph.piecewise(self._turns, high) - graph.piecewise(self._turns, low)
+        return graph.least(rise, turn * (high - low) / 4)
 
 
 def _steps(values: Array, knots: Array | None = None) -> Piecewise:

@@ -120,3 +120,38 @@ def test_a_bad_table_is_refused_by_name(table, call, words):
     with pytest.raises(RequestError, match=words) as refusal:
         propagate(request([call, 0], table))
     assert len(refusal.value.errors) == 1
+
+
+def flight(ground, drift, diffusion, mean, time):
+    model = {"type": "sde", "states": ["x", "y", "h"], "drift": drift, "diffusion": diffusion}
+    model |= {"tables": {"ground": ground}, "events": {"hit": {"when": "h < ground(x, y)", "then": "stop"}}}
+    initial = {"mean": mean, "covariance": [0.3, 1, 0]}
+    return propagate(
+        {
+            "model": model,
+            "initial": initial,
+            "times": [time],
+            "ensemble": 500,
+            "method": "samples",
+            "step": 0.1,
+            "seed": 1,
+        }
+    )
+
+
+@pytest.mark.parametrize("between", ["linear", "smooth"])
+def test_noisy_paths_cross_the_cells_of_a_terrain_freely_and_land_on_it(between):
+    points = np.linspace(-20, 40, 61)
+    slope = {"points": [points, points], "values": 0.2 * points[:, None] + 0.1 * points, "between": between}
+    result = flight(slope, [3, 1, -2], [0.5, 0.5, 0.3], [0, 0, 10], 6)
+    assert result.events["hit"].first_time.mean() == pytest.approx(10 / 2.7, abs=0.04)
+    assert result.diagnostics["substeps"] < 2
+
+
+@pytest.mark.parametrize(
+    ("between", "height", "chance"), [("linear", 15, 1), ("smooth", 15, 1), ("hold", 15, 1), ("linear", 22, 0)]
+)
+def test_a_narrow_ridge_is_not_stepped_over(between, height, chance):
+    points = np.linspace(0, 100, 501)
+    ridge = {"points": [points, [-50, 50]], "values": np.outer(np.isclose(points, 50), [20, 20]), "between": between}
+    assert flight(ridge, [10, 0, 0], [0, 0.5, 0], [5, 0, height], 8).events["hit"].probability[0] == chance
