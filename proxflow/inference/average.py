@@ -34,6 +34,7 @@ from proxflow.sequential.smoothers.luck import Covariance
 
 _MEMBERS, _FEWEST_MEMBERS, _WITH_HISTORY = 100, 10, 24
 _SAMPLES = SamplesMethod(type="samples")
+_OF_FEW = ("heavy_tails", "too_few_paths")
 _TIME = 0.9
 """Of the job's time, after which no further member is run."""
 
@@ -174,7 +175,7 @@ def _history(solutions: list[Solution]) -> History:
 def _shared_warnings(solutions: list[Solution]) -> list[Notice]:
     """Those that a quarter of the members give. A member's few paths say nothing of the tails."""
     first = {one.code: one for solution in reversed(solutions) for one in solution.warnings}
-    counts = Counter(one.code for solution in solutions for one in solution.warnings if one.code != "heavy_tails")
+    counts = Counter(one.code for solution in solutions for one in solution.warnings if one.code not in _OF_FEW)
     return [first[code] for code, count in counts.items() if count > len(solutions) / 4]
 
 

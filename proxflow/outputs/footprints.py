@@ -18,6 +18,8 @@ _BANDWIDTHS = 2 ** np.arange(-0.5, 4.6, 0.5)
 """In cells. For each share, the one that gives the least area is taken."""
 _WORTH_ROUGHNESS = 0.99
 """A narrower one must give at most this much of the area."""
+_FAMILY = 4
+"""The least bandwidth for a filter's paths. Copies of one path vouch for each other, and would get a speck each."""
 _MOST_RINGS = 12
 
 
@@ -29,8 +31,8 @@ class Footprint(NamedTuple):
     area: Array
 
 
-def footprint(points: Array, weights: Array, shares: Array) -> Footprint:
-    """Of 2×n points. All is NaN if they have no mass."""
+def footprint(points: Array, weights: Array, shares: Array, related: bool = False) -> Footprint:
+    """Of 2×n points. All is NaN if they have no mass. They are `related` if some may be copies of others."""
     outlines, nothing = np.full((len(shares), OUTLINE_POINTS, 2), np.nan), np.full(len(shares), np.nan)
     if not (kept := weights > 0).any():
         return Footprint(np.full(2, np.nan), np.c_[nothing, nothing], np.nan, outlines, nothing)
@@ -44,7 +46,7 @@ def footprint(points: Array, weights: Array, shares: Array) -> Footprint:
     if frame.rank < 2:
         outlines[:, :2] = frame.mean + radii[:, None, None] * np.outer([-1, 1], lengths[0] * directions[:, 0])
     else:
-        for index, (rings, area) in enumerate(_Plane(white, weights).smallest(shares)):
+        for index, (rings, area) in enumerate(_Plane(white, weights, related).smallest(shares)):
             outlines[index], areas[index] = frame.outward(_joined(rings).T).T, area * lengths.prod()
     return Footprint(frame.mean, np.outer(radii, lengths), angle, outlines, areas)
 
@@ -52,7 +54,7 @@ def footprint(points: Array, weights: Array, shares: Array) -> Footprint:
 class _Plane:
     """A grid that is even in asinh of each coordinate, so that it resolves the bulk and still reaches far tails."""
 
-    def __init__(self, white: Array, weights: Array) -> None:
+    def __init__(self, white: Array, weights: Array, related: bool) -> None:
         low, self._middle, high = np.array([_quantiles(row, weights, np.array([0.1, 0.5, 0.9])) for row in white]).T
         self._scale, self._weights = np.where(high > low, high - low, 1.0), weights
         bent = np.arcsinh((white.T - self._middle) / self._scale).T
@@ -60,6 +62,8 @@ class _Plane:
         self._first = bent.min(axis=1) - np.ptp(bent, axis=1) / 4
         self._cells = tuple(np.rint((bent.T - self._first) / self._step).astype(np.int64).T)
         self._masses = np.bincount(self._cells[0] * _CELLS + self._cells[1], weights, _CELLS**2).reshape(_CELLS, -1)
+        self._own = self._masses[self._cells] if related else weights
+        self._bandwidths = _BANDWIDTHS[_FAMILY * related <= _BANDWIDTHS]
         nodes = self._first + self._step * np.arange(_CELLS)[:, None]
         self._areas = np.outer(*(self._scale * self._step * np.cosh(nodes)).T)
 
@@ -68,7 +72,7 @@ class _Plane:
         from contourpy import contour_generator
 
         best = [(np.inf, self._masses, 0.0)] * len(shares)
-        for bandwidth in _BANDWIDTHS[::-1]:
+        for bandwidth in self._bandwidths[::-1]:
             density, at_points = self._density(bandwidth)
             for index, level in enumerate(_quantiles(at_points, self._weights, 1 - shares)):
                 level = level if level > 0 else density[self._cells].min() / 2  # Too few points to leave one out.
@@ -92,8 +96,8 @@ class _Plane:
         gaps = np.subtract.outer(np.arange(_CELLS), np.arange(_CELLS)) / bandwidth
         blur = np.exp(-(gaps**2) / 2) * (np.abs(gaps) < 6)
         smooth = blur @ self._masses @ blur
-        others = smooth[self._cells] - self._weights
-        return smooth / self._areas, np.where(others > 1e-9 * self._weights, others, 0) / self._areas[self._cells]
+        others = smooth[self._cells] - self._own
+        return smooth / self._areas, np.where(others > 1e-9 * self._own, others, 0) / self._areas[self._cells]
 
 
 def _quantiles(values: Array, weights: Array, levels: Array) -> Array:

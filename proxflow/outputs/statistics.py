@@ -100,7 +100,7 @@ class Statistics:
             knots = _knots(points[:, moving], self._weights[moving])
         stderr = np.array([self.stderr(row, paths) for row in self._influences(points, mean, paths)])
         if self.replicas:
-            stderr = np.maximum(stderr, self.replicas.mean_stderr(paths))
+            stderr = np.maximum(stderr, self.replicas.mean_stderr)
             errors = np.maximum(errors, self._scatter_of_quantiles(paths, self.replicas))
         if (
             self._stderr or self.replicas

@@ -34,6 +34,10 @@ class RegionLog:
     def __init__(self, scenario: Scenario) -> None:
         self._asked, self._system = scenario.request.regions or {}, scenario.system
         self._programs = {name: scenario.system.observer(nodes) for name, nodes in scenario.planes.items()}
+        self._planes, self._related = dict(scenario.planes), bool(scenario.sensors)
+        for event in self._system.rules.events:
+            names = (name for name, region in self._asked.items() if region.event == event.name)
+            self._planes |= {name: [event.records[name, axis] for axis in (0, 1)] for name in names}
         self._found: dict[str, list[Footprint]] = {name: [] for name in self._asked}
         self.warning: Notice | None = None
 
@@ -56,13 +60,24 @@ class RegionLog:
             found[name] = RegionRecord(levels=np.array(region.levels), of=texts, event=region.event, **parts)
         return found
 
+    def _unwrapped(self, name: str, points: Array, weights: Array, paths: Ensemble) -> Array:
+        """A periodic state is taken about its circular mean, as for its moments."""
+        points, kept = points.copy(), weights > 0
+        for row, node in zip(points, self._planes[name], strict=True):
+            if node in self._system.states and kept.any():
+                circle = paths.region.of_states([self._system.states.index(node)])
+                row[kept] = circle.about(row[None, kept], weights[kept]).wrapped(row[None, kept])[0]
+        return points
+
     def _add(self, name: str, points: Array, weights: Array, paths: Ensemble) -> None:
         check_finite(points[:, weights > 0], f"The region '{name}'", paths)
         shares, count = (
             np.array(self._asked[name].levels),
             effective_size(weights / weights.sum()) if weights.any() else 0,
         )
-        self._found[name].append(found := footprint(points, weights, shares))
+        self._found[name].append(
+            found := footprint(self._unwrapped(name, points, weights, paths), weights, shares, self._related)
+        )
         if count * (1 - shares.max()) < _FEWEST_OUTSIDE and found.axes.any():
             message = (
                 f"The region '{name}' rests on {count:,.0f} paths, which are too few to show where {shares.max():g} of "

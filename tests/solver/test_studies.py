@@ -245,3 +245,22 @@ def test_one_state_has_a_density_though_the_whole_law_has_none(request_, law, li
 def test_a_mistake_in_a_study_is_named(change, words):
     with pytest.raises(RequestError, match=words):
         propagate(job([0], 1, **change))
+
+
+def test_a_filter_s_copies_of_one_path_do_not_shrink_a_region():
+    seen = {"function": "x", "covariance": 0.05, "times": [0.5, 1], "values": [0.5, 1.1]}
+    model = {"type": "sde", "states": ["x", "y"], "drift": ["y", "-y"], "diffusion": 0.5}
+    request = {"model": model, "initial": {"mean": 0, "covariance": 1}, "times": [1], "observations": seen, "seed": 1}
+    request |= {"regions": {"r": {"of": ["x", "y"], "levels": 0.9}}, "filter": "particle", "ensemble": 4000}
+    result = propagate(request | {"method": "samples"})
+    exact = -2 * np.pi * np.log(0.1) * np.sqrt(np.linalg.det(result.covariance[0]))
+    assert result.regions["r"].area[0, 0] == pytest.approx(exact, rel=0.1)
+
+
+def test_a_region_of_a_periodic_state_is_not_cut_at_the_seam():
+    model = {"type": "sde", "states": ["a", "y"], "drift": [0, 0], "diffusion": 0.2, "events": {"end": {"at": [1]}}}
+    model["boundaries"] = {"a": {"type": "periodic", "lower": 0, "upper": 6}}
+    regions = {"now": {"of": ["a", "y"], "levels": 0.9}, "then": {"of": ["y", "a"], "levels": 0.9, "event": "end"}}
+    request = {"model": model, "initial": {"mean": 0, "covariance": 0}, "times": [1], "regions": regions, "seed": 1}
+    for region in propagate(request | {"method": "samples", "ensemble": 2000}).regions.values():
+        assert region.axes[0, 0] == pytest.approx([0.2 * np.sqrt(-2 * np.log(0.1))] * 2, rel=0.06)
