@@ -45,7 +45,9 @@ class Replicas:
         stop = int(self._grid.index_of(edges[[np.abs(edges - paths.time).argmin()]])[0])
         while True:
             self._scale = float(np.sqrt(effective_size(self._each[0].weights) / effective_size(paths.weights)))
-            if (excess := self._excess(self._each[:_SCOUTS], stop, paths)) <= _PLAINLY:
+            # One kernel takes a whole replica that has no groups, and the scouts would save next to nothing.
+            excess = 0.0 if self._each[0].needs_no_threads else self._excess(self._each[:_SCOUTS], stop, paths)
+            if excess <= _PLAINLY:
                 excess = self._excess(self._each, stop, paths)
             if excess <= 1:
                 return
@@ -55,17 +57,19 @@ class Replicas:
         """Of a statistic of the whole ensemble. A replica on which it does not exist gives NaN, and is left out."""
         return self._scale * _scatter([statistic(one) for one in self._each])
 
-    def mean_stderr(self, paths: Ensemble) -> Array:
-        return self._scale * _scatter_of_means(self._each, paths)
+    @property
+    def mean_stderr(self) -> Array:
+        return self._scale * self._of_means
 
     def _excess(self, some: list[Ensemble], stop: int, paths: Ensemble) -> float:
         """Moves these on, and returns their scatter over the most that is linear. It is 0 if they cannot grow."""
         self._run.map(lambda one: one.advance(stop), some, some[0].needs_no_threads)
+        self._of_means = _scatter_of_means(some, paths)
         if self._size >= self._scenario.ensemble:
             return 0.0
         mean, covariance, _ = paths.moments()
         spreads = _LINEAR * np.sqrt(np.diag(covariance)) + 1e-12 * np.abs(mean)
-        return float((_scatter_of_means(some, paths) / (spreads + 1e-100)).max())
+        return float((self._of_means / (spreads + 1e-100)).max())
 
     def _launch(self, size: int) -> None:
         self._size = min(size, self._scenario.ensemble)
@@ -92,7 +96,9 @@ class Replicas:
 
 
 def _scatter(values: list[Array | float]) -> Array:
-    return np.ma.filled(np.ma.masked_invalid(np.array(values)).std(axis=0, ddof=1), 0.0)
+    if np.isfinite(found := np.array(values)).all():  # Masked arrays are slow.
+        return np.asarray(found.std(axis=0, ddof=1))
+    return np.ma.filled(np.ma.masked_invalid(found).std(axis=0, ddof=1), 0.0)
 
 
 def _scatter_of_means(replicas: list[Ensemble], paths: Ensemble) -> Array:

@@ -71,12 +71,13 @@ class Recursion:
         energies = terms.energy - terms.energy.mean(axis=1, keepdims=True)
         exponents = 1 / (1 + terms.stiffness * self.epsilon)
         spans = (first + np.arange(len(old))) * self.seconds.shape[1] // self.plan.grid.steps
+        done = []
         for low, high in pairwise([0, *np.flatnonzero(np.diff(spans)) + 1, len(old)]):
             started = time.perf_counter()
-            sweeps = self.values.update(*(part[low:high] for part in (old, new, energies, exponents)))
+            done.append(self.values.update(*(part[low:high] for part in (old, new, energies, exponents))))
             self.seconds[:, spans[low]] += time.perf_counter() - started, high - low
-            self._count(first + low, sweeps)
             self.run.report()
+        self._count(first, Sweeps(*map(np.concatenate, zip(*done, strict=True))))
         self.scaled = np.ascontiguousarray(new[-1])
         self._check_finite(self.values.logs)
 
