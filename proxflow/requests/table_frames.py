@@ -67,12 +67,14 @@ def _read(frame: Any, name: str) -> dict[str, Any]:
         raise RequestError("Has only row numbers for its points. Put those in an index with a name, or give `points`.")
     indexed = not unnamed or frame.shape[1] == 1
     points = [frame.index.get_level_values(level) for level in range(frame.index.nlevels * indexed)]
-    if name not in frame.columns and frame.shape[1] > (1 if indexed else 3):
+    if name not in frame.columns and frame.shape[1] > (1 if indexed else 2):
         raise RequestError(f"Needs one column of values, or one named '{shorten(name)}'.")
     values = name if name in frame.columns else frame.columns[-1]
     points = points or [column for title, column in frame.items() if title != values]
-    if len(points) > 2 or (len(points) == 2 and any(column.is_unique for column in points)):
-        raise RequestError("It is not plain which columns are its arguments. Make them the index, with set_index.")
+    if len(points) > (2 if indexed else 1):
+        raise RequestError(
+            "It is not plain which columns are its arguments. Make them the index, in order, with set_index."
+        )
     rows = [f"Row {row}" for row in range(len(frame))]
     return of_columns([numbers(column, ()) for column in points], numbers(frame[values], ()), rows)
 

@@ -57,7 +57,7 @@ def words_of(figure):
         (WIDE[::-1], GRID),
         (pd.read_csv(io.StringIO(WIDE.to_csv()), index_col=0), GRID),
         (LONG, GRID),
-        (LONG.reset_index().sample(frac=1, random_state=0), GRID),
+        (LONG.to_frame().sample(frac=1, random_state=0), GRID),
         (LONG.to_xarray(), GRID),
     ],
 )
@@ -93,7 +93,7 @@ def test_a_frame_that_is_no_table_is_refused_by_name(frame, words):
         ("run,mach,f,g\nA,1,7,0\nB,2.5,8.5,0\nC,4,6,0\n", ["mach"], LINE),
         (WIDE.to_csv(), [], GRID),
         ("a\\b\t30\t20\t10\n1\t3\t2\t1\n2,5\t6\t5\t4\n", [], GRID),
-        (LONG.to_csv(), [], GRID),
+        ("mach,f,note\n1,7,\n2.5,8.5,new\n4,6,\n", [], LINE),
         (LONG.swaplevel().to_csv(), ["a", "b"], GRID),
     ],
 )
@@ -107,7 +107,7 @@ def test_a_table_from_a_file(text, arguments, table):
         ("x,f\n1,1\n3,2\n2,3\n", "Line 4: the point 2.0 follows 3.0"),
         ("x,f\n1,1\n2,\n", "Line 3: '' under 'f' is not a number"),
         ("x,f\nl,1\n2,2\n3,3\n", "Line 2: 'l' under 'x' is not a number"),
-        ("x,g,f\n1,5,1\n2,6,2\n", "Say which columns are its arguments"),
+        (LONG.to_csv(), "Say which columns are its arguments"),
         ("0,10,20\n1,1,2\n2,3,4\n", "Has no header"),
         ("x,f\n", "no row of numbers"),
     ],

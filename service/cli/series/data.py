@@ -39,19 +39,15 @@ def read_table(data: bytes, name: str, arguments: Sequence[str], decimal: str | 
     places = [_place(sheet, one) for one in arguments]
     # pandas writes its row numbers under no name.
     counts = not header[0] and width > 2 and sheet.columns[0][0].isdecimal()
-    rest = [place for place in range(counts, width) if place not in places]
+    rest = [k for k in range(counts, width) if k not in places and any(map(is_number, sheet.columns[k]))]
     if (values := sheet.find(name)) is None:
         values = rest[-1] if 0 < len(rest) <= (1 if arguments else 3) else _place(sheet, name)
     places = places or [place for place in rest if place != values]
-    if not 0 < len(places) <= 2 or (not arguments and len(places) == 2 and _is_distinct(sheet, places)):
-        raise RequestError(f"Say which columns are its arguments, as in --table '{name}(COLUMN)=FILE'.")
+    # The order of two columns need not be that of the arguments, and a swap would go unseen.
+    if not 0 < len(places) <= (2 if arguments else 1):
+        raise RequestError(f"Say which columns are its arguments, in order, as in --table '{name}(A,B)=FILE'.")
     *points, found = _numbers(sheet, [*places, values], decimal)
     return of_columns(points, found, [f"Line {line}" for line in sheet.lines])
-
-
-def _is_distinct(sheet: Sheet, places: Sequence[int]) -> bool:
-    """Whether a column never repeats, and so is no axis of a grid."""
-    return any(len(set(sheet.columns[place])) == len(sheet.lines) for place in places)
 
 
 def _place(sheet: Sheet, name: str) -> int:
