@@ -253,8 +253,8 @@ class Statistics:
         return found
 
     def least_stderr(self, paths: Ensemble) -> float:
-        """Of a chance that no path met, or that all did."""
-        return self.is_random(paths) / self.effective_size
+        """Of a chance that no path met, or that all did. None scatters by more than a half."""
+        return self.is_random(paths) / max(self.effective_size, 2)
 
     def _shortfalls(self, sample: _Sample) -> dict[str, Array]:
         """The means are of the quantile function, so an atom is split between them (Acerbi and Tasche, 2002)."""
