@@ -95,6 +95,10 @@ CASES = {
     "Two routes": Case(
         job([0, 0], [1, 0.1], 1, reach("max(x - 5.6, -y - 0.55) >= 0")), lambda: passage(5.6, 0) + passage(5.5, 0)
     ),
+    "A breach that floods": Case(
+        job(["1e5*z", 0, 0], [1, 1, 0], 1, {"breach": {"when": "y >= 5", "then": {"z": 1}}} | reach("x >= 6")),
+        lambda: passage(5, 0, time=1 - 6e-5) + passage(6, 0),
+    ),
     "Both at once": Case(
         job([0, 0], 1, 1, expectations={"hit": "x > 4 and y < -3.5"}), lambda: stats.norm.sf(4) * stats.norm.sf(3.5)
     ),

@@ -118,11 +118,11 @@ class Refiner:
 
     def _rare(self, index: int, left: int) -> Answer | None:
         course, is_given = self._course, bool(self._scenario.request.step) and not self._scenario.system.rests
-        (tilt, stages), coarse = self._parts.solve([FirstLook(course, index)], 0.02)[0], course.scheme.grid.steps
+        outline, coarse = self._parts.solve([FirstLook(course, index)], 0.02)[0], course.scheme.grid.steps
         if not is_given and coarse:
-            halvings = max(math.ceil(math.log2(stages / coarse)), 0)
+            halvings = max(math.ceil(math.log2(outline.stages / coarse)), 0)
             course = replace(course, halvings=halvings + self._checks_bias)
-        if not (guide := self._parts.solve([Scouting(course, index, tilt, min(stages, course.steps))], 0.1)[0]):
+        if not (guide := self._parts.solve([Scouting(course, index, outline)], 0.1)[0]):
             return None
         estimator = Estimator(
             lambda course, *order: GuidedRuns(course, index, guide, *order),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.repeats.rare.score import STRATUM
 
 DEPTH = 3
 _BAND = 1.0
@@ -22,8 +23,13 @@ class Cells(NamedTuple):
     def around(cls, scores: Array, features: Array, weights: Array, least: float) -> "Cells":
         """Each cut is halfway between the outermost paths, so that those which stray get cells of their own."""
         order = np.argsort(scores)
-        bands = np.floor(np.log(np.maximum(np.cumsum(weights[order]), least) / weights.sum()).clip(max=-1e-9) / _BAND)
-        cells = cls(np.unique(scores[order][np.flatnonzero(np.diff(bands))]), [], [])
+        strata, nearer = np.rint(scores[order] / STRATUM), weights[order]
+        for some in np.split(nearer, 1 + np.flatnonzero(np.diff(strata))):
+            np.cumsum(some, out=some)
+        bands = np.floor(np.log(np.maximum(nearer, least) / weights.sum()).clip(max=-1e-9) / _BAND)
+        between = STRATUM * (np.unique(strata)[:-1] + 0.5)
+        within = scores[order][np.flatnonzero((np.diff(bands) > 0) & (np.diff(strata) == 0))]
+        cells = cls(np.union1d(within, between), [], [])
         codes = cells.edges.searchsorted(scores)
         for depth in range(DEPTH):
             order = np.argsort(codes.astype(np.int16), kind="stable")

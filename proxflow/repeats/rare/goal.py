@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.expressions.graph import VARYING, Node, rewrite, substitute, uses
+from proxflow.expressions.graph import VARYING, Node, rewrite, substitute, switch_test, uses, walk
 from proxflow.models.corners import Corner, corner_of
 from proxflow.models.rules import Event
 from proxflow.models.system import System
 
 _MOST_FACES = 16
 """Of one comparison. With more it is taken whole."""
+_SIGMOIDS, _MOST_THRESHOLDS = ("tanh", "erf", "erfc", "atan", "exp"), 128
 _FARTHEST = 60
 """In the logarithm of a rate."""
 
@@ -44,6 +45,24 @@ def routes_of(goal: Goal | None) -> list[Goal]:
     if isinstance(goal, Join) and not goal.needs_all:
         return [route for part in goal.parts for route in routes_of(part)]
     return [goal] if goal else []
+
+
+def thresholds_of(system: System) -> list[Face]:
+    """Where the equation changes its ways, from either side, and the levels that reset a path.
+
+    Beyond one that no plain path meets may lie a route to the outcome, of which the outcome's own gaps show nothing.
+    """
+    rules = system.rules
+    changes = [
+        *(event.rate for event in rules.rated if event.rate),
+        *(x for one in rules.events for x in one.resets.values()),
+    ]
+    nodes = walk([*system.drift, *system.amplitudes, *changes], VARYING)
+    tests = (node.args[0] if node.op in _SIGMOIDS else switch_test(node) for node in nodes if node.op != "floor")
+    uniforms = [uniform for event in rules.events for uniform in event.uniforms]
+    gaps = [side * test for test in dict.fromkeys(tests) if test and not uses([test], uniforms) for side in (1, -1)]
+    levels = [Face(one.level.gap, one.happened, one) for one in rules.events if one.level and one.resets]
+    return (levels + [Face(gap, gap.below(0)) for gap in gaps])[:_MOST_THRESHOLDS]
 
 
 def distance(goal: Goal, rows: Iterator[Array]) -> Array:

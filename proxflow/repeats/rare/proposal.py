@@ -19,6 +19,8 @@ _DRAWS, _ELITE, _MOST_ROUNDS = 2048, 0.1, 14
 _STALLED = 0.15
 """In standard deviations of the distance: a round that gains less is the last."""
 _CLUSTERS, _FARTHEST = 4, 8.0
+Route = Callable[[Draws], Array]
+"""Runs paths from some draws, and gives how far each stays from its end."""
 
 
 class Proposal(NamedTuple):
@@ -40,19 +42,13 @@ class Proposal(NamedTuple):
         return Draws(scores, slots), ratios / count
 
 
-def find_proposal(
-    start: ScoredStart, routes: Sequence[Callable[[Draws], Array]], is_noisy: bool, generator: np.random.Generator
-) -> Proposal:
-    """Each route runs paths from some draws, and gives how far each stays from the outcome."""
-    found = [
-        centre for route in (routes if start.size else ()) for centre in _centres(start, route, is_noisy, generator)
-    ]
+def find_proposal(start: ScoredStart, routes: Sequence[tuple[Route, bool]], generator: np.random.Generator) -> Proposal:
+    """Each route comes with whether the outcome may lie further on, as where noise has a part in it."""
+    found = [centre for route in (routes if start.size else ()) for centre in _centres(start, *route, generator)]
     return Proposal(np.array([np.zeros(start.size), *found]))
 
 
-def _centres(
-    start: ScoredStart, route: Callable[[Draws], Array], is_noisy: bool, generator: np.random.Generator
-) -> Array:
+def _centres(start: ScoredStart, route: Route, goes_on: bool, generator: np.random.Generator) -> Array:
     centres, level = np.empty((0, start.size)), np.inf
     for _ in range(_MOST_ROUNDS):
         draws, weights = Proposal(np.r_[np.zeros((1, start.size)), centres]).draw(start, _DRAWS, generator)
@@ -62,10 +58,10 @@ def _centres(
         mean = np.average(draws.scores[:, elite], axis=1, weights=weights[elite])
         # Roots of the weights keep a lesser way to the outcome in sight.
         clusters = split_cells(draws.scores[:, elite], np.sqrt(weights[elite] / weights[elite].max()), _CLUSTERS)[1]
-        centres = np.r_[mean[None], clusters] if not is_noisy or np.linalg.norm(mean) < _STALLED else mean[None]
+        centres = np.r_[mean[None], clusters] if not goes_on or np.linalg.norm(mean) < _STALLED else mean[None]
         if not level or level > before - _STALLED:
             break
-    if not level and not is_noisy:
+    if not level and not goes_on:
         return centres
     # Noise goes the rest of the way, and takes a start that lies further out along with it.
     lengths = np.linalg.norm(centres, axis=1, keepdims=True)

@@ -4,6 +4,7 @@ The forecasts are regressions on plain paths, for each stage and some later ones
 of the time that is left. It only sorts the paths, and its size is not trusted.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,15 @@ _MOST_LAGS, _NUMBERS = 32, 2**19
 _RIDGE, _OWN_GAP = 1e-6, 1e-3
 """The second sorts paths by a gap that no plain path has changed."""
 _FAR = 1e3
+STRATUM = 4 * _FAR
+"""Between the scores of two kinds of path that are sorted apart."""
 
 
 class Gauge:
     """Reads the features of paths: what `System.observer` sees, and then each face's gap."""
 
-    def __init__(self, system: System, goal: Goal | None) -> None:
-        self.goal, self.faces = goal, faces_of(goal)
+    def __init__(self, system: System, goal: Goal | None, thresholds: Sequence[Face] = ()) -> None:
+        self.goal, self.thresholds, self.faces = goal, thresholds, [*faces_of(goal), *thresholds]
         met = [face.met or system.graph.zero for face in self.faces]
         self._program = system.observer([*(face.gap for face in self.faces), *met])
 
@@ -36,7 +39,7 @@ class Gauge:
 
     def is_open(self, times: Array) -> Array:
         """For each face and stage, whether it counts that the gap is closed then."""
-        return np.array([_is_open(face, times) for face in self.faces]).reshape(-1, len(times))
+        return np.array([_is_open(face, times) for face in self.faces], bool).reshape(-1, len(times))
 
 
 def _is_open(face: Face, times: Array) -> Array:
@@ -54,26 +57,47 @@ class Forecasts(NamedTuple):
     slopes: Array
     """By face and lag, of the standardised features."""
     offsets: Array
+    usual: Array = np.empty((2, 0, 1))
+    """The mean and the spread on plain paths of the distance to the outcome, and of that to each threshold."""
 
     def standardised(self, features: Array) -> Array:
         return np.clip((features - self.centre) / self.scale, -1e30, 1e30).astype(np.float32)
 
-    def score(self, goal: Goal | None, standard: Array, met: Array) -> Array:
-        if goal is None:
-            return np.zeros(standard.shape[1], np.float32)
-        rows = (
+    def score(self, gauge: Gauge, standard: Array, met: Array) -> Array:
+        """A path is sorted by the distance in which it is most unusual. Those beyond a threshold come first."""
+        rows = self.distances(gauge, standard, met)
+        if not gauge.thresholds:
+            return np.asarray(rows[0])
+        is_beyond, nearest = (
+            met[-len(gauge.thresholds) :].any(axis=0),
+            ((rows - self.usual[0]) / self.usual[1]).argmin(axis=0),
+        )
+        own = np.take_along_axis(rows, np.where(is_beyond, 0, nearest)[None], 0)[0]
+        return np.asarray(own + STRATUM * np.where(is_beyond, -1, nearest))
+
+    def distances(self, gauge: Gauge, standard: Array, met: Array) -> Array:
+        """To the outcome, and to each threshold."""
+        gaps = (
             (slopes @ standard + offsets).min(axis=0) for slopes, offsets in zip(self.slopes, self.offsets, strict=True)
         )
-        return distance(goal, (np.where(done, -_FAR, row) for row, done in zip(rows, met, strict=True)))
+        rows = (np.where(done, -_FAR, gap) for gap, done in zip(gaps, met, strict=True))
+        first = distance(gauge.goal, rows) if gauge.goal else np.zeros(standard.shape[1])
+        return np.array([first, *rows], float).clip(-_FAR, _FAR)
 
 
-def fit_forecasts(trace: Array, is_open: Array) -> list[Forecasts]:
+def fit_forecasts(gauge: Gauge, trace: Array, is_open: Array) -> list[Forecasts]:
     """From the features of plain paths, by stage, for all stages but the last."""
     stages, size, faces = len(trace) - 1, trace.shape[1], len(is_open)
     lags = int(np.clip(_NUMBERS // (stages * size * max(faces, 1)), 2, _MOST_LAGS))
     spreads = trace.std(axis=2)
     usual = np.where(spreads.max(axis=0) > 0, spreads.max(axis=0), np.abs(trace[0, :, 0]) + (trace[0, :, 0] == 0))
-    return [_fitted(trace[stage:], is_open[:, stage:], usual, lags) for stage in range(stages)]
+    found = [_fitted(trace[stage:], is_open[:, stage:], usual, lags) for stage in range(stages)]
+    return [_with_usual(gauge, *pair) for pair in zip(found, trace, strict=False)] if gauge.thresholds else found
+
+
+def _with_usual(gauge: Gauge, forecasts: Forecasts, features: Array) -> Forecasts:
+    rows = forecasts.distances(gauge, forecasts.standardised(features), np.zeros((len(gauge.faces), 1)))
+    return forecasts._replace(usual=np.array([rows.mean(axis=1), rows.std(axis=1) + 1e-6])[:, :, None])
 
 
 def _fitted(trace: Array, is_open: Array, usual: Array, lags: int) -> Forecasts:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,10 @@ from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.laws.scores import Draws
 from proxflow.repeats.course import Course, Launcher, advance
-from proxflow.repeats.rare.goal import Goal, distance, faces_of, goal_of, routes_of
+from proxflow.repeats.rare.goal import Goal, distance, faces_of, goal_of, routes_of, thresholds_of
 from proxflow.repeats.rare.proposal import find_proposal
 from proxflow.repeats.rare.score import Gauge, fit_forecasts
-from proxflow.repeats.rare.splitting import Guide, Pilot
+from proxflow.repeats.rare.splitting import Guide, Pilot, gauge_of
 from proxflow.repeats.rare.tilting import Tilt
 from proxflow.repeats.targets import targets_of
 from proxflow.requests.model import Model
@@ -21,62 +22,93 @@ FEWEST_STAGES, MOST_STAGES = 48, 1024
 _MOVE = 0.5
 """Of a gap's spread, by which it changes over a stage."""
 _FIRST_PATHS, _SCOUTS, _PILOT_PATHS, _NUMBERS = 512, 4096, 2**14, 2**24
-_MOST_ROUTES = 8
+_MOST_ROUTES, _MOST_THRESHOLDS = 8, 4
+_SELDOM, _OUT_OF_REACH = 0.01, 30
+"""The share of the plain paths that meet a threshold, and its distance in their spreads."""
+
+
+class Outline(NamedTuple):
+    tilt: Tilt
+    thresholds: list[int]
+    stages: int
 
 
 @dataclass(frozen=True)
 class FirstLook:
-    """At plain paths: what to tilt, and how many stages it takes."""
+    """At plain paths."""
 
     course: Course
     target: int
 
-    def solve(self, job: Model, run: Run) -> tuple[Tilt, int]:
+    def solve(self, job: Model, run: Run) -> Outline:
         scenario = self.course.scenario(job, run)
         return self.course.follow(scenario, scenario.system, run, partial(self._look, run))
 
-    def _look(self, run: Run, launcher: Launcher) -> tuple[Tilt, int]:
+    def _look(self, run: Run, launcher: Launcher) -> Outline:
         scenario, generator = launcher.scenario, launcher.generator(self.target, 0, 0)
         system, count = scenario.system, min(self.course.steps >> bool(self.course.halvings), MOST_STAGES // 4)
-        gauge = Gauge(system, goal_of(targets_of(scenario)[self.target].node, system))
+        gauge = Gauge(system, goal_of(targets_of(scenario)[self.target].node, system), thresholds_of(system))
         (paths,), rows = launcher.launch(launcher.start.draw(_FIRST_PATHS, generator), generator, run, False), []
         for stop in launcher.stops(np.linspace(scenario.request.start_time, scenario.request.times[-1], count + 1)):
             advance([paths], stop)
             rows.append(gauge(paths)[0][-len(gauge.faces) :])
-        moves, spreads = np.diff(rows, axis=0).std(axis=2), np.std(rows, axis=2).max(axis=0)
-        pace = (np.sqrt((moves**2).mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)).max() / _MOVE
+        gaps, own = np.array(rows), len(gauge.faces) - len(gauge.thresholds)
+        chosen = _unmet(gauge, gaps[:, own:], gauge(paths)[1][own:]) if gauge.thresholds else []
+        pace = _pace(gaps[:, [*range(own), *(own + index for index in chosen)]] if own else gaps)
         # A gap moves with the root of the time where noise acts on it, and else with the time.
-        stages = count * max(pace, pace**2) if system.is_random else 0
-        return Tilt.of(system, paths.tally.counts.mean(axis=1).tolist()), int(
-            np.clip(stages, FEWEST_STAGES, MOST_STAGES)
-        )
+        stages = np.clip(count * max(pace, pace**2) * system.is_random, FEWEST_STAGES, MOST_STAGES)
+        return Outline(Tilt.of(system, paths.tally.counts.mean(axis=1).tolist()), chosen, int(stages))
+
+
+def _unmet(gauge: Gauge, gaps: Array, met: Array) -> list[int]:
+    """The nearest thresholds that plain paths move towards and hardly ever meet."""
+    least, own = gaps.min(axis=0), {face.gap for face in faces_of(gauge.goal)}
+    distances = least.mean(axis=1) / gaps.std(axis=2).max(axis=0)
+    is_unmet = (((least < 0) | (met > 0)).mean(axis=1) < _SELDOM) & (distances > 0) & (distances < _OUT_OF_REACH)
+    order = [
+        index for index in np.argsort(distances).tolist() if is_unmet[index] and gauge.thresholds[index].gap not in own
+    ]
+    return order[:_MOST_THRESHOLDS]
+
+
+def _pace(gaps: Array) -> float:
+    """The stages that the fastest needs from one of these instants to the next."""
+    moves, spreads = np.diff(gaps, axis=0).std(axis=2), gaps.std(axis=2).max(axis=0)
+    return float((np.sqrt((moves**2).mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)).max() / _MOVE)
 
 
 @dataclass(frozen=True)
 class Scouting:
     course: Course
     target: int
-    tilt: Tilt
-    stages: int
+    outline: Outline
 
     def solve(self, job: Model, run: Run) -> Guide | None:
         """None if no path of the pilot came to the outcome."""
         scenario = self.course.scenario(job, run)
         with run.clock("paths"):
-            return self.course.follow(scenario, self.tilt.applied(scenario.system), run, partial(self._guide, run))
+            return self.course.follow(
+                scenario, self.outline.tilt.applied(scenario.system), run, partial(self._guide, run)
+            )
 
     def _guide(self, run: Run, launcher: Launcher) -> Guide | None:
         scenario, generator = launcher.scenario, launcher.generator(self.target, 0, 1)
         system, target, request = scenario.system, targets_of(scenario)[self.target], scenario.request
-        times = np.union1d(np.linspace(request.start_time, request.times[-1], self.stages + 1), request.times)
+        times = np.union1d(
+            np.linspace(request.start_time, request.times[-1], min(self.outline.stages, self.course.steps) + 1),
+            request.times,
+        )
         times = np.r_[request.start_time, times[1:] if len(times) > 1 else times]
-        scout = _Scout(launcher, Gauge(system, goal_of(target.node, system)), times, generator, run)
-        routes = [partial(scout.distances, route) for route in routes_of(scout.gauge.goal)[:_MOST_ROUTES]]
-        guide = Guide(times, self.tilt, find_proposal(launcher.start, routes, system.is_random, generator), [])
+        tilt, thresholds, _ = self.outline
+        scout = _Scout(launcher, gauge_of(system, target, thresholds), times, generator, run)
+        routes = [(route, system.is_random) for route in routes_of(scout.gauge.goal)[:_MOST_ROUTES]]
+        routes += [(face, True) for face in scout.gauge.thresholds]
+        ways = [(partial(scout.distances, route), goes_on) for route, goes_on in routes]
+        guide = Guide(times, tilt, thresholds, find_proposal(launcher.start, ways, generator), [])
         if not system.is_random or not times[-1] > times[0]:
             return guide
-        pilot = Pilot(launcher, target, guide, fit_forecasts(scout.plain, scout.is_open))
-        stages = pilot.stages(_PILOT_PATHS, generator, run)
+        pilot = Pilot(launcher, target, guide, fit_forecasts(scout.gauge, scout.plain, scout.is_open))
+        stages = pilot.stages(_PILOT_PATHS * (2 + len(thresholds)) // 2, generator, run)
         return guide._replace(stages=stages) if stages else None
 
 

@@ -12,10 +12,11 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
+from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
 from proxflow.repeats.course import Launcher, advance
 from proxflow.repeats.rare.cells import DEPTH, Cells, resampled
-from proxflow.repeats.rare.goal import goal_of
+from proxflow.repeats.rare.goal import goal_of, thresholds_of
 from proxflow.repeats.rare.proposal import Proposal
 from proxflow.repeats.rare.score import Forecasts, Gauge
 from proxflow.repeats.rare.tilting import RATIO, Tilt
@@ -41,6 +42,8 @@ class Guide(NamedTuple):
     times: Array
     """The start, and the end of each stage."""
     tilt: Tilt
+    thresholds: list[int]
+    """Those of the system's that are explored too."""
     proposal: Proposal
     stages: list[Stage]
     """There are none where paths from one point never part."""
@@ -57,13 +60,18 @@ class Move(NamedTuple):
     paths: Ensemble
 
 
+def gauge_of(system: System, target: Target, thresholds: list[int]) -> Gauge:
+    every = thresholds_of(system) if thresholds else []
+    return Gauge(system, goal_of(target.node, system), [every[index] for index in thresholds])
+
+
 class Walk:
     """One run. A path and its twin are split together, as the one asks that is in more doubt."""
 
     def __init__(self, launcher: Launcher, target: Target, guide: Guide) -> None:
         system, ledger = launcher.scenario.system, launcher.stepper.ledger
         self._launcher, self._guide, self._read = launcher, guide, Reader(launcher.scenario, [target])
-        self.gauge, self._is_event = Gauge(system, goal_of(target.node, system)), target.event is not None
+        self.gauge, self._is_event = gauge_of(system, target, guide.thresholds), target.event is not None
         ratios = [ledger.row(rows[RATIO]) for rows in ledger.records.values() if RATIO in rows]
         self._ratio_rows = [*range(system.dimension, len(launcher.stepper.system.states)), *ratios]
 
@@ -107,7 +115,7 @@ class Walk:
     def _scored(self, forecasts: Forecasts, paths: Ensemble) -> tuple[Array, Array]:
         features, met = self.gauge(paths)
         standard = forecasts.standardised(features)
-        return forecasts.score(self.gauge.goal, standard, met), standard[: len(standard) - len(met)]
+        return forecasts.score(self.gauge, standard, met), standard[: len(standard) - len(met)]
 
     def _copy(self, pair: list[Ensemble], parents: Array, generator: np.random.Generator) -> None:
         """A path's noise goes by its place, so copies part. The luck of its events is drawn afresh."""
