@@ -21,6 +21,7 @@ PlotKind = Literal[
     "recorded",
     "entropy",
     "free_energy",
+    "examples",
 ]
 PlotFormat = Literal["png", "svg", "pdf"]
 

@@ -1,5 +1,6 @@
 """Redraws the pictures of the README and the guides. Run `python -m benchmarks.pictures`."""
 
+import ast
 import json
 import re
 from pathlib import Path
@@ -50,6 +51,8 @@ def main() -> None:
     (DOCS / "images/fan.png").write_bytes(png(proxflow.propagate(rate), "moments"))
     rate["model"]["events"] = {"cap": {"when": "rate >= 0.06"}}
     (DOCS / "images/events.png").write_bytes(png(proxflow.propagate(rate), "events"))
+    mast = ast.literal_eval(re.findall(r"mast = (\{.*?\n\})", guide, re.DOTALL)[0])
+    (DOCS / "images/examples.png").write_bytes(png(proxflow.propagate(mast), "examples"))
     (DOCS / "images/density.png").write_bytes(png(proxflow.propagate(WELL), "density"))
     readme_picture().savefig(DOCS / "images/readme.png", metadata={"Software": None})
 

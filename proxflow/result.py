@@ -11,11 +11,14 @@ from api_schemas.result import (
     Curve,
     Estimate,
     EventRecord,
+    Examples,
     FitRecord,
     History,
     ObservationRecord,
     Recorded,
     RegionRecord,
+    Sensitivity,
+    Slope,
 )
 from proxflow.common.files import expanded, write_whole
 from proxflow.comparison import compare
@@ -43,6 +46,7 @@ __all__ = [
     "Curve",
     "Estimate",
     "EventRecord",
+    "Examples",
     "FitRecord",
     "History",
     "Marginal",
@@ -51,6 +55,8 @@ __all__ = [
     "Recorded",
     "RegionRecord",
     "Result",
+    "Sensitivity",
+    "Slope",
 ]
 
 
@@ -111,8 +117,8 @@ class Result(Solution):
         times: "Times | None" = None,
         ax: Any = None,
     ) -> "Figure":
-        """A figure of the `cloud`, `density`, `marginals`, `moments`, `residuals`, `events`, `recorded`, `regions`,
-        `entropy` (or `free_energy`), `fit` or `timings`.
+        """A figure of the `cloud`, `density`, `marginals`, `moments`, `residuals`, `events`, `examples`, `recorded`,
+        `regions`, `entropy` (or `free_energy`), `fit` or `timings`.
 
         `states` are taken two by two where a panel shows a pair. `ax` holds your own Matplotlib axes, one for each.
         """

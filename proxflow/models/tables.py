@@ -88,7 +88,9 @@ class _Surface:
     def _enclose(self, *ranges: Interval) -> Interval:
         """Its corners, and how far it can bend away from them. Bounds on its parts would span whole rows."""
         corners = Interval.around(*(self._at(x, y) for x in ranges[0] for y in ranges[1]))
-        margin = corners.low.graph.total(relief.within(*ends) for relief, ends in zip(self._reliefs, ranges, strict=True))
+        margin = corners.low.graph.total(
+            relief.within(*ends) for relief, ends in zip(self._reliefs, ranges, strict=True)
+        )
         return Interval(corners.low - margin, corners.high + margin)
 
     def _at(self, x: Node, y: Node) -> Node:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from api_schemas.result import EventRecord
 from proxflow.errors import UnavailableError
@@ -15,6 +15,7 @@ from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted, remark
 from proxflow.plots.time_axis import label_time_axis, places, set_time_axis
 
 _MOST_EVENTS, _MOST_MARKERS, _BARS = 6, 30, 40
+_RARE = 1e-4
 _SHOWN = 0.999
 """Of the first times, within the histogram's span."""
 
@@ -54,7 +55,7 @@ def _draw_chance(axes: Axes, result: Solution, event: EventRecord) -> None:
     top = (event.probability + margin).max() or 1.0
     axes.set(ylim=(-0.02 * top, 1.06 * top))
     set_time_axis(axes, result, times)
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1) if top > _RARE else StrMethodFormatter("{x:.2g}"))
 
 
 def _draw_first_times(axes: Axes, result: Solution, event: EventRecord) -> None:

@@ -66,14 +66,15 @@ class Refiner:
         self._course = parts.once(partial(_first_course, model, run))
         self._scenario = scenario = self._course.scenario(model, run)
         self._targets, self._work = targets_of(scenario), model.given.limits.max_work
-        self._checks_bias = bool(self._course.halvings)
+        self._checks_bias, self._pace = bool(self._course.halvings), 0.0
         self._answers: dict[int, Answer | None] = {}
 
     def solve(self) -> None:
         """Each estimator has an equal share of what those before it have left of the limits."""
         every = list(range(len(self._targets)))
         with self._run.part(0.05):
-            first = self._rounds(len(every), 1)[0].first(self._plain(every), self._course)
+            rounds, allowance = self._rounds(len(every), 1)
+            first, self._pace = rounds.first(self._plain(every), self._course), allowance.pace
         rare = [index for index in every if self._is_rare(index, first.batch.values)]
         plain = [index for index in every if index not in rare]
         for left, index in zip(range(len(rare) + bool(plain), 0, -1), rare, strict=False):
@@ -100,7 +101,7 @@ class Refiner:
         }
 
     def _rounds(self, key: int, left: int) -> tuple[Rounds, Allowance]:
-        allowance = Allowance(self._work / left, (_TIME * self._run.allowed - self._parts.seconds) / left)
+        allowance = Allowance(self._work / left, (_TIME * self._run.allowed - self._parts.seconds) / left, self._pace)
         return Rounds(self._parts, key, self._scenario.system.dimension, self._checks_bias, allowance), allowance
 
     def _plain(self, targets: list[int]) -> Estimator:

@@ -41,6 +41,8 @@ class Allowance:
 
     work: float
     seconds: float
+    pace: float
+    """The seconds that a unit of work has lately taken."""
 
 
 class Found(NamedTuple):
@@ -65,11 +67,12 @@ class Rounds:
     def __init__(self, parts: Parts, key: int, states: int, checks_bias: bool, allowance: Allowance) -> None:
         """Seeds come from the `key`."""
         self._parts, self._key, self._states, self._checks_bias = parts, key, states, checks_bias
-        self._allowance, self._round, self._pace = allowance, 0, 0.0
+        self._allowance, self._round = allowance, 0
 
     def first(self, estimator: Estimator, course: Course) -> Found:
-        """It is run whatever the limits say."""
-        return Found(course, self._run(estimator, course, estimator.fewest, estimator.fewest * self._checks_bias))
+        """A quarter of it is run whatever the limits say."""
+        count = estimator.fewest // (4 if self._limit(estimator, course, 2 * estimator.fewest) else 1)
+        return Found(course, self._run(estimator, course, count, count * self._checks_bias))
 
     def finish(self, estimator: Estimator, targets: list[Target], found: Found) -> Found:
         while True:
@@ -107,7 +110,7 @@ class Rounds:
         work = count * self._work(estimator, course)
         if work > self._allowance.work or course.halvings > most_halvings:
             return "the limit on work"
-        return "the limit on its time" if work * self._pace > self._allowance.seconds else None
+        return "the limit on its time" if work * self._allowance.pace > self._allowance.seconds else None
 
     def _work(self, estimator: Estimator, course: Course) -> float:
         return estimator.paths * course.steps * self._states
@@ -129,9 +132,9 @@ class Rounds:
         found = reduce(
             Batch.merged, self._parts.solve(parts, 0.6 * sum(size for size, _ in orders) / count if done else 0.1)
         )
-        self._pace = (self._parts.seconds - before) / work
+        self._allowance.pace = (self._parts.seconds - before) / work
         self._allowance.work -= work
-        self._allowance.seconds -= self._pace * work
+        self._allowance.seconds -= self._allowance.pace * work
         return found
 
 

@@ -26,7 +26,15 @@ def solved(request, wanted=0.15, **more):
     return propagate(request | {"seed": 1, "precision": {"hit": wanted}}, **more)
 
 
-SLOW = ("Oscillator", "Queue", "Normal jumps", "Escape over a barrier", "Noise that grows", "Both at once")
+SLOW = (
+    "Oscillator",
+    "Queue",
+    "Normal jumps",
+    "Escape over a barrier",
+    "Noise that grows",
+    "Both at once",
+    "Two routes",
+)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in SLOW])
@@ -51,6 +59,7 @@ def test_examples_show_the_way_and_the_rest_stays_the_plain_law():
     assert np.abs(np.diff(paths)).max() < 1 and np.median(event.examples.first_time) > 0.85
     assert np.interp(0.5, times, paths.mean(axis=0)) == pytest.approx(2.6, abs=0.6)
     assert_same(spread(request)[0], result)
+    assert len(result.plot("examples").axes[0].lines) == 2 * 20
 
 
 def test_plain_paths_shorten_the_step_until_its_bias_is_within_the_error():
@@ -140,6 +149,7 @@ def test_the_slope_of_a_mean(request_, value, right):
     found = result.sensitivities["k"]
     assert abs(found.mean[0, 0] - right) < 4 * found.mean_stderr[0, 0] + 0.015 * abs(right)
     assert found.mean_stderr[0, 0] < 0.15 * abs(right)
+    assert "<td>k</td>" in result._repr_html_()
     assert result.to_pandas()["slope.k.state.x"].item() == result.to_xarray()["state_slope"].item() == found.mean[0, 0]
 
 

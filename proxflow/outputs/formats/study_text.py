@@ -1,9 +1,10 @@
-"""Recorded values, regions and the entropy as text, for a terminal or a notebook."""
+"""Recorded values, regions, the entropy and slopes as text, for a terminal or a notebook."""
 
 import math
 from collections.abc import Iterator
 
 from api_schemas.result import Recorded
+from proxflow.outputs.formats.slopes import slope_rows
 from proxflow.outputs.formats.studies import recorded_of, regions_of
 from proxflow.outputs.solution import Solution
 from proxflow.outputs.wording import estimate_cells, number, output_labels
@@ -26,6 +27,9 @@ def study_tables(result: Solution, times: list[int]) -> Iterator[tuple[str, Row,
         headings = (heading for name in names for heading in (name.replace("_", " "), "stderr"))
         rows = [(labels[k], *(cell for name in names for cell in _entropy_cells(result, name, k))) for k in times]
         yield "Entropy", (when, *headings), rows
+    if slopes := [(by, *row[1:]) for by, one in result.sensitivities.items() for row in slope_rows(result, one)]:
+        rows = [(labels[k], name, by, *_cells(value[k], error[k])) for k in times for by, name, value, error in slopes]
+        yield "Slopes", (when, "of", "by", "slope", "stderr"), rows
 
 
 def last_study_figures(result: Solution) -> Iterator[tuple[str, str, str, str]]:
@@ -37,6 +41,9 @@ def last_study_figures(result: Solution) -> Iterator[tuple[str, str, str, str]]:
             yield f"area {name} {percent(level)}", _rounded(area), "", ""
     for name in _entropies(result):
         yield name.replace("_", " "), *_entropy_cells(result, name, -1), ""
+    for by, slopes in result.sensitivities.items():
+        for _, name, value, error in slope_rows(result, slopes):
+            yield f"slope of {name} by {by}", *_cells(value[-1], error[-1]), ""
 
 
 def percent(share: float) -> str:

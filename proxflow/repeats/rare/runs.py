@@ -19,6 +19,8 @@ from proxflow.requests.model import Model
 PATHS = 4096
 """In one run."""
 EXAMPLES, _EXAMPLE_RUNS, _EXAMPLE_INSTANTS = 20, 5, 200
+_TIME = 0.85
+"""Of the job's time, after which one run gives all the examples."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ def _examples(target: int, event: int, guide: Guide, run: Run, launcher: Launche
     found = [
         one
         for index in range(_EXAMPLE_RUNS)
+        if not index or not run.has_used(_TIME)
         for one in _traced(walk, event, set(kept.tolist()), launcher.generator(target, 0, 2, index), run)
     ]
     points = np.array([path for path, _ in found]).reshape(len(found), len(kept), launcher.scenario.system.dimension)

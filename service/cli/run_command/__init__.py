@@ -32,8 +32,8 @@ def run(
         typer.Option(
             metavar="[KIND=]FILE",
             help="Save a plot as .png, .svg or .pdf: cloud (the default), density, marginals, moments (fan chart), "
-            "residuals, events, recorded, regions, entropy, free_energy, fit or timings. Choose states and times as in "
-            "density:x,y@1,2=FILE. Repeatable.",
+            "residuals, events, examples, recorded, regions, entropy, free_energy, fit or timings. Choose states and "
+            "times as in density:x,y@1,2=FILE. Repeatable.",
         ),
     ] = None,
     url: Annotated[

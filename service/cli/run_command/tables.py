@@ -27,7 +27,7 @@ from proxflow.outputs.wording import (
 from proxflow.result import Result
 
 _MOST_ROWS = 200
-_NAMES = ("parameter", "recorded", "region")
+_NAMES = ("parameter", "recorded", "region", "of")
 """Headings of columns that are set to the left."""
 
 

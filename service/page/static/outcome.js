@@ -36,10 +36,11 @@ export function showResult({ id, result }, key) {
   const sensors = sensorsOf(result);
   const lacks = { fit: !result.fit, events: !result.events, residuals: !sensors.some((sensor) => sensor.residuals) };
   Object.assign(lacks, { recorded: !recordedOf(result).length, regions: !result.regions, entropy: !result.entropy });
+  lacks.examples = !Object.values(result.events ?? {}).some((one) => one.examples);
   for (const button of kinds) button.hidden = lacks[button.value] ?? false;
   choices.offer(result);
   const usual = sensors.length ? "moments" : result.events ? "events" : result.quantile_levels?.length ? "moments" : "density";
-  const first = result.fit ? "fit" : result.regions ? "regions" : usual;
+  const first = result.fit ? "fit" : result.regions ? "regions" : lacks.examples ? usual : "examples";
   shown.sort = JSON.stringify([result.states, first, lacks]);
   showPlot(chosen[shown.sort] ?? first);
 }

@@ -136,6 +136,18 @@ function entropies(result) {
   });
 }
 
+function slopes({ times, states, sensitivities }) {
+  const rows = Object.entries(sensitivities ?? {}).flatMap(([by, { mean, mean_stderr, expectations, events }]) => [
+    ...states.map((name, i) => [name, by, { value: mean.map((row) => row[i]), stderr: mean_stderr.map((row) => row[i]) }]),
+    ...[expectations, events].flatMap((named) => Object.entries(named ?? {}).map(([name, one]) => [name, by, one])),
+  ]);
+  if (!rows.length) return [];
+  return table("Slopes", ["of", "by", "slope", "± stderr"], times, rows.map(([name]) => name), (k, i) => {
+    const [, by, { value, stderr }] = rows[i];
+    return [by, number(value[k], stderr[k]), errorCell(stderr[k])];
+  });
+}
+
 /** The number, mean and standard deviation of some residuals, and the correlation of each with the next. */
 function residualCells(scores) {
   const sum = (values) => values.reduce((total, value) => total + value, 0);
@@ -210,7 +222,7 @@ export const answers = (result) => [...estimates(result), ...lastValues(result)]
 
 export function tables(result) {
   const shown = result.dates ? { ...result, times: dateLabels(result.dates) } : result;
-  return [events, recorded, regions, moments, quantiles, expectations, shortfalls, entropies, residuals].flatMap((make) => make(shown));
+  return [slopes, events, recorded, regions, moments, quantiles, expectations, shortfalls, entropies, residuals].flatMap((make) => make(shown));
 }
 
 export function footnote({ settings, timings, density_error: errors }) {
