@@ -16,6 +16,7 @@ from proxflow.kernels.machine import Noise
 from proxflow.laws.initial import ParticleStart
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.grid import Grid
+from proxflow.paths.planning.pilot import typical_rates
 from proxflow.paths.planning.plan import Plan, past_of
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
@@ -28,19 +29,22 @@ _SCOUTS, _PLAINLY = 4, 1.5
 """So many go first. If they pass the limit by this factor, the rest need not be run at their size."""
 _LINEAR = 0.25
 """Of a state's spread: the scatter of its mean up to which every statistic answers in proportion."""
-_BIAS, _FEWEST_STEPS = 0.02, 64
-"""Of the spread, which does an error no harm."""
+_BIAS, _LINEAR_BIAS = 0.02, 0.06
+"""Of the spread, which does an error no harm. A linear equation has no far paths that need shorter steps."""
+_FEWEST_STEPS, _STABLE = 64, 0.5
 
 
 class Replicas:
     def __init__(self, scenario: Scenario, plan: Plan, run: Run) -> None:
         self._scenario, self._plan, self._run = scenario, plan, run
         self._generator = randomness(scenario, Stream.REPLICAS)[0]
-        self._grid = _coarser(plan)
-        self._launch(max(int(_SHARE * scenario.ensemble) // LANES, 1) * LANES)
+        self._each: list[Ensemble] = []
 
     def follow(self, paths: Ensemble) -> None:
         """Takes them to where the paths are."""
+        if not self._each:
+            self._grid = _coarser(self._plan, paths)
+            self._launch(max(int(_SHARE * self._scenario.ensemble) // LANES, 1) * LANES)
         edges = paths.grid.edges
         stop = int(self._grid.index_of(edges[[np.abs(edges - paths.time).argmin()]])[0])
         while True:
@@ -107,9 +111,13 @@ def _scatter_of_means(replicas: list[Ensemble], paths: Ensemble) -> Array:
     return _scatter([centred.wrapped(one.moments()[0][:, None])[:, 0] for one in replicas])
 
 
-def _coarser(plan: Plan) -> Grid:
+def _coarser(plan: Plan, paths: Ensemble) -> Grid:
     """A step that was given may be far shorter than the pilot found need for."""
     grid, longest = plan.grid, plan.forcing.longest_step(*plan.grid.edges[[0, -1]])
-    factors = grid.steps / _FEWEST_STEPS, longest / (grid.largest_step or 1)
-    factor = min(_BIAS / (plan.bias.possibly + 1e-9), *factors) if plan.bias else 1.0
+    if not plan.bias:
+        return grid
+    bias, step = _LINEAR_BIAS if plan.stepper.system.has_linear_equation else _BIAS, grid.largest_step or 1
+    factor = min(bias / (plan.bias.possibly + 1e-9), grid.steps / _FEWEST_STEPS, longest / step)
+    if factor > 2:  # A fast state that only follows the others shows no bias until its steps are unstable.
+        factor = min(factor, _STABLE / (typical_rates(paths).total * step + 1e-300))
     return replace(grid.refined(1 / factor), fineness=grid.fineness) if factor > 2 else grid

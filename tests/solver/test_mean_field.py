@@ -157,6 +157,12 @@ def test_standard_errors_match_the_scatter_between_seeds(drift, noise, time):
     assert (ratios < 1.4).all() and (ratios > (0.4 if "-center" in drift[0] else 0.65)).all(), ratios
 
 
+def test_a_fast_state_that_follows_the_others_stays_stable_in_the_replicas():
+    job = crowd(["center/2 - x", "500*(x - v)", 0], {"center": "other.x"}, [1, 0, 0], step=0.001, ensemble=512)
+    errors = propagate(job).mean_stderr[0]
+    assert errors[1] == pytest.approx(errors[0], rel=0.1) and errors[0] < 0.08
+
+
 def test_the_density_s_error_counts_the_shared_noise():
     model = {"type": "gradient", "states": ["x"], "potential": "0", "interaction": "x^2/2 + 1e-9*x^4", "beta": 1000}
     job = {
