@@ -5,6 +5,8 @@ import numpy as np
 from proxflow.common.arrays import Array
 
 _SPLITS_ON_A_LINE, _FEWEST_SPLITS, _ASSIGNED_ROWS = 64, 4, 4000
+_COPIED_ROWS = 400
+"""Equal rows make an assignment slow."""
 
 
 def wasserstein(first: Array, second: Array, periods: Array) -> float:
@@ -12,7 +14,7 @@ def wasserstein(first: Array, second: Array, periods: Array) -> float:
     if _is_a_line(periods):
         return _on_a_line(np.sort(first[:, 0]), np.sort(second[:, 0]))
     few, many = sorted((first, second), key=len)
-    copies = len(many) // len(few)
+    copies = max(min(len(many), _COPIED_ROWS) // len(few), 1)
     return _assigned(np.repeat(few, copies, axis=0), many[: copies * len(few)], periods)
 
 
