@@ -13,8 +13,8 @@ from benchmarks.timing import duration, race
 _ROWS = 10_000
 
 
-def _pulled(pull: str, **tables: Any) -> Request:
-    request = sde(f"-{pull}", 1, 0, 1, [5], method="samples", step=0.002)
+def _pulled(text: str, **tables: Any) -> Request:
+    request = sde(f"-{text}", 1, 0, 1, [5], method="samples", step=0.002)
     request["model"]["tables"] = tables or None
     return request
 
