@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from proxflow import RequestError, propagate, validate
+from proxflow.outputs.formats.studies import regions_of
 
 # All is written for x in the unit `a` and t in the unit `c`. The state z has nothing to do with the others.
 DRIFT = ["a/c*(push + y - x/a - 0.3*sin(x/a))", "-y/c", "-z/c"]
@@ -15,6 +16,14 @@ NOISE = ["0.5*a/sqrt(c)", "0.4/sqrt(c)", "1/sqrt(c)"]
 SEEN_AT = [0.25, 0.5, 0.75, 1.0]
 POINTS = np.random.default_rng(0).normal([0.3, 0, 0], [0.15, 0.3, 0.5], (250, 3))
 JUMP = {"j": {"type": "uniform", "lower": "-0.3*a", "upper": "0.4*a"}}
+LIFT = {"points": [-5, 0, 1, 5], "values": [0.9, 0.4, 0.2, 0], "between": "smooth"}
+LAWS = {
+    "x": {"type": "uniform", "lower": 0, "upper": "0.6*a"},
+    "y": {"type": "uniform", "lower": -0.5, "upper": 0.5},
+    "z": {"type": "normal", "mean": 0, "std": 0.5},
+}
+PLANE = {"of": ["x/a", "y"], "levels": 0.9}
+MARK = {"at": ["0.8*c"], "record": {"highest": "peak"}}
 
 
 def wall(kind, **sides):
@@ -59,6 +68,7 @@ FEATURES = {
         "input": lambda a, c: {
             "model": {"definitions": {}, "inputs": {"push": {"times": [0, 0.4 * c, 2 * c], "values": [0, 0.8, -0.5]}}}
         },
+        "table": lambda a, c: {"model": {"definitions": {"push": "lift(y)"}, "tables": {"lift": LIFT}}},
         "pulse": lambda a, c: {"model": {"definitions": {"push": "300*exp(-((t/c - 0.603)/0.001)^2)"}}},
     },
     "noise": {"correlated": lambda a, c: {"model": {"correlation": [[1, 0.7, 0], [0.7, 1, 0], [0, 0, 1]]}}},
@@ -78,6 +88,7 @@ FEATURES = {
                 "z": {"type": "normal", "mean": 0, "std": 0.5},
             },
         ),
+        "marginals": start(type="marginals", laws=LAWS, correlation=[[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]]),
         "stationary": start(
             type="stationary",
             add={
@@ -99,9 +110,21 @@ FEATURES = {
             },
         ),
     },
-    "method": {"density": lambda a, c: {"method": "mixture"}},
+    "method": {
+        "density": lambda a, c: {"method": "mixture"},
+        "section": lambda a, c: {"method": {"type": "mixture", "states": ["x"]}},
+    },
+    "study": {
+        "regions": lambda a, c: {"regions": {"now": PLANE}},
+        "extremes": lambda a, c: {"model": {"extremes": {"peak": {"max": "x/a"}}, "events": {"mark": MARK}}},
+        "averages": lambda a, c: {
+            "model": {"averages": {"center": "other.x/a"}, "drift": [DRIFT[0], "(center/2 - y)/c", DRIFT[2]]}
+        },
+    },
 }
+CROWD, PEAKS = ("study", "averages"), ("study", "extremes")
 REFUSED = [(("level", "stopped"), ("start", "stationary"))]
+REFUSED += [(("observations", name), CROWD) for name in FEATURES["observations"]]
 
 
 def covering():
@@ -109,10 +132,20 @@ def covering():
     groups = {group: [None, *features] for group, features in FEATURES.items()}
     left = {pair for pair in combinations([(g, f) for g in groups for f in FEATURES[g]], 2) if pair[0][0] != pair[1][0]}
     generator, found, left = random.Random(0), [], left - set(REFUSED)
+
+    def worth(choice):
+        pairs = set(combinations(choice, 2))
+        return len(left & pairs) - 100 * len(pairs.intersection(REFUSED))
+
+    def improved(choice):
+        """One group at a time. Where nothing is gained, it takes no feature."""
+        for k, (group, names) in 2 * [*enumerate(groups.items())]:
+            choice = max(((*choice[:k], (group, name), *choice[k + 1 :]) for name in names), key=worth)
+        return choice
+
     while left:
-        tries = [tuple((group, generator.choice(names)) for group, names in groups.items()) for _ in range(500)]
-        tries = [choice for choice in tries if set(REFUSED).isdisjoint(combinations(choice, 2))]
-        found.append(max(tries, key=lambda choice: len(left.intersection(combinations(choice, 2)))))
+        tries = [tuple((group, generator.choice(names)) for group, names in groups.items()) for _ in range(20)]
+        found.append(max(map(improved, tries), key=worth))
         left -= set(combinations(found[-1], 2))
     return [tuple((group, name) for group, name in choice if name) for choice in found]
 
@@ -130,6 +163,10 @@ def request_of(choice, a=1.0, c=1.0, seed=1):
     return request | {"model": model}
 
 
+def without(choice, *features):
+    return tuple(one for one in choice if one not in features)
+
+
 @cache
 def plain(choice):
     return propagate(request_of(choice))
@@ -142,6 +179,9 @@ def figures(result, unit=1.0, events=True):
     rows = [*zip(means, errors, strict=True), *zip(spreads, 1.2 * errors, strict=True)]
     for record in result.events.values() if events else ():
         rows += [(record.probability[-1], record.probability_stderr[-1]), (record.count[-1], record.count_stderr[-1])]
+        rows += [(one.value, one.stderr) for one in record.recorded.values()]
+    for region in regions_of(result).values():  # An area is known about as well as a variance.
+        rows += [(np.log(region.area[-1, 0]), 3 * (errors / spreads).max())]
     return np.array(rows)
 
 
@@ -161,7 +201,7 @@ each_choice = pytest.mark.parametrize("choice", covering(), ids=lambda choice: "
 @each_choice
 def test_readings_of_something_else_change_nothing(choice):
     """They are sharp enough to resample the paths, whose copies must then go their own ways."""
-    request = request_of(choice, seed=2)
+    request = request_of(choice := without(choice, CROWD), seed=2)
     other = {"function": "z", "covariance": 0.05, "times": SEEN_AT, "values": [0.1, -0.1, 0.2, 0.0]}
     if {"absorbing", "stopped"} & {name for _, name in choice}:  # A path that stops holds its z, which then tells.
         other["values"] = [None] * 4
@@ -192,7 +232,7 @@ def test_two_chained_jobs_agree_with_one(choice):
 @each_choice
 def test_smoothing_agrees_with_a_filter_that_keeps_a_copy(choice):
     """The state z is given over to holding x as it was between two readings. The events are those of whole paths."""
-    request = request_of(choice, seed=5) | {"smooth": True, "times": [0.6, 1.25]}
+    request = request_of(choice := without(choice, CROWD, PEAKS), seed=5) | {"smooth": True, "times": [0.6, 1.25]}
     idle = {"function": "x", "covariance": 1, "times": [0.6], "values": [None]}
     request["observations"] = seen = [idle, *request.get("observations", ())]
     smoothed = propagate(request)
@@ -219,9 +259,10 @@ def test_a_pair_that_cannot_combine_is_refused_by_name(choice):
 
 
 ALONE = [(), *(((group, name),) for group in FEATURES for name in FEATURES[group] if group != "observations")]
+OBSERVABLE = without(ALONE, (CROWD,))
 
 
-@pytest.mark.parametrize("choice", ALONE, ids=lambda choice: choice[0][1] if choice else "plain")
+@pytest.mark.parametrize("choice", OBSERVABLE, ids=lambda choice: choice[0][1] if choice else "plain")
 def test_each_filter_agrees_with_the_paths_or_is_refused_by_name(choice):
     request = request_of((*choice, ("observations", "gaussian")))
     request["model"]["drift"] = ["a/c*(push + y - x/a)", *DRIFT[1:]]
@@ -237,7 +278,7 @@ def test_each_filter_agrees_with_the_paths_or_is_refused_by_name(choice):
             assert result.diagnostics["filter"] == name
 
 
-@pytest.mark.parametrize("choice", ALONE, ids=lambda choice: choice[0][1] if choice else "plain")
+@pytest.mark.parametrize("choice", OBSERVABLE, ids=lambda choice: choice[0][1] if choice else "plain")
 def test_a_fit_s_trial_has_the_likelihood_of_the_whole_job(choice):
     fit = {"parameters": {"a": {"lower": 0}}, "max_evaluations": 2}
     result = propagate(request_of((*choice, ("observations", "gaussian"))) | {"fit": fit})
