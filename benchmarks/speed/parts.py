@@ -3,12 +3,12 @@
 import asyncio
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import orjson
-from redis import RedisError
+from redis import Redis, RedisError
 
 import proxflow
 from benchmarks.serving import STARTUP_SECONDS, serving, start_redis
@@ -22,8 +22,8 @@ from worker.store.jobs import JobStore
 from worker.store.leases import Claim, LeaseStore, Round
 from worker.store.tickets import NewJob, Quota, Ticket
 
-LARGE = WELL | {"method": "samples", "ensemble": 2**22, "step": 0.01}
-WORKERS = 100
+LARGE = WELL | {"method": "samples", "ensemble": 2**22}
+WORKERS, ROUND = 100, 256
 
 
 def one_large_job(client: proxflow.Client) -> Rows:
@@ -49,13 +49,15 @@ def cost_of_a_part(client: proxflow.Client) -> Rows:
         lambda: proxflow.validate(LARGE),
         lambda: resume(LARGE, journal, solved, limits, Run(threads=1)),
     )
-    queue, heartbeat = _through_the_store(parts[1], solved[1])
-    costs = {"the queue": queue, "reading the request": reading.seconds, "pooling": pooling.seconds / len(parts)}
+    with _store_with_jobs(WORKERS) as (store, server):
+        *others, claim = [_some(store.claim()) for _ in range(WORKERS)]
+        _, beats = _cost(server, lambda: [store.renew(other, 0.5) for other in others])
+        queue, scripts = _cost(server, lambda: _pass_round(store, claim, parts[1], solved[1]))
+    costs = {"queue": queue / ROUND, "reading the request": reading.seconds, "pooling": pooling.seconds / len(parts)}
     beside = ", ".join(f"{name} {duration(seconds)}" for name, seconds in costs.items())
-    size = f"{(len(parts[1]) + len(solved[1])) / 1000:.0f} kB in Redis"
-    yield "A part of that job", f"{duration(whole.seconds)}, {size}", f"Of which {beside}", ""
-    yield "Planning that job", duration(plan.seconds), "", ""
-    yield f"A heartbeat among {WORKERS} leases", duration(heartbeat), "", ""
+    yield "A part of that job", duration(whole.seconds), beside, f"Planning the job: {duration(plan.seconds)}"
+    size, beat = f"{(len(parts[1]) + len(solved[1])) / 1000:.0f} kB", duration(beats / len(others))
+    yield f"That part in Redis, among {WORKERS} leases", duration(scripts / ROUND), f"A heartbeat: {beat}", size
 
 
 def _first_round() -> Waiting:
@@ -66,18 +68,20 @@ def _first_round() -> Waiting:
     raise RuntimeError("The job has no parts.")
 
 
-def _through_the_store(part: bytes, found: bytes, count: int = 256) -> tuple[float, float]:
-    """The seconds to queue, claim, read, store and collect one part, and those of a heartbeat, among other leases."""
-    with _store_with_jobs(WORKERS + 1) as store:
-        claims = [_some(store.claim()) for _ in range(WORKERS + 1)]
-        (heartbeat,) = race(lambda: store.renew(claims[0], 0.5), rounds=200)
-        began = time.perf_counter()
-        success = store.divide(claims[-1], Round(part * count, [0] + [len(part)] * count, (0, 1)), 0, go_on=True)
-        while (claim := _some(success and success.following)).parent:
-            store.share(claim)
-            success = store.solve_part(claim, found, 0, go_on=True)
-        store.solved(claim)
-        return (time.perf_counter() - began) / count, heartbeat.seconds
+def _pass_round(store: LeaseStore, claim: Claim, part: bytes, found: bytes) -> None:
+    """All that workers ask of the store for a round of parts."""
+    success = store.divide(claim, Round(part * ROUND, [0] + [len(part)] * ROUND, (0, 1)), 0, go_on=True)
+    while (claim := _some(success and success.following)).parent:
+        store.share(claim)
+        success = store.solve_part(claim, found, 0, go_on=True)
+    store.solved(claim)
+
+
+def _cost(server: Redis, work: Callable[[], object]) -> tuple[float, float]:
+    """In seconds: on the clock, and within Redis's scripts, which run one at a time."""
+    server.config_resetstat()
+    (timed,) = race(work, rounds=1, warm=False)
+    return timed.seconds, server.info("commandstats")["cmdstat_evalsha"]["usec"] / 1e6
 
 
 def _some(claim: Claim | None) -> Claim:
@@ -87,13 +91,13 @@ def _some(claim: Claim | None) -> Claim:
 
 
 @contextmanager
-def _store_with_jobs(count: int) -> Iterator[LeaseStore]:
+def _store_with_jobs(count: int) -> Iterator[tuple[LeaseStore, Redis]]:
     with tempfile.TemporaryDirectory(prefix="proxflow-") as directory:
         server, url = start_redis(Path(directory))
         try:
             settings = WorkerSettings.model_validate({"redis_url": url})
             asyncio.run(_submit(JobStore(settings), count))
-            yield LeaseStore(settings)
+            yield LeaseStore(settings), Redis.from_url(url, protocol=2)
         finally:
             server.kill()
 
