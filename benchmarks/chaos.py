@@ -66,7 +66,7 @@ KINDS = {
 PART_KEYS = ("job:*.*", "list:parts:*", "round*", "journal:*", "solved:*")
 BATCHED_SHARE, BATCH_ITEMS = 0.4, 25
 FOLLOWED_SHARE = 0.2
-"""Of the single jobs, those behind which another is queued at once."""
+"""Of the single jobs, those behind which another is queued at once. A fit has other states, and gets none."""
 
 
 @dataclass
@@ -284,7 +284,8 @@ def verdict(entry: Entry, now: tuple[str, str]) -> str:
 def submissions(entries: list[Entry], chance: random.Random) -> list[list[Entry]]:
     """Batches and single jobs, in a random order. Jobs that are to be canceled form batches of their own."""
     count = round(BATCHED_SHARE * len(entries))
-    groups = [[one, follower(one)] if chance.random() < FOLLOWED_SHARE else [one] for one in entries[count:]]
+    followed = [chance.random() < FOLLOWED_SHARE and "fit" not in one.request for one in entries[count:]]
+    groups = [[one, follower(one)] if is_so else [one] for one, is_so in zip(entries[count:], followed, strict=True)]
     for canceled in (False, True):
         alike = [entry for entry in entries[:count] if entry.is_canceled == canceled]
         groups += [alike[first : first + BATCH_ITEMS] for first in range(0, len(alike), BATCH_ITEMS)]
