@@ -1,6 +1,9 @@
 """Measurements, which make a job a filter."""
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -39,8 +42,20 @@ def _rows_with_gaps(rows: Any) -> Any:
     """A bare entry is a row of one, and NaN is null, as NumPy and pandas write a gap."""
     if not isinstance(rows, list | tuple):
         return [[rows]] if isinstance(rows, int | float) else rows
+    kinds = set(map(type, rows))
+    if kinds <= {float, int, type(None)}:
+        return [[entry if entry == entry else None] for entry in rows]
+    if kinds == {list} and _are_numbers(rows):
+        return rows
     listed = (row.tolist() if hasattr(row, "tolist") else row for row in rows)
     return [[_gap(entry) for entry in row] if isinstance(row, list | tuple) else [_gap(row)] for row in listed]
+
+
+def _are_numbers(rows: Sequence[list[Any]]) -> bool:
+    """Whether no entry is a gap. Their sum tells in a tenth of the time that a look at each takes."""
+    with suppress(TypeError, ValueError, OverflowError):
+        return math.isfinite(math.fsum(chain.from_iterable(rows)))
+    return False
 
 
 def _gap(entry: Any) -> Any:
@@ -144,9 +159,10 @@ class Observations(Input):
             if (self.times or self.values) and field not in self.model_fields_set:
                 raise invalid("Field required", field)
         check_length(self.values, len(self.times), "time", "values")
-        for index, row in enumerate(self.values):
-            if len(row) != self.width and row != [None]:
-                check_length(row, self.width, "measured quantity", "values", index)
+        width = self.width
+        for index, row in enumerate(self.values) if set(map(len, self.values)) != {width} else ():
+            if len(row) != width and row != [None]:
+                check_length(row, width, "measured quantity", "values", index)
 
     def _check_errors(self) -> None:
         if self.periods is not None:

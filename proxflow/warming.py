@@ -38,6 +38,7 @@ def small_jobs() -> Iterator[dict[str, Any]]:
     yield request | line | {"times": [0.1, 0.2], "ensemble": 128}
     spring = line["model"] | {"potential": "k*x^2", "parameters": {"k": 1}}
     yield request | line | {"model": spring, "fit": {"parameters": ["k"], "max_evaluations": 2}, "ensemble": 128}
+    yield request | line | {"model": spring, "filter": "unscented", "ensemble": 128}
 
 
 def load_callees() -> None:

@@ -1,7 +1,7 @@
 """The transition of a linear equation, or of one that is linearised about a path."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ _MOST_WORK = 2**22
 _BATCH, _KEPT_STEPS = 2**18, 32
 _MANY_PIECES = 2**16
 """From which on a check halves the pieces, and does not quarter them."""
+_SETTLED_SHIFT, _MOST_PARTS = 1e-6, 250
+"""Of a step's own noise; and the parts of a step. Each division into three leaves an eightieth of the error."""
 Reference = Callable[[Array], Array]
 """From n times to the d×n points about which to linearise."""
 
@@ -78,9 +80,10 @@ class LinearFlow:
             states, drift = states + means, drift + substitute(drift, dict(zip(states, means, strict=True)))
         noise = [entry for row in system.diffusion[: self._size] for entry in row]
         outputs = [*drift, *(entry for row in jacobian(drift, states) for entry in row), *noise]
-        self._table = Table([*states, system.graph.time, system.graph.middle], outputs)
-        self._drift = Table([*states, system.graph.time, system.graph.middle], drift)
+        self._inputs, self._forces = [*states, system.graph.time, system.graph.middle], drift
+        self._table = Table(self._inputs, outputs)
         self._steady = reference is None and not system.depends_on_time(outputs)
+        self._has_fixed_spread = reference is None and not system.depends_on_time(outputs[len(drift) :])
         self._map = self._identity = _Affine(
             np.eye(len(states)), np.zeros((len(states), 1)), np.zeros((len(states),) * 2)
         )
@@ -118,14 +121,60 @@ class LinearFlow:
             self._steps = dict([*list(self._steps.items())[-_KEPT_STEPS:], (key, found)])
         return found
 
-    def steps(self, times: Array) -> Transition | None:
-        """A stack of them, from each of these times to the next. None unless the equation is the same at all times."""
-        if not self._steady:
+    def steps(self, starts: Array, ends: Array, most: int) -> tuple[Transition, Array] | None:
+        """Between pairs of times that have no break of the forcing between them.
+
+        Each has a shift of its own, and the place of its flow and its noise, which have up to `most` numbers. None if
+        more than the force changes with time, or if that is too rough.
+        """
+        spans, size = ends - starts, self._size
+        kept, forms = _distinct(spans)
+        if len(kept) * size**2 > most or not self._has_fixed_spread:
             return None
-        edges, places = np.unique(times, return_inverse=True)
-        parts = self._pieces(edges if len(edges) > 1 else np.r_[edges, edges + 1])
-        stack = _Affine(*(np.concatenate([none[None], part]) for none, part in zip(self._identity, parts, strict=True)))
-        return self._transition(stack.pick(np.where(np.diff(places), places[1:], 0)))
+        (matrix, force, noise), share = self._coefficients, max(1, _BATCH // size**2)
+        flows, shifts, noises = (
+            np.empty((len(kept), size, size)),
+            np.empty((len(kept), size)),
+            np.empty((len(kept), size, size)),
+        )
+        for some in (slice(first, first + share) for first in range(0, len(kept), share)):
+            flows[some], integral, added, _ = transitions(matrix, noise, spans[kept[some]])
+            if not np.isfinite(added.sum()):
+                return None
+            shifts[some], noises[some] = integral @ force, square_root(added)
+        shifts = shifts[forms]
+        for some in () if self._steady else (slice(first, first + share) for first in range(0, len(spans), share)):
+            if (found := self._shifts(starts[some], ends[some], np.linalg.norm(noises[forms[some]], axis=2))) is None:
+                return None
+            shifts[some] = found
+        return Transition(flows, shifts, noises), forms
+
+    @cached_property
+    def _drift(self) -> Table:
+        return Table(self._inputs, self._forces)
+
+    @cached_property
+    def _coefficients(self) -> tuple[Array, Array, Array]:
+        """Now: the matrix, the force and the noise's covariance."""
+        size, times = self._size, np.array([self.time])
+        found = self._table(np.append(np.zeros(size), [times, times])[:, None])[:, 0]
+        if not np.isfinite(found[0 if self._steady else size :].sum()):
+            _check_finite(np.zeros(1, bool), times)
+        amplitudes = found[size + size**2 :].reshape(1, size, -1)
+        return found[size : size + size**2].reshape(1, size, size), found[:size], amplitudes @ amplitudes.mT
+
+    def _shifts(self, starts: Array, ends: Array, spreads: Array) -> Array | None:
+        """On ever shorter pieces, until they change by next to nothing of these spreads."""
+        spans, coarse = ends - starts, np.full(1, np.nan)
+        count = max(int(np.ceil(spans.max() / self._forcing.longest_step(starts.min(), ends.max()))), 1)
+        while count <= _MOST_PARTS:
+            pieces = (self._pieces(starts + spans * part / count, spans / count) for part in range(count))
+            shifts = reduce(lambda shift, one: one.flow @ shift + one.shift, pieces, np.zeros((self._size, 1)))[..., 0]
+            if (np.abs(shifts - coarse) <= _SETTLED_SHIFT * (spreads + 1e-3 * np.abs(shifts).max(axis=0))).all():
+                return shifts
+            count, coarse = 3 * count, shifts
+            self._run.report()
+        return None
 
     def predicted(self, law: Gaussians) -> Mixture:
         """The components of the initial law, now."""
@@ -154,7 +203,8 @@ class LinearFlow:
         """The maps from the start to some of the edges."""
         maps, now, stops = [], self._map, np.searchsorted(edges, times)
         for first in range(0, len(edges) - 1, share := max(1, _BATCH // self._map.flow.size)):
-            stack = self._pieces(edges[first : first + share + 1])
+            some = edges[first : first + share + 1]
+            stack = self._pieces(some[:-1], np.diff(some))
             ends = stops[(stops > first) & (stops <= first + share)] - first
             for low, high in pairwise(np.unique(np.r_[0, ends, len(stack.flow)])):
                 now = now.then(stack.pick(slice(low, high)).joined())
@@ -165,9 +215,8 @@ class LinearFlow:
         )
         return maps
 
-    def _pieces(self, edges: Array) -> _Affine:
-        size, spans = len(self._map.flow), np.diff(edges)
-        times = edges[:-1] + spans / 2
+    def _pieces(self, starts: Array, spans: Array) -> _Affine:
+        size, times = len(self._map.flow), starts + spans / 2
         about = np.zeros((size, len(times))) if self._reference is None else self._reference(times)
         found = self._table(np.vstack([about, times, times])).T
         _check_finite(np.isfinite(found.sum(axis=1)), times)
@@ -183,9 +232,16 @@ class LinearFlow:
         slopes = (late - early) * 3**0.5 / spans[:, None, None]
         kept, copies = np.arange(len(spans)), np.arange(len(spans))
         if (matrices == matrices[0]).all() and (noises == noises[0]).all():
-            _, kept, copies = np.unique(np.round(np.log(spans), 12), return_index=True, return_inverse=True)
+            kept, copies = _distinct(spans)
         flow, integral, added, ramp = (part[copies] for part in transitions(matrices[kept], noises[kept], spans[kept]))
         return _Affine(flow, integral @ forces + (ramp - integral * spans[:, None, None] / 2) @ slopes, added)
+
+
+def _distinct(spans: Array) -> tuple[Array, Array]:
+    """The first with each length, to twelve digits, and the place of each span among those."""
+    if len(spans) and spans.max() < (1 + 1e-12) * spans.min():
+        return np.zeros(1, int), np.zeros(len(spans), int)
+    return np.unique(np.round(np.log(spans), 12), return_index=True, return_inverse=True)[1:]
 
 
 def _divided(edges: Array, counts: Array) -> Array:

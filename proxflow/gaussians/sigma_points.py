@@ -5,7 +5,7 @@ transform's mean, and gives a square root with no negative weight.
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +17,7 @@ from proxflow.expressions.assembler import Program
 from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, walk
 from proxflow.gaussians.square_root import Gaussians, Image, predict
 from proxflow.kernels.sigma_points import REACH
+from proxflow.kernels.unscented import FEWEST_PAIRS, PROBES, STEP_ERROR
 from proxflow.laws.gaussians import square_root
 from proxflow.models.rules import Rules
 from proxflow.models.system import System
@@ -24,11 +25,7 @@ from proxflow.paths.forcing import Forcing
 from proxflow.paths.integrators import srk
 from proxflow.paths.integrators.base import Step
 
-_PROBES = 64
-"""Further points off the axes, which show how far a function is from linear."""
-_STEP_ERROR = 2e-6
-"""Of one step, in standard deviations. The step is then about a third of the equation's time scale."""
-_FEWEST_PAIRS, _MOST_PAIRS = 2, 100_000
+_MOST_PAIRS = 100_000
 """Of steps, between two times."""
 _MOST_PAIRS_AT_JUMPS = 2000
 """Each step draws its points afresh, so one may meet a jump in the drift again and again."""
@@ -36,7 +33,7 @@ _MOST_PAIRS_AT_JUMPS = 2000
 
 def sigma_points(law: Gaussians) -> Array:
     """Of a single Gaussian, as columns: the mean, the points on either side of it, and the probes."""
-    return law.means.T + law.roots[0] @ _scores(law.means.shape[1])
+    return law.means.T + law.roots[0] @ standard_points(law.means.shape[1])
 
 
 def image_of(values: Array, size: int) -> tuple[Image, Array]:
@@ -45,7 +42,7 @@ def image_of(values: Array, size: int) -> tuple[Image, Array]:
     above, below = offsets[:, 1 : size + 1], offsets[:, size + 1 : 2 * size + 1]
     slopes, bends = (above - below) / (2 * REACH), (above + below) / (2 * REACH**2)
     shift = bends.sum(axis=1, keepdims=True)
-    left = offsets[:, 2 * size + 1 :] - shift - slopes @ _scores(size)[:, 2 * size + 1 :]
+    left = offsets[:, 2 * size + 1 :] - shift - slopes @ standard_points(size)[:, 2 * size + 1 :]
     return Image((values[:, :1] + shift).T, slopes[None], bends * np.sqrt(REACH**2 - 1)), left
 
 
@@ -63,32 +60,40 @@ class SigmaFlow:
     """
 
     def __init__(self, system: System, forcing: Forcing, run: Run) -> None:
-        self._system, self._forcing, self._run = system, forcing, run
+        self.system, self._forcing, self._run = system, forcing, run
         graph, h = system.graph, system.graph.symbol(UNIFORM)
         still = replace(system, diffusion=[[] for _ in system.states], rules=Rules())
         whole, half = (srk.step(still, Step(graph.time, size, [], [], np.zeros(0))).states for size in (h, h / 2))
         halves = system.at(half, half, graph.time + h / 2)
-        self._move = Program(system.states, [h, *system.uniform], [*halves, *whole])
-        self._amplitudes = system.program(system.amplitudes) if system.noises else None
+        self.step, self.moved = h, [*halves, *whole]
+        """The states after two half steps, and then after a whole one."""
         jumps = any(node.op in JUMPS for node in walk(system.drift, VARYING))
         self.steps, self._most = 0, _MOST_PAIRS_AT_JUMPS if jumps else _MOST_PAIRS
 
     def predict(self, law: Gaussians, start: float, end: float) -> tuple[Gaussians, float]:
         """With how far the true law may have departed from a Gaussian on the way, in standard deviations."""
-        longest = min((end - start) / _FEWEST_PAIRS, self._forcing.longest_step(start, end))
+        longest = min((end - start) / FEWEST_PAIRS, self._forcing.longest_step(start, end))
         size, departure, roughness, tries = longest, 0.0, 0.0, 0
         for time, last in pairwise(self._forcing.edges(start, end).tolist()):
             left = last - time
             while left > 0:
                 pair = left / np.ceil(left / size * (1 - 1e-9))
                 after, error, bent, rough = self._pair(law, last - left, pair)
-                if error <= 2 * _STEP_ERROR:
+                if error <= 2 * STEP_ERROR:
                     law, departure, roughness = after, departure + bent, np.hypot(roughness, rough)
                     left, self.steps = left - pair, self.steps + 2
-                growth = 0.9 * (_STEP_ERROR / error) ** 0.2 if error > 0 else 4 * (error == 0)
+                growth = 0.9 * (STEP_ERROR / error) ** 0.2 if error > 0 else 4 * (error == 0)
                 size, tries = min(pair * min(max(growth, 0.2), 4), longest), tries + 1
                 self._check(tries, size / (end - start), last - left)
         return law, float(departure + roughness)
+
+    @cached_property
+    def _move(self) -> Program:
+        return Program(self.system.states, [self.step, *self.system.uniform], self.moved)
+
+    @cached_property
+    def _amplitudes(self) -> Program:
+        return self.system.program(self.system.amplitudes)
 
     def _check(self, tries: int, share: float, time: float) -> None:
         self._run.report()
@@ -119,15 +124,15 @@ class SigmaFlow:
             error = max(error, float((np.abs(moved[:size] - moved[size:]).max(axis=1) / scales).max()) / 15)
             bent += in_spreads(law, left)
             if changes is not None:
-                rough = np.hypot(rough, in_spreads(law, changes) * np.sqrt(span / 2 * self._system.noises))
+                rough = np.hypot(rough, in_spreads(law, changes) * np.sqrt(span / 2 * self.system.noises))
         return law, error if law.is_finite() else np.nan, bent, rough
 
     def _noise(self, points: Array, time: float, middle: float) -> tuple[Array, Array | None]:
         """A root of E ggᵀ, and the columns of g at the probes less those at the mean."""
         size, values = len(points), np.array([time, middle])
-        if self._amplitudes is None:
+        if not self.system.noises:
             return np.zeros((size, 0)), None
-        if self._system.has_additive_noise:
+        if self.system.has_additive_noise:
             return self._amplitudes(points[:, :1], values).reshape(size, -1), None
         found = self._amplitudes(points, values).reshape(size, -1, points.shape[1])
         weights = np.r_[1 - size / REACH**2, np.full(2 * size, 0.5 / REACH**2)]
@@ -137,6 +142,6 @@ class SigmaFlow:
 
 
 @cache
-def _scores(size: int) -> Array:
-    probes = np.random.default_rng(0).standard_normal((size, _PROBES // 2))
+def standard_points(size: int) -> Array:
+    probes = np.random.default_rng(0).standard_normal((size, PROBES // 2))
     return np.hstack([np.zeros((size, 1)), REACH * np.eye(size), -REACH * np.eye(size), probes, -probes])

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array, symmetric
+from proxflow.kernels.kalman import PINNED
 from proxflow.laws.gaussians import Mixture, square_root
 
 _AGREEING, _DROWNING = 1e4, 1e10
 """Multiples of a known value's resolution: within which a reading agrees with it, and of a noise that hides it."""
-_PINNED = 1e-13
-"""Of a state's spread before an exact reading, under which what is left of it is rounding."""
 
 
 class Past(NamedTuple):
@@ -33,12 +32,6 @@ class Past(NamedTuple):
     def now(cls, law: "Gaussians") -> "Past":
         same = np.broadcast_to(np.eye(law.means.shape[1]), law.roots.shape)
         return cls(np.arange(len(same)), np.zeros(law.means.shape), same, np.zeros(same.shape))
-
-    def then(self, earlier: "Past") -> "Past":
-        """Further back, by the past of the Gaussians that this one leads to."""
-        origins, means, slopes, noise = (part[self.origins] for part in earlier)
-        means = means + (slopes @ self.means[..., None])[..., 0]
-        return Past(origins, means, slopes @ self.slopes, triangular(_beside(slopes @ self.noise, noise)))
 
 
 class Gaussians(NamedTuple):
@@ -134,7 +127,7 @@ def _exact_root(law: Gaussians, image: Image, resolution: Array) -> tuple[Array,
             break
         known |= flat & (flat.cumsum(axis=1) == 1)
     left = lower[:, width : width + law.means.shape[1], width:]
-    left *= np.linalg.norm(left, axis=2, keepdims=True) > _PINNED * np.linalg.norm(law.roots, axis=2, keepdims=True)
+    left *= np.linalg.norm(left, axis=2, keepdims=True) > PINNED * np.linalg.norm(law.roots, axis=2, keepdims=True)
     return lower, known
 
 

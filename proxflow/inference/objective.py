@@ -1,7 +1,9 @@
 """The log likelihood of all the series, with any prior, as a function of the coordinates."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain, pairwise, repeat
+from contextlib import suppress
+from itertools import chain, pairwise
+from math import hypot, isclose
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,8 @@ from proxflow.inference.trials import Outcome, Settings, Trial, Trials, attempt,
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.model import Model
 from proxflow.sequential.runner import Choices, Likelihood, Runner
+from proxflow.sequential.sweeps.base import DeclinedError
+from proxflow.sequential.sweeps.family import LinearFamily
 
 _FIRST_PATHS, _WANTED_NOISE = 2000, 0.2
 """Fewer paths would save little time, and less noise in one log likelihood would save few evaluations."""
@@ -77,6 +81,7 @@ class Objective:
         self.best = Point(self.space.guess, np.array([-np.inf]))
         """Of the points since the function last changed."""
         self.warnings: list[Notice] = []
+        self._families: list[LinearFamily] = []
         self._work, self._was_cut, self.is_cheap = 0.0, False, False
         self.needs_paths, self.has_outgrown = False, False
         """Whether to keep to `particle`, and whether the chosen filter has been unable to hold some law."""
@@ -99,6 +104,8 @@ class Objective:
     def __call__(self, at: Array, is_optional: bool = False) -> Point:
         self._allow(1)
         settings, trial = self._settings(is_optional), self._trial(at)
+        if found := self._quick(trial):
+            return self._point(at, found)
         with self._run.part(_EVALUATION):
             return self._point(at, self._once(lambda: attempt(self._series, settings, trial, self._run)))
 
@@ -133,16 +140,43 @@ class Objective:
         self._work, self._was_cut, self.has_outgrown = work, False, False
         self.noise, self._gaps = _noise([one.stderr for one in likelihoods]), [one.rejected for one in likelihoods]
         self._series = list(map(ungated, self._problem.series, self._gaps))
-        self.is_cheap = all(
-            Runner(*one).is_compiled(trial.values) for one in zip(self._series, repeat(self._run), self._choices)
-        )
+        has_slipped = self._compile(trial, [one.log for one in likelihoods])
         self.warnings = self._doubts([index for index, one in enumerate(likelihoods) if not one.is_trusted])
         self.best = Point(at, np.array([-np.inf]))
-        return has_grown or before != (self.filters, np.concatenate(self._rejected).tolist())
+        return has_grown or has_slipped or before != (self.filters, np.concatenate(self._rejected).tolist())
 
     @property
     def _rejected(self) -> list[Array]:
         return [rows for series in self._gaps for rows in series]
+
+    def _compile(self, trial: Trial, logs: list[float]) -> bool:
+        """Finds the quickest way that gives these log likelihoods. Returns whether the last one gave others."""
+        is_gated = any(one.gate for model in self._problem.series for one in model.given.sensors)
+        has_slipped = bool(self._families) and not is_gated and not self._agrees(trial, logs)
+        if not self._families or is_gated or has_slipped:
+            self._families = []
+            if set(self.filters) == {"kalman"} and not has_slipped:
+                with suppress(DeclinedError):
+                    self._families = [LinearFamily(model, trial.values, self._run) for model in self._series]
+                self._families = self._families if self._agrees(trial, logs) else []
+        runners = (
+            Runner(model, self._run, choices) for model, choices in zip(self._series, self._choices, strict=True)
+        )
+        self.is_cheap = bool(self._families) or all(runner.is_compiled(trial.values) for runner in runners)
+        return has_slipped
+
+    def _agrees(self, trial: Trial, logs: list[float]) -> bool:
+        found = (family.logs(trial.values) for family in self._families)
+        return all(
+            one is not None and isclose(one.sum(), log, abs_tol=1e-7) for one, log in zip(found, logs, strict=False)
+        )
+
+    def _quick(self, trial: Trial) -> Outcome | None:
+        if not self._families:
+            return None
+        with self._run.part(_EVALUATION):
+            found = [logs for family in self._families if (logs := family.logs(trial.values)) is not None]
+        return Outcome(np.concatenate(found)) if len(found) == len(self._families) else None
 
     def _chosen(self, models: list[Model], trial: Trial) -> tuple[list[Likelihood], list[Choices], float] | Failure:
         """With the work that this took."""
@@ -180,7 +214,7 @@ class Objective:
         self.has_outgrown |= found.was_unsuited
         point = Point(at, np.array([-np.inf]))
         if found.logs is not None:
-            terms = np.r_[found.logs, [self.space.log_prior(at)] if self.space.has_priors else []]
+            terms = np.append(found.logs, self.space.log_prior(at)) if self.space.has_priors else found.logs
             point = Point(at, terms, _noise(found.errors)) if np.isfinite(terms.sum()) else point
         self.best = max(self.best, point, key=_assured)
         return point
@@ -202,4 +236,4 @@ def _assured(point: Point) -> float:
 
 def _noise(errors: Sequence[float]) -> float:
     """Equal paths leave only rounding."""
-    return total if (total := float(np.linalg.norm(errors))) > 1e-6 else 0.0
+    return total if (total := hypot(*errors)) > 1e-6 else 0.0

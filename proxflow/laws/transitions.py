@@ -30,7 +30,9 @@ def transitions(matrices: Array, noises: Array, spans: Array) -> Transitions:
 
     size = matrices.shape[-1]
     largest = np.abs(matrices * spans[:, None, None]).max(axis=0)
-    norm = np.abs(matrix_balance(largest, permute=False)[0]).sum(axis=1).max()
+    norm = largest.sum(axis=1).max()
+    if size > 1 and 8 * norm > 1:
+        norm = matrix_balance(largest, permute=False)[0].sum(axis=1).max()
     doublings = max(0, int(np.ceil(np.log2(8 * norm + 1e-300))))
     h = (spans / 2.0**doublings)[:, None, None]
     scaled = matrices * h
@@ -40,6 +42,8 @@ def transitions(matrices: Array, noises: Array, spans: Array) -> Transitions:
     for order in range(2, 12 + min(2 * size, 20)):
         term = scaled @ term / order
         spread = 2 * symmetric(scaled @ spread) / order
+        if not (np.count_nonzero(term) or np.count_nonzero(spread)):  # It ends for a chain of integrators.
+            break
         integral, added = integral + term, added + spread
         ramp = ramp + term * h / (order + 1)
     # exp(Ah) − I keeps the digits of slow modes, which adding I at each doubling would round away.

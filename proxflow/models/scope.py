@@ -28,6 +28,8 @@ class Scope:
         self.periods: dict[int, tuple[float, float]] = {}
         """The range of each periodic state."""
         self.field: MeanField | None = None
+        self.free: dict[Node, float] = {}
+        """Parameters that stand as symbols, with values at which to check what is read."""
         self.needs_energy = False
         self.exceeded: set[str] = set()
         """The tables that were read at a constant beyond their ends."""

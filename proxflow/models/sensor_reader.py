@@ -1,6 +1,7 @@
 """Reads a sensor, and checks each of its rows against its laws."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -48,11 +49,12 @@ class _Reader:
     def __init__(self, given: Observations, place: Place, scope: Scope) -> None:
         self._given, self._place, self._scope = given, place, scope
         self.times = np.array(given.times)
-        self.values = np.array([row * (given.width // len(row)) for row in given.values], float)
+        self.values = _table(given.values, given.width)
         for row, column in np.argwhere(np.abs(self.values) > 1e140)[:1].tolist():
             raise self._refusal("Must be smaller than 1e140. Use other units.", "values", row, column, row=row)
         self._is_given = ~np.isnan(self.values)
-        self.symbols, self.known = [scope.graph.time, scope.graph.middle], np.column_stack([self.times] * 2)
+        self.symbols = [scope.graph.time, scope.graph.middle, *scope.free]
+        self.known = np.column_stack([self.times] * 2 + [np.full(len(self.times), x) for x in scope.free.values()])
         self._local: dict[str, Node] = {}
         for name, column in (given.columns or {}).items():
             self._declare(name, np.array(column, float), "columns", name)
@@ -83,7 +85,7 @@ class _Reader:
         for index, name in enumerate(names):
             if not uses([node], [self._local.pop(name)]):
                 raise self._refusal(f"`log_likelihood` does not use '{name}'.", "names", index)
-        self._check_columns([node], self._is_given.all(axis=1))
+        self._check_columns([node], np.asarray(self._is_given.all(axis=1)))
         return AnyErrors(node)
 
     def resets(self) -> dict[int, Node]:
@@ -207,6 +209,14 @@ class _Reader:
         sensor = f"of `{self._given.name}` " if self._given.name else ""
         where = "" if row is None else f" It is row {row} {sensor}(counting from 0), at t = {self.times[row]:.10g}."
         return RequestError.at(detail + where, *self._place, *place)
+
+
+def _table(rows: list[list[float | None]], width: int) -> Array:
+    """A lone null stands for a whole row. NumPy reads one long list far faster than many short ones."""
+    entries = list(chain.from_iterable(rows))
+    if len(entries) < len(rows) * width:
+        entries = [entry for row in rows for entry in row * (width // len(row))]
+    return np.array(entries, float).reshape(len(rows), width)
 
 
 def _first(flags: Array | np.bool) -> list[int]:

@@ -1,6 +1,8 @@
 """Reading a request from Python values."""
 
-from collections.abc import Mapping
+import gc
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -25,12 +27,25 @@ def read_as(schema: type[Schema], data: Any) -> Schema:
         raise RequestError.of(field_errors(error)) from None
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """A long table is many small lists. Python would search its whole heap for cycles while they are made."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def read_request(request: RequestLike, limits: Limits | None = None) -> Request:
     limits = limits or Limits()
     check_tables(request, limits)
     request = without_frames(request)
     check_tables(request, limits)  # A frame's columns have become inputs.
     try:
-        return read_as(Request, request)
+        with _uncollected():
+            return read_as(Request, request)
     except RequestError as error:
         raise with_other_mistakes(error, request, limits) from None

@@ -71,6 +71,9 @@ class LikelihoodCollector:
         for one in records.innovations:
             self.by_sensor[one.reading.sensor].add(one)
             self.values += one.reading.count * one.reading.is_used
+        for series in records.series:
+            self.by_sensor[series.sensor].fill(series)
+            self.values += int(np.count_nonzero(~np.isnan(series.sensor.values) & ~series.rejected[:, None]))
         for time, mean, covariance in records.history[-1:]:
             if time == self.times[-1]:
                 self.last_law = mean, np.sqrt(np.maximum(covariance.diagonal(), 0))

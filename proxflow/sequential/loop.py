@@ -4,18 +4,25 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
+import numpy as np
+
 from proxflow.sequential.collectors import Collector
 from proxflow.sequential.filters.base import Filter
 from proxflow.sequential.smoothers import Smoother
-from proxflow.sequential.timeline import Stop, stretches
+from proxflow.sequential.timeline import Stop, Timeline
 
 
 def run_through(filter: Filter, collector: Collector, smoother: Smoother | None = None) -> None:
-    belief, ahead = (
-        (smoother or filter).start(),
-        stretches(filter.scenario, not filter.setup.brief, filter.setup.history),
-    )
+    timeline = Timeline(filter.scenario, not filter.setup.brief, filter.setup.history)
+    belief, reached = (smoother or filter).start(), -np.inf
     collector.begin(filter)
+    if swept := (smoother or filter).sweep(belief, timeline):
+        belief, reached = swept.belief, swept.time
+        collector.add(swept.records)
+        for index, earlier in swept.outputs:
+            collector.output(filter.output(earlier, index))
+            filter.setup.run.report()
+    ahead = timeline.stretches(reached)
     if smoother:
         belief, ahead = _smoothed(smoother, belief, ahead, collector)
     for stops in ahead:

@@ -20,11 +20,11 @@ from proxflow.requests.scenario import Scenario
 from proxflow.sequential.choice import FILTERS, Kept, Outcome, attempt, check_filter, run_filter, suited_filters
 from proxflow.sequential.collectors import LikelihoodCollector, ResultCollector
 from proxflow.sequential.filters.base import UnsuitedError
-from proxflow.sequential.filters.compiled_kalman import compiled_logs
 from proxflow.sequential.forecast import Forecast
 from proxflow.sequential.long_run import find_long_run
 from proxflow.sequential.loop import run_through
 from proxflow.sequential.setup import Setup
+from proxflow.sequential.timeline import Timeline
 
 
 class Choices(NamedTuple):
@@ -81,16 +81,16 @@ class Runner:
         scenario, (name, schemes) = self._scenario(values, None, brief=True), self.choices
         if need := (kind := FILTERS[name or "particle"]).objection(scenario):
             raise UnsuitedError(f"`{name}` needs {need}.")
-        if name == "kalman" and (logs := compiled_logs(scenario, self._run)) is not None:
-            return logs, 0.0
         filter = kind(scenario, Setup(self._run, schemes, brief=True))
         readings = attempt(filter, LikelihoodCollector(scenario.sensors)).readings
         return readings.logs, readings.stderr
 
     def is_compiled(self, values: Mapping[str, float]) -> bool:
         """Whether a trial takes no turn through Python for each reading."""
-        is_exact = self.choices.filter == "kalman"
-        return is_exact and compiled_logs(self._scenario(values, None, brief=True), self._run) is not None
+        if self.choices.filter != "kalman":
+            return False
+        filter = FILTERS["kalman"](self._scenario(values, None, brief=True), Setup(self._run, brief=True))
+        return filter.sweep(filter.start(), Timeline(filter.scenario, detailed=False)) is not None
 
     def collect(self, values: Mapping[str, float], collector: Callable[[Scenario], Kept], history: bool) -> Kept:
         """The outputs, with no verdict."""

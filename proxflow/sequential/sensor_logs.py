@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
 from api_schemas.result import Notice, ObservationRecord
 from proxflow.common.arrays import Array
 from proxflow.models.sensor import AnyErrors, Sensor
 from proxflow.sequential import consistency
 from proxflow.sequential.filters.base import Innovation
+from proxflow.sequential.readings import Series
 
 _LISTED = 5
 """Times in one message."""
@@ -30,6 +32,12 @@ class SensorLog:
         if one.prediction and one.reading.is_used:
             self.residuals[row] = one.prediction.residuals
 
+    def fill(self, series: Series) -> None:
+        """All the rows at once."""
+        self.logs[:], self.effective[:], self.rejected[:] = series.logs, series.effective, series.rejected
+        self.residuals = (self.sensor.values - series.means) / _spreads(series)
+        self.residuals[series.rejected] = np.nan
+
 
 class FullLog(SensorLog):
     """With the predictions and the surprises, for a job that has so many `readings` in all."""
@@ -37,7 +45,7 @@ class FullLog(SensorLog):
     def __init__(self, sensor: Sensor, levels: Sequence[float] | None, readings: int) -> None:
         super().__init__(sensor)
         count, width = sensor.values.shape
-        self._predicts, self._has_levels = not isinstance(sensor.errors, AnyErrors), levels is not None
+        self._predicts, self._levels = not isinstance(sensor.errors, AnyErrors), levels
         self._means, self._covariances = np.zeros((count, width)), np.zeros((count * self._predicts, width, width))
         self._quantiles = np.zeros((count, len(levels or ()), width))
         self._limits, self._surprises = consistency.surprise_limits(readings, width), np.zeros(count, bool)
@@ -50,6 +58,17 @@ class FullLog(SensorLog):
         if one.reading.is_used:
             self._surprises[row] = consistency.surprise(one) > self._limits[one.reading.count - 1]
 
+    def fill(self, series: Series) -> None:
+        super().fill(series)
+        self._means, self._covariances = series.means, series.spreads + series.errors
+        if self._levels:
+            self._quantiles = series.means[:, None] + ndtri(self._levels)[:, None] * _spreads(series)[:, None]
+        distances, given = series.distances, ~np.isnan(self.residuals)
+        if (exact := series.errors.diagonal(0, 1, 2) == 0).any():
+            distances = np.where((exact & given).any(axis=1), np.fmax.reduce(self.residuals**2, axis=1), distances)
+        rows = np.flatnonzero(distances > self._limits[0])
+        self._surprises[rows] = distances[rows] > self._limits[given[rows].sum(axis=1) - 1]
+
     def record(self) -> ObservationRecord:
         sensor = self.sensor
         record = ObservationRecord(sensor.times, self.logs, self.effective, sensor.values, np.array(sensor.labels))
@@ -57,7 +76,7 @@ class FullLog(SensorLog):
         record.rejected = None if sensor.gate is None else sensor.times[self.rejected]
         if self._predicts:
             record.predicted, record.predicted_covariance = _or_null(self._means), _or_null(self._covariances)
-            record.predicted_quantiles = _or_null(self._quantiles) if self._has_levels else None
+            record.predicted_quantiles = None if self._levels is None else _or_null(self._quantiles)
             record.residuals = self.residuals
         return record
 
@@ -93,6 +112,8 @@ class FullLog(SensorLog):
 
     def _shut_out(self) -> Array:
         """The rows in long runs of rejected readings. A gap does not end a run."""
+        if not self.rejected.any():
+            return self.rejected
         rows = np.flatnonzero(~np.isnan(self.sensor.values).all(axis=1))
         runs = [rows[start:end] for start, end in consistency.runs(self.rejected[rows]).T]
         return np.concatenate(
@@ -100,8 +121,15 @@ class FullLog(SensorLog):
         )
 
     def _skipped(self) -> Array:
+        if self._predicts:
+            return np.zeros(len(self.logs), bool)
         gaps = np.isnan(self.sensor.values).mean(axis=1)
-        return (gaps > 0) & (gaps < 1) & (not self._predicts)
+        return (gaps > 0) & (gaps < 1)
+
+
+def _spreads(series: Series) -> Array:
+    """Of its predictions, with the error's own."""
+    return np.sqrt(series.spreads.diagonal(0, 1, 2) + series.errors.diagonal(0, 1, 2))
 
 
 def _or_null(values: Array) -> Array:

@@ -6,7 +6,7 @@ each sensor's `then`. Where no sensor reads before them, the timed events simply
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby, takewhile
+from itertools import dropwhile, groupby, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ from proxflow.sequential.readings import Reading, reader
 
 _LONGEST_STRETCH = 16
 """Stops between two reports of progress, which are also the chances to cancel."""
-_EARLY, _EVENTS, _LATE, _THEN = range(4)
+ARRIVAL, EARLY, EVENTS, LATE, OUTPUT, THEN = range(6)
+"""The order at one instant."""
 
 
 class Change(NamedTuple):
@@ -51,8 +52,18 @@ class Stop(NamedTuple):
         return [step for step in self.steps if isinstance(step, Reading) and step.count]
 
 
+class Marks(NamedTuple):
+    """Times at which the law is wanted."""
+
+    times: Array
+    outputs: Array
+    """The index of each among the output times, or −1."""
+    in_history: Array
+
+
 def stop_times(scenario: Scenario) -> Array:
-    return np.union1d(scenario.request.times, scenario.reading_times)
+    times = scenario.request.times
+    return np.union1d(times, scenario.reading_times) if scenario.sensors else np.array(times)
 
 
 def postponed_times(scenario: Scenario) -> set[float]:
@@ -62,29 +73,60 @@ def postponed_times(scenario: Scenario) -> set[float]:
     return set(np.intersect1d(np.concatenate(early), np.concatenate(timed)).tolist()) if early and timed else set()
 
 
-def stretches(scenario: Scenario, detailed: bool, history: bool = True) -> Iterator[list[Stop]]:
-    """Runs of stops. Each output ends one, and so does the last reading.
+class Timeline:
+    """Unless it is `detailed`, it has no outputs and no history, and ends with the last reading."""
 
-    Unless they are `detailed`, they have no outputs and no history, and end with the last reading.
-    """
-    times, last = stop_times(scenario), float(scenario.reading_times.max(initial=-np.inf))
-    outputs = {time: index for index, time in enumerate(scenario.request.times)} if detailed else {}
-    instants = _history_instants(scenario) if detailed and history and scenario.sensors else np.empty(0)
-    times = times if detailed else times[times <= last]
-    firsts, ends = (instants.searchsorted(times, side).tolist() for side in ("left", "right"))
-    levels = (detailed and scenario.request.quantiles) or ()
-    readings = [map(reader(sensor, levels), range(len(sensor.times))) for sensor in scenario.sensors]
-    groups = (list(group) for _, group in groupby(_merged(scenario, *readings), key=lambda step: step.time))
-    stretch, coming, owed = [], next(groups, []), list[Change]()
-    for time, passed, first, end in zip(times.tolist(), [0, *ends], firsts, ends, strict=False):
-        steps, coming = (coming, next(groups, [])) if coming and coming[0].time == time else ([], coming)
-        later = [step for step in steps if isinstance(step, Change) and step.sensor]
-        steps = steps[: len(steps) - len(later)]
-        stretch.append(Stop(time, owed, steps, outputs.get(time), instants[passed:first], first < end or time == last))
-        owed = later
-        if time in outputs or time == last or len(stretch) == _LONGEST_STRETCH:
-            yield stretch
-            stretch = []
+    def __init__(self, scenario: Scenario, detailed: bool, history: bool = True) -> None:
+        self._scenario, self._times = scenario, stop_times(scenario)
+        self._last = float(scenario.reading_times[-1]) if scenario.sensors else -np.inf
+        self._times = self._times if detailed else self._times[self._times <= self._last]
+        self._outputs = {time: index for index, time in enumerate(scenario.request.times)} if detailed else {}
+        self._instants = _history_instants(scenario) if detailed and history and scenario.sensors else np.empty(0)
+        self.levels = (detailed and scenario.request.quantiles) or ()
+        self.end = float(self._times[-1])
+
+    def stretches(self, reached: float = -np.inf) -> Iterator[list[Stop]]:
+        """Runs of stops. Each output ends one, and so does the last reading.
+
+        They begin at a stop that has been `reached`, where only the moments, the output and any `then` are left.
+        """
+        times = self._times[self._times.searchsorted(reached) :]
+        instants, last = self._instants[self._instants.searchsorted(reached) :], self._last
+        firsts, ends = (instants.searchsorted(times, side).tolist() for side in ("left", "right"))
+        groups = (list(group) for _, group in groupby(self._steps(reached), key=lambda step: step.time))
+        stretch, coming, owed = [], next(groups, []), list[Change]()
+        for time, passed, first, end in zip(times.tolist(), [0, *ends], firsts, ends, strict=False):
+            steps, coming = (coming, next(groups, [])) if coming and coming[0].time == time else ([], coming)
+            later = [step for step in steps if isinstance(step, Change) and step.sensor]
+            steps, output = steps[: len(steps) - len(later)], self._outputs.get(time)
+            stretch.append(Stop(time, owed, steps, output, instants[passed:first], first < end or time == last))
+            owed = later
+            if output is not None or time == last or len(stretch) == _LONGEST_STRETCH:
+                yield stretch
+                stretch = []
+
+    def marks(self, end: float, most: int) -> Marks:
+        """Before a stop, with up to so many instants between any two."""
+        instants, stops = self._instants, self._times
+        if len(instants) > most:
+            places = stops.searchsorted(instants)
+            is_stop, first = stops[places] == instants, places.searchsorted(places)
+            strides = -(-np.bincount(places, ~is_stop)[places] // most)
+            instants = instants[is_stop | ((np.arange(len(places)) - first) % np.maximum(strides, 1) == 0)]
+        outputs = np.array([time for time in self._outputs if time < end])
+        instants = instants[instants < end]
+        times = np.union1d(instants, outputs)
+        marks = Marks(times, np.full(len(times), -1), np.zeros(len(times), bool))
+        marks.outputs[times.searchsorted(outputs)] = np.arange(len(outputs))
+        marks.in_history[times.searchsorted(instants)] = True
+        return marks
+
+    def _steps(self, reached: float) -> Iterator[Reading | Change]:
+        if not (sensors := self._scenario.sensors) or reached == self.end:
+            return iter(())
+        left = {one: range(one.times.searchsorted(reached, "right"), len(one.times)) for one in sensors}
+        readings = [map(reader(sensor, self.levels), rows) for sensor, rows in left.items() if rows]
+        return dropwhile(lambda step: _order(step) < (reached, THEN), _merged(self._scenario, *readings))
 
 
 def with_changes(scenario: Scenario, readings: Sequence[Reading]) -> Iterator[Reading | Change]:
@@ -103,8 +145,8 @@ def _thens(sensor: Sensor) -> Iterator[Change]:
 
 def _order(step: Reading | Change) -> tuple[float, int]:
     if isinstance(step, Change):
-        return step.time, _THEN if step.sensor else _EVENTS
-    return step.time, _EARLY if step.sensor.before_events else _LATE
+        return step.time, THEN if step.sensor else EVENTS
+    return step.time, EARLY if step.sensor.before_events else LATE
 
 
 def _history_instants(scenario: Scenario) -> Array:

@@ -7,13 +7,8 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, special, stats
 
-from api_schemas.limits import Limits
 from benchmarks.cases import sde
 from proxflow import RequestError, Result, SolveError, propagate, validate
-from proxflow.common.run import Run
-from proxflow.requests.model import Model
-from proxflow.requests.reading import read_request
-from proxflow.sequential.runner import Runner
 
 POSITIVE = {"lower": 0}
 TIMES = np.cumsum(np.random.default_rng(0).uniform(0.2, 1, 40))
@@ -292,26 +287,6 @@ def test_a_posterior_from_series_averages_events_and_walls():
     wall = result.events["x_upper"]
     assert abs(wall.probability[0] - exact) < 4 * wall.probability_stderr[0] < 0.04
     assert result.survival[0] == pytest.approx(1 - wall.probability[0]) and codes(result) == {"no_density"}
-
-
-SENSORS = [
-    {
-        "function": ["x + t", "w*v"],
-        "covariance": [["r", 0.1], [0.1, 0.3]],
-        "columns": {"w": [1, 2, 3], "r": [1, 2, 0.5]},
-    }
-    | {"times": [0, 1, 2.5], "values": [[0.3, None], [1.2, -0.8], [None, 0.4]]},
-    {"function": "x - v", "covariance": 0, "times": [1, 2], "values": [0.5, None]},
-]
-
-
-@pytest.mark.parametrize("sensors", [SENSORS, [*SENSORS, SENSORS[1]]], ids=["plain", "repeated"])
-@pytest.mark.parametrize("prior", [0, 1, 1e12])
-def test_the_compiled_likelihood_is_the_filter_s(sensors, prior):
-    request = sde(["v", "1 - k*x"], [0, 0.5], [1, 0], prior, [3], "xv", parameters={"k": 1}, observations=sensors)
-    with Run().active() as run:
-        runner = Runner(Model(read_request(request), Limits(), ["k"]), run)
-        assert runner.likelihood({"k": 2}).log == pytest.approx(runner.trial({"k": 2})[0].sum(), abs=1e-8)
 
 
 PRIOR = {"prior": {"type": "gamma", "shape": 2, "scale": 1}}

@@ -14,9 +14,9 @@ from proxflow.outputs.report import Output
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.planning.scheme import Scheme
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.readings import Prediction, Reading
+from proxflow.sequential.readings import Prediction, Reading, Series
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import Change, Stop
+from proxflow.sequential.timeline import Change, Stop, Timeline
 
 Moments = tuple[float, Array, Array]
 """A time, with the mean and the covariance then."""
@@ -44,6 +44,17 @@ class Innovation(NamedTuple):
 class Records(NamedTuple):
     innovations: list[Innovation]
     history: list[Moments]
+    series: Sequence[Series] = ()
+
+
+class Swept(NamedTuple):
+    """A run from the start to a stop, as far as that stop's readings."""
+
+    time: float
+    belief: Any
+    records: Records
+    outputs: list[tuple[int, Any]]
+    """The beliefs at the output times before it, with their indices."""
 
 
 class Filter(ABC):
@@ -88,6 +99,10 @@ class Filter(ABC):
     @abstractmethod
     def launch(self) -> Ensemble:
         """Draws from the initial law, as the walls and events leave them at the start."""
+
+    def sweep(self, belief: Any, timeline: Timeline) -> Swept | None:
+        """Through all the readings at once, if compiled code can give what `run` would."""
+        return None
 
     def run(self, belief: Any, stops: list[Stop]) -> tuple[Any, Records]:
         records = Records([], [])

@@ -1,6 +1,7 @@
 """What the Kalman and the unscented filter share: the belief is Gaussians, and each step is an `Image` of them."""
 
 from abc import abstractmethod
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +21,14 @@ from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.outputs.certainty import is_shut
 from proxflow.paths.particles import Drawn
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import FORGETS, Filter, Innovation, Moments
+from proxflow.sequential.filters.base import FORGETS, Filter, Innovation, Moments, Records, Swept
 from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.readings import GaussianReading, Prediction, Reading
 from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import Change, Stop
+from proxflow.sequential.sweeps.base import DeclinedError, Trace
+from proxflow.sequential.timeline import Change, Marks, Stop, Timeline
 
 
 class GaussianBelief(NamedTuple):
@@ -101,6 +103,36 @@ class GaussianFilter(PathlessFilter):
     @abstractmethod
     def can_forecast(self, belief: GaussianBelief) -> bool:
         """Whether the law stays Gaussian from the last reading to the end."""
+
+    @abstractmethod
+    def trace(self, belief: GaussianBelief, marks: Marks, end: float) -> Trace:
+        """By its kernel, from the start to the `sweep_end`. It may raise DeclinedError."""
+
+    def sweep_end(self, timeline: Timeline) -> float:
+        return float(self._last_reading)
+
+    def traced(self, belief: GaussianBelief, timeline: Timeline) -> tuple[Swept, Marks, Trace] | None:
+        """A sweep that has kept its marks only in the trace."""
+        marks = timeline.marks(end := self.sweep_end(timeline), self.most_instants)
+        try:
+            with self.setup.run.clock("proximal"):
+                trace = self.trace(belief, marks, end)
+        except DeclinedError:
+            return None
+        last = GaussianBelief(trace.last, end, *trace.departures[-1].tolist())
+        return Swept(end, last, Records([], [], trace.series), []), marks, trace
+
+    def sweep(self, belief: GaussianBelief, timeline: Timeline) -> Swept | None:
+        if not (found := self.traced(belief, timeline)):
+            return None
+        swept, (times, outputs, in_history), trace = found
+        (_, means, roots, _), times = trace.kept, times.tolist()
+        for row in np.flatnonzero(outputs >= 0).tolist():
+            law = Gaussians(np.ones(1), means[row : row + 1], roots[row : row + 1])
+            swept.outputs.append((int(outputs[row]), GaussianBelief(law, times[row], *trace.departures[row].tolist())))
+        moments = zip(times, means, trace.kept.mixture().covariances, strict=True)
+        swept.records.history.extend(compress(moments, in_history.tolist()))
+        return swept
 
     def start(self) -> GaussianBelief:
         return self._arrived(self.first_law())

@@ -1,5 +1,7 @@
 """The Kalman filter (Kalman, 1960), for each Gaussian of the start. It is exact for a linear model."""
 
+from functools import cache
+
 import numpy as np
 
 from api_schemas.result import Notice
@@ -11,9 +13,9 @@ from proxflow.gaussians.linear_map import LinearMap
 from proxflow.gaussians.square_root import Gaussians, Image
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Event
-from proxflow.models.sensor import GaussianErrors, Sensor
+from proxflow.models.sensor import Sensor
 from proxflow.models.system import System
-from proxflow.requests.budget import most_components
+from proxflow.requests.budget import HISTORY_INSTANTS, most_components
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.gaussian import (
     GaussianBelief,
@@ -27,7 +29,9 @@ from proxflow.sequential.filters.gaussian import (
 from proxflow.sequential.readings import GaussianReading
 from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.timeline import Stop
+from proxflow.sequential.sweeps.base import DeclinedError, Trace, errors_of
+from proxflow.sequential.sweeps.linear import LinearSweep
+from proxflow.sequential.timeline import Marks, Timeline
 
 _MOST_NARROWING = 1e11
 """Of a predicted standard deviation, over the run. Past it, rounding costs the log likelihood over 0.001."""
@@ -35,6 +39,7 @@ _MOST_NARROWING = 1e11
 
 class KalmanFilter(GaussianFilter):
     name, source = "kalman", "linear"
+    most_instants = HISTORY_INSTANTS
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
@@ -42,10 +47,9 @@ class KalmanFilter(GaussianFilter):
         assert isinstance(scenario.start, GaussianStart)
         self._start, time = scenario.start.law, scenario.request.start_time
         self._flow = LinearFlow(analysis.system, analysis.forcing, setup.run, self._start, time)
-        self._sensors = {one: LinearMap(system.states, one.symbols, _errors(one).function) for one in scenario.sensors}
-        causes: list[Event | Sensor] = [event for event in system.rules.events if _is_linear(event, system)]
-        causes += [sensor for sensor in scenario.sensors if sensor.resets]
-        self._resets = {cause: LinearMap(system.states, *new_states(scenario, cause)) for cause in causes}
+        self._holds_forecast = all(_is_linear(event, system) for event in system.rules.events)
+        self._sensors = cache(lambda one: LinearMap(system.states, one.symbols, errors_of(one).function))
+        self._resets = cache(lambda cause: LinearMap(system.states, *new_states(scenario, cause)))
         self._widest, self._narrowing = {one: np.zeros(len(one.labels)) for one in scenario.sensors}, 1.0
 
     @staticmethod
@@ -55,7 +59,7 @@ class KalmanFilter(GaussianFilter):
         system = scenario.system
         if not system.has_linear_equation:
             return "a drift that is linear in the states, and a noise that does not depend on them"
-        for sensor, errors in ((one, _errors(one)) for one in scenario.sensors):
+        for sensor, errors in ((one, errors_of(one)) for one in scenario.sensors):
             if errors.periods.any() or degree([*errors.function, *sensor.resets.values()], system.states) > 1:
                 return "a `function` that is linear in the states, with no `periods`, and a `then` that is linear too"
             if errors.depends_on_states:
@@ -74,27 +78,33 @@ class KalmanFilter(GaussianFilter):
         )
 
     def reset(self, belief: GaussianBelief, cause: Event | Sensor, known: Array) -> GaussianBelief:
-        return through(belief, self._resets[cause].image(belief.law, known))
+        return through(belief, self._resets(cause).image(belief.law, known))
 
     def measure(
         self, belief: GaussianBelief, reading: MeasuredReading
     ) -> tuple[GaussianBelief, Image, GaussianReading]:
         assert isinstance(reading, GaussianReading)
-        image = self._sensors[reading.sensor].image(belief.law, reading.sensor.known[reading.row])
-        own = (image.slopes[0] ** 2).sum(axis=1)
-        widest = np.fmax(self._widest[reading.sensor], np.sqrt(own), out=self._widest[reading.sensor])
-        spreads = np.where(reading.covariance.diagonal() > 0, np.sqrt(own + reading.covariance.diagonal()), np.inf)
-        self._narrowing = max(self._narrowing, np.fmax.reduce(widest / spreads, initial=0))
+        image = self._sensors(reading.sensor).image(belief.law, reading.sensor.known[reading.row])
+        self._narrow(reading.sensor, (image.slopes**2).sum(axis=2), reading.covariance.diagonal())
         return belief, image, reading
 
-    def instants(self, stop: Stop) -> Array:
-        return stop.instants
+    def trace(self, belief: GaussianBelief, marks: Marks, end: float) -> Trace:
+        sweep = LinearSweep(self.scenario, self.propagator.analysis, self._flow, belief.law, marks, end)
+        if not sweep.run_from(belief.law):
+            raise DeclinedError
+        trace = sweep.trace()
+        for series in trace.series if self.scenario.system.dimension > 1 else ():
+            self._narrow(series.sensor, series.spreads.diagonal(0, 1, 2), series.errors.diagonal(0, 1, 2))
+        return trace
+
+    def sweep_end(self, timeline: Timeline) -> float:
+        return timeline.end if self._holds_forecast else super().sweep_end(timeline)
 
     def density_error(self, belief: GaussianBelief) -> float:
         return self._flow.error
 
     def can_forecast(self, belief: GaussianBelief) -> bool:
-        return all(event in self._resets for event in self.scenario.system.rules.events)
+        return self._holds_forecast
 
     def can_lose_track(self) -> bool:
         return False
@@ -109,10 +119,12 @@ class KalmanFilter(GaussianFilter):
             warnings.append(Notice(code="prior_too_wide", message=message))
         return Account(diagnostics={"filter": self.name, "steps": 0}, warnings=warnings)
 
-
-def _errors(sensor: Sensor) -> GaussianErrors:
-    assert isinstance(sensor.errors, GaussianErrors)
-    return sensor.errors
+    def _narrow(self, sensor: Sensor, predicted: Array, errors: Array) -> None:
+        """By a row of variances for each of some readings."""
+        widest = np.fmax(np.fmax.accumulate(predicted), self._widest[sensor])
+        ratios = widest / (predicted + np.where(errors > 0, errors, np.inf))
+        self._widest[sensor] = widest[-1]
+        self._narrowing = max(self._narrowing, np.sqrt(np.fmax.reduce(ratios, axis=None, initial=0)))
 
 
 def _is_linear(event: Event, system: System) -> bool:

@@ -21,12 +21,12 @@ from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
-_MOST_INSTANTS = 40
-"""In one interval."""
-
 
 class PathlessFilter(Filter):
     """Its belief has a `time`, and may have been `drawn` already."""
+
+    most_instants = 40
+    """Of the history, in one interval."""
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
@@ -47,7 +47,7 @@ class PathlessFilter(Filter):
 
     def instants(self, stop: Stop) -> Array:
         """Those of the history at which it finds the moments. Each costs a step of its own."""
-        return stop.instants[:: -(-len(stop.instants) // _MOST_INSTANTS) or 1]
+        return stop.instants[:: -(-len(stop.instants) // self.most_instants) or 1]
 
     def particles(self, belief: Any) -> Particles:
         points, counts, firsts = belief.drawn or self.draw(belief)

@@ -8,6 +8,7 @@ from proxflow.errors import SolveError
 from proxflow.expressions.assembler import Program
 from proxflow.gaussians.sigma_points import SigmaFlow, image_of, in_spreads, sigma_points
 from proxflow.gaussians.square_root import Gaussians, Image
+from proxflow.kernels.unscented import FADING
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.initial import GaussianStart, SampledStart
 from proxflow.models.rules import Event
@@ -25,6 +26,9 @@ from proxflow.sequential.filters.gaussian import (
 from proxflow.sequential.readings import GaussianReading
 from proxflow.sequential.readings.gaussian import MeasuredReading, VaryingReading
 from proxflow.sequential.setup import Setup
+from proxflow.sequential.sweeps.base import Trace
+from proxflow.sequential.sweeps.sigma import sigma_sweep
+from proxflow.sequential.timeline import Marks
 
 _NEARLY_LINEAR = 0.025
 """A departure in one step, in standard deviations, under which paths would do no better."""
@@ -34,8 +38,6 @@ _LINEAR = 1e-12
 """That sum where the model is linear, and only rounding is left."""
 _EXACT_SHARE = 1e-3
 """Of an exact value's predicted spread, against which a bend in its function is measured."""
-_FADING = 0.9
-"""Of earlier departures, at each step."""
 
 
 class UnscentedFilter(GaussianFilter):
@@ -88,6 +90,12 @@ class UnscentedFilter(GaussianFilter):
         self._squares = belief.squared_departures
         return belief, image, fixed
 
+    def trace(self, belief: GaussianBelief, marks: Marks, end: float) -> Trace:
+        analysis = self.propagator.analysis
+        trace = sigma_sweep(self.scenario, analysis, self._flow, belief.law, belief.departure, marks, self._judge)
+        self._squares = float(trace.departures[-1, 1])
+        return trace
+
     def density_error(self, belief: GaussianBelief) -> float:
         return min(belief.departure, 1.0)
 
@@ -109,10 +117,13 @@ class UnscentedFilter(GaussianFilter):
     def account(self, belief: GaussianBelief) -> Account:
         return Account(diagnostics={"filter": self.name, "steps": self._flow.steps})
 
+    def _judge(self, time: float, departure: float, squares: float) -> None:
+        if self.setup.strict and not (departure <= _NEARLY_LINEAR and squares <= _MOST_SQUARES):
+            raise UnsuitedError(f"By t = {time:.6g} the law is not a Gaussian.")
+
     def _departed(self, belief: GaussianBelief, departure: float) -> GaussianBelief:
         squares = belief.squared_departures + departure**2
-        if self.setup.strict and not (departure <= _NEARLY_LINEAR and squares <= _MOST_SQUARES):
-            raise UnsuitedError(f"At t = {belief.time:.6g} the law is not a Gaussian.")
+        self._judge(belief.time, departure, squares)
         return belief._replace(
-            departure=float(np.hypot(_FADING * belief.departure, departure)), squared_departures=squares
+            departure=float(np.hypot(FADING * belief.departure, departure)), squared_departures=squares
         )

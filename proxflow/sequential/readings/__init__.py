@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from proxflow.models.sensor import AnyErrors, NamedErrors, Sensor
-from proxflow.sequential.readings.base import Prediction, Reading
+from proxflow.sequential.readings.base import Prediction, Reading, Series
 from proxflow.sequential.readings.gaussian import GaussianReading, gaussian_reader
 from proxflow.sequential.readings.others import AnyReading, LawReading, joined
 
-__all__ = ["GaussianReading", "Prediction", "Reading", "joined", "reader"]
+__all__ = ["GaussianReading", "Prediction", "Reading", "Series", "joined", "reader"]
 
 
 def reader(sensor: Sensor, levels: Sequence[float]) -> Callable[[int], Reading]:

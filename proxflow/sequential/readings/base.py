@@ -24,6 +24,22 @@ class Prediction(NamedTuple):
     """L×m"""
 
 
+class Series(NamedTuple):
+    """What came of all of one sensor's readings, each of which had a Gaussian prediction."""
+
+    sensor: Sensor
+    logs: Array
+    distances: Array
+    """Squared, from the prediction, in its standard deviations."""
+    rejected: Array
+    means: Array
+    spreads: Array
+    """The covariances of those, without the sensor's own."""
+    errors: Array
+    """Its own: one for all the rows, or one for each."""
+    effective: float
+
+
 @dataclass(eq=False)
 class Reading(ABC):
     """Points are d×n."""

@@ -56,7 +56,7 @@ class Smoother(Filter):
     def run(self, belief: Any, stops: list[Stop]) -> tuple[Any, Records]:
         records = Records([], [])
         for stop in stops:
-            belief, (innovations, history) = super().run(belief, [stop])
+            belief, (innovations, history, _) = super().run(belief, [stop])
             records.innovations.extend(innovations)
             records.history.extend(history)
             belief = self.passed(belief, stop)

@@ -4,20 +4,19 @@ It works on standard scores, which the filter's own QR steps relate from one kep
 covariance, takes singular ones, and keeps nothing for the readings in between.
 """
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from proxflow.common.arrays import Array
+from proxflow.common.arrays import Array, symmetric
 from proxflow.gaussians.square_root import Gaussians, Past, triangular
+from proxflow.kernels import square_root
 from proxflow.kernels.neighbours import applied
-from proxflow.sequential.filters.base import Moments
+from proxflow.sequential.filters.base import Moments, Swept
 from proxflow.sequential.filters.gaussian import GaussianBelief, GaussianFilter
 from proxflow.sequential.smoothers.base import Hindsight, Mark, Smoother
-from proxflow.sequential.timeline import Stop
-
-_SAME_ROOT = 0.2
-"""Of a state's spread given those before it."""
+from proxflow.sequential.timeline import Marks, Stop, Timeline
 
 
 class GaussianSmoother(Smoother):
@@ -25,11 +24,21 @@ class GaussianSmoother(Smoother):
 
     def __init__(self, filter: GaussianFilter) -> None:
         super().__init__(filter)
-        self._kept: list[tuple[Mark, Gaussians]] = []
+        self._kept: list[tuple[Marks, Gaussians]] = []
+        """The laws of several marks have one Gaussian at each."""
 
     def keep(self, belief: GaussianBelief, mark: Mark) -> GaussianBelief:
-        self._kept.append((mark, belief.law))
-        return belief._replace(law=belief.law._replace(past=Past.now(belief.law)))
+        law, output = belief.law, -1 if mark.output is None else mark.output
+        marks = Marks(np.array([mark.time]), np.array([output]), np.array([mark.in_history]))
+        self._kept.append((marks, law if law.past else law._replace(past=Past.now(law))))
+        return belief._replace(law=law._replace(past=Past.now(law)))
+
+    def sweep(self, belief: GaussianBelief, timeline: Timeline) -> Swept | None:
+        if not (found := self.filter.traced(belief, timeline)):
+            return None
+        swept, marks, trace = found
+        self._kept += [(marks, trace.kept)] * bool(len(marks.times))
+        return swept
 
     def predict(self, belief: GaussianBelief, stop: Stop) -> tuple[GaussianBelief, list[Moments]]:
         """The filter takes the interval whole. The way through the history's instants only relates it to its past."""
@@ -46,27 +55,51 @@ class GaussianSmoother(Smoother):
         return self.filter.hands_over(belief, stop)
 
     def look_back(self, belief: GaussianBelief) -> Hindsight:
-        weights, generator = belief.law.weights, self.filter.generator
+        weights, generator, size = belief.law.weights, self.filter.generator, self.scenario.system.dimension
+        marks = Marks(*map(np.concatenate, zip(*(marks for marks, _ in self._kept), strict=True)))
+        means, roots, shifts, links = self._lines(len(weights))
+        from_end = _given_last(shifts, links)
+        smoothed, spreads = means + (roots @ from_end[0][..., None])[..., 0], roots @ from_end[1]
+        moments = zip(marks.times.tolist(), *_moments(weights, smoothed, spreads), strict=True)
         components = generator.choice(len(weights), self.scenario.ensemble, p=weights)
-        scores = generator.standard_normal((belief.law.means.shape[1], len(components)))
-        # The scores at a kept time, given those at the end, and given those that were last drawn.
-        from_end = from_drawn = Past.now(belief.law)
-        history, beliefs = list[Moments](), list[Any]()
-        for mark, law in reversed(self._kept):
+        scores, last, beliefs = generator.standard_normal((size, len(components))), len(means) - 1, list[Any]()
+        for row in [last, *np.flatnonzero(marks.outputs[:-1] >= 0)[::-1].tolist()]:
             self.setup.run.report()
-            means, roots = law.means[from_end.origins], law.roots[from_end.origins]
-            spread = triangular(roots @ np.concatenate([from_end.slopes, from_end.noise], axis=2))
-            smoothed = Gaussians(weights, means + (roots @ from_end.means[..., None])[..., 0], spread)
-            history += [(mark.time, *smoothed.mixture().moments())] * mark.in_history
-            if mark.output is not None or not beliefs:
-                noise = _applied(from_drawn.noise, components, generator.standard_normal(scores.shape))
-                scores = from_drawn.means[components].T + _applied(from_drawn.slopes, components, scores) + noise
-                drawn = means[components].T + _applied(roots, components, scores), *self.filter.fired(mark.time)
-                beliefs.append((mark.output, belief._replace(law=smoothed, time=mark.time, drawn=drawn)))
-                from_drawn = Past.now(smoothed)._replace(origins=from_end.origins)
-            if law.past:
-                from_end, from_drawn = from_end.then(law.past), from_drawn.then(law.past)
-        return Hindsight(history, beliefs[1:], beliefs[0][1])
+            if row < last:
+                shift, link = (part[0] for part in _given_last(shifts[row:last], links[row:last]))
+                noise = _applied(link[..., size:], components, generator.standard_normal(scores.shape))
+                scores = shift[components].T + _applied(link[..., :size], components, scores) + noise
+            time, last = float(marks.times[row]), row
+            drawn = means[row, components].T + _applied(roots[row], components, scores), *self.filter.fired(time)
+            law = Gaussians(weights, smoothed[row], triangular(spreads[row]))
+            beliefs.append((int(marks.outputs[row]), belief._replace(law=law, time=time, drawn=drawn)))
+        return Hindsight(list(compress(moments, marks.in_history.tolist()))[::-1], beliefs[1:], beliefs[0][1])
+
+    def _lines(self, count: int) -> list[Array]:
+        """By mark, the forebear of each of the last Gaussians: its mean, its root, and its scores given the next."""
+        origins, found = np.arange(count), []
+        for marks, (_, means, roots, past) in reversed(self._kept):
+            assert past
+            parts = means, roots, past.means, np.concatenate([past.slopes, past.noise], axis=2)
+            found.append([part.reshape(len(marks.times), -1, *part.shape[1:])[:, origins] for part in parts])
+            origins = past.origins[origins]
+        means, roots, shifts, links = map(np.concatenate, zip(*found[::-1], strict=True))
+        # The first mark has no past, and so its link is the identity that the last needs.
+        return [means, roots, np.roll(shifts, -1, axis=0), np.roll(links, -1, axis=0)]
+
+
+def _given_last(shifts: Array, links: Array) -> tuple[Array, Array]:
+    """The scores at each mark, given those at the far end of the last link."""
+    found = np.array(shifts, order="C"), np.array(links, order="C")
+    square_root.look_back(*found)
+    return found
+
+
+def _moments(weights: Array, means: Array, roots: Array) -> tuple[Array, Array]:
+    """Of a mixture at each mark."""
+    mean = means[:, 0] + weights @ (means - means[:, :1])
+    spreads = np.concatenate([roots, (means - mean[:, None])[..., None]], axis=3)
+    return mean, symmetric(np.einsum("k,tkij->tij", weights, spreads @ spreads.mT))
 
 
 def _share_scores(one: Gaussians, other: Gaussians) -> bool:
@@ -74,7 +107,7 @@ def _share_scores(one: Gaussians, other: Gaussians) -> bool:
     if one.roots.shape != other.roots.shape:
         return False
     sizes = np.abs(one.roots)
-    slack = _SAME_ROOT * sizes.diagonal(axis1=1, axis2=2) + 1e-13 * sizes.max(axis=2)
+    slack = square_root.SAME_ROOT * sizes.diagonal(axis1=1, axis2=2) + 1e-13 * sizes.max(axis=2)
     return bool((np.abs(one.roots - other.roots) <= slack[..., None]).all())
 
 

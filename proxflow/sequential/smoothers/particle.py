@@ -26,7 +26,7 @@ from proxflow.sequential.smoothers.luck import Cut, covariance_at
 from proxflow.sequential.smoothers.matching import Matching
 from proxflow.sequential.smoothers.paths import PathSmoother
 from proxflow.sequential.smoothers.segments import Generation, Segment
-from proxflow.sequential.timeline import Change, Stop, stretches
+from proxflow.sequential.timeline import Change, Stop, Timeline
 
 _WORN, _DECLINE, _MOST_WORN = 0.5, 0.85, 0.015
 """A segment is cut when the effective share of its first paths that have descendants is under a threshold. That is
@@ -190,7 +190,10 @@ class ParticleSmoother(PathSmoother):
         assert belief.starts
         kept = [one for one in (*(one for _, each in self._closed for one in each), *self._kept) if one]
         self._closed, self._open, self._kept, self._held, self._bytes = [], [], [], set(), 0
-        renewal, steps = self.filter.renewal, (one for stops in stretches(self.scenario, True) for one in stops)
+        renewal, steps = (
+            self.filter.renewal,
+            (one for stops in Timeline(self.scenario, True).stretches() for one in stops),
+        )
         particles = renewal.begun(belief.starts.take(belief.genealogy.first))
         self._add(particles, self._each, kept.pop(0))
         self._kin = belief.genealogy.first
