@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels.jit import kernel
-from proxflow.kernels.square_root import (
+from proxflow.kernels.givens import (
     FORK,
     INSTANT,
     JOIN,
@@ -28,6 +27,7 @@ from proxflow.kernels.square_root import (
     squares,
     take_root,
 )
+from proxflow.kernels.jit import kernel
 
 PINNED = 1e-13
 """Of a state's spread before an exact reading, under which what is left of it is rounding."""

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels.jit import LANES, REORDERED, aligned_rows, kernel
-from proxflow.kernels.sigma_points import REACH
-from proxflow.kernels.square_root import (
+from proxflow.kernels.givens import (
     INSTANT,
     KEEP,
     NOW,
@@ -29,6 +27,8 @@ from proxflow.kernels.square_root import (
     take_root,
     triangularise,
 )
+from proxflow.kernels.jit import LANES, REORDERED, aligned_rows, kernel
+from proxflow.kernels.sigma_points import REACH
 from proxflow.kernels.tape import Numbers, run
 
 PROBES = 64

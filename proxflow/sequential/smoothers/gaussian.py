@@ -11,7 +11,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array, symmetric
 from proxflow.gaussians.square_root import Gaussians, Past, triangular
-from proxflow.kernels import square_root
+from proxflow.kernels import givens
 from proxflow.kernels.neighbours import applied
 from proxflow.sequential.filters.base import Moments, Swept
 from proxflow.sequential.filters.gaussian import GaussianBelief, GaussianFilter
@@ -91,7 +91,7 @@ class GaussianSmoother(Smoother):
 def _given_last(shifts: Array, links: Array) -> tuple[Array, Array]:
     """The scores at each mark, given those at the far end of the last link."""
     found = np.array(shifts, order="C"), np.array(links, order="C")
-    square_root.look_back(*found)
+    givens.look_back(*found)
     return found
 
 
@@ -107,7 +107,7 @@ def _share_scores(one: Gaussians, other: Gaussians) -> bool:
     if one.roots.shape != other.roots.shape:
         return False
     sizes = np.abs(one.roots)
-    slack = square_root.SAME_ROOT * sizes.diagonal(axis1=1, axis2=2) + 1e-13 * sizes.max(axis=2)
+    slack = givens.SAME_ROOT * sizes.diagonal(axis1=1, axis2=2) + 1e-13 * sizes.max(axis=2)
     return bool((np.abs(one.roots - other.roots) <= slack[..., None]).all())
 
 

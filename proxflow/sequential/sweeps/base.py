@@ -10,7 +10,7 @@ from proxflow.common.arrays import Array, symmetric
 from proxflow.common.run import Run
 from proxflow.expressions.assembler import Table
 from proxflow.gaussians.square_root import Gaussians, Past
-from proxflow.kernels.square_root import KEEP, NOW, READ, Beliefs, Found, Rows
+from proxflow.kernels.givens import KEEP, NOW, READ, Beliefs, Found, Rows
 from proxflow.laws.gaussians import is_regular, square_root
 from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.requests.scenario import Scenario

@@ -13,8 +13,8 @@ from proxflow.expressions.graph import CONSTANT, Node, substitute, uses
 from proxflow.gaussians.linear_flow import LinearFlow
 from proxflow.gaussians.square_root import Gaussians
 from proxflow.kernels import kalman
+from proxflow.kernels.givens import FORK, INSTANT, JOIN, MOVE, WHOLE
 from proxflow.kernels.kalman import FIRST_SENSOR, Memory, Moves
-from proxflow.kernels.square_root import FORK, INSTANT, JOIN, MOVE, WHOLE
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.sweeps.base import MOST_NUMBERS, DeclinedError, Steps, Sweep, errors_of

@@ -10,8 +10,8 @@ from proxflow.expressions.graph import UNIFORM, substitute
 from proxflow.gaussians.sigma_points import SigmaFlow, standard_points
 from proxflow.gaussians.square_root import Gaussians
 from proxflow.kernels import unscented
+from proxflow.kernels.givens import INSTANT, MOVE, NOW, Rows
 from proxflow.kernels.jit import LANES
-from proxflow.kernels.square_root import INSTANT, MOVE, NOW, Rows
 from proxflow.kernels.unscented import (
     DEPARTURE,
     FIRST_KEPT,
