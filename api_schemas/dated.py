@@ -32,6 +32,9 @@ class _Axis(Input):
     as_of: Dated = None
 
 
+_NO_AXIS = _Axis()
+
+
 class _Dates(NamedTuple):
     """Those in one field, by their rows. A lone one has the row None."""
 
@@ -42,7 +45,9 @@ class _Dates(NamedTuple):
 def with_dates_as_text(request: Mapping[str, Any]) -> Document:
     """A request, or a patch of one, as JSON can carry it."""
     places = [("time_origin",), ("initial", "time"), *_time_places(request)]
-    return _changed(request, places, lambda _, value: as_text(value))
+    values = {place: value for place in places if (value := _at(request, place)) is not None}
+    texts = {place: text for place, value in values.items() if (text := as_text(value)) is not value}
+    return _changed(request, list(texts), lambda place, _: texts[place]) if texts else dict(request)
 
 
 def waits_for_origin(request: Mapping[str, Any]) -> bool:
@@ -126,8 +131,9 @@ def _changed(whole: Any, places: list[Place], change: Callable[[Place, Any], Any
 
 def _read_axis(request: Document) -> _Axis:
     fields = {name: request.get(name) for name in ("time_unit", "time_origin")}
+    fields["as_of"] = _at(request, ("initial", "as_of"))
     try:
-        return _Axis.model_validate(fields | {"as_of": _at(request, ("initial", "as_of"))})
+        return _NO_AXIS if all(one is None for one in fields.values()) else _Axis.model_validate(fields)
     except ValidationError as error:
         found = findings_of(error)
         raise_all([one._replace(place=("initial", *one.place)) if "as_of" in one.place else one for one in found])

@@ -172,7 +172,8 @@ class System:
     def noise_term(self, increments: Sequence[Node], states: Sequence[Node], time: Node) -> list[Node]:
         """g dW, with g taken at the given states and time."""
         entries = iter(self.at(self.amplitudes, states, time))
-        return [self.graph.total(next(entries) * dw for dw in increments) for _ in self.states]
+        rows = ([(next(entries), dw) for dw in increments] for _ in self.states)
+        return [self.graph.total(entry * dw for entry, dw in row if not entry.is_number(0)) for row in rows]
 
     def program(self, outputs: Sequence[Node]) -> Program:
         """`outputs` as a function of columns of states, and of `values`."""

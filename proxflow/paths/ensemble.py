@@ -66,7 +66,8 @@ class Ensemble:
         self.index, self._noise, self._run = 0, noise, run
         self.on_progress: Callable[[float], None] = lambda fraction: run.report()
         blocks = _whole(len(weights)) // LANES
-        self._state, self._weights = np.zeros((stepper.rows, blocks * LANES)), np.zeros(blocks * LANES)
+        self._state, self._weights = np.empty((stepper.rows, blocks * LANES)), np.empty(blocks * LANES)
+        self._state[len(points) :], self._weights[len(weights) :] = 0, 0
         # The last block is filled with weightless copies of the last path.
         self._state[: len(points), : len(weights)] = points
         self._state[: len(points), len(weights) :] = points[:, -1:]
@@ -75,7 +76,7 @@ class Ensemble:
         field = self.system.mean_field
         self._together = bool(field and field.averages) and stepper.cost * len(weights) < THREAD_WORK
         share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
-        self._tasks = np.array([(first, min(first + share, blocks)) for first in range(0, blocks, share)])
+        self._tasks = np.minimum(np.arange(0, blocks, share)[:, None] + [0, share], blocks)
         self.region, self._records = self.system.region, Records(self.system.dimension, grid, instants)
         self.fields = np.empty((0, 0))
         """The mean field's values before each of the last steps that were taken together."""

@@ -17,8 +17,8 @@ def randomness(scenario: Scenario, stream: Stream) -> tuple[np.random.Generator,
     """Both derive from the start time too, so that a filter can keep one seed for all its steps."""
     start = int(np.float64(scenario.request.start_time + 0.0).view(np.uint64))
     words = [part >> shift & 0xFFFFFFFF for part in (scenario.seed, start) for shift in (0, 32)]
-    generator = np.random.default_rng([*words, stream])
-    return generator, Noise(generator.integers(2**64, dtype=np.uint64))
+    generator = np.random.default_rng(np.array([*words, stream], np.uint32))
+    return generator, Noise(np.uint64(generator.bit_generator.random_raw()))
 
 
 def seed_of_part(scenario: Scenario, *place: int) -> int:

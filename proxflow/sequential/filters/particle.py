@@ -70,8 +70,7 @@ class ParticleBelief(PathBelief):
         return Cloud(self.particles, self.genealogy, self.log)
 
     def of_cloud(self, cloud: Cloud, starts: Draws | None) -> "ParticleBelief":
-        changes = {"particles": cloud.particles, "genealogy": cloud.genealogy, "log": cloud.log}
-        return replace(self, **changes, law=None, arrival=None, starts=starts)  # type: ignore[arg-type]
+        return self.changed(**cloud._asdict(), law=None, arrival=None, starts=starts)
 
 
 class _Weighed(NamedTuple):
@@ -121,7 +120,7 @@ class ParticleFilter(PathFilter):
     def predict(self, belief: ParticleBelief, stop: Stop) -> tuple[ParticleBelief, list[Moments]]:  # type: ignore[override]
         before = belief.cloud if stop.time > belief.particles.time else None
         try:
-            return super().predict(replace(belief, before=before), stop)
+            return super().predict(belief.changed(before=before), stop)
         except DivergedError:
             if not np.ptp(belief.particles.weights):
                 raise
@@ -186,7 +185,7 @@ class ParticleFilter(PathFilter):
         if not logs.max() < np.inf and not np.where(belief.particles.weights > 0, logs, 0).max() < np.inf:
             raise reading.not_finite()
         readings = (*belief.readings, reading)[-_MOST_REPLAYED - 1 :]
-        belief = replace(belief, readings=readings, taken=(*belief.taken, reading))
+        belief = belief.changed(readings=readings, taken=(*belief.taken, reading))
         plain = belief.cloud.weighed(logs)
         if self._is_short(plain, self._replays(belief)):
             found = _Weighed(belief, plain, *self._sharp(belief, plain, reading))
@@ -203,7 +202,8 @@ class ParticleFilter(PathFilter):
     def _is_short(self, cloud: Cloud, replays: bool = False) -> bool:
         if replays:
             return self._distinct(cloud) < _WORN * len(cloud.weights)
-        return cloud.share * len(cloud.weights) < self._few or self._distinct(cloud) < self._few / 4
+        is_few = cloud.share * len(cloud.weights) < self._few
+        return is_few or (not self._forgets and self._first_ancestors(cloud) < self._few / 4)
 
     def _first_ancestors(self, cloud: Cloud) -> float:
         return float(np.nan_to_num(effective_size(np.bincount(cloud.genealogy.first, cloud.weights))))
@@ -307,7 +307,7 @@ class ParticleFilter(PathFilter):
         if self._remembers and not belief.starts and self._first_ancestors(cloud) < _FEWEST_FIRST:
             cloud = self.renewal.restarted(cloud)
         self._counts["resamplings"] += 1
-        return replace(belief.of_cloud(cloud.resampled(self.generator)[0], belief.starts), weighted=cloud.particles)
+        return belief.of_cloud(cloud.resampled(self.generator)[0], belief.starts).changed(weighted=cloud.particles)
 
     def _refreshed(self, belief: ParticleBelief) -> ParticleBelief:
         """Renewed, if resampling has left few ancestors and noise has not parted their copies."""
@@ -318,7 +318,7 @@ class ParticleFilter(PathFilter):
         enough = _PARTED if genealogy.age > _YOUNG else _YOUNG_PARTED
         if genealogy.parted(belief.particles.state[moved]) < enough and (found := self._renewed(belief, belief.cloud)):
             return replace(belief.of_cloud(found[0], None), diversity=np.inf)
-        return replace(belief, diversity=genealogy.diversity)
+        return belief.changed(diversity=genealogy.diversity)
 
     def _shift(self, prior: Cloud, after: Cloud) -> float:
         """How far the mean has moved, in the standard deviations of before."""

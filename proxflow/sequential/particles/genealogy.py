@@ -136,8 +136,8 @@ class Genealogy:
         sums = _sums(self.ancestors[0], white)
         between, axes = np.linalg.eigh((sums / np.maximum(sizes, 1)) @ sums.T)
         within = (count - between) / max(count - np.count_nonzero(sizes), 1)
-        gaps = np.sort(np.abs(np.diff(axes.T @ white[:, :_PAIRS])))
-        spreads = gaps[:, gaps.shape[1] // 10] / _CLOSEST_TENTH
+        gaps = np.abs(np.diff(axes.T @ white[:, :_PAIRS]))
+        spreads = np.partition(gaps, tenth := gaps.shape[1] // 10)[:, tenth] / _CLOSEST_TENTH
         return float((within / spreads.clip(1e-3, 1) ** 2).min(initial=1))
 
     def log_likelihood_variance(self, weights: Array) -> float:

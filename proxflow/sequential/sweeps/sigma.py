@@ -30,7 +30,7 @@ from proxflow.requests.scenario import Scenario
 from proxflow.sequential.sweeps.base import DeclinedError, Steps, Sweep, Trace, errors_of, padded
 from proxflow.sequential.timeline import ARRIVAL, Marks
 
-_STRETCH = 128
+_STRETCH = 64
 """Steps between two chances to cancel."""
 Judge = Callable[[float, float, float], None]
 """Hears the time, the largest departure so far and the sum of their squares. It may raise."""
