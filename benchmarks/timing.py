@@ -3,7 +3,7 @@
 import itertools
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 
@@ -29,6 +29,22 @@ def race(*calls: Callable[[], Any], rounds: int = 5, warm: bool = True) -> list[
             values[index].append(call())
             spans[index].append(time.perf_counter() - began)
     return [Timed(statistics.median(span), value) for span, value in zip(spans, values, strict=True)]
+
+
+def cheapest(
+    settings: Iterable[Any], way: Callable[[Any], Callable[[], Any]], passes: Callable[[Timed], bool], rounds: int
+) -> Any:
+    """The first of the settings whose rounds pass, or else the last."""
+    for setting in settings:
+        if passes(race(way(setting), rounds=rounds, warm=False)[0]):
+            break
+    return setting
+
+
+def is_unbiased(exact: float, timed: Timed) -> bool:
+    """Whether the bias may be under a third of the scatter, which leaves the error within 5%. A doubt passes."""
+    doubt = len(timed.values) ** -0.5
+    return abs(statistics.fmean(timed.values) - exact) < (1 / 3 + doubt) * statistics.stdev(timed.values)
 
 
 def seeded(call: Callable[[int], Any]) -> Callable[[], Any]:

@@ -6,7 +6,18 @@ import time
 
 import proxflow
 from benchmarks.serving import serving
-from benchmarks.speed import densities, filters, first_start, growth, parts, paths, service, tables
+from benchmarks.speed import (
+    densities,
+    filters,
+    first_start,
+    gaussian_filters,
+    growth,
+    parts,
+    path_filters,
+    paths,
+    service,
+    tables,
+)
 
 PARTS = {
     part.__name__: part
@@ -15,6 +26,9 @@ PARTS = {
         *(densities.time_to_error, densities.fine_density),
         *(paths.paths, paths.heston, paths.orbit, paths.dimers, paths.decision, paths.threshold, tables.long_table),
         *(filters.particle_filter, filters.smoothing, filters.filter_step, filters.tracks),
+        *(gaussian_filters.kalman, gaussian_filters.nile, gaussian_filters.unscented, gaussian_filters.kalman_step),
+        *(path_filters.epidemic, path_filters.epidemic_fit, path_filters.ensemble_kalman),
+        gaussian_filters.kalman_growth,
         *(growth.tenfold, growth.scaling, service.new_model, service.two_workers, first_start.cold_start),
         *(parts.one_large_job, parts.cost_of_a_part),
     )

@@ -55,7 +55,7 @@ def smoothing(client: proxflow.Client) -> Rows:
     spring = sde(["v", "-x - 0.2*v"], [0, bootstrap.NOISE], 0, 0, [1], "xv")["model"]
     linear = planar | {"model": spring, "observations": planar["observations"] | {"function": "x"}}
     well = linear | {"model": sde("x - x^3", 0.7, 0, 0, [1])["model"], "initial": {"mean": [0], "covariance": 1}}
-    cases = {"kalman": linear, "unscented": linear, "ensemble_kalman": linear, "grid": well, "particle": planar}
+    cases = {"ensemble_kalman": linear, "grid": well, "particle": planar}
     for name, request in cases.items():
         ways = (partial(proxflow.propagate, request | {"filter": name, "smooth": one}) for one in (True, False))
         smoothed, filtered = (one.seconds for one in race(*ways))
