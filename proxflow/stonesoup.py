@@ -35,16 +35,32 @@ __all__ = ["SdePredictor"]
 _REMEMBERED_PRIORS = 20_000
 
 
-class _NoTransition(TransitionModel):
-    """What predicted particles name as its transition model. With none, a regulariser would use the unmoved prior."""
+class _Drift(TransitionModel):
+    """The model with no noise, which particles name as theirs. With none, a regulariser would use the unmoved prior."""
+
+    predictor: Predictor = Property(doc="An SdePredictor.")
+
+    def function(self, state: State, noise: Any = False, **kwargs: Any) -> StateVectors:
+        if noise is not False:
+            self._refuse()
+        initial = {"type": "particles", "points": np.asarray(state.state_vector, float).T}
+        request = self.predictor._request(state, initial, state.timestamp + kwargs["time_interval"])
+        model = request["model"]
+        events = {name: one for name, one in (model.get("events") or {}).items() if one.get("rate") is None}
+        still = {
+            "diffusion": 0,
+            "B": [[0]] * len(state.state_vector),
+            "beta": 1e300,
+            "correlation": None,
+            "events": events,
+        }
+        model = model | {field: value for field, value in still.items() if field in model}
+        return StateVectors(self.predictor._solve(request | {"model": model}).points[0].T)
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise RequestError(
-            "SdePredictor has no transition function, which MCMCRegulariser needs. Leave the regulariser out, or set "
-            "the prediction's `transition_model` to a Stone Soup model with the same drift."
-        )
+        raise RequestError("Of a transition model, SdePredictor has only the function with no noise.")
 
-    function = pdf = rvs = jacobian = covar = _refuse
+    pdf = rvs = jacobian = covar = _refuse
 
     @property
     def ndim_state(self) -> int:
@@ -94,7 +110,7 @@ class SdePredictor(Predictor):
         if isinstance(prior, ParticleState):
             points = self._solve(self._request(prior, _particle_law(prior), timestamp)).points[0]
             moved = {"state_vector": StateVectors(points.T), "parent": prior, "fixed_covar": None}
-            moved["transition_model"] = _NoTransition()
+            moved["transition_model"] = _Drift(self)
         elif isinstance(prior, GaussianState):
             # A prior that another predictor made would hand on that one's model.
             moved = self._move_gaussian(prior, timestamp) | {"transition_model": None}

@@ -297,3 +297,23 @@ def test_stepwise_moves_the_same_paths_or_is_refused_by_name(choice):
         assert "`stepwise` needs" in str(error)
     else:
         np.testing.assert_array_equal(result.points, propagate(request | {"method": "samples"}).points)
+
+
+SPLIT = [choice for choice in covering() if ("start", "stationary") not in choice and ("input", "pulse") not in choice]
+
+
+@pytest.mark.parametrize("choice", SPLIT[1::4], ids=lambda choice: "-".join(name for _, name in choice))
+def test_splitting_agrees_with_plain_paths(choice, monkeypatch):
+    """On an outcome that is common, and so can be counted too."""
+    for name, value in (
+        ("precision._FEWEST_MET", 10**9),
+        ("precision._FIRST_PATHS", 256),
+        ("precision._FEWEST_RUNS", 6),
+    ):
+        monkeypatch.setattr(f"proxflow.repeats.{name}", value)
+    for name in ("rare.scouting._PILOT_PATHS", "rare.scouting._SCOUTS", "rare.runs.PATHS"):
+        monkeypatch.setattr(f"proxflow.repeats.{name}", 1024)
+    request = request_of([one for one in choice if one[0] not in ("observations", "method") and "averages" not in one])
+    request["expectations"] = {"high": "x/a + y > 0.9"}
+    both = [propagate(request | more).expectations["high"] for more in ({}, {"precision": {"high": 0.2}})]
+    assert_agree(*(np.c_[one.value, one.stderr] for one in both))

@@ -163,12 +163,15 @@ def test_a_predictor_comes_back_from_yaml():
 
 
 @pytest.mark.parametrize("foreign", [False, True])
-def test_a_regulariser_is_refused_and_never_gets_another_predictors_model(foreign):
+def test_a_regulariser_gets_the_drift_and_never_another_predictors_model(foreign):
     prior = ParticlePredictor(ConstantVelocity(9)).predict(particles(50), after(1)) if foreign else particles(50)
-    prediction = SdePredictor(DRIFTING, step=0.01).predict(prior, after(2))
+    falling = {"type": "sde", "states": ["x", "v"], "drift": ["v", -1], "diffusion": [0, 0.5]}
+    prediction = SdePredictor(falling, step=0.01).predict(prior, after(2))
     updater = ParticleUpdater(SENSOR, resampler=SystematicResampler(), regulariser=MCMCRegulariser())
-    with pytest.raises(proxflow.RequestError, match="MCMCRegulariser"):
-        updater.update(SingleHypothesis(prediction, Detection([1], after(2), measurement_model=SENSOR)))
+    update = updater.update(SingleHypothesis(prediction, Detection([1], after(2), measurement_model=SENSOR)))
+    (x, v), time = np.asarray(prior.state_vector), 2 - foreign
+    moved = updater.regulariser._transition_prior(prior, update).state_vector
+    np.testing.assert_allclose(moved, [x + v * time - time**2 / 2, v - time], atol=1e-9)
 
 
 def test_a_gaussian_prediction_names_no_model_of_another_predictor():
