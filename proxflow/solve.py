@@ -1,13 +1,13 @@
 """The front door: a request goes in, and a result comes out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow import warming
-from proxflow.common.parts import Entry, Parts, packed, timed, unpacked
+from proxflow.common.parts import Entry, Parts, packed, unpacked
 from proxflow.common.run import Progress, Run, Threads
 from proxflow.densities import METHODS
 from proxflow.errors import RequestError
@@ -53,10 +53,13 @@ def resume(request: RequestLike, journal: bytes, solved: Sequence[bytes], limits
     return _solved(request, limits, run, [*(unpacked(journal) if journal else ()), *map(unpacked, solved)])
 
 
-def solve_part(request: RequestLike, part: bytes, limits: Limits, run: Run) -> bytes:
-    """For a service. An error is the whole job's."""
+def solve_part(
+    request: RequestLike, part: bytes, limits: Limits, run: Run, seconds: Callable[[], float] | None = None
+) -> bytes:
+    """For a service, which may count the `seconds` in its own way. An error is the whole job's."""
     with run.active():
-        return packed(timed(lambda: unpacked(part).solve(_prepare(request, limits), run)))
+        found = unpacked(part).solve(_prepare(request, limits), run)
+        return packed(Entry(found, (seconds or run.elapsed)()))
 
 
 def _solved(request: RequestLike, limits: Limits | None, run: Run, journal: list[Entry] | None) -> Result:

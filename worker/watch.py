@@ -72,8 +72,9 @@ class Watch:
 
     @property
     def seconds(self) -> float:
-        """That the solver has run for."""
-        return min(time.monotonic(), self._returned) - self._began
+        """That the solver has run for. A part's count by its share of the threads, all of which a lone job had."""
+        share = self.threads() / self._settings.threads if self._claim.parent else 1
+        return (min(time.monotonic(), self._returned) - self._began) * share
 
     def solver_returned(self) -> None:
         """From here on only the lease is kept, while the outcome is stored."""

@@ -47,7 +47,8 @@ class Work:
         self._watch.progress(0)
         request = self._read_request()
         if self._claim.parent:
-            return Found(solve_part(request, self._read_round()[0], self._settings, self._run()))
+            part, watch = self._read_round()[0], self._watch
+            return Found(solve_part(request, part, self._settings, self._run(), lambda: watch.seconds))
         try:
             return self._pack(self._solve(request))
         except Waiting as waiting:

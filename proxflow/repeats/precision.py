@@ -40,6 +40,8 @@ _FIRST_PATHS, _FEWEST_MET = 2**15, 32
 _FEWEST_RUNS = 24
 _STAGE_STEPS = 40
 """What splitting costs a path at one stage."""
+_KNOWN = 0.25
+"""The relative error up to which the scatter of the runs can be trusted."""
 _STIFF = 2000
 """The span, in the fastest time scale."""
 _TIME = 0.7
@@ -215,12 +217,20 @@ def _put(answer: Answer, solution: Solution, found: Examples | None) -> None:
         record.std[times] = np.sqrt(answer.value * (1 - answer.value)) if target.is_chance else record.std[times]
         return
     if answer.guided:
-        met = np.where(answer.value > 0, answer.value + answer.stderr, np.inf)
-        stderr[times] = np.minimum(stderr[times], np.minimum.accumulate(met[::-1])[::-1])
+        stderr[times] = _bounded(answer.value, stderr[times])
     if is_once:
+        is_sure = target.event.stops or target.name in solution.diagnostics.get("counted_once", ())
         record.count = value.copy()
-        record.count_stderr = stderr.copy() if target.event.stops or not answer.guided else np.maximum(stderr, value)
+        record.count_stderr = stderr.copy() if is_sure or not answer.guided else np.maximum(stderr, value)
     record.curve, record.examples = answer.curve, found
+
+
+def _bounded(chances: Array, errors: Array) -> Array:
+    """Paths are steered for the last time. Where few runs have met the event, only a later chance bounds the error."""
+    is_known = (chances > 0) & (errors <= _KNOWN * chances)
+    is_known[-1] = True
+    later = np.minimum.accumulate(np.where(is_known, chances + errors, np.inf)[::-1])[::-1]
+    return np.where(is_known | (errors == 0), errors, later)
 
 
 def _missed(answer: Answer) -> Notice:

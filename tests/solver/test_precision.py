@@ -72,6 +72,12 @@ def test_plain_paths_shorten_the_step_until_its_bias_is_within_the_error():
     assert abs(value - np.e) < 3 * stderr <= 0.006 and result.diagnostics["estimator"] == "plain"
 
 
+def test_the_parts_of_a_filter_and_of_slopes_are_plain_data():
+    filtered = CASES["After a reading"].request | {"expectations": {"hit": "x > 2"}, "seed": 1}
+    for request in (filtered, sloped(job(["-k*x"], 1, 1, step=0.1), {"k": 1})):
+        assert_same(spread(request)[0], propagate(request))
+
+
 def test_the_error_of_plain_paths_matches_the_scatter_between_seeds():
     request = job([0], 1, 1, reach("x >= 2"), step=0.25, precision={"hit": 0.02})
     values, errors = np.array([hit(propagate(request | {"seed": seed})) for seed in range(30)])[:, :, 0].T

@@ -25,6 +25,8 @@ from proxflow.requests.scenario import Scenario
 _PATHS, _PATHS_ON_A_GIVEN_STEP = 512, 256
 _FIRST_SHARE, _LARGEST_SHARE = 1 / 8, 1 / 4
 """Of the ensemble, for a first pilot and for the largest. A trial takes three times the steps of its grid."""
+_MOST_PATHS = 2**16
+"""They resolve the tolerance, and one worker runs them however many wait for the job's parts."""
 _CHEAP_WORK = 1e8
 """Instructions that take some milliseconds, which a pilot may spend however small the ensemble is."""
 _PILOT_ROUNDS = 128
@@ -86,7 +88,8 @@ class Analysis:
 
     def most_paths(self, work: float) -> int:
         """For a pilot on a grid that takes each path so many instructions, if it is to cost less than the run."""
-        return int(max(_LARGEST_SHARE * self.scenario.ensemble, min(_CHEAP_WORK / work, 4 * _PATHS))) // LANES * LANES
+        share = min(_LARGEST_SHARE * self.scenario.ensemble, _MOST_PATHS)
+        return int(max(share, min(_CHEAP_WORK / work, 4 * _PATHS))) // LANES * LANES
 
     def even_grid(self, factor: float) -> Grid:
         """The first that the automatic step tries, made finer by a factor."""
