@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from api_schemas.batch import Batch, BatchProblem, BatchRequest
+from api_schemas.comparison import CompareQuery
 from api_schemas.job import Job, JobProblem
 from api_schemas.problem import Problem
 from api_schemas.problem_types import PROBLEM_TYPES
@@ -110,7 +111,15 @@ def complete_document(app: FastAPI) -> None:
 
 
 def _complete(document: dict[str, Any]) -> None:
-    models: tuple[type[BaseModel], ...] = (Request, BatchRequest, DensityQuery, JobProblem, BatchProblem, Problem)
+    models: tuple[type[BaseModel], ...] = (
+        Request,
+        BatchRequest,
+        CompareQuery,
+        DensityQuery,
+        JobProblem,
+        BatchProblem,
+        Problem,
+    )
     _, found = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
     schemas = found["$defs"] | document["components"]["schemas"]
     schemas["ResultBody"]["required"] = ["warnings"]  # `?fields=` can leave out any other.

@@ -53,8 +53,10 @@ def test_the_envelope_of_many_narrow_kernels_is_not_passed_off_as_their_density(
 
 
 def test_the_error_of_the_mean_counts_paths_that_move_together():
-    result = propagate(gradient("0", 0, 0, [10], "2*x^2 + x^4", ensemble=2000, method="samples", step=0.02))
-    assert result.mean_stderr[0, 0] == pytest.approx(np.sqrt(2 * 10 / 2000), rel=0.01)
+    """Each run's is a scatter, and good to 18%."""
+    request = gradient("0", 0, 0, [2], "2*x^2 + x^4", ensemble=500, method="samples", step=0.02)
+    errors = [propagate(request | {"seed": seed}).mean_stderr[0, 0] for seed in range(16)]
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(np.sqrt(2 * 2 / 500), rel=0.12)
 
 
 def test_quantiles_of_given_points_are_among_them():
