@@ -36,6 +36,7 @@ from api_schemas.findings import (
 FIRST_ERROR = Field(fail_fast=True)
 """Stops at a container's first bad entry, since a million errors would take long to collect."""
 _ENTRIES_AT_ONCE = 256
+_PLAIN = (float, int, str)
 _FLAG = "This field cannot be true or false."
 _SET = "A set has no order. Give a list, in square brackets."
 _FUNCTION = 'A Python function cannot be sent or differentiated. Write its formula as text, such as "x - x^3".'
@@ -222,9 +223,10 @@ class Input(BaseModel):
             raise invalid(f"Must be an object in braces, {fields_or_sample}.")
         if not isinstance(data, dict):
             return validate(data)
-        fields = {name: value for name, value in data.items() if name in cls.model_fields}
+        declared = cls.model_fields
+        fields = {name: value for name, value in data.items() if name in declared}
         found = [cls._unknown(str(name)) for name in islice((name for name in data if name not in fields), 20)]
-        found += cls._misfits(fields)
+        found += cls._misfits({name: value for name, value in fields.items() if type(value) not in _PLAIN})
         fields = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in fields.items()}
         for _ in range(2):
             try:

@@ -44,10 +44,22 @@ class _Dates(NamedTuple):
 
 def with_dates_as_text(request: Mapping[str, Any]) -> Document:
     """A request, or a patch of one, as JSON can carry it."""
+    if _is_undated(request):
+        return dict(request)
     places = [("time_origin",), ("initial", "time"), *_time_places(request)]
     values = {place: value for place in places if (value := _at(request, place)) is not None}
     texts = {place: text for place, value in values.items() if (text := as_text(value)) is not value}
     return _changed(request, list(texts), lambda place, _: texts[place]) if texts else dict(request)
+
+
+def _is_undated(request: Mapping[str, Any]) -> bool:
+    """Most forecasts are quickly seen to be: their only times are plain numbers."""
+    model, initial, times = request.get("model"), request.get("initial"), request.get("times")
+    if type(model) is not dict or type(initial) is not dict or type(times) is not list:
+        return False
+    others = *map(request.get, ("time_unit", "time_origin", "observations")), *map(initial.get, ("as_of", "time"))
+    is_bare = all(one is None for one in (*others, model.get("inputs"), model.get("events")))
+    return is_bare and {*map(type, times), type(request.get("start_time", 0))} <= {float, int}
 
 
 def waits_for_origin(request: Mapping[str, Any]) -> bool:
@@ -61,6 +73,8 @@ def waits_for_origin(request: Mapping[str, Any]) -> bool:
 
 def with_dates_as_numbers(request: Mapping[str, Any]) -> tuple[Document, TimeAxis | None]:
     """The request with its `time_unit` and `time_origin` settled. It raises as a validator does."""
+    if _is_undated(request):
+        return dict(request), None
     request = with_dates_as_text(request)
     given = _read_axis(request)
     unit = given.time_unit or (given.as_of.time_unit if given.as_of else None)

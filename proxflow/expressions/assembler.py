@@ -30,6 +30,8 @@ class Assembler:
 
     def write(self, results: Mapping[int, Node]) -> Array:
         """A tape that leaves each node in the given register, which may be an input's."""
+        if not results:
+            return np.empty((0, tape.WIDTH), np.uint32)
         steps = self._select(list(results.values()))
         last_use = {operand: index for index, (_, operands) in enumerate(steps.values()) for operand in operands}
         last_use |= dict.fromkeys(results.values(), len(steps))

@@ -298,8 +298,10 @@ def walk(roots: Iterable[Node], rank: int = CONSTANT) -> list[Node]:
             order += node
         elif node.rank >= rank and node not in seen:
             seen.add(node)
-            stack.append([node])
-            stack += node.args
+            if node.args:
+                stack += [node], *node.args
+            else:
+                order.append(node)
     return order
 
 

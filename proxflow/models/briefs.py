@@ -21,6 +21,7 @@ _STEPS = 256
 """In the span. What lasts for several of these, a pilot sees."""
 _SHARP = 0.5
 """The change of a smooth function's argument in such a step, from which on it is followed."""
+_SMOOTH = ("add", "multiply", "symbol")
 _SEAM = 1e-12
 """Of a period. A path that starts on an end of it is then inside."""
 
@@ -61,7 +62,7 @@ def find_briefs(system: System, probe: Callable[[], Probe], span: float) -> Brie
     nodes = walk([*system.drift, *system.amplitudes, *(event.rate for event in rules.rated if event.rate)], VARYING)
     step, curved = span / _STEPS, [(level, face) for level, face in faces if _is_bent(face, system)]
     seams = [one for state in rules.periods for one in _seam(system, state, probe())]
-    if not any(switch_test(node) or feature_of(node) for node in nodes):
+    if not any(switch_test(node) or feature_of(node) for node in nodes if node.op not in _SMOOTH):
         return Briefs(curved, seams, [], step)
     reader = _Reader(system)
     pulses = [node for node in nodes if reader.may_pulse(node)]

@@ -189,7 +189,7 @@ class Report:
     def _history(self, account: Account) -> History:
         later, (mean, covariance) = account.history or self._paths.history(), self._first_moments
         return History(
-            np.r_[self._scenario.request.start_time, later.times],
+            np.concatenate(([self._scenario.request.start_time], later.times)),
             np.concatenate([mean[None], later.mean]),
             np.concatenate([covariance[None], later.covariance]),
         )

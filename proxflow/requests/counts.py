@@ -14,29 +14,36 @@ from proxflow.requests.mistakes import part_of
 
 def check_tables(request: Any, limits: Limits) -> None:
     """Comes before the schema, which would take a minute over a million named entries. The request may be anything."""
-    for whole, name, limit, what in (
-        ("model", "definitions", limits.max_definitions, "definitions"),
-        ("model", "inputs", limits.max_definitions, "inputs"),
-        *(("model", name, limits.max_definitions, name) for name in ("tables", "averages", "extremes")),
-        ("model", "events", limits.max_events, "events"),
-        ("model", "boundaries", limits.max_states, "states"),
-        ("initial", "laws", limits.max_states, "states"),
-        ("initial", "add", limits.max_states, "states"),
-        ("initial", "stopped_by", limits.max_events + 2 * limits.max_states, "events"),
+    model, initial, many, states = (
+        part_of(request, "model"),
+        part_of(request, "initial"),
+        limits.max_definitions,
+        limits.max_states,
+    )
+    for whole, place, name, limit, what in (
+        *((model, "model", name, many, name) for name in ("definitions", "inputs", "tables", "averages", "extremes")),
+        (model, "model", "events", limits.max_events, "events"),
+        (model, "model", "boundaries", states, "states"),
+        (initial, "initial", "laws", states, "states"),
+        (initial, "initial", "add", states, "states"),
+        (initial, "initial", "stopped_by", limits.max_events + 2 * states, "events"),
     ):
-        check_limit(len(_table(part_of(request, whole), name)), limit, what, whole, name)
+        if table := _table(whole, name):
+            check_limit(len(table), limit, what, place, name)
     check_limit(len(_table(request, "metadata")), MOST_METADATA, "texts", "metadata")
-    events = _table(part_of(request, "model"), "events").values()
-    check_limit(sum(len(_table(event, "draws")) for event in events), limits.max_events, "draws", "model", "events")
-    records = sum(len(_table(event, "record")) for event in events)
-    check_limit(records, limits.max_definitions, "recorded values", "model", "events")
     check_limit(len(_table(request, "regions")), MOST_REGIONS, "regions", "regions")
-    resets = max((len(_table(event, "then")) for event in events), default=0)
-    check_limit(resets, limits.max_states, "states to reset", "model", "events")
+    if events := _table(model, "events").values():
+        draws, records, resets = (
+            [len(_table(event, name)) for event in events] for name in ("draws", "record", "then")
+        )
+        check_limit(sum(draws), limits.max_events, "draws", "model", "events")
+        check_limit(sum(records), many, "recorded values", "model", "events")
+        check_limit(max(resets), states, "states to reset", "model", "events")
 
 
 def _table(whole: Any, name: str) -> Mapping[Any, Any]:
-    return table if isinstance(table := part_of(whole, name), Mapping) else {}
+    table = whole.get(name) if type(whole) is dict else part_of(whole, name)
+    return table if table is not None and isinstance(table, Mapping) else {}
 
 
 def check_counts(request: Request, limits: Limits) -> None:

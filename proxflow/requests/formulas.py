@@ -33,6 +33,8 @@ def evaluated(part: Part, value_of: Callable[..., float]) -> Part:
             break
     if errors:
         raise RequestError.of(errors)
+    if not formulas:
+        return part
 
     def explain(place: Place) -> str:
         return f". `{shorten(formulas[place])}` is {values[place]:.6g}." if place in values else ""
@@ -53,7 +55,7 @@ def _formulas(value: Any, place: Place) -> dict[Place, Formula]:
         return {}
     found: dict[Place, Formula] = {}
     for key, entry in entries:
-        if entry is not None:
+        if entry is not None and type(entry) not in (float, int, str, bool):
             found |= _formulas(entry, (*place, key))
     return found
 

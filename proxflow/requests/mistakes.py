@@ -185,7 +185,9 @@ def _correlation_mistakes(request: Any) -> Iterator[FieldError]:
 def part_of(value: Any, *path: str) -> Any:
     """What lies at `path` within mappings and schemas' objects, or None."""
     for name in path:
-        if isinstance(value, BaseModel):
+        if type(value) is dict:
+            value = value.get(name)
+        elif isinstance(value, BaseModel):
             value = getattr(value, name, None)
         else:
             value = value.get(name) if isinstance(value, Mapping) else None

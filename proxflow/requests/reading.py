@@ -13,7 +13,7 @@ from api_schemas.request import Request
 from proxflow.errors import RequestError
 from proxflow.requests.counts import check_tables
 from proxflow.requests.frames import without_frames
-from proxflow.requests.mistakes import with_other_mistakes
+from proxflow.requests.mistakes import part_of, with_other_mistakes
 
 RequestLike = Request | Mapping[str, Any]
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -42,8 +42,9 @@ def _uncollected() -> Iterator[None]:
 def read_request(request: RequestLike, limits: Limits | None = None) -> Request:
     limits = limits or Limits()
     check_tables(request, limits)
-    request = without_frames(request)
-    check_tables(request, limits)  # A frame's columns have become inputs.
+    given, request = part_of(request, "model"), without_frames(request)
+    if part_of(request, "model") is not given:  # A frame's columns may have become inputs.
+        check_tables(request, limits)
     try:
         with _uncollected():
             return read_as(Request, request)

@@ -58,7 +58,7 @@ class Analysis:
         self.plain = self.request.method.type == "stepwise"
         """The paper's recursion is stated for plain steps, which all paths share."""
         self._steppers: dict[tuple[str, bool], Stepper] = {}
-        self._samples: dict[int, Array] = {}
+        self._drawn, self._noise = np.empty((0, 0)), Noise(np.uint64(0))
 
     def stepper(self, name: str, paced: bool = False) -> Stepper:
         """Paths set their own pace if the equation has hazards, or if asked to."""
@@ -77,14 +77,15 @@ class Analysis:
     def pilot(self, stepper: Stepper, paths: int | None = None) -> Pilot:
         surfaces = stepper.care.hazards.surfaces if stepper.care.hazards and self.system.noises else ()
         rounds = _PILOT_ROUNDS + max((surface.parts for surface in surfaces), default=0)
-        return Pilot(
-            stepper, self.points(paths or self._first_paths(stepper)), self._noise, self._watch, self.run, rounds
-        )
+        points = self.points(paths or self._first_paths(stepper))  # The noise comes with them.
+        return Pilot(stepper, points, self._noise, self._watch, self.run, rounds)
 
     def points(self, count: int) -> Array:
-        if count not in self._samples:
-            self._samples[count] = self.scenario.start.sample(count, randomness(self.scenario, Stream.PILOT)[0])
-        return self._samples[count]
+        """Draws from the initial law. Fewer are the first of any that were drawn already."""
+        if count > self._drawn.shape[1]:
+            generator, self._noise = randomness(self.scenario, Stream.PILOT)
+            self._drawn = self.scenario.start.sample(count, generator)
+        return self._drawn[:, :count]
 
     def most_paths(self, work: float) -> int:
         """For a pilot on a grid that takes each path so many instructions, if it is to cost less than the run."""
@@ -123,10 +124,6 @@ class Analysis:
     @cached_property
     def _hazards(self) -> Hazards:
         return find_hazards(self.scenario.probe, self.scenario.edges, self.span / FEWEST_AUTOMATIC_STEPS)
-
-    @cached_property
-    def _noise(self) -> Noise:
-        return randomness(self.scenario, Stream.PILOT)[1]
 
     @cached_property
     def _watch(self) -> Watch:

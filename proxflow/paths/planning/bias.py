@@ -155,7 +155,9 @@ class Watch:
 
     def _is_only_error(self, spread: Array, size: Array, shifts: Array, fine: Ensemble) -> Array:
         """A total dose may be the same on all paths, but for what their own steps make of it on each grid."""
-        found = (spread < _OWN_ERROR * size) & (spread < 2 * shifts.std(axis=1)) & bool(fine.stepper.care.briefs)
+        if not fine.stepper.care.briefs:
+            return np.zeros(len(spread), bool)
+        found = (spread < _OWN_ERROR * size) & (spread < 2 * shifts.std(axis=1))
         found[self._scenario.system.fed_by([]) if found.any() else []] = False
         return found
 
