@@ -29,7 +29,7 @@ def transitions(matrices: Array, noises: Array, spans: Array) -> Transitions:
     from scipy.linalg import matrix_balance
 
     size = matrices.shape[-1]
-    largest = np.abs(matrices * spans[:, None, None]).max(axis=0)
+    largest = np.abs(matrices * spans[:, None, None]).max(axis=0, initial=0.0)
     norm = largest.sum(axis=1).max()
     if size > 1 and 8 * norm > 1:
         norm = matrix_balance(largest, permute=False)[0].sum(axis=1).max()

@@ -276,6 +276,15 @@ def test_a_posterior_with_a_bent_ridge_two_signs_and_a_cut_prior():
     assert result.fit.log_evidence == pytest.approx(top + special.logsumexp(logs) + 2 * np.log(0.02), abs=0.08)
 
 
+@pytest.mark.parametrize("kind", ["kalman", "unscented"])
+def test_a_fit_to_a_reading_at_the_start_takes_no_step(kind):
+    seen = {"function": "x + bias", "covariance": 1, "times": [0], "values": [1.0]}
+    fit = {"parameters": ["bias"]}
+    result = propagate(sde("-x", 1, 0, 1, [1], parameters={"bias": 0.3}, observations=seen, fit=fit, filter=kind))
+    assert figures(result, "estimate") == pytest.approx([1], abs=1e-3)
+    assert figures(result, "stderr") == pytest.approx([np.sqrt(2)], rel=1e-3)
+
+
 def test_a_posterior_from_series_averages_events_and_walls():
     """The chance of a first passage, where the level of the wall is itself in doubt."""
     seen = {"function": "w", "covariance": 0.04, "times": [0], "values": [1.0]}
