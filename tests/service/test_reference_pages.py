@@ -13,7 +13,8 @@ HTTP, OPERATIONS = ((ROOT / "docs" / name).read_text("utf-8") for name in ("http
 
 
 def test_every_problem_code_is_listed_with_its_status():
-    listed = {code: int(status) for code, status in re.findall(r"^\| `([a-z_]+)` \| (\d{3}) \|", HTTP, re.M)}
+    rows = re.findall(r"^\| (\d{3}) \| (.*?) \|", HTTP, re.M)
+    listed = {code: int(status) for status, codes in rows for code in re.findall(r"`(\w+)`", codes)}
     assert listed == {code: status for code, (status, _) in PROBLEM_TYPES.items()}
 
 

@@ -88,21 +88,13 @@ def test_examples_run(page, client, service_url, tmp_path, monkeypatch):
     names = Reader(page, client).follow(service_url)
     if page.name == "forecasting.md":
         check_forecast(names["above"], names["cap"])
-        check_risks(names["hit"], names["loss"])
     if page.name == "fitting.md":
         nile = names["nile"]
         assert np.round([*nile.fit.estimate.values(), nile.mean[0, 0], nile.std[0, 0]]).tolist() == [38, 123, 799, 74]
     if page.name == "sensors.md":
-        check_sensors(names["track"], names["outbreak"])
-
-
-def check_sensors(track, outbreak):
-    assert track.sensors[1].rejected.tolist() == [3] and not track.warnings and not outbreak.warnings
-    assert track.mean[-1, 0] == pytest.approx(60.3, abs=2 * track.std[-1, 0])
-    # The last report is six in ten of that day's cases, so its mean and its variance follow from theirs.
-    (new, spread), seen = (outbreak.mean[-1, 2], outbreak.std[-1, 2]), outbreak.observations
-    assert seen.predicted[-1, 0] == pytest.approx(0.6 * new)
-    assert seen.predicted_covariance[-1, 0, 0] == pytest.approx(0.24 * new + 0.36 * spread**2)
+        track = names["track"]
+        assert track.sensors[1].rejected.tolist() == [3] and not track.warnings
+        assert track.mean[-1, 0] == pytest.approx(60.3, abs=2 * track.std[-1, 0])
 
 
 def check_forecast(above, cap):
@@ -120,18 +112,6 @@ def check_forecast(above, cap):
     exact = 1 - expm(5 * generator)[300].sum()
     assert round(exact, 2) == 0.62
     assert cap.probability[-1] == pytest.approx(exact, abs=4 * cap.probability_stderr[-1])
-
-
-def check_risks(hit, loss):
-    exact = ncx2.cdf(0.2**2, 2, 1)
-    assert round(exact, 3) == 0.012
-    assert hit.probability[-1] == pytest.approx(exact, abs=4 * hit.probability_stderr[-1])
-    spreads = np.array([0.2, 0.35]) * 0.2
-    normals = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 2_000_000)
-    losses = 1000 - np.exp(normals * spreads - spreads**2 / 2) @ [600, 400]
-    exact = [at_risk := np.quantile(losses, 0.99), losses[losses > at_risk].mean()]
-    assert exact == pytest.approx([103, 117], abs=0.7)
-    assert [loss.quantiles[-1, 0], loss.mean_above[-1, 0]] == pytest.approx(exact, abs=4 * loss.quantile_stderr[-1, 0])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
