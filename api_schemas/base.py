@@ -36,6 +36,7 @@ from api_schemas.findings import (
 FIRST_ERROR = Field(fail_fast=True)
 """Stops at a container's first bad entry, since a million errors would take long to collect."""
 _ENTRIES_AT_ONCE = 256
+"""A long map is validated in parts of this size, so that few errors are collected before it is refused."""
 _PLAIN = (float, int, str)
 _FLAG = "This field cannot be true or false."
 _SET = "A set has no order. Give a list, in square brackets."
@@ -233,7 +234,8 @@ class Input(BaseModel):
                 model = validate(fields)
             except ValidationError as error:
                 # Reading text as numbers is slow, so it waits until it is seen to be needed.
-                others, texts = findings_of(error), numbers_sent_as_text(error)
+                others = findings_of(error)
+                texts = numbers_sent_as_text(error)
                 fields |= {name: as_numbers(fields[name]) for name in texts}
                 if not texts:
                     break

@@ -54,7 +54,9 @@ def with_dates_as_text(request: Mapping[str, Any]) -> Document:
 
 def _is_undated(request: Mapping[str, Any]) -> bool:
     """Most forecasts are quickly seen to be: their only times are plain numbers."""
-    model, initial, times = request.get("model"), request.get("initial"), request.get("times")
+    model = request.get("model")
+    initial = request.get("initial")
+    times = request.get("times")
     if type(model) is not dict or type(initial) is not dict or type(times) is not list:
         return False
     others = *map(request.get, ("time_unit", "time_origin", "observations")), *map(initial.get, ("as_of", "time"))
@@ -88,7 +90,8 @@ def with_dates_as_numbers(request: Mapping[str, Any]) -> tuple[Document, TimeAxi
     raise_all(_missing(request, fields, unit, zero))
     assert unit and zero
     raise_all(_mixed_zones(request, fields, zero, "time_origin" if origin else "start_time"))
-    axis, moments = TimeAxis(zero, unit), dict(fields)
+    axis = TimeAxis(zero, unit)
+    moments = dict(fields)
     if fields:
         request = _changed(request, list(moments), lambda place, value: _as_times(value, moments[place], axis))
     if given.as_of and request.get("start_time") is None:
@@ -156,7 +159,8 @@ def _read_axis(request: Document) -> _Axis:
 
 def _date_texts(request: Mapping[str, Any], place: Place, under_a_unit: bool) -> Iterator[tuple[int | None, str]]:
     """The row and text of each that is meant as a date, rightly written or not. An event's may be an expression."""
-    value, only_times = _at(request, place), place[-1] not in _EVENT_TIMES
+    value = _at(request, place)
+    only_times = place[-1] not in _EVENT_TIMES
     if isinstance(value, list | tuple) and set(map(type, value)) <= {float, int}:
         return
     for row, text in enumerate(value) if isinstance(value, list | tuple) else [(None, value)]:
@@ -187,7 +191,8 @@ def _as_times(value: Any, moments: dict[int | None, datetime], axis: TimeAxis) -
 
 def _missing(request: Document, fields: list[_Dates], unit: str | None, zero: datetime | None) -> list[Finding]:
     field = ".".join(key for key in fields[0].place if isinstance(key, str)) if fields else "time_origin"
-    since, found = f"`{shorten(field, 100)}` has a date", []
+    since = f"`{shorten(field, 100)}` has a date"
+    found = []
     if not unit:
         choices = "second, minute, hour, day, week or year"
         detail = f'Is missing, and {since}. Add the unit of the model\'s time, as in "time_unit": "day": {choices}.'

@@ -125,7 +125,8 @@ class Event(_Conditional):
 def check_names(
     boundaries: Mapping[str, Boundary], events: Mapping[str, Event], states: list[str], parameters: Collection[str]
 ) -> None:
-    known, taken = set(states), {*states, *parameters}
+    known = set(states)
+    taken = {*states, *parameters}
 
     def check_state(name: str, *place: str) -> None:
         if name not in known:

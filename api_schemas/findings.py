@@ -20,6 +20,8 @@ _DEEPEST = 4
 
 
 class Finding(NamedTuple):
+    """One mistake, and the keys that lead to its field."""
+
     place: tuple[str | int, ...]
     detail: str
 

@@ -8,7 +8,8 @@ from api_schemas.base import CHOICE, EVERY_ERROR, FIRST_ERROR, Count, Input, Nam
 from api_schemas.laws import Empirical, ScalarLaw
 from api_schemas.quantities import Formula
 
-MOST_FITTED, MOST_SERIES = 32, 1000
+MOST_FITTED = 32
+MOST_SERIES = 1000
 
 
 class FreeParameter(Input):

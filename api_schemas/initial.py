@@ -279,7 +279,8 @@ def check_states(
 
 def columns_of(law: GaussianMixtureLaw | ParticleLaw, states: list[str]) -> list[str]:
     """The name of each of its states. They go by position where the names say nothing against that."""
-    width, own = len((law.points if isinstance(law, ParticleLaw) else law.means)[0]), law.states or []
+    width = len((law.points if isinstance(law, ParticleLaw) else law.means)[0])
+    own = law.states or []
     is_renamed = len(own) == len(states) and all(
         a == b or not (a in states or b in own) for a, b in zip(own, states, strict=True)
     )

@@ -217,7 +217,8 @@ class SdeModel(_Model):
         return self.states
 
     def _shape_checks(self) -> list[Callable[[], None]]:
-        size, first = len(self.states), self.diffusion[0] if isinstance(self.diffusion, list) else None
+        size = len(self.states)
+        first = self.diffusion[0] if isinstance(self.diffusion, list) else None
         checks: list[Callable[[], None]] = [partial(check_length, self.drift, size, "state", "drift")]
         if isinstance(self.diffusion, list):
             rows = [row if isinstance(row, list) else [row] for row in self.diffusion]

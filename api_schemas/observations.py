@@ -32,7 +32,8 @@ from api_schemas.initial import check_covariance
 from api_schemas.quantities import PositiveQuantity
 from api_schemas.reading_laws import ReadingLaw
 
-MOST_SENSORS, MOST_COLUMNS = 64, 256
+MOST_SENSORS = 64
+MOST_COLUMNS = 256
 _FORMS = {"function": ("covariance", "periods"), "laws": (), "log_likelihood": ()}
 """The field that makes each kind of sensor, and those that go only with it."""
 _KINDS = "Give `function` and `covariance` for Gaussian errors, or `laws`, or else `names` and `log_likelihood`."

@@ -6,7 +6,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from api_schemas.base import Input, Number, Positive, invalid
 
-MOST_TARGETS, MOST_SENSITIVITIES = 16, 32
+MOST_TARGETS = 16
+MOST_SENSITIVITIES = 32
 Share = Annotated[Number, Field(gt=0, le=0.5)]
 
 

@@ -15,6 +15,8 @@ _LETTERS |= {"parameter": "p", "draw": "1,000"}
 
 
 class Declared(NamedTuple):
+    """How one field of a result is laid out in the schema, JSON, NPZ and the tables."""
+
     description: str | None = None
     axes: tuple[str, ...] | None = None
     """Of an array or a lone number. They are its dimensions in xarray, and place it in the tables."""

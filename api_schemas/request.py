@@ -243,7 +243,8 @@ class Request(Input):
     def _check_density(self) -> None:
         if self.entropy and self.method.type != "mixture":
             raise invalid("Needs a density whose error is known. Use the `mixture` method.", "entropy")
-        chosen, states = getattr(self.method, "states", None) or [], self.model.state_names
+        chosen = getattr(self.method, "states", None) or []
+        states = self.model.state_names
         for index, name in enumerate(chosen):
             if name not in states:
                 raise invalid(f"'{name}' is not a state.{suggest(name, states)}", "method", "states", index)
@@ -251,7 +252,8 @@ class Request(Input):
                 raise invalid(f"'{name}' is named twice.", "method", "states", index)
 
     def _check_sensor(self, index: int) -> None:
-        sensor, place = self.sensors[index], self.sensor_place(index)
+        sensor = self.sensors[index]
+        place = self.sensor_place(index)
         if not (times := sensor.times):
             if self.fit and self.fit.series:
                 return

@@ -22,7 +22,8 @@ from api_schemas.base import (
 )
 
 Level = Annotated[Number, Field(gt=0, lt=1)]
-MOST_REGIONS, MOST_SHARES = 16, 16
+MOST_REGIONS = 16
+MOST_SHARES = 16
 
 
 def _unwrapped(rows: Any) -> Any:

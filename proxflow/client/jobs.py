@@ -30,8 +30,8 @@ from proxflow.errors import ProxflowError, RequestError
 from proxflow.laws.marginals import Marginal
 from proxflow.outputs.solution import When
 from proxflow.requests.frames import state_rows
+from proxflow.requests.frames.columns import is_frame
 from proxflow.requests.reading import RequestLike
-from proxflow.requests.tables import is_frame
 from proxflow.result import Result
 
 DEFAULT_URL = "http://127.0.0.1:8000"

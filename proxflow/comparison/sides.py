@@ -15,7 +15,7 @@ from proxflow.comparison.densities import Law, law_of
 from proxflow.errors import LimitError, RequestError
 from proxflow.outputs.solution import Solution, When
 from proxflow.requests.frames import state_rows
-from proxflow.requests.tables import is_frame
+from proxflow.requests.frames.columns import is_frame
 
 _MOST_VALUES = 2**21
 """Of a result's points. Few of more would be used."""

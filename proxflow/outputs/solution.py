@@ -24,7 +24,7 @@ from proxflow.laws.independent import IndependentStart
 from proxflow.laws.marginals import Marginal, integrated, smooth_quantiles
 from proxflow.laws.region import Region
 from proxflow.requests.frames import state_rows
-from proxflow.requests.tables import is_frame
+from proxflow.requests.frames.columns import is_frame
 
 When = float | str | date | np.datetime64
 """An output time, or its date."""

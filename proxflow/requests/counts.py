@@ -9,17 +9,15 @@ from api_schemas.models import LinearModel, Model, SdeModel
 from api_schemas.request import MOST_METADATA, Request
 from api_schemas.studies import MOST_REGIONS
 from proxflow.errors import LimitError, RequestError
-from proxflow.requests.mistakes import part_of
+from proxflow.requests.document import part_of
 
 
-def check_tables(request: Any, limits: Limits) -> None:
-    """Comes before the schema, which would take a minute over a million named entries. The request may be anything."""
-    model, initial, many, states = (
-        part_of(request, "model"),
-        part_of(request, "initial"),
-        limits.max_definitions,
-        limits.max_states,
-    )
+def check_map_sizes(request: Any, limits: Limits) -> None:
+    """This comes before the schema, which would take a minute over a million entries. The request may be anything."""
+    model = part_of(request, "model")
+    initial = part_of(request, "initial")
+    many = limits.max_definitions
+    states = limits.max_states
     for whole, place, name, limit, what in (
         *((model, "model", name, many, name) for name in ("definitions", "inputs", "tables", "averages", "extremes")),
         (model, "model", "events", limits.max_events, "events"),
@@ -28,22 +26,22 @@ def check_tables(request: Any, limits: Limits) -> None:
         (initial, "initial", "add", states, "states"),
         (initial, "initial", "stopped_by", limits.max_events + 2 * states, "events"),
     ):
-        if table := _table(whole, name):
-            check_limit(len(table), limit, what, place, name)
-    check_limit(len(_table(request, "metadata")), MOST_METADATA, "texts", "metadata")
-    check_limit(len(_table(request, "regions")), MOST_REGIONS, "regions", "regions")
-    if events := _table(model, "events").values():
+        if entries := _entries(whole, name):
+            check_limit(len(entries), limit, what, place, name)
+    check_limit(len(_entries(request, "metadata")), MOST_METADATA, "texts", "metadata")
+    check_limit(len(_entries(request, "regions")), MOST_REGIONS, "regions", "regions")
+    if events := _entries(model, "events").values():
         draws, records, resets = (
-            [len(_table(event, name)) for event in events] for name in ("draws", "record", "then")
+            [len(_entries(event, name)) for event in events] for name in ("draws", "record", "then")
         )
         check_limit(sum(draws), limits.max_events, "draws", "model", "events")
         check_limit(sum(records), many, "recorded values", "model", "events")
         check_limit(max(resets), states, "states to reset", "model", "events")
 
 
-def _table(whole: Any, name: str) -> Mapping[Any, Any]:
-    table = whole.get(name) if type(whole) is dict else part_of(whole, name)
-    return table if table is not None and isinstance(table, Mapping) else {}
+def _entries(whole: Any, name: str) -> Mapping[Any, Any]:
+    found = part_of(whole, name)
+    return found if found is not None and isinstance(found, Mapping) else {}
 
 
 def check_counts(request: Request, limits: Limits) -> None:
@@ -64,7 +62,8 @@ def check_counts(request: Request, limits: Limits) -> None:
     )
     values = 0
     for index, sensor in enumerate(request.sensors):
-        place, form = request.sensor_place(index), "function" if sensor.function else "laws" if sensor.laws else "names"
+        place = request.sensor_place(index)
+        form = "function" if sensor.function else "laws" if sensor.laws else "names"
         check_limit(sensor.width, limits.max_states, "measured quantities", *place, form)
         check_limit(len(sensor.then or ()), limits.max_states, "states to reset", *place, "then")
         values += len(sensor.times) * (sensor.width + len(sensor.columns or ()))

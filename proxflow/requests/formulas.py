@@ -10,9 +10,9 @@ from api_schemas.findings import MOST_ERRORS, findings_of
 from api_schemas.problem import FieldError, pointer
 from api_schemas.quantities import Formula
 from proxflow.errors import LimitError, RequestError
+from proxflow.requests.document import Place
 
 Part = TypeVar("Part", bound=Input)
-Place = tuple[str | int, ...]
 
 
 def has_formulas(part: Any) -> bool:
@@ -21,7 +21,9 @@ def has_formulas(part: Any) -> bool:
 
 def evaluated(part: Part, value_of: Callable[..., float]) -> Part:
     """A copy with `value_of(text, *place)` for each formula. The values pass the checks that numbers would."""
-    formulas, values, errors = _formulas(part, ()), dict[Place, float](), list[FieldError]()
+    formulas = _formulas(part, ())
+    values = dict[Place, float]()
+    errors = list[FieldError]()
     for place, text in formulas.items():
         try:
             values[place] = value_of(text, *place)

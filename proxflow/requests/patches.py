@@ -9,6 +9,7 @@ from api_schemas.problem import FieldError
 from proxflow.errors import RequestError
 
 _DEEPEST = 32
+"""No valid request is nested so deeply, and Python's stack is finite."""
 
 
 def as_fields(value: Any) -> Any:
@@ -19,7 +20,7 @@ def as_fields(value: Any) -> Any:
 
 
 def merge(target: Any, patch: Any, depth: int = 0) -> Any:
-    """RFC 7386: objects are merged, null takes a field out, and anything else replaces what was there."""
+    """JSON Merge Patch (RFC 7386): objects are merged, null takes a field out, and all else replaces what was there."""
     if not isinstance(patch := as_fields(patch), dict):
         return patch
     if depth > _DEEPEST:
@@ -34,7 +35,7 @@ def merge(target: Any, patch: Any, depth: int = 0) -> Any:
 
 
 def moved(error: RequestError, prefix: Callable[[FieldError], str]) -> RequestError:
-    """With a prefix on each of its pointers."""
+    """The same error, with a prefix on each of its pointers."""
     fields = error.errors or [FieldError(pointer="", detail=error.detail)]
     found = type(error).of([FieldError(pointer=prefix(one) + one.pointer, detail=one.detail) for one in fields])
     found.code = error.code

@@ -33,7 +33,10 @@ from proxflow.requests.counts import check_counts
 from proxflow.requests.formulas import evaluated
 from proxflow.requests.stationary import LongRun, frozen, stand_in
 
-_PARTICLES, _STEPWISE_PARTICLES, _ENSEMBLE = 1_000, 400, 20_000
+# The defaults that the request's schema states.
+_PARTICLES = 1_000
+_STEPWISE_PARTICLES = 400
+_ENSEMBLE = 20_000
 _STEP_ALLOWANCE = 64
 """How many times its limit of operations a model may reach once several integrators and a method build on it."""
 
@@ -65,18 +68,18 @@ class Scenario:
 
     @cached_property
     def density_states(self) -> list[int]:
-        """Those under `method.states`, unless they are all the states in their order."""
+        """The states under `method.states`, unless they are all the states in their order."""
         names = getattr(self.request.method, "states", None) or []
         return [] if names == self.system.names else [self.system.names.index(name) for name in names]
 
     @cached_property
     def reading_times(self) -> Array:
-        """Of all the sensors, in order and each once."""
+        """The times of all the sensors' readings, in order and each once."""
         return np.unique(np.concatenate([[], *(sensor.times for sensor in self.sensors)]))
 
     @cached_property
     def start_error(self) -> LawError | None:
-        """None if the initial law is exact."""
+        """The sampling error that an earlier job left in the initial law, or None if the law is exact."""
         if self.whole or not _start_error(self.request):
             return self.whole.start_error if self.whole else None
         return getattr(aligned(self.request.initial, self.system.names)[0], "error", None)
@@ -111,7 +114,7 @@ class Scenario:
 def read_scenario(
     request: Request, limits: Limits, long_run: LongRun | None = None, still: Collection[str] = ()
 ) -> Scenario:
-    """The equation is not to move the states that are `still`."""
+    """Builds the system, the start and what is asked. The equation is not to move the states that are `still`."""
     check_counts(request, limits)
     scope = Scope(request.model.state_names, request.model.parameters, limits)
     for name, series in (request.model.inputs or {}).items():
@@ -153,7 +156,8 @@ def _start_error(request: Request) -> LawError | None:
 def _with_rules(
     request: Request, scope: Scope, system: System, start: Start, fired: set[str], limits: Limits
 ) -> System:
-    model, stopped = request.model, any(getattr(request.initial, "stopped", None) or ())
+    model = request.model
+    stopped = any(getattr(request.initial, "stopped", None) or ())
     if not (model.boundaries or model.events or model.extremes or stopped):
         return system
     probe = Probe(system, start, request.start_time, request.times[-1])
@@ -185,7 +189,8 @@ def _with_supports(system: System, start: Start, sensors: Sequence[Sensor]) -> S
 
 def _resolve_sizes(request: Request, system: System, start: Start) -> tuple[int, int]:
     """The numbers of points to return and of paths to run."""
-    method, given = request.method.type, request.ensemble
+    method = request.method.type
+    given = request.ensemble
     particles = isinstance(start, ParticleStart)
     # With no noise, more copies of given points would only repeat the same paths.
     repeats = (

@@ -21,18 +21,21 @@ from proxflow.models.inputs import value_at
 from proxflow.models.scope import Scope
 from proxflow.models.system import System
 
-_USUAL_VALUE, _USUAL_COUNT = 0.618, 1.0
-"""In place of `near`. Paths often stick at 0, and a share at 1 too."""
+_USUAL_VALUE = 0.618
+"""The first guess where `near` gives none. Paths often stick at 0, and a share at 1 too."""
+_USUAL_COUNT = 1.0
+"""The same for a state that only events move."""
 _NARROW = 1e-3
+"""The standard deviation of the stand-in, over its mean. It only has to be above 0."""
 
 
 class LongRun(NamedTuple):
-    """A law that was found, or paths on their way to it."""
+    """A stationary law that was found, or paths on their way to it."""
 
     start: Start
     source: str = "simulation"
     duration: float = 0.0
-    """For which its paths were simulated."""
+    """The burn-in time for which its paths were simulated."""
     fired: Collection[str] = ()
     """The events that have acted on it, and so do not fire at the start merely because their `when` is true."""
     warnings: Sequence[Notice] = ()
@@ -63,8 +66,12 @@ def stand_in(request: Request, system: System, limits: Limits) -> Start:
 
 
 def held_model(request: Request, limits: Limits) -> Model:
-    """With `t` and the inputs as parameters, and only the walls and events that shape the long-run law."""
-    model, time, added = request.model, request.start_time, getattr(request.initial, "add", None) or {}
+    """The autonomous model: `t` and the inputs are parameters, and only the walls and events that shape the stationary
+    law are kept.
+    """
+    model = request.model
+    time = request.start_time
+    added = getattr(request.initial, "add", None) or {}
     inputs = {name: value_at(series, time) for name, series in (model.inputs or {}).items()}
     parameters = model.parameters | inputs | {"t": time}
     scope = Scope(model.state_names, parameters, limits)
@@ -79,7 +86,7 @@ def held_model(request: Request, limits: Limits) -> Model:
 
 
 def frozen(system: System, names: Collection[str]) -> System:
-    """With no drift and no noise on these states."""
+    """The same system with no drift and no noise on these states."""
     zero = system.graph.zero
     drift = [zero if name in names else f for name, f in zip(system.names, system.drift, strict=True)]
     rows = zip(system.names, system.diffusion, strict=True)

@@ -10,7 +10,7 @@ import proxflow
 from api_schemas.dated import waits_for_origin
 from api_schemas.initial import JobLaw
 from api_schemas.request import Request
-from proxflow.requests.counts import check_tables
+from proxflow.requests.counts import check_map_sizes
 from proxflow.requests.reading import read_request
 from service.api.backend import Backend
 from service.api.job_law import Expected, with_earlier_result
@@ -47,7 +47,7 @@ class Unresolved:
 
 
 def check(document: dict[str, Any], settings: Settings) -> Checked | Unresolved:
-    check_tables(document, settings)
+    check_map_sizes(document, settings)
     if waits_for_origin(document):
         return Unresolved(document, read_job_law(document))
     request = read_request(document, settings)

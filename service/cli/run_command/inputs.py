@@ -6,7 +6,7 @@ from typing import Any
 from proxflow.errors import RequestError
 from proxflow.expressions.parser import CONSTANTS, KEYWORDS
 from proxflow.expressions.tokens import normal_form
-from proxflow.requests.mistakes import declared_names
+from proxflow.requests.document import declared_names
 from service.cli.run_command.request_file import read_bytes, used_names
 from service.cli.run_command.split import Split
 from service.cli.series.reader import Columns, Reading, read_columns, read_series

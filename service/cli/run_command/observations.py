@@ -7,8 +7,8 @@ from typing import Any
 from api_schemas.base import shorten, suggest
 from proxflow.errors import RequestError
 from proxflow.expressions.parser import CONSTANTS, KEYWORDS
-from proxflow.requests.mistakes import declared_names
-from proxflow.requests.sensor_tables import measured_names, sensor_words
+from proxflow.requests.document import declared_names
+from proxflow.requests.frames.sensors import measured_names, sensor_words
 from service.cli.run_command.request_file import read_bytes, used_names
 from service.cli.run_command.split import Split
 from service.cli.series.reader import Columns, Reading, other_columns, read_columns, read_series, series_name

@@ -10,7 +10,7 @@ from proxflow.common.files import expanded
 from proxflow.errors import RequestError
 from proxflow.examples import example, example_names
 from proxflow.expressions.tokens import names_in, normal_form
-from proxflow.requests.mistakes import declared_names, expressions_of, part_of
+from proxflow.requests.document import declared_names, expressions_of, part_of
 from service.api.documents import decode, read_document
 from service.cli.run_command.files import STANDARD
 from service.cli.run_command.yaml_text import read_value, read_yaml

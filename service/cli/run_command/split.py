@@ -7,7 +7,7 @@ from typing import Any
 
 from api_schemas.base import shorten
 from proxflow.errors import RequestError
-from proxflow.requests.mistakes import part_of
+from proxflow.requests.document import part_of
 from service.cli.series.reader import START, Columns, Reading, check_spelling, series_name
 from service.cli.series.sheet import heading
 from service.cli.series.time_column import TIME_NAMES

@@ -6,7 +6,7 @@ from typing import Any
 from api_schemas.base import shorten, suggest
 from proxflow.errors import RequestError
 from proxflow.expressions.tokens import normal_form
-from proxflow.requests.mistakes import expressions_of
+from proxflow.requests.document import expressions_of
 from service.cli.run_command.request_file import read_bytes
 from service.cli.series.data import read_table
 

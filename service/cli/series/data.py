@@ -8,7 +8,7 @@ import numpy as np
 from api_schemas.base import shorten
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
-from proxflow.requests.table_frames import of_columns, of_matrix
+from proxflow.requests.frames.lookup_tables import of_columns, of_matrix
 from service.cli.series.numbers import is_number, read_number
 from service.cli.series.reader import Reading, decimal_mark
 from service.cli.series.sheet import Sheet, read_numbers

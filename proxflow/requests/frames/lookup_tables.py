@@ -8,8 +8,8 @@ import numpy as np
 from api_schemas.base import shorten
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
-from proxflow.requests.mistakes import part_of
-from proxflow.requests.tables import as_frame, has_row_numbers, is_table, numbers
+from proxflow.requests.document import part_of
+from proxflow.requests.frames.columns import as_frame, has_row_numbers, is_table, numbers
 
 
 def of_matrix(first: Array, second: Array, values: Array) -> dict[str, Any]:
@@ -38,13 +38,14 @@ def of_columns(points: Sequence[Array], values: Array, rows: Sequence[str]) -> d
     return of_matrix(first, second, values[seen].reshape(len(first), -1))
 
 
-def without_table_frames(tables: Any) -> Any:
+def tables_without_frames(tables: Any) -> Any:
     """A frame stands for a whole table, or for its `values`. It has the `points` too, unless those are given."""
     return {name: _table(one, name) for name, one in tables.items()} if isinstance(tables, Mapping) else tables
 
 
 def _table(given: Any, name: str) -> Any:
-    fields, place = {"values": given} if is_table(given) else given, ("model", "tables", str(name))
+    fields = {"values": given} if is_table(given) else given
+    place = ("model", "tables", str(name))
     if not is_table(values := part_of(fields, "values")) or fields.get("points") is not None:
         return given
     frame = as_frame(values, place)

@@ -11,12 +11,13 @@ from api_schemas.observations import Observations
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.expressions.tokens import names_in
-from proxflow.requests import tables
-from proxflow.requests.mistakes import part_of
-from proxflow.requests.tables import Place
+from proxflow.requests.document import part_of
+from proxflow.requests.frames import columns
+from proxflow.requests.frames.columns import Place
 
 _EXPRESSIONS = ("function", "covariance", "periods", "laws", "log_likelihood", "then")
 _DEEPEST = 4
+"""Lists and maps within one field are followed only so far, since Python's may hold themselves."""
 
 
 def measured_names(sensor: Any) -> list[str]:
@@ -43,18 +44,20 @@ def _words(value: Any, depth: int) -> list[str]:
     )
 
 
-def without_tables(sensor: Any, other: Any, declared: Collection[str], dated: bool, place: Place) -> Any:
+def sensor_without_frames(sensor: Any, other: Any, declared: Collection[str], dated: bool, place: Place) -> Any:
     """`other` is the sensor that this one patches, or is patched by. `declared` are the model's names."""
     if not isinstance(sensor, Mapping):
         return sensor
     whole = {**dict(other if isinstance(other, Mapping | Observations) else {}), **sensor}
-    found, rows, known = dict(sensor), None, _given_columns(sensor.get("columns"), dated, (*place, "columns"))
-    if tables.is_table(sensor.get("values")) and isinstance(known, dict | None):
-        frame = tables.as_frame(sensor["values"], within := (*place, "values"))
+    found = dict(sensor)
+    rows = None
+    known = _given_columns(sensor.get("columns"), dated, (*place, "columns"))
+    if columns.is_table(sensor.get("values")) and isinstance(known, dict | None):
+        frame = columns.as_frame(sensor["values"], within := (*place, "values"))
         needed = sensor_words(whole) - {*declared, *measured_names(whole), *(known or ()), "t"}
         _refuse_stale(frame, other, needed, place)
         if taken := [name for name in frame.columns if name in needed]:
-            known = {name: tables.picked(frame, [name], within)[name] for name in taken} | (known or {})
+            known = {name: columns.picked(frame, [name], within)[name] for name in taken} | (known or {})
         found |= _read_values(frame.drop(columns=taken), whole, dated, within)
         rows = frame.index
     if isinstance(known, dict):
@@ -63,52 +66,54 @@ def without_tables(sensor: Any, other: Any, declared: Collection[str], dated: bo
     return found
 
 
-def _given_columns(columns: Any, dated: bool, place: Place) -> Any:
-    if not tables.is_table(columns):
-        return dict(columns) if isinstance(columns, Mapping) else columns
-    frame = tables.as_frame(columns, place)
-    if (name := tables.time_column(frame, (), dated, place)) is not None:
+def _given_columns(given: Any, dated: bool, place: Place) -> Any:
+    if not columns.is_table(given):
+        return dict(given) if isinstance(given, Mapping) else given
+    frame = columns.as_frame(given, place)
+    if (name := columns.time_column(frame, (), dated, place)) is not None:
         frame = frame.set_index(name)
-    return {str(name): tables.picked(frame, [name], place)[name] for name in frame.columns}
+    return {str(name): columns.picked(frame, [name], place)[name] for name in frame.columns}
 
 
 def _refuse_stale(frame: Any, other: Any, needed: set[str], place: Place) -> None:
     """An item's readings must not be paired with the known columns of the table that they replace."""
-    if tables.is_table(replaced := part_of(other, "values")):
-        for name in sorted(needed & set(tables.as_frame(replaced, place).columns) - set(frame.columns)):
+    if columns.is_table(replaced := part_of(other, "values")):
+        for name in sorted(needed & set(columns.as_frame(replaced, place).columns) - set(frame.columns)):
             raise RequestError.at(f"Has no column '{shorten(name)}', which the sensor uses.", *place, "values")
 
 
 def _read_values(frame: Any, sensor: Mapping[str, Any], dated: bool, place: Place) -> dict[str, Any]:
     """A sensor with times of its own has no need of the table's."""
-    names, found = measured_names(sensor), {}
+    names = measured_names(sensor)
+    found = {}
     if sensor.get("times") is not None:
-        frame = tables.without_times(frame, names)
+        frame = columns.without_times(frame, names)
     else:
-        frame = tables.by_time(frame, names, dated, place, len(names))
-        found["times"] = tables.times_of(frame, place)
+        frame = columns.by_time(frame, names, dated, place, len(names))
+        found["times"] = columns.times_of(frame, place)
     if names and not any(names) and frame.shape[1] != len(names):
         has = shorten(", ".join(map(str, frame.columns)), 200)
         raise RequestError.at(f"Give the sensor `names`, to pick one column for each law from {has}.", *place)
-    return found | {"values": tables.numbers(tables.picked(frame, names if any(names) else [], place), place)}
+    return found | {"values": columns.numbers(columns.picked(frame, names if any(names) else [], place), place)}
 
 
 def _column(given: Any, rows: Any, times: Any, place: Place) -> Any:
     """A Series goes by the labels of the table of values if it shares them, and otherwise by the times."""
-    if not tables.is_table(given):
+    if not columns.is_table(given):
         return given
-    frame = tables.as_frame(given, place)
+    frame = columns.as_frame(given, place)
     if frame.shape[1] != 1:
         raise RequestError.at("Needs a Series or a list. A DataFrame can stand for all of `columns`.", *place)
-    values, index = tables.numbers(frame, place)[:, 0], frame.index
+    values = columns.numbers(frame, place)[:, 0]
+    index = frame.index
     alike = rows is not None and (index.name, index.dtype) == (rows.name, rows.dtype)
     if alike and index.equals(rows):
         return values
     if alike and index.is_unique and rows.isin(index).all():
         return values[index.get_indexer(rows)]
-    if times is None or (tables.has_row_numbers(frame) and not alike):
+    if times is None or (columns.has_row_numbers(frame) and not alike):
         return values
-    return _at_times(values, tables.times_of(frame, place), times, place)
+    return _at_times(values, columns.times_of(frame, place), times, place)
 
 
 def _at_times(values: Array, own: Sequence[Any], times: Any, place: Place) -> Array:

@@ -67,10 +67,10 @@ def time_column(frame: Any, wanted: Collection[str], dated: bool, place: Place) 
     """
     spare = [(name, column) for name, column in frame.items() if name not in wanted]
     named = [name for name, _ in spare if _word(name) in _TIME_NAMES]
-    _refuse_twins([_word(name) for name in named], place)
+    _refuse_duplicates([_word(name) for name in named], place)
     plain_index = frame.index.name is not None or frame.index.dtype.kind not in "iu"
     dates = [] if plain_index else [name for name, column in spare if _are_dates(column)]
-    _refuse_twins(dates, place)
+    _refuse_duplicates(dates, place)
     dates = [name for name in dates if _word(name) in _DATE_NAMES] or dates
     if dated and (len(dates) == 1 or _are_dates(frame.index)):
         named = [name for name in named if not _are_numbers(frame[name])]
@@ -132,9 +132,9 @@ def _refuse_lost_clock(frame: Any, wanted: Collection[str], place: Place) -> Non
             raise RequestError.at(f"{detail} Add it to them, or drop it.", *place)
 
 
-def _refuse_twins(names: Sequence[Any], place: Place) -> None:
-    if twins := [name for name in names if names.count(name) > 1]:
-        raise RequestError.at(f"Has two columns called '{shorten(str(twins[0]))}'. Drop or rename one.", *place)
+def _refuse_duplicates(names: Sequence[Any], place: Place) -> None:
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise RequestError.at(f"Has two columns called '{shorten(str(repeated[0]))}'. Drop or rename one.", *place)
 
 
 def picked(frame: Any, names: Sequence[str], place: Place) -> Any:
@@ -143,7 +143,7 @@ def picked(frame: Any, names: Sequence[str], place: Place) -> Any:
     if 0 < len(missing) < len(names) or (missing and frame.shape[1] != len(names)):
         has = shorten(", ".join(map(str, frame.columns)), 200)
         raise RequestError.at(f"Has no column '{shorten(missing[0])}'. Its columns are {has}.", *place)
-    _refuse_twins([name for name in frame.columns if name in names], place)
+    _refuse_duplicates([name for name in frame.columns if name in names], place)
     return frame if missing or not names else frame[list(names)]
 
 

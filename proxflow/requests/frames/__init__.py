@@ -1,4 +1,4 @@
-"""Reads the tables in a request as plain lists, and its dates as text, so that JSON can carry it."""
+"""Reads the DataFrames in a request as plain lists, and its dates as text, so that JSON can carry it."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,11 +10,20 @@ from api_schemas.base import shorten
 from api_schemas.dated import with_dates_as_text
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
-from proxflow.requests.mistakes import declared_names, expressions_of, part_of, state_names
+from proxflow.requests.document import declared_names, expressions_of, part_of, state_names
+from proxflow.requests.frames.columns import (
+    as_frame,
+    by_time,
+    is_frame,
+    is_table,
+    numbers,
+    picked,
+    times_of,
+    without_times,
+)
+from proxflow.requests.frames.lookup_tables import tables_without_frames
+from proxflow.requests.frames.sensors import sensor_without_frames
 from proxflow.requests.patches import merge, moved
-from proxflow.requests.sensor_tables import without_tables
-from proxflow.requests.table_frames import without_table_frames
-from proxflow.requests.tables import as_frame, by_time, is_frame, is_table, numbers, picked, times_of, without_times
 
 _BY_STATE = (*(("initial", name) for name in ("mean", "covariance", "near", "correlation")), ("model", "correlation"))
 
@@ -23,23 +32,24 @@ def without_frames(request: Any, base: Any = None) -> Any:
     """`base` is the request that this one patches, which may have the names that its columns must match."""
     if not isinstance(request, Mapping):
         return request
-    found, wholes = dict(request), [request, base]
+    found = dict(request)
+    documents = [request, base]
     if is_frame(points := part_of(request, "initial", "points")):
-        states = _names(wholes, "model", "states") or _moving(wholes) or _numbered(wholes, points)
+        states = _names(documents, "model", "states") or _moving(documents) or _numbered(documents, points)
         rows = state_rows(points, states, "initial", "points")
         found["initial"] = {**request["initial"], "points": rows}
         if _has_weights(points, states) and not {"weights", "log_weights"} & set(found["initial"]):
             found["initial"]["weights"] = numbers(points["weight"], ("initial", "points"))
     for whole, field in _BY_STATE:
         if hasattr(table := part_of(request, whole, field), "iloc"):
-            states = next(filter(None, map(state_names, wholes)), [])
+            states = next(filter(None, map(state_names, documents)), [])
             found[whole] = {**found[whole], field: _by_state(table, states, (whole, field))}
     if isinstance(model := found.get("model"), Mapping) and model.get("inputs") is not None:
-        found["model"] = {**model, "inputs": _inputs(model["inputs"], wholes)}
+        found["model"] = {**model, "inputs": _inputs(model["inputs"], documents)}
     if isinstance(model := found.get("model"), Mapping) and model.get("tables") is not None:
-        found["model"] = {**model, "tables": without_table_frames(model["tables"])}
+        found["model"] = {**model, "tables": tables_without_frames(model["tables"])}
     if (sensors := request.get("observations")) is not None:
-        found["observations"] = _sensors(sensors, wholes)
+        found["observations"] = _sensors(sensors, documents)
     if isinstance(fit := request.get("fit"), Mapping) and isinstance(fit.get("series"), list | tuple):
         patched = request if base is None else merge(base, {**request, "fit": None})
         found["fit"] = {**fit, "series": [_series(one, patched, index) for index, one in enumerate(fit["series"])]}
@@ -79,35 +89,38 @@ def _has_weights(frame: Any, states: Sequence[str]) -> bool:
     return "weight" in frame.columns and ("weight" not in states or "state.weight" in frame.columns)
 
 
-def _sensors(given: Any, wholes: Sequence[Any]) -> Any:
-    declared = {name for one in wholes for name in declared_names(one)}
-    dated = _is_dated(wholes)
+def _sensors(given: Any, documents: Sequence[Any]) -> Any:
+    declared = {name for one in documents for name in declared_names(one)}
+    dated = _is_dated(documents)
     if not isinstance(given, list | tuple):
-        return without_tables(given, part_of(wholes[1], "observations"), declared, dated, ["observations"])
+        return sensor_without_frames(given, part_of(documents[1], "observations"), declared, dated, ["observations"])
     # A patch replaces a list whole, so its sensors take nothing from the other request's.
-    return [without_tables(one, None, declared, dated, ["observations", index]) for index, one in enumerate(given)]
+    return [
+        sensor_without_frames(one, None, declared, dated, ["observations", index]) for index, one in enumerate(given)
+    ]
 
 
-def _inputs(inputs: Any, wholes: Sequence[Any]) -> Any:
+def _inputs(inputs: Any, documents: Sequence[Any]) -> Any:
     """A column that can be no input, such as one of dates or remarks, is left out unless an expression names it."""
     if is_table(inputs):
-        texts = (text for one in wholes for _, text, _ in expressions_of(one))
+        texts = (text for one in documents for _, text, _ in expressions_of(one))
         named = {word for text in texts for word in re.findall(r"\w+", text)} - {"t"}
-        frame = by_time(inputs, named, _is_dated(wholes), place := ("model", "inputs")).rename_axis("time")
+        frame = by_time(inputs, named, _is_dated(documents), place := ("model", "inputs")).rename_axis("time")
         inputs = {
             name: picked(frame, [name], place)[name]
             for name, column in frame.items()
             if name in named or (str(name).isidentifier() and name != "t" and column.dtype.kind in "biuf")
         }
     return (
-        {name: _input(one, name, _is_dated(wholes)) for name, one in inputs.items()}
+        {name: _input(one, name, _is_dated(documents)) for name, one in inputs.items()}
         if isinstance(inputs, Mapping)
         else inputs
     )
 
 
 def _input(given: Any, name: str, dated: bool) -> Any:
-    fields, place = {"values": given} if is_table(given) else given, ("model", "inputs", str(name))
+    fields = {"values": given} if is_table(given) else given
+    place = ("model", "inputs", str(name))
     if not is_table(values := part_of(fields, "values")):
         return given
     timed = fields.get("times") is not None
@@ -121,21 +134,21 @@ def _input(given: Any, name: str, dated: bool) -> Any:
     return {**fields, "times": times_of(table, place), "values": numbers(table, place)[:, 0]}
 
 
-def _is_dated(wholes: Sequence[Any]) -> bool:
-    return any(part_of(one, *path) is not None for one in wholes for path in (["time_unit"], ["initial", "as_of"]))
+def _is_dated(documents: Sequence[Any]) -> bool:
+    return any(part_of(one, *path) is not None for one in documents for path in (["time_unit"], ["initial", "as_of"]))
 
 
-def _names(wholes: Sequence[Any], *path: str) -> list[str]:
-    given: Any = next((found for one in wholes if (found := part_of(one, *path)) is not None), [])
+def _names(documents: Sequence[Any], *path: str) -> list[str]:
+    given: Any = next((found for one in documents if (found := part_of(one, *path)) is not None), [])
     return [str(one).strip() for one in ([given] if np.ndim(given) == 0 else given)]
 
 
-def _moving(wholes: Sequence[Any]) -> list[str]:
-    velocities = _names(wholes, "model", "velocities")
-    return _names(wholes, "model", "positions") + velocities if velocities else []
+def _moving(documents: Sequence[Any]) -> list[str]:
+    velocities = _names(documents, "model", "velocities")
+    return _names(documents, "model", "positions") + velocities if velocities else []
 
 
-def _numbered(wholes: Sequence[Any], frame: Any) -> list[str]:
+def _numbered(documents: Sequence[Any], frame: Any) -> list[str]:
     """A linear model's default names, if the frame has them all. Columns from x0 on must still go in order."""
-    names: list[str] = next(filter(None, map(state_names, wholes)), [])
+    names: list[str] = next(filter(None, map(state_names, documents)), [])
     return names if set(names) <= set(frame.columns) else []
