@@ -7,11 +7,12 @@ import numpy as np
 from api_schemas.comparison import Comparison
 from proxflow.comparison import scores
 from proxflow.comparison.energy import p_value
-from proxflow.comparison.sampling import doubts, samples
+from proxflow.comparison.sampling import few_rows_warnings, samples
 from proxflow.comparison.sides import Side
 from proxflow.comparison.transport import wasserstein, wasserstein_floor
 
 _DIFFERENT = 0.01
+"""The p-value under which two samples count as different, for `wasserstein_floor`."""
 
 
 def compare(own: Side, other: Side) -> Comparison:
@@ -27,6 +28,8 @@ def compare(own: Side, other: Side) -> Comparison:
         wasserstein=wasserstein(first, second, own.periods),
         wasserstein_floor=wasserstein_floor(first, second, own.periods, generator, chance < _DIFFERENT),
         p_value=chance,
-        warnings=list({one.code: one for one in (*other.warnings, *own.warnings, *doubts(own, other))}.values()),
+        warnings=list(
+            {one.code: one for one in (*other.warnings, *own.warnings, *few_rows_warnings(own, other))}.values()
+        ),
         **(scores.of_job if is_job else scores.of_points)(own, other, generator),
     )

@@ -12,6 +12,8 @@ from proxflow.outputs.solution import Solution
 
 
 class Law(NamedTuple):
+    """A log density, with what it costs to evaluate."""
+
     log_density: Callable[[Array], Array]
     """At n×d points."""
     work: int
@@ -22,7 +24,8 @@ class Law(NamedTuple):
 
 def law_of(result: Solution, index: int, columns: list[int]) -> Law | None:
     """A law with stopped paths has none, since those are a mass apart."""
-    whole, stored = result.density_columns, result.density_at(index)
+    whole = result.density_columns
+    stored = result.density_at(index)
     if stored is None or not set(columns) <= set(whole) or (result.survival is not None and result.survival[index] < 1):
         return None
     rows = [whole.index(column) for column in columns]

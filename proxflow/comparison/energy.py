@@ -1,11 +1,16 @@
-"""Whether two samples have one law: a permutation test of their energy distance (Székely and Rizzo, 2004)."""
+"""Whether two samples have one law: a permutation test of their energy distance (Székely and Rizzo, 2004).
+
+energy = 2 E|X − Y| − E|X − X′| − E|Y − Y′|
+"""
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 
 _PERMUTATIONS = 999
+"""With the sample itself they make 1,000, so the least p-value is 0.001."""
 _TIED = 1e-11
+"""Energies that are closer than this differ only by rounding."""
 
 
 def p_value(first: Array, second: Array, periods: Array, generator: np.random.Generator) -> float:

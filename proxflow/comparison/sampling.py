@@ -8,11 +8,13 @@ from proxflow.comparison.sides import Side
 from proxflow.errors import UnavailableError
 
 _MOST_ROWS = 1000
+"""The largest sample. The test and the assignment both need the distances of all pairs."""
 _SHARED = 0.1
 """A sample is kept so small that the error which its points share adds only this to the variance of its mean."""
 _FEW_ROWS = 50
+"""A smaller sample brings a warning."""
 _PAIRED = 4.0
-"""Standard errors of a correlation."""
+"""Two jobs' rows are paired if their correlation passes so many of its standard errors."""
 
 
 def samples(own: Side, other: Side, generator: np.random.Generator) -> tuple[Array, Array]:
@@ -24,7 +26,7 @@ def samples(own: Side, other: Side, generator: np.random.Generator) -> tuple[Arr
     return _sample(own, kept[0], generator), _sample(other, kept[1], generator)
 
 
-def doubts(*sides: Side) -> list[Notice]:
+def few_rows_warnings(*sides: Side) -> list[Notice]:
     if (most := min(map(_most_rows, sides))) >= _FEW_ROWS:
         return []
     message = f"A job's paths share so much noise that only {most} can be compared, so a difference may not show."

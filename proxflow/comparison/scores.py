@@ -11,7 +11,10 @@ from proxflow.comparison.sides import Side
 from proxflow.laws.gaussians import LOG_FLOOR
 from proxflow.laws.initial import GaussianStart
 
-_WORK, _DRAWS = 1e8, 20_000
+_WORK = 1e8
+"""The points at which a density is evaluated, times its cost at each, stay under this."""
+_DRAWS = 20_000
+"""The most draws from a law."""
 _FEWEST_DRAWS = 99.5
 """Of the law, to show where 99% of it ends."""
 
@@ -30,13 +33,16 @@ def of_points(own: Side, seen: Side, generator: np.random.Generator) -> dict[str
 
 
 def of_job(own: Side, other: Side, generator: np.random.Generator) -> dict[str, Any]:
+    """The Kullback-Leibler divergence E[log p − log q], as a mean over draws from the first law p."""
     if not own.law or not other.law:
         return {}
     draws, weights = _draws(own, own.law, min(_affordable(own.law), _affordable(other.law)), generator)
-    first, second = own.law.log_density(draws), other.law.log_density(draws)
+    first = own.law.log_density(draws)
+    second = other.law.log_density(draws)
     if (second[inside := first > LOG_FLOOR] <= LOG_FLOOR).any():
         return {"kl": -LOG_FLOOR, "kl_stderr": 0.0}
-    ratios, weights = (first - second)[inside], weights[inside] / weights[inside].sum()
+    ratios = (first - second)[inside]
+    weights = weights[inside] / weights[inside].sum()
     mean = float(weights @ ratios)
     return {"kl": max(mean, 0.0), "kl_stderr": float(np.hypot.reduce(weights * (ratios - mean)))}
 
@@ -55,10 +61,11 @@ def _draws(side: Side, law: Law, most: int, generator: np.random.Generator) -> t
 
 
 def _crps(values: Array, weights: Array, seen: Array, period: float) -> float:
-    """E|X − y| − E|X − X′| / 2, where no point is paired with itself."""
+    """The continuous ranked probability score, E|X − y| − E|X − X′|/2, where no point is paired with itself."""
     values, seen = ((one - values[0]) % period if period else one - values[0] for one in (values, seen))
     order = np.argsort(values)
-    values, weights = values[order], weights[order]
+    values = values[order]
+    weights = weights[order]
     apart = weights @ _mean_arc(values, weights, values, period) / (max(1 - weights @ weights, 1e-12))
     return max(float(_mean_arc(values, weights, seen, period).mean() - apart / 2), 0.0)
 
@@ -73,6 +80,7 @@ def _mean_arc(values: Array, weights: Array, places: Array, period: float) -> Ar
 
 def _mean_distance(values: Array, weights: Array, places: Array) -> Array:
     """From each place to sorted values."""
-    masses, sums = np.r_[0, np.cumsum(weights)], np.r_[0, np.cumsum(weights * values)]
+    masses = np.r_[0, np.cumsum(weights)]
+    sums = np.r_[0, np.cumsum(weights * values)]
     below = values.searchsorted(places)
     return np.asarray(places * (2 * masses[below] - 1) + sums[-1] - 2 * sums[below])

@@ -24,6 +24,8 @@ _PLACE = ("with", "points")
 
 @dataclass(frozen=True)
 class Side:
+    """One of the two things that are compared: weighted points, with their density if they have one."""
+
     time: float
     states: list[str]
     periods: Array
@@ -57,7 +59,8 @@ def job_side(result: Solution, own: Side) -> Side:
     if missing := [name for name in own.states if name not in result.states]:
         detail = f"The other job has no state '{missing[0]}'. Its states are {shorten(', '.join(result.states), 200)}."
         raise RequestError.at(f"{detail} Name those that both have.", "states")
-    by_date, units = own.date if result.dates else None, {own.time_unit, result.settings.time_unit} - {None}
+    by_date = own.date if result.dates else None
+    units = {own.time_unit, result.settings.time_unit} - {None}
     if len(units) > 1 and not by_date:
         raise RequestError.at("The jobs differ in `time_unit`, and have no dates to match their times by.", "time")
     try:
@@ -94,7 +97,9 @@ def _has_only(points: Any, names: list[str], result: Solution) -> bool:
 
 
 def _side(result: Solution, index: int, states: Iterable[int]) -> Side:
-    columns, region, count = list(states), result.region_at(index), result.weights.shape[1]
+    columns = list(states)
+    region = result.region_at(index)
+    count = result.weights.shape[1]
     periods = np.zeros(len(result.states))
     periods[region.periodic] = np.ptp(region.bounds[region.periodic], axis=1)
     rows = np.random.default_rng(0).permutation(count)[: _MOST_VALUES // len(columns)]
@@ -117,7 +122,8 @@ def _side(result: Solution, index: int, states: Iterable[int]) -> Side:
 
 def _shared(result: Solution, index: int, columns: list[int]) -> float:
     """Under a filter or a mean field, the law is less sure than so many independent paths would make it."""
-    spreads, errors = result.std[index, columns], result.mean_stderr[index, columns]
+    spreads = result.std[index, columns]
+    errors = result.mean_stderr[index, columns]
     varies = spreads > 1e-12 * np.abs(result.mean[index, columns])
     found = np.max(errors[varies] / spreads[varies], initial=0.0) ** 2
     if result.readings:  # Copies of one path are alike, so a filter's points are not even independent of that error.

@@ -1,10 +1,18 @@
-"""The 2-Wasserstein distance between two samples: by sorting on a line, and else as an assignment (Crouse, 2016)."""
+"""The 2-Wasserstein distance between two samples: by sorting on a line, and else as an assignment (Crouse, 2016).
+
+W₂² = min over permutations π of Σᵢ |xᵢ − y_π(i)|²/n
+"""
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 
-_SPLITS_ON_A_LINE, _FEWEST_SPLITS, _ASSIGNED_ROWS = 64, 4, 4000
+_SPLITS_ON_A_LINE = 64
+"""The random splits for the floor, where a distance needs only a sort."""
+_FEWEST_SPLITS = 4
+"""The fewest where it needs an assignment."""
+_ASSIGNED_ROWS = 4000
+"""The rows that all the assignments of a floor share."""
 _COPIED_ROWS = 400
 """Equal rows make an assignment slow."""
 
@@ -44,7 +52,8 @@ def _gap(first: Array, second: Array, periods: Array) -> Array:
 
 def _on_a_line(first: Array, second: Array) -> float:
     """The two quantile functions are steps, which change at whole multiples of 1 / (n m)."""
-    n, m = len(first), len(second)
+    n = len(first)
+    m = len(second)
     edges = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
     return float(np.sqrt(np.diff(edges) @ (first[edges[:-1] // m] - second[edges[:-1] // n]) ** 2 / (n * m)))
 

@@ -1,4 +1,7 @@
-"""Turns nodes into tapes for `kernels.tape`, and runs them on arrays."""
+"""Turns nodes into tapes for `kernels.tape`, and runs them on arrays.
+
+A tape is the program of a register machine. Registers are allocated in one pass, and freed at their last use.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,7 +15,8 @@ from proxflow.kernels import tape
 _OPCODE = {name: code for code, name in enumerate(tape.OPCODES)} | {"quotient": tape.DIVIDE}
 _Instruction = tuple[str, list[Node | int]]
 """An operation and its operands. A node stands for a register, and an integer for a scalar's slot."""
-_NO_SLOTS, _NO_VALUES = np.empty(0, np.uint32), np.empty((0, 0))
+_NO_SLOTS = np.empty(0, np.uint32)
+_NO_VALUES = np.empty((0, 0))
 
 
 class Assembler:
@@ -37,14 +41,18 @@ class Assembler:
         last_use |= dict.fromkeys(results.values(), len(steps))
         busy_until = {register: last_use.get(node, -1) for node, register in self._inputs.items()}
         wanted = {node: register for register, node in results.items()}
-        home, free, top, code = dict(self._inputs), list[int](), self._first_free, []
+        home = dict(self._inputs)
+        free = list[int]()
+        top = self._first_free
+        code = []
         for index, (node, (op, operands)) in enumerate(steps.items()):
             if node in wanted and busy_until.get(wanted[node], -1) < index + (_OPCODE[op] <= tape.FILL):
                 home[node] = wanted[node]
             elif free:
                 home[node] = free.pop()
             else:
-                home[node], top = top, top + 1
+                home[node] = top
+                top = top + 1
             places = [home[operand] if isinstance(operand, Node) else operand for operand in operands]
             code.append([_OPCODE[op], home[node], *places])
             for operand in dict.fromkeys(operands):
@@ -122,8 +130,10 @@ class Table:
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], rank: int = UNIFORM) -> None:
         self.assembler = Assembler(inputs, len(outputs), rank)
         self._code = self.assembler.write(dict(enumerate(outputs, len(inputs))))
-        self.rows, self.cost = len(outputs), tape_cost(self._code)
-        self._constants, self._tables = self.assembler.constants(), outputs[0].graph.tables if outputs else np.empty(0)
+        self.rows = len(outputs)
+        self.cost = tape_cost(self._code)
+        self._constants = self.assembler.constants()
+        self._tables = outputs[0].graph.tables if outputs else np.empty(0)
 
     def __call__(self, inputs: Array, scalars: Array | None = None) -> Array:
         outputs = np.empty((self.rows, inputs.shape[1]))
@@ -157,7 +167,8 @@ class Program:
     def __init__(self, varying: Sequence[Node], uniform: Sequence[Node], outputs: Sequence[Node]) -> None:
         self._table = Table(varying, outputs, VARYING)
         self._scalars = Scalars(self._table.assembler, uniform)
-        self.rows, self.cost = self._table.rows, self._table.cost
+        self.rows = self._table.rows
+        self.cost = self._table.cost
 
     def __call__(self, columns: Array, values: Array) -> Array:
         return self._table(columns, self._scalars.at(values))

@@ -1,4 +1,7 @@
-"""Symbolic derivatives, in forward mode."""
+"""Derivatives by forward-mode algorithmic differentiation on the graph (Griewank and Walther, 2008).
+
+Each node's derivatives follow from its arguments' by the chain rule, and are nodes themselves.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -61,7 +64,8 @@ def _chain(node: Node, slopes: list[Node]) -> Node:
         return _guarded(_SLOPES[node.op](graph, node.args[0], node), slopes[0])
     if node.op == "where":
         return graph.where(node.args[0], slopes[1], slopes[2])
-    (a, b), (da, db) = node.args, slopes
+    a, b = node.args
+    da, db = slopes
     match node.op:
         case "multiply":
             return 2 * a * da if a is b else _product_rule(a, b, da, db)

@@ -11,6 +11,8 @@ from proxflow.expressions.graph import CONSTANT, FUNCTIONS, Node
 
 
 class Function(NamedTuple):
+    """A function of the language: how to build its node, and how many arguments it takes."""
+
     build: Callable[..., Node]
     fewest: int = 1
     most: float = 1

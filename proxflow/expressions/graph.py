@@ -1,4 +1,4 @@
-"""Expressions as a graph in which equal parts are one node.
+"""Expressions as a directed acyclic graph in which equal parts are one node (hash consing).
 
 Sharing keeps a derivative about as large as its expression, and nothing is ever expanded, so a short
 text cannot explode. The only rewriting is to fold constants and to gather the factors of a product.
@@ -45,7 +45,11 @@ class Node:
     __slots__ = ("args", "graph", "index", "op", "rank", "value")
 
     def __init__(self, graph: "Graph", op: str, args: tuple["Node", ...], rank: int, value: float = 0) -> None:
-        self.graph, self.op, self.args, self.rank, self.value = graph, op, args, rank, value
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.rank = rank
+        self.value = value
         self.index = graph.spend(1)
 
     def is_number(self, value: float) -> bool:
@@ -57,7 +61,8 @@ class Node:
     def __mul__(self, other: "Node | float") -> "Node":
         return self.graph.multiply(self, self.graph.wrap(other))
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Node":
         return self * -1
@@ -91,7 +96,8 @@ class Graph:
     """Makes nodes, up to a budget."""
 
     def __init__(self, budget: int = 10**7) -> None:
-        self.budget, self.size = budget, 0
+        self.budget = budget
+        self.size = 0
         self._known: dict[Any, Node] = {}
         self._tables = [np.empty(0)]
         self._places: dict[Piecewise, Node] = {}
@@ -220,7 +226,8 @@ class Graph:
         if a.rank == CONSTANT and a.value in (0, 1):
             return b if a.value else a
         # Factors that all paths share move to the front, where they are multiplied once a step.
-        (factor_a, rest_a), (factor_b, rest_b) = self._split(a, b.rank), self._split(b, b.rank)
+        factor_a, rest_a = self._split(a, b.rank)
+        factor_b, rest_b = self._split(b, b.rank)
         if factor_b is self.one and (rest_a is self.one or factor_a is self.one):
             return self._make("multiply", a, b)
         factor = self.multiply(factor_a, factor_b)

@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 from proxflow.expressions.graph import CONSTANT, UNIFORM, Node, walk
 
-_HUGE, _TINY = 1e100, 1e-300
+_HUGE = 1e100
+"""This stands for infinity, so that the product of two bounds is still finite."""
+_TINY = 1e-300
+"""This stands for zero under a logarithm or a division."""
 _DOMAINS: dict[str, tuple[float, float | None]] = {"sqrt": (0, None), "log": (_TINY, None), "log1p": (-1, None)}
 _DOMAINS |= dict.fromkeys(("asin", "acos"), (-1, 1)) | dict.fromkeys(("exp", "expm1", "sinh", "cosh"), (-200, 200))
 _DOMAINS |= {"acosh": (1, None), "atanh": (-1, 1)}
@@ -22,6 +25,8 @@ _WIDTHS_OF_A_TABLE = 4
 
 
 class Interval(NamedTuple):
+    """A lower and an upper bound, each an expression."""
+
     low: Node
     high: Node
 
@@ -94,7 +99,9 @@ def widths_passed(node: Node, argument: Interval) -> Node:
 
 
 def _apply(node: Node, a: Interval, *rest: Interval) -> Interval:
-    graph, op, b = node.graph, node.op, rest[0] if rest else a
+    graph = node.graph
+    op = node.op
+    b = rest[0] if rest else a
     match op:
         case "add" | "min" | "max":
             return Interval(graph.apply(op, a.low, b.low), graph.apply(op, a.high, b.high))
@@ -156,13 +163,15 @@ def _widened(a: Interval, where: Node, size: float) -> Interval:
 
 
 def _choice(condition: Interval, a: Interval, b: Interval) -> Interval:
-    graph, (least, most) = a.low.graph, _size(condition)
+    graph = a.low.graph
+    least, most = _size(condition)
     either = Interval(graph.least(a.low, b.low), graph.greatest(a.high, b.high))
     return Interval(*(graph.where(least, x, graph.where(most, z, y)) for x, y, z in zip(a, b, either, strict=True)))
 
 
 def _wave(op: str, a: Interval) -> Interval:
-    graph, crest = a.low.graph, math.pi / 2 if op == "sin" else 0.0
+    graph = a.low.graph
+    crest = math.pi / 2 if op == "sin" else 0.0
     low, high = Interval.around(*(graph.apply(op, end) for end in a))
     troughs, crests = (_passes(a, place, 2 * math.pi) for place in (crest + math.pi, crest))
     return Interval(graph.where(troughs, -graph.one, low), graph.where(crests, graph.one, high))

@@ -61,22 +61,28 @@ def parse(text: str, graph: Graph, names: Names, max_depth: int = 200) -> Node:
 
 
 class _Parser:
-    """Precedence climbing."""
+    """A recursive descent parser by precedence climbing (Pratt, 1973)."""
 
     def __init__(self, text: str, graph: Graph, names: Names, max_depth: int) -> None:
-        self.graph, self.names, self.max_depth = graph, names, max_depth
+        self.graph = graph
+        self.names = names
+        self.max_depth = max_depth
         self.tokens = tokens(text, names)[::-1]
-        self._stairs, self._conditions = 0, set[Node]()
+        self._stairs = 0
+        self._conditions = set[Node]()
 
     def expression(self, binding: int, depth: int) -> Node:
         """Reads for as long as operators bind tighter than `binding`."""
         if depth > self.max_depth:
             raise TooDeepError(f"The nesting passes the limit of {self.max_depth} at {self.tokens[-1]}.")
-        left, compared, last = self._operand(depth), None, None
+        left = self._operand(depth)
+        compared = None
+        last = None
         while (strength := self._strength(self.tokens[-1])) > binding:
             operator = self.tokens.pop()
             self._check_clear(operator, binding, last)
-            right, last = self._right(operator, strength, depth), operator
+            right = self._right(operator, strength, depth)
+            last = operator
             if strength == _CHOICE:
                 self.expect("else")
                 left = self.graph.where(right, left, self.expression(0, depth + 1))
@@ -202,7 +208,8 @@ class _Parser:
         return self._finite(function.build(*args), token)
 
     def _combine(self, operator: Token, a: Node, b: Node) -> Node:
-        sign, graph = "^" if operator.kind == "power" else operator.text, self.graph
+        sign = "^" if operator.kind == "power" else operator.text
+        graph = self.graph
         if sign in ("/", "%") and b.is_number(0):
             raise ExpressionError(f"{operator} divides by zero.")
         # The second operand need not exist where the first decides, as in x > 0 and log(x) < 1.

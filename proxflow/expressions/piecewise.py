@@ -19,7 +19,7 @@ class Domain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """Beyond its knots it is constant."""
+    """A polynomial between each two knots, which is constant beyond the first and the last."""
 
     knots: Array
     coefficients: Array
@@ -94,7 +94,9 @@ class Piecewise:
         rises, falls = (part.coefficients[:, 0] for part in self.rises_and_falls)
         if not self.height or not (self.coefficients[:, 1:].any()):
             return np.inf
-        values, way, tenth = self.coefficients[:, 0], rises + falls, self.height / 10
+        values = self.coefficients[:, 0]
+        way = rises + falls
+        tenth = self.height / 10
         later = np.minimum(way.searchsorted(way + tenth), len(way) - 1)
         changes = np.abs(values[later] - values)
         steep = changes >= tenth / 2

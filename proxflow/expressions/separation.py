@@ -10,11 +10,14 @@ from typing import NamedTuple
 from proxflow.expressions.calculus import gradient
 from proxflow.expressions.graph import UNIFORM, VARYING, Node, degree, substitute, walk
 
-_MOST_TERMS, _MOST_PRODUCTS = 300, 4096
+_MOST_TERMS = 300
+"""A part that would expand into more terms is left whole."""
+_MOST_PRODUCTS = 4096
+"""So is a product that has more pairs of terms to multiply."""
 
 
 class Factors(NamedTuple):
-    """Each in the order of the graph, so that equal products are equal."""
+    """The factors of one term that read y. They are in the order of the graph, so that equal products are equal."""
 
     other: tuple[Node, ...] = ()
     """Of b."""
@@ -30,21 +33,26 @@ Terms = dict[Factors, Node]
 
 
 class Separation:
-    """What is linear in y is taken about its mean, which keeps the digits of a narrow cloud far from zero."""
+    """Expands one pair function into `terms`.
 
-    def __init__(self, kernel: Node, own: Sequence[Node], means: Mapping[Node, Node]) -> None:
+    What is linear in y is taken about its mean, which keeps the digits of a narrow cloud far from zero.
+    """
+
+    def __init__(self, pair_function: Node, own: Sequence[Node], means: Mapping[Node, Node]) -> None:
         """`means` has a symbol for the mean of each y."""
-        self._graph, self._means = kernel.graph, means
+        self._graph = pair_function.graph
+        self._means = means
         # The time counts as x, so that a switch in it stays where the solver can see it.
-        self._reads: dict[Node, frozenset[Node]] = {x: frozenset([x]) for x in (*own, *means, kernel.graph.time)}
-        self._own, self._found = frozenset(own), dict[Node, Terms]()
-        for node in walk([kernel], UNIFORM):
+        self._reads: dict[Node, frozenset[Node]] = {x: frozenset([x]) for x in (*own, *means, pair_function.graph.time)}
+        self._own = frozenset(own)
+        self._found = dict[Node, Terms]()
+        for node in walk([pair_function], UNIFORM):
             if node.args:
                 self._reads[node] = frozenset().union(*(self._reads.get(arg, ()) for arg in node.args))
                 if self._others(node) and self._reads[node] != self._others(node):
                     terms = self._combined(node)
                     self._found[node] = terms if terms and len(terms) <= _MOST_TERMS else self._whole(node)
-        self.terms = self._of(kernel)
+        self.terms = self._of(pair_function)
 
     def _others(self, node: Node) -> frozenset[Node]:
         return self._reads.get(node, frozenset()).intersection(self._means)
@@ -90,13 +98,15 @@ class Separation:
         return found
 
     def _of_a_sum(self, op: str, terms: Terms) -> Terms | None:
-        graph, u = self._graph, terms.get(Factors(), self._graph.zero)
+        graph = self._graph
+        u = terms.get(Factors(), self._graph.zero)
         rest = {factors: a for factors, a in terms.items() if factors != Factors()}
         if any(factors.mixed or a.rank == VARYING for factors, a in rest.items()):
             return None
         v = graph.total(math.prod(factors.other, start=a) for factors, a in rest.items())
         if op == "exp":
             return {Factors((graph.apply(op, v),)): graph.apply(op, u)}
-        sine, cosine = graph.apply("sin", u), graph.apply("cos", u)
+        sine = graph.apply("sin", u)
+        cosine = graph.apply("cos", u)
         first, second = (sine, cosine) if op == "sin" else (cosine, -sine)
         return {Factors((graph.apply("cos", v),)): first, Factors((graph.apply("sin", v),)): second}

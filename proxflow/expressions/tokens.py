@@ -24,6 +24,8 @@ _TOKEN = re.compile(
 
 
 class Token(NamedTuple):
+    """One number, name or sign. `text` is its usual spelling, and `written` the user's."""
+
     kind: str
     text: str
     position: int
@@ -44,7 +46,8 @@ def tokens(text: str, declared: Container[str]) -> list[Token]:
         text = _WORD.sub(lambda word: word[0] if word[0] in declared else word[0].replace("·", "⋅"), text)
     found = []
     for match in _TOKEN.finditer(text if text.isascii() else re.sub(r"\s", " ", text)):
-        kind, written = str(match.lastgroup), match[0]
+        kind = str(match.lastgroup)
+        written = match[0]
         meant = normal_form(written).replace("−", "-") if kind == "power" else _SPELLINGS.get(written, written)
         found.append(Token(kind, meant, match.start(), written))
     return [*found, Token("end", "", len(text), "")]

@@ -1,10 +1,14 @@
-"""Weights with which a few points have the averages of the whole ensemble."""
+"""Calibration weights, with which a few points have the averages of the whole ensemble.
+
+They are those of the regression estimator (Deville and Särndal, 1992): w′ = w (1 + λ·features), cut off at zero.
+"""
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 
 _POINTS_PER_FEATURE = 10
+"""Features beyond one for so many points are left out."""
 
 
 def calibrated(weights: Array, features: Array) -> Array:

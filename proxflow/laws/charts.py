@@ -14,7 +14,7 @@ _LARGEST = 700.0
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """Takes a state to log(x − lower) − log(upper − x), without the term of an end that is infinite."""
+    """A log or logit transform: it takes x to log(x − lower) − log(upper − x), without the term of an infinite end."""
 
     bounds: Array
     """d×2"""
@@ -38,7 +38,8 @@ class Warp:
 
     def pull(self, points: Array) -> tuple[Array, Array]:
         """The points in these coordinates, and what is to be added to their log density there."""
-        pulled, logs = points.copy(), np.zeros(points.shape[1])
+        pulled = points.copy()
+        logs = np.zeros(points.shape[1])
         with np.errstate(all="ignore"):
             for state in self.states:
                 lower, upper = self.bounds[state]
@@ -53,7 +54,8 @@ class Warp:
     def outward(self, points: Array) -> Array:
         pushed = points.copy()
         for state in self.states:
-            (lower, upper), y = self.bounds[state], np.clip(points[state], -_LARGEST, _LARGEST)
+            lower, upper = self.bounds[state]
+            y = np.clip(points[state], -_LARGEST, _LARGEST)
             if np.isfinite(upper - lower):
                 gap = (upper - lower) / (1 + np.exp(np.abs(y)))
                 pushed[state] = np.where(y < 0, lower + gap, upper - gap)
@@ -81,7 +83,7 @@ class Planes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fence:
-    """Keeps a law to where normals·x ≥ levels, and scales it up by the share of its mass that lay there."""
+    """Truncates a law to where normals·x ≥ levels, and divides it by the share of its mass that lay there."""
 
     normals: Array
     levels: Array
@@ -110,7 +112,8 @@ class Fence:
 
 def inside_only(points: Array) -> Array:
     """Warped points, with copies of others in the place of those that lay on or beyond an edge."""
-    kept, points = np.isfinite(points).all(axis=0), np.ascontiguousarray(points)
+    kept = np.isfinite(points).all(axis=0)
+    points = np.ascontiguousarray(points)
     if kept.any():
         points[:, ~kept] = points[:, np.resize(np.flatnonzero(kept), np.count_nonzero(~kept))]
     return points

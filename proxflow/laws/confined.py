@@ -21,6 +21,8 @@ _MOST_CONDITIONS = 2**25
 
 @dataclass(frozen=True, eq=False)
 class Confined:
+    """A Gaussian mixture that the method of `images` keeps within a region, scaled to a total `mass`."""
+
     mixture: Mixture
     region: Region
     mass: float = 1.0
@@ -68,9 +70,11 @@ class Confined:
 
     def _pdf(self, state: int, grid: Array) -> Array:
         """An image counts as far as the other states, given this one, lie within their walls."""
-        images, others = self.images, [other for other in self.region.walled if other != state]
+        images = self.images
+        others = [other for other in self.region.walled if other != state]
         weights = images.scales * self.mixture.weights[images.parents]
-        variances, offsets = images.covariances[:, state, state], grid[:, None] - images.means[:, state]
+        variances = images.covariances[:, state, state]
+        offsets = grid[:, None] - images.means[:, state]
         terms = np.exp(-(offsets**2) / (2 * variances)) / np.sqrt(2 * np.pi * variances)
         for other in others:
             slopes = images.covariances[:, state, other] / variances * (terms.size * len(others) <= _MOST_CONDITIONS)

@@ -1,4 +1,9 @@
-"""A start in which each state has a law of its own, and their normal scores are correlated: a Gaussian copula."""
+"""A start in which each state has a law of its own, and their normal scores are correlated: a Gaussian copula.
+
+    xᵢ = Fᵢ⁻¹(Φ(zᵢ)), with z ~ N(0, correlation)
+
+See Nelsen (2006) for copulas.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +16,18 @@ from proxflow.laws.independent import IndependentStart
 from proxflow.laws.region import Region
 from proxflow.laws.scalars import at_scores, distribution
 
-_SCORES, _ORDERS = np.linspace(-12, 12, 4801), 64
+_SCORES = np.linspace(-12, 12, 4801)
+"""The grid for the integrals of Mehler's expansion."""
+_ORDERS = 64
+"""Its number of terms."""
 _EXACT = 1e-7
 """The error of a correlation, up to which the moments count as known."""
 
 
 @dataclass(eq=False)
 class CopulaStart:
+    """Given marginal laws, joined by a Gaussian copula."""
+
     marginals: IndependentStart
     correlation: Array
 
@@ -64,7 +74,8 @@ class CopulaStart:
             below = frozen.cdf(points[:, state])
             above = frozen.sf(points[:, state]) if hasattr(frozen, "sf") else 1 - below
             scores[:, state] = np.clip(np.where(below < 0.5, ndtri(below), -ndtri(above)), -37, 37)
-        zero, unit = np.zeros(len(self.correlation)), np.eye(len(self.correlation))
+        zero = np.zeros(len(self.correlation))
+        unit = np.eye(len(self.correlation))
         joint, apart = (Mixture.single(zero, one).log_density(scores) for one in (self.correlation, unit))
         return np.maximum(self.marginals.log_density(points) + joint - apart, LOG_FLOOR)
 
@@ -78,8 +89,10 @@ class CopulaStart:
         values /= np.abs(values).max(axis=1, keepdims=True) + 1e-300
         values -= (values @ weights)[:, None]
         values /= np.sqrt(values**2 @ weights + 1e-300)[:, None]
-        found, left = np.zeros_like(self.correlation), values**2 @ weights
-        before, hermite = np.ones_like(_SCORES), _SCORES
+        found = np.zeros_like(self.correlation)
+        left = values**2 @ weights
+        before = np.ones_like(_SCORES)
+        hermite = _SCORES
         for order in range(1, _ORDERS + 1):
             terms = values @ (weights * hermite)
             found += self.correlation**order * np.outer(terms, terms)

@@ -27,7 +27,8 @@ def checked(covariances: Array, refuse: Refusal) -> Array:
     spread, unit = correlation(covariances)
     allowed = spread[:, :, None] * spread[:, None, :]
     for index, i, j in np.argwhere(np.abs(covariances - np.swapaxes(covariances, 1, 2)) > 1e-6 * allowed)[:1]:
-        one, other = float(covariances[index, i, j]), float(covariances[index, j, i])
+        one = float(covariances[index, i, j])
+        other = float(covariances[index, j, i])
         raise refuse(f"Is not symmetric: entry [{i}][{j}] is {one!r}, but [{j}][{i}] is {other!r}.", index)
     for index, i, j in np.argwhere(np.abs(covariances) > (1 + 1e-6) * allowed)[:1]:
         raise refuse(f"Is not positive semidefinite: entry [{i}][{j}] makes a correlation beyond ±1.", index)

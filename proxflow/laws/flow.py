@@ -1,7 +1,8 @@
 """Takes points along an equation's drift, forward or back to the start, by NumPy alone.
 
-Each point has steps of its own, by Gragg's midpoint rule extrapolated to order 12, so it does not matter which other
-points come with it.
+This is the method of characteristics for Liouville's equation: dx/dt = f, and d log ρ/dt = −div f. It is integrated by
+Gragg-Bulirsch-Stoer extrapolation to order 12 (Hairer, Nørsett and Wanner, 1993, section II.9). Each point has steps of
+its own, so it does not matter which other points come with it.
 """
 
 from collections.abc import Callable
@@ -17,12 +18,16 @@ Rates = Callable[[Array], Array]
 _SUBSTEPS = (2, 4, 6, 8, 10, 12)
 EVALUATIONS = sum(_SUBSTEPS) - len(_SUBSTEPS) + 1
 """Of the drift, in one step."""
-_RELATIVE, _OF_VOLUME = 1e-12, 1e-8
-"""The error of one step: beside the size of a state, and in the logarithm of a volume."""
+_RELATIVE = 1e-12
+"""The error that one step may make, as a share of a state's size."""
+_OF_VOLUME = 1e-8
+"""The error that it may make in the logarithm of a volume."""
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
+    """The flow map of a drift between two times, with the change of volume along it."""
+
     rates: Formula
     start: float
     end: float
@@ -45,15 +50,20 @@ class Flow:
 
     def follow(self, points: Array, start: float, end: float, rates: Rates | None = None) -> tuple[Array, Array]:
         """The points at another time, with a last row for ∫div f dt, and the steps that each took. NaN if too many."""
-        count, sign = points.shape[1], np.sign(end - start)
+        count = points.shape[1]
+        sign = np.sign(end - start)
         stops = np.sort(sign * np.r_[self.breaks[sign * (end - self.breaks) > 0], end])
-        rows, times, taken = np.vstack([points, np.zeros(count)]), np.full(count, start), np.zeros(count, np.int64)
-        sizes, slack = np.full(count, abs(end - start) / 4), np.r_[self.slack, _OF_VOLUME][:, None]
+        rows = np.vstack([points, np.zeros(count)])
+        times = np.full(count, start)
+        taken = np.zeros(count, np.int64)
+        sizes = np.full(count, abs(end - start) / 4)
+        slack = np.r_[self.slack, _OF_VOLUME][:, None]
         with np.errstate(all="ignore"):
             for _ in range(self.most_steps):
                 if not len(active := np.flatnonzero(times != end)):
                     break
-                now, before = times[active], rows[:, active]
+                now = times[active]
+                before = rows[:, active]
                 stop = stops[np.searchsorted(stops, sign * now, "right")]
                 later = sign * np.minimum(sign * now + np.minimum(sizes[active], self.longest), stop)
                 change, error = _step(rates or self._rates, before, now, later - now)
@@ -61,7 +71,8 @@ class Flow:
                     np.max(np.abs(error) / (slack + _RELATIVE * (np.abs(before) + np.abs(change))), axis=0), nan=np.inf
                 )
                 good = excess <= 1
-                rows[:, active[good]], times[active[good]] = (before + change)[:, good], later[good]
+                rows[:, active[good]] = (before + change)[:, good]
+                times[active[good]] = later[good]
                 wanted = np.abs(later - now) * np.clip(0.8 * excess ** (-1 / 11), 0.1, 4)
                 sizes[active] = np.where(good & (later == sign * stop), np.maximum(wanted, sizes[active]), wanted)
                 taken[active] += 1
@@ -77,12 +88,15 @@ def _step(rates: Rates, rows: Array, times: Array, sizes: Array) -> tuple[Array,
 
     def rate(change: Array | None, share: float) -> Array:
         if change is not None:
-            inputs[:-2], inputs[-2] = rows[:-1] + change[:-1], times + share * sizes
+            inputs[:-2] = rows[:-1] + change[:-1]
+            inputs[-2] = times + share * sizes
         return rates(inputs)
 
-    first, table = rate(None, 0), list[Array]()
+    first = rate(None, 0)
+    table = list[Array]()
     for level, count in enumerate(_SUBSTEPS):
-        before, now = 0 * first, first * (sizes / count)
+        before = 0 * first
+        now = first * (sizes / count)
         for index in range(1, count):
             before, now = now, before + rate(now, index / count) * (2 * sizes / count)
         line = [now]

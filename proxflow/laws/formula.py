@@ -32,7 +32,7 @@ CODES = ("lookup", "search", *OPERATIONS)
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """Values are numbered: first the inputs, then the `numbers`, then the result of each operation."""
+    """A list of operations on numbered values: first the inputs, then the `numbers`, then the result of each."""
 
     numbers: Array
     operations: Array

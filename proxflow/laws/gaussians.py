@@ -10,7 +10,10 @@ LOG_FLOOR = -1e300
 """Stands for the log of zero, which JSON cannot hold."""
 FLAT = 1e-13
 """An eigenvalue of a correlation matrix under this, times the dimension, is rounding error."""
-_BLOCK, _POINTS_AT_ONCE = 2**18, 2**15
+_BLOCK = 2**18
+"""A density is evaluated in blocks of so many numbers, which bounds its temporary arrays."""
+_POINTS_AT_ONCE = 2**15
+"""Moments are summed over so many points at a time."""
 
 
 def correlation(covariance: Array) -> tuple[Array, Array]:
@@ -72,7 +75,8 @@ class Mixture:
 
     def mapped(self, matrix: Array, shift: Array | float = 0.0) -> "Mixture":
         """The law of matrix·x + shift."""
-        (count, old), new = self.means.shape, len(matrix)
+        count, old = self.means.shape
+        new = len(matrix)
         # Two products of tall matrices cost far less than one for each small covariance.
         half = np.dot(self.covariances.reshape(count * old, old), matrix.T).reshape(count, old, new)
         whole = np.dot(half.transpose(0, 2, 1).reshape(count * new, old), matrix.T).reshape(count, new, new)
@@ -90,7 +94,8 @@ class Mixture:
         whiten, log_scale = whitener(self.covariances)
         with np.errstate(divide="ignore"):
             peaks = np.log(self.weights) + log_scale - self.means.shape[1] / 2 * np.log(2 * np.pi)
-        rows, logs = max(1, _BLOCK // self.means.size), np.empty(len(points))
+        rows = max(1, _BLOCK // self.means.size)
+        logs = np.empty(len(points))
         with np.errstate(over="ignore", invalid="ignore"):
             for start in range(0, len(points), rows):
                 white = whiten @ (points[start : start + rows].T - self.means[:, :, None])
@@ -128,7 +133,7 @@ def _plain(values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Coordinates in which a cloud has mean 0 and covariance I, without the directions in which it is flat."""
+    """Whitened coordinates: a cloud has mean 0 and covariance I in them, and its flat directions are left out."""
 
     mean: Array
     whiten: Array
@@ -143,7 +148,8 @@ class Frame:
             return cls.of(mean, covariance * np.outer(rounding <= 1, rounding <= 1))
         values, vectors = np.linalg.eigh(unit)
         keep = values > FLAT * len(mean) + rounding**2 @ vectors**2
-        roots, kept = np.sqrt(values[keep]), vectors[:, keep]
+        roots = np.sqrt(values[keep])
+        kept = vectors[:, keep]
         # Turning back to the original axes makes the frame of a regular cloud vary continuously.
         turn = vectors if keep.all() else np.eye(len(roots))
         whiten = turn @ (kept / roots).T / np.where(spread > 0, spread, np.inf)

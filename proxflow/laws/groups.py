@@ -6,9 +6,14 @@ from proxflow.common.arrays import Array
 from proxflow.kernels.cells import split_cells
 from proxflow.laws.gaussians import Frame
 
-_MOST_LABELS, _SAMPLED = 16, 48
-_FIRST, _PASSIVE = 1e3, 1e-9
-"""The scales of a label, along which cells then split first, and of a row that must have no part in the splitting."""
+_MOST_LABELS = 16
+"""A state with no more values than this is a label."""
+_SAMPLED = 48
+"""So many points are looked at first, which spares most states a sort."""
+_FIRST = 1e3
+"""The scale of a label, which is so large that cells split along it first."""
+_PASSIVE = 1e-9
+"""The scale of a row that must have no part in the splitting."""
 
 
 def grouped(points: Array, weights: Array, rows: Array, count: int) -> tuple[Array, Array]:
@@ -20,11 +25,14 @@ def grouped(points: Array, weights: Array, rows: Array, count: int) -> tuple[Arr
     free = [state for state in range(len(points)) if state not in labels]
     frame = _frame(points[free], weights)
     white = frame.inward(points[free])
-    origins, spans = rows[:, :1], rows.max(axis=1) - rows.min(axis=1)
+    origins = rows[:, :1]
+    spans = rows.max(axis=1) - rows.min(axis=1)
     scales = spans[varying := spans > 0, None] / _PASSIVE
     stacked = np.vstack([white, *(_FIRST * codes for _, codes in labels.values()), (rows - origins)[varying] / scales])
     masses, means, _ = split_cells(stacked if len(stacked) else 0 * points, weights, count)
-    places, sums, used = np.empty((len(points), count)), np.zeros((len(rows), count)), len(masses)
+    places = np.empty((len(points), count))
+    sums = np.zeros((len(rows), count))
+    used = len(masses)
     for (state, (values, _)), code in zip(labels.items(), means.T[len(white) :], strict=False):
         places[state, :used] = values[np.rint(code / _FIRST).astype(np.int64)]
     places[free, :used] = frame.outward(_stretched(means.T[: len(white)], masses))

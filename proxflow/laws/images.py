@@ -1,4 +1,4 @@
-"""Keeps Gaussians within a box by the method of images.
+"""Keeps Gaussians within a box by the method of images (Cox and Miller, 1965, chapter 5).
 
 An image is added beyond a reflecting wall, taken away beyond an absorbing one, and repeated round a circle.
 Each Gaussian is then scaled to have all of its weight inside. How it is done is part of the stored format.
@@ -23,6 +23,8 @@ _MOST_REFLECTIONS = 24
 
 
 class Images(NamedTuple):
+    """Signed Gaussians, each with the index of the mixture's component that it is an image of."""
+
     parents: Array
     scales: Array
     """Signed. Times its parent's weight, this is an image's own."""
@@ -42,7 +44,9 @@ class Images(NamedTuple):
 
 def images_of(law: Mixture, region: Region, most: int = MOST_IMAGES) -> tuple[Images, float]:
     """Past `most`, those with the least mass inside are left out. It also returns the share of the mass in those."""
-    count, most, loss = len(law), max(most, 2 * len(law)), 0.0
+    count = len(law)
+    most = max(most, 2 * len(law))
+    loss = 0.0
     found = Images(np.arange(count), np.ones(count), np.ones(count), law.means.copy(), law.covariances.copy())
     if region.cuts is not None:
         found = _cut(found, region.cuts)
@@ -51,7 +55,8 @@ def images_of(law: Mixture, region: Region, most: int = MOST_IMAGES) -> tuple[Im
         if len(found.parents) > most:
             masses = found.inside * law.weights[found.parents]
             order = np.argsort(-found.inside * np.sqrt(law.weights[found.parents]), kind="stable")
-            found, loss = found.pick(order[:most]), loss + masses[order[most:]].sum() / masses.sum()
+            found = found.pick(order[:most])
+            loss = loss + masses[order[most:]].sum() / masses.sum()
     totals = np.bincount(found.parents, found.scales * found.inside, count)[found.parents]
     return found._replace(scales=found.scales / totals).pick(totals > 0), loss
 
@@ -65,11 +70,13 @@ def share_within(means: Array, spreads: Array, bounds: Array) -> Array:
 def _cut(found: Images, cuts: Array) -> Images:
     """With a negative image beyond each one's own plane."""
     some = np.flatnonzero(cuts.any(axis=1))
-    normals, near = cuts[some, :-1], found.pick(some)
+    normals = cuts[some, :-1]
+    near = found.pick(some)
     along = np.einsum("kij,kj->ki", near.covariances, normals)
     spreads = np.sqrt((along * normals).sum(axis=1))
     scores = ((near.means * normals).sum(axis=1) + cuts[some, -1]) / spreads
-    kept, along = np.maximum(scores, _NEAREST[Side.VANISHES]), along / spreads[:, None]
+    kept = np.maximum(scores, _NEAREST[Side.VANISHES])
+    along = along / spreads[:, None]
     found.means[some] += (kept - scores)[:, None] * along
     found.inside[some] = inside = share_within(kept, np.ones(1), np.array([0, np.inf]))
     images = Images(some, -near.scales, 1 - inside, found.means[some] - 2 * kept[:, None] * along, near.covariances)
@@ -78,7 +85,9 @@ def _cut(found: Images, cuts: Array) -> Images:
 
 def _tamed(found: Images, region: Region, state: int) -> Images:
     """In place."""
-    (lower, upper), sides, means = region.bounds[state], region.sides[state], found.means[:, state]
+    lower, upper = region.bounds[state]
+    sides = region.sides[state]
+    means = found.means[:, state]
     widest = (upper - lower) * min(_WIDEST.get(side, np.inf) for side in sides)
     narrowing = np.minimum(widest / _spreads(found, state), 1)[:, None]
     found.covariances[:, state] *= narrowing
@@ -92,13 +101,15 @@ def _tamed(found: Images, region: Region, state: int) -> Images:
 
 def _along(found: Images, region: Region, state: int) -> Images:
     """With two chains of images, one that begins beyond each side."""
-    parts, bounds = [found], region.bounds[state]
+    parts = [found]
+    bounds = region.bounds[state]
 
     def outside(images: Images) -> Array:
         return np.abs(images.means[:, state] - np.clip(images.means[:, state], *bounds)) / _spreads(images, state)
 
     for first in (0, 1):
-        last, side = found, first
+        last = found
+        side = first
         for _ in range(_MOST_REFLECTIONS):
             if region.sides[state, side] in (Side.OPEN, Side.ENDS) or not len(last.parents):
                 break
@@ -111,7 +122,9 @@ def _along(found: Images, region: Region, state: int) -> Images:
 
 
 def _image(found: Images, region: Region, state: int, side: int) -> Images:
-    kind, wall, means = region.sides[state, side], region.bounds[state, side], found.means.copy()
+    kind = region.sides[state, side]
+    wall = region.bounds[state, side]
+    means = found.means.copy()
     if kind == Side.WRAPS:
         means[:, state] += wall - region.bounds[state, 1 - side]
         return found._replace(means=means)

@@ -17,14 +17,18 @@ from proxflow.laws.tabulated import Tabulated
 
 _TURNS = np.arange(-64, 65)[:, None]
 """Round a circle, or to and fro between two walls, over which a density is summed."""
-_REACH, _SPACING = 4.8, 1.35
-"""Of the pieces of a law, in normal scores; and between two, in their own standard deviations."""
+_REACH = 4.8
+"""The pieces of a law reach so far, in normal scores."""
+_SPACING = 1.35
+"""Two of them are so many of their own standard deviations apart."""
 _MOST_PIECES = 512
 _LOG_ODDS = np.linspace(-60, 60, 481)
 
 
 @dataclass(eq=False)
 class IndependentStart:
+    """A product of laws of one state each."""
+
     laws: Sequence[float | Law]
 
     @property
@@ -80,7 +84,8 @@ class IndependentStart:
         )
 
     def marginal(self, state: int) -> Marginal:
-        law, frozen = self.laws[state], self._random[state]
+        law = self.laws[state]
+        frozen = self._random[state]
         assert not isinstance(law, float)
         by_mass = quantiles(law, np.linspace(-13, 13, 201))
         grid = np.unique(np.r_[by_mass, np.linspace(by_mass[0], by_mass[-1], 200)])
@@ -92,11 +97,15 @@ class IndependentStart:
         if each < 8 or self.discrete:
             return None
         mean, covariance = self.moments()
-        weights, means, variances = np.ones(1), mean[None], np.diag(covariance)[None]
+        weights = np.ones(1)
+        means = mean[None]
+        variances = np.diag(covariance)[None]
         for state, law in self._shaped.items():
             masses, centres, spreads = _pieces_of(law, each)
-            means, variances = np.repeat(means, each, axis=0), np.repeat(variances, each, axis=0)
-            means[:, state], variances[:, state] = np.tile(centres, len(weights)), np.tile(spreads, len(weights))
+            means = np.repeat(means, each, axis=0)
+            variances = np.repeat(variances, each, axis=0)
+            means[:, state] = np.tile(centres, len(weights))
+            variances[:, state] = np.tile(spreads, len(weights))
             weights = np.outer(weights, masses).ravel()
         return Mixture(weights, means, variances[:, :, None] * np.eye(len(mean))).select(weights > 1e-12)
 
@@ -123,13 +132,16 @@ class IndependentStart:
             return float(self._random[state].median()), 4 * law.scale * law.scale
         if isinstance(law, Normal) or (isinstance(law, Lognormal) and law.sigma < 1):
             # SciPy's formulas lose all their digits for a narrow law, or a cut far in a tail.
-            values, weights = quantiles(law, _LOG_ODDS), 1 / np.cosh(_LOG_ODDS / 2) ** 2
+            values = quantiles(law, _LOG_ODDS)
+            weights = 1 / np.cosh(_LOG_ODDS / 2) ** 2
             mean = np.average(values, weights=weights)
             return mean, np.average((values - mean) ** 2, weights=weights)
         return self._random[state].stats()
 
     def _logs(self, state: int, values: Array, region: Region) -> Array:
-        (lower, upper), sides, images = region.bounds[state], region.sides[state], values[None]
+        lower, upper = region.bounds[state]
+        sides = region.sides[state]
+        images = values[None]
         if sides[0] == Side.WRAPS:
             images = values + (upper - lower) * (_TURNS + np.rint((self._moments[state, 0] - lower) / (upper - lower)))
         elif (sides == Side.FOLDS).all():
@@ -151,6 +163,7 @@ def _pieces_of(law: Law, count: int) -> tuple[Array, Array, Array]:
     nodes, shares = np.polynomial.hermite_e.hermegauss(7)
     scores = (places[:, None] + gap / _SPACING * nodes) / np.hypot(1, gap / _SPACING)
     values = at_scores(law, scores)
-    masses, centres = np.exp(-(places**2) / 2), values @ shares / shares.sum()
+    masses = np.exp(-(places**2) / 2)
+    centres = values @ shares / shares.sum()
     spreads = (values - centres[:, None]) ** 2 @ shares / shares.sum()
     return masses / masses.sum(), centres, np.maximum(spreads, (1e-9 * np.ptp(centres[count // 4 : -count // 4])) ** 2)

@@ -21,6 +21,8 @@ from proxflow.laws.region import Region
 
 @dataclass(eq=False)
 class GaussianStart:
+    """A Gaussian or a mixture of them, which may be singular."""
+
     law: Mixture
     has_moments = True
 
@@ -44,7 +46,8 @@ class GaussianStart:
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """d×count draws."""
-        law, roots = self.law, self._roots
+        law = self.law
+        roots = self._roots
         if len(law) == 1 and not roots.any():
             return np.repeat(law.means.T, count, axis=1)
         normals = generator.standard_normal((count, law.means.shape[1]))
@@ -62,10 +65,13 @@ class GaussianStart:
 
 @dataclass(eq=False)
 class ParticleStart:
+    """Given points with weights, which are the law itself and not draws from it."""
+
     points: Array
     """n×d"""
     weights: Array
-    has_moments, has_density = True, False
+    has_moments = True
+    has_density = False
 
     def log_density(self, points: Array, region: Region | None = None) -> Array:
         return np.full(len(points), np.nan)
@@ -75,7 +81,8 @@ class ParticleStart:
 
     def components(self, most: int) -> Mixture | None:
         """The particles that have weight, as Gaussians with no spread."""
-        keep, size = self.weights > 0, self.points.shape[1]
+        keep = self.weights > 0
+        size = self.points.shape[1]
         if keep.sum() > most:
             return None
         return Mixture(self.weights[keep], self.points[keep], np.zeros((keep.sum(), size, size)))
@@ -111,7 +118,8 @@ class JoinedStart:
 
     def log_density(self, points: Array, region: Region | None = None) -> Array:
         """The base has a Gaussian in the place of each added law, which is taken out again at its peak."""
-        (mean, covariance), centred = self.added.moments(), points.copy()
+        mean, covariance = self.added.moments()
+        centred = points.copy()
         centred[:, self.states] = mean
         own = self.added.log_density(points[:, self.states]) + np.log(2 * np.pi * np.diag(covariance)).sum() / 2
         return np.maximum(self.base.log_density(centred, region) + own, LOG_FLOOR)
@@ -223,7 +231,8 @@ def read_start(law: InitialLaw, states: list[str]) -> Start:
         covariance = as_matrix(law.covariance, len(law.mean))[None]
         start = GaussianStart(Mixture(np.ones(1), np.array([law.mean]), _checked(covariance, "covariance")))
     elif isinstance(law, GaussianMixtureLaw):
-        weights, means = _normalised(np.array(law.weights)), np.array(law.means)
+        weights = _normalised(np.array(law.weights))
+        means = np.array(law.means)
         covariances = np.array([as_matrix(entry, means.shape[1]) for entry in law.covariances])
         start = GaussianStart(Mixture(weights, means, _checked(covariances, "covariances")).select(weights > 0))
     elif isinstance(law, ParticleLaw):

@@ -82,7 +82,8 @@ class Region:
         """With each periodic range centred on the points' circular mean."""
         if not len(periodic := self.periodic):
             return self
-        bounds, (lower, upper) = self.bounds.copy(), self.bounds[periodic].T
+        bounds = self.bounds.copy()
+        lower, upper = self.bounds[periodic].T
         centres = lower + (upper - lower) * (np.angle(self.directions(points, weights)) / (2 * np.pi) % 1)
         bounds[periodic] = centres[:, None] + np.outer(upper - lower, [-0.5, 0.5])
         return replace(self, bounds=bounds)

@@ -10,8 +10,10 @@ from proxflow.laws.tabulated import Tabulated
 
 Law = laws.ScalarLaw | Tabulated
 
-_ANGLES, _REACH = 2**14 + 1, 9.0
-"""At which a von Mises law is summed up, over at most so many of its standard deviations."""
+_ANGLES = 2**14 + 1
+"""A von Mises law is summed at so many angles."""
+_REACH = 9.0
+"""They span at most so many of its standard deviations."""
 
 
 def distribution(law: Law) -> Any:
@@ -50,7 +52,8 @@ def distribution(law: Law) -> Any:
 
 def quantiles(law: Law, log_odds: Array) -> Array:
     """At levels given as log(p / (1 − p)), which keeps the digits of both tails."""
-    frozen, tails = distribution(law), 1 / (1 + np.exp(np.abs(log_odds)))
+    frozen = distribution(law)
+    tails = 1 / (1 + np.exp(np.abs(log_odds)))
     if isinstance(law, laws.Beta):  # The same numbers, without a false warning about the far tail.
         from scipy.special import betainccinv, betaincinv
 
@@ -96,11 +99,13 @@ class _VonMises:
     """Within π of its mean. SciPy's goes round the whole line, and is slow to invert."""
 
     def __init__(self, mean: float, concentration: float) -> None:
-        self._mean, self._concentration = mean, concentration
+        self._mean = mean
+        self._concentration = concentration
         self._angles = np.linspace(-min(np.pi, _REACH / np.sqrt(concentration + 1e-300)), 0, _ANGLES)
         shape = np.exp(-2 * concentration * np.sin(self._angles / 2) ** 2)
         masses = np.r_[0, np.cumsum((shape[1:] + shape[:-1]) / 2 * np.diff(self._angles))]
-        self._total, self._levels = 2 * masses[-1], masses / masses[-1] / 2
+        self._total = 2 * masses[-1]
+        self._levels = masses / masses[-1] / 2
 
     def support(self) -> tuple[float, float]:
         return self._mean - np.pi, self._mean + np.pi

@@ -17,6 +17,8 @@ _KNOTS = np.linspace(-10, 10, 20_481)
 
 
 class Draws(NamedTuple):
+    """The random numbers from which `ScoredStart` makes points."""
+
     scores: Array
     """A row for each direction in which the law has a spread."""
     slots: Array
@@ -24,14 +26,21 @@ class Draws(NamedTuple):
 
 
 class ScoredStart:
+    """Maps normal scores to points: by a root of the covariance, and then by each state's own quantiles."""
+
     def __init__(self, start: Start) -> None:
         base = start.base if isinstance(start, JoinedStart) else start
         size = len(start.moments()[0])
-        self.weights, self._means, roots = np.ones(1), np.zeros((1, size)), np.zeros((1, size, size))
+        self.weights = np.ones(1)
+        self._means = np.zeros((1, size))
+        roots = np.zeros((1, size, size))
         if isinstance(base, GaussianStart):
-            self.weights, self._means, roots = base.law.weights, base.law.means, square_root(base.law.covariances)
+            self.weights = base.law.weights
+            self._means = base.law.means
+            roots = square_root(base.law.covariances)
         elif isinstance(base, ParticleStart):
-            self.weights, self._means = base.weights, base.points
+            self.weights = base.weights
+            self._means = base.points
         # The states that have laws of their own first get their scores, and then the quantiles there.
         own = (
             start.added
@@ -43,7 +52,8 @@ class ScoredStart:
         states = start.states if isinstance(start, JoinedStart) else range(size)
         self._own = dict(zip(states, own.laws, strict=True)) if isinstance(own, IndependentStart) else {}
         self._discrete = [states[index] for index in own.discrete] if isinstance(own, IndependentStart) else []
-        self._means, mixing = self._means.copy(), np.eye(size)
+        self._means = self._means.copy()
+        mixing = np.eye(size)
         mixing = square_root(start.correlation) if isinstance(start, CopulaStart) else mixing
         for state, law in self._own.items():
             self._means[:, state] = law if isinstance(law, float) else 0

@@ -10,10 +10,13 @@ from proxflow.laws.formula import Formula
 TWIN_BOUND = 3.0
 """Of the twin of a standardised atom z, which is z/√(1 + z²/9). Part of the stored format."""
 _BLOCK = 2**18
+"""Points are evaluated in blocks of so many numbers, which bounds the temporary arrays."""
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """log ρ(x) = Σ c·Π Heₙ(z)/√n!, where each z is a standardised function of the states or its bounded twin."""
+
     atoms: Formula
     """Of the states and the time."""
     time: float
@@ -35,7 +38,9 @@ class Series:
         """At d×n points where the mixture has these logs. A polynomial means nothing far out, so it fades there."""
         # Over three times the reach, no gap can undo the mixture's fall.
         depth = np.clip((self.floor - mixed) / (3 * self.reach), 0, 1)
-        logs, near, count = mixed.copy(), np.flatnonzero(depth < 1), max(_BLOCK // len(self.factors), 1)
+        logs = mixed.copy()
+        near = np.flatnonzero(depth < 1)
+        count = max(_BLOCK // len(self.factors), 1)
         for start in range(0, len(near), count):
             block = near[start : start + count]
             gaps = np.clip(np.nan_to_num(self.values(points[:, block]) - mixed[block]), -self.reach, self.reach)

@@ -9,17 +9,20 @@ _GAUSS = 0.5 + np.array([[-1], [1]]) / np.sqrt(12)
 
 
 class Tabulated:
-    """The log density is linear between nodes. It has the methods of a frozen law of SciPy's."""
+    """A law whose log density is linear between nodes. It has the methods of a frozen law of SciPy's."""
 
     def __init__(self, nodes: Array, logs: Array, has_variance: bool = True) -> None:
         """`logs` may have any offset."""
-        self.nodes, self.has_variance = nodes, has_variance
+        self.nodes = nodes
+        self.has_variance = has_variance
         self._points = nodes[:-1] + np.diff(nodes) * _GAUSS
         masses = logs[:-1] + np.diff(logs) * _GAUSS + np.log(np.diff(nodes) / 2)
         total = np.logaddexp.reduce(masses.ravel())
-        self.logs, self._masses = logs - total, np.exp(masses - total)
+        self.logs = logs - total
+        self._masses = np.exp(masses - total)
         cells = self._masses.sum(axis=0)
-        self._below, self._above = np.r_[0, np.cumsum(cells)], np.r_[0, np.cumsum(cells[::-1])]
+        self._below = np.r_[0, np.cumsum(cells)]
+        self._above = np.r_[0, np.cumsum(cells[::-1])]
 
     def support(self) -> tuple[float, float]:
         return self.nodes[0], self.nodes[-1]

@@ -41,7 +41,8 @@ def gap_of(part: Corner | Node) -> Node:
 
 
 def faces_of(gap: Node) -> list[Node]:
-    faces, waiting = [], [corner_of(gap) or gap]
+    faces = []
+    waiting = [corner_of(gap) or gap]
     while waiting:
         if isinstance(part := waiting.pop(), Node):
             faces.append(part)

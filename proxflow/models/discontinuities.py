@@ -12,6 +12,7 @@ from proxflow.models.probe import Probe
 from proxflow.models.system import System
 
 _MOST_SURFACES = 128
+"""Each is found by Newton's method on a table of its own, so their number is bounded."""
 Measure = Callable[[list[Node], list[Node]], Node]
 """From how much each expression changes across a surface, and the surface's normal, to what must vanish on it."""
 
@@ -44,7 +45,8 @@ def jumping_switches(probe: Probe, nodes: Sequence[Node], measure: Measure) -> I
 
 def _across(system: System, nodes: Sequence[Node], switch: Node, measure: Measure) -> Table:
     """Rows for the measure of the jump, the function that is zero on the surface, and its gradient."""
-    graph, level = system.graph, switch_test(switch)
+    graph = system.graph
+    level = switch_test(switch)
     assert level is not None
 
     def side(value: float) -> list[Node]:

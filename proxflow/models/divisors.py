@@ -10,11 +10,18 @@ from proxflow.expressions.factors import pole_factors
 from proxflow.expressions.graph import VARYING, Node
 from proxflow.models.probe import Probe
 
-_HALVINGS, _LAST = 30, 10
-_FALL, _NEAR_ZERO = 0.8, 1e-4
-"""A divisor is followed for as long as it falls to the first share in a step. Within the second, it nears a zero."""
-_PEAK, _GROWTH = 8, 1.2
-"""Of a coefficient: over its usual size, and in the last halvings. The second shows even a logarithm's pole."""
+_HALVINGS = 30
+"""The half steps of Newton's method towards a divisor's zero."""
+_LAST = 10
+"""Growth is judged over so many of them, at the end."""
+_FALL = 0.8
+"""A divisor is followed for as long as each step takes it under this share."""
+_NEAR_ZERO = 1e-4
+"""Under this share of its first size, it nears a zero."""
+_PEAK = 8
+"""A coefficient is steep if it passes its usual size by this factor."""
+_GROWTH = 1.2
+"""It is steep too if it grows by this factor in the last halvings, as even a logarithm's pole does."""
 
 
 def steep_divisors(probe: Probe, most: int) -> list[Node]:
@@ -30,8 +37,10 @@ def steep_divisors(probe: Probe, most: int) -> list[Node]:
 
 def _descent(level: Node, probe: Probe) -> tuple[Array, Array]:
     """The probe's points on their way to where the level is least, and its size there, by halves of Newton's step."""
-    function, scales = probe.function([level, *gradient(level, probe.system.states)]), probe.scales[:, None]
-    points, found = [probe.points], [function(probe.points)]
+    function = probe.function([level, *gradient(level, probe.system.states)])
+    scales = probe.scales[:, None]
+    points = [probe.points]
+    found = [function(probe.points)]
     for _ in range(_HALVINGS):
         slopes = found[-1][1:] * scales
         ahead = points[-1] - found[-1][0] / 2 * scales * slopes / (slopes**2).sum(axis=0)

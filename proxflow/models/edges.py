@@ -1,7 +1,8 @@
 """Finds the edges that an equation implies: planes that its true paths cannot cross, though a step could.
 
-Every zero of a root, a logarithm, a divisor or a noise is a suspect. What the drift and the noise do just beside it
-decides, so it does not matter how they were spelled or guarded.
+Every zero of a root, a logarithm, a divisor or a noise is a candidate. The powers of the distance by which the drift
+and the noise behave just beside it decide, so it does not matter how they were spelled or guarded. For the exact theory
+of one state, see Feller's classification of boundaries (Karlin and Taylor, 1981, chapter 15).
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,10 +21,15 @@ from proxflow.models.planes import Plane, planes_of
 from proxflow.models.probe import COUNT, Probe
 
 _MOST_PLANES = 512
-_NEAR, _NEARER = 1e-6, 1e-9
-"""Distances from a plane, in units of the states' scales, between which a power law is read."""
-_LINEAR, _ROOT, _VANISHING = 0.95, 0.45, 0.02
-"""Least powers of the distance that count as the first, as the square root, and as tending to zero at all."""
+_NEAR = 1e-6
+_NEARER = 1e-9
+"""A power law is read between these two distances from a plane, in units of the states' scales."""
+_LINEAR = 0.95
+"""The least power of the distance that counts as the first."""
+_ROOT = 0.45
+"""The least that counts as the square root."""
+_VANISHING = 0.02
+"""The least that counts as tending to zero at all."""
 _GUARD = 1e-6
 """max(u, k) with a k no larger than this, and far below the size of u, only guards against u ≤ 0."""
 _REACH = 8
@@ -31,6 +37,8 @@ _REACH = 8
 
 
 class Kind(Enum):
+    """How the equation behaves beside an edge, which decides the step that is taken there."""
+
     REACHED = auto()
     """The noise dies like a root, or the drift drains like one, so paths can get there."""
     APPROACHED = auto()
@@ -43,6 +51,8 @@ class Kind(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Edge:
+    """A boundary that the equation implies, such as x = 0 in dx = a dt + √x dW."""
+
     plane: Plane
     kind: Kind
     inflow: Node
@@ -60,12 +70,12 @@ class Edge:
 
 def find_edges(probe: Probe) -> list[Edge]:
     system = probe.system
-    if not (planes := _suspects(probe)):
+    if not (planes := _candidate_planes(probe)):
         return []
-    survey = _Survey(probe)
+    sampler = _SideSampler(probe)
     edges = []
     for plane in planes:
-        sides = [survey.beside(plane), survey.beside(plane.flipped())]
+        sides = [sampler.beside(plane), sampler.beside(plane.flipped())]
         for side, other in (sides, sides[::-1]):
             # A side on which no path begins matters only if it is the one side that paths can enter.
             wanted = _starts_on(side.plane, probe) or (side.is_noisy and not other.is_noisy)
@@ -74,7 +84,7 @@ def find_edges(probe: Probe) -> list[Edge]:
     return edges
 
 
-def _suspects(probe: Probe) -> list[Plane]:
+def _candidate_planes(probe: Probe) -> list[Plane]:
     system = probe.system
     noise = [entry for entry in dict.fromkeys(system.amplitudes) if entry.rank == VARYING]
     switches = [test for node in walk(noise, VARYING) if (test := switch_test(node)) is not None]
@@ -101,22 +111,28 @@ class _Side(NamedTuple):
         return bool((self.noise[1] > 0).any())
 
 
-class _Survey:
+class _SideSampler:
+    """Reads the drift and the noise at three distances from a plane."""
+
     def __init__(self, probe: Probe) -> None:
-        self._probe, system = probe, probe.system
+        self._probe = probe
+        system = probe.system
         self._columns = [[k for k, g in enumerate(row) if not g.is_number(0)] for row in system.diffusion]
         entries = [row[k] for row, columns in zip(system.diffusion, self._columns, strict=True) for k in columns]
         self._firsts = system.dimension + np.cumsum([0, *map(len, self._columns)])
         self._function = probe.function(rewrite([*system.drift, *entries], self._without_guard))
 
     def beside(self, plane: Plane) -> _Side:
-        probe, rows, weights = self._probe, list(plane.states), np.array(plane.weights)
+        probe = self._probe
+        rows = list(plane.states)
+        weights = np.array(plane.weights)
         scales = probe.scales[rows]
         scale = max(np.abs(weights) @ scales, 1e-3 * abs(plane.level))
         points = np.tile(probe.points, 3)
         gaps = np.repeat(scale * np.array([0.01, _NEAR, _NEARER]), COUNT) - plane.distances(points)
         points[rows] += np.outer(weights * scales**2 / (weights**2 @ scales**2), gaps)
-        found, noise = self._function(points), np.zeros((probe.system.noises, 3 * COUNT))
+        found = self._function(points)
+        noise = np.zeros((probe.system.noises, 3 * COUNT))
         for row, weight in zip(rows, weights, strict=True):
             noise[self._columns[row]] += weight * found[self._firsts[row] : self._firsts[row + 1]]
         parts = weights @ found[rows], np.linalg.norm(noise, axis=0), np.abs(np.delete(found, rows, axis=0))
@@ -132,11 +148,14 @@ class _Survey:
 
 
 def _classify(side: _Side, states: list[Node], drift: list[Node]) -> Edge | None:
-    plane, zero = side.plane, states[0].graph.zero
-    pushes, finite = side.drift[2], np.isfinite(side.drift[1:]).all(axis=0)
+    plane = side.plane
+    zero = states[0].graph.zero
+    pushes = side.drift[2]
+    finite = np.isfinite(side.drift[1:]).all(axis=0)
     if not finite.any():
         return None
-    drift_power, noise_power = _power(side.drift), _power(side.noise)
+    drift_power = _power(side.drift)
+    noise_power = _power(side.noise)
     if drift_power < -_LINEAR:
         simple = drift_power > _LINEAR - 2 and min(map(_power, side.rest), default=0) > -_VANISHING
         return (
@@ -164,7 +183,8 @@ def _power(values: Array) -> float:
 
 def _starts_on(plane: Plane, probe: Probe) -> bool:
     law = outline(probe.start)
-    rows, weights = list(plane.states), np.array(plane.weights)
+    rows = list(plane.states)
+    weights = np.array(plane.weights)
     variances = weights @ law.covariances[:, rows][:, :, rows] @ weights
     return bool((plane.distances(law.means.T) + _REACH * np.sqrt(np.maximum(variances, 0)) >= 0).any())
 

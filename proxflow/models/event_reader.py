@@ -18,34 +18,44 @@ from proxflow.models.rules import Event, Level
 from proxflow.models.scope import Scope
 from proxflow.models.system import read_switches_at_middle
 
-LOG_ODDS, _KNOTS = 24.0, 4097
-"""A draw is interpolated between this many quantiles, to about 1e-5 of its spread. They end at a chance of 4e-11."""
+LOG_ODDS = 24.0
+"""A draw's quantiles end at these log odds, a chance of 4e-11."""
+_KNOTS = 4097
+"""A draw is interpolated between so many quantiles, to about 1e-5 of its spread."""
 
 
 class Calendar:
     """The times that a request names. One that `every` reaches, give or take rounding, is taken for that very time."""
 
     def __init__(self, first: float, last: float, times: Array, room: int) -> None:
-        self.first, self.last, self._times, self._room = first, last, np.unique(np.r_[first, last, times]), room
+        self.first = first
+        self.last = last
+        self._times = np.unique(np.r_[first, last, times])
+        self._room = room
 
     def every(self, interval: float, since: float | None, until: float | None, *place: str) -> Array:
-        origin, end = self.first if since is None else since, min(self.last, math.inf if until is None else until)
-        low, high = max((self.first - origin) / interval, 0), (end - origin) / interval
+        origin = self.first if since is None else since
+        end = min(self.last, math.inf if until is None else until)
+        low = max((self.first - origin) / interval, 0)
+        high = (end - origin) / interval
         if not low < 2**50:
             raise RequestError.at("Is lost in the rounding of the time since `from`. Use a later `from`.", *place)
         if not high - low < self._room:
             detail = f"Gives {high - low + 1:,.6g} times, and the limit leaves room for {self._room:,}."
             raise LimitError.at(f"{detail} Use a longer interval, or `until`.", *place)
-        times, known = origin + interval * np.arange(np.floor(low), np.ceil(high) + 1), np.union1d(self._times, [end])
+        times = origin + interval * np.arange(np.floor(low), np.ceil(high) + 1)
+        known = np.union1d(self._times, [end])
         nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
         times = np.where(np.abs(nearest - times) <= 8 * np.spacing(np.abs(times) + abs(origin)), nearest, times)
         times = np.unique(times[(times >= self.first) & (times <= end)])
-        self._times, self._room = np.union1d(self._times, times), self._room - len(times)
+        self._times = np.union1d(self._times, times)
+        self._room = self._room - len(times)
         return times
 
 
 def read_event(name: str, event: schemas.Event, scope: Scope, calendar: Calendar) -> Event:
-    place, graph = ("model", "events", name), scope.graph
+    place = ("model", "events", name)
+    graph = scope.graph
     uniforms = {draw: graph.symbol() for draw in event.draws or ()}
     draws = {draw: _drawn(law, uniforms[draw], *place, "draws", draw) for draw, law in (event.draws or {}).items()}
     resets = {
@@ -53,7 +63,8 @@ def read_event(name: str, event: schemas.Event, scope: Scope, calendar: Calendar
         for state, value in (event.then.items() if isinstance(event.then, dict) else ())
     }
     read = Event(name, graph.symbol(), stops=event.then == "stop", resets=resets, uniforms=list(uniforms.values()))
-    guards, window = _guards(event, scope, *place, "if"), _window(event, scope)
+    guards = _guards(event, scope, *place, "if")
+    window = _window(event, scope)
     if event.when is not None:
         level = _read_level(scope.read(event.when, *place, "when"), *place, "when")
         level = level._replace(window=level.window + window, guards=guards + _change(read, level, scope))
@@ -64,8 +75,8 @@ def read_event(name: str, event: schemas.Event, scope: Scope, calendar: Calendar
     times = np.sort(event.at or [])
     if event.every is not None:
         times = calendar.every(event.every, event.since, event.until, *place, "every")
-    crowd = scope.field.symbols if scope.field else ()
-    if timed := [one for one in guards + window if one.rank < VARYING and not uses([one], crowd)]:
+    of_field = scope.field.symbols if scope.field else ()
+    if timed := [one for one in guards + window if one.rank < VARYING and not uses([one], of_field)]:
         times = times[Table([graph.time, graph.middle], timed)(np.stack([times, times])).all(axis=0)]
     return replace(read, times=times, guards=tuple(one for one in guards if one not in timed))
 
@@ -74,7 +85,8 @@ def _guards(event: schemas.Event, scope: Scope, *place: str) -> tuple[Node, ...]
     """Each is 0 or 1."""
     if event.condition is None:
         return ()
-    graph, parts = scope.graph, conjuncts(read_switches_at_middle([scope.read(event.condition, *place)])[0])
+    graph = scope.graph
+    parts = conjuncts(read_switches_at_middle([scope.read(event.condition, *place)])[0])
     truths = [one if one.op in JUMPS[:3] else graph.where(one, graph.one, graph.zero) for one in parts]
     return tuple(one for one in truths if one is not graph.one)
 
@@ -90,7 +102,8 @@ def _change(event: Event, level: Level, scope: Scope) -> tuple[Node, ...]:
 
     One that puts a path back on its own level has none. It is meant as a wall, and must fail and not let paths by.
     """
-    graph, targets = scope.graph, [scope.states[state] for state in event.resets]
+    graph = scope.graph
+    targets = [scope.states[state] for state in event.resets]
     if not targets or event.uniforms or uses([level.gap], targets):
         return ()
     return (

@@ -14,7 +14,8 @@ def has_formula(nodes: Sequence[Node]) -> bool:
 
 def formula_of(inputs: Sequence[Node], outputs: Sequence[Node]) -> Formula:
     nodes = walk(outputs)
-    numbers, steps = [node for node in nodes if node.rank == CONSTANT], [node for node in nodes if node.args]
+    numbers = [node for node in nodes if node.rank == CONSTANT]
+    steps = [node for node in nodes if node.args]
     places = {node: place for place, node in enumerate([*inputs, *numbers, *steps])}
     operands = [[*(places[arg] for arg in node.args), -1, -1][:3] for node in steps]
     reads_tables = any(node.op in ("lookup", "search") for node in steps)

@@ -11,7 +11,8 @@ _ROUNDING = 1e-12
 
 
 def read_series(name: str, series: Series, graph: Graph, start: float, end: float) -> Node:
-    times, values = np.array(series.times), np.array(series.values)
+    times = np.array(series.times)
+    values = np.array(series.values)
     slack = _ROUNDING * max(abs(start), abs(end))
     if times[0] > start + slack or times[-1] < end - slack:
         raise RequestError.at(

@@ -1,4 +1,4 @@
-"""A pair potential φ, as kernels for the mean field. Points on a circle act on each other the shorter way round."""
+"""A pair potential φ, as a mean field. Points on a circle act on each other the shorter way round."""
 
 from collections.abc import Sequence
 
@@ -10,20 +10,28 @@ from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import UNIFORM, Node, substitute, uses, walk
 from proxflow.models.scope import Scope
 
-_SAMPLES, _MOST_WAVES, _NEGLIGIBLE = 1024, 24, 1e-7
-"""Round the circle; waves that are cheaper than groups; and the share of the largest at which one is left out."""
+_SAMPLES = 1024
+"""The points round the circle for the Fourier transform of φ."""
+_MOST_WAVES = 24
+"""Up to so many waves are cheaper than groups."""
+_NEGLIGIBLE = 1e-7
+"""A wave under this share of the largest is left out."""
 
 
-def convolved(interaction: Node, kernels: Sequence[Node], scope: Scope) -> list[Node]:
+def convolved(interaction: Node, pair_functions: Sequence[Node], scope: Scope) -> list[Node]:
     """ρ∗k for each k, which is φ or one of its slopes."""
-    graph, states, field = scope.graph, scope.states, scope.open_field()
+    graph = scope.graph
+    states = scope.states
+    field = scope.open_field()
     differences = {x: x - y for x, y in zip(states, field.others, strict=True)}
     lengths = {states[state]: upper - lower for state, (lower, upper) in scope.periods.items()}
     used = [node for node in walk([interaction], UNIFORM) if node.op == "symbol"]
     on_a_circle = len(used) == 1 and used[0] in lengths
     if on_a_circle and (waves := _waves(interaction, used[0], lengths[used[0]])):
-        kernels = [_fourier_series(kernel, used[0], lengths[used[0]], waves) for kernel in kernels]
-        return field.average(substitute(kernels, differences))
+        pair_functions = [
+            _fourier_series(pair_function, used[0], lengths[used[0]], waves) for pair_function in pair_functions
+        ]
+        return field.average(substitute(pair_functions, differences))
     arcs = differences | {
         x: differences[x] - graph.apply("floor", differences[x] / a + 0.5) * a for x, a in lengths.items()
     }
@@ -36,7 +44,7 @@ def convolved(interaction: Node, kernels: Sequence[Node], scope: Scope) -> list[
             return substitute([_fourier_series(term, used[0], lengths[used[0]], waves)], differences)[0]
         return substitute([term], arcs)[0]
 
-    return field.average([*map(placed, kernels)])
+    return field.average([*map(placed, pair_functions)])
 
 
 def _waves(interaction: Node, x: Node, period: float) -> list[int]:
@@ -46,8 +54,9 @@ def _waves(interaction: Node, x: Node, period: float) -> list[int]:
     return waves if len(waves) <= _MOST_WAVES else []
 
 
-def _fourier_series(kernel: Node, x: Node, period: float, waves: list[int]) -> Node:
-    graph, spectrum = x.graph, _spectrum(kernel, x, period)
+def _fourier_series(pair_function: Node, x: Node, period: float, waves: list[int]) -> Node:
+    graph = x.graph
+    spectrum = _spectrum(pair_function, x, period)
     floor = _NEGLIGIBLE * np.abs(spectrum).max()
     parts = [(spectrum[0].real, graph.one)]
     for wave in waves:
@@ -56,19 +65,22 @@ def _fourier_series(kernel: Node, x: Node, period: float, waves: list[int]) -> N
     return graph.total(term * float(size) for size, term in parts if abs(size) > floor)
 
 
-def _spectrum(kernel: Node, x: Node, period: float) -> Array:
-    return np.fft.rfft(Table([x], [kernel])(period * np.fft.fftfreq(_SAMPLES)[None])[0]) / _SAMPLES
+def _spectrum(pair_function: Node, x: Node, period: float) -> Array:
+    return np.fft.rfft(Table([x], [pair_function])(period * np.fft.fftfreq(_SAMPLES)[None])[0]) / _SAMPLES
 
 
 def check_even(interaction: Node, scope: Scope) -> None:
     """Compares φ(v) with φ(−v) on scales from 1e-12 to 1e12, since the units are the user's."""
-    states, place = scope.states, ("model", "interaction")
+    states = scope.states
+    place = ("model", "interaction")
     if scope.field and uses([interaction], scope.field.symbols):
         raise RequestError.at("Cannot use `averages`. Write the whole pull as an average, in an `sde` model.", *place)
-    generator, table = np.random.default_rng(0), Table([*states, interaction.graph.time], [interaction])
+    generator = np.random.default_rng(0)
+    table = Table([*states, interaction.graph.time], [interaction])
     offsets = generator.standard_normal((len(states), 256)) * np.logspace(-12, 12, 256)
     times = generator.uniform(0, 2, (1, 256))
-    (forward,), (backward,) = table(np.r_[offsets, times]), table(np.r_[-offsets, times])
+    (forward,) = table(np.r_[offsets, times])
+    (backward,) = table(np.r_[-offsets, times])
     both = np.isfinite(forward) & np.isfinite(backward)
     # Rounding in large terms that cancel is not a lack of symmetry.
     slack = 1e-12 * np.median(np.abs(forward[both])) if both.any() else 0

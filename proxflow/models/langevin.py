@@ -11,8 +11,10 @@ from proxflow.models.system import Energy, System, diagonal
 
 
 def build(model: LangevinModel, scope: Scope) -> System:
-    graph, count = scope.graph, len(model.positions)
-    positions, velocities = scope.states[:count], scope.states[count:]
+    graph = scope.graph
+    count = len(model.positions)
+    positions = scope.states[:count]
+    velocities = scope.states[count:]
     potential = scope.read(model.potential, "model", "potential")
     drag = kinetic = graph.total(p * p for p in velocities) / 2
     if model.drag_potential is not None:

@@ -14,6 +14,7 @@ from proxflow.models.probe import Probe
 _OFFSETS = np.geomspace(1e-6, 1e6, 1024)
 """From the start, in units of a state's scale, at which a function of that state is searched for zeros."""
 _ROUNDING = 4e-15
+"""Of the terms of a slanted plane: how far rounding can put a point that was placed on it."""
 _NEAREST_ZEROS = 2
 """On each side of the start. No path gets past an edge to those beyond."""
 
@@ -60,7 +61,8 @@ class Plane(NamedTuple):
 
     def placed(self, states: Sequence[Node], distance: Node, where: Node | None = None) -> list[Node]:
         """`states`, moved straight to a distance from the plane. That is exact for a plane of one state."""
-        moved, graph = list(states), distance.graph
+        moved = list(states)
+        graph = distance.graph
         gap = (distance - self.distance(states)) / sum(weight**2 for weight in self.weights)
         for state, weight in self.normal.items():
             new = states[state] + gap * weight if len(self.states) > 1 else distance * weight + self.level * weight
@@ -87,7 +89,8 @@ def planes_of(node: Node, probe: Probe) -> Iterator[Plane]:
             weights = tuple(_tidy(slope.value / first) for slope in slopes)
             yield Plane(tuple(used), weights, _tidy(-offset.value / first))
     elif len(used) == 1:
-        centre, scale = np.median(probe.points[used[0]]), probe.scales[used[0]]
+        centre = np.median(probe.points[used[0]])
+        scale = probe.scales[used[0]]
         table = Table([states[used[0]]], [node])
         for side in (-1, 1):
             for level in _zeros(table, centre + side * scale * np.r_[0, _OFFSETS]):
@@ -98,11 +101,13 @@ def _zeros(table: Table, places: Array) -> Array:
     """The first few places along a row at which a function stops being positive, or starts."""
     positive = table(places[None])[0] > 0
     before = np.flatnonzero(np.diff(positive))[:_NEAREST_ZEROS]
-    low, high = places[before], places[before + 1]
+    low = places[before]
+    high = places[before + 1]
     for _ in range(80 if len(before) else 0):
         middle = low + (high - low) / 2
         same = (table(middle[None])[0] > 0) == positive[before]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
+        low = np.where(same, middle, low)
+        high = np.where(same, high, middle)
     return np.where(positive[before], high, low)
 
 

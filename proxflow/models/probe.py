@@ -11,15 +11,23 @@ from proxflow.laws.initial import Start
 from proxflow.models.system import System
 
 COUNT = 32
+"""The number of points."""
 _JITTER = 0.05
 """Of each state's scale. It keeps a special start, such as zero, from passing for the general case."""
 
 
 class Probe:
+    """A fixed sample of points and times, with a typical scale for each state."""
+
     def __init__(self, system: System, start: Start, first: float, last: float) -> None:
-        self.system, self.start, self.first, self.span = system, start, first, last - first
-        generator, weights = np.random.default_rng(0), np.full(COUNT, 1 / COUNT)
-        drawn, times = start.sample(COUNT, generator), first + self.span * golden_sequence(COUNT, 0.3)
+        self.system = system
+        self.start = start
+        self.first = first
+        self.span = last - first
+        generator = np.random.default_rng(0)
+        weights = np.full(COUNT, 1 / COUNT)
+        drawn = start.sample(COUNT, generator)
+        times = first + self.span * golden_sequence(COUNT, 0.3)
         field = system.values(first, drawn, weights)[2:]
         self.uniform = np.vstack([times, times, np.tile(field[:, None], COUNT)])
         self._normals = generator.standard_normal((system.noises, COUNT))
@@ -47,7 +55,8 @@ class Probe:
 
     def is_periodic(self, nodes: Sequence[Node], state: int) -> bool:
         """Whether they are the same at both ends of a periodic state's range."""
-        x, graph = self.system.states[state], self.system.graph
+        x = self.system.states[state]
+        graph = self.system.graph
         ends = [one for end in self.system.rules.periods[state] for one in substitute(nodes, {x: graph.wrap(end)})]
         here, low, high = np.split(self.function([*nodes, *ends])(self.points), 3)
         return bool((np.abs(high - low) <= 1e-9 * (np.abs(here) + np.abs(low)).max(axis=1, keepdims=True)).all())

@@ -16,6 +16,8 @@ _LARGEST_SHAPE = 1e8
 
 
 class Range(NamedTuple):
+    """The values that a field may take, in words for a message and as a test."""
+
     text: str
     holds: Callable[[Array], Array]
 
@@ -31,11 +33,12 @@ TRIALS = Range("0 or more", lambda x: (x >= -0.5) & (x < np.inf))
 
 
 class ReadingLaw(ABC):
-    """Where a field is NaN, so is all that follows from it."""
+    """The distribution of a reading, given the state. Where a field is NaN, so is all that follows from it."""
 
     ranges: ClassVar[dict[str, Range]]
-    """Of its fields, in their order."""
+    """The name and the range of each field, in the order of `fields`."""
     support: ClassVar[Range] = ANY
+    """The values that a reading may take."""
     period: ClassVar[float] = 0.0
 
     def __init__(self, *fields: Array) -> None:
@@ -51,15 +54,15 @@ class ReadingLaw(ABC):
 
     @abstractmethod
     def logs(self, value: float) -> Array:
-        """Of the density, or of a count's chance."""
+        """The log density at a value, or the log probability of a count."""
 
     @abstractmethod
     def below(self, value: Array | float) -> Array:
-        """The chance of less, and half that of the value itself. For a column of values, it is all of that."""
+        """The distribution function: P(X < value) + P(X = value)/2 for one value, and P(X ≤ value) for a column."""
 
     @abstractmethod
     def above(self, value: Array | float) -> Array:
-        """1 less `below`, with the digits of the far tail."""
+        """The survival function, 1 − `below`, with the digits of the far tail."""
 
     @abstractmethod
     def moments(self) -> tuple[Array, Array]:
@@ -70,6 +73,8 @@ class ReadingLaw(ABC):
 
 
 class Normal(ReadingLaw):
+    """The normal law, by its mean and its standard deviation."""
+
     ranges: ClassVar = {"mean": ANY, "std": POSITIVE}
 
     def logs(self, value: float) -> Array:
@@ -89,12 +94,15 @@ class Normal(ReadingLaw):
         return self.fields[0] + self.fields[1] * generator.standard_normal(count)
 
 
-class CutNormal(ReadingLaw):
+class TruncatedNormal(ReadingLaw):
+    """A normal law that is conditioned on lying from `lower` to `upper`."""
+
     ranges: ClassVar = Normal.ranges | {"lower": END, "upper": END}
 
     def __init__(self, *fields: Array) -> None:
         super().__init__(*fields)
-        self._low, self._high = self._score(fields[2]), self._score(fields[3])
+        self._low = self._score(fields[2])
+        self._high = self._score(fields[3])
         self._log_mass = _log_between(self._low, np.where(self._high > self._low, self._high, np.nan))
 
     def logs(self, value: float) -> Array:
@@ -124,6 +132,8 @@ class CutNormal(ReadingLaw):
 
 
 class StudentT(ReadingLaw):
+    """Student's t law with `df` degrees of freedom, shifted and scaled."""
+
     ranges: ClassVar = {"mean": ANY, "scale": POSITIVE, "df": POSITIVE}
 
     def logs(self, value: float) -> Array:
@@ -146,6 +156,8 @@ class StudentT(ReadingLaw):
 
 
 class Lognormal(ReadingLaw):
+    """The law of exp(Y), where Y is normal with mean `mu` and standard deviation `sigma`."""
+
     # A state of 0 has the logarithm −∞, under which no value is possible.
     ranges: ClassVar = {"mu": Range("a number", lambda x: x < np.inf), "sigma": POSITIVE}
     support = POSITIVE
@@ -168,6 +180,8 @@ class Lognormal(ReadingLaw):
 
 
 class Gamma(ReadingLaw):
+    """The gamma law, with a density proportional to x^(shape − 1) exp(−x/scale)."""
+
     ranges: ClassVar = {"scale": POSITIVE, "shape": POSITIVE}
     support = POSITIVE
 
@@ -190,6 +204,8 @@ class Gamma(ReadingLaw):
 
 
 class Exponential(Gamma):
+    """The gamma law of shape 1, whose mean is its `scale`."""
+
     ranges: ClassVar = {"scale": POSITIVE}
     support = NOT_NEGATIVE
 
@@ -198,6 +214,8 @@ class Exponential(Gamma):
 
 
 class Beta(ReadingLaw):
+    """The beta law, with a density proportional to x^(a − 1) (1 − x)^(b − 1)."""
+
     ranges: ClassVar = {"a": POSITIVE, "b": POSITIVE}
     support = SHARE
 
@@ -220,7 +238,10 @@ class Beta(ReadingLaw):
 
 
 class VonMises(ReadingLaw):
-    """`below` goes on rising by 1 with each turn, and the variance is that within π of the mean."""
+    """The law of an angle, with a density proportional to exp(concentration·cos(x − mean)).
+
+    `below` goes on rising by 1 with each turn, and the variance is that within π of the mean.
+    """
 
     ranges: ClassVar = {"mean": ANY, "concentration": NOT_NEGATIVE}
     period = 2 * np.pi
@@ -246,14 +267,17 @@ class VonMises(ReadingLaw):
 
 
 class CountLaw(ReadingLaw):
+    """A law on 0, 1, 2, … It gives `at_most` and `over`, from which `below` and `above` follow."""
+
     support = COUNT
 
     @abstractmethod
     def at_most(self, count: Array) -> Array:
-        """For whole numbers from 0 on."""
+        """P(X ≤ count), for whole numbers from 0 on."""
 
     @abstractmethod
-    def over(self, count: Array) -> Array: ...
+    def over(self, count: Array) -> Array:
+        """P(X > count), with the digits of the far tail."""
 
     def below(self, value: Array | float) -> Array:
         last = np.floor(value)
@@ -265,6 +289,8 @@ class CountLaw(ReadingLaw):
 
 
 class Poisson(CountLaw):
+    """The Poisson law, by its mean."""
+
     ranges: ClassVar = {"mean": NOT_NEGATIVE}
 
     def logs(self, value: float) -> Array:
@@ -284,6 +310,8 @@ class Poisson(CountLaw):
 
 
 class NegativeBinomial(CountLaw):
+    """A Poisson count whose mean has a gamma law. Its variance is mean + mean²/size."""
+
     ranges: ClassVar = {"mean": NOT_NEGATIVE, "size": POSITIVE}
 
     def __init__(self, *fields: Array) -> None:
@@ -312,6 +340,8 @@ class NegativeBinomial(CountLaw):
 
 
 class Binomial(CountLaw):
+    """The number of successes in `trials`, which is rounded to a whole number."""
+
     ranges: ClassVar = {"trials": TRIALS, "probability": CHANCE}
 
     def __init__(self, *fields: Array) -> None:
@@ -366,7 +396,8 @@ def _poisson(means: Array, count: int, generator: np.random.Generator) -> Array:
 
 def _log_between(low: Array, high: Array) -> Array:
     """Of a standard normal law's mass. It is found in the lower tail, which keeps its digits."""
-    near, far = np.where(low > 0, -low, high), np.where(low > 0, -high, low)
+    near = np.where(low > 0, -low, high)
+    far = np.where(low > 0, -high, low)
     top = special.log_ndtr(near)
     return np.where(near == far, -np.inf, top + np.log1p(-np.exp(special.log_ndtr(far) - top)))
 

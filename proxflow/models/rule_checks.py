@@ -20,7 +20,8 @@ _REACHES = (0.1, 1, 3, 10, 100)
 
 
 def check_rules(system: System, probe: Probe) -> None:
-    rules, times = system.rules, np.linspace(probe.first, probe.first + probe.span, _TIMES)
+    rules = system.rules
+    times = np.linspace(probe.first, probe.first + probe.span, _TIMES)
     walls = [*rules.mirrors, *(rules.flat[event.level.gap] for event in rules.events if event.is_wall and event.level)]
     _check_walls(walls, system, times)
     for event in rules.events:
@@ -58,7 +59,8 @@ def _check_walls(walls: list[Wall], system: System, times: Array) -> None:
             raise RequestError.at(f"Is not finite at t = {times[np.argmax(bad)]:.6g}.", *place)
     for lower, upper in product(walls, walls):
         if lower.state == upper.state and lower.sign > upper.sign:
-            low, high = _over(lower.place, times), _over(upper.place, times)
+            low = _over(lower.place, times)
+            high = _over(upper.place, times)
             if (met := high - low <= 1e-8 * (high - low).max()).any():
                 first = np.argmax(met)
                 raise RequestError.at(
@@ -79,7 +81,8 @@ def _check_landing(event: Event, wall: Wall, system: System, times: Array) -> No
 
 def _accumulates(event: Event, probe: Probe) -> bool:
     """Whether a second firing, with other draws, changes what the first one left."""
-    states, graph = probe.system.states, probe.system.graph
+    states = probe.system.states
+    graph = probe.system.graph
     if event.uniforms:
         return True
     once = [event.resets.get(index, x) for index, x in enumerate(states)]
@@ -94,13 +97,15 @@ def _is_blunt(level: Level, probe: Probe) -> bool:
     noisy = [x for x, row in zip(system.states, system.diffusion, strict=True) if not all(g.is_number(0) for g in row)]
     if not uses([level.gap], noisy):
         return False
-    function, generator = probe.function([level.holds(level.gap), level.gap]), np.random.default_rng(0)
+    function = probe.function([level.holds(level.gap), level.gap])
+    generator = np.random.default_rng(0)
     sizes = probe.scales[:, None] * np.repeat(_REACHES, COUNT)
     one, other = (
         np.tile(probe.points, len(_REACHES)) + sizes * generator.standard_normal(sizes.shape) for _ in range(2)
     )
     holds = function(one)[0], function(other)[0]
-    outside, inside = np.where(holds[0], other, one), np.where(holds[0], one, other)
+    outside = np.where(holds[0], other, one)
+    inside = np.where(holds[0], one, other)
     away = 1e-7 * (outside - inside)
     for _ in range(48):
         middle = (outside + inside) / 2

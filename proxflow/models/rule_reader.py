@@ -38,7 +38,9 @@ def read_periods(model: Model, scope: Scope) -> dict[int, tuple[float, float]]:
 def with_rules(request: Request, scope: Scope, probe: Probe, rules: Rules, calendar: Calendar) -> System:
     """The probe's system with the model's walls and events. `rules` holds what the rest of the request gives."""
     model = request.model
-    system, walls, extremes = probe.system, list(_walls(model, scope)), _read_extremes(model, scope)
+    system = probe.system
+    walls = list(_walls(model, scope))
+    extremes = _read_extremes(model, scope)
     events = [
         Event(name, scope.graph.symbol(), Level(wall.gap(system.states), False), stops=True, is_wall=True)
         for name, kind, wall in walls
@@ -56,7 +58,7 @@ def with_rules(request: Request, scope: Scope, probe: Probe, rules: Rules, calen
     flat = {level.gap: wall for level in rules.levels if (wall := _as_wall(level.gap, system))}
     flat |= {wall.gap(system.states): wall for _, _, wall in walls}
     gaps = dict.fromkeys([*(level.gap for level in rules.levels), *flat])
-    leans = {gap: lean for gap in gaps if (lean := _lean(gap, probe)) is not None}
+    leans = {gap: direction for gap in gaps if (direction := _noise_direction(gap, probe)) is not None}
     extremes = [_with_bridge(one, leans, probe) for one in extremes]
     system = _defined_beyond(system, [wall for _, _, wall in walls])
     moving = system.depends_on_time([*gaps, *(one for level in rules.levels for one in level.window)])
@@ -88,11 +90,13 @@ def _read_extremes(model: Model, scope: Scope) -> list[Extreme]:
 
 def _with_bridge(extreme: Extreme, leans: dict[Node, Array], probe: Probe) -> Extreme:
     """It shares the bridge of a level that it would pass, so that the two agree on each path, or adds its own."""
-    if (lean := _lean(own := -extreme.value, probe)) is None:
+    if (direction := _noise_direction(own := -extreme.value, probe)) is None:
         return extreme
     is_flat = degree([own], probe.system.states) == 1
-    alike = (gap for gap, one in leans.items() if one @ lean > 1 - 1e-12 and (is_flat or (gap - own).rank == CONSTANT))
-    leans.setdefault(gap := next(alike, own), lean)
+    alike = (
+        gap for gap, one in leans.items() if one @ direction > 1 - 1e-12 and (is_flat or (gap - own).rank == CONSTANT)
+    )
+    leans.setdefault(gap := next(alike, own), direction)
     return extreme._replace(gap=gap)
 
 
@@ -137,7 +141,8 @@ def _opposites(rules: Rules, probe: Probe) -> dict[Level, list[Level]]:
 
 def _settles(event: Event, probe: Probe) -> bool:
     """Whether a guard is false after the event's reset, and stays so for a while."""
-    system, graph = probe.system, probe.system.graph
+    system = probe.system
+    graph = probe.system.graph
     if not event.resets or event.uniforms:
         return False
     # A change is a change again as soon as what it compares has moved at all.
@@ -162,7 +167,7 @@ def _as_wall(gap: Node, system: System) -> Wall | None:
     return Wall(state, 1 if slope.value > 0 else -1, -rest / slope)
 
 
-def _lean(gap: Node, probe: Probe) -> Array | None:
+def _noise_direction(gap: Node, probe: Probe) -> Array | None:
     """None if no noise acts across the level."""
     if not probe.system.is_noisy(gap):
         return None
@@ -173,7 +178,8 @@ def _lean(gap: Node, probe: Probe) -> Array | None:
 
 def _defined_beyond(system: System, walls: list[Wall]) -> System:
     """A step looks a little past a wall. A drift that may not exist there is read on the wall."""
-    graph, inside = system.graph, dict(zip(system.states, system.states, strict=True))
+    graph = system.graph
+    inside = dict(zip(system.states, system.states, strict=True))
     for wall in walls:
         x = system.states[wall.state]
         inside[x] = (graph.greatest if wall.sign > 0 else graph.least)(inside[x], wall.place)

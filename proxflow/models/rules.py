@@ -72,7 +72,7 @@ class Extreme(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """It has one of `level`, `rate` and `times`."""
+    """One event or absorbing wall. It has one of `level`, `rate` and `times`."""
 
     name: str
     happened: Node
@@ -105,6 +105,8 @@ class Event:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
+    """The walls, events and extremes of one model, with what follows from them for a step."""
+
     events: list[Event] = field(default_factory=list)
     """In the order in which they act. The absorbing walls come first."""
     mirrors: list[Wall] = field(default_factory=list)

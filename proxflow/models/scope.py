@@ -17,10 +17,12 @@ EXTREME = "is an extreme, which can stand only in `expectations`, `record` and `
 
 
 class Scope:
-    """A graph with a symbol for each state."""
+    """Reads a request's expressions into one graph, with a symbol for each state and a value for each other name."""
 
     def __init__(self, names: list[str], parameters: Mapping[str, float], limits: Limits) -> None:
-        self.graph, self.names, self._limits = Graph(limits.max_operations), names, limits
+        self.graph = Graph(limits.max_operations)
+        self.names = names
+        self._limits = limits
         self.states = self.graph.symbols(len(names))
         self._values: dict[str, Node | Function | str] = {name: self.graph.wrap(x) for name, x in parameters.items()}
         self._values |= zip(names, self.states, strict=True)
@@ -60,7 +62,8 @@ class Scope:
             )
 
     def _average(self, name: str, text: str | float) -> Node:
-        field, place = self.open_field(), ("model", "averages", name)
+        field = self.open_field()
+        place = ("model", "averages", name)
         named = [
             one for one in names_in(str(text)[: self._limits.max_expression_length], ()) if one.startswith("other.")
         ]

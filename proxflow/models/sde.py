@@ -40,7 +40,8 @@ def ito_correction(diffusion: list[list[Node]], states: list[Node]) -> list[Node
 
 def _mixed(diffusion: list[list[Node]], columns: list[list[float]]) -> list[list[Node]]:
     """The amplitude of independent noises that gives the same law."""
-    graph, rows = diffusion[0][0].graph, [{k: g for k, g in enumerate(row) if not g.is_number(0)} for row in diffusion]
+    graph = diffusion[0][0].graph
+    rows = [{k: g for k, g in enumerate(row) if not g.is_number(0)} for row in diffusion]
     graph.spend(sum(map(len, rows)) * len(columns) // 4)
     return [[graph.total(g * column[k] for k, g in row.items()) for column in columns] for row in rows]
 
@@ -49,7 +50,8 @@ def _read_diffusion(model: SdeModel, scope: Scope) -> list[list[Node]]:
     place = ("model", "diffusion")
     if not isinstance(model.diffusion, list):
         return diagonal([scope.read(model.diffusion, *place)] * len(scope.states))
-    rows, entries = [], []
+    rows = []
+    entries = []
     for i, row in enumerate(model.diffusion):
         if isinstance(row, list):
             rows.append([scope.read(entry, *place, i, j) for j, entry in enumerate(row)])
@@ -59,7 +61,7 @@ def _read_diffusion(model: SdeModel, scope: Scope) -> list[list[Node]]:
 
 
 def _clip_root(node: Node) -> Node:
-    """A step can overshoot zero where the true process cannot, so a root of a negative number counts as zero."""
+    """Takes √max(x, 0) for √x in the noise, since a step can overshoot zero where the true process cannot."""
     exponent = node.args[1].value if node.op == "power" and node.args[1].rank == CONSTANT else 0
     fractional = exponent > 0 and exponent % 1 > 0
     if node.op != "sqrt" and not fractional:

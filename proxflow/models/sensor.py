@@ -17,6 +17,8 @@ from proxflow.models.reading_laws import ReadingLaw
 
 @dataclass(frozen=True, eq=False)
 class GaussianErrors:
+    """The observation model y = h(x, t) + v, with v ~ N(0, R). R may depend on the states and the time."""
+
     function: list[Node]
     covariance: Array
     """The entries that are numbers, and 0 for the others."""
@@ -41,12 +43,16 @@ class GaussianErrors:
 
 
 class Law(NamedTuple):
+    """The kind of one quantity's law, with an expression for each of its fields."""
+
     kind: type[ReadingLaw]
     fields: list[Node]
 
 
 @dataclass(frozen=True, eq=False)
 class NamedErrors:
+    """An observation model in which each quantity has a law of its own, independent of the others given the state."""
+
     laws: list[Law]
 
     @property
@@ -56,6 +62,8 @@ class NamedErrors:
 
 @dataclass(frozen=True, eq=False)
 class AnyErrors:
+    """An observation model that is written as log p(y | x, t)."""
+
     log_likelihood: Node
     """The entries of a row are among the sensor's `symbols`."""
 
@@ -66,6 +74,8 @@ class AnyErrors:
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
+    """A table of readings, with their observation model and what follows each reading."""
+
     field: str
     """Its place in the request, for a message."""
     name: str | None

@@ -14,7 +14,7 @@ from proxflow.errors import RequestError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import CONSTANT, UNIFORM, VARYING, Node, uses
 from proxflow.laws.covariances import checked
-from proxflow.models.reading_laws import LAWS, Binomial, CutNormal, Normal
+from proxflow.models.reading_laws import LAWS, Binomial, Normal, TruncatedNormal
 from proxflow.models.scope import Scope
 from proxflow.models.sensor import AnyErrors, GaussianErrors, Law, NamedErrors, Sensor
 
@@ -46,8 +46,12 @@ def read_sensor(given: Observations, place: Place, scope: Scope) -> Sensor:
 
 
 class _Reader:
+    """Reads one sensor's expressions, with its known columns as further names."""
+
     def __init__(self, given: Observations, place: Place, scope: Scope) -> None:
-        self._given, self._place, self._scope = given, place, scope
+        self._given = given
+        self._place = place
+        self._scope = scope
         self.times = np.array(given.times)
         self.values = _table(given.values, given.width)
         for row, column in np.argwhere(np.abs(self.values) > 1e140)[:1].tolist():
@@ -77,7 +81,8 @@ class _Reader:
         return self._with_covariance([law.fields[0] for law in laws], variances, np.zeros(len(laws)))
 
     def written(self) -> AnyErrors:
-        names, text = self._given.names, self._given.log_likelihood
+        names = self._given.names
+        text = self._given.log_likelihood
         assert names and text is not None
         for index, name in enumerate(names):
             self._declare(name, self.values[:, index], "names", index)
@@ -89,7 +94,8 @@ class _Reader:
         return AnyErrors(node)
 
     def resets(self) -> dict[int, Node]:
-        names, resets = self._scope.names, {}
+        names = self._scope.names
+        resets = {}
         for name, text in (self._given.then or {}).items():
             if name not in names:
                 raise self._refusal(f"'{name}' is not a state.{suggest(name, names)}", "then", name)
@@ -98,10 +104,13 @@ class _Reader:
         return resets
 
     def _law(self, index: int, given: schemas.ReadingLaw) -> Law:
-        kind, fields, rows = LAWS[given.type], vars(given), self._is_given[:, index]
+        kind = LAWS[given.type]
+        fields = vars(given)
+        rows = self._is_given[:, index]
         if isinstance(given, schemas.NormalReading) and (given.lower, given.upper) != (None, None):
             ends = {"lower": -np.inf, "upper": np.inf}
-            kind, fields = CutNormal, fields | {name: end for name, end in ends.items() if fields[name] is None}
+            kind = TruncatedNormal
+            fields = fields | {name: end for name, end in ends.items() if fields[name] is None}
         nodes = {name: self._read(fields[name], "laws", index, name) for name in kind.ranges}
         self._check_columns(list(nodes.values()), rows)
         known = {name: self._by_row([node])[0] for name, node in nodes.items() if node.rank < VARYING}
@@ -117,7 +126,7 @@ class _Reader:
         needs = {kind.support.text: kind.support.holds(values)}
         if kind is Binomial and "trials" in known:
             needs["at most `trials`"] = values <= np.rint(known["trials"])
-        if kind is CutNormal:
+        if kind is TruncatedNormal:
             needs["from `lower` to `upper`"] = (values >= known.get("lower", values)) & (
                 values <= known.get("upper", values)
             )
@@ -159,7 +168,8 @@ class _Reader:
         step = max(_NUMBERS_AT_ONCE // errors.covariance.size, 1)
         for first in range(0, len(self.times), step):
             rows = slice(first, first + step)
-            stack, given = errors.covariances(self._by_row(list(errors.entries.values()), rows)).T, self._is_given[rows]
+            stack = errors.covariances(self._by_row(list(errors.entries.values()), rows)).T
+            given = self._is_given[rows]
             self._checked(np.where(given[:, :, None] & given[:, None], stack, 0), first)
 
     def _checked(self, stack: Array, first_row: int | None = None) -> Array:

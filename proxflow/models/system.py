@@ -28,7 +28,7 @@ from proxflow.models.tables import beyond_tables
 
 
 class Energy(NamedTuple):
-    """Of one path, for a model that has a free energy."""
+    """The energy of one path, for a model that has a free energy."""
 
     own: Node
     pairs: Node
@@ -61,7 +61,8 @@ class System:
         given = list(zip(*self.diffusion, strict=True))
         places = self.channels if len(self.channels) == len(given) else range(len(given))
         used = {k: column for k, column in zip(places, given, strict=True) if not all(g.is_number(0) for g in column)}
-        self.channels, columns = list(used), [read_switches_at_middle(column) for column in used.values()]
+        self.channels = list(used)
+        columns = [read_switches_at_middle(column) for column in used.values()]
         self.diffusion = [[column[row] for column in columns] for row in range(len(self.states))]
 
     @property
@@ -93,7 +94,7 @@ class System:
 
     @cached_property
     def rests(self) -> bool:
-        """Whether nothing changes between events: neither the states, nor what makes an event fire."""
+        """Whether it is a pure jump process: between events neither the states change, nor what makes an event fire."""
         still = not self.noises and all(f.is_number(0) for f in self.drift)
         return still and self.rules.interrupts and not self.changes_by_itself(self.rules.watched)
 
@@ -123,11 +124,13 @@ class System:
 
     @cached_property
     def has_linear_equation(self) -> bool:
-        """Of a mean field, the drift may have the means of the states."""
-        if not (crowd := self.mean_field):
+        """Whether the drift is affine and the noise additive. The drift may read a mean field's means of the states."""
+        if not (mean_field := self.mean_field):
             return self.has_additive_noise and degree(self.drift, self.states) <= 1
-        is_plain = not uses(self.drift, crowd.symbols[len(crowd.means) :]) and not self.uses_field(self.amplitudes)
-        return is_plain and self.has_additive_noise and degree(self.drift, self.states + crowd.means) <= 1
+        is_plain = not uses(self.drift, mean_field.symbols[len(mean_field.means) :]) and not self.uses_field(
+            self.amplitudes
+        )
+        return is_plain and self.has_additive_noise and degree(self.drift, self.states + mean_field.means) <= 1
 
     @cached_property
     def beyond_tables(self) -> dict[str, Node]:
@@ -148,7 +151,8 @@ class System:
         """With its periods, and no other sides."""
         region = Region.open(self.dimension)
         for state, bounds in self.rules.periods.items():
-            region.bounds[state], region.sides[state] = bounds, Side.WRAPS
+            region.bounds[state] = bounds
+            region.sides[state] = Side.WRAPS
         return region
 
     @cached_property
@@ -181,8 +185,8 @@ class System:
 
     def values(self, time: float, points: Array, weights: Array) -> Array:
         """The uniform symbols' values at a time when the ensemble is `points` (d×n)."""
-        crowd = self.mean_field.measure(float(time), float(time), points, weights) if self.mean_field else ()
-        return np.array([time, time, *crowd], float)
+        mean_field = self.mean_field.measure(float(time), float(time), points, weights) if self.mean_field else ()
+        return np.array([time, time, *mean_field], float)
 
     @cached_property
     def coefficients(self) -> Program:

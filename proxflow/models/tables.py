@@ -23,7 +23,8 @@ def _domain(name: str, points: Array) -> Domain:
 
 def read_table(name: str, table: Table, exceeded: set[str]) -> Function:
     """A call at a constant beyond its ends leaves no trace in the graph, so it adds the name to `exceeded`."""
-    axes, values = [np.array(axis) for axis in table.axes], np.array(table.values)
+    axes = [np.array(axis) for axis in table.axes]
+    values = np.array(table.values)
     slopes = [np.diff(values, axis=k).swapaxes(k, -1) / np.diff(axis) for k, axis in enumerate(axes)]
     widths = np.concatenate([np.diff(axis) for axis in axes])
     if not all((np.abs(part) < 1e70).all() for part in (values, *axes, *slopes, 1 / widths)):
@@ -46,7 +47,8 @@ class _Rows:
     def __init__(self, name: str, points: Array) -> None:
         # Its place is straight through each jump, and rests between two whole numbers beyond the ends.
         reaches = np.minimum(np.diff(points), np.r_[np.diff(points)[1:], np.inf])[:, None] * _AROUND
-        knots, places = points[1:, None] + reaches, np.arange(1, len(points))[:, None] + _AROUND
+        knots = points[1:, None] + reaches
+        places = np.arange(1, len(points))[:, None] + _AROUND
         self._place = Piecewise.linear(knots.ravel(), places.ravel(), _domain(name, points))
 
     def __call__(self, x: Node) -> Node:
@@ -54,8 +56,11 @@ class _Rows:
 
 
 class _Curve:
+    """A table of one argument: held, joined by lines, or joined by a monotone cubic."""
+
     def __init__(self, name: str, axes: list[Array], values: Array, between: str) -> None:
-        (points,), self._rows = axes, _Rows(name, axes[0]) if between == "hold" else None
+        (points,) = axes
+        self._rows = _Rows(name, axes[0]) if between == "hold" else None
         self._function = _steps(values) if self._rows else _joined(points, values[None], between, _domain(name, points))
 
     def __call__(self, x: Node) -> Node:
@@ -63,22 +68,27 @@ class _Curve:
 
 
 class _Surface:
-    """Each row of the matrix is a curve in the second argument, and those lie end to end in one function.
+    """A table of two arguments.
 
-    Two neighbouring curves are then joined along the first argument, by a line or by Hermite's cubic.
+    Each row of the matrix is a curve in the second argument, and those lie end to end in one function. Two neighbouring
+    curves are then joined along the first argument, by a line or by Hermite's cubic.
     """
 
     def __init__(self, name: str, axes: list[Array], values: Array, between: str) -> None:
-        (first, second), self._between = axes, between
-        self._width, self._rows = len(second), [_Rows(name, axis) for axis in axes]
-        offsets, self._stride = second - second[0], 2 * np.ptp(second)
+        first, second = axes
+        self._between = between
+        self._width = len(second)
+        self._rows = [_Rows(name, axis) for axis in axes]
+        offsets = second - second[0]
+        self._stride = 2 * np.ptp(second)
         self._values = _steps(values.ravel()) if between == "hold" else _joined(offsets, values, between)
-        cells, widths = np.arange(len(first) - 1.0), np.diff(first)
+        cells = np.arange(len(first) - 1.0)
+        widths = np.diff(first)
         self._cell, self._widths = (_steps(np.r_[one, one[-1]], first) for one in (cells, widths))
         self._share = Piecewise(first, np.c_[np.r_[0 * cells, 1], np.r_[1 / widths, 0]], _domain(name, first))
         self._offset = Piecewise.linear(second[[0, -1]], offsets[[0, -1]], _domain(name, second))
         self._slopes = _joined(offsets, _pchip_slopes(first, values.T).T, between) if between == "smooth" else None
-        self._reliefs = [_Relief(axis, values.swapaxes(k, 0), between) for k, axis in enumerate(axes)]
+        self._chord_bounds = [_ChordBound(axis, values.swapaxes(k, 0), between) for k, axis in enumerate(axes)]
 
     def __call__(self, x: Node, y: Node) -> Node:
         if (value := self._at(x, y)).args:
@@ -89,7 +99,7 @@ class _Surface:
         """Its corners, and how far it can bend away from them. Bounds on its parts would span whole rows."""
         corners = Interval.around(*(self._at(x, y) for x in ranges[0] for y in ranges[1]))
         margin = corners.low.graph.total(
-            relief.within(*ends) for relief, ends in zip(self._reliefs, ranges, strict=True)
+            bound.within(*ends) for bound, ends in zip(self._chord_bounds, ranges, strict=True)
         )
         return Interval(corners.low - margin, corners.high + margin)
 
@@ -97,7 +107,8 @@ class _Surface:
         graph = x.graph
         if self._between == "hold":
             return graph.piecewise(self._values, self._rows[0](x) * self._width + self._rows[1](y))
-        s, place = graph.piecewise(self._share, x), graph.piecewise(self._cell, x) * self._stride
+        s = graph.piecewise(self._share, x)
+        place = graph.piecewise(self._cell, x) * self._stride
         places = [place + graph.piecewise(self._offset, y) + shift for shift in (0, self._stride)]
         low, high = (graph.piecewise(self._values, one) for one in places)
         if self._slopes is None:
@@ -107,14 +118,18 @@ class _Surface:
         return low + s * (chord + (1 - s) * ((left - chord) * (1 - s) - (right - chord) * s))
 
 
-class _Relief:
-    """Along one axis of a matrix: the running sums of the largest changes in any column, of value and of slope."""
+class _ChordBound:
+    """Bounds how far a table strays from its chord along one axis.
+
+    It holds the running sums of the largest changes in any column, of value and of slope.
+    """
 
     def __init__(self, points: Array, rows: Array, between: str) -> None:
         jumps = np.diff(rows, axis=0)
         rises = np.r_[0, np.cumsum(np.abs(jumps).max(axis=1))]
         slopes = np.pad(jumps / np.diff(points)[:, None], ((1, 1), (0, 0)))
-        turns, knots = np.abs(np.diff(slopes, axis=0)).max(axis=1), np.r_[2 * points[0] - points[1], points]
+        turns = np.abs(np.diff(slopes, axis=0)).max(axis=1)
+        knots = np.r_[2 * points[0] - points[1], points]
         self._rises = _steps(rises, points) if between == "hold" else Piecewise.linear(points, rises)
         self._turns = None if between == "hold" else _steps(np.r_[0, np.cumsum(turns)], knots)
         if between == "smooth":  # It turns in the cells on both sides of a point, by up to three times as much.
@@ -160,7 +175,8 @@ def beyond_tables(roots: Sequence[Node]) -> dict[str, Node]:
     """For each table that these read: a value that is positive where they read it beyond its ends."""
     found: dict[Node, dict[str, Node]] = {}
     for node in walk(roots, UNIFORM) if roots and roots[0].graph.has_piecewise else ():
-        graph, parts = node.graph, [found.get(arg, {}) for arg in node.args]
+        graph = node.graph
+        parts = [found.get(arg, {}) for arg in node.args]
         if node.op == "where":  # A branch that is not taken reads nothing.
             condition, one, other = parts
             both = ((name, one.get(name, graph.zero), other.get(name, graph.zero)) for name in one | other)

@@ -1,4 +1,7 @@
-"""An equation in the logarithm of a state's distance from an edge, or in its log odds between two, by Itô's rule."""
+"""An equation in the logarithm of a state's distance from an edge, or in its log odds between two, by Itô's rule.
+
+y = ψ(x),  dy = (ψ′f + ψ″g²/2) dt + ψ′g dW
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +21,8 @@ def warp_of(edges: Sequence[Edge], centre: Array) -> Warp:
     bounds = Warp.none(len(centre)).bounds
     for plane in (edge.plane for edge in edges if len(edge.plane.states) == 1):
         if plane.distances(centre[:, None])[0] > 0:
-            ends, level = bounds[plane.states[0]], plane.level * plane.weights[0] + 0.0
+            ends = bounds[plane.states[0]]
+            level = plane.level * plane.weights[0] + 0.0
             ends[:] = (max(ends[0], level), ends[1]) if plane.weights[0] > 0 else (ends[0], min(ends[1], level))
     return Warp(bounds)
 
@@ -40,7 +44,8 @@ def plain_states(states: list[Node], warp: Warp) -> list[Node]:
 
 def _ends(y: Node, lower: float, upper: float) -> tuple[list[Node], dict[float, Node], float]:
     """The gap to each finite end in units of the width, x less each such end, and the width."""
-    rising, falling = y.graph.apply("exp", y), y.graph.apply("exp", -y)
+    rising = y.graph.apply("exp", y)
+    falling = y.graph.apply("exp", -y)
     if np.isfinite(width := upper - lower):
         gaps = [1 / (1 + falling), 1 / (1 + rising)]
         return gaps, {lower: width * gaps[0], upper: -width * gaps[1]}, width
@@ -48,11 +53,15 @@ def _ends(y: Node, lower: float, upper: float) -> tuple[list[Node], dict[float, 
 
 
 def _with_warped(system: System, state: int, lower: float, upper: float) -> System:
-    graph, x, y, noises = system.graph, system.states[state], system.graph.symbol(), system.noises
+    graph = system.graph
+    x = system.states[state]
+    y = system.graph.symbol()
+    noises = system.noises
     gaps, distances, width = _ends(y, lower, upper)
     bend = gaps[0] - gaps[1] if len(gaps) > 1 else graph.wrap(-1 if np.isfinite(lower) else 1)
     nodes = _in_gaps([*system.drift, *system.amplitudes], x, distances, set(gaps))
-    drift, rest = nodes[: len(system.drift)], nodes[len(system.drift) :]
+    drift = nodes[: len(system.drift)]
+    rest = nodes[len(system.drift) :]
     diffusion = [rest[row * noises : (row + 1) * noises] for row in range(len(drift))]
     own = [drift[state], *diffusion[state]]
     for gap in gaps:
@@ -65,8 +74,10 @@ def _with_warped(system: System, state: int, lower: float, upper: float) -> Syst
 
 def _in_gaps(roots: list[Node], x: Node, distances: dict[float, Node], gaps: set[Node]) -> list[Node]:
     """Without x. What vanishes at an end becomes a multiple of the gap, so that it can cancel, and guards go."""
-    graph, (first, distance) = x.graph, next(iter(distances.items()))
-    new, positive = {x: first + distance}, set(gaps)
+    graph = x.graph
+    first, distance = next(iter(distances.items()))
+    new = {x: first + distance}
+    positive = set(gaps)
     for node in walk(roots, VARYING):
         if any(arg in new for arg in node.args):
             new[node] = _unguarded(graph.apply(node.op, *[new.get(arg, arg) for arg in node.args]), positive)

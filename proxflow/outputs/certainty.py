@@ -44,8 +44,11 @@ def _is_straight_in_time(condition: Node) -> bool:
 
 
 class Certainty:
+    """Decides from the model's structure whether an event or an expression is the same on every path."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._system = scenario, scenario.system
+        self._scenario = scenario
+        self._system = scenario.system
 
     def of_event(self, event: Event, time: float) -> bool:
         start = self._scenario.request.start_time
@@ -61,7 +64,9 @@ class Certainty:
 
     def _uncertain(self, time: float) -> list[Node]:
         """The states, and the numbers of a mean field, that differ from one draw to another."""
-        system, rules, states = self._system, self._system.rules, self._spread
+        system = self._system
+        rules = self._system.rules
+        states = self._spread
         if time > self._scenario.request.start_time:
             states = system.fed_by(states)
             if states or rules.is_random:

@@ -15,14 +15,22 @@ from proxflow.paths.forcing import Forcing
 from proxflow.paths.planning.plan import past_of
 from proxflow.requests.scenario import Scenario
 
+# Shares of the paths, up to which there is no warning.
 _NEGATIVE_ROOT_SHARE = 0.001
 _MOVED_SHARE = 0.001
 _OUTSIDE_SHARE = 0.001
-_BLIND_SHARE = 0.02
+_UNRESOLVED_SHARE = 0.02
+"""The paths that may be in doubt about a narrow feature, as a share of those that surely met it."""
 _FIELD_ERROR = 0.05
+"""The relative error of an average over groups, past which there is a warning."""
 _FEWEST_PATHS = 30
+"""An effective sample size under this is warned of, if it is also under a tenth of the ensemble."""
 _DENSITY_ERROR = 0.3
-_VARIANCE_ERROR, _EMPTY = 0.1, 0.01
+"""The mean error of the log density, past which there is a warning."""
+_VARIANCE_ERROR = 0.1
+"""The relative standard error of a variance, past which its tails may be heavy."""
+_EMPTY = 0.01
+"""A state has emptied once every path is under this share of its largest mean."""
 
 
 def jump_ignored(scenario: Scenario) -> Notice | None:
@@ -38,7 +46,9 @@ def jump_ignored(scenario: Scenario) -> Notice | None:
 
 def start_moved(scenario: Scenario, paths: Ensemble, drawn: Array) -> Notice | None:
     """`drawn` holds the paths' starts, as the initial law gave them."""
-    system, rules, past = scenario.system, scenario.system.rules, past_of(scenario)
+    system = scenario.system
+    rules = scenario.system.rules
+    past = past_of(scenario)
     gaps = [wall.gap(system.states).below(0) for wall in rules.mirrors]
     gaps += [event.level.holds(event.level.gap) for event in rules.events if event.is_wall and event.level]
     beyond = system.program([system.graph.either(*gaps)])(drawn, paths.values())[0]
@@ -64,7 +74,8 @@ def negative_root(share: float) -> Notice | None:
 
 def brief_unresolved(paths: Ensemble, forcing: Forcing, is_followed: bool) -> Notice | None:
     """Unless it `is_followed`, the law was moved by something else than these paths."""
-    briefs, row = paths.stepper.care.briefs, paths.stepper.blind_row
+    briefs = paths.stepper.care.briefs
+    row = paths.stepper.unresolved_row
     if not forcing.is_resolved:
         what = "A function of time changes more suddenly or more often than steps can follow"
     elif briefs and (briefs.switches or briefs.pulses) and not is_followed:
@@ -88,7 +99,7 @@ def _harmless_share(paths: Ensemble) -> float:
     chances = (
         np.sign(paths.tally.counts[[event.level in levels for event in paths.system.rules.events]]) @ paths.weights
     )
-    return _BLIND_SHARE * chances.min(initial=0.1)
+    return _UNRESOLVED_SHARE * chances.min(initial=0.1)
 
 
 def edge_crossed(scenario: Scenario, paths: Ensemble) -> Notice | None:
@@ -118,10 +129,14 @@ def coarse_mean_field(paths: Ensemble) -> Notice | None:
 
 
 class TableCheck:
-    """The paths mark where a step has read a table beyond its ends. Other expressions are read at the outputs."""
+    """Finds the tables that were read beyond their ends.
+
+    The paths mark where a step has done so. Other expressions are read at the outputs.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
-        system, self._exceeded = scenario.system, dict.fromkeys(scenario.exceeded, 1.0)
+        system = scenario.system
+        self._exceeded = dict.fromkeys(scenario.exceeded, 1.0)
         asked = [*scenario.expectations.values(), *(node for nodes in scenario.planes.values() for node in nodes)]
         asked += [*system.drift, *system.amplitudes, *(system.mean_field.terms if system.mean_field else ())]
         asked += [node for sensor in scenario.sensors for node in getattr(sensor.errors, "function", ())]

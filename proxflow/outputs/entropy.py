@@ -25,8 +25,12 @@ _Law = DensityFunction | Confined | None
 
 
 class EntropyLog:
+    """Gathers both at each output time, by evaluating the density on the paths themselves."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._rows, system = scenario, list[list[float]](), scenario.system
+        self._scenario = scenario
+        self._rows = list[list[float]]()
+        system = scenario.system
         energy = None if scenario.density_states else system.energy
         # A potential that reads averages has no energy of which it is the slope.
         self._energy = None if not energy or system.uses_field([energy.own]) else energy
@@ -36,14 +40,16 @@ class EntropyLog:
         if density.log_density is None or density.whole_error is None:
             self._rows.append([np.nan] * 4)
             return
-        law, bias = self._law(paths, density, region), density.whole_error**2
+        law = self._law(paths, density, region)
+        bias = density.whole_error**2
         read = partial(self._logs, law, density.log_density, paths)
         logs = read(paths)
         found = statistics.describe(read, paths, logs, quantiles=False)
         exact = _of_gaussian(law) if not density.error else None
         self._rows.append([-found["value"], np.hypot(found["stderr"], bias)] if exact is None else [exact, 0.0])
         if self._energy:
-            beta, (own, pairs) = self._energy.beta, self._program(paths.points, paths.values())
+            beta = self._energy.beta
+            own, pairs = self._program(paths.points, paths.values())
             # A pair's energy counts once in the mean, but twice in how far a path moves that.
             moves = statistics.describe(partial(self._free, read, beta), paths, own + pairs + logs / beta, False)
             mean = statistics.describe(None, paths, own + pairs / 2 + logs / beta, quantiles=False)["value"]
@@ -60,7 +66,8 @@ class EntropyLog:
 
     def _logs(self, law: _Law, returned: Array, main: Ensemble, paths: Ensemble) -> Array:
         """NaN on the paths that have stopped, and on those for which there is no time."""
-        logs, moving = np.full(len(paths.weights), np.nan), paths.tally.moving
+        logs = np.full(len(paths.weights), np.nan)
+        moving = paths.tally.moving
         if law:
             count = max(int(_WORK // law.work), len(returned))
             logs[:count] = law.log_density(paths.points[self._scenario.density_states or slice(None), :count].T)

@@ -15,9 +15,13 @@ from proxflow.requests.scenario import Scenario
 
 
 class EventLog:
+    """Gathers each event's probability and mean count at each output time, and its first times at the end."""
+
     def __init__(self, scenario: Scenario, statistics: Statistics) -> None:
         self._statistics = statistics
-        self._scenario, self._returned, self._events = scenario, scenario.particles, scenario.system.rules.events
+        self._scenario = scenario
+        self._returned = scenario.particles
+        self._events = scenario.system.rules.events
         self._estimates: list[list[list[float]]] = []
         self._survival: list[float] = []
         self._stopped: list[Array] = []
@@ -25,8 +29,10 @@ class EventLog:
 
     def add(self, paths: Ensemble) -> None:
         """Records the time that the paths have reached."""
-        self._paths, tally = paths, paths.tally
-        system, rows = paths.system, []
+        self._paths = paths
+        tally = paths.tally
+        system = paths.system
+        rows = []
         for index, event in enumerate(self._events):
             chance = self._estimate(partial(_firings, index, True), paths)
             if chance[0] in (0, 1) and not self._statistics.certainty.of_event(event, paths.time):
@@ -45,8 +51,10 @@ class EventLog:
         """Of a `Solution`."""
         if not self._events and not self._scenario.system.rules.stops:
             return {}
-        paths, records = self._paths, {}
-        instants, estimates = self._instants(), np.array(self._estimates)
+        paths = self._paths
+        records = {}
+        instants = self._instants()
+        estimates = np.array(self._estimates)
         for index, (event, firsts) in enumerate(zip(self._events, paths.tally.first_times, strict=True)):
             firsts = np.minimum(firsts, paths.time)  # Rounding can put the end of a step past the last time.
             masses = np.bincount(np.searchsorted(instants, firsts), paths.weights, len(instants) + 1)
@@ -69,7 +77,8 @@ class EventLog:
 
     def _instants(self) -> Array:
         """Of the curves: ends of steps, if the paths have had one fine grid all the way."""
-        grid, request = self._paths.grid, self._scenario.request
+        grid = self._paths.grid
+        request = self._scenario.request
         if self._scenario.sensors or grid.steps < HISTORY_INSTANTS:
             return np.unique(np.linspace(request.start_time, request.times[-1], HISTORY_INSTANTS))
         return grid.step_at(grid.instants(HISTORY_INSTANTS))[0]

@@ -1,7 +1,8 @@
 """The regions of a plane that hold given shares of weighted points: ellipses, and the smallest ones.
 
-The smallest are the highest density regions (Hyndman, 1996) of a kernel estimate. Each point is judged by the density
-that the others give it, so a region holds its share of new points too, whatever the bandwidth.
+The smallest are the highest density regions (Hyndman, 1996) of a kernel density estimate: {x: ρ(x) ≥ c}, where c is
+the (1 − share) quantile of ρ at the points. Each point is left out of its own estimate, so a region holds its share of
+new points too, whatever the bandwidth.
 """
 
 from collections.abc import Iterator
@@ -14,16 +15,19 @@ from proxflow.laws.gaussians import Frame, cloud_moments
 
 OUTLINE_POINTS = 256
 _CELLS = 256
+"""The grid has so many along each axis."""
 _BANDWIDTHS = 2 ** np.arange(-0.5, 4.6, 0.5)
 """In cells. For each share, the one that gives the least area is taken."""
 _WORTH_ROUGHNESS = 0.99
 """A narrower one must give at most this much of the area."""
-_FAMILY = 4
+_LEAST_FOR_COPIES = 4
 """The least bandwidth for a filter's paths. Copies of one path vouch for each other, and would get a speck each."""
 _MOST_RINGS = 12
 
 
 class Footprint(NamedTuple):
+    """For each share: the semi-axes of its ellipse, and the outline and the area of its highest density region."""
+
     center: Array
     axes: Array
     angle: float
@@ -33,10 +37,12 @@ class Footprint(NamedTuple):
 
 def footprint(points: Array, weights: Array, shares: Array, related: bool = False) -> Footprint:
     """Of 2×n points. All is NaN if they have no mass. They are `related` if some may be copies of others."""
-    outlines, nothing = np.full((len(shares), OUTLINE_POINTS, 2), np.nan), np.full(len(shares), np.nan)
+    outlines = np.full((len(shares), OUTLINE_POINTS, 2), np.nan)
+    nothing = np.full(len(shares), np.nan)
     if not (kept := weights > 0).any():
         return Footprint(np.full(2, np.nan), np.c_[nothing, nothing], np.nan, outlines, nothing)
-    points, weights = points[:, kept], weights[kept] / weights.sum()
+    points = points[:, kept]
+    weights = weights[kept] / weights.sum()
     frame = Frame.of(*cloud_moments(points, weights))
     white = frame.inward(points)
     radii = _quantiles(np.sqrt((white**2).sum(axis=0)), weights, shares)
@@ -47,7 +53,8 @@ def footprint(points: Array, weights: Array, shares: Array, related: bool = Fals
         outlines[:, :2] = frame.mean + radii[:, None, None] * np.outer([-1, 1], lengths[0] * directions[:, 0])
     else:
         for index, (rings, area) in enumerate(_Plane(white, weights, related).smallest(shares)):
-            outlines[index], areas[index] = frame.outward(_joined(rings).T).T, area * lengths.prod()
+            outlines[index] = frame.outward(_joined(rings).T).T
+            areas[index] = area * lengths.prod()
     return Footprint(frame.mean, np.outer(radii, lengths), angle, outlines, areas)
 
 
@@ -56,14 +63,15 @@ class _Plane:
 
     def __init__(self, white: Array, weights: Array, related: bool) -> None:
         low, self._middle, high = np.array([_quantiles(row, weights, np.array([0.1, 0.5, 0.9])) for row in white]).T
-        self._scale, self._weights = np.where(high > low, high - low, 1.0), weights
+        self._scale = np.where(high > low, high - low, 1.0)
+        self._weights = weights
         bent = np.arcsinh((white.T - self._middle) / self._scale).T
         self._step = 1.5 * np.ptp(bent, axis=1) / (_CELLS - 1)
         self._first = bent.min(axis=1) - np.ptp(bent, axis=1) / 4
         self._cells = tuple(np.rint((bent.T - self._first) / self._step).astype(np.int64).T)
         self._masses = np.bincount(self._cells[0] * _CELLS + self._cells[1], weights, _CELLS**2).reshape(_CELLS, -1)
         self._own = self._masses[self._cells] if related else weights
-        self._bandwidths = _BANDWIDTHS[_FAMILY * related <= _BANDWIDTHS]
+        self._bandwidths = _BANDWIDTHS[_LEAST_FOR_COPIES * related <= _BANDWIDTHS]
         nodes = self._first + self._step * np.arange(_CELLS)[:, None]
         self._areas = np.outer(*(self._scale * self._step * np.cosh(nodes)).T)
 
@@ -113,7 +121,9 @@ def _signed_area(ring: Array) -> float:
 def _joined(rings: list[Array]) -> Array:
     """The largest, each closed and followed by NaN, in as many points as an outline has."""
     rings = sorted(rings, key=lambda ring: -abs(_signed_area(ring)))[:_MOST_RINGS]
-    found, first, room = np.full((OUTLINE_POINTS, 2), np.nan), 0, OUTLINE_POINTS - 7 * len(rings)
+    found = np.full((OUTLINE_POINTS, 2), np.nan)
+    first = 0
+    room = OUTLINE_POINTS - 7 * len(rings)
     for ring in rings:
         count = min(len(ring), 6 + room * len(ring) // sum(map(len, rings)))
         found[first : first + count] = ring[np.linspace(0, len(ring) - 1, count).round().astype(np.int64)]

@@ -15,16 +15,20 @@ from proxflow.laws.region import Region
 from proxflow.outputs.solution import Solution
 
 LogDensity = Callable[[Array], Array]
-_NODES, _DRAWS = 120, 4000
+_NODES = 120
+_DRAWS = 4000
 _MOST_WORK = 1e8
 _MISSED_MASS = 0.02
 """Of a grid that has resolved the law."""
-_FEWEST_POINTS, _MOST_POINTS = 20, 2000
+_FEWEST_POINTS = 20
+_MOST_POINTS = 2000
 _SLANTED = 0.9
-"""The correlation from which the grid leans with the law."""
+"""The correlation from which the grid is sheared to follow the law."""
 
 
 class Plane(NamedTuple):
+    """The joint density of two states on a grid, for a contour plot."""
+
     x: Array
     y: Array
     density: Array
@@ -36,11 +40,13 @@ class Plane(NamedTuple):
 
 def plane_of(result: Solution, pair: tuple[int, int], time: int, shares: Array) -> Plane | None:
     """Of the paths that are still moving. None if they lie on a line, or are too few."""
-    region, moving = result.region_at(time).of_states(pair), 1.0 if result.survival is None else result.survival[time]
+    region = result.region_at(time).of_states(pair)
+    moving = 1.0 if result.survival is None else result.survival[time]
     law: Mixture | None
     if (section := result.section_at(time)) and set(pair) <= set(result.density_columns):
         rows = [result.density_columns.index(state) for state in pair]
-        law, region = section.mixture.mapped(np.eye(len(result.density_columns))[rows]), section.region.of_states(rows)
+        law = section.mixture.mapped(np.eye(len(result.density_columns))[rows])
+        region = section.region.of_states(rows)
     elif law := result.mixtures[time]:
         law = law.mapped(np.eye(len(result.states))[list(pair)])
     for log_density in _candidates(result, pair, time, Confined(law, region, moving) if law else None):
@@ -54,7 +60,8 @@ def plane_of(result: Solution, pair: tuple[int, int], time: int, shares: Array) 
 
 def _candidates(result: Solution, pair: tuple[int, int], time: int, plain: Confined | None) -> list[LogDensity]:
     """The best first."""
-    law, found = result.density_at(time), list[LogDensity]()
+    law = result.density_at(time)
+    found = list[LogDensity]()
     if law and len(result.states) == 2 and not result.sections and law.work * _NODES**2 <= _MOST_WORK:
         return [lambda points: law.log_density(points[:, np.argsort(pair)]), *([plain.log_density] if plain else [])]
     if isinstance(law, Shaped) and isinstance(law.chart, Warp):
@@ -72,11 +79,11 @@ def _cloud(result: Solution, pair: tuple[int, int], time: int) -> tuple[Array, A
 
 
 def _smoothed(points: Array, weights: Array, region: Region, shares: Array) -> Plane | None:
-    """The kernels blur the law, so the levels are set by the points that they hold."""
+    """A kernel density estimate. It blurs the law, so the levels are set by the points that they hold."""
     if len(weights) < _FEWEST_POINTS or not is_regular(covariance := np.cov(points, aweights=weights, bias=True)):
         return None
-    kernel = 0.5 * (weights @ weights) ** (1 / 3) * covariance
-    law = Confined(Mixture(weights, points.T, np.tile(kernel, (len(weights), 1, 1))), region)
+    bandwidth = 0.5 * (weights @ weights) ** (1 / 3) * covariance
+    law = Confined(Mixture(weights, points.T, np.tile(bandwidth, (len(weights), 1, 1))), region)
     x, y, _ = _grid(points, region)
     return Plane(
         x, y, _on_grid(law.log_density, x, y), _levels(np.exp(law.log_density(points.T)), weights, shares), True
@@ -95,8 +102,8 @@ def _levels(values: Array, masses: Array, shares: Array) -> Array:
 def _grid(draws: Array, region: Region) -> tuple[Array, Array, Array]:
     """With the area about each node."""
     covariance = np.cov(draws)
-    leans = covariance[0, 1] ** 2 > _SLANTED**2 * covariance[0, 0] * covariance[1, 1] and not len(region.walled)
-    slope = covariance[0, 1] / covariance[0, 0] if leans else 0.0
+    is_slanted = covariance[0, 1] ** 2 > _SLANTED**2 * covariance[0, 0] * covariance[1, 1] and not len(region.walled)
+    slope = covariance[0, 1] / covariance[0, 0] if is_slanted else 0.0
     (along, widths), (across, heights) = map(_nodes, (draws[0], draws[1] - slope * draws[0]), region.bounds)
     x, offsets = np.meshgrid(along, across)
     return x, offsets + slope * x, np.outer(heights, widths)

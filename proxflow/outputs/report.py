@@ -46,16 +46,21 @@ class Output(NamedTuple):
 
 
 class Report:
+    """Takes the outputs in order of time, runs the checks on each, and makes the `Solution` at the end."""
+
     def __init__(self, scenario: Scenario, run: Run, launch: Callable[[], Ensemble]) -> None:
         """`launch` gives the paths at the start."""
-        self._scenario, self._run = scenario, run
+        self._scenario = scenario
+        self._run = run
         with run.clock("paths"):
             self._statistics = Statistics(scenario, run)
         self._summaries: list[Summary] = []
         self._densities: list[Density] = []
         self._warnings: dict[str, Notice] = {}
-        self._events, self._walls = EventLog(scenario, self._statistics), list[Region | None]()
-        self._regions, self._entropy = RegionLog(scenario), EntropyLog(scenario) if scenario.request.entropy else None
+        self._events = EventLog(scenario, self._statistics)
+        self._walls = list[Region | None]()
+        self._regions = RegionLog(scenario)
+        self._entropy = EntropyLog(scenario) if scenario.request.entropy else None
         self._tables = checks.TableCheck(scenario) if scenario.request.model.tables else None
         self._law_errors: list[tuple[Array, float]] = []
         self._resets = ResetLog(scenario)
@@ -118,7 +123,8 @@ class Report:
 
     def _count_shared_noise(self, paths: Ensemble, density: Density) -> None:
         """Under a mean field."""
-        scenario, statistics = self._scenario, self._statistics
+        scenario = self._scenario
+        statistics = self._statistics
         if not paths.system.mean_field or not statistics.is_random(paths):
             return
         replicas = statistics.replicas = statistics.replicas or Replicas(scenario, self._plan, self._run)
@@ -129,7 +135,9 @@ class Report:
 
     def solution(self, account: Account, **fields: Any) -> Solution:
         """With further `fields` of its own."""
-        scenario, request, densities = self._scenario, self._scenario.request, self._densities
+        scenario = self._scenario
+        request = self._scenario.request
+        densities = self._densities
         missing = np.full(scenario.particles, np.nan)
         asked = request.quantiles is not None
         regions = self._regions.records(self._paths)
@@ -179,7 +187,8 @@ class Report:
         return np.abs(means).max(axis=0)
 
     def _first_law(self) -> dict[str, Any] | None:
-        initial, first = self._scenario.request.initial, self._densities[0]
+        initial = self._scenario.request.initial
+        first = self._densities[0]
         exact = first.notes.get("density_source") == "initial" and first.mixture is None
         return initial.model_dump(exclude_none=True) if exact and isinstance(initial, IndependentLaw) else None
 
@@ -187,7 +196,8 @@ class Report:
         return np.array([getattr(summary, name) for summary in self._summaries])
 
     def _history(self, account: Account) -> History:
-        later, (mean, covariance) = account.history or self._paths.history(), self._first_moments
+        later = account.history or self._paths.history()
+        mean, covariance = self._first_moments
         return History(
             np.concatenate(([self._scenario.request.start_time], later.times)),
             np.concatenate([mean[None], later.mean]),
@@ -214,7 +224,7 @@ class Report:
         found: dict[str, Any] = {
             "steps": plan.grid.steps,
             "step_bias": None if plan.bias is None else float(plan.bias.estimate.max()),
-            "step_bias_at_most": None if plan.bias is None else plan.bias.possibly,
+            "step_bias_at_most": None if plan.bias is None else plan.bias.upper_bound,
             "substeps": self._paths.effort.substeps,
             "time_switches": len(plan.forcing.switches),
             "effective_ensemble": self._statistics.effective_size,
@@ -243,7 +253,8 @@ class Report:
 
 
 def timings_of(run: Run, method: str) -> Timings:
-    total, seconds = run.elapsed(), run.seconds
+    total = run.elapsed()
+    seconds = run.seconds
     if method == "samples":
         seconds["paths"] += seconds.pop("proximal", 0.0)
     return Timings(setup=seconds["setup"], paths=seconds["paths"], proximal=seconds["proximal"], total=total)

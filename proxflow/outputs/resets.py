@@ -12,8 +12,11 @@ from proxflow.requests.scenario import Scenario
 
 
 class ResetLog:
+    """Applies each `then` that is due at an output time, and keeps the points that it leaves."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self._count, self._points = scenario.particles, dict[float, Array]()
+        self._count = scenario.particles
+        self._points = dict[float, Array]()
         self._slopes = {sensor: sensor.slopes(sensor.new_states) for sensor in scenario.sensors if sensor.resets}
 
     def add(self, paths: Ensemble, density: Density, error: tuple[Array, float]) -> tuple[Array, float]:
@@ -21,18 +24,22 @@ class ResetLog:
         due = [(sensor, int(row)) for sensor in self._slopes for row in np.flatnonzero(sensor.times == paths.time)]
         if not due:
             return error
-        points, weights = paths.points[:, : self._count], paths.weights[: self._count]
-        law, covariance = density.chained or density.mixture, error[0]
+        points = paths.points[:, : self._count]
+        weights = paths.weights[: self._count]
+        law = density.chained or density.mixture
+        covariance = error[0]
         for sensor, row in due:
             matrix = np.nan_to_num(self._slopes[sensor](points[:, [weights.argmax()]], row)[..., 0])
-            points, covariance = sensor.reset(points, row, weights), matrix @ covariance @ matrix.T
+            points = sensor.reset(points, row, weights)
+            covariance = matrix @ covariance @ matrix.T
             if law and degree(sensor.new_states, sensor.states) <= 1:
                 law = Mixture(
                     law.weights, sensor.reset(law.means.T, row, law.weights).T, law.mapped(matrix).covariances
                 )
             else:
                 law = None
-        self._points[paths.time], density.chained = points.T, law
+        self._points[paths.time] = points.T
+        density.chained = law
         return covariance, error[1]
 
     def record(self) -> ResetPoints | None:

@@ -154,7 +154,8 @@ class Solution(ResultRecord):
 
     def marginal(self, state: str | int, time: When | None = None) -> Marginal:
         """The density and distribution function of one state, on a grid. Stopped paths are left out."""
-        column, index = self.state_index(state), self.time_index(time)
+        column = self.state_index(state)
+        index = self.time_index(time)
         if (start := self._independent(index)) and not len(self.region_at(index).walled):
             return start.marginal(column)
         if (section := self.section_at(index)) and column in self.density_columns:
@@ -169,7 +170,8 @@ class Solution(ResultRecord):
 
     def _smoothed(self, index: int, column: int, mixture: Mixture | None) -> Marginal:
         """A marginal from the mixture, or else from the ensemble's quantiles."""
-        knots, region = self.marginal_knots[index, column], self.region_at(index)
+        knots = self.marginal_knots[index, column]
+        region = self.region_at(index)
         # Beyond a curved level the images are negative, so they cannot be summed over the other states.
         if mixture is not None and region.cuts is None:
             return Confined(mixture, region, self._moving(index)).marginal(column)
@@ -189,7 +191,8 @@ class Solution(ResultRecord):
         return self._law(index) | {"as_of": {"start_time": float(self.times[index]), **axis}}
 
     def _law(self, index: int) -> dict[str, Any]:
-        region, reset = self.region_at(index), self._reset_points(index)
+        region = self.region_at(index)
+        reset = self._reset_points(index)
         mixture = (self.chained[index] if self.chained else None) or (self.mixtures[index] if reset is None else None)
         fired = [name for name, event in self.events.items() if event.due[index]]
         marks: dict[str, Any] = {"fired": fired} if fired else {}
@@ -248,7 +251,8 @@ class Solution(ResultRecord):
 
     def _calibrated_weights(self, index: int) -> Array:
         """With these the returned points have the whole ensemble's survival, means and variances."""
-        offsets, region = self.points[index].T - self.mean[index, :, None], self.region_at(index)
+        offsets = self.points[index].T - self.mean[index, :, None]
+        region = self.region_at(index)
         plain = [state for state in np.flatnonzero(self.std[index]) if state not in region.periodic]
         scores = offsets[plain] / self.std[index, plain, None]
         stopped = [] if self.stopped is None else [self.stopped[index] - (1 - self._moving(index))]
@@ -259,7 +263,8 @@ class Solution(ResultRecord):
 
     def _read_points(self, points: ArrayLike) -> Array:
         states = [self.states[column] for column in self.density_columns]
-        dimension, each = len(states), "of `method.states`" if self.sections else "state"
+        dimension = len(states)
+        each = "of `method.states`" if self.sections else "state"
         refusal = RequestError.at(f"Needs rows of {dimension} finite numbers, one for each {each}.", "points")
         if is_frame(points):
             points = state_rows(points, states, "points")

@@ -37,7 +37,7 @@ class Tail(NamedTuple):
     variance_error: float
     """Its standard error, as a share of it."""
     paths: float
-    """What those are worth that count."""
+    """The effective number of the paths that count."""
     farthest: float
 
 
@@ -63,6 +63,8 @@ class _Sample(NamedTuple):
 
 @dataclass
 class Summary:
+    """The statistics of one output time."""
+
     points: Array
     weights: Array
     mean: Array
@@ -77,11 +79,15 @@ class Summary:
 
 
 class Statistics:
+    """Computes weighted means, quantiles and tail means, with standard errors that suit how the paths were drawn."""
+
     def __init__(self, scenario: Scenario, run: Run) -> None:
-        self._scenario, self._run = scenario, run
+        self._scenario = scenario
+        self._run = run
         self._levels = np.array(scenario.request.quantiles or [])
         self._programs = {name: scenario.system.observer([node]) for name, node in scenario.expectations.items()}
-        self._weights, self.certainty = np.empty(0), Certainty(scenario)
+        self._weights = np.empty(0)
+        self.certainty = Certainty(scenario)
         self.replicas: Replicas | None = None
         """Under a mean field. No standard error is then less than their scatter."""
 
@@ -89,7 +95,8 @@ class Statistics:
         """`stderr` stands in for the usual one where the paths are not independent."""
         if weights is not self._weights:
             self._even_levels = (np.arange(len(weights)) + 0.5) / len(weights) if np.ptp(weights) == 0 else None
-        self._weights, self._stderr = weights, stderr
+        self._weights = weights
+        self._stderr = stderr
         self.effective_size = effective_size(weights)
 
     def summarise(self, paths: Ensemble, values: Mapping[str, Array] | None = None) -> Summary:
@@ -167,7 +174,8 @@ class Statistics:
     def _own_stderr(self, offsets: Array, paths: Ensemble) -> float:
         if not self.is_random(paths):
             return 0.0
-        count, rows = len(offsets), self._scenario.particles
+        count = len(offsets)
+        rows = self._scenario.particles
         if isinstance(self._scenario.start, ParticleStart) and count > rows and not self._stderr:
             # The particles are given, so only the scatter among the copies of each is simulation noise.
             within = offsets.reshape(-1, rows).var(axis=0, ddof=1)
@@ -176,20 +184,19 @@ class Statistics:
 
     def describe(self, read: Reader | None, paths: Ensemble, values: Array, quantiles: bool = True) -> dict[str, Any]:
         """The fields of an `Estimate`, over the paths that have a value. `read` gives the `values` on other paths."""
-        has_value, asked = (
-            ~np.isnan(values) & (self._weights > 0),
-            quantiles and self._scenario.request.quantiles is not None,
-        )
+        has_value = ~np.isnan(values) & (self._weights > 0)
+        asked = quantiles and self._scenario.request.quantiles is not None
         if not has_value.any():
             found: dict[str, Any] = dict.fromkeys(("value", "stderr", "std"), np.nan)
             return found | dict.fromkeys(_BY_LEVEL if asked else (), np.nan * self._levels)
         sample = self._whole(values, paths) if has_value.all() else self._part(values, has_value, paths)
-        values, weights = sample.values, sample.weights
+        values = sample.values
+        weights = sample.weights
         mean = float(np.clip(values @ weights, values.min(), values.max()))
         size = np.abs(values - mean).max() or 1.0
         found = {"value": mean, "stderr": sample.stderr(values - mean)}
         found["std"] = size * np.sqrt(((values - mean) / size) ** 2 @ weights)
-        found |= self._shortfalls(sample) if asked else {}
+        found |= self._expected_shortfalls(sample) if asked else {}
         if self.replicas and read:
             scatter = self.replicas.stderr(lambda one: _mean_and_quantiles(read(one), one.weights, self._levels))
             found["stderr"] = max(found["stderr"], float(scatter[0]))
@@ -202,7 +209,8 @@ class Statistics:
 
     def _part(self, values: Array, chosen: Array, paths: Ensemble) -> _Sample:
         """A mean over some paths is a ratio of two means over all."""
-        mass, count = self._weights @ chosen, int(chosen.sum())
+        mass = self._weights @ chosen
+        count = int(chosen.sum())
 
         def stderr(offsets: Array) -> float:
             whole = np.zeros(len(chosen))
@@ -243,7 +251,8 @@ class Statistics:
         check_finite(
             values if self._even_levels is not None else values[self._weights > 0], f"The expectation '{name}'", paths
         )
-        found, node = self.describe(read, paths, values), self._scenario.expectations[name]
+        found = self.describe(read, paths, values)
+        node = self._scenario.expectations[name]
         if (
             not found["std"]
             and is_chance(node, paths.system.rules.events)
@@ -256,14 +265,17 @@ class Statistics:
         """Of a chance that no path met, or that all did. None scatters by more than a half."""
         return self.is_random(paths) / max(self.effective_size, 2)
 
-    def _shortfalls(self, sample: _Sample) -> dict[str, Array]:
-        """The means are of the quantile function, so an atom is split between them (Acerbi and Tasche, 2002)."""
+    def _expected_shortfalls(self, sample: _Sample) -> dict[str, Array]:
+        """The tail means, such as q + E(X − q)⁺/(1 − p) above. An atom is split between them (Acerbi and
+        Tasche, 2002).
+        """
         quantiles, errors = self._asked(sample.quantile_function(), sample)
         below, above = (
             np.array([np.maximum(side * (sample.values - q), 0) @ sample.weights for q in quantiles])
             for side in (-1, 1)
         )
-        below, above = quantiles - below / self._levels, quantiles + above / (1 - self._levels)
+        below = quantiles - below / self._levels
+        above = quantiles + above / (1 - self._levels)
         return dict(zip(_BY_LEVEL, (quantiles, errors, below, above), strict=True))
 
 
@@ -278,7 +290,8 @@ def check_finite(values: Array, what: str, paths: Ensemble) -> None:
 def _mean_and_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     if not (chosen := ~np.isnan(values) & (weights > 0)).any():
         return np.full(1 + len(levels), np.nan)
-    values, weights = values[chosen], weights[chosen] / (weights @ chosen)
+    values = values[chosen]
+    weights = weights[chosen] / (weights @ chosen)
     return np.r_[
         values @ weights, np.quantile(values, levels, weights=weights, method="inverted_cdf") if len(levels) else []
     ]

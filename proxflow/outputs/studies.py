@@ -17,7 +17,8 @@ _FEWEST_OUTSIDE = 5
 
 
 def recorded(statistics: Statistics, paths: Ensemble, event: int, returned: int) -> dict[str, Recorded]:
-    found, own = {}, paths.system.rules.events[event]
+    found = {}
+    own = paths.system.rules.events[event]
     for key in (key for key in own.records if isinstance(key, str)):
         values = paths.tally.recorded(event, key)
         check_finite(values[~np.isnan(values) & (paths.weights > 0)], f"`{key}` in the `record` of `{own.name}`", paths)
@@ -31,10 +32,14 @@ def _recorded(event: int, key: str, paths: Ensemble) -> Array:
 
 
 class RegionLog:
+    """Gathers the footprint of each region, at the output times or at its event."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self._asked, self._system = scenario.request.regions or {}, scenario.system
+        self._asked = scenario.request.regions or {}
+        self._system = scenario.system
         self._programs = {name: scenario.system.observer(nodes) for name, nodes in scenario.planes.items()}
-        self._planes, self._related = dict(scenario.planes), bool(scenario.sensors)
+        self._planes = dict(scenario.planes)
+        self._related = bool(scenario.sensors)
         for event in self._system.rules.events:
             names = (name for name, region in self._asked.items() if region.event == event.name)
             self._planes |= {name: [event.records[name, axis] for axis in (0, 1)] for name in names}
@@ -50,7 +55,8 @@ class RegionLog:
 
     def records(self, paths: Ensemble) -> dict[str, RegionRecord]:
         """With the paths at the last time."""
-        events, found = [event.name for event in self._system.rules.events], {}
+        events = [event.name for event in self._system.rules.events]
+        found = {}
         for name, region in self._asked.items():
             if region.event is not None:
                 points = np.array([paths.tally.recorded(events.index(region.event), (name, axis)) for axis in (0, 1)])
@@ -62,7 +68,8 @@ class RegionLog:
 
     def _unwrapped(self, name: str, points: Array, weights: Array, paths: Ensemble) -> Array:
         """A periodic state is taken about its circular mean, as for its moments."""
-        points, kept = points.copy(), weights > 0
+        points = points.copy()
+        kept = weights > 0
         for row, node in zip(points, self._planes[name], strict=True):
             if node in self._system.states and kept.any():
                 circle = paths.region.of_states([self._system.states.index(node)])
@@ -71,10 +78,8 @@ class RegionLog:
 
     def _add(self, name: str, points: Array, weights: Array, paths: Ensemble) -> None:
         check_finite(points[:, weights > 0], f"The region '{name}'", paths)
-        shares, count = (
-            np.array(self._asked[name].levels),
-            effective_size(weights / weights.sum()) if weights.any() else 0,
-        )
+        shares = np.array(self._asked[name].levels)
+        count = effective_size(weights / weights.sum()) if weights.any() else 0
         self._found[name].append(
             found := footprint(self._unwrapped(name, points, weights, paths), weights, shares, self._related)
         )

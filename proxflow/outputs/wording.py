@@ -35,7 +35,8 @@ def likelihood_cells(result: Solution) -> tuple[str, str]:
 
 
 def footnote(result: Solution) -> str:
-    settings, errors = result.settings, result.density_error[~np.isnan(result.density_error)]
+    settings = result.settings
+    errors = result.density_error[~np.isnan(result.density_error)]
     accuracy = f" The log density's mean error is about {errors.max():.2g} at the worst time." if errors.any() else ""
     axis = f" Here {result.time_axis}." if result.time_axis else ""
     steps = f"{settings.integrator} with step {settings.step:.3g}, " if settings.step else ""

@@ -24,9 +24,14 @@ from proxflow.paths.tally import Tally
 
 _ROUND_WORK = 4e8
 """Instructions times paths between two reports of progress: some tens of milliseconds."""
-_ROUND_VALUES, _FORESEEN_VALUES = 2**20, 2**21
-_MOST_ROUNDS, _SPARE_ROUNDS = 2.0**14, 2**15
-"""Of own steps: for each step of the grid, and besides, for a block in which one path falls into a singularity."""
+_ROUND_VALUES = 2**20
+"""About the most numbers that one round holds for its steps."""
+_FORESEEN_VALUES = 2**21
+"""The most numbers in the states that `foresee` works out ahead."""
+_MOST_ROUNDS = 2.0**14
+"""The most substeps for each step of the grid."""
+_SPARE_ROUNDS = 2**15
+"""The substeps that are allowed besides, for a block in which one path falls into a singularity."""
 _LEAP_GROWTH = 128
 """Where the states rest, so do the rates, and each round costs the lanes a wait for the slowest."""
 _ROUNDS_PER_FIRING = 8
@@ -44,7 +49,10 @@ class Effort(NamedTuple):
 
 
 class Ensemble:
-    """Holds only the current state. Moments are recorded in passing, at the step indices in `instants`."""
+    """The paths' current state, and the means to advance it.
+
+    Moments are recorded in passing, at the step indices in `instants`.
+    """
 
     def __init__(
         self,
@@ -62,12 +70,19 @@ class Ensemble:
 
         If it `postpones` them, the timed events at the end of the grid are left to the caller.
         """
-        self.stepper, self.system, self.grid, self.weights = stepper, stepper.system, grid, weights
-        self.index, self._noise, self._run = 0, noise, run
+        self.stepper = stepper
+        self.system = stepper.system
+        self.grid = grid
+        self.weights = weights
+        self.index = 0
+        self._noise = noise
+        self._run = run
         self.on_progress: Callable[[float], None] = lambda fraction: run.report()
         blocks = _whole(len(weights)) // LANES
-        self._state, self._weights = np.empty((stepper.rows, blocks * LANES)), np.empty(blocks * LANES)
-        self._state[len(points) :], self._weights[len(weights) :] = 0, 0
+        self._state = np.empty((stepper.rows, blocks * LANES))
+        self._weights = np.empty(blocks * LANES)
+        self._state[len(points) :] = 0
+        self._weights[len(weights) :] = 0
         # The last block is filled with weightless copies of the last path.
         self._state[: len(points), : len(weights)] = points
         self._state[: len(points), len(weights) :] = points[:, -1:]
@@ -77,7 +92,8 @@ class Ensemble:
         self._together = bool(field and field.averages) and stepper.cost * len(weights) < THREAD_WORK
         share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
         self._tasks = np.minimum(np.arange(0, blocks, share)[:, None] + [0, share], blocks)
-        self.region, self._records = self.system.region, Records(self.system.dimension, grid, instants)
+        self.region = self.system.region
+        self._records = Records(self.system.dimension, grid, instants)
         self.fields = np.empty((0, 0))
         """The mean field's values before each of the last steps that were taken together."""
         self._due, self._paused, self._pauses = _pauses(self.system.rules, grid, self._records.instants)
@@ -85,7 +101,7 @@ class Ensemble:
         self._ahead: tuple[Round, Sequence[int], Callable[[], object]] | None = None
         self._counts = np.zeros(machine.STATES)
         self.most_rounds = _MOST_ROUNDS
-        """Of own steps for each step of the grid, on average over a block's way."""
+        """The most substeps for each step of the grid, on average over a block's way."""
         if stepper.instants and len(points) < max(stepper.rows, self.system.dimension + 1):
             self._begin(past)
 
@@ -100,7 +116,7 @@ class Ensemble:
         instants: Array | None = None,
         postpones: bool = False,
     ) -> "Ensemble":
-        """Paths that go on from these, each with fresh noise and fresh luck for its events."""
+        """Paths that go on from these, each with fresh noise and fresh random numbers for its events."""
         noise = Noise(generator.integers(2**64, dtype=np.uint64))
         paths = cls(stepper, grid, particles.state, particles.weights, noise, run, instants, postpones=postpones)
         if stepper.instants:
@@ -141,7 +157,7 @@ class Ensemble:
         rounds *= LANES
         shared = self.stepper.cost * max(1 - rounds, 0)
         divided *= not self._divides_only_for_events
-        return Effort(shared + rounds * self.stepper.own_cost, 1 + substeps, divided)
+        return Effort(shared + rounds * self.stepper.substep_cost, 1 + substeps, divided)
 
     def moments(self) -> tuple[Array, Array, Array]:
         """As `Region.moments` gives them."""
@@ -212,7 +228,7 @@ class Ensemble:
         task = self._new_round(stop, range(self.index + 1, stop + 1) if traced else (), traced)
         self.fields = task.fields
         task.move(self._state, self._weights, self._run)
-        own = task.logs[:, machine.ROUNDS].sum() * LANES * self.stepper.own_cost
+        own = task.logs[:, machine.ROUNDS].sum() * LANES * self.stepper.substep_cost
         self._run.spend(own + (stop - self.index) * self.stepper.cost * len(self._weights))
         check_logs(task.logs, self.index, len(self.weights))
         self._counts += task.logs[:, : machine.STATES].sum(axis=0)
@@ -245,7 +261,8 @@ class Ensemble:
         inputs, fields = self.stepper.inputs(times, sizes, self.grid.fineness)
         if (field := self.system.mean_field) and not self._together:
             fields[:, 0] = field.measure(inputs[1, 0], inputs[2, 0], self.points, self.weights)
-        due, trace = self._records.due(self.index, stop), np.empty((len(kept), self.system.dimension, _whole(paths)))
+        due = self._records.due(self.index, stop)
+        trace = np.empty((len(kept), self.system.dimension, _whole(paths)))
         records, traced = (_marks(np.array(steps, np.int64) - self.index, count) for steps in (due, kept))
         stretch = Stretch(self.index, times, sizes, inputs, records, traced, trace, self._most_rounds_in(count))
         work = None if self._together else count * self._cost
@@ -260,13 +277,14 @@ class Ensemble:
         blocks = int(self._tasks[0, 1])
         for_events = _ROUNDS_PER_FIRING * self.system.rules.most_firings * self._divides_only_for_events * blocks
         most = (self.most_rounds * steps * blocks + _SPARE_ROUNDS) / self.grid.fineness + for_events
-        return float(min(most, self._run.spare_work / (LANES * self.stepper.own_cost + 1) + 2))
+        return float(min(most, self._run.spare_work / (LANES * self.stepper.substep_cost + 1) + 2))
 
     def _end_of_round(self, stop: int, traced: int) -> int:
         if self.system.mean_field is not None and not self._together:
             return self.index + 1
-        size, by_work = self.system.dimension, _ROUND_WORK / self._cost
-        # Own steps are shared out best over a whole window, unless they are so many that progress would stall.
+        size = self.system.dimension
+        by_work = _ROUND_WORK / self._cost
+        # Substeps are shared out best over a whole window, unless they are so many that progress would stall.
         fewest = min(16 * by_work, np.inf if self.system.rests else WINDOW) if self.stepper.machine.careful else 16
         by_memory = _ROUND_VALUES / max(self.stepper.changing + 64, 8 * traced * size)
         stop = min(stop, self.index + max(1, int(min(max(by_work, fewest), by_memory))))
@@ -278,7 +296,8 @@ class Ensemble:
 
 def _pauses(rules: Rules, grid: Grid, instants: list[int]) -> tuple[set[int], set[int], list[int]]:
     """The steps after which timed events are due, those after which moments are taken apart, and both in order."""
-    due, timed = set[int](), rules.times if rules else np.empty(0)
+    due = set[int]()
+    timed = rules.times if rules else np.empty(0)
     if len(timed):
         due.update(grid.index_of(timed[(timed > grid.edges[0]) & (timed <= grid.edges[-1])]).tolist())
     # The kernel's moments are not circular, and come before a timed event.

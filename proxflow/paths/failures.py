@@ -10,19 +10,21 @@ from proxflow.kernels import machine
 class PathError(DivergedError):
     """Some `paths` of `count` failed, the first of them at `time`, in the step with this `index`.
 
-    `before` and `after` are that path's rows around its last try. `stalled` is whether its own steps shrank to nothing.
+    `before` and `after` are that path's rows around its last try. `stalled` is whether its substeps shrank to nothing.
     """
 
     def __init__(self, log: Array, first: int, paths: Array, count: int) -> None:
         self.count = count
-        self.index, self.time, self.paths = first + int(log[machine.STEP]), float(log[machine.TIME]), paths
+        self.index = first + int(log[machine.STEP])
+        self.time = float(log[machine.TIME])
+        self.paths = paths
         self.before, self.after = np.split(log[machine.STATES :], 2)
         self.stalled = bool(log[machine.ENDING] == machine.STALLED)
         super().__init__(f"A path stopped being finite at t = {self.time:.6g}.")
 
 
 class BudgetError(PathError):
-    """The paths asked for more steps of their own than they were allowed."""
+    """The paths asked for more substeps than they were allowed."""
 
 
 class EventError(SolveError):
@@ -31,7 +33,10 @@ class EventError(SolveError):
     code = "event_failed"
 
     def __init__(self, cause: float, time: float, before: Array, after: Array) -> None:
-        self.cause, self.time, self.before, self.after = int(cause), float(time), before, after
+        self.cause = int(cause)
+        self.time = float(time)
+        self.before = before
+        self.after = after
         super().__init__(f"An event failed at t = {time:.6g}.")
 
 

@@ -18,6 +18,7 @@ from proxflow.models.system import System
 from proxflow.paths.transients import transient_cells
 
 _SAMPLES = 2**16
+"""The times at which a function is first read, in search of zeros and of narrow features."""
 _MOST_SWITCHES = 200_000
 _MOST_DIPS = 4096
 _MOST_POLES = 64
@@ -27,10 +28,15 @@ _OfTime = Callable[[Array], Array]
 
 
 class Forcing:
-    """A step must end at each of the `breaks`: the `switches`, and times that close in on `poles` and transients."""
+    """The times that the grid must respect.
+
+    A step must end at each of the `breaks`: the `switches`, and times that close in on `poles` and transients.
+    """
 
     def __init__(self, system: System, start: float, end: float) -> None:
-        self._system, self._start, self._end = system, start, end
+        self._system = system
+        self._start = start
+        self._end = end
         roots = [*system.drift, *system.amplitudes, *system.rules.watched]
         roots += system.mean_field.terms if system.mean_field else []
         timed = self._timed_nodes(roots) if end > start and system.depends_on_time(roots) else {}
@@ -85,7 +91,9 @@ class Forcing:
 
     def guarded(self, widening: float = 1.0) -> System:
         """The system with each divisor held at the size that it has a sliver of time from its zero."""
-        system, graph, guards = self._system, self._system.graph, {}
+        system = self._system
+        graph = self._system.graph
+        guards = {}
         for node, poles in self._divisors.items():
             if len(poles):
                 slivers = widening * np.array([self._octaves(pole)[0] for pole in poles])
@@ -115,7 +123,8 @@ class Forcing:
 
     def _roots(self, divisor: Node) -> Array:
         """Its zeros, also at either end of the span or within rounding of it."""
-        ends, function = np.array([self._start, self._end]), self._function(divisor)
+        ends = np.array([self._start, self._end])
+        function = self._function(divisor)
         slivers = np.array([self._octaves(self._start)[0], -self._octaves(self._end)[0]])
         on_end = np.abs(function(ends)) < np.abs(function(ends + slivers)) / 2
         zeros = self._zeros(divisor)
@@ -123,7 +132,8 @@ class Forcing:
         return np.r_[ends[on_end], zeros]
 
     def _resolve(self, start: float, end: float) -> float:
-        longest, switches = end - start, self.edges(start, end)[1:-1]
+        longest = end - start
+        switches = self.edges(start, end)[1:-1]
         if not self._signals:
             return longest
         times = np.sort(np.r_[_scattered(start, end, _SAMPLES), switches])
@@ -135,7 +145,8 @@ class Forcing:
             values = finite(self._function(signal)(times))
             if not calm.all():
                 values = np.interp(times, times[calm], values[calm]) if calm.any() else 0 * values
-            whole, stride = np.abs(np.diff(values)).sum(), _SAMPLES // 64
+            whole = np.abs(np.diff(values)).sum()
+            stride = _SAMPLES // 64
             forced = np.searchsorted(times, switches)
             forced = np.clip(np.r_[0, forced - 1, forced, forced + 1, len(times)], 0, len(times) - 1)
             while stride > 1 and _variation(values, stride, forced) < 0.9 * whole:
@@ -159,7 +170,8 @@ class Forcing:
 
     def _zeros(self, test: Node) -> Array:
         """Where a function of time changes sign, to the last bit."""
-        function, count = self._function(test), _SAMPLES
+        function = self._function(test)
+        count = _SAMPLES
         while True:
             times = np.r_[self._start, _scattered(self._start, self._end, count), self._end]
             values = function(times)
@@ -177,11 +189,13 @@ class Forcing:
         times = np.sort(np.concatenate([times, _dips(function, times, values), *sides]))
         signs = np.sign(np.nan_to_num(function(times)))
         before = np.flatnonzero(np.diff(signs))
-        low, high = times[before], times[before + 1]
+        low = times[before]
+        high = times[before + 1]
         for _ in range(64):
             middle = low + (high - low) / 2
             same = np.sign(np.nan_to_num(function(middle))) == signs[before]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
+            low = np.where(same, middle, low)
+            high = np.where(same, high, middle)
         return high
 
 
@@ -201,7 +215,8 @@ def _dips(function: _OfTime, times: Array, values: Array) -> Array:
     size = np.r_[np.inf, np.abs(values), np.inf]
     lowest = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]))
     lowest = lowest[np.argsort(size[lowest + 1])[:_MOST_DIPS]]
-    low, high = times[np.maximum(lowest - 1, 0)], times[np.minimum(lowest + 1, len(times) - 1)]
+    low = times[np.maximum(lowest - 1, 0)]
+    high = times[np.minimum(lowest + 1, len(times) - 1)]
     for _ in range(14):
         probes = np.linspace(low, high, 17, axis=1)
         best = np.argmin(function(probes) * np.sign(values[lowest, None]), axis=1)

@@ -16,7 +16,7 @@ class Grid:
     sizes: Array
     counts: Array
     fineness: float = 1.0
-    """Scales the steps that paths take on their own, within these."""
+    """Scales the substeps that paths take within these steps."""
 
     @classmethod
     def of_step(cls, edges: Array, step: float | Array) -> "Grid":

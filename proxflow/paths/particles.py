@@ -12,7 +12,9 @@ Drawn = tuple[Array, Any, Any]
 
 
 class Particles(NamedTuple):
-    """It holds no noise and no tape, so it can be copied, resampled and sent to another process."""
+    """A weighted ensemble. It holds no noise and no tape, so it can be copied, resampled and sent to another
+    process.
+    """
 
     state: Array
     """A column for each path. The rows are the states, and then what has happened to it, as `Stepper` lays them out."""

@@ -11,13 +11,15 @@ from proxflow.kernels.machine import Stretch
 from proxflow.paths.grid import Grid
 
 _FIELD_RECORDS = 1024
+"""The mean field is kept at about so many steps, so that memory does not grow with the grid."""
 
 
 class Records:
-    """`instants` are step indices, in order."""
+    """The moments at some `instants`, which are step indices in order, and the mean field's values along the way."""
 
     def __init__(self, size: int, grid: Grid, instants: Array | None) -> None:
-        self._size, self._grid = size, grid
+        self._size = size
+        self._grid = grid
         self.instants: list[int] = [] if instants is None else instants[instants > 0].tolist()
         self._moments = [(np.empty((0, size)), np.empty((0, size, size)))]
         self._fields: list[Array] = []
@@ -40,7 +42,8 @@ class Records:
 
     def correct(self, mean: Array, covariance: Array) -> None:
         """The last moments."""
-        self._moments[-1][0][-1], self._moments[-1][1][-1] = mean, covariance
+        self._moments[-1][0][-1] = mean
+        self._moments[-1][1][-1] = covariance
 
     def history(self) -> History:
         means, covariances = map(np.concatenate, zip(*self._moments, strict=True))

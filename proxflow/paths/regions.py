@@ -10,24 +10,26 @@ from proxflow.paths.ensemble import Ensemble
 
 def region_of(paths: Ensemble) -> Region | None:
     """Now. A threshold that stops or resets every path which reaches it bounds the law as a wall does."""
-    system, rules, region = paths.system, paths.system.rules, paths.system.new_region()
+    system = paths.system
+    rules = paths.system.rules
+    region = paths.system.new_region()
     sides = dict.fromkeys(rules.mirrors, Side.FOLDS)
     for level in rules.bounding_levels(system.states):
         if level.gap in rules.flat:
             sides[rules.flat[level.gap]] = Side.VANISHES if level.gap in rules.leans and paths.index else Side.ENDS
     for state, ends in rules.supports.items() if paths.index else ():
-        region.bounds[state], region.sides[state] = ends, np.where(np.isfinite(ends), Side.FOLDS, Side.OPEN)
+        region.bounds[state] = ends
+        region.sides[state] = np.where(np.isfinite(ends), Side.FOLDS, Side.OPEN)
     if not sides:
         return region if region.sides.any() else None
-    places, moving = (
-        system.program([wall.place for wall in sides])(paths.points[:, :1], paths.values())[:, 0],
-        paths.tally.moving,
-    )
+    places = system.program([wall.place for wall in sides])(paths.points[:, :1], paths.values())[:, 0]
+    moving = paths.tally.moving
     for (wall, side), place in zip(sides.items(), places, strict=True):
         if wall.state not in rules.periods and _bounds(wall, place, paths.points[wall.state, moving]):
             column = int(wall.sign < 0)
             if wall.sign * (place - region.bounds[wall.state, column]) >= 0:
-                region.bounds[wall.state, column], region.sides[wall.state, column] = place, side
+                region.bounds[wall.state, column] = place
+                region.sides[wall.state, column] = side
                 region.partners[wall.state] = rules.partners.get(wall.state, -1) if paths.index else -1
     return region if region.sides.any() else None
 

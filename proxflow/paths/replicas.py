@@ -23,20 +23,33 @@ from proxflow.requests.scenario import Scenario
 
 COUNT = 16
 """It gives a standard error to 18%."""
-_SHARE, _GROWTH = 1 / 32, (2, 8)
-"""Of the ensemble, for the first size; and the least and the greatest factor to the next."""
-_SCOUTS, _PLAINLY = 4, 1.5
-"""So many go first. If they pass the limit by this factor, the rest need not be run at their size."""
+_SHARE = 1 / 32
+"""The first replicas' size, as a share of the ensemble."""
+_GROWTH = (2, 8)
+"""The least and the greatest factor to the next size."""
+_FIRST_BATCH = 4
+"""So many replicas go first."""
+_PLAINLY = 1.5
+"""If they pass the limit by this factor, the rest need not be run at their size."""
 _LINEAR = 0.25
 """Of a state's spread: the scatter of its mean up to which every statistic answers in proportion."""
-_BIAS, _LINEAR_BIAS = 0.02, 0.06
-"""Of the spread, which does an error no harm. A linear equation has no far paths that need shorter steps."""
-_FEWEST_STEPS, _STABLE = 64, 0.5
+_BIAS = 0.02
+"""The bias that a replica may have, as a share of the spread, which does a standard error no harm."""
+_LINEAR_BIAS = 0.06
+"""The same for a linear equation, which has no far paths that need shorter steps."""
+_FEWEST_STEPS = 64
+"""The replicas' coarser grid keeps at least so many steps."""
+_STABLE = 0.5
+"""It keeps step × rate under this."""
 
 
 class Replicas:
+    """Gives the standard errors of a mean field's statistics, by the method of independent replications."""
+
     def __init__(self, scenario: Scenario, plan: Plan, run: Run) -> None:
-        self._scenario, self._plan, self._run = scenario, plan, run
+        self._scenario = scenario
+        self._plan = plan
+        self._run = run
         self._generator = randomness(scenario, Stream.REPLICAS)[0]
         self._each: list[Ensemble] = []
 
@@ -49,8 +62,8 @@ class Replicas:
         stop = int(self._grid.index_of(edges[[np.abs(edges - paths.time).argmin()]])[0])
         while True:
             self._scale = float(np.sqrt(effective_size(self._each[0].weights) / effective_size(paths.weights)))
-            # One kernel takes a whole replica that has no groups, and the scouts would save next to nothing.
-            excess = 0.0 if self._each[0].needs_no_threads else self._excess(self._each[:_SCOUTS], stop, paths)
+            # One kernel takes a whole replica that has no groups, and a first batch would save next to nothing.
+            excess = 0.0 if self._each[0].needs_no_threads else self._excess(self._each[:_FIRST_BATCH], stop, paths)
             if excess <= _PLAINLY:
                 excess = self._excess(self._each, stop, paths)
             if excess <= 1:
@@ -80,14 +93,17 @@ class Replicas:
         self._each = [self._replica() for _ in range(COUNT)]
 
     def _replica(self) -> Ensemble:
-        scenario, start, past = self._scenario, self._scenario.start, past_of(self._scenario)
+        scenario = self._scenario
+        start = self._scenario.start
+        past = past_of(self._scenario)
         weights = np.full(self._size, 1 / self._size)
         if isinstance(start, ParticleStart):  # Given points are no draws, so every replica has the same.
             rows = spread_over(start.weights, self._size)
             if self._size >= len(start.weights):
                 weights = start.ensemble(self._size, self._generator)[1]
                 rows = np.arange(len(weights)) % len(start.weights)
-            points, past = start.points[rows].T, None if past is None else past[:, rows]
+            points = start.points[rows].T
+            past = None if past is None else past[:, rows]
         else:
             points = start.sample(self._size, self._generator)
         if scenario.long_run and scenario.long_run.settle:
@@ -113,11 +129,13 @@ def _scatter_of_means(replicas: list[Ensemble], paths: Ensemble) -> Array:
 
 def _coarser(plan: Plan, paths: Ensemble) -> Grid:
     """A step that was given may be far shorter than the pilot found need for."""
-    grid, longest = plan.grid, plan.forcing.longest_step(*plan.grid.edges[[0, -1]])
+    grid = plan.grid
+    longest = plan.forcing.longest_step(*plan.grid.edges[[0, -1]])
     if not plan.bias:
         return grid
-    bias, step = _LINEAR_BIAS if plan.stepper.system.has_linear_equation else _BIAS, grid.largest_step or 1
-    factor = min(bias / (plan.bias.possibly + 1e-9), grid.steps / _FEWEST_STEPS, longest / step)
+    bias = _LINEAR_BIAS if plan.stepper.system.has_linear_equation else _BIAS
+    step = grid.largest_step or 1
+    factor = min(bias / (plan.bias.upper_bound + 1e-9), grid.steps / _FEWEST_STEPS, longest / step)
     if factor > 2:  # A fast state that only follows the others shows no bias until its steps are unstable.
         factor = min(factor, _STABLE / (typical_rates(paths).total * step + 1e-300))
     return replace(grid.refined(1 / factor), fineness=grid.fineness) if factor > 2 else grid

@@ -18,9 +18,10 @@ _BACKGROUND_GROUPS = 4
 
 
 class Round:
-    """The `stretch` has the inputs of the scalars in the place of their values, and `field` is a view of those.
+    """The inputs and the outputs of one call of the kernels.
 
-    With no `work`, one kernel takes both the steps and the mean field.
+    The `stretch` has the inputs of the scalars in the place of their values, and `field` is a view of those. With no
+    `work`, one kernel takes both the steps and the mean field.
     """
 
     def __init__(
@@ -33,16 +34,21 @@ class Round:
         instants: int,
         work: float | None,
     ) -> None:
-        self._stepper, self._noise, self._tasks, self._work = stepper, noise, tasks, work
+        self._stepper = stepper
+        self._noise = noise
+        self._tasks = tasks
+        self._work = work
         self.stretch = stretch if work is None else stretch._replace(values=stepper.scalars(stretch.values))
-        self.fields, self.totals = field, moments.new_totals(len(tasks), instants, stepper.system.dimension)
+        self.fields = field
+        self.totals = moments.new_totals(len(tasks), instants, stepper.system.dimension)
         self.logs = np.zeros((len(tasks), machine.STATES + 2 * stepper.rows))
 
     def move(self, state: Array, weights: Array, run: Run) -> None:
         if self._work is not None:
             run.map(partial(self._move_group, state, weights), self._groups(len(self._tasks)))
             return
-        stepper, field = self._stepper, self._stepper.system.mean_field
+        stepper = self._stepper
+        field = self._stepper.system.mean_field
         assert field and field.averages
         routines = field.averages, stepper.scalars.routine()
         fields.advance(stepper.machine, self._noise, self.stretch, state, weights, routines, self.totals, self.logs)
@@ -58,6 +64,7 @@ class Round:
 
     def _groups(self, most: int) -> list[slice]:
         """Tasks for one call of the kernel each. They are a power of two, so that threads get equal shares."""
-        tasks, worth = len(self._tasks), int((self._work or 0) / THREAD_WORK)
+        tasks = len(self._tasks)
+        worth = int((self._work or 0) / THREAD_WORK)
         count = min(1 << max(worth.bit_length() - 1, 0), tasks, most)
         return [slice(tasks * group // count, tasks * (group + 1) // count) for group in range(count)]

@@ -9,8 +9,13 @@ from proxflow.requests.scenario import Scenario
 
 
 class Stream(IntEnum):
+    """The part of a run that draws. Its number goes into the seed, so a change to it changes a seed's results."""
+
     ENSEMBLE, PILOT, LINEARITY, SUPPORT, MIXTURE, PROJECTION, AUDIT, MASS, THIN, WITNESS, FILTER, LATTICE = range(12)
-    SMOOTHER, FIT, REPLICAS, PARTS = 32, 48, 64, 80
+    SMOOTHER = 32
+    FIT = 48
+    REPLICAS = 64
+    PARTS = 80
 
 
 def randomness(scenario: Scenario, stream: Stream) -> tuple[np.random.Generator, Noise]:

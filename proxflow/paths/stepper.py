@@ -20,16 +20,22 @@ from proxflow.paths.events.rates import Rates
 from proxflow.paths.events.singular import levels_on_edges
 from proxflow.paths.events.step import EventStep
 from proxflow.paths.integrators.base import Integrator, Step, Update
-from proxflow.paths.local.lookout import Lookout
-from proxflow.paths.local.own_step import Care, OwnStep, off_edges
+from proxflow.paths.local.rejection import StepRejection
+from proxflow.paths.local.substep import Substep, Substepping, off_edges
 
-_NOISE_COST, _OWN_STEP_COST = 6, 40
-"""Of one normal number, and of keeping a lane's own clock, in simple instructions."""
+_NOISE_COST = 6
+"""The cost of one normal number, in simple instructions."""
+_SUBSTEP_COST = 40
+"""The cost of keeping a lane's own clock through a substep."""
 _NEWTON_ITERATIONS = 4
+"""The number that is assumed in the cost of an implicit step."""
 _FIRST_OTHER_STREAM = 2**20
+"""The random numbers that are no Wiener increments have streams from here on, clear of every noise's."""
 
 
 class _Move(NamedTuple):
+    """One kind of step as expressions, with the flag that asks for a substep or a shorter one."""
+
     update: Update
     marks: list[Node]
     """The rows that follow the states."""
@@ -39,10 +45,15 @@ class _Move(NamedTuple):
 
 
 class Stepper:
-    """The rows of its state are the system's states, the `ledger`, and marks for blind steps, tables and roots."""
+    """The tapes of one step: shared, quiet, and a path's own substep.
 
-    def __init__(self, system: System, integrator: Integrator, scales: Array, care: Care | None = None) -> None:
-        self.system, self.integrator, self.care = system, integrator, care or Care()
+    The rows of its state are the system's states, the `ledger`, and marks for unresolved features, tables and roots.
+    """
+
+    def __init__(self, system: System, integrator: Integrator, scales: Array, care: Substepping | None = None) -> None:
+        self.system = system
+        self.integrator = integrator
+        self.care = care or Substepping()
         graph = system.graph
         self._step = Step(
             graph.time,
@@ -51,14 +62,16 @@ class Stepper:
             graph.symbols(2),
             scales,
         )
-        self._fineness, self._clocks = graph.symbol(UNIFORM), graph.symbols(CLOCKS)
+        self._fineness = graph.symbol(UNIFORM)
+        self._clocks = graph.symbols(CLOCKS)
         self.ledger = Ledger(system)
         self.instants = Instants(system, self.ledger) if system.rules else None
         self._singular = levels_on_edges(system, self.care.edges)
         self._exponentials = {gap: graph.symbol() for gap in system.rules.leans}
-        self._rows, self._marks = [*system.states, *self.ledger.rows], []
-        self.blind_row = len(self._rows) if self.care.briefs else None
-        """It marks the paths that may have passed over something brief."""
+        self._rows = [*system.states, *self.ledger.rows]
+        self._marks = []
+        self.unresolved_row = len(self._rows) if self.care.briefs else None
+        """It marks the paths that may have passed over a narrow feature."""
         self._rows += graph.symbols(bool(self.care.briefs))
         self.table_rows = {name: row for row, name in enumerate(system.beyond_tables, len(self._rows))}
         """Each is positive on the paths that have gone beyond a table's ends."""
@@ -77,8 +90,9 @@ class Stepper:
 
     @property
     def order(self) -> int:
-        """Of the bias."""
-        system, rules = self.system, self.system.rules
+        """The weak order: the bias falls like the step to this power."""
+        system = self.system
+        rules = self.system.rules
         if system.mean_field:  # It is held through each step.
             return 1
         if not system.is_random:
@@ -87,7 +101,8 @@ class Stepper:
 
     def state_of(self, points: Array, counts: Sequence[Array | float], firsts: Sequence[Array | float]) -> Array:
         """The rows of moving paths at these points, on which each event has fired so often since its first time."""
-        state, ledger = np.zeros((self.rows, points.shape[1])), self.ledger
+        state = np.zeros((self.rows, points.shape[1]))
+        ledger = self.ledger
         state[: len(points)] = points
         for event, count, first in zip(self.system.rules.events, counts, firsts, strict=True):
             state[ledger.row(ledger.counts[event])] = count
@@ -100,7 +115,10 @@ class Stepper:
         """Those of `scalars`, with a column for each step, and the view of them that is left for the mean field."""
         last = len(self.system.uniform) + 1
         inputs = np.empty((last + 1 + len(self._update.coefficients), len(times)))
-        inputs[0], inputs[1], inputs[2], inputs[last] = sizes, times, times + sizes / 2, fineness
+        inputs[0] = sizes
+        inputs[1] = times
+        inputs[2] = times + sizes / 2
+        inputs[last] = fineness
         if self._update.coefficients_for is not None:
             distinct, which = np.unique(sizes, return_inverse=True)
             inputs[last + 1 :] = self._update.coefficients_for(distinct)[:, which]
@@ -113,18 +131,26 @@ class Stepper:
 
     def _moves(self) -> tuple[_Move, _Move | None, Node]:
         """The step that all paths share, a path's own step, and the longest that this may be."""
-        system, graph, step, care = self.system, self.system.graph, self._step, self.care
+        system = self.system
+        graph = self.system.graph
+        step = self._step
+        care = self.care
         time, size, middle, whole = self._clocks
-        alarm, longest, update, again = graph.zero, whole, self._update, graph.zero
+        alarm = graph.zero
+        longest = whole
+        update = self._update
+        reject = graph.zero
         if careful := bool(care.edges or care.hazards or care.briefs):
-            rule = OwnStep(system, care, self.integrator, step, whole, self._fineness)
-            alarm, longest, (update, again) = rule.alarm(self._update.states), rule.longest(), rule.update()
+            substep = Substep(system, care, self.integrator, step, whole, self._fineness)
+            alarm = substep.is_needed(self._update.states)
+            longest = substep.longest()
+            update, reject = substep.update()
         shared = self._with_events(self._update, alarm, alone=False)
         if not careful and not system.rules.interrupts:
             return shared, None, graph.zero
         if system.rules.rated:
             longest = graph.least(longest, Rates(system, self.ledger).wait())
-        move = self._with_events(update, again, alone=True)
+        move = self._with_events(update, reject, alone=True)
         own = {graph.time: time, step.h: size, graph.middle: middle}
         own |= zip(update.unknowns, self._update.unknowns, strict=True)
         groups = [
@@ -133,33 +159,38 @@ class Stepper:
             move.marks,
             [move.flag, graph.where(self.ledger.moving, longest, whole)],
         ]
-        states, equations, marks, (again, longest), taken = (
+        states, equations, marks, (reject, longest), taken = (
             substitute(group, own) for group in [*groups, list(move.taken.values())]
         )
         update = replace(self._update, states=states, equations=equations)
-        return shared, _Move(update, marks, again, dict(zip(move.taken, taken, strict=True))), longest
+        return shared, _Move(update, marks, reject, dict(zip(move.taken, taken, strict=True))), longest
 
     def _with_events(self, update: Update, flag: Node, alone: bool) -> _Move:
-        system, graph, step = self.system, self.system.graph, self._step
-        flag, marks = self._looked_out(update, flag, self._clocks[3] if alone else step.h)
+        system = self.system
+        graph = self.system.graph
+        step = self._step
+        flag, marks = self._with_rejection(update, flag, self._clocks[3] if alone else step.h)
         if not system.rules:
             return _Move(update, marks, flag, {})
         move = self._move(update)
         ending = EventStep(move, self.ledger, self._exponentials, alone, self.care.coarse).ending()
-        flag, taken = graph.where(self.ledger.moving, flag, graph.zero), {}
+        flag = graph.where(self.ledger.moving, flag, graph.zero)
+        taken = {}
         if alone and any(event.level and event.resets for event in system.rules.events):
             taken = {self._clocks[1]: ending.size, **dict(zip(step.normals, ending.normals, strict=False))}
         flag = graph.where(flag, flag, -ending.fault) if alone else flag + ending.alarm
         count = len(system.states)
         return _Move(replace(update, states=ending.rows[:count]), [*ending.rows[count:], *marks], flag, taken)
 
-    def _looked_out(self, update: Update, flag: Node, whole: Node) -> tuple[Node, list[Node]]:
+    def _with_rejection(self, update: Update, flag: Node, whole: Node) -> tuple[Node, list[Node]]:
         """The flag and the marks, with what the step may pass over."""
-        if not self.care.briefs or self.blind_row is None:
+        if not self.care.briefs or self.unresolved_row is None:
             return flag, self._marks
-        lookout = Lookout(self.system, self.care.briefs, self._step, self._fineness, self.ledger.is_watched)
-        again, blind = lookout.verdict(update.states, whole)
-        return flag + again, [flag.graph.greatest(self._rows[self.blind_row], blind * self.ledger.moving), *self._marks]
+        rejection = StepRejection(self.system, self.care.briefs, self._step, self._fineness, self.ledger.is_watched)
+        reject, unresolved = rejection.judge(update.states, whole)
+        flag += reject
+        mark = flag.graph.greatest(self._rows[self.unresolved_row], unresolved * self.ledger.moving)
+        return flag, [mark, *self._marks]
 
     def _move(self, update: Update) -> Move:
         stiff = self.integrator.stiff or update.stiff
@@ -183,7 +214,9 @@ class Stepper:
         return np.array([found[symbol] for symbol in channels], np.int64)
 
     def _assemble(self, shared: _Move, own: _Move | None, longest: Node) -> None:
-        graph, unknowns, size = self.system.graph, self._update.unknowns, len(self._update.unknowns)
+        graph = self.system.graph
+        unknowns = self._update.unknowns
+        size = len(self._update.unknowns)
         moves = [shared, own] if own else [shared]
         used = set(walk([node for move in moves for node in (*move.update.states, *move.marks)], VARYING))
         normals = [normal for normal in (*self._step.normals, *self._step.spares) if normal in used]
@@ -202,9 +235,11 @@ class Stepper:
             code = assembler.write(results | {inputs.index(x): value for x, value in move.taken.items() if x in inputs})
             return Tapes(code, assembler.write(dict(enumerate(newton, len(inputs) + size))))
 
-        together, quiet = write(shared), self._quiet(shared)
-        calm = write(quiet) if quiet else Tapes(together.code[:0], together.equation)
-        alone, pace = (write(own) if own else together), assembler.write({self.rows: longest})
+        together = write(shared)
+        quiet = self._quiet(shared)
+        quiet_tapes = write(quiet) if quiet else Tapes(together.code[:0], together.equation)
+        alone = write(own) if own else together
+        longest_tape = assembler.write({self.rows: longest})
         uniform = [self._step.h, *self.system.uniform, self._fineness, *self._update.coefficients]
         scalars = Scalars(assembler, uniform)
         self.scalars = scalars.table
@@ -219,14 +254,16 @@ class Stepper:
             scalars.slots,
             graph.tables,
         )
-        rows = np.array([[lean.get(z, 0.0) for z in normals] for lean in leans.values()]).reshape(
+        rows = np.array([[direction.get(z, 0.0) for z in normals] for direction in leans.values()]).reshape(
             len(leans), len(normals)
         )
         manner = bool(own and own.taken), self.system.rests
-        self.machine = Machine(together, calm, alone, pace, own is not None, *layout, rows, *manner)
-        self.cost = 1 + _NOISE_COST * len(channels) + _cost(calm if quiet else together, size)
+        self.machine = Machine(together, quiet_tapes, alone, longest_tape, own is not None, *layout, rows, *manner)
+        self.cost = 1 + _NOISE_COST * len(channels) + _cost(quiet_tapes if quiet else together, size)
         """Roughly, the simple instructions in one shared step."""
-        self.own_cost = _OWN_STEP_COST + 2 * _NOISE_COST * len(channels) + _cost(alone, size) + tape_cost(pace)
+        self.substep_cost = (
+            _SUBSTEP_COST + 2 * _NOISE_COST * len(channels) + _cost(alone, size) + tape_cost(longest_tape)
+        )
 
 
 def _cost(tapes: Tapes, unknowns: int) -> int:

@@ -11,7 +11,7 @@ from proxflow.paths.stepper import Stepper
 
 
 class Tally(NamedTuple):
-    """Where a property has rows, there is one for each event."""
+    """The counts, times and records of events on each path. Where a property has rows, there is one for each event."""
 
     stepper: Stepper
     state: Array

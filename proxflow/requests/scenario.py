@@ -16,11 +16,11 @@ from proxflow.laws.copula import CopulaStart
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import JoinedStart, ParticleStart, Start, read_start
 from proxflow.models import BUILDERS
-from proxflow.models.briefs import Briefs, find_briefs
 from proxflow.models.discontinuities import Measure, jumping_switches
 from proxflow.models.edges import Edge, find_edges
 from proxflow.models.event_reader import Calendar
 from proxflow.models.inputs import read_series
+from proxflow.models.narrow_features import NarrowFeatures, find_narrow_features
 from proxflow.models.probe import Probe
 from proxflow.models.rule_checks import check_rules
 from proxflow.models.rule_reader import names_of, read_periods, with_rules
@@ -95,9 +95,9 @@ class Scenario:
         return [] if self.system.has_linear_equation else find_edges(self.probe)
 
     @cached_property
-    def briefs(self) -> Briefs:
+    def briefs(self) -> NarrowFeatures:
         span = self.request.times[-1] - self.request.start_time
-        return self.whole.briefs if self.whole else find_briefs(self.system, lambda: self.probe, span)
+        return self.whole.briefs if self.whole else find_narrow_features(self.system, lambda: self.probe, span)
 
     def part(self, start: Start, first: float, times: list[float]) -> "Scenario":
         """The same job from another law and time."""

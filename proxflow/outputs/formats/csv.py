@@ -60,7 +60,8 @@ def csv_pieces(result: Solution, table: CsvTable) -> Iterator[bytes]:
 
 
 def _estimates(result: Solution) -> bytes:
-    names, columns = result.fitted().names, estimate_columns(result.fitted())
+    names = result.fitted().names
+    columns = estimate_columns(result.fitted())
     rows = _rows(np.column_stack(list(columns.values())))
     lines = [",".join(["parameter", *columns]), *(f"{a},{b.decode()}" for a, b in zip(names, rows, strict=True))]
     return _encoded("\n".join(lines) + "\n")

@@ -29,7 +29,8 @@ _NAMES = {kind: name for name, kind in _KINDS.items()}
 
 def pack(parts: list[Any], mixtures: list[Mixture | None]) -> tuple[list[Any], Array]:
     """What several parts share is stored once, and one of the `mixtures` only by its index."""
-    rows, size = [np.empty(0)], 0
+    rows = [np.empty(0)]
+    size = 0
     known: dict[int, Any] = {id(one): {"output": index} for index, one in enumerate(mixtures) if one is not None}
 
     def outline(part: Any) -> Any:

@@ -32,7 +32,8 @@ def to_frame(result: Solution, table: FrameTable) -> Any:
 
 
 def _fit_frame(result: Solution, table: FrameTable) -> Any:
-    pandas, fit = _optional("pandas"), result.fitted()
+    pandas = _optional("pandas")
+    fit = result.fitted()
     if table == "draws":
         return pandas.DataFrame(draws_of(result), columns=fit.names, copy=True).rename_axis("draw")
     frame = pandas.DataFrame(estimate_columns(fit), pandas.Index(fit.names, name="parameter"))
@@ -50,7 +51,8 @@ def _timed_frame(result: Solution, table: FrameTable) -> Any:
 
 def to_dataset(result: Solution) -> Any:
     """Users' names are labels, so they cannot collide with ours."""
-    xarray, labels = _optional("xarray"), dict[str, Any]()
+    xarray = _optional("xarray")
+    labels = dict[str, Any]()
     found = _variables(result, "", labels) | {"std": (("time", "state"), result.std)}
     for _, declared, records in present(result):
         if (axis := declared.by_name) and axis in ("expectation", "event"):
@@ -97,12 +99,14 @@ def _reading_variables(result: Solution, labels: dict[str, Any]) -> dict[str, tu
     joined = joined_readings(result)
     if result.sensors:
         labels["sensor"] = sensor_names(result)
-    labels["observation_time"], labels["quantity"] = joined.times, joined.labels
+    labels["observation_time"] = joined.times
+    labels["quantity"] = joined.labels
     return {f"observation_{name}": variable for name, variable in joined.fields.items()}
 
 
 def _fit_variables(fit: FitRecord, labels: dict[str, Any]) -> dict[str, tuple[tuple[str, ...], Any]]:
-    labels["other_parameter"], labels["end"] = fit.names, ["lower", "upper"]
+    labels["other_parameter"] = fit.names
+    labels["end"] = ["lower", "upper"]
     return _variables(fit, "fit_", labels)
 
 
@@ -146,7 +150,8 @@ def _history(result: Solution) -> _Columns:
 def _observations(result: Solution) -> _Columns:
     if not result.readings:
         raise UnavailableError("This result has no observations. The request needs `observations`.")
-    joined, levels = joined_readings(result), [] if result.quantile_levels is None else result.quantile_levels.tolist()
+    joined = joined_readings(result)
+    levels = [] if result.quantile_levels is None else result.quantile_levels.tolist()
     fields = {declarations(ObservationRecord)[name].column or name: one for name, one in joined.fields.items()}
     if covariance := fields.pop("predicted_covariance", None):
         fields["predicted_std"] = covariance[0][:2], np.sqrt(covariance[1].diagonal(0, 1, 2).clip(0))

@@ -24,14 +24,16 @@ def joined_readings(result: Solution) -> Readings:
     """For a list of sensors, what has no axis of quantities gains one of sensors. NaN is where a sensor has no row."""
     if record := result.observations:
         return Readings(record.times, quantity_labels(record), _fields(record))
-    records, fields = result.readings, Fields()
+    records = result.readings
+    fields = Fields()
     times = np.unique(np.concatenate([record.times for record in records]))
     labels = [
         f"{name}.{text}"
         for name, one in zip(sensor_names(result), records, strict=True)
         for text in quantity_labels(one)
     ]
-    sizes, first = {"observation_time": len(times), "sensor": len(records)}, 0
+    sizes = {"observation_time": len(times), "sensor": len(records)}
+    first = 0
     sizes |= dict.fromkeys(("quantity", "other_quantity"), len(labels))
     for index, record in enumerate(records):
         own = first + np.arange(len(record.labels))
@@ -39,7 +41,8 @@ def joined_readings(result: Solution) -> Readings:
         rows |= dict.fromkeys(("quantity", "other_quantity"), own)
         for name, (axes, values) in _fields(record).items():
             if "quantity" not in axes:
-                axes, values = (*axes, "sensor"), values[:, None]
+                axes = (*axes, "sensor")
+                values = values[:, None]
             lengths = dict(zip(axes, values.shape, strict=True))
             if name not in fields:
                 shape = [sizes.get(axis, length) for axis, length in lengths.items()]

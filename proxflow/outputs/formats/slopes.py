@@ -29,7 +29,8 @@ def slope_columns(result: Solution) -> Iterator[tuple[str, Array]]:
 
 def slope_variables(result: Solution, labels: dict[str, Any]) -> dict[str, tuple[tuple[str, ...], Any]]:
     """Along the axis `by`, which holds the parameters."""
-    rows, found = [list(slope_rows(result, one)) for one in result.sensitivities.values()], dict[str, Any]()
+    rows = [list(slope_rows(result, one)) for one in result.sensitivities.values()]
+    found = dict[str, Any]()
     for kind in dict.fromkeys(row[0] for row in rows[0]) if rows else ():
         labels["by"] = list(result.sensitivities)
         values, errors = np.transpose([[row[2:] for row in each if row[0] == kind] for each in rows], (2, 3, 1, 0))

@@ -16,7 +16,8 @@ _REGION_HEADINGS = ("region", "share", "center", "half axes", "angle", "least ar
 
 def study_tables(result: Solution, times: list[int]) -> Iterator[tuple[str, Row, list[Row]]]:
     """The title, the headings and the rows of each that the result has, at the output times with these indices."""
-    when, labels = "date" if result.time_axis else "time", output_labels(result)
+    when = "date" if result.time_axis else "time"
+    labels = output_labels(result)
     if recorded := recorded_of(result):
         levels = [percent(level) for level in (() if result.quantile_levels is None else result.quantile_levels)]
         rows = [(name, *_recorded_cells(one), *_quantile_cells(one, len(levels))) for name, one in recorded.items()]

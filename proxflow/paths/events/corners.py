@@ -13,14 +13,16 @@ from proxflow.paths.events.crossings import Crossing, Move, placed
 
 def corner_crossing(move: Move, level: Level, corner: Corner, cross: Callable[[Node], Crossing]) -> Crossing:
     """At the first face that is touched where the whole comparison is true. `cross` takes one face."""
-    graph, (touched, share, faces) = level.gap.graph, _entry(move, corner, cross)
+    graph = level.gap.graph
+    touched, share, faces = _entry(move, corner, cross)
     at_end = level.holds(move.gap(level.gap, move.ends, move.end_time))
     return Crossing(graph.either(at_end, touched), graph.where(touched, share, graph.one), faces)
 
 
 def _entry(move: Move, part: Corner | Node, cross: Callable[[Node], Crossing]) -> Crossing:
     """Into the region of one part. A path that is inside already does not enter."""
-    graph, gap = move.system.graph, gap_of(part)
+    graph = move.system.graph
+    gap = gap_of(part)
     if isinstance(part, Node):
         touched, share, _ = cross(gap)
         touched *= graph.zero.at_most(gap)
@@ -33,7 +35,8 @@ def _entry(move: Move, part: Corner | Node, cross: Callable[[Node], Crossing]) -
     faces = tuple((face, flag * pair[1]) for pair in zip(entries, chosen, strict=True) for face, flag in pair[0].faces)
     touched = graph.either(*chosen) * graph.zero.at_most(gap)
     if part.needs_all:
-        time, states = move.step.t + share * move.step.h, move.between(share, not move.system.is_noisy(gap))
+        time = move.step.t + share * move.step.h
+        states = move.between(share, not move.system.is_noisy(gap))
         states, _ = placed_on_face(move, Crossing(touched, share, faces), states, time)
         gaps = move.system.at([gap_of(one) for one in part.parts], states, time)
         for own, other in zip(chosen, gaps, strict=True):

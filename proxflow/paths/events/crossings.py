@@ -1,6 +1,8 @@
 """Whether and when a step crossed a level, also between its ends.
 
-Where noise acts across the level, the path between the ends is a Brownian bridge. Elsewhere it is a parabola.
+Where noise acts across the level, the path between the ends is a Brownian bridge. With gaps a and b at the ends and
+variance v, it has touched with chance exp(−2ab/v). That is the Brownian bridge correction, which keeps the weak order
+at 1 where a test of the ends alone has 1/2 (Gobet, 2000). Elsewhere the path is a parabola.
 """
 
 import math
@@ -49,8 +51,12 @@ class Move:
         """That the noise gives a gap over the step. A flat level's own noise counts too, since it may die there."""
         if gap in self.variances:
             return self.variances[gap]
-        system, graph, step = self.system, self.system.graph, self.step
-        row, wall, middle = system.noise_on(gap), system.rules.flat.get(gap), step.t + step.h / 2
+        system = self.system
+        graph = self.system.graph
+        step = self.step
+        row = system.noise_on(gap)
+        wall = system.rules.flat.get(gap)
+        middle = step.t + step.h / 2
         if degree([gap], system.states) > 1:
             slope = _slope_to_level(system, gap)
             return (
@@ -69,7 +75,8 @@ class Move:
     @cached_property
     def _bends(self) -> list[Node]:
         """How far each state ends from where an Euler step would."""
-        system, step = self.system, self.step
+        system = self.system
+        step = self.step
         kicks = system.noise_term(step.increments(system), system.states, step.t)
         parts = zip(system.states, self.ends, system.drift, kicks, strict=True)
         return [end - x - step.h * f - kick for x, end, f, kick in parts]
@@ -77,27 +84,34 @@ class Move:
 
 def _slope_to_level(system: System, gap: Node) -> Node:
     """A curved gap over its distance from the level, in units of the noise. It is exact for a sphere."""
-    graph, row, slopes = system.graph, system.noise_on(gap), system.slopes_of(gap)
-    length, way = graph.length(row), [graph.dot(system.diffusion[state], row) for state in slopes]
+    graph = system.graph
+    row = system.noise_on(gap)
+    slopes = system.slopes_of(gap)
+    length = graph.length(row)
+    way = [graph.dot(system.diffusion[state], row) for state in slopes]
     curves = jacobian(list(slopes.values()), [system.states[state] for state in slopes])
     curve = graph.finite(graph.dot(way, [graph.dot(way, one) for one in curves]) / graph.dot(row, row))
     return graph.finite((length + graph.greatest(length * length - 2 * curve * gap, 0) ** 0.5) / 2)
 
 
 class Crossing(NamedTuple):
+    """Whether a step touched a level, and when."""
+
     touched: Node
     share: Node
-    """Of the step, at which it first touched."""
+    """The share of the step at which it first touched."""
     faces: tuple[tuple[Node, Node], ...] = ()
     """For a level with corners, each face's gap, and whether that is the one touched."""
 
 
-def bridge_crossing(move: Move, level: Level, start: Node, exponential: Node, luck: list[Node] | None) -> Crossing:
+def bridge_crossing(move: Move, level: Level, start: Node, exponential: Node, uniforms: list[Node] | None) -> Crossing:
     """From a `start` gap that is not negative, unless the level has guards and so is watched from both sides.
 
-    With three uniform numbers for `luck`, the time has its exact law.
+    With three `uniforms`, the time has its exact law.
     """
-    graph, end, variance = start.graph, move.gap(level.gap, move.ends, move.end_time), move.variance(level.gap)
+    graph = start.graph
+    end = move.gap(level.gap, move.ends, move.end_time)
+    variance = move.variance(level.gap)
     touched = (start * end).below(variance / 2 * exponential)
     closed, start = (
         (level.holds(end) * graph.zero.at_most(start), abs(start)) if level.guards else (level.holds(end), start)
@@ -107,22 +121,23 @@ def bridge_crossing(move: Move, level: Level, start: Node, exponential: Node, lu
         touched = graph.either(graph.apply("exp", -exponential).below(chance), closed)
     elif any(entry.rank > CONSTANT for entry in move.system.noise_on(level.gap)):
         touched = graph.either(touched, closed)  # The noise may be zero.
-    beyond = abs(end) if luck is None else abs(end) * _inverse_gaussian(variance, start * abs(end), luck)
+    beyond = abs(end) if uniforms is None else abs(end) * _inverse_gaussian(variance, start * abs(end), uniforms)
     return Crossing(touched, start / (start + beyond + TINY))
 
 
-def _inverse_gaussian(variance: Node, product: Node, luck: list[Node]) -> Node:
-    """The odds of the time before a bridge's first touch have this law. The draw is Michael, Schucany and Haas's."""
+def _inverse_gaussian(variance: Node, product: Node, uniforms: list[Node]) -> Node:
+    """The odds of the time before a bridge's first touch, drawn as by Michael, Schucany and Haas (1976)."""
     graph = variance.graph
-    half_square = -graph.apply("log", luck[0]) * graph.apply("cos", math.pi * luck[1]) ** 2
+    half_square = -graph.apply("log", uniforms[0]) * graph.apply("cos", math.pi * uniforms[1]) ** 2
     q = graph.least(variance * half_square / graph.greatest(product, TINY), 1e100)
     root = 1 + q + (q * (q + 2)) ** 0.5
-    return graph.where((luck[2] * (root + 1)).below(root), root, 1 / root)
+    return graph.where((uniforms[2] * (root + 1)).below(root), root, 1 / root)
 
 
 def smooth_crossing(move: Move, level: Level, start: Node) -> Crossing:
     """On the parabola start + slope·s + curve·s², which also shows a path that only grazes the level."""
-    graph, end = start.graph, move.gap(level.gap, move.ends, move.end_time)
+    graph = start.graph
+    end = move.gap(level.gap, move.ends, move.end_time)
     slope = end - start if move.stiff else graph.finite(move.step.h * move.system.speeds([level.gap])[0])
     curve = end - start - slope
     square = slope * slope - 4 * curve * start
@@ -139,7 +154,9 @@ def smooth_crossing(move: Move, level: Level, start: Node) -> Crossing:
 
 def placed(move: Move, gap: Node, states: list[Node], time: Node) -> tuple[list[Node], list[Node]]:
     """`states` put on a level by the noise that would take them there, and that noise."""
-    system, graph, wall = move.system, gap.graph, move.system.rules.flat.get(gap)
+    system = move.system
+    graph = gap.graph
+    wall = move.system.rules.flat.get(gap)
     increments = [graph.zero] * system.noises
     rounds = 1 if degree([gap], system.states) <= 1 else _CORRECTIONS
     for _ in range(rounds if system.is_noisy(gap) else 0):
@@ -158,7 +175,8 @@ def placed(move: Move, gap: Node, states: list[Node], time: Node) -> tuple[list[
 
 def can_be_reached(system: System, gap: Node) -> Node:
     """0 for a flat level that lies behind a reflecting wall, which only the bare step gets to."""
-    found, level = system.graph.one, system.rules.flat.get(gap)
+    found = system.graph.one
+    level = system.rules.flat.get(gap)
     for wall in system.rules.mirrors:
         if level and (wall.state, wall.sign) == (level.state, level.sign):
             found *= system.graph.zero.at_most(

@@ -14,6 +14,8 @@ from proxflow.paths.events.walls import wrapped
 
 
 class Firing(NamedTuple):
+    """Whether an event fires on a path, and when."""
+
     fires: Node
     time: Node
     guards: tuple[Node, ...] = ()
@@ -23,6 +25,8 @@ class Firing(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """A path after the events of one instant have acted."""
+
     states: list[Node]
     changes: dict[Node, Node]
     """The new values of rows of the ledger."""
@@ -39,15 +43,20 @@ def fire(
     peaks: Mapping[Node, Node] | None = None,
 ) -> Outcome:
     """Each event sees the states that the one before it left. `peaks` are the extremes' rows, as a step left them."""
-    graph, rules, moving = system.graph, system.rules, ledger.moving
-    changes, faults = {row: (peaks or {}).get(row, row) for row in ledger.extremes.values()}, []
+    graph = system.graph
+    rules = system.rules
+    moving = ledger.moving
+    changes = {row: (peaks or {}).get(row, row) for row in ledger.extremes.values()}
+    faults = []
     for index, event in enumerate(rules.events):
         if event not in firings:
             continue
-        (fires, time, guards, passing), count = firings[event], ledger.counts[event]
+        fires, time, guards, passing = firings[event]
+        count = ledger.counts[event]
         fires = math.prod(system.at(guards, states, time), start=fires)
         # Until there is a firing, the row takes every step's time, which saves testing for the first.
-        changes[count], changes[ledger.firsts[event]] = count + fires, graph.where(count, ledger.firsts[event], time)
+        changes[count] = count + fires
+        changes[ledger.firsts[event]] = graph.where(count, ledger.firsts[event], time)
         if event.records:
             so_far = _raised(system, ledger, {}, passing, time) if passing else changes
             values = recorded(system, ledger, event, passing or states, time, so_far)
@@ -73,7 +82,8 @@ def recorded(
     system: System, ledger: Ledger, event: Event, states: list[Node], time: Node, peaks: Mapping[Node, Node]
 ) -> dict[Node, Node]:
     """For the row of each of an event's records, what it would read here."""
-    graph, extremes = system.graph, {symbol: peaks[row] for symbol, row in ledger.extremes.items()}
+    graph = system.graph
+    extremes = {symbol: peaks[row] for symbol, row in ledger.extremes.items()}
     known = dict(zip(system.states, states, strict=True)) | {graph.time: time} | extremes
     values = map(defined, substitute(list(event.records.values()), known))
     return dict(zip(ledger.records[event].values(), values, strict=True))

@@ -27,7 +27,9 @@ def peak_within(
     move: Move, extreme: Extreme, peak: Node, share: Node, ends: list[Node], exponential: Node | None
 ) -> Node:
     """Over the `share` of the step that was taken, which led to `ends`."""
-    system, graph, step = move.system, move.system.graph, move.step
+    system = move.system
+    graph = move.system.graph
+    step = move.step
     end_time = step.t + share * step.h
     peak = raised(system, extreme, peak, ends, end_time)
     points = _turning_point(move, extreme, share) if exponential is None else _bridge(move, extreme, share, exponential)
@@ -39,7 +41,8 @@ def peak_within(
 
 def _turning_point(move: Move, extreme: Extreme, share: Node) -> list[tuple[list[Node], Node]]:
     """With no noise across it, where its speed passes zero on the parabola between the ends."""
-    system, step = move.system, move.step
+    system = move.system
+    step = move.step
     (speed,) = system.speeds([_core(extreme.value)])
     turn = system.graph.least(_zero_between(speed, move.gap(speed, move.ends, move.end_time)), share)
     return [(move.between(turn, bent=True), step.t + turn * step.h)]
@@ -48,11 +51,17 @@ def _turning_point(move: Move, extreme: Extreme, share: Node) -> list[tuple[list
 def _bridge(move: Move, extreme: Extreme, share: Node, exponential: Node) -> list[tuple[list[Node], Node]]:
     """A Brownian bridge from a to b peaks at (a + b + √((b − a)² + 2vE))/2, with v its variance and E exponential.
 
-    The point is found from the higher end, along the noise. A curved expression may turn on the way there.
+    See Glasserman (2004), section 6.4. The point is found from the higher end, along the noise. A curved expression
+    may turn on the way there.
     """
-    system, graph, step, value = move.system, move.system.graph, move.step, extreme.value
-    ends, end_time = move.between(share, bent=False), step.t + share * step.h
-    rise, row = move.gap(value, ends, end_time) - value, system.noise_on(value)
+    system = move.system
+    graph = move.system.graph
+    step = move.step
+    value = extreme.value
+    ends = move.between(share, bent=False)
+    end_time = step.t + share * step.h
+    rise = move.gap(value, ends, end_time) - value
+    row = system.noise_on(value)
     variance = share * step.h * graph.length(row) * graph.length(system.at(row, ends, end_time))
     excess = ((rise * rise + 2 * variance * exponential) ** 0.5 - abs(rise)) / 2
     is_later = graph.zero.below(rise)
@@ -68,7 +77,8 @@ def _bridge(move: Move, extreme: Extreme, share: Node, exponential: Node) -> lis
 
 def _turn_on_line(system: System, square: Node, to: list[Node], time: Node) -> list[Node]:
     """Where a quadratic turns, on the way from the step's start to another point."""
-    graph, slopes = system.graph, system.slopes_of(square)
+    graph = system.graph
+    slopes = system.slopes_of(square)
     way = [end - x for x, end in zip(system.states, to, strict=True)]
     first, last = (
         graph.dot([way[state] for state in slopes], system.at(list(slopes.values()), states, time))
@@ -100,7 +110,8 @@ def _core(node: Node) -> Node:
 
 def _possible(system: System, states: list[Node], time: Node) -> list[Node]:
     """Within the walls, and short of the flat levels that stop or reset every path."""
-    graph, states = system.graph, list(states)
+    graph = system.graph
+    states = list(states)
     for level in system.rules.bounding_levels(system.states):
         if wall := system.rules.flat.get(level.gap):
             held = (graph.greatest if wall.sign > 0 else graph.least)(states[wall.state], wall.at(time).place)

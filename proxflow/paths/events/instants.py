@@ -24,11 +24,16 @@ _CHUNK = 2**16
 
 
 class Instants:
+    """Fires events outside the stepping kernel, in passes, until none sets off another."""
+
     def __init__(self, system: System, ledger: Ledger) -> None:
-        self._system, self._ledger, graph = system, ledger, system.graph
+        self._system = system
+        self._ledger = ledger
+        graph = system.graph
         self._rows = [*system.states, *ledger.rows]
         self._timed = {event: graph.symbol(UNIFORM) for event in system.rules.events if event.times is not None}
-        self._begin, self._pass = self._program(self._beginning()), self._program(self._firing())
+        self._begin = self._program(self._beginning())
+        self._pass = self._program(self._firing())
 
     @property
     def timed(self) -> list[str]:
@@ -40,18 +45,21 @@ class Instants:
 
         `past` has a row that marks the paths which have stopped already, and one for each event that did it.
         """
-        ledger, rows = self._ledger, state[: len(self._rows)]
+        ledger = self._ledger
+        rows = state[: len(self._rows)]
         if ledger.seed in ledger.rows:
             rows[ledger.row(ledger.seed)] = seeds
         if ledger.moving in ledger.rows:
             rows[ledger.row(ledger.moving)] = ~past[0]
         for (event, count), marks in zip(ledger.counts.items(), past[1:], strict=False):
-            rows[ledger.row(count)], rows[ledger.row(ledger.firsts[event])] = marks, values[0]
+            rows[ledger.row(count)] = marks
+            rows[ledger.row(ledger.firsts[event])] = values[0]
         rows[:] = self._begin(rows, np.r_[values, np.zeros(len(self._timed))])
 
     def take_over(self, state: Array, time: float) -> None:
         """Arms the levels of paths that no level has watched before this time, and fires what is due then."""
-        ledger, values = self._ledger, np.array([time, time])
+        ledger = self._ledger
+        values = np.array([time, time])
         if ledger.armed:
             arming = self._system.program([self._is_false(level, self._system.states) for level in ledger.armed])
             just_before = np.array([time, np.nextafter(time, -np.inf)])
@@ -59,7 +67,7 @@ class Instants:
         self.settle(state, values, self.timed)
 
     def reseed(self, state: Array, generator: np.random.Generator) -> None:
-        """Gives each path luck of its own from here on, which the copies of one path would otherwise share.
+        """Gives each path its own random numbers from here on, which the copies of one path would otherwise share.
 
         An exponential clock has no memory, so a new one is as good as what was left of the old.
         """
@@ -74,14 +82,16 @@ class Instants:
         time = values[0]
         due = [event.is_due(time) and event.name not in fired for event in self._timed]
         for start in range(0, state.shape[1], _CHUNK):
-            rows, flags = state[: len(self._rows), start : start + _CHUNK], np.array(due, float)
+            rows = state[: len(self._rows), start : start + _CHUNK]
+            flags = np.array(due, float)
             for _ in range(_MOST_PASSES):
                 found = self._pass(rows, np.r_[values, flags])
                 faults, waiting = found[-2:]
                 if (bad := (faults != 0) | ~(np.abs(found[:-2]) < LARGEST_STATE).all(axis=0)).any():
                     path = int(np.argmax(bad))
                     raise EventError(np.nan_to_num(faults[path]), time, rows[:, path].copy(), found[:-2, path])
-                rows[:], flags = found[:-2], 0 * flags
+                rows[:] = found[:-2]
+                flags = 0 * flags
                 if not waiting.any():
                     break
             else:
@@ -92,7 +102,9 @@ class Instants:
         return Program(self._rows, [*self._system.uniform, *self._timed.values()], outputs)
 
     def _beginning(self) -> list[Node]:
-        system, ledger, graph = self._system, self._ledger, self._system.graph
+        system = self._system
+        ledger = self._ledger
+        graph = self._system.graph
         mirrored = inside(system, folded(system.rules.mirrors, system.states, graph.time)[0], graph.time)
         states = [graph.where(ledger.moving, a, x) for x, a in zip(system.states, mirrored, strict=True)]
         acted = {event.level for event in system.rules.events if event.name in system.rules.fired_at_start}
@@ -101,7 +113,8 @@ class Instants:
         }
         if system.rules.rated:
             changes[ledger.clock] = Rates(system, ledger).first_clock()
-        states, rows = wrapped(system, states), zip(system.rules.extremes, ledger.extremes.values(), strict=True)
+        states = wrapped(system, states)
+        rows = zip(system.rules.extremes, ledger.extremes.values(), strict=True)
         changes |= {row: defined(system.at([one.value], states, graph.time)[0]) for one, row in rows}
         for event, count in ledger.counts.items():  # A path that it stopped in an earlier job is still there.
             values = recorded(system, ledger, event, states, graph.time, changes)
@@ -110,7 +123,10 @@ class Instants:
 
     def _firing(self) -> list[Node]:
         """The rows after one pass, its fault, and the fault that there will be if passes never end."""
-        system, ledger, graph, rules = self._system, self._ledger, self._system.graph, self._system.rules
+        system = self._system
+        ledger = self._ledger
+        graph = self._system.graph
+        rules = self._system.rules
         fires = {level: self._is_due(level) for level in rules.levels}
         held = [
             graph.where(ledger.moving, a, x)

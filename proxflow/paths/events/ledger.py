@@ -14,6 +14,8 @@ _STRIDE = 2**26
 
 
 class Fault(IntEnum):
+    """The ways in which an event can fail."""
+
     NEGATIVE_RATE = 0
     OUTSIDE = 1
     ENDLESS = 2
@@ -29,13 +31,17 @@ class Fault(IntEnum):
 
 
 class Ledger:
-    """A symbol for each row. What the rules have no use for is a constant, and has no row."""
+    """The event state of a path, with a symbol for each row. What the rules do not need is a constant, and
+    has no row.
+    """
 
     def __init__(self, system: System) -> None:
-        rules, self._graph = system.rules, system.graph
+        rules = system.rules
+        self._graph = system.graph
         self._rules = rules
         self.rows: list[Node] = []
-        self._first, self._uses = len(system.states), dict[Hashable, int]()
+        self._first = len(system.states)
+        self._uses = dict[Hashable, int]()
         self.counts = {event: self._row() for event in rules.events}
         self.firsts = {event: self._row() for event in rules.events}
         """The time of the first firing, where there has been one."""
@@ -49,8 +55,8 @@ class Ledger:
         self.seed = self._row(bool(rules.events))
         self.clock = self._row(bool(rules.rated))
         """How much more of the total rate must add up before an event fires."""
-        self.heat = self._row(rules.interrupts)
-        """Recent firings: each adds one, and they drain at the rate that the limit allows."""
+        self.recent_firings = self._row(rules.interrupts)
+        """A leaky bucket: each firing adds one, and they drain at the rate that the limit allows."""
 
     def is_armed(self, level: Level) -> Node:
         """Not zero on a path where the level can fire."""
@@ -68,7 +74,7 @@ class Ledger:
         return self._first + self.rows.index(symbol)
 
     def uniform(self, use: Hashable, count: Node) -> Node:
-        """It depends on a count of firings and not on the step, so that a path has the same luck on any grid."""
+        """It depends on a count of firings and not on the step, so that a path draws the same on any grid."""
         return self._graph.apply("uniform", self.seed, count + _STRIDE * self._uses.setdefault(use, len(self._uses)))
 
     def exponential(self, use: Hashable, count: Node) -> Node:

@@ -11,6 +11,7 @@ from proxflow.paths.events.walls import wrapped
 from proxflow.paths.local.matched import TINY
 
 _OUT_OF_REACH = 1e90
+"""A bound that no exponential number passes, for a level that cannot fire."""
 
 
 def has_quiet_steps(rules: Rules) -> bool:
@@ -28,10 +29,13 @@ def has_quiet_steps(rules: Rules) -> bool:
 
 def quiet_step(move: Move, ledger: Ledger, exponentials: Mapping[Node, Node]) -> tuple[list[Node], dict[Node, Node]]:
     """The states, and for each exponential number the bound past which it would mean a touch."""
-    system, graph, bounds = move.system, move.system.graph, dict[Node, Node]()
+    system = move.system
+    graph = move.system.graph
+    bounds = dict[Node, Node]()
     for level in system.rules.levels:
         start = graph.greatest(level.gap, 0) if can_skip(system, level) else level.gap
-        product, variance = start * move.gap(level.gap, move.ends, move.end_time), move.variance(level.gap) + TINY
+        product = start * move.gap(level.gap, move.ends, move.end_time)
+        variance = move.variance(level.gap) + TINY
         bound = 2 * product / variance if variance.rank == VARYING else product * (2 / variance)
         first = system.rules.on(level)[0]
         spent = (
@@ -39,7 +43,8 @@ def quiet_step(move: Move, ledger: Ledger, exponentials: Mapping[Node, Node]) ->
             if system.rules.stops
             else _OUT_OF_REACH * ledger.counts[first]
         )
-        bound, symbol = bound + (spent + _OUT_OF_REACH * (1 - level.is_open)), exponentials[level.gap]
+        bound = bound + (spent + _OUT_OF_REACH * (1 - level.is_open))
+        symbol = exponentials[level.gap]
         bounds[symbol] = graph.least(bounds[symbol], bound) if symbol in bounds else bound
     ends = wrapped(system, move.ends)
     return [graph.where(ledger.moving, end, x) for x, end in zip(system.states, ends, strict=True)], bounds

@@ -1,4 +1,8 @@
-"""Events at a rate. A path has one exponential clock, which the sum of the rates runs down."""
+"""Events at a rate, by Gillespie's direct method (1977), with rates that may change between events.
+
+A path has one exponential clock E, and an event fires when ∫Σλ dt reaches it, by the trapezoidal rule. Event i is then
+chosen with chance λᵢ/Σλ.
+"""
 
 from itertools import accumulate
 
@@ -8,13 +12,18 @@ from proxflow.models.system import System
 from proxflow.paths.events.ledger import Fault, Ledger
 
 _ROUNDING = 1 + 1e-9
+"""A step that was sized to end as the clock runs out must fire in spite of rounding."""
 _LEAST_CLOCK = 1e-3
 """Of a new clock, which is left however far the last step ran past the old one."""
 
 
 class Rates:
+    """Writes the clock, the choice of an event and the check of the rates as expressions."""
+
     def __init__(self, system: System, ledger: Ledger) -> None:
-        self._system, self._ledger, self._graph = system, ledger, system.graph
+        self._system = system
+        self._ledger = ledger
+        self._graph = system.graph
         self._events = system.rules.rated
         self._rates = [event.rate for event in self._events if event.rate is not None]
         self._total = self._graph.total(self._rates)
@@ -25,7 +34,8 @@ class Rates:
         return self._ledger.clock / self._graph.greatest(self._total, 1e-290)
 
     def fault(self) -> Node:
-        graph, events = self._graph, self._system.rules.events
+        graph = self._graph
+        events = self._system.rules.events
         causes = [
             graph.either(graph.apply("isnan", rate), graph.finite(rate).below(0))
             * Fault.NEGATIVE_RATE.of(events.index(event))
@@ -38,7 +48,8 @@ class Rates:
 
     def run(self, states: list[Node], time: Node, size: Node, whole: Node) -> tuple[dict[Event, Node], Node]:
         """Which event fires at the end of a step of this `size`, if that is `whole`; and the clock afterwards."""
-        graph, ledger = self._graph, self._ledger
+        graph = self._graph
+        ledger = self._ledger
         later = self._system.at(self._rates, states, time)
         means = [a if a is b else (a + graph.greatest(b, 0)) / 2 for a, b in zip(self._rates, later, strict=True)]
         *bounds, total = accumulate(means)

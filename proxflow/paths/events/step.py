@@ -33,6 +33,8 @@ _SAME = 1e-9
 
 
 class Ending(NamedTuple):
+    """The outcome of a step with events."""
+
     rows: list[Node]
     """The states, and then the ledger."""
     alarm: Node
@@ -44,14 +46,23 @@ class Ending(NamedTuple):
 
 
 class EventStep:
-    """`alone` is for a path's own step. With `precise`, times within a step are drawn from their exact law."""
+    """Adds walls and events to an integrator's step.
+
+    `alone` is for a substep. With `precise`, times within a step are drawn from their exact law.
+    """
 
     def __init__(
         self, move: Move, ledger: Ledger, exponentials: Mapping[Node, Node], alone: bool, precise: bool
     ) -> None:
-        self._move, self._ledger, self._exponentials, self._alone = move, ledger, exponentials, alone
-        self._system, self._graph, self._rules = move.system, move.system.graph, move.system.rules
-        rules, graph = self._rules, self._graph
+        self._move = move
+        self._ledger = ledger
+        self._exponentials = exponentials
+        self._alone = alone
+        self._system = move.system
+        self._graph = move.system.graph
+        self._rules = move.system.rules
+        rules = self._rules
+        graph = self._graph
         self._precise = precise or alone or any(event.records for event in rules.events)
         self._touches = {level: self._cross(level) for level in rules.levels}
         self._crossings = {level: self._guarded(level, one) for level, one in self._touches.items()}
@@ -67,11 +78,15 @@ class EventStep:
         self._ended = graph.either(*(self._crossings[level].touched for level in self._ending))
 
     def ending(self) -> Ending:
-        graph, ledger, step, rules = self._graph, self._ledger, self._move.step, self._rules
+        graph = self._graph
+        ledger = self._ledger
+        step = self._move.step
+        rules = self._rules
         states, normals = self._reached()
         size = graph.where(self._ended, self._share * step.h, step.h)
         firings = {event: self._firing(event, event.level) for event in rules.events if event.level}
-        changes, faults = {}, []
+        changes = {}
+        faults = []
         if rules.rated:
             rates = Rates(self._system, ledger)
             fires, changes[ledger.clock] = rates.run(states, step.t + size, size, 1 - self._ended)
@@ -82,22 +97,25 @@ class EventStep:
         outcome = fire(self._system, ledger, states, firings, step.t + size, self._peaks(states))
         changes |= outcome.changes | self._rearmed(states, outcome, step.t + size)
         if rules.interrupts:
-            changes[ledger.heat], endless = self._heated(busy, size)
+            changes[ledger.recent_firings], endless = self._counted_firings(busy, size)
             faults += [outcome.fault, endless]
         rows = [*outcome.states, *(changes.get(row, row) for row in ledger.rows)]
         # A path that has stopped has no use for the rest of its step.
         going_on = self._ended * changes.get(ledger.moving, graph.one)
-        alarm, fault = graph.either(*busy.values(), *faults[:1]), graph.either(*faults)
+        alarm = graph.either(*busy.values(), *faults[:1])
+        fault = graph.either(*faults)
         return Ending(rows, alarm, fault, graph.where(going_on, size, step.h), normals)
 
     def _firing(self, event: Event, level: Level) -> Firing:
-        move, touch = self._move, self._crossings[level]
+        move = self._move
+        touch = self._crossings[level]
         is_passing = event.records and level not in self._ending
         passing = wrapped(self._system, self._on_level(level, touch)) if is_passing else None
         return Firing(self._fires[level], move.step.t + touch.share * move.step.h, passing=passing)
 
     def _peaks(self, states: list[Node]) -> dict[Node, Node]:
-        found, ledger = {}, self._ledger
+        found = {}
+        ledger = self._ledger
         for extreme, row in zip(self._rules.extremes, ledger.extremes.values(), strict=True):
             exponential = extreme.gap and self._exponentials[extreme.gap]
             peak = peak_within(self._move, extreme, row, self._cut, states, exponential)
@@ -117,13 +135,18 @@ class EventStep:
 
     def _cross(self, level: Level) -> Crossing:
         """Whatever its guards say."""
-        move, graph, ledger, gap = self._move, self._graph, self._ledger, level.gap
-        cross, corner = partial(self._cross_face, level), corner_of(gap)
+        move = self._move
+        graph = self._graph
+        ledger = self._ledger
+        gap = level.gap
+        cross = partial(self._cross_face, level)
+        corner = corner_of(gap)
         touched, share, faces = corner_crossing(move, level, corner, cross) if corner else cross(gap)
         if gap not in self._exponentials and any(e.resets for e in self._rules.on(level)) and level in ledger.armed:
             closing = move.gap(gap, move.ends, move.end_time).below(gap)
             touched *= graph.either(closing, ledger.armed[level].below(LEAVING))
-        due, armed = self._is_due(level), ledger.is_armed(level)
+        due = self._is_due(level)
+        armed = ledger.is_armed(level)
         touched = graph.either(touched * can_be_reached(self._system, gap), due)
         share = graph.where(due, graph.zero, share)
         share = graph.greatest(share, _LEAST_SHARE) if self._rules.interrupts else share
@@ -135,13 +158,16 @@ class EventStep:
 
         That matters once a guard has let the path by, unless each such touch would reset it anew.
         """
-        rules, states = self._rules, self._system.states
+        rules = self._rules
+        states = self._system.states
         endless = any(event.resets and rules.recrosses(event, states) for event in rules.on(level))
         return bool(level.guards) and level.gap in self._exponentials and not endless and not corner_of(level.gap)
 
     def _cross_face(self, level: Level, face: Node) -> Crossing:
         """A level with no corners is its own face."""
-        graph, ledger, gap = self._graph, self._ledger, level.gap
+        graph = self._graph
+        ledger = self._ledger
+        gap = level.gap
         own = level if self._is_two_sided(level) else Level(face, level.strict)
         start = (
             graph.greatest(face, 0) if not own.guards and (face is not gap or can_skip(self._system, level)) else face
@@ -149,8 +175,8 @@ class EventStep:
         if gap not in self._exponentials or not self._system.is_noisy(face):
             return smooth_crossing(self._move, own, start)
         fired = graph.total(ledger.counts.values())
-        luck = [ledger.uniform((gap, part), fired) for part in range(3)] if self._precise else None
-        return bridge_crossing(self._move, own, start, self._exponentials[gap], luck)
+        uniforms = [ledger.uniform((gap, part), fired) for part in range(3)] if self._precise else None
+        return bridge_crossing(self._move, own, start, self._exponentials[gap], uniforms)
 
     def _guarded(self, level: Level, touch: Crossing) -> Crossing:
         if not level.guards:
@@ -161,24 +187,33 @@ class EventStep:
 
     def _on_level(self, level: Level, touch: Crossing) -> list[Node]:
         """The states as the path touches it."""
-        move, due = self._move, self._is_due(level)
+        move = self._move
+        due = self._is_due(level)
         time = move.step.t + touch.share * move.step.h
         there, _ = self._placed(level, move.between(touch.share, level.gap not in self._exponentials), time)
         return [self._graph.where(due, x, moved) for x, moved in zip(self._system.states, there, strict=True)]
 
     def _placed(self, level: Level, states: list[Node], time: Node) -> tuple[list[Node], list[Node]]:
-        move, touch = self._move, self._touches[level]
+        move = self._move
+        touch = self._touches[level]
         return placed_on_face(move, touch, states, time) if touch.faces else placed(move, level.gap, states, time)
 
     def _reached(self) -> tuple[list[Node], list[Node]]:
         """The states at which the step ends, before any effect, and the normal numbers that led there."""
-        move, system, graph, step, share = self._move, self._system, self._graph, self._move.step, self._share
-        time, bent = step.t + share * step.h, any(level.gap not in self._exponentials for level in self._ending)
-        early, noise = move.between(share, bent), [share * one for one in step.increments(system)]
+        move = self._move
+        system = self._system
+        graph = self._graph
+        step = self._move.step
+        share = self._share
+        time = step.t + share * step.h
+        bent = any(level.gap not in self._exponentials for level in self._ending)
+        early = move.between(share, bent)
+        noise = [share * one for one in step.increments(system)]
         start = early
         for level in self._ending:
             on_level, more = self._placed(level, start, time)
-            chosen, due = self._fires[level] if len(self._ending) > 1 else graph.one, self._is_due(level)
+            chosen = self._fires[level] if len(self._ending) > 1 else graph.one
+            due = self._is_due(level)
             early = [
                 graph.where(chosen, graph.where(due, x, a), b)
                 for x, a, b in zip(system.states, on_level, early, strict=True)
@@ -195,7 +230,9 @@ class EventStep:
         return wrapped(system, states), normals
 
     def _rearmed(self, reached: list[Node], outcome: Outcome, time: Node) -> dict[Node, Node]:
-        graph, move, changes = self._graph, self._move, {}
+        graph = self._graph
+        move = self._move
+        changes = {}
         for level, armed in self._ledger.armed.items():
             before, after = (move.gap(level.gap, states, time) for states in (reached, outcome.states))
             if not can_skip(self._system, level):
@@ -210,7 +247,8 @@ class EventStep:
             for fired in [*self._rules.opposites.get(level, ()), level] if level in self._ending else ():
                 # The opposite side's firing shows that this comparison was false a moment ago, or is about to be.
                 again = fired != level or self._rules.moves(level, self._system.states)
-                due, scale = self._is_due(fired), abs(move.gap(level.gap, move.ends, move.end_time) - level.gap)
+                due = self._is_due(fired)
+                scale = abs(move.gap(level.gap, move.ends, move.end_time) - level.gap)
                 stays = self._fires[fired] * abs(after - before * (1 - due)).at_most(_SAME * scale)
                 stays *= 1 if again else 1 - due
                 changes[armed] = graph.where(stays, self._armed_on(level, outcome.states, time, again), changes[armed])
@@ -229,13 +267,16 @@ class EventStep:
         speed = graph.finite(self._move.gap(self._system.speeds([level.gap])[0], states, time))
         return graph.where(graph.zero.below(speed), graph.wrap(LEAVING), float(again) * speed.below(0))
 
-    def _heated(self, busy: Mapping[Event, Node], size: Node) -> tuple[Node, Node]:
-        """The new heat, and the fault if that is too much."""
-        graph, rules = self._graph, self._rules
-        heat = graph.greatest(self._ledger.heat - size * (rules.most_firings / (rules.span or 1)), 0)
-        if not self._alone:
-            return heat, graph.zero
-        causes = [fires * Fault.ENDLESS.of(rules.events.index(event)) for event, fires in busy.items()]
-        return heat + graph.total(busy.values()), graph.either(*causes) * graph.wrap(BURST * rules.most_firings).below(
-            heat
+    def _counted_firings(self, busy: Mapping[Event, Node], size: Node) -> tuple[Node, Node]:
+        """The new count of recent firings, and the fault if that is too high."""
+        graph = self._graph
+        rules = self._rules
+        recent_firings = graph.greatest(
+            self._ledger.recent_firings - size * (rules.most_firings / (rules.span or 1)), 0
         )
+        if not self._alone:
+            return recent_firings, graph.zero
+        causes = [fires * Fault.ENDLESS.of(rules.events.index(event)) for event, fires in busy.items()]
+        return recent_firings + graph.total(busy.values()), graph.either(*causes) * graph.wrap(
+            BURST * rules.most_firings
+        ).below(recent_firings)

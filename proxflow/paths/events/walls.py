@@ -9,10 +9,16 @@ from proxflow.paths.events.crossings import Move
 
 
 def reflected(move: Move, exponentials: Mapping[Node, Node]) -> list[Node]:
-    """The ends of a step, pushed back by as much as its bridge went past each wall."""
-    system, graph, states = move.system, move.system.graph, list(move.ends)
+    """The ends of a step, pushed back by as much as its Brownian bridge went past each wall (Lépingle, 1995).
+
+    That solves Skorokhod's problem exactly for constant coefficients. A position with a velocity bounces elastically.
+    """
+    system = move.system
+    graph = move.system.graph
+    states = list(move.ends)
     for wall in system.rules.mirrors:
-        gap, later = wall.gap(system.states), wall.at(move.end_time)
+        gap = wall.gap(system.states)
+        later = wall.at(move.end_time)
         end = later.gap(move.ends)
         if (velocity := system.rules.partners.get(wall.state)) is not None:
             turned = 2 * (later.place - wall.place) / move.step.h - states[velocity]
@@ -29,7 +35,8 @@ def reflected(move: Move, exponentials: Mapping[Node, Node]) -> list[Node]:
 
 def inside(system: System, states: list[Node], time: Node) -> list[Node]:
     """Held at the reflecting walls."""
-    states, graph = list(states), system.graph
+    states = list(states)
+    graph = system.graph
     for wall in system.rules.mirrors:
         states[wall.state] = (graph.greatest if wall.sign > 0 else graph.least)(states[wall.state], wall.at(time).place)
     return states
@@ -42,7 +49,8 @@ def wrapped(system: System, states: list[Node]) -> list[Node]:
 
 def folded(walls: list[Wall], states: list[Node], time: Node) -> tuple[list[Node], list[Node]]:
     """The mirror images between the walls, and for each state 1 where its image is turned round."""
-    graph, states = time.graph, list(states)
+    graph = time.graph
+    states = list(states)
     turned = [graph.zero] * len(states)
     for state in dict.fromkeys(wall.state for wall in walls):
         first, *other = sorted((wall.at(time) for wall in walls if wall.state == state), key=lambda wall: -wall.sign)
@@ -50,5 +58,6 @@ def folded(walls: list[Wall], states: list[Node], time: Node) -> tuple[list[Node
         if other:
             period = 2 * (other[0].place - first.place)
             along = gap - period * graph.apply("floor", gap * (1 / period) + 0.5)
-        states[state], turned[state] = states[state] + first.sign * (abs(along) - gap), along.below(0)
+        states[state] = states[state] + first.sign * (abs(along) - gap)
+        turned[state] = along.below(0)
     return states, turned

@@ -38,21 +38,23 @@ class Update:
     coefficients_for: Callable[[Array], Array] | None = None
     """The values of the coefficients with a column for each of some step sizes."""
     variances: dict[Node, Node] = field(default_factory=dict)
-    """For the gaps of levels, those of their bridges, where the step knows better than the equation's noise."""
+    """By the gap of a level, the variance of its Brownian bridge, where the step knows better than g does."""
     leans: dict[Node, Array] = field(default_factory=dict)
-    """The same for the directions of the normal numbers that close them."""
+    """By the gap of a level, the direction of the normal numbers that closes it, in the same case."""
     stiff: bool = False
     """Whether it is so long beside a fast mode that the drift at its start says nothing of the way."""
 
 
 @dataclass(frozen=True)
 class Integrator:
+    """A scheme's step, with what the search for a grid needs to know of it."""
+
     name: str
     step: Callable[[System, Step], Update]
     order: int = 1
-    """Of the bias with no noise. Additive noise holds it to 2, and state-dependent noise to 1."""
+    """The order with no noise. Additive noise holds the weak order to 2, and state-dependent noise to 1."""
     evaluations: int = 1
-    """Of the drift, in a step."""
+    """How often a step evaluates the drift."""
     resolution: float = 0.01
     """The step, as a share of the equation's fastest time scale, at which its error is under 1%."""
     stiff: bool = False

@@ -1,4 +1,7 @@
-"""Euler-Maruyama: x′ = x + f h + g dW. Weak order 1, at one evaluation of f and g."""
+"""Euler-Maruyama: x′ = x + f h + g dW. Weak order 1, at one evaluation of f and g.
+
+See Kloeden and Platen (1992), chapter 14.
+"""
 
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Step, Update, kicked, moved

@@ -11,8 +11,9 @@ from proxflow.models.corners import faces_of
 from proxflow.models.system import System
 
 _STEPS = 256
-"""In the span, for which the levels are judged."""
+"""The levels are judged for a grid with so many steps in the span."""
 _HALVINGS = 24
+"""The depth of Lévy's midpoint construction. For Brownian motion the terms beyond are 2⁻²⁴ of the sum."""
 _LEAST_RATIO = 1.3
 """Of a gap's roughness over a time to that over half of it. It is 2 for Brownian motion, √2 in a rod, and 1 for noise
 that is forgotten within that time, whose peaks no bridge can tell."""
@@ -26,7 +27,9 @@ class Linear:
     def __init__(self, system: System) -> None:
         self.matrix = np.array([[entry.value for entry in row] for row in system.jacobian])
         amplitude = np.array([[entry.value for entry in row] for row in system.diffusion]).reshape(len(self.matrix), -1)
-        self._noise, self.step, self.faces = amplitude @ amplitude.T, system.rules.span / _STEPS, faces_in(system)
+        self._noise = amplitude @ amplitude.T
+        self.step = system.rules.span / _STEPS
+        self.faces = faces_in(system)
         self.bridge_variances = cache(self._bridge_variances)
         self.slopes = np.zeros((len(self.faces), len(self.matrix)))
         for row, face in zip(self.slopes, self.faces, strict=True):
@@ -53,11 +56,12 @@ class Linear:
     def hides_crossings(self) -> bool:
         if not self.faces or not self.step:
             return False
-        rates, roughness = np.linalg.eigvals(self.matrix), self._roughness(self.step)
+        rates = np.linalg.eigvals(self.matrix)
+        roughness = self._roughness(self.step)
         swings = (np.abs(rates.imag) * self.step > _MOST_TURN) & (np.abs(rates.imag) > np.abs(rates.real))
         return bool(swings.any() or (roughness[:-1] < _LEAST_RATIO * roughness[1:]).any())
 
-    def first_moments(self) -> Array:
+    def early_times(self) -> Array:
         """Times from the start, over which its fast modes die away. They may take a path over a level and back."""
         fastest = self.fastest_rate * self.step
         return 4 * self.step * 2.0 ** -np.arange(0, np.log2(16 * fastest), 0.25) if fastest > 1 else np.empty(0)
@@ -65,7 +69,8 @@ class Linear:
     def _roughness(self, size: float) -> Array:
         """The variance of each gap's midpoint about its chord, over a time and over its halvings."""
         found = self.over(size * 0.5 ** np.arange(_HALVINGS + 1))
-        whole, half = found.added[:-1], found.added[1:]
+        whole = found.added[:-1]
+        half = found.added[1:]
         variances = np.einsum("fi,kif->kf", self.slopes, (half - found.flow[1:] @ half + whole / 4) @ self.slopes.T)
         return np.maximum(variances, 0)
 

@@ -2,6 +2,7 @@
 
 Φ is the integral of exp(As) over the step and Q is the covariance that the step adds. There is no bias at
 any step, however stiff A is, as long as b is constant between its jumps. A step costs two d×d products.
+See Särkkä and Solin (2019), chapter 6.
 """
 
 import numpy as np
@@ -15,7 +16,9 @@ from proxflow.paths.integrators.exact_levels import Linear, has_flat_levels
 
 
 def step(system: System, step: Step) -> Update:
-    graph, size, linear = system.graph, len(system.states), Linear(system)
+    graph = system.graph
+    size = len(system.states)
+    linear = Linear(system)
 
     def coefficients_for(sizes: Array) -> Array:
         found = linear.over(sizes)
@@ -31,10 +34,10 @@ def step(system: System, step: Step) -> Update:
     variances = dict(zip(linear.faces, graph.symbols(len(linear.faces), UNIFORM), strict=True))
     coefficients = [*(entry for row in rows for entry in row), *variances.values()]
     stiff = bool(linear.faces) and linear.fastest_rate * linear.step > 1
-    return Update(states, [], [], coefficients, coefficients_for, variances, _leans(linear), stiff)
+    return Update(states, [], [], coefficients, coefficients_for, variances, _noise_directions(linear), stiff)
 
 
-def _leans(linear: Linear) -> dict[Node, Array]:
+def _noise_directions(linear: Linear) -> dict[Node, Array]:
     if not linear.faces or not linear.step:
         return {}
     rows = -linear.slopes @ square_root(linear.over(np.array([linear.step])).added[0])

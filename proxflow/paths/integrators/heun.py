@@ -1,7 +1,7 @@
-"""Heun: an Euler step predicts y, then x′ = x + (f(x, t) + f(y, t + h)) h/2 + g(x, t + h/2) dW.
+"""Stochastic Heun: an Euler step predicts y, then x′ = x + (f(x, t) + f(y, t + h)) h/2 + g(x, t + h/2) dW.
 
 Weak order 2 with additive noise, and 1 otherwise. g stays at x, since averaging it too would converge
-to the Stratonovich equation.
+to the Stratonovich equation. See Kloeden and Platen (1992), chapter 15.
 """
 
 from proxflow.models.system import System

@@ -1,6 +1,7 @@
 """Split-step backward Euler: y = x + f(y, t + h) h, then x′ = y + g(y, t) dW. Weak order 1.
 
-It is stable at any step for a dissipative drift. A step costs a few d×d solves for each path.
+It is stable at any step for a dissipative drift (Higham, Mao and Stuart, 2002).
+A step costs a few d×d solves for each path.
 """
 
 from proxflow.models.system import System

@@ -1,8 +1,11 @@
-"""A stochastic Runge-Kutta method: the classical four stages, of which the last two see the step's kick.
+"""A stochastic Runge-Kutta method: the classical four stages, of which the last two see the noise increment.
 
-Their weights add up to a half, so the drift feels half of the kick and half of its square, as it does on average
-over a true step. That gives weak order 2 with additive noise, and the drift keeps order 4 as the noise vanishes.
-g is taken where the drift alone leads in half a step, which does not depend on the noise, as Itô's integral needs.
+    k₁ = f(x, t),  k₂ = f(x + k₁h/2, t + h/2),  y = x + g(x + k₁h/2, t + h/2) dW,
+    k₃ = f(y + k₂h/2, t + h/2),  k₄ = f(y + k₃h, t + h),  x′ = y + (k₁ + 2k₂ + 2k₃ + k₄) h/6
+
+Their weights add up to a half, so the drift feels half of the increment and half of its square, as it does on average
+over a true step. That gives weak order 2 with additive noise, and the drift keeps order 4 as the noise vanishes. g is
+taken where the drift alone leads in half a step, which does not depend on the noise, as Itô's integral needs.
 """
 
 from proxflow.models.system import System
@@ -10,7 +13,9 @@ from proxflow.paths.integrators.base import Step, Update, moved
 
 
 def step(system: System, step: Step) -> Update:
-    x, t, h = system.states, step.t, step.h
+    x = system.states
+    t = step.t
+    h = step.h
     first = system.drift
     middle = moved(x, first, h / 2)
     second = system.at(first, middle, t + h / 2)

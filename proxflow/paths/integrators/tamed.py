@@ -1,7 +1,8 @@
 """Tamed Euler: x′ = x + f h / √(1 + |f h / s|²) + g dW. Weak order 1.
 
 A drift that grows faster than the state cannot throw a path further than s, which is half of the state's
-size plus the reach of its noise. The usual form takes s = 1, which would make the answer depend on the units.
+size plus the reach of its noise. Hutzenthaler, Jentzen and Kloeden (2012) divide by 1 + |f h|, which would
+make the answer depend on the units.
 """
 
 from proxflow.models.system import System

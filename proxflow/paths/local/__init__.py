@@ -1,1 +1,1 @@
-"""Care for trouble that is local in the state: edges, poles, and places where the equation is steep."""
+"""Substeps for trouble that is local in the state: edges, poles, narrow features and steep regions."""

@@ -1,8 +1,11 @@
-"""A step beside poles that repel like a/distance.
+"""A splitting step beside poles that repel like a/distance, with the exact transition of a Bessel process.
 
-No step is short enough there, so the pole is taken out of the drift and its effect is added afterwards. With the
-rest frozen that is exact: a distance y that the noise g alone would give becomes √(y² + g²h χ²), with 2a/g² degrees
-of freedom.
+No step is short enough there, so the pole is taken out of the drift and its effect is added afterwards. With the rest
+frozen that is exact (Revuz and Yor, 1999, chapter XI): a distance y that the noise g alone would give becomes
+
+    √(y² + g²h χ²), where χ² has 2a/g² degrees of freedom.
+
+The χ² number is drawn by `matched`.
 """
 
 from collections.abc import Sequence
@@ -20,10 +23,12 @@ _CLOSEST = 1e-5
 
 
 class BesselPoles:
-    """`whole` is the grid's step, which decides what is near."""
+    """Splits a system into its near poles and the rest. `whole` is the grid's step, which decides what is near."""
 
     def __init__(self, system: System, edges: Sequence[Edge], whole: Node) -> None:
-        self._system, graph, x = system, system.graph, system.states
+        self._system = system
+        graph = system.graph
+        x = system.states
         self._marks = dict(zip(edges, graph.symbols(len(edges)), strict=True))
         self._strengths = {edge: self._strength(edge, x) for edge in edges}
         self._noises = {edge: graph.length(system.noise_across(edge.plane.normal)) for edge in edges}
@@ -42,9 +47,12 @@ class BesselPoles:
     def pushed(self, states: list[Node], step: Step) -> list[Node]:
         graph = self._system.graph
         for edge, mark in self._marks.items():
-            plane, strengths = edge.plane, self._strengths[edge]
-            strength, distance = plane.along(strengths), plane.distance(states)
-            mean, scale = graph.greatest(2 * strength * step.h, 0), 2 * self._noises[edge] ** 2 * step.h
+            plane = edge.plane
+            strengths = self._strengths[edge]
+            strength = plane.along(strengths)
+            distance = plane.distance(states)
+            mean = graph.greatest(2 * strength * step.h, 0)
+            scale = 2 * self._noises[edge] ** 2 * step.h
             reached = (distance**2 + matched(mean, (mean * scale) ** 0.5, step.spares[0], scale, mean)) ** 0.5
             push = graph.where(mark, (reached - distance) / graph.greatest(strength, TINY), graph.zero)
             states = [x + push * share for x, share in zip(states, strengths, strict=True)]
@@ -52,7 +60,8 @@ class BesselPoles:
 
     def _strength(self, edge: Edge, states: list[Node]) -> list[Node]:
         """The a of each state's drift. Two readings cancel the part that stays finite."""
-        system, closest = self._system, _CLOSEST * edge.scale
+        system = self._system
+        closest = _CLOSEST * edge.scale
         one, two = (
             system.at(system.drift, edge.plane.placed(states, system.graph.wrap(distance)), system.graph.time)
             for distance in (closest, 2 * closest)
@@ -61,7 +70,9 @@ class BesselPoles:
         return [2 * closest * (one[i] - two[i]) if i in edge.plane.states else zero for i in range(len(states))]
 
     def _regular_drift(self) -> list[Node]:
-        system, graph, inside = self._system, self._system.graph, self._system.states
+        system = self._system
+        graph = self._system.graph
+        inside = self._system.states
         drift = system.drift
         for edge, mark in self._marks.items():
             part = graph.where(mark, 1 / edge.plane.distance(system.states), graph.zero)

@@ -1,8 +1,8 @@
 """A step across a surface on which the noise jumps.
 
-Across such a surface a path is a skew Brownian motion. Once it has touched, which the bridge between the ends of the
-step decides, it leaves to either side with odds that favour the quieter, at that side's own amplitude. A side with no
-noise keeps it, exactly on the surface.
+Across such a surface a path is a skew Brownian motion (Harrison and Shepp, 1981). Once it has touched, which the
+bridge between the ends of the step decides, it leaves to the other side with chance g_own/(g_own + g_other), at that
+side's own amplitude. A side with no noise keeps it, exactly on the surface.
 """
 
 from proxflow.expressions.graph import Node, substitute, switch_test
@@ -15,19 +15,21 @@ _BEYOND = 1e-9
 
 
 def touch_chance(before: Node, after: Node, variance: Node) -> Node:
-    """That a Brownian bridge between two signed distances from a level, over this variance, reaches the level."""
+    """exp(−2ab/v): the chance that a Brownian bridge of variance v, between distances a and b, reaches the level."""
     graph = before.graph
     return graph.apply("exp", -2 * graph.greatest(before * after, 0) / graph.greatest(variance, TINY))
 
 
 def across_interface(system: System, switch: Node, states: list[Node], step: Step) -> list[Node]:
     """Corrects the `states` that a step reached with the noise of the side on which it began."""
-    graph, level = system.graph, switch_test(switch)
+    graph = system.graph
+    level = switch_test(switch)
     assert level is not None
     normal = system.slopes_of(level)
     # A path that begins on the surface has the switch's own value there, and belongs to the side that has it too.
     above = graph.zero.at_most(switch) if switch.op == "sign" else 1 - switch
-    row, side = system.noise_across(normal), 2 * above - 1
+    row = system.noise_across(normal)
+    side = 2 * above - 1
     here = graph.length(row)
     flipped = graph.symbol()
     there = graph.length(substitute(row, {switch: flipped}))
@@ -35,7 +37,8 @@ def across_interface(system: System, switch: Node, states: list[Node], step: Ste
     (there,) = system.at([there], [x - shift * normal.get(i, 0) for i, x in enumerate(system.states)], step.t)
     (there,) = substitute([there], {flipped: -side if switch.op == "sign" else above})
     # The drift acts first, and may itself carry the path across.
-    (reached,), kick = system.at([level], states, step.t + step.h), graph.dot(row, step.increments(system))
+    (reached,) = system.at([level], states, step.t + step.h)
+    kick = graph.dot(row, step.increments(system))
     start = reached - kick
     carried = (side * start).below(0)
     side, own, other = (graph.where(carried, *pair) for pair in ((-side, side), (there, here), (here, there)))

@@ -1,6 +1,6 @@
-"""A number that cannot be negative, with a given mean and spread, as a rising function of one normal number.
+"""The quadratic-exponential (QE) draw: a number ≥ 0 with a given mean and spread, rising with one normal number.
 
-This is Andersen's quadratic-exponential draw (2008). His puts an atom at zero wherever the spread is large. A true
+Andersen's own (2008), for the Heston model, puts an atom at zero wherever the spread is large. A true
 path stays on an edge only if nothing pushes it off, so here the atom is spread into the power law y^(ν − 1) that a
 square-root diffusion has beside its edge. At ν = 0 that is the atom again.
 """
@@ -10,8 +10,9 @@ import math
 from proxflow.expressions.graph import Node
 
 TINY = 1e-300
+"""The least divisor, which keeps 0/0 out of a step."""
 _SWITCH = 1.5
-"""Of the variance over the squared mean. The quadratic form exists up to 2, and the exponential from 1."""
+"""Andersen's ψ_c, of the variance over the squared mean. The quadratic form exists up to 2, the exponential from 1."""
 _LOW_REACH = 0.08
 """In units of its scale, the quantile of a gamma law at the mass of Andersen's atom. It hardly depends on ν."""
 
@@ -33,7 +34,8 @@ def _quadratic(mean: Node, ratio: Node, normal: Node) -> Node:
 def _exponential(mean: Node, ratio: Node, normal: Node, scale: Node, inflow: Node) -> Node:
     graph = mean.graph
     beyond = normal_cdf(-normal)
-    share, shape = 2 / (ratio + 1), inflow / graph.greatest(scale, TINY)
+    share = 2 / (ratio + 1)
+    shape = inflow / graph.greatest(scale, TINY)
     # The part of the mean that the power law takes from the exponential.
     taken = _LOW_REACH * (1 - share) * graph.least(inflow / graph.greatest(mean, TINY), 1) / (1 + shape)
     share = share * (1 - taken) ** 2

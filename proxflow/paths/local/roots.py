@@ -1,7 +1,7 @@
-"""A step beside edges that paths can reach, where the noise dies like a root.
+"""A step beside edges that paths can reach, where the noise dies like a root, as in a CIR or Wright-Fisher model.
 
-The integrator moves by the drift alone. The kick is then bent, so that the distance to each near edge is a draw that
-cannot be negative, with the step's own mean and variance.
+The integrator moves by the drift alone. The noise increment is then changed so that the distance to each near edge is a
+quadratic-exponential draw (Andersen, 2008), which cannot be negative and has the step's own mean and variance.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ _PARALLEL = 1e-6
 """The share of an edge's noise that must be its own, and not an earlier edge's, for it to be steered."""
 
 
-class _Landing(NamedTuple):
+class _EdgeStep(NamedTuple):
     """Where a step ends beside one edge, and how the noise takes it there."""
 
     edge: Edge
@@ -34,10 +34,16 @@ class _Landing(NamedTuple):
 
 
 class RootStep:
+    """Writes that step as expressions, for any number of edges."""
+
     def __init__(self, system: System, edges: Sequence[Edge], integrator: Integrator, step: Step) -> None:
-        self._system, self._graph, self._edges, self._step = system, system.graph, edges, step
+        self._system = system
+        self._graph = system.graph
+        self._edges = edges
+        self._step = step
         # A stage may lie beyond an edge, where the drift need not exist. It is read just inside.
-        self._holds, inside = {system.graph.symbol(): edge.holds(system.states) for edge in edges}, system.states
+        self._holds = {system.graph.symbol(): edge.holds(system.states) for edge in edges}
+        inside = system.states
         for edge, holds in zip(edges, self._holds, strict=True):
             margin = edge.plane.slack(inside) + max(TINY, 2.3e-16 * abs(edge.plane.level))
             inside = edge.plane.kept_off(inside, margin, holds)
@@ -50,42 +56,50 @@ class RootStep:
         self._responds = integrator.order > 1 and system.noises > 0
 
     def update(self) -> Update:
-        landings, increments = [self._landing(edge) for edge in self._edges], self._step.increments(self._system)
-        directions = self._directions(landings)
+        edge_steps = [self._edge_step(edge) for edge in self._edges]
+        increments = self._step.increments(self._system)
+        directions = self._directions(edge_steps)
         states = [end + self._graph.dot(row, increments) for end, row in zip(self._ends, self._noise, strict=True)]
         if self._responds:  # Over the step, the drift feels half of the kick.
-            for landing, direction in zip(landings, directions, strict=True):
-                states = _steered(states, landing.edge, landing.kicked, direction)
+            for edge_step, direction in zip(edge_steps, directions, strict=True):
+                states = _steered(states, edge_step.edge, edge_step.kicked, direction)
             pairs = zip(states, self._drift(states), self._drift(self._ends), strict=True)
             states = [x + self._step.h / 2 * (kicked - still) for x, kicked, still in pairs]
-        for landing, direction in zip(landings, directions, strict=True):
-            states = _steered(states, landing.edge, landing.distance, direction)
-        for landing in landings:  # Without the rounding, so that what lands on an edge lies exactly on it.
-            if len(landing.edge.plane.states) == 1:
-                states = landing.edge.plane.placed(states, landing.distance, landing.near)
+        for edge_step, direction in zip(edge_steps, directions, strict=True):
+            states = _steered(states, edge_step.edge, edge_step.distance, direction)
+        for edge_step in edge_steps:  # Without the rounding, so that what lands on an edge lies exactly on it.
+            if len(edge_step.edge.plane.states) == 1:
+                states = edge_step.edge.plane.placed(states, edge_step.distance, edge_step.near)
         return replace(self._update, states=states, equations=substitute(self._update.equations, self._holds))
 
     def _drift(self, states: list[Node]) -> list[Node]:
         return substitute(self._still.at(self._still.drift, states, self._step.t + self._step.h / 2), self._holds)
 
-    def _landing(self, edge: Edge) -> _Landing:
-        system, graph, plane, h = self._system, self._graph, edge.plane, self._step.h
-        row, x = system.noise_across(plane.normal, self._noise), system.states
+    def _edge_step(self, edge: Edge) -> _EdgeStep:
+        system = self._system
+        graph = self._graph
+        plane = edge.plane
+        h = self._step.h
+        row = system.noise_across(plane.normal, self._noise)
+        x = system.states
         size = graph.length(row)
         unit = [entry * (1 / graph.greatest(size, TINY)) for entry in row]
         # A path on an edge stays there, to the last bit, unless the drift pushes it off.
         resting = plane.distance(x).at_most(plane.slack(x)) * edge.inflow.at_most(0)
         mean = graph.where(resting, graph.zero, graph.greatest(plane.distance(self._ends), 0))
         gain = self._gain(edge, size * h**0.5) if self._responds else graph.one
-        spread, scale = size * h**0.5 * gain, size * size * h / (2 * graph.greatest(plane.distance(self._middle), TINY))
-        normal, inflow = graph.dot(unit, self._step.normals[: system.noises]), graph.greatest(edge.inflow, 0) * h
+        spread = size * h**0.5 * gain
+        scale = size * size * h / (2 * graph.greatest(plane.distance(self._middle), TINY))
+        normal = graph.dot(unit, self._step.normals[: system.noises])
+        inflow = graph.greatest(edge.inflow, 0) * h
         distance = matched(mean, spread, normal, scale, inflow)
         near = edge.holds(x) * mean.at_most(REACH * spread) * self._is_nearer(edge)
-        return _Landing(edge, near, distance, mean + (distance - mean) / gain, unit, size)
+        return _EdgeStep(edge, near, distance, mean + (distance - mean) / gain, unit, size)
 
     def _gain(self, edge: Edge, kick: Node) -> Node:
         """By how much the drift stretches a kick across the edge, over half a step."""
-        plane, graph = edge.plane, self._graph
+        plane = edge.plane
+        graph = self._graph
         further = plane.placed(self._ends, plane.distance(self._ends) + kick)
         change = plane.along(self._drift(further)) - plane.along(self._drift(self._ends))
         return graph.least(graph.greatest(1 + self._step.h / 2 * change / graph.greatest(kick, TINY), 0.5), 2)
@@ -98,18 +112,20 @@ class RootStep:
                 nearer *= edge.plane.distance(self._ends).at_most(other.plane.distance(self._ends))
         return nearer
 
-    def _directions(self, landings: list[_Landing]) -> list[list[Node]]:
-        """Moves that the noise can make, each of which adds one to its own distance and nothing to the earlier ones."""
-        graph, earlier, directions = self._graph, list[list[Node]](), []
-        for landing in landings:
-            own = landing.unit
+    def _directions(self, edge_steps: list[_EdgeStep]) -> list[list[Node]]:
+        """By Gram-Schmidt, moves of the noise that each add one to their own distance and nothing to earlier ones."""
+        graph = self._graph
+        earlier = list[list[Node]]()
+        directions = []
+        for edge_step in edge_steps:
+            own = edge_step.unit
             for other in earlier:
                 overlap = graph.dot(other, own)
                 own = [entry - overlap * part for entry, part in zip(own, other, strict=True)]
-            free = graph.one if own == landing.unit else graph.dot(own, own)
-            usable = landing.near * graph.wrap(_PARALLEL).below(free) * graph.zero.below(landing.size)
+            free = graph.one if own == edge_step.unit else graph.dot(own, own)
+            usable = edge_step.near * graph.wrap(_PARALLEL).below(free) * graph.zero.below(edge_step.size)
             earlier.append([entry * graph.where(usable, free**-0.5, graph.zero) for entry in own])
-            per_distance = graph.where(usable, 1 / (free * landing.size), graph.zero)
+            per_distance = graph.where(usable, 1 / (free * edge_step.size), graph.zero)
             directions.append([graph.dot(row, own) * per_distance for row in self._noise])
         return directions
 

@@ -13,27 +13,38 @@ from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
 from proxflow.paths.integrators.exact_levels import Linear
-from proxflow.paths.local.hazards import Hazards, find_hazards, has_steepening_noise, may_have_hazards
-from proxflow.paths.local.own_step import Care
-from proxflow.paths.planning.bias import Watch
+from proxflow.paths.local.steep_regions import (
+    SteepRegions,
+    find_steep_regions,
+    has_steepening_noise,
+    may_have_steep_regions,
+)
+from proxflow.paths.local.substep import Substepping
+from proxflow.paths.planning.bias import BiasMonitor
 from proxflow.paths.planning.pilot import Pilot
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.paths.stepper import Stepper
 from proxflow.requests.budget import FEWEST_AUTOMATIC_STEPS
 from proxflow.requests.scenario import Scenario
 
-_PATHS, _PATHS_ON_A_GIVEN_STEP = 512, 256
-_FIRST_SHARE, _LARGEST_SHARE = 1 / 8, 1 / 4
-"""Of the ensemble, for a first pilot and for the largest. A trial takes three times the steps of its grid."""
+_PATHS = 512
+"""The most paths of a first pilot."""
+_PATHS_ON_A_GIVEN_STEP = 256
+"""The same where the step is given, and so only checked."""
+_FIRST_SHARE = 1 / 8
+"""A first pilot's share of the ensemble. A trial takes three times the steps of its grid."""
+_LARGEST_SHARE = 1 / 4
+"""The largest pilot's share."""
 _MOST_PATHS = 2**16
 """They resolve the tolerance, and one worker runs them however many wait for the job's parts."""
 _CHEAP_WORK = 1e8
 """Instructions that take some milliseconds, which a pilot may spend however small the ensemble is."""
 _PILOT_ROUNDS = 128
-"""Own steps for each step of the grid, past which a finer grid or another integrator must be better."""
+"""Substeps for each step of the grid, past which a finer grid or another integrator must be better."""
 _EARLY_SHARE = 1 / 8
 """Of the fewest steps. An early output gets enough for its law to take shape, even where its moments need fewer."""
 _SECOND_ORDER_SAVING = 4
+"""With `second_order`, the first grid has so many times fewer steps."""
 _STEPS_TO_A_POLE = 8
 """In each halving of the time to a pole."""
 _MANY_BREAKS = 1024
@@ -43,42 +54,51 @@ _FINE_STEPS = 200
 
 
 class Analysis:
+    """Holds the breaks in time, and builds steppers, grids and pilots for one scenario as they are asked for."""
+
     def __init__(self, scenario: Scenario, system: System, run: Run, second_order: bool = False) -> None:
         """With `second_order`, Euler's step is left out, and the search begins on a coarser grid."""
-        self.scenario, self.request, self.run, self.second_order = scenario, scenario.request, run, second_order
-        start, self.times = self.request.start_time, np.array(self.request.times)
-        self.span, self.forcing = self.times[-1] - start, Forcing(system, start, self.times[-1])
-        self.system, self.longest = self.forcing.guarded(), self.forcing.longest_step(start, self.times[-1])
+        self.scenario = scenario
+        self.request = scenario.request
+        self.run = run
+        self.second_order = second_order
+        start = self.request.start_time
+        self.times = np.array(self.request.times)
+        self.span = self.times[-1] - start
+        self.forcing = Forcing(system, start, self.times[-1])
+        self.system = self.forcing.guarded()
+        self.longest = self.forcing.longest_step(start, self.times[-1])
         timed = system.rules.times
         if system.rules.levels and not self.request.step and INTEGRATORS["exponential"].objection(system) is None:
-            timed = np.r_[timed, start + Linear(system).first_moments()]
+            timed = np.r_[timed, start + Linear(system).early_times()]
         timed = timed[(timed > start) & (timed < self.times[-1])]
         self.breaks = np.unique(np.concatenate(([start], self.times, self.forcing.breaks, timed)))
         self.usual = self.request.integrator or ("euler" if system.noises else "rk4")
         self.plain = self.request.method.type == "stepwise"
         """The paper's recursion is stated for plain steps, which all paths share."""
         self._steppers: dict[tuple[str, bool], Stepper] = {}
-        self._drawn, self._noise = np.empty((0, 0)), Noise(np.uint64(0))
+        self._drawn = np.empty((0, 0))
+        self._noise = Noise(np.uint64(0))
 
-    def stepper(self, name: str, paced: bool = False) -> Stepper:
-        """Paths set their own pace if the equation has hazards, or if asked to."""
-        paced = not self.plain and self.span > 0 and (paced or self.has_hazards)
-        if (name, paced) not in self._steppers:
+    def stepper(self, name: str, adaptive: bool = False) -> Stepper:
+        """Paths take adaptive substeps if the equation has steep regions, or if asked to."""
+        adaptive = not self.plain and self.span > 0 and (adaptive or self.has_hazards)
+        if (name, adaptive) not in self._steppers:
             scales = self._scales() if name == "tamed" else np.zeros(0)
-            self._steppers[name, paced] = Stepper(self.system, INTEGRATORS[name], scales, self.care(paced))
-        return self._steppers[name, paced]
+            self._steppers[name, adaptive] = Stepper(self.system, INTEGRATORS[name], scales, self.care(adaptive))
+        return self._steppers[name, adaptive]
 
-    def care(self, paced: bool) -> Care:
+    def care(self, adaptive: bool) -> Substepping:
         if self.plain or not self.span:
-            return Care()
+            return Substepping()
         coarse = (self.request.step or 0) * _FINE_STEPS > self.times[self.times > self.breaks[0]][0] - self.breaks[0]
-        return Care(self.scenario.edges, self._hazards if paced else None, coarse, self.scenario.briefs)
+        return Substepping(self.scenario.edges, self._steep_regions if adaptive else None, coarse, self.scenario.briefs)
 
     def pilot(self, stepper: Stepper, paths: int | None = None) -> Pilot:
         surfaces = stepper.care.hazards.surfaces if stepper.care.hazards and self.system.noises else ()
         rounds = _PILOT_ROUNDS + max((surface.parts for surface in surfaces), default=0)
         points = self.points(paths or self._first_paths(stepper))  # The noise comes with them.
-        return Pilot(stepper, points, self._noise, self._watch, self.run, rounds)
+        return Pilot(stepper, points, self._noise, self._monitor, self.run, rounds)
 
     def points(self, count: int) -> Array:
         """Draws from the initial law. Fewer are the first of any that were drawn already."""
@@ -117,18 +137,18 @@ class Analysis:
 
     @cached_property
     def has_hazards(self) -> bool:
-        if self.system.has_linear_equation or not may_have_hazards(self.scenario.system, self.scenario.edges):
+        if self.system.has_linear_equation or not may_have_steep_regions(self.scenario.system, self.scenario.edges):
             return False
-        return bool(self._hazards.surfaces) or has_steepening_noise(self.scenario.probe)
+        return bool(self._steep_regions.surfaces) or has_steepening_noise(self.scenario.probe)
 
     @cached_property
-    def _hazards(self) -> Hazards:
-        return find_hazards(self.scenario.probe, self.scenario.edges, self.span / FEWEST_AUTOMATIC_STEPS)
+    def _steep_regions(self) -> SteepRegions:
+        return find_steep_regions(self.scenario.probe, self.scenario.edges, self.span / FEWEST_AUTOMATIC_STEPS)
 
     @cached_property
-    def _watch(self) -> Watch:
+    def _monitor(self) -> BiasMonitor:
         # A step that was given is judged only by what will be returned.
-        return Watch(self.scenario, shape=self.request.step is None or self.request.method.type == "mixture")
+        return BiasMonitor(self.scenario, shape=self.request.step is None or self.request.method.type == "mixture")
 
     def _first_paths(self, stepper: Stepper) -> int:
         usual = _PATHS_ON_A_GIVEN_STEP if self.request.step else _PATHS
@@ -141,7 +161,8 @@ class Analysis:
 
     def _scales(self) -> Array:
         """A small size for each state in its own units, from its noise and its start, or else its drift."""
-        size, points = self.system.dimension, self.points(_PATHS)
+        size = self.system.dimension
+        points = self.points(_PATHS)
         amplitudes = self.system.program(self.system.amplitudes)(points, self._first_values(points))
         reach = (amplitudes**2).mean(axis=1).reshape(len(self.system.states), -1).sum(axis=1)[:size] * self.span
         scales = np.sqrt((points**2).mean(axis=1) / 400 + reach)

@@ -1,4 +1,4 @@
-"""Carries out a plan, and mends it if the ensemble meets what the pilot's few paths did not."""
+"""Carries out a plan, and repairs it if the ensemble meets what the pilot's few paths did not."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +11,8 @@ from proxflow.paths.planning.plan import Plan, draw_start
 from proxflow.paths.planning.planner import make_plan
 from proxflow.requests.budget import most_steps
 
-_ATTEMPTS, _FINER = 3, 4
+_ATTEMPTS = 3
+_FINER = 4
 Found = TypeVar("Found")
 
 
@@ -35,9 +36,9 @@ def _attempt(analysis: Analysis, plan: Plan, follow: Callable[[Plan], Found]) ->
             if isinstance(failure, EventError):
                 raise
             left -= 1 + (plan.stepper.care.hazards is not None) * (left == _ATTEMPTS)
-            if not left or (mended := _mended(plan, failure, analysis)) is None:
+            if not left or (repaired := _repaired(plan, failure, analysis)) is None:
                 raise explain(failure, analysis.scenario, draw_start(analysis.scenario)[0]) from None
-            plan = mended
+            plan = repaired
 
 
 def _may_be_weightless(failure: PathError | EventError, analysis: Analysis) -> bool:
@@ -48,11 +49,11 @@ def _may_be_weightless(failure: PathError | EventError, analysis: Analysis) -> b
     return not (weights[failure.paths] if isinstance(failure, PathError) else weights).all()
 
 
-def _mended(plan: Plan, failure: PathError, analysis: Analysis) -> Plan | None:
-    """First the paths in trouble set their own pace, which leaves the others as they were. Then all steps shrink."""
+def _repaired(plan: Plan, failure: PathError, analysis: Analysis) -> Plan | None:
+    """First the paths in trouble take substeps, which leaves the others as they were. Then all steps shrink."""
     if analysis.request.step or failure.stalled:
         return None
     if plan.stepper.care.hazards is None and not analysis.plain:
-        paced = analysis.stepper(plan.stepper.integrator.name, paced=True)
-        return replace(plan, stepper=paced, grid=replace(plan.grid, fineness=1.0))
+        adaptive = analysis.stepper(plan.stepper.integrator.name, adaptive=True)
+        return replace(plan, stepper=adaptive, grid=replace(plan.grid, fineness=1.0))
     return plan.refined(_FINER) if _FINER * plan.grid.steps <= most_steps(analysis.scenario) else None

@@ -1,7 +1,8 @@
-"""Compares two runs of the same paths, on everything that a request asks for.
+"""Estimates the weak error of a grid from two runs of the same paths, on everything that a request asks for.
 
-Each statistic is the average of some value over the paths, so the gap between the runs has a standard error. The
-runs share their noise, which makes that error small for as long as the paths stay together.
+Each statistic is the average of some value over the paths, so the gap between the runs has a standard error. The runs
+share their noise, as the levels of multilevel Monte Carlo do (Giles, 2008), which makes that error small for as long as
+the paths stay together.
 """
 
 import math
@@ -19,9 +20,11 @@ from proxflow.paths.tally import Tally
 from proxflow.requests.scenario import Scenario
 
 TOLERANCE = 0.01
-"""Of the bias of a statistic, in units of its spread."""
-_ROUNDING, _FINEST = 2e-14, 1e-12
-"""Of a state's size: a spread that is only rounding, and the least that its bias can be held to a share of."""
+"""The largest bias that a statistic may have, in units of its spread."""
+_ROUNDING = 2e-14
+"""A spread under this share of a state's size is only rounding."""
+_FINEST = 1e-12
+"""A bias is measured against no less than this share of the state's size."""
 _OWN_ERROR = 1e-4
 """Of a state's size, up to which a spread may be the error of steps that differ between paths."""
 _LEAST_SPREAD = 1e-3
@@ -34,8 +37,12 @@ _DECADES = 0.7
 """The spread of a logarithm from which it is watched too."""
 _PATHS_TO_WHITEN = 8
 """For each state. With fewer, a sample has thin directions that the law has not."""
-_MOST_LEVELS, _WINDOW, _PATHS_IN_WINDOW = 9, 0.03, 8
-"""A quantile is watched through its average over nearby levels, since that varies smoothly with the paths."""
+_MOST_LEVELS = 9
+"""The most quantiles that are watched."""
+_WINDOW = 0.03
+"""A quantile is watched through its average over the levels this near, since that varies smoothly with the paths."""
+_PATHS_IN_WINDOW = 8
+"""The window is widened to hold at least so many paths."""
 
 
 @dataclass(frozen=True)
@@ -60,25 +67,27 @@ class BiasFigures:
         return replace(self, **{part: getattr(self, part) * factor for part in parts})
 
     @property
-    def surely(self) -> float:
+    def lower_bound(self) -> float:
         return float(max(self.at_least.max(), self.of_integrals.max()))
 
     @property
     def measured(self) -> float:
+        """The worst gap that is statistically significant."""
         return float(max(self.estimate.max(), self.of_integrals.max()))
 
     @property
     def likely(self) -> float:
+        """The worst gap of all, less about one standard error."""
         return float(max(self.suspected.max(), self.of_integrals.max()))
 
     @property
-    def possibly(self) -> float:
+    def upper_bound(self) -> float:
         return float(max(self.at_most.max(), self.of_integrals.max()))
 
 
 @dataclass(frozen=True)
 class Bias(BiasFigures):
-    """As a pilot has just measured it."""
+    """The figures as a pilot has just measured them, with its paths."""
 
     last: Ensemble
     """The finer run."""
@@ -90,6 +99,8 @@ class Bias(BiasFigures):
 
 
 class _Gaps(NamedTuple):
+    """The differences between two runs in some statistics of one kind, with their standard errors."""
+
     name: str
     sizes: Array
     errors: Array
@@ -102,11 +113,16 @@ class _Gaps(NamedTuple):
         return cls(name, np.abs(means), np.sqrt((offsets * offsets).sum(axis=1)) / count)
 
 
-class Watch:
-    """With `shape`, it also watches the cloud's thin directions and its skew, on which a density depends."""
+class BiasMonitor:
+    """Compares a coarse run with a fine one.
+
+    With `shape`, it also watches the cloud's thin directions and its skew, on which a density depends.
+    """
 
     def __init__(self, scenario: Scenario, shape: bool, only_moments: bool = False) -> None:
-        self._scenario, self._shape, self._times = scenario, shape, len(scenario.request.times)
+        self._scenario = scenario
+        self._shape = shape
+        self._times = len(scenario.request.times)
         asked = {} if only_moments else scenario.expectations
         planes = {} if only_moments else scenario.planes
         asked = asked | {f"{name}[{axis}]": node for name, nodes in planes.items() for axis, node in enumerate(nodes)}
@@ -129,27 +145,31 @@ class Watch:
         shifts = _shifts(other[:size], fine)
         scales = self._scales(mean, covariance, peak, fine, shifts)
         whiten = _whitener(covariance, scales) if self._whitens(fine) else np.diag(1 / scales)
-        centred, moved = whiten @ (points - mean[:, None]), whiten @ shifts
+        centred = whiten @ (points - mean[:, None])
+        moved = whiten @ shifts
         tally = Tally(fine.stepper, other)
-        gaps = [*_moments(centred, moved), *self._asked(tally, fine, scales), *self._happenings(tally, fine.tally)]
+        gaps = [
+            *_moments(centred, moved),
+            *self._requested_gaps(tally, fine, scales),
+            *self._event_gaps(tally, fine.tally),
+        ]
         if len(self._levels):
             gaps.append(_Gaps.of("a quantile", _quantile_shifts(points + shifts, points, self._levels, scales)))
-        along, integrals = (
-            np.abs(moved).sum(axis=1).max(),
-            np.abs(other - fine.state)[size : len(fine.system.states)].sum(),
-        )
+        along = np.abs(moved).sum(axis=1).max()
+        integrals = np.abs(other - fine.state)[size : len(fine.system.states)].sum()
         found, name = self._worst(gaps, [_skews(centred, moved)] if self._shape else [])
         found += [along / len(fine.weights), integrals / len(fine.weights)]
         return [value if value < np.inf else 1e100 for value in found], name
 
     def _scales(self, mean: Array, covariance: Array, peak: Array, fine: Ensemble, shifts: Array) -> Array:
         """Each state's spread, however small, down to rounding. One with no spread is held to its size."""
-        spread, size = np.sqrt(np.diag(covariance)), np.abs(mean)
+        spread = np.sqrt(np.diag(covariance))
+        size = np.abs(mean)
         is_error = self._is_only_error(spread, size, shifts, fine)
         if (spread > _FINEST * size).all() and not is_error.any():
             return spread
         has_spread = (spread > np.where(self._can_spread, _ROUNDING, _FINEST) * size) & ~is_error
-        least = (1e-5 if fine.stepper.order > 2 else 1e-2) * _lately(mean, peak, fine)
+        least = (1e-5 if fine.stepper.order > 2 else 1e-2) * _recent_size(mean, peak, fine)
         scales = np.where(has_spread, np.maximum(spread, _FINEST * size), np.maximum(size, least))
         return np.where(scales > 0, scales, 1)
 
@@ -164,17 +184,20 @@ class Watch:
     @cached_property
     def _can_spread(self) -> Array:
         """A clock has only the spread that rounding gives it on paths that take their own steps."""
-        system, variances = self._scenario.system, np.diag(self._scenario.start.moments()[1])
+        system = self._scenario.system
+        variances = np.diag(self._scenario.start.moments()[1])
         return np.isin(np.arange(system.dimension), system.fed_by(np.flatnonzero(variances).tolist()))
 
     def _worst(self, gaps: list[_Gaps], hints: list[_Gaps]) -> tuple[list[float], str]:
         """The `hints` count only where they are sure, since their noise is too large to rule them out."""
-        evidence, count = gaps + hints, sum(len(one.sizes) for one in gaps)
+        evidence = gaps + hints
+        count = sum(len(one.sizes) for one in gaps)
         sizes, errors = (np.concatenate([one[part] for one in evidence]) for part in (1, 2))
-        # Among many statistics, some gap is several standard errors by chance.
-        doubt = max(3, 1 + math.sqrt(2 * math.log(self._times * count)))
-        sure = sizes - doubt * errors
-        at_least, at_most = sure.max(initial=0), (sizes + 2 * errors)[:count].max()
+        # The largest of n normal numbers is about √(2 log n), so among many gaps some are large by chance.
+        threshold = max(3, 1 + math.sqrt(2 * math.log(self._times * count)))
+        sure = sizes - threshold * errors
+        at_least = sure.max(initial=0)
+        at_most = (sizes + 2 * errors)[:count].max()
         found = [at_least, at_most, (sizes * (sure > 0)).max(), (sure + 2 * errors)[:count].max(initial=at_least)]
         return found, [one.name for one in evidence for _ in one.sizes][int(np.fmax(sure, -np.inf).argmax())]
 
@@ -184,7 +207,7 @@ class Watch:
             return False
         return self._shape and len(fine.weights) >= _PATHS_TO_WHITEN * fine.system.dimension
 
-    def _happenings(self, other: Tally, fine: Tally) -> Iterator[_Gaps]:
+    def _event_gaps(self, other: Tally, fine: Tally) -> Iterator[_Gaps]:
         rows = zip(self._events, self._counted, other.counts, fine.counts, strict=False)
         for index, (event, counted, one, two) in enumerate(rows):
             for key in event.records if (both := (one > 0) & (two > 0)).sum() > _PATHS_IN_WINDOW else ():
@@ -196,8 +219,9 @@ class Watch:
             if counted:
                 yield _Gaps.of(f"the count of `{event.name}`", _in_spreads(one[None], two[None], 0))
 
-    def _asked(self, tally: Tally, fine: Ensemble, scales: Array) -> Iterator[_Gaps]:
-        other, observed = tally.state[: len(scales)], fine.tally.observed
+    def _requested_gaps(self, tally: Tally, fine: Ensemble, scales: Array) -> Iterator[_Gaps]:
+        other = tally.state[: len(scales)]
+        observed = fine.tally.observed
         for plane in self._traps:
             one, two = (1.0 * plane.contains(x)[None] for x in (other, fine.points))
             yield _Gaps.of("the mass on an edge", _in_spreads(one, two, 0))
@@ -206,7 +230,8 @@ class Watch:
             if np.isfinite(two).any() and two[np.isfinite(two)].std() > _DECADES:
                 yield _Gaps.of("the logarithm of the distance from an edge", _in_spreads(one, two, 0))
         if self._expectations:
-            values, signs = fine.values(), np.random.default_rng(0).choice([-1, 1], other.shape)
+            values = fine.values()
+            signs = np.random.default_rng(0).choice([-1, 1], other.shape)
             nudges = np.pad(signs * scales[:, None], [(0, len(observed) - len(other)), (0, 0)])
             one, two, nudged = (self._expectations(x, values) for x in (tally.observed, observed, observed + nudges))
             # What the equation conserves has no spread. It is held to a share of what a spread of states would give.
@@ -234,7 +259,7 @@ def _shifts(other: Array, fine: Ensemble) -> Array:
     return shifts
 
 
-def _lately(mean: Array, peak: Array, fine: Ensemble) -> Array:
+def _recent_size(mean: Array, peak: Array, fine: Ensemble) -> Array:
     """How large each state has been, to hold it to as it passes zero. For one that keeps decaying, that is of late."""
     history = fine.history()
     sizes = np.abs(np.vstack([peak * np.ones_like(mean), history.mean[history.times < fine.time], mean]))
@@ -256,8 +281,10 @@ def _whitener(covariance: Array, scales: Array) -> Array:
 
 def _moments(centred: Array, moved: Array) -> Iterator[_Gaps]:
     yield _Gaps.of("a mean", moved)
-    count, other = centred.shape[1], centred + moved - moved.mean(axis=1, keepdims=True)
-    pairs, both = np.tri(len(centred), dtype=bool), other * centred
+    count = centred.shape[1]
+    other = centred + moved - moved.mean(axis=1, keepdims=True)
+    pairs = np.tri(len(centred), dtype=bool)
+    both = other * centred
     shifts = (other @ other.T - centred @ centred.T)[pairs] / count
     squares = (other**2 @ (other**2).T + centred**2 @ (centred**2).T - 2 * both @ both.T)[pairs] / count
     yield _Gaps("a covariance", np.abs(shifts), np.sqrt(np.maximum(squares - shifts**2, 0) / count))
@@ -280,7 +307,9 @@ def _quantile_shifts(other: Array, fine: Array, levels: Array, scales: Array) ->
 def _in_spreads(other: Array, fine: Array, least: Array | float) -> Array:
     """The differences between rows of values. Where those are not finite, the real run will say so."""
     finite = np.isfinite(other + fine)
-    other, fine = np.where(finite, other, 0), np.where(finite, fine, 0)
-    spreads, sizes = np.maximum(other.std(axis=1), fine.std(axis=1)), np.abs(np.c_[other, fine]).max(axis=1)
+    other = np.where(finite, other, 0)
+    fine = np.where(finite, fine, 0)
+    spreads = np.maximum(other.std(axis=1), fine.std(axis=1))
+    sizes = np.abs(np.c_[other, fine]).max(axis=1)
     spreads = np.maximum(np.where(spreads > 1e-12 * sizes, spreads, sizes), least)
     return (other - fine) / np.where(spreads > 0, spreads, 1)[:, None]

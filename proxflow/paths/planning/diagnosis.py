@@ -32,13 +32,15 @@ def explain(failure: PathError, scenario: Scenario, points: Array) -> DivergedEr
 
 
 def explain_event(failure: EventError, scenario: Scenario) -> SolveError:
-    size, limit = scenario.system.dimension, scenario.limits.max_firings
+    size = scenario.system.dimension
+    limit = scenario.limits.max_firings
     before, after = (_place(rows[:size], scenario) for rows in (failure.before, failure.after))
     if not failure.cause:
         return DivergedError(f"At t = {failure.time:.6g} the trigger of an event is not finite at {before}. {_DOMAIN}.")
     fault, index = Fault.read(failure.cause)
     rules = scenario.system.rules
-    event, level = f"the event `{rules.events[index].name}`", rules.events[index].level
+    event = f"the event `{rules.events[index].name}`"
+    level = rules.events[index].level
     if fault is Fault.ENDLESS and level and level in rules.opposites:
         other = next(one.name for side in rules.opposites[level] for one in rules.on(side) if one.resets)
         return SolveError(
@@ -61,8 +63,10 @@ def explain_event(failure: EventError, scenario: Scenario) -> SolveError:
 
 def undefined_at_start(scenario: Scenario, points: Array, coefficients: Array) -> DivergedError:
     """`coefficients` are those of the system at the d×n `points`."""
-    bad, system = ~np.isfinite(coefficients), scenario.system
-    share, part = bad.any(axis=0).mean(), _part(scenario, int(np.argmax(bad.any(axis=1))))
+    bad = ~np.isfinite(coefficients)
+    system = scenario.system
+    share = bad.any(axis=0).mean()
+    part = _part(scenario, int(np.argmax(bad.any(axis=1))))
     return DivergedError(
         f"At t = {scenario.request.start_time:.6g} {part} is not finite on {share:.1%} of the initial law. "
         f"{_origins(points[: system.dimension, bad.any(axis=0)], scenario)} {_DOMAIN}, or move the initial law."
@@ -70,9 +74,12 @@ def undefined_at_start(scenario: Scenario, points: Array, coefficients: Array) -
 
 
 def _cause(failure: PathError, scenario: Scenario, origin: Array) -> tuple[str, str]:
-    system, size = scenario.system, scenario.system.dimension
-    state, values = failure.before[:size], system.values(failure.time, origin[:, None], np.ones(1))
-    coefficients, scales = system.coefficients(state[:, None], values)[:, 0], scenario.probe.scales
+    system = scenario.system
+    size = scenario.system.dimension
+    state = failure.before[:size]
+    values = system.values(failure.time, origin[:, None], np.ones(1))
+    coefficients = system.coefficients(state[:, None], values)[:, 0]
+    scales = scenario.probe.scales
     fastest = int(np.argmax(np.nan_to_num(np.abs(coefficients[:size]) / scales, nan=0)))
     if isinstance(failure, BudgetError):
         return (

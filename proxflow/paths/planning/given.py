@@ -14,8 +14,10 @@ from proxflow.paths.stepper import Stepper
 
 _PARTED = 5 * TOLERANCE
 """Two runs whose gap is this uncertain have parted, and show little."""
-_UNRESOLVED, _LEAST_UNRESOLVED = 5, 0.1
-"""A step is then too coarse at so many times its integrator's resolution, and at no less a share of the time scale."""
+_UNRESOLVED = 5
+"""Where two runs have parted, a step is too coarse at so many times its integrator's resolution."""
+_LEAST_UNRESOLVED = 0.1
+"""It must also pass this share of the equation's time scale."""
 
 
 def measure_given(analysis: Analysis, stepper: Stepper, grid: Grid, most_rounds: float) -> Bias | None:
@@ -26,7 +28,7 @@ def measure_given(analysis: Analysis, stepper: Stepper, grid: Grid, most_rounds:
     try:
         bias = pilot.measure(grid, analysis.times, factor)
         most = analysis.most_paths(factor * grid.steps * bias.last.effort.cost)
-        if bias.surely <= TOLERANCE < max(bias.likely, bias.measured) and most >= 2 * pilot.points.shape[1]:
+        if bias.lower_bound <= TOLERANCE < max(bias.likely, bias.measured) and most >= 2 * pilot.points.shape[1]:
             bias = replace(pilot, points=analysis.points(most)).measure(grid, analysis.times, factor)
     except PathError:
         return None
@@ -40,7 +42,7 @@ def objection_to(grid: Grid, bias: Bias | None, analysis: Analysis) -> str | Non
     if bias.measured > TOLERANCE:
         return describe(bias, analysis)
     stepper = bias.last.stepper
-    if bias.possibly > _PARTED and stepper.care.hazards is None and not stepper.integrator.stiff:
+    if bias.upper_bound > _PARTED and stepper.care.hazards is None and not stepper.integrator.stiff:
         rate = typical_rates(bias.last).drift
         if grid.largest_step * rate > max(_UNRESOLVED * stepper.integrator.resolution, _LEAST_UNRESOLVED):
             return f"the equation changes paths on a time scale of {1 / rate:.3g}"

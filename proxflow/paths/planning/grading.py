@@ -1,4 +1,6 @@
-"""Gives each stretch of time its own step, for fast transients and for outputs on many scales."""
+"""Builds a graded grid, which gives each stretch of time its own step, for fast transients and outputs on
+many scales.
+"""
 
 from dataclasses import replace
 
@@ -7,10 +9,10 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.grid import Grid
+from proxflow.paths.planning.acceptance import MOST_GROWTH, Trial, path_shortfall
 from proxflow.paths.planning.analysis import Analysis
-from proxflow.paths.planning.bias import TOLERANCE, Watch
+from proxflow.paths.planning.bias import TOLERANCE, BiasMonitor
 from proxflow.paths.planning.pilot import Pilot
-from proxflow.paths.planning.verdicts import MOST_GROWTH, Trial, path_shortfall
 
 PATIENCE = 4096
 """An unstable step overflows in fewer steps than this. A path that fails later has another cause."""
@@ -21,10 +23,15 @@ _STRETCH_TOLERANCE = TOLERANCE / 2
 def grade(analysis: Analysis, pilot: Pilot, most_steps: float) -> Grid | None:
     """None if that takes too many steps."""
     runs: list[Grid] = []
-    breaks, times = analysis.breaks, analysis.times
-    pilot = replace(pilot, watch=Watch(analysis.scenario, shape=False, only_moments=True))
-    low, end, step, room = breaks[0], breaks[-1], np.inf, most_steps
-    length, share = min(times[times > low][0] - low, analysis.span / 64), max(1024, most_steps / 64)
+    breaks = analysis.breaks
+    times = analysis.times
+    pilot = replace(pilot, monitor=BiasMonitor(analysis.scenario, shape=False, only_moments=True))
+    low = breaks[0]
+    end = breaks[-1]
+    step = np.inf
+    room = most_steps
+    length = min(times[times > low][0] - low, analysis.span / 64)
+    share = max(1024, most_steps / 64)
     while low < end:
         high = end if low + 1.5 * length >= end else low + length
         inner, ends = (np.r_[marks[(marks > low) & (marks < high)], high] for marks in (breaks, times))
@@ -40,7 +47,9 @@ def grade(analysis: Analysis, pilot: Pilot, most_steps: float) -> Grid | None:
             continue
         runs.append(trial.grid)
         pilot = pilot.following(trial.bias.last)
-        low, step, room = high, trial.grid.largest_step, room - trial.grid.steps
+        low = high
+        step = trial.grid.largest_step
+        room = room - trial.grid.steps
         length = min(length * (4 if trial.grid.steps < share / 8 else 1), analysis.span / 8)
     joined = np.concatenate([*(run.edges[:-1] for run in runs), breaks[-1:]])
     return Grid.of_counts(joined, np.concatenate([run.counts for run in runs]))
@@ -71,6 +80,6 @@ def _refine(pilot: Pilot, grid: Grid, times: Array, most_steps: float, share: fl
 def _shortfall(trial: Trial, order: int) -> float:
     if order > 2:
         return path_shortfall(trial, order, _STRETCH_TOLERANCE)
-    if trial.bias.possibly <= _STRETCH_TOLERANCE or trial.bias.surely <= _STRETCH_TOLERANCE / 2:
+    if trial.bias.upper_bound <= _STRETCH_TOLERANCE or trial.bias.lower_bound <= _STRETCH_TOLERANCE / 2:
         return 1
     return max(1.25, (trial.bias.likely / (0.6 * _STRETCH_TOLERANCE)) ** (1 / order))

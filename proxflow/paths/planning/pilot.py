@@ -1,4 +1,9 @@
-"""Measures the bias of a grid, by running a few paths on it and on a finer one with the same noise."""
+"""Measures the bias of a grid, by running a few paths on it and on a finer one with the same noise.
+
+This is Richardson's estimate for the weak error (Talay and Tubaro, 1990). With order p and a grid m times as fine,
+
+    bias ≈ (coarse − fine)/(1 − m⁻ᵖ).
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,43 +18,51 @@ from proxflow.laws.gaussians import cloud_moments
 from proxflow.models.edges import rooted_states
 from proxflow.paths.ensemble import Effort, Ensemble
 from proxflow.paths.grid import Grid
-from proxflow.paths.planning.bias import Bias, Watch
+from proxflow.paths.planning.bias import Bias, BiasMonitor
 from proxflow.paths.stepper import Stepper
 
 _ROUGHNESS_STEPS = 2**15
-_PLANNING_ENDS, _TRIAL_SHARE = 0.3, 0.1
-"""Progress nears this while planning, by a share of what is left with each trial, as their number is not known."""
+"""`roughness` follows no more steps than this."""
+_PLANNING_ENDS = 0.3
+"""Progress nears this while planning."""
+_TRIAL_SHARE = 0.1
+"""Each trial takes this share of what is left, since their number is not known."""
 
 
 @dataclass(frozen=True)
 class Pilot:
+    """A few paths, with the noise that all their runs share."""
+
     stepper: Stepper
     points: Array
     noise: Noise
-    watch: Watch
+    monitor: BiasMonitor
     run: Run
     most_rounds: float
-    """Of own steps, for each step of the grid."""
+    """The most substeps for each step of the grid."""
     peak: Array | float = 0.0
     """The largest size that each state had before `points`."""
 
     def compare(self, grid: Grid, times: Array, factor: int = 2) -> Bias:
         """How far the run on `grid` is from that on one `factor` times as fine."""
-        coarse, fine = self.start(grid, merged=factor), self.start(grid.refined(factor), instants=9)
+        coarse = self.start(grid, merged=factor)
+        fine = self.start(grid.refined(factor), instants=9)
         fine.on_progress = self.run.towards(_PLANNING_ENDS, _TRIAL_SHARE)
         # Stiff modes forget their noise within a step, so exact steps can hardly share it. Only their events need to.
-        exact, size = self.stepper.integrator.exact_noise, len(self.stepper.system.states)
-        stills = [self.start(one, scale=0) for one in (grid, grid.refined(factor)) if exact]
-        found, peak = [], self._peak()
+        exact = self.stepper.integrator.exact_noise
+        size = len(self.stepper.system.states)
+        noiseless = [self.start(one, scale=0) for one in (grid, grid.refined(factor)) if exact]
+        found = []
+        peak = self._peak()
         for stop in grid.index_of(times):
             coarse.advance(stop if not exact or self.stepper.rows > size else 0)
             fine.advance(factor * stop)
             other = coarse.state
             if exact:
-                stills[0].advance(stop)
-                stills[1].advance(factor * stop)
-                other = np.vstack([fine.state[:size] + (stills[0].state - stills[1].state)[:size], other[size:]])
-            found.append(self.watch.compare(other, fine, peak))
+                noiseless[0].advance(stop)
+                noiseless[1].advance(factor * stop)
+                other = np.vstack([fine.state[:size] + (noiseless[0].state - noiseless[1].state)[:size], other[size:]])
+            found.append(self.monitor.compare(other, fine, peak))
         at_least, at_most, estimate, suspected, along, integrals = np.array([row for row, _ in found]).T
         return Bias(at_least, at_most, estimate, suspected, along, integrals, [name for _, name in found], fine)
 
@@ -64,10 +77,13 @@ class Pilot:
 
     def roughness(self, grid: Grid) -> float:
         """How much the drift changes over a step, beside the move. It shows a steep place that few paths meet."""
-        paths, changes, moves = replace(self, points=self.points[:, :LANES]).start(grid), [], []
+        paths = replace(self, points=self.points[:, :LANES]).start(grid)
+        changes = []
+        moves = []
         size, count = paths.points.shape
         while paths.index < min(grid.steps, _ROUGHNESS_STEPS):
-            first, values = paths.index, paths.values()
+            first = paths.index
+            values = paths.values()
             points = paths.trace(min(grid.steps, first + 256), count).transpose(1, 0, 2)
             drifts = paths.system.coefficients(points.reshape(size, -1), values)[:size].reshape(points.shape)
             sizes = grid.step_at(np.arange(first, paths.index))[1][:, None]
@@ -104,11 +120,13 @@ class Rates(NamedTuple):
 
 
 def typical_rates(paths: Ensemble) -> Rates:
-    system, values = paths.system, paths.values()
+    system = paths.system
+    values = paths.values()
     moving = np.flatnonzero(paths.tally.moving)
     if not len(moving):
         return Rates(0.0, 0.0, 0.0)
-    size, points = system.dimension, paths.points[:, moving[:24]]
+    size = system.dimension
+    points = paths.points[:, moving[:24]]
     nudges = np.maximum(
         0.01 * np.sqrt(cloud_moments(paths.points, np.ones(len(paths.weights)))[1].diagonal()),
         1e-7 * np.abs(points).max(axis=1) + 1e-300,

@@ -21,6 +21,8 @@ from proxflow.requests.scenario import Scenario
 
 @dataclass(frozen=True)
 class Plan:
+    """The step and the grid that were chosen, with their measured bias and any warnings."""
+
     stepper: Stepper
     grid: Grid
     step: float
@@ -46,7 +48,8 @@ class Plan:
             points, weights, noise = draw_start(scenario)
             if self.spares_weightless:
                 points = np.where(weights > 0, points, points[:, [weights.argmax()]])
-            instants, past = self.grid.instants(HISTORY_INSTANTS), past_of(scenario)
+            instants = self.grid.instants(HISTORY_INSTANTS)
+            past = past_of(scenario)
             paths = Ensemble(self.stepper, self.grid, points, weights, noise, run, instants, past, postpones)
         paths.on_progress = run.towards(0.98)
         paths.most_rounds = min(paths.most_rounds, most_steps(scenario) / max(self.grid.steps, 1))
@@ -55,7 +58,8 @@ class Plan:
 
 def past_of(scenario: Scenario) -> Array | None:
     """For the whole ensemble: a row that marks the paths which have stopped already, and one for each event."""
-    law, events = scenario.request.initial, scenario.system.rules.events
+    law = scenario.request.initial
+    events = scenario.system.rules.events
     if not isinstance(law, ParticleLaw) or not scenario.system.rules.stopped_at_start:
         return None
     past = np.zeros((1 + len(events), len(law.points)), bool)

@@ -19,6 +19,7 @@ from proxflow.paths.planning.time_poles import check_time_poles
 from proxflow.requests.budget import check_work, most_steps
 
 _CHECKED_POINTS = 512
+"""Draws from the initial law on which the equation must be finite. A first pilot uses the same ones."""
 
 
 def make_plan(analysis: Analysis) -> Plan:
@@ -39,7 +40,8 @@ def make_plan(analysis: Analysis) -> Plan:
 
 def _exact(analysis: Analysis) -> Plan:
     """States that rest between events have no bias at any step, so the grid only sets the instants of the history."""
-    step, stepper = analysis.request.step, analysis.stepper(analysis.usual)
+    step = analysis.request.step
+    stepper = analysis.stepper(analysis.usual)
     grid = analysis.grid_of(step) if step else analysis.even_grid(1)
     check_work(analysis.scenario, grid.steps)
     bias = Bias.zero(len(analysis.times), analysis.pilot(stepper, LANES).start(grid))
@@ -47,9 +49,11 @@ def _exact(analysis: Analysis) -> Plan:
 
 
 def _given(analysis: Analysis, step: float) -> Plan:
-    stepper, grid = analysis.stepper(analysis.usual), analysis.grid_of(step)
+    stepper = analysis.stepper(analysis.usual)
+    grid = analysis.grid_of(step)
     check_work(analysis.scenario, grid.steps)
-    bias, warnings = measure_given(analysis, stepper, grid, most_steps(analysis.scenario) / grid.steps), []
+    bias = measure_given(analysis, stepper, grid, most_steps(analysis.scenario) / grid.steps)
+    warnings = []
     if reason := objection_to(grid, bias, analysis):
         message = f"The step {step:.6g} is too coarse: {reason}. Reduce `step`, or leave it out."
         warnings.append(Notice(code="coarse_step", message=message))

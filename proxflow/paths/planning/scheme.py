@@ -17,7 +17,7 @@ class Scheme:
     """A `Plan` without its tapes."""
 
     integrator: str
-    paced: bool
+    adaptive: bool
     """Whether paths may divide the steps by themselves."""
     grid: Grid
     step: float
@@ -30,9 +30,9 @@ class Scheme:
     @classmethod
     def of(cls, plan: Plan, stiffness: float) -> "Scheme":
         figures = plan.bias and BiasFigures(*(getattr(plan.bias, one.name) for one in fields(BiasFigures)))
-        paced = plan.stepper.care.hazards is not None
+        adaptive = plan.stepper.care.hazards is not None
         name = plan.stepper.integrator.name
-        return cls(name, paced, plan.grid, plan.step, figures, plan.warnings, plan.pinched, stiffness)
+        return cls(name, adaptive, plan.grid, plan.step, figures, plan.warnings, plan.pinched, stiffness)
 
     def refined(self, factor: float) -> "Scheme":
         """For an equation that is so many times as stiff."""
@@ -45,10 +45,12 @@ class Scheme:
 
     def plan(self, analysis: Analysis, start: float, end: float) -> Plan:
         """Its steps between two times. They end on the analysis's own breaks, which parameters may have moved."""
-        stepper, old = analysis.stepper(self.integrator, self.paced), self.grid
+        stepper = analysis.stepper(self.integrator, self.adaptive)
+        old = self.grid
         if end == start:
             return Plan(stepper, Grid.at(end), self.step, self.bias, analysis.forcing, self.warnings, self.pinched)
-        edges, step = analysis.breaks_within(start, end), np.asarray(min(self.step, analysis.longest))
+        edges = analysis.breaks_within(start, end)
+        step = np.asarray(min(self.step, analysis.longest))
         if not analysis.request.step and old.edges[0] <= start < end <= old.edges[-1]:
             edges = np.union1d(edges, old.edges[(old.edges > start) & (old.edges < end)])
             step = old.sizes[old.edges.searchsorted(edges[:-1], "right") - 1]

@@ -1,7 +1,7 @@
 """The automatic step: a best-first search over integrators and grids.
 
-Each contender forecasts the work of the run that it could offer. The one with the least is tried, and the trial
-either settles its offer or raises its forecast. So no trial is much dearer than a share of the final run.
+Each candidate forecasts the work of the run that it could give. The one with the least is tried, and the trial either
+accepts its grid or raises its forecast. So no trial is much dearer than a share of the final run.
 """
 
 from collections.abc import Callable
@@ -17,11 +17,11 @@ from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
 from proxflow.paths.integrators.exact_levels import Linear
+from proxflow.paths.planning.acceptance import AIM, MOST_GROWTH, Trial, coarseness, path_shortfall
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.bias import TOLERANCE, Bias
 from proxflow.paths.planning.grading import PATIENCE, grade
 from proxflow.paths.planning.pilot import Pilot
-from proxflow.paths.planning.verdicts import AIM, MOST_GROWTH, Trial, coarseness, path_shortfall
 from proxflow.paths.stepper import Stepper
 from proxflow.requests.budget import FEWEST_AUTOMATIC_STEPS, most_steps
 
@@ -29,61 +29,70 @@ _MOST_STEPS = 2**24
 _GRADED_STEPS = 2**13
 """Past this many even steps, it pays to look for a grid that is graded."""
 _LONG_GRID = 2**11
+"""Past this many steps, a larger pilot may be cheaper than a finer grid."""
 _WORTH_A_TRIAL = 1.5
-"""How many times cheaper than a settled offer a forecast must be, to be tried."""
+"""How many times cheaper than an accepted grid a forecast must be, to be tried."""
 _CROWDED = 0.5
 """When paths divide more than this share of the grid's steps, it is cheaper for all to take shorter ones together."""
 _ALL_CROWDED = 0.99
+"""The share from which every step counts as divided."""
 _SECOND_ORDER = 1.6
 """The order that a second-order step is trusted to have already, when a finer grid is judged from a coarser."""
 
 
 @dataclass
-class Lessons:
+class SharedEstimates:
     """What the trials so far suggest of any integrator."""
 
     overhead: float = 0.0
-    """Of the paths' own steps, for each step of the grid."""
+    """The cost of the substeps, for each step of the grid."""
     explicit_work: float = 0.0
-    """That a step which is not stable on stiff equations was seen to need at least."""
-    leader: "Contender | None" = None
+    """The least work that an explicit integrator was seen to need."""
+    leader: "Candidate | None" = None
     """One whose bias was too small for a first pilot to see. No other on even steps would show more."""
 
 
-class Contender:
+class Candidate:
     """An integrator, with even steps or `graded` ones."""
 
-    def __init__(self, analysis: Analysis, lessons: Lessons, name: str, cost: float, graded: bool) -> None:
-        self._analysis, self._lessons, self.name, self._cost = analysis, lessons, name, cost
+    def __init__(self, analysis: Analysis, shared: SharedEstimates, name: str, cost: float, graded: bool) -> None:
+        self._analysis = analysis
+        self._shared = shared
+        self.name = name
+        self._cost = cost
         self._overhead: float | None = None
         self._grid_for: Callable[[float], Grid] | None = None if graded else analysis.even_grid
         self.steps = float(_GRADED_STEPS + 2 * len(analysis.breaks) if graded else analysis.even_grid(1).steps)
-        self.offer: Trial | None = None
-        self._factor, self._fineness, self._paced, self._failures = 1.0, 1.0, False, 0
+        self.accepted: Trial | None = None
+        self._factor = 1.0
+        self._fineness = 1.0
+        self._adaptive = False
+        self._failures = 0
         self._paths: int | None = None
-        self._order, self._seen = float(INTEGRATORS[name].order), (0, 0.0)
+        self._order = float(INTEGRATORS[name].order)
+        self._seen = (0, 0.0)
         self._limit = min(most_steps(analysis.scenario), _MOST_STEPS)
 
     @property
     def work(self) -> float:
         """For each path. Infinite once it is past the limit."""
-        leader = self._lessons.leader
-        if leader not in (None, self) and self.offer is None and self._grid_for is not None:
+        leader = self._shared.leader
+        if leader not in (None, self) and self.accepted is None and self._grid_for is not None:
             return np.inf
-        overhead = self._lessons.overhead if self._overhead is None else self._overhead
+        overhead = self._shared.overhead if self._overhead is None else self._overhead
         work = self.steps * (self._cost + overhead)
-        if self.offer:
+        if self.accepted:
             return work / _WORTH_A_TRIAL
         stable = INTEGRATORS[self.name].stiff or INTEGRATORS[self.name].exact_noise
-        return work if stable else max(work, self._lessons.explicit_work)
+        return work if stable else max(work, self._shared.explicit_work)
 
     @property
     def is_unstable(self) -> bool:
-        return self.steps * self._cost < self._lessons.explicit_work
+        return self.steps * self._cost < self._shared.explicit_work
 
     @property
     def stepper(self) -> Stepper:
-        return self._analysis.stepper(self.name, self._paced)
+        return self._analysis.stepper(self.name, self._adaptive)
 
     def advance(self) -> None:
         """Raises PathError for a failure that no step would avoid."""
@@ -97,12 +106,13 @@ class Contender:
             elif (grid := self._grid()).steps > self._limit:
                 self.steps = np.inf
             elif pilot.stepper.care.hazards and _is_far_too_coarse(effort := pilot.effort(grid)):
-                self._cost, self._overhead = pilot.stepper.cost, 0.0
+                self._cost = pilot.stepper.cost
+                self._overhead = 0.0
                 self._refine(effort.substeps, own=False)
             else:
                 self._judge(pilot, grid, pilot.compare(grid, self._analysis.times))
         except BudgetError:
-            self._lessons.explicit_work = self._grid().steps * pilot.most_rounds * pilot.stepper.own_cost
+            self._shared.explicit_work = self._grid().steps * pilot.most_rounds * pilot.stepper.substep_cost
             self._refine(MOST_GROWTH, own=False)
         except PathError as failure:
             self._recover(failure)
@@ -113,60 +123,67 @@ class Contender:
 
     def _grade(self, pilot: Pilot) -> None:
         if grid := grade(self._analysis, pilot, min(self.steps, self._limit)):
-            self._lessons.leader = None
-            self._grid_for, self.steps = grid.refined, grid.steps
+            self._shared.leader = None
+            self._grid_for = grid.refined
+            self.steps = grid.steps
         else:
             self.steps = 8 * self.steps if self.steps < self._limit else np.inf
 
     def _judge(self, pilot: Pilot, grid: Grid, gap: Bias) -> None:
-        effort, order = gap.last.effort, self._observed_order(grid, gap)
+        effort = gap.last.effort
+        order = self._observed_order(grid, gap)
         self._cost = pilot.stepper.cost
         self._overhead = 0.0 if effort.divided > _CROWDED else max(effort.cost - self._cost, 0)
-        self._lessons.overhead = self._overhead
+        self._shared.overhead = self._overhead
         coarse = Trial(grid, gap.scaled(1 / (1 - 2.0**-order)))
         if effort.divided > _CROWDED:
             self._refine(min(2 * effort.substeps, MOST_GROWTH), own=False)
         elif pilot.stepper.order > 2:
             more = path_shortfall(coarse, pilot.stepper.order)
             if more == 1:
-                self._settle(coarse)
+                self._accept(coarse)
             else:
                 self._refine(min(more, MOST_GROWTH))
-        elif max(coarse.bias.possibly, coarse.bias.measured) <= TOLERANCE:
-            self._settle(coarse)
+        elif max(coarse.bias.upper_bound, coarse.bias.measured) <= TOLERANCE:
+            self._accept(coarse)
         elif self._needs_only_more_paths(pilot, coarse):
-            self._paths, self.steps = 4 * pilot.points.shape[1], grid.steps
+            self._paths = 4 * pilot.points.shape[1]
+            self.steps = grid.steps
         else:
             self._judge_finer(pilot, Trial(self._finer(grid), gap.scaled(1 / (2.0 ** min(order, _SECOND_ORDER) - 1))))
 
     def _needs_only_more_paths(self, pilot: Pilot, trial: Trial) -> bool:
         """Whether a long grid looks right, and a larger pilot could show that for less than a finer grid costs."""
-        bias, cheap = trial.bias, 24 * pilot.points.shape[1] <= self._analysis.scenario.ensemble
-        looks_right = bias.likely < TOLERANCE / 4 and bias.possibly < 1.8 * TOLERANCE
+        bias = trial.bias
+        cheap = 24 * pilot.points.shape[1] <= self._analysis.scenario.ensemble
+        looks_right = bias.likely < TOLERANCE / 4 and bias.upper_bound < 1.8 * TOLERANCE
         return self._paths is None and trial.grid.steps > _LONG_GRID and cheap and looks_right
 
     def _judge_finer(self, pilot: Pilot, fine: Trial) -> None:
-        bias, paths = fine.bias, pilot.points.shape[1]
+        bias = fine.bias
+        paths = pilot.points.shape[1]
         most = self._analysis.most_paths(fine.grid.steps * bias.last.effort.cost)
-        if max(bias.possibly, bias.measured) <= TOLERANCE:
-            self._settle(fine)
-        elif bias.surely > TOLERANCE / 2 or bias.measured > TOLERANCE:
+        if max(bias.upper_bound, bias.measured) <= TOLERANCE:
+            self._accept(fine)
+        elif bias.lower_bound > TOLERANCE / 2 or bias.measured > TOLERANCE:
             self._refine(float(np.clip((bias.likely / AIM) ** (1 / self._order), 1.5, MOST_GROWTH)), halved=True)
         elif self._paths is None and (excess := coarseness(pilot, fine)) > 1:
-            self._refine(float(np.clip(min(excess, bias.possibly / TOLERANCE), 1.25, 4)), halved=True)
+            self._refine(float(np.clip(min(excess, bias.upper_bound / TOLERANCE), 1.25, 4)), halved=True)
         elif 2 * paths <= most:
             # The pilot's own noise hides the answer.
-            self._lessons.leader = self
-            self._paths, self.steps = min(4 * paths, most) if bias.possibly < 2 * TOLERANCE else most, fine.grid.steps
-        elif bias.likely > TOLERANCE and bias.possibly < 4 * TOLERANCE:
+            self._shared.leader = self
+            self._paths = min(4 * paths, most) if bias.upper_bound < 2 * TOLERANCE else most
+            self.steps = fine.grid.steps
+        elif bias.likely > TOLERANCE and bias.upper_bound < 4 * TOLERANCE:
             self._refine(2, halved=True)
         else:
-            self._settle(fine)
+            self._accept(fine)
 
     def _observed_order(self, grid: Grid, gap: Bias) -> float:
         """From how a sure gap fell since the last trial. An expectation with a jump can make it a half."""
-        (steps, size), nominal = self._seen, float(gap.last.stepper.order)
-        if gap.surely > gap.likely / 2 > 0:
+        steps, size = self._seen
+        nominal = float(gap.last.stepper.order)
+        if gap.lower_bound > gap.likely / 2 > 0:
             self._seen = (grid.steps, gap.likely)
             if 0 < size < 0.5 and grid.steps > steps:
                 slope = np.log(size / gap.likely) / np.log(grid.steps / steps)
@@ -178,26 +195,30 @@ class Contender:
         even = self._grid(2)
         return even if even.steps >= 1.9 * grid.steps else grid.refined(2)
 
-    def _settle(self, trial: Trial) -> None:
-        self.offer, self.steps = trial, trial.grid.steps if trial.grid.steps <= self._limit else np.inf
+    def _accept(self, trial: Trial) -> None:
+        self.accepted = trial
+        self.steps = trial.grid.steps if trial.grid.steps <= self._limit else np.inf
 
     def _refine(self, more: float, own: bool = True, halved: bool = False) -> None:
-        """With `own`, the paths' own steps shrink too. With `halved`, the offer will be twice as fine as the trial."""
-        if self._lessons.leader is self and INTEGRATORS[self.name].order == 1:
-            self._lessons.leader = None
+        """With `own`, the substeps shrink too. With `halved`, the accepted grid will be twice as fine as the trial."""
+        if self._shared.leader is self and INTEGRATORS[self.name].order == 1:
+            self._shared.leader = None
         wanted = self._grid().steps * more
-        self._factor, self._fineness, self._paths = self._factor * more, self._fineness / (more if own else 1), None
+        self._factor *= more
+        self._fineness /= more if own else 1
+        self._paths = None
         while self._grid().steps < 0.9 * wanted:  # Outputs may lie closer together than the steps did.
             self._factor *= 1.25
         self.steps = self._grid().steps * (1 + halved)
 
     def _recover(self, failure: PathError) -> None:
-        """A step that all paths share may be unstable. One that each paces for itself is not."""
-        paced = self.stepper.care.hazards is not None
-        if not paced and not self._analysis.plain:
-            self._paced, self._fineness = True, 1.0
+        """A step that all paths share may be unstable. An adaptive one is not."""
+        adaptive = self.stepper.care.hazards is not None
+        if not adaptive and not self._analysis.plain:
+            self._adaptive = True
+            self._fineness = 1.0
             return
-        self._failures += paced or failure.index > PATIENCE
+        self._failures += adaptive or failure.index > PATIENCE
         if failure.stalled or self._failures == 2 or self._grid_for is None or 4 * self.steps > self._limit:
             raise failure
         self._refine(4)
@@ -209,9 +230,9 @@ def _is_far_too_coarse(effort: Effort) -> bool:
 
 
 def search(analysis: Analysis) -> tuple[Stepper, Trial]:
-    contenders = _contenders(analysis)
-    best = contenders[0] if not contenders[0].is_unstable else min(contenders, key=lambda contender: contender.work)
-    while best.offer is None or best.work == np.inf:
+    candidates = _candidates(analysis)
+    best = candidates[0] if not candidates[0].is_unstable else min(candidates, key=lambda candidate: candidate.work)
+    while best.accepted is None or best.work == np.inf:
         if best.work == np.inf:
             raise SolveError(
                 f"No step keeps the bias under 1% of the spread in {min(most_steps(analysis.scenario), _MOST_STEPS):,} "
@@ -220,13 +241,14 @@ def search(analysis: Analysis) -> tuple[Stepper, Trial]:
                 "step_not_found",
             )
         best.advance()
-        best = min(contenders, key=lambda contender: contender.work)
-    return best.stepper, best.offer
+        best = min(candidates, key=lambda candidate: candidate.work)
+    return best.stepper, best.accepted
 
 
-def _contenders(analysis: Analysis) -> list[Contender]:
+def _candidates(analysis: Analysis) -> list[Candidate]:
     """The first is tried first."""
-    system, names = analysis.system, [analysis.usual]
+    system = analysis.system
+    names = [analysis.usual]
     if analysis.request.integrator is None and not analysis.plain:
         names = ["euler", "heun", "srk", "implicit"] if system.noises else ["rk4", "implicit"]
         # Beside a root's edge, the second order costs next to nothing.
@@ -236,12 +258,14 @@ def _contenders(analysis: Analysis) -> list[Contender]:
             names.remove("implicit")
         if INTEGRATORS["exponential"].objection(system) is None:
             names.insert(1, "exponential")
-    first, lessons, contenders = analysis.stepper(names[0]), Lessons(), []
+    first = analysis.stepper(names[0])
+    shared = SharedEstimates()
+    candidates = []
     if (
         "exponential" in names
         and (unstable := Linear(system).fastest_rate * analysis.span / 2) > FEWEST_AUTOMATIC_STEPS
     ):
-        lessons.explicit_work = unstable * first.cost
+        shared.explicit_work = unstable * first.cost
     drift_cost = 0.8 * system.coefficients.cost
     for graded, name in product((False, True), names):
         integrator = INTEGRATORS[name]
@@ -254,5 +278,5 @@ def _contenders(analysis: Analysis) -> list[Contender]:
             if graded
             else (not integrator.stiff or name == names[0])
         ):
-            contenders.append(Contender(analysis, lessons, name, cost, graded))
-    return contenders
+            candidates.append(Candidate(analysis, shared, name, cost, graded))
+    return candidates

@@ -7,7 +7,7 @@ from proxflow.errors import SolveError
 from proxflow.expressions.assembler import Table
 from proxflow.models.edges import rooted_states
 from proxflow.paths.integrators import INTEGRATORS
-from proxflow.paths.local.pace import drift_rate, noise_rate
+from proxflow.paths.local.step_size import drift_rate, noise_rate
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.planning.scheme import Scheme
@@ -20,14 +20,20 @@ _LEEWAY = 2.0
 
 
 class Stiffness:
+    """Measures the equation's fastest rate on a few paths."""
+
     def __init__(self, analysis: Analysis) -> None:
-        system, graph = analysis.system, analysis.system.graph
-        rooted, states = rooted_states(analysis.scenario.edges), range(system.dimension)
+        system = analysis.system
+        graph = analysis.system.graph
+        rooted = rooted_states(analysis.scenario.edges)
+        states = range(system.dimension)
         rates = [drift_rate(system, state, stiff=False) for state in states]
         rates += [noise_rate(system, state) for state in states if state not in rooted]
         fastest = graph.greatest(0, *map(graph.finite, rates))
         self._table = Table([*system.states[: system.dimension], *system.uniform], [fastest])
-        self._analysis, self._size, self._shares = analysis, system.dimension, golden_sequence(2 * SAMPLED, 0.5)
+        self._analysis = analysis
+        self._size = system.dimension
+        self._shares = golden_sequence(2 * SAMPLED, 0.5)
 
     def between(self, before: Array, after: Array, start: float, end: float) -> float:
         """The root mean square of the fastest rate, over some paths at both ends and over the times between."""
@@ -51,7 +57,9 @@ def check_span(analysis: Analysis) -> None:
 
     Exact steps can take any span, and so can an implicit one with no noise, if a round time shows that it is meant.
     """
-    request, system, first = analysis.request, analysis.system, analysis.times[0]
+    request = analysis.request
+    system = analysis.system
+    first = analysis.times[0]
     is_stamp = any(low <= first <= 4.2 * low for low in (1e9, 1e12)) and first > 0.9 * analysis.times[-1]
     if request.start_time or not is_stamp or INTEGRATORS["exponential"].objection(system) is None:
         return
@@ -79,7 +87,7 @@ def reused_plan(analysis: Analysis, scheme: Scheme) -> Plan | None:
 def outrun(scheme: Scheme, stiffness: float) -> float:
     """By what factor a scheme's steps must shrink for this stiffness, or 1."""
     integrator = INTEGRATORS[scheme.integrator]
-    if scheme.paced or integrator.exact_noise or not scheme.step:
+    if scheme.adaptive or integrator.exact_noise or not scheme.step:
         return 1.0
     safe = max(scheme.stiffness, integrator.resolution / scheme.step)
     return stiffness / safe if stiffness > _LEEWAY * safe else 1.0

@@ -16,6 +16,7 @@ from proxflow.paths.planning.bias import TOLERANCE
 from proxflow.paths.stepper import Stepper
 
 _WIDER = 256
+"""How many times as wide the second sliver is."""
 _COLLAPSED = 0.1
 """A spread that changes by this share with the sliver is the sliver's own, and the law there has none."""
 
@@ -24,11 +25,14 @@ def check_time_poles(analysis: Analysis) -> list[float]:
     """Raises if a pole leaves the solution undefined. Returns the output times at which one pinches the law flat."""
     if not len(poles := analysis.forcing.poles):
         return []
-    stepper, grid = analysis.stepper("srk", paced=True), analysis.even_grid(1)
+    stepper = analysis.stepper("srk", adaptive=True)
+    grid = analysis.even_grid(1)
     pilot = analysis.pilot(stepper, LANES)
     wider = Stepper(analysis.forcing.guarded(_WIDER), INTEGRATORS["srk"], np.zeros(0), stepper.care)
-    one, other = pilot.start(grid, instants=64), replace(pilot, stepper=wider).start(grid)
-    pinched, peak = [], one.points.std(axis=1)
+    one = pilot.start(grid, instants=64)
+    other = replace(pilot, stepper=wider).start(grid)
+    pinched = []
+    peak = one.points.std(axis=1)
     for time, stop in zip(analysis.times, grid.index_of(analysis.times), strict=True):
         try:
             one.advance(stop)
@@ -39,7 +43,9 @@ def check_time_poles(analysis: Analysis) -> list[float]:
             if np.abs(poles - failure.time).min() > analysis.span / 1e6:
                 break
             raise _undefined(analysis, failure.time, int(np.argmax(np.abs(failure.before[: len(peak)])))) from None
-        gaps, spreads, passed = np.abs(one.points - other.points).mean(axis=1), one.points.std(axis=1), one.history()
+        gaps = np.abs(one.points - other.points).mean(axis=1)
+        spreads = one.points.std(axis=1)
+        passed = one.history()
         peak = np.sqrt(np.diagonal(passed.covariance, axis1=1, axis2=2).max(axis=0, initial=0) + peak**2 / 4)
         scales = np.where(peak > 1e-12 * (sizes := np.abs(passed.mean).max(axis=0, initial=0)), peak, sizes)
         if (gaps > TOLERANCE * scales).any():

@@ -5,9 +5,9 @@ from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import SampledStart, simplified
 from proxflow.requests.scenario import Scenario
 from proxflow.requests.stationary import LongRun
+from proxflow.sequential.long_run.autonomous import AutonomousModel
 from proxflow.sequential.long_run.counts import count_law
 from proxflow.sequential.long_run.density import as_mixture, fitted
-from proxflow.sequential.long_run.held import Held
 from proxflow.sequential.long_run.linear import linear_law
 from proxflow.sequential.long_run.quadrature import separate_laws
 from proxflow.sequential.long_run.simulation import Search
@@ -17,13 +17,20 @@ _DRAWS_TO_FIT = 20_000
 
 def find_long_run(job: Scenario, run: Run, brief: bool) -> LongRun:
     """Raises SolveError if there is none. With `brief`, no output will need its density."""
-    held, request, method = Held(job), job.request, job.request.method.type
-    if held.law.near is None and (state := held.conserved_state()) is not None:
-        raise held.undecided(state)
+    autonomous = AutonomousModel(job)
+    request = job.request
+    method = job.request.method.type
+    if autonomous.law.near is None and (state := autonomous.conserved_state()) is not None:
+        raise autonomous.undecided(state)
     draws = max(job.ensemble, _DRAWS_TO_FIT if method == "stepwise" else 0)
-    found = linear_law(held) or separate_laws(held) or count_law(held) or Search(held, run).law(draws)
+    found = (
+        linear_law(autonomous)
+        or separate_laws(autonomous)
+        or count_law(autonomous)
+        or Search(autonomous, run).law(draws)
+    )
     if isinstance(start := simplified(found.start), SampledStart) and method == "stepwise":
-        start = fitted(held, start, run)
+        start = fitted(autonomous, start, run)
     is_shown = method == "mixture" and request.times[0] == request.start_time and not brief
     if isinstance(start, IndependentStart) and start.has_density and is_shown:
         found = found._replace(mixture=as_mixture(start, job))

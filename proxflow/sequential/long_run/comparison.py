@@ -2,6 +2,9 @@
 
 Both go by ranks too, which serve for counts, angles and heavy tails. Paths 2i and 2i + 1 are twins, with the same
 draws under `add`.
+
+A row differs if a two-sample z score passes √(3² + 2 log n), which allows for the largest of n. The scores are of the
+mean rank (as in Wilcoxon's test), of the rank's distance from the middle, and of the mean.
 """
 
 import numpy as np
@@ -16,7 +19,8 @@ _BEYOND = 0.01
 
 def differing(one: Array, other: Array) -> int | None:
     """The row in which two d×n clouds differ most, if any surely does."""
-    both, count = np.hstack([one, other]), one.shape[1]
+    both = np.hstack([one, other])
+    count = one.shape[1]
     features = np.array([*_features(both), both - np.median(both, axis=1, keepdims=True)])
     gaps = np.abs(features[..., :count].mean(axis=2) - features[..., count:].mean(axis=2))
     scores = gaps / (features.std(axis=2) * np.sqrt(2 / count) + 1e-300) / _limit(gaps.size)

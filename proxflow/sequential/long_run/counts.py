@@ -1,4 +1,7 @@
-"""The stationary law of one count, from its master equation pQ = 0, by inverse iteration on a range that grows."""
+"""The stationary law of one count, from its master equation pQ = 0, by inverse iteration on a range that grows.
+
+Each iteration solves (εI − Qᵀ) p′ = p by a sparse LU factorisation (Stewart, 1994, chapter 2).
+"""
 
 import numpy as np
 
@@ -6,7 +9,7 @@ from api_schemas.laws import Empirical
 from proxflow.common.arrays import Array
 from proxflow.laws.independent import IndependentStart
 from proxflow.requests.stationary import LongRun
-from proxflow.sequential.long_run.held import Held
+from proxflow.sequential.long_run.autonomous import AutonomousModel
 
 _REACHES = (2**10, 2**15)
 """To each side of `near`."""
@@ -14,17 +17,22 @@ _SHIFT = 1e-13
 """Of the fastest rate. An iteration gives the law after a time of about one over it."""
 _SAME = 1e-6
 """The most by which a number's chance may depend on the start."""
-_LOST, _LEAST = 1e-9, 1e-30
-"""The most mass that may lie where the range or the model ends, and the least for which a number is kept."""
+_LOST = 1e-9
+"""The most mass that may lie where the range or the model ends."""
+_LEAST = 1e-30
+"""The least mass for which a number is kept."""
 
 
-def count_law(held: Held) -> LongRun | None:
-    system, rules, laws = held.system, held.system.rules, list(held.guess.laws)
-    if system.flowing or len(held.moving) != 1 or rules.mirrors or rules.periods:
+def count_law(autonomous: AutonomousModel) -> LongRun | None:
+    system = autonomous.system
+    rules = autonomous.system.rules
+    laws = list(autonomous.guess.laws)
+    if system.flowing or len(autonomous.moving) != 1 or rules.mirrors or rules.periods:
         return None
-    (state,), point = held.moving, held.guess.moments()[0]
+    (state,) = autonomous.moving
+    point = autonomous.guess.moments()[0]
     nodes = [node for event in rules.rated for node in (event.rate, event.resets[state]) if node is not None]
-    if any(one.rate is None or one.uniforms for one in rules.events) or held.reads_others(nodes, state):
+    if any(one.rate is None or one.uniforms for one in rules.events) or autonomous.reads_others(nodes, state):
         return None
     for reach in _REACHES:
         points = np.repeat(point[:, None], 2 * reach + 1, axis=1)
@@ -32,14 +40,15 @@ def count_law(held: Held) -> LongRun | None:
         found = system.program(nodes)(points, np.zeros(2))
         if (both := _masses(found[::2], found[1::2] - points[state, 0])) is not None:
             masses, is_unique = both
-            values, kept = points[state], masses > _LEAST
+            values = points[state]
+            kept = masses > _LEAST
             if (resting := masses * ~(found[::2] * (found[1::2] - values)).any(axis=0)).sum() > _LOST:
-                raise held.failure(state, f"comes to rest at {values[resting.argmax()]:.6g}")
-            if held.law.near is None and np.gcd.reduce(np.diff(np.flatnonzero(kept))) > 1:  # It keeps its parity.
-                raise held.undecided(state)
+                raise autonomous.failure(state, f"comes to rest at {values[resting.argmax()]:.6g}")
+            if autonomous.law.near is None and np.gcd.reduce(np.diff(np.flatnonzero(kept))) > 1:  # It keeps its parity.
+                raise autonomous.undecided(state)
             laws[state] = Empirical(type="empirical", values=values[kept].tolist(), weights=masses[kept].tolist())
             return LongRun(
-                IndependentStart(laws), "master_equation", warnings=[] if is_unique else [held.one_regime(state)]
+                IndependentStart(laws), "master_equation", warnings=[] if is_unique else [autonomous.one_regime(state)]
             )
     return None
 

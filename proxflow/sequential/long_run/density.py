@@ -22,11 +22,16 @@ from proxflow.requests.scenario import Scenario
 from proxflow.requests.stationary import LongRun
 from proxflow.sequential.grids.gaussians import as_gaussians
 from proxflow.sequential.grids.table import Table
-from proxflow.sequential.long_run.held import Held
+from proxflow.sequential.long_run.autonomous import AutonomousModel
 
-_PROBES, _MOST_GAUSSIANS = 1024, 1024
-_NONE, _WORST = 1e-4, 0.1
-"""Errors of log density: under which one Gaussian will do, and past which a mixture is not worth keeping."""
+_PROBES = 1024
+"""The draws on which a mixture's error is measured."""
+_MOST_GAUSSIANS = 1024
+"""The most Gaussians for one state."""
+_NONE = 1e-4
+"""Under this error of log density, one Gaussian will do."""
+_WORST = 0.1
+"""Past this error, a mixture is not worth keeping."""
 
 
 def as_mixture(start: IndependentStart, job: Scenario) -> tuple[Mixture, float] | None:
@@ -39,8 +44,8 @@ def as_mixture(start: IndependentStart, job: Scenario) -> tuple[Mixture, float] 
     return (mixture, error) if (error := _error(mixture, start)) < _WORST else None
 
 
-def fitted(held: Held, start: SampledStart, run: Run) -> SampledStart:
-    scenario = held.over(0.0, LongRun(start), len(start.draws.points))
+def fitted(autonomous: AutonomousModel, start: SampledStart, run: Run) -> SampledStart:
+    scenario = autonomous.over(0.0, LongRun(start), len(start.draws.points))
     scenario.request = scenario.request.model_copy(update={"method": MixtureOptions(type="mixture")})
     plan = make_plan(Analysis(scenario, scenario.system, run))
     simulation = Simulation(scenario, plan, plan.launch(scenario, run), run)

@@ -18,7 +18,7 @@ from proxflow.laws.independent import IndependentStart
 from proxflow.laws.tabulated import Tabulated
 from proxflow.models.edges import Kind
 from proxflow.requests.stationary import LongRun
-from proxflow.sequential.long_run.held import Held
+from proxflow.sequential.long_run.autonomous import AutonomousModel
 
 Coefficients = Callable[[Array], Array]
 """From values of the state to rows of 2f/g² and log g²."""
@@ -26,16 +26,26 @@ _DISTANCES = np.geomspace(1e-140, 1e60, 2001)
 """Of the first nodes from each end and from `near`, since the units are the user's."""
 _ROUNDING = 1e-13
 """Of a node's size, under which a cell is not divided."""
-_TOLERANCE, _DEPTH = 1e-5, 100.0
-"""Of the log density in a cell; and how far under the largest the log of a cell's mass is of interest."""
-_LOST, _MEAN_ERROR = 1e-6, 1e-3
-"""The most mass that may lie beyond the nodes; and the most error of log density, where cells cannot be divided."""
-_LEAST_POWER, _POWER_FOR_VARIANCE = 1e-3, 2.1
-"""Of the distance, by which the mass must fall towards an end: to be finite, and for the nodes to hold its variance."""
-_MOST_NODES, _MOST_ROUNDS, _STEEPEST = 200_000, 64, 1e200
+_TOLERANCE = 1e-5
+"""The error of the log density that a cell may have."""
+_DEPTH = 100.0
+"""A cell is of no interest if the log of its mass is so far under the largest."""
+_LOST = 1e-6
+"""The most mass that may lie beyond the nodes."""
+_MEAN_ERROR = 1e-3
+"""The most mean error of log density, where cells cannot be divided."""
+_LEAST_POWER = 1e-3
+"""The mass is finite if it falls towards an end by at least this power of the distance."""
+_POWER_FOR_VARIANCE = 2.1
+"""The nodes hold its variance if it falls by this power."""
+_MOST_NODES = 200_000
+_MOST_ROUNDS = 64
+_STEEPEST = 1e200
 
 
 class _Table(NamedTuple):
+    """φ and log g² at the nodes."""
+
     nodes: Array
     potential: Array
     """φ"""
@@ -45,32 +55,35 @@ class _Table(NamedTuple):
     """Of the log density in each cell."""
 
 
-def separate_laws(held: Held) -> LongRun | None:
+def separate_laws(autonomous: AutonomousModel) -> LongRun | None:
     """For states that diffuse each by itself."""
-    system, laws, warnings = held.system, list(held.guess.laws), []
-    if system.rules.events or system.mean_field or not (equations := _equations(held)):
+    system = autonomous.system
+    laws = list(autonomous.guess.laws)
+    warnings = []
+    if system.rules.events or system.mean_field or not (equations := _equations(autonomous)):
         return None
     for state, (drift, variance) in equations.items():
-        if (found := _law_of(held, state, drift, variance)) is None:
+        if (found := _law_of(autonomous, state, drift, variance)) is None:
             return None
         laws[state] = found[0]
         warnings += found[1]
     return LongRun(IndependentStart(laws), "quadrature", warnings=warnings)
 
 
-def _equations(held: Held) -> dict[int, tuple[Node, Node]]:
+def _equations(autonomous: AutonomousModel) -> dict[int, tuple[Node, Node]]:
     """f and g² for each moving state, or nothing if they are coupled."""
-    system, model = held.system, held.job.request.model
-    rows = {state: system.diffusion[state] for state in held.moving}
+    system = autonomous.system
+    model = autonomous.job.request.model
+    rows = {state: system.diffusion[state] for state in autonomous.moving}
     found = {state: (system.drift[state], system.graph.dot(row, row)) for state, row in rows.items()}
-    if isinstance(model, LangevinModel) and _has_plain_velocities(model) and not held.law.add:
+    if isinstance(model, LangevinModel) and _has_plain_velocities(model) and not autonomous.law.add:
         # Gibbs's law exp(−β(V + p²/2)) is that of overdamped motion in the same energy, unless a tilt drives a flux.
         energy = system.parts["potential"] + system.parts["drag_potential"]
-        if all(held.scenario.probe.is_periodic([energy], state) for state in system.rules.periods):
+        if all(autonomous.scenario.probe.is_periodic([energy], state) for state in system.rules.periods):
             variance = system.graph.wrap(2 / model.beta)
             found = {state: (-slope, variance) for state, slope in enumerate(gradient(energy, system.states))}
     shares_noise = any(sum(not g.is_number(0) for g in column) > 1 for column in zip(*rows.values(), strict=True))
-    unfit = (variance.is_number(0) or held.reads_others([f, variance], i) for i, (f, variance) in found.items())
+    unfit = (variance.is_number(0) or autonomous.reads_others([f, variance], i) for i, (f, variance) in found.items())
     return {} if shares_noise or any(unfit) else found
 
 
@@ -80,19 +93,22 @@ def _has_plain_velocities(model: LangevinModel) -> bool:
     return is_free and model.drag_potential is None and bool(model.friction)
 
 
-def _law_of(held: Held, state: int, drift: Node, variance: Node) -> tuple[Tabulated, list[Notice]] | None:
-    graph, point = drift.graph, held.guess.moments()[0]
-    program = held.system.program([2 * drift / variance, graph.apply("log", variance)])
+def _law_of(
+    autonomous: AutonomousModel, state: int, drift: Node, variance: Node
+) -> tuple[Tabulated, list[Notice]] | None:
+    graph = drift.graph
+    point = autonomous.guess.moments()[0]
+    program = autonomous.system.program([2 * drift / variance, graph.apply("log", variance)])
 
     def coefficients(values: Array) -> Array:
         points = np.where(np.arange(len(point))[:, None] == state, values, point[:, None])
         found = program(points, np.zeros(2))
         return np.array([found[0].clip(-_STEEPEST, _STEEPEST), found[1]])
 
-    if period := held.system.rules.periods.get(state):
+    if period := autonomous.system.rules.periods.get(state):
         law = _round_circle(coefficients, *period)
         return (law, []) if law else None
-    ends, traps = _ends(held, state)
+    ends, traps = _ends(autonomous, state)
     spans = sorted(
         pairwise(ends), key=lambda span: max(span[0] - point[state], point[state] - span[1], -span[1] / 1e300)
     )
@@ -103,21 +119,23 @@ def _law_of(held: Held, state: int, drift: Node, variance: Node) -> tuple[Tabula
         for span in spans
     ]
     laws = [one for one in found if isinstance(one, Tabulated)]
-    own = laws[0] if laws and held.law.near is None else found[0]
+    own = laws[0] if laws and autonomous.law.near is None else found[0]
     if isinstance(own, str):
-        raise held.failure(state, own)
-    return (own, [held.one_regime(state)] if len(laws) > 1 else []) if own else None
+        raise autonomous.failure(state, own)
+    return (own, [autonomous.one_regime(state)] if len(laws) > 1 else []) if own else None
 
 
-def _ends(held: Held, state: int) -> tuple[list[float], set[float]]:
+def _ends(autonomous: AutonomousModel, state: int) -> tuple[list[float], set[float]]:
     """The walls and edges that no path crosses, and those among them at which paths stay."""
-    point, bounds = held.guess.moments()[0][:, None], {1: -np.inf, -1: np.inf}
-    bounds |= {wall.sign: wall.place.value for wall in held.system.rules.mirrors if wall.state == state}
-    places, traps = set(), set()
-    for edge in (one for one in held.scenario.edges if one.plane.states == (state,)):
+    point = autonomous.guess.moments()[0][:, None]
+    bounds = {1: -np.inf, -1: np.inf}
+    bounds |= {wall.sign: wall.place.value for wall in autonomous.system.rules.mirrors if wall.state == state}
+    places = set()
+    traps = set()
+    for edge in (one for one in autonomous.scenario.edges if one.plane.states == (state,)):
         sign = int(edge.plane.weights[0])
         places.add(place := sign * edge.plane.level + 0.0)
-        if edge.kind is Kind.REACHED and not held.system.program([edge.inflow])(point, np.zeros(2))[0, 0] > 0:
+        if edge.kind is Kind.REACHED and not autonomous.system.program([edge.inflow])(point, np.zeros(2))[0, 0] > 0:
             traps.add(place)
         if (
             edge.kind in (Kind.BESSEL, Kind.POLE) and edge.plane.distances(point)[0] > 0
@@ -131,9 +149,11 @@ def _between(coefficients: Coefficients, lower: float, upper: float, near: float
     first = _first_nodes(coefficients, lower, upper, near)
     if first is None or not (table := _refined(coefficients, first, near)):
         return None
-    nodes, logs = table.nodes, table.potential - table.spreads
+    nodes = table.nodes
+    logs = table.potential - table.spreads
     masses = np.maximum(logs[1:], logs[:-1]) + np.log(np.diff(nodes))
-    total, has_variance = np.logaddexp.reduce(masses), True
+    total = np.logaddexp.reduce(masses)
+    has_variance = True
     for side, end in ((0, lower), (-1, upper)):
         is_reached, weight, power = _tail(nodes, logs - total, side, end)
         has_variance &= np.isfinite(end) or not is_reached or power > _POWER_FOR_VARIANCE
@@ -146,7 +166,8 @@ def _between(coefficients: Coefficients, lower: float, upper: float, near: float
         # The mass that lies within rounding of the end is spread evenly there.
         more = [np.nextafter(nodes[side], end), np.nextafter(end, nodes[side])]
         place = np.searchsorted(nodes, end)
-        nodes, logs = np.insert(nodes, place, sorted(more)), np.insert(logs, place, [logs[side] - np.log(power)] * 2)
+        nodes = np.insert(nodes, place, sorted(more))
+        logs = np.insert(logs, place, [logs[side] - np.log(power)] * 2)
     if np.exp(masses - total) @ np.minimum(table.errors, 1) > _MEAN_ERROR:
         return None
     masses = np.maximum(logs[1:], logs[:-1]) + np.log(np.diff(nodes))
@@ -182,15 +203,18 @@ def _first_nodes(coefficients: Coefficients, lower: float, upper: float, near: f
 def _refined(coefficients: Coefficients, nodes: Array, near: float, whole: bool = False) -> _Table | None:
     """φ by Simpson's rule. Cells are halved where they may matter, or over the `whole` range."""
     for _ in range(_MOST_ROUNDS):
-        widths, middles = np.diff(nodes), (nodes[1:] + nodes[:-1]) / 2
-        (slopes, spreads), (inner, inner_spreads) = coefficients(nodes), coefficients(middles)
+        widths = np.diff(nodes)
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        slopes, spreads = coefficients(nodes)
+        inner, inner_spreads = coefficients(middles)
         rises = widths * (slopes[:-1] + 4 * inner + slopes[1:]) / 6
         if len(nodes) > _MOST_NODES or not np.isfinite(rises + inner_spreads).all():
             return None
         # Summed outward from its peak, φ keeps its digits where the mass is.
         potential = _summed(rises, int(nodes[:-1].searchsorted(near)))
         potential = _summed(rises, peak := int((potential - spreads).argmax()))
-        near, steepest = nodes[peak], np.array([slopes[:-1], inner, slopes[1:]]) * widths
+        near = nodes[peak]
+        steepest = np.array([slopes[:-1], inner, slopes[1:]]) * widths
         ceilings = np.minimum(
             potential[:-1] + steepest.max(axis=0).clip(0), potential[1:] - steepest.min(axis=0).clip(None, 0)
         )

@@ -22,8 +22,8 @@ class Mark(NamedTuple):
     in_history: bool = True
 
 
-class Hindsight(NamedTuple):
-    """Each list is from the latest time to the earliest."""
+class Smoothed(NamedTuple):
+    """What the backward pass found. Each list is from the latest time to the earliest."""
 
     history: list[Moments]
     beliefs: list[tuple[int, Any]]
@@ -34,21 +34,23 @@ class Hindsight(NamedTuple):
 
 
 class Smoother(Filter):
-    """It leaves every step to the filter, whose likelihood it therefore does not change."""
+    """Wraps a filter for the forward pass. It leaves every step to it, and so does not change the likelihood."""
 
     def __init__(self, filter: Any) -> None:
         super().__init__(filter.scenario, filter.setup)
         self.filter = filter
 
     @abstractmethod
-    def keep(self, belief: Any, mark: Mark) -> Any: ...
+    def keep(self, belief: Any, mark: Mark) -> Any:
+        """Stores what the backward pass will need of this time, and returns the belief to go on with."""
 
     @abstractmethod
     def is_over(self, belief: Any, stop: Stop) -> bool:
         """After the last reading: whether the filter can take whole paths on to this stop by itself."""
 
     @abstractmethod
-    def look_back(self, belief: Any) -> Hindsight: ...
+    def look_back(self, belief: Any) -> Smoothed:
+        """The backward pass, from the belief after the last reading."""
 
     def start(self) -> Any:
         return self.keep(self.filter.start(), Mark(self.scenario.request.start_time))

@@ -1,4 +1,7 @@
-"""The ensemble Rauch-Tung-Striebel smoother (Raanes, 2016): a regression takes each path's move back to its past."""
+"""The ensemble Rauch-Tung-Striebel smoother (Raanes, 2016): a regression takes each path's move back to its past.
+
+xₖˢ = xₖ + Cov(xₖ, xₖ₊₁) Cov(xₖ₊₁)⁻¹ (xₖ₊₁ˢ − xₖ₊₁), with the ensemble's own covariances
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -11,12 +14,15 @@ from proxflow.laws.gaussians import Frame, cloud_moments, square_root
 from proxflow.sequential.filters.base import Innovation, Moments
 from proxflow.sequential.filters.ensemble_kalman import EnsembleBelief, EnsembleKalmanFilter, slopes_by
 from proxflow.sequential.readings import Reading
-from proxflow.sequential.smoothers.base import Hindsight, Mark
+from proxflow.sequential.smoothers.base import Mark, Smoothed
 from proxflow.sequential.smoothers.paths import PathSmoother
 
 
 class EnsembleSmoother(PathSmoother):
-    """Each reading moves the points of the last kept time too, so nothing is kept of the times in between."""
+    """Smooths an ensemble Kalman filter.
+
+    Each reading moves the points of the last kept time too, so nothing is kept of the times in between.
+    """
 
     filter: EnsembleKalmanFilter
 
@@ -37,10 +43,13 @@ class EnsembleSmoother(PathSmoother):
             self._earlier = _corrected(self._earlier, self._points(belief), self._points(after))
         return after, innovation
 
-    def look_back(self, belief: EnsembleBelief) -> Hindsight:
+    def look_back(self, belief: EnsembleBelief) -> Smoothed:
         """The error that the paths share at a time is the filter's own then, and what later times pass back."""
-        history, beliefs, points = list[Moments](), [], self._points(belief)
-        shared, each = np.zeros((len(points), 0)), np.arange(points.shape[1])
+        history = list[Moments]()
+        beliefs = []
+        points = self._points(belief)
+        shared = np.zeros((len(points), 0))
+        each = np.arange(points.shape[1])
         while self._kept:
             self.setup.run.report()
             mark, kept, earlier = self._kept.pop()
@@ -55,7 +64,7 @@ class EnsembleSmoother(PathSmoother):
             if self._kept:
                 shared = slopes_by(earlier, self._points(kept)) @ shared
                 points = _corrected(earlier, self._points(kept), points)
-        return Hindsight(history, beliefs, belief)
+        return Smoothed(history, beliefs, belief)
 
     def _points(self, belief: EnsembleBelief) -> Array:
         return belief.particles.state[: self.filter.size]
@@ -68,7 +77,8 @@ def _corrected(earlier: Array, points: Array, moved: Array) -> Array:
 def _own_error(kept: EnsembleBelief, filtered: Array, smoothed: Array) -> Array:
     """The filter's error, less what later readings correct; and the noise of the slopes along the mean's move."""
     weights = kept.particles.weights
-    frame, (mean, covariance) = Frame.of_cloud(filtered, weights), cloud_moments(smoothed, weights)
+    frame = Frame.of_cloud(filtered, weights)
+    mean, covariance = cloud_moments(smoothed, weights)
     noise = square_root(covariance) * np.linalg.norm(frame.inward(mean[:, None])) * weights[0] ** 0.5
     return (
         noise if kept.shared is None else np.hstack([noise, covariance @ frame.whiten.T @ frame.whiten @ kept.shared])

@@ -1,7 +1,10 @@
 """The Rauch-Tung-Striebel smoother (1965), for each Gaussian, with whole paths drawn backwards.
 
+    G = Pₖ Aᵀ (P⁻ₖ₊₁)⁻¹,  mₖˢ = mₖ + G (mₖ₊₁ˢ − m⁻ₖ₊₁),  Pₖˢ = Pₖ + G (Pₖ₊₁ˢ − P⁻ₖ₊₁) Gᵀ
+
 It works on standard scores, which the filter's own QR steps relate from one kept time to the next. So it inverts no
-covariance, takes singular ones, and keeps nothing for the readings in between.
+covariance, takes singular ones, and keeps nothing for the readings in between. The paths come from forward filtering,
+backward sampling (Carter and Kohn, 1994).
 """
 
 from itertools import compress
@@ -15,11 +18,13 @@ from proxflow.kernels import givens
 from proxflow.kernels.neighbours import applied
 from proxflow.sequential.filters.base import Moments, Swept
 from proxflow.sequential.filters.gaussian import GaussianBelief, GaussianFilter
-from proxflow.sequential.smoothers.base import Hindsight, Mark, Smoother
+from proxflow.sequential.smoothers.base import Mark, Smoothed, Smoother
 from proxflow.sequential.timeline import Marks, Stop, Timeline
 
 
 class GaussianSmoother(Smoother):
+    """Smooths the Kalman and the unscented filter."""
+
     filter: GaussianFilter
 
     def __init__(self, filter: GaussianFilter) -> None:
@@ -28,7 +33,8 @@ class GaussianSmoother(Smoother):
         """The laws of several marks have one Gaussian at each."""
 
     def keep(self, belief: GaussianBelief, mark: Mark) -> GaussianBelief:
-        law, output = belief.law, -1 if mark.output is None else mark.output
+        law = belief.law
+        output = -1 if mark.output is None else mark.output
         marks = Marks(np.array([mark.time]), np.array([output]), np.array([mark.in_history]))
         self._kept.append((marks, law if law.past else law._replace(past=Past.now(law))))
         return belief._replace(law=law._replace(past=Past.now(law)))
@@ -54,30 +60,37 @@ class GaussianSmoother(Smoother):
     def is_over(self, belief: GaussianBelief, stop: Stop) -> bool:
         return self.filter.hands_over(belief, stop)
 
-    def look_back(self, belief: GaussianBelief) -> Hindsight:
-        weights, generator, size = belief.law.weights, self.filter.generator, self.scenario.system.dimension
+    def look_back(self, belief: GaussianBelief) -> Smoothed:
+        weights = belief.law.weights
+        generator = self.filter.generator
+        size = self.scenario.system.dimension
         marks = Marks(*map(np.concatenate, zip(*(marks for marks, _ in self._kept), strict=True)))
         means, roots, shifts, links = self._lines(len(weights))
         from_end = _given_last(shifts, links)
-        smoothed, spreads = means + (roots @ from_end[0][..., None])[..., 0], roots @ from_end[1]
+        smoothed = means + (roots @ from_end[0][..., None])[..., 0]
+        spreads = roots @ from_end[1]
         moments = zip(marks.times.tolist(), *_moments(weights, smoothed, spreads), strict=True)
         components = generator.choice(len(weights), self.scenario.ensemble, p=weights)
-        scores, last, beliefs = generator.standard_normal((size, len(components))), len(means) - 1, list[Any]()
+        scores = generator.standard_normal((size, len(components)))
+        last = len(means) - 1
+        beliefs = list[Any]()
         for row in [last, *np.flatnonzero(marks.outputs[:-1] >= 0)[::-1].tolist()]:
             self.setup.run.report()
             if row < last:
                 shift, link = (part[0] for part in _given_last(shifts[row:last], links[row:last]))
                 noise = _applied(link[..., size:], components, generator.standard_normal(scores.shape))
                 scores = shift[components].T + _applied(link[..., :size], components, scores) + noise
-            time, last = float(marks.times[row]), row
+            time = float(marks.times[row])
+            last = row
             drawn = means[row, components].T + _applied(roots[row], components, scores), *self.filter.fired(time)
             law = Gaussians(weights, smoothed[row], triangular(spreads[row]))
             beliefs.append((int(marks.outputs[row]), belief._replace(law=law, time=time, drawn=drawn)))
-        return Hindsight(list(compress(moments, marks.in_history.tolist()))[::-1], beliefs[1:], beliefs[0][1])
+        return Smoothed(list(compress(moments, marks.in_history.tolist()))[::-1], beliefs[1:], beliefs[0][1])
 
     def _lines(self, count: int) -> list[Array]:
-        """By mark, the forebear of each of the last Gaussians: its mean, its root, and its scores given the next."""
-        origins, found = np.arange(count), []
+        """By mark, the ancestor of each of the last Gaussians: its mean, its root, and its scores given the next."""
+        origins = np.arange(count)
+        found = []
         for marks, (_, means, roots, past) in reversed(self._kept):
             assert past
             parts = means, roots, past.means, np.concatenate([past.slopes, past.noise], axis=2)

@@ -1,4 +1,7 @@
-"""The forward-backward smoother on a grid (Kitagawa, 1987), with whole paths drawn backwards along its chains."""
+"""The forward-backward smoother on a grid (Kitagawa, 1987), with whole paths drawn backwards along its chains.
+
+p(xₖ | all) = p(xₖ | y₁…ₖ) Σ p(xₖ₊₁ | xₖ) p(xₖ₊₁ | all)/p(xₖ₊₁ | y₁…ₖ), summed over xₖ₊₁
+"""
 
 from typing import Any
 
@@ -7,12 +10,12 @@ from proxflow.sequential.filters.grid import GridFilter
 from proxflow.sequential.grids.counts import Counts
 from proxflow.sequential.grids.line import GridLaw
 from proxflow.sequential.grids.traces import CountTrace, DiffusionTrace
-from proxflow.sequential.smoothers.base import Hindsight, Mark, Smoother
+from proxflow.sequential.smoothers.base import Mark, Smoothed, Smoother
 from proxflow.sequential.timeline import Stop
 
 
 class GridSmoother(Smoother):
-    """A reading leaves the smoothed law as it is, so only the intervals are kept."""
+    """Smooths the grid filter. A reading leaves the smoothed law as it is, so only the intervals are kept."""
 
     filter: GridFilter
 
@@ -36,10 +39,13 @@ class GridSmoother(Smoother):
     def is_over(self, belief: GridLaw, stop: Stop) -> bool:
         return False
 
-    def look_back(self, belief: GridLaw) -> Hindsight:
-        filter, equation, law = self.filter, self.filter.equation, belief
+    def look_back(self, belief: GridLaw) -> Smoothed:
+        filter = self.filter
+        equation = self.filter.equation
+        law = belief
         trace = (CountTrace if isinstance(equation, Counts) else DiffusionTrace)(self.scenario, law, filter.generator)
-        history, outputs = list[Moments](), []
+        history = list[Moments]()
+        outputs = []
         for kept in reversed(self._kept):
             self.setup.run.report()
             if isinstance(kept, Mark):
@@ -54,4 +60,4 @@ class GridSmoother(Smoother):
                 trace.go_back(passage)
         drawn = ((filter.line.points(values), counts, firsts) for values, counts, firsts in trace.draws())
         beliefs = [(index, law._replace(drawn=draw)) for (index, law), draw in zip(outputs, drawn, strict=True)]
-        return Hindsight(history, beliefs[1:], beliefs[0][1])
+        return Smoothed(history, beliefs[1:], beliefs[0][1])

@@ -1,6 +1,7 @@
-"""The errors of means over smoothed paths, which share the pasts that they were given.
+"""The Monte Carlo errors of means over smoothed paths, which share the pasts that they were given.
 
-Each cut adds a cluster-robust covariance over its families, with Bell and McCaffrey's (2002) small-sample factor.
+Each cut adds a cluster-robust covariance, Σ_g (Σ_{i∈g} eᵢ)(Σ_{i∈g} eᵢ)ᵀ/n² less the terms of single paths. A cluster g
+is the paths with one ancestor, and the residuals e have Bell and McCaffrey's (2002) small-sample factor.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,29 +22,30 @@ _CLEAR = 2.5
 
 @dataclass(frozen=True)
 class Cut:
-    """Each array has an entry for each smoothed path."""
+    """How the smoothed paths were matched at the end of one segment. Each array has an entry for each of them."""
 
     cells: Array
-    families: Array
+    ancestors: Array
     scales: Array
-    """How much a correction beyond the paths of its regression magnifies their luck."""
+    """How much a correction beyond the paths of its regression magnifies their error."""
 
     @cached_property
     def _factors(self) -> Array:
-        """They make up for what a cell's mean takes from a family's sum, and from one path's value."""
-        _, pairs, kin = np.unique(self.cells * np.int64(len(self.cells)) + self.families, False, True, True)
+        """They make up for what a cell's mean takes from a cluster's sum, and from one path's value."""
+        _, pairs, cluster_sizes = np.unique(self.cells * np.int64(len(self.cells)) + self.ancestors, False, True, True)
         sizes = np.bincount(self.cells)[self.cells]
-        left = 1 - np.array([kin[pairs], np.ones(len(pairs))]) / sizes
+        left = 1 - np.array([cluster_sizes[pairs], np.ones(len(pairs))]) / sizes
         return (self.scales * (left[0] > 0) / np.sqrt(left.clip(1e-9))).astype(np.float32)
 
     def shared(self, offsets: Array) -> tuple[Array, bool]:
-        """What the families add to the covariance, and whether that is clear. The cell was not a matter of luck."""
+        """What the clusters add to the covariance, and whether that is significant. The cell itself was not drawn."""
         sizes = np.maximum(np.bincount(self.cells), 1)
         left = np.array([row - (np.bincount(self.cells, row) / sizes).take(self.cells) for row in offsets])
         own = left * self._factors[1]
-        sums = np.array([np.bincount(self.families, row) for row in left * self._factors[0]])
-        found, squares = sums @ sums.T - own @ own.T, own * own
-        noise = [2 * ((np.bincount(self.families, row) ** 2).sum() - row @ row) for row in squares]
+        sums = np.array([np.bincount(self.ancestors, row) for row in left * self._factors[0]])
+        found = sums @ sums.T - own @ own.T
+        squares = own * own
+        noise = [2 * ((np.bincount(self.ancestors, row) ** 2).sum() - row @ row) for row in squares]
         is_clear = (found.diagonal() > _CLEAR * np.sqrt(np.abs(noise)) + 1e-9 * squares.sum(axis=1)).any()
         return found / offsets.shape[1] ** 2, bool(is_clear)
 

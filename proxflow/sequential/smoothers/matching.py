@@ -1,7 +1,8 @@
 """Finds for each smoothed state a path of the filter that ends near it, whose past can stand for its own.
 
-Given the state, the past is independent of later readings. So this draws from the backward kernel with no transition
-density. The gap that is left is closed by a local regression, as in Beaumont, Zhang and Balding (2002).
+Given the state, the past is independent of later readings. So this draws from p(xₖ | xₖ₊₁, y₁…ₖ) with no transition
+density. The neighbours are those in one leaf of a k-d tree.
+The gap that is left is closed by a local regression, as in Beaumont, Zhang and Balding (2002).
 """
 
 from typing import NamedTuple
@@ -12,9 +13,12 @@ from proxflow.common.arrays import Array, column_codes
 from proxflow.kernels.neighbours import applied, cross_products, divide
 from proxflow.laws.gaussians import Frame
 
-_FEWEST, _PER_STATE = 100, 30
-"""Paths for a regression: at least, and for each of its coefficients."""
+_FEWEST = 100
+"""The fewest paths for a regression."""
+_PER_STATE = 30
+"""The paths for each of its coefficients."""
 _FEWEST_NEIGHBOURS = 16
+"""The fewest paths in a leaf, from which a past is chosen."""
 _CROWDED = 4
 """A cell that holds so many times its share of the smoothed states stays large, so that they have enough pasts."""
 _PRIOR = 4
@@ -48,13 +52,14 @@ class Regressions(NamedTuple):
 
     def reach(self, means: Array) -> Array:
         """The squared distance of each of these means from the paths of its run, in the spread of those."""
-        sums, sizes = np.pad(self.ends.cumsum(axis=1), [(0, 0), (1, 0)]), np.diff(self.runs)[:, 0]
+        sums = np.pad(self.ends.cumsum(axis=1), [(0, 0), (1, 0)])
+        sizes = np.diff(self.runs)[:, 0]
         gaps = means - np.diff(sums[:, self.runs])[..., 0] / sizes
         return np.asarray(sizes * (gaps.T**2 / (self.scatters.diagonal(axis1=1, axis2=2) + 1e-9)).sum(axis=1))
 
 
 class Matching(NamedTuple):
-    """Each array has an entry or a column for each smoothed state."""
+    """The filter's path that each smoothed state was given. Each array has an entry or a column for each state."""
 
     chosen: Array
     cells: Array
@@ -80,19 +85,22 @@ def match(ends: Array, states: Array, labels: Array, generator: np.random.Genera
     strata[count:][is_lost] = np.bincount(strata[:count]).argmax()
     if len(ends):
         frame = Frame.of_cloud(ends, np.full(count, 1 / count))
-        ends, states = frame.inward(ends), frame.inward(states)
-    ends, states = np.ascontiguousarray(ends), np.ascontiguousarray(states)
+        ends = frame.inward(ends)
+        states = frame.inward(states)
+    ends = np.ascontiguousarray(ends)
+    states = np.ascontiguousarray(states)
     orders = np.argsort(strata[:count], kind="stable"), np.argsort(strata[count:], kind="stable")
     enough = max(_FEWEST, _PER_STATE * (len(ends) + 1))
     leaves = divide(ends, states, orders, _roots(strata, count), (_FEWEST_NEIGHBOURS, enough, _CROWDED))
     leaves = leaves[leaves[:, 3] > leaves[:, 2]]
     leaves = leaves[np.argsort(leaves[:, 2])]
     cells, chosen = np.empty((2, states.shape[1]), np.int64)
-    cells[orders[1]], chosen[orders[1]] = _dealt(leaves, orders[0], generator)
+    cells[orders[1]], chosen[orders[1]] = _systematic_choice(leaves, orders[0], generator)
     if not len(ends):
         return Matching(chosen, cells, is_lost, np.zeros(len(cells)), states, cells)
     _, firsts, groups = np.unique(leaves[:, 4] * (count + 1) + leaves[:, 5], return_index=True, return_inverse=True)
-    groups, gaps = groups[cells], states - ends.take(chosen, axis=1)
+    groups = groups[cells]
+    gaps = states - ends.take(chosen, axis=1)
     regressions = Regressions.on(ends, orders[0], np.ascontiguousarray(leaves[firsts, 4:]), _means(gaps**2, groups))
     reach = regressions.reach(_means(states, groups))
     return Matching(chosen, cells, is_lost, reach[groups], gaps, groups, regressions)
@@ -110,9 +118,10 @@ def _roots(strata: Array, count: int) -> Array:
     return np.column_stack([ends[0] - sizes[0], ends[0], ends[1] - sizes[1], ends[1], 0 * ends[0], 0 * ends[0] + count])
 
 
-def _dealt(leaves: Array, order: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+def _systematic_choice(leaves: Array, order: Array, generator: np.random.Generator) -> tuple[Array, Array]:
     """The leaf of each state, in their order, and one of its paths. Dealing them systematically wastes none."""
-    sizes, wanted = leaves[:, 1] - leaves[:, 0], leaves[:, 3] - leaves[:, 2]
+    sizes = leaves[:, 1] - leaves[:, 0]
+    wanted = leaves[:, 3] - leaves[:, 2]
     places = (generator.random(len(leaves)) - leaves[:, 2] / wanted).repeat(wanted)
     places += np.arange(len(places)) / wanted.repeat(wanted)
     within = np.minimum((places - np.floor(places)) * sizes.repeat(wanted), (sizes - 1).repeat(wanted))

@@ -1,7 +1,8 @@
 """Backward simulation (Godsill, Doucet and West, 2004) for any model, by matching in place of a transition density.
 
-A path's own ancestors are its past, and that is exact, but resampling leaves ever fewer of them. So the series is cut
-into segments before they run out. At each cut, every smoothed path takes its past from a path that ends near it.
+A path's own ancestors are its past, and that is exact, but resampling leaves ever fewer of them (path degeneracy). So
+the series is cut into segments before they run out. At each cut, every smoothed path takes its past from a path that
+ends near it.
 """
 
 from dataclasses import replace
@@ -21,34 +22,48 @@ from proxflow.sequential.filters.particle import ParticleBelief, ParticleFilter
 from proxflow.sequential.filters.paths import PathBelief
 from proxflow.sequential.particles.genealogy import Lineage
 from proxflow.sequential.readings import Reading
-from proxflow.sequential.smoothers.base import Hindsight, Mark
+from proxflow.sequential.smoothers.base import Mark, Smoothed
 from proxflow.sequential.smoothers.luck import Cut, covariance_at
 from proxflow.sequential.smoothers.matching import Matching
 from proxflow.sequential.smoothers.paths import PathSmoother
 from proxflow.sequential.smoothers.segments import Generation, Segment
 from proxflow.sequential.timeline import Change, Stop, Timeline
 
-_WORN, _DECLINE, _MOST_WORN = 0.5, 0.85, 0.015
-"""A segment is cut when the effective share of its first paths that have descendants is under a threshold. That is
-highest just after an output, where a loss of pasts would show most, and falls with each cut, though not for ever."""
-_CUTS, _BYTES = 200, 3e8
-"""Cuts that any series can afford, and the memory that its outputs share for more."""
-_FAR, _MOST_FAR = 5.0, 0.05
-"""In standard deviations, how far a regression may be stretched in a model that is not linear; and for what share."""
+_CUT_THRESHOLD = 0.5
+"""A segment is cut when the effective share of its first paths that have descendants is under a threshold. It has this
+value just after an output, where a loss of pasts would show most.
+"""
+_DECLINE = 0.85
+"""The threshold falls by this factor with each cut."""
+_LOWEST_THRESHOLD = 0.015
+"""It falls no further than this."""
+_CUTS = 200
+"""The cuts that any series can afford."""
+_BYTES = 3e8
+"""The memory that its outputs share for more."""
+_FAR = 5.0
+"""How far a regression may be stretched in a model that is not linear, in standard deviations."""
+_MOST_FAR = 0.05
+"""A warning is due if a larger share of the paths is stretched further."""
 
 
 class _Kept(NamedTuple):
+    """A time at which the smoothed law is wanted, with what the filter knew then."""
+
     mark: Mark
     belief: PathBelief
     """With no paths."""
 
 
 class ParticleSmoother(PathSmoother):
+    """Smooths the particle filter, by keeping its genealogy in segments."""
+
     filter: ParticleFilter
 
     def __init__(self, filter: ParticleFilter) -> None:
         super().__init__(filter)
-        self._each, ledger = np.arange(self.scenario.ensemble), self.stepper.ledger
+        self._each = np.arange(self.scenario.ensemble)
+        ledger = self.stepper.ledger
         self._counts, self._firsts = (
             [ledger.row(one) for one in rows.values()] for rows in (ledger.counts, ledger.firsts)
         )
@@ -56,12 +71,15 @@ class ParticleSmoother(PathSmoother):
         self._open: list[Generation] = []
         self._kept: list[_Kept | None] = []
         """For each generation. The first of a segment has none."""
-        self._roots = self._kin = self._each
-        """Of the segment's first paths: the ancestor of each in its last generation, and their own families."""
+        self._roots = self._root_ancestors = self._each
+        """Of the segment's first paths: the ancestor of each in its last generation, and their own ancestors."""
         self._held: set[int] = set()
         """The identities of the closed segments' arrays, some of which they share."""
-        self._bytes, self._allowed = 0, 0.0
-        self._least = self._worn = max(_MOST_WORN, 1 / (1 / _WORN + len(self.scenario.reading_times) / _CUTS))
+        self._bytes = 0
+        self._allowed = 0.0
+        self._least = self._threshold = max(
+            _LOWEST_THRESHOLD, 1 / (1 / _CUT_THRESHOLD + len(self.scenario.reading_times) / _CUTS)
+        )
         self._whole: list[ParticleBelief] = []
         """At the start of the interval, and at its end, as long as no renewal had moved the paths."""
 
@@ -69,7 +87,8 @@ class ParticleSmoother(PathSmoother):
         parents = belief.genealogy.lineage.parents if belief.genealogy.lineage else self._each
         self._add(belief.particles, parents, _Kept(mark, _without_paths(belief)))
         if mark.output is not None:
-            self._worn, self._allowed = _WORN, _BYTES * (mark.output + 1) / len(self.scenario.request.times)
+            self._threshold = _CUT_THRESHOLD
+            self._allowed = _BYTES * (mark.output + 1) / len(self.scenario.request.times)
         return self._as_parents(belief)
 
     def predict(self, belief: ParticleBelief, stop: Stop) -> tuple[ParticleBelief, list[Moments]]:  # type: ignore[override]
@@ -84,29 +103,32 @@ class ParticleSmoother(PathSmoother):
         return after, innovation
 
     def change(self, belief: ParticleBelief, change: Change) -> ParticleBelief:
-        after = self.filter.change(self._mended(belief), change)
+        after = self.filter.change(self._cut_at_renewal(belief), change)
         self._whole = [after, after]
         return after
 
     def passed(self, belief: ParticleBelief, stop: Stop) -> ParticleBelief:
-        belief = super().passed(self._mended(belief), stop)
+        belief = super().passed(self._cut_at_renewal(belief), stop)
         if not (belief.weighted and self.scenario.system.is_random):
             return belief
         roots = np.bincount(self._roots[_lineage(belief).parents]) / len(self._each)
-        worn = max(self._least, self._worn * (self._bytes < self._allowed))
-        if effective_size(roots) > worn * len(self._each) or stop.time == self.scenario.reading_times[-1]:
+        threshold = max(self._least, self._threshold * (self._bytes < self._allowed))
+        if effective_size(roots) > threshold * len(self._each) or stop.time == self.scenario.reading_times[-1]:
             return belief
-        self._worn *= _DECLINE
+        self._threshold *= _DECLINE
         return self._cut(belief, belief.particles, self._each, belief)
 
-    def look_back(self, belief: ParticleBelief) -> Hindsight:
+    def look_back(self, belief: ParticleBelief) -> Smoothed:
         """Events are counted afresh in each segment, so a path's own are their sums."""
         if np.ptp(belief.particles.weights):
             belief = belief.of_cloud(belief.cloud.resampled(self.filter.generator)[0], None)
         recent, _, first = belief.genealogy.ancestors
-        genealogy = replace(belief.genealogy, ancestors=np.array([recent, self._families(belief), first]))
+        genealogy = replace(belief.genealogy, ancestors=np.array([recent, self._ancestors(belief), first]))
         self._close(belief)
-        cuts, history, outputs, warning = list[Cut](), list[Moments](), list[Any](), None
+        cuts = list[Cut]()
+        history = list[Moments]()
+        outputs = list[Any]()
+        warning = None
         final = partial(genealogy.covariance, belief.particles.weights)
         later, firsts = np.zeros((2, len(self._counts), len(self._each)))
         states = belief.particles.state
@@ -122,23 +144,25 @@ class ParticleSmoother(PathSmoother):
                 pasts = (one.state.take(one.columns, axis=1) for one in reversed(segment.generations))
             counts = segment.end[self._counts][:, chosen]
             own = np.maximum(segment.end[self._firsts][:, chosen], segment.generations[0].time)
-            later, firsts = later + counts, np.where(counts > 0, own, firsts)
-            warning = self._doubt(segment, matching) or warning
+            later = later + counts
+            firsts = np.where(counts > 0, own, firsts)
+            warning = self._degeneracy_warning(segment, matching) or warning
             for one, states in zip(reversed(kept), pasts, strict=True):
                 history += self.history(one.mark, states) if one else []
                 if one and (one.mark.output is not None or not outputs):
                     state = states.copy()
                     state[self._counts] -= later
-                    outputs.append((one, state, len(self._closed), segment.families[chosen]))
+                    outputs.append((one, state, len(self._closed), segment.ancestors[chosen]))
         beliefs = list[Any]()
-        for one, state, index, families in outputs:
-            state[self._counts], state[self._firsts] = self._capped(state[self._counts] + later), firsts
+        for one, state, index, ancestors in outputs:
+            state[self._counts] = self._capped(state[self._counts] + later)
+            state[self._firsts] = firsts
             covariance = partial(covariance_at, index, cuts, final, bool(self._counts))
             base = one.belief if beliefs else replace(belief, genealogy=replace(belief.genealogy, lineage=None))
-            beliefs.append((one.mark.output, self.belief_at(base, state, covariance, families)))
-        return Hindsight(history, beliefs[1:], beliefs[0][1], [warning] if warning else [])
+            beliefs.append((one.mark.output, self.belief_at(base, state, covariance, ancestors)))
+        return Smoothed(history, beliefs[1:], beliefs[0][1], [warning] if warning else [])
 
-    def _mended(self, belief: ParticleBelief) -> ParticleBelief:
+    def _cut_at_renewal(self, belief: ParticleBelief) -> ParticleBelief:
         """A renewal parts the paths from their ancestors, so the segment ends where it began."""
         parents, base = _lineage(belief)
         if base is None:
@@ -154,7 +178,7 @@ class ParticleSmoother(PathSmoother):
         """The next segment begins with these `roots`, among which the belief's paths have those `parents`."""
         self._close(end)
         self._add(roots, self._each, None)
-        self._kin = belief.genealogy.ancestors[1] if roots is belief.particles else self._each
+        self._root_ancestors = belief.genealogy.ancestors[1] if roots is belief.particles else self._each
         state = belief.particles.state.copy() if self._counts else belief.particles.state
         state[self._counts] -= roots.state[self._counts][:, parents]
         genealogy = replace(belief.genealogy, lineage=Lineage(parents))
@@ -162,9 +186,11 @@ class ParticleSmoother(PathSmoother):
 
     def _close(self, end: ParticleBelief) -> None:
         parents = _lineage(end).parents
-        segment = Segment.closed(self._open, end.particles, parents, self._families(end))
+        segment = Segment.closed(self._open, end.particles, parents, self._ancestors(end))
         self._closed.append((segment, self._kept))
-        self._open, self._kept, self._roots = [], [], self._each
+        self._open = []
+        self._kept = []
+        self._roots = self._each
         for one in segment.arrays:
             self._bytes += one.nbytes * (id(one) not in self._held)
             self._held.add(id(one))
@@ -172,9 +198,9 @@ class ParticleSmoother(PathSmoother):
         remedy = "Use a smaller ensemble, or smooth a part of the series."
         check_limit(self._bytes / 2**20, limit, "MB of memory to smooth", "ensemble", remedy=remedy)
 
-    def _families(self, belief: ParticleBelief) -> Array:
+    def _ancestors(self, belief: ParticleBelief) -> Array:
         """The ancestors by which the filter counts its errors now, or did when the segment began, if they are fewer."""
-        older = self._kin[self._roots[_lineage(belief).parents]]
+        older = self._root_ancestors[self._roots[_lineage(belief).parents]]
         return min(older, belief.genealogy.ancestors[1], key=lambda one: np.count_nonzero(np.bincount(one)))
 
     def _add(self, particles: Particles, parents: Array, kept: _Kept | None) -> None:
@@ -189,14 +215,16 @@ class ParticleSmoother(PathSmoother):
         """With no noise, paths whose starts are known have their whole past."""
         assert belief.starts
         kept = [one for one in (*(one for _, each in self._closed for one in each), *self._kept) if one]
-        self._closed, self._open, self._kept, self._held, self._bytes = [], [], [], set(), 0
-        renewal, steps = (
-            self.filter.renewal,
-            (one for stops in Timeline(self.scenario, True).stretches() for one in stops),
-        )
+        self._closed = []
+        self._open = []
+        self._kept = []
+        self._held = set()
+        self._bytes = 0
+        renewal = self.filter.renewal
+        steps = (one for stops in Timeline(self.scenario, True).stretches() for one in stops)
         particles = renewal.begun(belief.starts.take(belief.genealogy.first))
         self._add(particles, self._each, kept.pop(0))
-        self._kin = belief.genealogy.first
+        self._root_ancestors = belief.genealogy.first
         for stop in takewhile(lambda stop: stop.time <= belief.particles.time, steps):
             for step in (*stop.owed, stop, *stop.steps):
                 if step is stop:
@@ -206,7 +234,7 @@ class ParticleSmoother(PathSmoother):
                 self._add(particles, self._each, kept.pop(0))
         return self._as_parents(belief)
 
-    def _doubt(self, segment: Segment, matching: Matching | None) -> Notice | None:
+    def _degeneracy_warning(self, segment: Segment, matching: Matching | None) -> Notice | None:
         """Whether too few pasts were left, or no path of the filter was near enough."""
         chosen = matching.chosen if matching else self._each
         shares = np.bincount(segment.generations[0].columns[chosen]) / len(chosen)
@@ -231,4 +259,4 @@ def _without_paths(belief: PathBelief) -> PathBelief:
 
 def _cut_of(segment: Segment, matching: Matching) -> Cut:
     scales = np.sqrt(1 + matching.reach).astype(np.float32)
-    return Cut(matching.cells.astype(np.int32), segment.families[matching.chosen], scales)
+    return Cut(matching.cells.astype(np.int32), segment.ancestors[matching.chosen], scales)

@@ -29,6 +29,8 @@ _HISTORY_BYTES = 2e8
 
 
 class PathSmoother(Smoother):
+    """The base of the particle and the ensemble smoother."""
+
     filter: PathFilter
 
     def __init__(self, filter: PathFilter) -> None:
@@ -69,11 +71,11 @@ class PathSmoother(Smoother):
             found += map(self._moments, (one.time for one in segment.generations[::-1]), pasts)
         return found
 
-    def belief_at(self, kept: PathBelief, state: Array, covariance: Covariance, families: Array) -> PathBelief:
+    def belief_at(self, kept: PathBelief, state: Array, covariance: Covariance, ancestors: Array) -> PathBelief:
         """`kept` has the time, and the readings then."""
         particles = Particles(state, self._even, kept.particles.time)
         fits = self.scenario.request.method.type == "mixture"
-        weighted = _unrepeated(particles, self.filter.size, families) if fits else None
+        weighted = _unrepeated(particles, self.filter.size, ancestors) if fits else None
         return replace(
             kept, particles=particles, law=None, arrival=None, predicted=None, weighted=weighted, luck=covariance
         )
@@ -90,8 +92,11 @@ class PathSmoother(Smoother):
         """With paths that have noise of their own, since the filter may leave its predicted ones for a bridge."""
         if len(stop.instants) < _FEWEST_INSTANTS:
             return
-        propagator, probes = self.filter.propagator, particles.take(spread_over(particles.weights, _PROBES))
-        plan, each, generations = propagator.plan(particles.time, stop.time), np.arange(_PROBES), []
+        propagator = self.filter.propagator
+        probes = particles.take(spread_over(particles.weights, _PROBES))
+        plan = propagator.plan(particles.time, stop.time)
+        each = np.arange(_PROBES)
+        generations = []
         paths = Ensemble.resumed(plan.stepper, plan.grid, probes, self.generator, self.setup.run)
         try:
             for index in plan.grid.nearest(stop.instants).tolist():
@@ -104,13 +109,16 @@ class PathSmoother(Smoother):
         self.between[stop.time] = Segment(generations, paths.state, stop.time, each)
 
 
-def _unrepeated(particles: Particles, size: int, families: Array) -> Particles:
-    """For a fit: with copies as one path, and each family in one of the alternating halves that check it."""
+def _unrepeated(particles: Particles, size: int, ancestors: Array) -> Particles:
+    """For a fit: with copies as one path, and the paths of each ancestor in one of the two halves that check it."""
     _, distinct, counts = np.unique(column_codes(particles.state[:size]), return_index=True, return_counts=True)
     order = np.argsort(distinct)
-    distinct, counts = distinct[order], counts[order]
-    halves = [np.flatnonzero(families[distinct] % 2 == side) for side in (0, 1)]
-    columns, weights = np.full((max(map(len, halves)), 2), distinct[0]), np.zeros((max(map(len, halves)), 2))
+    distinct = distinct[order]
+    counts = counts[order]
+    halves = [np.flatnonzero(ancestors[distinct] % 2 == side) for side in (0, 1)]
+    columns = np.full((max(map(len, halves)), 2), distinct[0])
+    weights = np.zeros((max(map(len, halves)), 2))
     for side, half in enumerate(halves):
-        columns[: len(half), side], weights[: len(half), side] = distinct[half], counts[half] / counts.sum()
+        columns[: len(half), side] = distinct[half]
+        weights[: len(half), side] = counts[half] / counts.sum()
     return Particles(particles.state[:, columns.ravel()], weights.ravel(), particles.time)

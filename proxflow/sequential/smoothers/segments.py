@@ -22,45 +22,53 @@ class Generation(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """The paths at its end have equal weights."""
+    """The generations between two cuts. The paths at its end have equal weights."""
 
     generations: list[Generation]
     end: Array
     time: float
-    families: Array
-    """For each path at the end, an ancestor that it shares with those whose luck it shares."""
+    ancestors: Array
+    """For each path at the end, the ancestor by which its Monte Carlo error is clustered."""
 
     @classmethod
-    def closed(cls, generations: list[Generation], end: Particles, parents: Array, families: Array) -> "Segment":
+    def closed(cls, generations: list[Generation], end: Particles, parents: Array, ancestors: Array) -> "Segment":
         """`parents` are those of the end in the last generation. Paths that have no descendant are let go."""
         if np.ptp(end.weights):
             chosen = spread_over(end.weights, len(end.weights))
-            end, parents, families = end.take(chosen), parents[chosen], families[chosen]
+            end = end.take(chosen)
+            parents = parents[chosen]
+            ancestors = ancestors[chosen]
         closed = []
         for index, (time, state, earlier) in reversed(list(enumerate(generations))):
-            columns, parents = parents.astype(np.int32), earlier[parents]
+            columns = parents.astype(np.int32)
+            parents = earlier[parents]
             if index and state is not end.state:  # The first and the last are the ends of segments, and held anyway.
                 survives = np.bincount(columns, minlength=state.shape[1]) > 0
-                state, columns = state[:, survives], (np.cumsum(survives, dtype=np.int32) - 1)[columns]
+                state = state[:, survives]
+                columns = (np.cumsum(survives, dtype=np.int32) - 1)[columns]
             closed.append(Generation(time, state, columns))
-        return cls(closed[::-1], end.state, end.time, families.astype(np.int32))
+        return cls(closed[::-1], end.state, end.time, ancestors.astype(np.int32))
 
     @property
     def arrays(self) -> list[Array]:
-        return [self.end, self.families, *(part for one in self.generations for part in one[1:])]
+        return [self.end, self.ancestors, *(part for one in self.generations for part in one[1:])]
 
 
 class Matcher:
     """Gives smoothed states their pasts, from the segment that ends at their time."""
 
     def __init__(self, space: Regulariser, generator: np.random.Generator) -> None:
-        self._space, self._generator, stepper = space, generator, space.stepper
-        self._size, ledger = stepper.system.dimension, stepper.ledger
+        self._space = space
+        self._generator = generator
+        stepper = space.stepper
+        self._size = stepper.system.dimension
+        ledger = stepper.ledger
         self._labels = np.delete(np.arange(self._size), space.moved).tolist()
         self._labels += [ledger.row(one) for one in (ledger.moving, *ledger.armed.values()) if one in ledger.rows]
 
     def match(self, segment: Segment, states: Array) -> Matching:
-        space, count = self._space, segment.end.shape[1]
+        space = self._space
+        count = segment.end.shape[1]
         both = np.hstack([segment.end, states])
         labels = np.vstack([both[self._labels], space.sides(both, segment.time)])
         points = self._unwrapped(both[: self._size])[space.moved]
@@ -71,7 +79,8 @@ class Matcher:
 
         It is the move from the end that is corrected, so a state that never moves keeps its value.
         """
-        space, size = self._space, self._size
+        space = self._space
+        size = self._size
         shifts = self._nearest(states[:size] - segment.end[:size, matching.chosen])[space.moved]
         for time, state, columns in reversed(segment.generations):
             given = state.take(columns[matching.chosen], axis=1)

@@ -1,6 +1,10 @@
-"""The longest step that a path should take from where it is.
+"""State-dependent step sizes: the longest step that a path should take from where it is.
 
-It depends on the state before the step and never on the noise to come, so it adds no bias of its own.
+    h(x) = min(c/λ(x), c·distance/|drift across|, (distance/(k·noise across))²)
+
+λ is the local rate of the equation, and the distance is that to the nearest steep surface. h depends on the state
+before the step and never on the noise to come, so it adds no bias of its own. Fang and Giles (2020) analyse steps of
+this kind.
 """
 
 from collections.abc import Sequence
@@ -10,15 +14,18 @@ from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import Node
 from proxflow.models.edges import Edge, rooted_states
 from proxflow.models.system import System
-from proxflow.paths.local.hazards import MOST_PARTS, Hazards, Surface
+from proxflow.paths.local.steep_regions import MOST_PARTS, SteepRegions, Surface
 
 CLEARANCE = 4
-"""Standard deviations of a step that are kept between a path and a surface."""
-PACE = 0.2
-"""Of the local time scale, or of the time in which the drift would reach a surface."""
-_DEPTH, _DEEPEST = 1 / 6, 1 / 16
-"""Energies in a close pass grow like the rate to the power 2/3, so a step of order 4 must shrink by its sixth root
-more to keep their error. That stops at this share."""
+"""The k of h(x): standard deviations of a step that are kept between a path and a surface."""
+TIME_SCALE_SHARE = 0.2
+"""The c of h(x): a share of the local time scale, or of the time in which the drift would reach a surface."""
+_DEPTH = 1 / 6
+"""Energies in a close pass grow like the rate to the power 2/3, so a step of order 4 must shrink by its sixth root more
+to keep their error.
+"""
+_DEEPEST = 1 / 16
+"""That shrinking stops at this share."""
 _ORDINARY_PARTS = 64
 """Into which a step is divided at most while the drift is of its usual size, as friction is where it sticks."""
 _CUSP_SHARE = 100
@@ -33,21 +40,25 @@ class _Approach(NamedTuple):
 
 
 def shortest_step(step: Node, fineness: Node) -> Node:
-    """That the noise alone can ask for."""
+    """The shortest substep that the noise alone can ask for."""
     return step * fineness / MOST_PARTS
 
 
-class Pace:
-    """`fineness` scales every limit, so that halving it and the grid's step together halves every step."""
+class StepSizeControl:
+    """Writes h(x) as an expression. `fineness` scales every limit, so that halving it and the grid's step together
+    halves every step.
+    """
 
-    def __init__(self, system: System, hazards: Hazards, edges: Sequence[Edge], stiff: bool) -> None:
-        self._system, self._graph = system, system.graph
-        states, rooted = range(system.dimension), rooted_states(edges)
-        self._stiffness = self._greatest([drift_rate(system, i, stiff) for i in states]) / PACE
+    def __init__(self, system: System, hazards: SteepRegions, edges: Sequence[Edge], stiff: bool) -> None:
+        self._system = system
+        self._graph = system.graph
+        states = range(system.dimension)
+        rooted = rooted_states(edges)
+        self._stiffness = self._greatest([drift_rate(system, i, stiff) for i in states]) / TIME_SCALE_SHARE
         approaches = self._approaches(hazards.surfaces)
         rates = [noise_rate(system, i) for i in states if i not in rooted]
         rates += [one.by_drift for surface, one in approaches.items() if surface.drifts]
-        self._rate = self._graph.greatest(self._stiffness, self._greatest(rates) / PACE)
+        self._rate = self._graph.greatest(self._stiffness, self._greatest(rates) / TIME_SCALE_SHARE)
         self._noise_rates = {
             parts: (CLEARANCE * self._greatest([one.by_noise for s, one in approaches.items() if s.parts == parts]))
             ** 2
@@ -79,7 +90,9 @@ class Pace:
         return graph.least(graph.greatest(for_rate, floor), *for_noise)
 
     def _approaches(self, surfaces: list[Surface]) -> dict[Surface, _Approach]:
-        system, graph, found = self._system, self._graph, {}
+        system = self._system
+        graph = self._graph
+        found = {}
         for surface, slopes in zip(surfaces, jacobian([one.level for one in surfaces], system.states), strict=True):
             normal = {i: slope for i, slope in enumerate(slopes) if not slope.is_number(0)}
             closeness = 1 / (abs(surface.level) + surface.width)
@@ -93,8 +106,12 @@ class Pace:
 
 
 def drift_rate(system: System, state: int, stiff: bool) -> Node:
-    """From the loops by which a state acts on itself, directly or through one other. Units cancel in a loop."""
-    slopes, graph = system.jacobian, system.graph
+    """A state's local rate, √Σⱼ|∂ⱼfᵢ ∂ᵢfⱼ|, from the loops by which it acts on itself. Units cancel in a loop.
+
+    For a `stiff` integrator only growth counts.
+    """
+    slopes = system.jacobian
+    graph = system.graph
     if stiff:
         return graph.greatest(slopes[state][state], 0)
     loops = [slopes[state][other] * slopes[other][state] for other in range(system.dimension)]
@@ -102,5 +119,6 @@ def drift_rate(system: System, state: int, stiff: bool) -> Node:
 
 
 def noise_rate(system: System, state: int) -> Node:
+    """Σₖ(∂ᵢgᵢₖ)², the rate at which a state's noise changes its own size."""
     slopes = [row[0] for row in jacobian(system.diffusion[state], [system.states[state]])]
     return system.graph.dot(slopes, slopes)

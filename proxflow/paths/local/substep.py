@@ -1,67 +1,84 @@
-"""The step that a path takes by itself, and the alarm that tells it to."""
+"""Adaptive substeps: the step that one path takes by itself within a step of the grid, and the test for when
+it must.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from proxflow.expressions.graph import Node, substitute
-from proxflow.models.briefs import Briefs
 from proxflow.models.edges import Edge, Kind
+from proxflow.models.narrow_features import NarrowFeatures
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Integrator, Step, Update
 from proxflow.paths.local.bessel import BesselPoles
-from proxflow.paths.local.hazards import Hazards
 from proxflow.paths.local.interfaces import across_interface
-from proxflow.paths.local.pace import CLEARANCE, Pace, shortest_step
 from proxflow.paths.local.roots import REACH, RootStep, clipped
+from proxflow.paths.local.steep_regions import SteepRegions
+from proxflow.paths.local.step_size import CLEARANCE, StepSizeControl, shortest_step
 
 _PUSHES = 3
 """Steps of the drift within which an edge is near, whatever the noise is where the step begins."""
 
 
-class Care(NamedTuple):
-    """What makes a path leave the steps that all share."""
+class Substepping(NamedTuple):
+    """What makes a path leave the steps that all share, and take substeps of its own."""
 
     edges: Sequence[Edge] = ()
-    hazards: Hazards | None = None
+    hazards: SteepRegions | None = None
     """With these, each path also keeps its steps short beside its own time scale."""
     coarse: bool = False
     """Whether steps are so long that it matters when within one a level was crossed."""
-    briefs: Briefs | None = None
+    briefs: NarrowFeatures | None = None
 
     def of(self, *kinds: Kind) -> list[Edge]:
         return [edge for edge in self.edges if edge.kind in kinds]
 
 
-class OwnStep:
-    """`whole` stands for the step of the grid, and `fineness` for the grid's."""
+class Substep:
+    """Writes a substep as expressions. `whole` stands for the step of the grid, and `fineness` for the grid's."""
 
     def __init__(
-        self, system: System, care: Care, integrator: Integrator, step: Step, whole: Node, fineness: Node
+        self, system: System, care: Substepping, integrator: Integrator, step: Step, whole: Node, fineness: Node
     ) -> None:
-        self._system, self._graph, self._care, self._integrator = system, system.graph, care, integrator
-        self._step, self._whole, self._fineness = step, whole, fineness
+        self._system = system
+        self._graph = system.graph
+        self._care = care
+        self._integrator = integrator
+        self._step = step
+        self._whole = whole
+        self._fineness = fineness
         self._poles = BesselPoles(system, care.of(Kind.BESSEL), whole)
-        self._pace = care.hazards and Pace(self._poles.regular, care.hazards, care.edges, integrator.stiff)
+        self._control = care.hazards and StepSizeControl(
+            self._poles.regular, care.hazards, care.edges, integrator.stiff
+        )
 
-    def alarm(self, after: list[Node]) -> Node:
+    def is_needed(self, after: list[Node]) -> Node:
         """Not zero where the shared step, which leads to `after`, will not do."""
-        system, graph, h = self._system, self._graph, self._whole
-        alarms = [self._crossings(self._care.edges, after), self._poles.any_near]
+        system = self._system
+        graph = self._graph
+        h = self._whole
+        reasons = [self._crossings(self._care.edges, after), self._poles.any_near]
         for edge in self._care.of(Kind.REACHED):
             reach = REACH * h**0.5 * graph.length(system.noise_across(edge.plane.normal))
             reach += _PUSHES * h * abs(edge.plane.along(system.drift))
-            alarms.append(edge.holds(system.states) * edge.plane.distance(system.states).below(reach))
-        if self._pace:
-            alarms += self._poles.resolved([self._pace.is_short(h, self._fineness)])
-        return substitute([graph.total(alarms)], {h: self._step.h})[0]
+            reasons.append(edge.holds(system.states) * edge.plane.distance(system.states).below(reach))
+        if self._control:
+            reasons += self._poles.resolved([self._control.is_short(h, self._fineness)])
+        return substitute([graph.total(reasons)], {h: self._step.h})[0]
 
     def longest(self) -> Node:
-        return self._poles.resolved([self._pace.longest(self._whole, self._fineness)])[0] if self._pace else self._whole
+        return (
+            self._poles.resolved([self._control.longest(self._whole, self._fineness)])[0]
+            if self._control
+            else self._whole
+        )
 
     def update(self) -> tuple[Update, Node]:
         """A step that stays inside every edge, and where a shorter one should be tried in its place."""
-        care, step, regular = self._care, self._step, self._poles.regular
+        care = self._care
+        step = self._step
+        regular = self._poles.regular
         if reached := care.of(Kind.REACHED):
             update = RootStep(regular, reached, self._integrator, step).update()
         else:
@@ -85,13 +102,15 @@ class OwnStep:
     def _reflected(self, edge: Edge, states: list[Node], shortest: Node) -> list[Node]:
         """Off a wall as near to the pole as the shortest step can resolve. True paths spend almost no time nearer."""
         noise = self._graph.length(self._system.noise_across(edge.plane.normal))
-        wall, distance = CLEARANCE * shortest**0.5 * noise * (edge.kind is Kind.POLE), edge.plane.distance(states)
+        wall = CLEARANCE * shortest**0.5 * noise * (edge.kind is Kind.POLE)
+        distance = edge.plane.distance(states)
         return edge.plane.placed(states, 2 * wall - distance, edge.holds(self._system.states) * distance.below(wall))
 
 
-def off_edges(system: System, care: Care) -> Node:
+def off_edges(system: System, care: Substepping) -> Node:
     """1 except on an edge, where rounding may put a root's argument just under zero."""
-    x, off = system.states, system.graph.one
+    x = system.states
+    off = system.graph.one
     for edge in care.of(Kind.REACHED):
         off *= edge.plane.slack(x).below(abs(edge.plane.distance(x)))
     return off

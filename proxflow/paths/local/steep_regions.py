@@ -17,20 +17,25 @@ from proxflow.models.probe import COUNT, Probe
 from proxflow.models.system import System
 
 MOST_PARTS = 1024
-"""Of a step, beside a feature that it cannot resolve. The bias is the root of that share: about 0.5%."""
+"""Substeps of one step, beside a feature that it cannot resolve. The bias is the root of that share: about 0.5%."""
 _ABRUPT_PARTS = 4
 """Beside an edge at which the noise dies abruptly, where a step has only its mean and variance right."""
 _USUAL = 4
 """A drift or a noise up to this many times its size at the start is no sign of a pole."""
-_SIGMOIDS, _SHARP = ("tanh", "erf", "atan", "exp"), 0.5
-"""Functions with one feature, and the change of their argument in a step from which on that is not resolved."""
+_SIGMOIDS = ("tanh", "erf", "atan", "exp")
+"""The functions that have one smooth feature."""
+_SHARP = 0.5
+"""It is not resolved if a step changes their argument by more than this."""
 _SIGMOID_WIDTH = 2
 """Of their argument, within which nearly all of the change lies."""
 _MOST_SURFACES = 256
+"""Each surface adds terms to every substep, so their number is bounded."""
 _FAR = 100
 """Times the start, and again as many, at which the growth of a noise is read."""
-_ACROSS, _OVERSHOOT = (-40, -20, -1, 0, 1, 20, 40), 1.2
-"""Arguments at which a sigmoid is read, and how much longer than its rise the way through them may be."""
+_ACROSS = (-40, -20, -1, 0, 1, 20, 40)
+"""The arguments at which a sigmoid is read."""
+_OVERSHOOT = 1.2
+"""How much longer than its rise the way through them may be, if it is to count as a plain step."""
 
 
 class Surface(NamedTuple):
@@ -40,12 +45,14 @@ class Surface(NamedTuple):
     width: float = 0
     """How far from zero the level is within the place itself."""
     parts: int = MOST_PARTS
-    """Into which the noise may have a step divided."""
+    """The most substeps that the noise may ask for."""
     drifts: bool = True
     """Whether the drift's approach counts. Paths may slide along a jump, where that would never end."""
 
 
-class Hazards(NamedTuple):
+class SteepRegions(NamedTuple):
+    """The poles, jumps and sharp sigmoids near which `StepSizeControl` shortens a path's steps."""
+
     surfaces: list[Surface]
     interfaces: list[Node]
     """The comparisons by which the noise jumps."""
@@ -56,20 +63,22 @@ class Hazards(NamedTuple):
     """The sizes that each state's drift and noise usually have."""
 
 
-def may_have_hazards(system: System, edges: Sequence[Edge]) -> bool:
+def may_have_steep_regions(system: System, edges: Sequence[Edge]) -> bool:
     """Not with additive noise and a drift that has no edge, divisor or sigmoid. That much is quickly seen."""
     if edges or not system.has_additive_noise or any(node.op in _SIGMOIDS for node in walk(system.drift, VARYING)):
         return True
     return any(level.rank == VARYING for level in pole_factors(system.drift))
 
 
-def find_hazards(probe: Probe, edges: Sequence[Edge], step: float) -> Hazards:
+def find_steep_regions(probe: Probe, edges: Sequence[Edge], step: float) -> SteepRegions:
     """Poles, jumps in the noise, and smooth features that `step` would take a path across."""
     system = probe.system
-    everything, (pushes, kicks) = [*system.drift, *system.amplitudes], probe.moves(probe.points, step)
+    everything = [*system.drift, *system.amplitudes]
+    pushes, kicks = probe.moves(probe.points, step)
     # Most edges have a step of their own, which takes care of a switch that is zero there.
     kept = [edge.plane for edge in edges if edge.kind is not Kind.POLE]
-    radii, poles = [edge.plane for edge in edges if edge.kind is Kind.BESSEL], steep_divisors(probe, _MOST_SURFACES)
+    radii = [edge.plane for edge in edges if edge.kind is Kind.BESSEL]
+    poles = steep_divisors(probe, _MOST_SURFACES)
     switches = jumping_switches(probe, list(dict.fromkeys(system.amplitudes)), any_change)
     levels = {node: level for node in switches if (level := switch_test(node)) and not _lies_on(level, kept, probe)}
     surfaces = [
@@ -88,7 +97,7 @@ def find_hazards(probe: Probe, edges: Sequence[Edge], step: float) -> Hazards:
     drifts = _USUAL * np.abs(pushes).mean(axis=1) / step + probe.scales / probe.span
     noises = _USUAL * np.sqrt((kicks**2).mean(axis=1) / step) + probe.scales / np.sqrt(probe.span)
     interfaces = [node for node in levels if node.op != "floor"]
-    return Hazards(surfaces[:_MOST_SURFACES], interfaces, cusps[:_MOST_SURFACES], drifts, noises)
+    return SteepRegions(surfaces[:_MOST_SURFACES], interfaces, cusps[:_MOST_SURFACES], drifts, noises)
 
 
 def has_steepening_noise(probe: Probe) -> bool:
@@ -107,7 +116,8 @@ def has_steepening_noise(probe: Probe) -> bool:
 
 def _is_a_plain_step(sigmoid: Node, probe: Probe) -> bool:
     """Whether it only takes the drift from one value to another. Like a jump, that shows on any grid."""
-    system, graph = probe.system, probe.system.graph
+    system = probe.system
+    graph = probe.system.graph
     if degree(sigmoid.args, system.states) != 1 or uses(system.amplitudes, [sigmoid]):
         return False
     drift = [f for f in system.drift if uses([f], [sigmoid])]

@@ -14,6 +14,7 @@ from proxflow.requests.scenario import Scenario, read_scenario
 from proxflow.requests.stationary import LongRun, first_guess, held_model
 
 _ROUNDING = 1e-13
+"""Of the largest singular value, under which the least shows a conserved total."""
 _UNASKED = (
     "observations",
     "filter",
@@ -27,12 +28,14 @@ _UNASKED = (
 )
 
 
-class Held:
-    """Nothing in it depends on the time, and the states under `add` stand still."""
+class AutonomousModel:
+    """The model with its time and inputs held at the start. The states under `add` stand still."""
 
     def __init__(self, job: Scenario) -> None:
         assert isinstance(job.request.initial, StationaryLaw)
-        self.job, self.law, self.names = job, job.request.initial, job.system.names
+        self.job = job
+        self.law = job.request.initial
+        self.names = job.system.names
         self.guess = first_guess(self.law, job.system)
         self.free = [state for state, name in enumerate(self.names) if name not in (self.law.add or {})]
         # A step that suits the job's span may be far too coarse for the long run, which therefore finds its own.
@@ -57,7 +60,8 @@ class Held:
 
     def conserved_state(self) -> int | None:
         """One that is part of a weighted sum which no drift, noise or event changes."""
-        system, events = self.system, self.system.rules.events
+        system = self.system
+        events = self.system.rules.events
         jumps = [[one.resets.get(i, x) - x for i, x in enumerate(system.states)] for one in events]
         changes = [way[i] for i in self.free for way in (system.drift, *zip(*system.diffusion, strict=True), *jumps)]
         # The probe's times lie between 0 and 1, and so can stand for the draws.

@@ -1,65 +1,81 @@
-"""Tells a path to try a shorter step where this one could pass over something brief.
+"""Rejects a step that could pass over a narrow feature, so that the path tries a shorter one.
 
-It bounds each expression over all that the step can reach. That never depends on the noise to come, so to take a step
-back adds no bias.
+Interval arithmetic (Moore, 1966) bounds each expression over all that the step can reach. The bounds never depend on
+the noise to come, so to take a step back adds no bias.
 """
 
 from collections.abc import Callable
 
 from proxflow.expressions.graph import JUMPS, UNIFORM, Node, walk
 from proxflow.expressions.intervals import Interval, bounds, feature_of, widths_passed
-from proxflow.models.briefs import Briefs
+from proxflow.models.narrow_features import NarrowFeatures
 from proxflow.models.rules import Level
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Step
 
-_STEPS_AROUND, _DEVIATIONS, _STEPS_AHEAD = 4, 2.5, 1.25
-"""What is within reach: for a shape, of the drift's move and of the noise; and for the place of a switch."""
+_STEPS_AROUND = 4
+"""An expression's shape is judged over so many times the drift's move."""
+_DEVIATIONS = 2.5
+"""The noise adds so many standard deviations to that reach."""
+_STEPS_AHEAD = 1.25
+"""A switch is near if it lies within so many steps ahead."""
 _BENT = 1 / 8
 """Of how far an expression rises or falls, by which that may differ from twice as far as over half the reach."""
-_SHORTEST, _SHORTEST_IF_HELD = 1e-7, 1 / 64
-"""Of the step beside which things count as brief."""
+_SHORTEST = 1e-7
+"""The shortest substep, as a share of the time beside which features count as narrow."""
+_SHORTEST_IF_HELD = 1 / 64
+"""The same at a switch that can hold a path, where closing in would never end."""
 _LEAST_SHARE = 5e-9
 """Of a step of the grid. The kernel gives a path up that is still refused at a quarter of this."""
 _WIDTHS = 0.5
 """Of a smooth pulse, in one step."""
 
 
-class Lookout:
-    """`is_watched` says on which paths a level matters."""
+class StepRejection:
+    """Writes the test for a step as expressions. `is_watched` says on which paths a level matters."""
 
     def __init__(
-        self, system: System, briefs: Briefs, step: Step, fineness: Node, is_watched: Callable[[Level], Node]
+        self, system: System, briefs: NarrowFeatures, step: Step, fineness: Node, is_watched: Callable[[Level], Node]
     ) -> None:
-        self._system, self._graph, self._briefs = system, system.graph, briefs
-        self._step, self._fineness, self._is_watched = step, fineness, is_watched
+        self._system = system
+        self._graph = system.graph
+        self._briefs = briefs
+        self._step = step
+        self._fineness = fineness
+        self._is_watched = is_watched
 
-    def verdict(self, after: list[Node], whole: Node) -> tuple[Node, Node]:
-        """Whether to shorten the step that leads to `after`, and whether it is as short as it gets and still blind.
+    def judge(self, after: list[Node], whole: Node) -> tuple[Node, Node]:
+        """Whether to shorten the step that leads to `after`, and whether it is as short as it gets and still too long.
 
         `whole` stands for the step of the grid.
         """
-        graph, step, briefs = self._graph, self._step, self._briefs
+        graph = self._graph
+        step = self._step
+        briefs = self._briefs
         shortest = graph.greatest(_SHORTEST * graph.least(whole, briefs.step), _LEAST_SHARE * whole)
         can_shrink = (shortest + 1e-15 * abs(step.t)).below(step.h)  # The time itself has only so many digits.
         can_shrink = graph.one if whole is step.h else can_shrink
-        blind = graph.either(*map(graph.finite, [*self._passes(after), *self._pulses()]))
-        again, unsure = [blind * can_shrink], [blind * (1 - can_shrink)]
+        unresolved = graph.either(*map(graph.finite, [*self._passes(after), *self._pulses()]))
+        reject = [unresolved * can_shrink]
+        unsure = [unresolved * (1 - can_shrink)]
         tests = [one.test for one in briefs.switches]
         near = [one.straddles * self._is_driven(test) for test, one in zip(tests, self._ahead(tests), strict=True)]
         nearby, curved = self._around(graph.greatest(whole, briefs.step))
         narrow = map(graph.either, self._paired(nearby), curved)
         for one, is_near, is_narrow, is_within in zip(briefs.switches, near, narrow, self._within(near), strict=True):
             is_long = (_SHORTEST_IF_HELD * briefs.step * self._fineness).below(step.h) if one.may_hold else graph.one
-            again.append(is_near * (graph.one if one.is_lone else is_narrow) * can_shrink * is_long)
+            reject.append(is_near * (graph.one if one.is_lone else is_narrow) * can_shrink * is_long)
             unsure.append(is_near * is_within * (1 - can_shrink * is_long))
-        return graph.either(*map(graph.finite, again)), graph.either(*map(graph.finite, unsure))
+        return graph.either(*map(graph.finite, reject)), graph.either(*map(graph.finite, unsure))
 
     def _passes(self, after: list[Node]) -> list[Node]:
         """For each curved face: whether it is within reach, and too bent for a bridge or a parabola to follow."""
-        system, graph, step = self._system, self._graph, self._step
+        system = self._system
+        graph = self._graph
+        step = self._step
         faces = [face for _, face in self._briefs.faces]
-        parts, reaches = self._straight_parts(faces), {}
+        parts = self._straight_parts(faces)
+        reaches = {}
         for part, speed, end in zip(parts, system.speeds(parts), system.at(parts, after, step.t + step.h), strict=True):
             # A path may begin a step at rest. Where noise does not act at once, its end shows that.
             move = (
@@ -71,7 +87,8 @@ class Lookout:
 
     def _is_driven(self, test: Node) -> Node:
         """Where noise moves a path further than the drift does, steps land in a window as often as they should."""
-        system, graph = self._system, self._graph
+        system = self._system
+        graph = self._graph
         if not system.is_noisy(test):
             return graph.one
         return (_DEVIATIONS * graph.length(system.noise_on(test))).below(
@@ -95,14 +112,16 @@ class Lookout:
 
     def _within(self, near: list[Node]) -> list[Node]:
         """Whether a whole window may lie within this one step. A test that leaps shows nothing at any scale."""
-        switches, graph = self._briefs.switches, self._graph
+        switches = self._briefs.switches
+        graph = self._graph
         smooth = [not any(node.op in JUMPS for node in walk([one.test], UNIFORM)) for one in switches]
         paired = self._paired([is_near * is_smooth for is_near, is_smooth in zip(near, smooth, strict=True)])
         _, curved = self._around(self._step.h)
         return [graph.either(a, b * is_smooth) for is_smooth, a, b in zip(smooth, paired, curved, strict=True)]
 
     def _paired(self, near: list[Node]) -> list[Node]:
-        counts, groups = dict[frozenset[Node], Node](), [one.group for one in self._briefs.switches]
+        counts = dict[frozenset[Node], Node]()
+        groups = [one.group for one in self._briefs.switches]
         for group, is_near in zip(groups, near, strict=True):
             counts[group] = is_near + counts.get(group, 0)
         return [self._graph.one.below(counts[group]) for group in groups]
@@ -130,7 +149,8 @@ class Lookout:
 
     def _straight_parts(self, nodes: list[Node]) -> list[Node]:
         """The largest that are linear in what moves. Two bodies that fly together then have a slow difference."""
-        order, moving = walk(nodes, UNIFORM), {self._graph.time, *self._system.flowing}
+        order = walk(nodes, UNIFORM)
+        moving = {self._graph.time, *self._system.flowing}
         straight = set(moving)
         for node in order:
             if inner := [arg for arg in node.args if arg in moving]:

@@ -1,6 +1,7 @@
-"""Finds the parts of a model that one step of a path could pass right over: curved levels, windows and pulses.
+"""Finds the narrow features that one step of a path could pass right over: curved levels, windows and pulses.
 
-A pilot cannot be left to find them, since both of its grids would pass over them alike.
+A pilot cannot be left to find them, since both of its grids would pass over them alike. `paths/local/rejection.py`
+shortens the steps that come near one.
 """
 
 from collections import defaultdict
@@ -18,11 +19,11 @@ from proxflow.models.rules import Level
 from proxflow.models.system import System
 
 _STEPS = 256
-"""In the span. What lasts for several of these, a pilot sees."""
+"""Steps in the span. A pilot sees whatever lasts for several of these."""
 _SHARP = 0.5
 """The change of a smooth function's argument in such a step, from which on it is followed."""
 _SMOOTH = ("add", "multiply", "symbol")
-_SEAM = 1e-12
+_PERIOD_SLACK = 1e-12
 """Of a period. A path that starts on an end of it is then inside."""
 
 
@@ -42,44 +43,55 @@ class Switch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Briefs:
+class NarrowFeatures:
+    """The parts of a model that a path may pass in less than one step."""
+
     faces: list[tuple[Level, Node]]
     """Each curved face of a level."""
     switches: list[Switch]
     pulses: list[Node]
     """Smooth functions, as `feature_of` knows them."""
     step: float
-    """Beside which they may be brief."""
+    """The time beside which they count as narrow."""
 
     def __bool__(self) -> bool:
         return bool(self.faces or self.switches or self.pulses)
 
 
-def find_briefs(system: System, probe: Callable[[], Probe], span: float) -> Briefs:
+def find_narrow_features(system: System, probe: Callable[[], Probe], span: float) -> NarrowFeatures:
     """Most models are seen to have none with no `probe`."""
     rules = system.rules
     faces = [(level, face) for level in rules.levels for face in faces_of(level.gap) if face.rank == VARYING]
     nodes = walk([*system.drift, *system.amplitudes, *(event.rate for event in rules.rated if event.rate)], VARYING)
-    step, curved = span / _STEPS, [(level, face) for level, face in faces if _is_bent(face, system)]
-    seams = [one for state in rules.periods for one in _seam(system, state, probe())]
+    step = span / _STEPS
+    curved = [(level, face) for level, face in faces if _is_curved(face, system)]
+    period_ends = [one for state in rules.periods for one in _period_ends(system, state, probe())]
     if not any(switch_test(node) or feature_of(node) for node in nodes if node.op not in _SMOOTH):
-        return Briefs(curved, seams, [], step)
-    reader = _Reader(system)
-    pulses = [node for node in nodes if reader.may_pulse(node)]
-    return Briefs(curved, seams + reader.switches(nodes, seams, probe), _sharp(pulses, system, probe, step), step)
+        return NarrowFeatures(curved, period_ends, [], step)
+    dependencies = _DependencyGraph(system)
+    pulses = [node for node in nodes if dependencies.may_pulse(node)]
+    return NarrowFeatures(
+        curved,
+        period_ends + dependencies.switches(nodes, period_ends, probe),
+        _sharp(pulses, system, probe, step),
+        step,
+    )
 
 
-def _seam(system: System, state: int, probe: Probe) -> list[Switch]:
+def _period_ends(system: System, state: int, probe: Probe) -> list[Switch]:
     """The ends of a periodic range, if anything that a step reads jumps from the one to the other."""
-    x, rules, (lower, upper) = system.states[state], system.rules, system.rules.periods[state]
+    x = system.states[state]
+    rules = system.rules
+    lower, upper = system.rules.periods[state]
     if x not in system.flowing or probe.is_periodic([*system.drift, *system.amplitudes, *rules.watched], state):
         return []
-    may_hold, beyond = not probe.is_periodic([system.drift[state]], state), _SEAM * (upper - lower)
+    may_hold = not probe.is_periodic([system.drift[state]], state)
+    beyond = _PERIOD_SLACK * (upper - lower)
     tests = x - (lower - beyond), x - (upper + beyond)
     return [Switch(test, frozenset([x]), False, True, may_hold) for test in tests]
 
 
-def _is_bent(face: Node, system: System) -> bool:
+def _is_curved(face: Node, system: System) -> bool:
     """Along a path. A function of time alone does not count, since the grid follows that for all paths."""
     moving = {system.graph.time, *system.flowing}
     for node in walk([face], UNIFORM):
@@ -92,9 +104,12 @@ def _is_bent(face: Node, system: System) -> bool:
     return False
 
 
-class _Reader:
+class _DependencyGraph:
+    """Knows which states each state's equation reads, and so which features act back on their own argument."""
+
     def __init__(self, system: System) -> None:
-        self._system, self._moving = system, {system.graph.time, *system.flowing}
+        self._system = system
+        self._moving = {system.graph.time, *system.flowing}
         rows = zip(system.states, system.drift, system.diffusion, strict=True)
         self._feeds = {x: set(walk([f, *row], VARYING)) for x, f, row in rows}
         """The nodes in each state's own equation."""
@@ -103,18 +118,18 @@ class _Reader:
         }
 
     def may_pulse(self, node: Node) -> bool:
-        """One that acts back on its own argument is a hazard, for which each path sets its pace."""
+        """One that acts back on its own argument is a steep region, where paths adapt their steps anyway."""
         if (argument := feature_of(node)) is None or argument.rank < VARYING or not (group := self._group(argument)):
             return False
-        if self._is_blurred(argument):
+        if self._is_distance_to_group(argument):
             return False
         if node.op == "piecewise":  # Noise lands steps on a narrow part of a table as often as it should.
             return not self._system.is_noisy(argument) or not self._acts_back(node, group)
         return group <= self._timers if is_divided(node) else not self._acts_back(node, group)
 
-    def switches(self, nodes: Sequence[Node], seams: list[Switch], probe: Callable[[], Probe]) -> list[Switch]:
+    def switches(self, nodes: Sequence[Node], period_ends: list[Switch], probe: Callable[[], Probe]) -> list[Switch]:
         tests = {node: test for node in nodes if node.op != "equal" and (test := switch_test(node))}
-        tests = {node: test for node, test in tests.items() if not self._is_blurred(test)}
+        tests = {node: test for node, test in tests.items() if not self._is_distance_to_group(test)}
         groups = defaultdict[frozenset[Node], dict[Node, bool]](dict)
         for node, test in tests.items():
             if (group := self._group(test)) and (node.op in JUMPS or not self._acts_back(node, group)):
@@ -122,12 +137,13 @@ class _Reader:
         found = []
         for group, jumps in groups.items():
             own = [self._switch(test, group, jumps[test]) for test in _distinct(list(jumps), probe)]
-            is_paired = len(own) > 1 or any(one.group == group for one in seams)
+            is_paired = len(own) > 1 or any(one.group == group for one in period_ends)
             found += [one for one in own if is_paired or one.is_curved or one.is_lone]
         return found
 
     def _switch(self, test: Node, group: frozenset[Node], jumps: bool) -> Switch:
-        system, is_curved = self._system, degree([test], self._moving) > 1
+        system = self._system
+        is_curved = degree([test], self._moving) > 1
         walled = {system.states[wall.state] for wall in system.rules.mirrors}
         may_hold = any(x in walled or any(one.op in JUMPS for one in self._feeds.get(x, ())) for x in group)
         # A curved one may be met many times, which repays only where no noise hides the error of passing it.
@@ -135,7 +151,7 @@ class _Reader:
         is_timer = is_timer and not system.speeds([test])[0].is_number(0)
         return Switch(test, group, is_curved, is_timer, may_hold)
 
-    def _is_blurred(self, node: Node) -> bool:
+    def _is_distance_to_group(self, node: Node) -> bool:
         """Whether it is a noisy path's distance from one of a mean field's groups.
 
         There are up to 192 of those, they are drawn anew at each step, and only their sum has a meaning.
@@ -150,7 +166,8 @@ class _Reader:
         return uses([self._system.drift[self._system.states.index(state)]], [state.graph.time])
 
     def _acts_back(self, node: Node, states: Iterable[Node]) -> bool:
-        seen, waiting = set(states), list(states)
+        seen = set(states)
+        waiting = list(states)
         while waiting:
             if node in (feeds := self._feeds.get(waiting.pop(), set())):
                 return True
