@@ -15,6 +15,8 @@ from proxflow.result import Result
 
 
 class _Start(Input):
+    """Checks a request's `job` law alone."""
+
     initial: JobLaw
 
 

@@ -21,6 +21,8 @@ def on_behalf_of(caller: str) -> Iterator[None]:
 
 
 class _Formatter(logging.Formatter):
+    """Ends each line with the current caller."""
+
     def formatMessage(self, record: logging.LogRecord) -> str:
         return super().formatMessage(record) + CALLER.get()
 

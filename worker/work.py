@@ -23,6 +23,8 @@ RETRY_SECONDS = 0.25
 
 
 class Solved(NamedTuple):
+    """A whole job's result, ready to be stored."""
+
     data: bytes
     """The result, as NPZ."""
     json: bytes
@@ -40,6 +42,8 @@ Reply = TypeVar("Reply")
 
 
 class Work:
+    """Does the work of one claim, and reports its progress to the watch."""
+
     def __init__(self, store: LeaseStore, claim: Claim, settings: WorkerSettings, watch: Watch) -> None:
         self._store, self._claim, self._settings, self._watch = store, claim, settings, watch
 

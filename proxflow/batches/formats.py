@@ -41,6 +41,8 @@ def with_result(fields: bytes, result: Result) -> Iterator[bytes]:
 
 
 class JsonWriter:
+    """Writes a batch as one JSON object, in which each item has its result."""
+
     def __init__(self) -> None:
         self._lead = b'{"items":['
 

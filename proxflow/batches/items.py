@@ -24,6 +24,8 @@ _TRIED = 8
 
 
 class _Seeded(Input):
+    """Checks a request's seed alone, before the request is complete."""
+
     seed: int | None = Field(None, ge=0, lt=2**64)
 
 

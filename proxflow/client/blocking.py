@@ -14,6 +14,8 @@ Value = TypeVar("Value")
 
 
 class _NeverSuspending(AsyncClient):
+    """An `AsyncClient` whose transport blocks, so that its coroutines need no event loop."""
+
     _transport = Blocking
 
 

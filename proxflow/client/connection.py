@@ -33,6 +33,8 @@ Headers = Mapping[str, str] | Callable[[], Mapping[str, str]]
 
 
 class Connection:
+    """Sends calls to one service with its key, and tries again after a failure that may pass."""
+
     def __init__(
         self, url: str, api_key: str | None, retry_seconds: float, headers: Headers, transport: type[Transport]
     ) -> None:

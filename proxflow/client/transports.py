@@ -92,6 +92,8 @@ def _cut_off_at(until: float, reply: httpx.Response) -> Iterator[None]:
 
 
 class Asyncio(_Pools[httpx.AsyncClient]):
+    """The transport of `AsyncClient`, which never blocks the event loop."""
+
     _kind = httpx.AsyncClient
 
     async def request(self, method: str, path: str, until: float, **parts: Any) -> httpx.Response:

@@ -104,7 +104,8 @@ class Graph:
         self._piecewise: dict[Node, Piecewise] = {}
         self.enclosures: dict[Node, tuple[tuple[Node, ...], Callable[..., Any]]] = {}
         """For a node whose parts would bound it badly: its true arguments, and its interval from theirs."""
-        self.zero, self.one = self.wrap(0), self.wrap(1)
+        self.zero = self.wrap(0)
+        self.one = self.wrap(1)
         self.time = self.symbol(UNIFORM)
         # Jumps in time are read at the middle of a step, so that a step which ends on one does not see it.
         self.middle = self.symbol(UNIFORM)

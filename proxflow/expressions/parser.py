@@ -224,7 +224,8 @@ class _Parser:
         if sign in ("-", "%"):
             return self._finite(a - b if sign == "-" else modulo(a, b), operator)
         if sign[0] == ">":
-            sign, a, b = sign.replace(">", "<"), b, a
+            sign = sign.replace(">", "<")
+            a, b = b, a
         return self._finite(graph.apply(_OPERATIONS[sign], a, b), operator)
 
     def _condition(self, node: Node) -> Node:

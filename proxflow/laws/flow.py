@@ -16,6 +16,7 @@ from proxflow.laws.formula import Formula
 Rates = Callable[[Array], Array]
 """From rows of the states, the time and the middle of the step, to rows of f and then div f."""
 _SUBSTEPS = (2, 4, 6, 8, 10, 12)
+"""The harmonic sequence of midpoint steps. Each entry adds 2 to the order."""
 EVALUATIONS = sum(_SUBSTEPS) - len(_SUBSTEPS) + 1
 """Of the drift, in one step."""
 _RELATIVE = 1e-12

@@ -20,6 +20,7 @@ _WIDEST = {Side.WRAPS: 0.7, Side.FOLDS: 1.3, Side.VANISHES: 0.6, Side.ENDS: np.i
 _NEAREST = {Side.VANISHES: 0.05, Side.ENDS: -5.0}
 """Standard deviations that a mean is kept inside such a wall, so that some of its Gaussian is left."""
 _MOST_REFLECTIONS = 24
+"""The longest chain of images, each of which is the image of the one before."""
 
 
 class Images(NamedTuple):

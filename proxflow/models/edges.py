@@ -22,8 +22,8 @@ from proxflow.models.probe import COUNT, Probe
 
 _MOST_PLANES = 512
 _NEAR = 1e-6
+"""A power law is read between this distance from a plane and the next, in units of the states' scales."""
 _NEARER = 1e-9
-"""A power law is read between these two distances from a plane, in units of the states' scales."""
 _LINEAR = 0.95
 """The least power of the distance that counts as the first."""
 _ROOT = 0.45

@@ -14,6 +14,7 @@ from proxflow.common.arrays import Array
 from proxflow.laws.gaussians import Frame, cloud_moments
 
 OUTLINE_POINTS = 256
+"""The rows of each outline in a result, which its rings share."""
 _CELLS = 256
 """The grid has so many along each axis."""
 _BANDWIDTHS = 2 ** np.arange(-0.5, 4.6, 0.5)

@@ -16,12 +16,17 @@ from proxflow.outputs.solution import Solution
 
 LogDensity = Callable[[Array], Array]
 _NODES = 120
+"""The grid has so many along each axis."""
 _DRAWS = 4000
+"""The draws from the law by which the nodes are placed."""
 _MOST_WORK = 1e8
+"""A stored density is used only if its cost on the whole grid is under this."""
 _MISSED_MASS = 0.02
 """Of a grid that has resolved the law."""
 _FEWEST_POINTS = 20
+"""With fewer points there is no kernel density estimate."""
 _MOST_POINTS = 2000
+"""More points than this are thinned for it."""
 _SLANTED = 0.9
 """The correlation from which the grid is sheared to follow the law."""
 

@@ -21,6 +21,7 @@ _SAMPLES = 2**16
 """The times at which a function is first read, in search of zeros and of narrow features."""
 _MOST_SWITCHES = 200_000
 _MOST_DIPS = 4096
+"""Only so many of the lowest dips are searched for a hidden window."""
 _MOST_POLES = 64
 _SLIVER = 2.0**-48
 """Of the span: how close the steps go to a pole. The integral of 1/√t within it is 1e-7 of the whole."""

@@ -17,6 +17,7 @@ _SUDDEN = 4.0
 _RESOLVED = 1.0
 """Such a cell is halved until it holds no more than so many."""
 _MOST_CELLS = 200_000
+"""Past this many cells the search gives up, and the result has a warning."""
 
 
 def transient_cells(features: list[Node], edges: Array) -> tuple[Array, bool]:

@@ -24,6 +24,8 @@ _SPEEDS = ("v{}", "v_{}", "d{}", "{}dot", "{}_dot")
 
 @dataclass(frozen=True)
 class Order:
+    """The result, states, times and axes that were chosen for one plot."""
+
     result: Solution
     chosen_states: list[int] | None
     chosen_times: list[int] | None

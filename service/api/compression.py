@@ -12,6 +12,8 @@ _REFUSED = re.compile(r"gzip\s*;\s*q=0(\.0*)?\s*(,|$)", re.IGNORECASE)
 
 
 class Compression:
+    """Middleware that compresses a reply, unless the client refuses gzip or the content would gain little."""
+
     def __init__(self, app: ASGIApp) -> None:
         self._plain = app
         # Random digits gain little from a higher level, and arrays of floats gain next to nothing from any.

@@ -40,6 +40,8 @@ def batch_writer(format: str, fields: Selection) -> Writer:
 
 
 class _ChosenWriter(JsonWriter):
+    """Writes a batch with only the chosen fields of each result."""
+
     def __init__(self, fields: Selection) -> None:
         super().__init__()
         self._fields = fields

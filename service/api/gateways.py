@@ -9,6 +9,8 @@ from worker.logs import CALLER
 
 
 class GatewayManners:
+    """Middleware that applies all of those to each HTTP request."""
+
     def __init__(self, app: ASGIApp, root_path: str) -> None:
         self._app, self._root = app, root_path
 

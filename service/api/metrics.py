@@ -62,6 +62,8 @@ class RequestTimer:
 
 
 class _Metrics(Collector):
+    """The metrics of one scrape, from a survey of the store. There is none if Redis did not answer."""
+
     def __init__(self, survey: Survey | None, labels: Mapping[str, str]) -> None:
         self._survey, self._labels = survey, labels
 

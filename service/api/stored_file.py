@@ -17,6 +17,8 @@ def open_result(store: JobStore, record: Record) -> BinaryIO:
 
 
 class _StoredFile(io.RawIOBase):
+    """A read-only file, which fetches each range of bytes from Redis as it is read."""
+
     def __init__(self, store: JobStore, record: Record) -> None:
         self._store, self._record, self._place = store, record, 0
 

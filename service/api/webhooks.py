@@ -50,6 +50,8 @@ def checked_webhook(text: str | None, settings: Settings) -> str:
 
 
 class Courier:
+    """Takes the deliveries that are due from the store, posts them, and records each outcome."""
+
     def __init__(self, store: JobStore, waiters: Waiters, settings: Settings) -> None:
         self._store, self._due, self._settings = DeliveryStore(store), waiters.webhook_due, settings
         self._tries: dict[asyncio.Task[None], str] = {}

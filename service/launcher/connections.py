@@ -17,6 +17,8 @@ def impatient_protocol(patience: float) -> type[asyncio.Protocol]:
     """It goes by the bytes that a client acknowledges, since one send can wait on a slow reader for minutes."""
 
     class Protocol(HttpToolsProtocol):
+        """Uvicorn's protocol, with a timer that runs while the client is not reading."""
+
         _timer: asyncio.TimerHandle | None = None
 
         def pause_writing(self) -> None:

@@ -21,6 +21,8 @@ def run_api(settings: Settings, listener: socket.socket) -> None:
     app = create_app(settings)
 
     class Server(uvicorn.Server):
+        """It releases the calls that wait for a job before it shuts down."""
+
         async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
             app.state.backend.waiters.release()
             await super().shutdown(sockets)

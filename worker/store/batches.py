@@ -14,6 +14,8 @@ _JOB_COST_BYTES = 2**12
 
 
 class BatchStore:
+    """Admits and stores batches in Redis."""
+
     def __init__(self, store: JobStore) -> None:
         self._call = store.call
 

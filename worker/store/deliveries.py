@@ -31,6 +31,8 @@ class Delivery:
 
 
 class DeliveryStore:
+    """The queue of webhook deliveries, each of which is leased while it is tried."""
+
     def __init__(self, store: JobStore) -> None:
         self._call = store.call
 

@@ -22,6 +22,8 @@ class Demand(NamedTuple):
 
 
 class Standing(NamedTuple):
+    """What the store says of a job as its lease is renewed."""
+
     demand: Demand
     progress: float
     """Of the whole job."""
@@ -70,6 +72,8 @@ class Claim:
 
 
 class Success(NamedTuple):
+    """The store's reply once it has recorded a job's or a part's result."""
+
     following: Claim | None
     """The next job, if the worker asked to go on and one was waiting. After a job's last part, always that job."""
 

@@ -33,6 +33,8 @@ def write_archive(arrays: Mapping[str, Array]) -> bytes:
 
 
 class Archive(Mapping[str, Array]):
+    """An open NPZ file, whose arrays are read as they are asked for."""
+
     def __init__(self, file: zipfile.ZipFile) -> None:
         self._file = file
         self._members = {one.filename.removesuffix(".npy"): one for one in file.infolist()}

@@ -11,6 +11,7 @@ from api_schemas.records import Record, present
 from proxflow.outputs.solution import Solution
 
 PIECE_NUMBERS = 2**16
+"""Text is written in pieces of about so many numbers, so that a large result is never held whole."""
 
 
 def nested(record: Record, stored: bool = False) -> dict[str, Any]:

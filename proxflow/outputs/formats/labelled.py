@@ -68,7 +68,8 @@ def to_dataset(result: Solution) -> Any:
     labels["other_state"] = result.states
     for name, plain in (("time", "t"), ("observation_time", "observation_t")):
         if result.time_axis and name in labels:
-            labels[plain], labels[name] = (name, labels[name]), _dates(result.time_axis, labels[name])
+            labels[plain] = name, labels[name]
+            labels[name] = _dates(result.time_axis, labels[name])
     about = {"warnings": " ".join(one.code for one in result.warnings), "settings": result.settings.model_dump_json()}
     return xarray.Dataset(found, labels, about)
 
@@ -77,7 +78,8 @@ def _study_variables(result: Solution, labels: dict[str, Any]) -> dict[str, tupl
     """Regions differ in their shares and times, so each has variables of its own."""
     found = {}
     if records := recorded_of(result):
-        labels["record"], each = list(records), [_variables(one, "recorded_", labels) for one in records.values()]
+        each = [_variables(one, "recorded_", labels) for one in records.values()]
+        labels["record"] = list(records)
         for name, (axes, _) in each[0].items():
             found[name] = (*axes, "record"), np.stack([one[name][1] for one in each], axis=-1)
     for name, region in regions_of(result).items():

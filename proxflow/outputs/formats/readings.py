@@ -15,6 +15,8 @@ Fields = dict[str, tuple[tuple[str, ...], Array]]
 
 
 class Readings(NamedTuple):
+    """The readings of all sensors, on one axis of times and one of quantities."""
+
     times: Array
     labels: list[str]
     fields: Fields

@@ -12,7 +12,9 @@ from proxflow.paths.planning.planner import make_plan
 from proxflow.requests.budget import most_steps
 
 _ATTEMPTS = 3
+"""Runs of the ensemble before a failure is final. One fewer if its paths take substeps already."""
 _FINER = 4
+"""The factor by which a repair refines the grid."""
 Found = TypeVar("Found")
 
 

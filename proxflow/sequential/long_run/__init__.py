@@ -13,6 +13,7 @@ from proxflow.sequential.long_run.quadrature import separate_laws
 from proxflow.sequential.long_run.simulation import Search
 
 _DRAWS_TO_FIT = 20_000
+"""`stepwise` has few paths of its own, and needs a density that is fitted to these."""
 
 
 def find_long_run(job: Scenario, run: Run, brief: bool) -> LongRun:

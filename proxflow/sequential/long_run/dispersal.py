@@ -14,6 +14,7 @@ _SIZES = 4
 """It may lie further, within so many times the size of the values or of `near`."""
 _MOST_GAPS = 1e9
 _MOVES = 4
+"""The moves that each start makes."""
 _STIFFEST = 6
 """How many times as stiff as in the cloud the equation may be at a start. More would only cost steps."""
 _LABELS = 8

@@ -41,6 +41,7 @@ _POWER_FOR_VARIANCE = 2.1
 _MOST_NODES = 200_000
 _MOST_ROUNDS = 64
 _STEEPEST = 1e200
+"""2f/g² is cut off here, so that its sums stay finite."""
 
 
 class _Table(NamedTuple):

@@ -17,6 +17,8 @@ from service.cli.series.sheet import heading
 
 @dataclass
 class SensorFile:
+    """One sensor of the request, with the CSV file that holds its readings."""
+
     sensor: dict[str, Any]
     pointer: str
     """To the sensor in the request."""

@@ -18,6 +18,8 @@ Lines = tuple[str, list[int]]
 
 @dataclass
 class Series:
+    """One series of a fit: its patch, and the lines of the files that it came from."""
+
     name: str
     """As a message gives it."""
     patch: dict[str, Any] = field(default_factory=dict)

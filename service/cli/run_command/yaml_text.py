@@ -28,6 +28,8 @@ _MOST_VALUES = 10**7
 
 
 class _Loader(yaml.BaseLoader):
+    """Parses YAML into nodes, and guesses no types."""
+
     def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
         """Only a tag that was written stays one, so that `!!str 007` can be told from `007`."""
         return _UNTAGGED
@@ -98,6 +100,8 @@ def _refuse_odd_spaces(text: str) -> None:
 
 
 class _Reader:
+    """Turns YAML nodes into JSON's values, and counts them, since aliases can multiply them."""
+
     def __init__(self) -> None:
         self._count = 0
 

@@ -35,6 +35,8 @@ class Reading:
 
 
 class Columns(NamedTuple):
+    """The times and the named columns of a file, with the line of each row."""
+
     times: list[float] | list[str]
     """Increasing. Dates are ISO text, for the request to read."""
     values: dict[str, list[Any]]

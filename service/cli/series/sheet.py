@@ -24,6 +24,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
 class Sheet(NamedTuple):
+    """A CSV file's header and cells, still as text."""
+
     header: list[str]
     lines: list[int]
     """The file's line for each row."""
