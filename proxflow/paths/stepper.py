@@ -130,7 +130,7 @@ class Stepper:
         return len(self.machine.slots) + len(self.system.uniform) + 4 * len(self._update.coefficients)
 
     def _moves(self) -> tuple[_Move, _Move | None, Node]:
-        """The step that all paths share, a path's own step, and the longest that this may be."""
+        """The step that all paths share, a path's substep, and the longest that this may be."""
         system = self.system
         graph = self.system.graph
         step = self._step

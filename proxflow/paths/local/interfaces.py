@@ -40,8 +40,8 @@ def across_interface(system: System, switch: Node, states: list[Node], step: Ste
     (reached,) = system.at([level], states, step.t + step.h)
     kick = graph.dot(row, step.increments(system))
     start = reached - kick
-    carried = (side * start).below(0)
-    side, own, other = (graph.where(carried, *pair) for pair in ((-side, side), (there, here), (here, there)))
+    drifted_across = (side * start).below(0)
+    side, own, other = (graph.where(drifted_across, *pair) for pair in ((-side, side), (there, here), (here, there)))
     end = start + kick * (own / here)
     chance = touch_chance(start, end, own * own * step.h) * own / (own + other)
     target = side * abs(end) * graph.where(normal_cdf(step.spares[1]).below(chance), -other / own, graph.one)

@@ -35,11 +35,11 @@ class StepRejection:
     """Writes the test for a step as expressions. `is_watched` says on which paths a level matters."""
 
     def __init__(
-        self, system: System, briefs: NarrowFeatures, step: Step, fineness: Node, is_watched: Callable[[Level], Node]
+        self, system: System, features: NarrowFeatures, step: Step, fineness: Node, is_watched: Callable[[Level], Node]
     ) -> None:
         self._system = system
         self._graph = system.graph
-        self._briefs = briefs
+        self._features = features
         self._step = step
         self._fineness = fineness
         self._is_watched = is_watched
@@ -51,19 +51,19 @@ class StepRejection:
         """
         graph = self._graph
         step = self._step
-        briefs = self._briefs
-        shortest = graph.greatest(_SHORTEST * graph.least(whole, briefs.step), _LEAST_SHARE * whole)
+        features = self._features
+        shortest = graph.greatest(_SHORTEST * graph.least(whole, features.step), _LEAST_SHARE * whole)
         can_shrink = (shortest + 1e-15 * abs(step.t)).below(step.h)  # The time itself has only so many digits.
         can_shrink = graph.one if whole is step.h else can_shrink
         unresolved = graph.either(*map(graph.finite, [*self._passes(after), *self._pulses()]))
         reject = [unresolved * can_shrink]
         unsure = [unresolved * (1 - can_shrink)]
-        tests = [one.test for one in briefs.switches]
+        tests = [one.test for one in features.switches]
         near = [one.straddles * self._is_driven(test) for test, one in zip(tests, self._ahead(tests), strict=True)]
-        nearby, curved = self._around(graph.greatest(whole, briefs.step))
+        nearby, curved = self._around(graph.greatest(whole, features.step))
         narrow = map(graph.either, self._paired(nearby), curved)
-        for one, is_near, is_narrow, is_within in zip(briefs.switches, near, narrow, self._within(near), strict=True):
-            is_long = (_SHORTEST_IF_HELD * briefs.step * self._fineness).below(step.h) if one.may_hold else graph.one
+        for one, is_near, is_narrow, is_within in zip(features.switches, near, narrow, self._within(near), strict=True):
+            is_long = (_SHORTEST_IF_HELD * features.step * self._fineness).below(step.h) if one.may_hold else graph.one
             reject.append(is_near * (graph.one if one.is_lone else is_narrow) * can_shrink * is_long)
             unsure.append(is_near * is_within * (1 - can_shrink * is_long))
         return graph.either(*map(graph.finite, reject)), graph.either(*map(graph.finite, unsure))
@@ -73,7 +73,7 @@ class StepRejection:
         system = self._system
         graph = self._graph
         step = self._step
-        faces = [face for _, face in self._briefs.faces]
+        faces = [face for _, face in self._features.faces]
         parts = self._straight_parts(faces)
         reaches = {}
         for part, speed, end in zip(parts, system.speeds(parts), system.at(parts, after, step.t + step.h), strict=True):
@@ -82,7 +82,7 @@ class StepRejection:
                 abs(step.h * speed) if system.is_noisy(part) else graph.greatest(abs(step.h * speed), abs(end - part))
             )
             reaches[part] = _STEPS_AROUND * move + _DEVIATIONS * step.h**0.5 * graph.length(system.noise_on(part))
-        shapes = zip(self._briefs.faces, self._shapes(faces, reaches, system.is_noisy), strict=True)
+        shapes = zip(self._features.faces, self._shapes(faces, reaches, system.is_noisy), strict=True)
         return [self._is_watched(level) * is_near * is_bent for (level, _), (is_near, is_bent) in shapes]
 
     def _is_driven(self, test: Node) -> Node:
@@ -96,13 +96,13 @@ class StepRejection:
         )
 
     def _pulses(self) -> list[Node]:
-        pulses = self._briefs.pulses
+        pulses = self._features.pulses
         arguments = self._ahead([feature_of(node) or node for node in pulses])
         return [(_WIDTHS * self._fineness).below(widths) for widths in map(widths_passed, pulses, arguments)]
 
     def _around(self, size: Node) -> tuple[list[Node], list[Node]]:
         """For steps of this size: whether each switch is near, and whether it may make a window by itself there."""
-        switches = self._briefs.switches
+        switches = self._features.switches
         parts = self._straight_parts(tests := [one.test for one in switches])
         moves = zip(parts, self._system.speeds(parts), strict=True)
         shapes = self._shapes(tests, {part: size * abs(speed) for part, speed in moves})
@@ -112,7 +112,7 @@ class StepRejection:
 
     def _within(self, near: list[Node]) -> list[Node]:
         """Whether a whole window may lie within this one step. A test that leaps shows nothing at any scale."""
-        switches = self._briefs.switches
+        switches = self._features.switches
         graph = self._graph
         smooth = [not any(node.op in JUMPS for node in walk([one.test], UNIFORM)) for one in switches]
         paired = self._paired([is_near * is_smooth for is_near, is_smooth in zip(near, smooth, strict=True)])
@@ -121,7 +121,7 @@ class StepRejection:
 
     def _paired(self, near: list[Node]) -> list[Node]:
         counts = dict[frozenset[Node], Node]()
-        groups = [one.group for one in self._briefs.switches]
+        groups = [one.group for one in self._features.switches]
         for group, is_near in zip(groups, near, strict=True):
             counts[group] = is_near + counts.get(group, 0)
         return [self._graph.one.below(counts[group]) for group in groups]

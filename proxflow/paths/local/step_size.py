@@ -49,13 +49,13 @@ class StepSizeControl:
     halves every step.
     """
 
-    def __init__(self, system: System, hazards: SteepRegions, edges: Sequence[Edge], stiff: bool) -> None:
+    def __init__(self, system: System, regions: SteepRegions, edges: Sequence[Edge], stiff: bool) -> None:
         self._system = system
         self._graph = system.graph
         states = range(system.dimension)
         rooted = rooted_states(edges)
         self._stiffness = self._greatest([drift_rate(system, i, stiff) for i in states]) / TIME_SCALE_SHARE
-        approaches = self._approaches(hazards.surfaces)
+        approaches = self._approaches(regions.surfaces)
         rates = [noise_rate(system, i) for i in states if i not in rooted]
         rates += [one.by_drift for surface, one in approaches.items() if surface.drifts]
         self._rate = self._graph.greatest(self._stiffness, self._greatest(rates) / TIME_SCALE_SHARE)
@@ -64,10 +64,10 @@ class StepSizeControl:
             ** 2
             for parts in sorted({surface.parts for surface in approaches})
         }
-        cusps = self._approaches([Surface(level) for level in hazards.cusps]).values()
+        cusps = self._approaches([Surface(level) for level in regions.cusps]).values()
         self._cusp_rate = self._greatest([one.by_drift + one.by_noise**2 for one in cusps])
-        sizes = [abs(system.drift[i]) / float(hazards.drifts[i]) for i in states]
-        sizes += [(self._graph.length(system.diffusion[i]) / float(hazards.noises[i])) ** 2 for i in states]
+        sizes = [abs(system.drift[i]) / float(regions.drifts[i]) for i in states]
+        sizes += [(self._graph.length(system.diffusion[i]) / float(regions.noises[i])) ** 2 for i in states]
         self._excess = self._greatest(sizes)
 
     def is_short(self, step: Node, fineness: Node) -> Node:

@@ -174,7 +174,7 @@ class BiasMonitor:
         return np.where(scales > 0, scales, 1)
 
     def _is_only_error(self, spread: Array, size: Array, shifts: Array, fine: Ensemble) -> Array:
-        """A total dose may be the same on all paths, but for what their own steps make of it on each grid."""
+        """A total dose may be the same on all paths, but for what their substeps make of it on each grid."""
         if not fine.stepper.care.briefs:
             return np.zeros(len(spread), bool)
         found = (spread < _OWN_ERROR * size) & (spread < 2 * shifts.std(axis=1))
@@ -183,7 +183,7 @@ class BiasMonitor:
 
     @cached_property
     def _can_spread(self) -> Array:
-        """A clock has only the spread that rounding gives it on paths that take their own steps."""
+        """A clock has only the spread that rounding gives it on paths that take substeps."""
         system = self._scenario.system
         variances = np.diag(self._scenario.start.moments()[1])
         return np.isin(np.arange(system.dimension), system.fed_by(np.flatnonzero(variances).tolist()))

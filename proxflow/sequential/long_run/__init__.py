@@ -16,8 +16,8 @@ _DRAWS_TO_FIT = 20_000
 """`stepwise` has few paths of its own, and needs a density that is fitted to these."""
 
 
-def find_long_run(job: Scenario, run: Run, brief: bool) -> LongRun:
-    """Raises SolveError if there is none. With `brief`, no output will need its density."""
+def find_long_run(job: Scenario, run: Run, skips_density: bool) -> LongRun:
+    """Raises SolveError if there is none. With `skips_density`, no output will need its density."""
     autonomous = AutonomousModel(job)
     request = job.request
     method = job.request.method.type
@@ -32,7 +32,7 @@ def find_long_run(job: Scenario, run: Run, brief: bool) -> LongRun:
     )
     if isinstance(start := simplified(found.start), SampledStart) and method == "stepwise":
         start = fitted(autonomous, start, run)
-    is_shown = method == "mixture" and request.times[0] == request.start_time and not brief
+    is_shown = method == "mixture" and request.times[0] == request.start_time and not skips_density
     if isinstance(start, IndependentStart) and start.has_density and is_shown:
         found = found._replace(mixture=as_mixture(start, job))
     return found._replace(start=start)

@@ -36,15 +36,15 @@ def linear_law(autonomous: AutonomousModel) -> LongRun | None:
     _check_rest(
         autonomous, flow, common @ mean + offset, np.abs(common) @ np.abs(mean) + np.abs(offset), "drifts for ever"
     )
-    carry, _, spread = _limit(autonomous, own, noise)
-    _check_rest(autonomous, carry, noise, np.abs(noise), "spreads without end")
+    own_flow, _, spread = _limit(autonomous, own, noise)
+    _check_rest(autonomous, own_flow, noise, np.abs(noise), "spreads without end")
     if autonomous.law.near is None and (kept := flow[np.ix_(autonomous.free, autonomous.free)].any(axis=0)).any():
         raise autonomous.undecided(autonomous.free[kept.argmax()])
-    covariance = symmetric(spread + carry @ covariance @ carry.T)
+    covariance = symmetric(spread + own_flow @ covariance @ own_flow.T)
     start = GaussianStart(Mixture.single(flow @ mean + integral @ offset, covariance))
     if not (shaped := [i for i in range(size) if not IndependentStart([autonomous.guess.laws[i]]).is_gaussian]):
         return LongRun(start, "linear")
-    if carry[np.ix_(autonomous.free, shaped)].any():
+    if own_flow[np.ix_(autonomous.free, shaped)].any():
         return None
     return LongRun(JoinedStart(start, shaped, IndependentStart([autonomous.guess.laws[i] for i in shaped])), "linear")
 
