@@ -30,6 +30,13 @@ class SamplesMethod(Input):
     type: Literal["samples"]
 
 
+class GridMethod(Input):
+    """The chances that one state reaches thresholds, from its Fokker-Planck equation. There is no density."""
+
+    type: Literal["grid"]
+    tolerance: Positive = Field(1e-3, le=0.1, description="The largest error of a chance, at any time.")
+
+
 class StepwiseMethod(Input):
     """The recursion of Caluya and Halder, with one proximal update after each step."""
 
@@ -44,16 +51,19 @@ class StepwiseMethod(Input):
     time_scale: Positive = Field(1.0, description="The unit of time, for `langevin` models.")
 
 
-_NAMES = ("mixture", "stepwise", "samples")
+_NAMES = ("mixture", "stepwise", "samples", "grid")
 
 
 MethodObject = Annotated[
     Annotated[MixtureMethod, tag("mixture")]
     | Annotated[StepwiseMethod, tag("stepwise")]
-    | Annotated[SamplesMethod, tag("samples")],
+    | Annotated[SamplesMethod, tag("samples")]
+    | Annotated[GridMethod, tag("grid")],
     *by_type(*_NAMES),
 ]
 Method = Annotated[
     MethodObject,
-    BeforeValidator(named(*_NAMES), json_schema_input_type=Literal["mixture", "stepwise", "samples"] | MethodObject),
+    BeforeValidator(
+        named(*_NAMES), json_schema_input_type=Literal["mixture", "stepwise", "samples", "grid"] | MethodObject
+    ),
 ]

@@ -12,4 +12,5 @@ METHODS: dict[str, Callable[[Scenario], Method]] = {
     "mixture": MixtureMethod,
     "stepwise": StepwiseMethod,
     "samples": SamplesMethod,
+    "grid": SamplesMethod,  # For what its grid leaves to the paths.
 }

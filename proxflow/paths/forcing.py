@@ -5,6 +5,7 @@ A pilot run cannot: a pulse that both of its grids step over looks like no pulse
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -137,7 +138,8 @@ class Forcing:
         switches = self.edges(start, end)[1:-1]
         if not self._signals:
             return longest
-        times = np.sort(np.r_[_scattered(start, end, _SAMPLES), switches])
+        times = _scattered(start, end, _SAMPLES)
+        times = np.insert(times, times.searchsorted(switches), switches)
         # The rise beside a pole would drown every other, and has steps of its own.
         calm = self.pole_distance(times) > (self._end - self._start) / 64
         for signal in self._signals:
@@ -207,8 +209,17 @@ def _rows_of(search: Node) -> Array:
 
 def _scattered(start: float, end: float, count: int) -> Array:
     """One time in each of `count` slots, unevenly placed so that no period can hide between them."""
-    slots = np.arange(count)
-    return start + (end - start) * (slots + golden_sequence(count) * 0.5 + 0.25) / count
+    return start + (end - start) * (_usual_slots() if count == _SAMPLES else _slots(count))
+
+
+def _slots(count: int) -> Array:
+    return np.asarray((np.arange(count) + golden_sequence(count) * 0.5 + 0.25) / count)
+
+
+@cache
+def _usual_slots() -> Array:
+    """They are kept, since they take longer to make than most signals take to read."""
+    return _slots(_SAMPLES)
 
 
 def _dips(function: _OfTime, times: Array, values: Array) -> Array:

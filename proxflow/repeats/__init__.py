@@ -7,6 +7,7 @@ from proxflow.repeats.pooling import may_be_cut, solve_in_parts
 from proxflow.repeats.precision import Refiner
 from proxflow.repeats.slopes import find_slopes
 from proxflow.requests.model import Model
+from proxflow.sequential.grid_method import solve_on_grid
 from proxflow.sequential.runner import Runner
 
 
@@ -29,4 +30,6 @@ def solve_forecast(model: Model, parts: Parts, run: Run) -> Solution:
 
 
 def _plain_law(model: Model, parts: Parts, run: Run) -> Solution:
+    if model.request.method.type == "grid":
+        return solve_on_grid(model, run)
     return solve_in_parts(model, parts, run) if may_be_cut(model.given) else Runner(model, run).solve()

@@ -51,6 +51,8 @@ class Reader:
 
 def check_precision(scenario: Scenario) -> None:
     """With observations, the work goes into the forecast from the last of them. So the law there must be exact."""
+    if scenario.request.precision and scenario.request.method.type == "grid":
+        raise RequestError.at("Cannot go with the `grid` method. Give that a `tolerance`.", "precision")
     if not scenario.request.precision or not scenario.sensors:
         return
     asked = scenario.request.filter

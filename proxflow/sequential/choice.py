@@ -41,6 +41,8 @@ class Outcome(NamedTuple, Generic[Kept]):
 
 def check_filter(scenario: Scenario) -> None:
     """Refuses a filter that was asked for and does not apply."""
+    if scenario.request.method.type == "grid" and (scenario.sensors or scenario.request.fit):
+        raise RequestError.at("`grid` takes no observations. To filter on a grid, give it as the `filter`.", "method")
     if (name := _asked(scenario)) and (need := FILTERS[name].objection(scenario)):
         raise RequestError.at(f"`{name}` needs {need}. Leave `filter` out, or use `particle`.", "filter")
 

@@ -14,7 +14,7 @@ from scipy.special import exprel, softmax
 
 from proxflow.common.arrays import Array, finite
 from proxflow.expressions.assembler import Table as Tape
-from proxflow.expressions.graph import Node, uses
+from proxflow.expressions.graph import Node, degree, uses
 from proxflow.models.edges import Kind
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.sequential.grids.chain import BeyondGridError, Chain, Leg
@@ -60,7 +60,10 @@ class Diffusion:
         system, self._forcing, self._run = analysis.system, analysis.forcing, analysis.run
         noise = system.diffusion[line.state]
         nodes = [system.drift[line.state], system.graph.dot(noise, noise) / 2]
-        self._coefficients, self._varies = line.function(nodes), system.depends_on_time(nodes)
+        self._line = line
+        self._program = system.program(nodes)
+        self.is_polynomial = degree(nodes, system.states) < np.inf
+        self._varies = system.depends_on_time(nodes)
         self._is_stepwise = not uses(nodes, [system.graph.time])
         self.bounds = _bounds(analysis, line.state)
         self._level = 0
@@ -73,7 +76,7 @@ class Diffusion:
         depth, edges = _DEPTH, self._forcing.edges(law.time, end)
         while True:
             self._run.report()
-            layout = Layout(law, end - law.time, partial(self._extremes, edges), self.bounds, depth)
+            layout = Layout(law, end - law.time, partial(self.extremes, _sampled(edges)), self.bounds, depth)
             marks = layout.marks(self._level)
             is_smooth = layout.is_smooth(marks)
             (coarse, rough), (fine, close) = (
@@ -119,13 +122,21 @@ class Diffusion:
 
         return earlier, interval.instants, close + (close - rough) / 3, passage
 
-    def _extremes(self, edges: Array, values: Array) -> tuple[Array, Array, Array]:
+    def coefficients(self, values: Array, times: Array) -> Array:
+        """Returns the drift f and the spreading g²/2. Each, like the state's `values`, has a row for each time."""
+        points = self._line.points(values.ravel()).reshape(-1, *values.shape).swapaxes(0, 1)
+        return self._program.along(points, np.array([times, times])).swapaxes(0, 1)
+
+    def extremes(self, times: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Returns the least and the greatest drift over the times, and the greatest spreading."""
         if not self._varies:
-            drift, spreading = self._coefficients(values, edges[0])
+            drift, spreading = self._at(values, times[0])
             return drift, drift, spreading
-        times = edges[0] + (edges[-1] - edges[0]) * np.array([0.03, 0.38, 0.65, 0.97])
-        drifts, spreadings = np.swapaxes([self._coefficients(values, time) for time in times], 0, 1)
+        drifts, spreadings = self.coefficients(np.tile(values, (len(times), 1)), times)
         return drifts.min(axis=0), drifts.max(axis=0), spreadings.max(axis=0)
+
+    def _at(self, values: Array, time: float) -> Array:
+        return self._program(self._line.points(values), np.array([time, time]))
 
     def _solve(self, law: GridLaw, marks: Array, is_smooth: bool, steps: Array, instants: Array) -> tuple[Table, Array]:
         """The log density at the centres after the steps, and the moments at the instants."""
@@ -139,7 +150,7 @@ class Diffusion:
 
     def _legs(self, law: GridLaw, marks: Array, is_smooth: bool, steps: Array, instants: Array) -> list[Leg]:
         """One for each step, or for each of its parts between instants."""
-        masses = _resampled(law.table, marks[::2], marks[1::2]) if is_smooth and law.table else _deposited(law, marks)
+        masses = _resampled(law.table, marks[::2], marks[1::2]) if is_smooth and law.table else deposited(law, marks)
         legs: list[Leg] = []
         for start, end in pairwise(steps.tolist()):
             chain, inner = self._chain(marks, (start + end) / 2), instants[(instants > start) & (instants < end)]
@@ -153,7 +164,7 @@ class Diffusion:
         """With the log of the ratio of the smoothed law to the filtered one at the start, and the instants' moments."""
         law, instants, centres = interval.law, interval.instants, marks[1::2]
         legs = self._legs(law, marks, interval.is_smooth, self._steps(interval.edges, level), instants)
-        after, moments = _deposited(smoothed, marks), []
+        after, moments = deposited(smoothed, marks), []
         ratios = finite(after / legs[-1].moved())
         for leg in reversed(legs):
             ratios = leg.pulled_back(ratios)
@@ -168,7 +179,7 @@ class Diffusion:
         The filter's own are too coarse only over a short time, and the cells far from the law are then left out.
         """
         marks, edges, is_bulk = interval.marks, interval.edges, smoothed.masses > _BULK * smoothed.masses.max()
-        least, greatest, spreading = self._extremes(edges, smoothed.points)
+        least, greatest, spreading = self.extremes(_sampled(edges), smoothed.points)
         span, cells = edges[-1] - edges[0], np.interp(smoothed.points, marks[2::4], np.diff(marks[::4]))
         noise = np.sqrt(2 * span * spreading)
         if not (parts := np.ceil((_CELLS_PER_WIDTH * cells / np.fmax(noise, widths))[is_bulk].max())) > 1:
@@ -183,20 +194,39 @@ class Diffusion:
         if self._is_stepwise:
             return edges
         longest = min(self._forcing.longest_step(edges[0], edges[-1]), (edges[-1] - edges[0]) / _STEPS)
-        counts = np.ceil(np.diff(edges) / longest * (1 - 1e-9)).astype(np.int64) * 2**level
-        return np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], edges)
+        return divided(edges, longest, level)
 
     def _chain(self, marks: Array, time: float) -> Chain:
-        """`marks` are faces and centres in turn. No mass passes the first and the last face."""
-        drift, spreading = self._coefficients(marks[1:-1], time)
-        ratios, gaps, widths = drift / spreading, np.diff(marks[1::2]), np.diff(marks[::2])
-        peclet = (ratios[:-2:2] + 4 * ratios[1::2] + ratios[2::2]) / 6 * gaps
-        if not np.isfinite(peclet).all():
-            raise BeyondGridError("the noise vanishes on it, or the equation is not finite")
-        flows, band = spreading[::2] / widths, np.zeros((3, len(widths)))
-        band[0, 1:] = flows[:-1] / (gaps * exprel(-peclet))
-        band[2, :-1] = flows[1:] / (gaps * exprel(peclet))
-        return Chain(np.r_[band[0, 1:], 0] + np.r_[0, band[2, :-1]], band)
+        """No mass passes the first and the last face."""
+        up, down = transition_rates(marks, *self._at(marks[1:-1], time))
+        return Chain(np.r_[up, 0] + np.r_[0, down], np.array([np.r_[0, up], np.zeros(len(up) + 1), np.r_[down, 0]]))
+
+
+def _sampled(edges: Array) -> Array:
+    """Returns a few times within an interval, unevenly placed so that no period lines up with them."""
+    return np.asarray(edges[0] + (edges[-1] - edges[0]) * np.array([0.03, 0.38, 0.65, 0.97]))
+
+
+def divided(edges: Array, longest: float, level: int) -> Array:
+    """Returns the ends of steps up to `longest` between the edges, each halved `level` times."""
+    counts = np.ceil(np.diff(edges) / longest * (1 - 1e-9)).astype(np.int64) * 2**level
+    return np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], edges)
+
+
+def transition_rates(marks: Array, drift: Array, spreading: Array) -> tuple[Array, Array]:
+    """Returns the rates from each cell to the one above, and back, by the flux of Scharfetter and Gummel (1969).
+
+    With q = pg²/2, the flux between centres h apart is (B(−P) q₀ − B(P) q₁)/h. There B(z) = z/(eᶻ − 1), and the Péclet
+    number P is ∫2f/g² dx, by Simpson's rule. Along the last axis, `marks` are faces and centres in turn, and the drift
+    f and the `spreading` g²/2 are read at all but the outer two.
+    """
+    ratios = drift / spreading
+    gaps = np.diff(marks[..., 1::2])
+    peclet = (ratios[..., :-2:2] + 4 * ratios[..., 1::2] + ratios[..., 2::2]) / 6 * gaps
+    if not np.isfinite(peclet).all():
+        raise BeyondGridError("the noise vanishes on it, or the equation is not finite")
+    flows = spreading[..., ::2] / np.diff(marks[..., ::2])
+    return flows[..., :-1] / (gaps * exprel(-peclet)), flows[..., 1:] / (gaps * exprel(peclet))
 
 
 def _bounds(analysis: Analysis, state: int) -> list[Bound]:
@@ -232,7 +262,7 @@ def _resampled(table: Table, faces: Array, centres: Array) -> Array:
     return masses / masses.sum()
 
 
-def _deposited(law: GridLaw, marks: Array) -> Array:
+def deposited(law: GridLaw, marks: Array) -> Array:
     """By quadratic splines, which add the same variance wherever a point lies, so that extrapolation removes it."""
     points, masses, count = law.points, law.masses, len(marks) // 2
     if law.table:
