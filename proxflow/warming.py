@@ -19,6 +19,7 @@ from proxflow.kernels.jit import KERNELS
 from proxflow.laws.gaussians import Mixture
 
 _MODEL = {"type": "gradient", "states": ["x", "y"], "potential": "x^4 + y^2", "beta": 1}
+_HOPS = {"events": {"hop": {"rate": 1, "then": {"y": "-y"}}}}
 _REQUEST = {"model": _MODEL, "initial": {"mean": [1, 0], "covariance": 1}, "times": [0.2], "seed": 0}
 PLAIN_JOB = _REQUEST | {"ensemble": 2000}
 """It reaches the kernels that most jobs need."""
@@ -34,6 +35,8 @@ def small_jobs() -> Iterator[dict[str, Any]]:
     seen = {"times": [0.2], "values": [1], "function": "x", "covariance": 0.01}
     request = _REQUEST | {"observations": seen, "method": "samples", "smooth": True}
     yield request | {"ensemble": 1000, "step": 0.1}
+    series = seen | {"times": [0.1, 0.15, 0.2], "values": [1, 1, 1], "covariance": 1}
+    yield request | {"model": _MODEL | _HOPS, "observations": series, "smooth": False, "ensemble": 128, "step": 0.1}
     line = {"model": _MODEL | {"states": ["x"], "potential": "x^4"}, "initial": {"mean": [1], "covariance": 0.1}}
     yield request | line | {"times": [0.1, 0.2], "ensemble": 128}
     spring = line["model"] | {"potential": "k*x^2", "parameters": {"k": 1}}

@@ -51,7 +51,7 @@ def add_moments(r: Array, weights: Weights, offsets: Array, total: Array) -> Non
     total[0] += mass
 
 
-@kernel(allocates=True)
+@kernel(allocates=True, apart=True)
 def add_cloud(points: Array, weights: Array, total: Array) -> None:
     size = len(points)
     block, offsets = aligned_rows(size + 1, total), aligned_rows(size + 1, total)

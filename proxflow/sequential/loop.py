@@ -22,7 +22,7 @@ def run_through(filter: Filter, collector: Collector, smoother: Smoother | None 
         for index, earlier in swept.outputs:
             collector.output(filter.output(earlier, index))
             filter.setup.run.report()
-    ahead = timeline.stretches(reached)
+    ahead = timeline.stretches(reached, (smoother or filter).stretch)
     if smoother:
         belief, ahead = _smoothed(smoother, belief, ahead, collector)
     for stops in ahead:
@@ -32,7 +32,7 @@ def run_through(filter: Filter, collector: Collector, smoother: Smoother | None 
         if stops[-1].output is not None:
             filter, belief = _in_charge(filter, belief, stops[-1], collector)
             collector.output(filter.output(belief, stops[-1].output))
-        _report(filter, stops[-1])
+        filter.report(stops[-1])
     collector.close(filter.account(belief))
 
 
@@ -44,7 +44,7 @@ def _smoothed(
     while stops:
         belief, records = smoother.run(belief, stops)
         collector.add(records)
-        _report(smoother, last := stops[-1])
+        smoother.report(last := stops[-1])
         stops = next(ahead, [])
         if stops and last.time >= smoother.scenario.reading_times[-1] and smoother.is_over(belief, stops[0]):
             break
@@ -57,11 +57,6 @@ def _smoothed(
         smoother.setup.run.report()
     present = Stop(last.time, [], [], last.output, last.instants[:0], False)
     return hindsight.belief, filter(None, chain([[present], stops], ahead))
-
-
-def _report(filter: Filter, stop: Stop) -> None:
-    first, last = filter.scenario.request.start_time, filter.scenario.request.times[-1]
-    filter.setup.run.report(0.98 * (stop.time - first) / (last - first or 1))
 
 
 def _in_charge(filter: Filter, belief: Any, stop: Stop, collector: Collector) -> tuple[Filter, Any]:

@@ -17,11 +17,14 @@ from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Simulation
 from proxflow.errors import DivergedError
-from proxflow.kernels.machine import Noise
+from proxflow.kernels.bootstrap import Intervals, StepChecks, reseed
+from proxflow.kernels.jit import LANES
+from proxflow.kernels.machine import Noise, Stretch
 from proxflow.laws.initial import ParticleStart, SampledStart, Start
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.failures import EventError, PathError
 from proxflow.paths.grid import Grid
+from proxflow.paths.integrators import INTEGRATORS
 from proxflow.paths.particles import Particles
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.attempts import follow_plan
@@ -31,7 +34,9 @@ from proxflow.paths.planning.plan import Plan
 from proxflow.paths.planning.planner import make_plan
 from proxflow.paths.planning.scheme import Scheme
 from proxflow.paths.planning.stiffness import SAMPLED, Stiffness, outrun
+from proxflow.paths.rounds import THREAD_WORK
 from proxflow.paths.seeds import Stream, randomness
+from proxflow.paths.stepper import Stepper
 from proxflow.requests.budget import check_work
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.setup import Setup
@@ -48,15 +53,23 @@ _TAIL_REFINING = 4
 """Without it, the likelihood of a square-root rate's move of five standard deviations is 6% too high."""
 _NARROWING = 8
 """A step's bias is judged against the spread, so a pilot runs again once that has shrunk by this factor."""
+_ONE_THREAD_WORK = 2 * THREAD_WORK
+"""Of an interval. Up to this, `Ensemble` would not share it out either."""
+_MOST_OWN_WORK, _MOST_VALUES = 4e8, 2**20
+"""Of the paths' own steps in one compiled interval, which cannot be cancelled; and the numbers in a compiled plan."""
 
 
 class Propagator:
+    """Holds the schemes that the pilots chose, and the stream of the paths' noise."""
+
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         self._scenario, self._run, self._stops = scenario, setup.run, stop_times(scenario)
         whole = scenario.part(scenario.start, scenario.request.start_time, self._stops.tolist())
         self.analysis = Analysis(whole, scenario.system, setup.run)
         # The paths' noise has a stream of its own, so that jobs with one seed share it whatever else they draw.
         self._generator = randomness(scenario, Stream.FILTER)[0].spawn(1)[0]
+        self._key = int(self._generator.integers(2**63))
+        """Of the next interval's noise. Each takes the one after that of the last."""
         self._reused = bool(setup.schemes) and all(one.suits(self.analysis) for one in setup.schemes)
         self.schemes = list(setup.schemes) if self._reused else []
         """Each holds from the start of its grid until the next one begins."""
@@ -64,6 +77,8 @@ class Propagator:
         self._replanned_at = np.nan
         """The start of the last interval that the paths outran so far that a pilot chose again."""
         self.steps, self.substeps = 0, 1.0
+        self.last_work = 0.0
+        """Of the last interval, in instructions times paths."""
         self.postponed = postponed_times(scenario)
         self._keeps_density = scenario.start.has_density and not any(one.resets for one in scenario.sensors)
 
@@ -150,9 +165,74 @@ class Propagator:
             simulation, found = self._try(scenario, attempt)
             if not self.tighten(particles, simulation.paths.particles):
                 break
-        self.steps, self.substeps = self.steps + simulation.plan.grid.steps, simulation.paths.effort.substeps
-        check_work(self._scenario, self.steps)
+        steps, effort = simulation.plan.grid.steps, simulation.paths.effort
+        self.count(0, steps, 0.0, steps * effort.cost * len(particles.weights), effort.substeps)
         return simulation, found
+
+    def count(self, keys: int, steps: int, work: float, last_work: float, substeps: float) -> None:
+        """Notes steps that were taken, with the keys and the work that are not yet accounted for."""
+        self._key += keys
+        self.steps += steps
+        self.last_work, self.substeps = last_work, substeps
+        self._run.spend(work)
+        check_work(self._scenario, self.steps)
+
+    def noise(self, ahead: int = 0) -> Noise:
+        """Of the interval that is so many after the next."""
+        return Noise(np.uint64(self._key + ahead))
+
+    def plain_plan(self, start: float, ends: Array) -> Plan | None:
+        """Through as many of these stops as need no pilot, no timed event and no second thread, if any do."""
+        if (
+            not self.schemes
+            or self.last_work > _ONE_THREAD_WORK
+            or ends[0] == start
+            or self._scenario.system.mean_field
+        ):
+            return None
+        index, timed = self._index(start), self._scenario.system.rules.times
+        starts = np.r_[start, ends[:-1]]
+        edges, later = self.schemes[index].grid.edges, self.schemes[index + 1 : index + 2]
+        is_plain = ends < timed[timed > start].min(initial=np.inf)
+        is_plain &= starts < (later[0].grid.edges[0] if later else np.inf)
+        if not self._scenario.request.step:
+            is_plain &= (start >= edges[0]) & ((start >= edges[-1]) | (ends <= edges[-1]))
+        if self._may_replan:
+            is_plain &= (self._stops.searchsorted(ends) < self._next_pilot) & ~self._is_long(start, ends - starts)
+        ends = ends[np.logical_and.accumulate(is_plain)]
+        while len(ends):
+            plan = self.plan(start, float(ends[-1]))
+            lengths = np.diff(plan.grid.index_of(ends), prepend=0) * plan.stepper.cost * self._scenario.ensemble
+            values = plan.grid.steps * (plan.stepper.changing + 64)
+            if lengths.max() <= _ONE_THREAD_WORK and values <= _MOST_VALUES:
+                return plan
+            ends = ends[: np.argmax(lengths > _ONE_THREAD_WORK) if values <= _MOST_VALUES else len(ends) // 2]
+        return None
+
+    def intervals(self, plan: Plan, ends: Array, marks: Array) -> Intervals:
+        """The plan's steps for a kernel, cut at these `ends`. Moments are taken at the `marks` between them."""
+        stepper, grid, system = plan.stepper, plan.grid, self._scenario.system
+        times, sizes = grid.step_at(np.arange(grid.steps))
+        records = np.full(grid.steps + 1, -1)
+        records[marks] = np.arange(len(marks))
+        records[ends] = -1
+        values, no_trace = stepper.scalars(stepper.inputs(times, sizes, grid.fineness)[0]), np.full(grid.steps, -1)
+        most_rounds = min(_MOST_OWN_WORK, self._run.spare_work) / (LANES * stepper.own_cost) + 2
+        trace = np.empty((0, system.dimension, 0))
+        steps = Stretch(0, times, sizes, values, records[1:], no_trace, trace, most_rounds)
+        growth = system.rules.interrupts * (128 if system.rests else 4)
+        costs = float(stepper.cost), float(stepper.own_cost)
+        stops = grid.step_at(ends)[0]
+        return Intervals(steps, ends, stops, self.noise(), _seeded_rows(stepper), growth, costs, _ONE_THREAD_WORK)
+
+    def step_checks(self, start: float) -> StepChecks:
+        """Those that `advance` makes, for a kernel."""
+        scheme = self.schemes[self._index(start)]
+        is_kept = self._scenario.request.step and (self._reused or self.warnings)
+        least = self._planned_spreads / _NARROWING * self._may_replan
+        return StepChecks(
+            least, self._stiffness._table.routine(), self._stiffness._shares, np.inf if is_kept else _most(scheme)
+        )
 
     def tighten(self, before: Particles, after: Particles) -> bool:
         """Shortens the steps from the first of these times on, if the paths outran them. Returns whether it did."""
@@ -173,14 +253,18 @@ class Propagator:
         return not given
 
     def _resumed(self, particles: Particles, plan: Plan, grid: Grid, instants: Array | None = None) -> Ensemble:
-        postpones = grid.edges[-1] in self.postponed
-        return Ensemble.resumed(plan.stepper, grid, particles, self._generator, self._run, instants, postpones)
+        """Each path gets fresh noise, and fresh luck for its events."""
+        state, noise, postpones = particles.state, self.noise(), grid.edges[-1] in self.postponed
+        self._key += 1
+        if self._scenario.system.rules.events:
+            reseed(state := state.copy(), noise.key, _seeded_rows(plan.stepper))
+        return Ensemble(plan.stepper, grid, state, particles.weights, noise, self._run, instants, postpones=postpones)
 
     def _try(self, scenario: Scenario, attempt: Callable[[Plan], tuple[Simulation, Found]]) -> tuple[Simulation, Found]:
         """By the scheme that holds, or else by a plan for this interval alone."""
         start, end = scenario.request.start_time, scenario.request.times[-1]
         try:
-            if self.schemes and not self._is_long(start, end):
+            if self.schemes and not (self._may_replan and self._is_long(start, end - start)):
                 return attempt(self.plan(start, end))
         except EventError as failure:
             raise explain_event(failure, scenario) from None
@@ -192,10 +276,15 @@ class Propagator:
         self._next_pilot = 0
         return simulation, found
 
-    def _is_long(self, start: float, end: float) -> bool:
+    @property
+    def _may_replan(self) -> bool:
+        """Whether pilots go on choosing the step."""
+        return not self._reused and not self._scenario.request.step
+
+    def _is_long(self, start: float, lengths: Array | float) -> Array:
+        """For the scheme that holds at the start."""
         edges = self.schemes[self._index(start)].grid.edges
-        planned = edges[-1] - edges[0]
-        return not self._reused and not self._scenario.request.step and end - start > _LONG * _AHEAD * planned
+        return np.asarray(lengths > _LONG * _AHEAD * (edges[-1] - edges[0]))
 
     def _needs_pilot(self, particles: Particles, end: float) -> bool:
         if self._reused or (self.schemes and self._scenario.request.step):
@@ -236,7 +325,10 @@ class Propagator:
         return max(bisect(self.schemes, time, key=lambda scheme: scheme.grid.edges[0]) - 1, 0)
 
     def _spreads(self, particles: Particles) -> Array:
-        return particles.state[: self._scenario.system.dimension, :SAMPLED].std(axis=1)
+        """0 for one that is only rounding, as after an exact reading."""
+        points = particles.state[: self._scenario.system.dimension, :SAMPLED]
+        spreads = points.std(axis=1)
+        return np.where(spreads > 1e-12 * np.abs(points[:, 0]), spreads, 0.0)
 
     @cached_property
     def _is_smooth(self) -> bool:
@@ -247,3 +339,15 @@ class Propagator:
     @cached_property
     def _stiffness(self) -> Stiffness:
         return Stiffness(self.analysis)
+
+
+def _seeded_rows(stepper: Stepper) -> Array:
+    ledger = stepper.ledger
+    return np.array([ledger.row(one) if one in ledger.rows else -1 for one in (ledger.seed, ledger.clock)])
+
+
+def _most(scheme: Scheme) -> float:
+    integrator = INTEGRATORS[scheme.integrator]
+    if scheme.paced or integrator.exact_noise or not scheme.step:
+        return np.inf
+    return 2.0 * max(scheme.stiffness, integrator.resolution / scheme.step)

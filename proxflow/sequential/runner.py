@@ -81,7 +81,7 @@ class Runner:
         scenario, (name, schemes) = self._scenario(values, None, brief=True), self.choices
         if need := (kind := FILTERS[name or "particle"]).objection(scenario):
             raise UnsuitedError(f"`{name}` needs {need}.")
-        filter = kind(scenario, Setup(self._run, schemes, brief=True))
+        filter = kind(scenario, Setup(self._run, schemes, brief=True, predicts=False))
         readings = attempt(filter, LikelihoodCollector(scenario.sensors)).readings
         return readings.logs, readings.stderr
 

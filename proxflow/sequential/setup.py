@@ -8,6 +8,8 @@ from proxflow.paths.planning.scheme import Scheme
 
 
 class Setup(NamedTuple):
+    """How one run of a filter is to go."""
+
     run: Run
     schemes: Sequence[Scheme] = ()
     """From an earlier run. With these there is no pilot."""
@@ -16,3 +18,5 @@ class Setup(NamedTuple):
     brief: bool = False
     """Whether only the likelihood is wanted."""
     history: bool = True
+    predicts: bool = True
+    """Whether each reading's prediction is wanted, as it is for a verdict."""

@@ -17,8 +17,6 @@ from proxflow.requests.budget import HISTORY_INSTANTS
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.readings import Reading, reader
 
-_LONGEST_STRETCH = 16
-"""Stops between two reports of progress, which are also the chances to cancel."""
 ARRIVAL, EARLY, EVENTS, LATE, OUTPUT, THEN = range(6)
 """The order at one instant."""
 
@@ -85,7 +83,7 @@ class Timeline:
         self.levels = (detailed and scenario.request.quantiles) or ()
         self.end = float(self._times[-1])
 
-    def stretches(self, reached: float = -np.inf) -> Iterator[list[Stop]]:
+    def stretches(self, reached: float = -np.inf, longest: int = 1) -> Iterator[list[Stop]]:
         """Runs of stops. Each output ends one, and so does the last reading.
 
         They begin at a stop that has been `reached`, where only the moments, the output and any `then` are left.
@@ -101,7 +99,7 @@ class Timeline:
             steps, output = steps[: len(steps) - len(later)], self._outputs.get(time)
             stretch.append(Stop(time, owed, steps, output, instants[passed:first], first < end or time == last))
             owed = later
-            if output is not None or time == last or len(stretch) == _LONGEST_STRETCH:
+            if output is not None or time == last or len(stretch) == longest:
                 yield stretch
                 stretch = []
 

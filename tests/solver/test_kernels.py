@@ -23,7 +23,8 @@ from proxflow.kernels import newton, noise, sigma_points
 from proxflow.kernels.cells import split_cells
 from proxflow.kernels.chains import mix_powers
 from proxflow.kernels.jit import LANES
-from proxflow.kernels.resampling import look_normal, systematic, weigh
+from proxflow.kernels.normal_readings import NormalErrors, log_likelihoods, tail_chances
+from proxflow.kernels.resampling import Ancestry, inherit, systematic, weigh
 from proxflow.laws.formula import OPERATIONS
 from proxflow.laws.gaussians import Mixture, cloud_moments
 from proxflow.laws.series import Series
@@ -214,7 +215,22 @@ def test_systematic_resampling_matches_a_search(rng):
     totals = np.cumsum(weights[places])
     for offset in (0.0, 0.4, 1 - 1e-12):
         expected = np.searchsorted(totals, (np.arange(300) + offset) * totals[-1] / 300, "right")
-        np.testing.assert_array_equal(systematic(weights, offset, places)[places], places[expected])
+        systematic(weights, offset, places, parents := np.empty(300, np.int64))
+        np.testing.assert_array_equal(parents[places], places[expected])
+
+
+@pytest.mark.parametrize("families", [200, 5])
+def test_children_inherit_ancestors_that_are_many_enough(families, rng):
+    ancestors, shares, weights = rng.integers(families, size=(3, 300)), *rng.dirichlet(np.full(300, 9), 2)
+    parents, sums = rng.integers(300, size=300), np.bincount(ancestors[0], weights, 300)
+    inherit(found := Ancestry(ancestors.copy(), shares.copy(), np.array([1e-4, 2, 0, 3])), weights, parents)
+    luck, settled, age, diversity = 1e-4, 2, 3, 1 / (sums @ sums)
+    if families < 32:
+        luck, settled, age = 0, 2 + ((sums - shares) ** 2).sum() - luck, 0
+        ancestors, shares, sums = np.array([np.arange(300), *ancestors[::2]]), weights, weights
+    luck += ((np.bincount(ancestors[0, parents], minlength=300) / 300 - sums) ** 2).sum()
+    np.testing.assert_array_equal(found.ancestors, ancestors[:, parents])
+    np.testing.assert_allclose([*found.figures, *found.shares], [luck, settled, diversity, age + 1, *shares])
 
 
 def test_weights_are_scaled_as_numpy_scales_them(rng):
@@ -225,12 +241,16 @@ def test_weights_are_scaled_as_numpy_scales_them(rng):
 
 
 def test_a_normal_reading_is_looked_at_as_scipy_would(rng):
-    means, weights, logs = 1e6 + rng.standard_normal(300), rng.dirichlet(np.ones(300)), np.empty(300)
-    law, mean = stats.norm(means, 0.3), np.average(means, weights=weights)
-    chance = np.average(law.cdf(1e6 - 1)[:100], weights=weights[:100])
-    expected = mean, (means - mean) ** 2 @ weights, chance
-    np.testing.assert_allclose(look_normal(means, weights, 1e6 - 1, 0.3, 100, logs), expected, rtol=1e-9)
-    np.testing.assert_allclose(logs, law.logpdf(1e6 - 1), rtol=1e-12)
+    means, weights = 1e6 + rng.standard_normal((4, 3000)), rng.dirichlet(np.full(3000, 5))
+    root, values = np.tril(rng.normal(0, 0.1, (4, 4)), -1) + 0.4 * np.eye(4), 1e6 + np.array([-1, -2.5, 2.5, 7])
+    errors = NormalErrors(np.linalg.inv(root), np.linalg.norm(root, axis=1))
+    log_likelihoods(means, values, errors, logs := np.empty(3000))
+    np.testing.assert_allclose(logs, stats.multivariate_normal(values, root @ root.T).logpdf(means.T), rtol=1e-9)
+    below = stats.norm(means.T, errors.stds).cdf(values).T
+    expected = [np.average(below[0, :2048], weights=weights[:2048]), below[1] @ weights, below[2] @ weights - 1, np.nan]
+    chances = np.empty(4)
+    assert not tail_chances(means, weights, values, errors, chances)
+    np.testing.assert_allclose(chances, expected, rtol=1e-7)
 
 
 def test_aligned_sigma_points_keep_their_gaussian_and_put_the_leading_functions_first(rng):

@@ -61,6 +61,8 @@ class Filter(ABC):
     """A belief is a value of the filter's own kind."""
 
     name: ClassVar[str]
+    stretch = 16
+    """The most stops in one `run`. Progress is reported between two, which is also the chance to cancel."""
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         self.scenario, self.setup = scenario, setup
@@ -111,17 +113,27 @@ class Filter(ABC):
                 belief = self.change(belief, change)
             belief, passed = self.predict(belief, stop)
             records.history.extend(passed)
-            for step in stop.steps:
-                if isinstance(step, Change):
-                    belief = self.change(belief, step)
-                    continue
-                belief, innovation = (
-                    (belief, wild) if (wild := self.rejection(belief, step)) else self.update(belief, step)
-                )
-                records.innovations.append(innovation)
-            if stop.in_history:
-                records.history.append((stop.time, *self.moments(belief)))
+            belief = self.arrive(belief, stop, records)
         return belief, records
+
+    def arrive(self, belief: Any, stop: Stop, records: Records) -> Any:
+        """Takes a predicted belief through what happens at the stop, and adds to the records."""
+        for step in stop.steps:
+            if isinstance(step, Change):
+                belief = self.change(belief, step)
+            elif wild := self.rejection(belief, step):
+                records.innovations.append(wild)
+            else:
+                belief, innovation = self.update(belief, step)
+                records.innovations.append(innovation)
+        if stop.in_history:
+            records.history.append((stop.time, *self.moments(belief)))
+        return belief
+
+    def report(self, stop: Stop) -> None:
+        """Tells the run how far it has come."""
+        first, last = self.scenario.request.start_time, self.scenario.request.times[-1]
+        self.setup.run.report(0.98 * (stop.time - first) / (last - first or 1))
 
     def rejection(self, belief: Any, reading: Reading) -> Innovation | None:
         """What comes of a reading if its sensor's gate turns it into a gap."""

@@ -15,12 +15,14 @@ from api_schemas.result import Notice
 from proxflow.common.arrays import Array, effective_size
 from proxflow.densities.method import Account
 from proxflow.errors import DivergedError
+from proxflow.kernels.bootstrap import Thresholds
 from proxflow.laws.gaussians import Frame
 from proxflow.laws.initial import Start
 from proxflow.outputs.checks import approximate_events, depleted_ensemble
 from proxflow.paths.particles import Particles
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
+from proxflow.sequential.filters.base import Innovation, Moments, Records, UnsuitedError
+from proxflow.sequential.filters.bootstrap import CompiledStops, PlainSensor, Reached, plain_stops
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
 from proxflow.sequential.particles.bridge import Bridge
 from proxflow.sequential.particles.cloud import RESAMPLED, Cloud
@@ -40,6 +42,8 @@ _FEW_SHARE, _FEW, _LEAST_SHARE = 0.15, 1000, 0.005
 """Effective paths are too few under both this share and this number, or under the least share."""
 _WORN, _PARTED = 0.15, 0.1
 """Paths are renewed when their ancestors are under this share, and noise has parted their copies by under that."""
+_RECHECKED = 1.5
+"""The factor by which the ancestors dwindle before the copies' spread is measured again."""
 _YOUNG, _YOUNG_PARTED = 3, 0.001
 """Copies from no more resamplings than this have had little time, and need only have parted by that."""
 _FEWEST_FIRST = 200
@@ -86,12 +90,14 @@ class _Weighed(NamedTuple):
 
 class ParticleFilter(PathFilter):
     name = "particle"
+    stretch = 256
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
         self.renewal = Renewal(scenario, self.propagator, self.generator, setup.run)
         self._misfits = {sensor: MisfitTest(self.size) for sensor in scenario.sensors}
         self._exact = ExactReadings(scenario, self.renewal.moved)
+        self._plain_sensor = PlainSensor(scenario, setup.predicts)
         self._is_changed = False
         unreached, count = unreached_states(scenario), scenario.ensemble
         self._forgets = set(unreached).isdisjoint(self.renewal.moved)
@@ -116,6 +122,67 @@ class ParticleFilter(PathFilter):
         """From independent draws of another filter's law."""
         self._is_plain = False
         return ParticleBelief(particles, law, None, Genealogy.of(particles.weights, self.generator))
+
+    def run(self, belief: ParticleBelief, stops: list[Stop]) -> tuple[ParticleBelief, Records]:
+        """In a kernel where the stops are plain, and otherwise step by step. Both ways give the same numbers."""
+        records = Records([], [])
+        while stops:
+            with self.setup.run.clock("paths"):
+                belief, done = self._run_compiled(belief, stops, records)
+            if not done:
+                belief, (innovations, history, _) = super().run(belief, stops[: (done := 1)])
+                records.innovations.extend(innovations)
+                records.history.extend(history)
+            self.report(stops[done - 1])
+            stops = stops[done:]
+        return belief, records
+
+    def _run_compiled(self, belief: ParticleBelief, stops: list[Stop], records: Records) -> tuple[ParticleBelief, int]:
+        """With the number of stops that it has finished."""
+        plain = [] if self._replays(belief) else plain_stops(stops, self.scenario)
+        times, schemes = np.array([stop.time for stop in plain]), self.schemes
+        if not plain or not (plan := self.propagator.plain_plan(belief.particles.time, times)):
+            return belief, 0
+        plain = plain[: times.searchsorted(plan.grid.edges[-1], "right")]
+        compiled = CompiledStops(self.propagator, plan, plain, self._plain_sensor)
+        while compiled.done < len(plain) and self.schemes is schemes:
+            known = len(records.innovations)
+            reached = compiled.follow(belief.cloud, belief.diversity, self._thresholds(belief), self.generator, records)
+            belief = self._after(belief, reached, records.innovations[known:])
+            if not reached.predicted:
+                break
+            belief = self.arrive(belief, plain[compiled.done], records)
+            compiled.done += 1
+            self.setup.run.report()
+        return belief, compiled.done
+
+    def _thresholds(self, belief: ParticleBelief) -> Thresholds:
+        count, moved = self.scenario.ensemble, np.array(self.renewal.moved, np.int64)
+        return Thresholds(
+            few=float(self._few),
+            few_first=0.0 if self._forgets else self._few / 4,
+            restart=float(_FEWEST_FIRST if self._remembers and not belief.starts else 0),
+            resample=RESAMPLED * count,
+            worn=_WORN * count if len(moved) else 0.0,
+            returned=self.scenario.particles,
+            moved=moved,
+            parted=_PARTED,
+            rechecked=_RECHECKED,
+        )
+
+    def _after(self, belief: ParticleBelief, reached: Reached, innovations: list[Innovation]) -> ParticleBelief:
+        """The belief where the kernel has left off."""
+        if not innovations and not reached.predicted:
+            return belief
+        self._counts["resamplings"] += reached.resamplings
+        for one in innovations:
+            self._depleted = self._depleted or depleted_ensemble(
+                one.effective, self.scenario.ensemble, one.reading.time
+            )
+        readings = (*belief.readings, *(one.reading for one in innovations))[-_MOST_REPLAYED - 1 :]
+        belief = belief.of_cloud(reached.cloud, belief.starts)
+        belief = belief.changed(readings=readings, diversity=reached.checked, predicted=None, taken=(), weighted=None)
+        return belief.changed(particles=reached.predicted, before=reached.cloud) if reached.predicted else belief
 
     def predict(self, belief: ParticleBelief, stop: Stop) -> tuple[ParticleBelief, list[Moments]]:  # type: ignore[override]
         before = belief.cloud if stop.time > belief.particles.time else None
@@ -150,7 +217,8 @@ class ParticleFilter(PathFilter):
 
     def _update(self, belief: ParticleBelief, reading: Reading) -> tuple[ParticleBelief, Innovation]:
         prior = belief.cloud
-        logs, prediction = reading.look(prior.particles.state[: self.size], prior.weights)
+        points, is_wanted = prior.particles.state[: self.size], self.setup.predicts or not reading.is_used
+        logs, prediction = reading.look(points, prior.weights) if is_wanted else (reading.logs(points), None)
         if not reading.is_used:
             return belief, Innovation(reading, 0.0, self._distinct(prior), prediction)
         belief, plain, cloud, starts, effective = self._taken_in(belief, reading, logs)
@@ -312,7 +380,7 @@ class ParticleFilter(PathFilter):
     def _refreshed(self, belief: ParticleBelief) -> ParticleBelief:
         """Renewed, if resampling has left few ancestors and noise has not parted their copies."""
         genealogy, moved = belief.genealogy, self.renewal.moved
-        is_new = not belief.diversity / 1.5 < genealogy.diversity <= belief.diversity
+        is_new = not belief.diversity / _RECHECKED < genealogy.diversity <= belief.diversity
         if genealogy.diversity > _WORN * self.scenario.ensemble or not is_new or self._replays(belief) or not moved:
             return belief
         enough = _PARTED if genealogy.age > _YOUNG else _YOUNG_PARTED

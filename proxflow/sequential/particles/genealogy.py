@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from api_schemas.initial import LawError
-from proxflow.common.arrays import Array, effective_size
-from proxflow.kernels.resampling import systematic
+from proxflow.common.arrays import Array
+from proxflow.kernels.resampling import Ancestry, inherit, systematic
 from proxflow.laws.gaussians import Frame
 from proxflow.paths.particles import Particles
 
-_FEWEST_ANCESTORS, _ANCESTOR_SHARE = 32, 0.02
-"""Effective ones, and as a share of the paths, under which later ancestors are taken."""
 _REPEATED = 1e-4
 """The variance under which a feature is taken to be a sum of others."""
 _MOST_PAIRED = 6
@@ -90,19 +88,22 @@ class Genealogy:
         return self.ancestors[2]
 
     def resample(self, weights: Array, generator: np.random.Generator) -> tuple["Genealogy", Array]:
-        """Systematically. With the parent of each new path."""
-        count, now, shares = len(weights), self, self._shares(weights)
-        parents = systematic(weights, generator.random(), self.places)
-        if (diversity := effective_size(shares)) < max(_FEWEST_ANCESTORS, _ANCESTOR_SHARE * count):
-            ancestors = np.array([np.arange(count), self.ancestors[0], self.first])
-            settled = self.settled + self._recent_variance(weights)
-            now, shares = replace(self, ancestors=ancestors, shares=weights, luck=0.0, settled=settled, age=0), weights
-        ancestors = now.ancestors.take(parents, axis=1)
-        luck = np.bincount(ancestors[0], minlength=count) / count - shares
-        squared_luck = now.luck + float(luck @ luck)
+        """Returns the genealogy of the children, and the parent of each."""
+        parents = np.empty(len(weights), np.int64)
+        systematic(weights, generator.random(), self.places, parents)
+        inherit(ancestry := self.ancestry(), weights, parents)
         lineage = self.lineage and self.lineage._replace(parents=self.lineage.parents[parents])
-        changes = {"luck": squared_luck, "diversity": diversity, "age": now.age + 1, "lineage": lineage}
-        return replace(now, ancestors=ancestors, **changes), parents  # type: ignore[arg-type]
+        return self.with_ancestry(ancestry, lineage), parents
+
+    def ancestry(self) -> Ancestry:
+        """A copy, for a kernel to change."""
+        figures = np.array([self.luck, self.settled, self.diversity, self.age])
+        return Ancestry(self.ancestors.copy(), self.shares.copy(), figures)
+
+    def with_ancestry(self, ancestry: Ancestry, lineage: Lineage | None = None) -> "Genealogy":
+        luck, settled, diversity, age = ancestry.figures.tolist()
+        ancestors, shares, _ = ancestry
+        return Genealogy(ancestors, self.places, shares, luck, settled, self.inherited, diversity, int(age), lineage)
 
     def covariance(self, weights: Array, offsets: Array) -> Array:
         """Of the errors in some weighted means, from rows of the values' offsets from them."""

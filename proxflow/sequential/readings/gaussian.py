@@ -8,15 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import ndtri
 
 from proxflow.common.arrays import Array, symmetric
-from proxflow.kernels.resampling import look_normal
-from proxflow.laws.gaussians import FLAT
+from proxflow.kernels.normal_readings import NormalErrors, log_likelihoods, tail_chances
+from proxflow.laws.gaussians import FLAT, cloud_moments
 from proxflow.models.reading_laws import Normal
 from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.sequential.readings.base import Prediction, Reading
-from proxflow.sequential.readings.prediction import BULK, SCORED, Sample, predicted, unwrapped
+from proxflow.sequential.readings.prediction import Sample, predicted, scores_of, unwrapped
 
 _ROUNDING = 64 * np.finfo(float).eps
 """Of a value, within which an exact reading agrees with it."""
@@ -135,7 +134,7 @@ class GaussianReading(MeasuredReading):
 
     def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
         measured = self.measured(points)
-        if are_draws and self._is_simple and (quick := self._quick_look(measured[0], weights)):
+        if are_draws and self.is_plain and (quick := self._quick_look(measured, weights)):
             return quick
         logs = self._logs(measured) if self.count else np.zeros(len(weights))
         found = self.predicted(measured, self.covariance.diagonal()[:, None], weights, are_draws)
@@ -145,18 +144,28 @@ class GaussianReading(MeasuredReading):
         return self
 
     @property
-    def _is_simple(self) -> bool:
-        return self.count == len(self.values) == 1 and not (self.is_exact or self.levels or self.periods[0])
+    def is_plain(self) -> bool:
+        """Whether kernels can take it: it is whole, has no exact value and no angle, and no quantile is wanted."""
+        return self.count == len(self.values) and not (self.is_exact or self.levels or self.periods.any())
 
-    def _quick_look(self, means: Array, weights: Array) -> tuple[Array, Prediction] | None:
-        """The commonest reading, in one kernel. None if some path is not finite."""
-        logs, value, own = np.empty(len(means)), float(self.values[0]), float(self.covariance[0, 0])
-        mean, variance, chance = look_normal(means, weights, value, own**0.5, SCORED, logs)
-        if not variance < np.inf:
+    @property
+    def normal_errors(self) -> NormalErrors:
+        whitener = self.noise.unmix / np.sqrt(self.noise.variances)[:, None]
+        return NormalErrors(whitener, np.sqrt(self.covariance.diagonal()))
+
+    def _quick_look(self, measured: Array, weights: Array) -> tuple[Array, Prediction] | None:
+        """None if some path is not finite."""
+        mean, covariance = cloud_moments(measured, weights)
+        if not covariance.trace() < np.inf:
             return None
-        if not abs(score := ndtri(chance)) < BULK:
-            score = Sample(Normal(means, np.array([own**0.5])), weights, self.row).score(value)
-        return logs, Prediction(np.array([mean]), np.array([[variance + own]]), np.array([score]), np.empty((0, 1)))
+        errors, values = self.normal_errors, self.values.copy()
+        log_likelihoods(measured, values, errors, logs := np.empty(len(weights)))
+        tail_chances(measured, weights, values, errors, chances := np.empty(self.count))
+        scores = scores_of(chances)
+        for index in np.flatnonzero(np.isnan(chances)).tolist():
+            law = Normal(measured[index], errors.stds[[index]])
+            scores[index] = Sample(law, weights, self.row).score(values[index])
+        return logs, Prediction(mean, covariance + self.covariance, scores, np.empty((0, self.count)))
 
     def _logs(self, measured: Array) -> Array:
         parts, variances = self.innovations(measured), self.noise.variances

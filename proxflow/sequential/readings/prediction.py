@@ -6,15 +6,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from proxflow.common.arrays import Array, effective_size
+from proxflow.kernels.normal_readings import BULK_CHANCE, FEWEST_BEYOND, LEAST_CHANCE, SCORED
 from proxflow.laws.gaussians import cloud_moments
 from proxflow.models.reading_laws import CountLaw, ReadingLaw
 from proxflow.sequential.readings.base import Prediction, Reading
 
-SCORED, BULK = 2048, 2.0
-"""So many draws place a value to about 0.03, if it is within so many standard deviations. Beyond, all are used."""
-_FEWEST_BEYOND = 20
-"""Effective draws beyond a value, under which its score is extrapolated."""
-_LEAST_CHANCE = 1e-300
 _MOST_HALVINGS, _CLOSE = 80, 1e-7
 """In the search for a quantile, which ends when the chances at its two ends are so close, relatively."""
 
@@ -36,6 +32,11 @@ def predicted(reading: Reading, laws: Sequence[ReadingLaw], weights: Array, are_
                 quantiles[:, index] = mixed.quantiles(np.array(reading.levels))
     mean, covariance = cloud_moments(means, weights)
     return Prediction(mean, covariance + np.diag(variances), residuals, quantiles)
+
+
+def scores_of(chances: Array) -> Array:
+    """The normal scores, from what `tail_chances` gives."""
+    return np.asarray(np.sign(chances) * ndtri(np.abs(chances)))
 
 
 def circular_mean(angles: Array, weights: Array, period: float) -> float:
@@ -90,15 +91,15 @@ class Quadrature:
         """With each path's part of the chance of the nearer tail."""
         law, weights, side = self._law.take(paths), self._weights[paths], 1
         parts, total = self._below(law, value) * weights, weights.sum()
-        if parts.sum() > ndtr(BULK) * total:
+        if parts.sum() > (1 - BULK_CHANCE) * total:
             beyond = law.above(value) - law.above(self._cut + law.period) if law.period else law.above(value)
             parts, side = beyond * weights, -1
-        if not (chance := parts.sum() / total) <= _LEAST_CHANCE:
+        if not (chance := parts.sum() / total) <= LEAST_CHANCE:
             return side * float(ndtri(chance)), parts
         mean, variance = self._law.moments()
         centre = np.sum(mean * self._weights)
         plain = abs(value - centre) / np.sqrt(np.sum((variance + (mean - centre) ** 2) * self._weights))
-        return -side * float(np.fmax(-ndtri(_LEAST_CHANCE), min(plain, 1e300))), parts
+        return -side * float(np.fmax(-ndtri(LEAST_CHANCE), min(plain, 1e300))), parts
 
     def _sampled(self, levels: Array) -> Array:
         """Quantiles of one value drawn on each path. The draws are not the filter's, and so change nothing else."""
@@ -112,11 +113,11 @@ class Quadrature:
 class Sample(Quadrature):
     def score(self, value: float) -> float:
         """Beyond its draws, a sharp sensor would make any value look wild, so the tail is continued as a Gaussian's."""
-        if abs(score := self._scored(value, slice(SCORED))[0]) < BULK:
+        if abs(score := self._scored(value, slice(SCORED))[0]) < -ndtri(BULK_CHANCE):
             return score
         score, parts = self._scored(value, slice(None))
-        last = -ndtri(min(_FEWEST_BEYOND / effective_size(self._weights), 0.1))
-        if not abs(score) > last or effective_size(parts / parts.sum()) >= _FEWEST_BEYOND:
+        last = -ndtri(min(FEWEST_BEYOND / effective_size(self._weights), 0.1))
+        if not abs(score) > last or effective_size(parts / parts.sum()) >= FEWEST_BEYOND:
             return score
         inner, outer = self._sampled(ndtr(np.sign(score) * np.array([last / 2, last])))
         extended = last + last / 2 * max((value - outer) / (outer - inner), 0) if outer != inner else np.inf

@@ -1,0 +1,350 @@
+"""The bootstrap filter's loop (Gordon, Salmond and Smith, 1993): predict, weigh, and resample uneven weights.
+
+It takes only the plain case. Wherever `ParticleFilter` would do more, it returns before changing anything, and that
+filter goes on from there with the same random numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxflow.common.arrays import Array
+from proxflow.kernels import machine as m
+from proxflow.kernels import moments, noise, resampling, stepping, tape
+from proxflow.kernels.jit import LANES, kernel
+from proxflow.kernels.machine import Machine, Noise, Stretch
+from proxflow.kernels.normal_readings import NormalErrors, log_likelihoods, tail_chances
+from proxflow.kernels.resampling import DIVERSITY, Ancestry, squared_sum, sum_by_label
+
+UPDATED, PREDICTED, DECLINED = range(3)
+"""How far the last interval got: through its reading, up to that, or nowhere."""
+STOP, RESAMPLINGS, LOG, CHECKED, WORK, LAST_WORK, SUBSTEPS = range(7)
+"""Places in the `progress`: the next stop, a count, the log likelihood, the diversity at which the copies' spread was
+last checked, the work of all the intervals and of the last, and the steps of its own that a path took in that one."""
+
+
+class Intervals(NamedTuple):
+    """The steps from one stop to the next, for K stops."""
+
+    steps: Stretch
+    ends: Array
+    """K + 1 indices among those."""
+    times: Array
+    """K + 1."""
+    noise: Noise
+    """Of the first interval. Each later one has the next key."""
+    seeded_rows: Array
+    """As `reseed` takes them."""
+    growth: int
+    """Of the rounds in which `Ensemble` would take an interval's steps."""
+    costs: tuple[float, float]
+    """Of a shared step and of an own one, for one path."""
+    most_work: float
+    """Of one interval, past which more threads should take the next."""
+
+
+class StepChecks(NamedTuple):
+    """What `Propagator` asks of each interval. It looks at the leading paths."""
+
+    least_spreads: Array
+    rates: tape.Routine
+    """The equation's fastest rate, from the states and twice the time."""
+    shares: Array
+    """Of the interval, at which that is read: one for each path at either end."""
+    most_stiffness: float
+
+
+class Readings(NamedTuple):
+    """Those of one sensor, with an entry for each stop."""
+
+    are_plain: Array
+    """Whether the stop has a whole row of it, and nothing else."""
+    function: tape.Routine
+    states: int
+    """The leading rows of the paths, which that reads."""
+    values: Array
+    errors: NormalErrors
+    predicts: bool
+
+
+class Thresholds(NamedTuple):
+    """Those of `ParticleFilter`, in effective paths. One that does not apply is 0."""
+
+    few: float
+    few_first: float
+    """This and the next are of the first ancestors."""
+    restart: float
+    resample: float
+    worn: float
+    returned: int
+    """The leading paths, of which some must have weight."""
+    moved: Array
+    """The states in which copies must have parted."""
+    parted: float
+    rechecked: float
+
+
+class Cloud(NamedTuple):
+    """The filter's paths, changed in place."""
+
+    state: Array
+    weights: Array
+    ancestry: Ancestry
+    places: Array
+    offsets: Array
+    """A uniform number for each resampling to come."""
+    predicted: Array
+    """Receives the paths at the end of each interval, in whole blocks."""
+
+
+class Found(NamedTuple):
+    """For each stop, but for the `history`, which has the totals of each record of the steps."""
+
+    logs: Array
+    effective: Array
+    totals: Array
+    """Of the measured quantities, before the reading."""
+    chances: Array
+    history: Array
+    posteriors: Array
+    """The row of the history for the law after the reading, or −1."""
+
+
+@kernel(apart=True)
+def reseed(state: Array, key: np.uint64, rows: Array) -> None:
+    """Gives each path a seed and an exponential clock of its own, in these two rows. One that is −1 is left out.
+
+    Copies of one path would otherwise meet the same events. A clock has no memory, so a new one is as good as the old.
+    """
+    seed = float(noise.mix(key) >> np.uint64(11))
+    count = state.shape[1]
+    for n in range(count if rows[0] >= 0 else 0):
+        state[rows[0], n] = noise.uniform(seed, n)
+    for n in range(count if rows[1] >= 0 else 0):
+        state[rows[1], n] = -np.log(noise.uniform(seed, count + n))
+
+
+@kernel(allocates=True)
+def run(
+    machine: Machine,
+    intervals: Intervals,
+    checks: StepChecks,
+    readings: Readings,
+    thresholds: Thresholds,
+    cloud: Cloud,
+    found: Found,
+    progress: Array,
+) -> int:
+    """From the stop in `progress`, which is left at the first one that is not finished. Returns how far that got."""
+    for stop in range(int(progress[STOP]), len(intervals.ends) - 1):
+        if progress[LAST_WORK] > intervals.most_work or _has_narrowed(cloud.state, checks):
+            return DECLINED
+        log = np.zeros((1, m.STATES + 2 * machine.rows))
+        if not _predict(machine, intervals, stop, cloud, found.history, log):
+            return DECLINED
+        if _stiffness(cloud, checks, intervals.times[stop], intervals.times[stop + 1]) > checks.most_stiffness:
+            return DECLINED
+        _count_work(intervals, stop, log[0], cloud.predicted.shape[1], progress)
+        if not (readings.are_plain[stop] and _update(readings, stop, thresholds, cloud, found, progress)):
+            return PREDICTED
+        if found.posteriors[stop] >= 0:
+            size = len(checks.least_spreads)
+            moments.add_cloud(cloud.state[:size], cloud.weights, found.history[0, found.posteriors[stop]])
+        progress[STOP] += 1
+    return UPDATED
+
+
+@kernel()
+def _has_narrowed(state: Array, checks: StepChecks) -> bool:
+    count = min(len(checks.shares) // 2, state.shape[1])
+    for row, least in enumerate(checks.least_spreads):
+        mean = squares = 0.0
+        for n in range(count if least else 0):
+            mean += state[row, n] / count
+        for n in range(count if least else 0):
+            squares += (state[row, n] - mean) ** 2
+        if squares < count * least**2:
+            return True
+    return False
+
+
+@kernel(allocates=True)
+def _predict(machine: Machine, intervals: Intervals, stop: int, cloud: Cloud, history: Array, log: Array) -> bool:
+    """Returns whether every path got through."""
+    key, scale, merged, shared = intervals.noise
+    source = Noise(key + np.uint64(stop), scale, merged, shared)
+    reseed(cloud.state, source.key, intervals.seeded_rows)
+    weights = _in_whole_blocks(cloud)
+    tasks = np.zeros((1, 2), np.int64)
+    tasks[0, 1] = len(weights) // LANES
+    first, count, done = intervals.ends[stop], intervals.ends[stop + 1] - intervals.ends[stop], 0
+    while done < count and log[0, m.ENDING] == m.FINE:
+        reached = min(count, intervals.growth * done + 2) if intervals.growth else count
+        steps = _part(intervals.steps, first + done, first + reached, done)
+        stepping.advance(machine, source, steps, cloud.predicted, weights, tasks, history, log)
+        done = reached
+    return bool(log[0, m.ENDING] == m.FINE)
+
+
+@kernel(allocates=True)
+def _in_whole_blocks(cloud: Cloud) -> Array:
+    """Copies the paths to `predicted`, fills its last block with copies of the last, and returns its weights."""
+    count = len(cloud.weights)
+    for row in range(len(cloud.state)):
+        source, target = cloud.state[row], cloud.predicted[row]
+        for n in range(count):
+            target[n] = source[n]
+        for n in range(count, len(target)):
+            target[n] = source[count - 1]
+    weights = np.zeros(cloud.predicted.shape[1])
+    for n in range(count):
+        weights[n] = cloud.weights[n]
+    return weights
+
+
+@kernel(allocates=True)
+def _part(steps: Stretch, low: int, high: int, number: int) -> Stretch:
+    """Some of the steps, of which the first has this number in the noise."""
+    values = np.empty((len(steps.values), high - low))
+    for row in range(len(values)):
+        for step in range(high - low):
+            values[row, step] = steps.values[row, low + step]
+    marks = steps.records[low:high], steps.traced[low:high]
+    return Stretch(number, steps.times[low:high], steps.sizes[low:high], values, *marks, steps.trace, steps.most_rounds)
+
+
+@kernel(allocates=True)
+def _stiffness(cloud: Cloud, checks: StepChecks, start: float, end: float) -> float:
+    """As `Stiffness.between`."""
+    if checks.most_stiffness == np.inf:
+        return 0.0
+    size, count = len(checks.least_spreads), min(len(checks.shares) // 2, len(cloud.weights))
+    inputs = np.empty((size + 2, 2 * count))
+    for row in range(size):
+        for n in range(count):
+            inputs[row, n] = cloud.state[row, n]
+            inputs[row, count + n] = cloud.predicted[row, n]
+    for n in range(2 * count):
+        inputs[size, n] = inputs[size + 1, n] = start + (end - start) * checks.shares[n]
+    rates = np.empty((1, 2 * count))
+    tape.evaluate_at(checks.rates, 0, inputs, rates)
+    return float(np.sqrt(squared_sum(rates[0]) / (2 * count)))
+
+
+@kernel()
+def _count_work(intervals: Intervals, stop: int, log: Array, lanes: int, progress: Array) -> None:
+    steps = (intervals.ends[stop + 1] - intervals.ends[stop]) * lanes
+    progress[LAST_WORK] = steps * intervals.costs[0] + log[m.ROUNDS] * LANES * intervals.costs[1]
+    progress[WORK] += progress[LAST_WORK]
+    progress[SUBSTEPS] = 1 + log[m.SUBSTEPS] / steps
+
+
+@kernel(allocates=True)
+def _update(readings: Readings, stop: int, thresholds: Thresholds, cloud: Cloud, found: Found, progress: Array) -> bool:
+    """Returns whether plain weights could take the reading. If not, the cloud is as it was."""
+    diversity = cloud.ancestry.figures[DIVERSITY]
+    is_known = progress[CHECKED] / thresholds.rechecked < diversity <= progress[CHECKED]
+    is_due = diversity <= thresholds.worn and not is_known
+    if is_due and not _have_parted(cloud, thresholds):
+        return False
+    weights = np.empty(len(cloud.weights))
+    log = _weigh(readings, stop, cloud, found, weights)
+    effective = 1 / squared_sum(weights)
+    if not (abs(log) < np.inf and effective >= thresholds.few):
+        return False
+    resamples = effective < thresholds.resample or not squared_sum(weights[: thresholds.returned]) > 0
+    least_first = max(thresholds.few_first, thresholds.restart * resamples)
+    first = _effective_first(cloud, weights) if least_first else effective
+    if first < least_first:
+        return False
+    found.logs[stop] = log
+    found.effective[stop] = first if thresholds.few_first else effective
+    progress[LOG] += log
+    progress[CHECKED] = diversity if is_due else progress[CHECKED]
+    _take_over(cloud, weights, resamples, progress)
+    return True
+
+
+@kernel(allocates=True)
+def _weigh(readings: Readings, stop: int, cloud: Cloud, found: Found, weights: Array) -> float:
+    """Fills in the new weights and the prediction. Returns the reading's log likelihood, or NaN for a hard case."""
+    values, logs = readings.values[stop], np.empty(len(weights))
+    measured = np.empty((len(values), len(weights)))
+    tape.evaluate_at(readings.function, stop, cloud.predicted[: readings.states], measured)
+    log_likelihoods(measured, values, readings.errors, logs)
+    top = -np.inf
+    for n in range(len(logs)):
+        if not logs[n] > -np.inf:
+            return np.nan
+        logs[n] = logs[n] if cloud.weights[n] > 0 else -np.inf
+        top = max(top, logs[n])
+    if readings.predicts:
+        if not tail_chances(measured, cloud.weights, values, readings.errors, found.chances[stop]):
+            return np.nan
+        moments.add_cloud(measured, cloud.weights, found.totals[0, stop])
+    return float(resampling.weigh(logs, top, cloud.weights, weights))
+
+
+@kernel(allocates=True)
+def _effective_first(cloud: Cloud, weights: Array) -> float:
+    shares = np.empty(len(weights))
+    sum_by_label(cloud.ancestry.ancestors[2], weights, shares)
+    return float(1 / squared_sum(shares))
+
+
+@kernel(allocates=True)
+def _take_over(cloud: Cloud, weights: Array, resamples: bool, progress: Array) -> None:
+    """The predicted paths become the cloud."""
+    count = len(weights)
+    parents = np.empty(count, np.int64)
+    if resamples:
+        resampling.systematic(weights, cloud.offsets[int(progress[RESAMPLINGS])], cloud.places, parents)
+        resampling.inherit(cloud.ancestry, weights, parents)
+        progress[RESAMPLINGS] += 1
+    for n in range(count):
+        cloud.weights[n] = 1 / count if resamples else weights[n]
+    for row in range(len(cloud.state)):
+        source, target = cloud.predicted[row], cloud.state[row]
+        for n in range(count):
+            target[n] = source[np.uint64(parents[n] if resamples else n)]
+
+
+@kernel(allocates=True)
+def _have_parted(cloud: Cloud, thresholds: Thresholds) -> bool:
+    """Whether the covariance among the descendants of one ancestor exceeds `parted` of the whole, in every direction.
+
+    `Genealogy.parted` is then over that share too.
+    """
+    labels, count, size = cloud.ancestry.ancestors[0], len(cloud.weights), len(thresholds.moved)
+    sizes = np.zeros(count)
+    groups = 0
+    for label in labels:
+        groups += sizes[label] == 0
+        sizes[label] += 1
+    whole, within, sums = np.empty((size, count)), np.empty((size, count)), np.empty(count)
+    for i, row in enumerate(thresholds.moved):
+        points = cloud.predicted[row]
+        sum_by_label(labels, points, sums)
+        mean = sums.sum() / count
+        for n in range(count):
+            whole[i, n] = points[n] - mean
+            within[i, n] = points[n] - sums[labels[n]] / sizes[labels[n]]
+    excess = np.zeros((size, size))
+    factors = 1 / max(count - groups, 1), thresholds.parted / count
+    for i in range(size):
+        for j in range(i + 1):
+            for n in range(count):
+                excess[i, j] += factors[0] * within[i, n] * within[j, n] - factors[1] * whole[i, n] * whole[j, n]
+    return bool(_is_positive_definite(excess))
+
+
+@kernel()
+def _is_positive_definite(lower: Array) -> bool:
+    """By Gaussian elimination, in place."""
+    for k in range(len(lower)):
+        if not lower[k, k] > 0:
+            return False
+        for i in range(k + 1, len(lower)):
+            for j in range(k + 1, i + 1):
+                lower[i, j] -= lower[i, k] * lower[j, k] / lower[k, k]
+    return True
