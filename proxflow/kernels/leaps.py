@@ -20,7 +20,7 @@ def clear(r: Array, notes: Array) -> None:
     for step in range(1, len(notes)):
         for k in range(LANES):
             notes[step, 0, k] = _UNCHANGED
-    for row in range(notes.shape[1]):
+    for row in range(notes.shape[1] if len(notes) else 0):
         copy_row(r[row], notes[0, row])
 
 

@@ -29,6 +29,26 @@ class Tapes(NamedTuple):
     """Fills the Newton system of an implicit step."""
 
 
+class Network(NamedTuple):
+    """A reaction network. After the states, a path's rows have each event's count, and then its first time."""
+
+    code: Array
+    """Leaves the rates in the registers from `first_rate` on."""
+    first_rate: int
+    changes: Array
+    """What each event adds to each state. It is empty for any other model."""
+    seed: int
+    """This and the next two are rows of the `Ledger`."""
+    clock: int
+    recent_firings: int
+    choice_counter: float
+    """Where the uniform numbers begin that choose an event, and those that set the clock."""
+    clock_counter: float
+    drain: float
+    """The firings that are allowed in a unit of time, and all at once."""
+    burst: float
+
+
 class Machine(NamedTuple):
     """One step of an integrator. The registers start with the state, a flag, the noise, the clocks, the unknowns."""
 
@@ -64,6 +84,7 @@ class Machine(NamedTuple):
     """Whether `own` may end a step early. It then leaves in their registers the size and the normals that it used."""
     leaps: bool
     """Whether nothing changes between events, so that `own` may pass over steps of the grid."""
+    network: Network
 
 
 class Noise(NamedTuple):

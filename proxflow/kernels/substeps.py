@@ -7,7 +7,7 @@ is the one that it would have had undivided, and two grids still share their noi
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels import clocks, leaps, noise, tape
+from proxflow.kernels import clocks, gillespie, leaps, noise, tape
 from proxflow.kernels import machine as m
 from proxflow.kernels.clocks import Lanes
 from proxflow.kernels.jit import LANES, kernel
@@ -133,10 +133,26 @@ def cross(
     if not machine.leaps:
         return _follow(machine, source, steps, first, count, block, work, lanes, log, times[:0])
     lanes.leap[0], lanes.leap[1] = times[0], times[-1] - times[0] + steps.sizes[first + count - 1]
-    whole = Stretch(steps.first + first, lanes.leap[:1], lanes.leap[1:], *steps[3:])
-    leaps.clear(work[0], lanes.states[1 : count + 1])
-    if not _follow(machine, source, whole, 0, 1, block, work, lanes, log, times):
-        log[m.STEP] += first
-        return False
-    leaps.fill_in(lanes.states[: count + 1])
+    r, before, _, _ = work
+    noted = times if _keeps_any(steps, first, count) else times[:0]
+    leaps.clear(r, lanes.states[1 : len(noted) + 1])
+    if not (len(machine.network.changes) and gillespie.run(machine, work, lanes, noted, log, steps.most_rounds)):
+        for row in range(machine.rows):
+            copy_row(before[row], r[row])
+        whole = Stretch(steps.first + first, lanes.leap[:1], lanes.leap[1:], *steps[3:])
+        leaps.clear(r, lanes.states[1 : len(noted) + 1])
+        if not _follow(machine, source, whole, 0, 1, block, work, lanes, log, noted):
+            log[m.STEP] += first
+            return False
+    if len(noted):
+        leaps.fill_in(lanes.states[: count + 1])
     return True
+
+
+@kernel()
+def _keeps_any(steps: Stretch, first: int, count: int) -> bool:
+    """Whether the moments or the paths are wanted after any of these steps."""
+    wanted = 0
+    for step in range(first, first + count):
+        wanted += (steps.records[step] >= 0) | (steps.traced[step] >= 0)
+    return wanted > 0

@@ -1,9 +1,9 @@
 """The one form that every model reduces to: dx = f(x,t) dt + g(x,t) dW, in Itô's sense."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from proxflow.laws.region import Region, Side
 from proxflow.models.mean_field import MeanField
 from proxflow.models.rules import Rules
 from proxflow.models.tables import beyond_tables
+
+Built = TypeVar("Built")
 
 
 class Energy(NamedTuple):
@@ -168,6 +170,16 @@ class System:
     def changes_by_itself(self, nodes: Sequence[Node]) -> bool:
         """Whether they can change on a path that stands still."""
         return uses(nodes, self.uniform)
+
+    def once(self, key: Hashable, build: Callable[[], Built]) -> Built:
+        """What is built from the system alone, such as a tape, is kept with it."""
+        if key not in self._built:
+            self._built[key] = build()
+        return self._built[key]
+
+    @cached_property
+    def _built(self) -> dict[Hashable, Any]:
+        return {}
 
     def at(self, nodes: Sequence[Node], states: Sequence[Node], time: Node) -> list[Node]:
         """`nodes` at other states and another time within the same step."""

@@ -14,6 +14,7 @@ from proxflow.kernels.clocks import WINDOW
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise, Stretch
 from proxflow.models.rules import Rules
+from proxflow.models.system import System
 from proxflow.paths.failures import check_logs
 from proxflow.paths.grid import Grid
 from proxflow.paths.particles import Particles
@@ -288,10 +289,15 @@ class Ensemble:
         fewest = min(16 * by_work, np.inf if self.system.rests else WINDOW) if self.stepper.machine.careful else 16
         by_memory = _ROUND_VALUES / max(self.stepper.changing + 64, 8 * traced * size)
         stop = min(stop, self.index + max(1, int(min(max(by_work, fewest), by_memory))))
-        if self.system.rules.interrupts:  # How often events fire is known only from the steps so far.
-            stop = min(stop, (_LEAP_GROWTH if self.system.rests else 4) * self.index + 2)
+        if growth := round_growth(self.system):
+            stop = min(stop, growth * self.index + 2)
         stop = min([stop, *self._pauses[(later := bisect(self._pauses, self.index)) : later + 1]])
         return self._records.last_step(self.index, stop, 4 * _ROUND_VALUES // (len(self._tasks) * size**2))
+
+
+def round_growth(system: System) -> int:
+    """How often events fire is known only from the steps so far, so each round may go this many times as far. Or 0."""
+    return 0 if not system.rules.interrupts else _LEAP_GROWTH if system.rests else 4
 
 
 def _pauses(rules: Rules, grid: Grid, instants: list[int]) -> tuple[set[int], set[int], list[int]]:

@@ -15,6 +15,7 @@ from proxflow.models.system import System
 from proxflow.paths.events.crossings import Move
 from proxflow.paths.events.instants import Instants
 from proxflow.paths.events.ledger import Ledger
+from proxflow.paths.events.network import NO_CHANGES, network_of, stoichiometry
 from proxflow.paths.events.quiet import has_quiet_steps, quiet_step
 from proxflow.paths.events.rates import Rates
 from proxflow.paths.events.singular import levels_on_edges
@@ -226,7 +227,9 @@ class Stepper:
         }
         channels = [*normals, *leans]
         inputs = [*self._rows, graph.symbol(), *channels, *self._clocks, *unknowns]
-        assembler = Assembler(inputs, size * (size + 2), VARYING)
+        is_plain = not (self._marks or self.care.edges or self.care.hazards or self.care.briefs)
+        changes = stoichiometry(self.system) if is_plain else NO_CHANGES
+        assembler = Assembler(inputs, max(size * (size + 2), len(changes)), VARYING)
 
         def write(move: _Move) -> Tapes:
             slopes = jacobian(move.update.equations, unknowns) if size else []
@@ -240,6 +243,7 @@ class Stepper:
         quiet_tapes = write(quiet) if quiet else Tapes(together.code[:0], together.equation)
         alone = write(own) if own else together
         longest_tape = assembler.write({self.rows: longest})
+        network = network_of(self.system, self.ledger, changes, assembler, len(inputs))
         uniform = [self._step.h, *self.system.uniform, self._fineness, *self._update.coefficients]
         scalars = Scalars(assembler, uniform)
         self.scalars = scalars.table
@@ -257,13 +261,14 @@ class Stepper:
         rows = np.array([[direction.get(z, 0.0) for z in normals] for direction in leans.values()]).reshape(
             len(leans), len(normals)
         )
-        manner = bool(own and own.taken), self.system.rests
+        manner = bool(own and own.taken), self.system.rests, network
         self.machine = Machine(together, quiet_tapes, alone, longest_tape, own is not None, *layout, rows, *manner)
         self.cost = 1 + _NOISE_COST * len(channels) + _cost(quiet_tapes if quiet else together, size)
         """Roughly, the simple instructions in one shared step."""
-        self.substep_cost = (
-            _SUBSTEP_COST + 2 * _NOISE_COST * len(channels) + _cost(alone, size) + tape_cost(longest_tape)
-        )
+        own_tapes = _cost(alone, size) + tape_cost(longest_tape)
+        if len(changes):
+            own_tapes = tape_cost(network.code) + 3 * len(changes) + int(np.count_nonzero(changes))
+        self.substep_cost = _SUBSTEP_COST + 2 * _NOISE_COST * len(channels) + own_tapes
 
 
 def _cost(tapes: Tapes, unknowns: int) -> int:

@@ -21,10 +21,9 @@ from proxflow.kernels.bootstrap import Intervals, StepChecks, reseed
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.machine import Noise, Stretch
 from proxflow.laws.initial import ParticleStart, SampledStart, Start
-from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.ensemble import Ensemble, round_growth
 from proxflow.paths.failures import EventError, PathError
 from proxflow.paths.grid import Grid
-from proxflow.paths.integrators import INTEGRATORS
 from proxflow.paths.particles import Particles
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.attempts import follow_plan
@@ -33,10 +32,9 @@ from proxflow.paths.planning.diagnosis import explain_event
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.planning.planner import make_plan
 from proxflow.paths.planning.scheme import Scheme
-from proxflow.paths.planning.stiffness import SAMPLED, Stiffness, outrun
+from proxflow.paths.planning.stiffness import SAMPLED, Stiffness, most_stiffness, outrun
 from proxflow.paths.rounds import THREAD_WORK
 from proxflow.paths.seeds import Stream, randomness
-from proxflow.paths.stepper import Stepper
 from proxflow.requests.budget import check_work
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.setup import Setup
@@ -217,13 +215,13 @@ class Propagator:
         records[marks] = np.arange(len(marks))
         records[ends] = -1
         values, no_trace = stepper.scalars(stepper.inputs(times, sizes, grid.fineness)[0]), np.full(grid.steps, -1)
-        most_rounds = min(_MOST_OWN_WORK, self._run.spare_work) / (LANES * stepper.own_cost) + 2
+        most_rounds = min(_MOST_OWN_WORK, self._run.spare_work) / (LANES * stepper.substep_cost) + 2
         trace = np.empty((0, system.dimension, 0))
         steps = Stretch(0, times, sizes, values, records[1:], no_trace, trace, most_rounds)
-        growth = system.rules.interrupts * (128 if system.rests else 4)
-        costs = float(stepper.cost), float(stepper.own_cost)
+        growth = round_growth(system)
+        costs = float(stepper.cost), float(stepper.substep_cost)
         stops = grid.step_at(ends)[0]
-        return Intervals(steps, ends, stops, self.noise(), _seeded_rows(stepper), growth, costs, _ONE_THREAD_WORK)
+        return Intervals(steps, ends, stops, self.noise(), stepper.ledger.seeded_rows, growth, costs, _ONE_THREAD_WORK)
 
     def step_checks(self, start: float) -> StepChecks:
         """Those that `advance` makes, for a kernel."""
@@ -231,7 +229,10 @@ class Propagator:
         is_kept = self._scenario.request.step and (self._reused or self.warnings)
         least = self._planned_spreads / _NARROWING * self._may_replan
         return StepChecks(
-            least, self._stiffness._table.routine(), self._stiffness._shares, np.inf if is_kept else _most(scheme)
+            least,
+            self._stiffness.rates.routine(),
+            self._stiffness.shares,
+            np.inf if is_kept else most_stiffness(scheme),
         )
 
     def tighten(self, before: Particles, after: Particles) -> bool:
@@ -257,7 +258,7 @@ class Propagator:
         state, noise, postpones = particles.state, self.noise(), grid.edges[-1] in self.postponed
         self._key += 1
         if self._scenario.system.rules.events:
-            reseed(state := state.copy(), noise.key, _seeded_rows(plan.stepper))
+            reseed(state := state.copy(), noise.key, plan.stepper.ledger.seeded_rows)
         return Ensemble(plan.stepper, grid, state, particles.weights, noise, self._run, instants, postpones=postpones)
 
     def _try(self, scenario: Scenario, attempt: Callable[[Plan], tuple[Simulation, Found]]) -> tuple[Simulation, Found]:
@@ -302,9 +303,11 @@ class Propagator:
         self._next_pilot = max(index + 1, growth * index)
         self._planned_spreads = self._spreads(particles)
         scenario = self._scenario.part(law, start, stops.tolist())
+        is_series = self._is_smooth and len(self._stops) > 1
+        share = len(stops) / min(len(self._stops), _AHEAD) if is_series else 1
         try:
             with self._run.clock("setup"):
-                plan = make_plan(Analysis(scenario, scenario.system, self._run, self._is_smooth and len(stops) > 1))
+                plan = make_plan(Analysis(scenario, scenario.system, self._run, is_series, share))
         except DivergedError:  # With no readings to hold it, it may.
             return
         usual = np.quantile(plan.grid.sizes, 0.5, weights=plan.grid.counts, method="inverted_cdf")
@@ -339,15 +342,3 @@ class Propagator:
     @cached_property
     def _stiffness(self) -> Stiffness:
         return Stiffness(self.analysis)
-
-
-def _seeded_rows(stepper: Stepper) -> Array:
-    ledger = stepper.ledger
-    return np.array([ledger.row(one) if one in ledger.rows else -1 for one in (ledger.seed, ledger.clock)])
-
-
-def _most(scheme: Scheme) -> float:
-    integrator = INTEGRATORS[scheme.integrator]
-    if scheme.paced or integrator.exact_noise or not scheme.step:
-        return np.inf
-    return 2.0 * max(scheme.stiffness, integrator.resolution / scheme.step)

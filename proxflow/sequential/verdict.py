@@ -69,7 +69,7 @@ def _checking_run(filter: Filter) -> LikelihoodCollector | None:
     """Of the particle filter, with fewer paths. None unless that can be trusted."""
     scenario, rows = filter.scenario, filter.scenario.particles
     fewer = replace(scenario, ensemble=rows * -(-_CHECKING_PATHS // rows) if rows < _CHECKING_PATHS else rows)
-    setup = Setup(filter.setup.run, strict=scenario.system.dimension > MANY_STATES, brief=True)
+    setup = Setup(filter.setup.run, filter.schemes, strict=scenario.system.dimension > MANY_STATES, brief=True)
     try:
         run_through(ParticleFilter(fewer, setup), paths := LikelihoodCollector(scenario.sensors))
     except SolveError:

@@ -1,10 +1,11 @@
-"""The particle filter's compiled loop, beside its own steps in Python, whose numbers it must give."""
+"""The particle filter's compiled loop and Gillespie's kernel, beside the general ways, whose numbers they must give."""
 
 import numpy as np
 import pytest
 
 import proxflow
 from benchmarks.cases import sde
+from proxflow.paths import stepper
 from proxflow.sequential.filters.base import Filter
 from proxflow.sequential.filters.particle import ParticleFilter
 
@@ -74,3 +75,37 @@ def test_the_compiled_loop_gives_the_numbers_of_the_steps_in_python(name, monkey
     stepped = proxflow.propagate(JOBS[name])
     np.testing.assert_allclose(numbers(compiled), numbers(stepped), rtol=1e-6, atol=1e-9)
     assert compiled.warnings == stepped.warnings
+
+
+NETWORK = {
+    "bind": {"rate": "0.01*a*(a - 1)", "then": {"a": "a - 2", "b": "b + 1"}},
+    "part": {"rate": "b", "then": {"a": "a + 2", "b": "b - 1"}},
+    "flash": {"rate": "0.1*b"},
+}
+
+
+def network(**events):
+    request = sde([0, 0], 0, [60, 0], 0, [0.3, 2], "ab", ensemble=300, particles=100, method="samples", seed=1)
+    return request | {"model": request["model"] | {"events": NETWORK | events}}
+
+
+def test_gillespies_kernel_fires_the_events_of_the_general_step(monkeypatch):
+    def found():
+        result = proxflow.propagate(network())
+        firings = [(one.mean_count, one.probability, one.mean_time) for one in result.events.values()]
+        return np.r_[result.points.ravel(), result.history.covariance.ravel(), np.ravel(firings)]
+
+    tables, stoichiometry = [], stepper.stoichiometry
+    monkeypatch.setattr(stepper, "stoichiometry", lambda system: tables.append(stoichiometry(system)) or tables[-1])
+    quick = found()
+    assert tables[0].tolist() == [[-2, 1], [2, -1], [0, 0]]
+    monkeypatch.setattr(stepper, "stoichiometry", lambda system: np.empty((0, 0)))
+    np.testing.assert_allclose(quick, found(), rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rate", "cause"), [("3 - b", "negative"), ("1e9*(b > 3)", "fires"), ("log(4 - b)^2", "rate")], ids=str
+)
+def test_a_fault_in_a_network_is_named(rate, cause):
+    with pytest.raises(proxflow.SolveError, match=f"`flash`.*{cause}|{cause}.*`flash`"):
+        proxflow.propagate(network(flash={"rate": rate}))

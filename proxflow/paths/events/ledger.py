@@ -3,6 +3,9 @@
 from collections.abc import Hashable
 from enum import IntEnum
 
+import numpy as np
+
+from proxflow.common.arrays import Array
 from proxflow.expressions.graph import Node
 from proxflow.models.rules import Level
 from proxflow.models.system import System
@@ -58,6 +61,11 @@ class Ledger:
         self.recent_firings = self._row(rules.interrupts)
         """A leaky bucket: each firing adds one, and they drain at the rate that the limit allows."""
 
+    @property
+    def seeded_rows(self) -> Array:
+        """Those of the seed and of the clock, or −1 for one that the rules do not need."""
+        return np.array([self.row(one) if one in self.rows else -1 for one in (self.seed, self.clock)])
+
     def is_armed(self, level: Level) -> Node:
         """Not zero on a path where the level can fire."""
         if level in self.armed:
@@ -75,7 +83,10 @@ class Ledger:
 
     def uniform(self, use: Hashable, count: Node) -> Node:
         """It depends on a count of firings and not on the step, so that a path draws the same on any grid."""
-        return self._graph.apply("uniform", self.seed, count + _STRIDE * self._uses.setdefault(use, len(self._uses)))
+        return self._graph.apply("uniform", self.seed, count + self.first_counter(use))
+
+    def first_counter(self, use: Hashable) -> float:
+        return float(_STRIDE * self._uses.setdefault(use, len(self._uses)))
 
     def exponential(self, use: Hashable, count: Node) -> Node:
         return -self._graph.apply("log", self.uniform(use, count))

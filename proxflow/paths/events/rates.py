@@ -37,7 +37,7 @@ class Rates:
         graph = self._graph
         events = self._system.rules.events
         causes = [
-            graph.either(graph.apply("isnan", rate), graph.finite(rate).below(0))
+            graph.either(graph.apply("isnan", rate + -rate), graph.finite(rate).below(0))
             * Fault.NEGATIVE_RATE.of(events.index(event))
             for event, rate in zip(self._events, self._rates, strict=True)
         ]

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from proxflow.expressions.calculus import jacobian
-from proxflow.expressions.graph import Node
+from proxflow.expressions.graph import VARYING, Node
 from proxflow.models.edges import Edge, rooted_states
 from proxflow.models.system import System
 from proxflow.paths.local.steep_regions import MOST_PARTS, SteepRegions, Surface
@@ -114,11 +114,13 @@ def drift_rate(system: System, state: int, stiff: bool) -> Node:
     graph = system.graph
     if stiff:
         return graph.greatest(slopes[state][state], 0)
-    loops = [slopes[state][other] * slopes[other][state] for other in range(system.dimension)]
+    others = (other for other in range(system.dimension) if slopes[state][other] is not graph.zero)
+    loops = [slopes[state][other] * slopes[other][state] for other in others]
     return graph.total(abs(loop) for loop in loops) ** 0.5
 
 
 def noise_rate(system: System, state: int) -> Node:
     """Σₖ(∂ᵢgᵢₖ)², the rate at which a state's noise changes its own size."""
-    slopes = [row[0] for row in jacobian(system.diffusion[state], [system.states[state]])]
+    varying = [entry for entry in system.diffusion[state] if entry.rank == VARYING]
+    slopes = [row[0] for row in jacobian(varying, [system.states[state]])] if varying else []
     return system.graph.dot(slopes, slopes)

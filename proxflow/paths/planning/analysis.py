@@ -56,12 +56,18 @@ _FINE_STEPS = 200
 class Analysis:
     """Holds the breaks in time, and builds steppers, grids and pilots for one scenario as they are asked for."""
 
-    def __init__(self, scenario: Scenario, system: System, run: Run, second_order: bool = False) -> None:
-        """With `second_order`, Euler's step is left out, and the search begins on a coarser grid."""
+    def __init__(
+        self, scenario: Scenario, system: System, run: Run, second_order: bool = False, share: float = 1
+    ) -> None:
+        """With `second_order`, Euler's step is left out, and the search begins on a coarser grid.
+
+        A scenario that is only a `share` of the usual span begins with that share of the steps.
+        """
         self.scenario = scenario
         self.request = scenario.request
         self.run = run
         self.second_order = second_order
+        self._fewest = share * FEWEST_AUTOMATIC_STEPS / (_SECOND_ORDER_SAVING if second_order else 1)
         start = self.request.start_time
         self.times = np.array(self.request.times)
         self.span = self.times[-1] - start
@@ -84,9 +90,14 @@ class Analysis:
         """Paths take adaptive substeps if the equation has steep regions, or if asked to."""
         adaptive = not self.plain and self.span > 0 and (adaptive or self.has_hazards)
         if (name, adaptive) not in self._steppers:
-            scales = self._scales() if name == "tamed" else np.zeros(0)
-            self._steppers[name, adaptive] = Stepper(self.system, INTEGRATORS[name], scales, self.care(adaptive))
+            self._steppers[name, adaptive] = self._build(name, self.care(adaptive))
         return self._steppers[name, adaptive]
+
+    def _build(self, name: str, care: Substepping) -> Stepper:
+        """One that depends on no start and no span serves all the analyses of a filter's system."""
+        if name == "tamed" or care.edges or care.hazards or care.briefs:
+            return Stepper(self.system, INTEGRATORS[name], self._scales() if name == "tamed" else np.zeros(0), care)
+        return self.system.once((name, care.coarse), lambda: Stepper(self.system, INTEGRATORS[name], np.zeros(0), care))
 
     def care(self, adaptive: bool) -> Substepping:
         if self.plain or not self.span:
@@ -116,7 +127,7 @@ class Analysis:
         """The first that the automatic step tries, made finer by a factor."""
         if factor != 1 and len(self.breaks) > _MANY_BREAKS:
             return self.even_grid(1).refined(factor)
-        fewest = FEWEST_AUTOMATIC_STEPS / (_SECOND_ORDER_SAVING if self.second_order else 1)
+        fewest = self._fewest
         elapsed = self.times[np.searchsorted(self.times, self.breaks[1:])] - self.breaks[0]
         step = self.span / np.ceil(factor * max(fewest, self.span / self.longest) - 1e-9)
         return self.grid_of(np.minimum(step, elapsed / (_EARLY_SHARE * fewest * factor)), factor)

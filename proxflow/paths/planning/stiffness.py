@@ -1,11 +1,14 @@
 """A quick check that a step still suits the places to which the paths have gone."""
 
+from functools import partial
+
 import numpy as np
 
 from proxflow.common.arrays import Array, finite, golden_sequence
 from proxflow.errors import SolveError
 from proxflow.expressions.assembler import Table
 from proxflow.models.edges import rooted_states
+from proxflow.models.system import System
 from proxflow.paths.integrators import INTEGRATORS
 from proxflow.paths.local.step_size import drift_rate, noise_rate
 from proxflow.paths.planning.analysis import Analysis
@@ -24,32 +27,37 @@ class Stiffness:
 
     def __init__(self, analysis: Analysis) -> None:
         system = analysis.system
-        graph = analysis.system.graph
-        rooted = rooted_states(analysis.scenario.edges)
-        states = range(system.dimension)
-        rates = [drift_rate(system, state, stiff=False) for state in states]
-        rates += [noise_rate(system, state) for state in states if state not in rooted]
-        fastest = graph.greatest(0, *map(graph.finite, rates))
-        self._table = Table([*system.states[: system.dimension], *system.uniform], [fastest])
+        rooted = frozenset(rooted_states(analysis.scenario.edges))
+        self.rates = system.once(("rates", rooted), partial(_fastest_rate, system, rooted))
         self._analysis = analysis
         self._size = system.dimension
-        self._shares = golden_sequence(2 * SAMPLED, 0.5)
+        self.shares = golden_sequence(2 * SAMPLED, 0.5)
+        """Of the interval, at which each path's rate is read."""
 
     def between(self, before: Array, after: Array, start: float, end: float) -> float:
         """The root mean square of the fastest rate, over some paths at both ends and over the times between."""
         points = np.concatenate([before[: self._size, :SAMPLED], after[: self._size, :SAMPLED]], axis=1)
-        times = start + (end - start) * self._shares[None, : points.shape[1]]
+        times = start + (end - start) * self.shares[None, : points.shape[1]]
         rows = [points, times, times]
         if (system := self._analysis.system).mean_field:
             field = system.values(start, points, np.full(points.shape[1], 1 / points.shape[1]))[2:]
             rows.append(np.tile(field[:, None], points.shape[1]))
-        rates = finite(self._table(np.concatenate(rows))[0])
+        rates = finite(self.rates(np.concatenate(rows))[0])
         return float(np.sqrt(rates @ rates / len(rates)))
 
     def at_start(self) -> float:
         """Over draws from the initial law, and the whole span."""
         points = self._analysis.points(2 * SAMPLED)
         return self.between(points, points[:, SAMPLED:], *self._analysis.breaks[[0, -1]])
+
+
+def _fastest_rate(system: System, rooted: frozenset[int]) -> Table:
+    """Without the noise of the `rooted` states, which is infinitely steep at their edge."""
+    states = range(system.dimension)
+    rates = [drift_rate(system, state, stiff=False) for state in states]
+    rates += [noise_rate(system, state) for state in states if state not in rooted]
+    fastest = system.graph.greatest(0, *map(system.graph.finite, rates))
+    return Table([*system.states[: system.dimension], *system.uniform], [fastest])
 
 
 def check_span(analysis: Analysis) -> None:
@@ -84,10 +92,15 @@ def reused_plan(analysis: Analysis, scheme: Scheme) -> Plan | None:
     return plan
 
 
-def outrun(scheme: Scheme, stiffness: float) -> float:
-    """By what factor a scheme's steps must shrink for this stiffness, or 1."""
+def most_stiffness(scheme: Scheme) -> float:
+    """Past which its steps must shrink."""
     integrator = INTEGRATORS[scheme.integrator]
     if scheme.adaptive or integrator.exact_noise or not scheme.step:
-        return 1.0
-    safe = max(scheme.stiffness, integrator.resolution / scheme.step)
-    return stiffness / safe if stiffness > _LEEWAY * safe else 1.0
+        return np.inf
+    return float(_LEEWAY * max(scheme.stiffness, integrator.resolution / scheme.step))
+
+
+def outrun(scheme: Scheme, stiffness: float) -> float:
+    """By what factor a scheme's steps must shrink for this stiffness, or 1."""
+    most = most_stiffness(scheme)
+    return _LEEWAY * stiffness / most if stiffness > most else 1.0

@@ -4,13 +4,14 @@ It adds no noise of its own, and needs no more paths for forty states than for f
 are nearly Gaussian.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from proxflow.common.arrays import Array, spread_over
 from proxflow.densities.method import Account
-from proxflow.gaussians.square_root import Gaussians, Image, joint_root, triangular
+from proxflow.gaussians.square_root import triangular
 from proxflow.laws.gaussians import Frame, square_root
 from proxflow.outputs.certainty import is_shut
 from proxflow.requests.scenario import Scenario
@@ -23,9 +24,14 @@ from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Change, Stop
 
+_LEAST_PIVOT = 1e-6
+"""The share of a variance that the rows before it leave unexplained. Rounding grows by its reciprocal."""
+
 
 @dataclass(frozen=True)
 class EnsembleBelief(PathBelief):
+    """Paths of equal weight, with the errors that they share."""
+
     shared: Array | None = None
     """A root of the covariance of the error that noisy gains have given to all paths alike."""
     variance: float = 0.0
@@ -38,6 +44,7 @@ class EnsembleKalmanFilter(PathFilter):
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
         self._inflation = getattr(scenario.request.filter, "inflation", 1.0)
+        self._regressed = self._regressors = np.empty(0)
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
@@ -104,7 +111,10 @@ class EnsembleKalmanFilter(PathFilter):
         own = offsets @ offsets.T / offsets.shape[1] ** 2
         if belief.shared is None:
             return own
-        shared = slopes_by(offsets, belief.particles.state[: self.size]) @ belief.shared
+        if self._regressed is not belief.particles.state:  # An output asks once for each of its statistics.
+            self._regressed = belief.particles.state
+            self._regressors = _regressors(belief.particles.state[: self.size])
+        shared = _slopes(offsets, self._regressors) @ belief.shared
         return own + shared @ shared.T
 
     def is_plain(self, belief: EnsembleBelief) -> bool:
@@ -125,8 +135,7 @@ class _Gain:
         mean, predicted = points.mean(axis=1, keepdims=True), measured.mean(axis=1, keepdims=True)
         self._points, self._misses, self._noise = points, (measured - predicted)[reading.given], reading.noise.root
         scale, width = (points.shape[1] - 1) ** -0.5, reading.count
-        law = Gaussians(np.ones(1), mean.T, (points - mean)[None] * scale)
-        (lower,) = joint_root(law, Image(predicted.T, self._misses[None] * scale, self._noise))
+        lower = _joint_root(self._misses * scale, self._noise, (points - mean) * scale)
         self._root, self._crossed, self._rest = lower[:width, :width], lower[width:, :width], lower[width:, width:]
         if reading.is_exact and (self._root.diagonal() <= reading.resolution(mean, points.std(axis=1))).any():
             raise UnsuitedError(f"At t = {reading.time:.6g} an exact reading repeats what is known. Use `particle`.")
@@ -148,7 +157,32 @@ class _Gain:
         return triangular(columns[None])[0], float(variance)
 
 
+def _joint_root(measured: Array, noise: Array, points: Array) -> Array:
+    """The lower triangular root of the covariance of the values and the states, from their scaled offsets.
+
+    Cholesky's method is ten times as fast as Householder's, and is used unless it would lose half of the digits.
+    """
+    columns = np.block([[measured, noise], [points, np.zeros((len(points), noise.shape[1]))]])
+    covariance = columns @ columns.T
+    with suppress(np.linalg.LinAlgError):
+        lower = np.linalg.cholesky(covariance)
+        if (lower.diagonal() ** 2 > _LEAST_PIVOT * covariance.diagonal()).all():
+            return lower
+    return np.asarray(triangular(columns[None])[0])
+
+
 def slopes_by(values: Array, points: Array) -> Array:
     """Of some rows of values by the states, in a regression over the paths."""
-    frame = Frame.of_cloud(points, np.full(points.shape[1], 1 / points.shape[1]))
-    return (values - values.mean(axis=1, keepdims=True)) @ frame.inward(points).T @ frame.whiten / points.shape[1]
+    return _slopes(values, _regressors(points))
+
+
+def _regressors(points: Array) -> Array:
+    """n×d: the pseudo-inverse of the points' offsets from their mean."""
+    offsets = points - points.mean(axis=1, keepdims=True)
+    offsets -= offsets.mean(axis=1, keepdims=True)  # The first mean's rounding would pass for a spread.
+    whiten = Frame.of(points.mean(axis=1), offsets @ offsets.T / points.shape[1]).whiten
+    return np.asarray((whiten @ offsets).T @ whiten / points.shape[1])
+
+
+def _slopes(values: Array, regressors: Array) -> Array:
+    return np.asarray((values - values.mean(axis=1, keepdims=True)) @ regressors)
