@@ -4,7 +4,6 @@ A path waits E/Σλ for an exponential number E, and event i then fires with cha
 does the same with the same random numbers, in four times the time, since it also names every way to fail.
 """
 
-
 from proxflow.common.arrays import Array
 from proxflow.kernels import elementary, leaps, noise, tape
 from proxflow.kernels import machine as m

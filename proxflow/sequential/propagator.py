@@ -17,11 +17,10 @@ from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Simulation
 from proxflow.errors import DivergedError
-from proxflow.kernels.bootstrap import Intervals, StepChecks, reseed
-from proxflow.kernels.jit import LANES
-from proxflow.kernels.machine import Noise, Stretch
+from proxflow.kernels.bootstrap import StepChecks, reseed
+from proxflow.kernels.machine import Noise
 from proxflow.laws.initial import ParticleStart, SampledStart, Start
-from proxflow.paths.ensemble import Ensemble, round_growth
+from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.failures import EventError, PathError
 from proxflow.paths.grid import Grid
 from proxflow.paths.particles import Particles
@@ -51,10 +50,10 @@ _TAIL_REFINING = 4
 """Without it, the likelihood of a square-root rate's move of five standard deviations is 6% too high."""
 _NARROWING = 8
 """A step's bias is judged against the spread, so a pilot runs again once that has shrunk by this factor."""
-_ONE_THREAD_WORK = 2 * THREAD_WORK
+ONE_THREAD_WORK = 2 * THREAD_WORK
 """Of an interval. Up to this, `Ensemble` would not share it out either."""
-_MOST_OWN_WORK, _MOST_VALUES = 4e8, 2**20
-"""Of the paths' own steps in one compiled interval, which cannot be cancelled; and the numbers in a compiled plan."""
+_MOST_VALUES = 2**20
+"""About the most numbers that a kernel is given for the steps of one plan."""
 
 
 class Propagator:
@@ -181,12 +180,7 @@ class Propagator:
 
     def plain_plan(self, start: float, ends: Array) -> Plan | None:
         """Through as many of these stops as need no pilot, no timed event and no second thread, if any do."""
-        if (
-            not self.schemes
-            or self.last_work > _ONE_THREAD_WORK
-            or ends[0] == start
-            or self._scenario.system.mean_field
-        ):
+        if not self.schemes or self.last_work > ONE_THREAD_WORK or ends[0] == start or self._scenario.system.mean_field:
             return None
         index, timed = self._index(start), self._scenario.system.rules.times
         starts = np.r_[start, ends[:-1]]
@@ -202,26 +196,10 @@ class Propagator:
             plan = self.plan(start, float(ends[-1]))
             lengths = np.diff(plan.grid.index_of(ends), prepend=0) * plan.stepper.cost * self._scenario.ensemble
             values = plan.grid.steps * (plan.stepper.changing + 64)
-            if lengths.max() <= _ONE_THREAD_WORK and values <= _MOST_VALUES:
+            if lengths.max() <= ONE_THREAD_WORK and values <= _MOST_VALUES:
                 return plan
-            ends = ends[: np.argmax(lengths > _ONE_THREAD_WORK) if values <= _MOST_VALUES else len(ends) // 2]
+            ends = ends[: np.argmax(lengths > ONE_THREAD_WORK) if values <= _MOST_VALUES else len(ends) // 2]
         return None
-
-    def intervals(self, plan: Plan, ends: Array, marks: Array) -> Intervals:
-        """The plan's steps for a kernel, cut at these `ends`. Moments are taken at the `marks` between them."""
-        stepper, grid, system = plan.stepper, plan.grid, self._scenario.system
-        times, sizes = grid.step_at(np.arange(grid.steps))
-        records = np.full(grid.steps + 1, -1)
-        records[marks] = np.arange(len(marks))
-        records[ends] = -1
-        values, no_trace = stepper.scalars(stepper.inputs(times, sizes, grid.fineness)[0]), np.full(grid.steps, -1)
-        most_rounds = min(_MOST_OWN_WORK, self._run.spare_work) / (LANES * stepper.substep_cost) + 2
-        trace = np.empty((0, system.dimension, 0))
-        steps = Stretch(0, times, sizes, values, records[1:], no_trace, trace, most_rounds)
-        growth = round_growth(system)
-        costs = float(stepper.cost), float(stepper.substep_cost)
-        stops = grid.step_at(ends)[0]
-        return Intervals(steps, ends, stops, self.noise(), stepper.ledger.seeded_rows, growth, costs, _ONE_THREAD_WORK)
 
     def step_checks(self, start: float) -> StepChecks:
         """Those that `advance` makes, for a kernel."""

@@ -92,7 +92,7 @@ def network(**events):
 def test_gillespies_kernel_fires_the_events_of_the_general_step(monkeypatch):
     def found():
         result = proxflow.propagate(network())
-        firings = [(one.mean_count, one.probability, one.mean_time) for one in result.events.values()]
+        firings = [np.r_[one.count, one.probability, np.nan_to_num(one.first_time)] for one in result.events.values()]
         return np.r_[result.points.ravel(), result.history.covariance.ravel(), np.ravel(firings)]
 
     tables, stoichiometry = [], stepper.stoichiometry

@@ -103,7 +103,8 @@ class EventStep:
         # A path that has stopped has no use for the rest of its step.
         going_on = self._ended * changes.get(ledger.moving, graph.one)
         alarm = graph.either(*busy.values(), *faults[:1])
-        fault = graph.either(*faults)
+        # A bad rate makes the other faults NaN.
+        fault = graph.where(faults[0], faults[0], graph.either(*faults[1:])) if rules.rated else graph.either(*faults)
         return Ending(rows, alarm, fault, graph.where(going_on, size, step.h), normals)
 
     def _firing(self, event: Event, level: Level) -> Firing:

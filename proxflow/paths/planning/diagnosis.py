@@ -50,7 +50,7 @@ def explain_event(failure: EventError, scenario: Scenario) -> SolveError:
             failure.code,
         )
     what = {
-        Fault.NEGATIVE_RATE: f"the rate of {event} is negative or not a number, at {before}. Guard it with max(…, 0)",
+        Fault.NEGATIVE_RATE: f"the rate of {event} is negative or not finite, at {before}. Guard it with max(…, 0)",
         Fault.NOT_FINITE: f"{event} resets a path from {before} to a value that is not finite. {_DOMAIN}",
         Fault.OUTSIDE: f"{event} resets a path to {after}, which is outside a reflecting wall. "
         "Keep the new value inside with min() or max()",

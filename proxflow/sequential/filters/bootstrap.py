@@ -11,21 +11,27 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.common.run import Run
 from proxflow.expressions.assembler import Program
 from proxflow.kernels import bootstrap, moments
 from proxflow.kernels.bootstrap import CHECKED, LAST_WORK, LOG, RESAMPLINGS, STOP, SUBSTEPS, WORK
 from proxflow.kernels.jit import LANES
+from proxflow.kernels.machine import Noise, Stretch
 from proxflow.kernels.normal_readings import NormalErrors
 from proxflow.models.sensor import GaussianErrors
+from proxflow.paths.ensemble import round_growth
 from proxflow.paths.particles import Particles
 from proxflow.paths.planning.plan import Plan
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Records
 from proxflow.sequential.particles.cloud import Cloud
-from proxflow.sequential.propagator import Propagator
+from proxflow.sequential.propagator import ONE_THREAD_WORK, Propagator
 from proxflow.sequential.readings import GaussianReading, Prediction
 from proxflow.sequential.readings.prediction import scores_of
 from proxflow.sequential.timeline import Stop
+
+_MOST_SUBSTEP_WORK = 4e8
+"""In one interval. It is some tens of milliseconds, in which no cancel would be heard."""
 
 
 class Reached(NamedTuple):
@@ -72,12 +78,14 @@ class PlainSensor:
 class CompiledStops:
     """Some stops that one plan covers. The filter visits the kernel again after each that it had to take itself."""
 
-    def __init__(self, propagator: Propagator, plan: Plan, stops: Sequence[Stop], sensor: PlainSensor) -> None:
+    def __init__(
+        self, propagator: Propagator, plan: Plan, stops: Sequence[Stop], sensor: PlainSensor, run: Run
+    ) -> None:
         self._propagator, self._plan, self._stops = propagator, plan, stops
         self._size = plan.stepper.system.dimension
         self._ends = plan.grid.index_of([plan.grid.edges[0], *(stop.time for stop in stops)])
         self._marks, posteriors = self._history_steps()
-        self._intervals = propagator.intervals(plan, self._ends, self._marks)
+        self._intervals = _intervals(plan, self._ends, self._marks, propagator.noise(), run)
         self._checks = propagator.step_checks(plan.grid.edges[0])
         self._readings = sensor.readings(stops)
         count, width = self._readings.values.shape
@@ -165,6 +173,35 @@ def plain_stops(stops: Sequence[Stop], scenario: Scenario) -> list[Stop]:
         return stop.output is None and not stop.owed and not (is_periodic and (stop.in_history or len(stop.instants)))
 
     return list(takewhile(is_plain, stops))
+
+
+def _intervals(plan: Plan, ends: Array, marks: Array, noise: Noise, run: Run) -> bootstrap.Intervals:
+    """The plan's steps, cut at these `ends`. Moments are taken at the `marks` between them."""
+    stepper, grid = plan.stepper, plan.grid
+    times, sizes = grid.step_at(np.arange(grid.steps))
+    records = np.full(grid.steps + 1, -1)
+    records[marks] = np.arange(len(marks))
+    records[ends] = -1
+    steps = Stretch(
+        first=0,
+        times=times,
+        sizes=sizes,
+        values=stepper.scalars(stepper.inputs(times, sizes, grid.fineness)[0]),
+        records=records[1:],
+        traced=np.full(grid.steps, -1),
+        trace=np.empty((0, stepper.system.dimension, 0)),
+        most_rounds=float(min(_MOST_SUBSTEP_WORK, run.spare_work) / (LANES * stepper.substep_cost) + 2),
+    )
+    return bootstrap.Intervals(
+        steps=steps,
+        ends=ends,
+        times=grid.step_at(ends)[0],
+        noise=noise,
+        seeded_rows=stepper.ledger.seeded_rows,
+        growth=round_growth(stepper.system),
+        costs=(float(stepper.cost), float(stepper.substep_cost)),
+        most_work=ONE_THREAD_WORK,
+    )
 
 
 def _upcoming(generator: np.random.Generator, count: int) -> Array:

@@ -144,7 +144,7 @@ class ParticleFilter(PathFilter):
         if not plain or not (plan := self.propagator.plain_plan(belief.particles.time, times)):
             return belief, 0
         plain = plain[: times.searchsorted(plan.grid.edges[-1], "right")]
-        compiled = CompiledStops(self.propagator, plan, plain, self._plain_sensor)
+        compiled = CompiledStops(self.propagator, plan, plain, self._plain_sensor, self.setup.run)
         while compiled.done < len(plain) and self.schemes is schemes:
             known = len(records.innovations)
             reached = compiled.follow(belief.cloud, belief.diversity, self._thresholds(belief), self.generator, records)
