@@ -20,13 +20,19 @@ from proxflow.models.system import System
 from proxflow.paths.forcing import Forcing
 
 _TOLERANCE = 1e-5
+"""The pieces are refined until the law changes by less, in standard deviations. It is far under a density's error."""
 _MOST_WORK = 2**22
-"""Of pieces times matrix entries, for one stretch of time."""
-_BATCH, _KEPT_STEPS = 2**18, 32
+"""Pieces times matrix entries, for one stretch of time. They take about a second."""
+_BATCH = 2**18
+"""So many matrix entries are worked on at once, which bounds the memory and the wait for a cancel."""
+_KEPT_STEPS = 32
+"""A schedule of readings seldom has more intervals of different lengths."""
 _MANY_PIECES = 2**16
-"""From which on a check halves the pieces, and does not quarter them."""
-_SETTLED_SHIFT, _MOST_PARTS = 1e-6, 250
-"""Of a step's own noise; and the parts of a step. Each division into three leaves an eightieth of the error."""
+"""From so many pieces on, a check halves them, and does not quarter them."""
+_SETTLED_SHIFT = 1e-6
+"""A step's shift is refined to this share of its own noise."""
+_MOST_PARTS = 250
+"""The parts of such a step. Each division into three leaves an eightieth of the error, so a smooth force needs few."""
 Reference = Callable[[Array], Array]
 """From n times to the d×n points about which to linearise."""
 
@@ -48,7 +54,8 @@ class _Affine(NamedTuple):
 
     def joined(self) -> "_Affine":
         """A stack, one after another. Pairs are joined at once, so the work is NumPy's."""
-        stack, tail = self, []
+        stack = self
+        tail = []
         while (count := len(stack.flow)) > 1:
             tail += [stack.pick(-1)] * (count % 2)
             stack = stack.pick(slice(0, count - 1, 2)).then(stack.pick(slice(1, count, 2)))
@@ -58,7 +65,8 @@ class _Affine(NamedTuple):
 class LinearFlow:
     """Freezes the coefficients on short pieces, each of which is solved exactly, and refines until it settles.
 
-    With a mean field, the ensemble's mean is d more states that have no noise.
+    This is the exponential midpoint rule for m′ = Am + b and P′ = AP + PAᵀ + BBᵀ. With a mean field, the ensemble's
+    mean is d more states that have no noise.
     """
 
     def __init__(
@@ -71,16 +79,20 @@ class LinearFlow:
         reference: Reference | None = None,
     ) -> None:
         """The law `start` sets the scale on which the transition must settle, and the mean of a mean field."""
-        self._forcing, self._run, self._size, self._reference = forcing, run, system.dimension, reference
+        self._forcing, self._run, self._reference = forcing, run, reference
+        self._size = system.dimension
         self._start = Gaussians.of(Mixture.single(*start.moments()))
-        self.time, self.error = time, 0.0
+        self.time = time
+        self.error = 0.0
         states, drift = system.states[: self._size], system.drift[: self._size]
         if system.mean_field is not None:
             means = system.mean_field.means
-            states, drift = states + means, drift + substitute(drift, dict(zip(states, means, strict=True)))
+            drift = drift + substitute(drift, dict(zip(states, means, strict=True)))
+            states = states + means
         noise = [entry for row in system.diffusion[: self._size] for entry in row]
         outputs = [*drift, *(entry for row in jacobian(drift, states) for entry in row), *noise]
-        self._inputs, self._forces = [*states, system.graph.time, system.graph.middle], drift
+        self._inputs = [*states, system.graph.time, system.graph.middle]
+        self._forces = drift
         self._table = Table(self._inputs, outputs)
         self._steady = reference is None and not system.depends_on_time(outputs)
         self._has_fixed_spread = reference is None and not system.depends_on_time(outputs[len(drift) :])
@@ -96,25 +108,30 @@ class LinearFlow:
         if not self._steady:
             step = min(self._forcing.longest_step(self.time, times[-1]), (times[-1] - self.time) / 16)
             edges = _divided(edges, np.ceil(np.diff(edges) / step).astype(np.int64))
-        maps, change = self._follow(edges, times), 0.0
+        maps = self._follow(edges, times)
+        change = 0.0
         while not self._steady:
             edges = _divided(edges, np.full(len(edges) - 1, 4 if len(edges) < _MANY_PIECES else 2))
-            coarse, maps = maps[-1], self._follow(edges, times)
+            coarse = maps[-1]
+            maps = self._follow(edges, times)
             change = self._distance(coarse, maps[-1]) / 15  # The error falls with the square of the piece, or faster.
             if not change > _TOLERANCE or 4 * len(edges) * self._map.flow.size > _MOST_WORK:
                 break
-        self._map, self.time, self.error = maps[-1], float(times[-1]), self.error + change
+        self._map = maps[-1]
+        self.time = float(times[-1])
+        self.error += change
         laws = self._predicted(self._start, _Affine(*map(np.array, zip(*maps, strict=True))))
         _check_finite(np.isfinite(laws.means.sum(axis=1) + laws.covariances.sum(axis=(1, 2))), times)
         return laws
 
     def transition(self, law: Gaussians, start: float, end: float) -> Transition:
-        """Between any two times, to the accuracy that this law needs. The flow starts afresh for it."""
+        """The transition between any two times, to the accuracy that this law needs. The flow starts afresh for it."""
         key = float(f"{end - start:.12g}")
         if key in self._steps:
             return self._steps[key]
         self._start = law if len(law.weights) == 1 else Gaussians.of(Mixture.single(*law.mixture().moments()))
-        self._map, self.time = self._identity, start
+        self._map = self._identity
+        self.time = start
         self.advance(np.array([end]))
         found = self._transition(self._map)
         if self._steady:
@@ -122,27 +139,27 @@ class LinearFlow:
         return found
 
     def steps(self, starts: Array, ends: Array, most: int) -> tuple[Transition, Array] | None:
-        """Between pairs of times that have no break of the forcing between them.
+        """The transitions between pairs of times that have no break of the forcing between them.
 
-        Each has a shift of its own, and the place of its flow and its noise, which have up to `most` numbers. None if
-        more than the force changes with time, or if that is too rough.
+        Each has a shift of its own, and the place of its flow and its noise. None if an array would have over
+        `most` numbers, if more than the force changes with time, or if that is too rough.
         """
-        spans, size = ends - starts, self._size
+        size = self._size
+        spans = ends - starts
         kept, forms = _distinct(spans)
-        if len(kept) * size**2 > most or not self._has_fixed_spread:
+        if max(len(kept) * size, len(spans)) * size > most or not self._has_fixed_spread:
             return None
-        (matrix, force, noise), share = self._coefficients, max(1, _BATCH // size**2)
-        flows, shifts, noises = (
-            np.empty((len(kept), size, size)),
-            np.empty((len(kept), size)),
-            np.empty((len(kept), size, size)),
-        )
+        matrix, force, noise = self._coefficients
+        share = max(1, _BATCH // size**2)
+        flows, noises = np.empty((2, len(kept), size, size))
+        shifts = np.empty((len(kept), size))
         for some in (slice(first, first + share) for first in range(0, len(kept), share)):
             flows[some], integral, added, _ = transitions(matrix, noise, spans[kept[some]])
             if not np.isfinite(added.sum()):
                 return None
-            shifts[some], noises[some] = integral @ force, square_root(added)
-        shifts = shifts[forms]
+            shifts[some] = integral @ force
+            noises[some] = square_root(added)
+        shifts = shifts.take(forms, axis=0)
         for some in () if self._steady else (slice(first, first + share) for first in range(0, len(spans), share)):
             if (found := self._shifts(starts[some], ends[some], np.linalg.norm(noises[forms[some]], axis=2))) is None:
                 return None
@@ -155,8 +172,9 @@ class LinearFlow:
 
     @cached_property
     def _coefficients(self) -> tuple[Array, Array, Array]:
-        """Now: the matrix, the force and the noise's covariance."""
-        size, times = self._size, np.array([self.time])
+        """The matrix, the force and the noise's covariance at the present time."""
+        size = self._size
+        times = np.array([self.time])
         found = self._table(np.append(np.zeros(size), [times, times])[:, None])[:, 0]
         if not np.isfinite(found[0 if self._steady else size :].sum()):
             _check_finite(np.zeros(1, bool), times)
@@ -164,15 +182,17 @@ class LinearFlow:
         return found[size : size + size**2].reshape(1, size, size), found[:size], amplitudes @ amplitudes.mT
 
     def _shifts(self, starts: Array, ends: Array, spreads: Array) -> Array | None:
-        """On ever shorter pieces, until they change by next to nothing of these spreads."""
-        spans, coarse = ends - starts, np.full(1, np.nan)
+        """Integrates the force on ever shorter pieces, until that changes by next to nothing of these spreads."""
+        spans = ends - starts
+        coarse = np.full(1, np.nan)
         count = max(int(np.ceil(spans.max() / self._forcing.longest_step(starts.min(), ends.max()))), 1)
         while count <= _MOST_PARTS:
             pieces = (self._pieces(starts + spans * part / count, spans / count) for part in range(count))
             shifts = reduce(lambda shift, one: one.flow @ shift + one.shift, pieces, np.zeros((self._size, 1)))[..., 0]
             if (np.abs(shifts - coarse) <= _SETTLED_SHIFT * (spreads + 1e-3 * np.abs(shifts).max(axis=0))).all():
                 return shifts
-            count, coarse = 3 * count, shifts
+            count *= 3
+            coarse = shifts
             self._run.report()
         return None
 
@@ -181,7 +201,8 @@ class LinearFlow:
         return self._predicted(law, self._map)
 
     def _transition(self, affine: _Affine) -> Transition:
-        size, (flow, shift, added) = self._size, affine
+        size = self._size
+        flow, shift, added = affine
         pull = flow[..., :size, size:] @ self._start.means[0] if flow.shape[-1] > size else 0
         return Transition(flow[..., :size, :size], shift[..., :size, 0] + pull, square_root(added[..., :size, :size]))
 
@@ -193,7 +214,8 @@ class LinearFlow:
 
     def _distance(self, one: _Affine, other: _Affine) -> float:
         """Between the laws that two maps give, in standard deviations, or in sizes where there is no spread."""
-        (mean, covariance), frame = self._moments(one), Frame.of(*self._moments(other))
+        mean, covariance = self._moments(one)
+        frame = Frame.of(*self._moments(other))
         fixed = np.diag(covariance) == 0
         relative = np.abs(mean - frame.mean)[fixed] / (np.abs(frame.mean[fixed]) + 1e-3 * np.abs(mean).max() + 1e-300)
         spread = frame.whiten @ covariance @ frame.whiten.T - np.eye(frame.rank)
@@ -201,7 +223,9 @@ class LinearFlow:
 
     def _follow(self, edges: Array, times: Array) -> list[_Affine]:
         """The maps from the start to some of the edges."""
-        maps, now, stops = [], self._map, np.searchsorted(edges, times)
+        maps = []
+        now = self._map
+        stops = np.searchsorted(edges, times)
         for first in range(0, len(edges) - 1, share := max(1, _BATCH // self._map.flow.size)):
             some = edges[first : first + share + 1]
             stack = self._pieces(some[:-1], np.diff(some))
@@ -216,7 +240,8 @@ class LinearFlow:
         return maps
 
     def _pieces(self, starts: Array, spans: Array) -> _Affine:
-        size, times = len(self._map.flow), starts + spans / 2
+        size = len(self._map.flow)
+        times = starts + spans / 2
         about = np.zeros((size, len(times))) if self._reference is None else self._reference(times)
         found = self._table(np.vstack([about, times, times])).T
         _check_finite(np.isfinite(found.sum(axis=1)), times)
@@ -230,7 +255,7 @@ class LinearFlow:
         )
         forces = (early + late) / 2 - matrices @ about.T[:, :, None]
         slopes = (late - early) * 3**0.5 / spans[:, None, None]
-        kept, copies = np.arange(len(spans)), np.arange(len(spans))
+        kept = copies = np.arange(len(spans))
         if (matrices == matrices[0]).all() and (noises == noises[0]).all():
             kept, copies = _distinct(spans)
         flow, integral, added, ramp = (part[copies] for part in transitions(matrices[kept], noises[kept], spans[kept]))

@@ -12,12 +12,15 @@ from proxflow.gaussians.square_root import Gaussians, Image
 
 
 class LinearMap:
+    """The map x ↦ Hx + c, whose coefficients may follow the uniform symbols."""
+
     def __init__(self, states: Sequence[Node], uniform: Sequence[Node], nodes: Sequence[Node]) -> None:
         slopes = [entry for row in jacobian(nodes, states) for entry in row]
-        self._program, self._rows = Program(states, uniform, [*nodes, *slopes]), len(nodes)
+        self._program = Program(states, uniform, [*nodes, *slopes])
+        self._rows = len(nodes)
 
     def image(self, law: Gaussians, known: Array) -> Image:
-        """Where the uniform symbols have these values."""
+        """`known` has the values of the uniform symbols."""
         found = self._program(law.means.T, known)
         matrix = found[self._rows :, 0].reshape(self._rows, -1)
         return Image(found[: self._rows].T, matrix @ law.roots, np.zeros((self._rows, 0)))

@@ -1,12 +1,14 @@
 """Takes a Gaussian through a nonlinear function or equation by its 2d + 1 sigma points.
 
 The transform is the second-order divided difference of Nørgaard, Poulsen and Ravn (2000). It has the unscented
-transform's mean, and gives a square root with no negative weight.
+transform's mean, and gives a square root with no negative weight. With f± = f(m ± √3·Lⱼ) for each column of the root,
+the mean is f(m) + Σ(f₊ + f₋ − 2f(m))/6, and the slopes are (f₊ − f₋)/(2√3).
 """
 
 from dataclasses import replace
 from functools import cache, cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from proxflow.expressions.assembler import Program
 from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, walk
 from proxflow.gaussians.square_root import Gaussians, Image, predict
 from proxflow.kernels.sigma_points import REACH
-from proxflow.kernels.unscented import FEWEST_PAIRS, PROBES, STEP_ERROR
+from proxflow.kernels.unscented import PROBES, SMALL_CHANGE, STEP_ERROR
 from proxflow.laws.gaussians import square_root
 from proxflow.models.rules import Rules
 from proxflow.models.system import System
@@ -26,66 +28,90 @@ from proxflow.paths.integrators import srk
 from proxflow.paths.integrators.base import Step
 
 _MOST_PAIRS = 100_000
-"""Of steps, between two times."""
+"""Pairs of steps between two times. An equation that needs more is too stiff for an explicit method."""
 _MOST_PAIRS_AT_JUMPS = 2000
 """Each step draws its points afresh, so one may meet a jump in the drift again and again."""
 
 
 def sigma_points(law: Gaussians) -> Array:
-    """Of a single Gaussian, as columns: the mean, the points on either side of it, and the probes."""
+    """A single Gaussian's points, as columns: the mean, the points on either side of it, and the probes."""
     return law.means.T + law.roots[0] @ standard_points(law.means.shape[1])
 
 
 def image_of(values: Array, size: int) -> tuple[Image, Array]:
-    """From a function's values at the sigma points. With what its linear part leaves over at the probes."""
+    """Takes a function's values at the sigma points. Also returns the residuals of its linear part at the probes."""
     offsets = values - values[:, :1]
     above, below = offsets[:, 1 : size + 1], offsets[:, size + 1 : 2 * size + 1]
-    slopes, bends = (above - below) / (2 * REACH), (above + below) / (2 * REACH**2)
-    shift = bends.sum(axis=1, keepdims=True)
-    left = offsets[:, 2 * size + 1 :] - shift - slopes @ standard_points(size)[:, 2 * size + 1 :]
-    return Image((values[:, :1] + shift).T, slopes[None], bends * np.sqrt(REACH**2 - 1)), left
+    slopes = (above - below) / (2 * REACH)
+    curvatures = (above + below) / (2 * REACH**2)
+    shift = curvatures.sum(axis=1, keepdims=True)
+    residuals = offsets[:, 2 * size + 1 :] - shift - slopes @ standard_points(size)[:, 2 * size + 1 :]
+    return Image((values[:, :1] + shift).T, slopes[None], curvatures * np.sqrt(REACH**2 - 1)), residuals
 
 
-def in_spreads(law: Gaussians, columns: Array) -> float:
+def mahalanobis_size(law: Gaussians, columns: Array) -> float:
     """The root mean square of the columns' lengths, in a single Gaussian's own standard deviations."""
     root = law.roots[0]
     rounding = 1e-9 * np.abs(root).max(axis=1) + 1e-12 * np.abs(law.means[0]) + 1e-150
-    return float(np.linalg.norm(np.linalg.solve(root + np.diag(rounding), columns)) / np.sqrt(columns.shape[1]))
+    return float(np.linalg.norm(np.linalg.solve(root + np.diag(rounding), columns)) / np.sqrt(columns.shape[1] or 1))
 
 
-class SigmaFlow:
+class _Pair(NamedTuple):
+    """What came of two steps. The figures are in standard deviations."""
+
+    law: Gaussians
+    error: float
+    by_drift: float = 0.0
+    by_noise: float = 0.0
+    """These two are the nonlinearities."""
+    share: float = 0.0
+    """The part of the covariance that their noise makes up, summed over its directions."""
+
+
+class UnscentedFlow:
     """Solves m′ = E f and P′ = AP + PAᵀ + E ggᵀ (Särkkä, 2007), with new sigma points at every step.
 
-    They move by Runge-Kutta steps, whose size follows their error. The noise comes in by Simpson's rule.
+    They move by Runge-Kutta steps, whose size follows their error by step doubling.
+    The noise comes in by Simpson's rule.
     """
 
     def __init__(self, system: System, forcing: Forcing, run: Run) -> None:
         self.system, self._forcing, self._run = system, forcing, run
-        graph, h = system.graph, system.graph.symbol(UNIFORM)
+        graph = system.graph
+        self.step = h = graph.symbol(UNIFORM)
         still = replace(system, diffusion=[[] for _ in system.states], rules=Rules())
         whole, half = (srk.step(still, Step(graph.time, size, [], [], np.zeros(0))).states for size in (h, h / 2))
         halves = system.at(half, half, graph.time + h / 2)
-        self.step, self.moved = h, [*halves, *whole]
+        self.moved = [*halves, *whole]
         """The states after two half steps, and then after a whole one."""
         jumps = any(node.op in JUMPS for node in walk(system.drift, VARYING))
-        self.steps, self._most = 0, _MOST_PAIRS_AT_JUMPS if jumps else _MOST_PAIRS
+        self.steps = 0
+        self._most = _MOST_PAIRS_AT_JUMPS if jumps else _MOST_PAIRS
 
     def predict(self, law: Gaussians, start: float, end: float) -> tuple[Gaussians, float]:
-        """With how far the true law may have departed from a Gaussian on the way, in standard deviations."""
-        longest = min((end - start) / FEWEST_PAIRS, self._forcing.longest_step(start, end))
-        size, departure, roughness, tries = longest, 0.0, 0.0, 0
+        """Also returns its nonlinearity: how far from a Gaussian the law may have gone, in standard deviations."""
+        size = longest = min(end - start, self._forcing.longest_step(start, end))
+        by_drift = by_noise = 0.0
+        tries = 0
         for time, last in pairwise(self._forcing.edges(start, end).tolist()):
-            left = last - time
-            while left > 0:
-                pair = left / np.ceil(left / size * (1 - 1e-9))
-                after, error, bent, rough = self._pair(law, last - left, pair)
-                if error <= 2 * STEP_ERROR:
-                    law, departure, roughness = after, departure + bent, np.hypot(roughness, rough)
-                    left, self.steps = left - pair, self.steps + 2
-                growth = 0.9 * (STEP_ERROR / error) ** 0.2 if error > 0 else 4 * (error == 0)
-                size, tries = min(pair * min(max(growth, 0.2), 4), longest), tries + 1
-                self._check(tries, size / (end - start), last - left)
-        return law, float(departure + roughness)
+            time_left = last - time
+            while time_left > 0:
+                span = time_left / np.ceil(time_left / size * (1 - 1e-9))
+                most_change = SMALL_CHANGE if span > 0.501 * (end - start) else np.inf
+                pair = self._pair(law, last - time_left, span, most_change)
+                if pair.share + pair.by_drift + pair.by_noise > most_change:
+                    longest = min(longest, (end - start) / 2)
+                elif pair.error <= 2 * STEP_ERROR:
+                    law = pair.law
+                    time_left -= span
+                    by_drift += pair.by_drift
+                    by_noise = np.hypot(by_noise, pair.by_noise)
+                    self.steps += 2
+                growth = 0.9 * (STEP_ERROR / pair.error) ** 0.2 if pair.error > 0 else 4 * (pair.error == 0)
+                size = min(span * min(max(growth, 0.2), 4), longest)
+                tries += 1
+                self._check(tries, size / (end - start), last - time_left)
+        return law, float(by_drift + by_noise)
 
     @cached_property
     def _move(self) -> Program:
@@ -107,29 +133,36 @@ class SigmaFlow:
             )
             raise SolveError(detail, "step_not_found")
 
-    def _pair(self, law: Gaussians, time: float, span: float) -> tuple[Gaussians, float, float, float]:
-        """After two steps. With their error, and the departures that the drift and the noise make."""
-        size, middle = law.means.shape[1], time + span / 2
-        noise, _ = self._noise(sigma_points(law), time, middle)
-        law = predict(law, Image(law.means, law.roots, noise * np.sqrt(span / 6)))
-        error = bent = rough = 0.0
-        for start, share in ((time, 4 / 6), (middle, 1 / 6)):
+    def _pair(self, law: Gaussians, time: float, span: float, most_share: float) -> _Pair:
+        """Adds a sixth of the noise, and then takes each step with its part. It stops where the share is too large."""
+        size = law.means.shape[1]
+        middle = time + span / 2
+        noise = self._noise(sigma_points(law), time, middle)[0] * np.sqrt(span / 6)
+        law = predict(law, Image(law.means, law.roots, noise))
+        share = _share(law, noise) if most_share < np.inf else 0.0
+        error = by_drift = by_noise = 0.0
+        for start, weight in ((time, 4 / 6), (middle, 1 / 6)):
+            if share > most_share:
+                break
             moved = self._move(sigma_points(law), np.array([span / 2, start, middle]))
             if not np.isfinite(moved).all():
-                return law, np.nan, 0.0, 0.0
-            image, left = image_of(moved[:size], size)
+                return _Pair(law, np.nan)
+            image, residuals = image_of(moved[:size], size)
             noise, changes = self._noise(moved[:size], start + span / 2, middle)
-            law = predict(law, image._replace(noise=np.hstack([image.noise, noise * np.sqrt(span * share)])))
+            noise = noise * np.sqrt(span * weight)
+            law = predict(law, image._replace(noise=np.hstack([image.noise, noise])))
             scales = np.linalg.norm(law.roots[0], axis=1) + 1e-8 * np.abs(moved[:size]).max(axis=1) + 1e-300
             error = max(error, float((np.abs(moved[:size] - moved[size:]).max(axis=1) / scales).max()) / 15)
-            bent += in_spreads(law, left)
+            by_drift += mahalanobis_size(law, residuals)
             if changes is not None:
-                rough = np.hypot(rough, in_spreads(law, changes) * np.sqrt(span / 2 * self.system.noises))
-        return law, error if law.is_finite() else np.nan, bent, rough
+                by_noise = np.hypot(by_noise, mahalanobis_size(law, changes) * np.sqrt(span / 2 * self.system.noises))
+            share += _share(law, noise) if most_share < np.inf else 0.0
+        return _Pair(law, error, by_drift, by_noise, share) if law.is_finite() else _Pair(law, np.nan)
 
     def _noise(self, points: Array, time: float, middle: float) -> tuple[Array, Array | None]:
         """A root of E ggᵀ, and the columns of g at the probes less those at the mean."""
-        size, values = len(points), np.array([time, middle])
+        size = len(points)
+        values = np.array([time, middle])
         if not self.system.noises:
             return np.zeros((size, 0)), None
         if self.system.has_additive_noise:
@@ -141,7 +174,12 @@ class SigmaFlow:
         return square_root(covariance), (found[..., len(weights) :] - found[..., :1]).reshape(size, -1)
 
 
+def _share(law: Gaussians, noise: Array) -> float:
+    return float(np.square(mahalanobis_size(law, noise)) * noise.shape[1])
+
+
 @cache
 def standard_points(size: int) -> Array:
+    """The sigma points and the probes of a standard normal law. The probes come in opposite pairs."""
     probes = np.random.default_rng(0).standard_normal((size, PROBES // 2))
     return np.hstack([np.zeros((size, 1)), REACH * np.eye(size), -REACH * np.eye(size), probes, -probes])

@@ -12,8 +12,10 @@ from proxflow.common.arrays import Array, symmetric
 from proxflow.kernels.kalman import PINNED
 from proxflow.laws.gaussians import Mixture, square_root
 
-_AGREEING, _DROWNING = 1e4, 1e10
-"""Multiples of a known value's resolution: within which a reading agrees with it, and of a noise that hides it."""
+_AGREEING = 1e4
+"""A reading agrees with a known value within so many of its resolutions, which allows for a long run's rounding."""
+_DROWNING = 1e10
+"""A noise of so many resolutions hides a known value, so that reading it again changes nothing."""
 
 
 class Past(NamedTuple):
@@ -80,7 +82,8 @@ class Transition(NamedTuple):
 
 def predict(law: Gaussians, image: Image) -> Gaussians:
     """The law of the image."""
-    lower, size = _lower(_beside(image.slopes, image.noise), law.past), image.slopes.shape[1]
+    size = image.slopes.shape[1]
+    lower = _lower(_beside(image.slopes, image.noise), law.past)
     past = law.past and law.past._replace(slopes=lower[:, size:, :size], noise=lower[:, size:, size:])
     return Gaussians(law.weights, image.means, lower[:, :size, :size], past)
 
@@ -105,8 +108,10 @@ def condition(
         terms[certain < certain.max()] = np.inf
     logs = np.log(law.weights) - terms.sum(axis=1)
     weights = np.exp(logs - logs.max())
-    kept, size = weights > 0, law.means.shape[1]
-    moves, left = (lower[:, width:, :width] @ scores)[kept, :, 0], lower[kept, width:, width:]
+    size = law.means.shape[1]
+    kept = weights > 0
+    moves = (lower[:, width:, :width] @ scores)[kept, :, 0]
+    left = lower[kept, width:, width:]
     after = Gaussians(weights[kept] / weights.sum(), law.means[kept] + moves[:, :size], left[:, :size, :size])
     if past := law.past:
         means = past.means[kept] + moves[:, size:]
@@ -132,7 +137,7 @@ def _exact_root(law: Gaussians, image: Image, resolution: Array) -> tuple[Array,
 
 
 def joint_root(law: Gaussians, image: Image) -> Array:
-    """Of the image and the state together: the array [[HL, √R], [L, 0]], turned into [[√S, 0], [K√S, L′]]."""
+    """The root of the image and the state together: the array [[HL, √R], [L, 0]], turned into [[√S, 0], [K√S, L′]]."""
     count, width, columns = image.slopes.shape
     joint = np.zeros((count, width + law.roots.shape[1], columns + image.noise.shape[-1]))
     joint[:, :width, :columns] = image.slopes
@@ -145,9 +150,12 @@ def _lower(columns: Array, past: Past | None) -> Array:
     """The first columns go with the present scores. The rows of a past are turned along with the others."""
     if past is None:
         return triangular(columns)
-    (count, height, width), size = columns.shape, past.means.shape[1]
+    count, height, width = columns.shape
+    size = past.means.shape[1]
     joint = np.zeros((count, height + size, width + size))
-    joint[:, :height, :width], joint[:, height:, :size], joint[:, height:, width:] = columns, past.slopes, past.noise
+    joint[:, :height, :width] = columns
+    joint[:, height:, :size] = past.slopes
+    joint[:, height:, width:] = past.noise
     return triangular(joint, height)
 
 

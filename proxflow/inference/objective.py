@@ -19,7 +19,7 @@ from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.model import Model
 from proxflow.sequential.runner import Choices, Likelihood, Runner
 from proxflow.sequential.sweeps.base import DeclinedError
-from proxflow.sequential.sweeps.family import LinearFamily
+from proxflow.sequential.sweeps.family import LinearLikelihood
 
 _FIRST_PATHS, _WANTED_NOISE = 2000, 0.2
 """Fewer paths would save little time, and less noise in one log likelihood would save few evaluations."""
@@ -81,7 +81,7 @@ class Objective:
         self.best = Point(self.space.guess, np.array([-np.inf]))
         """Of the points since the function last changed."""
         self.warnings: list[Notice] = []
-        self._families: list[LinearFamily] = []
+        self._families: list[LinearLikelihood] = []
         self._work, self._was_cut, self.is_cheap = 0.0, False, False
         self.needs_paths, self.has_outgrown = False, False
         """Whether to keep to `particle`, and whether the chosen filter has been unable to hold some law."""
@@ -157,7 +157,7 @@ class Objective:
             self._families = []
             if set(self.filters) == {"kalman"} and not has_slipped:
                 with suppress(DeclinedError):
-                    self._families = [LinearFamily(model, trial.values, self._run) for model in self._series]
+                    self._families = [LinearLikelihood(model, trial.values, self._run) for model in self._series]
                 self._families = self._families if self._agrees(trial, logs) else []
         runners = (
             Runner(model, self._run, choices) for model, choices in zip(self._series, self._choices, strict=True)

@@ -1,5 +1,6 @@
 """The square-root recursions of `gaussians/square_root.py` for one Gaussian, by Givens rotations.
 
+This is the array form of the Kalman filter (Kailath, Sayed and Hassibi, "Linear Estimation", 2000, chapter 12).
 A step turns the columns of a `joint` array. Its rows are the values that were read, the state, and for a smoother
 the standard scores from before the step.
 """
@@ -12,11 +13,13 @@ from proxflow.common.arrays import Array
 from proxflow.kernels.jit import kernel
 
 MOVE, INSTANT, FORK, JOIN, READ, KEEP = range(6)
-"""The kinds of step in a sweep. The history's instants are a branch of their own, so that they change nothing else."""
+"""The kinds of step in a forward pass. An INSTANT of the history lies on a branch, from a FORK to a JOIN, so that
+it changes nothing else."""
 NOW, WHOLE = range(2)
 """The slots of the present Gaussian, and of the one that passes a branch by."""
 SAME_ROOT = 0.2
-"""Of a state's spread given those before it, within which two roots give the same scores."""
+"""Two roots give the same standard scores if they agree to this share of each diagonal entry. They then differ only
+by the steps' error, where two roots of a singular covariance may differ by whole columns."""
 
 
 class Beliefs(NamedTuple):
@@ -30,8 +33,8 @@ class Beliefs(NamedTuple):
     scratch: Array
 
 
-class Rows(NamedTuple):
-    """The readings of all the sensors, padded to the widest."""
+class Readings(NamedTuple):
+    """A row for each reading of any sensor, padded to the widest sensor."""
 
     sensors: Array
     values: Array
@@ -43,21 +46,22 @@ class Rows(NamedTuple):
     forms: Array
 
 
-class Found(NamedTuple):
-    """What came of each row."""
+class Innovations(NamedTuple):
+    """The prediction of each reading, and how well it did."""
 
     logs: Array
+    """Log likelihoods."""
     distances: Array
-    """Squared, from the prediction, in its standard deviations."""
+    """Squared Mahalanobis distances from the predictions."""
     rejected: Array
     means: Array
-    spreads: Array
+    covariances: Array
     """The covariances of those predictions, without the error's own."""
 
 
 @kernel()
 def triangularise(joint: Array, leading: int, height: int, width: int) -> None:
-    """Until the leading rows are lower triangular, with no negative number on the diagonal."""
+    """Rotates pairs of columns until the leading rows are lower triangular, with no negative number on the diagonal."""
     for i in range(leading):
         for j in range(i + 1, width):
             square = joint[i, j] * joint[i, j]
@@ -87,7 +91,9 @@ def factor(beliefs: Beliefs, joint: Array, leading: int, width: int) -> None:
 @kernel(inline=True)
 def factor_reading(beliefs: Beliefs, joint: Array, image: Array, columns: int, values: Array, error: Array) -> int:
     """Turns [[image, √R], [L, 0]] into [[√S, 0], [K√S, L′]], for the values that are given. Returns their number."""
-    root, given, width = beliefs.roots[NOW], 0, columns + len(values)
+    root = beliefs.roots[NOW]
+    width = columns + len(values)
+    given = 0
     for i in range(len(values)):
         if not np.isnan(values[i]):
             for j in range(width):
@@ -102,7 +108,7 @@ def factor_reading(beliefs: Beliefs, joint: Array, image: Array, columns: int, v
 
 @kernel(inline=True)
 def take_root(beliefs: Beliefs, slot: int, joint: Array, given: int, width: int) -> None:
-    """From a turned array, whose first rows and columns belong to so many given values."""
+    """Reads the new root from a turned array, whose first rows and columns belong to so many given values."""
     size = beliefs.means.shape[1]
     for i in range(size):
         for j in range(size):
@@ -114,18 +120,21 @@ def take_root(beliefs: Beliefs, slot: int, joint: Array, given: int, width: int)
 @kernel()
 def extend(past: Array, later: Array, top: int, left: int, right: int, scratch: Array) -> None:
     """Carries a past on by a block of `later`, which has the slopes and then the noise of the next scores."""
-    size, width = len(past), right - left
+    size = len(past)
+    width = right - left
     for i in range(size):
         found = scratch[i]
         for j in range(width):
             found[j] = 0.0
         for k in range(size):
             if past[i, k] != 0:
-                slope, own = past[i, k], later[top + k, left:]
+                slope = past[i, k]
+                own = later[top + k, left:]
                 for j in range(width):
                     found[j] += slope * own[j]
         for j in range(size):
-            past[i, j], found[j] = found[j], past[i, size + j]
+            past[i, j] = found[j]
+            found[j] = past[i, size + j]
     if width > size:
         triangularise(scratch, size, size, width)
         for i in range(size):
@@ -135,36 +144,41 @@ def extend(past: Array, later: Array, top: int, left: int, right: int, scratch: 
 
 @kernel(inline=True)
 def predict_values(
-    found: Found, row: int, image: Array, columns: int, values: Array, error: Array, gate: float
+    innovations: Innovations, row: int, image: Array, columns: int, values: Array, error: Array, gate: float
 ) -> bool:
-    """Notes the spread of a row whose means are there already. Returns whether it has values that pass the gate."""
+    """Notes the covariance of a prediction whose means are there. Returns whether it has values that pass the gate."""
     is_given = is_wild = False
     for i in range(len(values)):
         for k in range(i + 1):
             total = 0.0
             for j in range(columns):
                 total += image[i, j] * image[k, j]
-            found.spreads[row, i, k] = found.spreads[row, k, i] = total
+            innovations.covariances[row, i, k] = innovations.covariances[row, k, i] = total
         is_given |= not np.isnan(values[i])
         if gate < np.inf:
-            variance = found.spreads[row, i, i] + squares(error[i])
-            is_wild |= abs(values[i] - found.means[row, i]) > gate * np.sqrt(variance)
-    found.rejected[row] = is_wild
+            variance = innovations.covariances[row, i, i] + squares(error[i])
+            is_wild |= abs(values[i] - innovations.means[row, i]) > gate * np.sqrt(variance)
+    innovations.rejected[row] = is_wild
     return is_given and not is_wild
 
 
 @kernel(inline=True)
-def condition(beliefs: Beliefs, found: Found, row: int, joint: Array, values: Array, width: int) -> None:
-    """By the array of `factor_reading`."""
-    size, scores, given = beliefs.means.shape[1], beliefs.scratch[0], 0
+def condition(beliefs: Beliefs, innovations: Innovations, row: int, joint: Array, values: Array, width: int) -> None:
+    """The Kalman update m′ = m + K(y − ŷ), with the gain and the new root from the array of `factor_reading`."""
+    size = beliefs.means.shape[1]
+    scores = beliefs.scratch[0]
+    given = 0
     log = distance = 0.0
     for i in range(len(values)):
         if not np.isnan(values[i]):
-            scores[given] = (values[i] - found.means[row, i] - dot(joint[given], scores, given)) / joint[given, given]
+            scores[given] = (values[i] - innovations.means[row, i] - dot(joint[given], scores, given)) / joint[
+                given, given
+            ]
             log -= np.log(joint[given, given] * np.sqrt(2 * np.pi))
             distance += scores[given] * scores[given]
             given += 1
-    found.logs[row], found.distances[row] = log - distance / 2, distance
+    innovations.logs[row] = log - distance / 2
+    innovations.distances[row] = distance
     for i in range(size):
         beliefs.means[NOW, i] += dot(joint[given + i], scores, given)
     for k in range(beliefs.pasts.shape[1]):
@@ -190,7 +204,8 @@ def copy_slot(beliefs: Beliefs, source: int, target: int, with_past: bool) -> No
 @kernel()
 def join(beliefs: Beliefs) -> None:
     """Ends a branch. A smoother takes its past from there, and its root too if a singular law has left that another."""
-    one, other, is_same = beliefs.roots[NOW], beliefs.roots[WHOLE], True
+    one, other = beliefs.roots[NOW], beliefs.roots[WHOLE]
+    is_same = True
     for i in range(beliefs.pasts.shape[1]):
         for j in range(len(one)):
             is_same &= abs(one[i, j] - other[i, j]) <= SAME_ROOT * abs(other[i, i]) + 1e-13 * largest(other[i])
@@ -200,7 +215,7 @@ def join(beliefs: Beliefs) -> None:
 
 @kernel(inline=True)
 def keep(beliefs: Beliefs, slot: int) -> None:
-    """The past begins again from here."""
+    """Stores the present Gaussian in a slot. The past begins again from here."""
     copy_slot(beliefs, NOW, slot, True)
     for i in range(beliefs.pasts.shape[1]):
         beliefs.shifts[NOW, i] = 0.0
@@ -210,7 +225,7 @@ def keep(beliefs: Beliefs, slot: int) -> None:
 
 @kernel(allocates=True)
 def look_back(shifts: Array, pasts: Array) -> None:
-    """Of times in order, and then of Gaussians. Changes each link to the next time into one to the last."""
+    """The smoother's backward pass, by time and Gaussian. Each link to the next time becomes one to the last."""
     size = shifts.shape[2]
     scratch = np.empty((size, 2 * size))
     for time in range(len(shifts) - 2, -1, -1):

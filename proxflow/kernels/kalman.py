@@ -1,4 +1,7 @@
-"""The square-root Kalman filter of one Gaussian over a whole series."""
+"""The square-root Kalman filter of one Gaussian over a whole series.
+
+The model is x′ = Fx + b + Gv and y = Hx + c + √R·w, with v and w standard normal (Kalman, 1960).
+"""
 
 from typing import NamedTuple
 
@@ -14,8 +17,8 @@ from proxflow.kernels.givens import (
     READ,
     WHOLE,
     Beliefs,
-    Found,
-    Rows,
+    Innovations,
+    Readings,
     condition,
     copy_slot,
     dot,
@@ -31,12 +34,14 @@ from proxflow.kernels.jit import kernel
 
 PINNED = 1e-13
 """Of a state's spread before an exact reading, under which what is left of it is rounding."""
-_UNRESOLVED, _ROUNDED = 1e-9, 1e-12
-"""Of the spreads and the sizes in a prediction, under which an exact reading may only repeat what is known."""
+_UNRESOLVED = 1e-9
+"""An exact reading may only repeat what is known if its prediction has under this share of the states' spreads."""
+_ROUNDED = 1e-12
+"""The same holds under this share of their sizes."""
 _SETTLED = 1e-14
 """Of a state's spread given those before it. A root that changes by less has only its own rounding left to lose."""
 FIRST_SENSOR = 2
-"""In a memory."""
+"""The slot of a `FactorCache` that follows those of the moves and of a branch."""
 
 
 class Moves(NamedTuple):
@@ -48,8 +53,8 @@ class Moves(NamedTuple):
     shifts: Array
 
 
-class Memory(NamedTuple):
-    """The last turned array of the moves, of a branch and of each sensor. It serves again once a root has settled."""
+class FactorCache(NamedTuple):
+    """The last turned array of the moves, of a branch and of each sensor. It serves again in the steady state."""
 
     forms: Array
     roots: Array
@@ -63,10 +68,10 @@ def sweep(
     places: Array,
     beliefs: Beliefs,
     moves: Moves,
-    rows: Rows,
+    readings: Readings,
     linear: tuple[Array, Array],
-    found: Found,
-    memory: Memory,
+    innovations: Innovations,
+    cache: FactorCache,
 ) -> bool:
     """Takes steps, each with its place among the moves, the rows or the slots. False if rounding hides a reading.
 
@@ -78,19 +83,22 @@ def sweep(
         elif kinds[step] == FORK:
             copy_slot(beliefs, NOW, WHOLE, True)
         elif kinds[step] != READ:
-            _move(beliefs, WHOLE if kinds[step] == JOIN else NOW, moves, places[step], memory, kinds[step] == INSTANT)
+            _move(beliefs, WHOLE if kinds[step] == JOIN else NOW, moves, places[step], cache, kinds[step] == INSTANT)
             if kinds[step] == JOIN:
                 join(beliefs)
-        elif not _read(beliefs, rows, linear, places[step], found, memory):
+        elif not _read(beliefs, readings, linear, places[step], innovations, cache):
             return False
     return True
 
 
 @kernel(inline=True)
-def _move(beliefs: Beliefs, slot: int, moves: Moves, index: int, memory: Memory, is_branch: bool) -> None:
-    mean, root, form = beliefs.means[slot], beliefs.roots[slot], moves.forms[index]
-    flow, size, joint = moves.flows[form], len(mean), memory.joints[int(is_branch)]
-    if not _recalls(memory, int(is_branch), form, root):
+def _move(beliefs: Beliefs, slot: int, moves: Moves, index: int, cache: FactorCache, is_branch: bool) -> None:
+    mean, root = beliefs.means[slot], beliefs.roots[slot]
+    size = len(mean)
+    form = moves.forms[index]
+    flow = moves.flows[form]
+    joint = cache.joints[int(is_branch)]
+    if not _is_cached(cache, int(is_branch), form, root):
         _multiply(flow, size, root, joint)
         for i in range(size):
             for j in range(size):
@@ -104,34 +112,48 @@ def _move(beliefs: Beliefs, slot: int, moves: Moves, index: int, memory: Memory,
 
 
 @kernel(inline=True)
-def _read(beliefs: Beliefs, rows: Rows, linear: tuple[Array, Array], row: int, found: Found, memory: Memory) -> bool:
-    mean, root, sensor, form = beliefs.means[NOW], beliefs.roots[NOW], rows.sensors[row], rows.forms[row]
-    values, matrix, error = rows.values[row, : rows.widths[sensor]], linear[0][form], rows.errors[form]
-    image, joint, size = memory.images[FIRST_SENSOR + sensor], memory.joints[FIRST_SENSOR + sensor], len(mean)
+def _read(
+    beliefs: Beliefs,
+    readings: Readings,
+    linear: tuple[Array, Array],
+    row: int,
+    innovations: Innovations,
+    cache: FactorCache,
+) -> bool:
+    mean, root = beliefs.means[NOW], beliefs.roots[NOW]
+    size = len(mean)
+    sensor = readings.sensors[row]
+    form = readings.forms[row]
+    values = readings.values[row, : readings.widths[sensor]]
+    matrix = linear[0][form]
+    error = readings.errors[form]
+    image = cache.images[FIRST_SENSOR + sensor]
+    joint = cache.joints[FIRST_SENSOR + sensor]
     is_exact = has_gap = False
     for i in range(len(values)):
-        found.means[row, i] = linear[1][row, i] + dot(matrix[i], mean, size)
+        innovations.means[row, i] = linear[1][row, i] + dot(matrix[i], mean, size)
         has_gap |= np.isnan(values[i])
         is_exact |= not np.isnan(values[i]) and squares(error[i]) == 0
-    if not _recalls(memory, FIRST_SENSOR + sensor, -1 if has_gap or is_exact else form, root):
+    if not _is_cached(cache, FIRST_SENSOR + sensor, -1 if has_gap or is_exact else form, root):
         _multiply(matrix, len(values), root, image)
         given = factor_reading(beliefs, joint, image, size, values, error)
         if is_exact and not _pin(mean, root, joint, given, matrix, values):
             return False
-    if predict_values(found, row, image, size, values, error, rows.gates[sensor]):
-        condition(beliefs, found, row, joint, values, size + len(values))
+    if predict_values(innovations, row, image, size, values, error, readings.gates[sensor]):
+        condition(beliefs, innovations, row, joint, values, size + len(values))
     return True
 
 
 @kernel(inline=True)
-def _recalls(memory: Memory, slot: int, form: int, root: Array) -> bool:
+def _is_cached(cache: FactorCache, slot: int, form: int, root: Array) -> bool:
     """Whether the slot's array was made for this form and root. If not, it notes them. A form of −1 never recurs."""
-    is_same, known = form >= 0 and form == memory.forms[slot], memory.roots[slot]
+    is_same = form >= 0 and form == cache.forms[slot]
+    known = cache.roots[slot]
     for i in range(len(root) if is_same else 0):
         for j in range(len(root)):
             is_same &= abs(root[i, j] - known[i, j]) <= _SETTLED * root[i, i]
     if not is_same:
-        memory.forms[slot] = form
+        cache.forms[slot] = form
         for i in range(len(root)):
             for j in range(len(root)):
                 known[i, j] = root[i, j]

@@ -1,4 +1,7 @@
-"""Between Gaussians and their 2d + 1 sigma points. The last axis of every array runs over the Gaussians."""
+"""Between Gaussians and their 2d + 1 sigma points. The last axis of every array runs over the Gaussians.
+
+This is the unscented transform with κ = 3 − d (Julier and Uhlmann, 1997).
+"""
 
 import numpy as np
 
@@ -23,7 +26,8 @@ def spread(means: Array, covariances: Array, points: Array) -> None:
                 for k in range(count):
                     lower[i, j, k] -= lower[i, m, k] * lower[j, m, k]
             for k in range(count):
-                rest, pivot = lower[i, j, k], lower[j, j, k]
+                rest = lower[i, j, k]
+                pivot = lower[j, j, k]
                 if j < i:
                     lower[i, j, k] = rest / pivot if pivot > 0 else 0.0
                 else:  # A singular covariance gets a column of zeros.
@@ -90,7 +94,8 @@ def _add_noise(noise: Routine, entries: Array, step: int, span: float, points: A
     found = np.empty((len(entries), points.shape[1], points.shape[2]))
     width = points.shape[1] * points.shape[2]
     evaluate_at(noise, step, points.reshape(len(points), width), found.reshape(len(entries), width))
-    means, count = average(found), covariances.shape[2]
+    means = average(found)
+    count = covariances.shape[2]
     for entry in range(len(entries)):
         target = covariances[entries[entry, 0], entries[entry, 1]]
         for k in range(count):
@@ -111,8 +116,10 @@ def carry(
 
     `move` is the drift's step. `noise` gives the `entries` of ggᵀ, which are added half before it and half after.
     """
-    (means, covariances), (size, count) = law, law[0].shape
-    points, moved = np.empty((size, 2 * size + 1, count)), np.empty((size, 2 * size + 1, count))
+    means, covariances = law
+    size, count = means.shape
+    points = np.empty((size, 2 * size + 1, count))
+    moved = np.empty((size, 2 * size + 1, count))
     anywhere = np.zeros((size, 1, 1))
     spread(means, covariances, moved)
     for step in range(len(sizes)):

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxflow.common.arrays import Array, symmetric
+from proxflow.common.arrays import Array
+from proxflow.kernels.transitions import fill
 
 
 class Transitions(NamedTuple):
-    """The integrals are over [0, h]."""
+    """What dx = Ax dt + B dW does in a span h, with N = BBᵀ. The integrals are over [0, h]."""
 
     flow: Array
     """exp(Ah)"""
@@ -21,36 +22,10 @@ class Transitions(NamedTuple):
 
 
 def transitions(matrices: Array, noises: Array, spans: Array) -> Transitions:
-    """For stacks of A, N and h.
+    """Takes a stack of spans h, and stacks of A and N with one matrix for each span or one for all.
 
-    A series over a tiny span, doubled up to h. Van Loan's block exponential would overflow for a stiff A,
-    and its pivoting would make the result depend on the units.
+    Van Loan's block exponential would overflow for a stiff A, and its pivoting would make the units matter.
     """
-    from scipy.linalg import matrix_balance
-
-    size = matrices.shape[-1]
-    largest = np.abs(matrices * spans[:, None, None]).max(axis=0, initial=0.0)
-    norm = largest.sum(axis=1).max()
-    if size > 1 and 8 * norm > 1:
-        norm = matrix_balance(largest, permute=False)[0].sum(axis=1).max()
-    doublings = max(0, int(np.ceil(np.log2(8 * norm + 1e-300))))
-    h = (spans / 2.0**doublings)[:, None, None]
-    scaled = matrices * h
-    integral = term = np.eye(size) * h
-    added = spread = noises * h
-    ramp = term * h / 2
-    for order in range(2, 12 + min(2 * size, 20)):
-        term = scaled @ term / order
-        spread = 2 * symmetric(scaled @ spread) / order
-        if not (np.count_nonzero(term) or np.count_nonzero(spread)):  # It ends for a chain of integrators.
-            break
-        integral, added = integral + term, added + spread
-        ramp = ramp + term * h / (order + 1)
-    # exp(Ah) − I keeps the digits of slow modes, which adding I at each doubling would round away.
-    change = matrices @ integral
-    for _ in range(doublings):
-        flow = change + np.eye(size)
-        added = added + flow @ added @ np.swapaxes(flow, 1, 2)
-        ramp, integral, h = ramp + flow @ ramp + h * integral, integral + flow @ integral, 2 * h
-        change = 2 * change + change @ change
-    return Transitions(change + np.eye(size), integral, symmetric(added), ramp)
+    found = np.zeros((4, len(spans), *matrices.shape[1:]))
+    fill(np.array(matrices, float, order="C"), np.array(noises, float, order="C"), np.array(spans, float), found)
+    return Transitions(found[0], found[1], found[2], found[3])

@@ -12,7 +12,7 @@ from proxflow.requests.reading import read_request
 from proxflow.sequential.filters.gaussian import GaussianFilter
 from proxflow.sequential.runner import Choices, Runner
 from proxflow.sequential.sweeps.base import DeclinedError
-from proxflow.sequential.sweeps.family import LinearFamily
+from proxflow.sequential.sweeps.family import LinearLikelihood
 
 TIMES, OTHER_TIMES = np.arange(9) / 4, [0.1, 0.5, 1.25]
 VALUES = np.c_[np.cos(TIMES), -np.sin(TIMES)] + np.random.default_rng(0).normal(0, 0.1, (9, 2))
@@ -135,7 +135,7 @@ def test_a_long_sweep_can_be_cancelled():
 def family_of(request, run):
     request["model"]["parameters"] = {"k": 1, "s": 0.2, "r": 0.1}
     model = Model(read_request(request), Limits(), ["k", "s", "r"])
-    return LinearFamily(model, model.request.model.parameters, run), Runner(model, run, Choices("kalman"))
+    return LinearLikelihood(model, model.request.model.parameters, run), Runner(model, run, Choices("kalman"))
 
 
 def test_a_family_gives_the_filter_s_likelihood_or_leaves_it_to_the_filter(monkeypatch):
@@ -166,6 +166,6 @@ def test_a_family_declines_parameters_that_may_set_more_than_coefficients(change
 
 def test_a_fit_drops_a_family_that_disagrees_with_the_filter_at_the_estimate(monkeypatch):
     request = spring(OTHER, force="k - x", model={"parameters": {"k": 1}}, fit={"parameters": ["k"]})
-    right, logs = proxflow.propagate(request).fit.estimate, LinearFamily.logs
-    monkeypatch.setattr(LinearFamily, "logs", lambda self, values: logs(self, {"k": 2 * values["k"] - 1}))
+    right, logs = proxflow.propagate(request).fit.estimate, LinearLikelihood.logs
+    monkeypatch.setattr(LinearLikelihood, "logs", lambda self, values: logs(self, {"k": 2 * values["k"] - 1}))
     assert proxflow.propagate(request).fit.estimate == pytest.approx(right, abs=1e-4)

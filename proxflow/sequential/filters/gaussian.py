@@ -27,16 +27,18 @@ from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.readings import GaussianReading, Prediction, Reading
 from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.sweeps.base import DeclinedError, Trace
+from proxflow.sequential.sweeps.base import DeclinedError, Filtered
 from proxflow.sequential.timeline import Change, Marks, Stop, Timeline
 
 
 class GaussianBelief(NamedTuple):
+    """The law of the state at a time, given the readings so far."""
+
     law: Gaussians
     time: float
-    departure: float = 0.0
-    """How far the true law may be from it, in standard deviations. Older departures count for less."""
-    squared_departures: float = 0.0
+    nonlinearity: float = 0.0
+    """How far the true law may be from it, in standard deviations. Older nonlinearities count for less."""
+    squared_nonlinearities: float = 0.0
     """Their sum over the whole run."""
     drawn: Drawn | None = None
 
@@ -73,29 +75,32 @@ def is_late(event: Event, scenario: Scenario) -> bool:
 
 
 class GaussianFilter(PathlessFilter):
+    """A filter whose subclass says only how the equation, a reset and a sensor map a Gaussian."""
+
     source: str
-    """Of its density, for the diagnostics."""
+    """The name of its density in the diagnostics."""
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        self._last_reading, self._events = scenario.reading_times[-1], scenario.system.rules.events
+        self._last_reading = scenario.reading_times[-1]
+        self._events = scenario.system.rules.events
 
     @abstractmethod
     def first_law(self) -> GaussianBelief: ...
 
     @abstractmethod
     def flow(self, belief: GaussianBelief, time: float) -> GaussianBelief:
-        """By the equation alone."""
+        """Predicts by the equation alone."""
 
     @abstractmethod
     def reset(self, belief: GaussianBelief, cause: Event | Sensor, known: Array) -> GaussianBelief:
-        """By an event or by a sensor's `then`, whose uniform symbols have these values."""
+        """Applies an event or a sensor's `then`, whose uniform symbols have these values."""
 
     @abstractmethod
     def measure(
         self, belief: GaussianBelief, reading: MeasuredReading
     ) -> tuple[GaussianBelief, Image, GaussianReading]:
-        """The belief with any departure, its image under the sensor's function, and the reading with a fixed error."""
+        """The belief with any nonlinearity, its image under the sensor, and the reading with a fixed error."""
 
     @abstractmethod
     def density_error(self, belief: GaussianBelief) -> float: ...
@@ -105,32 +110,35 @@ class GaussianFilter(PathlessFilter):
         """Whether the law stays Gaussian from the last reading to the end."""
 
     @abstractmethod
-    def trace(self, belief: GaussianBelief, marks: Marks, end: float) -> Trace:
-        """By its kernel, from the start to the `sweep_end`. It may raise DeclinedError."""
+    def forward_pass(self, belief: GaussianBelief, marks: Marks, end: float) -> Filtered:
+        """Runs its kernel from the start to the `sweep_end`. It may raise DeclinedError."""
 
     def sweep_end(self, timeline: Timeline) -> float:
         return float(self._last_reading)
 
-    def traced(self, belief: GaussianBelief, timeline: Timeline) -> tuple[Swept, Marks, Trace] | None:
-        """A sweep that has kept its marks only in the trace."""
+    def traced(self, belief: GaussianBelief, timeline: Timeline) -> tuple[Swept, Marks, Filtered] | None:
+        """Runs the compiled pass, and leaves the laws at the marks as arrays."""
         marks = timeline.marks(end := self.sweep_end(timeline), self.most_instants)
         try:
             with self.setup.run.clock("proximal"):
-                trace = self.trace(belief, marks, end)
+                filtered = self.forward_pass(belief, marks, end)
         except DeclinedError:
             return None
-        last = GaussianBelief(trace.last, end, *trace.departures[-1].tolist())
-        return Swept(end, last, Records([], [], trace.series), []), marks, trace
+        last = GaussianBelief(filtered.last, end, *filtered.nonlinearities[-1].tolist())
+        return Swept(end, last, Records([], [], filtered.series), []), marks, filtered
 
     def sweep(self, belief: GaussianBelief, timeline: Timeline) -> Swept | None:
         if not (found := self.traced(belief, timeline)):
             return None
-        swept, (times, outputs, in_history), trace = found
-        (_, means, roots, _), times = trace.kept, times.tolist()
+        swept, (times, outputs, in_history), filtered = found
+        means, roots = filtered.kept.means, filtered.kept.roots
+        times = times.tolist()
         for row in np.flatnonzero(outputs >= 0).tolist():
             law = Gaussians(np.ones(1), means[row : row + 1], roots[row : row + 1])
-            swept.outputs.append((int(outputs[row]), GaussianBelief(law, times[row], *trace.departures[row].tolist())))
-        moments = zip(times, means, trace.kept.mixture().covariances, strict=True)
+            swept.outputs.append(
+                (int(outputs[row]), GaussianBelief(law, times[row], *filtered.nonlinearities[row].tolist()))
+            )
+        moments = zip(times, means, filtered.kept.mixture().covariances, strict=True)
         swept.records.history.extend(compress(moments, in_history.tolist()))
         return swept
 
@@ -146,7 +154,8 @@ class GaussianFilter(PathlessFilter):
 
     def predict(self, belief: GaussianBelief, stop: Stop) -> tuple[GaussianBelief, list[Moments]]:
         """The history is a branch of its own, so that it changes nothing else."""
-        passed, branch = [], belief
+        passed = []
+        branch = belief
         with self.setup.run.clock("proximal"):
             for time in self.instants(stop).tolist():
                 branch = self.forward(branch, time)
@@ -169,7 +178,8 @@ class GaussianFilter(PathlessFilter):
             if reading.is_exact:
                 mean, covariance = self.moments(belief)
                 resolution = reading.resolution(mean[:, None], np.sqrt(covariance.diagonal()))
-            prediction, law, log = _prediction(belief.law, image, reading, resolution), belief.law, 0.0
+            prediction = _prediction(belief.law, image, reading, resolution)
+            law, log = belief.law, 0.0
             if reading.is_used:
                 given = slice(None) if reading.count == len(reading.given) else reading.given
                 joint = Image(image.means, image.slopes[:, given], np.hstack([image.noise[given], reading.noise.root]))
@@ -190,7 +200,8 @@ class GaussianFilter(PathlessFilter):
 
     def fired(self, time: float) -> tuple[list[int], list[float]]:
         """How often each event has by this time, and when it first did."""
-        start, acted = self.scenario.request.start_time, self.scenario.system.rules.fired_at_start
+        start = self.scenario.request.start_time
+        acted = self.scenario.system.rules.fired_at_start
         fired = []
         for event in self._events:
             times = np.empty(0) if event.times is None else event.times
@@ -215,7 +226,8 @@ class GaussianFilter(PathlessFilter):
         if not self.hands_over(belief, stop):
             return None
         time = belief.time
-        particles, paths = self.particles(belief), ParticleFilter(self.scenario, self.setup._replace(strict=False))
+        particles = self.particles(belief)
+        paths = ParticleFilter(self.scenario, self.setup._replace(strict=False))
         drawn = particles.state[: self.scenario.system.dimension].copy()
         if instants := self.propagator.plan(time, time).stepper.instants:
             instants.reseed(particles.state, self.generator)
@@ -236,7 +248,8 @@ class GaussianFilter(PathlessFilter):
 
 def _prediction(law: Gaussians, image: Image, reading: GaussianReading, resolution: Array | None) -> Prediction:
     spreads = image.slopes @ image.slopes.mT + image.noise @ image.noise.T + reading.covariance
-    means, variances = image.means, spreads.diagonal(0, 1, 2).copy()
+    means = image.means
+    variances = spreads.diagonal(0, 1, 2).copy()
     if not np.isfinite((means + variances)[:, reading.given].sum()):
         raise reading.not_finite()
     if resolution is not None:  # A value that is known, and agrees, has the residual 0.

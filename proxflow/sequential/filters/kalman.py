@@ -1,4 +1,7 @@
-"""The Kalman filter (Kalman, 1960), for each Gaussian of the start. It is exact for a linear model."""
+"""The Kalman filter (Kalman, 1960), for each Gaussian of the start. It is exact for a linear model.
+
+It predicts by m′ = Fm + b and P′ = FPFᵀ + Q, and updates by the gain K = PHᵀ(HPHᵀ + R)⁻¹.
+"""
 
 from functools import cache
 
@@ -29,28 +32,33 @@ from proxflow.sequential.filters.gaussian import (
 from proxflow.sequential.readings import GaussianReading
 from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.sweeps.base import DeclinedError, Trace, errors_of
-from proxflow.sequential.sweeps.linear import LinearSweep
+from proxflow.sequential.sweeps.base import DeclinedError, Filtered, errors_of, most_numbers
+from proxflow.sequential.sweeps.linear import KalmanPass
 from proxflow.sequential.timeline import Marks, Timeline
 
 _MOST_NARROWING = 1e11
-"""Of a predicted standard deviation, over the run. Past it, rounding costs the log likelihood over 0.001."""
+"""If a predicted standard deviation shrinks by more in a run, rounding costs the log likelihood over 0.001."""
 
 
 class KalmanFilter(GaussianFilter):
-    name, source = "kalman", "linear"
+    """Holds a Gaussian sum, whose weights follow each part's likelihood (Alspach and Sorenson, 1972)."""
+
+    name = "kalman"
+    source = "linear"
     most_instants = HISTORY_INSTANTS
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        system, analysis = scenario.system, self.propagator.analysis
+        system = scenario.system
+        analysis = self.propagator.analysis
         assert isinstance(scenario.start, GaussianStart)
-        self._start, time = scenario.start.law, scenario.request.start_time
-        self._flow = LinearFlow(analysis.system, analysis.forcing, setup.run, self._start, time)
+        self._start = scenario.start.law
+        self._flow = LinearFlow(analysis.system, analysis.forcing, setup.run, self._start, scenario.request.start_time)
         self._holds_forecast = all(_is_linear(event, system) for event in system.rules.events)
         self._sensors = cache(lambda one: LinearMap(system.states, one.symbols, errors_of(one).function))
         self._resets = cache(lambda cause: LinearMap(system.states, *new_states(scenario, cause)))
-        self._widest, self._narrowing = {one: np.zeros(len(one.labels)) for one in scenario.sensors}, 1.0
+        self._widest = {one: np.zeros(len(one.labels)) for one in scenario.sensors}
+        self._narrowing = 1.0
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
@@ -73,9 +81,8 @@ class KalmanFilter(GaussianFilter):
         return GaussianBelief(Gaussians.of(self._start), self.scenario.request.start_time)
 
     def flow(self, belief: GaussianBelief, time: float) -> GaussianBelief:
-        return through(belief, self._flow.transition(belief.law, belief.time, time).image(belief.law))._replace(
-            time=time
-        )
+        transition = self._flow.transition(belief.law, belief.time, time)
+        return through(belief, transition.image(belief.law))._replace(time=time)
 
     def reset(self, belief: GaussianBelief, cause: Event | Sensor, known: Array) -> GaussianBelief:
         return through(belief, self._resets(cause).image(belief.law, known))
@@ -88,14 +95,17 @@ class KalmanFilter(GaussianFilter):
         self._narrow(reading.sensor, (image.slopes**2).sum(axis=2), reading.covariance.diagonal())
         return belief, image, reading
 
-    def trace(self, belief: GaussianBelief, marks: Marks, end: float) -> Trace:
-        sweep = LinearSweep(self.scenario, self.propagator.analysis, self._flow, belief.law, marks, end)
-        if not sweep.run_from(belief.law):
+    def forward_pass(self, belief: GaussianBelief, marks: Marks, end: float) -> Filtered:
+        scenario = self.scenario
+        forward = KalmanPass(
+            scenario, self.propagator.analysis, self._flow, belief.law, marks, end, most_numbers(scenario)
+        )
+        if not forward.run_from(belief.law):
             raise DeclinedError
-        trace = sweep.trace()
-        for series in trace.series if self.scenario.system.dimension > 1 else ():
+        filtered = forward.result()
+        for series in filtered.series if scenario.system.dimension > 1 else ():
             self._narrow(series.sensor, series.spreads.diagonal(0, 1, 2), series.errors.diagonal(0, 1, 2))
-        return trace
+        return filtered
 
     def sweep_end(self, timeline: Timeline) -> float:
         return timeline.end if self._holds_forecast else super().sweep_end(timeline)
@@ -120,7 +130,7 @@ class KalmanFilter(GaussianFilter):
         return Account(diagnostics={"filter": self.name, "steps": 0}, warnings=warnings)
 
     def _narrow(self, sensor: Sensor, predicted: Array, errors: Array) -> None:
-        """By a row of variances for each of some readings."""
+        """Notes how far the predictions have narrowed, from a row of variances for each of some readings."""
         widest = np.fmax(np.fmax.accumulate(predicted), self._widest[sensor])
         ratios = widest / (predicted + np.where(errors > 0, errors, np.inf))
         self._widest[sensor] = widest[-1]

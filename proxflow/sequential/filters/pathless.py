@@ -23,14 +23,15 @@ from proxflow.sequential.timeline import Stop
 
 
 class PathlessFilter(Filter):
-    """Its belief has a `time`, and may have been `drawn` already."""
+    """A filter that holds its law in closed form. Its belief has a `time`, and may have been `drawn` already."""
 
     most_instants = 40
-    """Of the history, in one interval."""
+    """The history has up to so many instants in one interval, since each costs a step."""
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        self.propagator, self.generator = Propagator(scenario, setup), randomness(scenario, Stream.FILTER)[0]
+        self.propagator = Propagator(scenario, setup)
+        self.generator = randomness(scenario, Stream.FILTER)[0]
 
     @abstractmethod
     def draw(self, belief: Any) -> Drawn: ...
@@ -55,7 +56,7 @@ class PathlessFilter(Filter):
         return Particles(state, np.full(points.shape[1], 1 / points.shape[1]), belief.time)
 
     def density_error(self, belief: Any) -> float | None:
-        """Of its Gaussians, if they can stand for the law of any of the states."""
+        """The error of its Gaussians, if they can stand for the law of any of the states."""
         return None
 
     def _section(self, belief: Any, law: Mixture, simulation: Simulation) -> Density:
@@ -71,7 +72,8 @@ class PathlessFilter(Filter):
         with self.setup.run.clock("paths"):
             simulation = self.propagator.standing(self.particles(belief))
         with self.setup.run.clock("proximal"):
-            law, density = self.mixture(belief), Density()
+            law = self.mixture(belief)
+            density = Density()
             if self.scenario.density_states:
                 density = self._section(belief, law, simulation)
             elif self.scenario.request.method.type == "mixture":

@@ -1,4 +1,4 @@
-"""What the sweeps share: the order of their steps, their readings as arrays, and what they leave."""
+"""What the compiled forward passes share: the order of their steps, their readings as arrays, and their result."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -10,90 +10,119 @@ from proxflow.common.arrays import Array, symmetric
 from proxflow.common.run import Run
 from proxflow.expressions.assembler import Table
 from proxflow.gaussians.square_root import Gaussians, Past
-from proxflow.kernels.givens import KEEP, NOW, READ, Beliefs, Found, Rows
+from proxflow.kernels.givens import KEEP, NOW, READ, Beliefs, Innovations, Readings
 from proxflow.laws.gaussians import is_regular, square_root
 from proxflow.models.sensor import GaussianErrors, Sensor
+from proxflow.requests.budget import result_bytes
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.readings import Series
 from proxflow.sequential.timeline import EARLY, LATE, OUTPUT, Marks
 
-MOST_NUMBERS = 2**24
-"""In the matrices of all the moves, or of all the readings."""
+_MOST_NUMBERS = 2**24
+"""Matrices that fill more are so large that a turn through Python for each costs little beside them."""
+_COPIES = 12
+"""At its peak, a pass holds up to so many arrays the size of its largest."""
 _LARGEST = 1e140
+"""A larger mean or spread has a square that is close to overflow."""
 
 
 class DeclinedError(Exception):
-    """The sweep cannot be sure of giving what the filter would."""
+    """The compiled pass cannot be sure of giving what the filter's own steps would, or has no room."""
 
 
 class Steps(NamedTuple):
-    """Some of one kind."""
+    """Steps that have the same place in the order at one instant."""
 
     rank: int
-    """Their place in the order at one instant."""
     times: Array
     kinds: Array | int
     places: Array
+    """Of each among the moves, the readings or the slots."""
 
 
-class Trace(NamedTuple):
-    """What a sweep leaves. The arrays of `kept` have a row for each mark, where others have one for each Gaussian."""
+class Filtered(NamedTuple):
+    """The result of a pass. The arrays of `kept` have a row for each mark, where others have one for each Gaussian."""
 
     last: Gaussians
     kept: Gaussians
     series: list[Series]
-    departures: Array
+    nonlinearities: Array
     """At each mark and then at the end, with the sum of their squares in a second column."""
 
 
-class Sweep:
-    def __init__(self, scenario: Scenario, law: Gaussians, marks: Marks, first_slot: int, scratch: int) -> None:
+def most_numbers(scenario: Scenario) -> int:
+    """The size of a pass's largest array, if all are to fit in half of the memory that the result leaves."""
+    room = (scenario.limits.max_memory_bytes - 3 * result_bytes(scenario)) // 2
+    return min(_MOST_NUMBERS, room // (8 * _COPIES))
+
+
+class ForwardPass:
+    """The arrays in which a kernel takes one Gaussian through all the readings."""
+
+    def __init__(
+        self, scenario: Scenario, law: Gaussians, marks: Marks, first_slot: int, scratch: int, most: int
+    ) -> None:
         """The marks have the slots from the first on. A joint array is up to `scratch` wide."""
         self._scenario, self._marks, self._first_slot = scenario, marks, first_slot
-        self.size, self.width = scenario.system.dimension, max(len(one.labels) for one in scenario.sensors)
+        self.size = size = scenario.system.dimension
+        self.width = width = max(len(one.labels) for one in scenario.sensors)
         ends = [0, *accumulate(len(one.times) for one in scenario.sensors)]
         self.spans = dict(zip(scenario.sensors, (slice(*pair) for pair in pairwise(ends)), strict=True))
-        self.count, size, slots = ends[-1], self.size, first_slot + len(marks.times)
-        if len(law.weights) > 1 or self.count * self.width * (size + self.width) > MOST_NUMBERS:
+        """Each sensor's rows among all the readings."""
+        self.count = count = ends[-1]
+        slots = first_slot + len(marks.times)
+        if len(law.weights) > 1 or max(count * width * (size + width), slots * size**2) > most:
             raise DeclinedError
         back = size if law.past else 0
-        shapes = (slots, size), (slots, size, size), (slots, back), (slots, back, 2 * size)
-        self.beliefs = Beliefs(*map(np.zeros, shapes), np.zeros((size, scratch)))  # type: ignore[call-arg]
+        self.beliefs = Beliefs(
+            means=np.zeros((slots, size)),
+            roots=np.zeros((slots, size, size)),
+            shifts=np.zeros((slots, back)),
+            pasts=np.zeros((slots, back, 2 * size)),
+            scratch=np.zeros((size, scratch)),
+        )
         self.beliefs.pasts[NOW, :, :back] = np.eye(back)
         self._covariances = {sensor: _covariances(sensor) for sensor in scenario.sensors}
-        rows, width = self.count, self.width
-        self.found = Found(
-            np.zeros(rows),
-            np.zeros(rows),
-            np.zeros(rows, bool),
-            np.zeros((rows, width)),
-            np.zeros((rows, width, width)),
+        self.innovations = Innovations(
+            logs=np.zeros(count),
+            distances=np.zeros(count),
+            rejected=np.zeros(count, bool),
+            means=np.zeros((count, width)),
+            covariances=np.zeros((count, width, width)),
         )
 
     def begin(self, law: Gaussians) -> None:
-        self.beliefs.means[NOW], self.beliefs.roots[NOW], self.found.logs[:] = law.means[0], law.roots[0], 0
+        self.beliefs.means[NOW] = law.means[0]
+        self.beliefs.roots[NOW] = law.roots[0]
+        self.innovations.logs.fill(0)
 
-    def rows(self, forms: Sequence[int]) -> Rows:
-        """Each sensor has at least so many forms, which is one or else one for each of its rows."""
-        sensors, values = np.empty(self.count, np.int64), np.full((self.count, self.width), np.nan)
-        places, errors, first = np.empty(self.count, np.int64), [], 0
+    def read_sensors(self, forms: Sequence[int]) -> Readings:
+        """Gives each sensor at least so many forms, which is one or else one for each of its rows."""
+        sensors = np.empty(self.count, np.int64)
+        values = np.full((self.count, self.width), np.nan)
+        places = np.empty(self.count, np.int64)
+        errors = list[Array]()
         for index, ((sensor, span), least) in enumerate(zip(self.spans.items(), forms, strict=True)):
             roots = _roots(sensor, self._covariances[sensor])
-            errors.append(padded(roots, max(least, len(roots)), self.width, self.width))
-            sensors[span], values[span, : len(sensor.labels)] = index, sensor.values
-            places[span], first = first + np.arange(len(errors[-1])), first + len(errors[-1])
-        widths, gates = zip(*((len(one.labels), float(one.gate or np.inf)) for one in self.spans), strict=True)
-        return Rows(sensors, values, np.array(widths), np.array(gates), np.concatenate(errors), places)
+            count = max(least, len(roots))
+            sensors[span] = index
+            values[span, : len(sensor.labels)] = sensor.values
+            places[span] = sum(map(len, errors)) + np.arange(count)
+            errors.append(padded(roots, count, self.width, self.width))
+        widths = np.array([len(one.labels) for one in self.spans])
+        gates = np.array([one.gate or np.inf for one in self.spans], float)
+        return Readings(sensors, values, widths, gates, np.concatenate(errors), places)
 
     def stretches(self, moves: list[Steps], length: int) -> list[tuple[Array, Array, float]]:
-        """The kinds and places of so many steps at a time, with the time that they reach."""
+        """Puts all the steps in order. Gives the kinds and places of so many at a time, with the time reached."""
         slots = self._first_slot + np.arange(len(self._marks.times))
         groups = [*moves, Steps(OUTPUT, self._marks.times, KEEP, slots)]
         for sensor, span in self.spans.items():
             rank = EARLY if sensor.before_events else LATE
             groups.append(Steps(rank, sensor.times, READ, np.arange(span.start, span.stop)))
         groups.sort(key=lambda group: group.rank)
-        order = np.argsort(times := np.concatenate([one.times for one in groups]), kind="stable")
+        times = np.concatenate([one.times for one in groups])
+        order = times.argsort(kind="stable")
         kinds = np.concatenate([np.full(len(one.times), one.kinds) for one in groups])[order]
         places = np.concatenate([one.places for one in groups])[order]
         parts = (slice(start, start + length) for start in range(0, len(order), length))
@@ -104,37 +133,42 @@ class Sweep:
         run.report(0.9 * (time - first) / (last - first or 1))
 
     def is_finite(self) -> bool:
-        size = np.abs(self.beliefs.means).max() + np.abs(self.beliefs.roots).max()
-        return bool(size < _LARGEST and abs(self.found.logs.sum()) < np.inf)
+        means, roots = self.beliefs.means, self.beliefs.roots
+        return bool(
+            np.vdot(means, means) + np.vdot(roots, roots) < _LARGEST**2 and abs(self.innovations.logs.sum()) < np.inf
+        )
 
-    def trace(self, departures: Array | None = None) -> Trace:
-        """The filter's own steps say what is wrong where a number is not finite."""
+    def result(self, nonlinearities: Array | None = None) -> Filtered:
+        """Declines where a number is not finite, so that the filter's own steps can say what is wrong."""
         if not self.is_finite():
             raise DeclinedError
+        if nonlinearities is None:
+            nonlinearities = np.zeros((len(self._marks.times) + 1, 2))
         series = [self._series(sensor) for sensor in self.spans]
-        departures = np.zeros((len(self._marks.times) + 1, 2)) if departures is None else departures
-        return Trace(self._laws(slice(NOW, NOW + 1)), self._laws(slice(self._first_slot, None)), series, departures)
+        return Filtered(
+            self._laws(slice(NOW, NOW + 1)), self._laws(slice(self._first_slot, None)), series, nonlinearities
+        )
 
     def _laws(self, slots: slice) -> Gaussians:
         means, roots, shifts, pasts = (part[slots] for part in self.beliefs[:4])
-        origins, size = np.zeros(len(means), np.int64), self.size
-        past = Past(origins, shifts, pasts[..., :size], pasts[..., size:]) if pasts.shape[1] else None
+        origins = np.zeros(len(means), np.int64)
+        past = Past(origins, shifts, pasts[..., : self.size], pasts[..., self.size :]) if pasts.shape[1] else None
         return Gaussians(np.ones(len(means)), means, roots, past)
 
     def _series(self, sensor: Sensor) -> Series:
-        (logs, distances, rejected, means, spreads), width = (
-            (part[self.spans[sensor]] for part in self.found),
-            len(sensor.labels),
-        )
-        means, spreads, errors = means[:, :width], spreads[:, :width, :width], self._covariances[sensor]
-        total = means + spreads.diagonal(0, 1, 2)
+        logs, distances, rejected, means, covariances = (part[self.spans[sensor]] for part in self.innovations)
+        width = len(sensor.labels)
+        means = means[:, :width]
+        covariances = covariances[:, :width, :width]
+        total = means + covariances.diagonal(0, 1, 2)
         if not np.isfinite(total.sum()) and not (np.isfinite(total) | np.isnan(sensor.values)).all():
             raise DeclinedError
-        return Series(sensor, logs, distances, rejected, means, spreads, errors, self._scenario.ensemble)
+        errors = self._covariances[sensor]
+        return Series(sensor, logs, distances, rejected, means, covariances, errors, self._scenario.ensemble)
 
 
 def padded(stack: Array, count: int, height: int, width: int) -> Array:
-    """So many matrices, from as many or from one."""
+    """Makes so many matrices of this shape, from as many smaller ones or from one."""
     found = np.zeros((count, height, width))
     found[:, : stack.shape[1], : stack.shape[2]] = stack
     return found
@@ -146,7 +180,7 @@ def errors_of(sensor: Sensor) -> GaussianErrors:
 
 
 def _covariances(sensor: Sensor) -> Array:
-    """Of its errors: one for all its rows, or one for each."""
+    """The covariances of its errors: one for all its rows, or one for each."""
     if not (errors := errors_of(sensor)).entries:
         return errors.covariance[None]
     if errors.depends_on_states:

@@ -1,4 +1,4 @@
-"""The unscented filter's sweep, for a model with no resets and with errors that have fixed sizes above 0."""
+"""The unscented filter's compiled forward pass. It takes no resets, and only errors of fixed sizes above 0."""
 
 from collections.abc import Callable
 from itertools import accumulate
@@ -7,93 +7,105 @@ import numpy as np
 
 from proxflow.expressions.assembler import Assembler
 from proxflow.expressions.graph import UNIFORM, substitute
-from proxflow.gaussians.sigma_points import SigmaFlow, standard_points
+from proxflow.gaussians.sigma_points import UnscentedFlow, standard_points
 from proxflow.gaussians.square_root import Gaussians
 from proxflow.kernels import unscented
-from proxflow.kernels.givens import INSTANT, MOVE, NOW, Rows
+from proxflow.kernels.givens import INSTANT, MOVE, NOW, Readings
 from proxflow.kernels.jit import LANES
 from proxflow.kernels.unscented import (
-    DEPARTURE,
     FIRST_KEPT,
+    LARGEST,
+    NONLINEARITY,
     PROBES,
     SQUARES,
     STEPS,
     STOP,
     TIME,
-    WORST,
-    Course,
-    Space,
+    Schedule,
     Tapes,
+    Workspace,
 )
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.sweeps.base import DeclinedError, Steps, Sweep, Trace, errors_of, padded
+from proxflow.sequential.sweeps.base import DeclinedError, Filtered, ForwardPass, Steps, errors_of, most_numbers, padded
 from proxflow.sequential.timeline import ARRIVAL, Marks
 
 _STRETCH = 64
-"""Steps between two chances to cancel."""
+"""Steps between two chances to cancel. Each may take thousands of pairs, and a call costs as much as one."""
 Judge = Callable[[float, float, float], None]
-"""Hears the time, the largest departure so far and the sum of their squares. It may raise."""
+"""A judge hears the time, the largest nonlinearity so far and the sum of their squares. It may raise."""
 
 
-def sigma_sweep(
+def unscented_pass(
     scenario: Scenario,
     analysis: Analysis,
-    flow: SigmaFlow,
+    flow: UnscentedFlow,
     law: Gaussians,
-    departure: float,
+    nonlinearity: float,
     marks: Marks,
     judge: Judge,
-) -> Trace:
-    """To the last reading."""
-    system, sensors, size = analysis.system, scenario.sensors, scenario.system.dimension
+) -> Filtered:
+    """Runs to the last reading."""
+    system, sensors = analysis.system, scenario.sensors
+    size = scenario.system.dimension
     has_resets = any(one.resets for one in system.rules.events) or any(one.resets for one in sensors)
     if 2 * size + 1 + PROBES > LANES or has_resets:
         raise DeclinedError
     joint = 2 * size + max(size, system.noises, *(len(one.labels) for one in sensors))
-    sweep = Sweep(scenario, law, marks, FIRST_KEPT, joint)
-    if _has_exact_values(rows := sweep.rows([1] * len(sensors))):
+    forward = ForwardPass(scenario, law, marks, FIRST_KEPT, joint, most_numbers(scenario))
+    if _has_exact_values(readings := forward.read_sensors([1] * len(sensors))):
         raise DeclinedError
-    (steps, course), high = _course(scenario, analysis, sweep, marks), max(size, sweep.width)
-    shapes = (high, PROBES), (sweep.width, 2 * size), (size, size), (joint, joint)
-    space = Space(padded(standard_points(size)[None], 1, size, LANES)[0], *map(np.zeros, shapes))
-    tapes, tallies = _tapes(scenario, flow, course.known.shape[1]), np.zeros((len(sweep.beliefs.means), TIME + 1))
-    tally = tallies[NOW]
-    tally[DEPARTURE], tally[SQUARES], tally[[STOP, TIME]] = departure, departure**2, scenario.request.start_time
-    sweep.begin(law)
-    for kinds, places, time in sweep.stretches([steps], _STRETCH):
-        is_done = unscented.sweep(kinds, places, sweep.beliefs, tallies, tapes, course, rows, sweep.found, space)
-        judge(time, tally[WORST], tally[SQUARES])
+    steps, schedule = _schedule(scenario, analysis, forward, marks)
+    tapes = _tapes(scenario, flow, schedule.known.shape[1])
+    work = Workspace(
+        scores=padded(standard_points(size)[None], 1, size, LANES)[0],
+        residuals=np.zeros((max(size, forward.width), PROBES)),
+        image=np.zeros((forward.width, 2 * size)),
+        noise=np.zeros((size, tapes.noises if tapes.is_additive else size)),
+        joint=np.zeros((joint, joint)),
+    )
+    by_slot = np.zeros((len(forward.beliefs.means), TIME + 1))
+    totals = by_slot[NOW]
+    totals[[NONLINEARITY, SQUARES]] = nonlinearity, nonlinearity**2
+    totals[[STOP, TIME]] = scenario.request.start_time
+    forward.begin(law)
+    for kinds, places, time in forward.stretches([steps], _STRETCH):
+        is_done = unscented.sweep(
+            kinds, places, forward.beliefs, by_slot, tapes, schedule, readings, forward.innovations, work
+        )
+        judge(time, totals[LARGEST], totals[SQUARES])
         if not is_done:
             raise DeclinedError
-        sweep.report(time, analysis.run)
-    trace = sweep.trace(np.r_[tallies[FIRST_KEPT:], tally[None]][:, [DEPARTURE, SQUARES]])
-    flow.steps += int(tally[STEPS])
-    return trace
+        forward.report(time, analysis.run)
+    filtered = forward.result(np.vstack([by_slot[FIRST_KEPT:], totals])[:, [NONLINEARITY, SQUARES]])
+    flow.steps += int(totals[STEPS])
+    return filtered
 
 
-def _has_exact_values(rows: Rows) -> bool:
-    return bool(((np.abs(rows.errors).sum(axis=2) == 0)[rows.forms] & ~np.isnan(rows.values)).any())
+def _has_exact_values(readings: Readings) -> bool:
+    return bool(((np.abs(readings.errors).sum(axis=2) == 0)[readings.forms] & ~np.isnan(readings.values)).any())
 
 
-def _course(scenario: Scenario, analysis: Analysis, sweep: Sweep, marks: Marks) -> tuple[Steps, Course]:
-    stops = np.union1d(scenario.request.start_time, analysis.times[analysis.times <= scenario.reading_times[-1]])
+def _schedule(scenario: Scenario, analysis: Analysis, forward: ForwardPass, marks: Marks) -> tuple[Steps, Schedule]:
+    outputs = analysis.times[analysis.times <= scenario.reading_times[-1]]
+    stops = np.union1d(np.append(scenario.request.start_time, outputs), scenario.reading_times)
     edges = np.union1d(stops, marks.times)
-    times, before = edges[1:], stops.searchsorted(edges[1:]) - 1
-    longest = [
-        list(map(analysis.forcing.longest_step, starts.tolist(), times.tolist()))
-        for starts in (edges[:-1], stops[before])
-    ]
-    known = np.zeros((sweep.count, max(len(one.symbols) for one in scenario.sensors)))
-    periods = np.zeros((len(scenario.sensors), sweep.width))
-    for index, (sensor, span) in enumerate(sweep.spans.items()):
+    times = edges[1:]
+    before = stops.searchsorted(times) - 1
+    starts = np.array([edges[:-1], stops[before]])
+    longest = np.full(starts.shape, analysis.longest)
+    for row, column in np.argwhere(longest < times - starts).tolist():
+        longest[row, column] = analysis.forcing.longest_step(starts[row, column], times[column])
+    known = np.zeros((forward.count, max(len(one.symbols) for one in scenario.sensors)))
+    periods = np.zeros((len(scenario.sensors), forward.width))
+    for index, (sensor, span) in enumerate(forward.spans.items()):
         known[span, : len(sensor.symbols)] = sensor.known
         periods[index, : len(sensor.labels)] = errors_of(sensor).periods
     steps = Steps(ARRIVAL, times, np.where(stops[before + 1] == times, MOVE, INSTANT), np.arange(len(times)))
-    return steps, Course(times, np.array(longest, float), np.r_[analysis.forcing.breaks, np.inf], known, periods)
+    return steps, Schedule(times, longest, np.append(analysis.forcing.breaks, np.inf), known, periods)
 
 
-def _tapes(scenario: Scenario, flow: SigmaFlow, known: int) -> Tapes:
+def _tapes(scenario: Scenario, flow: UnscentedFlow, known: int) -> Tapes:
     """The sensors share the registers of their columns, and of their results."""
     system = flow.system
     symbols = [*system.uniform, *(system.graph.symbol(UNIFORM) for _ in range(known - 2))]
@@ -101,18 +113,18 @@ def _tapes(scenario: Scenario, flow: SigmaFlow, known: int) -> Tapes:
         substitute(errors_of(one).function, dict(zip(one.symbols[2:], symbols[2:], strict=False)))
         for one in scenario.sensors
     ]
-    inputs, outputs = [*system.states, flow.step, *symbols], [flow.moved, system.amplitudes, *functions]
+    inputs = [*system.states, flow.step, *symbols]
+    outputs = [flow.moved, system.amplitudes, *functions]
     firsts = list(accumulate([len(inputs), len(flow.moved), len(system.amplitudes)]))
     firsts += firsts[-1:] * (len(functions) - 1)
     assembler = Assembler(inputs, firsts[-1] + max(map(len, functions)) - len(inputs), UNIFORM)
     codes = [assembler.write(dict(enumerate(nodes, first))) for nodes, first in zip(outputs, firsts, strict=True)]
-    bounds, numbers = np.cumsum([0, *map(len, codes)]), (assembler.constants(), system.graph.tables)
     return Tapes(
         np.concatenate(codes),
-        bounds,
+        np.cumsum([0, *map(len, codes)]),
         np.array(firsts),
         assembler.size,
-        numbers,
+        (assembler.constants(), system.graph.tables),
         system.noises,
         system.has_additive_noise,
     )
