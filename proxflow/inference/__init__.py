@@ -42,12 +42,12 @@ def _posterior(problem: FitProblem, objective: Objective, run: Run) -> Solution:
     with run.part(0.7):
         sample = sample_posterior(objective, search(objective))
         fitted = summary(objective, sample)
-    filter, doubts = _verdict(problem, objective, run)
+    filter, warnings = _verdict(problem, objective, run)
     solution = _with_fit(averaged(problem.model, objective, sample, run, filter), problem, objective, fitted)
     assert solution.fit
     solution.fit.draws = problem.space.values(even_draws(sample, objective.generator))
     solution.fit.log_evidence = solution.log_likelihood = sample.log_evidence
-    return replace(solution, log_likelihood_stderr=sample.evidence_error, warnings=[*doubts, *solution.warnings])
+    return replace(solution, log_likelihood_stderr=sample.evidence_error, warnings=[*warnings, *solution.warnings])
 
 
 def _verdict(problem: FitProblem, objective: Objective, run: Run) -> tuple[str | None, list[Notice]]:
@@ -57,13 +57,13 @@ def _verdict(problem: FitProblem, objective: Objective, run: Run) -> tuple[str |
     model = problem.model.changed(ensemble=min(objective.paths, given.ensemble), particles=None)
     runner = Runner(model, run, _choices(problem, objective))
     with run.part(0.01):
-        doubts = runner.likelihood(problem.space.named(objective.best.at)).warnings
-    return runner.choices.filter, doubts
+        warnings = runner.likelihood(problem.space.named(objective.best.at)).warnings
+    return runner.choices.filter, warnings
 
 
 def _choices(problem: FitProblem, objective: Objective) -> Choices:
     """The fit's own filter, unless that was for other data. The steps are chosen afresh, since it goes further."""
-    return Choices(None if problem.fit.series else objective.filters[0])
+    return Choices(None if problem.fit.series else objective.tuning.filters[0])
 
 
 def _with_fit(solution: Solution, problem: FitProblem, objective: Objective, fitted: Fitted) -> Solution:

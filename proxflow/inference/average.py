@@ -1,4 +1,4 @@
-"""The rest of a result under `posterior`: the paths of runs at a hundred draws, as one ensemble."""
+"""The posterior predictive law: the paths of runs at a hundred draws, as one ensemble."""
 
 from collections import Counter
 from dataclasses import replace
@@ -32,19 +32,24 @@ from proxflow.sequential.runner import Choices, Runner
 from proxflow.sequential.setup import Setup
 from proxflow.sequential.smoothers.luck import Covariance
 
-_MEMBERS, _FEWEST_MEMBERS, _WITH_HISTORY = 100, 10, 24
+_MEMBERS, _FEWEST_MEMBERS = 100, 10
+"""The runs at draws, and those that are made however late it is. Each run pays for its own setup."""
+_WITH_HISTORY = 24
+"""Only so many keep a history, which is only for plots and takes a step for each instant."""
 _SAMPLES = SamplesMethod(type="samples")
 _OF_FEW = ("heavy_tails", "too_few_paths")
 _TIME = 0.9
-"""Of the job's time, after which no further member is run."""
+"""No further member is run after this share of the job's time."""
 
 
-class Member(ResultCollector):
+class DrawCollector(ResultCollector):
     """The run at one draw. It keeps its share of the paths at each output, and its expectations on them."""
 
     def __init__(self, levels: Array, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self._levels, self.tallies, self.values = levels, list[Tally](), list[Array]()
+        self._levels = levels
+        self.tallies: list[Tally] = []
+        self.values: list[Array] = []
         asked = [*scenario.expectations.values(), *(node for nodes in scenario.planes.values() for node in nodes)]
         self._observer = scenario.system.observer(asked) if asked else None
 
@@ -59,11 +64,13 @@ class Member(ResultCollector):
 def averaged(model: Model, objective: Objective, sample: Sample, run: Run, filter: str | None) -> Solution:
     chosen = herded(sample, min(_MEMBERS, model.given.ensemble))
     members = _members(model, objective, sample.points[chosen], run, filter)
-    solutions, warnings = [one.solution() for one in members], list[Notice]()
+    solutions = [one.solution() for one in members]
+    warnings = []
     if not (shares_walls := _share_walls(solutions)) and model.request.method.type != "samples":
         model = model.changed(method=_SAMPLES)
         warnings.append(no_density("a fitted parameter moves its walls", model.request.times[0]))
-    scenario, first = model.at(objective.space.named(standardised(sample)[0])), solutions[0]
+    scenario = model.at(objective.space.named(standardised(sample)[0]))
+    first = solutions[0]
     report = _pooled(scenario, members, partial(_covariance, sample, chosen[: len(members)]), run)
     history = _history(solutions[:_WITH_HISTORY])
     report.revise((history.mean[0], history.covariance[0]), _shared_warnings(solutions))
@@ -79,7 +86,7 @@ def averaged(model: Model, objective: Objective, sample: Sample, run: Run, filte
     )
 
 
-def _pooled(scenario: Scenario, members: list[Member], luck: Covariance, run: Run) -> Report:
+def _pooled(scenario: Scenario, members: list[DrawCollector], luck: Covariance, run: Run) -> Report:
     """Path i is that of member i modulo their number, so the halves by which a density checks itself share none."""
     count = min(scenario.ensemble, len(members) * members[0].tallies[0].state.shape[1])
     scenario = replace(scenario, ensemble=count, particles=min(scenario.particles, count))
@@ -96,8 +103,10 @@ def _pooled(scenario: Scenario, members: list[Member], luck: Covariance, run: Ru
     return report
 
 
-def _members(model: Model, objective: Objective, points: Array, run: Run, filter: str | None) -> list[Member]:
-    share, generator, members = -(-model.given.ensemble // len(points)), objective.generator, list[Member]()
+def _members(model: Model, objective: Objective, points: Array, run: Run, filter: str | None) -> list[DrawCollector]:
+    share = -(-model.given.ensemble // len(points))
+    generator = objective.generator
+    members = []
     is_random = filter in ("particle", "ensemble_kalman")
     paths = max(share, is_random * min(objective.paths, model.given.ensemble))
     asked = {"method": _SAMPLES, "particles": None, "entropy": False, "quantiles": levels_for(model.request)}
@@ -105,15 +114,17 @@ def _members(model: Model, objective: Objective, points: Array, run: Run, filter
         if index >= _FEWEST_MEMBERS and not index % 2 and run.has_used(_TIME):
             break
         own = model.changed(ensemble=paths, seed=int(generator.integers(2**53)), **asked)
-        collector = partial(Member, (generator.permutation(share) + generator.random()) / share)
+        collector = partial(DrawCollector, (generator.permutation(share) + generator.random()) / share)
         with run.part(1 / (len(points) + 10 - index)):
             members.append(_run(own, objective.space.named(at), collector, run, filter, index < _WITH_HISTORY))
     return members
 
 
-def _run(model: Model, values: dict[str, float], collector: Any, run: Run, filter: str | None, history: bool) -> Member:
+def _run(
+    model: Model, values: dict[str, float], collector: Any, run: Run, filter: str | None, history: bool
+) -> DrawCollector:
     try:
-        member: Member = Runner(model, run, Choices(filter)).collect(values, collector, history)
+        member: DrawCollector = Runner(model, run, Choices(filter)).collect(values, collector, history)
     except (RequestError, SolveError) as error:
         where = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
         raise SolveError(f"At a draw from the posterior, {where}: {error.detail}", error.code) from None
@@ -137,13 +148,15 @@ def _laid_out(tally: Tally, stepper: Stepper) -> Array:
 
 def _covariance(sample: Sample, chosen: Array, offsets: Array) -> Array:
     """What the members' features explain is as well known as their means are. The rest is the members' own luck."""
-    count, features = len(chosen), features_of(standardised(sample)[2])
+    count = len(chosen)
+    features = features_of(standardised(sample)[2])
     features = np.where(sample.weights[:, None] > 0, features, 0)[:, : count // 3]
     owners = np.arange(offsets.shape[1]) % count
     means = np.array([np.bincount(owners, row) for row in offsets]).reshape(-1, count) * count / len(owners)
     design = np.c_[np.ones(count), features[chosen]]
     slopes = np.linalg.lstsq(design, means.T)[0]
-    left, missed = means - (design @ slopes).T, features[chosen].mean(axis=0) - sample.weights @ features
+    left = means - (design @ slopes).T
+    missed = features[chosen].mean(axis=0) - sample.weights @ features
     known = sample.covariance((features - sample.weights @ features).T) + np.outer(missed, missed) if count > 2 else 0
     return np.asarray(
         left @ left.T / (count * max(count - design.shape[1], 1)) + np.dot(slopes[1:].T, known) @ slopes[1:]
@@ -158,8 +171,9 @@ def _share_walls(solutions: list[Solution]) -> bool:
 
 
 def _history(solutions: list[Solution]) -> History:
-    """At the first one's instants."""
-    times, region = solutions[0].history.times, solutions[0].region_at(0)
+    """The pooled moments, at the first run's instants."""
+    times = solutions[0].history.times
+    region = solutions[0].region_at(0)
 
     def at_times(history: History, rows: Array) -> Array:
         return np.array([np.interp(times, history.times, column) for column in rows.reshape(len(rows), -1).T]).T

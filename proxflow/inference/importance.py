@@ -1,7 +1,8 @@
 """The posterior and the evidence, by adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012).
 
-The proposal is a mixture of Student's laws, at first about each summit and then fitted to the draws. Those come in
-blocks of scrambled Sobol points, whose scatter gives the errors. A noisy likelihood is unbiased, and does no harm.
+Each draw weighs p(θ)·L(θ) / q̄(θ), where q̄ is the mean of all the proposals so far. A proposal is a mixture of
+Student's laws, at first about each maximum and then fitted to the draws. Those come in blocks of scrambled Sobol
+points, whose scatter gives the errors. A noisy likelihood is unbiased, and does no harm.
 """
 
 from typing import NamedTuple
@@ -10,21 +11,32 @@ import numpy as np
 from scipy.special import chdtri, gammaln, logsumexp, ndtri, softmax
 
 from proxflow.common.arrays import Array, effective_size
-from proxflow.inference.climb import Summit
+from proxflow.inference.climb import LocalMaximum
 from proxflow.inference.objective import Objective, OutOfWorkError
-from proxflow.inference.space import Space
+from proxflow.inference.space import ParameterSpace
 from proxflow.laws.gaussians import cloud_moments
 
-_BLOCKS, _BLOCK, _WANTED, _CHEAP = 4, 32, 200, 4
-"""Blocks in a round, draws in each, and the effective draws that are wanted. A cheap likelihood gets more."""
-_MOST_ROUNDS, _SPLITS = 30, 3
-_HEAVY, _EXPLORERS, _EXPLORING = 2.5, 8, 0.4
-"""A weight, over the usual one; the heaviest draws that get a law of their own; and their share beside the rest's 2."""
+_BLOCKS, _BLOCK = 4, 32
+"""The blocks of a round, and the draws in each. Sobol points are even only in powers of two."""
+_WANTED = 200
+"""So many effective draws place the ends of an interval to a fifth of a standard deviation."""
+_CHEAP = 4
+"""A cheap likelihood gets so many times as many."""
+_MOST_ROUNDS = 30
+"""A proposal that has not found the posterior by then seldom will."""
+_SPLITS = 3
+"""The draws are halved so many times, into parts that can follow a bent ridge."""
+_HEAVY = 2.5
+"""A draw that weighs so many times as much as the usual one is the sign of a tail that has yet to be explored."""
+_EXPLORERS, _EXPLORING = 8, 0.4
+"""So many of the heaviest draws get laws of their own, with this share beside the rest's 2."""
 _TAILS = 5
-"""The degrees of freedom, less the number of parameters."""
+"""The degrees of freedom, less the number of parameters. Tails heavier than the posterior's bound the weights."""
 
 
 class Proposal(NamedTuple):
+    """A mixture of multivariate Student's laws."""
+
     weights: Array
     means: Array
     roots: Array
@@ -34,14 +46,16 @@ class Proposal(NamedTuple):
         return cls(weights / weights.sum(), means, np.linalg.cholesky(covariances))
 
     def draw(self, levels: Array) -> Array:
-        """From a row of p + 2 uniform numbers for each."""
-        chosen, freedom = np.cumsum(self.weights)[:-1].searchsorted(levels[:, -1]), _TAILS + self.means.shape[1]
+        """Takes a row of p + 2 uniform numbers for each."""
+        chosen = np.cumsum(self.weights)[:-1].searchsorted(levels[:, -1])
+        freedom = _TAILS + self.means.shape[1]
         scores = ndtri(levels[:, :-2]) / np.sqrt(chdtri(freedom, levels[:, -2:-1]) / freedom)
         return np.asarray(self.means[chosen] + (self.roots[chosen] @ scores[..., None])[..., 0])
 
     def logs(self, points: Array) -> Array:
         size = self.means.shape[1]
-        freedom, scores = _TAILS + size, np.linalg.solve(self.roots, points.T - self.means[..., None])
+        freedom = _TAILS + size
+        scores = np.linalg.solve(self.roots, points.T - self.means[..., None])
         peak = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
         peaks = peak + np.log(self.weights) - np.log(self.roots.diagonal(0, 1, 2)).sum(axis=1)
         return np.asarray(
@@ -50,6 +64,8 @@ class Proposal(NamedTuple):
 
 
 class Sample(NamedTuple):
+    """Weighted draws from the posterior."""
+
     points: Array
     """n×p coordinates, by round and then by block."""
     weights: Array
@@ -58,7 +74,7 @@ class Sample(NamedTuple):
     trouble: str | None = None
 
     def covariance(self, offsets: Array) -> Array:
-        """Of the errors in some means, from rows of the values' offsets from them."""
+        """The covariance of the errors in some means, from rows of the values' offsets from them."""
         sums = (offsets * self.weights).reshape(len(offsets), self.rounds, _BLOCKS, -1).sum(axis=3)
         left = (sums - sums.mean(axis=2, keepdims=True)).reshape(len(offsets), -1)
         return np.asarray(left @ left.T * _BLOCKS / (_BLOCKS - 1))
@@ -68,26 +84,30 @@ class Sample(NamedTuple):
         return float(np.sqrt(self.covariance(np.ones((1, len(self.weights))))[0, 0]))
 
 
-def sample_posterior(objective: Objective, summits: list[Summit]) -> Sample:
+def sample_posterior(objective: Objective, maxima: list[LocalMaximum]) -> Sample:
     from scipy.stats import qmc
 
-    size, more = len(objective.space.names), _CHEAP if objective.is_cheap else 1
+    size = len(objective.space.names)
+    more = _CHEAP if objective.tuning.is_cheap else 1
     block = _BLOCK * more * 2 ** int(np.log2(max(size / 3, 1)))
-    proposals, points, logs, sample = [_laplace(summits, objective.space)], np.empty((0, size)), np.empty(0), None
+    proposals = [_laplace(maxima, objective.space)]
+    points = np.empty((0, size))
+    logs = np.empty(0)
+    sample = None
     for rounds in range(1, _MOST_ROUNDS + 1):
         levels = np.vstack([qmc.Sobol(size + 2, seed=objective.generator).random(block) for _ in range(_BLOCKS)])
         new = proposals[-1].draw(levels.clip(1e-12, 1 - 1e-12))
         try:
-            points, logs = np.vstack([points, new]), np.r_[logs, [one.log for one in objective.each(new)]]
+            logs = np.r_[logs, [one.log for one in objective.each(new)]]
         except OutOfWorkError as limit:
             if sample is None:
                 raise
             return sample._replace(trouble=str(limit))
+        points = np.vstack([points, new])
         ratios = logs - logsumexp([one.logs(points) for one in proposals], axis=0) + np.log(rounds)
         sample = Sample(points, softmax(ratios), float(logsumexp(ratios) - np.log(len(logs))), rounds)
-        # A heavy draw is the sign of a tail that has yet to be explored.
         worth = effective_size(sample.weights)
-        is_even = worth * sample.weights.max() < _HEAVY * np.exp(2 * objective.noise)
+        is_even = worth * sample.weights.max() < _HEAVY * np.exp(2 * objective.tuning.noise)
         if rounds > 1 and worth > _WANTED * more * (1 if is_even else 2):
             return sample
         proposals.append(_adapted(points, ratios))
@@ -96,13 +116,13 @@ def sample_posterior(objective: Objective, summits: list[Summit]) -> Sample:
     return sample._replace(trouble=cause if effective_size(sample.weights) < _WANTED / 2 else None)
 
 
-def _laplace(summits: list[Summit], space: Space) -> Proposal:
-    """Each summit keeps a fair share, since its information is only rough."""
-    means = np.array([one.point.at for one in summits])
+def _laplace(maxima: list[LocalMaximum], space: ParameterSpace) -> Proposal:
+    """Laplace's approximation at each maximum. Each keeps a fair share, since its information is only rough."""
+    means = np.array([one.point.at for one in maxima])
     covariances = np.linalg.inv(
-        [one.information + np.diag(0.25 / space.ruler(means[0] < np.inf, one.point.at).lengths ** 2) for one in summits]
+        [one.information + np.diag(0.25 / space.scaling(means[0] < np.inf, one.point.at).scales ** 2) for one in maxima]
     )
-    shares = softmax([one.point.log for one in summits] + np.linalg.slogdet(covariances)[1] / 2)
+    shares = softmax([one.point.log for one in maxima] + np.linalg.slogdet(covariances)[1] / 2)
     return Proposal.of(shares + 0.1 * (shares > 1e-6) + 1e-9, means, covariances)
 
 

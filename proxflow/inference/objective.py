@@ -1,66 +1,80 @@
 """The log likelihood of all the series, with any prior, as a function of the coordinates."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import chain, pairwise
-from math import hypot, isclose
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
 from api_schemas.result import Notice
 from proxflow.common.arrays import Array
-from proxflow.common.parts import Failure, Parts, Value
+from proxflow.common.parts import Failure, Parts
 from proxflow.common.run import Run
-from proxflow.errors import RequestError, SolveError
 from proxflow.inference.problem import FitProblem
-from proxflow.inference.trials import Outcome, Settings, Trial, Trials, attempt, thinned, ungated
+from proxflow.inference.trials import Outcome, Settings, Trial, Trials, attempt, ungated
+from proxflow.inference.tuning import Tuning, run_pilot, total_noise, tuned
 from proxflow.paths.seeds import Stream, randomness
-from proxflow.requests.model import Model
-from proxflow.sequential.runner import Choices, Likelihood, Runner
-from proxflow.sequential.sweeps.base import DeclinedError
-from proxflow.sequential.sweeps.family import LinearLikelihood
+from proxflow.sequential.runner import Choices
 
-_FIRST_PATHS, _WANTED_NOISE = 2000, 0.2
-"""Fewer paths would save little time, and less noise in one log likelihood would save few evaluations."""
-_MOST_WORK, _OPTIONAL_WORK, _SPARE_WORK = 10, 2, 1e8
-"""Multiples of a series' work at the last settling, with an allowance. A value that is far stiffer counts as bad."""
+_FIRST_PATHS = 2000
+"""A search begins with so many. Fewer would save little time."""
+_WANTED_NOISE = 0.2
+"""Less noise in one log likelihood would save few evaluations."""
+_MOST_WORK, _OPTIONAL_WORK = 10, 2
+"""Multiples of a series' work in the last pilot. A value that is far stiffer counts as bad, to bound the time."""
+_SPARE_WORK = 1e8
+"""This is added to that work, so that a pilot which cost next to nothing rules out no value."""
 _SEARCH_TIME = 0.7
-"""Of the job's time, after which the fit stops."""
+"""The fit stops after this share of the job's time, to leave some for the result."""
 _EVALUATION = 0.01
-"""The share of the progress that is left, for each."""
-_PART_WORK, _READING_WORK, _MOST_PARTS = 4e9, 3e6, 64
-"""In instructions times paths: about half a second, and what a reading costs in Python. And parts at once."""
+"""Each evaluation takes this share of the progress that is left, since a fit makes a few hundred."""
+_PART_WORK, _READING_WORK = 4e9, 3e6
+"""In instructions times paths: about half a second, and what a reading costs in Python."""
+_MOST_PARTS = 64
+"""More at once would only lengthen the queue."""
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
+    """The objective at one point."""
+
     at: Array
     terms: Array
     """The log likelihood of each reading. A bad value has the one term −∞."""
+    log: float
+    """Their sum."""
     noise: float = 0.0
-    """The standard error of their sum."""
+    """Its standard error."""
+
+    @classmethod
+    def bad(cls, at: Array) -> "Evaluation":
+        return cls(at, np.array([-np.inf]), -np.inf)
 
     @property
-    def log(self) -> float:
-        return float(self.terms.sum())
+    def lower_bound(self) -> float:
+        """A value that even the luckiest of a fit's evaluations is sure of."""
+        return self.log - 4 * self.noise
 
 
-Function = Callable[[Array], Point]
+Function = Callable[[Array], Evaluation]
 
 
-class Grain(NamedTuple):
-    """How finely a log likelihood can be read. The widths of differences are in standard errors."""
+class Differencing(NamedTuple):
+    """The steps of the finite differences that a log likelihood allows. The first two are in standard errors."""
 
-    slope_width: float
-    bend_width: float
+    gradient_step: float
+    hessian_step: float
     longest: float
-    """Of a difference for a curvature, in the lengths of a `Ruler`."""
+    """The longest step for a Hessian, in the scales of a `Scaling`."""
     resolution: float
     """A change in the log likelihood that may be only noise."""
     is_noisy: bool = False
 
 
-_EXACT, _ADAPTIVE = Grain(1e-4, 0.03, 0.01, 1e-6), Grain(0.02, 0.25, 0.1, 3e-4)
+_EXACT = Differencing(1e-4, 0.03, 0.01, 1e-6)
+"""The Kalman filter's likelihood has only rounding errors."""
+_ADAPTIVE = Differencing(0.02, 0.25, 0.1, 3e-4)
 """Cells and steps that follow the law leave small leaps in its likelihood."""
 
 
@@ -69,129 +83,105 @@ class OutOfWorkError(Exception):
 
 
 class Objective:
-    """`settle` chooses the filters and their steps, which then stay the same for all values."""
+    """Evaluates the log likelihood within the fit's limits, and keeps the best point. `tune` must be called first."""
 
     def __init__(self, problem: FitProblem, run: Run, parts: Parts) -> None:
-        self._parts = parts
-        self._problem, self._run, self.space = problem, run, problem.space
+        self._problem, self._run, self._parts = problem, run, parts
+        self.space = problem.space
         self.generator = randomness(problem.model.given, Stream.FIT)[0]
-        self._series, self._choices = problem.series, list[Choices]()
-        self._gaps = [[np.zeros(len(one.times), bool) for one in model.given.sensors] for model in self._series]
-        self.paths, self.noise, self.evaluations = _FIRST_PATHS, 0.0, 0
-        self.best = Point(self.space.guess, np.array([-np.inf]))
-        """Of the points since the function last changed."""
-        self.warnings: list[Notice] = []
-        self._families: list[LinearLikelihood] = []
-        self._work, self._was_cut, self.is_cheap = 0.0, False, False
-        self.needs_paths, self.has_outgrown = False, False
-        """Whether to keep to `particle`, and whether the chosen filter has been unable to hold some law."""
+        self.paths = _FIRST_PATHS
+        self.evaluations = 0
+        self.best = Evaluation.bad(self.space.guess)
+        """The best of the points since the last tuning."""
+        self._tuning: Tuning | None = None
+        self._was_cut = False
+        self.has_outgrown = False
+        """Whether the chosen filter has been unable to hold some law."""
+        self.needs_paths = False
+        """Whether to keep to `particle`."""
 
     @property
-    def filters(self) -> list[str | None]:
-        return [one.filter for one in self._choices]
+    def tuning(self) -> Tuning:
+        assert self._tuning
+        return self._tuning
 
     @property
     def may_change_filter(self) -> bool:
-        asked = self._problem.model.request.filter or self._series[0].request.filter
+        asked = self._problem.model.request.filter or self._problem.series[0].request.filter
         return not self.needs_paths and (asked is None or asked.type == "auto")
 
     @property
-    def grain(self) -> Grain:
-        if self.noise:
-            return Grain(width := max(1, 3 * self.noise), width, 0.5, self.noise, is_noisy=True)
-        return _EXACT if set(self.filters) == {"kalman"} else _ADAPTIVE
+    def differencing(self) -> Differencing:
+        if noise := self.tuning.noise:
+            step = max(1, 3 * noise)
+            return Differencing(step, step, 0.5, noise, is_noisy=True)
+        return _EXACT if set(self.tuning.filters) == {"kalman"} else _ADAPTIVE
 
-    def __call__(self, at: Array, is_optional: bool = False) -> Point:
+    @property
+    def warnings(self) -> list[Notice]:
+        """With no `series`, the result's own run gives the verdict."""
+        lost = [str(index) for index, one in enumerate(self.tuning.pilot.likelihoods) if not one.is_trusted]
+        if not lost or not self._problem.fit.series:
+            return []
+        message = (
+            f"At the estimate, the filter may have lost the track of series {', '.join(lost[:10])}, so the "
+            "fit is in doubt. Filter that series alone to see where, or raise `ensemble`."
+        )
+        return [Notice(code="filter_inconsistent", message=message)]
+
+    def __call__(self, at: Array, is_optional: bool = False) -> Evaluation:
         self._allow(1)
-        settings, trial = self._settings(is_optional), self._trial(at)
-        if found := self._quick(trial):
-            return self._point(at, found)
+        trial = self._trial(at)
         with self._run.part(_EVALUATION):
-            return self._point(at, self._once(lambda: attempt(self._series, settings, trial, self._run)))
+            return self._evaluation(at, self._by_kernels(trial) or self._by_filters(trial, is_optional))
 
-    def each(self, places: Iterable[Array], is_optional: bool = False) -> list[Point]:
-        """At places that do not depend on one another. Slow ones are cut into parts, and have their terms summed."""
-        places, readings = list(places), sum(map(len, self._rejected))
-        count = min(int(len(places) * (self._work + _READING_WORK * readings) // _PART_WORK), len(places), _MOST_PARTS)
-        if self.is_cheap or count < 2 or self.evaluations + len(places) > self._problem.fit.max_evaluations:
+    def each(self, places: Iterable[Array], is_optional: bool = False) -> list[Evaluation]:
+        """Takes places that do not depend on one another. Slow ones go into parts, and have their terms summed."""
+        places = list(places)
+        work = len(places) * (self.tuning.pilot.work + _READING_WORK * len(self.tuning.rejected))
+        count = min(int(work // _PART_WORK), len(places), _MOST_PARTS)
+        if self.tuning.is_cheap or count < 2 or self.evaluations + len(places) > self._problem.fit.max_evaluations:
             return [self(at, is_optional) for at in places]
         self._allow(len(places))
-        settings, trials = self._settings(is_optional), [self._trial(at) for at in places]
+        settings = self._settings(is_optional)
+        trials = [self._trial(at) for at in places]
         ends = len(places) * np.arange(count + 1) // count
         parts = [Trials(settings, trials[first:last]) for first, last in pairwise(ends)]
         found = self._parts.solve(parts, 1 - (1 - _EVALUATION) ** len(places))
-        return list(map(self._point, places, chain(*found)))
+        return list(map(self._evaluation, places, chain(*found)))
 
-    def settle(self, at: Array, estimate: Point | None = None) -> bool:
+    def tune(self, at: Array, estimate: Evaluation | None = None) -> bool:
         """Returns whether the filters have changed, or the work that they may do, or the readings that gates reject.
 
         Those are judged only at an estimate, and are gaps from then on. Otherwise the best fit would reject them all.
         """
-        trial, before = self._trial(at), (self.filters, np.concatenate(self._rejected).tolist())
+        trial = self._trial(at)
         if estimate and estimate.noise > _WANTED_NOISE:
             self.paths = round(min(self.paths * (estimate.noise / _WANTED_NOISE) ** 2, 1e9))
-        models = self._problem.series if estimate else [*map(ungated, self._problem.series)]
+        series = self._problem.series if estimate else [*map(ungated, self._problem.series)]
+        first = Choices("particle") if self.needs_paths else None
         with self._run.part(_EVALUATION):
-            found = self._parts.once(lambda: self._chosen(models, trial))
-        if isinstance(found, Failure):
-            raise found.error()
-        likelihoods, self._choices, work = found
-        has_grown = self._was_cut and work > 2 * self._work
-        self._work, self._was_cut, self.has_outgrown = work, False, False
-        self.noise, self._gaps = _noise([one.stderr for one in likelihoods]), [one.rejected for one in likelihoods]
-        self._series = list(map(ungated, self._problem.series, self._gaps))
-        has_slipped = self._compile(trial, [one.log for one in likelihoods])
-        self.warnings = self._doubts([index for index, one in enumerate(likelihoods) if not one.is_trusted])
-        self.best = Point(at, np.array([-np.inf]))
-        return has_grown or has_slipped or before != (self.filters, np.concatenate(self._rejected).tolist())
-
-    @property
-    def _rejected(self) -> list[Array]:
-        return [rows for series in self._gaps for rows in series]
-
-    def _compile(self, trial: Trial, logs: list[float]) -> bool:
-        """Finds the quickest way that gives these log likelihoods. Returns whether the last one gave others."""
-        is_gated = any(one.gate for model in self._problem.series for one in model.given.sensors)
-        has_slipped = bool(self._families) and not is_gated and not self._agrees(trial, logs)
-        if not self._families or is_gated or has_slipped:
-            self._families = []
-            if set(self.filters) == {"kalman"} and not has_slipped:
-                with suppress(DeclinedError):
-                    self._families = [LinearLikelihood(model, trial.values, self._run) for model in self._series]
-                self._families = self._families if self._agrees(trial, logs) else []
-        runners = (
-            Runner(model, self._run, choices) for model, choices in zip(self._series, self._choices, strict=True)
+            pilot = self._parts.once(partial(run_pilot, series, trial, self.paths, first, self._run))
+        if isinstance(pilot, Failure):
+            raise pilot.error()
+        last = self._tuning
+        self._tuning = tuned(self._problem.series, pilot, trial, last, self._run)
+        has_changed = (
+            not last or self._tuning.differs_from(last) or (self._was_cut and pilot.work > 2 * last.pilot.work)
         )
-        self.is_cheap = bool(self._families) or all(runner.is_compiled(trial.values) for runner in runners)
-        return has_slipped
+        self._was_cut = self.has_outgrown = False
+        self.best = Evaluation.bad(at)
+        return has_changed
 
-    def _agrees(self, trial: Trial, logs: list[float]) -> bool:
-        found = (family.logs(trial.values) for family in self._families)
-        return all(
-            one is not None and isclose(one.sum(), log, abs_tol=1e-7) for one, log in zip(found, logs, strict=False)
-        )
+    def _by_kernels(self, trial: Trial) -> Outcome | None:
+        compiled = self.tuning.compiled
+        found = [logs for one in compiled if (logs := one.logs(trial.values)) is not None]
+        return Outcome(np.concatenate(found)) if compiled and len(found) == len(compiled) else None
 
-    def _quick(self, trial: Trial) -> Outcome | None:
-        if not self._families:
-            return None
-        with self._run.part(_EVALUATION):
-            found = [logs for family in self._families if (logs := family.logs(trial.values)) is not None]
-        return Outcome(np.concatenate(found)) if len(found) == len(self._families) else None
-
-    def _chosen(self, models: list[Model], trial: Trial) -> tuple[list[Likelihood], list[Choices], float] | Failure:
-        """With the work that this took."""
-        first, spent = Choices("particle") if self.needs_paths else None, self._run.work
-        pairs = zip(models, trial.seeds, strict=True)
-        runners = [Runner(thinned(model, self.paths, seed), self._run, first) for model, seed in pairs]
-        try:
-            found = [runner.likelihood(trial.values) for runner in runners]
-        except (RequestError, SolveError) as error:
-            return Failure.of(error)
-        return found, [one.choices for one in runners], self._run.work - spent
-
-    def _once(self, work: Callable[[], Value]) -> Value:
-        """What is cheap is done again, and stays out of the journal."""
-        return work() if self.is_cheap else self._parts.once(work)
+    def _by_filters(self, trial: Trial, is_optional: bool) -> Outcome:
+        """What is cheap is done again when a job resumes, and stays out of its journal."""
+        work = partial(attempt, self.tuning.series, self._settings(is_optional), trial, self._run)
+        return work() if self.tuning.is_cheap else self._parts.once(work)
 
     def _allow(self, count: int) -> None:
         if self.evaluations >= self._problem.fit.max_evaluations:
@@ -201,39 +191,26 @@ class Objective:
         self.evaluations += count
 
     def _settings(self, is_optional: bool) -> Settings:
-        factor = _OPTIONAL_WORK if is_optional else _MOST_WORK * len(self._series) ** 0.5
-        return Settings(self._choices, self._gaps, self.paths, factor * (self._work / len(self._series) + _SPARE_WORK))
+        pilot = self.tuning.pilot
+        count = len(pilot.choices)
+        factor = _OPTIONAL_WORK if is_optional else _MOST_WORK * count**0.5
+        return Settings(pilot.choices, pilot.gaps, self.paths, factor * (pilot.work / count + _SPARE_WORK))
 
     def _trial(self, at: Array) -> Trial:
         """Noise that evaluations shared would pass for a slope, so each has its own."""
-        seeds = [int(self.generator.integers(2**53)) if self.noise else one.given.seed for one in self._problem.series]
+        is_noisy = self._tuning and self._tuning.noise
+        seeds = [int(self.generator.integers(2**53)) if is_noisy else one.given.seed for one in self._problem.series]
         return Trial(self.space.named(at), seeds)
 
-    def _point(self, at: Array, found: Outcome) -> Point:
+    def _evaluation(self, at: Array, found: Outcome) -> Evaluation:
         self._was_cut |= found.was_cut
         self.has_outgrown |= found.was_unsuited
-        point = Point(at, np.array([-np.inf]))
-        if found.logs is not None:
-            terms = np.append(found.logs, self.space.log_prior(at)) if self.space.has_priors else found.logs
-            point = Point(at, terms, _noise(found.errors)) if np.isfinite(terms.sum()) else point
-        self.best = max(self.best, point, key=_assured)
+        if found.logs is None:
+            return Evaluation.bad(at)
+        terms = np.append(found.logs, self.space.log_prior(at)) if self.space.has_priors else found.logs
+        if not isfinite(log := float(terms.sum())):
+            return Evaluation.bad(at)
+        point = Evaluation(at, terms, log, total_noise(found.errors))
+        if point.lower_bound > self.best.lower_bound:
+            self.best = point
         return point
-
-    def _doubts(self, series: list[int]) -> list[Notice]:
-        """With no `series`, the result's own run gives the verdict."""
-        if not series or not self._problem.fit.series:
-            return []
-        message = (
-            f"At the estimate, the filter may have lost the track of series {', '.join(map(str, series[:10]))}, so the "
-            "fit is in doubt. Filter that series alone to see where, or raise `ensemble`."
-        )
-        return [Notice(code="filter_inconsistent", message=message)]
-
-
-def _assured(point: Point) -> float:
-    return point.log - 4 * point.noise
-
-
-def _noise(errors: Sequence[float]) -> float:
-    """Equal paths leave only rounding."""
-    return total if (total := hypot(*errors)) > 1e-6 else 0.0

@@ -13,6 +13,7 @@ from proxflow.common.arrays import Array
 _SCORES = np.linspace(-3.6, 3.6, 9)
 """At whose levels each run gives its quantiles, besides those that were asked for."""
 _FINE = np.linspace(-3.6, 3.6, 145)
+"""The runs' laws are mixed at these scores, a twentieth apart."""
 
 
 def levels_for(request: Request) -> list[float] | None:
@@ -25,8 +26,8 @@ def pooled_record(records: Sequence[ObservationRecord], request: Request) -> Obs
     def stack(name: str) -> Array:
         return np.array([getattr(one, name) for one in records])
 
-    first, count = records[0], np.log(len(records))
-    found = replace(first, log_likelihood=logsumexp(stack("log_likelihood"), axis=0) - count)
+    first = records[0]
+    found = replace(first, log_likelihood=logsumexp(stack("log_likelihood"), axis=0) - np.log(len(records)))
     found.effective_ensemble = stack("effective_ensemble").sum(axis=0).clip(max=request.ensemble or np.inf)
     if first.rejected is not None:
         times, votes = np.unique(np.concatenate([one.rejected for one in records]), return_counts=True)
@@ -34,11 +35,13 @@ def pooled_record(records: Sequence[ObservationRecord], request: Request) -> Obs
     if first.predicted is None:
         return found
     means, scores = stack("predicted"), stack("residuals")
-    found.predicted, offsets = means.mean(axis=0), means - means.mean(axis=0)
+    found.predicted = means.mean(axis=0)
+    offsets = means - found.predicted
     found.predicted_covariance = (stack("predicted_covariance") + offsets[..., None] * offsets[..., None, :]).mean(
         axis=0
     )
-    given, signs = ~np.isnan(scores), np.where(np.nansum(scores, axis=0) > 0, -1, 1)
+    given = ~np.isnan(scores)
+    signs = np.where(np.nansum(scores, axis=0) > 0, -1, 1)
     tails = logsumexp(np.where(given, log_ndtr(signs * scores), -np.inf), axis=0) - np.log(given.sum(axis=0))
     found.residuals = np.where(given.mean(axis=0) >= 0.5, signs * ndtri_exp(np.minimum(tails, 0)), np.nan)
     if levels := levels_for(request):

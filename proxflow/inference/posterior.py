@@ -8,7 +8,12 @@ from proxflow.inference.objective import Objective, OutOfWorkError
 from proxflow.inference.problem import Fitted, not_converged
 from proxflow.laws.gaussians import cloud_moments
 
-_DRAWS, _CANDIDATES, _NEIGHBOURS = 1000, 2000, 4
+_DRAWS = 1000
+"""The result holds so many, with equal weights."""
+_CANDIDATES = 2000
+"""Herding chooses among so many, and holds a matrix of all their pairs."""
+_NEIGHBOURS = 4
+"""A copy moves towards one of so many. Farther ones may lie across a bend in a ridge."""
 
 
 def summary(objective: Objective, sample: Sample) -> Fitted:
@@ -42,14 +47,18 @@ def even_draws(sample: Sample, generator: np.random.Generator) -> Array:
 def herded(sample: Sample, count: int) -> Array:
     """Indices of draws, by kernel herding (Chen, Welling and Smola, 2010).
 
+    Each next one has the largest E k(θ, ·) − Σ k(θᵢ, ·)/(n + 1), over the n that were chosen before it.
     Each leading part stands for the whole sample. So do the even ones and the odd ones, which share none.
     """
     candidates, copies = np.unique(spread_over(sample.weights, _CANDIDATES), return_counts=True)
     scores = standardised(sample)[2][candidates]
-    squares, features = (scores**2).sum(axis=1), features_of(scores)
+    squares = (scores**2).sum(axis=1)
+    features = features_of(scores)
     distances = squares[:, None] + squares - 2 * scores @ scores.T
     kernel = np.exp(-distances / scores.shape[1]) + features @ features.T / features.shape[1]
-    wanted, costs, chosen = kernel @ copies / _CANDIDATES, np.tile(kernel.diagonal() / 2, (2, 1)), []
+    wanted = kernel @ copies / _CANDIDATES
+    costs = np.tile(kernel.diagonal() / 2, (2, 1))
+    chosen = []
     costs[0, 1::2] = costs[1, ::2] = np.inf
     for number in range(count):
         chosen.append(np.argmin(costs[number % 2] - wanted))

@@ -6,22 +6,24 @@ from api_schemas.fit import Fit
 from api_schemas.request import Request
 from api_schemas.result import FitRecord, Notice
 from proxflow.common.arrays import Array
-from proxflow.inference.space import Space
+from proxflow.inference.space import ParameterSpace
 from proxflow.requests.model import Model
 
 
 class FitProblem(NamedTuple):
+    """A request with a `fit`, checked and split into its models."""
+
     fit: Fit
-    space: Space
+    space: ParameterSpace
     model: Model
-    """Of the rest of the result."""
+    """It gives the rest of the result."""
     series: list[Model]
     """Their log likelihoods add."""
 
     @classmethod
     def of(cls, request: Request, model: Model, series: list[Model]) -> "FitProblem":
         assert request.fit
-        return cls(request.fit, Space(request.fit, request.model.parameters), model, series)
+        return cls(request.fit, ParameterSpace(request.fit, request.model.parameters), model, series)
 
 
 class Fitted(NamedTuple):
@@ -35,7 +37,7 @@ class Fitted(NamedTuple):
     warnings: list[Notice]
 
     def record(self, problem: FitProblem, evaluations: int) -> FitRecord:
-        names, stderr = problem.space.names, self.covariance.diagonal() ** 0.5
+        names = problem.space.names
 
         def named(numbers: Array) -> dict[str, float]:
             return dict(zip(names, numbers.tolist(), strict=True))
@@ -44,7 +46,7 @@ class Fitted(NamedTuple):
             names=names,
             method=problem.fit.method,
             estimate=named(self.estimate),
-            stderr=named(stderr),
+            stderr=named(self.covariance.diagonal() ** 0.5),
             interval=dict(zip(names, self.interval, strict=True)),
             simulation_error=named(self.simulation_error),
             covariance=self.covariance,

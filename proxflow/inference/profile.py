@@ -1,6 +1,7 @@
 """The profile likelihood: the most that the other parameters make of each value of one (Venzon and Moolgavkar, 1988).
 
-It gives the intervals, which are then as skewed as the likelihood is, and tells a flat direction from a weak one.
+A 95% interval holds the values at which it has fallen by under 1.92. The intervals are then as skewed as the
+likelihood is. A profile also tells a flat direction from a weak one.
 """
 
 from functools import partial
@@ -9,51 +10,62 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.inference.climb import climb
+from proxflow.inference.newton import Mle
 from proxflow.inference.objective import Objective
-from proxflow.inference.peak import Peak
 
 END = 1.959964
 """The root of twice the fall in the log likelihood, at the ends of a 95% interval."""
-_FURTHEST, _FIRST_SHARE = 3.5, 0.43
-"""The distance in a logarithm, a factor of 33, past which an end is taken to be open; and the most for a first try."""
+_FURTHEST = 3.5
+"""The distance in a logarithm, a factor of 33, past which an end is taken to be open."""
 _OPEN = 10
 """The same for a parameter with no bound, in standard errors."""
-_MOST_POINTS, _SHOWN = 8, np.linspace(1, 0.1, 7)
-"""For an end; and the shares of the way at which a cheap likelihood is also taken, for a plot."""
+_FIRST_SHARE = 0.43
+"""A first try goes up to this share of that distance, which in a logarithm is one trust region."""
+_MOST_POINTS = 8
+"""Secants find a smooth profile's end in two or three. The rest are for bisection."""
+_SHOWN, _ALSO_SHOWN = (1, 0.55, 0.1), (0.25, 0.4, 0.7, 0.85)
+"""The shares of the way at which a cheap likelihood is taken for a plot, and those that are added where it bends."""
+_STRAIGHT = 0.04
+"""If the outer two foretell the middle root this well, the three give every root to a quarter of that."""
 
 
-class Side:
-    """Of one parameter's profile. One that is held on a bound is walked from there, by the ratio to its first guess."""
+class HalfProfile:
+    """One parameter's profile on one side of the estimate, as the root of the deviance: r = √(2(ℓ̂ − ℓ)).
 
-    def __init__(self, objective: Objective, peak: Peak, free: Array, index: int, ridge: Array) -> None:
+    A parameter that is held on a bound is walked from there, by the ratio to its first guess.
+    """
+
+    def __init__(self, objective: Objective, mle: Mle, free: Array, index: int, ridge: Array) -> None:
         """`ridge` is the move of all the coordinates for a distance of 1."""
-        self._peak, self._grain, self._ridge, self._index = peak, objective.grain, ridge, index
+        self._mle, self._ridge, self._index = mle, ridge, index
+        self._differencing = objective.differencing
         self._held = None if free[index] else float(objective.space.guess[index])
-        self._ruler_at = partial(objective.space.ruler, free & (np.arange(len(free)) != index))
-        self._is_linear, self._is_cheap = objective.space.is_linear[index], objective.is_cheap
-        self._close = 0.005 if objective.is_cheap else 0.1
-        """To the end, as a share of its root, within which the rest of the way is extrapolated."""
+        self._scaling_at = partial(objective.space.scaling, free & (np.arange(len(free)) != index))
+        self._is_linear = objective.space.is_linear[index]
+        self._is_cheap = objective.tuning.is_cheap
+        self._close = 0.005 if self._is_cheap else 0.1
+        """Within this share of the end's root, the rest of the way is extrapolated."""
         self.distances, self.roots = list[float](), list[float]()
-        self.reached = peak.point.at
+        self.reached = mle.point.at
 
     def coordinate(self, distance: Array | float) -> Array:
         sign = self._ridge[self._index]
         if self._held is None:
-            return np.asarray(self._peak.point.at[self._index] + sign * distance)
+            return np.asarray(self._mle.point.at[self._index] + sign * distance)
         return np.asarray(self._held + sign * np.log(distance))
 
     def root(self, distance: float, tolerance: float) -> float:
-        peak = self._peak
-        at = peak.point.at + self._ridge * distance
+        mle = self._mle
+        at = mle.point.at + self._ridge * distance
         at[self._index] = self.coordinate(distance)
         point, _, _, rise = climb(
-            peak.function, self._grain, self._ruler_at, peak.function(at), tolerance, peak.information
+            mle.function, self._differencing, self._scaling_at, mle.function(at), tolerance, mle.information
         )
         if self._held is None and np.isfinite(point.log):
-            self._ridge = (point.at - peak.point.at) / distance
+            self._ridge = (point.at - mle.point.at) / distance
         self.reached = point.at
         self.distances.append(distance)
-        self.roots.append(float(np.sqrt(2 * max(peak.point.log - point.log - min(rise, tolerance), 1e-8))))
+        self.roots.append(float(np.sqrt(2 * max(mle.point.log - point.log - min(rise, tolerance), 1e-8))))
         return self.roots[-1]
 
     def end(self, stderr: float) -> float:
@@ -64,7 +76,7 @@ class Side:
         for count in range(_MOST_POINTS):
             root = self.root(distance, self._close)
             power = self._power() if count else 1 if is_held else 2 - distance / stderr / root
-            guess = distance * np.clip((END / root) ** (1 / np.clip(power, 0.3, 3)), 1 / most, most)
+            guess = distance * min(max((END / root) ** (1 / min(max(power, 0.3), 3)), 1 / most), most)
             if abs(root / END - 1) < self._close:
                 return float(guess)
             if (distance == furthest and root < END) or self.roots.count(np.inf) > 2:
@@ -76,12 +88,15 @@ class Side:
         return high if high < np.inf and self.roots[self.distances.index(high)] < np.inf else np.inf
 
     def curve(self, end: float, count: int) -> tuple[Array, Array]:
-        """Coordinates from the peak to a little past the end, and the fall of the log likelihood at each."""
+        """Coordinates from the estimate to a little past the end, and the fall of the log likelihood at each."""
         reach = min(1.15 * end, max(self.distances) if end == np.inf else np.inf)
-        for share in _SHOWN if self._is_cheap else ():
-            self.root(share * reach, self._close)
+        if self._is_cheap:
+            far, middle, near = (self.root(share * reach, self._close) / share for share in _SHOWN)
+            for share in () if _SHOWN[1] * abs(middle - (far + near) / 2) < _STRAIGHT else _ALSO_SHOWN:
+                self.root(share * reach, self._close)
         known, roots = np.array(sorted(zip(self.distances, self.roots, strict=True))).T
-        distances, is_valid = np.linspace(1e-9 * reach, reach, count), roots < np.inf
+        distances = np.linspace(1e-9 * reach, reach, count)
+        is_valid = roots < np.inf
         # On a parabola the root over the distance is constant, and it changes slowly on others.
         slopes = np.interp(distances, known[is_valid], (roots / known)[is_valid]) if is_valid.any() else np.nan
         return self.coordinate(distances), (slopes * distances) ** 2 / 2

@@ -8,18 +8,18 @@ from scipy.special import expit, log_expit
 from api_schemas.fit import Fit, FreeParameter
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
-from proxflow.inference.ruler import Ruler
+from proxflow.inference.scaling import Scaling
 from proxflow.laws.scalars import distribution
 
 AT_BOUND = 800.0
-"""A coordinate of this size gives the bound itself."""
+"""A coordinate of this size gives the bound itself, since its exponential underflows."""
 _INSIDE = 0.1
-"""Of the range, or else of 1: how far a first guess on a bound is moved."""
+"""A first guess on a bound has no coordinate, so it is moved by this share of the range, or else of 1."""
 _REACH = 3.0
-"""A large change in a parameter with no bound, as a multiple of its size."""
+"""A large change in a parameter with no bound, as a multiple of its size. It lets one step change the sign."""
 
 
-class Space:
+class ParameterSpace:
     """The logarithm beside one bound, the logit between two, and else the value in units of its first guess.
 
     That keeps straight the ridges of products of rates, and those of sums of terms.
@@ -34,10 +34,14 @@ class Space:
         self._levels = np.array([*map(_levels, self.names, self._priors, self.lower, self.upper)]).reshape(-1, 2).T
         self._has_lower, self._has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         self.is_linear = ~self._has_lower & ~self._has_upper
+        self._is_between = self._has_lower & self._has_upper
+        self._bound = np.where(self._has_lower, self.lower, self.upper)
+        self._inward = np.where(self._has_lower, 1.0, -1.0)
+        """These two are for a parameter that has one bound."""
         guess = np.array([guesses[name] for name in self.names], float)
         if self._priors:
             guess = np.where((guess > self.lower) & (guess < self.upper), guess, self._quantiles(0 * guess + 0.5))
-        room = _INSIDE * np.where(self._has_lower & self._has_upper, self.upper - self.lower, 1)
+        room = _INSIDE * np.where(self._is_between, self.upper - self.lower, 1)
         guess = np.where(guess == self.lower, guess + room, np.where(guess == self.upper, guess - room, guess))
         self._units = np.where(guess, np.abs(guess), 1)
         self.guess = self.inward(guess)
@@ -47,24 +51,27 @@ class Space:
         return bool(self._priors)
 
     def values(self, at: Array) -> Array:
+        values = np.where(self.is_linear, self._units * at, self._bound + self._inward * np.exp(self._inward * at))
+        if not np.count_nonzero(self._is_between):
+            return values
         width = self.upper - self.lower
         between = np.where(at < 0, self.lower + width * expit(at), self.upper - width * expit(-at))
-        return self._by_kind(between, self.lower + np.exp(at), self.upper - np.exp(-at), self._units * at)
+        return np.where(self._is_between, between, values)
 
     def inward(self, values: Array) -> Array:
         above, below = np.log(values - self.lower), np.log(self.upper - values)
         return self._by_kind(above - below, above, -below, values / self._units)
 
     def log_slopes(self, at: Array) -> Array:
-        """Of the values by the coordinates."""
+        """The logarithms of the values' derivatives by the coordinates, whose sum is the log Jacobian."""
         between = np.log(self.upper - self.lower) + log_expit(at) + log_expit(-at)
         return self._by_kind(between, at, -at, np.log(self._units))
 
-    def ruler(self, free: Array, at: Array) -> Ruler:
-        return Ruler(free * np.where(self.is_linear, _REACH * np.hypot(1, at), 1))
+    def scaling(self, free: Array, at: Array) -> Scaling:
+        return Scaling(free * np.where(self.is_linear, _REACH * np.hypot(1, at), 1))
 
     def around_guess(self, logs: Array) -> Array:
-        """With each parameter, or its distance from a bound, changed by a factor. A guess of 0 is moved by its sinh."""
+        """Changes each guess, or its distance from a bound, by a factor. A guess of 0 is moved by its sinh."""
         linear = np.where(self.guess, self.guess * np.exp(logs), np.sinh(logs))
         return np.where(self.is_linear, linear, self.guess + logs)
 
@@ -72,12 +79,12 @@ class Space:
         return dict(zip(self.names, self.values(at).tolist(), strict=True))
 
     def log_prior(self, at: Array) -> float:
-        """As a density of the coordinates."""
+        """The prior as a density of the coordinates."""
         logs = sum(prior.logpdf(value) for prior, value in zip(self._priors, self.values(at), strict=True))
         return float(logs + self.log_slopes(at).sum() - np.log(np.diff(self._levels, axis=0)).sum())
 
     def of_prior(self, levels: Array) -> Array:
-        """The coordinates of its quantiles."""
+        """The coordinates of the prior's quantiles."""
         return self.inward(self._quantiles(levels))
 
     def _quantiles(self, levels: Array) -> Array:

@@ -16,14 +16,18 @@ from proxflow.sequential.runner import Choices, Runner
 
 
 class Trial(NamedTuple):
+    """The values at which to run the filters once."""
+
     values: dict[str, float]
     seeds: list[int]
     """One for each series."""
 
 
 class Outcome(NamedTuple):
+    """What came of a trial."""
+
     logs: Array | None
-    """Of each reading in each series. None for values at which the model fails."""
+    """The log likelihood of each reading in each series. None for values at which the model fails."""
     errors: tuple[float, ...] = ()
     """The standard error of each series' sum."""
     was_cut: bool = False
@@ -43,13 +47,14 @@ class Settings(NamedTuple):
 
 @dataclass(frozen=True)
 class Trials:
-    """Several as a part of the job. It keeps only the sum of each one's logs."""
+    """Several trials as a part of the job. It keeps only the sum of each one's logs."""
 
     settings: Settings
     trials: list[Trial]
 
     def solve(self, job: FitProblem, run: Run) -> list[Outcome]:
-        series, found = list(map(ungated, job.series, self.settings.gaps)), []
+        series = list(map(ungated, job.series, self.settings.gaps))
+        found = []
         for index, trial in enumerate(self.trials):
             with run.part(1 / (len(self.trials) - index)):
                 one = attempt(series, self.settings, trial, run)

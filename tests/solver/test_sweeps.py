@@ -12,7 +12,7 @@ from proxflow.requests.reading import read_request
 from proxflow.sequential.filters.gaussian import GaussianFilter
 from proxflow.sequential.runner import Choices, Runner
 from proxflow.sequential.sweeps.base import DeclinedError
-from proxflow.sequential.sweeps.family import LinearLikelihood
+from proxflow.sequential.sweeps.linear_likelihood import LinearLikelihood
 
 TIMES, OTHER_TIMES = np.arange(9) / 4, [0.1, 0.5, 1.25]
 VALUES = np.c_[np.cos(TIMES), -np.sin(TIMES)] + np.random.default_rng(0).normal(0, 0.1, (9, 2))
