@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import chain
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, WrapValidator, model_validator
 
 from api_schemas.base import (
     EVERY_ERROR,
@@ -28,6 +28,7 @@ from api_schemas.base import (
     shorten,
     tag,
 )
+from api_schemas.checked_array import CheckedArray, unless_checked
 from api_schemas.initial import check_covariance
 from api_schemas.quantities import PositiveQuantity
 from api_schemas.reading_laws import ReadingLaw
@@ -99,11 +100,11 @@ class Observations(Input):
     data_fields: ClassVar = ("times", "values", "columns")
 
     name: Label | None = Field(None, description="For results and plots.")
-    times: Times = Field(
+    times: Annotated[Times, WrapValidator(unless_checked)] = Field(
         default_factory=list,
         description="Increasing, from `start_time` to the last output time. Required, unless `fit.series` gives them.",
     )
-    values: Values = Field(
+    values: Annotated[Values, WrapValidator(unless_checked)] = Field(
         default_factory=list, description="A row for each time, or a number for a row of one. Null is a missing value."
     )
     names: Names | None = Field(
@@ -161,7 +162,8 @@ class Observations(Input):
                 raise invalid("Field required", field)
         check_length(self.values, len(self.times), "time", "values")
         width = self.width
-        for index, row in enumerate(self.values) if set(map(len, self.values)) != {width} else ():
+        widths = set(map(len, self.values[:1] if isinstance(self.values, CheckedArray) else self.values))
+        for index, row in enumerate(self.values) if widths != {width} else ():
             if len(row) != width and row != [None]:
                 check_length(row, width, "measured quantity", "values", index)
 

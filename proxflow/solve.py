@@ -92,10 +92,11 @@ def warm_up() -> None:
 
 def _prepare(request: RequestLike, limits: Limits | None) -> Model | FitProblem:
     limits = limits or Limits()
-    request = read_request(request, limits).seeded()
+    request = read_request(request, limits, keeps_arrays=True).seeded()
     if request.fit is None:
         return _checked(request, limits, request.sensitivities or ())
-    free, series = list(request.fit.parameters), []
+    free = list(request.fit.parameters)
+    series = []
     model = _checked(fitted_request(request), limits, free)
     for index, one in enumerate(series_requests(request, limits)):
         with within_series(request, index):

@@ -81,7 +81,7 @@ class LinearFlow:
         """The law `start` sets the scale on which the transition must settle, and the mean of a mean field."""
         self._forcing, self._run, self._reference = forcing, run, reference
         self._size = system.dimension
-        self._start = Gaussians.of(Mixture.single(*start.moments()))
+        self._given = start
         self.time = time
         self.error = 0.0
         states, drift = system.states[: self._size], system.drift[: self._size]
@@ -93,7 +93,7 @@ class LinearFlow:
         outputs = [*drift, *(entry for row in jacobian(drift, states) for entry in row), *noise]
         self._inputs = [*states, system.graph.time, system.graph.middle]
         self._forces = drift
-        self._table = Table(self._inputs, outputs)
+        self._outputs = outputs
         self._steady = reference is None and not system.depends_on_time(outputs)
         self._has_fixed_spread = reference is None and not system.depends_on_time(outputs[len(drift) :])
         self._map = self._identity = _Affine(
@@ -165,6 +165,14 @@ class LinearFlow:
                 return None
             shifts[some] = found
         return Transition(flows, shifts, noises), forms
+
+    @cached_property
+    def _start(self) -> Gaussians:
+        return Gaussians.of(Mixture.single(*self._given.moments()))
+
+    @cached_property
+    def _table(self) -> Table:
+        return Table(self._inputs, self._outputs)
 
     @cached_property
     def _drift(self) -> Table:

@@ -37,7 +37,9 @@ class HalfProfile:
 
     def __init__(self, objective: Objective, mle: Mle, free: Array, index: int, ridge: Array) -> None:
         """`ridge` is the move of all the coordinates for a distance of 1."""
-        self._mle, self._ridge, self._index = mle, ridge, index
+        self._mle, self._index = mle, index
+        self._ridges = {0.0: ridge}
+        """That move for each distance, as far as it is known."""
         self._differencing = objective.differencing
         self._held = None if free[index] else float(objective.space.guess[index])
         self._scaling_at = partial(objective.space.scaling, free & (np.arange(len(free)) != index))
@@ -49,20 +51,20 @@ class HalfProfile:
         self.reached = mle.point.at
 
     def coordinate(self, distance: Array | float) -> Array:
-        sign = self._ridge[self._index]
+        sign = self._ridges[0][self._index]
         if self._held is None:
             return np.asarray(self._mle.point.at[self._index] + sign * distance)
         return np.asarray(self._held + sign * np.log(distance))
 
     def root(self, distance: float, tolerance: float) -> float:
         mle = self._mle
-        at = mle.point.at + self._ridge * distance
+        at = mle.point.at + self._ridge(distance) * distance
         at[self._index] = self.coordinate(distance)
         point, _, _, rise = climb(
             mle.function, self._differencing, self._scaling_at, mle.function(at), tolerance, mle.information
         )
         if self._held is None and np.isfinite(point.log):
-            self._ridge = (point.at - mle.point.at) / distance
+            self._ridges[distance] = (point.at - mle.point.at) / distance
         self.reached = point.at
         self.distances.append(distance)
         self.roots.append(float(np.sqrt(2 * max(mle.point.log - point.log - min(rise, tolerance), 1e-8))))
@@ -100,6 +102,13 @@ class HalfProfile:
         # On a parabola the root over the distance is constant, and it changes slowly on others.
         slopes = np.interp(distances, known[is_valid], (roots / known)[is_valid]) if is_valid.any() else np.nan
         return self.coordinate(distances), (slopes * distances) ** 2 / 2
+
+    def _ridge(self, distance: float) -> Array:
+        """A guess between the nearest that are known, which often leaves the climb nothing to do."""
+        low = max(one for one in self._ridges if one <= distance)
+        high = min((one for one in self._ridges if one > distance), default=low)
+        share = (distance - low) / (high - low) if high > low else 0
+        return self._ridges[low] + share * (self._ridges[high] - self._ridges[low])
 
     def _power(self) -> float:
         power = np.log(self.roots[-1] / self.roots[-2]) / np.log(self.distances[-1] / self.distances[-2])

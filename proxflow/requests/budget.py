@@ -15,9 +15,12 @@ from proxflow.requests.counts import check_limit
 from proxflow.requests.scenario import Scenario
 
 HISTORY_INSTANTS = 200
+"""A plot of so many looks smooth."""
 FEWEST_AUTOMATIC_STEPS = 256
+"""The automatic step begins with so many, which leaves room for a step to each instant of the history."""
 _MEGABYTE = 2**20
 _MOST_COMPONENTS, _MOST_MIXTURE_BYTES = 4096, 64 * _MEGABYTE
+"""At one time, and at all times together. They bound what a client must load to evaluate a density."""
 _NOTES, _HEADERS = 32, 16_000
 """Allowances for the diagnostics of each time, in numbers, and for the file around the arrays, in bytes."""
 _OUTLINE = 1500
@@ -52,8 +55,9 @@ def check_budget(scenario: Scenario, copies: int) -> None:
 
 
 def result_bytes(scenario: Scenario) -> int:
-    """Without the fitted mixtures, which are held to what room is left."""
-    request, size = scenario.request, scenario.system.dimension
+    """Leaves out the fitted mixtures, which are held to what room is left."""
+    request = scenario.request
+    size = scenario.system.dimension
     levels = len(request.quantiles or ())
     statistics = size * (size + 2 + len(KNOT_LEVELS) + 2 * levels)
     each_time = scenario.particles * (size + 2) + statistics + len(scenario.expectations) * (3 + 4 * levels)

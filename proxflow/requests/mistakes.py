@@ -22,8 +22,7 @@ from proxflow.expressions.graph import Graph, Node
 from proxflow.expressions.parser import ExpressionError, parse
 from proxflow.laws.covariances import mixing_matrix
 from proxflow.laws.initial import read_start
-from proxflow.requests.document import declared_names, expressions_of, map_of, state_names
-from proxflow.requests.document import part_of as part_of
+from proxflow.requests.document import declared_names, expressions_of, map_of, part_of, state_names
 from proxflow.requests.formulas import has_formulas
 
 _MOST_CHARACTERS = 200_000

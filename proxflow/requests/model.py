@@ -16,24 +16,25 @@ from proxflow.requests.scenario import Scenario, read_scenario
 from proxflow.requests.stationary import LongRun
 
 _NUDGE = 1e-3
-"""Of a value, or of 1 where that is 0."""
+"""A value moves by this share of itself, or of 1 where it is 0. That is enough to leave any special value."""
 
 
 class Model:
-    """The values are folded into the expressions each time, which takes under a millisecond.
+    """A request with free parameters. Their values are folded into the expressions each time, in under a millisecond.
 
     As symbols they would hide from the analysis the edges, the stiffness and the switches that they set.
     """
 
     def __init__(self, request: Request, limits: Limits, free: Sequence[str] = ()) -> None:
-        self.request, self._limits, self.free = request, limits, tuple(free)
+        self.request, self._limits = request, limits
+        self.free = tuple(free)
         for name in set(free) - request.model.parameters.keys():
             raise RequestError.at(
                 f"'{name}' is not a parameter.{suggest(name, request.model.parameters)}", "model", "parameters"
             )
 
     def changed(self, **fields: Any) -> "Model":
-        """With other values in some fields of the request, which are not checked."""
+        """A copy with other values in some fields of the request, which are not checked."""
         other = copy(self)
         other.request = self.request.model_copy(update=fields)
         vars(other).pop("given", None)
@@ -41,7 +42,7 @@ class Model:
 
     @cached_property
     def given(self) -> Scenario:
-        """At the request's own values."""
+        """The scenario at the request's own values."""
         return read_scenario(self.request, self._limits)
 
     def at(
@@ -63,7 +64,7 @@ class Model:
         return read_scenario(request.model_copy(update=changes), self._limits, long_run)
 
     def generic(self, scenario: Scenario) -> Scenario:
-        """At nearby values that are nothing special. A first guess of 0 would make `k*x^3` look linear."""
+        """The scenario at nearby values that are nothing special. A first guess of 0 would make `k*x^3` look linear."""
         parameters = scenario.request.model.parameters
         nudges = dict(zip(self.free, _NUDGE * (1 + golden_sequence(len(self.free), 0.3)), strict=True))
         for side in (1, -1) if self.free else ():

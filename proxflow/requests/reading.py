@@ -5,16 +5,18 @@ Its checks run in one order, and the first step that fails ends them: the sizes 
 schema or the scenario fails, `mistakes` adds what the later steps would have found.
 """
 
-import gc
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from api_schemas.checked_array import CheckedArray
 from api_schemas.limits import Limits
+from api_schemas.observations import MOST_SENSORS
 from api_schemas.problem import field_errors
 from api_schemas.request import Request
+from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
 from proxflow.requests.counts import check_map_sizes
 from proxflow.requests.document import part_of
@@ -33,20 +35,11 @@ def read_as(schema: type[Schema], data: Any) -> Schema:
         raise RequestError.of(field_errors(error)) from None
 
 
-@contextmanager
-def _garbage_collector_paused() -> Iterator[None]:
-    """A long table is many small lists. Python would search its whole heap for cycles while they are made."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+def read_request(request: RequestLike, limits: Limits | None = None, keeps_arrays: bool = False) -> Request:
+    """Takes the steps up to the schema. Raises RequestError.
 
-
-def read_request(request: RequestLike, limits: Limits | None = None) -> Request:
-    """Takes the steps up to the schema. Raises RequestError."""
+    A request that `keeps_arrays` is quicker to read and to solve, but cannot be dumped or compared.
+    """
     limits = limits or Limits()
     check_map_sizes(request, limits)
     given = part_of(request, "model")
@@ -54,7 +47,35 @@ def read_request(request: RequestLike, limits: Limits | None = None) -> Request:
     if part_of(request, "model") is not given:  # A frame's columns may have become inputs.
         check_map_sizes(request, limits)
     try:
-        with _garbage_collector_paused():
-            return read_as(Request, request)
+        return read_as(Request, _with_checked_arrays(request) if keeps_arrays else request)
     except RequestError as error:
         raise with_other_mistakes(error, request, limits) from None
+
+
+def _with_checked_arrays(request: RequestLike) -> RequestLike:
+    """The series of a fit are patches on a dump of the request, so that one needs its lists."""
+    sensors = part_of(request, "observations")
+    if not isinstance(request, dict) or sensors is None or part_of(request, "fit", "series") is not None:
+        return request
+    if isinstance(sensors, list) and len(sensors) <= MOST_SENSORS:
+        return request | {"observations": [*map(_checked_sensor, sensors)]}
+    return request | {"observations": _checked_sensor(sensors)}
+
+
+def _checked_sensor(sensor: Any) -> Any:
+    """An array with any fault stays as it is, so that the schema says what is wrong."""
+    if not isinstance(sensor, dict):
+        return sensor
+    times, values = (_floats(sensor.get(name)) for name in ("times", "values"))
+    checked = {}
+    if times is not None and times.ndim == 1 and np.isfinite(times).all() and (times[1:] > times[:-1]).all():
+        checked["times"] = CheckedArray(times)
+    if values is not None and not np.isinf(values).any():
+        checked["values"] = CheckedArray(values.reshape(len(values), -1))
+    return sensor | checked
+
+
+def _floats(value: Any) -> Array | None:
+    """A copy, if it is a plain vector or matrix of real numbers."""
+    is_plain = type(value) is np.ndarray and value.dtype.kind in "fiu" and value.ndim in (1, 2) and value.size
+    return np.array(value, float, order="C") if is_plain else None

@@ -75,7 +75,8 @@ class Scenario:
     @cached_property
     def reading_times(self) -> Array:
         """The times of all the sensors' readings, in order and each once."""
-        return np.unique(np.concatenate([[], *(sensor.times for sensor in self.sensors)]))
+        times = [sensor.times for sensor in self.sensors]
+        return times[0] if len(times) == 1 else np.unique(np.concatenate([[], *times]))
 
     @cached_property
     def start_error(self) -> LawError | None:

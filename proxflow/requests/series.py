@@ -8,7 +8,7 @@ from api_schemas.limits import Limits
 from api_schemas.request import Request
 from proxflow.errors import RequestError
 from proxflow.requests.counts import check_limit
-from proxflow.requests.mistakes import part_of
+from proxflow.requests.document import part_of
 from proxflow.requests.patches import as_fields, merge, moved
 from proxflow.requests.reading import read_request
 
@@ -17,17 +17,35 @@ _ASKED = ("fit", "quantiles", "expectations", "smooth", "particles", "method", "
 
 
 def fitted_request(request: Request) -> Request:
-    """With no `fit`, and with no sensor that only the series give data."""
-    sensors = [one for one in request.sensors if one.times]
-    seen = sensors if isinstance(request.observations, list) else request.observations
-    changes = {"observations": seen} if sensors else {"observations": None, "filter": None}
-    return request.model_copy(update=changes | {"fit": None})
+    """The request that the fitted model answers."""
+    return request.model_copy(update=_without_fit(request.observations))
+
+
+def with_estimates(request: Any, estimates: dict[str, float]) -> dict[str, Any]:
+    """The same for a request as it was given, with the estimates as its parameters."""
+    document: dict[str, Any] = merge(request, {"model": {"parameters": estimates}})
+    changes = _without_fit(document.get("observations"))
+    return {name: value for name, value in (document | changes).items() if value is not None or name not in changes}
+
+
+def _without_fit(observations: Any) -> dict[str, Any]:
+    """The fields that change: there is no `fit`, and no sensor that only the series give data."""
+    sensors = observations if isinstance(observations, list | tuple) else [observations]
+    if not (kept := [one for one in sensors if _has_values(one)]):
+        return {"fit": None, "observations": None, "filter": None}
+    return {"fit": None, "observations": kept if sensors is observations else observations}
+
+
+def _has_values(sensor: Any) -> bool:
+    values = part_of(sensor, "values")
+    return bool(values) if isinstance(values, list) else values is not None
 
 
 def series_requests(request: Request, limits: Limits) -> list[Request]:
     """Each ends with its last reading, and asks for nothing."""
     assert request.fit
-    found, values = [], 0
+    found = []
+    values = 0
     shared = request.model_dump(exclude_unset=True, exclude={*_ASKED}) if request.fit.series else {}
     for index, patch in enumerate(request.fit.series or ()):
         with within_series(request, index):
@@ -46,16 +64,6 @@ def within_series(request: Request, index: int) -> Iterator[None]:
         yield
     except RequestError as error:
         raise moved(error, lambda _: f"/fit/series/{index}" if request.fit and request.fit.series else "") from None
-
-
-def with_estimates(request: Any, estimates: dict[str, float]) -> dict[str, Any]:
-    """A request as it was given, as `fitted_request` would have it."""
-    document: dict[str, Any] = merge(request, {"fit": None, "model": {"parameters": estimates}})
-    given = document.get("observations")
-    sensors = given if isinstance(given, list | tuple) else [given]
-    if not (kept := [one for one in sensors if part_of(one, "values") is not None]):
-        return merge(document, {"observations": None, "filter": None})
-    return document | {"observations": kept if sensors is given else given}
 
 
 def _check_patch(patch: dict[str, Any], request: Request) -> None:

@@ -18,6 +18,8 @@ from proxflow.sequential.sensor_logs import FullLog, SensorLog
 
 
 class Collector(Protocol):
+    """Hears what a run finds, in order of time."""
+
     @property
     def readings(self) -> "LikelihoodCollector | None":
         """What it has kept of the readings, if there are any."""
@@ -27,12 +29,12 @@ class Collector(Protocol):
     def add(self, records: Records) -> None: ...
 
     def revise(self, history: list[Moments], warnings: Sequence[Notice]) -> None:
-        """With the smoothed history so far, from the start time on."""
+        """Takes the smoothed history so far, from the start time on."""
 
     def output(self, output: Output) -> None: ...
 
     def close(self, account: Account) -> None:
-        """For each filter that has had a part in the run."""
+        """Is called for each filter that has had a part in the run."""
 
 
 class LikelihoodCollector:
@@ -43,8 +45,9 @@ class LikelihoodCollector:
         times = np.concatenate([sensor.times for sensor in sensors])
         self._order = np.argsort(times, kind="stable")
         self.times = times[self._order]
-        """Of all the readings, as are `logs` and `effective`."""
-        self.stderr, self.values = 0.0, 0
+        """The times of all the readings, in the order of `logs` and `effective`."""
+        self.stderr = 0.0
+        self.values = 0
         self.last_law = np.empty(0), np.empty(0)
         """The means and standard deviations at the last reading."""
 
@@ -89,8 +92,12 @@ class LikelihoodCollector:
 
 
 class ResultCollector:
+    """It keeps everything that a result holds."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._accounts, self._history = scenario, list[Account](), list[Moments]()
+        self._scenario = scenario
+        self._accounts: list[Account] = []
+        self._history: list[Moments] = []
         count = sum(len(sensor.times) for sensor in scenario.sensors)
         self._logs = [FullLog(sensor, scenario.request.quantiles, count) for sensor in scenario.sensors]
         self.readings = LikelihoodCollector(scenario.sensors, self._logs) if scenario.sensors else None
@@ -99,7 +106,8 @@ class ResultCollector:
         self._report = Report(self._scenario, filter.setup.run, filter.launch)
 
     def add(self, records: Records) -> None:
-        self._history += [row for row in records.history if row[0] > self._scenario.request.start_time]
+        start = self._scenario.request.start_time
+        self._history += [row for row in records.history if row[0] > start]
         if self.readings:
             self.readings.add(records)
 
@@ -127,7 +135,8 @@ class ResultCollector:
             history=History(times, means.reshape(-1, size), covariances.reshape(-1, size, size)),
             warnings=[*warnings, *first.warnings, *last.warnings, *FullLog.warnings(self._logs)],
         )
-        records, is_listed = [log.record() for log in self._logs], isinstance(self._scenario.request.observations, list)
+        records = [log.record() for log in self._logs]
+        is_listed = isinstance(self._scenario.request.observations, list)
         fields: dict[str, Any] = {"sensors": records} if is_listed else {"observations": records[0]}
         return self._report.solution(
             account, log_likelihood=readings.total, log_likelihood_stderr=readings.stderr, **fields

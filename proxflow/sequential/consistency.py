@@ -1,4 +1,8 @@
-"""Tells from a filter's innovations that readings were surprising, or that it has lost the track."""
+"""Tells from a filter's innovations that readings were surprising, or that it has lost the track.
+
+These are the usual tests of consistency (Bar-Shalom, Li and Kirubarajan, 2001, section 5.4). Where the model is right,
+the normalised innovation squared, νᵀS⁻¹ν, has a χ² law, and the innovations have the mean 0.
+"""
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -10,18 +14,19 @@ from proxflow.sequential.readings import GaussianReading
 _FALSE_ALARMS = 1e-3
 """The chance of each kind of alarm in a whole job, where the model is right."""
 _LARGEST_CHANCE = 1e-4
-"""Of a surprise at one reading."""
+"""A surprise at one reading has at most this chance, so that a chain of one-step jobs seldom warns."""
 _CLIP = 3.0
 """Residuals count up to this size, so that one outlier cannot pass for a lost track."""
 _SHORTEST_WINDOW = 4
+"""Windows double from this length. A shorter one of clipped residuals could hardly ever be bad."""
 _OFFSET = 0.06
 """The most by which the mean of a small count's residuals misses 0, where the model is right."""
 _SHORTEST_RUN = 3
-"""Of readings in a row that the law cannot explain. Heavy tails give shorter runs by chance."""
+"""So many readings in a row that the law cannot explain are a sign. Heavy tails give shorter runs by chance."""
 
 
 def surprise_limits(readings: int, width: int) -> Array:
-    """For a reading of 1, 2 … values."""
+    """The χ² quantiles for a reading of 1, 2 … values."""
     return chdtri(np.arange(1, width + 1), min(_FALSE_ALARMS / readings, _LARGEST_CHANCE))
 
 
@@ -31,7 +36,8 @@ def surprise(innovation: Innovation) -> float:
         return innovation.shift**2
     if not isinstance(innovation.reading, GaussianReading) or innovation.reading.is_exact:
         return float(np.max(innovation.prediction.residuals[innovation.reading.given] ** 2))
-    given, covariance = innovation.reading.given, innovation.prediction.covariance
+    given = innovation.reading.given
+    covariance = innovation.prediction.covariance
     covariance = covariance if given.all() else covariance[given][:, given]
     return -2 * innovation.log_likelihood - float(np.linalg.slogdet(2 * np.pi * covariance)[1])
 

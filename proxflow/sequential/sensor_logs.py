@@ -13,42 +13,52 @@ from proxflow.sequential.filters.base import Innovation
 from proxflow.sequential.readings import Series
 
 _LISTED = 5
-"""Times in one message."""
+"""A message names so many times, and counts the rest."""
 _LONGEST_REJECTED = 4
 """Readings in a row that the gate may reject with no warning, as a burst of wild ones."""
 
 
 class SensorLog:
+    """The log likelihood and the standardised innovations of each of a sensor's readings."""
+
     def __init__(self, sensor: Sensor) -> None:
-        self.sensor, count = sensor, len(sensor.times)
-        self.logs, self.effective = np.zeros(count), np.zeros(count)
+        self.sensor = sensor
+        count = len(sensor.times)
+        self.logs, self.effective = np.zeros((2, count))
         self.residuals = np.full(sensor.values.shape, np.nan)
-        self.misfits, self.rejected = np.zeros(count, bool), np.zeros(count, bool)
+        self.misfits, self.rejected = np.zeros((2, count), bool)
 
     def add(self, one: Innovation) -> None:
         row = one.reading.row
-        self.logs[row], self.effective[row] = one.log_likelihood, one.effective
-        self.misfits[row], self.rejected[row] = one.misfit, one.reading.is_withheld
+        self.logs[row] = one.log_likelihood
+        self.effective[row] = one.effective
+        self.misfits[row] = one.misfit
+        self.rejected[row] = one.reading.is_withheld
         if one.prediction and one.reading.is_used:
             self.residuals[row] = one.prediction.residuals
 
     def fill(self, series: Series) -> None:
-        """All the rows at once."""
-        self.logs[:], self.effective[:], self.rejected[:] = series.logs, series.effective, series.rejected
+        """Adds all the rows at once."""
+        self.logs[:] = series.logs
+        self.effective[:] = series.effective
+        self.rejected[:] = series.rejected
         self.residuals = (self.sensor.values - series.means) / _spreads(series)
         self.residuals[series.rejected] = np.nan
 
 
 class FullLog(SensorLog):
-    """With the predictions and the surprises, for a job that has so many `readings` in all."""
+    """A log that also has the predictions and the surprises, for a job that has so many `readings` in all."""
 
     def __init__(self, sensor: Sensor, levels: Sequence[float] | None, readings: int) -> None:
         super().__init__(sensor)
         count, width = sensor.values.shape
-        self._predicts, self._levels = not isinstance(sensor.errors, AnyErrors), levels
-        self._means, self._covariances = np.zeros((count, width)), np.zeros((count * self._predicts, width, width))
+        self._predicts = not isinstance(sensor.errors, AnyErrors)
+        self._levels = levels
+        self._means = np.zeros((count, width))
+        self._covariances = np.zeros((count * self._predicts, width, width))
         self._quantiles = np.zeros((count, len(levels or ()), width))
-        self._limits, self._surprises = consistency.surprise_limits(readings, width), np.zeros(count, bool)
+        self._limits = consistency.surprise_limits(readings, width)
+        self._surprises = np.zeros(count, bool)
 
     def add(self, one: Innovation) -> None:
         super().add(one)
@@ -60,10 +70,12 @@ class FullLog(SensorLog):
 
     def fill(self, series: Series) -> None:
         super().fill(series)
-        self._means, self._covariances = series.means, series.spreads + series.errors
+        self._means = series.means
+        self._covariances = series.spreads + series.errors
         if self._levels:
             self._quantiles = series.means[:, None] + ndtri(self._levels)[:, None] * _spreads(series)[:, None]
-        distances, given = series.distances, ~np.isnan(self.residuals)
+        distances = series.distances
+        given = ~np.isnan(self.residuals)
         if (exact := series.errors.diagonal(0, 1, 2) == 0).any():
             distances = np.where((exact & given).any(axis=1), np.fmax.reduce(self.residuals**2, axis=1), distances)
         rows = np.flatnonzero(distances > self._limits[0])
@@ -72,10 +84,12 @@ class FullLog(SensorLog):
     def record(self) -> ObservationRecord:
         sensor = self.sensor
         record = ObservationRecord(sensor.times, self.logs, self.effective, sensor.values, np.array(sensor.labels))
-        record.name, record.centres = sensor.name, np.array(sensor.centres)
+        record.name = sensor.name
+        record.centres = np.array(sensor.centres)
         record.rejected = None if sensor.gate is None else sensor.times[self.rejected]
         if self._predicts:
-            record.predicted, record.predicted_covariance = _or_null(self._means), _or_null(self._covariances)
+            record.predicted = _or_null(self._means)
+            record.predicted_covariance = _or_null(self._covariances)
             record.predicted_quantiles = None if self._levels is None else _or_null(self._quantiles)
             record.residuals = self.residuals
         return record
@@ -128,7 +142,7 @@ class FullLog(SensorLog):
 
 
 def _spreads(series: Series) -> Array:
-    """Of its predictions, with the error's own."""
+    """The standard deviations of its predictions, with the error's own."""
     return np.sqrt(series.spreads.diagonal(0, 1, 2) + series.errors.diagonal(0, 1, 2))
 
 
