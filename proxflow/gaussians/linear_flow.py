@@ -12,7 +12,7 @@ from proxflow.common.run import Run
 from proxflow.errors import DivergedError
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.calculus import jacobian
-from proxflow.expressions.graph import substitute
+from proxflow.expressions.graph import CONSTANT, substitute
 from proxflow.gaussians.square_root import Gaussians, Transition, predict
 from proxflow.laws.gaussians import Frame, Mixture, square_root
 from proxflow.laws.transitions import transitions
@@ -183,7 +183,12 @@ class LinearFlow:
         """The matrix, the force and the noise's covariance at the present time."""
         size = self._size
         times = np.array([self.time])
-        found = self._table(np.append(np.zeros(size), [times, times])[:, None])[:, 0]
+        origin = dict.fromkeys(self._inputs[:size], self._inputs[0].graph.zero)
+        nodes = [*substitute(self._forces, origin), *self._outputs[size:]] if self._steady else self._outputs
+        if all(node.rank == CONSTANT for node in nodes):
+            found = np.array([node.value for node in nodes], float)
+        else:
+            found = self._table(np.append(np.zeros(size), [times, times])[:, None])[:, 0]
         if not np.isfinite(found[0 if self._steady else size :].sum()):
             _check_finite(np.zeros(1, bool), times)
         amplitudes = found[size + size**2 :].reshape(1, size, -1)

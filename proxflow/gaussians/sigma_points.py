@@ -80,10 +80,8 @@ class UnscentedFlow:
         graph = system.graph
         self.step = h = graph.symbol(UNIFORM)
         still = replace(system, diffusion=[[] for _ in system.states], rules=Rules())
-        whole, half = (srk.step(still, Step(graph.time, size, [], [], np.zeros(0))).states for size in (h, h / 2))
-        halves = system.at(half, half, graph.time + h / 2)
-        self.moved = [*halves, *whole]
-        """The states after two half steps, and then after a whole one."""
+        self.moved = srk.step(still, Step(graph.time, h, [], [], np.zeros(0))).states
+        """The states after one Runge-Kutta step."""
         jumps = any(node.op in JUMPS for node in walk(system.drift, VARYING))
         self.steps = 0
         self._most = _MOST_PAIRS_AT_JUMPS if jumps else _MOST_PAIRS
@@ -97,18 +95,20 @@ class UnscentedFlow:
             time_left = last - time
             while time_left > 0:
                 span = time_left / np.ceil(time_left / size * (1 - 1e-9))
-                most_change = SMALL_CHANGE if span > 0.501 * (end - start) else np.inf
-                pair = self._pair(law, last - time_left, span, most_change)
-                if pair.share + pair.by_drift + pair.by_noise > most_change:
-                    longest = min(longest, (end - start) / 2)
-                elif pair.error <= 2 * STEP_ERROR:
+                is_whole = span > 0.501 * (end - start)
+                pair = self._pair(law, last - time_left, span, is_whole)
+                is_small = pair.share + pair.by_drift + pair.by_noise <= SMALL_CHANGE
+                if pair.error <= 2 * STEP_ERROR and (is_small or not is_whole):
                     law = pair.law
                     time_left -= span
                     by_drift += pair.by_drift
                     by_noise = np.hypot(by_noise, pair.by_noise)
                     self.steps += 2
-                growth = 0.9 * (STEP_ERROR / pair.error) ** 0.2 if pair.error > 0 else 4 * (pair.error == 0)
-                size = min(span * min(max(growth, 0.2), 4), longest)
+                if is_whole:
+                    size = longest = (end - start) / 2
+                else:
+                    growth = 0.9 * (STEP_ERROR / pair.error) ** 0.2 if pair.error > 0 else 4 * (pair.error == 0)
+                    size = min(span * min(max(growth, 0.2), 4), longest)
                 tries += 1
                 self._check(tries, size / (end - start), last - time_left)
         return law, float(by_drift + by_noise)
@@ -133,31 +133,45 @@ class UnscentedFlow:
             )
             raise SolveError(detail, "step_not_found")
 
-    def _pair(self, law: Gaussians, time: float, span: float, most_share: float) -> _Pair:
-        """Adds a sixth of the noise, and then takes each step with its part. It stops where the share is too large."""
+    def _pair(self, law: Gaussians, time: float, span: float, is_whole: bool) -> _Pair:
+        """Adds a sixth of the noise, and then takes each step with its part.
+
+        A step is two of Runge and Kutta's. A pair that tries a whole interval has one in each, and may give up early.
+        """
         size = law.means.shape[1]
         middle = time + span / 2
         noise = self._noise(sigma_points(law), time, middle)[0] * np.sqrt(span / 6)
         law = predict(law, Image(law.means, law.roots, noise))
-        share = _share(law, noise) if most_share < np.inf else 0.0
+        share = _share(law, noise) if is_whole else 0.0
         error = by_drift = by_noise = 0.0
         for start, weight in ((time, 4 / 6), (middle, 1 / 6)):
-            if share > most_share:
+            if share > SMALL_CHANGE:
                 break
-            moved = self._move(sigma_points(law), np.array([span / 2, start, middle]))
-            if not np.isfinite(moved).all():
+            points = sigma_points(law)
+            moved = self._moved(points, start, span / 2, middle, 1 if is_whole else 2)
+            if start == time or not is_whole:
+                doubled = points[:, : 2 * size + 1], start, span if is_whole else span / 2, middle
+                halves = self._moved(*doubled, 2) if is_whole else moved[:, : 2 * size + 1]
+                gaps = np.abs(halves - self._moved(*doubled, 1)).max(axis=1)
+            if not np.isfinite(moved.sum() + gaps.sum()):
                 return _Pair(law, np.nan)
-            image, residuals = image_of(moved[:size], size)
-            noise, changes = self._noise(moved[:size], start + span / 2, middle)
+            image, residuals = image_of(moved, size)
+            noise, changes = self._noise(moved, start + span / 2, middle)
             noise = noise * np.sqrt(span * weight)
             law = predict(law, image._replace(noise=np.hstack([image.noise, noise])))
-            scales = np.linalg.norm(law.roots[0], axis=1) + 1e-8 * np.abs(moved[:size]).max(axis=1) + 1e-300
-            error = max(error, float((np.abs(moved[:size] - moved[size:]).max(axis=1) / scales).max()) / 15)
+            if start == middle or not is_whole:
+                scales = np.linalg.norm(law.roots[0], axis=1) + 1e-8 * np.abs(halves).max(axis=1) + 1e-300
+                error = max(error, float((gaps / scales).max()) / 15)
             by_drift += mahalanobis_size(law, residuals)
             if changes is not None:
                 by_noise = np.hypot(by_noise, mahalanobis_size(law, changes) * np.sqrt(span / 2 * self.system.noises))
-            share += _share(law, noise) if most_share < np.inf else 0.0
+            share += _share(law, noise) if is_whole else 0.0
         return _Pair(law, error, by_drift, by_noise, share) if law.is_finite() else _Pair(law, np.nan)
+
+    def _moved(self, points: Array, time: float, span: float, middle: float, parts: int) -> Array:
+        for part in range(parts):
+            points = self._move(points, np.array([span / parts, time + part * span / parts, middle]))
+        return points
 
     def _noise(self, points: Array, time: float, middle: float) -> tuple[Array, Array | None]:
         """A root of E ggᵀ, and the columns of g at the probes less those at the mean."""

@@ -159,12 +159,13 @@ class Objective:
         if estimate and estimate.noise > _WANTED_NOISE:
             self.paths = round(min(self.paths * (estimate.noise / _WANTED_NOISE) ** 2, 1e9))
         series = self._problem.series if estimate else [*map(ungated, self._problem.series)]
-        first = Choices("particle") if self.needs_paths else None
+        last = self._tuning
+        # A compiled likelihood is linear at all values.
+        first = Choices("particle" if self.needs_paths else "kalman" if last and last.compiled else None)
         with self._run.part(_EVALUATION):
             pilot = self._parts.once(partial(run_pilot, series, trial, self.paths, first, self._run))
         if isinstance(pilot, Failure):
             raise pilot.error()
-        last = self._tuning
         self._tuning = tuned(self._problem.series, pilot, trial, last, self._run)
         has_changed = (
             not last or self._tuning.differs_from(last) or (self._was_cut and pilot.work > 2 * last.pilot.work)

@@ -25,10 +25,12 @@ _WIDER = (1, 3, 9)
 """The multiples of that spread which are tried."""
 _LEFT_OUT = 0.003
 """The size of the terms that the polynomial lacks. They count as noise, so far points weigh less."""
-_FEWEST_POINTS = 36
-"""A round has at least so many, to measure the scatter about the surface as well as its coefficients."""
-_MOST_ROUNDS = 8
-"""A surface that still moves after so many is too noisy, or has no top."""
+_FEWEST_POINTS = 16
+"""A round has at least so many. They are small, since the first is laid out by a rough information."""
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 16
+"""The second measures the scatter about the surface. One that still moves at the last is too noisy, or has no top."""
+_SHARP, _ROUNDS_IF_BLUNT = 0.2, 4
+"""Under this `floor`, each curvature is good to 5%. With a higher one, it takes so many rounds to stop."""
 _MOST_TRIPLES = 8
 """With more parameters, the products of three of them would outnumber the points."""
 _WANTED, _TOO_NOISY = 0.08, 0.3
@@ -94,11 +96,13 @@ def by_response_surface(objective: Objective, maximum: LocalMaximum, scaling: Sc
     radii = _RADII * max(1, np.sqrt(2 * objective.tuning.noise))
     longest = objective.differencing.longest
     points = list[Evaluation]()
-    for _ in range(_MOST_ROUNDS):
+    for count in range(1, _MOST_ROUNDS + 1):
         duals = scaling.duals(axes := scaling.axes(information, 1.0, longest))
         tried = objective.each(centre + _design(len(axes), radii, objective.generator) @ axes)
-        points += (good := [one for one in tried if np.isfinite(one.log)])
-        if len(good) < 0.75 * len(tried):
+        if not _are_mostly_valid(tried):  # So few may have been unlucky.
+            tried += objective.each(centre + _design(len(axes), radii, objective.generator) @ axes)
+        points += [one for one in tried if np.isfinite(one.log)]
+        if not _are_mostly_valid(tried):
             return Mle(maximum.point, information, 0 * information, np.nan * centre, objective, INVALID)
         surface = _centred(points, centre, axes, duals)
         sizes = surface.curvatures()[0]
@@ -108,7 +112,8 @@ def by_response_surface(objective: Objective, maximum: LocalMaximum, scaling: Sc
         information = surface.information(sizes.clip(0.1, 10))
         stretches = np.linalg.svd(scaling.axes(information, 1.0, longest) @ duals.T, compute_uv=False)
         noise = (errors * np.sqrt(np.abs(sizes))).max()
-        if not has_moved and np.abs(np.log(stretches)).max() < 0.4 and noise < _WANTED:
+        is_enough = noise < _WANTED and count >= (_FEWEST_ROUNDS if surface.floor < _SHARP else _ROUNDS_IF_BLUNT)
+        if is_enough and not has_moved and np.abs(np.log(stretches)).max() < 0.4:
             break
     cause = "the likelihood is too noisy to place its top. Raise `ensemble`, or go on from these estimates."
     trouble = cause if has_moved or noise > _TOO_NOISY else None
@@ -116,6 +121,10 @@ def by_response_surface(objective: Objective, maximum: LocalMaximum, scaling: Sc
     floor = surface.information(0 * sizes + surface.floor)
     errors = np.linalg.norm(errors[:, None] * directions, axis=0)
     return Mle(function(centre), surface.information(sizes), floor, errors, function, trouble)
+
+
+def _are_mostly_valid(points: list[Evaluation]) -> bool:
+    return bool(np.isfinite([one.log for one in points]).mean() >= 0.75)
 
 
 def _centred(points: list[Evaluation], centre: Array, axes: Array, duals: Array) -> ResponseSurface:

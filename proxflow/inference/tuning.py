@@ -58,7 +58,7 @@ class Tuning(NamedTuple):
         return self.was_wrong or self.filters != other.filters or not np.array_equal(self.rejected, other.rejected)
 
 
-def run_pilot(series: list[Model], trial: Trial, paths: int, first: Choices | None, run: Run) -> Pilot | Failure:
+def run_pilot(series: list[Model], trial: Trial, paths: int, first: Choices, run: Run) -> Pilot | Failure:
     spent = run.work
     runners = [Runner(thinned(model, paths, seed), run, first) for model, seed in zip(series, trial.seeds, strict=True)]
     try:

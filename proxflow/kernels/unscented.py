@@ -27,7 +27,7 @@ from proxflow.kernels.givens import (
     take_root,
     triangularise,
 )
-from proxflow.kernels.jit import LANES, REORDERED, aligned_rows, bits_of_double, double_of_bits, kernel
+from proxflow.kernels.jit import LANES, REORDERED, aligned_rows, kernel
 from proxflow.kernels.sigma_points import REACH
 from proxflow.kernels.tape import Numbers, run
 
@@ -88,6 +88,9 @@ class Workspace(NamedTuple):
     image: Array
     noise: Array
     joint: Array
+    halves: Array
+    whole: Array
+    """These two are the sigma points after two steps, and after one that is twice as long."""
 
 
 @kernel(allocates=True)
@@ -103,7 +106,7 @@ def sweep(
     work: Workspace,
 ) -> bool:
     """Takes steps, each with its place among the moves, the rows or the slots. False if it cannot finish one."""
-    r = aligned_rows(tapes.registers, all_totals)
+    r = aligned_rows(2 * tapes.registers, all_totals)
     totals = all_totals[NOW]
     for step in range(len(kinds)):
         place = places[step]
@@ -186,25 +189,23 @@ def _flow(
         tries -= 1
         while time_left > 0:
             span = time_left / np.ceil(time_left / size * (1 - 1e-9))
-            most_change = SMALL_CHANGE if span > 0.501 * (end - start) else np.inf
+            is_whole = span > 0.501 * (end - start)
             copy_slot(beliefs, slot, _BEFORE, True)
-            error, drift, noise, share = _pair(beliefs, slot, tapes, time - time_left, span, most_change, work, r)
+            error, drift, noise, share = _pair(beliefs, slot, tapes, time - time_left, span, is_whole, work, r)
             if error < 0:
                 return False, 0.0
-            is_coarse = share + drift + noise > most_change
-            if error <= 2 * STEP_ERROR and not is_coarse:
+            if error <= 2 * STEP_ERROR and (not is_whole or share + drift + noise <= SMALL_CHANGE):
                 time_left -= span
                 by_drift += drift
                 by_noise += noise**2
                 totals[STEPS] += 2
-                if time_left <= 0 and time == end:
-                    break
             else:
                 copy_slot(beliefs, _BEFORE, slot, True)
-            if is_coarse:
-                longest = min(longest, (end - start) / 2)
-            growth = 0.9 * (STEP_ERROR / error) ** 0.2 if error > 0 else 4.0 * (error == 0)
-            size = min(span * min(max(growth, 0.2), 4.0), longest)
+            if is_whole:
+                size = longest = (end - start) / 2
+            else:
+                growth = 0.9 * (STEP_ERROR / error) ** 0.2 if error > 0 else 4.0 * (error == 0)
+                size = min(span * min(max(growth, 0.2), 4.0), longest)
             tries += 1
             if tries > _MOST_TRIES or size < 1e-13 * (end - start):
                 return False, 0.0
@@ -222,65 +223,88 @@ def _first_after(times: Array, time: float) -> int:
 
 @kernel(inline=True)
 def _pair(
-    beliefs: Beliefs, slot: int, tapes: Tapes, time: float, span: float, most_share: float, work: Workspace, r: Array
+    beliefs: Beliefs, slot: int, tapes: Tapes, time: float, span: float, is_whole: bool, work: Workspace, r: Array
 ) -> tuple[float, float, float, float]:
     """As `UnscentedFlow._pair`. The error is negative if the noise has no covariance."""
     mean, root = beliefs.means[slot], beliefs.roots[slot]
     size = len(mean)
-    first = tapes.results[_DRIFT]
+    parts = 1 if is_whole else 2
     error = by_drift = by_noise = share = 0.0
-    _fill(r[size], span / 2)
-    _fill(r[size + 1], time)
     _fill(r[size + 2], time + span / 2)
     for stage in range(3):
         if stage or not tapes.is_additive:
             _place_points(mean, root, work.scores, r)
-        if stage:
-            _run(tapes, _DRIFT, r)
-            _fill(r[size + 1], time + span / 2 * stage)
+        for part in range(max(stage - 1, 0) * parts, stage * parts):
+            if not _runge_kutta(tapes, time + part * span / (2 * parts), span / (2 * parts), part % 2 == 1, work, r):
+                return np.nan, 0.0, 0.0, 0.0
+        _fill(r[size + 1], time + span / 2 * stage)
         for i in range(size):
             if stage:
-                mean[i] = _image(r[first + i], work.scores, work.joint[i], work.residuals[i])
-                if not tapes.is_additive:
-                    _copy(r[first + i], r[i])
+                mean[i] = _image(r[i], work.scores, work.joint[i], work.residuals[i])
             else:
                 _copy(root[i], work.joint[i])
-        if not np.isfinite(squares(mean)):
-            return np.nan, 0.0, 0.0, 0.0
         width = _add_noise(tapes, span * (4 / 6 if stage == 1 else 1 / 6), 2 * size if stage else size, work, r)
         if width < 0:
             return -1.0, 0.0, 0.0, 0.0
         factor(beliefs, work.joint, size, width)
         take_root(beliefs, slot, work.joint, 0, width)
+        if stage * parts > 1:
+            error = max(error, _step_error(root, work))
         if stage:
-            error = max(_step_error(root, r, first), error)
-            if error == np.inf:
-                return np.nan, 0.0, 0.0, 0.0
             by_drift += np.sqrt(_mahalanobis(mean, root, work.residuals) / PROBES)
             by_noise += 0.0 if tapes.is_additive else _noise_variation(mean, root, tapes, work.residuals, r) * span / 2
-        if most_share < np.inf:
+        if is_whole:
             share += _mahalanobis(mean, root, work.noise)
-            if share > most_share:
+            if share > SMALL_CHANGE:
                 break
-    return error, by_drift, np.sqrt(by_noise), share
+    return error if error < np.inf else np.nan, by_drift, np.sqrt(by_noise), share
 
 
 @kernel(inline=True)
-def _step_error(root: Array, r: Array, first: int) -> float:
-    """By step doubling: a fifteenth of the gap between two half steps and a whole one. Infinite if any point is."""
-    size = len(root)
-    error = 0.0
+def _runge_kutta(tapes: Tapes, time: float, step: float, is_second: bool, work: Workspace, r: Array) -> bool:
+    """Moves all the points, and returns whether they are finite.
+
+    Spare lanes double the step meanwhile. Beside the first of two steps they take the sigma points through one as long
+    as both, and beside the second they go on from the first. With many states, they lie in a second block.
+    """
+    size, count = work.halves.shape
+    first = tapes.results[_DRIFT]
+    lane = count + PROBES if 2 * count + PROBES <= LANES else 0
+    spare = r[0 if lane else tapes.registers :]
+    _fill(r[size], step)
+    _fill(r[size + 1], time)
     for i in range(size):
-        halves, whole = r[first + i], r[first + size + i]
-        # Sizes have the order of their bits, with NaN above all, and a maximum of integers vectorises.
-        gap = reach = 0
-        for k in range(LANES):  # The spare lanes repeat the mean.
-            gap = max(gap, bits_of_double(abs(halves[k] - whole[k])))
-            reach = max(reach, bits_of_double(abs(halves[k])))
-        scale = np.sqrt(squares(root[i])) + 1e-8 * double_of_bits(reach) + 1e-300
-        if not double_of_bits(gap) + scale < 1e154:
-            return np.inf
-        error = max(error, double_of_bits(gap) / (15 * scale))
+        _copy(work.halves[i] if is_second else r[i, :count], spare[i, lane:])
+    for k in range(lane, lane + count):
+        spare[size, k] = step if is_second else 2 * step
+        spare[size + 1, k] = time
+        spare[size + 2, k] = r[size + 2, 0]
+    _run(tapes, _DRIFT, r)
+    if not lane:
+        _run(tapes, _DRIFT, spare)
+    bad = 0
+    for i in range(size):
+        checked = spare[first + i, lane : lane + count]
+        _copy(checked if is_second else r[first + i, :count], work.halves[i])
+        if not is_second:
+            _copy(checked, work.whole[i])
+        _copy(r[first + i], r[i])
+        for k in range(LANES):
+            bad += not abs(r[i, k]) < 1e150
+        bad += not squares(checked) < np.inf
+    return bad == 0
+
+
+@kernel(inline=True)
+def _step_error(root: Array, work: Workspace) -> float:
+    """By step doubling: a fifteenth of the gap between two steps and a long one. Infinite if the root is not finite."""
+    error = 0.0
+    for i in range(len(root)):
+        gap = 0.0
+        for k in range(work.halves.shape[1]):
+            gap = max(gap, abs(work.halves[i, k] - work.whole[i, k]))
+        scale = np.sqrt(squares(root[i])) + 1e-8 * largest(work.halves[i]) + 1e-300
+        error = max(error, gap / (15 * scale) if scale < np.inf else np.inf)
     return error
 
 

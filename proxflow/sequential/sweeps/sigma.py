@@ -63,6 +63,8 @@ def unscented_pass(
         image=np.zeros((forward.width, 2 * size)),
         noise=np.zeros((size, tapes.noises if tapes.is_additive else size)),
         joint=np.zeros((joint, joint)),
+        halves=np.zeros((size, 2 * size + 1)),
+        whole=np.zeros((size, 2 * size + 1)),
     )
     by_slot = np.zeros((len(forward.beliefs.means), TIME + 1))
     totals = by_slot[NOW]
