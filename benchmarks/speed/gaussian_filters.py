@@ -18,11 +18,13 @@ _FEW = {"ensemble": 1000}
 _FIX = {"times": [0.1], "values": [[0.2, 0.1]], "function": ["x", "y"], "covariance": 0.1}
 STEP = sde(["u", "v", 0, 0], [0, 0, 0.3, 0.3], [0, 0, 1, 1], 1, [0.1], "xyuv", observations=_FIX, ensemble=128)
 _GAP, _ERROR = 0.0125, 0.3
+"""The time between two readings of the pendulum, and their standard deviation."""
 
 
 def linear(size: int, count: int) -> Request:
     """One state, or springs of which the positions are read. Its speed does not depend on the values."""
-    width, names = max(size // 2, 1), [f"x{index}" for index in range(size)]
+    width = max(size // 2, 1)
+    names = [f"x{index}" for index in range(size)]
     parts = ([[-0.1]], [[0.5]]) if size == 1 else ([[0, 1], [-0.05, -0.2]], [[0], [0.5]])
     drift, noise = (np.kron(part, np.eye(width)) for part in parts)
     values = np.random.default_rng(0).normal(size=(count, width))
@@ -89,7 +91,7 @@ def unscented(client: proxflow.Client) -> Rows:
 
     for noise, work in (
         (0.03, "Unscented filter, 1,000 readings of a pendulum"),
-        (0.1, "With more noise, so that paths check it"),
+        (0.4, "With far more noise, so that paths check it"),
     ):
         request = swinging(1000, noise)
         given = request["observations"]["values"][:, 0], _GAP, noise, _ERROR, request["initial"]

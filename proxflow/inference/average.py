@@ -38,6 +38,7 @@ _WITH_HISTORY = 24
 """Only so many keep a history, which is only for plots and takes a step for each instant."""
 _SAMPLES = SamplesMethod(type="samples")
 _OF_FEW = ("heavy_tails", "too_few_paths")
+"""A member may give these warnings only because it has few paths."""
 _TIME = 0.9
 """No further member is run after this share of the job's time."""
 
@@ -147,7 +148,7 @@ def _laid_out(tally: Tally, stepper: Stepper) -> Array:
 
 
 def _covariance(sample: Sample, chosen: Array, offsets: Array) -> Array:
-    """What the members' features explain is as well known as their means are. The rest is the members' own luck."""
+    """What the members' features explain is as well known as their means are. The rest is Monte Carlo error."""
     count = len(chosen)
     features = features_of(standardised(sample)[2])
     features = np.where(sample.weights[:, None] > 0, features, 0)[:, : count // 3]

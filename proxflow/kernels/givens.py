@@ -119,7 +119,7 @@ def take_root(beliefs: Beliefs, slot: int, joint: Array, given: int, width: int)
 
 @kernel()
 def extend(past: Array, later: Array, top: int, left: int, right: int, scratch: Array) -> None:
-    """Carries a past on by a block of `later`, which has the slopes and then the noise of the next scores."""
+    """Extends a past by a block of `later`, which has the slopes and then the noise of the next scores."""
     size = len(past)
     width = right - left
     for i in range(size):

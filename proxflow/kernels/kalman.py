@@ -63,7 +63,7 @@ class FactorCache(NamedTuple):
 
 
 @kernel()
-def sweep(
+def forward_pass(
     kinds: Array,
     places: Array,
     beliefs: Beliefs,

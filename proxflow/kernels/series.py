@@ -13,6 +13,8 @@ from proxflow.kernels.jit import FUSED, LANES, aligned_rows, kernel
 
 
 class Layout(NamedTuple):
+    """The features as a tree of products, over a table of each letter's polynomials."""
+
     firsts: Array
     """Letter l has the rows from firsts[l] to firsts[l + 1] of a table, one for each degree from zero."""
     products: Array
@@ -20,35 +22,39 @@ class Layout(NamedTuple):
     crossings: Array
     """For each product and earlier factor: their row of `couplings` or zero, the rest of the product, its row."""
     places: Array
-    """Of the features, among the products."""
+    """The place of each feature among the products."""
     own: Array
     """For each atom, its row of `couplings` with itself."""
     bound: float
-    """Of a twin."""
+    """A twin is z/√(1 + z²/bound²)."""
 
 
 @kernel(FUSED)
-def _tabulate(layout: Layout, z: Array, start: int, values: Array, slopes: Array, bends: Array) -> None:
-    """Each polynomial in use, with its first two derivatives by z."""
+def _tabulate(layout: Layout, z: Array, start: int, values: Array, slopes: Array, curvatures: Array) -> None:
+    """Each polynomial in use, with two derivatives by z, from the recurrence √n·Hₙ = s·Hₙ₋₁ − √(n − 1)·Hₙ₋₂."""
     for letter in range(len(layout.firsts) - 1):
         first, end = layout.firsts[letter], layout.firsts[letter + 1]
         if first == end:
             continue
-        source, taming = z[letter // 2, start:], (letter % 2) / layout.bound**2
-        s, s1, s2 = values[first + 1], slopes[first + 1], bends[first + 1]
+        source = z[letter // 2, start:]
+        taming = (letter % 2) / layout.bound**2
+        s, s1, s2 = values[first + 1], slopes[first + 1], curvatures[first + 1]
         for k in range(LANES):
             q = 1 / np.sqrt(1 + taming * source[k] * source[k])
-            values[first, k], s[k], s1[k] = 1.0, source[k] * q, q * q * q
+            values[first, k] = 1.0
+            s[k] = source[k] * q
+            s1[k] = q * q * q
             s2[k] = -3 * taming * source[k] * s1[k] * q * q
         for row in range(first + 2, end):
             root, lower = np.sqrt(row - first), np.sqrt(row - first - 1)
-            last, before, value, slope, bend = values[row - 1], values[row - 2], values[row], slopes[row], bends[row]
+            last, before = values[row - 1], values[row - 2]
+            value, slope, curvature = values[row], slopes[row], curvatures[row]
             for k in range(LANES):
                 value[k] = (s[k] * last[k] - lower * before[k]) * (1 / root)
             for k in range(LANES):
                 slope[k] = root * last[k] * s1[k]
             for k in range(LANES):
-                bend[k] = root * (lower * before[k] * s1[k] * s1[k] + last[k] * s2[k])
+                curvature[k] = root * (lower * before[k] * s1[k] * s1[k] + last[k] * s2[k])
 
 
 @kernel(FUSED)
@@ -56,11 +62,9 @@ def _multiply_out(layout: Layout, values: Array, products: Array) -> None:
     for k in range(LANES):
         products[0, k] = 1.0
     for index in range(1, len(layout.products)):
-        target, earlier, factor = (
-            products[index],
-            products[layout.products[index, 0]],
-            values[layout.products[index, 1]],
-        )
+        target = products[index]
+        earlier = products[layout.products[index, 0]]
+        factor = values[layout.products[index, 1]]
         for k in range(LANES):
             target[k] = earlier[k] * factor[k]
 
@@ -69,13 +73,13 @@ def _multiply_out(layout: Layout, values: Array, products: Array) -> None:
 def evaluate(layout: Layout, coefficients: Array, z: Array, sums: Array, gradients: Array) -> None:
     """Adds the sum to `sums`, and its derivatives by z to `gradients` unless that has no rows."""
     rows, count = layout.firsts[-1], len(layout.products)
-    values, slopes, bends = aligned_rows(rows, z), aligned_rows(rows, z), aligned_rows(rows, z)
+    values, slopes, curvatures = aligned_rows(rows, z), aligned_rows(rows, z), aligned_rows(rows, z)
     products, shares = aligned_rows(count, z), aligned_rows(count, z)
     weights = np.zeros(count)
     for feature in range(len(coefficients)):
         weights[layout.places[feature]] = coefficients[feature]
     for start in range(0, z.shape[1], LANES):
-        _tabulate(layout, z, start, values, slopes, bends)
+        _tabulate(layout, z, start, values, slopes, curvatures)
         if len(gradients):
             _multiply_out(layout, values, products)
         # Horner's rule: a product's share is its coefficient plus those of the products that are built on it.

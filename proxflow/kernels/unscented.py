@@ -53,7 +53,7 @@ _DRIFT, _NOISE, _SENSORS = range(3)
 
 
 class Tapes(NamedTuple):
-    """The tapes of the drift's step, the amplitudes and each sensor. They read the states, the step and the known."""
+    """The tapes of the drift's step, the amplitudes and each sensor. They read the states, the step and the times."""
 
     code: Array
     bounds: Array
@@ -94,7 +94,7 @@ class Workspace(NamedTuple):
 
 
 @kernel(allocates=True)
-def sweep(
+def forward_pass(
     kinds: Array,
     places: Array,
     beliefs: Beliefs,

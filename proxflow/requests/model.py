@@ -28,7 +28,7 @@ class Model:
     def __init__(self, request: Request, limits: Limits, free: Sequence[str] = ()) -> None:
         self.request, self._limits = request, limits
         self.free = tuple(free)
-        for name in set(free) - request.model.parameters.keys():
+        for name in (name for name in free if name not in request.model.parameters):
             raise RequestError.at(
                 f"'{name}' is not a parameter.{suggest(name, request.model.parameters)}", "model", "parameters"
             )

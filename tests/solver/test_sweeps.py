@@ -1,4 +1,6 @@
-"""The compiled sweeps, beside the filters' own steps."""
+"""The compiled forward passes, beside the filters' own steps."""
+
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import pytest
 import proxflow
 from api_schemas.limits import Limits
 from benchmarks.cases import sde
+from benchmarks.speed.gaussian_filters import linear, swinging
 from proxflow.common.run import Run
 from proxflow.requests.model import Model
 from proxflow.requests.reading import read_request
@@ -23,6 +26,7 @@ OTHER = {"times": OTHER_TIMES, "values": [1, 0.4, -0.5], "function": "x + v", "c
 COLUMN = np.where(np.isnan(GAPS[:, 0]), np.nan, 1 + TIMES / 9)
 KICK = {"events": {"kick": {"at": [0, 0.5, 0.6, 2, 2.2], "then": {"v": "0.9*v + 0.1*t"}}}}
 PUSH = {"times": [0, 0.33, 1, 2.5], "values": [0, 0.3, -0.2, 0.1]}
+RING = [f"x{index}" for index in range(16)]
 
 
 def spring(observations=BOTH, force="-x", noise=0.2, covariance=0.05, model=(), **rest):
@@ -67,6 +71,17 @@ LINEAR = {
 BENT = {
     "a pendulum": spring([OTHER | {"function": "sin(x + v)"}, BOTH | {"values": GAPS}], force="-sin(x)"),
     "a noise that varies": spring(noise="0.2 + 0.01*x"),
+    "short intervals": spring(BOTH | {"times": TIMES / 20}, force="sin(9*t) - sin(x)", times=[0.1]),
+    "too many states for one block": sde(
+        [f"sin({other}) - {own}" for own, other in zip(RING, np.roll(RING, 1), strict=True)],
+        0.2,
+        [1] * len(RING),
+        0.05,
+        [1.25],
+        RING,
+        observations=OTHER | {"function": "x0"},
+        ensemble=128,
+    ),
     "an angle": spring(OTHER | {"values": [7.3, 0.4, -6.8], "periods": ["2*pi"]}),
 }
 DECLINED = {
@@ -76,11 +91,11 @@ DECLINED = {
 }
 
 
-def both_ways(request, monkeypatch):
-    """With whether a sweep took the first."""
+def both_ways(request, monkeypatch, **options):
+    """With whether a compiled pass took the first."""
     traced, found = GaussianFilter.traced, []
     monkeypatch.setattr(GaussianFilter, "traced", lambda *given: found.append(traced(*given)) or found[-1])
-    swept = proxflow.propagate(request, threads=2)
+    swept = proxflow.propagate(request, threads=2, **options)
     monkeypatch.setattr(GaussianFilter, "traced", lambda *_: None)
     return swept, proxflow.propagate(request, threads=1), found[0] is not None
 
@@ -98,7 +113,7 @@ CASES += [("unscented", name, request) for name, request in (EITHER | BENT).item
 
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize(("filter", "name", "job"), CASES, ids=[f"{filter}, {name}" for filter, name, _ in CASES])
-def test_a_sweep_gives_what_the_filter_s_own_steps_do(filter, name, job, smooth, monkeypatch):
+def test_a_compiled_pass_gives_what_the_filter_s_own_steps_do(filter, name, job, smooth, monkeypatch):
     monkeypatch.setattr("proxflow.sequential.timeline.HISTORY_INSTANTS", 24)
     monkeypatch.setattr("proxflow.sequential.verdict._checking_run", lambda _: None)
     swept, stepped, was_swept = both_ways(job | {"filter": filter, "smooth": smooth}, monkeypatch)
@@ -112,18 +127,18 @@ def test_a_sweep_gives_what_the_filter_s_own_steps_do(filter, name, job, smooth,
 
 
 @pytest.mark.parametrize("name", DECLINED)
-def test_a_sweep_declines_what_it_cannot_hold(name, monkeypatch):
+def test_a_compiled_pass_declines_what_it_cannot_hold(name, monkeypatch):
     monkeypatch.setattr("proxflow.sequential.timeline.HISTORY_INSTANTS", 10)
     swept, stepped, was_swept = both_ways(DECLINED[name] | {"filter": "kalman"}, monkeypatch)
     assert not was_swept and swept.log_likelihood == stepped.log_likelihood
 
 
-def test_a_sweep_that_overflows_fails_as_the_filter_does():
+def test_a_compiled_pass_that_overflows_fails_as_the_filter_does():
     with pytest.raises(proxflow.SolveError, match="not finite at t = "):
         proxflow.propagate(spring(OTHER, force="9*x", times=[400], filter="kalman"))
 
 
-def test_a_long_sweep_can_be_cancelled():
+def test_a_long_pass_can_be_cancelled():
     def cancel(done):
         if 0 < done < 0.9:
             raise KeyError
@@ -132,21 +147,82 @@ def test_a_long_sweep_can_be_cancelled():
         proxflow.propagate(settling() | {"filter": "unscented"}, progress=cancel)
 
 
-def family_of(request, run):
+@pytest.mark.parametrize(("noise", "steps", "tolerance"), [(0.1, 2, 1e-4), (100, 4, 3e-3)])
+def test_one_pair_of_steps_takes_an_interval_only_if_its_noise_is_small(noise, steps, tolerance, monkeypatch):
+    """Runge-Kutta steps are exact for a chain of integrals, so their error says nothing of the noise's."""
+    monkeypatch.setattr("proxflow.sequential.timeline.HISTORY_INSTANTS", 3)
+    seen = {"times": [1], "values": [0], "function": "x", "covariance": 1e9}
+    request = sde(["v", "a", 0], [0, 0, noise], [0, 0, 0], 1, [1], "xva", observations=seen, ensemble=128)
+    found, exact = (proxflow.propagate(request | {"filter": name}) for name in ("unscented", "kalman"))
+    assert found.diagnostics["steps"] == steps
+    np.testing.assert_allclose(found.covariance, exact.covariance, rtol=tolerance)
+
+
+@pytest.mark.parametrize(("noise", "is_checked"), [(0.1, False), (0.4, True)])
+def test_paths_check_a_long_run_unless_every_step_is_nearly_linear(noise, is_checked, monkeypatch):
+    checks = []
+    monkeypatch.setattr("proxflow.sequential.verdict._checking_run", checks.append)
+    proxflow.propagate(swinging(1000, noise))
+    assert bool(checks) == is_checked
+
+
+def test_a_compiled_pass_keeps_within_the_limit_on_memory(monkeypatch):
+    """Each uneven interval has matrices of its own."""
+    times = np.cumsum(np.random.default_rng(0).uniform(1, 2, 400))
+    request = linear(24, 400) | {"times": times[-1:], "ensemble": 128, "smooth": True}
+    request["observations"] |= {"times": times, "values": np.zeros(400), "function": "x0"}
+    roomy, tight = (Limits(max_memory_bytes=megabytes * 2**20) for megabytes in (100, 20))
+    proxflow.propagate(request)
+    tracemalloc.start()
+    proxflow.propagate(request, limits=roomy)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < roomy.max_memory_bytes
+    with monkeypatch.context() as patch:
+        assert both_ways(request, patch, limits=roomy)[2]
+    assert not both_ways(request, monkeypatch, limits=tight)[2]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"values": GAPS, "gate": "2 + 2"},
+        {"values": np.asfortranarray(GAPS, np.float32), "times": np.arange(9) / 8},
+        {"values": np.full(9, np.nan)},
+        {"values": GAPS[:, 0]},
+        {"values": GAPS[1:]},
+        {"values": VALUES > 0},
+        {"values": np.where(np.isnan(GAPS), np.inf, GAPS)},
+        {"times": TIMES[::-1]},
+        {"times": np.arange(9)},
+    ],
+)
+def test_a_sensor_s_arrays_are_read_as_its_lists_are(changes):
+    def outcome(sensor):
+        try:
+            return proxflow.propagate(spring(sensor)).observations.log_likelihood.tolist()
+        except proxflow.RequestError as error:
+            return error.errors
+
+    sensor = BOTH | changes
+    assert outcome(sensor) == outcome(sensor | {name: sensor[name].tolist() for name in ("times", "values")})
+
+
+def likelihood_of(request, run):
     request["model"]["parameters"] = {"k": 1, "s": 0.2, "r": 0.1}
     model = Model(read_request(request), Limits(), ["k", "s", "r"])
     return LinearLikelihood(model, model.request.model.parameters, run), Runner(model, run, Choices("kalman"))
 
 
-def test_a_family_gives_the_filter_s_likelihood_or_leaves_it_to_the_filter(monkeypatch):
+def test_a_linear_likelihood_gives_the_filter_s_likelihood_or_leaves_it_to_the_filter(monkeypatch):
     sensors = [BOTH | {"values": GAPS, "covariance": [["r", 0.01], [0.01, 0.1]]}, OTHER | {"function": "k*x + s"}]
     monkeypatch.setattr(GaussianFilter, "traced", lambda *_: None)
     with Run().active() as run:
-        family, runner = family_of(spring(sensors, force="s - k*x", noise="sqrt(s)"), run)
+        compiled, runner = likelihood_of(spring(sensors, force="s - k*x", noise="sqrt(s)"), run)
         for values in ({"k": 2, "s": 0.5, "r": 0.3}, {"k": 0, "s": 0, "r": 1}, {"k": 1e4, "s": 1, "r": 0.01}):
-            np.testing.assert_allclose(family.logs(values), runner.trial(values)[0], rtol=1e-9, atol=1e-9)
+            np.testing.assert_allclose(compiled.logs(values), runner.trial(values)[0], rtol=1e-9, atol=1e-9)
         for values in ({"r": -1}, {"s": -1}, {"r": 0.001}, {"k": np.inf}, {"k": -1e9}):
-            assert family.logs({"k": 1, "s": 1, "r": 1} | values) is None
+            assert compiled.logs({"k": 1, "s": 1, "r": 1} | values) is None
 
 
 @pytest.mark.parametrize(
@@ -159,12 +235,12 @@ def test_a_family_gives_the_filter_s_likelihood_or_leaves_it_to_the_filter(monke
         {"observations": OTHER | {"columns": {"c": [1, 2, 3]}, "covariance": "r*c"}},
     ],
 )
-def test_a_family_declines_parameters_that_may_set_more_than_coefficients(changes):
+def test_a_linear_likelihood_declines_parameters_that_may_set_more_than_coefficients(changes):
     with Run().active() as run, pytest.raises(DeclinedError):
-        family_of(spring(**changes), run)
+        likelihood_of(spring(**changes), run)
 
 
-def test_a_fit_drops_a_family_that_disagrees_with_the_filter_at_the_estimate(monkeypatch):
+def test_a_fit_drops_a_linear_likelihood_that_disagrees_with_the_filter_at_the_estimate(monkeypatch):
     request = spring(OTHER, force="k - x", model={"parameters": {"k": 1}}, fit={"parameters": ["k"]})
     right, logs = proxflow.propagate(request).fit.estimate, LinearLikelihood.logs
     monkeypatch.setattr(LinearLikelihood, "logs", lambda self, values: logs(self, {"k": 2 * values["k"] - 1}))

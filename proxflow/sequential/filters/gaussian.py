@@ -111,14 +111,14 @@ class GaussianFilter(PathlessFilter):
 
     @abstractmethod
     def forward_pass(self, belief: GaussianBelief, marks: Marks, end: float) -> Filtered:
-        """Runs its kernel from the start to the `sweep_end`. It may raise DeclinedError."""
+        """Runs its kernel from the start to the `pass_end`. It may raise DeclinedError."""
 
-    def sweep_end(self, timeline: Timeline) -> float:
+    def pass_end(self, timeline: Timeline) -> float:
         return float(self._last_reading)
 
     def traced(self, belief: GaussianBelief, timeline: Timeline) -> tuple[Swept, Marks, Filtered] | None:
         """Runs the compiled pass, and leaves the laws at the marks as arrays."""
-        marks = timeline.marks(end := self.sweep_end(timeline), self.most_instants)
+        marks = timeline.marks(end := self.pass_end(timeline), self.most_instants)
         try:
             with self.setup.run.clock("proximal"):
                 filtered = self.forward_pass(belief, marks, end)

@@ -107,8 +107,8 @@ class KalmanFilter(GaussianFilter):
             self._narrow(series.sensor, series.spreads.diagonal(0, 1, 2), series.errors.diagonal(0, 1, 2))
         return filtered
 
-    def sweep_end(self, timeline: Timeline) -> float:
-        return timeline.end if self._holds_forecast else super().sweep_end(timeline)
+    def pass_end(self, timeline: Timeline) -> float:
+        return timeline.end if self._holds_forecast else super().pass_end(timeline)
 
     def density_error(self, belief: GaussianBelief) -> float:
         return self._flow.error

@@ -20,8 +20,8 @@ from proxflow.sequential.timeline import EARLY, LATE, OUTPUT, Marks
 
 _MOST_NUMBERS = 2**24
 """Matrices that fill more are so large that a turn through Python for each costs little beside them."""
-_COPIES = 12
-"""At its peak, a pass holds up to so many arrays the size of its largest."""
+_COPIES = 16
+"""At its peak, a pass holds up to so many arrays the size of its largest: 15 for one state, and 4 to 6 for many."""
 _LARGEST = 1e140
 """A larger mean or spread has a square that is close to overflow."""
 

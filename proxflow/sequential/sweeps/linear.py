@@ -77,7 +77,7 @@ class KalmanPass(ForwardPass):
         self._cache.forms.fill(-1)
         model = self.moves, self.readings, (self.matrices, self.offsets)
         for kinds, places, time in self._stretches:
-            if not kalman.sweep(kinds, places, self.beliefs, *model, self.innovations, self._cache):
+            if not kalman.forward_pass(kinds, places, self.beliefs, *model, self.innovations, self._cache):
                 return False
             self.report(time, self._run)
         return True

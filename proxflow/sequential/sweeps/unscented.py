@@ -72,7 +72,7 @@ def unscented_pass(
     totals[[STOP, TIME]] = scenario.request.start_time
     forward.begin(law)
     for kinds, places, time in forward.stretches([steps], _STRETCH):
-        is_done = unscented.sweep(
+        is_done = unscented.forward_pass(
             kinds, places, forward.beliefs, by_slot, tapes, schedule, readings, forward.innovations, work
         )
         judge(time, totals[LARGEST], totals[SQUARES])
