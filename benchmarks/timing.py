@@ -3,7 +3,7 @@
 import itertools
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 
@@ -32,13 +32,19 @@ def race(*calls: Callable[[], Any], rounds: int = 5, warm: bool = True) -> list[
 
 
 def cheapest(
-    settings: Iterable[Any], way: Callable[[Any], Callable[[], Any]], passes: Callable[[Timed], bool], rounds: int
+    settings: Sequence[Any], way: Callable[[Any], Callable[[], Any]], passes: Callable[[Timed], bool], rounds: int
 ) -> Any:
     """The first of the settings whose rounds pass, or else the last."""
-    for setting in settings:
-        if passes(race(way(setting), rounds=rounds, warm=False)[0]):
-            break
-    return setting
+    passing = (one for one in settings[:-1] if passes(race(way(one), rounds=rounds, warm=False)[0]))
+    return next(passing, settings[-1])
+
+
+def nearly_as_good(
+    settings: Sequence[Any], way: Callable[[Any], Callable[[], Any]], error: Callable[[Timed], float], rounds: int
+) -> Any:
+    """The first of the settings that leaves the error within 5% of that of the last."""
+    least = error(race(way(settings[-1]), rounds=rounds, warm=False)[0])
+    return cheapest(settings, way, lambda timed: error(timed) <= 1.05 * least, rounds)
 
 
 def is_unbiased(exact: float, timed: Timed) -> bool:

@@ -22,9 +22,9 @@ from benchmarks.speed import (
 PARTS = {
     part.__name__: part
     for part in (
-        *(densities.default_job, densities.stepwise_job, densities.one_update, densities.mean_field),
-        *(densities.time_to_error, densities.fine_density),
-        *(paths.paths, paths.heston, paths.orbit, paths.dimers, paths.decision, paths.threshold, tables.long_table),
+        *(densities.default_job, densities.stepwise_job, densities.one_update, densities.fine_density),
+        *(paths.paths, paths.heston, paths.dimers, paths.decision, paths.rare_chance),
+        *(paths.threshold, tables.long_table),
         *(filters.particle_filter, filters.smoothing, filters.filter_step, filters.tracks),
         *(gaussian_filters.kalman, gaussian_filters.nile, gaussian_filters.unscented, gaussian_filters.kalman_step),
         *(path_filters.epidemic, path_filters.epidemic_fit, path_filters.ensemble_kalman),

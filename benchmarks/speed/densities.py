@@ -1,41 +1,56 @@
 """Rows for jobs that return a density."""
 
 from collections.abc import Callable
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
 import proxflow
 from benchmarks.cases import CASES, density_errors
 from benchmarks.hard_cases import HARD_CASES, error_of
-from benchmarks.speed.table import STEPWISE, WELL, Rows, times_as_fast, times_the_time, with_error
-from benchmarks.timing import duration, race
+from benchmarks.speed.table import STEPWISE, WELL, Rows, times_as_fast, with_error
+from benchmarks.timing import Timed, cheapest, duration, nearly_as_good, race, seeded
 from proxflow.densities.stepwise.update import Values
-from proxflow.examples import example
 
 WELL_LAW, TIMES = CASES["double_well"].law, WELL["times"]
-GOAL, FINE_GOAL = 0.04, 0.002
+FINE_GOAL = 0.002
+Estimates = list[tuple[np.ndarray, np.ndarray]]
+"""For each time, points and their log density."""
 
 
-def well_error(points: list[np.ndarray], logs: list[np.ndarray]) -> float:
-    """At the worst time."""
-    rows = zip(TIMES, points, logs, strict=True)
-    return max(np.abs(found - WELL_LAW(time).log_density(cloud)).mean() for time, cloud, found in rows)
+def well_error(timed: Timed) -> float:
+    """The mean over the rounds, at the worst time."""
+    errors = [
+        [
+            np.abs(logs - WELL_LAW(time).log_density(points)).mean()
+            for time, (points, logs) in zip(TIMES, one, strict=True)
+        ]
+        for one in timed.values
+    ]
+    return float(np.mean(errors, axis=0).max())
 
 
 def default_job(client: proxflow.Client) -> Rows:
     from benchmarks.speed.peers import wells
 
-    solve = wells.diffrax_paths(wells.well_drift, 2**0.5, TIMES, 0.005)
+    def peer(setting: tuple[int, float]) -> Callable[[], Estimates]:
+        paths, step = setting
+        solve = wells.diffrax_paths(wells.well_drift, 2**0.5, TIMES, step)
 
-    def rival() -> tuple[np.ndarray, list[np.ndarray]]:
-        clouds = solve(np.random.default_rng(1).normal(2, 2, (20_000, 2)))
-        return clouds[:, :1000], wells.kernel_estimates(clouds, 1000)
+        def estimates(seed: int) -> Estimates:
+            clouds = solve(np.random.default_rng(seed).normal(2, 2, (paths, 2)), seed)
+            return list(zip(clouds[:, :1000], wells.kernel_estimates(clouds, 1000), strict=True))
 
-    ours, theirs = race(lambda: client.propagate(WELL), rival, rounds=7)
+        return seeded(estimates)
+
+    settings = sorted(product((15_000, 20_000), (0.01, 0.005, 0.004, 0.003, 0.002)), key=lambda one: one[0] / one[1])
+    paths, step = nearly_as_good(settings, peer, well_error, 5)
+    ours, theirs = race(lambda: client.propagate(WELL), peer((paths, step)), rounds=7)
     yield (
         "Default `double_well` job, over HTTP",
         with_error(ours.seconds, density_errors(ours.value, WELL_LAW).max()),
-        f"diffrax and `gaussian_kde`: {with_error(theirs.seconds, well_error(*theirs.value))}",
+        f"diffrax and `gaussian_kde`, {paths:,} paths, step {step}: {with_error(theirs.seconds, well_error(theirs))}",
         times_as_fast(ours.seconds, theirs.seconds),
     )
 
@@ -43,17 +58,16 @@ def default_job(client: proxflow.Client) -> Rows:
 def stepwise_job(client: proxflow.Client) -> Rows:
     from benchmarks.speed.peers import wells
 
+    def peer(sweeps: int) -> Callable[[], Estimates]:
+        return partial(wells.pot_recursion, TIMES, 0.001, 0.05, sweeps)
+
+    sweeps = nearly_as_good((1, 2, 3, 100), peer, well_error, 1)
     client.propagate(STEPWISE)  # POT has nothing to warm up, and takes seconds.
-    ours, theirs = race(
-        lambda: client.propagate(STEPWISE),
-        lambda: wells.pot_recursion(TIMES, 0.001, 0.05),
-        rounds=5,
-        warm=False,
-    )
+    ours, theirs = race(lambda: client.propagate(STEPWISE), peer(sweeps), rounds=3, warm=False)
     yield (
         "`paper_double_well` job, over HTTP",
         with_error(ours.seconds, density_errors(ours.value, WELL_LAW).max()),
-        f"NumPy and POT: {with_error(theirs.seconds, well_error(*zip(*theirs.value, strict=True)))}",
+        f"NumPy and POT, `numItermax` {sweeps}: {with_error(theirs.seconds, well_error(theirs))}",
         times_as_fast(ours.seconds, theirs.seconds),
     )
 
@@ -83,68 +97,27 @@ def one_update(client: proxflow.Client) -> Rows:
     )
 
 
-def smallest_ensemble(name: str) -> tuple[int, Callable[[], proxflow.Result], float]:
-    """The first of some sizes whose error, averaged over three seeds, is within the goal."""
-    request, law = CASES[name]
-    for size in (2_500, 5_000, 10_000, 20_000, 40_000, 80_000, 160_000):
-        results = [proxflow.propagate(request | {"ensemble": size, "seed": seed}) for seed in (1, 2, 3)]
-        if (error := np.mean([density_errors(result, law).max() for result in results])) <= GOAL:
-            break
-    return size, lambda: proxflow.propagate(request | {"ensemble": size, "seed": 1}), error
-
-
-def time_to_error(client: proxflow.Client) -> Rows:
-    from benchmarks.speed.peers import wells
-
-    points = proxflow.propagate(WELL).points
-    for cells in (48, 64, 80, 96, 128):
-        solve = wells.fokker_planck(wells.PAPER, cells, TIMES)
-        grid_error = well_error(points, [log(cloud) for log, cloud in zip(solve(), points, strict=True)])
-        if grid_error <= GOAL:
-            break
-    size, call, error = smallest_ensemble("double_well")
-    ours, theirs = race(call, solve)
-    yield (
-        f"To an error of {GOAL}, planar",
-        f"{with_error(ours.seconds, error)}, {size:,} paths",
-        f"py-pde: {with_error(theirs.seconds, grid_error)}, {cells}×{cells // 2} cells",
-        times_as_fast(ours.seconds, theirs.seconds),
-    )
-    size, call, error = smallest_ensemble("wells_6d")
-    ours = race(call, rounds=3)[0]
-    yield (
-        f"To an error of {GOAL}, six states",
-        f"{with_error(ours.seconds, error)}, {size:,} paths",
-        "No grid fits",
-        "",
-    )
-
-
 def fine_density(client: proxflow.Client) -> Rows:
     from benchmarks.speed.peers import wells
 
     request, reference = HARD_CASES["two_wells"]
     points, exact = reference(proxflow.propagate(request))
-    for cells in range(64, 257, 16):
-        solve = wells.fokker_planck(wells.TWO_WELLS, cells, request["times"])
-        if (grid_error := np.abs(solve()[-1](points) - exact).mean()) <= FINE_GOAL:
-            break
-    ours, theirs = race(lambda: proxflow.propagate(request), solve, rounds=9)
+    solver = cache(partial(wells.fokker_planck, request["times"][-1]))
+
+    def peer(setting: tuple[int, float]) -> Callable[[], object]:
+        """Its operators are compiled only once for each grid."""
+        cells, tolerance = setting
+        return partial(solver(cells), tolerance)
+
+    def error(timed: Timed) -> float:
+        return float(np.abs(timed.value(points) - exact).mean())
+
+    settings = list(product((72, 76, 80, 96), (0.1, 0.03, 0.01, 0.001)))
+    cells, tolerance = cheapest(settings, peer, lambda timed: error(timed) <= FINE_GOAL, 1)
+    ours, theirs = race(lambda: proxflow.propagate(request), peer((cells, tolerance)), rounds=9)
     yield (
         f"To an error of {FINE_GOAL}, planar",
         with_error(ours.seconds, error_of(ours.value, reference)),
-        f"py-pde: {with_error(theirs.seconds, grid_error)}, {cells}×{cells} cells",
+        f"py-pde, {cells}×{cells} cells, tolerance {tolerance}: {with_error(theirs.seconds, error(theirs))}",
         times_as_fast(ours.seconds, theirs.seconds),
-    )
-
-
-def mean_field(client: proxflow.Client) -> Rows:
-    request = example("paper_mckean_vlasov") | {"seed": 1}
-    alone = request | {"model": request["model"] | {"interaction": None}}
-    ours, bare = race(lambda: proxflow.propagate(request), lambda: proxflow.propagate(alone))
-    yield (
-        "`paper_mckean_vlasov` job",
-        duration(ours.seconds),
-        f"With no interaction: {duration(bare.seconds)}",
-        times_the_time(ours.seconds, bare.seconds),
     )

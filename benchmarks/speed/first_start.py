@@ -29,7 +29,6 @@ def cold_start(client: proxflow.Client) -> Rows:
     starts: dict[str, Callable[[dict[str, str]], float | None]] = {
         "Default job in a new process": partial(_python, f"proxflow.propagate({WELL!r})"),
         "`proxflow serve`, to its first result": served,
-        "`warm_up()`, for every kernel": partial(_python, "proxflow.warm_up()"),
     }
     for work, start in starts.items():
         with tempfile.TemporaryDirectory() as folder:

@@ -22,13 +22,8 @@ def _pulled(text: str, **tables: Any) -> Request:
 def long_table(client: proxflow.Client) -> Rows:
     """In process and on one thread. The time includes reading the table."""
     even, side = np.linspace(-10, 10, _ROWS), np.geomspace(0.01, 10, _ROWS // 2)
-    kinds = {
-        "even": (even, "linear"),
-        "even, `smooth`": (even, "smooth"),
-        "at random": (np.sort(np.random.default_rng(0).uniform(-10, 10, _ROWS)), "linear"),
-        "crowded over three decades": (np.r_[-side[::-1], side], "linear"),
-    }
-    tables = [{"points": points, "values": np.tanh(points), "between": between} for points, between in kinds.values()]
+    kinds = {"even": even, "crowded over three decades": np.r_[-side[::-1], side]}
+    tables = [{"points": points, "values": np.tanh(points)} for points in kinds.values()]
     requests = [_pulled("tanh(x)"), *(_pulled("pull(x)", pull=table) for table in tables)]
     formula, *others = race(*(partial(proxflow.propagate, request, threads=1) for request in requests))
     for kind, one in zip(kinds, others, strict=True):

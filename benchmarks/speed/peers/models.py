@@ -1,9 +1,13 @@
 """Programs that are made for one kind of model each."""
 
+import logging
+
 import numpy as np
 import pyddm
 import QuantLib as ql
 import rebop
+
+logging.getLogger("pyddm").setLevel(logging.ERROR)  # It warns of cells over 0.01, whose error is measured here.
 
 
 def heston_put(steps: int, paths: int, seed: int) -> float:
@@ -28,14 +32,14 @@ def monomers(paths: int, seed: int) -> float:
     return float(np.mean(ends))
 
 
-def choices(step: float) -> np.ndarray:
-    """The probabilities of the upper and the lower bound by t = 0.5 and 1, on a grid as fine in x as in t."""
+def choices(cell: float, step: float) -> np.ndarray:
+    """The probabilities of the upper and the lower bound by t = 0.5 and 1."""
     model = pyddm.gddm(
         drift=lambda x: 1.2 - 10 * x,
         noise=1,
         bound=lambda t: 0.8 * np.exp(-0.8 * t),
         mixture_coef=0,
-        dx=step,
+        dx=cell,
         dt=step,
         T_dur=1,
     )

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 CORES = os.cpu_count() or 1
 # One device for each core. XLA does not spread a loop of small steps over threads by itself.
@@ -37,8 +37,8 @@ def well_drift(x: Any) -> Any:
 
 def diffrax_paths(
     drift: Callable[[Any], Any], amplitude: float, times: list[float], step: float
-) -> Callable[[np.ndarray], np.ndarray]:
-    """From n×d points to T×n×d. Each core steps its share as one array, which beats vmap, on forward-only noise."""
+) -> Callable[[np.ndarray, int], np.ndarray]:
+    """From n×d points and a seed to T×n×d. Each core steps its share as one array, which beats vmap."""
 
     def solve(start: jax.Array, key: jax.Array) -> jax.Array:
         noise = diffrax.ControlTerm(
@@ -49,12 +49,19 @@ def diffrax_paths(
         options = {"saveat": diffrax.SaveAt(ts=times), "adjoint": diffrax.ForwardMode(), "max_steps": None}
         return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, times[-1], step, start, **options).ys
 
-    spread, keys = jax.pmap(solve), jax.random.split(jax.random.key(1), CORES)
-    return lambda start: np.concatenate(np.asarray(spread(start.reshape(CORES, -1, start.shape[1]), keys)), axis=1)
+    spread = jax.pmap(solve)
+
+    def solve_all(start: np.ndarray, seed: int) -> np.ndarray:
+        keys = jax.random.split(jax.random.key(seed), CORES)
+        return np.concatenate(np.asarray(spread(start.reshape(CORES, -1, start.shape[1]), keys)), axis=1)
+
+    return solve_all
 
 
 def kernel_estimates(clouds: np.ndarray, count: int) -> list[np.ndarray]:
-    """SciPy's log density at the first `count` points of each cloud."""
+    """SciPy's log density at the first `count` points of each cloud, or NaN if a path has blown up."""
+    if not np.abs(clouds).max() < 1e6:
+        return [np.full(count, np.nan)] * len(clouds)
     with ThreadPoolExecutor(CORES) as pool:
         estimates = [stats.gaussian_kde(cloud.T) for cloud in clouds]
         parts = [np.array_split(cloud[:count].T, CORES, axis=1) for cloud in clouds]
@@ -65,68 +72,45 @@ def well_energy(points: np.ndarray) -> np.ndarray:
     return double_well(points[:, 0]) + points[:, 1] ** 2 / 2
 
 
-def pot_update(old: np.ndarray, new: np.ndarray, values: np.ndarray, step: float, epsilon: float) -> np.ndarray:
-    """One proximal update of the double well at β = 1, to the paper's tolerance."""
+def pot_update(
+    old: np.ndarray, new: np.ndarray, values: np.ndarray, step: float, epsilon: float, sweeps: int = 100
+) -> np.ndarray:
+    """One proximal update of the double well at β = 1, to the paper's tolerance or for so many sweeps."""
     target, cost = np.exp(-well_energy(old) - 1), ot.dist(old, new) / 2
-    options = {"reg_type": "entropy", "stopThr": 1e-3, "numItermax": 100}
+    options = {"reg_type": "entropy", "stopThr": 1e-3, "numItermax": sweeps}
     return ot.sinkhorn_unbalanced(values, target, cost, epsilon, (np.inf, step), **options).sum(axis=0)
 
 
-def pot_recursion(times: list[float], step: float, epsilon: float) -> list[tuple[np.ndarray, np.ndarray]]:
+def pot_recursion(times: list[float], step: float, epsilon: float, sweeps: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """The paper's double well in NumPy and POT: the points and their log density at each time."""
     generator, found = np.random.default_rng(1), []
     points = generator.normal(2, 2, (400, 2))
     values = stats.norm(2, 2).pdf(points).prod(axis=1)
     for index in range(1, round(times[-1] / step) + 1):
         moved = points + step * well_drift(points) + np.sqrt(2 * step) * generator.standard_normal(points.shape)
-        points, values = moved, pot_update(points, moved, values / values.sum(), step, epsilon)
+        points, values = moved, pot_update(points, moved, values / values.sum(), step, epsilon, sweeps)
         if np.isclose(index * step, times).any():
             level = np.log(np.exp(-ot.dist(points) / (2 * epsilon)).mean(axis=1) / (2 * np.pi * epsilon)).mean()
             found.append((points, np.log(values) - np.log(values).mean() + level))
     return found
 
 
-class Planar(NamedTuple):
-    """A problem for py-pde."""
-
-    drift: Callable[[np.ndarray], np.ndarray]
-    spreading: float
-    """Half the square of the noise."""
-    start: Any
-    """The law of each state."""
-    box: list[list[float]]
-    aspect: int
-    """Cells along the first state for each along the second."""
-    tolerance: float
-    """Of a step in time."""
-
-
-PAPER = Planar(well_drift, 1, stats.norm(2, 2), [[-4.5, 8.5], [-6, 10]], 2, 1e-3)
-TWO_WELLS = Planar(lambda x: x - x**3, 0.5, stats.norm(0.5, 0.5), [[-2.5, 2.7]] * 2, 1, 1e-3)
-
-
-def fokker_planck(
-    problem: Planar, cells: int, times: list[float]
-) -> Callable[[], list[Callable[[np.ndarray], np.ndarray]]]:
-    """On py-pde's compiled operators, with adaptive Runge-Kutta steps. Gives log densities."""
-    grid = pde.CartesianGrid(problem.box, [cells, cells // problem.aspect])
-    first, drift = (
-        problem.start.pdf(grid.cell_coords).prod(axis=-1),
-        np.moveaxis(problem.drift(grid.cell_coords), -1, 0),
-    )
+def fokker_planck(time: float, cells: int) -> Callable[[float], Callable[[np.ndarray], np.ndarray]]:
+    """For two wells, on py-pde's compiled operators. It takes the tolerance of Runge-Kutta steps."""
+    grid = pde.CartesianGrid([[-2.5, 2.7]] * 2, cells)
+    first = stats.norm(0.5, 0.5).pdf(grid.cell_coords).prod(axis=-1)
+    drift = np.moveaxis(grid.cell_coords - grid.cell_coords**3, -1, 0)
     laplace, divergence = (grid.make_operator(name, {"value": 0}) for name in ("laplace", "divergence"))
-
-    def log_density(values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        smooth = RectBivariateSpline(*grid.axes_coords, values)
-        return lambda points: np.log(np.maximum(smooth.ev(*points.T), 1e-6))
 
     def rate(_: float, values: np.ndarray) -> np.ndarray:
         values = values.reshape(grid.shape)
-        return (problem.spreading * laplace(values) - divergence(drift * values)).ravel()
+        return (0.5 * laplace(values) - divergence(drift * values)).ravel()
 
-    def solve() -> list[Callable[[np.ndarray], np.ndarray]]:
-        limits = {"rtol": problem.tolerance, "atol": problem.tolerance / 100}
-        solved = integrate.solve_ivp(rate, (0, times[-1]), first.ravel(), "RK23", times, **limits)
-        return [log_density(values.reshape(grid.shape)) for values in solved.y.T]
+    def solve(tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
+        solved = integrate.solve_ivp(
+            rate, (0, time), first.ravel(), "RK23", [time], rtol=tolerance, atol=tolerance / 100
+        )
+        smooth = RectBivariateSpline(*grid.axes_coords, solved.y.reshape(grid.shape))
+        return lambda points: np.log(np.maximum(smooth.ev(*points.T), 1e-6))
 
     return solve
