@@ -8,7 +8,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.paths.ensemble import Ensemble
-from proxflow.repeats.course import Course, Launcher, advance
+from proxflow.repeats.stepping import Launcher, Stepping, advance
 from proxflow.repeats.sums import Batch, Sums
 from proxflow.repeats.targets import Reader, Target, targets_of
 from proxflow.requests.budget import HISTORY_INSTANTS
@@ -16,26 +16,29 @@ from proxflow.requests.model import Model
 from proxflow.requests.scenario import Scenario
 
 _NUMBERS = 2**19
-"""Of the paths' rows in one batch."""
+"""A batch holds so many numbers, which is 4 MB."""
 
 
 @dataclass(frozen=True)
 class PlainPaths:
-    course: Course
+    """A part of a job that runs `count` independent paths and sums up the targets on them."""
+
+    stepping: Stepping
     targets: list[int]
     place: tuple[int, ...]
-    """In the job, from which its seeds come."""
+    """Its seeds come from this place in the job."""
     count: int
     twin: bool
 
     def solve(self, job: Model, run: Run) -> Batch:
-        scenario = self.course.scenario(job, run)
+        scenario = self.stepping.scenario(job, run)
         with run.clock("paths"):
-            return self.course.follow(scenario, scenario.system, run, partial(self._batches, run))
+            return self.stepping.follow(scenario, scenario.system, run, partial(self._batches, run))
 
     def _batches(self, run: Run, launcher: Launcher) -> Batch:
         every = targets_of(launcher.scenario)
-        targets, found = [every[index] for index in self.targets], []
+        targets = [every[index] for index in self.targets]
+        found = []
         count = -(-self.count // max(_NUMBERS // (launcher.stepper.rows + len(targets)), 1024))
         for index, size in enumerate(np.diff(self.count * np.arange(count + 1) // count).tolist()):
             generator = launcher.generator(*self.place, index)
@@ -50,12 +53,15 @@ def curve_times(scenario: Scenario) -> Array:
 
 
 def _batch(launcher: Launcher, targets: list[Target], pair: list[Ensemble]) -> Batch:
-    read, values, gaps = Reader(launcher.scenario, targets), [], []
+    read = Reader(launcher.scenario, targets)
+    values = []
+    gaps = []
     for stops in launcher.stops(np.array(launcher.scenario.request.times)):
         advance(pair, stops)
         values.append(Sums.of(own := read(pair[0])))
         gaps += [Sums.of(read(twin) - own) for twin in pair[1:]]
-    instants, events = curve_times(launcher.scenario), launcher.scenario.system.rules.events
+    instants = curve_times(launcher.scenario)
+    events = launcher.scenario.system.rules.events
     curves = np.zeros((len(targets), len(instants)))
     for curve, target in zip(curves, targets, strict=True):
         if target.event:

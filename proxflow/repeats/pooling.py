@@ -22,8 +22,10 @@ from proxflow.requests.model import Model
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.runner import Choices, Runner
 
-_PATHS, _FEWEST_PATHS = 2**18, 2**15
-"""In a part: as a rule, and where paths are long."""
+_PATHS = 2**18
+"""A part has so many paths as a rule, which take about half a second."""
+_FEWEST_PATHS = 2**15
+"""A part of long paths still has so many, to outweigh its fixed cost."""
 _WORK = 2e10
 """Instructions times paths that make a part of their own: a few seconds."""
 _BEYOND = 500
@@ -32,7 +34,7 @@ _BEYOND = 500
 
 @dataclass(frozen=True)
 class Share:
-    """The first keeps the job's seed, and gives the returned points."""
+    """A part of the ensemble. The first keeps the job's seed, and gives the returned points."""
 
     index: int
     paths: int
@@ -46,7 +48,7 @@ class Share:
 
 
 def may_be_cut(scenario: Scenario) -> bool:
-    """Not if its paths depend on one another, or something is asked that only all of them together can show."""
+    """A job is not cut if its paths depend on one another, or if it asks what only all of them together can show."""
     request = scenario.request
     is_joined = scenario.sensors or scenario.system.mean_field or isinstance(request.initial, StationaryLaw)
     is_whole = request.regions or any(event.records for event in scenario.system.rules.events)
@@ -72,7 +74,7 @@ def _fewest(scenario: Scenario) -> int:
 
 
 def _planned(scenario: Scenario, run: Run) -> tuple[Scheme, float]:
-    """With the work of one path."""
+    """Returns the work of one path too."""
     analysis = Analysis(scenario, scenario.system, run)
     plan = follow_plan(analysis, None, lambda plan: plan)
     last = getattr(plan.bias, "last", None)
@@ -81,11 +83,14 @@ def _planned(scenario: Scenario, run: Run) -> tuple[Scheme, float]:
 
 
 class _Pool(NamedTuple):
+    """The results of the parts, with each one's share of the paths."""
+
     found: list[Solution]
     shares: Array
 
     def solution(self, scenario: Scenario) -> Solution:
-        first, region = self.found[0], scenario.system.region
+        first = self.found[0]
+        region = scenario.system.region
         mean, covariance = self._moments(
             [one.mean for one in self.found], [one.covariance for one in self.found], region
         )
@@ -139,7 +144,8 @@ class _Pool(NamedTuple):
 
     def _history(self, region: Region) -> History:
         """A part that had to mend its steps has other instants."""
-        times, each = self.found[0].history.times, [one.history for one in self.found]
+        times = self.found[0].history.times
+        each = [one.history for one in self.found]
         means = [_at(times, one.times, one.mean) for one in each]
         return History(times, *self._moments(means, [_at(times, one.times, one.covariance) for one in each], region))
 
@@ -151,7 +157,8 @@ class _Pool(NamedTuple):
         return Estimate(stderr=self._chance_stderr(np.where(spreads > 0, np.nan, values), errors), std=std, **found)
 
     def _event(self, name: str) -> EventRecord:
-        each, changes = [one.events[name] for one in self.found], dict[str, Any]()
+        each = [one.events[name] for one in self.found]
+        changes = dict[str, Any]()
         for field in ("probability", "count"):
             values, errors = (np.array([one[key] for one in each]) for key in (field, f"{field}_stderr"))
             is_floor = (

@@ -22,35 +22,40 @@ from proxflow.paths.integrators.exact_levels import Linear
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.attempts import follow_plan
 from proxflow.paths.planning.scheme import Scheme
-from proxflow.repeats.course import Course
 from proxflow.repeats.plain import PlainPaths, curve_times
 from proxflow.repeats.rare.goal import goal_of
 from proxflow.repeats.rare.runs import PATHS, GuidedRuns, examples
-from proxflow.repeats.rare.scouting import FirstLook, Scouting
+from proxflow.repeats.rare.scouting import Scouting, Survey
 from proxflow.repeats.rare.splitting import Guide
 from proxflow.repeats.rounds import Allowance, Estimator, Found, Rounds
+from proxflow.repeats.stepping import Stepping
 from proxflow.repeats.sums import Batch, Sums
 from proxflow.repeats.targets import Target, targets_of
 from proxflow.requests.model import Model
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.runner import Runner, started
 
-_FIRST_PATHS, _FEWEST_MET = 2**15, 32
+_FIRST_PATHS = 2**15
+"""So many plain paths come first, and show which outcomes are rare."""
+_FEWEST_MET = 32
 """An outcome that fewer of the first paths meet is rare."""
 _FEWEST_RUNS = 24
+"""The scatter of so many runs gives a standard error to about 15%."""
+_FIRST_TWINS = 8
+"""So many of them have twins. A gap scatters far less than a run does, and more are added if it is unsure."""
 _STAGE_STEPS = 40
 """What splitting costs a path at one stage."""
 _KNOWN = 0.25
 """The relative error up to which the scatter of the runs can be trusted."""
 _STIFF = 2000
-"""The span, in the fastest time scale."""
+"""An equation counts as stiff if the span is so many times its fastest time scale."""
 _TIME = 0.7
-"""Of the job's time. The rest is for the plain law, and for a part that runs late."""
+"""The repeats get this share of the job's time. The rest is for the plain law, and for a part that runs late."""
 _INITIAL: TypeAdapter[InitialLaw] = TypeAdapter(InitialLaw)
 
 
 class Answer(NamedTuple):
-    """For one target, at the last so many output times."""
+    """The estimate of one target, at the last so many output times."""
 
     target: Target
     estimator: str
@@ -59,16 +64,22 @@ class Answer(NamedTuple):
     curve: Curve
     paths: int
     missed: str | None
-    guided: tuple[Course, Guide] | None = None
+    guided: tuple[Stepping, Guide] | None = None
 
 
 class Refiner:
+    """It estimates each target of `precision`, and then writes the answers into the plain result."""
+
     def __init__(self, model: Model, parts: Parts, run: Run) -> None:
-        self._model, self._parts, self._run = model, parts, run
-        self._course = parts.once(partial(_first_course, model, run))
-        self._scenario = scenario = self._course.scenario(model, run)
-        self._targets, self._work = targets_of(scenario), model.given.limits.max_work
-        self._checks_bias, self._pace = bool(self._course.halvings), 0.0
+        self._model = model
+        self._parts = parts
+        self._run = run
+        self._stepping = parts.once(partial(_first_stepping, model, run))
+        self._scenario = scenario = self._stepping.scenario(model, run)
+        self._targets = targets_of(scenario)
+        self._work = model.given.limits.max_work
+        self._checks_bias = bool(self._stepping.halvings)
+        self._pace = 0.0
         self._answers: dict[int, Answer | None] = {}
 
     def solve(self) -> None:
@@ -76,14 +87,16 @@ class Refiner:
         every = list(range(len(self._targets)))
         with self._run.part(0.05):
             rounds, allowance = self._rounds(len(every), 1)
-            first, self._pace = rounds.first(self._plain(every), self._course), allowance.pace
+            first = rounds.first(self._plain(every), self._stepping)
+            self._pace = allowance.pace
         rare = [index for index in every if self._is_rare(index, first.batch.values)]
         plain = [index for index in every if index not in rare]
         for left, index in zip(range(len(rare) + bool(plain), 0, -1), rare, strict=False):
             with self._run.part(1 / left):
                 self._answers[index] = self._rare(index, left)
         if plain:
-            (rounds, _), targets = self._rounds(len(every) + 1, 1), [self._targets[index] for index in plain]
+            rounds, _ = self._rounds(len(every) + 1, 1)
+            targets = [self._targets[index] for index in plain]
             found = rounds.finish(self._plain(plain), targets, first._replace(batch=_rows(first.batch, plain)))
             self._answers |= {index: self._answer(index, row, found, "plain", 1) for row, index in enumerate(plain)}
 
@@ -107,11 +120,15 @@ class Refiner:
         return Rounds(self._parts, key, self._scenario.system.dimension, self._checks_bias, allowance), allowance
 
     def _plain(self, targets: list[int]) -> Estimator:
-        return Estimator(lambda course, *order: PlainPaths(course, targets, *order), 1, _FIRST_PATHS, 256)
+        return Estimator(
+            lambda stepping, *order: PlainPaths(stepping, targets, *order), 1, _FIRST_PATHS, _FIRST_PATHS, 256
+        )
 
     def _is_rare(self, index: int, first: Sums) -> bool:
-        """By the number of equal values that would have the same sum and the same sum of squares."""
-        target, scenario, mean = self._targets[index], self._scenario, first.mean[index, -1]
+        """It counts the paths that met the outcome as (Σv)²/Σv², Kish's effective size of the values v."""
+        target = self._targets[index]
+        scenario = self._scenario
+        mean = first.mean[index, -1]
         met = (first.size * mean) ** 2 / (first.squares[index, -1] + first.size * mean**2 or 1)
         if met >= _FEWEST_MET or Certainty(scenario).of_expression(target.node, scenario.request.times[-1]):
             return False
@@ -120,33 +137,40 @@ class Refiner:
         return not mean or goal_of(target.node, scenario.system) is not None
 
     def _rare(self, index: int, left: int) -> Answer | None:
-        course, is_given = self._course, bool(self._scenario.request.step) and not self._scenario.system.rests
-        outline, coarse = self._parts.solve([FirstLook(course, index)], 0.02)[0], course.scheme.grid.steps
+        stepping = self._stepping
+        is_given = bool(self._scenario.request.step) and not self._scenario.system.rests
+        outline = self._parts.solve([Survey(stepping, index)], 0.02)[0]
+        coarse = stepping.scheme.grid.steps
         if not is_given and coarse:
             halvings = max(math.ceil(math.log2(outline.stages / coarse)), 0)
-            course = replace(course, halvings=halvings + self._checks_bias)
-        if not (guide := self._parts.solve([Scouting(course, index, outline)], 0.1)[0]):
+            stepping = replace(stepping, halvings=halvings + self._checks_bias)
+        if not (guide := self._parts.solve([Scouting(stepping, index, outline)], 0.1)[0]):
             return None
         estimator = Estimator(
-            lambda course, *order: GuidedRuns(course, index, guide, *order),
+            lambda stepping, *order: GuidedRuns(stepping, index, guide, *order),
             PATHS,
             _FEWEST_RUNS,
+            _FIRST_TWINS,
             64,
             _STAGE_STEPS * len(guide.stages),
         )
         rounds, allowance = self._rounds(index, left)
-        first, before = rounds.first(estimator, course), self._work / left
+        first = rounds.first(estimator, stepping)
+        before = self._work / left
         found = rounds.finish(estimator, [self._targets[index]], first) if first.batch.values.mean.any() else None
         self._work -= before - allowance.work
         name = "weighted_ensemble" if guide.stages else "importance_sampling"
-        return found and self._answer(index, 0, found, name, PATHS)._replace(guided=(found.course, guide))
+        return found and self._answer(index, 0, found, name, PATHS)._replace(guided=(found.stepping, guide))
 
     def _answer(self, index: int, row: int, found: Found, estimator: str, paths: int) -> Answer:
-        target, (values, _, curves) = self._targets[index], found.batch
-        value, stderr = values.mean[row], found.stderr[row]
+        target = self._targets[index]
+        values, _, curves = found.batch
+        value = values.mean[row]
+        stderr = found.stderr[row]
         missed = found.limit if stderr[-1] > target.wanted.error(value[-1]) else None
         if estimator != "plain" and not target.event:  # Its paths were steered for the last time alone.
-            value, stderr = value[-1:], stderr[-1:]
+            value = value[-1:]
+            stderr = stderr[-1:]
         curve = Curve(curve_times(self._scenario), curves.mean[row])
         return Answer(target, estimator, value, stderr, curve, values.size * paths, missed)
 
@@ -156,8 +180,8 @@ class Refiner:
         return examples(answer.guided[0], index, answer.guided[1], self._model, self._run)
 
 
-def _first_course(model: Model, run: Run) -> Course:
-    """With a step of the second order where there is one, since a tail or a fine figure needs short ones."""
+def _first_stepping(model: Model, run: Run) -> Stepping:
+    """It takes a step of the second order where there is one, since a tail or a fine figure needs short ones."""
     changes = _from_last_reading(model, run) if model.given.sensors else {}
     scenario = started(model.changed(**changes) if changes else model, run)
     if isinstance(scenario.start, SampledStart):
@@ -165,14 +189,16 @@ def _first_course(model: Model, run: Run) -> Course:
             "`precision` needs a start that is known exactly, and this stationary law had to be simulated. Start from "
             "a law of your own, early enough for the paths to forget it."
         )
-    scheme, system, request = _scheme(scenario, run), scenario.system, scenario.request
+    scheme = _scheme(scenario, run)
+    system = scenario.system
+    request = scenario.request
     has_bias = not request.step and not system.rests and request.times[-1] > request.start_time
     if has_bias and scheme.integrator == "exponential":
         has_bias = bool(system.rules.levels) or system.depends_on_time(system.drift)
         # Its exact steps share their noise with a twin only loosely, so it is kept for a stiff equation.
         if has_bias and not request.integrator and Linear(system).fastest_rate * np.ptp(scheme.grid.edges) < _STIFF:
             scheme = _scheme(replace(scenario, request=request.model_copy(update={"integrator": "srk"})), run)
-    return Course(scheme, int(has_bias), changes)
+    return Stepping(scheme, int(has_bias), changes)
 
 
 def _scheme(scenario: Scenario, run: Run) -> Scheme:
@@ -182,7 +208,8 @@ def _scheme(scenario: Scenario, run: Run) -> Scheme:
 
 
 def _from_last_reading(model: Model, run: Run) -> dict[str, Any]:
-    request, last = model.request, float(model.given.reading_times[-1])
+    request = model.request
+    last = float(model.given.reading_times[-1])
     plain = {"method": SamplesMethod(type="samples"), "smooth": False, "entropy": False, "regions": None}
     law = Runner(model.changed(times=[last], **plain), run).solve().as_initial()
     since = {"from": request.start_time}
@@ -206,7 +233,8 @@ def _rows(batch: Batch, rows: list[int]) -> Batch:
 
 def _put(answer: Answer, solution: Solution, found: Examples | None) -> None:
     """A chance that no path has met keeps the error of the plain ensemble, unless a later one bounds it."""
-    target, times = answer.target, slice(-len(answer.value), None)
+    target = answer.target
+    times = slice(-len(answer.value), None)
     record: Any = (solution.events if target.event else solution.expectations)[target.name]
     value, stderr = (record.probability, record.probability_stderr) if target.event else (record.value, record.stderr)
     is_once = bool(target.event) and np.array_equal(record.count, value)
@@ -222,7 +250,8 @@ def _put(answer: Answer, solution: Solution, found: Examples | None) -> None:
         is_sure = target.event.stops or target.name in solution.diagnostics.get("counted_once", ())
         record.count = value.copy()
         record.count_stderr = stderr.copy() if is_sure or not answer.guided else np.maximum(stderr, value)
-    record.curve, record.examples = answer.curve, found
+    record.curve = answer.curve
+    record.examples = found
 
 
 def _bounded(chances: Array, errors: Array) -> Array:

@@ -10,29 +10,40 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.parts import Part, Parts
-from proxflow.repeats.course import Course
+from proxflow.repeats.stepping import Stepping
 from proxflow.repeats.sums import Batch
 from proxflow.repeats.targets import Target
 
 _PART_STEPS = 1e8
 """Paths times steps times states in a part: about half a second."""
-_GROWTH, _MARGIN = 8, 1.1
-"""Of the repeats so far, at most; and over what seems to be needed, so that one more round is rare."""
-_BIAS, _SURE, _KNOWN = 0.5, 2.5, 0.25
-"""Of the error that is wanted: the largest bias, if it is so many standard errors; and the error of a known bias."""
+_GROWTH = 8
+"""One round multiplies the repeats by at most this, since the first ones may misjudge the scatter."""
+_MARGIN = 1.1
+"""A round asks for this multiple of what seems to be needed, so that one more round is rare."""
+_BIAS = 0.5
+"""The step is halved if its bias is over this share of the wanted error."""
+_SURE = 2.5
+"""That bias must also be so many of its own standard errors."""
+_KNOWN = 0.25
+"""Twins are added until the bias is known to this share of the wanted error."""
 _MOST_HALVINGS = 16
+"""A bias that outlasts so many will not go."""
 
 
 class Estimator(NamedTuple):
-    make: Callable[[Course, tuple[int, ...], int, bool], Part[Batch]]
-    """From a place in the job, the number of repeats, and whether they have twins."""
+    """One way to estimate the targets from independent repeats, with its sizes and its cost."""
+
+    make: Callable[[Stepping, tuple[int, ...], int, bool], Part[Batch]]
+    """It makes a part from a place in the job, a number of repeats, and whether they have twins."""
     paths: int
-    """In one repeat."""
+    """One repeat has so many."""
     fewest: int
-    """Repeats for a standard error."""
+    """So many repeats come first, for a standard error."""
+    first_twins: int
+    """So many of those have twins."""
     most_parts: int
     overhead: float = 0.0
-    """For each path, in steps."""
+    """Each path costs as much as so many more steps."""
 
 
 @dataclass
@@ -46,14 +57,16 @@ class Allowance:
 
 
 class Found(NamedTuple):
-    course: Course
+    """What the repeats so far have found, on their latest steps."""
+
+    stepping: Stepping
     batch: Batch
     limit: str | None = None
-    """The one that came first, if any did."""
+    """The limit that stopped them, if any did."""
 
     @property
     def stderr(self) -> Array:
-        """With the bias. That is at most the gap to the twin, if it falls in proportion to the step or faster."""
+        """It counts the bias, which is at most the gap to the twin if it falls as fast as the step or faster."""
         values, gaps, _ = self.batch
         return np.hypot(values.stderr, np.maximum(np.abs(gaps.mean), gaps.stderr))
 
@@ -64,21 +77,31 @@ class Found(NamedTuple):
 
 
 class Rounds:
+    """It runs repeats in rounds, each of which is sized from the scatter of the repeats before it."""
+
     def __init__(self, parts: Parts, key: int, states: int, checks_bias: bool, allowance: Allowance) -> None:
         """Seeds come from the `key`."""
-        self._parts, self._key, self._states, self._checks_bias = parts, key, states, checks_bias
-        self._allowance, self._round = allowance, 0
+        self._parts = parts
+        self._key = key
+        self._states = states
+        self._checks_bias = checks_bias
+        self._allowance = allowance
+        self._round = 0
 
-    def first(self, estimator: Estimator, course: Course) -> Found:
+    def first(self, estimator: Estimator, stepping: Stepping) -> Found:
         """A quarter of it is run whatever the limits say."""
-        count = estimator.fewest // (4 if self._limit(estimator, course, 2 * estimator.fewest) else 1)
-        return Found(course, self._run(estimator, course, count, count * self._checks_bias))
+        count = estimator.fewest // (4 if self._limit(estimator, stepping, 2 * estimator.fewest) else 1)
+        return Found(
+            stepping, self._run(estimator, stepping, count, min(count, estimator.first_twins) * self._checks_bias)
+        )
 
     def finish(self, estimator: Estimator, targets: list[Target], found: Found) -> Found:
         while True:
-            course, (values, gaps, _), wanted = found.course, found.batch, found.wanted(targets)
+            stepping = found.stepping
+            values, gaps, _ = found.batch
+            wanted = found.wanted(targets)
             if self._checks_bias and (halvings := _halvings(gaps.mean[:, -1], gaps.stderr[:, -1], wanted)):
-                finer = replace(course, halvings=course.halvings + halvings)
+                finer = replace(stepping, halvings=stepping.halvings + halvings)
                 # A finer step is of use only if there is room for as many repeats again.
                 if not (limit := self._limit(estimator, finer, 3 * values.size, _MOST_HALVINGS)):
                     found = self.first(estimator, finer)
@@ -87,14 +110,15 @@ class Rounds:
             if (found.stderr[:, -1] <= wanted).all():
                 return found
             count, twins = self._needed(found, wanted)
-            while (limit := self._limit(estimator, course, count + twins)) and count >= estimator.fewest / 4:
-                count, twins = count // 2, twins // 2
+            while (limit := self._limit(estimator, stepping, count + twins)) and count >= estimator.fewest / 4:
+                count = count // 2
+                twins = twins // 2
             if limit or not count:
                 return found._replace(limit=limit)
-            found = Found(course, found.batch.merged(self._run(estimator, course, count, twins, values.size)))
+            found = Found(stepping, found.batch.merged(self._run(estimator, stepping, count, twins, values.size)))
 
     def _needed(self, found: Found, wanted: Array) -> tuple[int, int]:
-        """More repeats, and how many of them with twins."""
+        """Returns how many more repeats are needed, and how many of them with twins."""
         values, gaps, _ = found.batch
         bias = np.minimum(found.stderr[:, -1] ** 2 - values.stderr[:, -1] ** 2, (_BIAS * wanted) ** 2)
         growth = _MARGIN * np.nanmax(np.r_[values.stderr[:, -1] ** 2 / (wanted**2 - bias), 1.05])
@@ -105,30 +129,32 @@ class Rounds:
         growth = np.nanmax(np.r_[(gaps.stderr[:, -1] / (_KNOWN * wanted)) ** 2, 1 + is_unsure])
         return count, math.ceil(min(gaps.size * (growth - 1), count))
 
-    def _limit(self, estimator: Estimator, course: Course, count: int, most_halvings: float = math.inf) -> str | None:
-        """The one that so many more repeats would pass. A twin counts as one more."""
-        work = count * self._work(estimator, course)
-        if work > self._allowance.work or course.halvings > most_halvings:
+    def _limit(
+        self, estimator: Estimator, stepping: Stepping, count: int, most_halvings: float = math.inf
+    ) -> str | None:
+        """Returns the limit that so many more repeats would pass. A twin counts as one more."""
+        work = count * self._work(estimator, stepping)
+        if work > self._allowance.work or stepping.halvings > most_halvings:
             return "the limit on work"
         return "the limit on its time" if work * self._allowance.pace > self._allowance.seconds else None
 
-    def _work(self, estimator: Estimator, course: Course) -> float:
-        return estimator.paths * course.steps * self._states
+    def _work(self, estimator: Estimator, stepping: Stepping) -> float:
+        return estimator.paths * stepping.steps * self._states
 
-    def _run(self, estimator: Estimator, course: Course, count: int, twins: int, done: int = 0) -> Batch:
+    def _run(self, estimator: Estimator, stepping: Stepping, count: int, twins: int, done: int = 0) -> Batch:
         self._round += 1
-        each = max(int(_PART_STEPS / (self._work(estimator, course) + estimator.paths * estimator.overhead)), 2)
+        each = max(int(_PART_STEPS / (self._work(estimator, stepping) + estimator.paths * estimator.overhead)), 2)
         orders = [
             (min(size, left), twin)
             for total, size, twin in ((twins, -(-each // 2), True), (count - twins, each, False))
             for left in range(total, 0, -size)
         ]
         orders = orders[: estimator.most_parts] if done else orders
-        parts = [estimator.make(course, (self._key, self._round, index), *order) for index, order in enumerate(orders)]
-        work, before = (
-            sum(size * (1 + twin) for size, twin in orders) * self._work(estimator, course),
-            self._parts.seconds,
-        )
+        parts = [
+            estimator.make(stepping, (self._key, self._round, index), *order) for index, order in enumerate(orders)
+        ]
+        work = sum(size * (1 + twin) for size, twin in orders) * self._work(estimator, stepping)
+        before = self._parts.seconds
         found = reduce(
             Batch.merged, self._parts.solve(parts, 0.6 * sum(size for size, _ in orders) / count if done else 0.1)
         )
@@ -141,4 +167,4 @@ class Rounds:
 def _halvings(gaps: Array, errors: Array, wanted: Array) -> int:
     """The bias may fall with the square of the step, so one halving is tried before two."""
     is_biased = (np.abs(gaps) > _BIAS * wanted) & (np.abs(gaps) > _SURE * errors)
-    return 0 if not is_biased.any() else 1 + bool((np.abs(gaps) > 3 * _BIAS * wanted)[is_biased].any())
+    return 0 if not is_biased.any() else 1 + bool((np.abs(gaps) - errors > 3 * _BIAS * wanted)[is_biased].any())

@@ -1,7 +1,7 @@
-"""Slopes by parameters: differences between runs that share their noise, extrapolated as by Richardson.
+"""Slopes by parameters: finite differences with common random numbers (Glasserman, 2004), of the fourth order.
 
-A difference is right for a payoff that jumps, for a crossing and for a count, where a path's own derivative is zero.
-It is as wide as moves the law by a share of its spread, and its error counts what is left of its bias.
+f′ ≈ (f₋₂ − 8f₋₁ + 8f₁ − f₂)/12h. A difference is right for a payoff that jumps, for a crossing and for a count, where a
+path's own derivative is zero. The width h moves the law by a share of its spread, and the error counts its bias.
 """
 
 from collections.abc import Iterator
@@ -30,17 +30,35 @@ from proxflow.requests.model import Model
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.runner import started
 
-_CENTRAL, _FORWARD = np.array([-2.0, -1, 1, 2]), np.array([0.0, 1, 2, 3])
+_CENTRAL = np.array([-2.0, -1, 1, 2])
+"""These are the nodes, in widths from the parameter's value."""
+_FORWARD = np.array([0.0, 1, 2, 3])
+"""These serve where the model fails on one side."""
 _WEIGHTS = {-2: np.array([[1, -8, 8, -1], [0, -6, 6, 0]]) / 12, 0: np.array([[-11, 18, -9, 2], [-9, 12, -3, 0]]) / 6}
-"""By the first node: those of the slope, and of one of lower order."""
-_CHANGE, _SLIGHT = 0.3, 0.03
-"""Between the two inner nodes, in mean absolute deviations: what is aimed at, and what is too little to see."""
-_WIDEST, _TRIALS, _PILOT_PATHS = 0.2, 8, 4096
-_FEWEST_APART, _NO_SPREAD = 20, 1e-2
-_PART_PATHS, _CROWDS = 2**17, 16
+"""For each first node, the rows are the weights of the slope and of one of lower order."""
+_CHANGE = 0.3
+"""The width should move the law between the two inner nodes by so many mean absolute deviations."""
+_SLIGHT = 0.03
+"""A move under this is too little to see."""
+_WIDEST = 0.2
+"""The first width is this share of the parameter."""
+_TRIALS = 8
+"""So many more widths may be tried."""
+_PILOT_PATHS = 4096
+"""So many paths judge a width."""
+_FEWEST_APART = 20
+"""A quantity that differs from its median on fewer paths is too noisy to judge a width by."""
+_NO_SPREAD = 1e-2
+"""This share of its size stands in for the spread of a quantity that has none."""
+_PART_PATHS = 2**17
+"""One part has at most so many, which bounds its memory."""
+_CROWDS = 16
+"""Under a mean field, the scatter of so many separate ensembles gives the error."""
 
 
 class Stencil(NamedTuple):
+    """The values of one parameter at which the paths are run."""
+
     name: str
     centre: float
     width: float
@@ -54,16 +72,19 @@ class Stencil(NamedTuple):
 
 @dataclass(frozen=True)
 class Differences:
+    """A part of a job that finds the slopes by one parameter, on its own paths."""
+
     scheme: Scheme
     stencil: Stencil
     index: int
     paths: int
 
     def solve(self, job: Model, run: Run) -> Array:
-        """The slope, its noise and the slope of lower order, by quantity and time."""
+        """Returns the slope, its noise and the slope of lower order, by quantity and time."""
         with run.clock("paths"):
             variants = _Variants(_sized(job, self.paths, self.index), self.scheme, self.stencil.values, run)
-            weights, found = _WEIGHTS[int(self.stencil.nodes[0])] / self.stencil.width, []
+            weights = _WEIGHTS[int(self.stencil.nodes[0])] / self.stencil.width
+            found = []
             for values in variants.outputs():
                 slopes, lower = np.tensordot(weights, values - values[1], 1)
                 means = slopes @ variants.weights
@@ -77,7 +98,9 @@ class _Variants:
     """The same paths under several values."""
 
     def __init__(self, model: Model, scheme: Scheme, values: list[dict[str, float]], run: Run) -> None:
-        self._scenarios, self._scheme, self._run = [started(model, run, one) for one in values], scheme, run
+        self._scenarios = [started(model, run, one) for one in values]
+        self._scheme = scheme
+        self._run = run
         self._statistics = Statistics(self._scenarios[-1], run)
 
     def outputs(self) -> Iterator[Array]:
@@ -85,7 +108,9 @@ class _Variants:
         each = [self._followed(scenario) for scenario in self._scenarios]
         for _ in self._scenarios[0].request.times:
             paths, rows = zip(*map(next, each), strict=True)
-            self._last, self.weights, values = paths[-1], paths[-1].weights, np.array(rows)
+            self._last = paths[-1]
+            self.weights = paths[-1].weights
+            values = np.array(rows)
             self._statistics.weigh(self.weights, None)
             for state, (lower, upper) in self._last.system.rules.periods.items():
                 values[:, state] = _circular(values[:, state], self.weights, (upper - lower) / (2 * np.pi))
@@ -95,7 +120,8 @@ class _Variants:
         return self._statistics.stderr(offsets, self._last)
 
     def _followed(self, scenario: Scenario) -> Iterator[tuple[Ensemble, Array]]:
-        system, analysis = scenario.system, Analysis(scenario, scenario.system, self._run)
+        system = scenario.system
+        analysis = Analysis(scenario, scenario.system, self._run)
         plan = self._scheme.plan(analysis, *analysis.breaks[[0, -1]]) if self._scheme.suits(analysis) else None
         program = system.observer([*scenario.expectations.values(), *(one.happened for one in system.rules.events)])
         kept: dict[int, tuple[Plan, Ensemble]] = {}
@@ -127,7 +153,8 @@ def _sized(model: Model, paths: int, index: int) -> Model:
 
 
 def find_slopes(model: Model, parts: Parts, run: Run) -> dict[str, Sensitivity]:
-    scenario, names = model.given, model.request.sensitivities or []
+    scenario = model.given
+    names = model.request.sensitivities or []
     scheme = parts.once(partial(_scheme, model, run))
     stencils = [parts.once(partial(_stencil, model, scheme, name, run)) for name in names]
     # The paths of one crowd share their noise, so only separate ones show it.
@@ -139,14 +166,15 @@ def find_slopes(model: Model, parts: Parts, run: Run) -> dict[str, Sensitivity]:
 
 
 def _scheme(model: Model, run: Run) -> Scheme:
-    """At values nearby, since a parameter that is 0 takes its term out of the equation."""
+    """It is chosen at values nearby, since a parameter that is 0 takes its term out of the equation."""
     scenario = model.generic(started(model, run))
     return Scheme.of(follow_plan(Analysis(scenario, scenario.system, run), None, lambda plan: plan), 0.0)
 
 
 def _stencil(model: Model, scheme: Scheme, name: str, run: Run) -> Stencil:
-    """One-sided where the model fails on the other side, as for a rate of 0."""
-    centre, failure = model.request.model.parameters[name], None
+    """It is one-sided where the model fails on the other side, as for a rate of 0."""
+    centre = model.request.model.parameters[name]
+    failure = None
     pilot = _sized(model, min(model.given.ensemble, _PILOT_PATHS), 2**32)
     for shrink in (1, 1e-2, 1e-4):
         for nodes, side in ((_CENTRAL, 1), (_FORWARD, 1), (_FORWARD, -1)):
@@ -164,11 +192,13 @@ def _stencil(model: Model, scheme: Scheme, name: str, run: Run) -> Stencil:
 
 def _widened(model: Model, scheme: Scheme, stencil: Stencil, run: Run) -> Stencil:
     """It grows past a share of the parameter only if nothing changes much, and then for as long as the model runs."""
-    change, widest = _change(model, scheme, stencil, run), abs(stencil.width)
+    change = _change(model, scheme, stencil, run)
+    widest = abs(stencil.width)
     if not change and widest < _WIDEST:  # So small a value may be lost in the rounding of a sum.
         with suppress(RequestError, SolveError):
             if wider := _change(model, scheme, other := stencil._replace(width=np.sign(stencil.width) * _WIDEST), run):
-                stencil, change = other, wider
+                stencil = other
+                change = wider
     for _ in range(_TRIALS):
         if (
             not change
@@ -178,21 +208,23 @@ def _widened(model: Model, scheme: Scheme, stencil: Stencil, run: Run) -> Stenci
             break
         other = stencil._replace(width=stencil.width * float(np.clip(_CHANGE / change, 1e-3, 1e3)))
         try:
-            stencil, change = other, _change(model, scheme, other, run)
+            change = _change(model, scheme, other, run)
         except (RequestError, SolveError):
             if change > _CHANGE:
                 raise
             break
+        stencil = other
     return stencil
 
 
 def _change(model: Model, scheme: Scheme, stencil: Stencil, run: Run) -> float:
-    """Of the quantity whose law moves most over two widths: its Wasserstein distance, over its spread."""
+    """Returns the largest move of a quantity's law over two widths, as a Wasserstein distance over its spread."""
     changes = [0.0]
     for values in _Variants(model, scheme, stencil.values, run).outputs():
         low, high = np.sort(values[[0, -1]], axis=2)
         offsets = np.abs(np.c_[low - low[:, [low.shape[1] // 2]], high - high[:, [high.shape[1] // 2]]])
-        spreads, sizes = offsets.mean(axis=1), np.abs(np.c_[low, high]).mean(axis=1)
+        spreads = offsets.mean(axis=1)
+        sizes = np.abs(np.c_[low, high]).mean(axis=1)
         if not stencil.nodes[0]:  # From a rate of 0, any width makes all of the mean absolute deviation.
             spreads = np.sqrt((offsets**2).mean(axis=1))
         is_spread = spreads > 1e-9 * sizes
@@ -204,13 +236,16 @@ def _change(model: Model, scheme: Scheme, stencil: Stencil, run: Run) -> float:
 
 def _sensitivity(scenario: Scenario, stencil: Stencil, found: Array, paths: int) -> Sensitivity:
     slopes, noises, lower = found.swapaxes(0, 1)
-    value, noise = slopes.mean(axis=0), np.linalg.norm(noises, axis=0) / len(noises)
+    value = slopes.mean(axis=0)
+    noise = np.linalg.norm(noises, axis=0) / len(noises)
     if scenario.system.mean_field:
         noise = np.maximum(noise, slopes.std(axis=0, ddof=1) / np.sqrt(len(slopes)))
     # The extrapolation leaves about the square of its own share, unless that is large, as at a kink.
     correction = np.abs(value - lower.mean(axis=0))
     stderr = np.hypot(noise, correction * np.minimum(3 * correction / (np.abs(value) + noise + 1e-300), 1))
-    system, certainty, size = scenario.system, Certainty(scenario), scenario.system.dimension
+    system = scenario.system
+    certainty = Certainty(scenario)
+    size = scenario.system.dimension
     nodes = [*scenario.expectations.values(), *(event.happened for event in system.rules.events)]
     for row, node in zip(stderr[size:], nodes, strict=True):
         if is_chance(node, system.rules.events):  # One path more would have changed it by this.

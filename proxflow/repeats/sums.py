@@ -8,10 +8,12 @@ from proxflow.common.arrays import Array
 
 
 class Sums(NamedTuple):
+    """The count, the mean and the sum of squares of some independent values."""
+
     size: int = 0
     mean: Array = np.zeros(())
     squares: Array = np.zeros(())
-    """About the mean."""
+    """They are taken about the mean."""
 
     @classmethod
     def of(cls, values: Array) -> "Sums":
@@ -21,14 +23,15 @@ class Sums(NamedTuple):
 
     @classmethod
     def stacked(cls, rows: list["Sums"]) -> "Sums":
-        """Along a new last axis."""
+        """Joins them along a new last axis."""
         return cls(rows[0].size, *(np.stack([row[part] for row in rows], axis=-1) for part in (1, 2)))
 
     def merged(self, other: "Sums") -> "Sums":
-        """By the formula of Chan, Golub and LeVeque."""
+        """It uses the pairwise formula of Chan, Golub and LeVeque (1979): S = S₁ + S₂ + n₁n₂(m₂ − m₁)²/n."""
         if not self.size or not other.size:
             return self if self.size else other
-        size, gap = self.size + other.size, other.mean - self.mean
+        size = self.size + other.size
+        gap = other.mean - self.mean
         share = other.size / size
         return Sums(size, self.mean + share * gap, self.squares + other.squares + self.size * share * gap**2)
 
@@ -42,9 +45,9 @@ class Batch(NamedTuple):
 
     values: Sums = Sums()
     gaps: Sums = Sums()
-    """From the same noise on steps that are twice as long, where that was run too."""
+    """These are the twins' values less the paths' own, for the repeats that had twins."""
     curves: Sums = Sums()
-    """For events, at even instants. Only the mean is kept."""
+    """These are the events' chances at even instants. Only the mean is kept."""
 
     def merged(self, other: "Batch") -> "Batch":
         return Batch(*(one.merged(two) for one, two in zip(self, other, strict=True)))

@@ -19,9 +19,11 @@ _CHAIN = "Filter in one job, and start another with `precision` from its law."
 
 
 class Target(NamedTuple):
+    """An event or an expectation that `precision` names."""
+
     name: str
     node: Node
-    """Of `System.observer`."""
+    """`System.observer` reads it on the paths."""
     event: Event | None
     wanted: Precision
     is_chance: bool
@@ -29,7 +31,8 @@ class Target(NamedTuple):
 
 def targets_of(scenario: Scenario) -> list[Target]:
     """A name may be that of an event and of an expectation."""
-    events, found = scenario.system.rules.events, []
+    events = scenario.system.rules.events
+    found = []
     for name, wanted in (scenario.request.precision or {}).items():
         found += [Target(name, event.happened, event, wanted, True) for event in events if event.name == name]
         if node := scenario.expectations.get(name):
@@ -38,8 +41,11 @@ def targets_of(scenario: Scenario) -> list[Target]:
 
 
 class Reader:
+    """It evaluates the targets on paths."""
+
     def __init__(self, scenario: Scenario, targets: list[Target]) -> None:
-        self._targets, self._program = targets, scenario.system.observer([one.node for one in targets])
+        self._targets = targets
+        self._program = scenario.system.observer([one.node for one in targets])
 
     def __call__(self, paths: Ensemble) -> Array:
         """A row for each target."""
@@ -61,7 +67,8 @@ def check_precision(scenario: Scenario) -> None:
     ):
         detail = f"Goes with `observations` only under the `kalman` filter, which needs {need}."
         raise RequestError.at(f"{detail} {_CHAIN}", "precision")
-    first, last = scenario.request.start_time, scenario.reading_times[-1]
+    first = scenario.request.start_time
+    last = scenario.reading_times[-1]
     for target in targets_of(scenario):
         for event in (one for one in scenario.system.rules.events if uses([target.node], [one.happened])):
             if last > first and not is_shut(event, first, np.nextafter(last, first)):

@@ -28,6 +28,8 @@ FILTERS: dict[str, type[Filter]] = {
 
 
 class Outcome(NamedTuple, Generic[Kept]):
+    """One filter's run: what was collected, and any reason to distrust it."""
+
     filter: Filter
     collector: Kept
     readings: LikelihoodCollector
@@ -50,30 +52,31 @@ def check_filter(scenario: Scenario) -> None:
 def run_filter(
     scenario: Scenario, setup: Setup, collect: Callable[[], Kept], kinds: list[type[Filter]]
 ) -> Outcome[Kept]:
-    """By the first of these filters that keeps the track, or else by the one that does best."""
-    doubted, refusal = list[Outcome[Kept]](), None
+    """Runs the first of these filters that keeps the track, or else returns the one that does best."""
+    distrusted = list[Outcome[Kept]]()
+    refusal = None
     for kind, strict in _candidates(scenario, kinds):
-        if any(isinstance(one.filter, kind) for one in doubted):
+        if any(isinstance(one.filter, kind) for one in distrusted):
             continue
         try:
             outcome = attempt(kind(scenario, setup._replace(strict=strict)), collect())
         except SolveError as error:
             if isinstance(error, UnsuitedError) and kind.name == _asked(scenario) and kind is not kinds[-1]:
                 refusal = f"{error.detail} The `particle` filter ran in its place."
-            elif not doubted and (_asked(scenario) or len(kinds) == 1 or (kind is ParticleFilter and not strict)):
+            elif not distrusted and (_asked(scenario) or len(kinds) == 1 or (kind is ParticleFilter and not strict)):
                 raise
             continue
-        for other in doubted:
+        for other in distrusted:
             if agree(other.readings, outcome.readings):  # Then it is the data that are unlikely.
                 return other._replace(trouble=None)
         if (trouble := trouble_of(outcome.filter, outcome.readings)) is None:
             return outcome._replace(trouble=refusal)
-        doubted.append(outcome._replace(trouble=trouble))
-    return max(doubted, key=lambda one: one.readings.total - one.readings.stderr)
+        distrusted.append(outcome._replace(trouble=trouble))
+    return max(distrusted, key=lambda one: one.readings.total - one.readings.stderr)
 
 
 def suited_filters(scenario: Scenario) -> list[type[Filter]]:
-    """Those that may take it, in order. Only paths count the noise of their start, and look out for brief things."""
+    """Returns them in order. Only paths count the noise of their start, and look out for brief things."""
     if name := _asked(scenario):
         return [FILTERS[name], *[ParticleFilter] * (name == "grid")]
     kinds = [kind for kind in FILTERS.values() if kind.objection(scenario) is None]
@@ -83,7 +86,7 @@ def suited_filters(scenario: Scenario) -> list[type[Filter]]:
 
 
 def _candidates(scenario: Scenario, kinds: list[type[Filter]]) -> Iterator[tuple[type[Filter], bool]]:
-    """Each with whether it is to give way as soon as another would do better."""
+    """Yields each with whether it is to give way as soon as another would do better."""
     crowded = scenario.system.dimension > MANY_STATES and EnsembleKalmanFilter in kinds and ParticleFilter in kinds
     for kind in kinds:
         yield kind, crowded if kind is ParticleFilter else ParticleFilter in kinds
@@ -97,7 +100,7 @@ def _asked(scenario: Scenario) -> str | None:
 
 
 def attempt(filter: Filter, collector: Kept) -> Outcome[Kept]:
-    """With no verdict."""
+    """Runs a filter, and gives no verdict on it."""
     smooths = filter.scenario.request.smooth and not filter.setup.brief
     run_through(filter, collector, SMOOTHERS[filter.name](filter) if smooths else None)
     assert collector.readings

@@ -12,11 +12,11 @@ from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 _PATHS_END = 0.7
-"""Of the progress. The rest is left for fitting the last density."""
+"""The paths take this share of the progress. The rest is left for fitting the last density."""
 
 
 class Forecast(Filter):
-    """Its belief is the ensemble itself, which moves in place."""
+    """The filter that meets no readings. Its belief is the ensemble itself, which moves in place."""
 
     def __init__(self, scenario: Scenario, setup: Setup, method: Method, plan: Plan) -> None:
         super().__init__(scenario, setup)

@@ -45,7 +45,8 @@ class Answer(NamedTuple):
 
 def solve_on_grid(model: Model, run: Run) -> Solution:
     scenario = model.given
-    request, events = scenario.request, scenario.system.rules.events
+    request = scenario.request
+    events = scenario.system.rules.events
     needs_paths = _needs_paths(scenario)
     curve_times = np.unique(np.linspace(request.start_time, request.times[-1], HISTORY_INSTANTS))
     try:
@@ -60,9 +61,12 @@ def solve_on_grid(model: Model, run: Run) -> Solution:
     solution = Runner(model, run).solve() if needs_paths else _drawn(scenario, answers[events[0]], curve_times, run)
     for event, answer in answers.items():
         chance, error = answer.chance(event)
-        record, outputs = solution.events[event.name], answer.problem.outputs
-        record.probability, record.count = chance[outputs], chance[outputs]
-        record.probability_stderr, record.count_stderr = error[outputs], error[outputs]
+        record = solution.events[event.name]
+        outputs = answer.problem.outputs
+        record.probability = chance[outputs]
+        record.count = chance[outputs]
+        record.probability_stderr = error[outputs]
+        record.count_stderr = error[outputs]
         record.curve = Curve(curve_times, chance[answer.problem.instants.searchsorted(curve_times)])
         if event.stops:
             solution.survival = answer.survival
@@ -72,7 +76,9 @@ def solve_on_grid(model: Model, run: Run) -> Solution:
 
 
 def _objection(scenario: Scenario) -> str | None:
-    system, request, rules = scenario.system, scenario.request, scenario.system.rules
+    system = scenario.system
+    request = scenario.request
+    rules = scenario.system.rules
     if system.dimension > 1 or not system.noises or system.mean_field:
         return "one state, with noise and with no mean field"
     if not rules.events or request.times[-1] == request.start_time:
@@ -87,7 +93,8 @@ def _objection(scenario: Scenario) -> str | None:
 
 
 def _needs_paths(scenario: Scenario) -> bool:
-    request, rules = scenario.request, scenario.system.rules
+    request = scenario.request
+    rules = scenario.system.rules
     asks_more = request.quantiles is not None or request.expectations or request.regions or request.model.tables
     return bool(asks_more) or rules.remembers or not all(event.stops for event in rules.events)
 
@@ -99,7 +106,8 @@ def _answers(scenario: Scenario, run: Run, curve_times: Array, needs_moments: bo
     analysis = Analysis(scenario, scenario.system, run)
     if len(analysis.forcing.poles) or not analysis.forcing.is_resolved:
         raise BeyondGridError("the equation changes too sharply in time")
-    method, events = scenario.request.method, scenario.system.rules.events
+    method = scenario.request.method
+    events = scenario.system.rules.events
     assert isinstance(method, GridMethod)
 
     def answer(stopping: list[Event]) -> Answer:
@@ -114,8 +122,11 @@ def _answers(scenario: Scenario, run: Run, curve_times: Array, needs_moments: bo
 def _drawn(scenario: Scenario, answer: Answer, curve_times: Array, run: Run) -> Solution:
     """Returns a result that took no paths. The events' chances are left for the caller to fill in."""
     problem, solved, errors = answer
-    request, figures, outputs = scenario.request, solved.figures, problem.outputs
-    times, count = np.array(request.times), scenario.particles
+    request = scenario.request
+    figures = solved.figures
+    outputs = problem.outputs
+    times = np.array(request.times)
+    count = scenario.particles
     generator = randomness(scenario, Stream.ENSEMBLE)[0]
     ends, first_times = _stops(answer, count, generator)
     stopped = first_times <= times[:, None]
@@ -126,7 +137,8 @@ def _drawn(scenario: Scenario, answer: Answer, curve_times: Array, run: Run) -> 
     records = {}
     for event in scenario.system.rules.events:
         is_own = np.array([end.event is event for end in problem.cells.ends])[ends]
-        blank, due = np.empty(0), np.zeros(len(times), bool)
+        blank = np.empty(0)
+        due = np.zeros(len(times), bool)
         firsts = np.where(is_own & stopped[-1], first_times, np.nan)
         records[event.name] = EventRecord(blank, blank, blank, blank, firsts, Curve(blank, blank), due, True)
     shown = problem.instants.searchsorted(curve_times)
@@ -165,7 +177,8 @@ def _drawn(scenario: Scenario, answer: Answer, curve_times: Array, run: Run) -> 
 
 def _stops(answer: Answer, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
     """Draws the end at which each returned point stops, and the time, which is infinite if it never does."""
-    instants, chances = answer.problem.instants, answer.solved.figures[CHANCES]
+    instants = answer.problem.instants
+    chances = answer.solved.figures[CHANCES]
     levels = (generator.permutation(count) + generator.random(count)) / count
     ends = (levels >= chances[0, -1]).astype(np.int64)
     lower = np.interp(levels, chances[0], instants)

@@ -8,13 +8,16 @@ from proxflow.common.arrays import Array
 from proxflow.repeats.rare.score import STRATUM
 
 DEPTH = 3
+"""Each band is halved so many times, so that paths which differ in other features are kept too."""
 _BAND = 1.0
-"""In the logarithm of the mass that is nearer to the outcome."""
+"""From one band to the next, the log of the mass that is nearer to the outcome falls by this."""
 
 
 class Cells(NamedTuple):
+    """The bins within which paths are split and merged: a k-d tree in each band of the score."""
+
     edges: Array
-    """Between the bands."""
+    """These scores lie between the bands."""
     rows: list[Array]
     cuts: list[Array]
     """For each depth and each cell so far, the feature and the value at which it is cut."""
@@ -23,7 +26,8 @@ class Cells(NamedTuple):
     def around(cls, scores: Array, features: Array, weights: Array, least: float) -> "Cells":
         """Each cut is halfway between the outermost paths, so that those which stray get cells of their own."""
         order = np.argsort(scores)
-        strata, nearer = np.rint(scores[order] / STRATUM), weights[order]
+        strata = np.rint(scores[order] / STRATUM)
+        nearer = weights[order]
         for some in np.split(nearer, 1 + np.flatnonzero(np.diff(strata))):
             np.cumsum(some, out=some)
         bands = np.floor(np.log(np.maximum(nearer, least) / weights.sum()).clip(max=-1e-9) / _BAND)
@@ -35,10 +39,8 @@ class Cells(NamedTuple):
             order = np.argsort(codes.astype(np.int16), kind="stable")
             filled, firsts = np.unique(codes[order], return_index=True)
             low, high = (ends.reduceat(features[:, order], firsts, axis=1) for ends in (np.minimum, np.maximum))
-            rows, cuts = (
-                np.zeros((len(cells.edges) + 1) << depth, np.int16),
-                np.full((len(cells.edges) + 1) << depth, np.inf, np.float32),
-            )
+            rows = np.zeros((len(cells.edges) + 1) << depth, np.int16)
+            cuts = np.full((len(cells.edges) + 1) << depth, np.inf, np.float32)
             rows[filled] = widest = (high - low).argmax(axis=0)
             cuts[filled] = (low + high)[widest, np.arange(len(filled))] / 2
             cells.rows.append(rows)
@@ -67,7 +69,8 @@ def resampled(codes: Array, weights: Array, needs: Array, generator: np.random.G
 
     It is systematic resampling, with the paths in the order of their cells.
     """
-    order, count = np.argsort(codes.astype(np.int16), kind="stable"), len(codes)
+    order = np.argsort(codes.astype(np.int16), kind="stable")
+    count = len(codes)
     masses = np.bincount(codes, weights, len(needs))
     numbers = count * needs * (masses > 0) / (needs @ (masses > 0))
     each = np.divide(masses, numbers, out=np.zeros(len(needs)), where=numbers > 0)

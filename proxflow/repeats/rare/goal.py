@@ -12,21 +12,28 @@ from proxflow.models.rules import Event
 from proxflow.models.system import System
 
 _MOST_FACES = 16
-"""Of one comparison. With more it is taken whole."""
-_SIGMOIDS, _MOST_THRESHOLDS = ("tanh", "erf", "erfc", "atan", "exp"), 128
+"""A comparison that has more is taken whole."""
+_SIGMOIDS = ("tanh", "erf", "erfc", "atan", "exp")
+"""Each of these functions acts as a soft threshold where its argument is zero."""
+_MOST_THRESHOLDS = 128
+"""No more are read, which bounds the cost of a large model."""
 _FARTHEST = 60
-"""In the logarithm of a rate."""
+"""The logarithm of a rate is cut off this far below zero, so that a rate of 0 has a finite gap."""
 
 
 class Face(NamedTuple):
+    """One comparison that the outcome needs. It holds once its `gap` is below zero."""
+
     gap: Node
     met: Node | None = None
     """1 on the paths for which it has closed already. If there is none, it must be closed at the last time."""
     event: Event | None = None
-    """Whose times and window say when it may close."""
+    """Its times and its window say when the gap may close."""
 
 
 class Join(NamedTuple):
+    """The `and` or the `or` of some goals."""
+
     needs_all: bool
     parts: tuple["Join | Face", ...]
 
@@ -41,7 +48,7 @@ def faces_of(goal: Goal | None) -> list[Face]:
 
 
 def routes_of(goal: Goal | None) -> list[Goal]:
-    """Each would do by itself."""
+    """Returns the goals of which each is enough by itself."""
     if isinstance(goal, Join) and not goal.needs_all:
         return [route for part in goal.parts for route in routes_of(part)]
     return [goal] if goal else []
@@ -66,7 +73,7 @@ def thresholds_of(system: System) -> list[Face]:
 
 
 def distance(goal: Goal, rows: Iterator[Array]) -> Array:
-    """From those to its faces in their order, all in standard deviations. They are taken as independent."""
+    """Joins the distances to the goal's faces, which come in order and in standard deviations, as if independent."""
     if isinstance(goal, Face):
         return next(rows)
     parts = np.array([distance(part, rows) for part in goal.parts])
@@ -76,7 +83,7 @@ def distance(goal: Goal, rows: Iterator[Array]) -> Array:
 
 
 def goal_of(node: Node, system: System, holds: bool = True, within: Event | None = None) -> Goal | None:
-    """For an expression to be other than zero, or else zero. None if its form says nothing of that."""
+    """Returns what makes an expression other than zero, or else zero. It is None if the form says nothing of that."""
     if node.rank < VARYING:
         return None
     if node.op in ("less", "less_equal"):

@@ -13,25 +13,38 @@ from proxflow.common.arrays import Array
 from proxflow.kernels.cells import split_cells
 from proxflow.laws.scores import Draws, ScoredStart
 
-_PLAIN, _EVEN_SLOTS = 0.2, 0.3
-"""The shares of the draws with no shift, and of those that take every Gaussian or particle alike."""
-_DRAWS, _ELITE, _MOST_ROUNDS = 2048, 0.1, 14
+_PLAIN = 0.2
+"""This share of the draws has no shift, so no weight from a shift is over 5."""
+_EVEN_SLOTS = 0.3
+"""This share of the draws takes every Gaussian or particle of the start alike, however light it is."""
+_DRAWS = 2048
+"""A round of the cross-entropy method has so many."""
+_ELITE = 0.1
+"""This share of them, the nearest to the outcome, sets the next centres."""
+_MOST_ROUNDS = 14
+"""Each round gains about a factor of ten, so these reach past 1e-12."""
 _STALLED = 0.15
-"""In standard deviations of the distance: a round that gains less is the last."""
-_CLUSTERS, _FARTHEST = 4, 8.0
+"""A round that gains fewer standard deviations of the distance is the last."""
+_CLUSTERS = 4
+"""The elite is cut into so many, for an outcome that has several ways to it."""
+_FARTHEST = 8.0
+"""No centre lies more standard deviations out, where the chance is 1e-15."""
 Route = Callable[[Draws], Array]
 """Runs paths from some draws, and gives how far each stays from its end."""
 
 
 class Proposal(NamedTuple):
+    """A mixture of unit Gaussians, from which the start's normal scores are drawn."""
+
     centres: Array
-    """A row for each. The first is zero."""
+    """Each has a row, and the first is zero."""
 
     def draw(self, start: ScoredStart, count: int, generator: np.random.Generator) -> tuple[Draws, Array]:
-        """With weights whose sum has the mean 1."""
+        """Returns the draws with their weights, whose sum has the mean 1."""
         from scipy.special import logsumexp
 
-        others, held = len(self.centres) - 1, start.weights > 0
+        others = len(self.centres) - 1
+        held = start.weights > 0
         shares = np.r_[_PLAIN, np.full(others, (1 - _PLAIN) / others)] if others else np.ones(1)
         scores = self.centres[generator.choice(len(shares), count, p=shares)].T
         scores = scores + generator.standard_normal(scores.shape)
@@ -49,10 +62,12 @@ def find_proposal(start: ScoredStart, routes: Sequence[tuple[Route, bool]], gene
 
 
 def _centres(start: ScoredStart, route: Route, goes_on: bool, generator: np.random.Generator) -> Array:
-    centres, level = np.empty((0, start.size)), np.inf
+    centres = np.empty((0, start.size))
+    level = np.inf
     for _ in range(_MOST_ROUNDS):
         draws, weights = Proposal(np.r_[np.zeros((1, start.size)), centres]).draw(start, _DRAWS, generator)
-        distances, before = route(draws), level
+        distances = route(draws)
+        before = level
         level = max(float(np.quantile(distances, _ELITE)), 0)
         elite = distances <= level
         mean = np.average(draws.scores[:, elite], axis=1, weights=weights[elite])

@@ -1,8 +1,8 @@
 """The weighted ensemble of Huber and Kim (1996): at each stage, paths are split and merged within cells.
 
-Whatever the cells and their shares of the paths, the weight that reaches the outcome has its chance for a mean. A
-pilot gives all cells alike, and so explores. Going back over its moves gives each cell's chance of the outcome. The
-repeats then put their paths where that is in doubt, after Aristoff and Zuckerman (2020).
+Whatever the cells and their shares of the paths, the weight that reaches the outcome has its chance for a mean. A pilot
+gives all cells alike, and so explores. Going back over its moves gives each cell's chance h of the outcome. The repeats
+then give a cell of mass m a share that grows with m·sd(h a stage later), after Aristoff and Zuckerman (2020).
 """
 
 from collections.abc import Iterator
@@ -14,72 +14,85 @@ from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
-from proxflow.repeats.course import Launcher, advance
 from proxflow.repeats.rare.cells import DEPTH, Cells, resampled
 from proxflow.repeats.rare.goal import goal_of, thresholds_of
 from proxflow.repeats.rare.proposal import Proposal
-from proxflow.repeats.rare.score import Forecasts, Gauge
+from proxflow.repeats.rare.score import FeatureReader, Forecasts
 from proxflow.repeats.rare.tilting import RATIO, Tilt
+from proxflow.repeats.stepping import Launcher, advance
 from proxflow.repeats.targets import Reader, Target
 
-_EVEN, _TEMPERING = 0.2, 0.5
-"""The share of the paths that all cells get alike, and the power of its doubt by which a cell gets of the rest."""
-_LEAST_MASS, _NEGLIGIBLE = 1e-18, 1e-3
-"""That the pilot follows: at all, and beside what has reached the outcome."""
+_EVEN = 0.2
+"""All cells get this share of the paths alike, in case the pilot has misjudged one."""
+_TEMPERING = 0.5
+"""The rest goes by this power of m·sd(h). The best power for exact figures is 1, but the pilot's are noisy."""
+_LEAST_MASS = 1e-18
+"""The pilot makes no cells for less mass than this."""
+_NEGLIGIBLE = 1e-3
+"""Nor does it for less than this share of the mass that has reached the outcome."""
 _FROM_BAND = 0.02
+"""A cell's variance gains this share of its band's and of its own squared mean, since few paths estimate it."""
 
 
 class Stage(NamedTuple):
+    """How paths are sorted into cells at one stage, and what each cell is worth."""
+
     forecasts: Forecasts
     cells: Cells
-    doubts: Array
+    deviations: Array
     """For each cell, the spread of the chance of the outcome a stage later."""
 
 
 class Guide(NamedTuple):
-    """All that the repeats are told."""
+    """The settings of the weighted ensemble, which all its runs share."""
 
     times: Array
     """The start, and the end of each stage."""
     tilt: Tilt
     thresholds: list[int]
-    """Those of the system's that are explored too."""
+    """These thresholds of the system are explored too."""
     proposal: Proposal
     stages: list[Stage]
     """There are none where paths from one point never part."""
 
 
 class Move(NamedTuple):
-    """Of the paths through one stage."""
+    """What became of the paths in one stage."""
 
     parents: Array
     weights: Array
-    """As they set out."""
+    """They are those with which the paths set out."""
     gains: Array
     """The weight that each has brought to the outcome, with a row for its twin too."""
     paths: Ensemble
 
 
-def gauge_of(system: System, target: Target, thresholds: list[int]) -> Gauge:
+def reader_of(system: System, target: Target, thresholds: list[int]) -> FeatureReader:
     every = thresholds_of(system) if thresholds else []
-    return Gauge(system, goal_of(target.node, system), [every[index] for index in thresholds])
+    return FeatureReader(system, goal_of(target.node, system), [every[index] for index in thresholds])
 
 
-class Walk:
-    """One run. A path and its twin are split together, as the one asks that is in more doubt."""
+class SplittingRun:
+    """One run. A path and its twin are split together, by the cell of the one whose outcome is less certain."""
 
     def __init__(self, launcher: Launcher, target: Target, guide: Guide) -> None:
-        system, ledger = launcher.scenario.system, launcher.stepper.ledger
-        self._launcher, self._guide, self._read = launcher, guide, Reader(launcher.scenario, [target])
-        self.gauge, self._is_event = gauge_of(system, target, guide.thresholds), target.event is not None
+        system = launcher.scenario.system
+        ledger = launcher.stepper.ledger
+        self._launcher = launcher
+        self._guide = guide
+        self._read = Reader(launcher.scenario, [target])
+        self.reader = reader_of(system, target, guide.thresholds)
+        self._is_event = target.event is not None
         ratios = [ledger.row(rows[RATIO]) for rows in ledger.records.values() if RATIO in rows]
         self._ratio_rows = [*range(system.dimension, len(launcher.stepper.system.states)), *ratios]
 
     def moves(self, count: int, generator: np.random.Generator, run: Run, twin: bool = False) -> Iterator[Move]:
         draws, weights = self._guide.proposal.draw(self._launcher.start, count, generator)
-        pair, parents = self._launcher.launch(draws, generator, run, twin), np.arange(count)
+        pair = self._launcher.launch(draws, generator, run, twin)
+        parents = np.arange(count)
         self.first_points = pair[0].points.copy()
-        factors, stops = np.ones((len(pair), count)), self._launcher.stops(self._guide.times)
+        factors = np.ones((len(pair), count))
+        stops = self._launcher.stops(self._guide.times)
         for stage, stop in enumerate(stops[1:]):
             if self._splits and (masses := weights * factors.max(axis=0)).any():
                 codes, needs = self.allotted(stage, pair, masses, factors)
@@ -102,20 +115,20 @@ class Walk:
 
     def allotted(self, stage: int, pair: list[Ensemble], masses: Array, factors: Array) -> tuple[Array, Array]:
         """Each path's cell, and each cell's share of the paths."""
-        forecasts, cells, doubts = self._guide.stages[stage]
+        forecasts, cells, deviations = self._guide.stages[stage]
         each = [cells.of(*self._scored(forecasts, paths)) for paths in pair]
         codes = each[0]
         if len(pair) > 1:
-            is_twin_s = (factors[1] * doubts[each[1]] > factors[0] * doubts[codes]) | (factors[0] == 0)
+            is_twin_s = (factors[1] * deviations[each[1]] > factors[0] * deviations[codes]) | (factors[0] == 0)
             codes = np.where(is_twin_s, each[1], codes)
         held = np.bincount(codes, masses, cells.size)
-        needs = (held * doubts) ** _TEMPERING
+        needs = (held * deviations) ** _TEMPERING
         return codes, _EVEN / np.count_nonzero(held) + (1 - _EVEN) * needs / (needs.sum() or 1)
 
     def _scored(self, forecasts: Forecasts, paths: Ensemble) -> tuple[Array, Array]:
-        features, met = self.gauge(paths)
+        features, met = self.reader(paths)
         standard = forecasts.standardised(features)
-        return forecasts.score(self.gauge, standard, met), standard[: len(standard) - len(met)]
+        return forecasts.score(self.reader, standard, met), standard[: len(standard) - len(met)]
 
     def _copy(self, pair: list[Ensemble], parents: Array, generator: np.random.Generator) -> None:
         """A path's noise goes by its place, so copies part. The luck of its events is drawn afresh."""
@@ -126,7 +139,7 @@ class Walk:
                 instants.reseed(paths.state, np.random.default_rng(seed))
 
     def _ratios(self, pair: list[Ensemble]) -> Array | float:
-        """Of the tilt, since they were last taken."""
+        """Returns the likelihood ratios of the tilt since they were last taken."""
         if not self._ratio_rows:
             return 1.0
         logs = np.array([paths.state[self._ratio_rows].sum(axis=0) for paths in pair])
@@ -140,12 +153,13 @@ class Walk:
         return np.zeros((len(pair), 1))
 
 
-class Pilot(Walk):
-    """It makes the cells as it goes."""
+class Pilot(SplittingRun):
+    """The first run, which makes the cells as it goes and gives all of them equal shares."""
 
     def __init__(self, launcher: Launcher, target: Target, guide: Guide, forecasts: list[Forecasts]) -> None:
         super().__init__(launcher, target, guide)
-        self._forecasts, self._reached = forecasts, 0.0
+        self._forecasts = forecasts
+        self._reached = 0.0
         self._found: list[tuple[Cells, Array, Array]] = []
         """At the start of each stage: the cells, and the cell and the mass of each path."""
 
@@ -154,29 +168,33 @@ class Pilot(Walk):
         return True
 
     def stages(self, count: int, generator: np.random.Generator, run: Run) -> list[Stage]:
-        """None if no path has reached the outcome."""
+        """Returns none if no path has reached the outcome."""
         moves = []
         for move in self.moves(count, generator, run):
             moves.append((move.parents.astype(np.int32), move.weights, np.abs(move.gains[0])))
             self._reached += moves[-1][2].sum()
-        stages, later = list[Stage](), np.zeros(count)
+        stages = list[Stage]()
+        later = np.zeros(count)
         for forecasts, (cells, codes, masses), move in reversed(
             list(zip(self._forecasts, self._found, moves, strict=False))
         ):
-            origins, weights, gains = codes[move[0]], move[1], move[2]
+            origins = codes[move[0]]
+            weights = move[1]
+            gains = move[2]
             worth = (gains + later) / weights
             mean = _means(origins, weights, worth, cells.size)
-            doubts = _means(origins, weights, (worth - mean[origins]) ** 2, cells.size) + _FROM_BAND * mean**2
-            bands = _means(origins >> DEPTH, weights, doubts[origins], cells.size >> DEPTH).repeat(1 << DEPTH)
-            doubts = np.where(
-                np.bincount(origins, minlength=cells.size) > 1, doubts + _FROM_BAND * bands, bands + doubts
+            deviations = _means(origins, weights, (worth - mean[origins]) ** 2, cells.size) + _FROM_BAND * mean**2
+            bands = _means(origins >> DEPTH, weights, deviations[origins], cells.size >> DEPTH).repeat(1 << DEPTH)
+            deviations = np.where(
+                np.bincount(origins, minlength=cells.size) > 1, deviations + _FROM_BAND * bands, bands + deviations
             )
-            stages.append(Stage(forecasts, cells, np.sqrt(doubts).astype(np.float32)))
+            stages.append(Stage(forecasts, cells, np.sqrt(deviations).astype(np.float32)))
             later = masses * mean[codes]
         return stages[::-1] + stages[:1] * (len(moves) - len(stages)) if self._reached else []
 
     def allotted(self, stage: int, pair: list[Ensemble], masses: Array, factors: Array) -> tuple[Array, Array]:
-        (scores, features), alive = self._scored(self._forecasts[stage], pair[0]), masses > 0
+        scores, features = self._scored(self._forecasts[stage], pair[0])
+        alive = masses > 0
         least = max(_LEAST_MASS, _NEGLIGIBLE * self._reached)
         cells = Cells.around(scores[alive], np.ascontiguousarray(features[:, alive]), masses[alive], least)
         self._found.append((cells, codes := cells.of(scores, features).astype(np.int16), masses))

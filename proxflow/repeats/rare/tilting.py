@@ -14,22 +14,24 @@ from proxflow.models.system import System
 
 RATIO = ("ratio",)
 """The key under which an event that stops a path records its part of that sum."""
-_RAISED_FIRINGS, _FAR_DRAWS = 0.5, 0.3
-"""On one path, over all the events."""
+_RAISED_FIRINGS = 0.5
+"""The raised rates add up to so many firings on a path."""
+_FAR_DRAWS = 0.3
+"""A path has so many draws from the far tails, over all the events."""
 _SELDOM = 0.02
 """Mean firings on a path, under which an event's rate is raised."""
 
 
 class Tilt(NamedTuple):
-    """By the events' names."""
+    """The change of measure for jumps. Its entries are by the events' names."""
 
     least_rates: dict[str, float]
     far_shares: dict[str, float]
-    """Of the draws, that are taken evenly in their log odds."""
+    """This share of an event's draws is taken evenly in their log odds."""
 
     @classmethod
     def of(cls, system: System, counts: list[float]) -> "Tilt":
-        """From each event's mean count on plain paths."""
+        """Chooses it from each event's mean count on plain paths."""
         pairs = list(zip(system.rules.events, counts, strict=True))
         seldom = [event.name for event, count in pairs if event.rate is not None and count < _SELDOM]
         draws = sum(len(event.uniforms) * max(count, 1) for event, count in pairs)
@@ -39,7 +41,8 @@ class Tilt(NamedTuple):
     def applied(self, system: System) -> System:
         if not self.least_rates and not self.far_shares:
             return system
-        graph, events = system.graph, system.rules.events
+        graph = system.graph
+        events = system.rules.events
         raised = {
             event: graph.where(event.rate, graph.greatest(event.rate, self.least_rates[event.name]), graph.zero)
             for event in events
@@ -50,7 +53,9 @@ class Tilt(NamedTuple):
         return replace(tilted, rules=replace(system.rules, events=changed))
 
     def _changed(self, event: Event, rate: Node | None, states: list[Node]) -> Event:
-        graph, ratio, draws = states[0].graph, states[0].graph.zero, {}
+        graph = states[0].graph
+        ratio = states[0].graph.zero
+        draws = {}
         if rate is not None and event.rate is not None:
             # A path that fires as its rate ends keeps its weight.
             ratio = graph.finite(graph.apply("log", event.rate / rate))
@@ -68,7 +73,8 @@ class Tilt(NamedTuple):
 
 def _far_draw(uniform: Node, share: float) -> tuple[Node, Node]:
     """What stands in for a uniform number, and the log of its ratio. The far draws reach past a law's table."""
-    graph, reach = uniform.graph, LOG_ODDS + 1
+    graph = uniform.graph
+    reach = LOG_ODDS + 1
     far = 1 / (1 + graph.apply("exp", (1 - uniform * (2 / share)) * reach))
     drawn = graph.where(uniform.below(share), far, (uniform - share) / (1 - share))
     slope = drawn * (1 - drawn)

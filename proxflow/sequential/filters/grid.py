@@ -33,18 +33,24 @@ from proxflow.sequential.setup import Setup
 from proxflow.sequential.timeline import Stop
 
 _MOST_GAUSSIANS = 1024
+"""The law is written as at most so many, since fitting their weights takes the square of their number."""
 _UNEXPLORED = 5e-4
 """The effective share of the law that a reading keeps, under which it has gone where hardly any mass was."""
 _UNDEFINED = 1e-7
 """The most mass on which a likelihood may be undefined, as it may be where no path would go."""
 _LEAST_MASS = 1e-60
+"""A point that a reading leaves a smaller share is dropped."""
 _BULK = 2.0
 """The size of a residual, up to which the law is right with no special care."""
-_FEWEST_POINTS, _REFINING = 8, 32
-"""A likelihood that spans so few points is too sharp for them to predict its reading, and each cell is so divided."""
+_FEWEST_POINTS = 8
+"""A likelihood that spans fewer points is too sharp for them to predict its reading."""
+_REFINING = 32
+"""Each cell is then cut into so many."""
 
 
 class GridFilter(PathlessFilter):
+    """It predicts by the Fokker-Planck or the master equation, and multiplies by each reading's likelihood."""
+
     name = "grid"
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
@@ -56,7 +62,8 @@ class GridFilter(PathlessFilter):
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
-        system, law = scenario.system, outline(scenario.start)
+        system = scenario.system
+        law = outline(scenario.start)
         if isinstance(scenario.start, JoinedStart):
             return "a start with no laws under `add`, or only normal ones"
         if system.rules.remembers:
@@ -69,7 +76,8 @@ class GridFilter(PathlessFilter):
             return f"one state that moves, and this model has {len(moving)}"
         if np.delete(np.diag(scenario.start.moments()[1]), moving).any():
             return "the states that do not move to be known exactly"
-        rules, spreads = system.rules, law.covariances[:, moving[0], moving[0]]
+        rules = system.rules
+        spreads = law.covariances[:, moving[0], moving[0]]
         if rules.periods or rules.stops or any(wall.place.rank > CONSTANT for wall in rules.mirrors):
             return "walls that reflect and stand still, and no path that stops"
         if not system.noises:
@@ -89,7 +97,8 @@ class GridFilter(PathlessFilter):
     def predict(self, belief: GridLaw, stop: Stop) -> tuple[GridLaw, list[Moments]]:
         if stop.time == belief.time:
             return belief, []
-        instants, sure = self.instants(stop), [one for one in stop.readings if one.sensor.gate is None]
+        instants = self.instants(stop)
+        sure = [one for one in stop.readings if one.sensor.gate is None]
         after, moments = self._forward(belief, stop.time, instants, sure)
         # The grid is not to chase a wild reading, so one that has a gate must pass it first.
         if passing := [one for one in stop.readings if one not in sure and self._passes_in_a_tail(after, one)]:
@@ -97,7 +106,7 @@ class GridFilter(PathlessFilter):
         return after, self.history(instants, moments)
 
     def history(self, instants: Array, moments: Array) -> list[Moments]:
-        """From a row of the moving state's mean and variance for each."""
+        """Takes a row of the moving state's mean and variance for each instant."""
         passed = self._embedded(Mixture(np.ones(len(instants)), moments[:, :1], moments[:, 1:, None]))
         return list(zip(instants, passed.means, passed.covariances, strict=True))
 
@@ -115,7 +124,8 @@ class GridFilter(PathlessFilter):
                 return belief, Innovation(reading, 0.0, self.scenario.ensemble, prediction)
             after, log = self._conditioned(belief, reading)
         ratios = np.exp(logs - logs.max())
-        (mean, variance), shift = belief.moments(), 0.0
+        mean, variance = belief.moments()
+        shift = 0.0
         if not prediction and variance and (ratios @ belief.masses) ** 2 < _UNEXPLORED * (ratios**2 @ belief.masses):
             shift = abs(after.moments()[0] - mean) / np.sqrt(variance)
         return after, Innovation(reading, log, self.scenario.ensemble, prediction, shift)
@@ -125,7 +135,8 @@ class GridFilter(PathlessFilter):
         return self._embedded(Mixture.single(np.array([mean]), np.array([[variance]]))).moments()
 
     def draw(self, belief: GridLaw) -> Drawn:
-        count, generator = self.scenario.ensemble, self.generator
+        count = self.scenario.ensemble
+        generator = self.generator
         if isinstance(self.equation, Counts):
             values, counts, firsts = self.equation.draw(belief, count, generator)
             return self.line.points(values), counts, firsts
@@ -171,7 +182,8 @@ class GridFilter(PathlessFilter):
         return ExactReading(reading, self.line) if isinstance(reading, GaussianReading) and reading.is_exact else None
 
     def _look(self, belief: GridLaw, reading: Reading) -> tuple[Array, Prediction | None]:
-        points, masses = self.line.points(belief.points), belief.masses
+        points = self.line.points(belief.points)
+        masses = belief.masses
         logs = reading.logs(points) if reading.count else np.zeros(len(masses))
         if masses @ ~(logs < np.inf) > _UNDEFINED:
             raise reading.not_finite()
@@ -209,8 +221,9 @@ class GridFilter(PathlessFilter):
         return np.where(logs < np.inf, logs, -np.inf)
 
     def _embedded(self, law: Mixture) -> Mixture:
-        """From the moving state to all."""
-        size, state = self.scenario.system.dimension, self.line.state
+        """Turns a law of the moving state into one of all the states."""
+        size = self.scenario.system.dimension
+        state = self.line.state
         covariances = np.zeros((len(law), size, size))
         covariances[:, state, state] = law.covariances[:, 0, 0]
         return Mixture(law.weights, self.line.points(law.means[:, 0]).T, covariances)

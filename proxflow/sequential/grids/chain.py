@@ -1,6 +1,7 @@
 """A Markov chain in continuous time on a line of nodes, solved by uniformisation (Jensen, 1953).
 
-Every term is positive, so a mass of 1e-200 has as many digits as the largest.
+exp(tQ) = Σₖ Poisson(k; λt) (1 + Q/λ)ᵏ, for a λ over every rate of leaving. Every term is positive, so a mass of 1e-200
+has as many digits as the largest.
 """
 
 from itertools import pairwise
@@ -24,10 +25,10 @@ class BeyondGridError(Exception):
 
 
 class Chain(NamedTuple):
-    """Its rates."""
+    """The rates of a chain: a band between neighbours, and any further jumps."""
 
     leaving: Array
-    """From each node, in all."""
+    """This is the whole rate out of each node."""
     band: Array
     """Into each node from the one below, a row that is not used, and into each from the one above."""
     jumps: Array = _NO_JUMPS
@@ -37,7 +38,7 @@ class Chain(NamedTuple):
     """The event of each jump."""
 
     def moved(self, masses: Array, span: float) -> Array:
-        """Each row of masses, so much later."""
+        """Returns each row of masses as it is so much later."""
         if not (mean := self.steps(span)) * masses.size < _MOST_WORK:
             raise BeyondGridError("it would need too many nodes and steps" if mean < np.inf else "a rate is not finite")
         if not mean:
@@ -46,7 +47,7 @@ class Chain(NamedTuple):
         return chains.mix_powers(band, self.jumps, chances, _poisson(mean), masses)
 
     def steps(self, span: float) -> float:
-        """Their mean number."""
+        """Returns their mean number, λt."""
         return 1.05 * float(self.leaving.max()) * span
 
     def one_step(self, span: float) -> tuple[Array, Array]:
@@ -61,14 +62,14 @@ class Chain(NamedTuple):
         return self._replace(band=band, jumps=self.jumps[::-1].copy())
 
 
-class Leg(NamedTuple):
-    """A time over which one chain holds."""
+class Segment(NamedTuple):
+    """A stretch of time over which one chain holds."""
 
     chain: Chain
     start: float
     end: float
     masses: Array
-    """At its start."""
+    """They are those at its start."""
 
     def moved(self) -> Array:
         return np.asarray(self.chain.moved(self.masses[None], self.end - self.start)[0])
@@ -77,11 +78,11 @@ class Leg(NamedTuple):
         """The mean of a function of the state at the end, given that at the start."""
         return np.asarray(self.chain.transposed().moved(values[None], self.end - self.start)[0])
 
-    def short_parts(self) -> list["Leg"]:
+    def short_parts(self) -> list["Segment"]:
         count = int(self.chain.steps(self.end - self.start) // _MOST_TRACED) + 1
-        parts: list[Leg] = []
+        parts: list[Segment] = []
         for start, end in pairwise(np.linspace(self.start, self.end, count + 1).tolist()):
-            parts.append(Leg(self.chain, start, end, parts[-1].moved() if parts else self.masses))
+            parts.append(Segment(self.chain, start, end, parts[-1].moved() if parts else self.masses))
         return parts
 
     def trace_back(self, nodes: Array, generator: np.random.Generator, events: int = 0) -> tuple[Array, Array, Array]:
@@ -89,13 +90,16 @@ class Leg(NamedTuple):
 
         Returns how often each event fired on it and at which step first, and how many steps it took.
         """
-        chain, span, each = self.chain, self.end - self.start, np.arange(len(self.masses))
+        chain = self.chain
+        span = self.end - self.start
+        each = np.arange(len(self.masses))
         counts, firsts = np.zeros((2, events, len(nodes)), np.int64)
         if not (mean := chain.steps(span)):
             return counts, firsts, 0 * nodes
         band, chances = chain.one_step(span / mean)
         sources, targets = np.hstack([[each, each], [each - 1, each], [each + 1, each], chain.jumps])
-        chances, owners = np.r_[band[1], band[0], band[2], chances], np.r_[np.full(band.size, -1), chain.owners]
+        chances = np.r_[band[1], band[0], band[2], chances]
+        owners = np.r_[np.full(band.size, -1), chain.owners]
         order = np.flatnonzero(chances)[np.argsort(targets[chances != 0], kind="stable")]
         entries = targets[order].searchsorted(np.r_[each, len(each)]), sources[order], chances[order], owners[order]
         key = generator.integers(2**64, dtype=np.uint64)

@@ -1,7 +1,7 @@
-"""The Fokker-Planck equation of one state, by finite volumes with Scharfetter and Gummel's fluxes (1969).
+"""The Fokker-Planck equation ∂p/∂t = −∂(fp)/∂x + ∂²(g²p/2)/∂x² of one state, by finite volumes.
 
 Each interval is solved on some cells and on their halves. Richardson's extrapolation joins the two, and their gap says
-whether the cells must be finer.
+whether the cells must be finer. Cells are given by `marks`, which are their faces and their centres in turn.
 """
 
 from collections.abc import Callable
@@ -17,35 +17,42 @@ from proxflow.expressions.assembler import Table as Tape
 from proxflow.expressions.graph import Node, degree, uses
 from proxflow.models.edges import Kind
 from proxflow.paths.planning.analysis import Analysis
-from proxflow.sequential.grids.chain import BeyondGridError, Chain, Leg
+from proxflow.sequential.grids.chain import BeyondGridError, Chain, Segment
 from proxflow.sequential.grids.layout import Bound, Layout
 from proxflow.sequential.grids.line import Focus, GridLaw, Line
 from proxflow.sequential.grids.table import Table, tabulate
-from proxflow.sequential.grids.traces import Passage
+from proxflow.sequential.grids.traces import BackwardStep
 
 _GAP = 0.02
 """The most by which the two log densities may differ, on average. The extrapolation is then right to about 1e-4."""
 _ROUGH_GAP = 0.2
 """Past this, mass at an open end may be the coarse cells' own doing."""
 _MASS_WEIGHT = 10
-"""Of an error in the total mass beside that gap. Extrapolation does not mend what a singular edge does to it."""
-_DEPTH, _MOST_DEPTH = 50.0, 600.0
-"""The fall of log density that the cells leave room for: at first, and at most."""
+"""An error in the total mass counts so many times. Extrapolation does not mend what a singular edge does to it."""
+_DEPTH = 50.0
+"""The cells first leave room for this fall of the log density."""
+_MOST_DEPTH = 600.0
+"""They never leave room for more, since floating point ends near 700."""
 _LEAK = 1e-9
 """The most mass in the last cells at an open end."""
 _LEAST_MASS = 1e-250
+"""A cell with less counts as empty, well before its mass underflows."""
 _STEPS = 4
-"""In time, between two breaks of coefficients that change smoothly, at the coarsest level."""
+"""The coarsest level takes so many steps in time, if the coefficients change smoothly."""
 _BULK = 1e-4
-"""Of the largest mass, over which a smoothed law must be resolved."""
-_CELLS_PER_WIDTH, _REACH = 2, 14
-"""Coarse cells to the width of a smoothed law, and the multiple of the noise beyond which it cannot have come."""
-_MOST_CELLS, _MOST_TRACED = 20_000, 1000
-"""Coarse cells on the way back: for the law, and for its paths."""
+"""A smoothed law must be resolved where it has over this share of its largest mass."""
+_CELLS_PER_WIDTH = 2
+"""So many coarse cells span the width of a smoothed law."""
+_REACH = 14
+"""The law cannot have come from further than this multiple of the noise."""
+_MOST_CELLS = 20_000
+"""The way back has at most so many coarse cells for the law."""
+_MOST_TRACED = 1000
+"""It has fewer for the paths, since the law is then held at every step."""
 
 
 class Interval(NamedTuple):
-    """How one was solved."""
+    """How one interval was solved, so that a smoother can go back over it."""
 
     law: GridLaw
     edges: Array
@@ -56,8 +63,12 @@ class Interval(NamedTuple):
 
 
 class Diffusion:
+    """It moves the density of a noisy state forwards, and for a smoother backwards."""
+
     def __init__(self, analysis: Analysis, line: Line) -> None:
-        system, self._forcing, self._run = analysis.system, analysis.forcing, analysis.run
+        system = analysis.system
+        self._forcing = analysis.forcing
+        self._run = analysis.run
         noise = system.diffusion[line.state]
         nodes = [system.drift[line.state], system.graph.dot(noise, noise) / 2]
         self._line = line
@@ -72,8 +83,9 @@ class Diffusion:
         """The last one, for a smoother."""
 
     def forward(self, law: GridLaw, end: float, instants: Array, focus: Focus | None) -> tuple[GridLaw, Array]:
-        """With a row of the mean and the variance for each of the instants on the way."""
-        depth, edges = _DEPTH, self._forcing.edges(law.time, end)
+        """Returns the law, and a row of the mean and the variance for each of the instants on the way."""
+        depth = _DEPTH
+        edges = self._forcing.edges(law.time, end)
         while True:
             self._run.report()
             layout = Layout(law, end - law.time, partial(self.extremes, _sampled(edges)), self.bounds, depth)
@@ -96,9 +108,13 @@ class Diffusion:
             elif (depth := 2.2 * depth) > _MOST_DEPTH:
                 raise BeyondGridError("it goes further into its tails than numbers reach")
 
-    def backward(self, interval: Interval, smoothed: GridLaw) -> tuple[GridLaw, Array, Array, Callable[[], Passage]]:
-        """From the smoothed law at an interval's end to that at its start. With its instants, and the moments there."""
-        law, level, later = interval.law, interval.level, smoothed.table
+    def backward(
+        self, interval: Interval, smoothed: GridLaw
+    ) -> tuple[GridLaw, Array, Array, Callable[[], BackwardStep]]:
+        """Takes the smoothed law from an interval's end to its start. Returns the instants and their moments too."""
+        law = interval.law
+        level = interval.level
+        later = smoothed.table
         widths = np.interp(smoothed.points, later.nodes, later.widths()) if later else 0.0
         marks = self._resolving(interval, smoothed, widths, _MOST_CELLS)
         (way, coarse, rough), (_, fine, close) = (
@@ -116,11 +132,11 @@ class Diffusion:
                 raise BeyondGridError("later observations point beyond it")
             earlier, _ = GridLaw.of_table(law.time, found)
 
-        def passage() -> Passage:
+        def backward_step() -> BackwardStep:
             traced = self._resolving(interval, smoothed, 0.0, _MOST_TRACED)
             return way if traced is marks else self._pulled_back(interval, traced[::2], level, smoothed)[0]
 
-        return earlier, interval.instants, close + (close - rough) / 3, passage
+        return earlier, interval.instants, close + (close - rough) / 3, backward_step
 
     def coefficients(self, values: Array, times: Array) -> Array:
         """Returns the drift f and the spreading g²/2. Each, like the state's `values`, has a row for each time."""
@@ -140,53 +156,65 @@ class Diffusion:
 
     def _solve(self, law: GridLaw, marks: Array, is_smooth: bool, steps: Array, instants: Array) -> tuple[Table, Array]:
         """The log density at the centres after the steps, and the moments at the instants."""
-        faces, centres, legs = marks[::2], marks[1::2], self._legs(law, marks, is_smooth, steps, instants)
-        masses, moments = legs[-1].moved(), [_moments(centres, leg.masses) for leg in legs if leg.start in instants]
+        faces = marks[::2]
+        centres = marks[1::2]
+        segments = self._segments(law, marks, is_smooth, steps, instants)
+        masses = segments[-1].moved()
+        moments = [_moments(centres, segment.masses) for segment in segments if segment.start in instants]
         first, last = np.flatnonzero(masses > _LEAST_MASS)[[0, -1]]
         if last - first < 4:
             raise BeyondGridError("it gathers at a point")
         logs = np.log(np.maximum(masses, _LEAST_MASS) / np.diff(faces))
         return Table(centres[first : last + 1], logs[first : last + 1]), np.array(moments).reshape(-1, 2)
 
-    def _legs(self, law: GridLaw, marks: Array, is_smooth: bool, steps: Array, instants: Array) -> list[Leg]:
-        """One for each step, or for each of its parts between instants."""
+    def _segments(self, law: GridLaw, marks: Array, is_smooth: bool, steps: Array, instants: Array) -> list[Segment]:
+        """Returns one for each step, or for each of its parts between instants."""
         masses = _resampled(law.table, marks[::2], marks[1::2]) if is_smooth and law.table else deposited(law, marks)
-        legs: list[Leg] = []
+        segments: list[Segment] = []
         for start, end in pairwise(steps.tolist()):
-            chain, inner = self._chain(marks, (start + end) / 2), instants[(instants > start) & (instants < end)]
+            chain = self._chain(marks, (start + end) / 2)
+            inner = instants[(instants > start) & (instants < end)]
             for first, last in pairwise([start, *inner.tolist(), end]):
-                legs.append(Leg(chain, first, last, legs[-1].moved() if legs else masses))
-        return legs
+                segments.append(Segment(chain, first, last, segments[-1].moved() if segments else masses))
+        return segments
 
     def _pulled_back(
         self, interval: Interval, marks: Array, level: int, smoothed: GridLaw
-    ) -> tuple[Passage, Table, Array]:
-        """With the log of the ratio of the smoothed law to the filtered one at the start, and the instants' moments."""
-        law, instants, centres = interval.law, interval.instants, marks[1::2]
-        legs = self._legs(law, marks, interval.is_smooth, self._steps(interval.edges, level), instants)
-        after, moments = deposited(smoothed, marks), []
-        ratios = finite(after / legs[-1].moved())
-        for leg in reversed(legs):
-            ratios = leg.pulled_back(ratios)
-            moments += [_moments(centres, ratios * leg.masses)] * (leg.start in instants)
-        before, logs = ratios * legs[0].masses, np.log(np.maximum(ratios, _LEAST_MASS))
-        passage = Passage(legs, marks[::2], before / before.sum(), after)
-        return passage, Table(centres, logs), np.array(moments[::-1]).reshape(-1, 2)
+    ) -> tuple[BackwardStep, Table, Array]:
+        """Returns the log ratio of the smoothed law to the filtered one at the start, and the instants' moments too."""
+        law = interval.law
+        instants = interval.instants
+        centres = marks[1::2]
+        segments = self._segments(law, marks, interval.is_smooth, self._steps(interval.edges, level), instants)
+        after = deposited(smoothed, marks)
+        moments = []
+        ratios = finite(after / segments[-1].moved())
+        for segment in reversed(segments):
+            ratios = segment.pulled_back(ratios)
+            moments += [_moments(centres, ratios * segment.masses)] * (segment.start in instants)
+        before = ratios * segments[0].masses
+        logs = np.log(np.maximum(ratios, _LEAST_MASS))
+        backward_step = BackwardStep(segments, marks[::2], before / before.sum(), after)
+        return backward_step, Table(centres, logs), np.array(moments[::-1]).reshape(-1, 2)
 
     def _resolving(self, interval: Interval, smoothed: GridLaw, widths: Array | float, most: int) -> Array:
         """Cells for a law of these widths, where the noise over the interval does not blur it more than that.
 
         The filter's own are too coarse only over a short time, and the cells far from the law are then left out.
         """
-        marks, edges, is_bulk = interval.marks, interval.edges, smoothed.masses > _BULK * smoothed.masses.max()
+        marks = interval.marks
+        edges = interval.edges
+        is_bulk = smoothed.masses > _BULK * smoothed.masses.max()
         least, greatest, spreading = self.extremes(_sampled(edges), smoothed.points)
-        span, cells = edges[-1] - edges[0], np.interp(smoothed.points, marks[2::4], np.diff(marks[::4]))
+        span = edges[-1] - edges[0]
+        cells = np.interp(smoothed.points, marks[2::4], np.diff(marks[::4]))
         noise = np.sqrt(2 * span * spreading)
         if not (parts := np.ceil((_CELLS_PER_WIDTH * cells / np.fmax(noise, widths))[is_bulk].max())) > 1:
             return marks
         reach = _REACH * noise + 2 * span * np.maximum(-least, greatest)
         first, last = marks[::4].searchsorted([np.nanmin(smoothed.points - reach), np.nanmax(smoothed.points + reach)])
-        first, last = max(first - 2, 0), min(last + 1, len(marks) // 4)
+        first = max(first - 2, 0)
+        last = min(last + 1, len(marks) // 4)
         count = max(int(min(parts * (last - first), most)), last - first)
         return np.interp(np.linspace(4 * first, 4 * last, 4 * count + 1), np.arange(len(marks)), marks)
 
@@ -231,7 +259,8 @@ def transition_rates(marks: Array, drift: Array, spreading: Array) -> tuple[Arra
 
 def _bounds(analysis: Analysis, state: int) -> list[Bound]:
     """The nearest wall or edge on each side of the start."""
-    found, middle = [Bound(-np.inf, False), Bound(np.inf, False)], analysis.scenario.start.moments()[0][:, None]
+    found = [Bound(-np.inf, False), Bound(np.inf, False)]
+    middle = analysis.scenario.start.moments()[0][:, None]
     sides = [
         (wall.sign, Bound(wall.place.value, True)) for wall in analysis.system.rules.mirrors if wall.state == state
     ]
@@ -248,7 +277,8 @@ def _bounds(analysis: Analysis, state: int) -> list[Bound]:
 
 
 def _flows_in(analysis: Analysis, inflow: Node, point: Array) -> bool:
-    system, times = analysis.system, np.linspace(analysis.breaks[0], analysis.breaks[-1], 256)
+    system = analysis.system
+    times = np.linspace(analysis.breaks[0], analysis.breaks[-1], 256)
     tape = Tape([*system.states, system.graph.time, system.graph.middle], [inflow])
     return bool((tape(np.vstack([np.tile(point, len(times)), times, times])) > 0).all())
 
@@ -263,8 +293,10 @@ def _resampled(table: Table, faces: Array, centres: Array) -> Array:
 
 
 def deposited(law: GridLaw, marks: Array) -> Array:
-    """By quadratic splines, which add the same variance wherever a point lies, so that extrapolation removes it."""
-    points, masses, count = law.points, law.masses, len(marks) // 2
+    """Shares out mass by quadratic splines. They add one variance wherever it lies, which extrapolation removes."""
+    points = law.points
+    masses = law.masses
+    count = len(marks) // 2
     if law.table:
         nodes = law.table.nodes
         points, masses, _ = law.table.quadrature(np.union1d(nodes, marks[(marks > nodes[0]) & (marks < nodes[-1])]))
@@ -276,7 +308,7 @@ def deposited(law: GridLaw, marks: Array) -> Array:
 
 
 def _extrapolated(coarse: Table, fine: Table) -> tuple[Table, Array]:
-    """At the coarse nodes, with the gap between the two there."""
+    """Returns the log density at the coarse nodes, and the gap between the two there."""
     logs = fine.at(coarse.nodes)
     kept = np.isfinite(logs)
     gaps = (logs - coarse.logs)[kept]
@@ -295,17 +327,19 @@ def _errors(table: Table, gaps: Array, closed: tuple[bool, bool], focus: Focus |
 
 
 def _to_the_ends(table: Table, marks: Array, closed: tuple[bool, bool]) -> Table:
-    """With nodes on the walls and edges that it reaches."""
+    """Adds nodes on the walls and edges that the table reaches."""
     nodes, logs = table
     if closed[0] and nodes[0] == marks[2]:
-        nodes, logs = np.r_[marks[0], nodes], np.r_[_beyond(nodes[:3], logs[:3], marks[0]), logs]
+        logs = np.r_[_beyond(nodes[:3], logs[:3], marks[0]), logs]
+        nodes = np.r_[marks[0], nodes]
     if closed[1] and nodes[-1] == marks[-3]:
-        nodes, logs = np.r_[nodes, marks[-1]], np.r_[logs, _beyond(nodes[:-4:-1], logs[:-4:-1], marks[-1])]
+        logs = np.r_[logs, _beyond(nodes[:-4:-1], logs[:-4:-1], marks[-1])]
+        nodes = np.r_[nodes, marks[-1]]
     return Table(nodes, logs)
 
 
 def _beyond(nodes: Array, logs: Array, place: float) -> float:
-    """On the parabola through three nodes."""
+    """Extrapolates on the parabola through three nodes."""
     slopes = np.diff(logs) / np.diff(nodes)
     bend = (slopes[1] - slopes[0]) / (nodes[2] - nodes[0])
     return float(logs[0] + (place - nodes[0]) * (slopes[0] + (place - nodes[1]) * bend))

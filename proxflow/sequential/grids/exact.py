@@ -11,12 +11,16 @@ from proxflow.sequential.grids.table import Table
 from proxflow.sequential.readings import GaussianReading
 
 _SAME = 1e-9
-"""Of the sensor's range over the law, within which a point has the value."""
+"""A point has the value if it is within this share of the sensor's range over the law."""
 
 
 class ExactReading:
+    """It conditions a density on h(x) = y, which gives each root the mass p(x)/|h′(x)|."""
+
     def __init__(self, reading: GaussianReading, line: Line) -> None:
-        self._reading, self._line, self._part = reading, line, int(np.argmax(reading.noise.exact))
+        self._reading = reading
+        self._line = line
+        self._part = int(np.argmax(reading.noise.exact))
 
     def focus(self, nodes: Array) -> Array:
         """A log likelihood about as wide as a cell, which tells a grid where it must be right."""
@@ -44,8 +48,9 @@ class ExactReading:
         ]
 
     def conditioned(self, prior: Table, roots: Array, slopes: Array) -> tuple[GridLaw, float]:
-        """With the log likelihood. A change of sign at a jump is no root, and gets no mass."""
-        reading, noise = self._reading, self._reading.noise
+        """Returns the log likelihood too. A change of sign at a jump is no root, and gets no mass."""
+        reading = self._reading
+        noise = self._reading.noise
         ranges = np.ptp(np.nan_to_num(reading.parts(self._line.points(prior.nodes)), posinf=0, neginf=0), axis=1)
         tolerances = noise.exact * (reading.rounding + _SAME * ranges + 1e-300)
         loose = replace(reading, noise=noise._replace(variances=noise.variances + noise.exact, tolerances=tolerances))

@@ -21,11 +21,14 @@ from proxflow.sequential.grids.line import Line
 from proxflow.sequential.grids.moving_cells import MovingCells
 from proxflow.sequential.grids.start import first_law
 
-CHANCES, MEAN, VARIANCE = slice(2), 2, 3
+CHANCES = slice(2)
+MEAN = 2
+VARIANCE = 3
 """The rows of figures: the mass that each end's threshold has absorbed, and the moments, with stopped paths counted."""
 LEAST_ERROR = 1e-9
 """No smaller error is claimed for a chance, since the open ends cut off the tails."""
-_STEPS, _DAMPED_STEPS = 8, 2
+_STEPS = 8
+_DAMPED_STEPS = 2
 """Steps in the span on the coarsest grid, besides the short ones at the start; and those of implicit Euler."""
 _CHECKED_TIMES = 1024
 _MOST_WORK = 1e7
@@ -36,7 +39,8 @@ _SHRINKING = 0.6
 """A gap must be at most this share of the one before. Slower convergence leaves more error than the gap shows."""
 _MOMENT_SLACK = 10
 """A mean or a spread may be off by so many tolerances, in units of the spread. By default that is 1%, as for paths."""
-_FINE_MARKS, _FINE_TIMES = 2**14, 8
+_FINE_MARKS = 2**14
+_FINE_TIMES = 8
 """The places and times at which the equation is searched for what lies between the marks."""
 
 
@@ -119,7 +123,8 @@ class FirstPassage:
         outputs = steps.searchsorted(self._analysis.times)
         masses = deposited(self.law, self._marks(shares, steps[:1])[0])[None]
         size = max(_BLOCK // len(shares), 1)
-        sums, kept = [], []
+        sums = []
+        kept = []
         for first in range(0, len(steps) - 1, size):
             self._analysis.run.report()
             times = steps[first : first + size + 1]

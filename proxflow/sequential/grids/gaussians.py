@@ -8,19 +8,24 @@ from proxflow.sequential.grids.table import Table, graded
 
 _DEPTH = 40.0
 """How far under its peak the log density is matched."""
-_PER_WIDTH, _OVERLAP = 3.0, 0.9
-"""Gaussians to each local width of the density, and their standard deviation as a share of their spacing."""
+_PER_WIDTH = 3.0
+"""So many Gaussians span each local width of the density."""
+_OVERLAP = 0.9
+"""Their standard deviation is this share of their spacing, at which their sum has no ripple to speak of."""
 _GRADING = 0.3
+"""Their widths grow at most this fast with the distance."""
 _NEAREST = 1e-4
-"""Of the law's spread: the width to which the Gaussians narrow beside a wall or an edge."""
+"""Beside a wall or an edge, they narrow to this share of the law's spread."""
 _SWEEPS = 30
+"""The weights start close to right, so these few rounds of the iteration are enough."""
 
 
 def as_gaussians(table: Table, spread: float, most: int) -> Mixture:
     """Their weights come from Gold's multiplicative iteration, which matches the density at their centres."""
     first, last = np.flatnonzero(table.logs > table.logs.max() - _DEPTH)[[0, -1]]
     kept = slice(max(first - 1, 0), last + 2)
-    nodes, widths = table.nodes[kept], np.minimum(table.widths()[kept], spread)
+    nodes = table.nodes[kept]
+    widths = np.minimum(table.widths()[kept], spread)
     # Beside an abrupt end they narrow, so that none puts mass beyond it.
     ends = [one for one in (0, -1) if table.logs[kept][one] > table.logs.max() - _DEPTH]
     clearance = _NEAREST * spread * np.geomspace(1, 1 / _NEAREST, 32)
@@ -43,7 +48,8 @@ def as_gaussians(table: Table, spread: float, most: int) -> Mixture:
 
 def _matched(table: Table, centres: Array, widths: Array, stride: float) -> Mixture:
     spacings = widths * stride / _PER_WIDTH
-    spreads, wanted = _OVERLAP * spacings, np.exp(table.at(centres))
+    spreads = _OVERLAP * spacings
+    wanted = np.exp(table.at(centres))
     shapes = np.exp(-(((centres[:, None] - centres) / spreads) ** 2) / 2) / (spreads * np.sqrt(2 * np.pi))
     weights = wanted * spacings
     for _ in range(_SWEEPS):

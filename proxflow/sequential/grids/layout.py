@@ -10,11 +10,18 @@ from proxflow.sequential.grids.chain import BeyondGridError
 from proxflow.sequential.grids.line import GridLaw
 from proxflow.sequential.grids.table import graded
 
-_BULK, _TAILS = 18.0, 40.0
-"""Depths under the peak of the log density: from which the law's reach is measured, and to which it is resolved."""
+_BULK = 18.0
+"""The law's reach is measured from where its log density is this far under its peak."""
+_TAILS = 40.0
+"""The law is resolved down to this far under it."""
 _OFFSETS = np.r_[0, np.geomspace(1e-2, 1e5, 160)]
-"""At which the reach is looked for, in units of the noise over the interval."""
-_CELLS_PER_WIDTH, _FEWEST_CELLS, _MOST_CELLS = 4, 24, 20_000
+"""The reach is looked for at these distances, in units of the noise over the interval."""
+_CELLS_PER_WIDTH = 4
+"""So many cells span the law's width or the noise, before any are halved."""
+_FEWEST_CELLS = 24
+"""A law between close walls still gets so many."""
+_MOST_CELLS = 20_000
+"""With more, paths are quicker."""
 _GRADING = 0.3
 """How fast the width that is resolved may grow with the distance."""
 _TOUCHING = 1e-3
@@ -24,17 +31,21 @@ Coefficients = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class Bound(NamedTuple):
+    """A wall or an edge on one side, and whether paths can reach it or only come near."""
+
     place: float
     is_reached: bool
 
 
 class Layout:
-    """`depth` is the fall of log density that the cells must leave room for."""
+    """The cells for one interval. They leave room for a fall of the log density by `depth`."""
 
     def __init__(
         self, law: GridLaw, span: float, coefficients: Coefficients, bounds: list[Bound], depth: float
     ) -> None:
-        self._span, self._coefficients, self._depth = span, coefficients, depth
+        self._span = span
+        self._coefficients = coefficients
+        self._depth = depth
         self._approached = [bound.place for bound in bounds if not bound.is_reached and np.isfinite(bound.place)]
         places, logs = law.table or (law.points, np.log(law.masses))
         bulk = places[logs > logs.max() - _BULK]
@@ -42,9 +53,11 @@ class Layout:
         self.is_closed = low, high
         """Whether each end is a wall or an edge."""
         self._scaffold = np.unique(np.concatenate([below, places, above]))
-        self._places, self._widths = places, np.zeros(len(places))
+        self._places = places
+        self._widths = np.zeros(len(places))
         if law.table:
-            seen, widths = logs > logs.max() - _TAILS, law.table.widths()
+            seen = logs > logs.max() - _TAILS
+            widths = law.table.widths()
             for end, bound in zip((0, -1), bounds, strict=True):  # A density that ends abruptly has no width there.
                 widths[end] *= not seen[end] or places[end] == bound.place
             widest = widths[seen].max()
@@ -75,7 +88,8 @@ class Layout:
 
     def _reach(self, start: float, side: int, bound: Bound) -> tuple[Array, bool]:
         """Places from the start out to where time or a barrier stops the paths, and whether that is the bound."""
-        span, room = self._span, abs(bound.place - start)
+        span = self._span
+        room = abs(bound.place - start)
         least, greatest, spreading = (float(part[0]) for part in self._coefficients(np.array([start])))
         scale = np.sqrt(2 * span * spreading) or span * max(-least, greatest)
         if not 0 < scale < np.inf:
@@ -86,7 +100,8 @@ class Layout:
         places = start + side * offsets if room == np.inf else bound.place - side * room * np.exp(-offsets / room)
         lengths = np.abs(np.diff(places))
         drifts = self._coefficients((places[1:] + places[:-1]) / 2)
-        outward, spreadings = side * drifts[side > 0], drifts[2]
+        outward = side * drifts[side > 0]
+        spreadings = drifts[2]
         # The noise's most likely push, held for the whole interval, and the height of the barrier that the drift makes.
         times = np.cumsum(lengths / (np.maximum(outward, 0) + 2 * np.sqrt(spreadings * self._depth / span)))
         barrier = np.cumsum(-outward * lengths / spreadings)

@@ -27,6 +27,8 @@ class Bin(NamedTuple):
 
 
 class GridLaw(NamedTuple):
+    """The law of the moving state at one time, as points with masses."""
+
     time: float
     points: Array
     masses: Array
@@ -41,7 +43,7 @@ class GridLaw(NamedTuple):
 
     @classmethod
     def of_table(cls, time: float, table: Table) -> tuple["GridLaw", float]:
-        """With the log of the table's integral."""
+        """Returns the log of the table's integral too."""
         points, masses, log = table.quadrature()
         return cls(time, points, masses, Table(table.nodes, table.logs - log)), log
 
@@ -62,14 +64,15 @@ def moving_states(system: System) -> list[int]:
 
 
 class Line:
-    """The other states are known constants."""
+    """The model along its one moving state. The other states are known constants."""
 
     def __init__(self, scenario: Scenario, system: System) -> None:
-        (self.state,), self._system = moving_states(system), system
+        (self.state,) = moving_states(system)
+        self._system = system
         self._constants = scenario.start.moments()[0][:, None]
 
     def points(self, values: Array) -> Array:
-        """d×n"""
+        """Returns the d×n points at which the moving state has these values."""
         if len(self._constants) == 1:
             return values[None]
         points = np.repeat(self._constants, len(values), axis=1)
@@ -77,6 +80,6 @@ class Line:
         return points
 
     def function(self, nodes: Sequence[Node]) -> Callable[[Array, float], Array]:
-        """Of the state's values, and a time."""
+        """Returns the expressions as a function of the state's values and a time."""
         program = self._system.program(nodes)
         return lambda values, time: program(self.points(values), np.array([time, time]))

@@ -1,5 +1,8 @@
 """The initial law of the moving state, as atoms or as a table."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from api_schemas.laws import Empirical
@@ -16,13 +19,16 @@ from proxflow.sequential.grids.line import GridLaw, Line
 from proxflow.sequential.grids.table import tabulate
 
 _SCORES = np.linspace(-13, 13, 53)
+"""A Gaussian's first nodes lie at these standard deviations, out to where the table ends."""
 _LOG_ODDS = np.linspace(-25, 25, 401)
+"""Another law's first nodes are its quantiles at these, out to a chance of 1e-11."""
 _CUT_OFF = 1e-4
 """The most by which the table's integral may miss 1. What is missing lies beyond an edge."""
 
 
 def first_law(scenario: Scenario, line: Line, bounds: list[Bound] | None) -> GridLaw:
-    time, law = scenario.request.start_time, outline(scenario.start).marginal(line.state)
+    time = scenario.request.start_time
+    law = outline(scenario.start).marginal(line.state)
     lower, upper = (bound.place for bound in bounds) if bounds else (-np.inf, np.inf)
     own = scenario.start.laws[line.state] if isinstance(scenario.start, IndependentStart) else None
     if (atoms := Atoms(own) if isinstance(own, Empirical) else None) or not law.covariances.any():
@@ -33,13 +39,12 @@ def first_law(scenario: Scenario, line: Line, bounds: list[Bound] | None) -> Gri
     region = Region.open(1)
     for wall in scenario.system.rules.mirrors:
         if wall.state == line.state:
-            region.bounds[0, int(wall.sign < 0)], region.sides[0, int(wall.sign < 0)] = wall.place.value, Side.FOLDS
+            region.bounds[0, int(wall.sign < 0)] = wall.place.value
+            region.sides[0, int(wall.sign < 0)] = Side.FOLDS
     if own is not None:
         assert not isinstance(own, float)
-        nodes, log_density = (
-            quantiles(own, _LOG_ODDS),
-            lambda points: IndependentStart([own]).log_density(points, region),
-        )
+        nodes = quantiles(own, _LOG_ODDS)
+        log_density: Callable[[Array], Array] = partial(IndependentStart([own]).log_density, region=region)
     else:
         nodes = (law.means + np.sqrt(law.covariances[:, 0]) * _SCORES[:: 1 + 3 * (len(law) > 16)]).ravel()
         log_density = Confined(law, region).log_density
@@ -50,7 +55,7 @@ def first_law(scenario: Scenario, line: Line, bounds: list[Bound] | None) -> Gri
 
 
 def _thinned(nodes: Array) -> Array:
-    """Without those that all but coincide, between which a cubic would magnify rounding."""
+    """Drops the nodes that all but coincide, between which a cubic would magnify rounding."""
     nodes = np.unique(nodes)
     if len(nodes) < 4:
         raise BeyondGridError("it starts beyond a wall, or is narrower than the rounding of the state")

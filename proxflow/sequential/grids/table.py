@@ -12,18 +12,25 @@ _DEPTH = 80.0
 _BEND = 0.04
 """The most that a node may lie off the chord between its neighbours. A Gaussian gets 3.5 nodes to its width."""
 _PARTS = np.array([0.25, 0.5, 0.75])
-_MOST_ROUNDS, _MOST_NODES = 30, 100_000
+"""A cell that is too coarse is cut at these shares."""
+_MOST_ROUNDS = 30
+"""So many cuts take any cell down to the rounding of its ends."""
+_MOST_NODES = 100_000
+"""This bounds the work on a density that is rough everywhere."""
 _OVERSHOOT = 0.5
 """The most that a cubic may leave the range of its cell's ends, as it would beside a jump."""
 _GAUSS = np.array([0.5 - 12**-0.5, 0.5 + 12**-0.5])
+"""These are the two Gauss-Legendre points of a unit cell."""
 
 
 class Table(NamedTuple):
+    """A log density at some nodes, with cubics between them."""
+
     nodes: Array
     logs: Array
 
     def at(self, points: Array) -> Array:
-        """By the cubic through the four nearest nodes, and −∞ beyond the ends."""
+        """Interpolates by the cubic through the four nearest nodes. It is −∞ beyond the ends."""
         nodes, logs = self
         cells = (nodes.searchsorted(points, "right") - 1).clip(0, len(nodes) - 2)
         first = (cells - 1).clip(0, len(nodes) - 4)
@@ -82,7 +89,8 @@ def tabulate(log_density: Callable[[Array], Array], nodes: Array) -> Table | Non
             break
         more = (nodes[cells, None] + widths[cells, None] * _PARTS).ravel()
         order = np.argsort(nodes := np.concatenate([nodes, more]), kind="stable")
-        nodes, logs = nodes[order], np.concatenate([logs, log_density(more)])[order]
+        nodes = nodes[order]
+        logs = np.concatenate([logs, log_density(more)])[order]
     first, last = np.flatnonzero(logs > logs.max() - _DEPTH)[[0, -1]]
     kept = slice(max(min(first - 1, len(nodes) - 4), 0), max(last + 2, 4))
     return Table(nodes[kept], np.maximum(logs[kept], logs.max() - 2 * _DEPTH))

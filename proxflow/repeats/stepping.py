@@ -1,4 +1,7 @@
-"""The steps on which a repeat runs, and its twin on steps twice as long, whose gap from it shows the bias."""
+"""The steps on which a repeat runs, and its twin: a copy with the same noise on steps twice as long.
+
+The gap between the two shows the bias of the step, as in multilevel Monte Carlo (Giles, 2008).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -25,12 +28,14 @@ Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
-class Course:
+class Stepping:
+    """A scheme and how often its steps are halved. It is plain data, so a part can take it to another worker."""
+
     scheme: Scheme
     halvings: int = 0
-    """Of the scheme's steps. A twin needs at least one."""
+    """A twin needs at least one."""
     changes: dict[str, Any] = field(default_factory=dict)
-    """To the request, which make it a forecast from the last reading."""
+    """These changes to the request make it a forecast from the last reading."""
 
     @property
     def steps(self) -> int:
@@ -47,17 +52,23 @@ class Course:
 
 
 class Launcher:
+    """It starts paths, and their twin, on the steps of one plan."""
+
     def __init__(self, scenario: Scenario, plan: Plan, halvings: int) -> None:
-        self.scenario, self.stepper, self.start = scenario, plan.stepper, ScoredStart(scenario.start)
+        self.scenario = scenario
+        self.stepper = plan.stepper
+        self.start = ScoredStart(scenario.start)
         coarse = plan.grid.refined(2 ** max(halvings - 1, 0))
-        self._grids, self._past = [coarse.refined(2), coarse] if halvings else [coarse], past_of(scenario)
+        self._grids = [coarse.refined(2), coarse] if halvings else [coarse]
+        self._past = past_of(scenario)
 
     def generator(self, *place: int) -> np.random.Generator:
         return np.random.default_rng(seed_of_part(self.scenario, *place))
 
     def launch(self, draws: Draws, generator: np.random.Generator, run: Run, twin: bool) -> list[Ensemble]:
-        """The paths, and their twin if it is asked for."""
-        points, noise = self.start.points(draws), Noise(generator.integers(2**64, dtype=np.uint64))
+        """Returns the paths, and their twin if it is asked for."""
+        points = self.start.points(draws)
+        noise = Noise(generator.integers(2**64, dtype=np.uint64))
         weights = np.full(len(draws.slots), 1 / len(draws.slots))
         past = None if self._past is None else self._past[:, draws.slots]
         return [
@@ -66,7 +77,7 @@ class Launcher:
         ]
 
     def stops(self, times: Array) -> Array:
-        """For each time, the steps to it of the paths and of their twin. They meet there."""
+        """Returns, for each time, the steps that the paths and their twin take to meet there."""
         steps = self._grids[-1].steps_to(times)
         return np.c_[len(self._grids) * steps, steps]
 
