@@ -6,11 +6,13 @@ NOISE, ERROR, START, SPREAD = 0.5, 0.2, (1.0, 0.0), 0.3
 
 
 def _moved(x: np.ndarray, v: np.ndarray, step: float, count: int, generator: np.random.Generator) -> None:
-    """By Euler's steps, in place."""
-    for _ in range(count):
-        push = NOISE * step**0.5 * generator.standard_normal(len(x)) - step * (np.sin(x) + 0.2 * v)
-        x += step * v
-        v += push
+    """Moves them in place by leapfrog steps, which cost what Euler's do and are of the second order."""
+    friction = 0.1 * step
+    for index in range(count):
+        x += (step if index else step / 2) * v
+        push = NOISE * step**0.5 * generator.standard_normal(len(x)) - step * np.sin(x)
+        v[:] = ((1 - friction) * v + push) / (1 + friction)
+    x += step / 2 * v
 
 
 def measurements(count: int, gap: float) -> np.ndarray:
