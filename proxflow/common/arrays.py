@@ -1,4 +1,4 @@
-"""Array types."""
+"""The array type, and small functions of arrays and weights."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-"""Of float64, unless its place says otherwise."""
+"""Its entries are float64, unless its place says otherwise."""
 
 
 def symmetric(matrices: Array) -> Array:
@@ -14,12 +14,12 @@ def symmetric(matrices: Array) -> Array:
 
 
 def golden_sequence(count: int, offset: float = 0.0) -> Array:
-    """Numbers in [0, 1) of which every leading part is evenly spread, and which no period lines up with."""
+    """The golden ratio's low-discrepancy sequence in [0, 1). No period lines up with it."""
     return (np.arange(count) * 0.6180339887498949 + offset) % 1
 
 
 def effective_size(weights: Array) -> float:
-    """Of weights that sum to 1."""
+    """The effective sample size 1/Σw² of weights that sum to 1 (Kong, Liu and Wong, 1994)."""
     return float(1 / (weights @ weights))
 
 
@@ -29,7 +29,7 @@ def finite(values: Array) -> Array:
 
 
 def spread_over(weights: Array, count: int) -> Array:
-    """Indices by weights that sum to 1. Every leading part is evenly spread."""
+    """Draws indices by weights that sum to 1, at the `golden_sequence`. Every leading part is evenly spread."""
     levels = golden_sequence(count, 0.5)
     if weights.min() == weights.max():
         return (levels * len(weights)).astype(np.int64)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def write_whole(path: Path, pieces: Iterable[bytes]) -> None:
-    """Through a draft, so that a full disk or Ctrl-C leaves an earlier file as it was."""
+    """Writes through a draft, so that a full disk or Ctrl-C leaves an earlier file as it was."""
     final = path.resolve()
     draft = final.with_name(f".proxflow-{secrets.token_hex(4)}.part")
     try:

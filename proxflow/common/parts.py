@@ -23,12 +23,14 @@ _NUMPY = ("dtype", "ndarray", "_reconstruct", "_frombuffer", "scalar")
 
 
 class Part(Protocol[Found]):
-    """Plain data, as is what it finds. That depends only on it and on the request."""
+    """A piece of a job. It is plain data, as is what it finds, and that depends only on it and on the request."""
 
     def solve(self, job: Any, run: Run) -> Found: ...
 
 
 class Entry(NamedTuple):
+    """One record of the journal: what some work found, and how long it took."""
+
     found: Any
     seconds: float
 
@@ -51,20 +53,27 @@ class Waiting(BaseException):
     """The job cannot go on until these parts are solved. It is no error, so nothing on the way may catch it."""
 
     def __init__(self, journal: bytes, parts: list[bytes], progress: tuple[float, float]) -> None:
-        self.journal, self.parts = journal, parts
+        self.journal = journal
+        self.parts = parts
         self.progress = progress
         """The job's, before and after them."""
 
 
 class Parts:
+    """Solves a job's parts here, or else hands them over and reads their results from the journal."""
+
     def __init__(self, job: Any, run: Run, journal: list[Entry] | None = None) -> None:
-        """With a `journal`, though it be empty, others are to solve the parts."""
-        self._job, self._run, self._journal, self._read = job, run, journal, 0
-        self.count, self.seconds = 0, 0.0
-        """Of the parts so far. The time is summed over all that is in the journal, wherever it was spent."""
+        """Given a `journal`, even an empty one, others are to solve the parts."""
+        self._job = job
+        self._run = run
+        self._journal = journal
+        self._read = 0
+        self.count = 0
+        self.seconds = 0.0
+        """The time of all that is in the journal, wherever it was spent."""
 
     def once(self, work: Callable[[], Value]) -> Value:
-        """For work of the job's own that is slow, or that reads the clock. It must draw on nothing that goes on."""
+        """Journals work of the job's own that is slow, or reads the clock. It must draw on nothing that goes on."""
         if self._journal is None or self._read == len(self._journal):
             entry = timed(work)
             self.seconds += entry.seconds
@@ -77,7 +86,7 @@ class Parts:
         return found
 
     def solve(self, parts: Sequence[Part[Value]], share: float) -> list[Value]:
-        """They cover this share of the progress that is left."""
+        """Returns what each part finds. They cover this share of the progress that is left."""
         self.count += len(parts)
         with self._run.part(share):
             if self._journal is None or len(parts) < 2:  # A lone part would only wait in a queue.
@@ -92,7 +101,8 @@ class Parts:
 
     def _replayed(self, count: int) -> list[Any]:
         assert self._journal
-        entries, self._read = self._journal[self._read : self._read + count], self._read + count
+        entries = self._journal[self._read : self._read + count]
+        self._read = self._read + count
         self.seconds += (seconds := sum(entry.seconds for entry in entries))
         self._run.count_earlier(seconds)
         return [entry.found for entry in entries]
@@ -112,7 +122,7 @@ def unpacked(data: bytes) -> Any:
 
 
 class _PlainData(pickle.Unpickler):
-    """It makes only arrays and our own records, so bytes from a store can name no code to run."""
+    """An unpickler of arrays and our own records only, so that bytes from a store can name no code to run."""
 
     def find_class(self, module: str, name: str) -> Any:
         package = module.partition(".")[0]

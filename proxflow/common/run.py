@@ -34,7 +34,8 @@ class _SerialBlas:
     """Holds BLAS to one thread while any run is active, since its sums depend on its thread count."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._limit: Any = None
 
     def __enter__(self) -> None:
@@ -61,17 +62,23 @@ _SERIAL_BLAS = _SerialBlas()
 
 
 class Run:
+    """The threads, progress reports, clocks and work budget of one call."""
+
     def __init__(
         self, progress: Progress | None = None, threads: Threads | None = None, seconds: float = np.inf
     ) -> None:
         """Work that can stop early with an answer keeps within so many `seconds`."""
-        self._allowed, self._part = seconds, (0.0, 1.0)
-        self.work, self._most_work = 0.0, np.inf
-        """On paths so far, in instructions times paths. Unlike the clock, it is the same on every machine."""
-        self._progress, self._threads = progress, threads or available_cores()
+        self._allowed = seconds
+        self._part = (0.0, 1.0)
+        self._most_work = np.inf
+        self.work = 0.0
+        """The work so far, in instructions times paths. Unlike the clock, it is the same on every machine."""
+        self._progress = progress
+        self._threads = threads or available_cores()
         self._pool = ThreadPoolExecutor(256, "proxflow")
         self._helpers: list[Future[None]] = []
-        self._fraction, self._clocks = 0.0, ["setup"]
+        self._fraction = 0.0
+        self._clocks = ["setup"]
         self._stop: Exception | None = None
         self._creep: Iterator[float] = iter(())
         self._started = self._marked = time.perf_counter()
@@ -118,7 +125,7 @@ class Run:
         return finish
 
     def idle_threads(self) -> int:
-        """Besides the caller's."""
+        """The number of threads that are free, besides the caller's."""
         self._helpers = [helper for helper in self._helpers if not helper.done()]
         return (self._threads() if callable(self._threads) else self._threads) - 1 - len(self._helpers)
 
@@ -153,7 +160,8 @@ class Run:
     @contextmanager
     def creeping(self, share: float) -> Iterator[None]:
         """For work of unknown length: each report inside moves on a little, within this share of the way left."""
-        start, way = self._fraction, share * (sum(self._part) - self._fraction)
+        start = self._fraction
+        way = share * (sum(self._part) - self._fraction)
         # Unlike a generator, a map may be read by two threads at once.
         self._creep = map(lambda done: start + way * done / (done + _HALFWAY_REPORTS), count())  # noqa: C417
         try:
@@ -167,13 +175,13 @@ class Run:
         return self._part[0], self._part[0] + self._part[1]
 
     def count_earlier(self, seconds: float) -> None:
-        """Time that other processes have spent on the job."""
+        """Adds time that other processes have spent on the job."""
         self._started -= seconds
         self.seconds["paths"] += seconds
 
     @property
     def allowed(self) -> float:
-        """In seconds."""
+        """The time that the run may take, in seconds."""
         return self._allowed
 
     @property
@@ -194,7 +202,7 @@ class Run:
             self._most_work = np.inf
 
     def has_used(self, share: float) -> bool:
-        """Of its time."""
+        """Whether it has used this share of its time."""
         return time.perf_counter() - self._started > share * self._allowed
 
     @contextmanager

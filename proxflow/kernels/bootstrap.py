@@ -14,13 +14,14 @@ from proxflow.kernels import moments, noise, resampling, stepping, tape
 from proxflow.kernels.jit import LANES, kernel
 from proxflow.kernels.machine import Machine, Noise, Stretch
 from proxflow.kernels.normal_readings import NormalErrors, log_likelihoods, tail_chances
-from proxflow.kernels.resampling import DIVERSITY, Ancestry, squared_sum, sum_by_label
+from proxflow.kernels.resampling import EFFECTIVE_ANCESTORS, Ancestry, squared_sum, sum_by_label
 
 UPDATED, PREDICTED, DECLINED = range(3)
 """How far the last interval got: through its reading, up to that, or nowhere."""
 STOP, RESAMPLINGS, LOG, CHECKED, WORK, LAST_WORK, SUBSTEPS = range(7)
-"""Places in the `progress`: the next stop, a count, the log likelihood, the diversity at which the copies' spread was
-last checked, the work of all the intervals and of the last, and the steps of its own that a path took in that one."""
+"""Places in the `progress`: the next stop, a count, the log likelihood, the belief's `checked_at`, the work of all the
+intervals and of the last, and the substeps that a path took for each step of that one.
+"""
 
 
 class Intervals(NamedTuple):
@@ -30,17 +31,17 @@ class Intervals(NamedTuple):
     ends: Array
     """K + 1 indices among those."""
     times: Array
-    """K + 1."""
+    """The K + 1 times at those."""
     noise: Noise
-    """Of the first interval. Each later one has the next key."""
+    """The first interval's noise. Each later one has the next key."""
     seeded_rows: Array
     """As `reseed` takes them."""
     growth: int
-    """Of the rounds in which `Ensemble` would take an interval's steps."""
+    """The `round_growth` by which `Ensemble` would cut an interval's steps into rounds."""
     costs: tuple[float, float]
-    """Of a shared step and of an own one, for one path."""
+    """The costs of a shared step and of a substep, for one path."""
     most_work: float
-    """Of one interval, past which more threads should take the next."""
+    """The work of one interval, past which more threads should take the next."""
 
 
 class StepChecks(NamedTuple):
@@ -50,12 +51,12 @@ class StepChecks(NamedTuple):
     rates: tape.Routine
     """The equation's fastest rate, from the states and twice the time."""
     shares: Array
-    """Of the interval, at which that is read: one for each path at either end."""
+    """The shares of the interval at which that is read: one for each path at either end."""
     most_stiffness: float
 
 
 class Readings(NamedTuple):
-    """Those of one sensor, with an entry for each stop."""
+    """The readings of one sensor, with an entry for each stop."""
 
     are_plain: Array
     """Whether the stop has a whole row of it, and nothing else."""
@@ -68,20 +69,20 @@ class Readings(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    """Those of `ParticleFilter`, in effective paths. One that does not apply is 0."""
+    """The tests of `Degeneracy`, in effective paths. One that does not apply is 0."""
 
-    few: float
-    few_first: float
-    """This and the next are of the first ancestors."""
+    degenerate: float
+    degenerate_first: float
+    """This and the next count the first ancestors."""
     restart: float
     resample: float
-    worn: float
+    few_ancestors: float
     returned: int
     """The leading paths, of which some must have weight."""
     moved: Array
-    """The states in which copies must have parted."""
-    parted: float
-    rechecked: float
+    """The states in which copies must have separated."""
+    least_within: float
+    recheck_factor: float
 
 
 class Cloud(NamedTuple):
@@ -90,20 +91,20 @@ class Cloud(NamedTuple):
     state: Array
     weights: Array
     ancestry: Ancestry
-    places: Array
-    offsets: Array
+    order: Array
+    uniforms: Array
     """A uniform number for each resampling to come."""
     predicted: Array
     """Receives the paths at the end of each interval, in whole blocks."""
 
 
 class Found(NamedTuple):
-    """For each stop, but for the `history`, which has the totals of each record of the steps."""
+    """The loop's results, with an entry for each stop. The `history` has the totals of each record of the steps."""
 
     logs: Array
     effective: Array
     totals: Array
-    """Of the measured quantities, before the reading."""
+    """The totals of the measured quantities' moments, before the reading."""
     chances: Array
     history: Array
     posteriors: Array
@@ -177,7 +178,9 @@ def _predict(machine: Machine, intervals: Intervals, stop: int, cloud: Cloud, hi
     weights = _in_whole_blocks(cloud)
     tasks = np.zeros((1, 2), np.int64)
     tasks[0, 1] = len(weights) // LANES
-    first, count, done = intervals.ends[stop], intervals.ends[stop + 1] - intervals.ends[stop], 0
+    first = intervals.ends[stop]
+    count = intervals.ends[stop + 1] - intervals.ends[stop]
+    done = 0
     while done < count and log[0, m.ENDING] == m.FINE:
         reached = min(count, intervals.growth * done + 2) if intervals.growth else count
         steps = _part(intervals.steps, first + done, first + reached, done)
@@ -191,7 +194,8 @@ def _in_whole_blocks(cloud: Cloud) -> Array:
     """Copies the paths to `predicted`, fills its last block with copies of the last, and returns its weights."""
     count = len(cloud.weights)
     for row in range(len(cloud.state)):
-        source, target = cloud.state[row], cloud.predicted[row]
+        source = cloud.state[row]
+        target = cloud.predicted[row]
         for n in range(count):
             target[n] = source[n]
         for n in range(count, len(target)):
@@ -215,10 +219,11 @@ def _part(steps: Stretch, low: int, high: int, number: int) -> Stretch:
 
 @kernel(allocates=True)
 def _stiffness(cloud: Cloud, checks: StepChecks, start: float, end: float) -> float:
-    """As `Stiffness.between`."""
+    """The root mean square of the equation's fastest rate, as `Stiffness.between` gives it."""
     if checks.most_stiffness == np.inf:
         return 0.0
-    size, count = len(checks.least_spreads), min(len(checks.shares) // 2, len(cloud.weights))
+    size = len(checks.least_spreads)
+    count = min(len(checks.shares) // 2, len(cloud.weights))
     inputs = np.empty((size + 2, 2 * count))
     for row in range(size):
         for n in range(count):
@@ -242,25 +247,25 @@ def _count_work(intervals: Intervals, stop: int, log: Array, lanes: int, progres
 @kernel(allocates=True)
 def _update(readings: Readings, stop: int, thresholds: Thresholds, cloud: Cloud, found: Found, progress: Array) -> bool:
     """Returns whether plain weights could take the reading. If not, the cloud is as it was."""
-    diversity = cloud.ancestry.figures[DIVERSITY]
-    is_known = progress[CHECKED] / thresholds.rechecked < diversity <= progress[CHECKED]
-    is_due = diversity <= thresholds.worn and not is_known
-    if is_due and not _have_parted(cloud, thresholds):
+    ancestors = cloud.ancestry.figures[EFFECTIVE_ANCESTORS]
+    is_checked = progress[CHECKED] / thresholds.recheck_factor < ancestors <= progress[CHECKED]
+    is_due = ancestors <= thresholds.few_ancestors and not is_checked
+    if is_due and not _is_diverse(cloud, thresholds):
         return False
     weights = np.empty(len(cloud.weights))
     log = _weigh(readings, stop, cloud, found, weights)
     effective = 1 / squared_sum(weights)
-    if not (abs(log) < np.inf and effective >= thresholds.few):
+    if not (abs(log) < np.inf and effective >= thresholds.degenerate):
         return False
     resamples = effective < thresholds.resample or not squared_sum(weights[: thresholds.returned]) > 0
-    least_first = max(thresholds.few_first, thresholds.restart * resamples)
+    least_first = max(thresholds.degenerate_first, thresholds.restart * resamples)
     first = _effective_first(cloud, weights) if least_first else effective
     if first < least_first:
         return False
     found.logs[stop] = log
-    found.effective[stop] = first if thresholds.few_first else effective
+    found.effective[stop] = first if thresholds.degenerate_first else effective
     progress[LOG] += log
-    progress[CHECKED] = diversity if is_due else progress[CHECKED]
+    progress[CHECKED] = ancestors if is_due else progress[CHECKED]
     _take_over(cloud, weights, resamples, progress)
     return True
 
@@ -268,7 +273,8 @@ def _update(readings: Readings, stop: int, thresholds: Thresholds, cloud: Cloud,
 @kernel(allocates=True)
 def _weigh(readings: Readings, stop: int, cloud: Cloud, found: Found, weights: Array) -> float:
     """Fills in the new weights and the prediction. Returns the reading's log likelihood, or NaN for a hard case."""
-    values, logs = readings.values[stop], np.empty(len(weights))
+    values = readings.values[stop]
+    logs = np.empty(len(weights))
     measured = np.empty((len(values), len(weights)))
     tape.evaluate_at(readings.function, stop, cloud.predicted[: readings.states], measured)
     log_likelihoods(measured, values, readings.errors, logs)
@@ -298,30 +304,34 @@ def _take_over(cloud: Cloud, weights: Array, resamples: bool, progress: Array) -
     count = len(weights)
     parents = np.empty(count, np.int64)
     if resamples:
-        resampling.systematic(weights, cloud.offsets[int(progress[RESAMPLINGS])], cloud.places, parents)
-        resampling.inherit(cloud.ancestry, weights, parents)
+        resampling.resample(weights, cloud.uniforms[int(progress[RESAMPLINGS])], cloud.order, cloud.ancestry, parents)
         progress[RESAMPLINGS] += 1
     for n in range(count):
         cloud.weights[n] = 1 / count if resamples else weights[n]
     for row in range(len(cloud.state)):
-        source, target = cloud.predicted[row], cloud.state[row]
+        source = cloud.predicted[row]
+        target = cloud.state[row]
         for n in range(count):
             target[n] = source[np.uint64(parents[n] if resamples else n)]
 
 
 @kernel(allocates=True)
-def _have_parted(cloud: Cloud, thresholds: Thresholds) -> bool:
-    """Whether the covariance among the descendants of one ancestor exceeds `parted` of the whole, in every direction.
+def _is_diverse(cloud: Cloud, thresholds: Thresholds) -> bool:
+    """Whether the covariance among one ancestor's descendants exceeds `least_within` of the whole, in every direction.
 
-    `Genealogy.parted` is then over that share too.
+    `Genealogy.within_share` is then over that share too.
     """
-    labels, count, size = cloud.ancestry.ancestors[0], len(cloud.weights), len(thresholds.moved)
+    labels = cloud.ancestry.ancestors[0]
+    count = len(cloud.weights)
+    size = len(thresholds.moved)
     sizes = np.zeros(count)
     groups = 0
     for label in labels:
         groups += sizes[label] == 0
         sizes[label] += 1
-    whole, within, sums = np.empty((size, count)), np.empty((size, count)), np.empty(count)
+    whole = np.empty((size, count))
+    within = np.empty((size, count))
+    sums = np.empty(count)
     for i, row in enumerate(thresholds.moved):
         points = cloud.predicted[row]
         sum_by_label(labels, points, sums)
@@ -330,7 +340,7 @@ def _have_parted(cloud: Cloud, thresholds: Thresholds) -> bool:
             whole[i, n] = points[n] - mean
             within[i, n] = points[n] - sums[labels[n]] / sizes[labels[n]]
     excess = np.zeros((size, size))
-    factors = 1 / max(count - groups, 1), thresholds.parted / count
+    factors = 1 / max(count - groups, 1), thresholds.least_within / count
     for i in range(size):
         for j in range(i + 1):
             for n in range(count):
@@ -340,7 +350,7 @@ def _have_parted(cloud: Cloud, thresholds: Thresholds) -> bool:
 
 @kernel()
 def _is_positive_definite(lower: Array) -> bool:
-    """By Gaussian elimination, in place."""
+    """Tests it by Gaussian elimination, in place."""
     for k in range(len(lower)):
         if not lower[k, k] > 0:
             return False

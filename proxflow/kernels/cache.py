@@ -27,17 +27,18 @@ def _digest(*parts: object) -> str:
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _STAMP = _digest(*map(Path.read_bytes, _SOURCES), numba.__version__, llvmlite.__version__)
-"""Of all the sources, since a kernel holds the code of those that it calls."""
+"""A digest of all the sources, since a kernel holds the code of those that it calls."""
 _CHECK_BYTES = hashlib.sha256().digest_size
 _LONGEST_WAIT, _POLL = 30, 0.05
-"""In seconds. A process that compiles may have been suspended."""
+"""The wait for another process's lock, in seconds. It has a limit, since that process may have been suspended."""
 
 
 class KernelCache(caching.NullCache):
     """Reads from Numba's usual folders in turn, as far as the first that is writable, and saves to that one."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._source = function, function.__code__.co_filename
+        self._function = function
+        self._source = function.__code__.co_filename
         self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}.{sys.implementation.cache_tag}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -51,7 +52,8 @@ class KernelCache(caching.NullCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        data, folder = serialize.dumps((compiled._reduce(), callees_of(compiled.library))), self._folders()[-1]
+        data = serialize.dumps((compiled._reduce(), callees_of(compiled.library)))
+        folder = self._folders()[-1]
         # With no folder to write to, the kernel still runs, and compiles in each process.
         with suppress(OSError):
             for old in folder.glob(f"{self._name}.*"):
@@ -60,7 +62,7 @@ class KernelCache(caching.NullCache):
             _write(folder / self._file(_digest(str(signature))), data)
 
     def is_filled(self) -> bool:
-        """For this processor, and any types."""
+        """Whether the kernel is on disk for this processor, with any types."""
         return any(path for folder in self._folders() for path in folder.glob(self._file("*")))
 
     def is_writable(self) -> bool:
@@ -86,7 +88,8 @@ class KernelCache(caching.NullCache):
         return f"{self._name}.{_STAMP}.{processor}.{types}.kernel"
 
     def _folders(self) -> list[Path]:
-        kinds, folders = [caching.UserProvidedCacheLocator] if config.CACHE_DIR else [], []
+        kinds = [caching.UserProvidedCacheLocator] if config.CACHE_DIR else []
+        folders = []
         for kind in (*kinds, caching.InTreeCacheLocator, caching.UserWideCacheLocator):
             folders.append(Path(kind(self._function, self._source).get_cache_path()))
             if _is_writable(folders[-1]):
@@ -114,7 +117,8 @@ def _read(path: Path) -> bytes | None:
         content = path.read_bytes()
     except OSError:
         return None
-    check, data = content[:_CHECK_BYTES], content[_CHECK_BYTES:]
+    check = content[:_CHECK_BYTES]
+    data = content[_CHECK_BYTES:]
     return data if check == hashlib.sha256(data).digest() else None
 
 

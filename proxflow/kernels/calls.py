@@ -42,11 +42,13 @@ class Callee(NamedTuple):
 
 
 def callees_of(library: Any) -> set[Callee]:
-    """Those that this compiled code may reach directly."""
+    """The callees that this compiled code may reach directly."""
     return _callees.setdefault(library, set())
 
 
 class _Fragment(codegen.JITCodeLibrary):
+    """Compiled code that is left unoptimised, to be linked into its callers."""
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -55,12 +57,13 @@ class _Fragment(codegen.JITCodeLibrary):
 
 
 class Kernel(CPUDispatcher):
-    """To Python it is Numba's usual function."""
+    """A compiled function. To Python it is Numba's usual one, and to another kernel a fragment or a call by address."""
 
     def __init__(self, function: Any, options: dict[str, Any], apart: bool, disk: Any) -> None:
         super().__init__(function, targetoptions=options)
         self.disk = self._cache = disk
-        self.apart, self._fragment = apart, cache(self._make_fragment)
+        self.apart = apart
+        self._fragment = cache(self._make_fragment)
 
         class Call(AbstractTemplate):
             key = self
@@ -81,7 +84,7 @@ class Kernel(CPUDispatcher):
         return str(self.py_func.__name__)
 
     def compile(self, arguments: Any) -> Any:
-        """Or loads it from the cache."""
+        """Compiles it for these types, or loads it from the cache."""
         if arguments not in self.overloads and not self.disk.is_filled():
             _tell_terminal()
         with self.disk.turn():
@@ -126,7 +129,8 @@ def _tell_terminal() -> None:
 def _address(context: Any, builder: Any, callee: Callee) -> Any:
     """Code that asks Python the first time, and then remembers. An exception there, such as Ctrl-C, passes up."""
     known = cgutils.add_global_variable(builder.module, cgutils.voidptr_t, builder.module.get_unique_name("callee"))
-    known.linkage, known.initializer = "internal", cgutils.voidptr_t(None)
+    known.linkage = "internal"
+    known.initializer = cgutils.voidptr_t(None)
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(known))):
         python = context.get_python_api(builder)
         lock = python.gil_ensure()

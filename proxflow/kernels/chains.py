@@ -1,4 +1,7 @@
-"""Moves masses along a Markov chain on a line of nodes."""
+"""Moves masses along a Markov chain on a line of nodes.
+
+With Poisson `shares` this is uniformisation (Jensen, 1953): exp(Qt) = Σₖ Poisson(k; λt) Pᵏ, where P = I + Q/λ.
+"""
 
 import numpy as np
 
@@ -19,14 +22,20 @@ def mix_powers(band: Array, jumps: Array, chances: Array, shares: Array, masses:
     """
     count = masses.shape[1]
     totals = np.zeros_like(masses)
-    now, later = np.zeros(count + 2), np.zeros(count + 2)
-    below, stay, above = band[0], band[1], band[2]
+    now = np.zeros(count + 2)
+    later = np.zeros(count + 2)
+    below = band[0]
+    stay = band[1]
+    above = band[2]
     for row in range(len(masses)):
         total = totals[row]
         for node in range(count):
             now[node + 1] = masses[row, node]
         for share in shares:
-            lower, middle, upper, moved = now[:-2], now[1:-1], now[2:], later[1:-1]
+            lower = now[:-2]
+            middle = now[1:-1]
+            upper = now[2:]
+            moved = later[1:-1]
             for node in range(count if share > 0 else 0):
                 total[node] += share * middle[node] if middle[node] > _NEGLIGIBLE / share else 0.0
             for node in range(count):
@@ -53,9 +62,11 @@ def trace_back(
     `entries` are those of P: where each target's begin, their sources, their chances and their events or −1.
     """
     begins, sources, chances, owners = entries
-    laws, totals = np.zeros((len(shares), len(masses))), np.empty((len(masses), len(shares)))
+    laws = np.zeros((len(shares), len(masses)))
+    totals = np.empty((len(masses), len(shares)))
     for node in range(len(masses)):
-        laws[0, node], totals[node, 0] = masses[node], shares[0] * masses[node]
+        laws[0, node] = masses[node]
+        totals[node, 0] = shares[0] * masses[node]
     for step in range(1, len(shares)):
         for node in range(len(masses)):
             mass = 0.0
@@ -65,13 +76,15 @@ def trace_back(
             totals[node, step] = totals[node, step - 1] + shares[step] * laws[step, node]
     lengths = np.zeros(len(nodes), np.int64)
     for path in range(len(nodes)):
-        node, key = nodes[path], key + GOLDEN
+        node = nodes[path]
+        key = key + GOLDEN
         level = _uniform(key) * totals[node, -1]
         while totals[node, lengths[path]] < level:
             lengths[path] += 1
         for step in range(lengths[path], 0, -1):
             key += GOLDEN
-            entry, left = begins[node], _uniform(key) * laws[step, node]
+            entry = begins[node]
+            left = _uniform(key) * laws[step, node]
             while entry < begins[node + 1] - 1 and (left := left - chances[entry] * laws[step - 1, sources[entry]]) > 0:
                 entry += 1
             node = sources[entry]
@@ -84,5 +97,5 @@ def trace_back(
 
 @kernel(inline=True)
 def _uniform(key: np.uint64) -> float:
-    """It stays clear of 0 and 1, so that rounding picks nothing that has no mass."""
+    """A uniform number that stays clear of 0 and 1, so that rounding picks nothing that has no mass."""
     return (float(mix(key) >> np.uint64(24)) + 0.5) * 2.0**-40

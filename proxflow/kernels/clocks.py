@@ -1,4 +1,4 @@
-"""Where each lane of a block stands, while the lanes take steps of their own within a window of the grid's."""
+"""Where each lane of a block stands, while the lanes take substeps within a window of the grid's steps."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,13 @@ from proxflow.kernels.machine import Machine, Stretch, copy_row
 from proxflow.kernels.vectors import choose
 
 WINDOW = 64
-"""Steps of the grid for which the lanes may drift apart, so that one lane's trouble overlaps with another's."""
+"""Steps of the grid for which the lanes may drift apart, so that different lanes' substeps overlap."""
 _LEAPT_ROWS = 512
-"""Of states in a longer window, for lanes that leap. They all wait for the slowest at the end of each."""
-_STALL, _MOST_SHRINKING = 1e-24, 1e-9
-"""Shares of a step, wanted by a lane or left after its failed tries, at which it is given up."""
+"""The rows of states in a longer window, for lanes that leap. They all wait for the slowest at the end of each."""
+_STALL = 1e-24
+"""A lane has stalled if it wants less than this share of a step."""
+_MOST_SHRINKING = 1e-9
+"""A lane is given up once its rejected tries have shrunk its substep to this share."""
 
 
 class Lanes(NamedTuple):
@@ -25,21 +27,23 @@ class Lanes(NamedTuple):
     """Room for a list of lanes."""
     step: Array
     left: Array
-    """Of the time in that step."""
+    """The time that is left in that step."""
     shrink: Array
+    """The factor on a lane's substep, which falls at each rejection and then recovers."""
     rest: Array
     """What is left of the step's Brownian increments."""
     normals: Array
-    """For every step of the window and every channel."""
+    """The noise of every step of the window, in every channel."""
     states: Array
-    """After every step of the window, and one to spare."""
+    """The states after every step of the window, and one to spare."""
     leap: Array
     """The start and the size of the whole window."""
 
 
 @kernel(allocates=True)
 def make_lanes(machine: Machine, size: int) -> Lanes:
-    window, like = max(WINDOW, _LEAPT_ROWS // size * machine.leaps) * machine.careful, machine.constants
+    window = max(WINDOW, _LEAPT_ROWS // size * machine.leaps) * machine.careful
+    like = machine.constants
     return Lanes(
         np.zeros(LANES + 1, np.uint64),
         np.zeros(LANES, np.uint64),
@@ -55,14 +59,26 @@ def make_lanes(machine: Machine, size: int) -> Lanes:
 @kernel()
 def enter(lanes: Lanes, r: Array, clock: int, steps: Stretch, first: int, count: int) -> None:
     """Puts the first `count` of the listed lanes at the start of their steps."""
-    listed, step, left, times, sizes = lanes.listed, lanes.step, lanes.left, steps.times[first:], steps.sizes[first:]
-    starts, middles, wholes, channels = r[clock], r[clock + 2], r[clock + 3], len(lanes.rest)
+    listed = lanes.listed
+    step = lanes.step
+    left = lanes.left
+    times = steps.times[first:]
+    sizes = steps.sizes[first:]
+    starts = r[clock]
+    middles = r[clock + 2]
+    wholes = r[clock + 3]
+    channels = len(lanes.rest)
     for place in range(count):
         k = listed[place]
-        start, size = times[step[k]], sizes[step[k]]
-        left[k], starts[k], middles[k], wholes[k] = size, start, start + size / 2, size
+        start = times[step[k]]
+        size = sizes[step[k]]
+        left[k] = size
+        starts[k] = start
+        middles[k] = start + size / 2
+        wholes[k] = size
     for channel in range(channels):
-        rest, normals = lanes.rest[channel], lanes.normals[channel:]
+        rest = lanes.rest[channel]
+        normals = lanes.normals[channel:]
         for place in range(count):
             k = listed[place]
             rest[k] = normals[step[k] * np.uint64(channels), k]
@@ -70,8 +86,12 @@ def enter(lanes: Lanes, r: Array, clock: int, steps: Stretch, first: int, count:
 
 @kernel()
 def choose_sizes(lanes: Lanes, r: Array, flag: int, clock: int, exact: bool) -> int:
-    """Returns how many lanes stop short of the end of their step."""
-    short, left, shrink, wanted, sizes = 0, lanes.left, lanes.shrink, r[flag], r[clock + 1]
+    """Sets each lane's substep. Returns how many lanes stop short of the end of their step."""
+    short = 0
+    left = lanes.left
+    shrink = lanes.shrink
+    wanted = r[flag]
+    sizes = r[clock + 1]
     for k in range(LANES):
         size = (wanted[k] if wanted[k] < left[k] else left[k]) * shrink[k]
         # Two halves have less error than a long step and a sliver.
@@ -82,8 +102,13 @@ def choose_sizes(lanes: Lanes, r: Array, flag: int, clock: int, exact: bool) -> 
 
 @kernel()
 def failed_lane(lanes: Lanes, r: Array, flag: int, clock: int, count: int) -> int:
-    """The first that has a fault or whose steps have shrunk to nothing, or −1."""
-    step, shrink, flags, sizes, wholes, first = lanes.step, lanes.shrink, r[flag], r[clock + 1], r[clock + 3], LANES
+    """The first lane that has a fault or whose substeps have shrunk to nothing, or −1."""
+    step = lanes.step
+    shrink = lanes.shrink
+    flags = r[flag]
+    sizes = r[clock + 1]
+    wholes = r[clock + 3]
+    first = LANES
     for k in range(LANES):
         failed = (sizes[k] < _STALL * wholes[k]) | ((flags[k] != 0) & (shrink[k] < _MOST_SHRINKING))
         first = min(first, k if (failed | (flags[k] < 0)) & (step[k] < np.uint64(count)) else LANES)
@@ -91,11 +116,15 @@ def failed_lane(lanes: Lanes, r: Array, flag: int, clock: int, count: int) -> in
 
 
 @kernel()
-def take_back(lanes: Lanes, r: Array, before: Array, flag: int, count: int) -> int:
+def undo_rejected(lanes: Lanes, r: Array, before: Array, flag: int, count: int) -> int:
     """Undoes the step of each lane that is flagged or has finished, and flags those too. Returns how many moved."""
-    step, shrink, flags, moved = lanes.step, lanes.shrink, r[flag], 0
+    step = lanes.step
+    shrink = lanes.shrink
+    flags = r[flag]
+    moved = 0
     for k in range(LANES):
-        finished, rejected = step[k] == np.uint64(count), flags[k] != 0
+        finished = step[k] == np.uint64(count)
+        rejected = flags[k] != 0
         shrink[k] = 1.0 if finished else (shrink[k] / 4 if rejected else min(1.0, 2 * shrink[k]))
         flags[k] = 1.0 if finished | rejected else 0.0
         moved += flags[k] == 0
@@ -106,10 +135,16 @@ def take_back(lanes: Lanes, r: Array, before: Array, flag: int, count: int) -> i
 
 @kernel()
 def move_within(lanes: Lanes, r: Array, flag: int, clock: int, bridged: int) -> None:
-    """For the lanes that stopped short of the end of their step. It flags those too."""
-    left, flags, times, sizes, middles, wholes = lanes.left, r[flag], r[clock], r[clock + 1], r[clock + 2], r[clock + 3]
+    """Advances the clocks and Brownian bridges of the lanes that stopped short of their step's end, and flags them."""
+    left = lanes.left
+    flags = r[flag]
+    times = r[clock]
+    sizes = r[clock + 1]
+    middles = r[clock + 2]
+    wholes = r[clock + 3]
     for channel in range(bridged):
-        rest, normals = lanes.rest[channel], r[flag + 1 + channel]
+        rest = lanes.rest[channel]
+        normals = r[flag + 1 + channel]
         for k in range(LANES):
             share = sizes[k] / left[k]
             later = (rest[k] - np.sqrt(share) * normals[k]) / np.sqrt(1 - share)
@@ -125,7 +160,11 @@ def move_within(lanes: Lanes, r: Array, flag: int, clock: int, bridged: int) -> 
 @kernel()
 def arrive(lanes: Lanes, r: Array, flag: int, clock: int, count: int, log: Array) -> tuple[int, int]:
     """Keeps the states of the lanes that are not flagged, and lists those with steps to go. Returns both counts."""
-    listed, step, flags, left, wholes = lanes.listed, lanes.step, r[flag], lanes.left, r[clock + 3]
+    listed = lanes.listed
+    step = lanes.step
+    flags = r[flag]
+    left = lanes.left
+    wholes = r[clock + 3]
     arrived = going = divided = 0
     for k in range(LANES):
         arrived += flags[k] == 0
@@ -135,7 +174,8 @@ def arrive(lanes: Lanes, r: Array, flag: int, clock: int, count: int, log: Array
         listed[place] = k
         place += np.uint64(flags[k] == 0)
     for row in range(lanes.states.shape[1]):
-        values, states = r[row], lanes.states
+        values = r[row]
+        states = lanes.states
         for lane in listed[:arrived]:
             states[step[lane], row, lane] = values[lane]
     for lane in listed[:arrived]:
@@ -147,14 +187,15 @@ def arrive(lanes: Lanes, r: Array, flag: int, clock: int, count: int, log: Array
 
 
 @kernel()
-def go_on_abreast(lanes: Lanes, r: Array, clock: int, steps: Stretch, first: int, count: int) -> int:
+def go_on_in_lockstep(lanes: Lanes, r: Array, clock: int, steps: Stretch, first: int, count: int) -> int:
     """`arrive` and `enter` by whole rows, for lanes that have all taken the same step. Returns how many go on."""
     step = np.int64(lanes.step[0]) + 1
     for row in range(lanes.states.shape[1]):
         copy_row(r[row], lanes.states[step - 1, row])
     if step == count:
         return 0
-    start, size = steps.times[first + step], steps.sizes[first + step]
+    start = steps.times[first + step]
+    size = steps.sizes[first + step]
     for each, value in ((r[clock], start), (r[clock + 2], start + size / 2), (r[clock + 3], size), (lanes.left, size)):
         for k in range(LANES):
             each[k] = value

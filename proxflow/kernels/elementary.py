@@ -1,6 +1,7 @@
 """Elementary functions without calls or branches, so that loops over them vectorise.
 
-They are good to a few units in the last place. The coefficients are Taylor's. `erfc` is a fit.
+Each reduces its argument, with log 2 or π/2 split into parts as in Cody and Waite (1980), and then sums a Taylor
+series. They are good to a few units in the last place. `erfc` is a Chebyshev fit.
 """
 
 import math
@@ -42,7 +43,9 @@ _ERFC = tuple(
     .convert(kind=np.polynomial.Polynomial)
     .coef[::-1]
 )
-_ERFC_EVEN, _ERFC_ODD = _ERFC[1::2], _ERFC[::2]  # One loop over all would not be unrolled, nor vectorise.
+# One loop over all would not be unrolled, nor vectorise.
+_ERFC_EVEN = _ERFC[1::2]
+_ERFC_ODD = _ERFC[::2]
 
 
 @kernel(FUSED, inline=True)
@@ -102,7 +105,7 @@ def log(x: float) -> float:
 
 @kernel(FUSED, inline=True)
 def erfc(x: float) -> float:
-    """Good to 1e-12 of its value."""
+    """The complementary error function, good to 1e-12 of its value."""
     t = 2 / (2 + (_LARGEST_ERFC if abs(x) > _LARGEST_ERFC else abs(x)))
     y = 2 * t - 1
     tail = t * exp(horner(_ERFC_EVEN, y * y) + y * horner(_ERFC_ODD, y * y) - x * x)
@@ -116,6 +119,7 @@ def sine(x: float, quarter_turns: int) -> float:
     n = rounded - _ROUND
     r = x - n * _HALF_PI[0] - n * _HALF_PI[1] - n * _HALF_PI[2]
     quadrant = bits_of_double(rounded) + quarter_turns
-    even, odd = horner(_COS, r * r), r * horner(_SIN, r * r)
+    even = horner(_COS, r * r)
+    odd = r * horner(_SIN, r * r)
     value = even if quadrant & 1 else odd
     return -value if quadrant & 2 else value

@@ -13,9 +13,9 @@ from proxflow.kernels.machine import Machine, Network, copy_row
 from proxflow.kernels.vectors import choose
 
 _LEAST_RATE, _LEAST_CLOCK = 1e-290, 1e-12
-"""As in the general step. They keep a wait finite, and a clock above 0 in spite of rounding."""
+"""The general step has the same. They keep a wait finite, and a clock above 0 in spite of rounding."""
 _NEVER = 1e300
-"""Over any sum of rates that is accepted."""
+"""It exceeds any sum of rates that is accepted."""
 
 
 @kernel(apart=True)
@@ -25,7 +25,9 @@ def run(machine: Machine, work: m.Work, lanes: Lanes, noted: Array, log: Array, 
     Returns False on any fault, which the general step must then find again.
     """
     r, _, _, numbers = work
-    network, flag, clock = machine.network, machine.rows, machine.rows + 1 + machine.noises
+    network = machine.network
+    flag = machine.rows
+    clock = machine.rows + 1 + machine.noises
     end = lanes.leap[0] + lanes.leap[1]
     for k in range(LANES):
         lanes.left[k] = lanes.leap[1]
@@ -63,8 +65,12 @@ def _add_up_rates(network: Network, r: Array, total: Array) -> bool:
 @kernel()
 def _wait(network: Network, r: Array, flag: int, clock: int, lanes: Lanes, end: float) -> int:
     """Each lane goes on to its next firing, or else to the end, where it is flagged. Returns how many fire."""
-    left, total, remaining = lanes.left, lanes.shrink, r[network.clock]
-    flags, times, sizes = r[flag], r[clock], r[clock + 1]
+    left = lanes.left
+    total = lanes.shrink
+    remaining = r[network.clock]
+    flags = r[flag]
+    times = r[clock]
+    sizes = r[clock + 1]
     fired = 0
     for k in range(LANES):
         wait = remaining[k] / max(total[k], _LEAST_RATE)
@@ -82,7 +88,9 @@ def _wait(network: Network, r: Array, flag: int, clock: int, lanes: Lanes, end: 
 @kernel()
 def _within_limit(network: Network, r: Array, flag: int, clock: int) -> bool:
     """Adds the firings to the leaky bucket that limits them."""
-    recent, flags, sizes = r[network.recent_firings], r[flag], r[clock + 1]
+    recent = r[network.recent_firings]
+    flags = r[flag]
+    sizes = r[clock + 1]
     over = 0
     for k in range(LANES):
         drained = max(recent[k] - sizes[k] * network.drain, 0.0)
@@ -95,8 +103,11 @@ def _within_limit(network: Network, r: Array, flag: int, clock: int) -> bool:
 def _draw(network: Network, r: Array, flag: int, clock: int, total: Array) -> None:
     """For the lanes that fire: a new clock, and in the last of the CLOCKS a point along the sum of the rates."""
     events, states = network.changes.shape
-    flags, seeds, remaining = r[flag], r[network.seed], r[network.clock]
-    fired, chosen = r[clock + 2], r[clock + 3]
+    flags = r[flag]
+    seeds = r[network.seed]
+    remaining = r[network.clock]
+    fired = r[clock + 2]
+    chosen = r[clock + 3]
     copy_row(r[states], fired)
     for event in range(1, events):
         counts = r[states + event]
@@ -115,9 +126,14 @@ def _draw(network: Network, r: Array, flag: int, clock: int, total: Array) -> No
 def _fire(network: Network, r: Array, clock: int) -> None:
     """On each lane, the event within whose rate its point lies."""
     events, states = network.changes.shape
-    times, sizes, fires, chosen = r[clock], r[clock + 1], r[clock + 2], r[clock + 3]
+    times = r[clock]
+    sizes = r[clock + 1]
+    fires = r[clock + 2]
+    chosen = r[clock + 3]
     for event in range(events):
-        rates, counts, firsts = r[network.first_rate + event], r[states + event], r[states + events + event]
+        rates = r[network.first_rate + event]
+        counts = r[states + event]
+        firsts = r[states + events + event]
         for k in range(LANES):
             fires[k] = times[k] + sizes[k]
         choose(firsts, counts, 0.0, fires, firsts)
@@ -127,6 +143,7 @@ def _fire(network: Network, r: Array, clock: int) -> None:
         for k in range(LANES):
             counts[k] += fires[k]
         for state in range(states):
-            values, change = r[state], network.changes[event, state]
+            values = r[state]
+            change = network.changes[event, state]
             for k in range(LANES if change else 0):
                 values[k] += change * fires[k]

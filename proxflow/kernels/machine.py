@@ -1,4 +1,8 @@
-"""What the two stepping loops share: the tapes of a step, its noise, and the record of a failure."""
+"""What `stepping` and `substeps` share: the tapes of a step, its noise, and the record of a failure.
+
+A block is LANES paths that step together, and a lane is one of them. A register is a row with a number for each lane,
+and `r` is always the array of registers.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,19 +15,21 @@ from proxflow.kernels.jit import LANES, kernel
 from proxflow.kernels.vectors import all_within
 
 CLOCKS = 4
-"""Registers for a lane's own time, its own step, and the middle and size of the grid's step."""
+"""Registers for a lane's own time, the size of its substep, and the middle and size of the grid's step."""
 LARGEST_STATE = 1e150
 """Its square must be finite too."""
 LEAST_NUMBER = 5e-324
 FINE, NOT_FINITE, STALLED, OVER_BUDGET, FAULT = range(5)
 """How a task ended."""
 ENDING, CAUSE, STEP, PATH, TIME, ROUNDS, SUBSTEPS, DIVIDED, STATES = range(9)
-"""Places in a task's log: its failure if any, counts of its own steps, and the failed path before and after."""
+"""Places in a task's log: its failure if any, counts of its substeps, and the failed path before and after."""
 Work = tuple[Array, Array, Array, tape.Numbers]
 """The registers, the rows before a step, scratch space in float32, and what the tapes read."""
 
 
 class Tapes(NamedTuple):
+    """The code of one kind of step."""
+
     code: Array
     equation: Array
     """Fills the Newton system of an implicit step."""
@@ -59,14 +65,15 @@ class Machine(NamedTuple):
 
     In place of each exponential number it leaves the bound past which that would mean a touch.
     """
-    own: Tapes
-    """The step that a lane takes by its own clocks. It flags a lane that must try a shorter one.
+    substep: Tapes
+    """The substep that a lane takes by its own clocks. It flags a lane that must try a shorter one.
 
     A negative flag is a fault, and gives its cause.
     """
-    pace: Array
-    """Leaves in the flag the longest step that a lane should take."""
+    step_size: Array
+    """Leaves in the flag the longest substep that a lane should take."""
     careful: bool
+    """Whether a lane may take substeps."""
     rows: int
     noises: int
     """Channels: normal numbers, then an exponential number for each row of `leans`."""
@@ -81,13 +88,15 @@ class Machine(NamedTuple):
     leans: Array
     """Unit vectors over the normal numbers. An exponential says how far the step's bridge strays along its own."""
     shortens: bool
-    """Whether `own` may end a step early. It then leaves in their registers the size and the normals that it used."""
+    """Whether `substep` may end early. It then leaves in their registers the size and the normals that it used."""
     leaps: bool
-    """Whether nothing changes between events, so that `own` may pass over steps of the grid."""
+    """Whether nothing changes between events, so that `substep` may pass over steps of the grid."""
     network: Network
 
 
 class Noise(NamedTuple):
+    """Names the random numbers of a run, which `noise` computes from the key."""
+
     key: np.uint64
     scale: float = 1.0
     merged: int = 1
@@ -111,7 +120,7 @@ class Stretch(NamedTuple):
     trace: Array
     """Receives the leading paths."""
     most_rounds: float
-    """Of own steps, for one task. In a round, every lane of a block tries one."""
+    """The most rounds of substeps for one task. In a round, every lane of a block tries one."""
 
 
 @kernel(inline=True)
@@ -142,7 +151,8 @@ def fill_noise(r: Array, first: int, streams: Array, source: Noise, step: int, b
 def _fill_altered_noise(
     r: Array, first: int, streams: Array, source: Noise, step: int, block: int, scratch: Array
 ) -> None:
-    words, normals = scratch[0].view(np.uint32), scratch[1]
+    words = scratch[0].view(np.uint32)
+    normals = scratch[1]
     scale = source.scale * math.sqrt(1 / source.merged)
     for channel in range(len(streams)):
         row = np.uint64(first + channel)
@@ -155,20 +165,26 @@ def _fill_altered_noise(
 
 @kernel()
 def _merge_exponentials(
-    merged: Array, lean: Array, streams: Array, channel: int, source: Noise, step: int, block: int, scratch: Array
+    merged: Array, direction: Array, streams: Array, channel: int, source: Noise, step: int, block: int, scratch: Array
 ) -> None:
-    """A bridge to w that peaks at m has the number 2m(m − w). The whole step peaks where its highest part does."""
-    words, drawn, move, end = scratch[0].view(np.uint32), scratch[1], scratch[2], scratch[3]
+    """Gives a coarse step the exponential number that matches its parts' Brownian bridges.
+
+    A bridge to w that peaks at m has the number 2m(m − w). The whole step peaks where its highest part does.
+    """
+    words = scratch[0].view(np.uint32)
+    drawn = scratch[1]
+    move = scratch[2]
+    end = scratch[3]
     for k in range(LANES):
         merged[k] = end[k] = 0
     for part in range(source.merged * step, source.merged * (step + 1)):
         for k in range(LANES):
             move[k] = 0
-        for normal in range(len(lean)):
-            if lean[normal]:
+        for normal in range(len(direction)):
+            if direction[normal]:
                 noise.draw(source.key, part, streams[normal], block, words, drawn)
                 for k in range(LANES):
-                    move[k] += lean[normal] * drawn[k]
+                    move[k] += direction[normal] * drawn[k]
         noise.draw_exponentials(source.key, part, streams[channel], block, words, drawn)
         for k in range(LANES):
             merged[k] = max(merged[k], end[k] + (move[k] + np.sqrt(move[k] * move[k] + 2 * drawn[k])) / 2)
@@ -202,6 +218,10 @@ def take_step(machine: Machine, tapes: Tapes, r: Array, numbers: tape.Numbers) -
 
 @kernel()
 def log_failure(log: Array, ending: int, step: int, path: int, time: float, before: Array, after: Array) -> None:
-    log[ENDING], log[STEP], log[PATH], log[TIME] = ending, step, path, time
+    log[ENDING] = ending
+    log[STEP] = step
+    log[PATH] = path
+    log[TIME] = time
     for row in range(len(before)):
-        log[STATES + row], log[STATES + len(before) + row] = before[row, path % LANES], after[row, path % LANES]
+        log[STATES + row] = before[row, path % LANES]
+        log[STATES + len(before) + row] = after[row, path % LANES]

@@ -1,4 +1,9 @@
-"""The moments of weighted points, summed a block at a time."""
+"""The moments of weighted points, summed a block at a time.
+
+Two groups merge by the pairwise update of Chan, Golub and LeVeque (1983). With masses a and b, and means δ apart,
+
+    scatter = scatter₁ + scatter₂ + δδᵀ·ab/(a + b)
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +14,7 @@ from proxflow.kernels.jit import LANES, REORDERED, aligned_rows, kernel
 
 
 class Weights(NamedTuple):
-    """Of a block."""
+    """The weights of a block, with their sum and a lane from which to measure offsets."""
 
     each: Array
     mass: float
@@ -19,7 +24,8 @@ class Weights(NamedTuple):
 @kernel(REORDERED)
 def survey(each: Array) -> tuple[float, int]:
     """The mass of a block, and a lane with a fair share of it."""
-    mass, lane = 0.0, 0
+    mass = 0.0
+    lane = 0
     for k in range(LANES):
         mass += each[k]
     while each[lane] < mass / (2 * LANES):
@@ -30,16 +36,22 @@ def survey(each: Array) -> tuple[float, int]:
 @kernel(REORDERED)
 def add_moments(r: Array, weights: Weights, offsets: Array, total: Array) -> None:
     """Merges a block into `total`, which holds a mass, a mean, the lower half of a scatter matrix, and spare room."""
-    (each, mass, lane), size = weights, len(offsets) - 1
+    each, mass, lane = weights
+    size = len(offsets) - 1
     if mass < 1e-200:
         return
-    share, gaps, shifts = mass / (total[0] + mass), total[1 + size + size * size :], offsets[size]
+    share = mass / (total[0] + mass)
+    gaps = total[1 + size + size * size :]
+    shifts = offsets[size]
     for i in range(size):
         # Offsets from a path that counts keep the digits of a narrow cloud far from the origin.
-        origin, shift, square = r[i, lane], 0.0, 0.0
+        origin = r[i, lane]
+        shift = 0.0
+        square = 0.0
         for k in range(LANES):
             offsets[i, k] = offset = r[i, k] - origin
-            shift, square = shift + each[k] * offset, square + each[k] * offset * offset
+            shift = shift + each[k] * offset
+            square = square + each[k] * offset * offset
         shifts[i] = shift / mass
         gaps[i] = shifts[i] + (origin - total[1 + i])
         total[1 + i] += share * gaps[i]
@@ -54,11 +66,13 @@ def add_moments(r: Array, weights: Weights, offsets: Array, total: Array) -> Non
 @kernel(allocates=True, apart=True)
 def add_cloud(points: Array, weights: Array, total: Array) -> None:
     size = len(points)
-    block, offsets = aligned_rows(size + 1, total), aligned_rows(size + 1, total)
+    block = aligned_rows(size + 1, total)
+    offsets = aligned_rows(size + 1, total)
     for start in range(0, len(weights), LANES):
         count = min(LANES, len(weights) - start)
         for row in range(size + 1):
-            source, target = points[row, start:] if row < size else weights[start:], block[row]
+            source = points[row, start:] if row < size else weights[start:]
+            target = block[row]
             for k in range(count):
                 target[k] = source[k]
             for k in range(count, LANES):
@@ -69,9 +83,12 @@ def add_cloud(points: Array, weights: Array, total: Array) -> None:
 @kernel(allocates=True)
 def merge(totals: Array, size: int) -> tuple[Array, Array]:
     """From the totals of some tasks at some instants, the mean and the covariance at each instant."""
-    means, covariances = np.zeros((totals.shape[1], size)), np.zeros((totals.shape[1], size, size))
+    means = np.zeros((totals.shape[1], size))
+    covariances = np.zeros((totals.shape[1], size, size))
     for instant in range(len(means)):
-        mass, mean, scatter = 0.0, means[instant], covariances[instant]
+        mass = 0.0
+        mean = means[instant]
+        scatter = covariances[instant]
         for task in range(len(totals)):
             total = totals[task, instant]
             share = total[0] / (mass + total[0]) if total[0] else 0.0

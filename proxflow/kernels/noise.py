@@ -1,7 +1,8 @@
-"""Random numbers as a pure function of key, step, channel and path.
+"""A counter-based generator: random numbers as a pure function of key, step, channel and path.
 
 With no state to carry, any block of paths can be run on any thread, or run again, with the same result.
-Bits come from SplitMix64, and Box-Muller in float32 makes two normals of each word. None passes 6.8.
+Bits come from SplitMix64 (Steele, Lea and Flood, 2014). Box and Muller's (1958) method in float32 makes two normals
+of each word, √(−2 log u)·(cos 2πv, sin 2πv). None passes 6.8.
 """
 
 import math
@@ -18,6 +19,7 @@ u64 = np.uint64
 _PAIRS = LANES // 2
 GOLDEN = u64(0x9E3779B97F4A7C15)
 _LARGEST_EXPONENTIAL = 23.0
+"""No word gives more than −log 2⁻³³, which is 22.9."""
 _LOG = tuple(f32(-4 / n) for n in (7, 5, 3, 1))
 _SIN = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (9, 7, 5, 3, 1))
 _COS = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (10, 8, 6, 4, 2, 0))
@@ -25,6 +27,7 @@ _COS = tuple(f32((-1) ** (n // 2) / math.factorial(n)) for n in (10, 8, 6, 4, 2,
 
 @kernel(inline=True)
 def mix(z: np.uint64) -> np.uint64:
+    """SplitMix64's hash of one word."""
     z = (z ^ (z >> u64(30))) * u64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> u64(27))) * u64(0x94D049BB133111EB)
     return z ^ (z >> u64(31))
@@ -59,7 +62,8 @@ def draw(key: np.uint64, step: int, channel: int, block: int, words: Array, norm
     """Fills `normals` for one block. `words` (uint32) is scratch space."""
     _fill_words(key, step, channel, block, words)
     for pair in range(_PAIRS):
-        radius, turn = np.sqrt(_squared_radius(words[pair])), np.int32(words[_PAIRS + pair])
+        radius = np.sqrt(_squared_radius(words[pair]))
+        turn = np.int32(words[_PAIRS + pair])
         # The angle covers half of the circle, and the lowest bit picks the half.
         angle = f32(turn) * f32(math.pi / 2**32)
         radius = -radius if turn & 1 else radius
@@ -94,6 +98,6 @@ def may_exceed(key: np.uint64, step: int, channel: int, block: int, bounds: Arra
 
 @kernel(inline=True)
 def uniform(seed: float, counter: float) -> float:
-    """In (0, 1), from the bits of any number and a whole number under 2^52."""
+    """A uniform number in (0, 1), from the bits of any number and a whole number under 2^52."""
     word = mix(u64(bits_of_double(seed)) + u64(bits_of_double(counter + 2.0**52)) * GOLDEN)
     return double_of_bits(np.int64(word >> u64(12) | u64(0x3FF << 52))) - (1 - 2.0**-53)

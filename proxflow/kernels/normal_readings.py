@@ -9,15 +9,18 @@ from proxflow.kernels.elementary import erfc
 from proxflow.kernels.jit import REORDERED, kernel
 from proxflow.kernels.resampling import squared_sum
 
-SCORED, BULK_CHANCE = 2048, 0.02275
+SCORED = 2048
 """So many draws place a value to about 0.03 standard deviations, if it is within two. Beyond, all are used."""
+BULK_CHANCE = 0.02275
+"""The chance of a tail beyond two standard deviations."""
 FEWEST_BEYOND = 20
 """Effective draws beyond a value, under which they do not show how far out it is."""
 LEAST_CHANCE = 1e-300
+"""A tail's chance under this is too near underflow to give a score."""
 
 
 class NormalErrors(NamedTuple):
-    """Those of m values, none of which is exact."""
+    """The Gaussian errors of m values, none of which is exact."""
 
     whitener: Array
     """Lower triangular. It turns the errors into independent ones of variance 1."""
@@ -35,7 +38,9 @@ def log_likelihoods(measured: Array, values: Array, errors: NormalErrors, logs: 
     white = np.zeros(len(logs))
     for i in range(len(values)):
         for j in range(i + 1):
-            factor, value, means = errors.whitener[i, j], values[j], measured[j]
+            factor = errors.whitener[i, j]
+            value = values[j]
+            means = measured[j]
             for n in range(len(logs) if factor else 0):
                 white[n] += factor * (value - means[n])
         for n in range(len(logs)):

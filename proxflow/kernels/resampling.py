@@ -8,10 +8,10 @@ from proxflow.common.arrays import Array
 from proxflow.kernels.elementary import exp
 from proxflow.kernels.jit import REORDERED, kernel
 
-LUCK, SETTLED, DIVERSITY, AGE = range(4)
+RESAMPLING_NOISE, EARLIER_VARIANCE, EFFECTIVE_ANCESTORS, AGE = range(4)
 """Places in the `figures` of an `Ancestry`. `Genealogy` says what each means."""
 _FEWEST_ANCESTORS, _ANCESTOR_SHARE = 32, 0.02
-"""Effective ones, and as a share of the paths. With fewer an error would itself be noisy, so later ones are taken."""
+"""With fewer effective ancestors than this number or share, an error would itself be noisy, so later ones are taken."""
 
 
 class Ancestry(NamedTuple):
@@ -51,16 +51,28 @@ def sum_by_label(labels: Array, values: Array, sums: Array) -> None:
 
 
 @kernel(allocates=True, apart=True)
-def systematic(weights: Array, offset: float, places: Array, parents: Array) -> None:
+def resample(weights: Array, uniform: float, order: Array, ancestry: Ancestry, parents: Array) -> None:
+    """Fills in each child's parent and updates the ancestry, for the filter in Python and its compiled loop alike.
+
+    The resampling scheme is named here alone. A scheme gives path i n·wᵢ children on average, and none if it has no
+    weight. It reads parents and writes children in `order`. `uniform` is its only random number, and
+    `noise.uniform(uniform, k)` makes more of it.
+    """
+    systematic(weights, uniform, order, parents)
+    inherit(ancestry, weights, parents)
+
+
+@kernel(allocates=True, apart=True)
+def systematic(weights: Array, offset: float, order: Array, parents: Array) -> None:
     """Systematic resampling (Kitagawa, 1996): child k has the parent whose cumulative weight passes (k + offset)/n.
 
-    Parents and children are both taken in the order of `places`.
+    Parents and children are both taken in `order`.
     """
-    count = len(places)
+    count = len(order)
     totals = np.empty(count)
     total = 0.0
     for n in range(count):
-        totals[n] = total = total + weights[np.uint64(places[n])]
+        totals[n] = total = total + weights[np.uint64(order[n])]
     scale = count / total
     # A parent's children begin where those of the parents before it end, so counting those ends needs no branch.
     ends = np.zeros(count + 1, np.int64)
@@ -70,7 +82,7 @@ def systematic(weights: Array, offset: float, places: Array, parents: Array) -> 
     parent = 0
     for child in range(count):
         parent += ends[child]
-        parents[np.uint64(places[child])] = places[np.uint64(parent)]
+        parents[np.uint64(order[child])] = order[np.uint64(parent)]
 
 
 @kernel(allocates=True, apart=True)
@@ -80,8 +92,8 @@ def inherit(ancestry: Ancestry, weights: Array, parents: Array) -> None:
     count = len(weights)
     shares = np.empty(count)
     sum_by_label(ancestors[0], weights, shares)
-    figures[DIVERSITY] = 1 / squared_sum(shares)
-    if figures[DIVERSITY] < max(_FEWEST_ANCESTORS, _ANCESTOR_SHARE * count):
+    figures[EFFECTIVE_ANCESTORS] = 1 / squared_sum(shares)
+    if figures[EFFECTIVE_ANCESTORS] < max(_FEWEST_ANCESTORS, _ANCESTOR_SHARE * count):
         _take_later_ancestors(ancestry, weights, shares)
     earlier = np.empty(count, np.int64)
     for generation in ancestors:
@@ -91,7 +103,7 @@ def inherit(ancestry: Ancestry, weights: Array, parents: Array) -> None:
             generation[n] = earlier[np.uint64(parents[n])]
     for n in range(count):
         shares[np.uint64(ancestors[0, n])] -= 1 / count
-    figures[LUCK] += squared_sum(shares)
+    figures[RESAMPLING_NOISE] += squared_sum(shares)
     figures[AGE] += 1
 
 
@@ -105,5 +117,5 @@ def _take_later_ancestors(ancestry: Ancestry, weights: Array, shares: Array) -> 
         ancestors[1, n] = ancestors[0, n]
         ancestors[0, n] = n
         first_shares[n] = shares[n] = weights[n]
-    figures[SETTLED] += max(changes - figures[LUCK], 0.0)
-    figures[LUCK] = figures[AGE] = 0
+    figures[EARLIER_VARIANCE] += max(changes - figures[RESAMPLING_NOISE], 0.0)
+    figures[RESAMPLING_NOISE] = figures[AGE] = 0

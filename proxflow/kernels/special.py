@@ -9,12 +9,14 @@ from proxflow.kernels import elementary
 from proxflow.kernels.elementary import horner
 from proxflow.kernels.jit import FUSED, LANES, kernel
 
-_SERIES, _SHIFT = 24, 12
-"""Terms of a power series, and how far an argument is moved up before Stirling's series is read."""
+_SERIES = 24
+"""The terms of a power series."""
+_SHIFT = 12
+"""How far an argument is moved up before Stirling's series is read."""
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _STIRLING = tuple(b / ((2 * k + 2) * (2 * k + 1)) for k, b in enumerate(_BERNOULLI))[::-1]
 _LONGEST_WALK = 1e5
-"""From a negative argument up to the positive ones."""
+"""The most unit shifts from a negative argument up to the positive ones."""
 
 
 @kernel(FUSED, apart=True)
@@ -46,10 +48,12 @@ def exprel(x: Array, order: int, out: Array) -> None:
 
 @kernel(FUSED, apart=True)
 def lgamma(x: Array, out: Array) -> None:
+    """log|Γ(x)| by Stirling's series, after Γ(x + 1) = xΓ(x) has moved a small argument up."""
     others = 0
     for k in range(LANES):
         low = x[k] < _SHIFT
-        z, product = x[k] + _SHIFT if low else x[k], 1.0
+        z = x[k] + _SHIFT if low else x[k]
+        product = 1.0
         for step in range(_SHIFT):
             product *= x[k] + step
         series = 0.5 * math.log(2 * math.pi) + horner(_STIRLING, 1 / (z * z)) / z
@@ -62,8 +66,9 @@ def lgamma(x: Array, out: Array) -> None:
 
 @kernel(FUSED, apart=True)
 def polygamma(x: Array, order: int, out: Array) -> None:
-    """The derivative of lgamma of this order plus one."""
-    shift, factorial = _SHIFT, 1.0
+    """The derivative of lgamma of this order plus one, by the same shift and the derivative of the same series."""
+    shift = _SHIFT
+    factorial = 1.0
     for k in range(LANES):
         shift = max(shift, _SHIFT + 1 - int(x[k])) if -_LONGEST_WALK < x[k] < 0 else shift
         out[k] = 0.0 if x[k] > -_LONGEST_WALK else np.nan
@@ -74,7 +79,8 @@ def polygamma(x: Array, order: int, out: Array) -> None:
         factorial *= n
     for k in range(LANES):
         at = x[k] + np.ceil(_SHIFT - x[k]) if x[k] < _SHIFT else x[k]
-        series, weight = 0.0, 1.0
+        series = 0.0
+        weight = 1.0
         for term in range(len(_BERNOULLI)):
             weight *= (
                 (2 * term + order + 1)
@@ -89,5 +95,5 @@ def polygamma(x: Array, order: int, out: Array) -> None:
 
 @kernel(FUSED, inline=True)
 def _inverse_power(x: float, power: int) -> float:
-    """For a power under 8, with no loop to keep the lanes from vectorising."""
+    """x to the power −power, which is under 8, with no loop to keep the lanes from vectorising."""
     return 1 / ((x if power & 1 else 1.0) * (x * x if power & 2 else 1.0) * (x * x * (x * x) if power & 4 else 1.0))

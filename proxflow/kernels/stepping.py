@@ -64,11 +64,15 @@ def _walk(
     log: Array,
     checked: bool,
 ) -> bool:
-    """The lanes step together. Where a `checked` step is no good for one, they go on by their own steps or fail."""
+    """The lanes step together. Where a `checked` step is no good for one, they go on by substeps or fail."""
     r, before, scratch, numbers = work
-    step, rows, start = 0, machine.rows, block * LANES
-    normals, size = machine.noises - len(machine.leans), steps.trace.shape[1]
-    quiet, streams = len(machine.quiet.code) > 0 and source.merged == 1, machine.streams[:normals]
+    step = 0
+    rows = machine.rows
+    start = block * LANES
+    normals = machine.noises - len(machine.leans)
+    size = steps.trace.shape[1]
+    quiet = len(machine.quiet.code) > 0 and source.merged == 1
+    streams = machine.streams[:normals]
     while step < len(steps.records):
         for index in range(len(machine.slots)):
             numbers[0][machine.slots[index]] = steps.values[index, step]
@@ -110,10 +114,14 @@ def advance(
     logs: Array,
 ) -> None:
     """Each task is a range of blocks of `state`, with moments and a log of its own. It ends at a block that fails."""
-    rows, size, r = machine.rows, steps.trace.shape[1], aligned_rows(machine.registers, state)
-    scratch, numbers = aligned_rows(4, np.empty(0, np.float32)), (machine.constants.copy(), machine.tables)
+    rows = machine.rows
+    size = steps.trace.shape[1]
+    r = aligned_rows(machine.registers, state)
+    scratch = aligned_rows(4, np.empty(0, np.float32))
+    numbers = (machine.constants.copy(), machine.tables)
     work = r, aligned_rows(rows, state), scratch, numbers
-    offsets, lanes = aligned_rows(size + 1, state), make_lanes(machine, size)
+    offsets = aligned_rows(size + 1, state)
+    lanes = make_lanes(machine, size)
     for task in range(len(tasks)):
         for block in range(tasks[task, 0], tasks[task, 1]):
             each = weights[block * LANES :]
@@ -136,7 +144,8 @@ def _move_block(
     lanes: Lanes,
     log: Array,
 ) -> bool:
-    r, rows = work[0], machine.rows
+    r = work[0]
+    rows = machine.rows
     # What is not finite stays so. Only a block that ends badly is run again, checking every step.
     for attempt in range(2):
         for row in range(rows):

@@ -7,6 +7,7 @@ from proxflow.kernels.jit import FUSED, LANES, kernel
 
 u64 = np.uint64
 _HEADER = 5
+"""A packed table begins with its first knot, its last, buckets per unit, a row's length and the bucket count."""
 _BUCKETS_PER_KNOT = 2
 
 
@@ -15,19 +16,22 @@ def look_up(tables: Array, places: Array, out: Array) -> None:
     """Interpolates between two entries. A place that is not a number gives none."""
     for k in range(LANES):
         place = int(min(places[k], len(tables) - 2)) if places[k] > 0 else 0
-        low, high = tables[np.uint64(place)], tables[np.uint64(place + 1)]
+        low = tables[np.uint64(place)]
+        high = tables[np.uint64(place + 1)]
         out[k] = low + (places[k] - place) * (high - low)
 
 
 @kernel(apart=True)
 def search(knots: Array, values: Array, out: Array) -> None:
     """The index of the last knot at or before each value, or 0. Neighbouring lanes are usually in the same place."""
-    last, found = len(knots) - 1, 0
+    last = len(knots) - 1
+    found = 0
     for k in range(LANES):
         value = values[k]
         found += found < last and knots[found + 1] <= value
         if not (knots[found] <= value and (found == last or value < knots[found + 1])):
-            found, above = 0, last + 1
+            found = 0
+            above = last + 1
             while above - found > 1:
                 middle = (found + above) // 2
                 found, above = (middle, above) if knots[middle] <= value else (found, middle)
@@ -39,7 +43,8 @@ def pack(knots: Array, coefficients: Array) -> Array:
 
     After a header come even buckets, each with the place of a row that lies before all of it, and then the rows.
     """
-    count, stride = _BUCKETS_PER_KNOT * len(knots), 1 + coefficients.shape[1]
+    count = _BUCKETS_PER_KNOT * len(knots)
+    stride = 1 + coefficients.shape[1]
     scale = (count - 2) / (knots[-1] - knots[0])
     # The margin covers a product that the kernel rounds otherwise.
     before = np.maximum(((knots - knots[0]) * scale + 1e-6).astype(np.int64).searchsorted(np.arange(count)) - 1, 0)
@@ -52,7 +57,8 @@ def pack(knots: Array, coefficients: Array) -> Array:
 @kernel(inline=True)
 def _among_many(table: Array, low: np.uint64, buckets: float, x: float) -> np.uint64:
     """The place of the row in which x lies, so many `buckets` on. Its rows are mostly about even, or else bisected."""
-    stride, bucket = u64(np.int64(table[3])), np.int64(buckets)
+    stride = u64(np.int64(table[3]))
+    bucket = np.int64(buckets)
     rows = (table[u64(_HEADER + min(bucket + 1, np.int64(table[4]) - 1))] - low) / table[3]
     guess = low + stride * u64(np.int64((buckets - bucket) * rows))
     if table[guess] <= x < table[guess + stride + stride]:
@@ -69,8 +75,11 @@ def _among_many(table: Array, low: np.uint64, buckets: float, x: float) -> np.ui
 
 @kernel(FUSED)
 def piecewise(table: Array, values: Array, out: Array) -> None:
-    """At each of the values. The loops are apart, so that the first is vector code."""
-    first, last, scale, stride = table[0], table[1], table[2], u64(table[3])
+    """Evaluates a packed table at each of the values. The loops are apart, so that the first is vector code."""
+    first = table[0]
+    last = table[1]
+    scale = table[2]
+    stride = u64(table[3])
     for k in range(LANES):
         x = values[k] if values[k] > first else first
         out[k] = x if x < last else last

@@ -29,9 +29,9 @@ UNIFORM, LOOKUP, SEARCH, PIECEWISE, LOG1P, EXPM1, EXPREL, LGAMMA, POLYGAMMA = ra
 EXP, LOG, TANH, ERFC, SIN, COS, POWER = range(32, 39)
 TAN, ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ATAN2 = range(39, 50)
 COSTS = np.repeat([1, 3, 2, 10, 150], np.diff([0, DIVIDE, ABS, UNIFORM, TAN, len(OPCODES)]))
-"""Roughly, of each operation beside an addition."""
+"""The rough cost of each operation, beside an addition."""
 WIDTH = 7
-"""Of an instruction."""
+"""The numbers in an instruction."""
 Numbers = tuple[Array, Array]
 """The scalars that instructions name, and the tables that they read, end to end."""
 
@@ -54,16 +54,21 @@ def _selection(op: int, r: Array, o: int, a: int, b: int, c: int) -> None:
             r[o, k] = 1.0 if x > 0 else (-1.0 if x < 0 else x)
     elif op <= MAX:
         for k in range(LANES):
-            x, y = r[a, k], r[b, k]
+            x = r[a, k]
+            y = r[b, k]
             r[o, k] = x if ((x < y) == (op == MIN)) & (y == y) | (x != x) else y
     elif op <= EQUAL:
-        below, level = 0.0 if op == EQUAL else 1.0, 0.0 if op == LESS else 1.0
+        below = 0.0 if op == EQUAL else 1.0
+        level = 0.0 if op == LESS else 1.0
         for k in range(LANES):
-            x, y = r[a, k], r[b, k]
+            x = r[a, k]
+            y = r[b, k]
             r[o, k] = below if x < y else (level if x == y else (0.0 if x > y else np.nan))
     elif op == WHERE:
         for k in range(LANES):
-            x, y, z = r[a, k], r[b, k], r[c, k]
+            x = r[a, k]
+            y = r[b, k]
+            z = r[c, k]
             r[o, k] = z if x == 0 else (y if x == x else x)
     elif op == ISNAN:
         for k in range(LANES):
@@ -75,7 +80,7 @@ def _selection(op: int, r: Array, o: int, a: int, b: int, c: int) -> None:
 
 @kernel(inline=True)
 def _by_rows(op: int, r: Array, o: int, a: int, b: int, c: int, data: Array) -> None:
-    """Those that have kernels of their own. An operand after the first is the same in every lane, but for `uniform`."""
+    """Operations with kernels of their own. Operands after the first are the same in all lanes, but for `uniform`."""
     if op == UNIFORM:
         for k in range(LANES):
             r[o, k] = noise.uniform(r[a, k], r[b, k])
@@ -159,7 +164,11 @@ def run(code: Array, r: Array, numbers: Numbers) -> None:
     """Runs `code` (uint32) on the registers `r`. Only arithmetic may write over an operand."""
     scalars, data = numbers
     for line in range(len(code)):
-        op, o, a, b, c = code[line, 0], code[line, 1], code[line, 2], code[line, 3], code[line, 4]
+        op = code[line, 0]
+        o = code[line, 1]
+        a = code[line, 2]
+        b = code[line, 3]
+        c = code[line, 4]
         if op == SCALE_ADD:
             multiply_add(r, o, scalars[a], b, c)
         elif op == SCALE_ADD_TWICE:
@@ -220,7 +229,7 @@ class Routine(NamedTuple):
     slots: Array
     """The scalars that change."""
     values: Array
-    """Theirs, with a column for each step."""
+    """Their values, with a column for each step."""
 
 
 @kernel(allocates=True)

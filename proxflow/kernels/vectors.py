@@ -98,9 +98,11 @@ def all_within(context: Any, row: Any, bound: Any) -> Any:
     """Whether each entry of a row is a number whose size is under `bound`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        base, whole = _vectors(context, builder, signature.args[0], args[0]), ir.VectorType(_INDEX, _WIDTH)
+        base = _vectors(context, builder, signature.args[0], args[0])
+        whole = ir.VectorType(_INDEX, _WIDTH)
         # The bits of sizes are in the order of the sizes themselves, with NaN last.
-        largest, unsigned = whole([0] * _WIDTH), whole([2**63 - 1] * _WIDTH)
+        largest = whole([0] * _WIDTH)
+        unsigned = whole([2**63 - 1] * _WIDTH)
         for part in map(_INDEX, range(LANES // _WIDTH)):
             bits = builder.and_(builder.bitcast(builder.load(builder.gep(base, [part]), align=8), whole), unsigned)
             largest = builder.select(builder.icmp_signed(">", bits, largest), bits, largest)

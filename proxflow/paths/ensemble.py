@@ -108,18 +108,11 @@ class Ensemble:
 
     @classmethod
     def resumed(
-        cls,
-        stepper: Stepper,
-        grid: Grid,
-        particles: Particles,
-        generator: np.random.Generator,
-        run: Run,
-        instants: Array | None = None,
-        postpones: bool = False,
+        cls, stepper: Stepper, grid: Grid, particles: Particles, generator: np.random.Generator, run: Run
     ) -> "Ensemble":
         """Paths that go on from these, each with fresh noise and fresh random numbers for its events."""
         noise = Noise(generator.integers(2**64, dtype=np.uint64))
-        paths = cls(stepper, grid, particles.state, particles.weights, noise, run, instants, postpones=postpones)
+        paths = cls(stepper, grid, particles.state, particles.weights, noise, run)
         if stepper.instants:
             stepper.instants.reseed(paths._state, generator)
         return paths

@@ -13,11 +13,14 @@ from proxflow.sequential.timeline import Stop, Timeline
 
 
 def run_through(filter: Filter, collector: Collector, smoother: Smoother | None = None) -> None:
+    """Predicts to each stop and updates there, and hands the records and the outputs to the collector."""
     timeline = Timeline(filter.scenario, not filter.setup.brief, filter.setup.history)
-    belief, reached = (smoother or filter).start(), -np.inf
+    belief = (smoother or filter).start()
+    reached = -np.inf
     collector.begin(filter)
     if swept := (smoother or filter).sweep(belief, timeline):
-        belief, reached = swept.belief, swept.time
+        belief = swept.belief
+        reached = swept.time
         collector.add(swept.records)
         for index, earlier in swept.outputs:
             collector.output(filter.output(earlier, index))
@@ -39,7 +42,7 @@ def run_through(filter: Filter, collector: Collector, smoother: Smoother | None 
 def _smoothed(
     smoother: Smoother, belief: Any, ahead: Iterator[list[Stop]], collector: Collector
 ) -> tuple[Any, Iterator[list[Stop]]]:
-    """Runs as far as the smoother must, and gives the outputs before that. With the stretches that are left."""
+    """Runs as far as the smoother must, and gives the outputs before that. Returns the stretches left too."""
     stops: list[Stop] = next(ahead)
     while stops:
         belief, records = smoother.run(belief, stops)
@@ -49,17 +52,18 @@ def _smoothed(
         if stops and last.time >= smoother.scenario.reading_times[-1] and smoother.is_over(belief, stops[0]):
             break
     with smoother.setup.run.clock("paths"):
-        hindsight = smoother.look_back(belief)
-    collector.revise(hindsight.history[::-1], hindsight.warnings)
-    while hindsight.beliefs:
-        index, earlier = hindsight.beliefs.pop()
+        smoothed = smoother.look_back(belief)
+    collector.revise(smoothed.history[::-1], smoothed.warnings)
+    while smoothed.beliefs:
+        index, earlier = smoothed.beliefs.pop()
         collector.output(smoother.output(earlier, index))
         smoother.setup.run.report()
     present = Stop(last.time, [], [], last.output, last.instants[:0], False)
-    return hindsight.belief, filter(None, chain([[present], stops], ahead))
+    return smoothed.belief, filter(None, chain([[present], stops], ahead))
 
 
 def _in_charge(filter: Filter, belief: Any, stop: Stop, collector: Collector) -> tuple[Filter, Any]:
+    """The filter that is to go on, with its belief. One may hand over to a successor."""
     if successor := filter.successor(belief, stop):
         collector.close(filter.account(belief))
     return successor or (filter, belief)

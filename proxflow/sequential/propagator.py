@@ -2,7 +2,7 @@
 
 A pilot for each interval would cost more than the interval, and one for the whole job would see the law as it is
 with no readings. So a few intervals ahead are planned from the law of the moment, ever more rarely. In between, each
-interval is checked for stiffness, and taken again with shorter steps if the paths have outrun the scheme.
+interval is checked for stiffness, and taken again with shorter steps if the equation has become too stiff for them.
 """
 
 from bisect import bisect
@@ -51,7 +51,7 @@ _TAIL_REFINING = 4
 _NARROWING = 8
 """A step's bias is judged against the spread, so a pilot runs again once that has shrunk by this factor."""
 ONE_THREAD_WORK = 2 * THREAD_WORK
-"""Of an interval. Up to this, `Ensemble` would not share it out either."""
+"""Up to this work in an interval, `Ensemble` would not share it out either."""
 _MOST_VALUES = 2**20
 """About the most numbers that a kernel is given for the steps of one plan."""
 
@@ -60,22 +60,26 @@ class Propagator:
     """Holds the schemes that the pilots chose, and the stream of the paths' noise."""
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
-        self._scenario, self._run, self._stops = scenario, setup.run, stop_times(scenario)
+        self._scenario = scenario
+        self._run = setup.run
+        self._stops = stop_times(scenario)
         whole = scenario.part(scenario.start, scenario.request.start_time, self._stops.tolist())
         self.analysis = Analysis(whole, scenario.system, setup.run)
         # The paths' noise has a stream of its own, so that jobs with one seed share it whatever else they draw.
         self._generator = randomness(scenario, Stream.FILTER)[0].spawn(1)[0]
         self._key = int(self._generator.integers(2**63))
-        """Of the next interval's noise. Each takes the one after that of the last."""
+        """The key of the next interval's noise. Each takes the one after that of the last."""
         self._reused = bool(setup.schemes) and all(one.suits(self.analysis) for one in setup.schemes)
         self.schemes = list(setup.schemes) if self._reused else []
         """Each holds from the start of its grid until the next one begins."""
-        self._next_pilot, self._planned_spreads = 0, np.zeros(scenario.system.dimension)
+        self._next_pilot = 0
+        self._planned_spreads = np.zeros(scenario.system.dimension)
         self._replanned_at = np.nan
-        """The start of the last interval that the paths outran so far that a pilot chose again."""
-        self.steps, self.substeps = 0, 1.0
+        """The start of the last interval that was so much too stiff that a pilot chose again."""
+        self.steps = 0
+        self.substeps = 1.0
         self.last_work = 0.0
-        """Of the last interval, in instructions times paths."""
+        """The work of the last interval, in instructions times paths."""
         self.postponed = postponed_times(scenario)
         self._keeps_density = scenario.start.has_density and not any(one.resets for one in scenario.sensors)
 
@@ -90,15 +94,20 @@ class Propagator:
 
     def begun(self, points: Array) -> Array:
         """The rows of paths that start at these points, after the walls and events have acted there."""
-        start, noise = self._scenario.request.start_time, Noise(self._generator.integers(2**64, dtype=np.uint64))
+        start = self._scenario.request.start_time
+        noise = Noise(self._generator.integers(2**64, dtype=np.uint64))
         plan = self.plan(start, start)
-        weights, postpones = np.ones(points.shape[1]), start in self.postponed
+        weights = np.ones(points.shape[1])
+        postpones = start in self.postponed
         return Ensemble(plan.stepper, plan.grid, points, weights, noise, self._run, postpones=postpones).state
 
     def changed(self, particles: Particles, change: Change) -> Particles:
-        """With the events that the change sets off."""
-        scenario, state, time = self._scenario, particles.state.copy(), change.time
-        points, instants = state[: scenario.system.dimension], self.plan(time, time).stepper.instants
+        """The paths after a change, and after the events that it sets off."""
+        scenario = self._scenario
+        state = particles.state.copy()
+        time = change.time
+        points = state[: scenario.system.dimension]
+        instants = self.plan(time, time).stepper.instants
         if change.sensor:
             points[:] = scenario.system.region.wrapped(change.sensor.reset(points, change.row, particles.weights))
         if instants:
@@ -110,13 +119,14 @@ class Propagator:
                 raise explain_event(failure, scenario) from None
         return Particles(state, particles.weights, time)
 
-    def flatten(self) -> None:
+    def lose_density(self) -> None:
         """Notes that an exact reading has taken the law's density, until noise gives it one again."""
         self._keeps_density = False
 
     def standing(self, particles: Particles, law: Start | None = None) -> Simulation:
         """Paths that take no step, as the densities and the report read them."""
-        plan, time = self.plan(particles.time, particles.time), particles.time
+        plan = self.plan(particles.time, particles.time)
+        time = particles.time
         paths = Ensemble(plan.stepper, plan.grid, particles.state, particles.weights, Noise(np.uint64(0)), self._run)
         return Simulation(self._scenario.part(law or self.law_of(particles), time, [time]), plan, paths, self._run)
 
@@ -125,7 +135,7 @@ class Propagator:
         return SampledStart(ParticleStart(points, particles.weights), self._keeps_density)
 
     def plan(self, start: float, end: float) -> Plan:
-        """By the scheme that holds at the start."""
+        """The steps between two times, by the scheme that holds at the first."""
         if self.schemes:
             return self.schemes[self._index(start)].plan(self.analysis, start, end)
         analysis = self.analysis
@@ -135,11 +145,12 @@ class Propagator:
 
     def plan_for_tails(self, start: float, end: float) -> Plan:
         """A pilot judges the bulk of the law. Far out, the skew that a step leaves out of its noise matters more."""
-        plan, is_kept = self.plan(start, end), self._scenario.request.step or self._scenario.system.has_additive_noise
+        plan = self.plan(start, end)
+        is_kept = self._scenario.request.step or self._scenario.system.has_additive_noise
         return plan if is_kept else replace(plan, grid=plan.grid.refined(_TAIL_REFINING))
 
     def move(self, particles: Particles, plan: Plan, grid: Grid | None = None) -> Ensemble:
-        """Along the plan's grid or a part of it, with no check of the step. It may raise PathError."""
+        """Moves paths along the plan's grid or a part of it, with no check of the step. It may raise PathError."""
         paths = self._resumed(particles, plan, grid or plan.grid)
         paths.advance(paths.grid.steps)
         return paths
@@ -147,7 +158,7 @@ class Propagator:
     def advance(
         self, particles: Particles, law: Start, end: float, instants: Array, follow: Callable[[Simulation], Found]
     ) -> tuple[Simulation, Found]:
-        """`follow` moves new paths, which begin as these do. It is called again if they fail, or outrun the step."""
+        """`follow` moves new paths, which begin as these do. It is called again if they fail, or need shorter steps."""
         scenario = self._scenario.part(law, particles.time, [end])
 
         def attempt(plan: Plan) -> tuple[Simulation, Found]:
@@ -160,9 +171,10 @@ class Propagator:
             self._plan_ahead(particles, law, end)
         while True:
             simulation, found = self._try(scenario, attempt)
-            if not self.tighten(particles, simulation.paths.particles):
+            if not self.refine_steps(particles, simulation.paths.particles):
                 break
-        steps, effort = simulation.plan.grid.steps, simulation.paths.effort
+        steps = simulation.plan.grid.steps
+        effort = simulation.paths.effort
         self.count(0, steps, 0.0, steps * effort.cost * len(particles.weights), effort.substeps)
         return simulation, found
 
@@ -170,21 +182,24 @@ class Propagator:
         """Notes steps that were taken, with the keys and the work that are not yet accounted for."""
         self._key += keys
         self.steps += steps
-        self.last_work, self.substeps = last_work, substeps
+        self.last_work = last_work
+        self.substeps = substeps
         self._run.spend(work)
         check_work(self._scenario, self.steps)
 
     def noise(self, ahead: int = 0) -> Noise:
-        """Of the interval that is so many after the next."""
+        """The noise of the interval that is so many after the next."""
         return Noise(np.uint64(self._key + ahead))
 
     def plain_plan(self, start: float, ends: Array) -> Plan | None:
-        """Through as many of these stops as need no pilot, no timed event and no second thread, if any do."""
+        """A plan through as many of these stops as need no pilot, no timed event and no second thread, if any do."""
         if not self.schemes or self.last_work > ONE_THREAD_WORK or ends[0] == start or self._scenario.system.mean_field:
             return None
-        index, timed = self._index(start), self._scenario.system.rules.times
+        index = self._index(start)
+        timed = self._scenario.system.rules.times
         starts = np.r_[start, ends[:-1]]
-        edges, later = self.schemes[index].grid.edges, self.schemes[index + 1 : index + 2]
+        edges = self.schemes[index].grid.edges
+        later = self.schemes[index + 1 : index + 2]
         is_plain = ends < timed[timed > start].min(initial=np.inf)
         is_plain &= starts < (later[0].grid.edges[0] if later else np.inf)
         if not self._scenario.request.step:
@@ -202,7 +217,7 @@ class Propagator:
         return None
 
     def step_checks(self, start: float) -> StepChecks:
-        """Those that `advance` makes, for a kernel."""
+        """The checks that `advance` makes, for a kernel."""
         scheme = self.schemes[self._index(start)]
         is_kept = self._scenario.request.step and (self._reused or self.warnings)
         least = self._planned_spreads / _NARROWING * self._may_replan
@@ -213,8 +228,8 @@ class Propagator:
             np.inf if is_kept else most_stiffness(scheme),
         )
 
-    def tighten(self, before: Particles, after: Particles) -> bool:
-        """Shortens the steps from the first of these times on, if the paths outran them. Returns whether it did."""
+    def refine_steps(self, before: Particles, after: Particles) -> bool:
+        """Shortens the steps from the first of these times on, if they were too long. Returns whether it did."""
         scheme = self.schemes[self._index(before.time)]
         stiffness = self._stiffness.between(before.state, after.state, before.time, after.time)
         if (factor := outrun(scheme, stiffness)) == 1:
@@ -224,7 +239,8 @@ class Propagator:
                 self._plan_ahead(after._replace(time=before.time), self.law_of(after), after.time, stiffness)
         elif factor > _MOST_REFINING and not self._reused and before.time != self._replanned_at:
             self._plan_ahead(before, self.law_of(before), after.time)
-            self._replanned_at, self._next_pilot = before.time, 0
+            self._replanned_at = before.time
+            self._next_pilot = 0
         else:
             finer = replace(scheme, grid=self.plan(before.time, after.time).grid).refined(factor)
             check_work(self._scenario, self.steps + finer.grid.steps)
@@ -232,16 +248,19 @@ class Propagator:
         return not given
 
     def _resumed(self, particles: Particles, plan: Plan, grid: Grid, instants: Array | None = None) -> Ensemble:
-        """Each path gets fresh noise, and fresh luck for its events."""
-        state, noise, postpones = particles.state, self.noise(), grid.edges[-1] in self.postponed
+        """Each path gets fresh noise, and fresh random numbers for its events."""
+        state = particles.state
+        noise = self.noise()
+        postpones = grid.edges[-1] in self.postponed
         self._key += 1
         if self._scenario.system.rules.events:
             reseed(state := state.copy(), noise.key, plan.stepper.ledger.seeded_rows)
         return Ensemble(plan.stepper, grid, state, particles.weights, noise, self._run, instants, postpones=postpones)
 
     def _try(self, scenario: Scenario, attempt: Callable[[Plan], tuple[Simulation, Found]]) -> tuple[Simulation, Found]:
-        """By the scheme that holds, or else by a plan for this interval alone."""
-        start, end = scenario.request.start_time, scenario.request.times[-1]
+        """Makes the attempt by the scheme that holds, or else by a plan for this interval alone."""
+        start = scenario.request.start_time
+        end = scenario.request.times[-1]
         try:
             if self.schemes and not (self._may_replan and self._is_long(start, end - start)):
                 return attempt(self.plan(start, end))
@@ -261,7 +280,7 @@ class Propagator:
         return not self._reused and not self._scenario.request.step
 
     def _is_long(self, start: float, lengths: Array | float) -> Array:
-        """For the scheme that holds at the start."""
+        """Whether intervals of these lengths are too long for the scheme that holds at the start."""
         edges = self.schemes[self._index(start)].grid.edges
         return np.asarray(lengths > _LONG * _AHEAD * (edges[-1] - edges[0]))
 
@@ -272,7 +291,8 @@ class Propagator:
         return bool(narrowed or self._stops.searchsorted(end) >= self._next_pilot)
 
     def _plan_ahead(self, particles: Particles, law: Start, end: float, stiffness: float = 0.0) -> None:
-        start, index = particles.time, int(self._stops.searchsorted(end))
+        start = particles.time
+        index = int(self._stops.searchsorted(end))
         stops = self._stops[index : index + _AHEAD]
         # The first reading can change the law most, so the first plan is only for the way to it.
         alone = not self.schemes and not self._scenario.request.step
@@ -306,7 +326,7 @@ class Propagator:
         return max(bisect(self.schemes, time, key=lambda scheme: scheme.grid.edges[0]) - 1, 0)
 
     def _spreads(self, particles: Particles) -> Array:
-        """0 for one that is only rounding, as after an exact reading."""
+        """Each state's standard deviation, or 0 where that is only rounding, as after an exact reading."""
         points = particles.state[: self._scenario.system.dimension, :SAMPLED]
         spreads = points.std(axis=1)
         return np.where(spreads > 1e-12 * np.abs(points[:, 0]), spreads, 0.0)
@@ -314,7 +334,8 @@ class Propagator:
     @cached_property
     def _is_smooth(self) -> bool:
         """Whether Heun's step has its second order. Over many intervals it then beats Euler's in cost and error."""
-        system, is_free = self._scenario.system, self._scenario.request.integrator is None
+        system = self._scenario.system
+        is_free = self._scenario.request.integrator is None
         return is_free and system.has_additive_noise and not system.rules and not self.analysis.has_hazards
 
     @cached_property

@@ -35,10 +35,12 @@ class Choices(NamedTuple):
 
 
 class Likelihood(NamedTuple):
+    """A run's log likelihood, with its standard error and whether to trust it."""
+
     log: float
     stderr: float
     warnings: list[Notice]
-    """If the filter may have lost the track."""
+    """There is one if the filter may have lost the track."""
     rejected: list[Array]
     """For each sensor, whether its gate turned each row into a gap."""
 
@@ -48,10 +50,15 @@ class Likelihood(NamedTuple):
 
 
 class Runner:
-    """`values` are those of the model's free parameters, and `start` stands in for the request's initial law."""
+    """Solves a model again and again, by the `Choices` of its first run.
+
+    `values` are those of the model's free parameters, and `start` stands in for the request's initial law.
+    """
 
     def __init__(self, model: Model, run: Run, choices: Choices | None = None) -> None:
-        self._model, self._run, self._choices = model, run, choices or Choices()
+        self._model = model
+        self._run = run
+        self._choices = choices or Choices()
         self._planned: tuple[Analysis, Plan] | None = None
 
     @property
@@ -62,23 +69,24 @@ class Runner:
         return self._choices
 
     def solve(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Solution:
-        scenario = self._scenario(values, start, brief=False)
+        scenario = self._scenario(values, start, likelihood_only=False)
         if not scenario.sensors:
-            return self._followed(scenario, ResultCollector).solution()
-        outcome = self._filter(scenario, partial(ResultCollector, scenario), brief=False)
+            return self._forecast(scenario, ResultCollector).solution()
+        outcome = self._filter(scenario, partial(ResultCollector, scenario), likelihood_only=False)
         return outcome.collector.solution(*outcome.warnings)
 
     def likelihood(self, values: Mapping[str, float] | None = None, start: InitialLaw | None = None) -> Likelihood:
-        """With no outputs, no history and no forecast."""
-        scenario = self._scenario(values, start, brief=True)
-        outcome = self._filter(scenario, partial(LikelihoodCollector, scenario.sensors), brief=True)
+        """Runs the filter with no outputs, no history and no forecast."""
+        scenario = self._scenario(values, start, likelihood_only=True)
+        outcome = self._filter(scenario, partial(LikelihoodCollector, scenario.sensors), likelihood_only=True)
         readings = outcome.readings
         rejected = [log.rejected for log in readings.by_sensor.values()]
         return Likelihood(readings.total, readings.stderr, outcome.warnings, rejected)
 
     def trial(self, values: Mapping[str, float]) -> tuple[Array, float]:
-        """Each reading's log likelihood, and the standard error of their sum, by the choices and with no verdict."""
-        scenario, (name, schemes) = self._scenario(values, None, brief=True), self.choices
+        """Each reading's log likelihood, and the standard error of their sum, with no check for a lost track."""
+        scenario = self._scenario(values, None, likelihood_only=True)
+        name, schemes = self.choices
         if need := (kind := FILTERS[name or "particle"]).objection(scenario):
             raise UnsuitedError(f"`{name}` needs {need}.")
         filter = kind(scenario, Setup(self._run, schemes, brief=True, predicts=False))
@@ -89,31 +97,34 @@ class Runner:
         """Whether a trial takes no turn through Python for each reading."""
         if self.choices.filter != "kalman":
             return False
-        filter = FILTERS["kalman"](self._scenario(values, None, brief=True), Setup(self._run, brief=True))
+        filter = FILTERS["kalman"](self._scenario(values, None, likelihood_only=True), Setup(self._run, brief=True))
         return filter.sweep(filter.start(), Timeline(filter.scenario, detailed=False)) is not None
 
     def collect(self, values: Mapping[str, float], collector: Callable[[Scenario], Kept], history: bool) -> Kept:
-        """The outputs, with no verdict."""
-        scenario, (name, _) = self._scenario(values, None, brief=False), self.choices
+        """The outputs, with no check for a lost track."""
+        scenario = self._scenario(values, None, likelihood_only=False)
+        name, _ = self.choices
         if not scenario.sensors:
-            return self._followed(scenario, collector)
+            return self._forecast(scenario, collector)
         filter = FILTERS[name or "particle"](scenario, Setup(self._run, self.choices.schemes, history=history))
         return attempt(filter, collector(scenario)).collector
 
-    def _scenario(self, values: Mapping[str, float] | None, start: InitialLaw | None, brief: bool) -> Scenario:
-        return started(self._model, self._run, values, start, brief)
+    def _scenario(
+        self, values: Mapping[str, float] | None, start: InitialLaw | None, likelihood_only: bool
+    ) -> Scenario:
+        return started(self._model, self._run, values, start, likelihood_only)
 
-    def _filter(self, scenario: Scenario, collect: Callable[[], Kept], brief: bool) -> Outcome[Kept]:
+    def _filter(self, scenario: Scenario, collect: Callable[[], Kept], likelihood_only: bool) -> Outcome[Kept]:
         name, schemes = self.choices
         kinds = [FILTERS[name]] if name else suited_filters(self._model.generic(scenario))
         if self._model.free:  # At a value of 0, a filter that suits all others may have nothing to hold.
             kinds = [kind for kind in kinds if not kind.objection(scenario)] or [FILTERS["particle"]]
-        outcome = run_filter(scenario, Setup(self._run, schemes, brief=brief), collect, kinds)
+        outcome = run_filter(scenario, Setup(self._run, schemes, brief=likelihood_only), collect, kinds)
         self._choices = Choices(outcome.filter.name, schemes or tuple(outcome.filter.schemes))
         return outcome
 
-    def _followed(self, scenario: Scenario, collect: Callable[[Scenario], Kept]) -> Kept:
-        """A forecast."""
+    def _forecast(self, scenario: Scenario, collect: Callable[[Scenario], Kept]) -> Kept:
+        """Runs a scenario that has no readings."""
         method = METHODS[scenario.request.method.type](scenario)
         analysis = Analysis(scenario, method.system, self._run)
 
@@ -132,11 +143,11 @@ def started(
     run: Run,
     values: Mapping[str, float] | None = None,
     start: InitialLaw | None = None,
-    brief: bool = True,
+    likelihood_only: bool = True,
 ) -> Scenario:
-    """A stationary start is found afresh for each set of values."""
+    """The scenario at these values, with its start. A stationary start is found afresh for each set of values."""
     scenario = model.at(values, start)
     if isinstance(scenario.request.initial, StationaryLaw):
-        scenario = model.at(values, start, find_long_run(scenario, run, brief))
+        scenario = model.at(values, start, find_long_run(scenario, run, likelihood_only))
         check_filter(scenario)
     return scenario

@@ -12,11 +12,11 @@ class Setup(NamedTuple):
 
     run: Run
     schemes: Sequence[Scheme] = ()
-    """From an earlier run. With these there is no pilot."""
+    """The schemes of an earlier run. With these there is no pilot."""
     strict: bool = False
     """Whether to raise UnsuitedError as soon as another filter would do better."""
     brief: bool = False
     """Whether only the likelihood is wanted."""
     history: bool = True
     predicts: bool = True
-    """Whether each reading's prediction is wanted, as it is for a verdict."""
+    """Whether each reading's prediction is wanted, as it is to tell a lost track."""

@@ -30,14 +30,16 @@ class Change(NamedTuple):
 
 
 class Stop(NamedTuple):
+    """A time with readings, changes or an output, to which the filter predicts."""
+
     time: float
     owed: list[Change]
-    """Those that follow the output of the stop before."""
+    """The changes that follow the output of the stop before."""
     steps: list[Reading | Change]
     output: int | None
     """The index of the output time, if the law is wanted here."""
     instants: Array
-    """Those of the history that lie between the stop before and this one."""
+    """The instants of the history that lie between the stop before and this one."""
     in_history: bool
     """Whether the moments here are wanted. They always are at the last reading, where two filters can be compared."""
 
@@ -65,17 +67,18 @@ def stop_times(scenario: Scenario) -> Array:
 
 
 def postponed_times(scenario: Scenario) -> set[float]:
-    """At which timed events wait for a reading."""
+    """The times at which timed events wait for a reading."""
     early = [sensor.times for sensor in scenario.sensors if sensor.before_events]
     timed = [event.times for event in scenario.system.rules.events if event.times is not None]
     return set(np.intersect1d(np.concatenate(early), np.concatenate(timed)).tolist()) if early and timed else set()
 
 
 class Timeline:
-    """Unless it is `detailed`, it has no outputs and no history, and ends with the last reading."""
+    """The stops of a scenario. Unless it is `detailed`, it has no outputs or history, and ends at the last reading."""
 
     def __init__(self, scenario: Scenario, detailed: bool, history: bool = True) -> None:
-        self._scenario, self._times = scenario, stop_times(scenario)
+        self._scenario = scenario
+        self._times = stop_times(scenario)
         self._last = float(scenario.reading_times[-1]) if scenario.sensors else -np.inf
         self._times = self._times if detailed else self._times[self._times <= self._last]
         self._outputs = {time: index for index, time in enumerate(scenario.request.times)} if detailed else {}
@@ -89,14 +92,18 @@ class Timeline:
         They begin at a stop that has been `reached`, where only the moments, the output and any `then` are left.
         """
         times = self._times[self._times.searchsorted(reached) :]
-        instants, last = self._instants[self._instants.searchsorted(reached) :], self._last
+        instants = self._instants[self._instants.searchsorted(reached) :]
+        last = self._last
         firsts, ends = (instants.searchsorted(times, side).tolist() for side in ("left", "right"))
         groups = (list(group) for _, group in groupby(self._steps(reached), key=lambda step: step.time))
-        stretch, coming, owed = [], next(groups, []), list[Change]()
+        stretch = []
+        coming = next(groups, [])
+        owed = list[Change]()
         for time, passed, first, end in zip(times.tolist(), [0, *ends], firsts, ends, strict=False):
             steps, coming = (coming, next(groups, [])) if coming and coming[0].time == time else ([], coming)
             later = [step for step in steps if isinstance(step, Change) and step.sensor]
-            steps, output = steps[: len(steps) - len(later)], self._outputs.get(time)
+            steps = steps[: len(steps) - len(later)]
+            output = self._outputs.get(time)
             stretch.append(Stop(time, owed, steps, output, instants[passed:first], first < end or time == last))
             owed = later
             if output is not None or time == last or len(stretch) == longest:
@@ -104,11 +111,13 @@ class Timeline:
                 stretch = []
 
     def marks(self, end: float, most: int) -> Marks:
-        """Before a stop, with up to so many instants between any two."""
-        instants, stops = self._instants, self._times
+        """The marks before a stop, with up to so many instants between any two stops."""
+        instants = self._instants
+        stops = self._times
         if len(instants) > most:
             places = stops.searchsorted(instants)
-            is_stop, first = stops[places] == instants, places.searchsorted(places)
+            is_stop = stops[places] == instants
+            first = places.searchsorted(places)
             strides = -(-np.bincount(places, ~is_stop)[places] // most)
             instants = instants[is_stop | ((np.arange(len(places)) - first) % np.maximum(strides, 1) == 0)]
         outputs = np.array([time for time in self._outputs if time < end])
@@ -148,8 +157,10 @@ def _order(step: Reading | Change) -> tuple[float, int]:
 
 
 def _history_instants(scenario: Scenario) -> Array:
-    """They include the times of the readings if there is room, or else move to them."""
-    start, end, times = scenario.request.start_time, scenario.request.times[-1], scenario.reading_times
+    """The history's instants include the times of the readings if there is room, or else move to them."""
+    start = scenario.request.start_time
+    end = scenario.request.times[-1]
+    times = scenario.reading_times
     own = times if len(times) < HISTORY_INSTANTS / 2 else times[-1:]
     even, gap = np.linspace(start, end, HISTORY_INSTANTS - len(own), retstep=True)
     later = times[np.minimum(np.searchsorted(times, inner := even[1:-1]), len(times) - 1)]

@@ -1,4 +1,8 @@
-"""Whether a filter's run can be trusted."""
+"""Detects filter divergence, which the warnings call a lost track.
+
+The symptoms are too few effective paths, a noisy likelihood, and innovations that fail the tests of `consistency`.
+Another filter that shows one is then compared with a small particle filter, which decides.
+"""
 
 from dataclasses import replace
 
@@ -13,15 +17,15 @@ from proxflow.sequential.loop import run_through
 from proxflow.sequential.setup import Setup
 
 MANY_STATES = 10
-"""Beyond this, weighted paths that run short cannot be renewed better than a Kalman gain moves them."""
+"""Beyond this, weighted paths that run short cannot be rejuvenated better than a Kalman gain moves them."""
 _CHECKING_PATHS = 4000
 _LOST_PATHS = 10
 """Effective paths under which a filter has lost the law."""
-_SURE = 3
-"""In standard errors."""
+_SIGNIFICANT = 3
+"""A difference of so many standard errors is not put down to chance."""
 _MOST_OFFSET, _MOST_RATIO = 1.0, 2.0
-"""Between the last laws of two filters: of their means in standard deviations, and of those."""
-Sign = tuple[float, str]
+"""Two filters' last means may differ by so many standard deviations, and those by this factor."""
+Symptom = tuple[float, str]
 """The time at which something first shows, and what that is."""
 
 
@@ -29,30 +33,36 @@ def trouble_of(filter: Filter, readings: LikelihoodCollector) -> str | None:
     """A warning's message, if the filter may have lost the track."""
     if not filter.can_lose_track():
         return None
-    signs = _signs(readings, filter.scenario.ensemble)
-    if not isinstance(filter, ParticleFilter) and (signs or filter.needs_check()) and (paths := _checking_run(filter)):
-        signs = _differences(readings, paths)
-    if not signs:
+    symptoms = _symptoms(readings, filter.scenario.ensemble)
+    if (
+        not isinstance(filter, ParticleFilter)
+        and (symptoms or filter.needs_check())
+        and (paths := _checking_run(filter))
+    ):
+        symptoms = _differences(readings, paths)
+    if not symptoms:
         return None
-    (time, sign), asked = min(signs), filter.scenario.request.filter
+    time, symptom = min(symptoms)
+    asked = filter.scenario.request.filter
     advice = "Leave `filter` out, raise" if asked and asked.type != "auto" else "Raise"
     return (
-        f"From t = {time:.10g} on, the `{filter.name}` filter may have lost the track: {sign}. "
+        f"From t = {time:.10g} on, the `{filter.name}` filter may have lost the track: {symptom}. "
         f"{advice} `ensemble`, or check that the model's noise, its prior and the sensor's error are wide enough."
     )
 
 
 def agree(one: LikelihoodCollector, other: LikelihoodCollector) -> bool:
+    """Whether two runs have the same likelihood and last law, and are precise enough to show it."""
     return np.hypot(one.stderr, other.stderr) < _allowance(one) and not _differences(one, other)
 
 
-def _signs(readings: LikelihoodCollector, paths: int) -> list[Sign]:
+def _symptoms(readings: LikelihoodCollector, paths: int) -> list[Symptom]:
     few = np.flatnonzero(readings.effective < min(_LOST_PATHS, paths / 10))
     # A noisy likelihood is unbiased, so its logarithm is too low by half its variance.
-    biased = readings.stderr**2 / 2 > max(_SURE * readings.stderr, _allowance(readings))
-    signs = [(readings.times[row], "hardly any of its paths explain the observation") for row in few[:1]]
+    biased = readings.stderr**2 / 2 > max(_SIGNIFICANT * readings.stderr, _allowance(readings))
+    symptoms = [(readings.times[row], "hardly any of its paths explain the observation") for row in few[:1]]
     if biased:
-        signs.append(
+        symptoms.append(
             (readings.times[np.argmin(readings.effective)], "its likelihood is too noisy to have a sound logarithm")
         )
     for sensor, log in readings.by_sensor.items():
@@ -61,13 +71,14 @@ def _signs(readings: LikelihoodCollector, paths: int) -> list[Sign]:
             f"its predictions keep missing {what}": consistency.first_bad_window(log.residuals),
             f"{what} keep pointing to a state far from its paths": consistency.first_bad_run(log.misfits),
         }
-        signs += [(sensor.times[row], sign) for sign, row in rows.items() if row is not None]
-    return signs
+        symptoms += [(sensor.times[row], symptom) for symptom, row in rows.items() if row is not None]
+    return symptoms
 
 
 def _checking_run(filter: Filter) -> LikelihoodCollector | None:
-    """Of the particle filter, with fewer paths. None unless that can be trusted."""
-    scenario, rows = filter.scenario, filter.scenario.particles
+    """A run of the particle filter with fewer paths, or None if that cannot be trusted either."""
+    scenario = filter.scenario
+    rows = filter.scenario.particles
     fewer = replace(scenario, ensemble=rows * -(-_CHECKING_PATHS // rows) if rows < _CHECKING_PATHS else rows)
     setup = Setup(filter.setup.run, filter.schemes, strict=scenario.system.dimension > MANY_STATES, brief=True)
     try:
@@ -77,17 +88,19 @@ def _checking_run(filter: Filter) -> LikelihoodCollector | None:
     return paths if paths.effective.min() >= _LOST_PATHS and paths.stderr < _allowance(paths) else None
 
 
-def _differences(one: LikelihoodCollector, paths: LikelihoodCollector) -> list[Sign]:
+def _differences(one: LikelihoodCollector, paths: LikelihoodCollector) -> list[Symptom]:
     gaps = np.abs(np.cumsum(one.logs - paths.logs))
-    if gaps[-1] > max(_allowance(one), _SURE * np.hypot(one.stderr, paths.stderr)):
+    if gaps[-1] > max(_allowance(one), _SIGNIFICANT * np.hypot(one.stderr, paths.stderr)):
         return [
             (
                 one.times[np.argmax(gaps >= 1)],
                 f"its log likelihood is {one.total:.6g}, and that of paths {paths.total:.6g}",
             )
         ]
-    (mean, spread), (other_mean, other_spread) = one.last_law, paths.last_law
-    wider, narrower = np.maximum(spread, other_spread), np.minimum(spread, other_spread)
+    mean, spread = one.last_law
+    other_mean, other_spread = paths.last_law
+    wider = np.maximum(spread, other_spread)
+    narrower = np.minimum(spread, other_spread)
     rounding = 1e-6 * np.abs(mean) + 1e-3 * (narrower == 0) * np.abs(other_mean)
     apart = (np.abs(mean - other_mean) > _MOST_OFFSET * wider + rounding) | (wider > _MOST_RATIO * narrower + rounding)
     return [(one.times[-1], "weighted paths end with another mean or spread")] if apart.any() else []

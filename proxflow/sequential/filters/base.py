@@ -33,15 +33,17 @@ class Innovation(NamedTuple):
     reading: Reading
     log_likelihood: float
     effective: float
-    """How many equal paths the law is worth afterwards."""
+    """The effective sample size afterwards."""
     prediction: Prediction | None
     shift: float = 0.0
     """How far the mean moved, in standard deviations, if it was to where hardly any mass had been."""
     misfit: bool = False
-    """Whether some other state would explain the reading far better than the updated law does."""
+    """Whether it conflicts with the prior: some other state would explain it far better than the updated law does."""
 
 
 class Records(NamedTuple):
+    """What a run over some stops hands to the collector."""
+
     innovations: list[Innovation]
     history: list[Moments]
     series: Sequence[Series] = ()
@@ -58,14 +60,15 @@ class Swept(NamedTuple):
 
 
 class Filter(ABC):
-    """A belief is a value of the filter's own kind."""
+    """A recursive Bayesian filter. Its belief is a value of its own kind, which stands for the law of the state."""
 
     name: ClassVar[str]
     stretch = 16
     """The most stops in one `run`. Progress is reported between two, which is also the chance to cancel."""
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
-        self.scenario, self.setup = scenario, setup
+        self.scenario = scenario
+        self.setup = setup
 
     @staticmethod
     def objection(scenario: Scenario) -> str | None:
@@ -78,14 +81,18 @@ class Filter(ABC):
 
     @abstractmethod
     def predict(self, belief: Any, stop: Stop) -> tuple[Any, list[Moments]]:
-        """With the moments at the stop's `instants`."""
+        """The belief at the stop, and the moments at the stop's `instants`."""
 
     @abstractmethod
-    def update(self, belief: Any, reading: Reading) -> tuple[Any, Innovation]: ...
+    def update(self, belief: Any, reading: Reading) -> tuple[Any, Innovation]:
+        """Conditions the belief on a reading, by Bayes' rule."""
 
     def change(self, belief: Any, change: Change) -> Any:
-        """A filter that takes no `then` and no timed event has none to make."""
-        raise NotImplementedError
+        """The belief after a `then`, or after timed events that waited for a reading.
+
+        A filter whose `objection` refuses both is never given one, and need not override this.
+        """
+        raise AssertionError(f"{type(self).__name__} must refuse a scenario with changes, or else override `change`.")
 
     @abstractmethod
     def moments(self, belief: Any) -> tuple[Array, Array]: ...
@@ -96,14 +103,14 @@ class Filter(ABC):
 
     @abstractmethod
     def account(self, belief: Any) -> Account:
-        """Of the whole run, which has led to this belief."""
+        """The diagnostics and warnings of the whole run, which has led to this belief."""
 
     @abstractmethod
     def launch(self) -> Ensemble:
         """Draws from the initial law, as the walls and events leave them at the start."""
 
     def sweep(self, belief: Any, timeline: Timeline) -> Swept | None:
-        """Through all the readings at once, if compiled code can give what `run` would."""
+        """Goes through all the readings at once, if compiled code can give what `run` would."""
         return None
 
     def run(self, belief: Any, stops: list[Stop]) -> tuple[Any, Records]:
@@ -121,8 +128,8 @@ class Filter(ABC):
         for step in stop.steps:
             if isinstance(step, Change):
                 belief = self.change(belief, step)
-            elif wild := self.rejection(belief, step):
-                records.innovations.append(wild)
+            elif outlier := self.rejection(belief, step):
+                records.innovations.append(outlier)
             else:
                 belief, innovation = self.update(belief, step)
                 records.innovations.append(innovation)
@@ -132,7 +139,8 @@ class Filter(ABC):
 
     def report(self, stop: Stop) -> None:
         """Tells the run how far it has come."""
-        first, last = self.scenario.request.start_time, self.scenario.request.times[-1]
+        first = self.scenario.request.start_time
+        last = self.scenario.request.times[-1]
         self.setup.run.report(0.98 * (stop.time - first) / (last - first or 1))
 
     def rejection(self, belief: Any, reading: Reading) -> Innovation | None:
@@ -149,11 +157,11 @@ class Filter(ABC):
 
     @property
     def schemes(self) -> Sequence[Scheme]:
-        """Those that it has used, for a later run."""
+        """The schemes that it has used, for a later run."""
         return ()
 
     def can_lose_track(self) -> bool:
-        """Not if it has held the whole law, tails and all."""
+        """Whether it may have diverged from the true law. It cannot if it has held the whole law, tails and all."""
         return True
 
     def needs_check(self) -> bool:
@@ -162,5 +170,5 @@ class Filter(ABC):
 
 
 def plain_stderr(offsets: Array) -> float:
-    """Of the mean of independent draws, from their offsets from it."""
+    """The standard error of the mean of independent draws, from their offsets from it."""
     return float(np.linalg.norm(offsets) / len(offsets))

@@ -31,18 +31,18 @@ from proxflow.sequential.readings.prediction import scores_of
 from proxflow.sequential.timeline import Stop
 
 _MOST_SUBSTEP_WORK = 4e8
-"""In one interval. It is some tens of milliseconds, in which no cancel would be heard."""
+"""The most work on substeps in one interval. It is some tens of milliseconds, in which no cancel would be heard."""
 
 
 class Reached(NamedTuple):
     """Where a visit to the kernel has ended."""
 
     cloud: Cloud
-    """After the last stop that it finished."""
+    """The cloud after the last stop that it finished."""
     predicted: Particles | None
-    """At the next stop, if it got so far."""
+    """The paths at the next stop, if it got so far."""
     checked: float
-    """The diversity at which the copies' spread was last checked."""
+    """The belief's new `checked_at`."""
     resamplings: int
 
 
@@ -50,7 +50,8 @@ class PlainSensor:
     """The sensor whose readings the kernel takes itself: the busiest with fixed Gaussian errors. There may be none."""
 
     def __init__(self, scenario: Scenario, predicts: bool) -> None:
-        self._size, self._predicts = scenario.system.dimension, predicts
+        self._size = scenario.system.dimension
+        self._predicts = predicts
         suited = [
             one
             for one in scenario.sensors
@@ -81,7 +82,9 @@ class CompiledStops:
     def __init__(
         self, propagator: Propagator, plan: Plan, stops: Sequence[Stop], sensor: PlainSensor, run: Run
     ) -> None:
-        self._propagator, self._plan, self._stops = propagator, plan, stops
+        self._propagator = propagator
+        self._plan = plan
+        self._stops = stops
         self._size = plan.stepper.system.dimension
         self._ends = plan.grid.index_of([plan.grid.edges[0], *(stop.time for stop in stops)])
         self._marks, posteriors = self._history_steps()
@@ -108,7 +111,9 @@ class CompiledStops:
         generator: np.random.Generator,
         records: Records,
     ) -> Reached:
-        first, particles = self.done, cloud.particles
+        """Runs the kernel from the first unfinished stop, until it ends or meets what only Python can do."""
+        first = self.done
+        particles = cloud.particles
         progress = np.zeros(SUBSTEPS + 1)
         progress[[STOP, LOG, CHECKED, LAST_WORK]] = first, cloud.log, checked, self._propagator.last_work
         paths = self._copy(cloud, _upcoming(generator, int(self._readings.are_plain[first:].sum())))
@@ -138,13 +143,14 @@ class CompiledStops:
         marks = np.union1d(nearest[~np.isin(nearest, self._ends)], self._ends[1:][is_wanted])
         return marks, np.where(is_wanted, marks.searchsorted(self._ends[1:]), -1)
 
-    def _copy(self, cloud: Cloud, offsets: Array) -> bootstrap.Cloud:
-        state, genealogy = cloud.particles.state.copy(), cloud.genealogy
+    def _copy(self, cloud: Cloud, uniforms: Array) -> bootstrap.Cloud:
+        state = cloud.particles.state.copy()
+        genealogy = cloud.genealogy
         predicted = np.empty((len(state), -(-state.shape[1] // LANES) * LANES))
-        return bootstrap.Cloud(state, cloud.weights.copy(), genealogy.ancestry(), genealogy.places, offsets, predicted)
+        return bootstrap.Cloud(state, cloud.weights.copy(), genealogy.ancestry(), genealogy.order, uniforms, predicted)
 
     def _add_history(self, records: Records, after: int, before: int) -> None:
-        """That between two steps."""
+        """Adds the moments that were recorded between two steps."""
         rows = slice(self._marks.searchsorted(after, "right"), self._marks.searchsorted(before))
         if rows.start < rows.stop:
             times = self._plan.grid.step_at(self._marks[rows])[0]
@@ -153,7 +159,8 @@ class CompiledStops:
             )
 
     def _innovations(self, first: int) -> list[Innovation]:
-        found, rows = self._found, slice(first, self.done)
+        found = self._found
+        rows = slice(first, self.done)
         readings = [cast(GaussianReading, stop.steps[0]) for stop in self._stops[rows]]
         predictions: list[Prediction | None] = [None] * len(readings)
         if self._readings.predicts:
@@ -166,7 +173,7 @@ class CompiledStops:
 
 
 def plain_stops(stops: Sequence[Stop], scenario: Scenario) -> list[Stop]:
-    """The leading ones that want no output and follow no `then`. The kernel's moments are not circular."""
+    """The leading stops that want no output and follow no `then`. The kernel's moments are not circular."""
     is_periodic = bool(scenario.system.rules.periods)
 
     def is_plain(stop: Stop) -> bool:
@@ -177,7 +184,8 @@ def plain_stops(stops: Sequence[Stop], scenario: Scenario) -> list[Stop]:
 
 def _intervals(plan: Plan, ends: Array, marks: Array, noise: Noise, run: Run) -> bootstrap.Intervals:
     """The plan's steps, cut at these `ends`. Moments are taken at the `marks` between them."""
-    stepper, grid = plan.stepper, plan.grid
+    stepper = plan.stepper
+    grid = plan.grid
     times, sizes = grid.step_at(np.arange(grid.steps))
     records = np.full(grid.steps + 1, -1)
     records[marks] = np.arange(len(marks))
@@ -205,7 +213,7 @@ def _intervals(plan: Plan, ends: Array, marks: Array, noise: Noise, run: Run) ->
 
 
 def _upcoming(generator: np.random.Generator, count: int) -> Array:
-    """Its next uniform numbers, which it will give again."""
+    """The generator's next uniform numbers, which it will give again."""
     if not count:
         return np.empty(0)
     state = generator.bit_generator.state

@@ -1,7 +1,10 @@
 """The ensemble square-root filter (Whitaker and Hamill, 2002): a Kalman gain moves paths of equal weight.
 
-It adds no noise of its own, and needs no more paths for forty states than for four. It is right only for laws that
-are nearly Gaussian.
+    mean ← mean + K (y − ȳ),    xᵢ − mean ← xᵢ − mean − K̃ (h(xᵢ) − ȳ),    K = C S⁻¹,    K̃ = C √S⁻ᵀ (√S + √R)⁻¹
+
+C is the paths' covariance of x with h(x), ȳ their mean of h(x), and S their covariance of it plus the sensor's R.
+It adds no noise of its own, and needs no more paths for forty states than for four. It is right only for laws
+that are nearly Gaussian.
 """
 
 from contextlib import suppress
@@ -35,10 +38,12 @@ class EnsembleBelief(PathBelief):
     shared: Array | None = None
     """A root of the covariance of the error that noisy gains have given to all paths alike."""
     variance: float = 0.0
-    """Of the log likelihood."""
+    """The estimated variance of the log likelihood."""
 
 
 class EnsembleKalmanFilter(PathFilter):
+    """The `ensemble_kalman` filter, with multiplicative inflation before each reading."""
+
     name = "ensemble_kalman"
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
@@ -62,7 +67,8 @@ class EnsembleKalmanFilter(PathFilter):
         )
 
     def start(self) -> EnsembleBelief:
-        particles, law = self.launch().particles, self.scenario.start
+        particles = self.launch().particles
+        law = self.scenario.start
         if error := self.scenario.start_error:
             shared: Array | None = square_root(np.array(error.mean_covariance))
         else:
@@ -85,7 +91,8 @@ class EnsembleKalmanFilter(PathFilter):
 
     def update(self, belief: EnsembleBelief, reading: Reading) -> tuple[EnsembleBelief, Innovation]:
         assert isinstance(reading, MeasuredReading)
-        state, weights = belief.particles.state.copy(), belief.particles.weights
+        state = belief.particles.state.copy()
+        weights = belief.particles.weights
         points = state[: self.size]
         if reading.is_used:
             points += (self._inflation - 1) * (points - points.mean(axis=1, keepdims=True))
@@ -102,7 +109,7 @@ class EnsembleKalmanFilter(PathFilter):
             points += gain.moves()
         after = EnsembleBelief(belief.particles._replace(state=state), None, None, shared, belief.variance + variance)
         if reading.is_exact:
-            self.propagator.flatten()
+            self.propagator.lose_density()
         return replace(after, taken=(*belief.taken, reading)), Innovation(
             reading, gain.log_likelihood, len(weights), prediction
         )
@@ -129,14 +136,20 @@ class EnsembleKalmanFilter(PathFilter):
 
 
 class _Gain:
-    """Of d×n points, from their m×n measured values."""
+    """The analysis step for d×n points, from their m×n measured values."""
 
     def __init__(self, points: Array, measured: Array, reading: GaussianReading) -> None:
-        mean, predicted = points.mean(axis=1, keepdims=True), measured.mean(axis=1, keepdims=True)
-        self._points, self._misses, self._noise = points, (measured - predicted)[reading.given], reading.noise.root
-        scale, width = (points.shape[1] - 1) ** -0.5, reading.count
-        lower = _joint_root(self._misses * scale, self._noise, (points - mean) * scale)
-        self._root, self._crossed, self._rest = lower[:width, :width], lower[width:, :width], lower[width:, width:]
+        mean = points.mean(axis=1, keepdims=True)
+        predicted = measured.mean(axis=1, keepdims=True)
+        self._points = points
+        self._anomalies = (measured - predicted)[reading.given]
+        self._noise = reading.noise.root
+        scale = (points.shape[1] - 1) ** -0.5
+        width = reading.count
+        lower = _joint_root(self._anomalies * scale, self._noise, (points - mean) * scale)
+        self._root = lower[:width, :width]
+        self._crossed = lower[width:, :width]
+        self._rest = lower[width:, width:]
         if reading.is_exact and (self._root.diagonal() <= reading.resolution(mean, points.std(axis=1))).any():
             raise UnsuitedError(f"At t = {reading.time:.6g} an exact reading repeats what is known. Use `particle`.")
         self._scores = np.linalg.solve(self._root, reading.innovations(predicted))
@@ -145,15 +158,16 @@ class _Gain:
 
     def moves(self) -> Array:
         """Kalman's gain moves the mean, and Andrews's gives the offsets the covariance that goes with it."""
-        return self._crossed @ (self._scores - np.linalg.inv(self._root + self._noise) @ self._misses)
+        return self._crossed @ (self._scores - np.linalg.inv(self._root + self._noise) @ self._anomalies)
 
     def errors(self, shared: Array) -> tuple[Array, float]:
         """The root of the shared error afterwards, and the variance of the log likelihood, by the delta method."""
-        white = np.linalg.inv(self._root) @ self._misses
-        pulls, seen = self._scores[:, 0] @ white, slopes_by(white, self._points) @ shared
-        influences = pulls + (pulls**2 - (white**2).sum(axis=0)) / 2
-        variance = influences.var() / len(pulls) + ((self._scores.T @ seen) ** 2).sum()
-        columns = np.hstack([shared - self._crossed @ seen, self._rest * pulls.std() / np.sqrt(len(pulls))])
+        white = np.linalg.inv(self._root) @ self._anomalies
+        projections = self._scores[:, 0] @ white
+        seen = slopes_by(white, self._points) @ shared
+        influences = projections + (projections**2 - (white**2).sum(axis=0)) / 2
+        variance = influences.var() / len(projections) + ((self._scores.T @ seen) ** 2).sum()
+        columns = np.hstack([shared - self._crossed @ seen, self._rest * projections.std() / np.sqrt(len(projections))])
         return triangular(columns[None])[0], float(variance)
 
 
@@ -172,7 +186,7 @@ def _joint_root(measured: Array, noise: Array, points: Array) -> Array:
 
 
 def slopes_by(values: Array, points: Array) -> Array:
-    """Of some rows of values by the states, in a regression over the paths."""
+    """The slopes of some rows of values by the states, in a least-squares regression over the paths."""
     return _slopes(values, _regressors(points))
 
 

@@ -30,11 +30,13 @@ from proxflow.sequential.timeline import Change, Stop
 _CLOSE = 0.02
 """A density's error that a fit to the paths alone would not beat."""
 _REFUTED = 4
-"""In standard errors."""
+"""The paths refute a density whose mean is so many standard errors from theirs."""
 
 
 @dataclass(frozen=True)
 class PathBelief:
+    """A law that is held as weighted paths, with what its density can be made from."""
+
     particles: Particles
     law: Start | None
     """The law that the paths were drawn from, for as long as they have not moved."""
@@ -50,7 +52,7 @@ class PathBelief:
     """For smoothed paths, what stands in for the filter's `covariance`."""
 
     def changed(self, **fields: Any) -> Self:
-        """As `dataclasses.replace`, in a tenth of the time. Each reading takes five."""
+        """Does what `dataclasses.replace` does, in a tenth of the time. Each reading calls it five times."""
         other = object.__new__(type(self))
         vars(other).update(vars(self), **fields)
         return other
@@ -60,14 +62,18 @@ Belief = TypeVar("Belief", bound=PathBelief)
 
 
 class PathFilter(Filter):
+    """The base of the particle filter and the ensemble Kalman filter."""
+
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        self.propagator, self.generator = Propagator(scenario, setup), randomness(scenario, Stream.FILTER)[0]
-        self.size, self._fits = scenario.system.dimension, scenario.request.method.type == "mixture"
+        self.propagator = Propagator(scenario, setup)
+        self.generator = randomness(scenario, Stream.FILTER)[0]
+        self.size = scenario.system.dimension
+        self._fits = scenario.request.method.type == "mixture"
 
     @abstractmethod
     def covariance(self, belief: Any, offsets: Array) -> Array:
-        """Of the errors in some means over the paths, from rows of the values' offsets from them."""
+        """The covariance of the errors in some means over the paths, from rows of the values' offsets from them."""
 
     @abstractmethod
     def is_plain(self, belief: Any) -> bool:
@@ -84,9 +90,9 @@ class PathFilter(Filter):
         particles = belief.particles
         if stop.time == particles.time:
             return belief, []
-        fits = self._fits and stop.output is not None
         fits = (
-            fits
+            self._fits
+            and stop.output is not None
             and not (stop.readings and self.scenario.system.rules.alters)
             and stop.time not in self.propagator.postponed
         )
@@ -94,7 +100,8 @@ class PathFilter(Filter):
         with self.setup.run.clock("paths"):
             follow = _fitted if fits else _moved
             simulation, density = self.propagator.advance(particles, law, stop.time, stop.instants, follow)
-        paths, passed = simulation.paths, []
+        paths = simulation.paths
+        passed = []
         density = self._with_shared_error(density, belief.changed(particles=paths.particles)) if fits else density
         if len(stop.instants):
             history = paths.history()

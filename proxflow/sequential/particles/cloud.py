@@ -9,29 +9,36 @@ from proxflow.common.arrays import Array, effective_size
 from proxflow.paths.particles import Particles
 from proxflow.sequential.particles.genealogy import Genealogy, Lineage
 
-RESAMPLED = 0.5
-"""The effective share of the paths under which they are resampled."""
+RESAMPLING_SHARE = 0.5
+"""The paths are resampled once their effective sample size is under this share of their number."""
 
 
 class Cloud(NamedTuple):
+    """A weighted sample, its ancestry, and the running estimate of the likelihood."""
+
     particles: Particles
     genealogy: Genealogy
     log: float = 0.0
-    """Of the mean of all the likelihoods by which it has been weighed."""
+    """The log of the product of the mean likelihoods by which it has been weighed."""
 
     @property
     def weights(self) -> Array:
         return self.particles.weights
 
     @property
-    def share(self) -> float:
-        """The effective share of the paths, by their weights alone. It is 0 if none has weight."""
+    def effective_share(self) -> float:
+        """The effective sample size 1/Σw², as a share of the paths. It is 0 if none has weight."""
         size = effective_size(self.weights)
         return size / len(self.weights) if size > 0 else 0.0
 
     @property
+    def effective_first(self) -> float:
+        """The effective number of first ancestors."""
+        return float(np.nan_to_num(effective_size(np.bincount(self.genealogy.first, self.weights))))
+
+    @property
     def variance(self) -> float:
-        """Of `log`."""
+        """The estimated variance of `log`."""
         return self.genealogy.log_likelihood_variance(self.weights) if np.isfinite(self.log) else np.inf
 
     def weighed(self, logs: Array) -> "Cloud":
@@ -39,12 +46,12 @@ class Cloud(NamedTuple):
         return Cloud(particles, self.genealogy, self.log + log)
 
     def resampled(self, generator: np.random.Generator) -> tuple["Cloud", Array]:
-        """With the parent of each new path."""
+        """Returns the new cloud, and the parent of each of its paths."""
         genealogy, parents = self.genealogy.resample(self.weights, generator)
         return Cloud(self.particles.take(parents), genealogy, self.log), parents
 
-    def as_new(self) -> "Cloud":
-        """With paths that have been moved, and so have no ancestors."""
+    def as_moved(self) -> "Cloud":
+        """Tells a smoother that rejuvenation has moved these paths, so that they continue no ancestor's."""
         lineage = Lineage(np.arange(len(self.weights)), self.particles)
         return self._replace(genealogy=replace(self.genealogy, lineage=lineage))
 

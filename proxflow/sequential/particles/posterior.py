@@ -1,4 +1,4 @@
-"""The density after a reading, from that before it.
+"""The Gaussian-sum update: the density after a reading, by Bayes' rule on each Gaussian of the one before it.
 
 The predicted density was fitted with the equation's help, so this often beats a fit to the weighted paths alone.
 """
@@ -20,13 +20,14 @@ _ROUNDS = 5
 _LEAST_CURVATURE = 0.25
 """A Gaussian at most doubles its width in a round, however flat or hollow the likelihood is."""
 _NEGLIGIBLE = 25.0
-"""In log mass."""
+"""A Gaussian is dropped if its log mass is this far under the largest."""
 _PROBES = 512
 
 
 def conditioned_density(simulation: Simulation, predicted: Density, readings: Sequence[Reading]) -> Density | None:
-    """The paths have taken in the readings. None if the predicted Gaussians cannot be conditioned."""
-    paths, prior = simulation.paths, predicted.mixture
+    """The density for paths that have taken in the readings, or None if the predicted one cannot be conditioned."""
+    paths = simulation.paths
+    prior = predicted.mixture
     if not prior or predicted.error is None or predicted.is_bounded or paths.system.rules.alters:
         return None
 
@@ -49,7 +50,7 @@ def conditioned_density(simulation: Simulation, predicted: Density, readings: Se
 
 
 def _conditioned(prior: Gaussians, logs: Callable[[Array], Array]) -> Mixture | None:
-    """Each Gaussian times the likelihood, by Newton's method on a parabola that is fitted over its own spread.
+    """Laplace's approximation to each Gaussian times the likelihood, with the parabola fitted over its whole spread.
 
     It is exact for a linear sensor with Gaussian errors. The work is in each Gaussian's standard coordinates.
     """
@@ -58,7 +59,8 @@ def _conditioned(prior: Gaussians, logs: Callable[[Array], Array]) -> Mixture | 
     probes = np.r_[half, -half] * np.sqrt(len(half))
     squares = (probes[:, :, None] * probes[:, None]).reshape(len(probes), -1)
     fit = np.linalg.pinv(np.c_[np.ones(len(probes)), probes, -squares / 2])
-    centres, roots = np.zeros((count, 1, size)), np.tile(np.eye(size), (count, 1, 1))
+    centres = np.zeros((count, 1, size))
+    roots = np.tile(np.eye(size), (count, 1, 1))
     for rounds_left in range(_ROUNDS, -1, -1):
         scores = centres + probes @ roots.mT
         points = prior.means[:, None] + scores @ prior.roots.mT
@@ -71,9 +73,11 @@ def _conditioned(prior: Gaussians, logs: Callable[[Array], Array]) -> Mixture | 
         turn = np.where(
             is_finite[:, None, None], axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))[:, None], np.eye(size)
         )
-        centres, roots = centres + slopes[:, None] @ turn @ (roots @ turn).mT, roots @ turn
+        centres = centres + slopes[:, None] @ turn @ (roots @ turn).mT
+        roots = roots @ turn
     masses = np.log(prior.weights) + (heights + (probes**2).sum(axis=1) / 2).mean(axis=1) + np.linalg.slogdet(roots)[1]
     if not (kept := is_finite & (masses > masses[is_finite].max(initial=-np.inf) - _NEGLIGIBLE)).any():
         return None
-    means, weights = (prior.means[:, None] + centres @ prior.roots.mT)[:, 0], np.exp(masses - masses[kept].max())
+    means = (prior.means[:, None] + centres @ prior.roots.mT)[:, 0]
+    weights = np.exp(masses - masses[kept].max())
     return Gaussians(weights, means, prior.roots @ roots).mixture().select(kept)

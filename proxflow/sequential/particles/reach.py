@@ -1,4 +1,4 @@
-"""Which states noise renews, and which are labels or counts."""
+"""Sorts the states by kind: those that noise never reaches, and those that are continuous and no labels or counts."""
 
 import numpy as np
 
@@ -22,11 +22,12 @@ def unreached_states(scenario: Scenario) -> list[int]:
 
 
 def continuous_states(scenario: Scenario, given: bool = False) -> list[int]:
-    """Those whose law has a spread between its values. The others label a path, or count something.
+    """The states whose law has a spread between its values. The others label a path, or count something.
 
     Given points are the law itself, with nothing between them, unless they are marked as draws or `given` counts them.
     """
-    system, spread = scenario.system, _has_spread(scenario.start, given or bool(scenario.start_error))
+    system = scenario.system
+    spread = _has_spread(scenario.start, given or bool(scenario.start_error))
     drawn = {state for one in system.rules.events for state, new in one.resets.items() if uses([new], one.uniforms)}
     # A drift turns the random time of a jump into a random distance.
     drifting = {i for i, f in enumerate(system.drift) if system.rules.rated and not f.is_number(0)}

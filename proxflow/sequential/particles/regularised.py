@@ -1,7 +1,11 @@
-"""Gaussians fitted to a cloud, within which its paths move, as in Musso, Oudjane and Le Gland's regularised filter.
+"""The regularised particle filter (Musso, Oudjane and Le Gland, 2001): paths move within Gaussians fitted to the cloud.
 
-Paths are fitted and moved only among those with the same labels, counts and events, and never across a level, a
-wall or a `Fence`. So what has happened to a path stays true of it.
+A path's scores z in its Gaussian take a step that leaves that Gaussian's law as it is:
+
+    z ← ρ z + √(1 − ρ²) ξ,    ξ ~ N(0, I)
+
+Paths are fitted and moved only within a stratum, which has the same labels, counts and events. None crosses a level or
+a wall, or leaves its stratum's `Support`. So what has happened to a path stays true of it.
 """
 
 import numpy as np
@@ -15,23 +19,28 @@ from proxflow.paths.particles import Particles
 from proxflow.paths.stepper import Stepper
 from proxflow.paths.tally import Tally
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.particles.fences import Fence, fences
+from proxflow.sequential.particles.support import Support, stratum_supports
 from proxflow.sequential.particles.tempering import Draws
 
 _MOST_STRATA = 64
 _PATHS_PER_STATE = 10
-"""Effective ones, under which a stratum stays as it is."""
-_CELLS, _MOST_GAUSSIANS, _SWEEPS = 256, 24, 60
-_KEPT = 0.8
-"""The correlation of a path's scores before and after its jitter."""
+"""A stratum with fewer effective paths for each state stays as it is."""
+_CELLS = 256
+_MOST_GAUSSIANS = 24
+_SWEEPS = 60
+_CORRELATION = 0.8
+"""The ρ of that step."""
 
 
 class Regulariser:
-    """What every fit in one job shares."""
+    """Sorts a job's paths into strata, and knows the surfaces that they must not cross."""
 
     def __init__(self, scenario: Scenario, stepper: Stepper, moved: list[int]) -> None:
-        system, rules = scenario.system, scenario.system.rules
-        self.stepper, self.region, self.moved = stepper, system.region, np.array(moved, np.int64)
+        system = scenario.system
+        rules = scenario.system.rules
+        self.stepper = stepper
+        self.region = system.region
+        self.moved = np.array(moved, np.int64)
         gaps = [*(level.gap for level in rules.levels), *(wall.gap(system.states) for wall in rules.mirrors)]
         gaps += [edge.plane.distance(system.states) for edge in scenario.edges]
         for state, ends in rules.supports.items():
@@ -39,13 +48,14 @@ class Regulariser:
         self._sides = system.program([system.graph.apply("sign", gap) for gap in gaps]) if gaps else None
 
     def sides(self, state: Array, time: float) -> Array:
-        """Of every level, wall and edge, for each path."""
+        """The side of every level, wall and edge on which each path lies."""
         points = state[: self.stepper.system.dimension]
         return self._sides(points, np.array([time, time])) if self._sides else points[:0]
 
     def strata(self, particles: Particles) -> list[Array]:
         """The largest groups of moving paths that have the same past, as far as the paths record it."""
-        tally, size = Tally(self.stepper, particles.state), self.stepper.system.dimension
+        tally = Tally(self.stepper, particles.state)
+        size = self.stepper.system.dimension
         labels = np.delete(particles.state[:size], self.moved, axis=0)
         codes = column_codes(np.vstack([labels, tally.counts, self.sides(particles.state, particles.time) == 0]))
         sizes = np.bincount(codes, tally.moving)
@@ -53,26 +63,35 @@ class Regulariser:
         return [np.flatnonzero((codes == code) & tally.moving) for code in largest if sizes[code]]
 
 
-class Regularised:
-    """A draw's slot is the path from which it was moved. The paths have equal weights, and are `worth` so many."""
+class RegularisedCloud:
+    """A Gaussian mixture for each stratum of equally weighted paths. A draw's slot is the path that was moved."""
 
     def __init__(
-        self, regulariser: Regulariser, particles: Particles, worth: float, generator: np.random.Generator
+        self, regulariser: Regulariser, particles: Particles, effective_size: float, generator: np.random.Generator
     ) -> None:
-        self._regulariser, self._particles, count = regulariser, particles, len(particles.weights)
-        self._state, rows = particles.state.copy(), regulariser.moved
+        self._regulariser = regulariser
+        self._particles = particles
+        count = len(particles.weights)
+        self._state = particles.state.copy()
+        rows = regulariser.moved
         size = regulariser.stepper.system.dimension
         self._state[:size] = regulariser.region.about(self._state[:size], particles.weights).wrapped(self._state[:size])
         self._sides = regulariser.sides(particles.state, particles.time)
-        self.groups, self._roots = np.zeros(count, np.int64), [np.zeros((len(rows), len(rows)))]
-        self._scores, self._fences = np.zeros((len(rows), count)), dict[int, Fence]()
+        self.groups = np.zeros(count, np.int64)
+        self._roots = [np.zeros((len(rows), len(rows)))]
+        self._scores = np.zeros((len(rows), count))
+        self._supports = dict[int, Support]()
         fewest = _PATHS_PER_STATE * (len(rows) + 1)
-        strata = [members for members in regulariser.strata(particles) if worth * len(members) / count >= fewest]
+        strata = [
+            members for members in regulariser.strata(particles) if effective_size * len(members) / count >= fewest
+        ]
         for members in strata:
-            self._fit(members, worth * len(members) / count, generator)
+            self._fit(members, effective_size * len(members) / count, generator)
         if self.components and regulariser.stepper.system.rules.levels:
-            for members, fence in zip(strata, fences(self._state[rows], strata, worth), strict=True):
-                self._fences |= dict.fromkeys(np.unique(self.groups[members]).tolist(), fence)
+            for members, support in zip(
+                strata, stratum_supports(self._state[rows], strata, effective_size), strict=True
+            ):
+                self._supports |= dict.fromkeys(np.unique(self.groups[members]).tolist(), support)
 
     @property
     def components(self) -> int:
@@ -80,28 +99,32 @@ class Regularised:
 
     def jittered(self, generator: np.random.Generator) -> Draws:
         """The paths after one step that leaves each Gaussian's law as it is."""
-        slots, noise = np.arange(len(self.groups)), generator.standard_normal(self._scores.shape)
-        scores = _KEPT * self._scores + np.sqrt(1 - _KEPT**2) * noise
+        slots = np.arange(len(self.groups))
+        noise = generator.standard_normal(self._scores.shape)
+        scores = _CORRELATION * self._scores + np.sqrt(1 - _CORRELATION**2) * noise
         return Draws(np.where(self.place(Draws(scores, slots))[1] == 0, scores, self._scores), slots)
 
     def place(self, draws: Draws) -> tuple[Array, Array]:
-        """The paths, and the log of whether each may be there."""
-        regulariser, groups = self._regulariser, self.groups[draws.slots]
-        state, steps = self._state.take(draws.slots, axis=1), draws.scores - self._scores.take(draws.slots, axis=1)
+        """The paths' rows for these draws, and a log weight that is 0 where a path may be and −∞ elsewhere."""
+        regulariser = self._regulariser
+        groups = self.groups[draws.slots]
+        state = self._state.take(draws.slots, axis=1)
+        steps = draws.scores - self._scores.take(draws.slots, axis=1)
         inside = np.ones(len(groups), bool)
         for group, root in enumerate(self._roots[1:], 1):
             members = np.flatnonzero(groups == group)
             block = np.ix_(regulariser.moved, members)
             state[block] += root @ steps.take(members, axis=1)
-            if fence := self._fences.get(group):
-                inside[members] = fence.holds(state[block])
+            if support := self._supports.get(group):
+                inside[members] = support.contains(state[block])
         size = regulariser.stepper.system.dimension
         state[:size] = regulariser.region.wrapped(state[:size])
         same = regulariser.sides(state, self._particles.time) == self._sides.take(draws.slots, axis=1)
         return state, np.where(inside & same.all(axis=0), 0.0, -np.inf)
 
     def _fit(self, members: Array, effective: float, generator: np.random.Generator) -> None:
-        points, weights = self._state[np.ix_(self._regulariser.moved, members)], np.full(len(members), 1 / len(members))
+        points = self._state[np.ix_(self._regulariser.moved, members)]
+        weights = np.full(len(members), 1 / len(members))
         frame = Frame.of_cloud(points, weights)
         if not frame.rank:
             return
@@ -109,7 +132,7 @@ class Regularised:
         law = _mixture(white, weights, effective)
         whiten, log_scales = whitener(law.covariances)
         scores = whiten @ (white - law.means[:, :, None])
-        # Gumbel's numbers draw each path's Gaussian by its share of the density there.
+        # The Gumbel-max trick draws each path's Gaussian by its share of the density there.
         logs = (np.log(law.weights) + log_scales)[:, None] - np.einsum("krn,krn->kn", scores, scores) / 2
         chosen = np.argmax(logs + generator.gumbel(size=logs.shape), axis=0) if len(law) > 1 else 0 * members
         self.groups[members] = len(self._roots) + chosen
@@ -119,9 +142,10 @@ class Regularised:
 
 
 def _mixture(white: Array, weights: Array, effective: float) -> Mixture:
-    """It has the cloud's mean and covariance, and is one Gaussian along the directions in which the cloud is one."""
-    # Copies would make chance departures look sure, so only as many paths are tested as the cloud is worth.
-    tested, rank = slice(int(effective)), len(white)
+    """A mixture with the cloud's mean and covariance. It is one Gaussian along the directions in which the cloud is."""
+    # Copies would make chance departures look sure, so only the effective number of paths is tested.
+    tested = slice(int(effective))
+    rank = len(white)
     directions = with_departures(np.empty((0, rank)), white[:, tested], weights[tested])
     cells = int(np.clip(effective / (_PATHS_PER_STATE * (len(directions) + 1)), 2, _CELLS))
     law = make_cells(white, weights, directions, cells)

@@ -13,13 +13,13 @@ from proxflow.models.sensor import Sensor
 
 
 class Prediction(NamedTuple):
-    """Of a reading's m quantities, given the readings before it. NaN stands for what it does not have."""
+    """The predictive law of a reading's m quantities, given the readings before it. NaN stands for what it lacks."""
 
     mean: Array
     covariance: Array
-    """With the reading's own error."""
+    """It includes the reading's own error."""
     residuals: Array
-    """The normal score of each value under its own prediction."""
+    """The quantile residual Φ⁻¹(F(y)) of each value, where F is its predictive distribution function."""
     quantiles: Array
     """L×m"""
 
@@ -30,32 +30,33 @@ class Series(NamedTuple):
     sensor: Sensor
     logs: Array
     distances: Array
-    """Squared, from the prediction, in its standard deviations."""
+    """The squared Mahalanobis distances from the predictions."""
     rejected: Array
     means: Array
     spreads: Array
     """The covariances of those, without the sensor's own."""
     errors: Array
-    """Its own: one for all the rows, or one for each."""
+    """The sensor's own covariance: one for all the rows, or one for each."""
     effective: float
 
 
 @dataclass(eq=False)
 class Reading(ABC):
-    """Points are d×n."""
+    """One row y of a sensor, as the likelihood p(y | x) of d×n points x."""
 
     sensor: Sensor
     row: int
     values: Array
     levels: Sequence[float]
-    """Of the quantiles of its prediction."""
+    """The levels of its prediction's quantiles."""
     is_withheld: bool = field(default=False, kw_only=True)
     """Whether it is only to be predicted and scored, as for the gate."""
 
     def __post_init__(self) -> None:
-        self.time, self.given = float(self.sensor.times[self.row]), ~np.isnan(self.values)
+        self.time = float(self.sensor.times[self.row])
+        self.given = ~np.isnan(self.values)
         self.count = int(np.count_nonzero(self.given))
-        """Of the values that it gives, which is 0 for a gap."""
+        """The number of values that it gives, which is 0 for a gap."""
 
     @property
     def is_used(self) -> bool:
@@ -68,7 +69,7 @@ class Reading(ABC):
 
     @property
     def has_heavy_tails(self) -> bool:
-        """Whether it may. Paths that are all far from it would then get even weights, and show nothing amiss."""
+        """Whether its error may have them. Paths that are all far from it then get even weights, and show no fault."""
         return False
 
     @abstractmethod
@@ -79,8 +80,8 @@ class Reading(ABC):
         """The log likelihoods, and what weighted points predict. They are random draws, or else a quadrature."""
         return self.logs(points) if self.count else np.zeros(len(weights)), None
 
-    def stand_in(self, points: Array) -> "Reading":
-        """One with Gaussian errors that can guide paths like these towards it, or else itself."""
+    def gaussian_approximation(self, points: Array) -> "Reading":
+        """A reading with Gaussian errors that can guide paths like these towards this one, or else this one."""
         return self
 
     def undefined(self, points: Array) -> Array:

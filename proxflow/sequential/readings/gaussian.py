@@ -18,13 +18,13 @@ from proxflow.sequential.readings.base import Prediction, Reading
 from proxflow.sequential.readings.prediction import Sample, predicted, scores_of, unwrapped
 
 _ROUNDING = 64 * np.finfo(float).eps
-"""Of a value, within which an exact reading agrees with it."""
+"""An exact reading agrees with a value if it is within this share of it."""
 _FLAT_SPREAD = 1e-11
-"""Of the states' spreads, under which a sum of them counts as known."""
+"""A sum of states counts as known if its spread is under this share of theirs."""
 
 
 class Noise(NamedTuple):
-    """Of the values that a row gives, as independent parts: covariance = mix·diag(variances)·mixᵀ."""
+    """The errors of the values that a row gives, as independent parts: covariance = mix·diag(variances)·mixᵀ."""
 
     mix: Array
     """Lower triangular with ones on its diagonal, so that it changes no density."""
@@ -37,8 +37,9 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Array) -> "Noise":
-        """By the LDLᵀ factorisation."""
-        left, mix = covariance.copy(), np.eye(len(covariance))
+        """Finds the parts by the LDLᵀ factorisation."""
+        left = covariance.copy()
+        mix = np.eye(len(covariance))
         if np.count_nonzero(covariance) == np.count_nonzero(covariance.diagonal()):
             return cls(mix, mix, left.diagonal(), left.diagonal() == 0, np.zeros(len(left)))
         for i in range(len(left)):
@@ -60,12 +61,12 @@ class Noise(NamedTuple):
 
 @dataclass(eq=False)
 class MeasuredReading(Reading):
-    """It has a function of the states, whatever its error's covariance depends on."""
+    """A reading y = h(x) + e, where e is Gaussian with a covariance that may depend on the states."""
 
     measured: Callable[[Array], Array]
-    """m×n, with no error."""
+    """The m×n values of h."""
     slopes: Callable[[Array], Array]
-    """Of that, m×d×n."""
+    """Its m×d×n Jacobian."""
     periods: Array
 
     def nearest(self, gaps: Array) -> Array:
@@ -86,7 +87,7 @@ class MeasuredReading(Reading):
 
     @abstractmethod
     def about(self, points: Array, weights: Array) -> "GaussianReading":
-        """With the mean of its covariance over these points."""
+        """The reading with a fixed covariance, which is the mean of its own over these points."""
 
     def undefined(self, points: Array) -> Array:
         return ~np.isfinite(self.measured(points).sum(axis=0))
@@ -95,7 +96,7 @@ class MeasuredReading(Reading):
         return f"`{self.sensor.field}.function` is not finite"
 
     def predicted(self, measured: Array, variances: Array, weights: Array, are_draws: bool) -> Prediction:
-        """From a row of the errors' variances for each quantity. It lacks their covariances."""
+        """The prediction from a row of the errors' variances for each quantity. It lacks their covariances."""
         stds = np.maximum(np.sqrt(variances), _ROUNDING * np.abs(np.nan_to_num(self.values))[:, None] + 1e-300)
         laws = [Normal(mean, std) for mean, std in zip(self.unwrapped(measured, weights), stds, strict=True)]
         return predicted(self, laws, weights, are_draws)
@@ -103,12 +104,12 @@ class MeasuredReading(Reading):
 
 @dataclass(eq=False)
 class GaussianReading(MeasuredReading):
-    """Its covariance is the same for all states."""
+    """A reading y = h(x) + e with e ~ N(0, R), where R is the same for all states."""
 
     covariance: Array
-    """Of all its quantities."""
+    """R, for all its quantities."""
     noise: Noise
-    """Of those that are given."""
+    """The factors of R, for the quantities that are given."""
 
     @cached_property
     def is_exact(self) -> bool:
@@ -116,7 +117,7 @@ class GaussianReading(MeasuredReading):
 
     @property
     def rounding(self) -> Array:
-        """Of each part."""
+        """The rounding error of each part."""
         return _ROUNDING * np.abs(self.noise.unmix) @ np.abs(self.values[self.given])
 
     def resolution(self, mean: Array, spreads: Array) -> Array:
@@ -134,7 +135,7 @@ class GaussianReading(MeasuredReading):
 
     def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
         measured = self.measured(points)
-        if are_draws and self.is_plain and (quick := self._quick_look(measured, weights)):
+        if are_draws and self.is_plain and (quick := self._compiled_prediction(measured, weights)):
             return quick
         logs = self._logs(measured) if self.count else np.zeros(len(weights))
         found = self.predicted(measured, self.covariance.diagonal()[:, None], weights, are_draws)
@@ -153,12 +154,13 @@ class GaussianReading(MeasuredReading):
         whitener = self.noise.unmix / np.sqrt(self.noise.variances)[:, None]
         return NormalErrors(whitener, np.sqrt(self.covariance.diagonal()))
 
-    def _quick_look(self, measured: Array, weights: Array) -> tuple[Array, Prediction] | None:
-        """None if some path is not finite."""
+    def _compiled_prediction(self, measured: Array, weights: Array) -> tuple[Array, Prediction] | None:
+        """The log likelihoods and the prediction by kernels, or None if some path is not finite."""
         mean, covariance = cloud_moments(measured, weights)
         if not covariance.trace() < np.inf:
             return None
-        errors, values = self.normal_errors, self.values.copy()
+        errors = self.normal_errors
+        values = self.values.copy()
         log_likelihoods(measured, values, errors, logs := np.empty(len(weights)))
         tail_chances(measured, weights, values, errors, chances := np.empty(self.count))
         scores = scores_of(chances)
@@ -168,14 +170,16 @@ class GaussianReading(MeasuredReading):
         return logs, Prediction(mean, covariance + self.covariance, scores, np.empty((0, self.count)))
 
     def _logs(self, measured: Array) -> Array:
-        parts, variances = self.innovations(measured), self.noise.variances
+        parts = self.innovations(measured)
+        variances = self.noise.variances
         parts = parts if self.count == 1 else self.noise.unmix @ parts
         matched: Array | float = 0.0
         if self.is_exact:
             limits = np.where(variances == 0, self.rounding + 1e-300, self.noise.tolerances)
             gaps = np.abs(parts[limits > 0]) - limits[limits > 0, None]
             matched = np.where(gaps > 0, -np.inf, 0 * gaps).sum(axis=0)
-            parts, variances = parts[limits == 0], variances[limits == 0]
+            parts = parts[limits == 0]
+            variances = variances[limits == 0]
         parts *= np.sqrt(0.5 / variances)[:, None]
         parts *= parts
         logs = parts[0] if len(parts) == 1 else parts.sum(axis=0)
@@ -184,14 +188,15 @@ class GaussianReading(MeasuredReading):
 
 @dataclass(eq=False)
 class VaryingReading(MeasuredReading):
-    """Its covariance depends on the states."""
+    """A reading y = h(x) + e with e ~ N(0, R(x))."""
 
     errors: GaussianErrors
     entries: Callable[[Array], Array]
 
     def logs(self, points: Array) -> Array:
-        """One value after another, each given those before it. NaN where the covariance is not valid."""
-        gaps, logs = self.innovations(self.measured(points)), np.zeros(points.shape[1])
+        """Takes one value after another, each given those before it. It is NaN where R is not valid."""
+        gaps = self.innovations(self.measured(points))
+        logs = np.zeros(points.shape[1])
         left = self._entries(points)
         given = np.flatnonzero(self.given).tolist()
         for place, i in enumerate(given):
@@ -226,7 +231,7 @@ class VaryingReading(MeasuredReading):
         return super().undefined(points) | np.isnan(sum(np.sqrt(entries[i, i]) for i in range(len(self.values))))
 
     def unevenness(self, points: Array) -> float:
-        """Of the given values' standard deviations over these points, relatively."""
+        """The largest coefficient of variation, over these points, of a given value's standard deviation."""
         entries = self._entries(points)
         return max(float(np.std(entries[i, i]) / np.mean(entries[i, i]) / 2) for i in self.given.nonzero()[0].tolist())
 
@@ -234,7 +239,7 @@ class VaryingReading(MeasuredReading):
         return f"{self.sensor.title} has a function that is not finite, or a covariance that is not positive definite,"
 
     def _entries(self, points: Array) -> dict[tuple[int, int], Array]:
-        """Those of the covariance that may not be 0."""
+        """The entries of R that may not be 0."""
         numbers = self.errors.covariance
         found = {(i, j): numbers[i, j] for i, j in np.argwhere((numbers != 0) | (numbers.T != 0)).tolist()}
         return found | dict(zip(self.errors.entries, self.entries(points), strict=True))
@@ -245,19 +250,22 @@ class VaryingReading(MeasuredReading):
 
 
 def with_covariances(prediction: Prediction, errors: Array) -> Prediction:
-    """With those between the errors of different quantities."""
+    """Adds the covariances between the errors of different quantities."""
     if len(errors) == 1:
         return prediction
     return prediction._replace(covariance=prediction.covariance + np.where(np.eye(len(errors)), 0, errors))
 
 
 def gaussian_reader(sensor: Sensor, errors: GaussianErrors, levels: Sequence[float]) -> Callable[[int], Reading]:
-    function, slopes = sensor.function(errors.function), cache(partial(sensor.slopes, errors.function))
+    function = sensor.function(errors.function)
+    slopes = cache(partial(sensor.slopes, errors.function))
     entries = sensor.function(list(errors.entries.values())) if errors.entries else None
-    whole, anywhere = Noise.of(errors.covariance), np.zeros((len(sensor.states), 1))
+    whole = Noise.of(errors.covariance)
+    anywhere = np.zeros((len(sensor.states), 1))
 
     def read(row: int) -> Reading:
-        values, covariance = sensor.values[row], errors.covariance
+        values = sensor.values[row]
+        covariance = errors.covariance
         own = (lambda points: function(points, row)), (lambda points: slopes()(points, row)), errors.periods
         if entries and errors.depends_on_states:
             return VaryingReading(sensor, row, values, levels, *own, errors, lambda points: entries(points, row))
@@ -272,7 +280,7 @@ def gaussian_reader(sensor: Sensor, errors: GaussianErrors, levels: Sequence[flo
 
 
 def stacked(readings: Sequence[GaussianReading]) -> GaussianReading:
-    """As one reading, in the place of the last."""
+    """Joins readings into one, which has the sensor and the row of the last."""
     if len(readings) == 1:
         return readings[0]
     mixes, unmixes, *parts = zip(*(one.noise for one in readings), strict=True)

@@ -16,12 +16,12 @@ from proxflow.sequential.readings.gaussian import GaussianReading, Noise, stacke
 from proxflow.sequential.readings.prediction import predicted, unwrapped
 
 _LEAST_VARIANCE = 0.25
-"""Of a count in a guide, which must not shut out its neighbours."""
+"""The least variance of a count in a guide, which must not shut out its neighbours."""
 
 
 @dataclass(eq=False)
-class AnyReading(Reading):
-    """A log likelihood that the request writes out. It needs the whole row."""
+class LogLikelihoodReading(Reading):
+    """A reading whose log likelihood the request writes out. It needs the whole row."""
 
     function: Callable[[Array, int], Array]
 
@@ -42,7 +42,7 @@ class AnyReading(Reading):
 
 @dataclass(eq=False)
 class LawReading(Reading):
-    """A law for each quantity. Given the states, they are independent."""
+    """A reading with a `ReadingLaw` for each quantity. Given the states, the quantities are independent."""
 
     function: Callable[[Array, int], Array]
     """The fields of all the laws."""
@@ -63,8 +63,8 @@ class LawReading(Reading):
                 law.fields = unwrapped(law.fields[0], weights, law.period, value), *law.fields[1:]
         return self._logs(laws, len(weights)), predicted(self, laws, weights, are_draws)
 
-    def stand_in(self, points: Array) -> Reading:
-        """For counts, whose likelihood is 0 on many paths and so shows no way. It goes by Pearson's residuals.
+    def gaussian_approximation(self, points: Array) -> Reading:
+        """Counts get one from Pearson's residuals, since their likelihood is 0 on many paths and so shows no way.
 
         No variance counts as less than that near the value, so its tails are heavier than the true ones.
         """
@@ -108,7 +108,7 @@ class LawReading(Reading):
             yield kind.of(*(row if field.rank == VARYING else row[:1] for field, row in own))
 
     def _moments(self, points: Array) -> Array:
-        """2×m×n"""
+        """The means and the variances, as 2×m×n."""
         flat = np.zeros(points.shape[1])
         return np.array([[part + flat for part in law.moments()] for law in self._at(points)]).swapaxes(0, 1)
 
@@ -120,25 +120,25 @@ class LawReading(Reading):
 
 
 @dataclass(eq=False)
-class Together(Reading):
-    """Readings of one instant, in the place of the last."""
+class JointReading(Reading):
+    """Readings of one instant, whose likelihoods multiply. It has the sensor and the row of the last."""
 
     readings: Sequence[Reading]
 
     def logs(self, points: Array) -> Array:
         return np.asarray(np.sum([one.logs(points) for one in self.readings], axis=0))
 
-    def stand_in(self, points: Array) -> Reading:
-        found = joined([one.stand_in(points) for one in self.readings])
+    def gaussian_approximation(self, points: Array) -> Reading:
+        found = joined([one.gaussian_approximation(points) for one in self.readings])
         return found if isinstance(found, GaussianReading) else self
 
 
 def joined(readings: Sequence[Reading]) -> Reading:
-    """Those of one instant, as one."""
+    """Joins the readings of one instant into one."""
     if len(readings) == 1:
         return readings[0]
     if len(gaussian := [one for one in readings if isinstance(one, GaussianReading)]) == len(readings):
         return stacked(gaussian)
-    return Together(
+    return JointReading(
         readings[-1].sensor, readings[-1].row, np.concatenate([one.values for one in readings]), (), readings
     )

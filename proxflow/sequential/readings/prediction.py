@@ -1,4 +1,9 @@
-"""The law of a value before it is read: a mixture of its laws on weighted points."""
+"""The predictive law of a value before it is read, which is a mixture of its laws on weighted points.
+
+    F(y) = Σ wᵢ F(y | xᵢ)
+
+A value's score is its quantile residual Φ⁻¹(F(y)) (Dunn and Smyth, 1996).
+"""
 
 from collections.abc import Sequence
 
@@ -12,16 +17,19 @@ from proxflow.models.reading_laws import CountLaw, ReadingLaw
 from proxflow.sequential.readings.base import Prediction, Reading
 
 _MOST_HALVINGS, _CLOSE = 80, 1e-7
-"""In the search for a quantile, which ends when the chances at its two ends are so close, relatively."""
+"""The search for a quantile ends after so many halvings, or once the chances at its ends are so close, relatively."""
 
 
 def predicted(reading: Reading, laws: Sequence[ReadingLaw], weights: Array, are_draws: bool) -> Prediction:
-    """As if the quantities' errors were independent."""
+    """The prediction from a law for each quantity, as if their errors were independent."""
     if not weights.min() > 0:
         kept = np.flatnonzero(weights)
-        laws, weights = [law.take(kept) for law in laws], weights[kept]
-    means, variances = np.empty((len(laws), len(weights))), np.empty(len(laws))
-    residuals, quantiles = np.full(len(laws), np.nan), np.full((len(reading.levels), len(laws)), np.nan)
+        laws = [law.take(kept) for law in laws]
+        weights = weights[kept]
+    means = np.empty((len(laws), len(weights)))
+    variances = np.empty(len(laws))
+    residuals = np.full(len(laws), np.nan)
+    quantiles = np.full((len(reading.levels), len(laws)), np.nan)
     for index, law in enumerate(laws):
         means[index], own = law.moments()
         variances[index] = own[0] if len(own) == 1 else own @ weights
@@ -45,34 +53,39 @@ def circular_mean(angles: Array, weights: Array, period: float) -> float:
 
 
 def unwrapped(angles: Array, weights: Array, period: float, value: float) -> Array:
-    """Changed to lie about their circular mean, on the turn that is nearest to the value."""
+    """Moves angles by whole turns to lie about their circular mean, on the turn that is nearest to the value."""
     centre = circular_mean(angles, weights, period)
     centre += period * np.rint(np.nan_to_num(value - centre) / period)
     return angles - period * np.rint((angles - centre) / period)
 
 
 class Quadrature:
-    """An angle's law is cut open opposite to its centre."""
+    """The mixture over the nodes of a quadrature. An angle's law is cut open opposite to its centre."""
 
     def __init__(self, law: ReadingLaw, weights: Array, seed: int) -> None:
-        self._law, self._weights, self._seed = law, weights, seed
+        self._law = law
+        self._weights = weights
+        self._seed = seed
         self._cut = 0.0
         if law.period:
-            centre, mean = circular_mean(law.fields[0], weights, law.period), np.sum(law.fields[0] * weights)
+            centre = circular_mean(law.fields[0], weights, law.period)
+            mean = np.sum(law.fields[0] * weights)
             self._cut = centre + law.period * (np.rint((mean - centre) / law.period) - 0.5)
 
     def score(self, value: float) -> float:
         return self._scored(value, slice(None))[0]
 
     def quantiles(self, levels: Array) -> Array:
-        """By bisection, from ends that are found by doubling."""
+        """Finds them by bisection, from ends that are found by doubling."""
         low, high = self._sampled(np.array([0.1, 0.9]))[:, None] + np.zeros(len(levels))
         is_count = isinstance(self._law, CountLaw)
         for width in max(high[0] - low[0], 1e-9 * abs(high[0]), 1e-300, is_count) * 4.0 ** np.arange(_MOST_HALVINGS):
-            below, above = self._chances(low), self._chances(high)
+            below = self._chances(low)
+            above = self._chances(high)
             if (below < levels).all() and (above >= levels).all():
                 break
-            low, high = low - width * (below >= levels), high + width * (above < levels)
+            low = low - width * (below >= levels)
+            high = high + width * (above < levels)
         for _ in range(_MOST_HALVINGS):
             if (high - low < 1 if is_count else above - below < _CLOSE * np.minimum(levels, 1 - levels)).all():
                 break
@@ -88,12 +101,16 @@ class Quadrature:
         return law.below(value) - law.below(self._cut) if law.period else law.below(value)
 
     def _scored(self, value: float, paths: slice) -> tuple[float, Array]:
-        """With each path's part of the chance of the nearer tail."""
-        law, weights, side = self._law.take(paths), self._weights[paths], 1
-        parts, total = self._below(law, value) * weights, weights.sum()
+        """The score, and each path's part of the chance of the nearer tail."""
+        law = self._law.take(paths)
+        weights = self._weights[paths]
+        side = 1
+        parts = self._below(law, value) * weights
+        total = weights.sum()
         if parts.sum() > (1 - BULK_CHANCE) * total:
             beyond = law.above(value) - law.above(self._cut + law.period) if law.period else law.above(value)
-            parts, side = beyond * weights, -1
+            parts = beyond * weights
+            side = -1
         if not (chance := parts.sum() / total) <= LEAST_CHANCE:
             return side * float(ndtri(chance)), parts
         mean, variance = self._law.moments()
@@ -111,8 +128,10 @@ class Quadrature:
 
 
 class Sample(Quadrature):
+    """The mixture over random draws, which say little of its far tails."""
+
     def score(self, value: float) -> float:
-        """Beyond its draws, a sharp sensor would make any value look wild, so the tail is continued as a Gaussian's."""
+        """Beyond its draws, a precise sensor would make any value an outlier, so the tail goes on as a Gaussian's."""
         if abs(score := self._scored(value, slice(SCORED))[0]) < -ndtri(BULK_CHANCE):
             return score
         score, parts = self._scored(value, slice(None))

@@ -1,4 +1,7 @@
-"""The initial law as a function of standard normal scores, so that Metropolis steps can move a path's start."""
+"""The initial law in non-centred form, x = T(z) with z ~ N(0, I), so that Metropolis steps can move a path's start.
+
+T is mean + root·z for a Gaussian, and F⁻¹(Φ(z)) for a state with a law F of its own.
+"""
 
 import numpy as np
 
@@ -11,26 +14,29 @@ from proxflow.requests.scenario import Scenario
 from proxflow.sequential.particles.tempering import Draws
 
 _MOST_COMPONENTS = 64
-"""With more, each has too few paths to take steps from their differences."""
+"""With more components, each has too few paths to take steps from their differences."""
 _KNOTS = np.linspace(-8, 8, 8193)
 """The scores between which a law's quantiles are interpolated."""
 
 
-class Origins:
-    """A draw's slot is its Gaussian."""
+class InitialTransform:
+    """Draws scores z, and turns them into starts. A draw's slot is its component of the initial mixture."""
 
     def __init__(self, start: GaussianStart | IndependentStart) -> None:
         law = outline(start)
-        self._weights, self._means, roots = law.weights, law.means, square_root(law.covariances)
+        self._weights = law.weights
+        self._means = law.means
+        roots = square_root(law.covariances)
         self._varying = np.flatnonzero(roots.any(axis=(0, 1)))
-        self._roots, self.groups = roots[:, :, self._varying], np.arange(len(law))
+        self._roots = roots[:, :, self._varying]
+        self.groups = np.arange(len(law))
         laws = start.laws if isinstance(start, IndependentStart) else []
         self._tables = {i: at_scores(one, _KNOTS) for i, one in enumerate(laws) if not isinstance(one, float)}
         self._discrete = start.discrete if isinstance(start, IndependentStart) else []
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Origins | None":
-        """None if the start has no spread to move in, or is not known exactly."""
+    def of(cls, scenario: Scenario) -> "InitialTransform | None":
+        """Returns None if the start has no spread to move in, or is not known exactly."""
         start = scenario.start
         if not isinstance(start, GaussianStart | IndependentStart) or scenario.start_error:
             return None

@@ -1,6 +1,9 @@
-"""A last Euler step whose noise is drawn given the reading (Durham and Gallant, 2002).
+"""A last Euler step whose noise is drawn given the reading: the locally optimal proposal, for a linearised sensor.
 
-It ends a bridge at once, however sharp the reading is, provided that noise acts on what is measured.
+    x' = x + f·h + G·√h·z,    z ~ q(z | y),    w ← w p(y | x') N(z; 0, I)/q(z | y)
+
+It is one step of Durham and Gallant's (2002) modified diffusion bridge. It ends a `Bridge` at once, however precise the
+reading is, provided that noise acts on what is measured.
 """
 
 import numpy as np
@@ -12,39 +15,48 @@ from proxflow.paths.particles import Particles
 from proxflow.sequential.readings import GaussianReading, Reading
 
 _MOST_NOISES = 6
-"""With more, a Gaussian for each path costs more than the stages that it saves."""
-_DRIFT_CHANGE, _NOISE_CHANGE = 0.02, 0.05
-"""Over the step, in the paths' spread and in the noise itself. Within these it costs the likelihood under 0.2%."""
+"""With more noises, a Gaussian for each path costs more than the stages that it saves."""
+_DRIFT_CHANGE = 0.02
+"""The most that the drift's move may change over the step, in the paths' spread."""
+_NOISE_CHANGE = 0.05
+"""The most that the noise may, as a share of itself. Within both, the step costs the likelihood under 0.2%."""
 
 
-class Steering:
+class ConditionedStep:
+    """The proposal for one Gaussian reading."""
+
     def __init__(self, system: System, reading: GaussianReading, generator: np.random.Generator) -> None:
-        self._size, self._reading, self._generator = system.dimension, reading, generator
+        self._size = system.dimension
+        self._reading = reading
+        self._generator = generator
         self._program = system.program([*system.drift, *system.amplitudes])
 
     @classmethod
-    def of(cls, system: System, reading: Reading, generator: np.random.Generator) -> "Steering | None":
-        """None where a wall or an event could act within the step."""
+    def of(cls, system: System, reading: Reading, generator: np.random.Generator) -> "ConditionedStep | None":
+        """Returns None for other readings, and where a wall or an event could act within the step."""
         if not isinstance(reading, GaussianReading) or reading.noise.tolerances.any():
             return None
         return cls(system, reading, generator) if not system.rules and 0 < system.noises <= _MOST_NOISES else None
 
     def step(self, particles: Particles, left: float) -> tuple[Particles, Array]:
         """The paths at the reading, which is `left` away, and the logs of the factors for their weights."""
-        moves, kicks = self._coefficients(particles.state, left)
-        ahead = particles.state[: self._size] + moves
-        noise, log_ratios = self._noise(ahead, kicks)
-        points = ahead + np.einsum("dkn,kn->dn", kicks, noise)
+        moves, amplitudes = self._coefficients(particles.state, left)
+        drifted = particles.state[: self._size] + moves
+        noise, log_ratios = self._noise(drifted, amplitudes)
+        points = drifted + np.einsum("dkn,kn->dn", amplitudes, noise)
         state = np.vstack([points, particles.state[self._size :]])
         logs = np.fmax(self._reading.logs(points) + log_ratios, -np.inf)
         return Particles(state, particles.weights, self._reading.time), logs
 
     def is_accurate(self, before: Particles, after: Particles, left: float) -> bool:
         """Whether the equation hardly changed along the step. The paths `after` it have their new weights."""
-        (moves, kicks), (new_moves, new_kicks) = (self._coefficients(one.state, left) for one in (before, after))
-        weights, spreads = after.weights, after.state[: self._size].var(axis=1) + (kicks**2).sum(axis=1).mean(axis=1)
+        moves, amplitudes = self._coefficients(before.state, left)
+        new_moves, new_amplitudes = self._coefficients(after.state, left)
+        variances = (amplitudes**2).sum(axis=1)
+        weights = after.weights
+        spreads = after.state[: self._size].var(axis=1) + variances.mean(axis=1)
         drifts = (new_moves - moves) ** 2 @ weights <= _DRIFT_CHANGE**2 * spreads
-        noises = ((new_kicks - kicks) ** 2).sum(axis=1) @ weights <= _NOISE_CHANGE**2 * (kicks**2).sum(axis=1) @ weights
+        noises = ((new_amplitudes - amplitudes) ** 2).sum(axis=1) @ weights <= _NOISE_CHANGE**2 * variances @ weights
         return bool((drifts & noises).all())
 
     def _coefficients(self, state: Array, left: float) -> tuple[Array, Array]:
@@ -52,11 +64,13 @@ class Steering:
         found = self._program(state[: self._size], np.full(2, self._reading.time - left / 2))
         return left * found[: self._size], np.sqrt(left) * found[self._size :].reshape(self._size, -1, state.shape[1])
 
-    def _noise(self, ahead: Array, kicks: Array) -> tuple[Array, Array]:
-        """Given the reading, as if the sensor were linear. With the log of its own density over that of its draw."""
-        reading, (_, noises, count) = self._reading, kicks.shape
-        measured, width = reading.measured(ahead), reading.count
-        slopes = [reading.nearest(reading.measured(ahead + kick) - measured) for kick in kicks.swapaxes(0, 1)]
+    def _noise(self, drifted: Array, amplitudes: Array) -> tuple[Array, Array]:
+        """Draws z from q, by a Kalman update of N(0, I) on each path. Returns it with log N(z; 0, I) − log q(z)."""
+        reading = self._reading
+        _, noises, count = amplitudes.shape
+        measured = reading.measured(drifted)
+        width = reading.count
+        slopes = [reading.nearest(reading.measured(drifted + one) - measured) for one in amplitudes.swapaxes(0, 1)]
         image = Image(measured.T, np.nan_to_num(np.array(slopes).T[:, reading.given]), reading.noise.root)
         lower = joint_root(Gaussians(np.ones(1), np.zeros((1, noises)), np.eye(noises)[None]), image)
         scores = np.linalg.solve(lower[:, :width, :width], reading.innovations(measured).T[..., None])
