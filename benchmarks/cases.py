@@ -12,6 +12,8 @@ Request = dict[str, Any]
 
 
 class Case(NamedTuple):
+    """A request, and its exact law at any time."""
+
     request: Request
     law: laws.Evolution
 

@@ -18,6 +18,8 @@ _EARTH, _MOON_SHARE = 398600.4418, 1 / 82.30059
 
 
 class HardCase(NamedTuple):
+    """A request, and the means to judge its last density."""
+
     request: Request
     reference: Reference
 
@@ -31,7 +33,7 @@ def exact(law: laws.Evolution) -> Reference:
     return lambda result: (result.points[-1], law(result.times[-1]).log_density(result.points[-1]))
 
 
-def tabled(name: str) -> Reference:
+def from_table(name: str) -> Reference:
     """A row is a point and then its log density, found by importance sampling of reverse paths, without proxflow.
 
     `noise` is the table's own mean error, from the gap between two unlike guides at two steps.
@@ -123,13 +125,13 @@ HARD_CASES = {
     "fine_cir": HardCase(tolerant(sde("3*(2 - x)", "2*sqrt(x)", 5, 0, [1]), 0.002), exact(laws.cir(3, 2, 2, 5))),
     "eight_wells": apart(8, _WELL, laws.double_well, 0.25, 2),
     "sixteen_springs": apart(16, "-{0} - {0}^3", lambda x: x**2 / 2 + x**4 / 4, 0.1, 0.5),
-    "ring_of_8": HardCase(ring(8, _LINKED, 1, 0.5, 0.25, 2), tabled("ring_of_8")),
-    "ring_of_16": HardCase(ring(16, _LINKED, 1, 0.5, 0.25, 1), tabled("ring_of_16")),
-    "lorenz96": HardCase(ring(8, "({1} - {6})*{7} - {0} + 8", 1, _WINDS, 0.5, 0.2), tabled("lorenz96")),
+    "ring_of_8": HardCase(ring(8, _LINKED, 1, 0.5, 0.25, 2), from_table("ring_of_8")),
+    "ring_of_16": HardCase(ring(16, _LINKED, 1, 0.5, 0.25, 1), from_table("ring_of_16")),
+    "lorenz96": HardCase(ring(8, "({1} - {6})*{7} - {0} + 8", 1, _WINDS, 0.5, 0.2), from_table("lorenz96")),
     "neurons": HardCase(
-        ring(6, "-{0} + 1.5*tanh({0}) + 0.6*tanh({1}) - 0.5*tanh({3})", 0.8, 0.2, 0.2, 2), tabled("neurons")
+        ring(6, "-{0} + 1.5*tanh({0}) + 0.6*tanh({1}) - 0.5*tanh({3})", 0.8, 0.2, 0.2, 2), from_table("neurons")
     ),
-    "five_generators": HardCase(_generators(), tabled("five_generators")),
+    "five_generators": HardCase(_generators(), from_table("five_generators")),
     "orbit": orbit(5, 1e-9),
     "orbit_20_turns": orbit(20, 1e-10),
     "quiet_orbit": orbit(5, 0),

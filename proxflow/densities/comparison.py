@@ -14,12 +14,14 @@ from proxflow.requests.scenario import Scenario
 
 
 class Comparison(NamedTuple):
+    """Two log densities, compared at the same draws from the law."""
+
     gap: float
-    """The mean distance between the log densities."""
+    """The mean distance between them."""
     lead: float
-    """The first one's, in log likelihood."""
-    doubt: float
-    """The standard error of that."""
+    """By how much the first one's mean log likelihood is higher."""
+    stderr: float
+    """The standard error of the lead."""
 
     @classmethod
     def of(cls, one: Array, other: Array) -> "Comparison":
@@ -28,12 +30,12 @@ class Comparison(NamedTuple):
 
 
 def draws(paths: Ensemble, count: int) -> Array:
-    """n×d points of the ensemble, by their weights."""
+    """Returns n×d points of the ensemble, chosen by their weights."""
     return paths.points[:, spread_over(paths.weights, min(count, len(paths.weights)))].T
 
 
 def quick_logs(mixture: Mixture, points: Array) -> Array:
-    """A fitted mixture's log density at n×d points near it, by the kernel, in single precision."""
+    """A fitted mixture's log density at n×d points near it, in float32."""
     frame = Frame.of(*mixture.moments())
     if frame.rank < points.shape[1]:
         return mixture.log_density(points)

@@ -9,9 +9,12 @@ from proxflow.requests.budget import HISTORY_INSTANTS
 
 
 class ExactMoments:
+    """It keeps pace with the paths, and gathers the history on the way."""
+
     def __init__(self, simulation: Simulation) -> None:
         request = simulation.scenario.request
-        self.flow, self._paths = simulation.linear_flow(), simulation.paths
+        self.flow = simulation.linear_flow()
+        self._paths = simulation.paths
         self._instants = np.linspace(request.start_time, request.times[-1], HISTORY_INSTANTS)
         self._passed: list[tuple[float, Array, Array]] = []
 

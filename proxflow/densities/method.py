@@ -1,23 +1,30 @@
 """What a method is: something that follows the ensemble to each output time, and gives the density there."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from api_schemas.result import History, Notice
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.gaussians.linear_flow import LinearFlow, Reference
+from proxflow.kernels.machine import Noise
 from proxflow.laws.confined import Confined
 from proxflow.laws.function import DensityFunction
 from proxflow.laws.gaussians import Mixture
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.grid import Grid
 from proxflow.paths.planning.plan import Plan
+from proxflow.paths.stepper import Stepper
 from proxflow.requests.scenario import Scenario
 
 PATH_COPIES = 5
 """How many arrays the size of the ensemble it takes to move the paths and to sum them up."""
+NO_NOISE = Noise(np.uint64(0), 0.0)
 
 
 @dataclass
@@ -36,9 +43,11 @@ class Density:
     is_bounded: bool = False
     """Whether it was fitted within the ends of the initial law, in the states that never move."""
     cuts: Array | None = None
-    """Those of the mixture's `Region`."""
+    """The tangent planes of the mixture's `Region`."""
     function: DensityFunction | None = None
     """The density, where it is something better than the mixture."""
+    evaluate: Callable[[Array], Array] | None = None
+    """The quickest way to that function's logarithm at n×d points, for choosing between densities."""
     chained: Mixture | None = None
     """The start for a later job, where that is not the mixture."""
     shared_error: float = 0.0
@@ -77,9 +86,24 @@ class Simulation(NamedTuple):
             self.paths.advance(stop)
 
     def linear_flow(self, reference: Reference | None = None) -> LinearFlow:
-        """From the start."""
-        start, time = Mixture.single(*self.scenario.start.moments()), self.scenario.request.start_time
+        """Returns a flow that stands at the start."""
+        start = Mixture.single(*self.scenario.start.moments())
+        time = self.scenario.request.start_time
         return LinearFlow(self.paths.system, self.plan.forcing, self.run, start, time, reference)
+
+    def launch(
+        self,
+        points: Array,
+        noise: Noise = NO_NOISE,
+        grid: Grid | None = None,
+        stepper: Stepper | None = None,
+        instants: Array | None = None,
+    ) -> Ensemble:
+        """Starts other paths of equal weight from d×n points, by the plan unless a grid or a stepper is given."""
+        weights = np.full(points.shape[1], 1 / points.shape[1])
+        return Ensemble(
+            stepper or self.plan.stepper, grid or self.plan.grid, points, weights, noise, self.run, instants
+        )
 
     def returned(self) -> Array:
         """The n×d points that the result will hold."""
@@ -93,13 +117,13 @@ class Follower(Protocol):
         """Takes the paths to step `stop`."""
 
     def density(self, output: int) -> Density:
-        """At the output time with this index, which the paths have reached."""
+        """Answers for the output time with this index, which the paths have reached."""
 
     def account(self) -> Account: ...
 
 
 class Method(Protocol):
-    """Made from a scenario on submission, so it is quick, and raises RequestError if it cannot solve it."""
+    """A way to solve a scenario. It is made on submission, so it is quick. It may refuse with RequestError."""
 
     system: System
     """The equation that the paths are to follow."""

@@ -1,17 +1,23 @@
-"""The `mixture` method: at each output time, the density of the first source that has one, or of a rival."""
+"""The `mixture` method: at each output time, it asks the sources in turn until a density meets the tolerance."""
+
+from contextlib import nullcontext
+from functools import partial
 
 from api_schemas.result import Notice
-from proxflow.densities.contest import Contest
+from proxflow.densities.choice import better
+from proxflow.densities.comparison import tolerance_of
 from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Account, Density, Simulation
-from proxflow.densities.optional import passing_over
+from proxflow.densities.optional import optional
+from proxflow.densities.reduction import with_fewer_components
+from proxflow.densities.rivals.projected import FromLattice, Projected
 from proxflow.densities.sources.along_paths import AlongPaths, with_volume
 from proxflow.densities.sources.base import NoDensity, Source
-from proxflow.densities.sources.evident import Initial, Pinched, SingularWithoutNoise
 from proxflow.densities.sources.fitted import Fitted
-from proxflow.densities.sources.linear import Linear
-from proxflow.densities.sources.linear_pieces import LinearPieces
+from proxflow.densities.sources.initial import Initial, Pinched, SingularWithoutNoise
+from proxflow.densities.sources.linear import Linear, LinearPieces
 from proxflow.densities.sources.linearised import Linearised
+from proxflow.densities.sources.pulled_back import WidenedStart
 from proxflow.densities.sources.sections import FittedSection, LinearSection
 from proxflow.laws.independent import IndependentStart
 from proxflow.requests.scenario import Scenario
@@ -25,44 +31,48 @@ SOURCES: tuple[type[Source], ...] = (
     LinearPieces,
     Linearised,
     Fitted,
+    FromLattice,
+    WidenedStart,
+    Projected,
 )
-"""The most exact come first."""
-_COPIES, _SNAPSHOT_COPIES, _MOST_SNAPSHOT_SETS = 16, 4, 3
-"""Of the ensemble: for a fit, and for the snapshots behind one output time. Later times share theirs."""
+"""The exact ones come first, then the fit, and then those that refine a mixture, from the cheapest."""
+_FIT_COPIES = 16
+_SNAPSHOT_COPIES = 4
+"""A fit holds that many arrays the size of the ensemble, and the snapshots behind one output time this many."""
+_MOST_SNAPSHOT_SETS = 3
+"""Later output times share their snapshots."""
 
 
 class MixtureMethod:
+    """The `Method` that holds the sources which apply to a scenario."""
+
     def __init__(self, scenario: Scenario) -> None:
-        system = scenario.system
         self._sources = _sources_for(scenario)
-        self.system = with_volume(system) if AlongPaths in self._sources else system
-        snapshot_sets = (
-            0
-            if system.is_linear and not isinstance(scenario.start, IndependentStart)
-            else min(len(scenario.request.times), _MOST_SNAPSHOT_SETS)
-        )
-        self.copies = _COPIES + _SNAPSHOT_COPIES * snapshot_sets
+        self.system = with_volume(scenario.system) if AlongPaths in self._sources else scenario.system
+        self.copies = _FIT_COPIES
+        if not scenario.system.is_linear or isinstance(scenario.start, IndependentStart):
+            self.copies += _SNAPSHOT_COPIES * min(len(scenario.request.times), _MOST_SNAPSHOT_SETS)
 
     def follow(self, simulation: Simulation) -> "_Follower":
         return _Follower(simulation, self._sources)
 
 
 def _sources_for(scenario: Scenario) -> list[type[Source]]:
-    sources = []
+    """After a source that never declines, only those that refine can have a turn."""
+    sources: list[type[Source]] = []
     for source in (LinearSection, FittedSection) if scenario.density_states else SOURCES:
-        if source.applies(scenario):
+        if (source.refines or all(one.may_decline for one in sources)) and source.applies(scenario):
             sources.append(source)
-            if source.always_answers:
-                break
     return sources
 
 
 class _Follower:
+    """It asks the sources of one simulation."""
+
     def __init__(self, simulation: Simulation, sources: list[type[Source]]) -> None:
         self._simulation = simulation
         self._exact = ExactMoments(simulation) if simulation.scenario.system.is_linear else None
         self._sources = [source(simulation, self._exact) for source in sources]
-        self._contest = Contest(simulation)
 
     def move(self, stop: int) -> None:
         with self._simulation.run.clock("paths"):
@@ -72,29 +82,41 @@ class _Follower:
 
     def density(self, output: int) -> Density:
         moments = self._exact.advance() if self._exact and self._simulation.paths.index else None
-        with passing_over() as reasons:
-            density = self._best(output, reasons)
+        reasons: dict[str, str] = {}
+        density = with_fewer_components(self._best(output, reasons), self._simulation)
+        if density.mixture and "components" in density.notes:
+            density.notes["components"] = len(density.mixture)
         if reasons:
             density.notes = density.notes | {"passed_over": "; ".join(map(": ".join, reasons.items()))}
         density.moments = moments if self._simulation.scenario.start.has_moments else None
         return density
 
     def _best(self, output: int, reasons: dict[str, str]) -> Density:
-        if not self._simulation.scenario.density_states:
-            self._contest.begin(output)
+        """Fills in the `reasons` for which sources were passed over."""
+        best: Density | None = None
         for source in self._sources:
-            if isinstance(answer := source.density(output), NoDensity):
-                return Density(warnings=[no_density(answer.reason, self._simulation.paths.time)])
-            if isinstance(answer, Density):
-                return self._contest.best(answer, output)
-            if answer.reason:
-                reasons[source.name] = answer.reason
-        raise AssertionError("The last source always answers.")
+            if best and not (source.refines and self._can_be_refined(best)):
+                continue
+            decline = partial(reasons.setdefault, source.name)
+            with optional(source.scenario.system.graph, decline) if source.may_decline else nullcontext():
+                answer = source.density(output, best)
+                if isinstance(answer, NoDensity):
+                    return Density(warnings=[no_density(answer.reason, source.paths.time)])
+                if answer:
+                    best = better(best, answer, self._simulation) if best else answer
+                    if best.function is not answer.function:
+                        decline("it was no better on the paths, or too large to store")
+        assert best
+        return best
+
+    def _can_be_refined(self, density: Density) -> bool:
+        scenario, _, paths, _ = self._simulation
+        is_too_rough = (density.error or 0) > tolerance_of(scenario)
+        return bool(is_too_rough and density.mixture and paths.index and scenario.system.noises)
 
     def account(self) -> Account:
-        return Account(
-            history=self._exact.history() if self._exact and self._simulation.scenario.start.has_moments else None
-        )
+        has_history = self._simulation.scenario.start.has_moments
+        return Account(history=self._exact.history() if self._exact and has_history else None)
 
 
 def no_density(reason: str, time: float) -> Notice:

@@ -5,14 +5,19 @@ from proxflow.requests.scenario import Scenario
 
 
 class SamplesMethod:
+    """The `Method` that only moves the paths."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self.system, self.copies = scenario.system, PATH_COPIES
+        self.system = scenario.system
+        self.copies = PATH_COPIES
 
     def follow(self, simulation: Simulation) -> "_Follower":
         return _Follower(simulation)
 
 
 class _Follower:
+    """It has nothing to say at any time."""
+
     def __init__(self, simulation: Simulation) -> None:
         self._simulation = simulation
 

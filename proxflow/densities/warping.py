@@ -1,12 +1,11 @@
-"""A simulation as it looks in the coordinates in which its law is tame."""
+"""A simulation in the logarithms or log odds of the states that have edges, where its law is nearer to Gaussian."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from proxflow.densities.method import Simulation
-from proxflow.kernels.machine import Noise
+from proxflow.densities.method import NO_NOISE, Simulation
 from proxflow.laws.charts import inside_only
 from proxflow.laws.initial import GaussianStart, ParticleStart, Start, WarpedStart
 from proxflow.models.edges import rooted_states
@@ -17,16 +16,19 @@ from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.integrators import euler
 from proxflow.paths.stepper import Stepper
 
-_STRAYS, _JUDGED = 2e-4, 4096
+_MOST_OUTSIDE = 2e-4
+"""This share of the paths may lie beyond an edge, as the tail of a Gaussian start does."""
+_JUDGED_PATHS = 4096
 _LEAST_GAIN = 0.01
-"""In log likelihood."""
+"""The warp must raise the mean log likelihood of a Gaussian by this much."""
 
 
 class Warped:
-    """It changes nothing where no single state has an edge, or where walls, events or a mean field act."""
+    """A view of a simulation. It is the plain one if no single state has an edge, or rules or a mean field act."""
 
     def __init__(self, simulation: Simulation) -> None:
-        self._simulation, scenario = simulation, simulation.scenario
+        self._simulation = simulation
+        scenario = simulation.scenario
         plain = scenario.system.rules.alters or scenario.system.rules.supports or scenario.system.mean_field
         self.warp = warp_of([] if plain else scenario.edges, scenario.start.moments()[0])
 
@@ -36,7 +38,8 @@ class Warped:
 
     @cached_property
     def start(self) -> Start:
-        start, warp = self._simulation.scenario.start, self.warp
+        start = self._simulation.scenario.start
+        warp = self.warp
         if not warp.states:
             return start
         if isinstance(start, ParticleStart):
@@ -51,30 +54,32 @@ class Warped:
         scenario, plan, real, run = self._simulation
         system = replace(self.system, rules=Rules())
         stepper = Stepper(system, replace(plan.stepper.integrator, step=euler.step), np.zeros(0))
-        paths = Ensemble(stepper, plan.grid, real.points, real.weights, Noise(np.uint64(0)), run)
-        # The warped equation is stiff beside an edge that can be reached, so the start cannot be carried from there.
+        paths = Ensemble(stepper, plan.grid, real.points, real.weights, NO_NOISE, run)
+        # The warped equation is stiff beside an edge that can be reached, so the start cannot be propagated from there.
         start = WarpedStart(scenario.start, self.warp) if rooted_states(scenario.edges) else self.start
         return Simulation(replace(scenario, system=system, start=start), plan, paths, run)
 
     def look(self) -> Ensemble:
-        real, paths = self._simulation.paths, self.simulation.paths
-        paths.points[:], paths.index = inside_only(self.warp.inward(real.points)), real.index
+        paths = self.simulation.paths
+        paths.points[:] = inside_only(self.warp.inward(self._simulation.paths.points))
+        paths.index = self._simulation.paths.index
         return paths
 
     def holds(self) -> bool:
         """Whether the paths lie within its ends. A stray from the tail of a Gaussian start may not, unless returned."""
-        scenario, paths = self._simulation.scenario, self._simulation.paths
+        scenario, _, paths, _ = self._simulation
         outside = ~np.isfinite(self.warp.inward(paths.points)).all(axis=0)
-        return bool(paths.weights @ outside <= _STRAYS) and not np.any(np.flatnonzero(outside) < scenario.particles)
+        return bool(paths.weights @ outside <= _MOST_OUTSIDE) and not np.any(
+            np.flatnonzero(outside) < scenario.particles
+        )
 
-    def is_tamer(self) -> bool:
+    def is_more_gaussian(self) -> bool:
         """Whether Gaussians in these coordinates are likelier than in the plain ones, state by state."""
         if not self.warp.states or not self.holds():
             return False
         paths = self._simulation.paths
-        pulled, logs = self.warp.pull(paths.points[:, :_JUDGED])
+        pulled, logs = self.warp.pull(paths.points[:, :_JUDGED_PATHS])
         kept = np.isfinite(logs)
-        plain, tamed = (
-            np.log(rows[self.warp.states][:, kept].std(axis=1)).sum() for rows in (paths.points[:, :_JUDGED], pulled)
-        )
-        return bool(plain - tamed + logs[kept].mean() > _LEAST_GAIN)
+        plain = paths.points[self.warp.states, :_JUDGED_PATHS][:, kept].std(axis=1)
+        narrowing = np.log(plain / pulled[self.warp.states][:, kept].std(axis=1)).sum()
+        return bool(narrowing + logs[kept].mean() > _LEAST_GAIN)

@@ -1,4 +1,4 @@
-"""Sums of Gaussian kernels over a whitened cloud, in float32 and in blocks. Γ is never stored."""
+"""Sums of Gaussian components over a whitened cloud, in float32 and in blocks. Γ is never stored."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def as_blocks(points: Array, weights: Array) -> tuple[Array, Array]:
 
 @kernel(allocates=True)
 def factorise(means: Array, covariances: Array) -> tuple[Array, Array]:
-    """For each kernel, [W | −Wm] with log₂ density = peak − |W(x − m)|², and the peak. NaN if singular."""
+    """For each component, [W | −Wm] with log₂ density = peak − |W(x − m)|², and the peak. NaN if singular."""
     count, size = means.shape
     rows, unit = max(size, 2), np.sqrt(LOG2_E / 2)
     factors, peaks = np.zeros((count, rows, rows + 1), np.float32), np.empty(count)
@@ -54,7 +54,7 @@ def factorise(means: Array, covariances: Array) -> tuple[Array, Array]:
 
 @kernel(inline=True)
 def _planar_terms(x: Array, first: int, factors: Array, peaks: Array, terms: Array) -> Array:
-    """Stores log₂ of each kernel at the points from `first`, and returns the greatest."""
+    """Stores log₂ of each component at the points from `first`, and returns the greatest."""
     x0, x1, top = load(x, first, _WIDTH), load(x, LANES + first, _WIDTH), filled(-1e30, _WIDTH)
     for k in range(len(peaks)):
         u = factors[k, 0, 0] * x0 + factors[k, 0, 2]
@@ -99,9 +99,9 @@ def _exponentiate(terms: Array, count: int, top: Array) -> Array:
 
 @kernel(FUSED, allocates=True)
 def sweep(blocks: Array, weights: Array, factors: Array, peaks: Array, gather: bool) -> tuple[Array, Array]:
-    """The log of the sum at each point, and with `gather` what each kernel takes of the points' weights.
+    """The log of the sum at each point, and with `gather` what each component takes of the points' weights.
 
-    `peaks` (float32) hold the kernels' own weights.
+    `peaks` (float32) hold the components' own weights.
     """
     count, logs = len(peaks), np.empty((len(blocks), LANES))
     rows, work = count * _WIDTH // LANES + 1, aligned_rows(3, peaks)

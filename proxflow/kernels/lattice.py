@@ -18,6 +18,8 @@ LARGEST_SLOPE, LARGEST_BEND = 1.74, 6.51
 
 
 class Nodes(NamedTuple):
+    """The nodes of a grid, with its margin."""
+
     points: Array
     """d×n. Those of the margin repeat their neighbours."""
     inside: Array

@@ -23,6 +23,8 @@ _LEAST_POWER = -56.0
 
 
 class Singles(types.Type):
+    """Numba's type for a vector of float32."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(f"Singles{width}")
@@ -30,6 +32,8 @@ class Singles(types.Type):
 
 @register_model(Singles)
 class _Model(models.PrimitiveModel):
+    """It holds that type as one LLVM vector."""
+
     def __init__(self, manager: Any, kind: Singles) -> None:
         super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.width))
 

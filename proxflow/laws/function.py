@@ -18,13 +18,14 @@ from proxflow.laws.series import Series
 
 Mixed = Callable[[Mixture, Array], Array]
 _LAWS = TypeAdapter(list[float | ScalarLaw])
-_NODES, _REACH = 64, 6.0
-"""Across the other state of a planar law, and how many standard deviations they cover."""
+_NODES = 64
+_REACH = 6.0
+"""A planar law is integrated across its other state on that many nodes, over this many standard deviations."""
 
 
 @dataclass(frozen=True, eq=False)
 class PulledBack:
-    """A law at the start, carried by a flow. That `base` is a mixture, or the JSON of each state's own law."""
+    """A law at the start, pushed forward by a flow. That `base` is a mixture, or the JSON of each state's own law."""
 
     base: Mixture | str
     flow: Flow
@@ -41,7 +42,7 @@ class PulledBack:
 
 @dataclass(frozen=True, eq=False)
 class Shaped:
-    """The `chart` takes a point to where the `base` lives, and the `series` corrects the base there."""
+    """A mixture in other coordinates. The `chart` takes a point there, and the `series` corrects the `base`."""
 
     base: Mixture
     chart: Warp | Fence | None = None
@@ -88,24 +89,28 @@ DensityFunction = Shaped | PulledBack
 
 
 def stated(start: IndependentStart) -> str:
-    """As the `base` of a `PulledBack`."""
+    """Returns the start as the `base` of a `PulledBack`."""
     return _LAWS.dump_json(_LAWS.validate_python(start.laws), exclude_none=True).decode()
 
 
 def _floored(log_density: Callable[[Array], Array], points: Array, added: Array) -> Array:
     """A point that has no place in the other coordinates has no density."""
-    inside, logs = np.isfinite(points).all(axis=0) & np.isfinite(added), np.full(len(added), LOG_FLOOR)
+    inside = np.isfinite(points).all(axis=0) & np.isfinite(added)
+    logs = np.full(len(added), LOG_FLOOR)
     logs[inside] = np.maximum(log_density(points[:, inside]) + added[inside], LOG_FLOOR)
     return logs
 
 
 def _conditional_range(law: Mixture, state: int, values: Array) -> tuple[Array, Array]:
     """Where the other state of a planar law lies, at each value of this one."""
-    other, variances, offsets = 1 - state, law.covariances[:, state, state], values[:, None] - law.means[:, state]
+    other = 1 - state
+    variances = law.covariances[:, state, state]
+    offsets = values[:, None] - law.means[:, state]
     slopes = law.covariances[:, 0, 1] / variances
     logs = np.log(law.weights / np.sqrt(variances) + 1e-300) - offsets**2 / (2 * variances)
     left = _REACH**2 + 2 * (logs - logs.max(axis=1, keepdims=True))
     widths = np.sqrt(np.maximum(left * (law.covariances[:, other, other] - slopes**2 * variances), 0))
     centres = law.means[:, other] + slopes * offsets
-    lows, highs = np.where(left > 0, centres - widths, np.inf), np.where(left > 0, centres + widths, -np.inf)
+    lows = np.where(left > 0, centres - widths, np.inf)
+    highs = np.where(left > 0, centres + widths, -np.inf)
     return lows.min(axis=1), highs.max(axis=1)

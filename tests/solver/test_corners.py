@@ -16,8 +16,7 @@ def run(when, noise, times, then=None, **fields):
     return result, result.events["e"]
 
 
-@pytest.mark.parametrize("then", [None, "stop"])
-@pytest.mark.parametrize("unit", [1e-3, 100])
+@pytest.mark.parametrize(("unit", "then"), [(1e-3, "stop"), (100, None)])
 def test_a_threshold_counts_only_after_a_time(unit, then):
     result, event = run(f"min(x - {unit}, t - 1) >= 0", [unit], [0.9, 1, 2], then)
     # By reflection, from wherever the path is at t = 1.

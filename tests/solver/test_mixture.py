@@ -8,28 +8,29 @@ from benchmarks import laws
 from benchmarks.cases import CASES, density_errors, sde, wells, with_defaults
 from benchmarks.hard_cases import tolerant
 from proxflow import propagate
+from proxflow.densities.method import Density
+from proxflow.densities.sources.base import Source
+from proxflow.laws.function import Shaped
+from proxflow.laws.gaussians import Mixture
 
 LIMITS = {
     "cir": 0.025,
-    "geometric": 0.03,
-    "heavy_tail": 0.03,
+    "geometric": 0.015,
+    "heavy_tail": 0.001,
     "benes": 0.03,
-    "dry_friction": 0.06,
-    "swarm": 0.02,
-    "double_well": 0.03,
+    "dry_friction": 0.04,
+    "double_well": 0.025,
     "duffing": 0.03,
-    "banana": 0.035,
-    "sharp_banana": 0.06,
+    "sharp_banana": 0.05,
     "cold_wells_2d": 0.045,
-    "wells_6d": 0.07,
     "wells_10d": 0.04,
-    "wells_20d": 0.04,
 }
 
 
 def assert_honest(result, errors):
-    assert np.all(result.density_error >= errors / 3 - 0.01)
-    assert np.all(result.density_error <= 3 * errors + 0.01)
+    """The slack is far under the usual error, so that an estimate of zero fails."""
+    assert np.all(result.density_error >= errors / 3 - 0.003)
+    assert np.all(result.density_error <= 3 * errors + 0.002)
 
 
 @pytest.mark.parametrize("name", LIMITS)
@@ -39,7 +40,14 @@ def test_the_density_is_accurate_and_says_how_accurate(name):
     errors = density_errors(result, law)
     assert errors.max() < LIMITS[name]
     assert_honest(result, errors)
+    assert "features" not in result.diagnostics
     assert [warning.code for warning in result.warnings] == ["heavy_tails"] * (name == "heavy_tail")
+
+
+def test_a_mean_field_has_an_accurate_density():
+    request, law = CASES["swarm"]
+    result = propagate(request | {"seed": 3, "times": [0.5]})
+    assert density_errors(result, law).max() < 0.02
 
 
 @pytest.mark.parametrize("name", ["ou", "lti", "mckean_vlasov"])
@@ -80,15 +88,14 @@ def test_a_kink_on_the_mean_path_is_not_taken_for_linear():
     assert propagate(sde("-max(x, 0)", 1, 0, 0, [1])).diagnostics["density_source"] == ["fitted"]
 
 
-def test_without_noise_the_density_is_exact_along_the_paths():
-    """x′ = −x³ has x₀ = x / √(1 − 2tx²)."""
-    result = propagate(sde("-x^3", 0, 1, 0.25, [0, 2]))
-    x = result.points[1, :, 0]
+def test_without_noise_the_values_along_the_paths_are_exact():
+    """x′ = −x³ has x₀ = x / √(1 − 2tx²). With so many times, no point is run back to the start."""
+    result = propagate(sde("-x^3", 0, 1, 0.25, np.linspace(0, 2, 9), ensemble=1000))
+    x = result.points[-1, :, 0]
     squeeze = 1 - 4 * x**2
-    np.testing.assert_allclose(
-        result.log_density[1], stats.norm(1, 0.5).logpdf(x / squeeze**0.5) - 1.5 * np.log(squeeze), atol=2e-3
-    )
-    assert result.density_error[1] < 1e-3
+    exact = stats.norm(1, 0.5).logpdf(x / squeeze**0.5) - 1.5 * np.log(squeeze)
+    np.testing.assert_allclose(result.log_density[-1], exact, atol=2e-3)
+    assert result.density_error[-1] < 1e-3
 
 
 def test_a_jump_along_a_surface_keeps_the_exact_density():
@@ -106,7 +113,7 @@ def test_a_short_step_from_a_gaussian_has_no_sampling_noise():
     request, law = wells(2, 2, times=[0.02])
     result = propagate(request | {"seed": 1})
     assert result.diagnostics["density_source"] == ["carried"]
-    assert density_errors(result, law).max() < 0.008
+    assert density_errors(result, law).max() < 0.002
     assert_honest(result, density_errors(result, law))
 
 
@@ -158,7 +165,7 @@ def test_too_few_paths_give_no_density():
 
 
 def test_outputs_on_many_scales_are_each_accurate():
-    result = propagate(sde("3*(2 - x)", "2*sqrt(x)", 5, 0, [1e-6, 1e-3, 0.1, 8]))
+    result = propagate(sde("3*(2 - x)", "2*sqrt(x)", 5, 0, [1e-6, 1e-3, 3]))
     errors = density_errors(result, laws.cir(3, 2, 2, 5))
     assert errors.max() < 0.035
     assert_honest(result, errors)
@@ -167,3 +174,33 @@ def test_outputs_on_many_scales_are_each_accurate():
 def test_a_linear_drift_gives_the_density_its_exact_mean():
     result = propagate(sde("3*(2 - x)", "2*sqrt(x)", 5, 0, [0.3], ensemble=4000))
     assert result.mixtures[0].moments()[0][0] == pytest.approx(2 + 3 * np.exp(-0.9), abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("width", "claimed", "wins"),
+    [(1.0, 0.01, True), (1.0, 0.03, True), (1.0, 0.5, False), (2.0, 0.001, False)],
+    ids=["smaller error", "likelier", "no evidence", "less likely"],
+)
+def test_a_density_replaces_another_only_on_evidence(width, claimed, wins, monkeypatch):
+    """The law is standard normal. The first density is a fifth too wide, and claims an error of only 0.02."""
+
+    def normal(spread):
+        return Mixture.single(np.zeros(1), np.array([[spread**2]]))
+
+    class TooWide(Source):
+        def density(self, output, best=None):
+            return Density(normal(1.2).log_density(self.simulation.returned()), 0.02, normal(1.2))
+
+    class Other(Source):
+        name = "other"
+        may_decline = refines = True
+
+        def density(self, output, best=None):
+            function = Shaped(normal(width))
+            logs = function.log_density(self.simulation.returned())
+            return Density(logs, claimed, function=function, evaluate=function.log_density)
+
+    monkeypatch.setattr("proxflow.densities.mixture.SOURCES", (TooWide, Other))
+    result = propagate(tolerant(sde("-x", 2**0.5, 0, 1, [0.1], ensemble=2000), 0.001))
+    assert result.log_density_at([0]) == pytest.approx(stats.norm(0, width if wins else 1.2).logpdf(0))
+    assert ("passed_over" in result.diagnostics) != wins

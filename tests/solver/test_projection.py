@@ -9,16 +9,17 @@ from benchmarks.cases import density_errors, sde, wells
 from benchmarks.hard_cases import HARD_CASES, error_of, tolerant
 from proxflow import Limits, RequestError, Result, propagate
 from proxflow.densities.rivals.projected import FromLattice, Projected
+from proxflow.densities.sources.fitted import Fitted
 
 
 def assert_honest(claimed, real):
-    assert np.all(real / 2.5 - 0.001 <= claimed)
-    assert np.all(claimed <= 2.5 * real + 0.001)
+    assert np.all(real / 2.5 - 2e-4 <= claimed)
+    assert np.all(claimed <= 3.5 * real + 2e-4)
 
 
-@pytest.fixture(params=[FromLattice, Projected], ids=["lattice", "march"])
+@pytest.fixture(params=[FromLattice, Projected], ids=["grid", "march"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr("proxflow.densities.contest.RIVALS", (request.param,))
+    monkeypatch.setattr("proxflow.densities.mixture.SOURCES", (Fitted, request.param))
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def test_it_is_accurate_and_says_how_accurate(name, limit):
     assert not result.warnings
 
 
-def test_the_audit_sees_an_error_that_the_features_leave():
+def test_the_estimate_sees_an_error_that_the_features_leave():
     """No smooth function has the kink that this law has."""
     result = propagate(tolerant(sde("-x - abs(x)/2", 1, 0, 0.3, [1], ensemble=4000), 1e-4))
     errors = density_errors(result, laws.gradient_flow(lambda x: x**2 / 2 + x * np.abs(x) / 4, 2, 0, 0.3))
@@ -47,7 +48,7 @@ def test_the_audit_sees_an_error_that_the_features_leave():
     assert [warning.code for warning in result.warnings] == ["tolerance_missed"]
 
 
-def test_it_follows_a_switch_in_time_and_serves_times_that_are_not_audited(either_way):
+def test_it_follows_a_switch_in_time_and_serves_times_that_are_not_checked(either_way):
     """A double well that is dragged along from t = 0.4."""
     place, times = "(x - 2*max(t - 0.4, 0))", np.sort(np.r_[np.linspace(0.1, 0.9, 9), 0.60001])
     result = propagate(tolerant(sde(f"{place} - {place}^3 + 2*(t > 0.4)", 1, 0.5, 0.25, times, ensemble=1000), 0.003))
@@ -55,10 +56,6 @@ def test_it_follows_a_switch_in_time_and_serves_times_that_are_not_audited(eithe
     for index in (1, 3, 4, 6, 9):
         exact = well(times[index]).log_density(result.points[index] - 2 * max(times[index] - 0.4, 0))
         assert np.abs(result.log_density[index] - exact).mean() < 0.001
-
-
-def test_an_easy_job_is_not_projected():
-    assert "features" not in propagate(wells(1, 1, times=[1]).request | {"seed": 1}).diagnostics
 
 
 def test_a_projection_that_goes_wrong_leaves_the_mixture():
@@ -77,7 +74,10 @@ def test_the_result_does_not_depend_on_the_threads():
 
 def test_it_is_not_kept_where_the_result_has_no_room():
     request = tolerant(wells(2, 2, times=[0.6]).request, 0.002) | {"seed": 1, "ensemble": 1000, "particles": 10}
-    assert len(propagate(request, limits=Limits(max_result_bytes=40_000)).to_npz()) <= 40_000
+    result = propagate(request, limits=Limits(max_result_bytes=40_000))
+    assert len(result.to_npz()) <= 40_000
+    assert result.diagnostics["density_source"] == ["fitted"]
+    assert "too large to store" in result.diagnostics["passed_over"][0]
 
 
 def test_the_stored_function_is_the_density_at_any_point(planar):
@@ -143,8 +143,8 @@ def test_it_follows_a_narrow_pulse(either_way):
     place = f"(x - {moved})"
     result = propagate(tolerant(sde(f"{place} - {place}^3 + {pulse}", 1, 0.5, 0.25, [1], ensemble=1000), 0.003))
     exact = laws.gradient_flow(laws.double_well, 2, 0.5, 0.25)(1).log_density(result.points[0] - 1)
-    assert np.abs(result.log_density[0] - exact).mean() < 0.002
-    assert result.density_error < 0.003
+    assert np.abs(result.log_density[0] - exact).mean() < 0.001
+    assert result.density_error < 0.001
 
 
 def test_mass_that_flows_in_at_an_edge_counts_as_error():

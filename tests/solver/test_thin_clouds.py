@@ -79,7 +79,7 @@ def test_the_error_from_noise_that_differs_between_paths_is_known():
 
 def test_a_shift_that_the_noise_gives_on_a_bent_flow_is_not_overlooked():
     """y − t·x² keeps its law, though Itô's drift alone would move it."""
-    request = sde([0, "x^2 + 0.0009*t"], [[0.03], ["0.06*t*x"]], [0, 0], [1, 1e-4], [2], "xy", ensemble=4000)
+    request = sde([0, "x^2 + 0.0009*t"], [[0.03], ["0.06*t*x"]], [0, 0], [1, 1e-4], [2], "xy", ensemble=2000)
     result = propagate(request)
     x, y = result.points[0].T
     exact = stats.norm(0, 1.0018**0.5).logpdf(x) + stats.norm(0, 0.01).logpdf(y - 2 * x**2)

@@ -1,1 +1,1 @@
-"""Fits a Gaussian mixture to the ensemble, by a proximal step with the equation's own transition kernel."""
+"""Fits a Gaussian mixture to the ensemble: it groups earlier paths into cells, and lets the equation smooth those."""

@@ -10,13 +10,14 @@ from proxflow.models.system import System
 
 _PROBES = 64
 _NUDGE = 0.3
-"""In standard deviations. Wide enough for differences to see a jump in the drift."""
+"""Differences over so many standard deviations are wide enough to see a jump in the drift."""
 _TESTED = 20_000
 _FOUND_WEIGHT = 0.7
+"""A direction in which only the cloud is not Gaussian is cut this finely, beside the most curved one."""
 
 
 class Curvature(NamedTuple):
-    """Of an equation over a whitened cloud."""
+    """How far an equation is from linear over a whitened cloud."""
 
     bends: Array
     """How much the slopes of f vary, as a quadratic form on directions, in 1/time²."""
@@ -25,10 +26,16 @@ class Curvature(NamedTuple):
     flow: Array
     """The mean slopes of f."""
 
+    def mapped(self, matrix: Array) -> "Curvature":
+        """The same in other coordinates, which this matrix takes to the present ones."""
+        return Curvature(matrix.T @ self.bends @ matrix, matrix.T @ self.steep @ matrix, self.flow @ matrix)
+
 
 def curvature(system: System, frame: Frame, white: Array, values: Array, whiten: Array) -> Curvature:
     """Rows of f and g are measured through `whiten`."""
-    size, rank, probes = system.dimension, frame.rank, white[:, :_PROBES]
+    size = system.dimension
+    rank = frame.rank
+    probes = white[:, :_PROBES]
     shifted = probes[:, None] + _NUDGE * np.hstack([np.eye(rank), -np.eye(rank)])[:, :, None]
     found = system.coefficients(frame.outward(shifted.reshape(rank, -1)), values)
     found = found.reshape(-1, 2, rank, probes.shape[1])
@@ -44,7 +51,7 @@ def curvature(system: System, frame: Frame, white: Array, values: Array, whiten:
 
 
 def curved_directions(form: Array) -> Array:
-    """Orthogonal rows, each as long as its direction matters."""
+    """Returns orthogonal rows, each as long as its direction matters."""
     strengths, axes = np.linalg.eigh(form)
     curved = strengths > 1e-4 * strengths.max(initial=1e-300)
     return (axes[:, curved] * (strengths[curved] / strengths.max(initial=0)) ** 0.125).T
@@ -53,21 +60,24 @@ def curved_directions(form: Array) -> Array:
 def with_departures(rows: Array, white: Array, weights: Array) -> Array:
     """Adds rows until the cloud is an independent Gaussian along all other directions."""
     basis = np.linalg.svd(rows)[2] if len(rows) else np.eye(len(white))
-    split, flat = basis[: len(rows)], basis[len(rows) :]
-    white, weights = white[:, :_TESTED], weights[:_TESTED] / weights[:_TESTED].sum()
+    split, flat = np.split(basis, [len(rows)])
+    white = white[:, :_TESTED]
+    weights = weights[:_TESTED] / weights[:_TESTED].sum()
     while len(flat):
         turn, count = _departures(split @ white, flat @ white, weights)
         if not count:
             break
-        found, flat = turn[:count] @ flat, turn[count:] @ flat
-        split, rows = np.r_[split, found], np.r_[rows, _FOUND_WEIGHT * found]
+        found, flat = np.split(turn @ flat, [count])
+        split = np.r_[split, found]
+        rows = np.r_[rows, _FOUND_WEIGHT * found]
     return rows
 
 
 def _departures(u: Array, v: Array, weights: Array) -> tuple[Array, int]:
     """A rotation of v, and how many of its first rows correlate with a polynomial as no independent Gaussian would."""
     y = np.concatenate([u, v], dtype=np.float32)
-    u, v, w = y[: len(u)], y[len(u) :], weights.astype(np.float32)
+    u, v = np.split(y, [len(u)])
+    w = weights.astype(np.float32)
     pairs = [y[i] * y[i:] for i in range(len(y))] if len(y) <= 12 else [y * y]
     cubics = [y * (y * y - 3), ((u * u).sum(axis=0) - len(u)) * v, ((v * v).sum(axis=0) - len(v) - 2) * v]
     features = np.concatenate([*pairs, *cubics])

@@ -22,19 +22,23 @@ PROBES = 1024
 
 
 class Lags:
-    """Level 0 is the output time, and each further level an earlier one. Each is whitened when first asked for.
+    """The clouds of one fit. Level 0 is the output time, and each further level an earlier one.
 
     The last is the start if that is `gaussian`: a sum of Gaussians or points, on which no wall or event acts.
     """
 
     def __init__(self, paths: Ensemble, sample: Sample, frame: Frame, behind: list[Snapshot], gaussian: bool) -> None:
         self.gaussian = gaussian
-        self.paths, self.sample, self.weights, self.frame, self.time = paths, sample, sample.weights, frame, paths.time
-        self.elapsed, rules = self.time - behind[-1].time, paths.system.rules
+        self.paths = paths
+        self.sample = sample
+        self.weights = sample.weights
+        self.frame = frame
+        self.time = paths.time
+        self.elapsed = self.time - behind[-1].time
         self._behind = behind if gaussian else behind[:-1]
         self.depths: Array | None = None
         """For each path, the last level since which it has not been reset."""
-        if rules.resets:
+        if paths.system.rules.resets:
             now = paths.tally.resets
             same = np.array([one.resets == now for one in self._behind], bool).reshape(-1, len(now))
             self.depths = same[:, sample.chosen].sum(axis=0)
@@ -46,7 +50,7 @@ class Lags:
         self._clouds = {0: LaggedCloud(self, self.time, frame, sample.points)}
 
     def components(self, mixture: Mixture, final: bool = False) -> Components:
-        """Of a whitened mixture. The `final` one blends several, and has room for their images."""
+        """Prepares a whitened mixture. The `final` one blends several, and has room for their images."""
         most = MOST_IMAGES if final else MOST_IMAGES // 8
         return (
             ConfinedComponents(mixture, self.frame, self._region_for, most) if self.is_confined else Components(mixture)
@@ -61,8 +65,8 @@ class Lags:
 
     def misfit(self, mixture: Mixture) -> float:
         """How far a whitened mixture's means and spreads are from the ensemble's, beyond noise and the step's bias."""
-        (mean, covariance), squares = mixture.moments(), self[0].white ** 2
-        noise = np.r_[np.ones(len(mean)), np.sqrt((squares - 1) ** 2 @ self.weights) / 2]
+        mean, covariance = mixture.moments()
+        noise = np.r_[np.ones(len(mean)), np.sqrt((self[0].white ** 2 - 1) ** 2 @ self.weights) / 2]
         gaps = np.abs(np.r_[mean, (np.diag(covariance) - 1) / 2])
         return float(np.max(gaps - 4 * noise / np.sqrt(self.effective_size) - 0.01, initial=0))
 
@@ -71,21 +75,33 @@ class Lags:
 
     def __getitem__(self, level: int) -> "LaggedCloud":
         if level not in self._clouds:
-            time, points = self._behind[level - 1].time, self._behind[level - 1].points[:, self.sample.chosen]
-            self._clouds[level] = LaggedCloud(self, time, Frame.of_cloud(points, self.weights), points)
+            snapshot = self._behind[level - 1]
+            points = snapshot.points[:, self.sample.chosen]
+            self._clouds[level] = LaggedCloud(self, snapshot.time, Frame.of_cloud(points, self.weights), points)
         return self._clouds[level]
 
 
 class LaggedCloud:
+    """The paths at one level, whitened, with the directions in which they must be split."""
+
     def __init__(self, lags: Lags, time: float, frame: Frame, points: Array) -> None:
-        self.time, self.lag, self.frame, self.white = time, lags.time - time, frame, frame.inward(points)
-        self._paths, self._probes, self._whiten = lags.paths, lags.probes, lags.frame.whiten
+        self.time = time
+        self.lag = lags.time - time
+        self.frame = frame
+        self.white = frame.inward(points)
+        self._paths = lags.paths
+        self._probes = lags.probes
+        self._whiten = lags.frame.whiten
         self._weights = lags.weights
-        self._soon = lags[0] if 0 < self.lag < lags.elapsed / 2 else None
+        # A cloud that is Gaussian but for its curved directions at the output time was so a little earlier too.
+        is_like = 0 < self.lag < lags.elapsed / 2 and len(lags[0].directions) == len(lags[0].curved)
+        self._like_output = lags[0] if is_like else None
         self._reach = self.lag or lags.elapsed / 64
 
     @cached_property
     def curvature(self) -> Curvature:
+        if self._like_output:
+            return self._like_output.curvature.mapped(self._whiten @ self.frame.colour)
         values = self._paths.values_at(self.time)
         return curvature(self._paths.system, self.frame, self.white[:, self._probes], values, self._whiten)
 
@@ -94,17 +110,15 @@ class LaggedCloud:
         if not self.frame.rank:
             return np.zeros((0, 0))
         bends, steep, _ = self.curvature
-        form, rows = self._reach**2 * bends + self._reach * steep, self.frame.colour[_bounded(self._paths.system)]
+        form = self._reach**2 * bends + self._reach * steep
+        rows = self.frame.colour[_bounded(self._paths.system)]
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         return curved_directions(form + (np.trace(form) or 1) * rows.T @ rows)
 
     @cached_property
     def directions(self) -> Array:
-        """Those along which cells are split."""
-        # A cloud that is Gaussian along the other directions now was so a little earlier too.
-        if self._soon is not None and len(self._soon.directions) == len(self._soon.curved):
-            return self.curved
-        return with_departures(self.curved, self.white, self._weights)
+        """Cells are split along these rows."""
+        return self.curved if self._like_output else with_departures(self.curved, self.white, self._weights)
 
 
 def _bounded(system: System) -> list[int]:

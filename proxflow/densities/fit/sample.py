@@ -9,8 +9,10 @@ from proxflow.paths.regions import region_of
 
 
 class Sample(NamedTuple):
+    """The moving paths of an ensemble, with their share of the mass."""
+
     chosen: Array | slice
-    """From the ensemble."""
+    """Their places in the ensemble."""
     points: Array
     weights: Array
     """They sum to 1."""
@@ -21,9 +23,11 @@ class Sample(NamedTuple):
     def of(cls, paths: Ensemble) -> "Sample":
         if not paths.system.rules.alters and not paths.system.rules.supports:
             return cls(slice(None), paths.points, paths.weights, 1.0, None)
-        moving, region = paths.tally.moving, region_of(paths)
+        moving = paths.tally.moving
+        region = region_of(paths)
         mass = float(paths.weights @ moving)
-        points, weights = paths.points[:, moving], paths.weights[moving] / (mass or 1)
+        points = paths.points[:, moving]
+        weights = paths.weights[moving] / (mass or 1)
         if region is not None and mass:
             region = region.about(points, weights)
             points = region.wrapped(points)

@@ -1,4 +1,4 @@
-"""Searches lags and cells by the likelihood of held-out paths, and shares the mass among the best."""
+"""Searches lags and cells by two-fold cross-validation, climbing from a first guess, and blends the best."""
 
 import numpy as np
 
@@ -7,18 +7,18 @@ from proxflow.densities.fit.lags import Lags
 from proxflow.laws.gaussians import Mixture, blend
 
 _KEPT = 3
-"""Lags that are blended. Their noises partly cancel, and a fourth would be too far from the best."""
+"""So many lags are blended. Their noises partly cancel, and a fourth would be too far from the best."""
 _LEAST_SHARE = 0.1
-"""Beside the best lag's. A smaller one would add components and no accuracy."""
-_BEND, _STEEP = 0.2, 0.015
-"""The lag times the drift's curvature, or the noise's steepness, that was best across the benchmark's cases."""
+"""A lag with a smaller share, beside the best one's, would add components and no accuracy."""
+_BEND = 0.2
+_STEEP = 0.015
+"""The lag times the drift's curvature, and times the noise's steepness, were best here on the benchmark's cases."""
 _WORTH_MORE_CELLS = 3e-4
 """The gain in score that pays for twice the cells. It is about what an error of 0.02 in the density costs."""
 _MOST_LEFT_OUT = 1e-3
+"""If images with more of the mass than this find no room, fewer cells are tried."""
 _FED = 0.05
-"""Standard deviations that must flow over a lag from the unsplit directions into the split ones, to matter."""
-_CELLS, _CELLS_PER_DIRECTION, _MOST_USUAL_CELLS = 10, 4, 256
-"""The first guess is 10·4^directions cells, which is near the best on the benchmark's cases."""
+"""Unsplit directions matter once they move the split ones by so many standard deviations in a lag, as in `duffing`."""
 
 
 def search(candidates: Candidates) -> list[Candidate]:
@@ -32,7 +32,7 @@ def search(candidates: Candidates) -> list[Candidate]:
 
 
 def _try_the_shortest_lag(candidates: Candidates) -> None:
-    """Kernels can all be wrong alike, as when they straddle a jump in the drift, which leaves no slope to climb."""
+    """Components can all be wrong alike, as when they straddle a jump in the drift, which leaves no slope to climb."""
     best = candidates.ranked()[0]
     lags = candidates.lags
     if _score(best) == -np.inf or lags.is_confined or lags.misfit(best.mixture):
@@ -40,30 +40,27 @@ def _try_the_shortest_lag(candidates: Candidates) -> None:
 
 
 def _try_few_cells(candidates: Candidates) -> None:
-    """Between walls a long lag makes wide kernels. A few will do, and only a few have room for their images."""
+    """Between walls a long lag makes wide components. A few will do, and only a few have room for their images."""
     if any(one.halves[0].left_out > _MOST_LEFT_OUT for one in candidates.tried.values()):
         for cells in (1, 4, 16):
-            _try(candidates, Choice(len(candidates.lags) - 1, cells), 0)
+            _try(candidates, Choice(len(candidates.lags) - 1, cells))
 
 
 def _try_soft_cells(candidates: Candidates) -> None:
-    """Walls, events or a sharp start can leave the noise no time to smooth the cells. Fewer may then be better."""
+    """Walls, events or a sharp start can leave the noise no time to smooth the cells."""
     if not candidates.lags.gaussian:
         best = candidates.ranked()[0].choice
-        _try(candidates, best._replace(soft=True), 0)
-        _try(candidates, best._replace(soft=True, level=0), 0)
-        while (best := candidates.ranked()[0].choice).cells > 2 and _try(
-            candidates, best._replace(cells=best.cells // 2), 0
-        ):
-            pass
+        _try(candidates, best._replace(soft=True))
+        _try(candidates, best._replace(soft=True, level=0))
 
 
 def _try_every_direction(candidates: Candidates) -> None:
-    best, lags = candidates.ranked()[0], candidates.lags
-    cloud = lags[best.choice.level]
+    lags = candidates.lags
+    level = candidates.ranked()[0].choice.level
+    cloud = lags[level]
     if len(cloud.directions) < cloud.frame.rank and _is_fed(lags, cloud.lag):
-        level, cells = min(best.choice.level + 1, len(lags) - 1), _usual_cells(candidates, cloud.frame.rank)
-        _try(candidates, Choice(level, cells, wide=True), 0)
+        cells = _usual_cells(candidates, cloud.frame.rank)
+        _try(candidates, Choice(min(level + 1, len(lags) - 1), cells, wide=True))
 
 
 def _try_more_cells(candidates: Candidates) -> None:
@@ -84,7 +81,7 @@ def combine(candidates: Candidates, ranked: list[Candidate]) -> Mixture:
 
 
 def natural_lag(lags: Lags) -> float:
-    """The lag over which the equation begins to bend a kernel."""
+    """The lag over which the equation begins to bend a Gaussian."""
     bends, steep = (np.trace(form) for form in lags[0].curvature[:2])
     return float(1 / (np.sqrt(bends) / _BEND + steep / _STEEP + 1 / lags.elapsed))
 
@@ -97,8 +94,8 @@ def _is_fed(lags: Lags, lag: float) -> bool:
 
 
 def _usual_cells(candidates: Candidates, directions: int) -> int:
-    wanted = min(_CELLS * _CELLS_PER_DIRECTION**directions, _MOST_USUAL_CELLS)
-    return int(max(2, min(wanted, _most_cells(candidates))))
+    """This first guess is near the best on the benchmark's cases."""
+    return int(max(2, min(10 * 4**directions, 256, _most_cells(candidates))))
 
 
 def _most_cells(candidates: Candidates) -> int:
@@ -109,16 +106,14 @@ def _most_cells(candidates: Candidates) -> int:
 def _climb(candidates: Candidates, choice: Choice) -> None:
     """Tries longer and shorter lags for as long as the score rises."""
     while True:
-        levels = [
-            level for level in (choice.level, choice.level - 1, choice.level + 1) if 0 <= level < len(candidates.lags)
-        ]
+        levels = [choice.level + by for by in (0, -1, 1) if 0 <= choice.level + by < len(candidates.lags)]
         best = max((candidates.attempt(choice._replace(level=level)) for level in levels), key=_score)
         if best.choice == choice or _score(best) == -np.inf:
             return
         choice = best.choice
 
 
-def _try(candidates: Candidates, choice: Choice, margin: float) -> bool:
+def _try(candidates: Candidates, choice: Choice, margin: float = 0.0) -> bool:
     """Climbs from `choice` too, if it beats the best so far by `margin`."""
     to_beat = _score(candidates.ranked()[0]) + margin
     if better := _score(candidates.attempt(choice)) > to_beat:

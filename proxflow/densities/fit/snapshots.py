@@ -10,16 +10,18 @@ from proxflow.common.arrays import Array
 from proxflow.paths.ensemble import Ensemble
 
 _MOST_LAGS = 14
+"""Each costs half a copy of the ensemble."""
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    index: int
+    """The points at one step, held compactly."""
+
     time: float
     origin: Array
     scales: Array
     offsets: Array
-    """In float32, which is ample once the origin and the units are taken out."""
+    """They are in float32, which is ample once the origin and the units are taken out."""
     resets: Array | None
     """How often each path had been reset, if any can be."""
 
@@ -27,9 +29,10 @@ class Snapshot:
     def of(cls, paths: Ensemble) -> "Snapshot":
         points = paths.region.about(paths.points, paths.weights).wrapped(paths.points)
         origin = points[:, [int(np.argmax(paths.weights))]]
-        offsets, resets = points - origin, paths.tally.resets.astype(np.int32) if paths.system.rules.resets else None
+        offsets = points - origin
+        resets = paths.tally.resets.astype(np.int32) if paths.system.rules.resets else None
         scales = np.abs(offsets[:, :1024]).max(axis=1, keepdims=True) + 1e-300
-        return cls(paths.index, paths.time, origin, scales, (offsets / scales).astype(np.float32), resets)
+        return cls(paths.time, origin, scales, (offsets / scales).astype(np.float32), resets)
 
     @property
     def points(self) -> Array:
@@ -47,9 +50,12 @@ def lagged_indices(stop: int) -> list[int]:
 
 
 class Snapshots:
+    """It stops the paths wherever a later fit will want to look back."""
+
     def __init__(self, paths: Ensemble, stops: list[int], views: Sequence[Callable[[], Ensemble]]) -> None:
         """Each of the `views` shows the paths in coordinates of its own."""
-        self._paths, self._views = paths, views
+        self._paths = paths
+        self._views = views
         self._last_use = {index: stop for stop in stops for index in lagged_indices(stop)}
         self._due = sorted(self._last_use, reverse=True)
         self._marks = sorted({*self._due, *stops})
@@ -67,7 +73,7 @@ class Snapshots:
         self._paths.foresee(self._marks)
 
     def behind(self, view: int) -> list[Snapshot]:
-        """Those behind the paths, nearest first."""
+        """Returns those behind the paths, nearest first."""
         if not self._paths.index:
             return [Snapshot.of(self._views[view]())]
         return [self._kept[index][view] for index in lagged_indices(self._paths.index)]

@@ -1,4 +1,4 @@
-"""A mixture against a whitened cloud: densities at the points, and the share of the points in each kernel."""
+"""A mixture against a whitened cloud: densities at the points, and each component's share of the points."""
 
 from collections.abc import Callable
 
@@ -7,15 +7,14 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.kernels import gaussian_sums
 from proxflow.kernels.elementary import LOG2_E
-from proxflow.kernels.jit import LANES
 from proxflow.laws.gaussians import Frame, Mixture
 from proxflow.laws.images import images_of
 from proxflow.laws.region import Region
 
 _THREAD_WORK = 2e6
-"""Of coordinates times kernels, under which waking a thread costs more than it saves."""
+"""Under so many coordinates times components, waking a thread costs more than it saves."""
 _LEAST_LEFT = 1e-5
-"""Of a density, once the negative images are taken away. Less is the rounding of float32."""
+"""This share of a density stays once the negative images are taken away. Less is the rounding of float32."""
 
 
 class Cloud:
@@ -38,21 +37,18 @@ class Components:
         )
         self.good = good = np.isfinite(peaks) & (mixture.weights > 0)
         self.lost = float(mixture.weights[~good].sum())
-        if not good.all():
-            mixture, factors, peaks = mixture.select(good), factors[good], peaks[good]
-        self.mixture, self._factors, self._peaks = mixture, factors, peaks
+        self.mixture = mixture if good.all() else mixture.select(good)
+        self._factors = factors[good]
+        self._peaks = peaks[good]
 
-    def log_density(self, cloud: Cloud, most: int | None = None) -> Array:
-        """At the cloud's points, or at the first `most` of them."""
-        count = min(len(cloud.weights), most or len(cloud.weights))
-        blocks = slice(-(-count // LANES))
-        return self.sweep(cloud, blocks, np.log(self.mixture.weights), False)[0][:count]
+    def log_density(self, cloud: Cloud) -> Array:
+        return self.sweep(cloud, slice(None), np.log(self.mixture.weights), False)[0][: len(cloud.weights)]
 
     def is_worth_threads(self, cloud: Cloud) -> bool:
         return cloud.blocks.size * len(self._peaks) > _THREAD_WORK
 
     def shares(self, cloud: Cloud, log_weights: Array, blocks: slice) -> Array:
-        """What each kernel takes of the weights in some blocks."""
+        """What each component takes of the weights in some blocks."""
         return self.sweep(cloud, blocks, log_weights, True)[1]
 
     def sweep(self, cloud: Cloud, blocks: slice, log_weights: Array, gather: bool) -> tuple[Array, Array]:
@@ -64,7 +60,7 @@ class Components:
 
 
 class ConfinedComponents(Components):
-    """Each component stands for itself and its images in the walls of a region."""
+    """The method of images: each component stands for itself and its reflections in the walls of a region."""
 
     def __init__(self, mixture: Mixture, frame: Frame, region_for: Callable[[Mixture], Region], most: int) -> None:
         super().__init__(mixture)
@@ -73,14 +69,15 @@ class ConfinedComponents(Components):
         self._parts = []
         for sign in (1, -1):
             if len(part := images.part(sign, np.ones(len(self.mixture)))):
-                kernels, parents = Components(part.in_frame(frame)), images.parents[sign * images.scales > 0]
-                self._parts.append((kernels, parents[kernels.good], np.log(part.weights[kernels.good])))
+                components = Components(part.in_frame(frame))
+                parents = images.parents[sign * images.scales > 0]
+                self._parts.append((components, parents[components.good], np.log(part.weights[components.good])))
         self.lost = self.lost if self._parts else 1.0
 
     def sum_over(self, blocks: Array, weights: Array, log_weights: Array, gather: bool) -> tuple[Array, Array]:
         def swept(part: int, shares: Array, gather: bool) -> tuple[Array, Array]:
-            kernels, parents, log_scales = self._parts[part]
-            logs, sums = kernels.sum_over(blocks, shares, log_weights[parents] + log_scales, gather)
+            components, parents, log_scales = self._parts[part]
+            logs, sums = components.sum_over(blocks, shares, log_weights[parents] + log_scales, gather)
             return logs, np.bincount(parents, sums, len(self.mixture))
 
         if len(self._parts) == 1:

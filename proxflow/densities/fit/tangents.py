@@ -8,16 +8,17 @@ from proxflow.laws.gaussians import Mixture
 from proxflow.paths.ensemble import Ensemble
 
 _ITERATIONS = 3
-"""Of Newton's method, from a mean to the nearest point of a level."""
+"""Newton's method takes so many from a mean to the nearest point of a level."""
 _REACH = 5.0
-"""Standard deviations past which a level does not matter."""
+"""A level does not matter past so many standard deviations."""
 
 
 class Tangents:
-    """Of the levels on which the noise takes every path out, other than the flat ones."""
+    """It holds the levels, other than flat ones, on which the noise takes every path out, such as a disc's rim."""
 
     def __init__(self, paths: Ensemble, points: Array) -> None:
-        system, self._values = paths.system, paths.values()
+        system = paths.system
+        self._values = paths.values()
         rules = system.rules
         gaps = [
             one.gap
@@ -31,20 +32,20 @@ class Tangents:
         return bool(self._levels)
 
     def of(self, law: Mixture) -> Array | None:
-        """The `cuts` of a `Region`, each from the level that is nearest in the Gaussian's own spread."""
-        cuts, nearest = np.zeros((len(law), law.means.shape[1] + 1)), np.full(len(law), _REACH)
+        """Returns the `cuts` of a `Region`, each from the level that is nearest in the Gaussian's own spread."""
+        cuts = np.zeros((len(law), law.means.shape[1] + 1))
+        nearest = np.full(len(law), _REACH)
         for level in self._levels:
             points = law.means
             for _ in range(_ITERATIONS):
                 gaps, *slopes = level(points.T, self._values)
                 normals = np.column_stack(slopes)
-                offsets, along = (
-                    gaps - (normals * points).sum(axis=1),
-                    np.einsum("kij,kj->ki", law.covariances, normals),
-                )
+                offsets = gaps - (normals * points).sum(axis=1)
+                along = np.einsum("kij,kj->ki", law.covariances, normals)
                 spreads = np.sqrt((along * normals).sum(axis=1))
                 scores = ((normals * law.means).sum(axis=1) + offsets) / spreads
                 points = law.means - along * (scores / spreads)[:, None]
             closer = np.isfinite(scores) & (scores < nearest)
-            cuts[closer], nearest[closer] = np.c_[normals, offsets][closer], scores[closer]
+            cuts[closer] = np.c_[normals, offsets][closer]
+            nearest[closer] = scores[closer]
         return cuts if self._levels else None

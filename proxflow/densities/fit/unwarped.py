@@ -9,7 +9,7 @@ from proxflow.laws.gaussians import Mixture
 from proxflow.laws.merging import roughly_merged
 
 _NARROW = 0.18
-"""The spread of a logarithm at which a Gaussian stands five and a half of its own clear of the edge."""
+"""At this spread of a logarithm, a Gaussian stands five and a half of its own clear of the edge."""
 _FEW = 24
 """Gaussians are merged down to this many before their pieces are let grow."""
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -35,9 +35,11 @@ def _narrowed(law: Mixture, states: list[int], width: float, most: int) -> Mixtu
 
 def _matched(law: Mixture, warp: Warp) -> Mixture:
     """Each state keeps its mean and variance in each Gaussian, and each pair its correlation."""
-    spreads, shares = np.sqrt(np.diagonal(law.covariances, axis1=1, axis2=2)), _WEIGHTS / _WEIGHTS.sum()
+    spreads = np.sqrt(np.diagonal(law.covariances, axis1=1, axis2=2))
+    shares = _WEIGHTS / _WEIGHTS.sum()
     values: Array = warp.outward(law.means.T[:, :, None] + spreads.T[:, :, None] * _NODES)
-    means, factors = law.means.copy(), np.ones_like(spreads)
+    means = law.means.copy()
+    factors = np.ones_like(spreads)
     for state in warp.states:
         means[:, state] = values[state] @ shares
         deviations = np.sqrt((values[state] - means[:, [state]]) ** 2 @ shares)

@@ -1,4 +1,4 @@
-"""Atoms: the states and the terms that an equation is made of, from which the features of its log density grow."""
+"""Finds the atoms on which features are built: the states, and the terms of the equation, such as sin(a − b)."""
 
 from collections.abc import Iterator
 
@@ -10,8 +10,9 @@ from proxflow.models.system import System
 from proxflow.models.warped import plain_states
 from proxflow.requests.scenario import Scenario
 
-_EXTRA, _EXTRA_PER_STATE = 24, 4
-"""The most atoms besides the states. Each costs a product with every feature whenever features are added."""
+_EXTRA = 24
+_EXTRA_PER_STATE = 4
+"""These bound the atoms besides the states. Each costs a product with every feature whenever features are added."""
 
 
 def atoms_of(scenario: Scenario, warped: Warped) -> list[Node]:
@@ -20,8 +21,10 @@ def atoms_of(scenario: Scenario, warped: Warped) -> list[Node]:
     The warped equation's own terms grow without bound at an edge, and would let mass flow in from there. Only a
     law that is pushed off an edge which it cannot reach has such a term.
     """
-    system, states = scenario.system, warped.system.states
-    atoms, plain = _plain_atoms(system), plain_states(states, warped.warp)
+    system = scenario.system
+    states = warped.system.states
+    atoms = _plain_atoms(system)
+    plain = plain_states(states, warped.warp)
     pushed = [edge.plane for edge in scenario.edges if edge.kind is Kind.APPROACHED and not edge.inflow.is_number(0)]
     atoms += [1 / one.distance(system.states) for one in pushed if set(one.states) <= set(warped.warp.states)]
     return list(dict.fromkeys([*states, *substitute(atoms, dict(zip(system.states, plain, strict=True)))]))
@@ -35,7 +38,8 @@ def _plain_atoms(system: System) -> list[Node]:
 
 
 def _offered_by(node: Node, states: list[Node]) -> Iterator[Node]:
-    graph, varying = node.graph, [arg for arg in node.args if arg.rank == VARYING]
+    graph = node.graph
+    varying = [arg for arg in node.args if arg.rank == VARYING]
     if node.op in ("symbol", "add") or (node.op == "multiply" and len(varying) < 2):
         return
     yield from (arg for arg in varying if _mixes_states(arg, states))

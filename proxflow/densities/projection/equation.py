@@ -3,7 +3,7 @@
 With D = ggᵀ/2 it is ∂u/∂t = c + b·∇u + D:∇²u + ∇uᵀD∇u, where b = 2 div D − f and c = ∇∇:D − div f.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from proxflow.models.system import System
 
 
 class Terms(NamedTuple):
-    """On some points."""
+    """The parts of the equation, with a column for each of some points."""
 
     atoms: Array
     rates: Array
@@ -28,17 +28,20 @@ class Terms(NamedTuple):
 
 
 class Equation:
+    """It compiles the terms of that equation for one system and its atoms."""
+
     def __init__(self, system: System, atoms: list[Node]) -> None:
-        self.system, self.atoms = system, atoms
-        graph, x = system.graph, system.states
+        self.system = system
+        self.atoms = atoms
+        graph = system.graph
+        x = system.states
         noise = [_sparse(row) for row in system.diffusion]
         self._halved = _half_products(noise)
         self._slopes = [_sparse(row) for row in jacobian(self.atoms, x)]
         spreading = self._by_rows({(i, j): gradient(entry, [x[j]])[0] for (i, j), entry in self._halved.items()})
         back = [2 * extra - f for extra, f in zip(spreading, system.drift, strict=True)]
-        source = graph.total(
-            gradient(s - f, [state])[0] for s, f, state in zip(spreading, system.drift, x, strict=True)
-        )
+        outflows = (gradient(s - f, [state])[0] for s, f, state in zip(spreading, system.drift, x, strict=True))
+        source = graph.total(outflows)
         vector, shares, kicks = (graph.symbols(count) for count in (len(x), len(self.atoms), system.noises))
         couplings = self._couplings()
         self.pairs = np.array([(0, 0), *couplings]).T
@@ -48,39 +51,26 @@ class Equation:
             for i in range(len(x))
         ]
         spread = self._by_rows({(i, j): entry * vector[j] for (i, j), entry in self._halved.items()})
-        self._values = self._program([], self.atoms)
-        self._terms = self._program(vector, [*self.atoms, *rates, graph.zero, *couplings.values(), source])
-        self._gradient, self._spread = self._program(shares, slopes), self._program(vector, spread)
-        self._reverse = self._program(vector, [b + 2 * push for b, push in zip(back, spread, strict=True)])
-        self._kick = self._program(kicks, system.noise_term(kicks, x, graph.time))
-        self._field = self._program([], [*system.drift, *self._halved.values()])
-
-    def values(self, points: Array, time: float) -> Array:
-        """Of the atoms."""
-        return self._run(self._values, time, points)
+        self._terms = self._compiled(vector, [*self.atoms, *rates, graph.zero, *couplings.values(), source])
+        self._field = self._compiled([], [*system.drift, *self._halved.values()])
+        self.values = self._compiled([], self.atoms)
+        self.gradient = self._compiled(shares, slopes)
+        """It turns derivatives by the atoms into those by the states."""
+        self.spread = self._compiled(vector, spread)
+        """It multiplies vectors by D."""
+        self.reverse_drift = self._compiled(vector, [b + 2 * push for b, push in zip(back, spread, strict=True)])
+        """It takes ∇u to the drift of the time-reversed diffusion (Anderson, 1982)."""
+        self.kick = self._compiled(kicks, system.noise_term(kicks, x, graph.time))
+        """It multiplies increments of the noise by g."""
 
     def terms(self, points: Array, time: float, velocity: Array) -> Terms:
-        found, count = self._run(self._terms, time, points, velocity), len(self.atoms)
-        return Terms(found[:count], found[count : 2 * count], found[2 * count : -1], found[-1])
-
-    def gradient(self, points: Array, time: float, by_atoms: Array) -> Array:
-        """From derivatives by the atoms to those by the states."""
-        return self._run(self._gradient, time, points, by_atoms)
-
-    def spread(self, points: Array, time: float, vectors: Array) -> Array:
-        """D times each vector."""
-        return self._run(self._spread, time, points, vectors)
-
-    def reverse_drift(self, points: Array, time: float, gradients: Array) -> Array:
-        """That of the paths run backward, under a log density with these gradients."""
-        return self._run(self._reverse, time, points, gradients)
-
-    def kick(self, points: Array, time: float, increments: Array) -> Array:
-        return self._run(self._kick, time, points, increments)
+        atoms, rates, rest = np.split(self._terms(points, time, velocity), [len(self.atoms), 2 * len(self.atoms)])
+        return Terms(atoms, rates, rest[:-1], rest[-1])
 
     def drift_and_spreading(self, points: Array, time: float) -> tuple[Array, Array]:
         """f on the points, and the mean of D."""
-        found, size = self._run(self._field, time, points), len(points)
+        found = self._field(points, time)
+        size = len(points)
         mean = np.zeros((size, size))
         mean[tuple(zip(*self._halved, strict=True))] = found[size:].mean(axis=1)
         return found[:size], mean
@@ -92,7 +82,8 @@ class Equation:
         return sums
 
     def _rates(self, velocity: list[Node]) -> list[Node]:
-        graph, rates = self.system.graph, []
+        graph = self.system.graph
+        rates = []
         for row in self._slopes:
             bends = zip(row, map(_sparse, jacobian(list(row.values()), self.system.states)), strict=True)
             terms = [entry * self._halved.get((i, j), graph.zero) for i, bend in bends for j, entry in bend.items()]
@@ -103,13 +94,15 @@ class Equation:
         felt = [_sparse(self.system.noise_across(row)) if row else {} for row in self._slopes]
         return {(r, q): entry for (r, q), entry in _half_products(felt).items() if q <= r}
 
-    def _program(self, more: list[Node], outputs: list[Node]) -> Program:
-        return Program([*self.system.states, *more], self.system.uniform, outputs)
+    def _compiled(self, more: list[Node], outputs: list[Node]) -> Callable[..., Array]:
+        """Returns a function of d×n points, a time, and rows for `more` symbols if there are any."""
+        program = Program([*self.system.states, *more], self.system.uniform, outputs)
 
-    @staticmethod
-    def _run(program: Program, time: float, *columns: Array) -> Array:
-        # A step that ends on a switch in time belongs to the stretch before it.
-        return program(np.concatenate(columns), np.array([time, np.nextafter(time, -np.inf)]))
+        def run(points: Array, time: float, *rows: Array) -> Array:
+            # A step that ends on a switch in time belongs to the stretch before it.
+            return program(np.concatenate([points, *rows]), np.array([time, np.nextafter(time, -np.inf)]))
+
+        return run
 
 
 def _sparse(row: Sequence[Node]) -> dict[int, Node]:

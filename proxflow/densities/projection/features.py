@@ -1,4 +1,7 @@
-"""Features: products of Hermite polynomials of letters, and their layout for the kernel."""
+"""The features, which are products of Hermite polynomials of letters, and their layout for the kernel.
+
+Letter 2a is atom a, standardised to z. Letter 2a + 1 is its bounded twin, z/√(1 + z²/9).
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -13,15 +16,18 @@ Feature = tuple[tuple[int, int], ...]
 """Letters in order, each with its degree."""
 WAYS = 4
 """The most letters in a feature."""
+_HIGHEST_DEGREE = 12
 _PLAIN_DEGREE = 4
-"""In the letters that are not bounded. Higher powers would rule the tails."""
+"""This is the highest in the letters that are not bounded. Higher powers would rule the tails."""
 
 
 class Features:
-    """`pairs` are the atoms that have each row of couplings."""
+    """An ordered set of features. `pairs` are the atoms that have each row of couplings."""
 
     def __init__(self, members: Sequence[Feature], atoms: int, pairs: Array) -> None:
-        self.members, self.atoms, self._pairs = list(members), atoms, pairs
+        self.members = list(members)
+        self.atoms = atoms
+        self._pairs = pairs
 
     def __len__(self) -> int:
         return len(self.members)
@@ -36,17 +42,20 @@ class Features:
 
     @cached_property
     def layout(self) -> Layout:
-        tops, coupled = np.zeros(2 * self.atoms, np.int64), np.zeros((self.atoms, self.atoms), np.int64)
+        tops = np.zeros(2 * self.atoms, np.int64)
+        coupled = np.zeros((self.atoms, self.atoms), np.int64)
         np.maximum.at(tops, self.factors[:, :, 0], self.factors[:, :, 1])
         coupled[tuple(self._pairs)] = coupled[tuple(self._pairs[::-1])] = np.arange(self._pairs.shape[1])
         firsts = np.r_[0, np.cumsum(tops + (tops > 0))]
-        starts, links = firsts.tolist(), coupled.tolist()
+        starts = firsts.tolist()
+        links = coupled.tolist()
         found: dict[Feature, int] = {(): 0}
         lines = [[0] * 3 * WAYS]
 
         def place(product: Feature) -> int:
             if product not in found:
-                earlier, (letter, power) = product[:-1], product[-1]
+                earlier = product[:-1]
+                letter, power = product[-1]
                 line = [place(earlier), starts[letter] + power, letter // 2]
                 for index, (other, degree) in enumerate(earlier):
                     if link := links[letter // 2][other // 2]:
@@ -55,7 +64,8 @@ class Features:
                 lines.append(line + [0] * (3 * WAYS - len(line)))
             return found[product]
 
-        places, table = np.array([place(member) for member in self.members]), np.array(lines).reshape(-1, WAYS, 3)
+        places = np.array([place(member) for member in self.members])
+        table = np.array(lines).reshape(-1, WAYS, 3)
         return Layout(firsts, table[:, 0].copy(), table[:, 1:].copy(), places, coupled.diagonal().copy(), TWIN_BOUND)
 
 
@@ -63,29 +73,29 @@ def degree_of(feature: Feature) -> int:
     return sum(power for _, power in feature)
 
 
-def raised(feature: Feature, letter: int, by: int, top: int) -> Feature | None:
-    """With a higher degree in one letter, unless that is too high."""
+def raised(feature: Feature, letter: int, by: int) -> Feature | None:
+    """Returns it with a higher degree in one letter, unless that is too high."""
     powers = dict(feature)
     powers[letter] = powers.get(letter, 0) + by
     plain = sum(power for one, power in powers.items() if one % 2 == 0)
-    allowed = len(powers) <= WAYS and sum(powers.values()) <= top and plain <= _PLAIN_DEGREE
+    allowed = len(powers) <= WAYS and sum(powers.values()) <= _HIGHEST_DEGREE and plain <= _PLAIN_DEGREE
     return tuple(sorted(powers.items())) if allowed else None
 
 
 def lowered(feature: Feature) -> Iterator[Feature]:
-    """Those one degree below it, which a shift of the cloud brings in."""
+    """Yields those one degree below it, which a shift of the cloud brings in."""
     for index, (letter, power) in enumerate(feature):
         yield feature[:index] + (((letter, power - 1),) if power > 1 else ()) + feature[index + 1 :]
 
 
 def missing_under(feature: Feature, present: set[Feature]) -> list[Feature]:
-    """It and all that lie below it, as far as they are not present."""
+    """Returns it and all that lie below it, as far as they are not present."""
     if feature in present:
         return []
     return list(dict.fromkeys([*(one for lower in lowered(feature) for one in missing_under(lower, present)), feature]))
 
 
 def quadratics(linked: Array) -> list[Feature]:
-    """In the states, with the products of those pairs that are `linked`."""
+    """Returns those in the states, with the products of those pairs that are `linked`."""
     singles = [((2 * state, power),) for state in range(len(linked)) for power in (1, 2)]
     return [(), *singles, *(((2 * i, 1), (2 * j, 1)) for i, j in np.argwhere(np.triu(linked, 1)).tolist())]

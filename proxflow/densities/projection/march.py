@@ -1,14 +1,16 @@
-"""Advances the log density from the start, in steps that it sizes itself."""
+"""Advances u = log ρ by the backward differentiation formula of order 3 (BDF3), in steps that it sizes itself.
+
+Each step is a least-squares collocation of ∂u/∂t = F(u) on the tracers. The formula of order 4 shows its error.
+"""
 
 from collections import deque
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
-from proxflow.densities.optional import AbandonedError
+from proxflow.densities.optional import DeclinedError
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.features import Features
 from proxflow.densities.projection.stencil import ORDER, Field, Stencil
@@ -18,35 +20,50 @@ from proxflow.densities.projection.tracers import Tracers
 from proxflow.kernels.jit import LANES
 from proxflow.laws.initial import Start
 
-HIGHEST_DEGREE = 12
 _FIRST_ROUNDS = 6
-"""Of growth, to fit the initial law."""
-_STEP_SHARE, _RESIDUAL_SHARE = 0.25, 0.1
-"""The error in time that a step may have: of the goal, or of what the features leave unexplained."""
+"""The features grow up to so many times to fit the initial law."""
+_RESIDUAL_SHARE = 0.1
+"""A step's error in time may always be this share of what the features leave unexplained."""
 _GROWTH_SHARE = 0.05
-"""Of the goal. A step that leaves more than this unexplained gets more features."""
-_WIDENING, _REJECTED = 1.5, 8.0
-_NARROWING = 6
-"""Of steps, from the longest so far. What seems to need more is the noise of changing features."""
-_FORCED_REJECTED, _FORCED_NARROWING = 1.5, 100
-"""A forcing can set in at any time, and differences over the calm before it understate the error."""
+"""A step that leaves more than this share of the goal unexplained gets more features."""
+_WIDENING = 1.5
+"""A step is at most so many times the last, since backward differences are unstable on steps that grow fast."""
 _PAYING = 0.85
-"""The share of the residual that growth must get under, to be tried at the next step too."""
-_INSTANT, _SLIVER = 1e-5, 0.2
-"""Of a step: what is no time at all, and what is too little to take differences over."""
+"""Growth must get the residual under this share, to be tried at the next step too."""
+_INSTANT = 1e-5
+"""This share of a step is no time at all."""
 _HOPELESS = 0.5
-"""What one step may leave unexplained."""
-_LATEST, _LOSING = 16, 0.2
-"""Steps, and what they may leave unexplained together. A march that passes it grows worse, at its highest cost."""
+"""One step may leave this much unexplained."""
+_LATEST = 16
+_LOSING = 0.2
+"""So many steps may leave this much unexplained together. Past that it only grows worse, as in `low_rate`."""
 _UNDER_WAY = 0.04
-"""Of the most work."""
+"""From this share of the most work, the steps have settled enough to foresee the cost."""
 _SPARE = 64
-"""Features that a step may add, and must have points for."""
+"""A step may add so many features, and must have points for them."""
 _STEP_FEATURES = 100
 """The overhead of a step costs as much as so many features."""
 
 
+class _StepControl(NamedTuple):
+    """How strictly the steps are sized."""
+
+    share: float
+    """A step's error in time may be this share of the goal."""
+    rejected: float
+    """A step is taken again past so many times its allowed error."""
+    narrowing: float
+    """No step is shorter than the longest so far by more than this. Changing features make the error look larger."""
+
+
+_STEADY = _StepControl(share=0.25, rejected=8.0, narrowing=6)
+_FORCED = _StepControl(share=0.05, rejected=1.5, narrowing=100)
+"""This holds where the equation depends on time. Differences over the calm before a pulse understate its error."""
+
+
 class Effort(NamedTuple):
+    """What a projection aims for, and may spend."""
+
     goal: float
     """The error to aim for."""
     cheap_features: int
@@ -57,7 +74,7 @@ class Effort(NamedTuple):
     """The most for all steps together, in features times points."""
 
     def points(self, features: int) -> int:
-        """In whole blocks, for both the plain and the hot ones."""
+        """Returns how many tracers they need, in whole blocks of both the plain and the hot ones."""
         return max(-(-self.points_per_feature * (features + _SPARE) // (4 * LANES)), 4) * 4 * LANES
 
     def wants_more(self, fit: Fit) -> bool:
@@ -73,7 +90,7 @@ class Stage(NamedTuple):
 
 
 class March:
-    """`start` is the law at the time of the `tracers`, and `pace` the time in which it changes much."""
+    """The steps of one projection. `start` is the law of the `tracers`, and changes much within `pace`."""
 
     def __init__(
         self,
@@ -85,18 +102,22 @@ class March:
         effort: Effort,
         run: Run,
     ) -> None:
-        self.tracers, self.stages = tracers, list[Stage]()
-        self._equation, self._effort, self._run = equation, effort, run
-        self._start, system = start, equation.system
-        self._forced = system.depends_on_time([*system.drift, *system.amplitudes])
-        self._rejected, self._narrowing = (
-            (_FORCED_REJECTED, _FORCED_NARROWING) if self._forced else (_REJECTED, _NARROWING)
-        )
+        self.tracers = tracers
+        self.stages: list[Stage] = []
+        self._equation = equation
+        self._effort = effort
+        self._run = run
+        self._start = start
+        is_forced = equation.system.depends_on_time([*equation.system.drift, *equation.system.amplitudes])
+        self._control = _FORCED if is_forced else _STEADY
         self._first = self._fit_first(features)
-        self._past, self._fields = [self._first], [Field.of(equation, tracers.time, tracers.plain)]
-        self._size = self._first_size = pace * effort.goal**0.5 / 4
+        self._past = [self._first]
+        self._fields = [Field.of(equation, tracers.time, tracers.plain)]
+        self._size = pace * effort.goal**0.5 / 4
         self._misses = deque[float](maxlen=_LATEST)
-        self._work, self._rest, self._shortest = 0.0, 0, 0.0
+        self._work = 0.0
+        self._rest = 0
+        self._shortest = 0.0
 
     @property
     def surface(self) -> Surface:
@@ -107,7 +128,7 @@ class March:
         return len(self.surface.coefficients)
 
     def first_gap(self, points: Array) -> Array:
-        """What the first surface lacks."""
+        """Returns what the first surface lacks of the start's log density."""
         return self._start.log_density(points.T) - self._first.value(points)
 
     def advance(self, end: float, longest: float) -> None:
@@ -116,7 +137,7 @@ class March:
             cost = self._effort.points(self._features) * (self._features + _STEP_FEATURES)
             self._work += cost
             if self._work + self._foreseen(cost * steps) > self._effort.work:
-                raise AbandonedError("it would take too long")
+                raise DeclinedError("it would take too long")
             self._step(end if steps <= 1 else self.tracers.time + left / steps)
             self._run.report()
 
@@ -127,80 +148,56 @@ class March:
             return at_this_pace
         return at_this_pace / 2 if done > 1 / 4 else 0
 
-    def restart(self) -> None:
-        """After a switch in time, across which differences mean nothing."""
-        self._past, self._size = self._past[:1], min(self._first_size, self._size)
-        self._shortest = 0.0
-        self._fields = [
-            Field.of(self._equation, self.tracers.time + _INSTANT * self._size, self.tracers.plain)._replace(
-                time=self.tracers.time
-            )
-        ]
-
     def _fit_first(self, features: Features) -> Surface:
         tracers = self.tracers.fewer(self._effort.points(len(features) + self._effort.cheap_features))
         logs = self._start.log_density(tracers.points.T)
         kept = logs > -1e100
-        basis, still = Basis.on(self._equation, tracers.time, tracers.plain, features), 0 * tracers.points
-        problem = Problem(
-            basis, tracers.points, tracers.weights * kept, np.where(kept, logs, 0), 0.0, still, still, self._run
-        )
+        basis = Basis.on(self._equation, tracers.time, tracers.plain, features)
+        problem = Problem.of_values(basis, tracers.points, tracers.weights * kept, np.where(kept, logs, 0), self._run)
         fit = problem.fit()
         for _ in range(_FIRST_ROUNDS):
             if self._effort.wants_more(fit):
-                fit = problem.grown(fit, len(features) + self._effort.cheap_features, HIGHEST_DEGREE)
+                fit = problem.grown(fit, len(features) + self._effort.cheap_features)
         if not _unexplained(fit) < _HOPELESS:
-            raise AbandonedError("its features cannot fit the start")
+            raise DeclinedError("its features cannot fit the start")
         return fit.surface
 
     def _step(self, time: float) -> None:
         moved = self.tracers.moved(time)
         tracers = moved.fewer(self._effort.points(self._features))
         fields = [Field.of(self._equation, time, moved.plain), *self._fields]
-        stencil = Stencil(fields, self._past, partial(self._push, moved.plain[:, :LANES]) if self._forced else None)
+        stencil = Stencil(fields, self._past)
         past = stencil.past_values(tracers.points)
         fit = self._solve(stencil, tracers, past)
         gaps = (stencil.finer - stencil.weights) @ np.vstack([fit.surface.value(tracers.points), past])
         error = _typical(gaps[: -tracers.hot]) / stencil.weights[0]
-        excess = error / max(_STEP_SHARE * self._effort.goal, _RESIDUAL_SHARE * _unexplained(fit))
+        excess = error / max(self._control.share * self._effort.goal, _RESIDUAL_SHARE * _unexplained(fit))
         is_losing = sum(self._misses) > _LOSING and self._work > _UNDER_WAY * self._effort.work
         if is_losing or not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
-            raise AbandonedError(f"its features cannot follow the law at t = {time:.6g}")
-        if excess < self._rejected or stencil.size <= 1.1 * self._shortest:
-            replaced = bool(stencil.size < _SLIVER * self._size and len(self._past) > 1)
-            self.tracers, self._fields = moved, [fields[0], *self._fields[replaced:]][: ORDER + 1]
-            self._past = [fit.surface, *self._past[replaced:]][: ORDER + 1]
-            self._shortest = max(self._shortest, stencil.size / self._narrowing)
+            raise DeclinedError(f"its features cannot follow the law at t = {time:.6g}")
+        if excess < self._control.rejected or stencil.size <= 1.1 * self._shortest:
+            self.tracers = moved
+            self._fields = fields[: ORDER + 1]
+            self._past = [fit.surface, *self._past][: ORDER + 1]
+            self._shortest = max(self._shortest, stencil.size / self._control.narrowing)
             self._misses.append(_unexplained(fit))
             self.stages.append(Stage(stencil, fit.surface))
-            if replaced:
-                return
         wanted = stencil.size * float(np.clip(0.9 * (excess + 1e-9) ** (-1 / (ORDER + 1)), 0.4, _WIDENING))
         self._size = max(wanted, self._shortest)
 
-    def _push(self, points: Array, time: float) -> Array:
-        drift = self._equation.drift_and_spreading(points, time)[0].mean(axis=1)
-        if not np.isfinite(drift).all():
-            raise AbandonedError("the drift is not finite on its points")
-        return drift
-
     def _solve(self, stencil: Stencil, tracers: Tracers, past: Array) -> Fit:
-        points, length = tracers.points, 1 / stencil.weights[0]
+        points = tracers.points
+        length = 1 / stencil.weights[0]
         basis = Basis.on(self._equation, stencil.time, tracers.plain, self.surface.basis.features)
         known = length * (stencil.divergence - stencil.weights[1:] @ past)
-        problem = Problem(
-            basis,
-            points,
-            tracers.weights,
-            known,
-            length,
-            stencil.velocity(points),
-            stencil.last_gradient(points),
-            self._run,
-        )
-        fit, self._rest = problem.fit(), self._rest - 1
+        velocity = stencil.velocity(points)
+        guess = stencil.last_gradient(points)
+        problem = Problem(basis, points, tracers.weights, known, length, velocity, guess, self._run)
+        fit = problem.fit()
+        self._rest -= 1
         if self._rest <= 0 and self._effort.wants_more(fit):
-            before, fit = _unexplained(fit), problem.grown(fit, self._effort.most_features, HIGHEST_DEGREE)
+            before = _unexplained(fit)
+            fit = problem.grown(fit, self._effort.most_features)
             # Growth costs more than the step, so it pauses when it has stopped paying.
             self._rest = 3 if _unexplained(fit) > _PAYING * before else 0
         return fit

@@ -1,4 +1,4 @@
-"""The projected density of a whole job: marched once through all output times, and audited at some."""
+"""The projected density of a whole job: it is advanced once through all output times, and checked at some."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.densities.fit.carry import Carrier
+from proxflow.densities.fit.propagation import GaussianPropagator
 from proxflow.densities.method import Simulation
-from proxflow.densities.optional import AbandonedError, optional
+from proxflow.densities.optional import DeclinedError, optional
 from proxflow.densities.projection.atoms import atoms_of
-from proxflow.densities.projection.audit import Verdict, audit
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.features import Features, quadratics
 from proxflow.densities.projection.march import Effort, March
+from proxflow.densities.projection.reverse_paths import ErrorEstimate, estimate_error
 from proxflow.densities.projection.surface import Surface
 from proxflow.densities.projection.tracers import HELD_OUT, Tracers
 from proxflow.densities.warping import Warped
@@ -27,21 +27,27 @@ from proxflow.models.system import System
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
 
-_MOST_STATES, MOST_BREAKS, _MOST_AUDITS = 32, 32, 6
+_MOST_STATES = 32
+MOST_BREAKS = 32
+_MOST_CHECKS = 6
+"""The error is estimated at so many output times. Each estimate runs all the way back to the start."""
 _ALL_PAIRS = 10
 """With more states, only those that the equation links begin with a product."""
 _HEAD_START = 0.01
-"""Of the first span or the quickest time scale. A singular start is as good as Gaussian after it."""
+"""A singular start is as good as Gaussian after this share of the first span, or of the quickest time scale."""
 _PLANAR = Effort(goal=4e-3, cheap_features=80, most_features=320, points_per_feature=16, work=3e8)
 _SPATIAL = Effort(goal=4e-3, cheap_features=250, most_features=1200, points_per_feature=9, work=1e9)
+"""They are for up to two states, and for more. `five_generators` takes all the features, and half a minute."""
 _FINEST_GOAL = 2e-4
 _FINER = 2
 """A step that only just sees a pulse in time is too long to take differences over."""
 
 
 class Outcome(NamedTuple):
+    """The series at one output time, with its error and its diagnostics."""
+
     surface: Surface
-    verdict: Verdict
+    estimate: ErrorEstimate
     notes: dict[str, int]
 
 
@@ -51,41 +57,48 @@ def goal_for(tolerance: float) -> float:
 
 def can_project(scenario: Scenario) -> bool:
     """The equation for log ρ must hold everywhere, and the start must be smooth or one Gaussian."""
-    system, start = scenario.system, scenario.start
+    system = scenario.system
+    start = scenario.start
     if not system.noises or system.rules.alters or system.mean_field or system.dimension > _MOST_STATES:
         return False
-    if isinstance(start, SampledStart) or not (
-        start.has_density or (isinstance(start, GaussianStart) and len(start.law) == 1)
-    ):
+    is_one_gaussian = isinstance(start, GaussianStart) and len(start.law) == 1
+    if isinstance(start, SampledStart) or not (start.has_density or is_one_gaussian):
         return False
     return not scenario.is_discontinuous([*system.drift, *system.amplitudes], any_change)
 
 
 class Projection:
+    """It begins when first asked. `failures` says why it stopped, or has no error estimate."""
+
     def __init__(self, simulation: Simulation, warped: Warped, tolerance: float) -> None:
-        self._simulation, self._warped, (self._scenario, self._plan, _, self._run) = simulation, warped, simulation
+        self._simulation = simulation
+        self._warped = warped
+        self._scenario, self._plan, _, self._run = simulation
+        self.failures: list[str] = []
         usual = _PLANAR if self._scenario.system.dimension <= 2 else _SPATIAL
         self._effort = usual._replace(goal=goal_for(tolerance))
-        self._progress, self._verdicts = self._outputs(), dict[int, Verdict | None]()
+        self._progress = self._outputs()
+        self._estimates: dict[int, ErrorEstimate | None] = {}
         self._reached: dict[int, tuple[int, Array]] = {}
         """For each output: the steps that lead to it, and the points that were held out there."""
 
     def at(self, output: int) -> Outcome | None:
-        """None if the march does not get that far in good order. It goes on to the next output that is audited."""
+        """Returns None if the steps fail before it. They go on to the next output that is checked."""
         times = len(self._scenario.request.times)
-        checks = np.linspace(0, times - 1, min(times, _MOST_AUDITS)).round().astype(int).tolist()
+        checks = np.linspace(0, times - 1, min(times, _MOST_CHECKS)).round().astype(int).tolist()
         after = min(check for check in checks if check >= output)
-        with optional(self._scenario.system.graph, "projected"):
+        with optional(self._scenario.system.graph, self.failures.append):
             while max(self._reached, default=-1) < after and next(self._progress, None) is not None:
                 pass
         if output not in self._reached:
             return None
         before = max(min(self._reached), *(check for check in checks if check <= output))
         after = min(after, max(self._reached))
-        if not (one := self._verdict(before)) or not (other := self._verdict(after)):
+        if not (one := self._estimate(before)) or not (other := self._estimate(after)):
             return None
-        steps, verdict = self._reached[output][0], _between(one, other, (output - before) / max(after - before, 1))
-        return Outcome(self._march.stages[steps - 1].surface, verdict, {"projection_steps": steps})
+        steps = self._reached[output][0]
+        estimate = _between(one, other, (output - before) / max(after - before, 1))
+        return Outcome(self._march.stages[steps - 1].surface, estimate, {"projection_steps": steps})
 
     def _outputs(self) -> Iterator[int]:
         forcing = self._plan.forcing
@@ -96,53 +109,58 @@ class Projection:
             if time <= march.tracers.time:
                 continue
             for start, end in pairwise(forcing.edges(march.tracers.time, time).tolist()):
-                if start in forcing.switches:
-                    march.restart()
                 longest = forcing.longest_step(start, end)
                 march.advance(end, longest / _FINER if longest < end - start else longest)
             self._reached[output] = len(march.stages), march.tracers.held_out.copy()
             yield output
 
-    def _verdict(self, output: int) -> Verdict | None:
-        if output not in self._verdicts:
-            (steps, points), self._verdicts[output] = self._reached[output], None
-            with optional(self._scenario.system.graph, "projected"):
-                march, generator = self._march, randomness(self._scenario, Stream.AUDIT)[0]
-                self._verdicts[output] = audit(march.stages[:steps], march.first_gap, points, generator, self._run)
-        return self._verdicts[output]
+    def _estimate(self, output: int) -> ErrorEstimate | None:
+        if output not in self._estimates:
+            steps, points = self._reached[output]
+            self._estimates[output] = None
+            with optional(self._scenario.system.graph, self.failures.append):
+                generator = randomness(self._scenario, Stream.AUDIT)[0]
+                stages = self._march.stages[:steps]
+                self._estimates[output] = estimate_error(stages, self._march.first_gap, points, generator, self._run)
+        return self._estimates[output]
 
     @cached_property
     def _march(self) -> March:
-        scenario, start, system = self._scenario, self._warped.start, self._warped.system
+        scenario = self._scenario
+        start = self._warped.start
+        system = self._warped.system
         if any(switch_test(node) for node in walk(system.amplitudes, VARYING)):
-            raise AbandonedError("it takes two derivatives of the noise, which has a kink")
-        time, generator = scenario.request.start_time, randomness(scenario, Stream.PROJECTION)[0]
+            raise DeclinedError("it takes two derivatives of the noise, which has a kink")
+        time = scenario.request.start_time
+        generator = randomness(scenario, Stream.PROJECTION)[0]
         pace = min(next(later for later in scenario.request.times if later > time) - time, 1 / self._quickest_rate())
         if not start.has_density:
             pace *= _HEAD_START
-            start, time = self._spread_out(time + pace), time + pace
+            start = self._spread_out(time + pace)
+            time += pace
         points = start.sample(HELD_OUT + self._effort.points(self._effort.most_features), generator)
         tracers = Tracers.of(self._simulation, self._warped.warp, generator, time, points)
         equation = Equation(system, atoms_of(scenario, self._warped))
         features = Features(quadratics(_linked(system, tracers.plain)), len(equation.atoms), equation.pairs)
-
         pace = min(pace, _pace(equation, tracers))
         return March(equation, tracers, features, start, pace, self._effort, self._run)
 
     def _spread_out(self, end: float) -> GaussianStart:
-        """A singular start, once the noise has given it a density."""
-        start, time = self._warped.start, self._scenario.request.start_time
+        """Returns a singular start, once the noise has given it a density."""
+        start = self._warped.start
+        time = self._scenario.request.start_time
         if not isinstance(start, GaussianStart):
-            raise AbandonedError("the start has no density, and is not Gaussian")
-        carrier = Carrier(self._warped.system, self._simulation.paths.values_at, self._plan.forcing)
-        law = carrier.carry(start.law, time, end, (end - time) / 8)
+            raise DeclinedError("the start has no density, and is not Gaussian")
+        propagator = GaussianPropagator(self._warped.system, self._simulation.paths.values_at, self._plan.forcing)
+        law = propagator.propagate(start.law, time, end, (end - time) / 8)
         if not (np.isfinite(law.covariances).all() and is_regular(law.covariances)):
-            raise AbandonedError("the noise does not give the start a density")
+            raise DeclinedError("the noise does not give the start a density")
         return GaussianStart(law)
 
     def _quickest_rate(self) -> float:
-        """Of the drift, at the mean of the start."""
-        system, time = self._warped.system, self._scenario.request.start_time
+        """Returns that of the drift, at the mean of the start."""
+        system = self._warped.system
+        time = self._scenario.request.start_time
         slopes = system.program([entry for row in system.jacobian for entry in row])
         matrix = slopes(self._warped.start.moments()[0][:, None], np.array([time, time])).reshape(system.dimension, -1)
         return float(np.abs(np.linalg.eigvals(matrix)).max()) + 1e-300
@@ -164,7 +182,9 @@ def _linked(system: System, points: Array) -> Array:
     return linked | linked.T | (np.abs(partial) > 0.08 * np.sqrt(np.outer(partial.diagonal(), partial.diagonal())))
 
 
-def _between(one: Verdict, other: Verdict, share: float) -> Verdict:
-    """At a time that was not audited, from those on either side."""
-    doubt = abs(other.shift - one.shift) * share * (1 - share)
-    return Verdict(one.shift + share * (other.shift - one.shift), float(np.hypot(max(one.error, other.error), doubt)))
+def _between(one: ErrorEstimate, other: ErrorEstimate, share: float) -> ErrorEstimate:
+    """Interpolates to a time that was not checked."""
+    spread = abs(other.shift - one.shift) * share * (1 - share)
+    return ErrorEstimate(
+        one.shift + share * (other.shift - one.shift), float(np.hypot(max(one.error, other.error), spread))
+    )

@@ -9,6 +9,7 @@ from proxflow.common.run import Run
 _RIDGE = 1e-11
 """Features overlap, as an atom and its twin nearly do, so their normal equations are close to singular."""
 _THREAD_WORK = 3e7
+"""Fewer multiplications do not repay a second thread."""
 
 
 def products(one: Array, other: Array, run: Run) -> Array:
@@ -24,10 +25,12 @@ def products(one: Array, other: Array, run: Run) -> Array:
 
 
 class Squares:
-    """For a row of values of each feature. Raises LinAlgError if they are not finite."""
+    """The Cholesky factor of the normal equations, for a row of each feature. Raises LinAlgError if not finite."""
 
     def __init__(self, rows: Array, gram: Array) -> None:
-        self.rows, self.gram, self._sizes = rows, gram, np.sqrt(np.diag(gram)) + 1e-300
+        self.rows = rows
+        self.gram = gram
+        self._sizes = np.sqrt(np.diag(gram)) + 1e-300
         unit = gram / self._sizes / self._sizes[:, None]
         if not np.isfinite(unit).all():
             raise np.linalg.LinAlgError
@@ -41,8 +44,3 @@ class Squares:
     def within(self, overlaps: Array) -> Array:
         """Orthonormal coordinates of what the features explain, of other rows that have these products with theirs."""
         return linalg.solve_triangular(self._lower, overlaps / self._sizes[:, None], lower=True, check_finite=False)
-
-    def worth(self, coefficients: Array) -> Array:
-        """How much the sum of squares would rise without each feature."""
-        inverse = linalg.lapack.dtrtri(self._lower, lower=True)[0]
-        return (coefficients * self._sizes) ** 2 / (inverse**2).sum(axis=0)

@@ -8,25 +8,27 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.densities.projection import growth
-from proxflow.densities.projection.features import Features, lowered
+from proxflow.densities.projection.features import Features
 from proxflow.densities.projection.squares import Squares, products
 from proxflow.densities.projection.surface import Basis, Surface, design
 
 _OUTLIER = 30
-"""Times the median change, beyond which a point loses weight."""
+"""A point loses weight where u changes by so many times the median."""
 _FAR = 8.0
-"""The standardised atom from which it does too, or its powers would swamp all other points."""
+"""It does too where a standardised atom passes this, or its powers would swamp the rest, as in van der Pol's cycle."""
 
 
 class Fit(NamedTuple):
+    """The least-squares solution of a `Problem`."""
+
     surface: Surface
     squares: Squares
     residual: Array
-    """Weighted."""
+    """It is weighted."""
 
 
 class Problem:
-    """Asks that u − length·(F(u) + velocity·∇u) = known. With a length of zero, that is a plain fit of values.
+    """Asks that u − length·(F(u) + velocity·∇u) = known.
 
     F is quadratic in ∇u, and is made linear about a `guess` of that.
     """
@@ -42,7 +44,11 @@ class Problem:
         guess: Array,
         run: Run,
     ) -> None:
-        self.basis, self._points, self._length, self._guess, self._run = basis, points, length, guess, run
+        self.basis = basis
+        self._points = points
+        self._length = length
+        self._guess = guess
+        self._run = run
         pull = basis.equation.spread(points, basis.time, guess)
         self._terms = basis.terms(points, velocity + 2 * pull)
         self._target = known + length * (self._terms.source - (guess * pull).sum(axis=0))
@@ -51,29 +57,30 @@ class Problem:
         self.weights = weights / np.hypot(1, gaps / (_OUTLIER * np.median(gaps) + 0.01))
         self.weights /= 1 + (np.abs(self._terms.atoms).max(axis=0) / _FAR) ** 4
 
+    @classmethod
+    def of_values(cls, basis: Basis, points: Array, weights: Array, values: Array, run: Run) -> "Problem":
+        """Asks only that u has these values."""
+        return cls(basis, points, weights, values, 0.0, np.zeros_like(points), np.zeros_like(points), run)
+
     def fit(self) -> Fit:
         rows = self._rows(self.basis.features)
         return self._solved(self.basis, Squares(rows, products(rows, rows, self._run)), None)
 
-    def grown(self, fit: Fit, most: int, top: int) -> Fit:
-        """With more features, and without those that have become idle."""
-        features, squares, run = fit.surface.basis.features, fit.squares, self._run
-        dropped = (
-            growth.idle(features, squares, fit.surface.coefficients, fit.residual) if len(features) > most / 2 else []
-        )
-        if not (candidates := growth.shortlist(features, squares, fit.residual, self._values, top, run)):
+    def grown(self, fit: Fit, most: int) -> Fit:
+        """Returns the fit with more features, up to about `most` in all."""
+        features = fit.surface.basis.features
+        if len(features) >= most:
             return fit
-        rows, room = self._rows(features.like(candidates)), most - len(features) + len(dropped)
-        added = growth.best_of(features, candidates, rows, squares, fit.residual, room, run)
+        if not (candidates := growth.shortlist(features, fit.squares, fit.residual, self._values, self._run)):
+            return fit
+        rows = self._rows(features.like(candidates))
+        added = growth.best_of(features, candidates, rows, fit.squares, fit.residual, most - len(features), self._run)
         if not added:
             return fit
-        under = {lower for one in added for lower in lowered(one)}
-        kept = np.delete(np.arange(len(features)), [k for k in dropped if features.members[k] not in under])
-        rows = np.concatenate([squares.rows[kept], self._rows(features.like(added))])
-        gram, count = np.empty((len(rows), len(rows))), len(kept)
-        gram[:count, :count], gram[count:] = squares.gram[np.ix_(kept, kept)], products(rows[count:], rows, run)
-        gram[:count, count:] = gram[count:, :count].T
-        basis = replace(self.basis, features=features.like([*(features.members[k] for k in kept), *added]))
+        rows = np.concatenate([fit.squares.rows, self._rows(features.like(added))])
+        new = products(rows[len(features) :], rows, self._run)
+        gram = np.block([[fit.squares.gram, new[:, : len(features)].T], [new]])
+        basis = replace(self.basis, features=features.like([*features.members, *added]))
         return self._solved(basis, Squares(rows, gram), fit.surface)
 
     def _solved(self, basis: Basis, squares: Squares, near: Surface | None) -> Fit:

@@ -10,7 +10,7 @@ from proxflow.densities.projection.features import Features
 from proxflow.kernels import series
 
 _CLIPPED = 5.0
-"""In standard deviations."""
+"""An atom is standardised without its values past so many standard deviations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +28,23 @@ class Basis:
     def on(cls, equation: Equation, time: float, points: Array, features: Features) -> "Basis":
         values = equation.values(points, time)
         for _ in range(3):  # An atom such as 1/x has a heavy tail, which would make its scale jump from step to step.
-            centres, scales = values.mean(axis=1, keepdims=True), values.std(axis=1, keepdims=True)
+            centres = values.mean(axis=1, keepdims=True)
+            scales = values.std(axis=1, keepdims=True)
             values = np.clip(values, centres - _CLIPPED * scales, centres + _CLIPPED * scales)
         return cls(equation, time, centres, np.where(scales > 1e-13 * np.abs(centres), scales, 1), features)
 
     def terms(self, points: Array, velocity: Array) -> Terms:
-        """Those of the standardised atoms."""
-        terms, (one, other) = self.equation.terms(points, self.time, velocity), self.equation.pairs
+        """Returns those of the standardised atoms."""
+        terms = self.equation.terms(points, self.time, velocity)
+        one, other = self.equation.pairs
         couplings = terms.couplings / (self.scales[one] * self.scales[other])
         return Terms((terms.atoms - self.centres) / self.scales, terms.rates / self.scales, couplings, terms.source)
 
     def sum(self, coefficients: Array, points: Array, slopes: bool) -> tuple[Array, Array]:
         """The sum of the features, and its gradient if `slopes` are wanted."""
         z = (self.equation.values(points, self.time) - self.centres) / self.scales
-        sums, by_atoms = np.zeros(z.shape[1]), np.zeros((len(z) * slopes, z.shape[1]))
+        sums = np.zeros(z.shape[1])
+        by_atoms = np.zeros((len(z) * slopes, z.shape[1]))
         series.evaluate(self.features.layout, coefficients, z, sums, by_atoms)
         return sums, self.equation.gradient(points, self.time, by_atoms / self.scales) if slopes else by_atoms
 
@@ -55,6 +58,8 @@ def design(features: Features, terms: Terms, plain: Array, operated: Array) -> A
 
 @dataclass(frozen=True, eq=False)
 class Surface:
+    """The log density u at one time, as a sum of features."""
+
     basis: Basis
     coefficients: Array
 

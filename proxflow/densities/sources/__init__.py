@@ -1,1 +1,1 @@
-"""The ways to a density that the `mixture` method tries, one to a file."""
+"""The ways to a density that the `mixture` method tries."""

@@ -1,18 +1,12 @@
-"""What a source is: one way to a density, which gives it or the reason why not."""
+"""The protocol that every way to a density follows."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Density, Simulation
+from proxflow.laws.gaussians import Frame, Mixture, is_regular
 from proxflow.requests.scenario import Scenario
-
-
-class Declined(NamedTuple):
-    """This source cannot give the density, but a later one may."""
-
-    reason: str = ""
-    """For the diagnostics. There is none where the source is not meant for this time."""
 
 
 class NoDensity(NamedTuple):
@@ -21,30 +15,45 @@ class NoDensity(NamedTuple):
     reason: str
 
 
-Answer = Density | Declined | NoDensity
+Answer = Density | NoDensity | None
 
 
 class Source(ABC):
-    name: str
-    """Of one that may decline, as `density_source` has it."""
-    always_answers = True
-    """Whether it never declines, so that the sources after it need not be made."""
+    """One way to the density of a simulation's law, with an estimate of its error."""
+
+    name = ""
+    """The diagnostic `passed_over` gives its reasons under this name."""
+    may_decline = False
+    """If so it may answer None where it is not meant, or raise `DeclinedError` with a reason."""
+    refines = False
+    """If so it is asked only after another, whose mixture has missed the tolerance. It must answer with a function."""
 
     def __init__(self, simulation: Simulation, exact: ExactMoments | None) -> None:
-        self.simulation, self.exact = simulation, exact
+        self.simulation = simulation
+        self.exact = exact
         self.scenario, self.plan, self.paths, self.run = simulation
 
     @staticmethod
     def applies(scenario: Scenario) -> bool:
+        """It is asked on submission, so it must be quick."""
         return True
 
     def accompany(self, stop: int) -> None:  # noqa: B027
         """May take the paths part of the way to step `stop`, to look at them there."""
 
     @abstractmethod
-    def density(self, output: int) -> Answer:
-        """At the output time with this index, which the paths have reached."""
+    def density(self, output: int, best: Density | None = None) -> Answer:
+        """Answers for the output time with this index, which the paths have reached. `best` is the one to refine."""
 
 
 def describe_flat(rank: int, size: int) -> str:
     return f"it spreads in only {rank} of its {size} dimensions" if rank else "it is a single point"
+
+
+def flatness(law: Mixture) -> NoDensity | None:
+    """Says why Gaussians have no density, if any of them is singular."""
+    if is_regular(law.covariances):
+        return None
+    size = law.means.shape[1]
+    rank = min(Frame.of(0 * law.means[0], one).rank for one in law.covariances[:16])
+    return NoDensity(describe_flat(min(rank, size - 1), size))

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from api_schemas.request import Request
-from proxflow.densities.method import Density, Simulation
-from proxflow.densities.sources.base import Answer, Declined, NoDensity, Source, describe_flat
+from proxflow.densities.method import NO_NOISE, Density, Simulation
+from proxflow.densities.optional import DeclinedError
+from proxflow.densities.sources.base import Answer, NoDensity, Source, flatness
 from proxflow.densities.sources.fitted import Fitted
+from proxflow.densities.sources.linear import Linear
 from proxflow.densities.sources.support import ATOM, shared_values
-from proxflow.gaussians.square_root import Gaussians
-from proxflow.kernels.machine import Noise
 from proxflow.laws.confined import Confined
-from proxflow.laws.gaussians import Frame, Mixture, is_regular
+from proxflow.laws.gaussians import Mixture
 from proxflow.laws.initial import ParticleStart, SampledStart
 from proxflow.laws.region import Region, Side
 from proxflow.paths.ensemble import Ensemble
@@ -21,42 +21,41 @@ from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.planner import make_plan
 from proxflow.paths.regions import region_of
 from proxflow.requests.budget import most_components
-from proxflow.requests.scenario import Scenario, read_scenario
+from proxflow.requests.scenario import read_scenario
 
 
 def section_of(law: Mixture, error: float, source: str, simulation: Simulation) -> Density | NoDensity:
-    """Of Gaussians that know of no walls."""
+    """Returns the marginal density of Gaussians that know of no walls."""
     states = simulation.scenario.density_states
     law = law.mapped(np.eye(law.means.shape[1])[states])
-    if not is_regular(law.covariances):
-        rank = min(Frame.of(0 * law.means[0], one).rank for one in law.covariances[:16])
-        return NoDensity(describe_flat(min(rank, len(states) - 1), len(states)))
-    logs, section = law.log_density(simulation.returned()[:, states]), Confined(law, Region.open(len(states)))
+    if flat := flatness(law):
+        return flat
+    logs = law.log_density(simulation.returned()[:, states])
+    section = Confined(law, Region.open(len(states)))
     return Density(logs, error, notes={"density_source": source}, section=section)
 
 
-class LinearSection(Source):
-    name, always_answers = "linear", False
+class LinearSection(Linear):
+    """The exact marginal law under a linear equation. Where several Gaussians are flat, a fit may still smooth them."""
 
-    @staticmethod
-    def applies(scenario: Scenario) -> bool:
-        return scenario.system.is_linear and scenario.start.components(most_components(scenario)) is not None
+    name = "linear"
+    may_decline = True
 
-    def density(self, output: int) -> Answer:
-        start = self.scenario.start.components(most_components(self.scenario))
-        assert self.exact and start
-        found = section_of(
-            self.exact.flow.predicted(Gaussians.of(start)), self.exact.flow.error, self.name, self.simulation
-        )
-        return found if isinstance(found, Density) or len(start) == 1 else Declined(found.reason)
+    def density(self, output: int, best: Density | None = None) -> Answer:
+        law, error = self.predicted()
+        if isinstance(found := section_of(law, error, self.name, self.simulation), NoDensity) and len(law) > 1:
+            raise DeclinedError(found.reason)
+        return found
 
 
 class FittedSection(Source):
     """The paths in those states are fitted as a cloud that stands still."""
 
-    def density(self, output: int) -> Answer:
-        paths, states = self.paths, self.scenario.density_states
-        weights, points = paths.weights * paths.tally.moving, paths.points[states]
+    def density(self, output: int, best: Density | None = None) -> Density | NoDensity:
+        paths = self.paths
+        states = self.scenario.density_states
+        weights = paths.weights * paths.tally.moving
+        points = paths.points[states]
         if not (mass := float(weights.sum())):
             return NoDensity("every path has stopped")
         for state, values in zip(states, points, strict=True):
@@ -82,11 +81,11 @@ class FittedSection(Source):
         sizes: dict[str, Any] = {"particles": 1, "ensemble": len(law.draws.weights)}
         scenario = replace(read_scenario(request, limits), start=law, **sizes)
         plan = make_plan(Analysis(scenario, scenario.system, self.run))
-        cloud = Ensemble(plan.stepper, plan.grid, law.draws.points.T, law.draws.weights, Noise(np.uint64(0)), self.run)
+        cloud = Ensemble(plan.stepper, plan.grid, law.draws.points.T, law.draws.weights, NO_NOISE, self.run)
         return Simulation(scenario, plan, cloud, self.run)
 
     def _room(self) -> int:
-        """In bytes, for one output time's Gaussians and what any result holds."""
+        """Returns the bytes for one output time's Gaussians, and for what any result holds."""
         return 8 * most_components(self.scenario) * (len(self.scenario.density_states) + 2) ** 2 + 2**17
 
 

@@ -1,13 +1,15 @@
 """Finds out when a law has no density: it has atoms, or lies on a line or a surface."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.common.run import Run
 from proxflow.densities.fit.sample import Sample
+from proxflow.densities.method import Simulation
 from proxflow.densities.sources.base import describe_flat
+from proxflow.expressions.assembler import Program
 from proxflow.kernels.jit import LANES
 from proxflow.laws.gaussians import Frame, square_root
 from proxflow.laws.initial import ParticleStart, has_given_values, outline
@@ -19,34 +21,43 @@ from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.failures import PathError
 from proxflow.paths.integrators import srk
 from proxflow.paths.integrators.base import Integrator, Step, Update
-from proxflow.paths.planning.plan import Plan
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.paths.stepper import Stepper
-from proxflow.requests.scenario import Scenario
 
 ATOM = 0.002
+"""A share of the mass above this, on one value or one edge, is an atom."""
 _PROBES = 4
 _NUDGE = 1e-7
 _THIN = 1e-4
+"""A direction cannot be reached if nudges move the paths less than this along it, beside the cloud's spread."""
 _FEWEST_STEPS = 512
+"""The probes take so many, so that their own error stays under `_THIN`."""
 
 
 class Support:
-    """Euler's paths stray from a curved surface that the true ones keep to, so the ensemble cannot show one.
+    """A numerical form of the support theorem of Stroock and Varadhan (1972), after some plain tests for atoms.
 
+    Euler's paths stray from a curved surface that the true ones keep to, so the ensemble cannot show one.
     Instead a few paths are driven by noise that is constant over each step, which a high-order step follows
     closely. If no small change of that noise, or of the start, moves them in some direction, there is no density.
     """
 
-    def __init__(self, scenario: Scenario, plan: Plan, run: Run) -> None:
-        self._scenario, self._plan, self._run = scenario, plan, run
-        self._factor = -(-_FEWEST_STEPS // max(plan.grid.steps, 1))
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation = simulation
+        self._scenario = simulation.scenario
+        self._factor = -(-_FEWEST_STEPS // max(simulation.plan.grid.steps, 1))
         self._probes: Ensemble | None = None
-        self._entries = scenario.system.program([*scenario.system.drift, *scenario.system.amplitudes])
 
-    def objection(self, paths: Ensemble, sample: Sample, frame: Frame) -> str | None:
-        """Why the ensemble's law has no density now, if it has none."""
-        system, size = paths.system, paths.system.dimension
+    @cached_property
+    def _coefficients(self) -> Program:
+        system = self._scenario.system
+        return system.program([*system.drift, *system.amplitudes])
+
+    def objection(self, sample: Sample, frame: Frame) -> str | None:
+        """Says why the ensemble's law has no density now, if it has none."""
+        paths = self._simulation.paths
+        system = paths.system
+        size = system.dimension
         for edge, share in resting_share(self._scenario.edges, sample.points, sample.weights):
             if share > ATOM:
                 return f"{share:.1%} of the paths lie on the edge of {edge.plane.describe(system.names)}"
@@ -61,7 +72,8 @@ class Support:
         if system.has_additive_noise and self._scenario.start.has_density:
             return None
         count = 2**20 // (size * (system.noises + 1))
-        entries, weights = self._entries(sample.points[:, :count], paths.values()), sample.weights[:count]
+        entries = self._coefficients(sample.points[:, :count], paths.values())
+        weights = sample.weights[:count]
         resting = ~entries.any(axis=0)
         if not resting.all() and (share := weights @ resting / weights.sum()) > ATOM:
             return f"{share:.1%} of the paths have come to rest"
@@ -83,22 +95,21 @@ class Support:
 
     def _start_probes(self) -> Ensemble:
         """Each block of lanes is one path and its nudged neighbours."""
-        start, size = self._scenario.start, self._scenario.system.dimension
+        start = self._scenario.start
         generator, noise = randomness(self._scenario, Stream.SUPPORT)
         points = np.repeat(start.sample(_PROBES, generator), LANES, axis=1)
         if not isinstance(start, ParticleStart):
             roots = square_root(outline(start).covariances)
             flattest = roots[np.argmin(np.linalg.matrix_rank(roots))]
-            points += _NUDGE * flattest @ generator.standard_normal((size, _PROBES * LANES))
-        stepper = Stepper(
-            replace(self._scenario.system, rules=Rules()), Integrator("smooth", _smooth_step), np.zeros(0)
-        )
-        weights, grid = np.full(points.shape[1], 1 / points.shape[1]), self._plan.grid.refined(self._factor)
-        return Ensemble(stepper, grid, points, weights, noise._replace(scale=_NUDGE, shared=True), self._run)
+            points += _NUDGE * flattest @ generator.standard_normal(points.shape)
+        system = replace(self._scenario.system, rules=Rules())
+        stepper = Stepper(system, Integrator("smooth", _smooth_step), np.zeros(0))
+        grid = self._simulation.plan.grid.refined(self._factor)
+        return self._simulation.launch(points, noise._replace(scale=_NUDGE, shared=True), grid, stepper)
 
 
 def shared_values(values: Array, weights: Array) -> float:
-    """The mass on values that several paths have, up to rounding: a lattice, an atom, or a wall that holds them."""
+    """The mass on values that several paths have, up to rounding: whole numbers, an atom, or a wall that holds them."""
     order = np.argsort(values)
     order = order[weights[order] > 0]
     ordered = values[order]

@@ -1,1 +1,1 @@
-"""The recursion of Caluya and Halder, and the changes of variable that bring a model to it."""
+"""The proximal recursion of Caluya and Halder, with one update of the density values after each step."""

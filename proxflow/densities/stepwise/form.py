@@ -34,6 +34,8 @@ class Terms(NamedTuple):
 
 
 class Form(ABC):
+    """One type of model, written as the gradient flow that the recursion takes."""
+
     @abstractmethod
     def terms(self, steps: Steps) -> Terms: ...
 

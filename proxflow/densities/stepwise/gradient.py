@@ -8,8 +8,11 @@ from proxflow.requests.scenario import Scenario
 
 
 class GradientForm(Form):
+    """The `Form` of a `gradient` model."""
+
     def __init__(self, model: GradientModel, scenario: Scenario) -> None:
-        self._system, self._beta = scenario.system, model.beta
+        self._system = scenario.system
+        self._beta = model.beta
 
     def terms(self, steps: Steps) -> Terms:
         old = steps.points[:-1]

@@ -18,19 +18,26 @@ from proxflow.requests.scenario import Scenario
 
 
 class KineticForm(Form):
+    """The `Form` of a `langevin` model."""
+
     def __init__(self, model: LangevinModel, scenario: Scenario) -> None:
         if not scenario.system.noises:
             raise refusal("a friction above zero", "model", "friction")
         options = scenario.request.method
         assert isinstance(options, StepwiseMethod)
-        self._model, self._system, self._count = model, scenario.system, len(model.positions)
-        self._length, self._time = np.float64(options.length_scale), np.float64(options.time_scale)
+        self._model = model
+        self._system = scenario.system
+        self._count = len(model.positions)
+        self._length = np.float64(options.length_scale)
+        self._time = np.float64(options.time_scale)
         self._speed = self._length / self._time
 
     def terms(self, steps: Steps) -> Terms:
-        n, h = self._count, steps.sizes[:, None, None]
+        n = self._count
+        h = steps.sizes[:, None, None]
         # Positions count from a point of the cloud, since q/h would otherwise swamp their differences.
-        q, p = steps.points[:, :n] - steps.points[:1, :n, :1], steps.points[:, n:]
+        q = steps.points[:, :n] - steps.points[:1, :n, :1]
+        p = steps.points[:, n:]
         values = self._values(steps.points[:-1], steps)
         pull = values[1:].transpose(1, 0, 2)
         old = np.concatenate([p[:-1] - h * pull, math.sqrt(12) * (q[:-1] / h + p[:-1] / 2)], axis=1)

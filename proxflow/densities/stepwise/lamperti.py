@@ -1,4 +1,4 @@
-"""A scalar equation in the variable u = ∫dx/g, in which its noise is dW.
+"""The Lamperti transform: a scalar equation in the variable u = ∫dx/g, in which its noise is dW.
 
 There β = 2 and ψ = −∫f/g² dx + ½ log g. Only differences between points matter, so both integrals are
 taken by quadrature from each point to its neighbour, and no closed form is needed.
@@ -18,17 +18,18 @@ _MOST_OUTSIDE = 0.02
 
 
 class LampertiForm(Form):
+    """The `Form` of an `sde` model with one state."""
+
     def __init__(self, model: SdeModel, scenario: Scenario) -> None:
-        system, graph = scenario.system, scenario.system.graph
+        system = scenario.system
+        graph = system.graph
         if system.dimension > 1:
             raise refusal("an `sde` model to have one state, or a `gradient`, `linear` or `langevin` model", "method")
         if not system.noises or system.depends_on_time(system.amplitudes):
             raise refusal("a diffusion that is above zero and does not depend on t", "model", "diffusion")
         entries = system.amplitudes
-        self._signed = AlongSteps(
-            system, [entries[0] if len(entries) == 1 else graph.total(g * g for g in entries) ** 0.5]
-        )
         variance = graph.total(g * g for g in entries)
+        self._signed = AlongSteps(system, [entries[0] if len(entries) == 1 else variance**0.5])
         self._integrands = AlongSteps(system, [variance**-0.5, system.drift[0] / variance])
         if not (np.abs(self._amplitude(scenario.start.moments()[0][None])) > 0).all():
             raise refusal("a diffusion that is above zero at the initial mean", "model", "diffusion")
@@ -61,10 +62,8 @@ class LampertiForm(Form):
                 "exist there. Use the `mixture` method.",
                 "stepwise_failed",
             )
-        low, high = (
-            np.where(outside, np.inf, points).min(axis=1),
-            np.where(outside, -np.inf, points).max(axis=1),
-        )
+        low = np.where(outside, np.inf, points).min(axis=1)
+        high = np.where(outside, -np.inf, points).max(axis=1)
         points = np.clip(points, low[:, None], high[:, None])
         return points, np.abs(self._amplitude(points))
 

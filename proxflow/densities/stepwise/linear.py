@@ -15,9 +15,13 @@ from proxflow.requests.scenario import Scenario
 
 
 class LinearForm(Form):
+    """The `Form` of a `linear` model."""
+
     def __init__(self, model: LinearModel, scenario: Scenario) -> None:
-        matrix, amplitude = np.array(model.A), amplitude_of(model)
-        noise, rates = amplitude @ amplitude.T, np.linalg.eigvals(matrix)
+        matrix = np.array(model.A)
+        amplitude = amplitude_of(model)
+        noise = amplitude @ amplitude.T
+        rates = np.linalg.eigvals(matrix)
         if not rates.real.max() < -1e-12 * np.abs(rates).max():
             raise refusal("every eigenvalue of A to have a negative real part", "model", "A")
         stationary = _stationary_covariance(matrix, noise) if np.isfinite(noise).all() else noise

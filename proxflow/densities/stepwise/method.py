@@ -24,10 +24,14 @@ FORMS: dict[str, Callable[[Any, Scenario], Form]] = {
 
 
 class StepwiseMethod:
+    """The `Method` that refuses what the recursion cannot take."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self.system, self.copies = scenario.system, PATH_COPIES
+        self.system = scenario.system
+        self.copies = PATH_COPIES
         assert isinstance(scenario.request.method, schemas.StepwiseMethod)
-        self.options, model = scenario.request.method, scenario.request.model
+        self.options = scenario.request.method
+        model = scenario.request.model
         check_limit(scenario.particles, scenario.limits.max_stepwise_particles, "particles for `stepwise`", "particles")
         for name in ("boundaries", "events", "averages"):
             if getattr(model, name):
@@ -41,7 +45,7 @@ class StepwiseMethod:
                 raise RequestError.at("Applies only to `langevin` models.", "method", name)
         if model.type not in FORMS:
             raise refusal("another type of model", "model", "type")
-        self.form, self.first_law = FORMS[model.type](model, scenario), scenario.start
+        self.form = FORMS[model.type](model, scenario)
 
     def follow(self, simulation: Simulation) -> Recursion:
-        return Recursion(simulation, self.options, self.form, self.first_law)
+        return Recursion(simulation, self.options, self.form)

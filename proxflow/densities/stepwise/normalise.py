@@ -10,18 +10,18 @@ from proxflow.laws.gaussians import Frame
 
 
 class Overlap(NamedTuple):
-    """How the kernel Γ covers a cloud."""
+    """How the transition matrix Γ covers a cloud."""
 
     log_density: float
-    """The mean log of the normalised kernel sum over the points."""
+    """The mean log of the normalised sums of Γ over the points."""
     others: float
-    """The median, over the points, of the kernel's sum over the other points."""
+    """The median, over the points, of Γ's sum over the other points."""
     coverage: float
-    """The kernel's mean over all pairs. At 1 it tells no point from another."""
+    """The mean of Γ over all pairs. At 1 it tells no point from another."""
 
 
 def overlap(scaled: Array) -> Overlap:
-    """For k×n points in units of the kernel's width."""
+    """The k×n points are in units of √ε."""
     size, count = scaled.shape
     sums = log_products(scaled, scaled, np.zeros(count))
     log_density = sums.mean() - np.log(count) - size / 2 * np.log(2 * np.pi)
@@ -29,7 +29,7 @@ def overlap(scaled: Array) -> Overlap:
 
 
 def mean_log_density(points: Array) -> float:
-    """Minus the entropy of d×n draws, from distances to neighbours, for when the kernel sum says nothing."""
+    """Minus the entropy of d×n draws, by the Kozachenko-Leonenko estimate, for when the sums of Γ say nothing."""
     from scipy.spatial import KDTree
     from scipy.special import digamma, gammaln
 
@@ -37,7 +37,8 @@ def mean_log_density(points: Array) -> float:
     frame = Frame.of_cloud(points, np.full(count, 1 / count))
     if frame.rank < size:
         return np.nan
-    white, rank = frame.inward(points).T, min(3, count - 1)
+    white = frame.inward(points).T
+    rank = min(3, count - 1)
     distances = KDTree(white).query(white[:1000], [rank + 1])[0]
     log_ball = size / 2 * np.log(np.pi) - gammaln(size / 2 + 1) + size * np.log(distances).mean()
     return float(digamma(rank) - digamma(count) - log_ball + np.linalg.slogdet(frame.whiten)[1])

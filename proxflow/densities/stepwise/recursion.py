@@ -13,41 +13,47 @@ from proxflow.densities.stepwise.form import Form, Steps, Terms
 from proxflow.densities.stepwise.normalise import mean_log_density, overlap
 from proxflow.densities.stepwise.update import Sweeps, Values
 from proxflow.errors import SolveError
-from proxflow.laws.initial import SampledStart, Start
+from proxflow.laws.initial import SampledStart
 from proxflow.paths.planning.bias import Bias
 
 _TIMED_SPANS = 200
 _ROUND_ENTRIES = 2**25
-"""Of all the kernels between two visits to the paths. Their points then stay in cache."""
+"""The matrices Γ between two visits to the paths have so many entries in all. Their points then stay in cache."""
 
 
 class Recursion:
-    def __init__(self, simulation: Simulation, options: schemas.StepwiseMethod, form: Form, first_law: Start) -> None:
+    """The `Follower` of the `stepwise` method."""
+
+    def __init__(self, simulation: Simulation, options: schemas.StepwiseMethod, form: Form) -> None:
         self.scenario, self.plan, self.paths, self.run = simulation
-        self.options, self.form, self.first_law = options, form, first_law
+        self.options = options
+        self.form = form
         self.warnings: list[Notice] = []
         self.epsilon = self.options.epsilon or self._default_epsilon()
-        logs = self.first_law.log_density(self._points().T) - self.form.log_stretch(self._points())
-        self.values = Values(
-            logs - logs.max(), self.scenario.system.dimension, options.tolerance, options.max_iterations
-        )
+        logs = self.scenario.start.log_density(self._points().T) - self.form.log_stretch(self._points())
+        size = self.scenario.system.dimension
+        self.values = Values(logs - logs.max(), size, options.tolerance, options.max_iterations)
         self.scaled = np.empty(0)
-        self.iterations, self.most_iterations, self.unconverged, self.in_logs, self.residual = 0, 0, 0, 0, 0.0
+        self.iterations = 0
+        self.most_iterations = 0
+        self.unconverged = 0
+        self.in_logs = 0
+        self.residual = 0.0
         self.seconds = np.zeros((2, min(_TIMED_SPANS, self.plan.grid.steps)))
 
     def move(self, stop: int) -> None:
-        paths, count = self.paths, self.scenario.particles
+        paths = self.paths
+        count = self.scenario.particles
         while (first := paths.index) < stop:
             with self.run.clock("paths"):
                 points = paths.trace(min(stop, first + 1 + _ROUND_ENTRIES // count**2), count)
             steps = Steps(points, *paths.grid.step_at(np.arange(first, paths.index)), paths.fields)
-            with self.values.assisted(self.run):
-                self._update(self.form.terms(steps), first)
+            self._update(self.form.terms(steps), first)
 
     def density(self, output: int) -> Density:
         if self.paths.index == 0:
-            error = None if isinstance(self.first_law, SampledStart) else 0.0
-            return Density(self.first_law.log_density(self._points().T), error)
+            error = None if isinstance(self.scenario.start, SampledStart) else 0.0
+            return Density(self.scenario.start.log_density(self._points().T), error)
         return self._normalised(self.paths.grid.step_at(self.paths.index - 1)[1])
 
     def account(self) -> Account:
@@ -65,7 +71,8 @@ class Recursion:
         return self.paths.points[:, : self.scenario.particles]
 
     def _update(self, terms: Terms, first: int) -> None:
-        old, new = terms.old * self.epsilon**-0.5, terms.new * self.epsilon**-0.5
+        old = terms.old * self.epsilon**-0.5
+        new = terms.new * self.epsilon**-0.5
         self._check_finite(old, new, terms.energy)
         # A constant in the energy changes nothing but the scale of z, and would cost sweeps to take up.
         energies = terms.energy - terms.energy.mean(axis=1, keepdims=True)
@@ -95,8 +102,9 @@ class Recursion:
             )
 
     def _normalised(self, size: Array) -> Density:
-        """The constant is the one that gives ϱ the mean log of a normalised kernel sum over the points."""
-        points, cover = self._points(), overlap(self.scaled)
+        """The constant is the one that gives ϱ the mean log of a normalised sum of Γ over the points."""
+        points = self._points()
+        cover = overlap(self.scaled)
         stretch = self.form.log_stretch(points)
         in_cost_units = len(points) / 2 * np.log(self.epsilon) - self.form.log_cost_stretch(float(size))
         level = cover.log_density - in_cost_units + np.mean(stretch)
@@ -109,19 +117,14 @@ class Recursion:
         return Density(logs, notes={"kernel_neighbours": cover.others}, warnings=list(self.warnings))
 
     def _warn_of_coupling(self, diagonal: bool) -> None:
-        code, cause, change = (
-            ("diagonal_coupling", "reaches almost no other point, so each keeps its initial value", "Raise")
-            if diagonal
-            else (
-                "flat_coupling",
-                "is wider than the cloud, so all points get nearly the same value",
-                "Reduce",
-            )
-        )
+        if diagonal:
+            cause = "reaches almost no other point, so each keeps its initial value"
+        else:
+            cause = "is wider than the cloud, so all points get nearly the same value"
         self._warn(
-            code,
+            "diagonal_coupling" if diagonal else "flat_coupling",
             f"At t = {self.paths.time:.6g} the recursion's kernel {cause}. Do not rely on `log_density`. "
-            f"{change} `epsilon`, or use the `mixture` method.",
+            f"{'Raise' if diagonal else 'Reduce'} `epsilon`, or use the `mixture` method.",
         )
 
     def _warn(self, code: str, message: str) -> None:
@@ -132,7 +135,8 @@ class Recursion:
         """The square of Silverman's bandwidth for the cloud at the last time, as the pilot found it."""
         last = self.plan.bias.last if isinstance(self.plan.bias, Bias) else self.paths
         cloud = self.form.coordinates(last.points, last.time)
-        size, count = self.scenario.system.dimension, self.scenario.particles
+        size = self.scenario.system.dimension
+        count = self.scenario.particles
         return float(cloud.var(axis=1).mean() * (4 / ((size + 2) * count)) ** (2 / (size + 4)) / 2)
 
     def _check_finite(self, *arrays: Array) -> None:

@@ -20,19 +20,21 @@ from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.scenario import Scenario
 
 CHECKS = 8
-"""The most output times at which a flow is tried. Each vouches for those before it."""
+"""The most output times at which a flow is checked. Each check serves for the times before it too."""
 _PROBES = 32
 _MOST_STEPS = 2048
 _SLACK = 1e-8
-"""Of a step, beside a state's spread."""
+"""A step may have this error, beside a state's spread."""
 _ROOM = 4
-"""How many times the steps of a typical path a point may take."""
+"""A point may take so many times the steps of the slowest probe."""
 
 
-class Trial(NamedTuple):
+class RoundTrip(NamedTuple):
+    """A flow that has taken some points there and back."""
+
     flow: Flow
     error: float
-    """Of the log density, after a trip there and back."""
+    """The mean change of the log density after the trip."""
 
 
 def has_flow(scenario: Scenario) -> bool:
@@ -45,37 +47,44 @@ def divergence(system: System) -> Node:
 
 
 class Flows:
+    """It makes the `Flow` to each output time, and checks a few of them."""
+
     def __init__(self, simulation: Simulation) -> None:
-        self._scenario, self._forcing, system = simulation.scenario, simulation.plan.forcing, simulation.scenario.system
-        inputs, outputs = [*system.states, *system.uniform], [*system.drift, divergence(system)]
-        self._formula, self.rates = formula_of(inputs, outputs), Table(inputs, outputs)
-        self._times, self._trials = self._scenario.request.times, dict[int, Trial | None]()
+        self._scenario = simulation.scenario
+        self._forcing = simulation.plan.forcing
+        system = simulation.scenario.system
+        inputs = [*system.states, *system.uniform]
+        outputs = [*system.drift, divergence(system)]
+        self._formula = formula_of(inputs, outputs)
+        self.rates = Table(inputs, outputs)
+        self._times = self._scenario.request.times
+        self._trips: dict[int, RoundTrip | None] = {}
         self.generator = randomness(self._scenario, Stream.THIN)[0]
 
     def check_after(self, output: int) -> int:
-        """The output that vouches for this one."""
+        """Returns the output whose check serves for this one."""
         stride = -(-len(self._times) // CHECKS)
         return output + (len(self._times) - 1 - output) % stride
 
     def checks_from(self, output: int) -> list[int]:
         return sorted({self.check_after(one) for one in range(output, len(self._times))})
 
-    def rough(self, output: int, spreads: Array) -> Flow:
-        """One that has not been tried."""
-        start, end = self._scenario.request.start_time, self._times[output]
+    def unchecked(self, output: int, spreads: Array) -> Flow:
+        start = self._scenario.request.start_time
+        end = self._times[output]
         longest = self._forcing.longest_step(start, end) * 4 if end > start else 1.0
         return Flow(self._formula, start, end, self._forcing.breaks, longest, _SLACK * spreads, _MOST_STEPS)
 
-    def trial(self, output: int, law: GaussianStart | IndependentStart) -> Trial | None:
-        """For a law at the start. None if the flow takes too many steps, or cannot be run backward."""
-        if (checked := self.check_after(output)) not in self._trials:
-            self._trials[checked] = self._try(checked, law)
-        found = self._trials[checked]
-        return found and Trial(replace(found.flow, end=self._times[output]), found.error)
+    def round_trip(self, output: int, law: GaussianStart | IndependentStart) -> RoundTrip | None:
+        """Checks it on draws from a start. Returns None if the flow takes too many steps, or cannot be run backward."""
+        if (checked := self.check_after(output)) not in self._trips:
+            self._trips[checked] = self._try(checked, law)
+        found = self._trips[checked]
+        return found and RoundTrip(replace(found.flow, end=self._times[output]), found.error)
 
-    def _try(self, output: int, law: GaussianStart | IndependentStart) -> Trial | None:
+    def _try(self, output: int, law: GaussianStart | IndependentStart) -> RoundTrip | None:
         starts = law.sample(_PROBES, self.generator)
-        flow = self.rough(output, starts.std(axis=1))
+        flow = self.unchecked(output, starts.std(axis=1))
         rows, _ = flow.follow(starts, flow.start, flow.end, self.rates)
         if not np.isfinite(rows).all():
             return None
@@ -87,7 +96,7 @@ class Flows:
         if not np.isfinite(back).all():
             return None
         error = np.abs(law.log_density(back[:-1].T) - law.log_density(starts.T) + rows[-1] + back[-1]).mean()
-        return Trial(replace(flow, most_steps=_ROOM * int(steps.max()) + 32), float(error))
+        return RoundTrip(replace(flow, most_steps=_ROOM * int(steps.max()) + 32), float(error))
 
 
 def pulled_back(law: GaussianStart | IndependentStart, flow: Flow) -> PulledBack:

@@ -1,4 +1,4 @@
-"""Cuts a law along the directions in which the whole flow bends, and carries the pieces on sigma points."""
+"""Splits a law into Gaussians along the directions in which the whole flow bends, and moves their sigma points."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,9 +8,10 @@ import numpy as np
 
 from proxflow.common.arrays import Array, symmetric
 from proxflow.densities.comparison import tolerance_of
-from proxflow.densities.fit.pieces import cut_in, unit_pieces
+from proxflow.densities.fit.pieces import cut_in, share_out
 from proxflow.densities.method import Simulation
-from proxflow.kernels.machine import Noise
+from proxflow.densities.thin.flows import Flows
+from proxflow.kernels.sigma_points import REACH
 from proxflow.laws.gaussians import Mixture, is_regular, square_root
 from proxflow.laws.initial import GaussianStart
 from proxflow.models.rules import Rules
@@ -21,25 +22,24 @@ from proxflow.paths.integrators import INTEGRATORS
 from proxflow.paths.stepper import Stepper
 from proxflow.requests.budget import most_components
 
-_NUDGE, _CENTRES = 0.1, 4
-"""In standard deviations, for second differences; and the number of places at which they are taken."""
+_NUDGE = 0.1
+_CENTRES = 4
+"""Second differences span that many standard deviations, and are taken at this many places."""
 _MOST_STATES = 24
-_REACH = 3**0.5
-"""Of a sigma point, in standard deviations."""
-_PATHS, _FEWEST_PATHS = 3, 2**13
-"""The most sigma points: for each path of the ensemble, and in any case."""
-_BEND_SHARE, _STEP_SHARE = 1.0, 0.3
-"""Of the tolerance: for the bend that a piece may keep, and for the error of its steps."""
-_CHEAP = 16
-"""Up to this share of the most, pieces cost so little that they are added for a far smaller bend too."""
+"""The differences take 4d² paths at each place."""
+_POINTS_PER_PATH = 3
+_POINTS_ANYWAY = 2**13
+"""The sigma points may cost a few times what the ensemble does."""
+_STEP_SHARE = 0.3
+"""The steps may have this share of the tolerance as their error. On the plan's own grid an orbit loses 0.1."""
 _REFINEMENTS = 0.25, 8.0
-"""The least and the most, of the plan's grid."""
+"""The plan's grid is refined by a factor between these."""
 _HOPELESS = 1e5
-"""A bend that no number of pieces could follow."""
+"""No number of pieces could follow such a bend."""
 
 
 class _Bend(NamedTuple):
-    """At one time, in standard deviations of the start."""
+    """The flow's curvature at one time, in standard deviations of the start."""
 
     bends: Array
     """Second derivatives of the flow, taken back by its first: a matrix for each state and place."""
@@ -49,36 +49,31 @@ class _Bend(NamedTuple):
 
 
 class Pieces:
-    """Made to serve at the output times with these indices. They have steps of their own, with no noise."""
+    """They serve from the output with index `first`, and take steps of their own, with no noise."""
 
-    def __init__(
-        self, simulation: Simulation, law: Mixture, outputs: Sequence[int], generator: np.random.Generator
-    ) -> None:
-        self._simulation, self._scenario = simulation, simulation.scenario
-        system, self._grid = self._scenario.system, simulation.plan.grid
+    def __init__(self, simulation: Simulation, law: Mixture, flows: Flows, first: int) -> None:
+        self._simulation = simulation
+        self._scenario, plan, _, _ = simulation
+        self._stepper = plan.stepper
+        self._grid = plan.grid
         self._paths: Ensemble | None = None
-        if len(law) > most_components(self._scenario):
+        system = self._scenario.system
+        if len(law) > most_components(self._scenario) or (system.dimension > _MOST_STATES and not system.is_linear):
             return
-        if system.is_linear:
-            self._stepper = simulation.plan.stepper
-        elif system.dimension <= _MOST_STATES:
-            self._stepper = Stepper(
-                replace(system, diffusion=[[] for _ in system.drift], negative_root=None, rules=Rules()),
-                INTEGRATORS["rk4"],
-                np.zeros(0),
-            )
+        if not system.is_linear:
+            quiet = replace(system, diffusion=[[] for _ in system.drift], negative_root=None, rules=Rules())
+            self._stepper = Stepper(quiet, INTEGRATORS["rk4"], np.zeros(0))
             try:
-                law = self._cut(law, outputs, GaussianStart(law).sample(_CENTRES, generator).T)
+                law = self._cut(law, flows.checks_from(first), GaussianStart(law).sample(_CENTRES, flows.generator).T)
             except (PathError, np.linalg.LinAlgError):
                 return
-        else:
-            return
-        steps = _REACH * np.swapaxes(square_root(law.covariances), 1, 2)
+        steps = REACH * np.swapaxes(square_root(law.covariances), 1, 2)
         points = law.means[:, None] + np.concatenate([0 * steps[:, :1], steps, -steps], axis=1)
-        self._weights, self._paths = law.weights, self._launch(points, self._grid)
+        self._weights = law.weights
+        self._paths = self._launch(points, self._grid)
 
     def at(self, output: int) -> Mixture | None:
-        """None once a piece has diverged, or is too thin for a covariance to hold."""
+        """Returns None once a piece has diverged, or is too thin for a covariance to hold."""
         if self._paths is None:
             return None
         try:
@@ -87,34 +82,37 @@ class Pieces:
             self._paths = None
             return None
         size = len(self._paths.points)
-        centres, above, below = np.split(
-            self._paths.points.T.reshape(len(self._weights), -1, size), [1, 1 + size], axis=1
-        )
-        means = centres[:, 0] + (above + below - 2 * centres).sum(axis=1) / (2 * _REACH**2)
-        roots = (above - below) / (2 * _REACH)
+        points = self._paths.points.T.reshape(len(self._weights), -1, size)
+        centres, above, below = np.split(points, [1, 1 + size], axis=1)
+        means = centres[:, 0] + (above + below - 2 * centres).sum(axis=1) / (2 * REACH**2)
+        roots = (above - below) / (2 * REACH)
         covariances = symmetric(np.swapaxes(roots, 1, 2) @ roots)
         return Mixture(self._weights, means, covariances) if is_regular(covariances) else None
 
     def _cut(self, law: Mixture, outputs: Sequence[int], centres: Array) -> Mixture:
         """It also settles the grid."""
-        scenario, root = self._scenario, square_root(np.einsum("k,kij->ij", law.weights, law.covariances))
+        scenario = self._scenario
+        root = square_root(np.einsum("k,kij->ij", law.weights, law.covariances))
         found = list(self._bends(centres, root, outputs))
         found = [one for one in found if one.size < _HOPELESS] or found[:1]
-        goal, sizes = tolerance_of(scenario), np.array([one.size for one in found])
-        self._grid = self._grid.refined(
-            np.clip((max(one.miss for one in found) / (_STEP_SHARE * goal)) ** 0.25, *_REFINEMENTS)
-        )
+        goal = tolerance_of(scenario)
+        sizes = np.array([one.size for one in found])
+        excess = max(one.miss for one in found) / (_STEP_SHARE * goal)
+        self._grid = self._grid.refined(np.clip(excess**0.25, *_REFINEMENTS))
         # The worst time sets the scale, and the others have their say in the directions.
         bends = np.concatenate([one.bends for one in found]) * (sizes.max() / (np.linalg.norm(sizes) + 1e-300))
         axes = np.linalg.eigh(np.einsum("ijk,ilk->jl", bends, bends))[1]
-        most = min(most_components(scenario), max(_PATHS * scenario.ensemble, _FEWEST_PATHS) // (2 * len(root) + 1))
-        counts = _share_out(((axes.T @ bends @ axes) ** 2).sum(axis=0), most // len(law), _BEND_SHARE * goal)
+        most = min(
+            most_components(scenario), max(_POINTS_PER_PATH * scenario.ensemble, _POINTS_ANYWAY) // (2 * len(root) + 1)
+        )
+        counts = share_out(((axes.T @ bends @ axes) ** 2).sum(axis=0), most // len(law), goal)
         for direction, count in zip(axes.T @ np.linalg.inv(root), counts.tolist(), strict=True):
             law = cut_in(law, direction, count)
         return law.select(law.weights > 1e-4 / len(law))
 
     def _bends(self, centres: Array, root: Array, outputs: Sequence[int]) -> Iterator[_Bend]:
-        size, steps = len(root), _NUDGE * root.T
+        size = len(root)
+        steps = _NUDGE * root.T
         corners = np.array([a * steps[:, None] + b * steps for a in (1, -1) for b in (1, -1)])
         paths = self._launch(centres[:, None, None, None] + corners, self._grid)
         coarse, fine = (self._launch(centres, self._grid.refined(factor)) for factor in (1, 2))
@@ -133,26 +131,4 @@ class Pieces:
         paths.advance(int(paths.grid.index_of([self._scenario.request.times[output]])[0]))
 
     def _launch(self, points: Array, grid: Grid) -> Ensemble:
-        columns = points.reshape(-1, points.shape[-1]).T
-        weights = np.full(columns.shape[1], 1 / columns.shape[1])
-        return Ensemble(self._stepper, grid, columns, weights, Noise(np.uint64(0), 0.0), self._simulation.run)
-
-
-def _share_out(squares: Array, most: int, goal: float) -> Array:
-    """Numbers of pieces for each axis, raised where that takes most off the bend for what it adds to their number."""
-
-    def bend(counts: Array) -> float:
-        variances = np.array([unit_pieces(count)[2] for count in counts.tolist()])
-        return float(variances @ squares @ variances)
-
-    counts = np.ones(len(squares), np.int64)
-    while (now := bend(counts)) > (goal if counts.prod() > most / _CHEAP else goal / 20) ** 2:
-        raised = (
-            np.where(axis, 2 * (np.ceil(1.15 * counts) // 2) + 1, counts).astype(np.int64)
-            for axis in np.eye(len(counts))
-        )
-        if not (options := [one for one in raised if one.prod() <= most]):
-            break
-        gains = [(now - bend(one)) / np.log(one.prod() / counts.prod()) for one in options]
-        counts = options[int(np.argmax(gains))]
-    return counts
+        return self._simulation.launch(points.reshape(-1, points.shape[-1]).T, grid=grid, stepper=self._stepper)

@@ -1,4 +1,4 @@
-"""The density of one or two states, as values on an even lattice, on its way through time."""
+"""The Fokker-Planck equation in one or two states, by the method of lines on an even grid."""
 
 from functools import cached_property
 
@@ -14,40 +14,47 @@ from proxflow.paths.grid import Grid
 from proxflow.requests.scenario import Scenario
 
 _STABLE = 2.5
-"""Of a step times the fastest rate."""
+"""A step times the fastest rate stays under this. The classical Runge-Kutta rule is stable to about 2.8."""
 _SAMPLED_TIMES = 33
 
 
 def fields_of(system: System) -> Program:
-    """As the kernel takes them."""
-    graph, noise = system.graph, system.diffusion
+    """Compiles f and D = ggᵀ/2, in the order in which the kernel takes them."""
+    graph = system.graph
+    noise = system.diffusion
     across = [entry for row in noise[1:] if not (entry := graph.dot(noise[0], row) / 2).is_number(0)]
     return system.program([*system.drift, *(graph.dot(row, row) / 2 for row in noise), *across])
 
 
-class Lattice:
-    """With `counts` nodes along each state, from one end of its `box` to the other. The density is zero beyond."""
+class DensityGrid:
+    """A density on `counts` nodes along each state, from one end of its `box` to the other. It is zero beyond."""
 
     def __init__(self, scenario: Scenario, fields: Program, forcing: Forcing, box: Array, counts: Array) -> None:
-        self._scenario, self._fields, self._forcing, self.time = scenario, fields, forcing, scenario.request.start_time
+        self._scenario = scenario
+        self._fields = fields
+        self._forcing = forcing
+        self.time = scenario.request.start_time
         places = np.indices((counts + 2 * MARGIN).tolist()).reshape(len(counts), -1) - MARGIN
-        within, spacings = places.clip(0, counts[:, None] - 1), (box[:, 1] - box[:, 0]) / (counts - 1)
-        self._inside, strides = (places == within).all(axis=0), np.array([*(counts[1:] + 2 * MARGIN), 1])
+        within = places.clip(0, counts[:, None] - 1)
+        spacings = (box[:, 1] - box[:, 0]) / (counts - 1)
+        self._inside = (places == within).all(axis=0)
+        strides = np.array([*(counts[1:] + 2 * MARGIN), 1])
         self._nodes = Nodes(box[:, :1] + spacings[:, None] * within, 1.0 * self._inside, strides, spacings)
         self._axes = [np.linspace(low, high, count) for (low, high), count in zip(box, counts, strict=True)]
-        self.points, self.cell = self._nodes.points[:, self._inside], float(spacings.prod())
+        self.points = self._nodes.points[:, self._inside]
+        self.cell = float(spacings.prod())
 
     @property
     def values(self) -> Array:
-        """At the `points`, scaled to a mass of 1."""
+        """The density at the `points`, scaled to a mass of 1."""
         return self._density[self._inside] / self.mass
 
     @property
     def mass(self) -> float:
         return float(self._density.sum() * self.cell)
 
-    def values_on(self, other: "Lattice") -> Array:
-        """At the nodes of another, by sinc interpolation."""
+    def values_on(self, other: "DensityGrid") -> Array:
+        """Returns the density at the nodes of another, by sinc interpolation."""
         values = self.values.reshape([len(axis) for axis in self._axes])
         for own, wanted in zip(self._axes, other._axes, strict=True):
             values = np.tensordot(values, np.sinc((wanted - own[:, None]) / (own[1] - own[0])), (0, 0))
@@ -77,9 +84,12 @@ class Lattice:
 
     @cached_property
     def _step(self) -> float:
-        system, first, last = self._scenario.system, self.time, self._scenario.request.times[-1]
+        system = self._scenario.system
+        first = self.time
+        last = self._scenario.request.times[-1]
         forced = system.depends_on_time([*system.drift, *system.amplitudes])
-        spacings, edges = self._nodes.spacings, self._forcing.edges(first, last)
+        spacings = self._nodes.spacings
+        edges = self._forcing.edges(first, last)
         times = np.r_[np.linspace(first, last, _SAMPLED_TIMES), (edges[1:] + edges[:-1]) / 2] if forced else [first]
         weights = np.r_[LARGEST_SLOPE / spacings, LARGEST_BEND / spacings**2, 2 * LARGEST_SLOPE**2 / spacings.prod()]
         rates = np.abs([self._fields(self.points, np.array([time, time])) for time in times])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from proxflow.densities.method import Density
-from proxflow.densities.sources.base import Answer, Declined, NoDensity, Source
+from proxflow.densities.optional import DeclinedError
+from proxflow.densities.sources.base import Answer, NoDensity, Source
 from proxflow.laws.confined import Confined
 from proxflow.laws.copula import CopulaStart
 from proxflow.laws.gaussians import Mixture
@@ -16,33 +17,40 @@ _NOTES = {"density_source": "initial"}
 
 
 class Initial(Source):
-    name, always_answers = "initial", False
+    """The start's own density, before any step."""
+
+    name = "initial"
+    may_decline = True
 
     @staticmethod
     def applies(scenario: Scenario) -> bool:
         return not isinstance(scenario.start, SampledStart)
 
-    def density(self, output: int) -> Answer:
+    def density(self, output: int, best: Density | None = None) -> Answer:
         start = self.scenario.start
         if self.paths.index:
-            return Declined()
-        system, tally, region = self.scenario.system, self.paths.tally, region_of(self.paths)
-        if system.rules.resets and tally.resets.any():
-            return Declined("an event has reset the start")
+            return None
+        tally = self.paths.tally
+        region = region_of(self.paths) or self.paths.region
+        if self.scenario.system.rules.resets and tally.resets.any():
+            raise DeclinedError("an event has reset the start")
         if not start.has_density:
             return NoDensity("the initial law is singular or made of particles")
-        stopped, region = self.paths.points[:, ~tally.moving], region or self.paths.region
+        stopped = self.paths.points[:, ~tally.moving]
         if not tally.moving.any() or region.contains(stopped).any():
-            return Declined("more than a flat wall has stopped the start")
+            raise DeclinedError("more than a flat wall has stopped the start")
         if isinstance(start, CopulaStart) and region.sides.any():
-            return Declined("walls have folded or cut the copula")
+            raise DeclinedError("walls have folded or cut the copula")
         if not isinstance(start, GaussianStart):
             found = self.scenario.long_run.mixture if self.scenario.long_run else None
             stored, error = found or (None, 0.0)
             return Density(start.log_density(self.simulation.returned(), region), error, stored, notes=_NOTES)
-        law, mass, error = start.law, 1.0, 0.0
+        law = start.law
+        mass = 1.0
+        error = 0.0
         if stopped.size:
-            shares, mass = Confined(law, region).shares, float(self.paths.weights @ tally.moving)
+            shares = Confined(law, region).shares
+            mass = float(self.paths.weights @ tally.moving)
             error = abs(float(np.log(mass / (shares @ law.weights))))
             law = Mixture(law.weights * shares, law.means, law.covariances).select(shares > 0)
         stored = law if len(law) <= most_components(self.scenario) else None
@@ -50,20 +58,24 @@ class Initial(Source):
 
 
 class SingularWithoutNoise(Source):
+    """A start with no density gains none from a drift."""
+
     @staticmethod
     def applies(scenario: Scenario) -> bool:
         return (
             not scenario.system.noises and not scenario.system.rules.moves_at_random and not scenario.start.has_density
         )
 
-    def density(self, output: int) -> Answer:
+    def density(self, output: int, best: Density | None = None) -> Answer:
         return NoDensity("there is no noise, and the initial law has none")
 
 
 class Pinched(Source):
-    always_answers = False
+    """A pole in time, as at the end of a Brownian bridge, leaves no density at that instant."""
 
-    def density(self, output: int) -> Answer:
+    may_decline = True
+
+    def density(self, output: int, best: Density | None = None) -> Answer:
         if self.scenario.request.times[output] in self.plan.pinched:
             return NoDensity("a division by zero at that time draws the paths together")
-        return Declined()
+        return None

@@ -1,4 +1,4 @@
-"""The noise that a path gathers, as the spread at the start that would have done the same.
+"""The noise along a path, as the covariance at the start that would have had the same effect.
 
 With M the inverse of the flow's Jacobian along the path, that is Q = ∫M g gᵀ Mᵀ dt, and M′ = −M ∂f/∂x.
 """
@@ -15,17 +15,21 @@ from proxflow.laws.flow import Flow
 from proxflow.models.system import System
 
 _SLACK = 1e-5
-"""Of a step, in units of the spreads."""
+"""A step may have this error in M."""
 _KICKS = 4
+"""Itô's term is sampled at so many times along each path."""
 
 
-class Gathered:
-    """Rows are the states, M and the lower half of Q. Both are in units of the `spreads`."""
+class EquivalentNoise:
+    """It integrates rows of the states, M and the lower half of Q. M and Q are in units of the `spreads`."""
 
     def __init__(self, system: System, spreads: Array) -> None:
-        graph, size, self._spreads = system.graph, system.dimension, spreads
+        graph = system.graph
+        size = system.dimension
+        self.spreads = spreads
         self._lower = np.tril_indices(size)
-        inverse, sums = [graph.symbols(size) for _ in range(size)], graph.symbols(len(self._lower[0]))
+        inverse = [graph.symbols(size) for _ in range(size)]
+        sums = graph.symbols(len(self._lower[0]))
         slopes = [[row[j] * (spreads[j] / spreads[i]) for i, row in enumerate(system.jacobian)] for j in range(size)]
         noises = [
             [g / spread for g, spread in zip(column, spreads, strict=True)]
@@ -42,27 +46,29 @@ class Gathered:
         return np.vstack([points, np.repeat(rest[:, None], points.shape[1], axis=1)])
 
     def followed(self, rows: Array, flow: Flow, start: float) -> Array:
-        """To the end of the flow."""
-        size = len(self._spreads)
+        """Takes the rows to the end of the flow."""
+        size = len(self.spreads)
         wide = replace(flow, slack=np.r_[flow.slack, np.full(size**2, _SLACK), np.full(len(self._lower[0]), np.inf)])
         return wide.follow(rows, start, flow.end, self._rates)[0][:-1]
 
-    def noises(self, rows: Array) -> Array:
-        """Q for each path."""
-        found = np.zeros((rows.shape[1], len(self._spreads), len(self._spreads)))
+    def covariances(self, rows: Array) -> Array:
+        """Returns Q for each path."""
+        found = np.zeros((rows.shape[1], len(self.spreads), len(self.spreads)))
         i, j = self._lower
         found[:, i, j] = found[:, j, i] = rows[-len(i) :].T
-        return found * np.outer(self._spreads, self._spreads)
+        return found * np.outer(self.spreads, self.spreads)
 
 
-def shifts(system: System, flow: Flow, flows: Flows, starts: Array) -> Array:
+def ito_shifts(system: System, flow: Flow, flows: Flows, starts: Array) -> Array:
     """How far the noise moves each path's start on average, because the way back is bent. That is Itô's term.
 
     At a few times the path is kicked both ways, by the noise of the whole span, and taken back to the start.
     """
-    span, count = flow.end - flow.start, starts.shape[1]
+    span = flow.end - flow.start
+    count = starts.shape[1]
     times = np.r_[flow.start, flow.start + span * (np.arange(_KICKS) + golden_sequence(_KICKS, 0.5)) / _KICKS]
-    amplitudes, kicked = system.program([g for row in system.diffusion for g in row]), []
+    amplitudes = system.program([g for row in system.diffusion for g in row])
+    kicked = []
     points = starts
     for before, time in pairwise(times):
         points = flow.follow(points, before, time, flows.rates)[0][:-1]
