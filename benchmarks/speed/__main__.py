@@ -25,7 +25,7 @@ PARTS = {
         *(densities.default_job, densities.stepwise_job, densities.one_update, densities.fine_density),
         *(paths.paths, paths.heston, paths.dimers, paths.decision, paths.rare_chance),
         *(paths.threshold, tables.long_table),
-        *(filters.particle_filter, filters.smoothing, filters.filter_step, filters.tracks),
+        *(filters.particle_filter, filters.smoothing, filters.tracks),
         *(gaussian_filters.kalman, gaussian_filters.nile, gaussian_filters.unscented, gaussian_filters.kalman_step),
         *(path_filters.epidemic, path_filters.epidemic_fit, path_filters.ensemble_kalman),
         gaussian_filters.kalman_growth,

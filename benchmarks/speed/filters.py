@@ -1,5 +1,6 @@
 """Rows for filtering and tracking."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,9 +10,11 @@ from benchmarks.cases import Request, sde
 from benchmarks.speed.paths import solved, spread_about
 from benchmarks.speed.peers import bootstrap
 from benchmarks.speed.table import Rows, times_as_fast, times_the_time, with_error
-from benchmarks.timing import duration, race, seeded
+from benchmarks.timing import cheapest, duration, is_unbiased, race, seeded
 
-_GAP, _STEP = 0.2, 0.01
+_GAP = 0.2
+_STEPS = (1, 2, 3, 4, 6, 8)
+"""Between two readings."""
 _DRAG = ["u", "v", "-0.1*u*hypot(u, v)", "-0.1*v*hypot(u, v)"]
 TRACK = sde(
     _DRAG, [0, 0, 0.3, 0.3], [0] * 4, 0.1, [1], "xyuv", step=0.01, method="samples", particles=500, ensemble=500
@@ -38,16 +41,27 @@ def particle_filter(client: proxflow.Client) -> Rows:
     """The error is that of the log likelihood, beside a long run of the NumPy loop on a finer step."""
     request = pendulum(100)
     loop = partial(bootstrap.log_likelihood, request["observations"]["values"])
-    exact = loop(_GAP / 80, 80, 200_000, 0)
-    for work, settings in (("the same step", {"step": _STEP}), ("automatic step", {})):
-        read = solved(request | settings, lambda result: result.log_likelihood)
-        ours, theirs = race(read, seeded(partial(loop, _STEP, round(_GAP / _STEP), 20_000)), rounds=11)
-        yield (
-            f"A filter of 20,000 paths and 100 observations, {work}",
-            with_error(ours.seconds, spread_about(ours, exact)),
-            f"NumPy: {with_error(theirs.seconds, spread_about(theirs, exact))}",
-            times_as_fast(ours.seconds, theirs.seconds),
-        )
+    exact = loop(_GAP / 8, 8, 400_000, 0)
+
+    def peer(paths: int, steps: int) -> Callable[[], float]:
+        return seeded(partial(loop, _GAP / steps, steps, paths))
+
+    def own(paths: int, steps: int = 0) -> Callable[[], float]:
+        given = {"step": _GAP / steps, "integrator": "heun"} if steps else {}
+        return solved(request | given | {"ensemble": paths}, lambda result: result.log_likelihood)
+
+    for paths in (20_000, 1000):
+        fewest = (cheapest(_STEPS, partial(way, paths), partial(is_unbiased, exact), 30) for way in (own, peer))
+        our_steps, steps = fewest
+        automatic, given, theirs = race(own(paths), own(paths, our_steps), peer(paths, steps), rounds=15)
+        beside = f"NumPy, {steps} to a reading: {with_error(theirs.seconds, spread_about(theirs, exact))}"
+        for ours, work in ((automatic, "automatic step"), (given, f"{our_steps} to a reading")):
+            yield (
+                f"A particle filter of {paths:,} paths and 100 readings, {work}",
+                with_error(ours.seconds, spread_about(ours, exact)),
+                beside,
+                times_as_fast(ours.seconds, theirs.seconds),
+            )
 
 
 def smoothing(client: proxflow.Client) -> Rows:
@@ -61,24 +75,6 @@ def smoothing(client: proxflow.Client) -> Rows:
         smoothed, filtered = (one.seconds for one in race(*ways))
         work, result = f"Smoothing 100 observations, `{name}`", times_the_time(smoothed, filtered)
         yield work, duration(smoothed), f"The filter: {duration(filtered)}", result
-
-
-def filter_step(client: proxflow.Client) -> Rows:
-    generator = np.random.default_rng(1)
-    initial = {
-        "type": "particles",
-        "points": generator.normal(size=(1000, 2)),
-        "weights": generator.random(1000),
-    }
-    request = sde(["v", "-sin(x)"], [0, 0.5], 0, 0, [1], "xv", initial=initial, step=0.01, method="samples")
-    remote, local = race(lambda: client.propagate(request), lambda: proxflow.propagate(request), rounds=200)
-    extra = f"{1000 * (remote.seconds - local.seconds):+.1f} ms"
-    yield (
-        "A filter step through the client",
-        duration(remote.seconds),
-        f"In process: {duration(local.seconds)}",
-        extra,
-    )
 
 
 def tracks(client: proxflow.Client) -> Rows:

@@ -11,7 +11,7 @@ from benchmarks.filter_cases import CASES, simulated
 from benchmarks.speed.paths import solved, spread_about
 from benchmarks.speed.peers import lorenz
 from benchmarks.speed.table import Rows, times_as_fast, with_error
-from benchmarks.timing import Timed, cheapest, is_unbiased, race, seeded
+from benchmarks.timing import Timed, cheapest, is_unbiased, nearly_as_good, race, seeded
 
 _RATES, _GUESSES = {"beta": 1.2, "gamma": 0.4}, {"beta": 1.0, "gamma": 0.5}
 _STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -76,7 +76,7 @@ def ensemble_kalman(client: proxflow.Client) -> Rows:
     """The error is that of the last means, beside a long run of the NumPy filter on a finer step."""
     request = simulated(CASES["Lorenz 96, forty states"], 0, outputs=1)[0] | {"filter": "ensemble_kalman"}
     loop = partial(lorenz.last_mean, np.array(request["initial"]["mean"]), request["observations"]["values"], 0.1)
-    exact, read = loop(8, 40_000, 0), solved(request | {"ensemble": 1000}, lambda result: result.mean[-1])
+    exact = loop(8, 40_000, 0)
 
     def error(timed: Timed) -> float:
         return float(np.sqrt(np.mean((np.array(timed.values) - exact) ** 2)))
@@ -84,12 +84,16 @@ def ensemble_kalman(client: proxflow.Client) -> Rows:
     def peer(steps: int) -> Callable[[], np.ndarray]:
         return seeded(partial(loop, steps, 1000))
 
-    least = error(race(peer(8), rounds=9, warm=False)[0])
-    steps = cheapest(_STEPS, peer, lambda one: error(one) < 1.05 * least, 9)
-    ours, theirs = race(read, peer(steps), rounds=9)
-    yield (
-        "Ensemble Kalman filter on Lorenz 96, 1,000 paths",
-        with_error(ours.seconds, error(ours)),
-        f"NumPy, {steps} steps: {with_error(theirs.seconds, error(theirs))}",
-        times_as_fast(ours.seconds, theirs.seconds),
-    )
+    def own(steps: int = 0) -> Callable[[], np.ndarray]:
+        given = {"step": 0.1 / steps, "integrator": "heun"} if steps else {}
+        return solved(request | given | {"ensemble": 1000}, lambda result: result.mean[-1])
+
+    our_steps, steps = (nearly_as_good(_STEPS[:8], way, error, 9) for way in (own, peer))
+    automatic, given, theirs = race(own(), own(our_steps), peer(steps), rounds=9)
+    for ours, work in ((automatic, "automatic step"), (given, f"{our_steps} to a reading")):
+        yield (
+            f"Ensemble Kalman filter on Lorenz 96, 1,000 paths, {work}",
+            with_error(ours.seconds, error(ours)),
+            f"NumPy, {steps} to a reading: {with_error(theirs.seconds, error(theirs))}",
+            times_as_fast(ours.seconds, theirs.seconds),
+        )
