@@ -48,12 +48,6 @@ def test_an_epidemic_keeps_its_total():
     np.testing.assert_allclose(result.points[0].sum(axis=1), 100, rtol=1e-6)
 
 
-def test_noise_that_jumps_keeps_its_variance():
-    result = samples(0, "where(x > 0, 1, 5)", 0, 0, [1], ensemble=50_000, expectations={"quiet": "x > 0"})
-    assert result.covariance[0, 0, 0] == pytest.approx(5, rel=0.04)
-    assert result.expectations["quiet"].value[0] == pytest.approx(5 / 6, abs=0.007)
-
-
 def test_a_bridge_reaches_its_end():
     result = samples("(2 - x)/(1 - t)", 1, 0, 0, [0.5, 1])
     np.testing.assert_allclose(result.mean[:, 0], [1, 2], atol=0.015)

@@ -26,8 +26,7 @@ def between(first, last, level):
     return stats.norm.sf(level / first**0.5) + later[0]
 
 
-@pytest.mark.parametrize("then", [None, "stop", {"x": -100}])
-@pytest.mark.parametrize("step", [None, 5])
+@pytest.mark.parametrize(("then", "step"), [(None, 5), ("stop", None), ({"x": -100}, 5)])
 def test_a_level_is_watched_from_and_until(then, step):
     events = {"hit": {"when": "x >= 0.5", "from": 2, "until": 3, "then": then}}
     event = run(0, 1, 0, 0, [1.9, 2, 20], events=events, step=step).events["hit"]

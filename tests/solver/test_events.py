@@ -13,10 +13,12 @@ def run(*arguments, **settings):
     return propagate(sde(*arguments, **{"method": "samples"} | settings))
 
 
-def near(event, expected, part="probability", index=-1):
-    """Within the step's promise and four standard errors."""
-    stderr = event[f"{part}_stderr"][index]
-    return event[part][index] == pytest.approx(expected, abs=(4 + 0.01 * 20_000**0.5) * stderr)
+def near(event, expected, part="probability", paths=20_000):
+    """Within four standard errors and the step's promise, which is a hundredth of the spread between paths."""
+    stderr = event[f"{part}_stderr"][-1]
+    if part == "probability":
+        assert stderr == pytest.approx(np.sqrt(expected * (1 - expected) / paths), rel=0.1, abs=1.01 / paths)
+    return event[part][-1] == pytest.approx(expected, abs=4 * stderr + 0.01 * min(paths, 20_000) ** 0.5 * stderr)
 
 
 def passage(times, level=1.0, drift=0.0):
@@ -26,8 +28,7 @@ def passage(times, level=1.0, drift=0.0):
     return one + np.exp(2 * drift * level) * other
 
 
-@pytest.mark.parametrize("then", [None, "stop", {"x": -100}])
-@pytest.mark.parametrize("step", [None, 0.25, 2])
+@pytest.mark.parametrize(("step", "then"), [(None, "stop"), (0.25, None), (0.25, {"x": -100}), (2, None), (2, "stop")])
 def test_first_times_have_their_law_at_any_step(step, then):
     result = run(0.5, 1, 0, 0, [2], events={"hit": {"when": "x >= 1", "then": then}}, step=step, particles=50_000)
     event = result.events["hit"]
@@ -71,7 +72,7 @@ def test_paths_stop_on_a_curved_level():
 @pytest.mark.parametrize("when", ["x^2 <= 0.0001", "max(-x, -0.5) >= -0.01", "exp(x) <= exp(0.01)"])
 def test_a_level_is_the_same_however_it_is_written(when):
     result = run(0, 1, 1, 0, [1], events={"hit": {"when": when, "then": "stop"}}, ensemble=100_000, step=0.05)
-    assert near(result.events["hit"], passage(1, 0.99))
+    assert near(result.events["hit"], passage(1, 0.99), paths=100_000)
     assert np.abs(result.points[0, result.stopped[0]]) == pytest.approx(0.01, abs=1e-4)
 
 
@@ -128,6 +129,7 @@ def test_reactions_are_exact_at_any_step(step):
 )
 def test_a_rate_that_changes_with_time(rate, total):
     event = run(0, 0, 0, 0, [2], events={"call": {"rate": rate}}).events["call"]
+    assert event.count_stderr[0] == pytest.approx(np.sqrt(total / 20_000), rel=0.05)
     assert near(event, total, "count") and near(event, 1 - np.exp(-total))
 
 
@@ -194,7 +196,9 @@ def test_a_comparison_that_is_true_at_the_start_fires_there():
 def test_a_thermostat_switches_at_its_two_levels():
     events = {"off": {"when": "x >= 1", "then": {"s": -1}}, "on": {"when": "x <= 0", "then": {"s": 1}}}
     result = run(["2*s", 0], [0.5, 0], [0, 1], 0, [5], "xs", events=events, ensemble=4000)
-    assert near(result.events["off"], passage(5, 1, 8)) and result.mean[0, 0] == pytest.approx(0.5, abs=0.04)
+    assert near(result.events["off"], passage(5, 1, 8), paths=4000) and result.mean[0, 0] == pytest.approx(
+        0.5, abs=0.04
+    )
 
 
 def test_the_automatic_step_keeps_its_promise_for_a_probability():

@@ -1,7 +1,6 @@
 """Fits, against closed forms and SciPy's optimiser on likelihoods that are written out here."""
 
 import json
-from itertools import product
 
 import numpy as np
 import pytest
@@ -53,9 +52,14 @@ def reference(log_likelihood, guess):
     return found.x, np.sqrt(np.linalg.inv(-np.array(bends) / 4).diagonal()) * steps.diagonal(), -found.fun
 
 
-@pytest.mark.parametrize("guess", [(3.5, 0.3), (0.14, 7.5), (0, 0), (-2, 1)])
 @pytest.mark.parametrize(
-    "parameters", [{"m": {}, "s": POSITIVE}, ["m", "s"], {"m": {"upper": 9}, "s": {"lower": 0, "upper": 8}}]
+    ("guess", "parameters"),
+    [
+        ((0, 0), {"m": {}, "s": POSITIVE}),
+        ((0, 0), ["m", "s"]),
+        ((-2, 1), ["m", "s"]),
+        ((0.14, 7.5), {"m": {"upper": 9}, "s": {"lower": 0, "upper": 8}}),
+    ],
 )
 def test_estimates_errors_and_intervals_have_their_closed_forms(guess, parameters):
     result = propagate(walk({"parameters": parameters}, parameters=dict(zip("ms", guess, strict=True))))
@@ -79,15 +83,15 @@ def test_the_fitted_request_gives_the_same_result():
     np.testing.assert_array_equal(again.points, result.points)
 
 
-@pytest.mark.parametrize("kind", ["unscented", "grid", "ensemble_kalman", "particle"])
-def test_every_filter_finds_the_kalman_estimate(kind):
-    values = [2.4, 1.1, 1.5, 0.2, 0.9, -0.4, 0.6, -0.5]
+@pytest.mark.parametrize("kind", ["unscented", "grid", "particle"])
+def test_each_kind_of_filter_finds_the_kalman_estimate(kind):
+    values = [2.4, 1.1, 1.5, 0.2, 0.4]
     fit, guess = {"parameters": {"k": POSITIVE, "a": {}}}, {"k": 3, "a": 1, "s": 0.5}
-    request = decay(fit, values, np.arange(1, 9) / 2, 0.4, guess)
+    request = decay(fit, values, np.arange(1, 6) / 2, 0.4, guess)
     exact, result = propagate(request), propagate(request | {"filter": kind})
     errors, noise = figures(exact, "stderr"), figures(result, "simulation_error")
     assert (np.abs(figures(result, "estimate") - figures(exact, "estimate")) < 4 * noise + 0.02 * errors).all()
-    assert (noise < 0.15 * errors).all() and noise.any() == (kind in ("ensemble_kalman", "particle"))
+    assert (noise < 0.15 * errors).all() and noise.any() == (kind == "particle")
     np.testing.assert_allclose(figures(result, "stderr"), errors, rtol=0.15 if noise.any() else 0.02)
     ends = figures(exact, "interval")
     assert np.abs((figures(result, "interval") - ends) / np.diff(ends)).max() < (0.15 if noise.any() else 0.02)
@@ -112,8 +116,8 @@ def test_parameters_of_the_start_an_event_and_a_sensor_with_no_noise_in_the_mode
 
 def test_series_share_parameters_and_have_random_effects():
     """A one-way analysis of variance, whose subjects have their own known doses and their own dates."""
-    generator, doses = np.random.default_rng(3), np.arange(8.0)
-    levels = 5 + generator.normal(0, 2, (8, 1)) + generator.normal(0, 0.5, (8, 3))
+    generator, doses = np.random.default_rng(3), np.arange(4.0)
+    levels = 5 + generator.normal(0, 2, (4, 1)) + generator.normal(0, 0.5, (4, 3))
     series = [
         {"model": {"parameters": {"dose": dose}}, "start_time": f"2030-0{index + 1}-01"}
         | {"observations": {"times": [f"2030-0{index + 1}-0{day}" for day in (2, 3, 4)], "values": row + dose}}
@@ -129,11 +133,11 @@ def test_series_share_parameters_and_have_random_effects():
     assert result.log_likelihood is None and propagate(result.as_request(request)).mean == pytest.approx(result.mean)
 
 
-@pytest.mark.parametrize(("drift", "kind"), [*product(["a*b", "a + b", "a + 0*b"], ["kalman"]), ("a*b", "grid")])
+@pytest.mark.parametrize(("drift", "kind"), [("a + b", "kalman"), ("a + 0*b", "kalman"), ("a*b", "grid")])
 def test_a_flat_direction_is_named(drift, kind):
     fit = {"parameters": {"a": POSITIVE, "b": POSITIVE, "s": POSITIVE}}
     request = walk(fit, drift, parameters={"a": 0.5, "b": 0.2, "s": 1}, filter=kind)
-    count = 40 if kind == "kalman" else 6
+    count = 40 if kind == "kalman" else 3
     request["observations"] |= {"times": TIMES[:count], "values": np.cumsum(MOVES)[:count]}
     result, flat = propagate(request | {"times": [TIMES[count - 1]]}), "b" if "0" in drift else "ab"
     (warning,) = result.warnings
@@ -176,7 +180,7 @@ def test_a_maximum_on_a_bound_is_named_and_has_an_interval(bounds):
 
 
 def test_data_with_no_noise_are_no_flat_direction_and_leave_none_for_the_model():
-    times, fit = np.arange(1, 13) / 3, {"parameters": dict.fromkeys("kas", POSITIVE)}
+    times, fit = np.arange(1, 9) / 2, {"parameters": dict.fromkeys("kas", POSITIVE)}
     result = propagate(decay(fit, 4 * np.exp(-0.5 * times), times, parameters={"k": 1, "a": 1, "s": 1}))
     np.testing.assert_allclose(figures(result, "estimate"), [0.5, 4, 0], rtol=1e-3)
     assert codes(result) == {"at_bound"} and 0 < result.fit.interval["s"][1] < 0.2

@@ -34,9 +34,9 @@ def test_order_without_noise(integrator, order):
 @pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("tamed", 1), ("implicit", 1), ("heun", 2)])
 def test_weak_order_with_noise(integrator, order):
     """By the bias of the stationary variance of dx = −x dt + √2 dW, averaged along the history."""
-    errors = []
+    errors, paths = [], 8000 if order == 1 else 400_000
     for step in (0.2, 0.1, 0.05) if order == 1 else (0.25, 0.125):
-        result = samples("-x", 2**0.5, 0, 1, [200], step=step, integrator=integrator, ensemble=25_000 * order**4)
+        result = samples("-x", 2**0.5, 0, 1, [200], step=step, integrator=integrator, ensemble=paths)
         errors.append(result.history.covariance[10:].mean() - 1)
     assert slope(errors) == pytest.approx(order, abs=0.2)
 

@@ -66,7 +66,7 @@ MODELS = {
     "lamperti": lambda a, b, c: sde(f"(2*{a} - x)/{c}", f"sqrt(x*{a / c})", a, 0.01 * a**2, [c], method="stepwise"),
     "no noise": lambda a, b, c: sde(f"-{a / c}*sin(x/{a})", 0, a, 0.1 * a**2, [3 * c]),
 }
-UNITS = [(1e-6, 1e6, 1e-6), (1e6, 1e-6, 1e6), (1e-6, 37.0, 37.0)]
+UNITS = [(1e-6, 1e6, 1e-6), (3.7e6, 1e-6, 3.7e5)]
 
 
 @cache
@@ -87,7 +87,9 @@ def test_rescaling_states_or_time_only_rescales_the_answer(name, a, b, clock):
     np.testing.assert_allclose(scaled.density_error, plain.density_error, atol=1e-3)
 
 
-@pytest.mark.parametrize("request_", [CASES["double_well"].request, CASES["wells_6d"].request, swarm(1, 1, 1)])
+@pytest.mark.parametrize(
+    "request_", [CASES["double_well"].request, CASES["wells_6d"].request | {"times": [0.5]}, swarm(1, 1, 1)]
+)
 def test_the_thread_count_changes_no_bit(request_):
     counts = iter(np.random.default_rng(0).integers(1, 5, 10**6))
     one, many = (

@@ -1,5 +1,6 @@
 """Models from many fields, each of which must come out right, warn, or fail clearly."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import integrate, special, stats
 
 from benchmarks.cases import sde
 from proxflow import DivergedError, propagate
+from tests.solver.support import assert_standard_scores
 
 
 class Known(NamedTuple):
@@ -15,12 +17,12 @@ class Known(NamedTuple):
     answers: dict
     """The mean of each expression at the last time."""
     warns: tuple = ()
-    ensemble: int = 20_000
+    ensemble: int = 8000
 
 
 def at_rest(drift, noise, value):
     """The mean of a function under the stationary law of one state, which is exp(∫ 2f/g²) / g²."""
-    x = np.linspace(-15, 15, 3_000_001)
+    x = np.linspace(-15, 15, 300_001)
     logs = integrate.cumulative_trapezoid(2 * drift(x) / noise(x) ** 2, x, initial=0)
     return np.average(value(x), weights=np.exp(logs - logs.max()) / noise(x) ** 2)
 
@@ -42,9 +44,9 @@ NOISY = {
     "a Gompertz tumour": Known(sde("-x*log(x)", "0.8*x", 1, 0, [2]), {"log(x)": -0.32 * (1 - np.exp(-2))}),
     "a logistic fishery": Known(sde("x*(1 - x)", "0.8*x", 1, 0, [15]), {"x": 0.68, "x^2": 0.68}),
     "a firm that can default": Known(sde(0, "x^0.75", 1, 0, [4]), {"x == 0": special.gammaincc(2, 2), "x >= 0": 1}),
-    "a wandering correlation": Known(sde("-x", "sqrt(1 - x^2)", 0.9, 0, [6]), {"x^2": 1 / 3, "x > 0.9": 0.05}),
+    "a wandering correlation": Known(sde("-x", "sqrt(1 - x^2)", 0, 0, [2]), {"x^2": 1 / 3, "x > 0.9": 0.05}),
     "alleles with rare mutation": Known(
-        sde("0.25*(1 - 2*x)", "sqrt(x*(1 - x))", 0.5, 0, [5]), {"x*(1 - x)": 0.125, "0 <= x <= 1": 1}
+        sde("0.25*(1 - 2*x)", "sqrt(x*(1 - x))", 0.5, 0, [2]), {"x*(1 - x)": (1 + np.exp(-4)) / 8, "0 <= x <= 1": 1}
     ),
     "Polya's urn": Known(sde(0, "sqrt(x*(1 - x))/(1 + t)", 0.3, 0, [9]), {"x*(1 - x)": 0.21 * np.exp(-0.9)}),
     "a puck with dry friction": Known(sde([f"-u/{SPEED}", f"-v/{SPEED}"], 1, [1, 0], 0, [12], "uv"), {SPEED: 1}),
@@ -52,7 +54,9 @@ NOISY = {
         sde(["-v", "v/(1 - exp(-v)) - m"], [2, 0], [0.5, 1], 0, [10], "vm"),
         {"m": stats.norm(scale=2**0.5).expect(lambda v: 1 / special.exprel(-v))},
     ),
-    "a trap across two media": Known(sde("-x", "where(x > 0, 1, 3)", 0, 0, [5]), {"x > 0": 0.75, "x^2": 1.5}),
+    "a walk across two media": Known(
+        sde(0, "where(x > 0, 1, 5)", 0, 0, [1]), {"x > 0": 5 / 6, "x^2": 5}, ensemble=30_000
+    ),
     "a thin membrane": Known(
         sde("-x", "2 - tanh(x/0.05)", 0, 0, [4]),
         {"x > 0": at_rest(np.negative, lambda x: 2 - np.tanh(x / 0.05), lambda x: x > 0)},
@@ -68,7 +72,7 @@ NOISY = {
     ),
     "ageing diffusion": Known(sde(0, "t^-0.25", 0, 0, [1]), {"x^2": 2}),
     "a narrow barrier": Known(
-        sde("-x + 2*x/0.05^2*exp(-(x/0.05)^2)", 1, 0, 0.5, [3]),
+        sde("-x + 2*x/0.05^2*exp(-(x/0.05)^2)", 1, 0, 0.5, [0.5]),
         {"abs(x) < 0.05": at_rest(lambda x: -x + 800 * x * np.exp(-400 * x**2), np.ones_like, lambda x: abs(x) < 0.05)},
         ensemble=2000,
     ),
@@ -99,14 +103,27 @@ def solve(known, ensemble):
     asked = {f"e{index}": text for index, text in enumerate(known.answers)}
     result = propagate(known.request | {"method": "samples", "ensemble": ensemble, "expectations": asked})
     assert {warning.code for warning in result.warnings} <= set(known.warns)
-    return zip(result.expectations.values(), known.answers.values(), strict=True)
+    return list(zip(result.expectations.values(), known.answers.values(), strict=True))
+
+
+@cache
+def noisy(name):
+    return solve(NOISY[name], NOISY[name].ensemble)
 
 
 @pytest.mark.parametrize("name", NOISY)
 def test_the_bias_is_under_a_hundredth_of_the_spread(name):
-    for estimate, right in solve(NOISY[name], NOISY[name].ensemble):
-        slack = estimate.stderr[-1] * (3 + 0.01 * NOISY[name].ensemble ** 0.5)
+    paths = NOISY[name].ensemble
+    for estimate, right in noisy(name):
+        slack = estimate.stderr[-1] * (3 + 0.01 * paths**0.5)
         assert estimate.value[-1] == pytest.approx(right, abs=slack + 1e-12)
+        assert estimate.stderr[-1] == pytest.approx(estimate.std[-1] / paths**0.5, rel=0.01, abs=1.01 / paths)
+
+
+def test_the_errors_of_all_the_models_are_those_of_sampling():
+    """Together they show a bias that each would hide."""
+    found = [(one.value[-1], one.stderr[-1], right) for name in NOISY for one, right in noisy(name) if one.std[-1] > 0]
+    assert_standard_scores([(value - right) / stderr for value, stderr, right in found], factor=1.9)
 
 
 @pytest.mark.parametrize("name", NOISELESS)

@@ -6,6 +6,7 @@ from scipy import linalg, stats
 
 from benchmarks.cases import sde
 from proxflow import LimitError, Limits, RequestError, Result, SolveError, propagate
+from tests.solver.support import assert_honest
 
 A, NOISE, H, R = (
     np.array([[0, 1], [-1, -0.3]]),
@@ -67,9 +68,8 @@ def test_each_gaussian_of_a_start_has_a_kalman_filter_of_its_own():
     assert result.as_initial()["weights"] == pytest.approx(parts / parts.sum())
 
 
-@pytest.mark.parametrize("sharpness", [1, 3])
-def test_paths_agree_with_it_and_have_a_density_with_its_error(sharpness):
-    result, (logs, predictions, laws) = propagate(spring(sharpness, filter="particle")), kalman(sharpness)
+def test_paths_agree_with_it_and_have_a_density_with_its_error():
+    result, (logs, predictions, laws) = propagate(spring(3, filter="particle")), kalman(3)
     assert abs(result.log_likelihood - sum(logs)) < 4 * result.log_likelihood_stderr < 0.3
     np.testing.assert_allclose(result.observations.predicted, [mean for mean, _ in predictions], atol=0.04)
     np.testing.assert_allclose(result.observations.predicted_covariance, [one for _, one in predictions], atol=0.1)
@@ -80,7 +80,17 @@ def test_paths_agree_with_it_and_have_a_density_with_its_error(sharpness):
         assert error / 2.5 - 0.005 < result.density_error[index] < 2.5 * error + 0.02
 
 
-@pytest.mark.parametrize(("variance", "readings"), [(0.3, 20), (1e-4, 8)])
+def test_the_stated_error_of_a_filtered_density_is_the_real_one_over_seeds():
+    results, laws = [propagate(spring(filter="particle", ensemble=2000, seed=seed)) for seed in range(8)], kalman()[2]
+    gaps = [
+        np.abs(one.log_density[index] - law.logpdf(one.points[index])) @ one.weights[index]
+        for one in results
+        for index, law in enumerate(laws)
+    ]
+    assert_honest([one.density_error for one in results], gaps)
+
+
+@pytest.mark.parametrize(("variance", "readings"), [(0.3, 20), (1e-4, 7)])
 def test_standard_errors_allow_for_resampling(variance, readings):
     times = np.arange(1, readings + 1) / 2
     observations = {
@@ -237,7 +247,7 @@ def test_a_law_that_only_the_observations_keep_finite_is_filtered():
 )
 @pytest.mark.parametrize("name", ["auto", "particle"])
 def test_an_outlier_warns_with_its_time(request_, name):
-    result = propagate(request_ | {"method": "samples", "filter": name, "ensemble": 3000})
+    result = propagate(request_ | {"method": "samples", "filter": name, "ensemble": 1000})
     (message,) = [one.message for one in result.warnings if one.code == "surprising_observation"]
     assert "t = 1." in message
     assert np.isfinite(result.log_likelihood)

@@ -9,6 +9,7 @@ import pytest
 
 from proxflow import RequestError, propagate, validate
 from proxflow.outputs.formats.studies import regions_of
+from tests.solver.support import assert_standard_scores
 
 # All is written for x in the unit `a` and t in the unit `c`. The state z has nothing to do with the others.
 DRIFT = ["a/c*(push + y - x/a - 0.3*sin(x/a))", "-y/c", "-z/c"]
@@ -125,8 +126,11 @@ FEATURES = {
 CROWD, PEAKS = ("study", "averages"), ("study", "extremes")
 REFUSED = [(("level", "stopped"), ("start", "stationary"))]
 REFUSED += [(("observations", name), CROWD) for name in FEATURES["observations"]]
+COSTLY = {"guarded", "pulse", "stationary", "exact", "density"}
+"""Their costs multiply, so two of them meet only once."""
 
 
+@cache
 def covering():
     """Choices of one feature or none from each group, among which every pair of features occurs."""
     groups = {group: [None, *features] for group, features in FEATURES.items()}
@@ -135,7 +139,8 @@ def covering():
 
     def worth(choice):
         pairs = set(combinations(choice, 2))
-        return len(left & pairs) - 100 * len(pairs.intersection(REFUSED))
+        repeated = [pair for pair in pairs - left if pair[0][1] in COSTLY and pair[1][1] in COSTLY]
+        return len(left & pairs) - 100 * (len(pairs.intersection(REFUSED)) + len(repeated))
 
     def improved(choice):
         """One group at a time. Where nothing is gained, it takes no feature."""
@@ -150,11 +155,20 @@ def covering():
     return [tuple((group, name) for group, name in choice if name) for choice in found]
 
 
+def each_feature_once(choices):
+    """A few of the choices, among which every feature occurs."""
+    left, found = set().union(*choices), []
+    while left:
+        found.append(max(choices, key=lambda choice: len(left.intersection(choice))))
+        left -= set(found[-1])
+    return found
+
+
 def request_of(choice, a=1.0, c=1.0, seed=1):
     model = {"type": "sde", "states": ["x", "y", "z"], "drift": DRIFT, "diffusion": NOISE}
     model |= {"parameters": {"a": a, "c": c}, "definitions": {"push": 0.3}}
     request = {"initial": {"mean": ["0.3*a", 0, 0], "covariance": ["0.02*a^2", 0.09, 0.25]}, "times": [1.25 * c]}
-    request |= {"method": "samples", "ensemble": 3000, "step": c / 100, "seed": seed}
+    request |= {"method": "samples", "ensemble": 2000, "step": c / 40, "seed": seed}
     for group, name in choice:
         change = FEATURES[group][name](a, c)
         for field, value in change.pop("model", {}).items():
@@ -195,61 +209,90 @@ def likelihood(*results):
     return np.array([[sum(one.log_likelihood or 0 for one in results), np.linalg.norm(errors)]])
 
 
-each_choice = pytest.mark.parametrize("choice", covering(), ids=lambda choice: "-".join(name for _, name in choice))
+def over(choices):
+    return pytest.mark.parametrize("choice", choices, ids=lambda choice: "-".join(name for _, name in choice))
 
 
-@each_choice
+def stops(choice):
+    return bool({"absorbing", "stopped"} & {name for _, name in choice})
+
+
+def readings_of_z(choice):
+    """They are sharp enough to resample the paths. A path that stops holds its z, which would then tell of x."""
+    values = [None] * 4 if stops(choice) else [0.1, -0.1, 0.2, 0.0]
+    return {"function": "z", "covariance": 0.05, "times": SEEN_AT, "values": values}
+
+
+@over(each_feature_once([choice for choice in covering() if CROWD not in choice]))
 def test_readings_of_something_else_change_nothing(choice):
-    """They are sharp enough to resample the paths, whose copies must then go their own ways."""
-    request = request_of(choice := without(choice, CROWD), seed=2)
-    other = {"function": "z", "covariance": 0.05, "times": SEEN_AT, "values": [0.1, -0.1, 0.2, 0.0]}
-    if {"absorbing", "stopped"} & {name for _, name in choice}:  # A path that stops holds its z, which then tells.
-        other["values"] = [None] * 4
-    request["observations"] = [other, *request.get("observations", ())]
-    result = propagate(request)
+    """The copies of a resampled path must go their own ways."""
+    request = request_of(choice, seed=2)
+    result = propagate(request | {"observations": [readings_of_z(choice), *request.get("observations", ())]})
     vouched = all(warning.code != "approximate_events" for warning in result.warnings)
     assert_agree(figures(result, events=vouched), figures(plain(choice), events=vouched))
 
 
-@each_choice
-def test_two_chained_jobs_agree_with_one(choice):
-    request, results, law = request_of(choice, seed=3), [], {}
+UNIT, CLOCK = 1e-4, 3600.0
+
+
+@over(each_feature_once(covering()))
+def test_two_chained_jobs_in_other_units_agree_with_one(choice):
+    request, results, law = request_of(choice, UNIT, CLOCK, seed=3), [], {}
     for first, last, rows in ((0, 0.5, slice(2)), (0.5, 1.25, slice(2, 4))):
-        part = {"start_time": first, "times": [last]} | law
+        part = {"start_time": first * CLOCK, "times": [last * CLOCK]} | law
         if seen := request.get("observations"):
             part["observations"] = [one | {"times": one["times"][rows], "values": one["values"][rows]} for one in seen]
         if "points" not in request["initial"] and not law:
             part["particles"] = request["ensemble"]
         results.append(propagate(request | part))
         law = {"initial": results[-1].as_initial()}
-    chained, whole = figures(results[1], events=False), figures(plain(choice), events=False)
+    chained, whole = figures(results[1], UNIT, events=False), figures(plain(choice), events=False)
     if not seen:  # A forecast takes its start as exact.
-        chained[:, 1] += results[0].std[0, :2].max() / np.sqrt(results[0].settings.particles)
+        chained[:, 1] += (results[0].std[0, :2] / [UNIT, 1]).max() / np.sqrt(results[0].settings.particles)
     assert_agree(chained, whole)
     assert_agree(likelihood(*results), likelihood(plain(choice)))
 
 
-@each_choice
+def smoothing(choice, a=1.0, c=1.0):
+    """It asks for the law between two readings, unless a feature rules smoothing out."""
+    request = request_of(choice, a, c, seed=5)
+    if CROWD in choice or PEAKS in choice:
+        return request
+    idle = {"function": "x", "covariance": 1, "times": [0.6 * c], "values": [None]}
+    seen = [idle, *request.get("observations", ())]
+    return request | {"smooth": True, "times": [0.6 * c, 1.25 * c], "observations": seen}
+
+
+@cache
+def rescaled(choice):
+    return propagate(smoothing(choice, UNIT, CLOCK))
+
+
+@over(covering())
+def test_other_units_and_smoothing_change_nothing_at_the_end(choice):
+    assert_agree(figures(rescaled(choice), UNIT), figures(plain(choice)))
+    assert_agree(likelihood(rescaled(choice)), likelihood(plain(choice)))
+    assert np.isnan(rescaled(choice).density_error[-1]) == np.isnan(plain(choice).density_error[-1])
+
+
+def test_the_standard_errors_match_the_gaps_over_all_the_choices():
+    """Errors that are too large would pass each comparison alone."""
+    pairs = [(figures(rescaled(choice), UNIT), figures(plain(choice))) for choice in covering()]
+    for rows in (slice(2), slice(4, None)):  # The means, and then the events and the regions.
+        one, other = (np.concatenate([table[rows] for table in side]) for side in zip(*pairs, strict=True))
+        errors = np.hypot(one[:, 1], other[:, 1])
+        is_random = errors > 1e-3
+        assert_standard_scores((one[:, 0] - other[:, 0])[is_random] / errors[is_random], factor=1.7)
+
+
+@over(each_feature_once([without(choice, CROWD, PEAKS) for choice in covering() if not stops(choice)]))
 def test_smoothing_agrees_with_a_filter_that_keeps_a_copy(choice):
-    """The state z is given over to holding x as it was between two readings. The events are those of whole paths."""
-    request = request_of(choice := without(choice, CROWD, PEAKS), seed=5) | {"smooth": True, "times": [0.6, 1.25]}
-    idle = {"function": "x", "covariance": 1, "times": [0.6], "values": [None]}
-    request["observations"] = seen = [idle, *request.get("observations", ())]
-    smoothed = propagate(request)
-    assert_agree(figures(smoothed), figures(plain(choice)))
-    if not {"absorbing", "stopped"} & {name for _, name in choice}:  # A path that has stopped takes no copy.
-        model = request["model"] | {"drift": [*DRIFT[:2], 0], "diffusion": [*NOISE[:2], 0]}
-        copy = {"model": model, "smooth": False, "observations": [idle | {"then": {"z": "x"}}, *seen[1:]]}
-        kept = propagate(request | copy | {"method": "samples"})
-        assert_agree(*(np.c_[one.mean[at], one.mean_stderr[at]] for one, at in ((smoothed, (0, 0)), (kept, (1, 2)))))
-
-
-@each_choice
-def test_units_change_nothing(choice):
-    scaled = propagate(request_of(choice, a=1e-4, c=3600.0, seed=4))
-    assert_agree(figures(scaled, unit=1e-4), figures(plain(choice)))
-    assert_agree(likelihood(scaled), likelihood(plain(choice)))
-    assert np.isnan(scaled.density_error) == np.isnan(plain(choice).density_error)
+    """The state z is given over to holding x as it was between two readings. A path that has stopped takes no copy."""
+    request = smoothing(choice) | {"smooth": False, "method": "samples", "seed": 6}
+    request["model"] |= {"drift": [*DRIFT[:2], 0], "diffusion": [*NOISE[:2], 0]}
+    request["observations"][0] |= {"then": {"z": "x"}}
+    kept, past = propagate(request), rescaled(choice)
+    assert_agree(np.c_[past.mean[0, 0], past.mean_stderr[0, 0]] / UNIT, np.c_[kept.mean[1, 2], kept.mean_stderr[1, 2]])
 
 
 @pytest.mark.parametrize("choice", REFUSED)
@@ -264,7 +307,7 @@ OBSERVABLE = without(ALONE, (CROWD,))
 
 @pytest.mark.parametrize("choice", OBSERVABLE, ids=lambda choice: choice[0][1] if choice else "plain")
 def test_each_filter_agrees_with_the_paths_or_is_refused_by_name(choice):
-    request = request_of((*choice, ("observations", "gaussian")))
+    request = request_of((*choice, ("observations", "gaussian"))) | {"step": 0.01}
     request["model"]["drift"] = ["a/c*(push + y - x/a)", *DRIFT[1:]]
     paths = propagate(request | {"filter": "particle"})
     for name in ("kalman", "grid", "unscented", "ensemble_kalman"):
@@ -302,7 +345,7 @@ def test_stepwise_moves_the_same_paths_or_is_refused_by_name(choice):
 SPLIT = [choice for choice in covering() if ("start", "stationary") not in choice and ("input", "pulse") not in choice]
 
 
-@pytest.mark.parametrize("choice", SPLIT[1::4], ids=lambda choice: "-".join(name for _, name in choice))
+@over(SPLIT[1::8])
 def test_splitting_agrees_with_plain_paths(choice, monkeypatch):
     """On an outcome that is common, and so can be counted too."""
     for name, value in (

@@ -1,11 +1,14 @@
 """A stated precision, rare outcomes and slopes, against closed forms. `make accuracy` tries more, on many seeds."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from benchmarks.rare_cases import CASES, job, passage, reach, step
 from proxflow import Limits, RequestError, Result, propagate
+from tests.solver.support import assert_standard_scores
 from tests.solver.test_parts import assert_same, spread
 
 
@@ -37,12 +40,29 @@ SLOW = (
 )
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name not in SLOW])
-def test_a_rare_outcome_is_within_its_stated_error(name):
-    result, right = solved(CASES[name].request), CASES[name].right()
+QUICK = [name for name in CASES if name not in SLOW]
+
+
+@cache
+def score(name):
+    """The error over the stated one."""
+    result = solved(CASES[name].request)
     value, stderr = (row[-1] for row in hit(result))
-    assert abs(value - right) < 4 * stderr <= 4 * 0.15 * value
+    assert stderr <= 0.15 * value
     assert result.diagnostics["estimator"] != "plain" and "precision_missed" not in str(result.warnings)
+    return (value - CASES[name].right()) / stderr
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_a_rare_outcome_is_within_its_stated_error(name):
+    assert abs(score(name)) < 4
+
+
+def test_rare_outcomes_share_no_bias_and_scatter_as_stated():
+    """One alone may be half as large again as it should be, and still be within four of its errors."""
+    scores = [score(name) for name in QUICK]
+    assert abs(np.sum(scores)) < 4 * np.sqrt(len(scores))
+    assert_standard_scores(scores, factor=2.8)
 
 
 def test_examples_show_the_way_and_the_rest_stays_the_plain_law():

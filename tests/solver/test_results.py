@@ -22,6 +22,7 @@ from proxflow import (
     propagate,
     validate,
 )
+from tests.solver.support import assert_honest
 
 
 def from_particles(points, weights, drift=0, **rest):
@@ -52,16 +53,25 @@ def test_rows_keep_their_order_and_their_weights():
     np.testing.assert_allclose(result.log_density[1], expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("count", "time"), [(3, 1), (500, 0.05), (500, 1), (8000, 1)])
-def test_the_density_from_weighted_particles(count, time):
+def errors_from_particles(count, time, **rest):
+    """The stated error of the density, and the real one."""
     rng = np.random.default_rng(0)
     points, weights = rng.standard_normal(count), rng.exponential(1, count) * (np.arange(count) % 5 > 0)
-    result = propagate(from_particles(points, weights, "tanh(x)", times=[time]))
+    result = propagate(from_particles(points, weights, "tanh(x)", times=[time], **rest))
     kept = slice(1, 600)
     exact = benes_from(points, weights)(time).log_density(result.points[0, kept])
-    error = np.average(np.abs(result.log_density[0, kept] - exact), weights=weights[kept])
+    return result.density_error[0], np.average(np.abs(result.log_density[0, kept] - exact), weights=weights[kept])
+
+
+@pytest.mark.parametrize(("count", "time"), [(3, 1), (500, 0.05), (8000, 1)])
+def test_the_density_from_weighted_particles(count, time):
+    stated, error = errors_from_particles(count, time)
     assert error < 0.03
-    assert error / 3 - 0.01 < result.density_error[0] < 3 * error + 0.01
+    assert error / 3 - 0.01 < stated < 3 * error + 0.01
+
+
+def test_the_stated_error_of_a_density_from_weighted_particles_is_the_real_one_over_seeds():
+    assert_honest(*np.transpose([errors_from_particles(200, 1, ensemble=4000, seed=seed) for seed in range(8)]))
 
 
 def test_a_gaussian_mixture_through_a_linear_equation_is_exact():

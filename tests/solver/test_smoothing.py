@@ -8,6 +8,7 @@ from api_schemas.limits import Limits
 from benchmarks.cases import sde
 from benchmarks.filter_cases import CASES, simulated
 from proxflow import RequestError, Result, propagate
+from tests.solver.support import assert_honest
 from tests.solver.test_sensors import EXACT, SENSORS, dosed
 
 SPRING, DECAY = (np.array([[0, 1], [-1, -0.3]]), np.array([0, 0.5])), (np.array([[-0.7]]), np.array([0.8]))
@@ -71,10 +72,16 @@ def test_moments_history_and_whole_paths_are_those_of_the_joint_law(kind):
 @pytest.mark.parametrize("kind", ["kalman", "unscented", "grid", *RANDOM])
 def test_densities_are_smoothed_too(kind):
     request = linear(*DECAY, filter=kind, method="mixture", particles=500) | {"times": [0, 1, 2.4, 4]}
-    result, (means, covariance) = propagate(request), joint(*DECAY, request["times"])
-    exact = stats.norm.logpdf(result.points[..., 0], means, np.sqrt(covariance.diagonal())[:, None])
-    errors = np.abs(result.log_density - exact).mean(axis=1)
-    assert (errors < 3 * result.density_error + 2e-3).all() and (errors < 0.1).all(), (errors, result.density_error)
+    results = [propagate(request | {"seed": seed}) for seed in range(4 if kind in RANDOM else 1)]
+    means, covariance = joint(*DECAY, request["times"])
+    exact = stats.norm(means, np.sqrt(covariance.diagonal())[:, None])
+    errors = np.array([np.abs(one.log_density - exact.logpdf(one.points[..., 0])).mean(axis=1) for one in results])
+    stated = np.array([one.density_error for one in results])
+    assert (errors[0] < 3 * stated[0] + 2e-3).all() and (errors[0] < 0.1).all(), (errors, stated)
+    if kind in RANDOM:
+        assert_honest(stated, errors)
+    else:
+        assert stated.max() < 2e-3
 
 
 @pytest.mark.parametrize("sensors", [SENSORS, EXACT], ids=["noisy", "exact"])

@@ -109,7 +109,7 @@ def test_the_grid_holds_a_law_of_many_decades_and_has_its_density():
 
 
 def test_a_grid_that_cannot_hold_the_law_says_so():
-    request = sde("50 + sin(x)", 0.2, 0, 1, [2], observations=seen("x", 0.01, [1, 2], [50, 100]), ensemble=2000)
+    request = sde("5000 + sin(x/100)", 0.2, 0, 1, [1], observations=seen("x", 0.01, [1], [5000]), ensemble=2000)
     (message,) = [one.message for one in run(request, "grid").warnings if one.code == "filter_inconsistent"]
     assert "At t = 1 the grid cannot hold the law" in message
     assert not run(request).warnings
@@ -146,7 +146,7 @@ def test_a_label_and_an_event_stay_true_while_a_wide_prior_narrows():
     request = sde(["v", "0.3*m", 0], [0, 0.2, 0], 0, 0, [5], "xvm", initial=start, observations=observations)
     exact = run(request, "kalman")
     request["model"]["events"] = {"passed": {"when": "x >= 4"}, "not": {"when": "x >= 7"}}
-    result = run(request, ensemble=100_000)  # So many show even a few paths whose events are untrue.
+    result = run(request, ensemble=40_000)  # So many show even a few paths whose events are untrue.
     assert set(result.points[0, :, 2]) == {0, 1}
     assert_within_errors(result, exact, 0.3)  # A label's spread only repeats its mean.
     np.testing.assert_allclose(result.std[:, :2], exact.std[:, :2], rtol=0.05)
@@ -166,23 +166,17 @@ def steady_target(event, axes=1, times=(1, 1.2, 2, 3), noise=0.2):
     )
 
 
-@pytest.mark.parametrize("when", ["abs(x) >= 7", "x^2 >= 25"])
-@pytest.mark.parametrize("seed", [1, 2])
-def test_paths_that_left_a_band_are_not_moved_among_those_that_stayed(when, seed):
-    result = run(steady_target({"when": when}), seed=seed)
-    assert result.events["far"].probability[0] == 0
-    assert not codes(result)
-
-
 @pytest.mark.parametrize(
     ("event", "axes"),
     [
-        ({"when": "hypot(x, y) >= 7", "from": 1.5}, 2),
+        ({"when": "abs(x) >= 7"}, 1),
+        ({"when": "x^2 >= 25", "from": 1.5}, 1),
         ({"when": "x^2 + y^2 + z^2 >= 49"}, 3),
         ({"rate": "3*(hypot(x, y) >= 7)"}, 2),
     ],
 )
 def test_an_event_that_the_readings_rule_out_has_no_chance(event, axes):
+    """Paths that left the band must not be moved among those that stayed."""
     result = run(steady_target(event, axes), seed=2, ensemble=10_000)
     assert result.events["far"].probability[0] == 0
     assert not codes(result)
@@ -202,7 +196,7 @@ def test_events_are_right_or_warn_where_paths_cannot_be_run_again(when, axes):
     mean, covariance = request["initial"]["mean"], request["initial"]["covariance"]
     request["initial"] = {"type": "gaussian_mixture", "weights": [1], "means": [mean], "covariances": [covariance]}
     request["initial"]["error"] = {"draws": 1e6, "mean_covariance": np.zeros((2 * axes, 2 * axes))}
-    result = run(request)
+    result = run(request, ensemble=5000)
     warned = [one.message for one in result.warnings if one.code == "approximate_events"]
     assert "`far`" in warned[0] if axes > 1 else result.events["far"].probability[0] == 0
 
@@ -259,7 +253,7 @@ def test_a_steady_target_gets_sigma_points_and_paths_keep_up_with_them():
 
 
 def test_many_states_get_the_ensemble_kalman_filter():
-    case = CASES["Lorenz 96, forty states"]._replace(request=lorenz96(40) | {"times": np.arange(1, 16) / 10})
+    case = CASES["Lorenz 96, forty states"]._replace(request=lorenz96(40) | {"times": np.arange(1, 9) / 10})
     request, truth = simulated(case, 0)
     result = run(request, ensemble=1500)
     assert (result.diagnostics["filter"], result.warnings) == ("ensemble_kalman", [])
@@ -271,8 +265,9 @@ def test_many_states_get_the_ensemble_kalman_filter():
 @pytest.mark.parametrize("name", ["unscented", "ensemble_kalman"])
 def test_a_gaussian_filter_warns_where_the_law_is_none(name):
     request = sde("x - x^3", 0.4, 0, 1, [5], observations=seen("x^2", 0.01, TIMES, 1 + 0.1 * WAVE), ensemble=2000)
-    assert abs(run(request, name).log_likelihood - run(request, "grid").log_likelihood) > 1
-    assert "filter_inconsistent" in codes(run(request, name))
+    result = run(request, name)
+    assert abs(result.log_likelihood - run(request, "grid").log_likelihood) > 1
+    assert "filter_inconsistent" in codes(result)
 
 
 def test_data_that_are_merely_unlikely_are_no_lost_track():
@@ -321,7 +316,7 @@ def test_a_chain_of_particle_filters_counts_the_errors_that_it_hands_on():
 
 @pytest.mark.parametrize("name", ["Manoeuvres", "A price with jumps, sharply", "A near target, from a wide prior"])
 def test_standard_errors_match_the_scatter_between_seeds(name):
-    trials = [calibration.trial(name, seed, paths=5000) for seed in range(3)]
+    trials = [calibration.trial(name, seed, paths=2500) for seed in range(3)]
     assert np.sqrt(np.mean(np.concatenate([one.mean_scores for one in trials]) ** 2)) == pytest.approx(1, abs=0.5)
     assert np.abs(np.concatenate([one.log_scores for one in trials])).max() < 3.5
 

@@ -197,7 +197,11 @@ def test_a_copula_has_its_marginals_its_ranks_and_its_density():
 
 SECTIONS = {
     "linear": (job([1, "-y", 0], [0, 1, 0]), stats.norm(0, np.sqrt(-np.expm1(-2) / 2)), 1e-9),
-    "fitted": (job([1, 0, "y^2"], [0, "0.3*y", 0], mean=1), stats.lognorm(0.3, scale=np.exp(-0.045)), 0.04),
+    "fitted": (
+        job([1, 0, "y^2"], [0, "0.3*y", 0], mean=1, ensemble=60_000),
+        stats.lognorm(0.3, scale=np.exp(-0.045)),
+        0.04,
+    ),
     "walled": (
         job([1, 0], [0, 1], model={"boundaries": {"y": {"type": "reflecting", "lower": 0}}}),
         stats.halfnorm(),
@@ -220,6 +224,7 @@ def test_one_state_has_a_density_though_the_whole_law_has_none(request_, law, li
     y = law.rvs(500, random_state=0)
     error = np.abs(result.log_density_at(y) - law.logpdf(y)).mean()
     assert error < limit and error < 3 * result.density_error[0] + 1e-9 and not result.warnings
+    assert result.density_error[0] < 2 * limit
     np.testing.assert_allclose(result.log_density[0], result.log_density_at(result.points[0, :, 1]))
     assert abs(result.entropy[0] - law.entropy()) < 4 * result.entropy_stderr[0] + 1e-9
     assert np.interp(0.5, result.marginal("y").cdf, result.marginal("y").grid) == pytest.approx(law.median(), abs=0.03)

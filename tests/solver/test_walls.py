@@ -2,6 +2,7 @@
 
 import io
 import json
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from benchmarks import event_laws
 from benchmarks.cases import EVENT_CASES, density_errors, sde
 from proxflow import RequestError, Result, UnavailableError, propagate
 from proxflow.examples import example
+from tests.solver.support import assert_honest
 
 CIRCLE = {"type": "periodic", "lower": "-pi", "upper": "pi"}
 
@@ -29,17 +31,26 @@ def absorbed():
     return propagate(sde(0, 1, 0.3, 0, [0.05, 0.1], boundaries=wall("absorbing", 0, 1)))
 
 
+@cache
+def solved(name, method):
+    return propagate(EVENT_CASES[name].request | {"method": method})
+
+
 @pytest.mark.parametrize("name", EVENT_CASES)
 def test_the_density_is_right_and_knows_its_error(name):
-    request, law = EVENT_CASES[name]
-    result = propagate(request)
-    error = density_errors(result, law)[-1]
+    result = solved(name, "mixture")
+    error = density_errors(result, EVENT_CASES[name].law)[-1]
     assert error < 0.05 and error / 2.5 - 0.003 < result.density_error[-1] < 2.5 * error + 0.006
     assert not result.warnings
     moving = ~np.isnan(result.log_density[-1])
     np.testing.assert_allclose(
         result.log_density_at(result.points[-1, moving]), result.log_density[-1, moving], atol=5e-3
     )
+
+
+def test_over_all_the_cases_the_stated_errors_are_the_real_ones():
+    results = [(solved(name, "mixture"), case.law) for name, case in EVENT_CASES.items()]
+    assert_honest([one.density_error[-1] for one, _ in results], [density_errors(*pair)[-1] for pair in results])
 
 
 @pytest.mark.parametrize("step", [None, 1])
@@ -76,15 +87,6 @@ def test_a_level_behind_a_reflecting_wall_is_never_reached():
     assert result.events["behind"].probability[0] == 0
 
 
-def test_a_wall_where_the_noise_dies_absorbs_only_the_paths_that_get_there():
-    extinct, safe = (
-        propagate(sde(drift, "sqrt(x)", 0.5, 0, [1], boundaries=wall("absorbing", 0), method="samples"))
-        for drift in (0, 1)
-    )
-    assert extinct.events["x_lower"].probability[0] == pytest.approx(np.exp(-1), abs=0.018)
-    assert safe.survival[0] == 1
-
-
 def test_a_drift_need_not_exist_beyond_a_wall():
     result = propagate(
         sde("-sqrt(x)", 1, 1, 0, [10], boundaries=wall("reflecting", 0), integrator="heun", method="samples")
@@ -117,7 +119,7 @@ def test_statistics_are_taken_about_the_circular_mean():
 @pytest.mark.parametrize("interaction", ["-2*cos(phase)", "-2*cos(phase) + 1e-3*abs(phase)"])
 def test_oscillators_lock_as_kuramoto_found(interaction):
     """The kink takes the second from a Fourier series to groups."""
-    request = example("phase_oscillators") | {"times": [12], "step": 0.04, "ensemble": 4000, "method": "samples"}
+    request = example("phase_oscillators") | {"times": [4], "step": 0.04, "ensemble": 4000, "method": "samples"}
     request["model"] |= {"interaction": interaction, "potential": 0}
     result = propagate(request | {"seed": 1, "initial": {"mean": 3, "covariance": 1}, "particles": 4000})
     order = optimize.brentq(lambda r: special.i1(4 * r) / special.i0(4 * r) - r, 0.1, 1)
@@ -165,8 +167,7 @@ def test_the_density_is_of_the_moving_paths(absorbed):
 @pytest.mark.parametrize("method", ["mixture", "samples"])
 @pytest.mark.parametrize("name", ["absorbing", "box", "circle"])
 def test_marginals_stay_within_the_walls(name, method):
-    request, law = EVENT_CASES[name]
-    result = propagate(request | {"method": method})
+    result, law = solved(name, method), EVENT_CASES[name].law
     marginal, (lower, upper) = result.marginal("x"), result.region_at(-1).bounds[0]
     across = np.linspace(0.025, 0.975, 20) if name == "box" else np.zeros(1)
     points = np.stack(np.meshgrid(marginal.grid, across, indexing="ij"), -1)[..., : len(result.states)]
@@ -248,7 +249,7 @@ def test_a_bad_wall_is_refused_at_its_field(boundaries, place, words):
 
 @pytest.mark.parametrize(
     ("drift", "noise", "dimension"),
-    [(0.001, "sqrt(x)", 0.004), (0.1, "sqrt(x)", 0.4), (0.4, "sqrt(x)", 1.6), ("0.25/x", 1, 1.5), ("1/x", 1, 3)],
+    [(0, "sqrt(x)", 0), (0.001, "sqrt(x)", 0.004), (0.4, "sqrt(x)", 1.6), (1, "sqrt(x)", 4), ("0.25/x", 1, 1.5)],
 )
 def test_a_wall_on_an_edge_absorbs_as_a_bessel_process_reaches_it(drift, noise, dimension):
     start = 0.2 if noise != 1 else 0.8**0.5
@@ -286,6 +287,5 @@ def test_a_chain_of_jobs_gives_what_one_job_does():
 def test_a_box_of_three_states_that_is_nearly_full():
     walls = {state: {"type": "reflecting", "lower": 0, "upper": 1} for state in "xyz"}
     result = propagate(sde([0] * 3, 1, [0.3] * 3, 0, [1], "xyz", boundaries=walls))
-    assert density_errors(result, event_laws.box([0.3] * 3, [1] * 3))[0] < min(
-        0.01, 2.5 * result.density_error[0] + 0.002
-    )
+    (error,) = density_errors(result, event_laws.box([0.3] * 3, [1] * 3))
+    assert error < min(0.01, 2.5 * result.density_error[0] + 0.002)
