@@ -1,11 +1,14 @@
-"""Real services for any test: one that the session shares, and a way to start others."""
+"""Real services for any test: an open one and one with keys, and the order that starts them least often."""
 
 import gc
-from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.serving import serving
+from benchmarks.serving import launched, serving
+from tests.service.support import KEYS, PARTNER, QUICK_RECOVERY, connect
+
+LONG_GROUPS = ["keyed", "served", "faults", "launcher", "sound_filters", "fitting", "pairs", "precision", "deployment"]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -23,27 +26,45 @@ def service_url():
         yield url
 
 
-@pytest.fixture(scope="module")
-def start_service():
-    """`start_service(api_keys="a,b", max_states=3)` gives the URL of a service that lasts for the module."""
-    with ExitStack() as stack:
+@pytest.fixture(scope="session")
+def keyed(tmp_path_factory):
+    """A service with keys, and a connection for each. It keeps results for less time than `Client.propagate` asks."""
+    directory = tmp_path_factory.mktemp("keyed")
+    env = QUICK_RECOVERY | {
+        "PROXFLOW_API_KEYS": " , ".join(KEYS.values()),
+        "PROXFLOW_ALLOWED_ORIGINS": PARTNER + "/",
+        "PROXFLOW_LOG_LEVEL": "DEBUG",
+        "PROXFLOW_RESULT_TTL_SECONDS": 200,
+    }
+    with launched(directory / "data", 1, env) as (launcher, url):
+        users = {name: connect(url, headers={"Authorization": f"Bearer {key}"}) for name, key in KEYS.items()}
+        yield SimpleNamespace(**users, nobody=connect(url), url=url, directory=directory, launcher=launcher)
 
-        def start(workers=1, **settings):
-            variables = {f"PROXFLOW_{name.upper()}": value for name, value in settings.items()}
-            return stack.enter_context(serving(workers, variables))
 
-        yield start
-
-
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    """The long files go first, so that in parallel the others fill their gaps and no core idles at the end."""
-    first = "faults docs known_models launcher page walls plots run_command filters neighbours density_plot notebook"
-    order = {f"test_{name}.py": place for place, name in enumerate(first.split())}
-    items.sort(key=lambda item: order.get(item.path.name, len(order)))
+    """Each group of files goes to one process. The long ones go first, so that no core idles at the end."""
+    # The docs need no key. They only make the two groups that use a service about as long.
+    keyed = {item.path for item in items if "keyed" in item.fixturenames or item.path.name == "test_docs.py"}
+    served = {item.path for item in items if "service_url" in item.fixturenames}
+
+    def group(item):
+        return (
+            "keyed" if item.path in keyed else "served" if item.path in served else item.path.stem.removeprefix("test_")
+        )
+
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+    yield
+    items.sort(key=lambda item: LONG_GROUPS.index(name) if (name := group(item)) in LONG_GROUPS else len(LONG_GROUPS))
+
+
+def pytest_collection():
+    """The collector would otherwise walk every imported library, again and again."""
+    gc.disable()
 
 
 def pytest_collection_finish():
-    """The collector would otherwise walk every imported library, again and again."""
     gc.freeze()
     gc.set_threshold(50_000)
+    gc.enable()

@@ -21,6 +21,8 @@ WAIT = {"Prefer": "wait=60"}
 PATIENCE_SECONDS = 90
 """Only a hang should reach this. How fast things are is for the benchmarks to say."""
 QUICK_RECOVERY = {"PROXFLOW_LEASE_SECONDS": 2, "PROXFLOW_SWEEP_SECONDS": 0.2, "PROXFLOW_THREADS": 1}
+KEYS = {name: f"{name}-3f9c2b7e41d8" for name in ("first", "second", "lister")}
+PARTNER = "https://app.example"
 
 TINY = {
     "model": {"type": "sde", "states": ["x", "y"], "drift": ["-x", "-2*y"], "diffusion": 1},
@@ -132,12 +134,17 @@ def is_alive(process):
     return False
 
 
-@contextmanager
-def redis_server(kind, directory):
-    """The embedded Valkey or the system's Redis, with its `url` and a `client`."""
+def server_program(kind):
+    """The embedded Valkey or the system's Redis."""
     if (program := shutil.which("redis-server") if kind == "redis" else bundled_program()) is None:
         pytest.skip(f"{kind} is not installed")
-    process, url = start_redis(directory, program)
+    return program
+
+
+@contextmanager
+def redis_server(kind, directory):
+    """A running server, with its `url` and a `client`."""
+    process, url = start_redis(directory, server_program(kind))
     try:
         client = redis.Redis.from_url(url, protocol=2)
         eventually(client.ping)

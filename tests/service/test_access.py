@@ -1,30 +1,11 @@
 """API keys, each key's own jobs and lists, and the refusal of foreign sites."""
 
-from types import SimpleNamespace
-
 import pytest
 from starlette.datastructures import Headers
 
-from benchmarks.serving import launched
 from service.api.access import SiteGuard
 from service.settings import Settings
-from tests.service.support import DIVERGING, TINY, WAIT, connect, eventually, refusal, solve, submit, submit_batch
-
-KEYS = {name: f"{name}-3f9c2b7e41d8" for name in ("first", "second", "lister")}
-PARTNER = "https://app.example"
-
-
-@pytest.fixture(scope="module")
-def keyed(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("keyed")
-    env = {
-        "PROXFLOW_API_KEYS": " , ".join(KEYS.values()),
-        "PROXFLOW_ALLOWED_ORIGINS": PARTNER + "/",
-        "PROXFLOW_LOG_LEVEL": "DEBUG",
-    }
-    with launched(directory / "data", 1, env) as (launcher, url):
-        users = {name: connect(url, headers={"Authorization": f"Bearer {key}"}) for name, key in KEYS.items()}
-        yield SimpleNamespace(**users, nobody=connect(url), directory=directory, log=launcher.log)
+from tests.service.support import DIVERGING, KEYS, PARTNER, TINY, WAIT, eventually, refusal, solve, submit, submit_batch
 
 
 def job_routes(http, id, root="/v1/jobs"):
@@ -80,7 +61,7 @@ def test_another_keys_batch_looks_like_no_batch(keyed):
         refusal(keyed.second.request(**call), "batch_not_found")
     refusal(keyed.second.get(f"/v1/jobs/{batch['jobs'][0]}"), "job_not_found")
     assert submit_batch(keyed.second, TINY, [{}], headers=key)["id"] != batch["id"]
-    log = keyed.log.read_text()
+    log = keyed.launcher.log.read_text()
     assert f"batch={batch['id']} accepted" in log and "private words" not in log
 
 
@@ -112,7 +93,7 @@ def test_the_list_pages_newest_first_while_jobs_come_and_go(keyed):
 def test_logs_carry_the_job_id_and_neither_logs_nor_the_store_a_key(keyed):
     job = solve(keyed.first, TINY)
     for event in ("accepted", "started", "succeeded"):
-        eventually(lambda event=event: f"job={job['id']} {event}" in keyed.log.read_text())
+        eventually(lambda event=event: f"job={job['id']} {event}" in keyed.launcher.log.read_text())
     written = b"".join(path.read_bytes() for path in keyed.directory.rglob("*") if path.is_file())
     assert job["id"].encode() in written and b"3f9c2b7e41d8" not in written
 

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import time
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import psutil
@@ -25,49 +26,58 @@ from tests.service.support import (
     fetch,
     metric,
     reach,
+    redis_server,
     refusal,
+    server_program,
     solve,
     submit,
     submit_batch,
 )
 from worker.store.scripts import QUEUE
 
-on_one_server = pytest.mark.parametrize("server", ["valkey"], indirect=True)
-"""For a fault of our own processes, which is slow to stage and the same on any server."""
+on_each_server = pytest.mark.parametrize("kind", ["valkey", "redis"])
+"""For a fault of the server. One of our own processes is the same on any."""
 
 
 @pytest.fixture(scope="module")
-def parts(server, tmp_path_factory):
+def deployment(tmp_path_factory):
     logs, port = tmp_path_factory.mktemp("logs"), free_port()
-    env = QUICK_RECOVERY | {"PROXFLOW_REDIS_URL": server.url}
-    api = Process([*PROXFLOW, "api", "--port", port], logs / "api.log", env)
-    worker = Process([*PROXFLOW, "worker", "--workers", 1], logs / "worker.log", env)
-    try:
+    with ExitStack() as stack:
+        server = stack.enter_context(redis_server("valkey", logs))
+        env = QUICK_RECOVERY | {"PROXFLOW_REDIS_URL": server.url}
+        api = Process([*PROXFLOW, "api", "--port", port], logs / "api.log", env)
+        stack.callback(api.kill)
+        worker = Process([*PROXFLOW, "worker", "--workers", 1], logs / "worker.log", env)
+        stack.callback(worker.kill)
         api.await_reply(f"http://127.0.0.1:{port}/readyz")
-        with connect(f"http://127.0.0.1:{port}") as http:
-            yield SimpleNamespace(api=api, worker=worker, redis=server.process, store=server.client, http=http)
-    finally:
-        api.kill()
-        worker.kill()
+        http = stack.enter_context(connect(f"http://127.0.0.1:{port}"))
+        yield SimpleNamespace(api=api, worker=worker, redis=server.process, store=server.client, http=http)
+
+
+@pytest.fixture
+def kind():
+    return "valkey"
+
+
+@pytest.fixture
+def parts(deployment, kind, tmp_path):
+    """All are ready. Another kind of server takes over the address with an empty store, and the rest keep running."""
+    server = deployment.redis
+    if server.command[0] != (program := server_program(kind)):
+        server.kill()
+        server.command[0] = program
+        server.command[server.command.index("--dir") + 1] = str(tmp_path)
+        server.start()
+    if deployment.worker.popen.poll() is not None:
+        deployment.worker.start()
+    eventually(lambda: deployment.http.get("/readyz").is_success)
+    return deployment
 
 
 def start_running(http, request):
     return reach(http, submit(http, request), status="running")
 
 
-def test_a_killed_workers_job_runs_again_with_the_same_numbers(parts, undisturbed):
-    retries = metric(parts.http, "proxflow_job_retries_total")
-    job = start_running(parts.http, LASTING)
-    parts.worker.kill()
-    parts.worker.start()
-
-    assert reach(parts.http, job, status="succeeded")["attempts"] == 2
-    assert_same_numbers(fetch(parts.http, job), undisturbed)
-    assert metric(parts.http, "proxflow_job_retries_total") == retries + 1
-    assert f"job={job['id']} lost its worker" in parts.api.log.read_text()
-
-
-@on_one_server
 def test_a_job_outlives_the_api_that_accepted_it(parts, undisturbed):
     job, batch = submit(parts.http, LASTING), submit_batch(parts.http, TINY, [{}] * 3)
     parts.api.kill()
@@ -78,6 +88,7 @@ def test_a_job_outlives_the_api_that_accepted_it(parts, undisturbed):
     assert parts.http.get(f"/v1/batches/{batch['id']}", headers=WAIT).json()["counts"]["succeeded"] == 3
 
 
+@on_each_server
 def test_an_outage_longer_than_the_lease_costs_no_attempt_and_no_job(parts, undisturbed):
     running, queued = start_running(parts.http, LASTING), submit(parts.http, TINY)
     parts.redis.kill()
@@ -100,6 +111,7 @@ def test_an_outage_longer_than_the_lease_costs_no_attempt_and_no_job(parts, undi
     assert REDIS_PASSWORD not in parts.api.log.read_text() + parts.worker.log.read_text()
 
 
+@on_each_server
 def test_a_silent_redis_gets_a_503_rather_than_a_hang(parts):
     os.kill(parts.redis.popen.pid, signal.SIGSTOP)
     try:
@@ -109,6 +121,7 @@ def test_a_silent_redis_gets_a_503_rather_than_a_hang(parts):
     solve(parts.http, TINY)
 
 
+@on_each_server
 def test_a_full_redis_refuses_new_jobs_and_still_serves_and_deletes_old_ones(parts):
     done = solve(parts.http, TINY)
     blocker, homeless = start_running(parts.http, ENDLESS), submit(parts.http, TINY)
@@ -128,8 +141,8 @@ def test_a_full_redis_refuses_new_jobs_and_still_serves_and_deletes_old_ones(par
     solve(parts.http, TINY)
 
 
-@on_one_server
 def test_a_job_that_keeps_killing_its_process_fails_after_three_attempts(parts):
+    retries = metric(parts.http, "proxflow_job_retries_total")
     job = submit(parts.http, ENDLESS)
     for attempt in (1, 2, 3):
         reach(parts.http, job, status="running", attempts=attempt)
@@ -138,10 +151,10 @@ def test_a_job_that_keeps_killing_its_process_fails_after_three_attempts(parts):
 
     failed = reach(parts.http, job, status="failed")
     assert (failed["attempts"], failed["error"]["type"]) == (3, "urn:proxflow:worker_lost")
+    assert metric(parts.http, "proxflow_job_retries_total") == retries + 2
     solve(parts.http, TINY)
 
 
-@on_one_server
 def test_a_killed_process_costs_only_its_part(parts):
     request = LARGE | {"step": 0.02}
     job = submit(parts.http, request)
@@ -155,7 +168,6 @@ def test_a_killed_process_costs_only_its_part(parts):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
-@on_one_server
 def test_a_job_that_runs_out_of_memory_fails_and_the_same_process_goes_on(parts):
     solve(parts.http, TINY)
     _, pool_process = parts.worker.family()
@@ -170,6 +182,7 @@ def test_a_job_that_runs_out_of_memory_fails_and_the_same_process_goes_on(parts)
     assert parts.worker.family()[1] == pool_process
 
 
+@on_each_server
 def test_a_lost_message_is_replaced(parts):
     blocker, job = start_running(parts.http, ENDLESS), submit(parts.http, TINY)
     assert parts.store.delete(QUEUE) == 1
@@ -177,7 +190,6 @@ def test_a_lost_message_is_replaced(parts):
     assert reach(parts.http, job, status="succeeded")["attempts"] == 1
 
 
-@on_one_server
 def test_sigterm_hands_the_job_back_without_spending_an_attempt(parts, undisturbed):
     job = start_running(parts.http, LASTING)
     assert parts.worker.stop() == 0
@@ -190,7 +202,6 @@ def test_sigterm_hands_the_job_back_without_spending_an_attempt(parts, undisturb
     assert_same_numbers(fetch(parts.http, job), undisturbed)
 
 
-@on_one_server
 def test_sigterm_to_every_process_of_a_worker_also_hands_the_job_back(parts):
     job = start_running(parts.http, ENDLESS)
     for process in reversed(parts.worker.family()):
@@ -200,4 +211,3 @@ def test_sigterm_to_every_process_of_a_worker_also_hands_the_job_back(parts):
     waiting = parts.http.get(f"/v1/jobs/{job['id']}").json()
     assert (waiting["status"], waiting["attempts"]) == ("queued", 0)
     cancel(parts.http, job)
-    parts.worker.start()

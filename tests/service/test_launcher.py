@@ -16,7 +16,6 @@ from tests.service.support import (
     TINY,
     WAIT,
     assert_same_numbers,
-    cancel,
     connect,
     eventually,
     fetch,
@@ -52,6 +51,11 @@ def children(launcher):
     return launcher.family()[0].children()
 
 
+def store_of(launcher):
+    (store,) = [child for child in children(launcher) if "-server" in child.name()]
+    return store
+
+
 def test_it_says_when_it_is_ready_and_listens_on_its_one_port_only(serve):
     eventually(lambda: f"proxflow is ready at http://127.0.0.1:{serve.port}\n" in serve.launcher.log.read_text())
     listening = {
@@ -62,8 +66,7 @@ def test_it_says_when_it_is_ready_and_listens_on_its_one_port_only(serve):
     }
     assert listening == {("127.0.0.1", serve.port)}
 
-    (store,) = [child for child in children(serve.launcher) if "-server" in child.name()]
-    (path,) = {link.laddr for link in store.net_connections("unix") if link.laddr}
+    (path,) = {link.laddr for link in store_of(serve.launcher).net_connections("unix") if link.laddr}
     assert stat.S_IMODE(serve.data.joinpath(path).stat().st_mode) == 0o600
     assert stat.S_IMODE(serve.data.stat().st_mode) == 0o700
     assert stat.S_IMODE((serve.data / "appendonlydir").stat().st_mode) == 0o700
@@ -84,60 +87,45 @@ def test_killed_children_are_restarted(serve, undisturbed):
     assert reach(serve.http, job, status="succeeded")["attempts"] == 2
     assert_same_numbers(fetch(serve.http, job), undisturbed)
     assert not any(map(is_alive, before))
+    assert f"job={job['id']} lost its worker" in serve.launcher.log.read_text()
 
 
-def test_everything_killed_at_once_resumes_from_the_data_directory(serve, undisturbed):
+def test_the_next_launcher_ends_what_a_crash_left_and_resumes_from_the_data_directory(serve, undisturbed):
     done = solve(serve.http, TINY)
     running = reach(serve.http, submit(serve.http, LASTING), status="running")
     queued = submit(serve.http, TINY)
-    serve.launcher.kill()
+    family, store = serve.launcher.family(), store_of(serve.launcher)
+    for process in family:
+        process.suspend()
+    store.kill()
+    serve.launcher.popen.kill()
+    serve.launcher.popen.wait()
     # As a crash in the middle of a write leaves it.
     with max(serve.data.glob("appendonlydir/*.incr.aof")).open("ab") as journal:
         journal.write(b"*3\r\n$3\r\nSET\r\n$5\r\nto")
+    assert any(map(is_alive, family))
     serve.launcher.start()
 
     assert reach(serve.http, running, status="succeeded")["attempts"] == 2
     assert_same_numbers(fetch(serve.http, running), undisturbed)
     assert_same_numbers(fetch(serve.http, queued), fetch(serve.http, done))
-
-
-def test_children_that_outlive_a_killed_launcher_are_ended_by_the_next(serve):
-    orphans = serve.launcher.family()[1:]
-    for orphan in orphans:
-        orphan.suspend()
-    serve.launcher.popen.kill()
-    serve.launcher.popen.wait()
-    serve.launcher.start()
-
-    eventually(lambda: not any(map(is_alive, orphans)))
-    eventually(lambda: serve.http.get("/readyz").is_success)
-    solve(serve.http, TINY)
+    assert not any(map(is_alive, family))
 
 
 def test_ctrl_c_answers_waiters_hands_jobs_back_and_leaves_no_process(serve):
+    """This leaves the service stopped, so it is the last to use it."""
     with ThreadPoolExecutor() as pool:
         waiter = pool.submit(submit, serve.http, ENDLESS, headers=WAIT)
         eventually(lambda: serve.http.get("/v1/jobs", params={"status": "running"}).json()["jobs"])
-        family = serve.launcher.family()
+        family, kind = serve.launcher.family(), store_of(serve.launcher).name().removesuffix("-server")
         serve.launcher.popen.send_signal(signal.SIGINT)
         job = waiter.result()
     assert serve.launcher.popen.wait(60) == 0
     assert not any(map(is_alive, family))
 
-    serve.launcher.start()
-    assert reach(serve.http, job, status="running")["attempts"] == 1
-    cancel(serve.http, job)
-
-
-def test_with_a_redis_url_it_starts_no_server_and_keeps_no_files(tmp_path):
-    with (
-        redis_server("valkey", tmp_path) as server,
-        launched(tmp_path / "unused", 1, {"PROXFLOW_REDIS_URL": server.url}) as (launcher, url),
-    ):
-        assert server.client.exists(f"proxflow:result:{solve(connect(url), TINY)['id']}")
-        family = launcher.family()
-        assert len(children(launcher)) == 2 and not (tmp_path / "unused").exists()
-        assert launcher.stop() == 0 and not any(map(is_alive, family))
+    with redis_server(kind, serve.data) as server:
+        server.client.swapdb(0, 2)
+        assert server.client.hmget(f"proxflow:job:{job['id']}", "status", "attempts") == [b"queued", b"0"]
 
 
 def test_a_damaged_store_stops_the_launcher_and_is_left_as_it_was(tmp_path):

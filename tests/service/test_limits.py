@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.deadlines import exploding_request
+from benchmarks.serving import serving
 from tests.service.support import (
     ENDLESS,
     FITTED,
@@ -31,15 +32,16 @@ LIMITS = {
     "max_density_work": 1000,
     "max_queued_jobs": 2,
     "max_stored_bytes": 2_000_000,
-    "max_job_seconds": 6,
+    "max_job_seconds": 3,
     "max_wait_seconds": 50,
     "result_ttl_seconds": 600,
 }
 
 
 @pytest.fixture(scope="module")
-def tight(start_service):
-    with connect(start_service(**LIMITS)) as client:
+def tight():
+    env = {f"PROXFLOW_{name.upper()}": value for name, value in LIMITS.items()}
+    with serving(1, env) as url, connect(url) as client:
         yield client
 
 
@@ -123,5 +125,5 @@ def test_a_full_store_gets_429_until_a_job_is_deleted(tight):
 def test_a_job_past_its_time_limit_fails_and_the_worker_goes_on(tight):
     job = submit(tight, ENDLESS, headers=WAIT)
     assert (job["attempts"], job["error"]["type"]) == (1, "urn:proxflow:time_limit")
-    assert "6 s" in job["error"]["detail"]
+    assert "3 s" in job["error"]["detail"]
     solve(tight, TINY)

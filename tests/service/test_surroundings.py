@@ -57,7 +57,7 @@ def site(tmp_path_factory):
             "PROXFLOW_REDIS_URL": f"redis://proxflow:PASSWORD@127.0.0.1:{pair.port}/2",
         }
         with launched(folder / "data", 1, env) as (launcher, url), connect(url) as http:
-            yield SimpleNamespace(http=http, pair=pair, log=launcher.log, port=http.base_url.port)
+            yield SimpleNamespace(http=http, pair=pair, launcher=launcher, log=launcher.log, port=http.base_url.port)
     finally:
         pair.kill()
 
@@ -85,6 +85,11 @@ def test_stray_variables_and_modules_have_no_effect_and_the_documented_rights_su
     assert fetch(site.http, solve(site.http, TINY)).points.shape == (2, 50, 2)
     assert store.acl_log() == []
     assert "WARNING" not in site.log.read_text()
+
+
+def test_with_a_redis_url_the_launcher_starts_no_server_and_keeps_no_files(site, store):
+    assert store.exists(f"proxflow:result:{solve(site.http, TINY)['id']}")
+    assert len(site.launcher.family()[0].children()) == 2 and not site.log.with_name("data").exists()
 
 
 def test_a_kubernetes_port_is_not_taken_for_the_setting(tmp_path):

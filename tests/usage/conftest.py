@@ -37,13 +37,22 @@ def browser():
         browser.close()
 
 
-@pytest.fixture
-def page(browser):
-    """A tab, which must end with no exception from a script and nothing blocked by the page's own policy."""
+@pytest.fixture(scope="module")
+def window(browser):
+    """A window costs four times as much as a tab, so the tests share one, which a blank tab keeps open."""
     with browser.new_context(permissions=["clipboard-read", "clipboard-write"]) as context:
         context.set_default_timeout(1000 * PATIENCE_SECONDS)
-        page, faults = context.new_page(), []
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
-        yield page
+        context.new_page()
+        yield context
+
+
+@pytest.fixture
+def page(window):
+    """A tab, which must end with no exception from a script and nothing blocked by the page's own policy."""
+    page, faults = window.new_page(), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
+    yield page
+    for tab in window.pages[1:]:
+        tab.close()
     assert not faults

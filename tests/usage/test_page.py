@@ -9,15 +9,24 @@ import pytest
 from playwright.sync_api import expect
 
 import proxflow
-from benchmarks.serving import launched
 from proxflow.examples import DESCRIPTIONS, example, example_names
-from tests.service.support import DIVERGING, ENDLESS, QUICK_RECOVERY, TINY, assert_same_numbers, eventually
+from tests.service.support import DIVERGING, ENDLESS, KEYS, TINY, assert_same_numbers, eventually
 from tests.usage.support import AWKWARD, EXPECTATIONS, FAR, MISTYPED, POINT, STATES, STUDY, WALLED, need, newest
+
+PLOT = re.compile(r"/plot\?")
 
 
 @pytest.fixture
 def home(page, service_url):
     return visit(page, service_url)
+
+
+@pytest.fixture
+def plotless(window):
+    """For a test that looks at no plot, since drawing one takes longer than the rest of it."""
+    window.route(PLOT, lambda route: route.fulfill(content_type="image/png"))
+    yield
+    window.unroute(PLOT)
 
 
 def visit(page, url):
@@ -138,7 +147,7 @@ def test_events_have_their_table_and_their_plot(home, client):
     expect(home.get_by_role("button", name="Events")).to_be_hidden()
 
 
-def test_errors_show_at_their_field(home):
+def test_errors_show_at_their_field(home, plotless):
     for request, marked, words in [
         (MISTYPED, '"2y"', "operator is missing"),
         (TINY | {"times": [1, 3, 2]}, "2", "must increase"),
@@ -175,7 +184,7 @@ def test_each_typed_model_is_kept_and_can_be_picked_again(home):
         expect(editor).to_have_value(text)
 
 
-def test_a_link_shows_its_request_and_result_even_if_it_was_cut(home):
+def test_a_link_shows_its_request_and_result_even_if_it_was_cut(home, plotless):
     run(home, TINY)
     means, link = column(home, "Moments", 3), home.url
     for address, text in ((link, json.dumps(TINY)), (link[:-20], re.compile("potential"))):
@@ -186,7 +195,7 @@ def test_a_link_shows_its_request_and_result_even_if_it_was_cut(home):
         assert other.get_by_text("did not hold this result's request").is_visible() == (address != link)
 
 
-def test_warnings_failures_and_results_that_are_out_of_date(home):
+def test_warnings_failures_and_results_that_are_out_of_date(home, plotless):
     run(home, POINT)
     expect(home.locator("#warnings")).to_contain_text(proxflow.propagate(POINT).warnings[0].code)
     expect(home.locator("#stale")).to_be_hidden()
@@ -217,89 +226,64 @@ def test_progress_cancel_and_reload(home, client):
     assert eventually(lambda: newest(client).status == "canceled")
 
 
-def test_a_job_is_picked_up_again_after_a_long_time_offline(home, client):
-    home.clock.install()
-    run(home, ENDLESS)
-    expect(home.get_by_role("status")).to_contain_text("Running")
-    home.context.set_offline(True)
-    expect(home.get_by_role("status")).to_contain_text("Trying again")
-    for _ in range(32):
-        with home.expect_event("requestfailed"):
-            home.clock.run_for(1000)
-    client.cancel(newest(client))
-    home.context.set_offline(False)
-    expect(home.get_by_role("status")).to_contain_text("was canceled")
-
-
-@pytest.fixture(scope="module")
-def locked(tmp_path_factory):
-    # It also keeps results for less time than `Client.propagate` asks for.
-    settings = {"PROXFLOW_API_KEYS": "first,second", "PROXFLOW_RESULT_TTL_SECONDS": 200}
-    with launched(tmp_path_factory.mktemp("locked") / "data", 1, QUICK_RECOVERY | settings) as service:
-        yield service
-
-
 @pytest.fixture
-def locked_url(locked):
-    return locked[1]
-
-
-@pytest.fixture
-def unlocked(page, locked_url):
-    visit(page, locked_url).get_by_label("API key").fill("first")
+def unlocked(page, keyed):
+    visit(page, keyed.url).get_by_label("API key").fill(KEYS["first"])
     return page
 
 
-def test_a_workers_death_is_told_and_the_job_is_followed_on(unlocked, locked):
+def test_a_workers_death_is_told_and_the_job_is_followed_on(unlocked, keyed):
     run(unlocked, ENDLESS)
     expect(status := unlocked.get_by_role("status")).to_contain_text("Running")
-    for process in next(one for one in locked[0].family() if one.cmdline()[-1] == "worker").children():
+    for process in next(one for one in keyed.launcher.family() if one.cmdline()[-1] == "worker").children():
         process.kill()
     expect(status).to_contain_text("worker was lost, so the job starts again")
     unlocked.get_by_role("button", name="Cancel").click()
     expect(status).to_contain_text("was canceled")
 
 
-def test_an_expired_job_says_so_and_leaves_its_request(unlocked, locked_url):
+def test_an_expired_job_says_so_and_leaves_its_request(unlocked, keyed, plotless):
     unlocked.route("**/v1/jobs", lambda route: route.continue_(url=f"{route.request.url}?ttl=2"))
     run(unlocked, TINY)
     means = column(unlocked, "Moments", 3)
-    with proxflow.Client(locked_url, "first") as client:
+    with proxflow.Client(keyed.url, KEYS["first"]) as client:
         eventually(lambda: all(job.id not in unlocked.url for job in client.list()))
     unlocked.get_by_role("button", name="NPZ").click()
     expect(unlocked.locator("#failure")).to_contain_text("expired")
     assert column(unlocked, "Moments", 3) == means
     unlocked.reload()
     expect(unlocked.get_by_text("Enter the key")).to_be_visible()
-    unlocked.keyboard.type("first\n")
+    unlocked.keyboard.type(KEYS["first"] + "\n")
     expect(unlocked.locator("#failure")).to_contain_text("expired")
     expect(unlocked.get_by_label("Request as JSON")).to_have_value(json.dumps(TINY))
 
 
-def test_the_page_takes_a_key(page, locked_url):
-    run(visit(page, locked_url), TINY)
+def test_the_page_takes_a_key(page, keyed):
+    run(visit(page, keyed.url), TINY)
     expect(page.locator("#key-error")).to_contain_text("needs an API key")
     page.keyboard.type("wrong\n")
     expect(page.locator("#key-error")).to_contain_text("not valid")
-    page.get_by_label("API key").fill("first")
+    page.get_by_label("API key").fill(KEYS["first"])
     run(page, TINY)
     await_plot(page, "density")
-    command, job = copied_curl(page, PROXFLOW_API_KEY="first")
+    command, job = copied_curl(page, PROXFLOW_API_KEY=KEYS["first"])
     assert job["status"] == "succeeded"
-    assert "first" not in command + page.evaluate("location.href + JSON.stringify([sessionStorage, history.state])")
+    assert KEYS["first"] not in command + page.evaluate(
+        "location.href + JSON.stringify([sessionStorage, history.state])"
+    )
     link = page.url
     page.reload()
     expect(page.get_by_text("Enter the key that ran this job.")).to_be_visible()
-    page.keyboard.type("first\n")
+    page.keyboard.type(KEYS["first"] + "\n")
     await_plot(page, "density")
     assert page.url == link
 
 
-def test_the_client_takes_a_key(locked_url, monkeypatch):
+def test_the_client_takes_a_key(keyed, monkeypatch):
     with pytest.raises(proxflow.UnauthorizedError, match="PROXFLOW_API_KEY"):
-        proxflow.Client(locked_url).propagate(TINY)
-    monkeypatch.setenv("PROXFLOW_API_KEY", "first")
-    with proxflow.Client(locked_url) as first, proxflow.Client(locked_url, "second") as second:
+        proxflow.Client(keyed.url).propagate(TINY)
+    monkeypatch.setenv("PROXFLOW_API_KEY", KEYS["first"])
+    with proxflow.Client(keyed.url) as first, proxflow.Client(keyed.url, KEYS["second"]) as second:
         assert_same_numbers(first.propagate(TINY), proxflow.propagate(TINY))
         with pytest.raises(proxflow.JobNotFoundError):
             second.status(newest(first))
@@ -327,3 +311,18 @@ def test_a_fit_begins_with_its_estimates(page, service_url):
     run(page, TINY)
     await_plot(page, "density")
     expect(page.get_by_role("button", name=re.compile("^(Fit|Estimates CSV)$"))).to_have_count(0)
+
+
+def test_a_job_is_picked_up_again_after_a_long_time_offline(home, client):
+    """The clock stays with the window, so this test is the last."""
+    home.clock.install()
+    run(home, ENDLESS)
+    expect(home.get_by_role("status")).to_contain_text("Running")
+    home.context.set_offline(True)
+    expect(home.get_by_role("status")).to_contain_text("Trying again")
+    for _ in range(32):
+        with home.expect_event("requestfailed"):
+            home.clock.run_for(1000)
+    client.cancel(newest(client))
+    home.context.set_offline(False)
+    expect(home.get_by_role("status")).to_contain_text("was canceled")

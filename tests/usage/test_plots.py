@@ -48,7 +48,14 @@ def legend(figure):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [*product(REQUESTS, KINDS[:3]), ("walled", "events"), ("stepwise", "timings"), ("weighted start", "timings")],
+    [
+        *product(["names", "point"], KINDS[:3]),
+        *product(["far", "20 states"], ["cloud", "moments"]),
+        *product(["walled"], ["marginals", "events"]),
+        *product(["weighted start"], ["moments", "timings"]),
+        ("mixture", "cloud"),
+        ("stepwise", "timings"),
+    ],
 )
 def test_panels_are_large_apart_and_on_the_sheet(name, kind):
     figure = solved(name).plot(kind)

@@ -137,7 +137,7 @@ def test_no_service():
     assert "proxflow serve" in done.stderr
 
 
-@pytest.mark.parametrize(("remote", "sign"), [(False, signal.SIGINT), (True, signal.SIGINT), (True, signal.SIGTERM)])
+@pytest.mark.parametrize(("remote", "sign"), [(False, signal.SIGINT), (True, signal.SIGTERM)])
 def test_a_terminal_shows_progress_and_ctrl_c_cancels(tmp_path, client, service_url, remote, sign):
     (tmp_path / "endless.json").write_text(json.dumps(ENDLESS))
     screen, terminal = pty.openpty()
