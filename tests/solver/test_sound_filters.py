@@ -316,7 +316,7 @@ def test_a_chain_of_particle_filters_counts_the_errors_that_it_hands_on():
 
 @pytest.mark.parametrize("name", ["Manoeuvres", "A price with jumps, sharply", "A near target, from a wide prior"])
 def test_standard_errors_match_the_scatter_between_seeds(name):
-    trials = [calibration.trial(name, seed, paths=2500) for seed in range(3)]
+    trials = [calibration.trial(name, seed, paths=5000) for seed in range(3)]
     assert np.sqrt(np.mean(np.concatenate([one.mean_scores for one in trials]) ** 2)) == pytest.approx(1, abs=0.5)
     assert np.abs(np.concatenate([one.log_scores for one in trials])).max() < 3.5
 
