@@ -10,7 +10,7 @@ from api_schemas.result import Curve, EventRecord, History, Notice, Settings
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.expressions.graph import CONSTANT
-from proxflow.laws.initial import JoinedStart
+from proxflow.laws.initial import JoinedStart, outline
 from proxflow.laws.marginals import KNOT_LEVELS
 from proxflow.laws.region import Region, Side
 from proxflow.models.rules import Event
@@ -89,7 +89,10 @@ def _objection(scenario: Scenario) -> str | None:
     if rules.periods or any(wall.place.rank > CONSTANT for wall in rules.mirrors):
         return "reflecting walls to stand still, and no periodic ones"
     is_given = isinstance(request.initial, ParticleLaw | StationaryLaw) or isinstance(scenario.start, JoinedStart)
-    return "a start that is not particles, stationary or added to" if is_given else None
+    if is_given:
+        return "a start that is not particles, stationary or added to"
+    spreads = outline(scenario.start).covariances
+    return "a start that has a density, or that is made of points alone" if spreads.any() != spreads.all() else None
 
 
 def _needs_paths(scenario: Scenario) -> bool:

@@ -43,6 +43,7 @@ def daniels(time):
 
 DANIELS = "x >= 0.5 - t*log(0.25 + sqrt(1/16 + 0.5*exp(-1/max(t, 1e-9))))"
 UNIFORM = {"type": "independent", "laws": {"x": {"type": "uniform", "lower": -0.5, "upper": 0.5}}}
+PARTLY_A_POINT = {"type": "gaussian_mixture", "weights": [1, 1], "means": [[0], [0.5]], "covariances": [0, 0.001]}
 EXACT = {
     "inverse Gaussian": (job(1, 0.7, 0, [0.5, 2], hit("x >= 1")), lambda t: passage(1, 1, 0.7, t)),
     "recorded": (job(-1, 1, 0, [0.5, 2], hit("x >= 1", then=None), ensemble=500), lambda t: passage(1, -1, 1, t)),
@@ -170,6 +171,8 @@ def test_a_later_job_goes_on_from_its_points():
         (job(0, 1, 0, [1], hit("x >= where(t < 1, 2, 0.5)")), "leaps"),
         (job(0, 1, 0, [1], hit("x >= 1") | {"other": {"when": "x >= 2 - 2*t"} | STOP}), "thresholds meet"),
         (job(0, 1, {"mean": [0], "covariance": 1}, [1], hit("x >= 1")), "start on or beyond"),
+        (job(0, 1, 0, [1e9 + 1], hit("x >= where(t < 1e9 + 0.5, 2, 0.5)"), start_time=1e9), "leaps"),
+        (job(0, 1, PARTLY_A_POINT, [1], hit("x >= 1")), "points alone"),
         (job(1, 1e-4, 0, [2], hit("x >= 1")), "too many"),
     ],
 )

@@ -102,7 +102,7 @@ class MovingCells:
     def _check_ends(self, times: Array, breaks: Array) -> None:
         if not ((widths := np.diff(self.end_places(times), axis=0)) > 0).all():
             raise BeyondGridError("its two ends meet")
-        instant = 1e-9 * (times[-1] - times[0])
+        instant = np.maximum(1e-9 * (times[-1] - times[0]), 16 * np.spacing(np.abs(breaks)))
         leaps = self.end_places(breaks + instant) - self.end_places(np.maximum(breaks - instant, times[0]))
         if not np.abs(leaps).max() < _LEAP * widths.min():
             raise BeyondGridError("a threshold leaps")
