@@ -46,7 +46,7 @@ def test_the_density_is_accurate_and_says_how_accurate(name):
 
 def test_a_mean_field_has_an_accurate_density():
     request, law = CASES["swarm"]
-    result = propagate(request | {"seed": 3, "times": [0.5]})
+    result = propagate(request | {"seed": 3, "times": [0.5], "ensemble": 4000})
     assert density_errors(result, law).max() < 0.02
 
 
