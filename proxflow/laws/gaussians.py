@@ -25,6 +25,8 @@ def correlation(covariance: Array) -> tuple[Array, Array]:
 
 def is_regular(covariance: Array) -> bool:
     """Whether each covariance has full rank."""
+    if np.count_nonzero(covariance) == np.count_nonzero(variances := covariance.diagonal(0, -2, -1)):
+        return bool(((variances > 0) & (variances < np.inf)).all())
     return bool(np.all(np.linalg.eigvalsh(correlation(covariance)[1]) > FLAT * covariance.shape[-1]))
 
 

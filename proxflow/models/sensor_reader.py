@@ -8,6 +8,7 @@ import numpy as np
 
 from api_schemas import reading_laws as schemas
 from api_schemas.base import suggest
+from api_schemas.checked_array import CheckedArray
 from api_schemas.observations import Observations
 from proxflow.common.arrays import Array
 from proxflow.errors import RequestError
@@ -223,6 +224,8 @@ class _Reader:
 
 def _table(rows: list[list[float | None]], width: int) -> Array:
     """A lone null stands for a whole row. NumPy reads one long list far faster than many short ones."""
+    if isinstance(rows, CheckedArray):
+        return np.array(np.broadcast_to(rows.array, (len(rows), width)), order="C")
     entries = list(chain.from_iterable(rows))
     if len(entries) < len(rows) * width:
         entries = [entry for row in rows for entry in row * (width // len(row))]

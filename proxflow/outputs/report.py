@@ -225,7 +225,7 @@ class Report:
             "steps": plan.grid.steps,
             "step_bias": None if plan.bias is None else float(plan.bias.estimate.max()),
             "step_bias_at_most": None if plan.bias is None else plan.bias.upper_bound,
-            "substeps": self._paths.effort.substeps,
+            "substeps": self._paths.substeps,
             "time_switches": len(plan.forcing.switches),
             "effective_ensemble": self._statistics.effective_size,
         }

@@ -2,6 +2,7 @@
 
 from bisect import bisect
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -91,8 +92,6 @@ class Ensemble:
         # A kernel that takes the mean field too has one thread, so it is for steps that would not repay a second.
         field = self.system.mean_field
         self._together = bool(field and field.averages) and stepper.cost * len(weights) < THREAD_WORK
-        share = blocks if self._together else max(min(8, 2000 // stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
-        self._tasks = np.minimum(np.arange(0, blocks, share)[:, None] + [0, share], blocks)
         self.region = self.system.region
         self._records = Records(self.system.dimension, grid, instants)
         self.fields = np.empty((0, 0))
@@ -116,6 +115,14 @@ class Ensemble:
         if stepper.instants:
             stepper.instants.reseed(paths._state, generator)
         return paths
+
+    @cached_property
+    def _tasks(self) -> Array:
+        """The first and the last block of each."""
+        blocks = len(self._weights) // LANES
+        share = max(min(8, 2000 // self.stepper.cost + 1, -(-blocks // 2)), -(-blocks // 64))
+        share = blocks if self._together else share
+        return np.minimum(np.arange(0, blocks, share)[:, None] + [0, share], blocks)
 
     @property
     def particles(self) -> Particles:
@@ -147,11 +154,16 @@ class Ensemble:
     @property
     def effort(self) -> Effort:
         steps = max(self.index, 1) * self._state.shape[1]
-        rounds, substeps, divided = (count / steps for count in self._counts[machine.ROUNDS :].tolist())
+        rounds, _, divided = (count / steps for count in self._counts[machine.ROUNDS :].tolist())
         rounds *= LANES
         shared = self.stepper.cost * max(1 - rounds, 0)
         divided *= not self._divides_only_for_events
-        return Effort(shared + rounds * self.stepper.substep_cost, 1 + substeps, divided)
+        return Effort(shared + rounds * self.stepper.substep_cost, self.substeps, divided)
+
+    @property
+    def substeps(self) -> float:
+        """For each step of the grid, on average."""
+        return 1 + float(self._counts[machine.ROUNDS + 1]) / (max(self.index, 1) * self._state.shape[1])
 
     def moments(self) -> tuple[Array, Array, Array]:
         """As `Region.moments` gives them."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.expressions.assembler import Assembler, Scalars, tape_cost
+from proxflow.expressions.assembler import Assembler, Scalars, Table, tape_cost
 from proxflow.expressions.calculus import jacobian
 from proxflow.expressions.graph import UNIFORM, VARYING, Node, substitute, walk
 from proxflow.kernels.machine import CLOCKS, Machine, Tapes
@@ -43,6 +44,15 @@ class _Move(NamedTuple):
     flag: Node
     taken: dict[Node, Node]
     """The size and the normal numbers of a step that may end early, or the bounds of a quiet one."""
+
+
+class _Assembled(NamedTuple):
+    """The tapes and their costs, which paths that take no step never need."""
+
+    machine: Machine
+    scalars: Table
+    cost: int
+    substep_cost: int
 
 
 class Stepper:
@@ -82,8 +92,32 @@ class Stepper:
         if system.negative_root is not None:
             self._rows.append(graph.symbol())
             self._marks.append(graph.greatest(self._rows[-1], system.negative_root * off_edges(system, self.care)))
-        self._update = integrator.step(system, self._step)
-        self._assemble(*self._moves())
+
+    @cached_property
+    def _update(self) -> Update:
+        return self.integrator.step(self.system, self._step)
+
+    @cached_property
+    def _assembled(self) -> _Assembled:
+        return self._assemble(*self._moves())
+
+    @property
+    def machine(self) -> Machine:
+        return self._assembled.machine
+
+    @property
+    def scalars(self) -> Table:
+        """Gives those that change from step to step."""
+        return self._assembled.scalars
+
+    @property
+    def cost(self) -> int:
+        """Roughly, the simple instructions in one shared step."""
+        return self._assembled.cost
+
+    @property
+    def substep_cost(self) -> int:
+        return self._assembled.substep_cost
 
     @property
     def rows(self) -> int:
@@ -214,7 +248,7 @@ class Stepper:
         found = {symbol: stream for stream, symbol in others} | found
         return np.array([found[symbol] for symbol in channels], np.int64)
 
-    def _assemble(self, shared: _Move, own: _Move | None, longest: Node) -> None:
+    def _assemble(self, shared: _Move, own: _Move | None, longest: Node) -> _Assembled:
         graph = self.system.graph
         unknowns = self._update.unknowns
         size = len(self._update.unknowns)
@@ -246,8 +280,6 @@ class Stepper:
         network = network_of(self.system, self.ledger, changes, assembler, len(inputs))
         uniform = [self._step.h, *self.system.uniform, self._fineness, *self._update.coefficients]
         scalars = Scalars(assembler, uniform)
-        self.scalars = scalars.table
-        """Gives those that change from step to step."""
         layout = (
             self.rows,
             len(channels),
@@ -262,13 +294,13 @@ class Stepper:
             len(leans), len(normals)
         )
         manner = bool(own and own.taken), self.system.rests, network
-        self.machine = Machine(together, quiet_tapes, alone, longest_tape, own is not None, *layout, rows, *manner)
-        self.cost = 1 + _NOISE_COST * len(channels) + _cost(quiet_tapes if quiet else together, size)
-        """Roughly, the simple instructions in one shared step."""
+        machine = Machine(together, quiet_tapes, alone, longest_tape, own is not None, *layout, rows, *manner)
+        cost = 1 + _NOISE_COST * len(channels) + _cost(quiet_tapes if quiet else together, size)
         own_tapes = _cost(alone, size) + tape_cost(longest_tape)
         if len(changes):
             own_tapes = tape_cost(network.code) + 3 * len(changes) + int(np.count_nonzero(changes))
-        self.substep_cost = _SUBSTEP_COST + 2 * _NOISE_COST * len(channels) + own_tapes
+        substep_cost = _SUBSTEP_COST + 2 * _NOISE_COST * len(channels) + own_tapes
+        return _Assembled(machine, scalars.table, cost, substep_cost)
 
 
 def _cost(tapes: Tapes, unknowns: int) -> int:

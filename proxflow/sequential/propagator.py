@@ -59,10 +59,11 @@ _MOST_VALUES = 2**20
 class Propagator:
     """Holds the schemes that the pilots chose, and the stream of the paths' noise."""
 
-    def __init__(self, scenario: Scenario, setup: Setup) -> None:
+    def __init__(self, scenario: Scenario, setup: Setup, moves: bool = True) -> None:
+        """Unless it `moves` paths, it only stands them at the output times."""
         self._scenario = scenario
         self._run = setup.run
-        self._stops = stop_times(scenario)
+        self._stops = stop_times(scenario) if moves else np.array(scenario.request.times)
         whole = scenario.part(scenario.start, scenario.request.start_time, self._stops.tolist())
         self.analysis = Analysis(whole, scenario.system, setup.run)
         # The paths' noise has a stream of its own, so that jobs with one seed share it whatever else they draw.

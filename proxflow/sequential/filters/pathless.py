@@ -30,7 +30,7 @@ class PathlessFilter(Filter):
 
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
-        self.propagator = Propagator(scenario, setup)
+        self.propagator = Propagator(scenario, setup, moves=False)
         self.generator = randomness(scenario, Stream.FILTER)[0]
 
     @abstractmethod
