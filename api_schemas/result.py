@@ -278,7 +278,9 @@ class ResultRecord(Record):
     states: list[str] = declare("The names.", "state", kind=str, labels_axis=True)
     times: Array = declare("The output times.", "time", labels_axis=True)
     points: Array = declare(
-        "Row i is the same path at every time, unless there are observations.", "time particle state"
+        "Row i is the same path at every time, unless there are observations and no `smooth`, or the `grid` method "
+        "simulated none.",
+        "time particle state",
     )
     weights: Array = declare("Probability masses, which sum to 1 at each time.", "time particle")
     log_density: Array = declare(

@@ -38,6 +38,8 @@ def surprise(innovation: Innovation) -> float:
         return float(np.max(innovation.prediction.residuals[innovation.reading.given] ** 2))
     given = innovation.reading.given
     covariance = innovation.prediction.covariance
+    if len(given) == 1:  # The commonest, for which LAPACK would take a fifth of a compiled reading's time.
+        return -2 * innovation.log_likelihood - float(np.log(2 * np.pi * covariance[0, 0]))
     covariance = covariance if given.all() else covariance[given][:, given]
     return -2 * innovation.log_likelihood - float(np.linalg.slogdet(2 * np.pi * covariance)[1])
 

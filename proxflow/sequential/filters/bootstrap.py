@@ -12,7 +12,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.common.run import Run
-from proxflow.expressions.assembler import Program
+from proxflow.expressions.assembler import Program, Table
 from proxflow.kernels import bootstrap, moments
 from proxflow.kernels.bootstrap import CHECKED, LAST_WORK, LOG, RESAMPLINGS, STOP, SUBSTEPS, WORK
 from proxflow.kernels.jit import LANES
@@ -58,22 +58,24 @@ class PlainSensor:
             if isinstance(one.errors, GaussianErrors) and not one.errors.entries and one.gate is None
         ]
         self._sensor = max(suited, key=lambda one: len(one.times), default=None)
-        self._any = self._sensor or scenario.sensors[0]
 
     def readings(self, stops: Sequence[Stop]) -> bootstrap.Readings:
         firsts = [stop.steps[0] if len(stop.steps) == 1 else None for stop in stops]
         own = [one if isinstance(one, GaussianReading) and one.sensor is self._sensor else None for one in firsts]
         example = next((one for one in own if one and one.is_plain), None)
         are_plain = np.array([bool(example and one and one.count == example.count) for one in own])
+        if example is None:
+            unused = Table([], []).routine(), self._size, np.zeros((len(stops), 1)), NormalErrors(np.eye(1), np.ones(1))
+            return bootstrap.Readings(are_plain, *unused, False)
         rows = [one.row if one else 0 for one in own]
-        errors = example.normal_errors if example else NormalErrors(np.ones((1, 1)), np.ones(1))
-        function = self._function.routine(self._any.known[rows].T)
-        return bootstrap.Readings(are_plain, function, self._size, self._any.values[rows], errors, self._predicts)
+        function = self._function.routine(example.sensor.known[rows].T)
+        values = example.sensor.values[rows]
+        return bootstrap.Readings(are_plain, function, self._size, values, example.normal_errors, self._predicts)
 
     @cached_property
     def _function(self) -> Program:
-        errors = self._any.errors
-        return Program(self._any.states, self._any.symbols, errors.nodes if self._sensor else [])
+        assert self._sensor
+        return Program(self._sensor.states, self._sensor.symbols, self._sensor.errors.nodes)
 
 
 class CompiledStops:
