@@ -3,11 +3,8 @@
 import numpy as np
 
 
-def assert_standard_scores(scores, factor=1.5):
-    """Errors over their standard errors have a root mean square within a factor of 1.
-
-    For 50 independent scores, chance alone breaks the usual factor once in 3,000 seeds.
-    """
+def assert_standard_scores(scores, factor):
+    """The root mean square of errors over their standard errors lies between 1/factor and factor."""
     spread = np.sqrt(np.mean(np.square(scores)))
     assert 1 / factor < spread < factor, f"The errors are {spread:.2f} times the stated ones."
 

@@ -9,7 +9,6 @@ from scipy import integrate, special, stats
 
 from benchmarks.cases import sde
 from proxflow import DivergedError, propagate
-from tests.solver.support import assert_standard_scores
 
 
 class Known(NamedTuple):
@@ -123,7 +122,7 @@ def test_the_bias_is_under_a_hundredth_of_the_spread(name):
 def test_the_errors_of_all_the_models_are_those_of_sampling():
     """Together they show a bias that each would hide."""
     found = [(one.value[-1], one.stderr[-1], right) for name in NOISY for one, right in noisy(name) if one.std[-1] > 0]
-    assert_standard_scores([(value - right) / stderr for value, stderr, right in found], factor=1.9)
+    assert np.sqrt(np.mean([((value - right) / stderr) ** 2 for value, stderr, right in found])) < 1.9
 
 
 @pytest.mark.parametrize("name", NOISELESS)

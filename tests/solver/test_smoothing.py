@@ -90,6 +90,9 @@ def test_a_smoothed_law_is_the_filtered_law_of_a_copy_that_is_kept(kind, sensors
     """With doses, a gate, resets and readings before events."""
     request = dosed(sensors, times=[0.5, 1, 2, 3], ensemble=4000)
     result = propagate(request | {"filter": kind, "smooth": True})
+    # Exact readings leave few distinct paths at the first time, whose spread must then be right or be warned of.
+    collapsed = "collapsed_past" in {warning.code for warning in result.warnings}
+    assert not collapsed or (kind == "particle" and sensors is EXACT)
     for index, time in enumerate([0.5, 1, 2]):
         # Two states that never move take their values after the doses, and before any sensor's `then`.
         copier = {"function": "a", "covariance": 1, "times": [time], "values": [None], "then": {"p": "a", "q": "c"}}
@@ -97,9 +100,9 @@ def test_a_smoothed_law_is_the_filtered_law_of_a_copy_that_is_kept(kind, sensors
         more = {"model": model, "initial": {"mean": [0] * 4, "covariance": [0.2, 0, 0, 0]}, "times": [3]}
         exact = propagate(request | more | {"observations": [copier, *sensors]})
         assert_near(result.mean[index], result.mean_stderr[index], exact.mean[0, 2:])
-        np.testing.assert_allclose(
-            result.std[index], exact.std[0, 2:], rtol=0.12 if kind in RANDOM else 1e-3, atol=1e-3
-        )
+        if not collapsed:
+            rtol = 0.12 if kind in RANDOM else 1e-3
+            np.testing.assert_allclose(result.std[index], exact.std[0, 2:], rtol=rtol, atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["kalman", "particle"])
@@ -180,7 +183,7 @@ def test_a_long_series_keeps_its_past_and_its_errors_are_honest():
     times = 0.5 * np.arange(1, 121)
     values = np.sin(times) + 0.3 * np.random.default_rng(0).standard_normal(len(times))
     wanted = np.linspace(0, 60, 9)
-    request = linear(*SPRING, times, values, filter="particle", ensemble=1000, particles=1000)
+    request = linear(*SPRING, times, values, filter="particle", ensemble=1600, particles=1000)
     results = [propagate(request | {"times": wanted, "seed": seed}) for seed in range(6)]
     means, covariance = joint(*SPRING, wanted, times, values)
     scores = np.array([(one.mean - means) / one.mean_stderr for one in results])

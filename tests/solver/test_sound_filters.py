@@ -306,12 +306,12 @@ def test_a_chain_of_exact_filters_is_exact_under_samples_too(drift):
 
 
 def test_a_chain_of_particle_filters_counts_the_errors_that_it_hands_on():
-    request = sde(["v", 0], [0, 0.05], [0, 0], 1, [4], "xv", filter="particle", ensemble=2000, particles=200, step=0.1)
+    request = sde(["v", 0], [0, 0.05], [0, 0], 1, [4], "xv", filter="particle", ensemble=4000, particles=400, step=0.1)
     request["observations"] = seen("x", 0.25, TIMES[:8], TIMES[:8] + 0.4 * WAVE[:8])
-    exact, ends = run(request, "kalman"), [chained(request, "samples", seed)[-1] for seed in range(10)]
+    exact, ends = run(request, "kalman"), [chained(request, "samples", seed)[-1] for seed in range(24)]
     scores = [(one.mean - exact.mean) / one.mean_stderr for one in ends]
     assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.5)
-    assert (ends[0].mean_stderr > 3 * exact.std / 2000**0.5).all()
+    assert (ends[0].mean_stderr > 4.5 * exact.std / 4000**0.5).all()
 
 
 @pytest.mark.parametrize("name", ["Manoeuvres", "A price with jumps, sharply", "A near target, from a wide prior"])
