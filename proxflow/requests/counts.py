@@ -82,5 +82,5 @@ def _count_noises(model: Model) -> int:
 
 def check_limit(figure: float, limit: float, what: str, *place: str | int, remedy: str = "") -> None:
     if figure > limit:
-        figure_text, limit_text = (f"{n:,.0f}" if n < 1e11 else f"{n:.3g}" for n in (figure, limit))
+        figure_text, limit_text = (f"{n:,.0f}" if 10 <= n < 1e11 else f"{n:.3g}" for n in (figure, limit))
         raise LimitError.at(f"Needs {figure_text} {what}, and the limit is {limit_text}. {remedy}".strip(), *place)
