@@ -97,4 +97,4 @@ def load_mixture_kernels() -> None:
     Components(Mixture.single(np.zeros(2), np.eye(2))).log_density(Cloud(points, weights))
     routine = Table([], [Graph().zero]).routine()
     law = np.zeros((1, 1)), np.ones((1, 1, 1))
-    sigma_points.carry(routine, routine, np.empty((0, 2), np.int64), True, np.empty(0), np.empty((0, 1)), law)
+    sigma_points.propagate(routine, routine, np.empty((0, 2), np.int64), True, np.empty(0), np.empty((0, 1)), law)

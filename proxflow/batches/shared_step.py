@@ -55,7 +55,9 @@ def _need(document: dict[str, Any], limits: Limits, run: Run) -> tuple[float, in
     plan = make_plan(analysis := Analysis(scenario, METHODS[request.method.type](scenario).system, run))
     grid, name = plan.grid, plan.stepper.integrator.name
     step = float(np.min(grid.sizes[grid.counts > 1], initial=plan.step))
-    is_adaptive = plan.stepper.care.hazards is not None and (grid.fineness < 1 or not analysis.has_hazards)
+    is_adaptive = plan.stepper.substepping.steep_regions is not None and (
+        grid.fineness < 1 or not analysis.has_steep_regions
+    )
     if name not in _INTEGRATORS or is_adaptive or analysis.span / step > _MOST_GROWTH * grid.steps:
         raise _UnsharedError
     return step, _INTEGRATORS.index(name)

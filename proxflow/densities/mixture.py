@@ -10,13 +10,13 @@ from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Account, Density, Simulation
 from proxflow.densities.optional import optional
 from proxflow.densities.reduction import with_fewer_components
-from proxflow.densities.rivals.projected import FromLattice, Projected
 from proxflow.densities.sources.along_paths import AlongPaths, with_volume
 from proxflow.densities.sources.base import NoDensity, Source
 from proxflow.densities.sources.fitted import Fitted
 from proxflow.densities.sources.initial import Initial, Pinched, SingularWithoutNoise
 from proxflow.densities.sources.linear import Linear, LinearPieces
 from proxflow.densities.sources.linearised import Linearised
+from proxflow.densities.sources.projected import FromGrid, Projected
 from proxflow.densities.sources.pulled_back import WidenedStart
 from proxflow.densities.sources.sections import FittedSection, LinearSection
 from proxflow.laws.independent import IndependentStart
@@ -31,7 +31,7 @@ SOURCES: tuple[type[Source], ...] = (
     LinearPieces,
     Linearised,
     Fitted,
-    FromLattice,
+    FromGrid,
     WidenedStart,
     Projected,
 )

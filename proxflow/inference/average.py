@@ -30,7 +30,7 @@ from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.paths import PathBelief
 from proxflow.sequential.runner import Choices, Runner
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.smoothers.luck import Covariance
+from proxflow.sequential.smoothers.clustered_errors import Covariance
 
 _MEMBERS, _FEWEST_MEMBERS = 100, 10
 """The runs at draws, and those that are made however late it is. Each run pays for its own setup."""
@@ -87,7 +87,7 @@ def averaged(model: Model, objective: Objective, sample: Sample, run: Run, filte
     )
 
 
-def _pooled(scenario: Scenario, members: list[DrawCollector], luck: Covariance, run: Run) -> Report:
+def _pooled(scenario: Scenario, members: list[DrawCollector], error_covariance: Covariance, run: Run) -> Report:
     """Path i is that of member i modulo their number, so the halves by which a density checks itself share none."""
     count = min(scenario.ensemble, len(members) * members[0].tallies[0].state.shape[1])
     scenario = replace(scenario, ensemble=count, particles=min(scenario.particles, count))
@@ -97,7 +97,9 @@ def _pooled(scenario: Scenario, members: list[DrawCollector], luck: Covariance, 
         stepper = paths.propagator.plan(time, time).stepper
         state = _interleaved([_laid_out(one.tallies[index], stepper) for one in members], count)
         values = _interleaved([one.values[index] for one in members], count)
-        belief = PathBelief(Particles(state, np.full(count, 1 / count), time), None, None, luck=luck)
+        belief = PathBelief(
+            Particles(state, np.full(count, 1 / count), time), None, None, error_covariance=error_covariance
+        )
         planes = dict(zip(scenario.planes, values[len(scenario.expectations) :].reshape(-1, 2, count), strict=True))
         given = dict(zip(scenario.expectations, values, strict=False))
         report.add(paths.output(belief, index)._replace(values=given, planes=planes))

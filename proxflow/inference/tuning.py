@@ -13,9 +13,9 @@ from proxflow.common.run import Run
 from proxflow.errors import RequestError, SolveError
 from proxflow.inference.trials import Trial, thinned, ungated
 from proxflow.requests.model import Model
+from proxflow.sequential.passes.base import DeclinedError
+from proxflow.sequential.passes.linear_likelihood import LinearLikelihood
 from proxflow.sequential.runner import Choices, Likelihood, Runner
-from proxflow.sequential.sweeps.base import DeclinedError
-from proxflow.sequential.sweeps.linear_likelihood import LinearLikelihood
 
 
 class Pilot(NamedTuple):

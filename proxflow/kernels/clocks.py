@@ -42,7 +42,7 @@ class Lanes(NamedTuple):
 
 @kernel(allocates=True)
 def make_lanes(machine: Machine, size: int) -> Lanes:
-    window = max(WINDOW, _LEAPT_ROWS // size * machine.leaps) * machine.careful
+    window = max(WINDOW, _LEAPT_ROWS // size * machine.leaps) * machine.has_substeps
     like = machine.constants
     return Lanes(
         np.zeros(LANES + 1, np.uint64),

@@ -59,7 +59,7 @@ class Machine(NamedTuple):
     """One step of an integrator. The registers start with the state, a flag, the noise, the clocks, the unknowns."""
 
     shared: Tapes
-    """The step that all lanes take together. If `careful`, it flags a lane for which that is no good."""
+    """The step that all lanes take together. If `has_substeps`, it flags a lane for which that is no good."""
     quiet: Tapes
     """The same for a step in which no level is touched, or empty. It is tried first, since it costs much less.
 
@@ -72,11 +72,11 @@ class Machine(NamedTuple):
     """
     step_size: Array
     """Leaves in the flag the longest substep that a lane should take."""
-    careful: bool
+    has_substeps: bool
     """Whether a lane may take substeps."""
     rows: int
     noises: int
-    """Channels: normal numbers, then an exponential number for each row of `leans`."""
+    """Channels: normal numbers, then an exponential number for each row of `noise_directions`."""
     streams: Array
     """The number of each channel's stream. It stays the same whichever other channels there are."""
     unknowns: int
@@ -85,7 +85,7 @@ class Machine(NamedTuple):
     slots: Array
     """The scalars that change from step to step."""
     tables: Array
-    leans: Array
+    noise_directions: Array
     """Unit vectors over the normal numbers. An exponential says how far the step's bridge strays along its own."""
     shortens: bool
     """Whether `substep` may end early. It then leaves in their registers the size and the normals that it used."""
@@ -198,14 +198,14 @@ def fill_exponentials(
     r: Array, first: int, machine: Machine, source: Noise, step: int, block: int, scratch: Array
 ) -> None:
     """`first` is the row of the first normal number."""
-    normals = machine.noises - len(machine.leans)
+    normals = machine.noises - len(machine.noise_directions)
     for channel in range(normals, machine.noises):
         row = r[first + channel]
         if source.merged == 1:
             noise.draw_exponentials(source.key, step, machine.streams[channel], block, scratch[0].view(np.uint32), row)
         else:
             _merge_exponentials(
-                row, machine.leans[channel - normals], machine.streams, channel, source, step, block, scratch
+                row, machine.noise_directions[channel - normals], machine.streams, channel, source, step, block, scratch
             )
 
 

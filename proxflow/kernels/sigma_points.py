@@ -103,7 +103,7 @@ def _add_noise(noise: Routine, entries: Array, step: int, span: float, points: A
 
 
 @kernel(allocates=True)
-def carry(
+def propagate(
     move: Routine,
     noise: Routine,
     entries: Array,

@@ -44,7 +44,7 @@ def _stays_quiet(machine: Machine, source: Noise, step: int, block: int, work: m
     """Takes the quiet step, and takes it back if some lane may have touched a level."""
     r, before, _, numbers = work
     m.take_step(machine, machine.quiet, r, numbers)
-    for channel in range(machine.noises - len(machine.leans), machine.noises):
+    for channel in range(machine.noises - len(machine.noise_directions), machine.noises):
         if noise.may_exceed(source.key, step, machine.streams[channel], block, r[machine.rows + 1 + channel]):
             for row in range(size):
                 copy_row(before[row], r[row])
@@ -69,7 +69,7 @@ def _walk(
     step = 0
     rows = machine.rows
     start = block * LANES
-    normals = machine.noises - len(machine.leans)
+    normals = machine.noises - len(machine.noise_directions)
     size = steps.trace.shape[1]
     quiet = len(machine.quiet.code) > 0 and source.merged == 1
     streams = machine.streams[:normals]
@@ -87,7 +87,7 @@ def _walk(
             _keep(r, steps, step, start, tally)
             step += 1
             continue
-        if not machine.careful:
+        if not machine.has_substeps:
             time = steps.times[step] + steps.sizes[step]
             m.log_failure(log, m.NOT_FINITE, step, start + _first_unsound(r, rows), time, before, r)
             return False
@@ -150,9 +150,9 @@ def _move_block(
     for attempt in range(2):
         for row in range(rows):
             copy_row(state[row, block * LANES :], r[row])
-        if not _walk(machine, source, steps, block, work, tally, lanes, log, machine.careful or attempt > 0):
+        if not _walk(machine, source, steps, block, work, tally, lanes, log, machine.has_substeps or attempt > 0):
             return False
-        if machine.careful or _is_sound(r, rows):
+        if machine.has_substeps or _is_sound(r, rows):
             break
     for row in range(rows):
         copy_row(r[row], state[row, block * LANES :])

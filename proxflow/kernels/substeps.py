@@ -28,7 +28,7 @@ def _draw_bridge(
     fresh = scratch[1]
     left = lanes.left
     sizes = r[clock + 1]
-    for channel in range(machine.noises - len(machine.leans)):
+    for channel in range(machine.noises - len(machine.noise_directions)):
         noise.draw(source.key ^ _BRIDGE_KEY, counter, machine.streams[channel], block, words, fresh)
         normals = r[flag + 1 + channel]
         rest = lanes.rest[channel]
@@ -79,7 +79,7 @@ def _take_substeps(
     r, before, scratch, numbers = work
     flag = machine.rows
     clock = machine.rows + 1 + machine.noises
-    bridged = machine.noises - len(machine.leans)
+    bridged = machine.noises - len(machine.noise_directions)
     for step in range(count):
         number = steps.first + first + step
         m.fill_noise(lanes.normals, step * machine.noises, machine.streams[:bridged], source, number, block, scratch)
@@ -116,7 +116,7 @@ def _take_substeps(
         if len(passed):
             leaps.note(passed, r, flag, clock, lanes.states[1:], lanes.listed)
         if short or machine.shortens:
-            _redraw_exponentials(lanes, r[flag], len(machine.leans), source, counter, block, scratch)
+            _redraw_exponentials(lanes, r[flag], len(machine.noise_directions), source, counter, block, scratch)
             clocks.move_within(lanes, r, flag, clock, bridged)
         if in_lockstep := in_lockstep and not short and not machine.shortens and all_within(r[flag], m.LEAST_NUMBER):
             moving = clocks.go_on_in_lockstep(lanes, r, clock, steps, first, count)

@@ -42,9 +42,9 @@ def merged(law: Mixture, most: int, edges: Planes | None = None) -> Mixture:
     return max(_tries(law, most, _VIRTUAL_DRAWS, _SWEEPS, edges), key=lambda one: one.log_density(draws).mean())
 
 
-def roughly_merged(law: Mixture, most: int, firmness: float, sweeps: int) -> Mixture:
-    """One try, in which each old Gaussian stands for `firmness` virtual draws."""
-    return next(_tries(law, most, [firmness], sweeps))
+def roughly_merged(law: Mixture, most: int, virtual_draws: float, sweeps: int) -> Mixture:
+    """One try, in which each old Gaussian stands for `virtual_draws` virtual draws."""
+    return next(_tries(law, most, [virtual_draws], sweeps))
 
 
 def _tries(

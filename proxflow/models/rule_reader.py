@@ -58,15 +58,15 @@ def with_rules(request: Request, scope: Scope, probe: Probe, rules: Rules, calen
     flat = {level.gap: wall for level in rules.levels if (wall := _as_wall(level.gap, system))}
     flat |= {wall.gap(system.states): wall for _, _, wall in walls}
     gaps = dict.fromkeys([*(level.gap for level in rules.levels), *flat])
-    leans = {gap: direction for gap in gaps if (direction := _noise_direction(gap, probe)) is not None}
-    extremes = [_with_bridge(one, leans, probe) for one in extremes]
+    noise_directions = {gap: direction for gap in gaps if (direction := _noise_direction(gap, probe)) is not None}
+    extremes = [_with_bridge(one, noise_directions, probe) for one in extremes]
     system = _defined_beyond(system, [wall for _, _, wall in walls])
     moving = system.depends_on_time([*gaps, *(one for level in rules.levels for one in level.window)])
     openings = [one.since for one in (model.events or {}).values() if one.when and one.since is not None]
     rules = replace(
         rules,
         flat=flat,
-        leans=leans,
+        noise_directions=noise_directions,
         extremes=extremes,
         outputs=[*rules.outputs, *openings] if moving else (),
         opposites=_opposites(rules, probe),
@@ -88,15 +88,17 @@ def _read_extremes(model: Model, scope: Scope) -> list[Extreme]:
     return found
 
 
-def _with_bridge(extreme: Extreme, leans: dict[Node, Array], probe: Probe) -> Extreme:
+def _with_bridge(extreme: Extreme, noise_directions: dict[Node, Array], probe: Probe) -> Extreme:
     """It shares the bridge of a level that it would pass, so that the two agree on each path, or adds its own."""
     if (direction := _noise_direction(own := -extreme.value, probe)) is None:
         return extreme
     is_flat = degree([own], probe.system.states) == 1
     alike = (
-        gap for gap, one in leans.items() if one @ direction > 1 - 1e-12 and (is_flat or (gap - own).rank == CONSTANT)
+        gap
+        for gap, one in noise_directions.items()
+        if one @ direction > 1 - 1e-12 and (is_flat or (gap - own).rank == CONSTANT)
     )
-    leans.setdefault(gap := next(alike, own), direction)
+    noise_directions.setdefault(gap := next(alike, own), direction)
     return extreme._replace(gap=gap)
 
 

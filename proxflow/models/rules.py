@@ -116,7 +116,7 @@ class Rules:
     """For each position of a mechanical model, its velocity, which a reflecting wall turns round."""
     flat: dict[Node, Wall] = field(default_factory=dict)
     """The gaps that bound a single state, each as a wall."""
-    leans: dict[Node, Array] = field(default_factory=dict)
+    noise_directions: dict[Node, Array] = field(default_factory=dict)
     """For each gap that the noise acts on, the direction of the noises that closes it, near the start."""
     opposites: dict[Level, list[Level]] = field(default_factory=dict)
     """For a level that resets a path, those that do so at the same place from the other side."""
@@ -205,7 +205,9 @@ class Rules:
         if level.guards:
             return False
         events = self.on(level)
-        return any(one.stops for one in events) or (level.gap in self.leans and not any(one.acts for one in events))
+        return any(one.stops for one in events) or (
+            level.gap in self.noise_directions and not any(one.acts for one in events)
+        )
 
     def moves(self, level: Level, states: list[Node]) -> bool:
         """Whether an event on a level resets a state that the level reads."""
@@ -218,6 +220,6 @@ class Rules:
 
     def recrosses(self, event: Event, states: list[Node]) -> bool:
         """Whether noise takes a path over its level again and again, so that it has no finite count."""
-        if (level := event.level) is None or level.gap not in self.leans or level in self.settled:
+        if (level := event.level) is None or level.gap not in self.noise_directions or level in self.settled:
             return False
         return not self.moves(level, states) and not any(other.stops for other in self.along_with(level))

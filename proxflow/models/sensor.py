@@ -61,7 +61,7 @@ class NamedErrors:
 
 
 @dataclass(frozen=True, eq=False)
-class AnyErrors:
+class LogLikelihoodErrors:
     """An observation model that is written as log p(y | x, t)."""
 
     log_likelihood: Node
@@ -90,7 +90,7 @@ class Sensor:
     """For what is known at each time: the time, the middle of the step, and the columns."""
     known: Array
     """A row of their values for each time."""
-    errors: GaussianErrors | NamedErrors | AnyErrors
+    errors: GaussianErrors | NamedErrors | LogLikelihoodErrors
     gate: float | None
     before_events: bool
     resets: dict[int, Node]

@@ -17,7 +17,7 @@ from proxflow.expressions.graph import CONSTANT, UNIFORM, VARYING, Node, uses
 from proxflow.laws.covariances import checked
 from proxflow.models.reading_laws import LAWS, Binomial, Normal, TruncatedNormal
 from proxflow.models.scope import Scope
-from proxflow.models.sensor import AnyErrors, GaussianErrors, Law, NamedErrors, Sensor
+from proxflow.models.sensor import GaussianErrors, Law, LogLikelihoodErrors, NamedErrors, Sensor
 
 Place = tuple[str | int, ...]
 _NUMBERS_AT_ONCE = 2**20
@@ -81,7 +81,7 @@ class _Reader:
         variances = {(index, index): law.fields[1] ** 2 for index, law in enumerate(laws)}
         return self._with_covariance([law.fields[0] for law in laws], variances, np.zeros(len(laws)))
 
-    def written(self) -> AnyErrors:
+    def written(self) -> LogLikelihoodErrors:
         names = self._given.names
         text = self._given.log_likelihood
         assert names and text is not None
@@ -92,7 +92,7 @@ class _Reader:
             if not uses([node], [self._local.pop(name)]):
                 raise self._refusal(f"`log_likelihood` does not use '{name}'.", "names", index)
         self._check_columns([node], np.asarray(self._is_given.all(axis=1)))
-        return AnyErrors(node)
+        return LogLikelihoodErrors(node)
 
     def resets(self) -> dict[int, Node]:
         names = self._scope.names

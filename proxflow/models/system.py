@@ -95,7 +95,7 @@ class System:
         return bool(self.noises) or self.rules.is_random
 
     @cached_property
-    def rests(self) -> bool:
+    def is_pure_jump(self) -> bool:
         """Whether it is a pure jump process: between events neither the states change, nor what makes an event fire."""
         still = not self.noises and all(f.is_number(0) for f in self.drift)
         return still and self.rules.interrupts and not self.changes_by_itself(self.rules.watched)

@@ -74,11 +74,11 @@ def negative_root(share: float) -> Notice | None:
 
 def brief_unresolved(paths: Ensemble, forcing: Forcing, is_followed: bool) -> Notice | None:
     """Unless it `is_followed`, the law was moved by something else than these paths."""
-    briefs = paths.stepper.care.briefs
+    narrow_features = paths.stepper.substepping.narrow_features
     row = paths.stepper.unresolved_row
     if not forcing.is_resolved:
         what = "A function of time changes more suddenly or more often than steps can follow"
-    elif briefs and (briefs.switches or briefs.pulses) and not is_followed:
+    elif narrow_features and (narrow_features.switches or narrow_features.pulses) and not is_followed:
         what = "The equation may have a narrow window or pulse, for which this `filter` does not look"
     elif row is not None and (share := paths.state[row] @ paths.weights) > _harmless_share(paths):
         what = (
@@ -95,7 +95,11 @@ def brief_unresolved(paths: Ensemble, forcing: Forcing, is_followed: bool) -> No
 
 def _harmless_share(paths: Ensemble) -> float:
     """A path that only grazes a level is in doubt at any step. That is harmless while far more are sure."""
-    levels = {level for level, _ in paths.stepper.care.briefs.faces} if paths.stepper.care.briefs else ()
+    levels = (
+        {level for level, _ in paths.stepper.substepping.narrow_features.faces}
+        if paths.stepper.substepping.narrow_features
+        else ()
+    )
     chances = (
         np.sign(paths.tally.counts[[event.level in levels for event in paths.system.rules.events]]) @ paths.weights
     )
@@ -104,7 +108,7 @@ def _harmless_share(paths: Ensemble) -> float:
 
 def edge_crossed(scenario: Scenario, paths: Ensemble) -> Notice | None:
     """For paths that take plain steps, though the equation has edges."""
-    for edge in () if paths.stepper.care.edges or not paths.index else scenario.edges:
+    for edge in () if paths.stepper.substepping.edges or not paths.index else scenario.edges:
         if any(other.plane == edge.plane.flipped() for other in scenario.edges):
             continue
         inflow = scenario.system.program([edge.inflow])(paths.points, paths.values())[0]

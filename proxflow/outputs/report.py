@@ -231,7 +231,7 @@ class Report:
         }
         if long_run := self._scenario.long_run:
             found |= {"stationary_source": long_run.source, "stationary_duration": long_run.duration}
-        if edges := plan.stepper.care.edges:
+        if edges := plan.stepper.substepping.edges:
             found["edges"] = "; ".join(edge.plane.describe(self._scenario.system.names) for edge in edges)
         system = self._paths.system
         if recrossed := [event.name for event in system.rules.events if system.rules.recrosses(event, system.states)]:

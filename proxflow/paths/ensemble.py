@@ -188,7 +188,7 @@ class Ensemble:
 
         It is for plain steps, whose outcome does not depend on where a round ends.
         """
-        plain = self.stepper.rows == self.system.dimension and not self.stepper.machine.careful
+        plain = self.stepper.rows == self.system.dimension and not self.stepper.machine.has_substeps
         if self._ahead or not plain or self.system.rules or self.system.mean_field:
             return
         stops = stops[(first := bisect(stops, self.index)) : first + _FORESEEN_VALUES // self._state.size]
@@ -208,7 +208,7 @@ class Ensemble:
     @property
     def _divides_only_for_events(self) -> bool:
         """Then shorter steps would save nothing, and the limit on firings bounds the work."""
-        return self.system.rules.interrupts and self.stepper.care.hazards is None
+        return self.system.rules.interrupts and self.stepper.substepping.steep_regions is None
 
     def _begin(self, past: Array | None) -> None:
         assert self.stepper.instants is not None
@@ -291,7 +291,11 @@ class Ensemble:
         size = self.system.dimension
         by_work = _ROUND_WORK / self._cost
         # Substeps are shared out best over a whole window, unless they are so many that progress would stall.
-        fewest = min(16 * by_work, np.inf if self.system.rests else WINDOW) if self.stepper.machine.careful else 16
+        fewest = (
+            min(16 * by_work, np.inf if self.system.is_pure_jump else WINDOW)
+            if self.stepper.machine.has_substeps
+            else 16
+        )
         by_memory = _ROUND_VALUES / max(self.stepper.changing + 64, 8 * traced * size)
         stop = min(stop, self.index + max(1, int(min(max(by_work, fewest), by_memory))))
         if growth := round_growth(self.system):
@@ -302,7 +306,7 @@ class Ensemble:
 
 def round_growth(system: System) -> int:
     """How often events fire is known only from the steps so far, so each round may go this many times as far. Or 0."""
-    return 0 if not system.rules.interrupts else _LEAP_GROWTH if system.rests else 4
+    return 0 if not system.rules.interrupts else _LEAP_GROWTH if system.is_pure_jump else 4
 
 
 def _pauses(rules: Rules, grid: Grid, instants: list[int]) -> tuple[set[int], set[int], list[int]]:

@@ -16,7 +16,9 @@ def region_of(paths: Ensemble) -> Region | None:
     sides = dict.fromkeys(rules.mirrors, Side.FOLDS)
     for level in rules.bounding_levels(system.states):
         if level.gap in rules.flat:
-            sides[rules.flat[level.gap]] = Side.VANISHES if level.gap in rules.leans and paths.index else Side.ENDS
+            sides[rules.flat[level.gap]] = (
+                Side.VANISHES if level.gap in rules.noise_directions and paths.index else Side.ENDS
+            )
     for state, ends in rules.supports.items() if paths.index else ():
         region.bounds[state] = ends
         region.sides[state] = np.where(np.isfinite(ends), Side.FOLDS, Side.OPEN)

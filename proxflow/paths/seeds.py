@@ -11,7 +11,9 @@ from proxflow.requests.scenario import Scenario
 class Stream(IntEnum):
     """The part of a run that draws. Its number goes into the seed, so a change to it changes a seed's results."""
 
-    ENSEMBLE, PILOT, LINEARITY, SUPPORT, MIXTURE, PROJECTION, AUDIT, MASS, THIN, WITNESS, FILTER, LATTICE = range(12)
+    ENSEMBLE, PILOT, LINEARITY, SUPPORT, MIXTURE, PROJECTION, REVERSE_PATHS, MASS, THIN, DISCRIMINANT, FILTER, GRID = (
+        range(12)
+    )
     SMOOTHER = 32
     FIT = 48
     REPLICAS = 64

@@ -61,10 +61,12 @@ class Stepper:
     The rows of its state are the system's states, the `ledger`, and marks for unresolved features, tables and roots.
     """
 
-    def __init__(self, system: System, integrator: Integrator, scales: Array, care: Substepping | None = None) -> None:
+    def __init__(
+        self, system: System, integrator: Integrator, scales: Array, substepping: Substepping | None = None
+    ) -> None:
         self.system = system
         self.integrator = integrator
-        self.care = care or Substepping()
+        self.substepping = substepping or Substepping()
         graph = system.graph
         self._step = Step(
             graph.time,
@@ -77,13 +79,13 @@ class Stepper:
         self._clocks = graph.symbols(CLOCKS)
         self.ledger = Ledger(system)
         self.instants = Instants(system, self.ledger) if system.rules else None
-        self._singular = levels_on_edges(system, self.care.edges)
-        self._exponentials = {gap: graph.symbol() for gap in system.rules.leans}
+        self._singular = levels_on_edges(system, self.substepping.edges)
+        self._exponentials = {gap: graph.symbol() for gap in system.rules.noise_directions}
         self._rows = [*system.states, *self.ledger.rows]
         self._marks = []
-        self.unresolved_row = len(self._rows) if self.care.briefs else None
+        self.unresolved_row = len(self._rows) if self.substepping.narrow_features else None
         """It marks the paths that may have passed over a narrow feature."""
-        self._rows += graph.symbols(bool(self.care.briefs))
+        self._rows += graph.symbols(bool(self.substepping.narrow_features))
         self.table_rows = {name: row for row, name in enumerate(system.beyond_tables, len(self._rows))}
         """Each is positive on the paths that have gone beyond a table's ends."""
         for excess in system.beyond_tables.values():
@@ -91,7 +93,9 @@ class Stepper:
             self._marks.append(graph.greatest(self._rows[-1], excess))
         if system.negative_root is not None:
             self._rows.append(graph.symbol())
-            self._marks.append(graph.greatest(self._rows[-1], system.negative_root * off_edges(system, self.care)))
+            self._marks.append(
+                graph.greatest(self._rows[-1], system.negative_root * off_edges(system, self.substepping))
+            )
 
     @cached_property
     def _update(self) -> Update:
@@ -132,7 +136,7 @@ class Stepper:
             return 1
         if not system.is_random:
             return self.integrator.order
-        return min(self.integrator.order, 2 if system.has_additive_noise and not rules.leans else 1)
+        return min(self.integrator.order, 2 if system.has_additive_noise and not rules.noise_directions else 1)
 
     def state_of(self, points: Array, counts: Sequence[Array | float], firsts: Sequence[Array | float]) -> Array:
         """The rows of moving paths at these points, on which each event has fired so often since its first time."""
@@ -169,14 +173,14 @@ class Stepper:
         system = self.system
         graph = self.system.graph
         step = self._step
-        care = self.care
+        substepping = self.substepping
         time, size, middle, whole = self._clocks
         alarm = graph.zero
         longest = whole
         update = self._update
         reject = graph.zero
-        if careful := bool(care.edges or care.hazards or care.briefs):
-            substep = Substep(system, care, self.integrator, step, whole, self._fineness)
+        if careful := bool(substepping.edges or substepping.steep_regions or substepping.narrow_features):
+            substep = Substep(system, substepping, self.integrator, step, whole, self._fineness)
             alarm = substep.is_needed(self._update.states)
             longest = substep.longest()
             update, reject = substep.update()
@@ -208,7 +212,7 @@ class Stepper:
         if not system.rules:
             return _Move(update, marks, flag, {})
         move = self._move(update)
-        ending = EventStep(move, self.ledger, self._exponentials, alone, self.care.coarse).ending()
+        ending = EventStep(move, self.ledger, self._exponentials, alone, self.substepping.coarse).ending()
         flag = graph.where(self.ledger.moving, flag, graph.zero)
         taken = {}
         if alone and any(event.level and event.resets for event in system.rules.events):
@@ -219,9 +223,11 @@ class Stepper:
 
     def _with_rejection(self, update: Update, flag: Node, whole: Node) -> tuple[Node, list[Node]]:
         """The flag and the marks, with what the step may pass over."""
-        if not self.care.briefs or self.unresolved_row is None:
+        if not self.substepping.narrow_features or self.unresolved_row is None:
             return flag, self._marks
-        rejection = StepRejection(self.system, self.care.briefs, self._step, self._fineness, self.ledger.is_watched)
+        rejection = StepRejection(
+            self.system, self.substepping.narrow_features, self._step, self._fineness, self.ledger.is_watched
+        )
         reject, unresolved = rejection.judge(update.states, whole)
         flag += reject
         mark = flag.graph.greatest(self._rows[self.unresolved_row], unresolved * self.ledger.moving)
@@ -255,13 +261,21 @@ class Stepper:
         moves = [shared, own] if own else [shared]
         used = set(walk([node for move in moves for node in (*move.update.states, *move.marks)], VARYING))
         normals = [normal for normal in (*self._step.normals, *self._step.spares) if normal in used]
-        leans = {
-            symbol: dict(zip(self._step.normals, (self.system.rules.leans | self._update.leans)[gap], strict=False))
+        noise_directions = {
+            symbol: dict(
+                zip(
+                    self._step.normals,
+                    (self.system.rules.noise_directions | self._update.noise_directions)[gap],
+                    strict=False,
+                )
+            )
             for gap, symbol in self._exponentials.items()
         }
-        channels = [*normals, *leans]
+        channels = [*normals, *noise_directions]
         inputs = [*self._rows, graph.symbol(), *channels, *self._clocks, *unknowns]
-        is_plain = not (self._marks or self.care.edges or self.care.hazards or self.care.briefs)
+        is_plain = not (
+            self._marks or self.substepping.edges or self.substepping.steep_regions or self.substepping.narrow_features
+        )
         changes = stoichiometry(self.system) if is_plain else NO_CHANGES
         assembler = Assembler(inputs, max(size * (size + 2), len(changes)), VARYING)
 
@@ -290,10 +304,10 @@ class Stepper:
             scalars.slots,
             graph.tables,
         )
-        rows = np.array([[direction.get(z, 0.0) for z in normals] for direction in leans.values()]).reshape(
-            len(leans), len(normals)
+        rows = np.array([[direction.get(z, 0.0) for z in normals] for direction in noise_directions.values()]).reshape(
+            len(noise_directions), len(normals)
         )
-        manner = bool(own and own.taken), self.system.rests, network
+        manner = bool(own and own.taken), self.system.is_pure_jump, network
         machine = Machine(together, quiet_tapes, alone, longest_tape, own is not None, *layout, rows, *manner)
         cost = 1 + _NOISE_COST * len(channels) + _cost(quiet_tapes if quiet else together, size)
         own_tapes = _cost(alone, size) + tape_cost(longest_tape)

@@ -18,7 +18,7 @@ from proxflow.errors import SolveError
 from proxflow.laws.initial import SampledStart
 from proxflow.outputs.certainty import Certainty
 from proxflow.outputs.solution import Solution
-from proxflow.paths.integrators.exact_levels import Linear
+from proxflow.paths.integrators.exact_levels import LinearSde
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.attempts import follow_plan
 from proxflow.paths.planning.scheme import Scheme
@@ -138,7 +138,7 @@ class Refiner:
 
     def _rare(self, index: int, left: int) -> Answer | None:
         stepping = self._stepping
-        is_given = bool(self._scenario.request.step) and not self._scenario.system.rests
+        is_given = bool(self._scenario.request.step) and not self._scenario.system.is_pure_jump
         outline = self._parts.solve([Survey(stepping, index)], 0.02)[0]
         coarse = stepping.scheme.grid.steps
         if not is_given and coarse:
@@ -192,11 +192,11 @@ def _first_stepping(model: Model, run: Run) -> Stepping:
     scheme = _scheme(scenario, run)
     system = scenario.system
     request = scenario.request
-    has_bias = not request.step and not system.rests and request.times[-1] > request.start_time
+    has_bias = not request.step and not system.is_pure_jump and request.times[-1] > request.start_time
     if has_bias and scheme.integrator == "exponential":
         has_bias = bool(system.rules.levels) or system.depends_on_time(system.drift)
         # Its exact steps share their noise with a twin only loosely, so it is kept for a stiff equation.
-        if has_bias and not request.integrator and Linear(system).fastest_rate * np.ptp(scheme.grid.edges) < _STIFF:
+        if has_bias and not request.integrator and LinearSde(system).fastest_rate * np.ptp(scheme.grid.edges) < _STIFF:
             scheme = _scheme(replace(scenario, request=request.model_copy(update={"integrator": "srk"})), run)
     return Stepping(scheme, int(has_bias), changes)
 

@@ -96,9 +96,9 @@ class Scenario:
         return [] if self.system.has_linear_equation else find_edges(self.probe)
 
     @cached_property
-    def briefs(self) -> NarrowFeatures:
+    def narrow_features(self) -> NarrowFeatures:
         span = self.request.times[-1] - self.request.start_time
-        return self.whole.briefs if self.whole else find_narrow_features(self.system, lambda: self.probe, span)
+        return self.whole.narrow_features if self.whole else find_narrow_features(self.system, lambda: self.probe, span)
 
     def part(self, start: Start, first: float, times: list[float]) -> "Scenario":
         """The same job from another law and time."""

@@ -16,9 +16,9 @@ from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.paths import PathFilter
 from proxflow.sequential.filters.unscented import UnscentedFilter
 from proxflow.sequential.loop import run_through
+from proxflow.sequential.lost_track import MANY_STATES, agree, lost_track_warning
 from proxflow.sequential.setup import Setup
 from proxflow.sequential.smoothers import SMOOTHERS
-from proxflow.sequential.verdict import MANY_STATES, agree, trouble_of
 
 Kept = TypeVar("Kept", bound=Collector)
 FILTERS: dict[str, type[Filter]] = {
@@ -33,12 +33,12 @@ class Outcome(NamedTuple, Generic[Kept]):
     filter: Filter
     collector: Kept
     readings: LikelihoodCollector
-    trouble: str | None = None
+    warning_text: str | None = None
     """Why it cannot be trusted, from which time on, and what to try."""
 
     @property
     def warnings(self) -> list[Notice]:
-        return [Notice(code="filter_inconsistent", message=self.trouble)] if self.trouble else []
+        return [Notice(code="filter_inconsistent", message=self.warning_text)] if self.warning_text else []
 
 
 def check_filter(scenario: Scenario) -> None:
@@ -68,10 +68,10 @@ def run_filter(
             continue
         for other in distrusted:
             if agree(other.readings, outcome.readings):  # Then it is the data that are unlikely.
-                return other._replace(trouble=None)
-        if (trouble := trouble_of(outcome.filter, outcome.readings)) is None:
-            return outcome._replace(trouble=refusal)
-        distrusted.append(outcome._replace(trouble=trouble))
+                return other._replace(warning_text=None)
+        if (warning_text := lost_track_warning(outcome.filter, outcome.readings)) is None:
+            return outcome._replace(warning_text=refusal)
+        distrusted.append(outcome._replace(warning_text=warning_text))
     return max(distrusted, key=lambda one: one.readings.total - one.readings.stderr)
 
 
@@ -81,7 +81,7 @@ def suited_filters(scenario: Scenario) -> list[type[Filter]]:
         return [FILTERS[name], *[ParticleFilter] * (name == "grid")]
     kinds = [kind for kind in FILTERS.values() if kind.objection(scenario) is None]
     is_inexact = scenario.start_error or isinstance(scenario.start, SampledStart)
-    needs_paths = is_inexact or scenario.briefs.switches or scenario.briefs.pulses
+    needs_paths = is_inexact or scenario.narrow_features.switches or scenario.narrow_features.pulses
     return [kind for kind in kinds if issubclass(kind, PathFilter) or not needs_paths]
 
 
@@ -101,7 +101,7 @@ def _asked(scenario: Scenario) -> str | None:
 
 def attempt(filter: Filter, collector: Kept) -> Outcome[Kept]:
     """Runs a filter, and gives no verdict on it."""
-    smooths = filter.scenario.request.smooth and not filter.setup.brief
+    smooths = filter.scenario.request.smooth and not filter.setup.likelihood_only
     run_through(filter, collector, SMOOTHERS[filter.name](filter) if smooths else None)
     assert collector.readings
     return Outcome(filter, collector, collector.readings)

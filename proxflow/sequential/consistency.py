@@ -68,10 +68,10 @@ def runs(flags: Array) -> Array:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).T
 
 
-def first_bad_run(misfits: Array) -> int | None:
-    """The row that begins a run of misfits which is too long to be chance, by how often they occur elsewhere."""
-    starts, ends = runs(misfits)
+def first_bad_run(conflicts: Array) -> int | None:
+    """The row that begins a run of conflicts which is too long to be chance, by how often they occur elsewhere."""
+    starts, ends = runs(conflicts)
     lengths = ends - starts
-    elsewhere = (misfits.sum() - lengths + 0.05) / (len(misfits) - lengths + 1)
-    bad = (lengths >= _SHORTEST_RUN) & ((len(misfits) - lengths + 1) * elsewhere**lengths < _FALSE_ALARMS)
+    elsewhere = (conflicts.sum() - lengths + 0.05) / (len(conflicts) - lengths + 1)
+    bad = (lengths >= _SHORTEST_RUN) & ((len(conflicts) - lengths + 1) * elsewhere**lengths < _FALSE_ALARMS)
     return int(starts[bad][0]) if bad.any() else None

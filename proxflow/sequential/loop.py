@@ -14,15 +14,15 @@ from proxflow.sequential.timeline import Stop, Timeline
 
 def run_through(filter: Filter, collector: Collector, smoother: Smoother | None = None) -> None:
     """Predicts to each stop and updates there, and hands the records and the outputs to the collector."""
-    timeline = Timeline(filter.scenario, not filter.setup.brief, filter.setup.history)
+    timeline = Timeline(filter.scenario, not filter.setup.likelihood_only, filter.setup.history)
     belief = (smoother or filter).start()
     reached = -np.inf
     collector.begin(filter)
-    if swept := (smoother or filter).sweep(belief, timeline):
-        belief = swept.belief
-        reached = swept.time
-        collector.add(swept.records)
-        for index, earlier in swept.outputs:
+    if compiled := (smoother or filter).run_compiled(belief, timeline):
+        belief = compiled.belief
+        reached = compiled.time
+        collector.add(compiled.records)
+        for index, earlier in compiled.outputs:
             collector.output(filter.output(earlier, index))
             filter.setup.run.report()
     ahead = timeline.stretches(reached, (smoother or filter).stretch)

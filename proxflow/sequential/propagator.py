@@ -31,7 +31,7 @@ from proxflow.paths.planning.diagnosis import explain_event
 from proxflow.paths.planning.plan import Plan
 from proxflow.paths.planning.planner import make_plan
 from proxflow.paths.planning.scheme import Scheme
-from proxflow.paths.planning.stiffness import SAMPLED, Stiffness, most_stiffness, outrun
+from proxflow.paths.planning.stiffness import SAMPLED, Stiffness, most_stiffness, needed_refinement
 from proxflow.paths.rounds import THREAD_WORK
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.requests.budget import check_work
@@ -233,7 +233,7 @@ class Propagator:
         """Shortens the steps from the first of these times on, if they were too long. Returns whether it did."""
         scheme = self.schemes[self._index(before.time)]
         stiffness = self._stiffness.between(before.state, after.state, before.time, after.time)
-        if (factor := outrun(scheme, stiffness)) == 1:
+        if (factor := needed_refinement(scheme, stiffness)) == 1:
             return False
         if given := self._scenario.request.step:  # It is kept, and only a pilot can say whether to warn.
             if not self._reused and not self.warnings:
@@ -337,7 +337,7 @@ class Propagator:
         """Whether Heun's step has its second order. Over many intervals it then beats Euler's in cost and error."""
         system = self._scenario.system
         is_free = self._scenario.request.integrator is None
-        return is_free and system.has_additive_noise and not system.rules and not self.analysis.has_hazards
+        return is_free and system.has_additive_noise and not system.rules and not self.analysis.has_steep_regions
 
     @cached_property
     def _stiffness(self) -> Stiffness:

@@ -89,7 +89,7 @@ class Runner:
         name, schemes = self.choices
         if need := (kind := FILTERS[name or "particle"]).objection(scenario):
             raise UnsuitedError(f"`{name}` needs {need}.")
-        filter = kind(scenario, Setup(self._run, schemes, brief=True, predicts=False))
+        filter = kind(scenario, Setup(self._run, schemes, likelihood_only=True, predicts=False))
         readings = attempt(filter, LikelihoodCollector(scenario.sensors)).readings
         return readings.logs, readings.stderr
 
@@ -97,8 +97,10 @@ class Runner:
         """Whether a trial takes no turn through Python for each reading."""
         if self.choices.filter != "kalman":
             return False
-        filter = FILTERS["kalman"](self._scenario(values, None, likelihood_only=True), Setup(self._run, brief=True))
-        return filter.sweep(filter.start(), Timeline(filter.scenario, detailed=False)) is not None
+        filter = FILTERS["kalman"](
+            self._scenario(values, None, likelihood_only=True), Setup(self._run, likelihood_only=True)
+        )
+        return filter.run_compiled(filter.start(), Timeline(filter.scenario, detailed=False)) is not None
 
     def collect(self, values: Mapping[str, float], collector: Callable[[Scenario], Kept], history: bool) -> Kept:
         """The outputs, with no check for a lost track."""
@@ -119,7 +121,7 @@ class Runner:
         kinds = [FILTERS[name]] if name else suited_filters(self._model.generic(scenario))
         if self._model.free:  # At a value of 0, a filter that suits all others may have nothing to hold.
             kinds = [kind for kind in kinds if not kind.objection(scenario)] or [FILTERS["particle"]]
-        outcome = run_filter(scenario, Setup(self._run, schemes, brief=likelihood_only), collect, kinds)
+        outcome = run_filter(scenario, Setup(self._run, schemes, likelihood_only=likelihood_only), collect, kinds)
         self._choices = Choices(outcome.filter.name, schemes or tuple(outcome.filter.schemes))
         return outcome
 

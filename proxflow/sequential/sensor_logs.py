@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from api_schemas.result import Notice, ObservationRecord
 from proxflow.common.arrays import Array
-from proxflow.models.sensor import AnyErrors, Sensor
+from proxflow.models.sensor import LogLikelihoodErrors, Sensor
 from proxflow.sequential import consistency
 from proxflow.sequential.filters.base import Innovation
 from proxflow.sequential.readings import Series
@@ -26,13 +26,13 @@ class SensorLog:
         count = len(sensor.times)
         self.logs, self.effective = np.zeros((2, count))
         self.residuals = np.full(sensor.values.shape, np.nan)
-        self.misfits, self.rejected = np.zeros((2, count), bool)
+        self.conflicts, self.rejected = np.zeros((2, count), bool)
 
     def add(self, one: Innovation) -> None:
         row = one.reading.row
         self.logs[row] = one.log_likelihood
         self.effective[row] = one.effective
-        self.misfits[row] = one.misfit
+        self.conflicts[row] = one.is_conflict
         self.rejected[row] = one.reading.is_withheld
         if one.prediction and one.reading.is_used:
             self.residuals[row] = one.prediction.residuals
@@ -52,7 +52,7 @@ class FullLog(SensorLog):
     def __init__(self, sensor: Sensor, levels: Sequence[float] | None, readings: int) -> None:
         super().__init__(sensor)
         count, width = sensor.values.shape
-        self._predicts = not isinstance(sensor.errors, AnyErrors)
+        self._predicts = not isinstance(sensor.errors, LogLikelihoodErrors)
         self._levels = levels
         self._means = np.zeros((count, width))
         self._covariances = np.zeros((count * self._predicts, width, width))
@@ -71,7 +71,7 @@ class FullLog(SensorLog):
     def fill(self, series: Series) -> None:
         super().fill(series)
         self._means = series.means
-        self._covariances = series.spreads + series.errors
+        self._covariances = series.covariances + series.errors
         if self._levels:
             self._quantiles = series.means[:, None] + ndtri(self._levels)[:, None] * _spreads(series)[:, None]
         distances = series.distances
@@ -143,7 +143,7 @@ class FullLog(SensorLog):
 
 def _spreads(series: Series) -> Array:
     """The standard deviations of its predictions, with the error's own."""
-    return np.sqrt(series.spreads.diagonal(0, 1, 2) + series.errors.diagonal(0, 1, 2))
+    return np.sqrt(series.covariances.diagonal(0, 1, 2) + series.errors.diagonal(0, 1, 2))
 
 
 def _or_null(values: Array) -> Array:

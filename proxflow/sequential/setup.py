@@ -15,7 +15,7 @@ class Setup(NamedTuple):
     """The schemes of an earlier run. With these there is no pilot."""
     strict: bool = False
     """Whether to raise UnsuitedError as soon as another filter would do better."""
-    brief: bool = False
+    likelihood_only: bool = False
     """Whether only the likelihood is wanted."""
     history: bool = True
     predicts: bool = True

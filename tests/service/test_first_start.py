@@ -11,10 +11,10 @@ from proxflow.kernels import special
 PROGRAM = """
 import time
 from proxflow import warming
-from proxflow.kernels import lattice, stepping
+from proxflow.kernels import fokker_planck, stepping
 from worker import main
 main._warm_kernels()
-print(bool(stepping.advance.signatures), bool(lattice.advance.signatures))
+print(bool(stepping.advance.signatures), bool(fokker_planck.advance.signatures))
 while not warming.is_cached():
     time.sleep(0.05)
 """

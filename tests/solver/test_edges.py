@@ -8,7 +8,7 @@ from benchmarks.cases import sde
 from proxflow import propagate
 from proxflow.expressions.assembler import Table
 from proxflow.expressions.graph import Graph
-from proxflow.paths.local.matched import matched, normal_cdf
+from proxflow.paths.local.quadratic_exponential import normal_cdf, quadratic_exponential
 
 
 def samples(*args, **settings):
@@ -79,7 +79,7 @@ def test_stepwise_says_when_its_plain_steps_cross_an_edge():
 def test_the_matched_draw_has_its_mean_and_spread(spread, inflow):
     graph, normals = Graph(), special.ndtri((np.arange(400_000) + 0.5) / 400_000)
     normal = graph.symbol()
-    draw = matched(graph.one, graph.wrap(spread), normal, graph.wrap(spread**2 / 2), graph.wrap(inflow))
+    draw = quadratic_exponential(graph.one, graph.wrap(spread), normal, graph.wrap(spread**2 / 2), graph.wrap(inflow))
     values, levels = Table([normal], [draw, normal_cdf(normal)])(normals[None])
     assert values.min() >= 0
     assert (values.mean(), values.std()) == pytest.approx((1, spread), rel=0.002)

@@ -8,8 +8,8 @@ from benchmarks import laws
 from benchmarks.cases import density_errors, sde, wells
 from benchmarks.hard_cases import HARD_CASES, error_of, tolerant
 from proxflow import Limits, RequestError, Result, propagate
-from proxflow.densities.rivals.projected import FromLattice, Projected
 from proxflow.densities.sources.fitted import Fitted
+from proxflow.densities.sources.projected import FromGrid, Projected
 
 
 def assert_honest(claimed, real):
@@ -17,7 +17,7 @@ def assert_honest(claimed, real):
     assert np.all(claimed <= 3.5 * real + 2e-4)
 
 
-@pytest.fixture(params=[FromLattice, Projected], ids=["grid", "march"])
+@pytest.fixture(params=[FromGrid, Projected], ids=["grid", "march"])
 def either_way(request, monkeypatch):
     monkeypatch.setattr("proxflow.densities.mixture.SOURCES", (Fitted, request.param))
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from benchmarks.cases import sde
 from proxflow import RequestError, Result, propagate, propagate_many
-from proxflow.densities.rivals.projected import FromLattice
+from proxflow.densities.sources.projected import FromGrid
 
 LEVELS = np.array([0.05, 0.5, 0.9])
 
@@ -147,7 +147,7 @@ def test_a_sweep_with_common_noise_has_one_step():
 def test_a_density_that_is_passed_over_says_why_and_a_bug_in_one_is_not_hidden(monkeypatch):
     request = sde("x - x^3", "0.5 + 0.1*abs(x)", 0, 0.1, [1], ensemble=1000, method={"tolerance": 1e-9})
     assert "projected: it takes two derivatives" in propagate(request).diagnostics["passed_over"][0]
-    monkeypatch.setattr(FromLattice, "entry", lambda *_: int("a bug"))
+    monkeypatch.setattr(FromGrid, "density", lambda *_: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
         propagate(request)
 

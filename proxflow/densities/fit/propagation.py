@@ -57,5 +57,5 @@ class GaussianPropagator:
         noise = self._noise.routine(middles)
         law = cells.means.T.copy(), cells.covariances.transpose(1, 2, 0).copy()
         rows = np.empty((0, cells.means.shape[1])) if leading is None else np.array(leading, order="C")
-        means = sigma_points.carry(move, noise, self._entries, self._additive, sizes, rows, law)
+        means = sigma_points.propagate(move, noise, self._entries, self._additive, sizes, rows, law)
         return Mixture(cells.weights, means.T, law[1].transpose(2, 0, 1))

@@ -23,7 +23,7 @@ class Tangents:
         gaps = [
             one.gap
             for one in rules.bounding_levels(system.states)
-            if one.gap in rules.leans and one.gap not in rules.flat
+            if one.gap in rules.noise_directions and one.gap not in rules.flat
         ]
         programs = [system.program([gap, *gradient(gap, system.states)]) for gap in gaps if paths.index]
         self._levels = [one for one in programs if (one(points, self._values)[0] >= 0).all()]

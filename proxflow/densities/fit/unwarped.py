@@ -20,7 +20,9 @@ def unwarped(law: Mixture, warp: Warp, most: int) -> Mixture:
     width = _NARROW
     while len(pieces := _narrowed(law, warp.states, width, most)) > most:
         if len(law) > min(_FEW, most):
-            law = roughly_merged(law, min(4 * _FEW if len(law) > 4 * _FEW else _FEW, most), firmness=2.0, sweeps=12)
+            law = roughly_merged(
+                law, min(4 * _FEW if len(law) > 4 * _FEW else _FEW, most), virtual_draws=2.0, sweeps=12
+            )
         else:
             width *= 1.2
     return _matched(pieces, warp)

@@ -6,8 +6,8 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Program
-from proxflow.kernels import lattice
-from proxflow.kernels.lattice import LARGEST_BEND, LARGEST_SLOPE, MARGIN, Nodes
+from proxflow.kernels import fokker_planck
+from proxflow.kernels.fokker_planck import LARGEST_BEND, LARGEST_SLOPE, MARGIN, Nodes
 from proxflow.models.system import System
 from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
@@ -75,7 +75,7 @@ class DensityGrid:
         times, sizes = grid.step_at(np.arange(grid.steps))
         stages = (times[:, None] + sizes[:, None] * (0, 0.5, 1)).ravel()
         routine = self._fields.routine(np.array([stages, np.repeat(stages[1::3], 3)]))
-        lattice.advance(self._nodes, routine, self._fields.rows, sizes, self._density)
+        fokker_planck.advance(self._nodes, routine, self._fields.rows, sizes, self._density)
         self.time = end
 
     @cached_property

@@ -57,7 +57,12 @@ _MOST_FITTED = 2048
 def can_use_grid(simulation: Simulation) -> bool:
     """A grid would pass over what is steep enough to need steps of its own."""
     scenario, plan, _, _ = simulation
-    if scenario.system.dimension > 2 or not scenario.start.has_density or scenario.edges or plan.stepper.care.hazards:
+    if (
+        scenario.system.dimension > 2
+        or not scenario.start.has_density
+        or scenario.edges
+        or plan.stepper.substepping.steep_regions
+    ):
         return False
     if plan.grid.steps > _MOST_PILOT_STEPS or len(plan.forcing.breaks) > MOST_BREAKS or len(plan.forcing.poles):
         return False
@@ -119,7 +124,7 @@ class GridFit:
     def _reach(self) -> tuple[Array, Array, Array]:
         """It holds each state's ends over the whole job, the same less the tails, and its least conditional spread."""
         steps = self._simulation.plan.grid.steps
-        generator, noise = randomness(self._scenario, Stream.LATTICE)
+        generator, noise = randomness(self._scenario, Stream.GRID)
         instants = self._simulation.plan.grid.instants(_PILOT_INSTANTS)
         pilot = self._simulation.launch(self._scenario.start.sample(_PILOT_PATHS, generator), noise, instants=instants)
         stride = -(-steps // (2 * _PILOT_INSTANTS))

@@ -119,7 +119,7 @@ class Projection:
             steps, points = self._reached[output]
             self._estimates[output] = None
             with optional(self._scenario.system.graph, self.failures.append):
-                generator = randomness(self._scenario, Stream.AUDIT)[0]
+                generator = randomness(self._scenario, Stream.REVERSE_PATHS)[0]
                 stages = self._march.stages[:steps]
                 self._estimates[output] = estimate_error(stages, self._march.first_gap, points, generator, self._run)
         return self._estimates[output]

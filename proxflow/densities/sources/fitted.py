@@ -75,7 +75,7 @@ class Fitted(Source):
             return found
         assert found.mixture and found.log_density is not None and found.error is not None
         if found.notes["split_directions"] > _FEW_DIRECTIONS:
-            generator = randomness(self.scenario, Stream.WITNESS)[0]
+            generator = randomness(self.scenario, Stream.DISCRIMINANT)[0]
             found.error = max(found.error, least_error(found.mixture, self.paths, frame, generator))
         # Gaussians reach over the edges that every path keeps to, so they are cut off there.
         points = self.paths.points

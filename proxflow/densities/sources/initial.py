@@ -76,6 +76,6 @@ class Pinched(Source):
     may_decline = True
 
     def density(self, output: int, best: Density | None = None) -> Answer:
-        if self.scenario.request.times[output] in self.plan.pinched:
+        if self.scenario.request.times[output] in self.plan.collapsed_times:
             return NoDensity("a division by zero at that time draws the paths together")
         return None

@@ -18,7 +18,7 @@ from proxflow.models.rules import Level
 from proxflow.models.system import System
 from proxflow.paths.events.singular import touch_chance
 from proxflow.paths.integrators.base import Step
-from proxflow.paths.local.matched import TINY
+from proxflow.paths.local.quadratic_exponential import TINY
 
 _CORRECTIONS = 2
 """Of Newton's method, which put a point on a curved level."""

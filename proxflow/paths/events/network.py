@@ -16,7 +16,7 @@ NO_CHANGES = np.empty((0, 0))
 def stoichiometry(system: System) -> Array:
     """What each event adds to each state. It is empty unless that is all that ever happens, at rates of the states."""
     rules = system.rules
-    if not system.rests or rules.stops or rules.mirrors or rules.periods or rules.extremes:
+    if not system.is_pure_jump or rules.stops or rules.mirrors or rules.periods or rules.extremes:
         return NO_CHANGES
     changes = np.zeros((len(rules.events), len(system.states)))
     for index, event in enumerate(rules.events):

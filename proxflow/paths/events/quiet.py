@@ -8,7 +8,7 @@ from proxflow.models.rules import Rules
 from proxflow.paths.events.crossings import Move, can_skip
 from proxflow.paths.events.ledger import Ledger
 from proxflow.paths.events.walls import wrapped
-from proxflow.paths.local.matched import TINY
+from proxflow.paths.local.quadratic_exponential import TINY
 
 _OUT_OF_REACH = 1e90
 """A bound that no exponential number passes, for a level that cannot fire."""
@@ -16,7 +16,7 @@ _OUT_OF_REACH = 1e90
 
 def has_quiet_steps(rules: Rules) -> bool:
     """Whether a step changes nothing but the states, unless it touches a level that noise acts on."""
-    once = all(level.gap in rules.leans and rules.fires_once(level) for level in rules.levels)
+    once = all(level.gap in rules.noise_directions and rules.fires_once(level) for level in rules.levels)
     return (
         once
         and not any(corner_of(level.gap) for level in rules.levels)

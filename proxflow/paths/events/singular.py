@@ -12,7 +12,7 @@ from proxflow.expressions.graph import CONSTANT, Node
 from proxflow.models.edges import Edge, Kind
 from proxflow.models.planes import Plane
 from proxflow.models.system import System
-from proxflow.paths.local.matched import TINY
+from proxflow.paths.local.quadratic_exponential import TINY
 
 _NEAR = 1e-9
 """Of an edge's scale: the distance at which the dimension is read."""
@@ -26,7 +26,11 @@ def levels_on_edges(system: System, edges: Sequence[Edge]) -> dict[Node, Edge]:
     by_plane = {edge.plane: edge for edge in edges}
     found = dict[Node, Edge]()
     for gap in (level.gap for level in system.rules.levels):
-        if (wall := system.rules.flat.get(gap)) and wall.place.rank == CONSTANT and gap in system.rules.leans:
+        if (
+            (wall := system.rules.flat.get(gap))
+            and wall.place.rank == CONSTANT
+            and gap in system.rules.noise_directions
+        ):
             plane = Plane((wall.state,), (float(wall.sign),), wall.sign * wall.place.value + 0.0)
             found |= {gap: by_plane[plane]} if plane in by_plane else {}
     return found

@@ -39,7 +39,7 @@ class Update:
     """The values of the coefficients with a column for each of some step sizes."""
     variances: dict[Node, Node] = field(default_factory=dict)
     """By the gap of a level, the variance of its Brownian bridge, where the step knows better than g does."""
-    leans: dict[Node, Array] = field(default_factory=dict)
+    noise_directions: dict[Node, Array] = field(default_factory=dict)
     """By the gap of a level, the direction of the normal numbers that closes it, in the same case."""
     stiff: bool = False
     """Whether it is so long beside a fast mode that the drift at its start says nothing of the way."""

@@ -21,7 +21,7 @@ _MOST_TURN = 0.25
 """In radians, of an oscillation over one step."""
 
 
-class Linear:
+class LinearSde:
     """dx = (Ax + b(t)) dt + B dW, with the slopes of each flat face of a level."""
 
     def __init__(self, system: System) -> None:

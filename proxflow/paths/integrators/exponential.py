@@ -12,13 +12,13 @@ from proxflow.expressions.graph import CONSTANT, UNIFORM, Node
 from proxflow.laws.gaussians import square_root
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Step, Update
-from proxflow.paths.integrators.exact_levels import Linear, has_flat_levels
+from proxflow.paths.integrators.exact_levels import LinearSde, has_flat_levels
 
 
 def step(system: System, step: Step) -> Update:
     graph = system.graph
     size = len(system.states)
-    linear = Linear(system)
+    linear = LinearSde(system)
 
     def coefficients_for(sizes: Array) -> Array:
         found = linear.over(sizes)
@@ -37,7 +37,7 @@ def step(system: System, step: Step) -> Update:
     return Update(states, [], [], coefficients, coefficients_for, variances, _noise_directions(linear), stiff)
 
 
-def _noise_directions(linear: Linear) -> dict[Node, Array]:
+def _noise_directions(linear: LinearSde) -> dict[Node, Array]:
     if not linear.faces or not linear.step:
         return {}
     rows = -linear.slopes @ square_root(linear.over(np.array([linear.step])).added[0])
@@ -55,5 +55,5 @@ def objection(system: System) -> str | None:
         entries = [*system.amplitudes, *(entry for row in system.jacobian for entry in row)]
         if all(entry.rank == CONSTANT for entry in entries):
             hidden = "`exponential` cannot tell whether a level was crossed, since the states swing within its step."
-            return hidden if rules.levels and Linear(system).hides_crossings() else None
+            return hidden if rules.levels and LinearSde(system).hides_crossings() else None
     return "`exponential` is for a drift Ax + b(t) and a diffusion B, with constant A and B. Use `implicit`."

@@ -5,7 +5,7 @@ frozen that is exact (Revuz and Yor, 1999, chapter XI): a distance y that the no
 
     √(y² + g²h χ²), where χ² has 2a/g² degrees of freedom.
 
-The χ² number is drawn by `matched`.
+The χ² number is drawn by `quadratic_exponential`.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from proxflow.expressions.graph import Node, substitute
 from proxflow.models.edges import Edge
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Step
-from proxflow.paths.local.matched import TINY, matched
+from proxflow.paths.local.quadratic_exponential import TINY, quadratic_exponential
 from proxflow.paths.local.roots import REACH
 
 _CLOSEST = 1e-5
@@ -53,7 +53,9 @@ class BesselPoles:
             distance = plane.distance(states)
             mean = graph.greatest(2 * strength * step.h, 0)
             scale = 2 * self._noises[edge] ** 2 * step.h
-            reached = (distance**2 + matched(mean, (mean * scale) ** 0.5, step.spares[0], scale, mean)) ** 0.5
+            reached = (
+                distance**2 + quadratic_exponential(mean, (mean * scale) ** 0.5, step.spares[0], scale, mean)
+            ) ** 0.5
             push = graph.where(mark, (reached - distance) / graph.greatest(strength, TINY), graph.zero)
             states = [x + push * share for x, share in zip(states, strengths, strict=True)]
         return states

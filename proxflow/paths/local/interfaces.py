@@ -8,7 +8,7 @@ side's own amplitude. A side with no noise keeps it, exactly on the surface.
 from proxflow.expressions.graph import Node, substitute, switch_test
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Step
-from proxflow.paths.local.matched import TINY, normal_cdf
+from proxflow.paths.local.quadratic_exponential import TINY, normal_cdf
 
 _BEYOND = 1e-9
 """Steps past the surface at which the other side's noise is read, since it need not exist on this side."""

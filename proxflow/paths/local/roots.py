@@ -12,7 +12,7 @@ from proxflow.expressions.graph import Node, substitute
 from proxflow.models.edges import Edge
 from proxflow.models.system import System
 from proxflow.paths.integrators.base import Integrator, Step, Update
-from proxflow.paths.local.matched import TINY, matched
+from proxflow.paths.local.quadratic_exponential import TINY, quadratic_exponential
 
 REACH = 7
 """Standard deviations. No normal draw goes further."""
@@ -92,7 +92,7 @@ class RootStep:
         scale = size * size * h / (2 * graph.greatest(plane.distance(self._middle), TINY))
         normal = graph.dot(unit, self._step.normals[: system.noises])
         inflow = graph.greatest(edge.inflow, 0) * h
-        distance = matched(mean, spread, normal, scale, inflow)
+        distance = quadratic_exponential(mean, spread, normal, scale, inflow)
         near = edge.holds(x) * mean.at_most(REACH * spread) * self._is_nearer(edge)
         return _EdgeStep(edge, near, distance, mean + (distance - mean) / gain, unit, size)
 

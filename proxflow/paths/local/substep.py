@@ -25,11 +25,11 @@ class Substepping(NamedTuple):
     """What makes a path leave the steps that all share, and take substeps of its own."""
 
     edges: Sequence[Edge] = ()
-    hazards: SteepRegions | None = None
+    steep_regions: SteepRegions | None = None
     """With these, each path also keeps its steps short beside its own time scale."""
     coarse: bool = False
     """Whether steps are so long that it matters when within one a level was crossed."""
-    briefs: NarrowFeatures | None = None
+    narrow_features: NarrowFeatures | None = None
 
     def of(self, *kinds: Kind) -> list[Edge]:
         return [edge for edge in self.edges if edge.kind in kinds]
@@ -39,18 +39,18 @@ class Substep:
     """Writes a substep as expressions. `whole` stands for the step of the grid, and `fineness` for the grid's."""
 
     def __init__(
-        self, system: System, care: Substepping, integrator: Integrator, step: Step, whole: Node, fineness: Node
+        self, system: System, substepping: Substepping, integrator: Integrator, step: Step, whole: Node, fineness: Node
     ) -> None:
         self._system = system
         self._graph = system.graph
-        self._care = care
+        self._care = substepping
         self._integrator = integrator
         self._step = step
         self._whole = whole
         self._fineness = fineness
-        self._poles = BesselPoles(system, care.of(Kind.BESSEL), whole)
-        self._control = care.hazards and StepSizeControl(
-            self._poles.regular, care.hazards, care.edges, integrator.stiff
+        self._poles = BesselPoles(system, substepping.of(Kind.BESSEL), whole)
+        self._control = substepping.steep_regions and StepSizeControl(
+            self._poles.regular, substepping.steep_regions, substepping.edges, integrator.stiff
         )
 
     def is_needed(self, after: list[Node]) -> Node:
@@ -76,21 +76,21 @@ class Substep:
 
     def update(self) -> tuple[Update, Node]:
         """A step that stays inside every edge, and where a shorter one should be tried in its place."""
-        care = self._care
+        substepping = self._care
         step = self._step
         regular = self._poles.regular
-        if reached := care.of(Kind.REACHED):
+        if reached := substepping.of(Kind.REACHED):
             update = RootStep(regular, reached, self._integrator, step).update()
         else:
             update = self._integrator.step(regular, step)
         states = self._poles.resolved(self._poles.pushed(update.states, step))
-        for switch in care.hazards.interfaces if care.hazards else ():
+        for switch in substepping.steep_regions.interfaces if substepping.steep_regions else ():
             states = across_interface(self._system, switch, states, step)
         shortest = shortest_step(self._whole, self._fineness)
-        again = self._crossings(care.of(Kind.APPROACHED, Kind.BESSEL), states) * shortest.below(step.h)
-        for edge in care.of(Kind.POLE, Kind.BESSEL):
+        again = self._crossings(substepping.of(Kind.APPROACHED, Kind.BESSEL), states) * shortest.below(step.h)
+        for edge in substepping.of(Kind.POLE, Kind.BESSEL):
             states = self._reflected(edge, states, shortest)
-        states = clipped(self._system, care.of(Kind.APPROACHED, Kind.REACHED), states)
+        states = clipped(self._system, substepping.of(Kind.APPROACHED, Kind.REACHED), states)
         return replace(update, states=states, equations=self._poles.resolved(update.equations)), again
 
     def _crossings(self, edges: Sequence[Edge], after: list[Node]) -> Node:
@@ -107,10 +107,10 @@ class Substep:
         return edge.plane.placed(states, 2 * wall - distance, edge.holds(self._system.states) * distance.below(wall))
 
 
-def off_edges(system: System, care: Substepping) -> Node:
+def off_edges(system: System, substepping: Substepping) -> Node:
     """1 except on an edge, where rounding may put a root's argument just under zero."""
     x = system.states
     off = system.graph.one
-    for edge in care.of(Kind.REACHED):
+    for edge in substepping.of(Kind.REACHED):
         off *= edge.plane.slack(x).below(abs(edge.plane.distance(x)))
     return off

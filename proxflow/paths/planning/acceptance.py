@@ -59,7 +59,7 @@ def coarseness(pilot: Pilot, trial: Trial) -> float:
     found = max(_step_times_rate(trial) / stepper.integrator.resolution, by_noise)
     if found > _STIFF and trial.bias.upper_bound < 5 * TOLERANCE:
         return 0.0
-    if found <= 1 and stepper.care.hazards is None:
+    if found <= 1 and stepper.substepping.steep_regions is None:
         return max(found, pilot.roughness(grid) / stepper.integrator.resolution)
     return found
 
@@ -67,7 +67,7 @@ def coarseness(pilot: Pilot, trial: Trial) -> float:
 def _step_times_rate(trial: Trial) -> float:
     paths = trial.bias.last
     found = _usual_step(trial.grid) * typical_rates(paths).drift
-    adaptive = paths.stepper.care.hazards is not None and not paths.stepper.integrator.stiff
+    adaptive = paths.stepper.substepping.steep_regions is not None and not paths.stepper.integrator.stiff
     return min(found, TIME_SCALE_SHARE * trial.grid.fineness) if adaptive else found
 
 

@@ -12,7 +12,7 @@ from proxflow.models.system import System
 from proxflow.paths.forcing import Forcing
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
-from proxflow.paths.integrators.exact_levels import Linear
+from proxflow.paths.integrators.exact_levels import LinearSde
 from proxflow.paths.local.steep_regions import (
     SteepRegions,
     find_steep_regions,
@@ -76,7 +76,7 @@ class Analysis:
         self.longest = self.forcing.longest_step(start, self.times[-1])
         timed = system.rules.times
         if system.rules.levels and not self.request.step and INTEGRATORS["exponential"].objection(system) is None:
-            timed = np.r_[timed, start + Linear(system).early_times()]
+            timed = np.r_[timed, start + LinearSde(system).early_times()]
         timed = timed[(timed > start) & (timed < self.times[-1])]
         self.breaks = np.unique(np.concatenate(([start], self.times, self.forcing.breaks, timed)))
         self.usual = self.request.integrator or ("euler" if system.noises else "rk4")
@@ -88,25 +88,35 @@ class Analysis:
 
     def stepper(self, name: str, adaptive: bool = False) -> Stepper:
         """Paths take adaptive substeps if the equation has steep regions, or if asked to."""
-        adaptive = not self.plain and self.span > 0 and (adaptive or self.has_hazards)
+        adaptive = not self.plain and self.span > 0 and (adaptive or self.has_steep_regions)
         if (name, adaptive) not in self._steppers:
-            self._steppers[name, adaptive] = self._build(name, self.care(adaptive))
+            self._steppers[name, adaptive] = self._build(name, self.substepping(adaptive))
         return self._steppers[name, adaptive]
 
-    def _build(self, name: str, care: Substepping) -> Stepper:
+    def _build(self, name: str, substepping: Substepping) -> Stepper:
         """One that depends on no start and no span serves all the analyses of a filter's system."""
-        if name == "tamed" or care.edges or care.hazards or care.briefs:
-            return Stepper(self.system, INTEGRATORS[name], self._scales() if name == "tamed" else np.zeros(0), care)
-        return self.system.once((name, care.coarse), lambda: Stepper(self.system, INTEGRATORS[name], np.zeros(0), care))
+        if name == "tamed" or substepping.edges or substepping.steep_regions or substepping.narrow_features:
+            return Stepper(
+                self.system, INTEGRATORS[name], self._scales() if name == "tamed" else np.zeros(0), substepping
+            )
+        return self.system.once(
+            (name, substepping.coarse), lambda: Stepper(self.system, INTEGRATORS[name], np.zeros(0), substepping)
+        )
 
-    def care(self, adaptive: bool) -> Substepping:
+    def substepping(self, adaptive: bool) -> Substepping:
         if self.plain or not self.span:
             return Substepping()
         coarse = (self.request.step or 0) * _FINE_STEPS > self.times[self.times > self.breaks[0]][0] - self.breaks[0]
-        return Substepping(self.scenario.edges, self._steep_regions if adaptive else None, coarse, self.scenario.briefs)
+        return Substepping(
+            self.scenario.edges, self._steep_regions if adaptive else None, coarse, self.scenario.narrow_features
+        )
 
     def pilot(self, stepper: Stepper, paths: int | None = None) -> Pilot:
-        surfaces = stepper.care.hazards.surfaces if stepper.care.hazards and self.system.noises else ()
+        surfaces = (
+            stepper.substepping.steep_regions.surfaces
+            if stepper.substepping.steep_regions and self.system.noises
+            else ()
+        )
         rounds = _PILOT_ROUNDS + max((surface.parts for surface in surfaces), default=0)
         points = self.points(paths or self._first_paths(stepper))  # The noise comes with them.
         return Pilot(stepper, points, self._noise, self._monitor, self.run, rounds)
@@ -147,7 +157,7 @@ class Analysis:
         return self.system.coefficients(points, self._first_values(points))
 
     @cached_property
-    def has_hazards(self) -> bool:
+    def has_steep_regions(self) -> bool:
         if self.system.has_linear_equation or not may_have_steep_regions(self.scenario.system, self.scenario.edges):
             return False
         return bool(self._steep_regions.surfaces) or has_steepening_noise(self.scenario.probe)

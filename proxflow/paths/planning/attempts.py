@@ -37,7 +37,7 @@ def _attempt(analysis: Analysis, plan: Plan, follow: Callable[[Plan], Found]) ->
                 continue
             if isinstance(failure, EventError):
                 raise
-            left -= 1 + (plan.stepper.care.hazards is not None) * (left == _ATTEMPTS)
+            left -= 1 + (plan.stepper.substepping.steep_regions is not None) * (left == _ATTEMPTS)
             if not left or (repaired := _repaired(plan, failure, analysis)) is None:
                 raise explain(failure, analysis.scenario, draw_start(analysis.scenario)[0]) from None
             plan = repaired
@@ -55,7 +55,7 @@ def _repaired(plan: Plan, failure: PathError, analysis: Analysis) -> Plan | None
     """First the paths in trouble take substeps, which leaves the others as they were. Then all steps shrink."""
     if analysis.request.step or failure.stalled:
         return None
-    if plan.stepper.care.hazards is None and not analysis.plain:
+    if plan.stepper.substepping.steep_regions is None and not analysis.plain:
         adaptive = analysis.stepper(plan.stepper.integrator.name, adaptive=True)
         return replace(plan, stepper=adaptive, grid=replace(plan.grid, fineness=1.0))
     return plan.refined(_FINER) if _FINER * plan.grid.steps <= most_steps(analysis.scenario) else None

@@ -175,7 +175,7 @@ class BiasMonitor:
 
     def _is_only_error(self, spread: Array, size: Array, shifts: Array, fine: Ensemble) -> Array:
         """A total dose may be the same on all paths, but for what their substeps make of it on each grid."""
-        if not fine.stepper.care.briefs:
+        if not fine.stepper.substepping.narrow_features:
             return np.zeros(len(spread), bool)
         found = (spread < _OWN_ERROR * size) & (spread < 2 * shifts.std(axis=1))
         found[self._scenario.system.fed_by([]) if found.any() else []] = False
@@ -202,8 +202,10 @@ class BiasMonitor:
         return found, [one.name for one in evidence for _ in one.sizes][int(np.fmax(sure, -np.inf).argmax())]
 
     def _whitens(self, fine: Ensemble) -> bool:
-        briefs = fine.stepper.care.briefs
-        if briefs and briefs.pulses and not fine.system.noises:  # Its thinnest direction has only that error.
+        narrow_features = fine.stepper.substepping.narrow_features
+        if (
+            narrow_features and narrow_features.pulses and not fine.system.noises
+        ):  # Its thinnest direction has only that error.
             return False
         return self._shape and len(fine.weights) >= _PATHS_TO_WHITEN * fine.system.dimension
 

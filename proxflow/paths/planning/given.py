@@ -42,7 +42,7 @@ def objection_to(grid: Grid, bias: Bias | None, analysis: Analysis) -> str | Non
     if bias.measured > TOLERANCE:
         return describe(bias, analysis)
     stepper = bias.last.stepper
-    if bias.upper_bound > _PARTED and stepper.care.hazards is None and not stepper.integrator.stiff:
+    if bias.upper_bound > _PARTED and stepper.substepping.steep_regions is None and not stepper.integrator.stiff:
         rate = typical_rates(bias.last).drift
         if grid.largest_step * rate > max(_UNRESOLVED * stepper.integrator.resolution, _LEAST_UNRESOLVED):
             return f"the equation changes paths on a time scale of {1 / rate:.3g}"

@@ -136,7 +136,7 @@ def typical_rates(paths: Ensemble) -> Rates:
     slopes = finite((found[:, 1:] - found[:, :1]) / nudges[:, None])
     drifts = np.abs(np.linalg.eigvals(slopes[:size].transpose(2, 0, 1))).max(axis=1)
     noises = slopes[np.arange(size, len(found)), system.varying_rows] ** 2
-    rooted = rooted_states(paths.stepper.care.edges)
+    rooted = rooted_states(paths.stepper.substepping.edges)
     rates = [
         drifts,
         noises[[row not in rooted for row in system.varying_rows]].sum(axis=0),

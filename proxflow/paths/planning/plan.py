@@ -30,7 +30,7 @@ class Plan:
     """What the pilot found, unless it failed on a step that the user gave."""
     forcing: Forcing
     warnings: list[Notice] = field(default_factory=list)
-    pinched: list[float] = field(default_factory=list)
+    collapsed_times: list[float] = field(default_factory=list)
     """The output times at which a pole in time leaves the law no width."""
     spares_weightless: bool = False
     """Whether paths that have no weight start as copies of one that has, since one of them has failed."""

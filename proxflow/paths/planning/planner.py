@@ -32,10 +32,10 @@ def make_plan(analysis: Analysis) -> Plan:
         points = paths.points[:, paths.tally.moving]
     if points.size and not np.isfinite(coefficients := analysis.coefficients(points)).all():
         raise undefined_at_start(analysis.scenario, points, coefficients)
-    if analysis.system.rests:
+    if analysis.system.is_pure_jump:
         return _exact(analysis)
-    pinched = check_time_poles(analysis)
-    return replace(_given(analysis, step) if step else _automatic(analysis), pinched=pinched)
+    collapsed_times = check_time_poles(analysis)
+    return replace(_given(analysis, step) if step else _automatic(analysis), collapsed_times=collapsed_times)
 
 
 def _exact(analysis: Analysis) -> Plan:

@@ -23,16 +23,16 @@ class Scheme:
     step: float
     bias: BiasFigures | None
     warnings: list[Notice]
-    pinched: list[float]
+    collapsed_times: list[float]
     stiffness: float
     """The equation's fastest rate over the pilot's paths, for which this grid was found fine."""
 
     @classmethod
     def of(cls, plan: Plan, stiffness: float) -> "Scheme":
         figures = plan.bias and BiasFigures(*(getattr(plan.bias, one.name) for one in fields(BiasFigures)))
-        adaptive = plan.stepper.care.hazards is not None
+        adaptive = plan.stepper.substepping.steep_regions is not None
         name = plan.stepper.integrator.name
-        return cls(name, adaptive, plan.grid, plan.step, figures, plan.warnings, plan.pinched, stiffness)
+        return cls(name, adaptive, plan.grid, plan.step, figures, plan.warnings, plan.collapsed_times, stiffness)
 
     def refined(self, factor: float) -> "Scheme":
         """For an equation that is so many times as stiff."""
@@ -48,11 +48,13 @@ class Scheme:
         stepper = analysis.stepper(self.integrator, self.adaptive)
         old = self.grid
         if end == start:
-            return Plan(stepper, Grid.at(end), self.step, self.bias, analysis.forcing, self.warnings, self.pinched)
+            return Plan(
+                stepper, Grid.at(end), self.step, self.bias, analysis.forcing, self.warnings, self.collapsed_times
+            )
         edges = analysis.breaks_within(start, end)
         step = np.asarray(min(self.step, analysis.longest))
         if not analysis.request.step and old.edges[0] <= start < end <= old.edges[-1]:
             edges = np.union1d(edges, old.edges[(old.edges > start) & (old.edges < end)])
             step = old.sizes[old.edges.searchsorted(edges[:-1], "right") - 1]
         grid = replace(analysis.grid_of(analysis.request.step or step, edges=edges), fineness=old.fineness)
-        return Plan(stepper, grid, self.step, self.bias, analysis.forcing, self.warnings, self.pinched)
+        return Plan(stepper, grid, self.step, self.bias, analysis.forcing, self.warnings, self.collapsed_times)

@@ -16,7 +16,7 @@ from proxflow.paths.ensemble import Effort
 from proxflow.paths.failures import BudgetError, PathError
 from proxflow.paths.grid import Grid
 from proxflow.paths.integrators import INTEGRATORS
-from proxflow.paths.integrators.exact_levels import Linear
+from proxflow.paths.integrators.exact_levels import LinearSde
 from proxflow.paths.planning.acceptance import AIM, MOST_GROWTH, Trial, coarseness, path_shortfall
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.bias import TOLERANCE, Bias
@@ -105,7 +105,7 @@ class Candidate:
                 self._grade(pilot)
             elif (grid := self._grid()).steps > self._limit:
                 self.steps = np.inf
-            elif pilot.stepper.care.hazards and _is_far_too_coarse(effort := pilot.effort(grid)):
+            elif pilot.stepper.substepping.steep_regions and _is_far_too_coarse(effort := pilot.effort(grid)):
                 self._cost = pilot.stepper.cost
                 self._overhead = 0.0
                 self._refine(effort.substeps, own=False)
@@ -213,7 +213,7 @@ class Candidate:
 
     def _recover(self, failure: PathError) -> None:
         """A step that all paths share may be unstable. An adaptive one is not."""
-        adaptive = self.stepper.care.hazards is not None
+        adaptive = self.stepper.substepping.steep_regions is not None
         if not adaptive and not self._analysis.plain:
             self._adaptive = True
             self._fineness = 1.0
@@ -254,7 +254,9 @@ def _candidates(analysis: Analysis) -> list[Candidate]:
         # Beside a root's edge, the second order costs next to nothing.
         if system.noises and (analysis.second_order or rooted_states(analysis.scenario.edges)):
             names.remove("euler")
-        if any(one.may_hold for one in analysis.scenario.briefs.switches):  # Newton's method finds no root there.
+        if any(
+            one.may_hold for one in analysis.scenario.narrow_features.switches
+        ):  # Newton's method finds no root there.
             names.remove("implicit")
         if INTEGRATORS["exponential"].objection(system) is None:
             names.insert(1, "exponential")
@@ -263,7 +265,7 @@ def _candidates(analysis: Analysis) -> list[Candidate]:
     candidates = []
     if (
         "exponential" in names
-        and (unstable := Linear(system).fastest_rate * analysis.span / 2) > FEWEST_AUTOMATIC_STEPS
+        and (unstable := LinearSde(system).fastest_rate * analysis.span / 2) > FEWEST_AUTOMATIC_STEPS
     ):
         shared.explicit_work = unstable * first.cost
     drift_cost = 0.8 * system.coefficients.cost

@@ -86,7 +86,7 @@ def reused_plan(analysis: Analysis, scheme: Scheme) -> Plan | None:
     if not scheme.suits(analysis):
         return None
     if not analysis.request.step:
-        scheme = scheme.refined(outrun(scheme, Stiffness(analysis).at_start()))
+        scheme = scheme.refined(needed_refinement(scheme, Stiffness(analysis).at_start()))
     plan = scheme.plan(analysis, *analysis.breaks[[0, -1]])
     check_work(analysis.scenario, plan.grid.steps)
     return plan
@@ -100,7 +100,7 @@ def most_stiffness(scheme: Scheme) -> float:
     return float(_LEEWAY * max(scheme.stiffness, integrator.resolution / scheme.step))
 
 
-def outrun(scheme: Scheme, stiffness: float) -> float:
+def needed_refinement(scheme: Scheme, stiffness: float) -> float:
     """By what factor a scheme's steps must shrink for this stiffness, or 1."""
     most = most_stiffness(scheme)
     return _LEEWAY * stiffness / most if stiffness > most else 1.0

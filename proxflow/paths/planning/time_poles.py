@@ -28,10 +28,10 @@ def check_time_poles(analysis: Analysis) -> list[float]:
     stepper = analysis.stepper("srk", adaptive=True)
     grid = analysis.even_grid(1)
     pilot = analysis.pilot(stepper, LANES)
-    wider = Stepper(analysis.forcing.guarded(_WIDER), INTEGRATORS["srk"], np.zeros(0), stepper.care)
+    wider = Stepper(analysis.forcing.guarded(_WIDER), INTEGRATORS["srk"], np.zeros(0), stepper.substepping)
     one = pilot.start(grid, instants=64)
     other = replace(pilot, stepper=wider).start(grid)
-    pinched = []
+    collapsed_times = []
     peak = one.points.std(axis=1)
     for time, stop in zip(analysis.times, grid.index_of(analysis.times), strict=True):
         try:
@@ -51,8 +51,8 @@ def check_time_poles(analysis: Analysis) -> list[float]:
         if (gaps > TOLERANCE * scales).any():
             raise _undefined(analysis, time, int(np.argmax(gaps / (scales + 1e-300))))
         if ((spreads > 0) & (gaps > _COLLAPSED * spreads) & (spreads < TOLERANCE * scales)).any():
-            pinched.append(float(time))
-    return pinched
+            collapsed_times.append(float(time))
+    return collapsed_times
 
 
 def _undefined(analysis: Analysis, time: float, state: int) -> DivergedError:

@@ -37,7 +37,7 @@ class Innovation(NamedTuple):
     prediction: Prediction | None
     shift: float = 0.0
     """How far the mean moved, in standard deviations, if it was to where hardly any mass had been."""
-    misfit: bool = False
+    is_conflict: bool = False
     """Whether it conflicts with the prior: some other state would explain it far better than the updated law does."""
 
 
@@ -49,7 +49,7 @@ class Records(NamedTuple):
     series: Sequence[Series] = ()
 
 
-class Swept(NamedTuple):
+class CompiledRun(NamedTuple):
     """A run from the start to a stop, as far as that stop's readings."""
 
     time: float
@@ -109,7 +109,7 @@ class Filter(ABC):
     def launch(self) -> Ensemble:
         """Draws from the initial law, as the walls and events leave them at the start."""
 
-    def sweep(self, belief: Any, timeline: Timeline) -> Swept | None:
+    def run_compiled(self, belief: Any, timeline: Timeline) -> CompiledRun | None:
         """Goes through all the readings at once, if compiled code can give what `run` would."""
         return None
 

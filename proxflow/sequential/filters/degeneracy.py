@@ -23,8 +23,8 @@ from proxflow.sequential.filters.particle_belief import MOST_RERUN, ParticleBeli
 from proxflow.sequential.particles.bridge import Bridge
 from proxflow.sequential.particles.cloud import RESAMPLING_SHARE, Cloud
 from proxflow.sequential.particles.guide import Logs
-from proxflow.sequential.particles.reach import unreached_states
 from proxflow.sequential.particles.rejuvenation import Refit, Rejuvenation
+from proxflow.sequential.particles.state_kinds import unreached_states
 from proxflow.sequential.particles.tempering import Draws
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading, joined

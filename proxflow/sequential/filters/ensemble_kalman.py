@@ -21,7 +21,7 @@ from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Moments, UnsuitedError
 from proxflow.sequential.filters.gaussian import gaussian_objection, is_plain
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
-from proxflow.sequential.particles.reach import continuous_states
+from proxflow.sequential.particles.state_kinds import continuous_states
 from proxflow.sequential.readings import GaussianReading, Reading
 from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
@@ -97,7 +97,7 @@ class EnsembleKalmanFilter(PathFilter):
         if reading.is_used:
             points += (self._inflation - 1) * (points - points.mean(axis=1, keepdims=True))
         with self.setup.run.clock("paths"):
-            _, prediction = reading.look(points, weights)
+            _, prediction = reading.logs_and_prediction(points, weights)
             if not reading.is_used:
                 return belief, Innovation(reading, 0.0, len(weights), prediction)
             assert prediction

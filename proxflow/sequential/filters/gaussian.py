@@ -21,13 +21,13 @@ from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.outputs.certainty import is_shut
 from proxflow.paths.particles import Drawn
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import FORGETS, Filter, Innovation, Moments, Records, Swept
+from proxflow.sequential.filters.base import FORGETS, CompiledRun, Filter, Innovation, Moments, Records
 from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.filters.pathless import PathlessFilter
+from proxflow.sequential.passes.base import DeclinedError, Filtered
 from proxflow.sequential.readings import GaussianReading, Prediction, Reading
 from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.sweeps.base import DeclinedError, Filtered
 from proxflow.sequential.timeline import Change, Marks, Stop, Timeline
 
 
@@ -116,7 +116,7 @@ class GaussianFilter(PathlessFilter):
     def pass_end(self, timeline: Timeline) -> float:
         return float(self._last_reading)
 
-    def traced(self, belief: GaussianBelief, timeline: Timeline) -> tuple[Swept, Marks, Filtered] | None:
+    def filtered(self, belief: GaussianBelief, timeline: Timeline) -> tuple[CompiledRun, Marks, Filtered] | None:
         """Runs the compiled pass, and leaves the laws at the marks as arrays."""
         marks = timeline.marks(end := self.pass_end(timeline), self.most_instants)
         try:
@@ -125,22 +125,22 @@ class GaussianFilter(PathlessFilter):
         except DeclinedError:
             return None
         last = GaussianBelief(filtered.last, end, *filtered.nonlinearities[-1].tolist())
-        return Swept(end, last, Records([], [], filtered.series), []), marks, filtered
+        return CompiledRun(end, last, Records([], [], filtered.series), []), marks, filtered
 
-    def sweep(self, belief: GaussianBelief, timeline: Timeline) -> Swept | None:
-        if not (found := self.traced(belief, timeline)):
+    def run_compiled(self, belief: GaussianBelief, timeline: Timeline) -> CompiledRun | None:
+        if not (found := self.filtered(belief, timeline)):
             return None
-        swept, (times, outputs, in_history), filtered = found
+        compiled, (times, outputs, in_history), filtered = found
         means, roots = filtered.kept.means, filtered.kept.roots
         times = times.tolist()
         for row in np.flatnonzero(outputs >= 0).tolist():
             law = Gaussians(np.ones(1), means[row : row + 1], roots[row : row + 1])
-            swept.outputs.append(
+            compiled.outputs.append(
                 (int(outputs[row]), GaussianBelief(law, times[row], *filtered.nonlinearities[row].tolist()))
             )
         moments = zip(times, means, filtered.kept.mixture().covariances, strict=True)
-        swept.records.history.extend(compress(moments, in_history.tolist()))
-        return swept
+        compiled.records.history.extend(compress(moments, in_history.tolist()))
+        return compiled
 
     def start(self) -> GaussianBelief:
         return self._arrived(self.first_law())

@@ -13,7 +13,7 @@ from proxflow.expressions.graph import CONSTANT, uses
 from proxflow.laws.gaussians import Mixture
 from proxflow.laws.independent import IndependentStart
 from proxflow.laws.initial import JoinedStart, SampledStart, outline
-from proxflow.models.sensor import AnyErrors
+from proxflow.models.sensor import LogLikelihoodErrors
 from proxflow.models.system import System
 from proxflow.paths.particles import Drawn
 from proxflow.requests.budget import most_components
@@ -92,7 +92,11 @@ class GridFilter(PathlessFilter):
     def start(self) -> GridLaw:
         with self.holding(self.scenario.request.start_time):
             law = first_law(self.scenario, self.line, getattr(self.equation, "bounds", None))
-        return self.equation.with_tallies(law) if isinstance(self.equation, Counts) and not self.setup.brief else law
+        return (
+            self.equation.with_tallies(law)
+            if isinstance(self.equation, Counts) and not self.setup.likelihood_only
+            else law
+        )
 
     def predict(self, belief: GridLaw, stop: Stop) -> tuple[GridLaw, list[Moments]]:
         if stop.time == belief.time:
@@ -189,10 +193,10 @@ class GridFilter(PathlessFilter):
             raise reading.not_finite()
         logs = np.where(logs < np.inf, logs, -np.inf)
         is_sharp = not np.exp(logs - logs.max()).sum() >= _FEWEST_POINTS if reading.count else len(reading.levels)
-        if belief.table and is_sharp and not isinstance(reading.sensor.errors, AnyErrors):
+        if belief.table and is_sharp and not isinstance(reading.sensor.errors, LogLikelihoodErrors):
             values, masses, _ = belief.table.quadrature(belief.table.refined(_REFINING))
             points = self.line.points(values)
-        return logs, reading.look(points, _defined(reading, points, masses), are_draws=False)[1]
+        return logs, reading.logs_and_prediction(points, _defined(reading, points, masses), are_draws=False)[1]
 
     def _conditioned(self, belief: GridLaw, reading: Reading) -> tuple[GridLaw, float]:
         if (prior := belief.table) is not None:

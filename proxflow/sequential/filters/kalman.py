@@ -29,11 +29,11 @@ from proxflow.sequential.filters.gaussian import (
     new_states,
     through,
 )
+from proxflow.sequential.passes.base import DeclinedError, Filtered, errors_of, most_numbers
+from proxflow.sequential.passes.linear import KalmanPass
 from proxflow.sequential.readings import GaussianReading
 from proxflow.sequential.readings.gaussian import MeasuredReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.sweeps.base import DeclinedError, Filtered, errors_of, most_numbers
-from proxflow.sequential.sweeps.linear import KalmanPass
 from proxflow.sequential.timeline import Marks, Timeline
 
 _MOST_NARROWING = 1e11
@@ -104,7 +104,7 @@ class KalmanFilter(GaussianFilter):
             raise DeclinedError
         filtered = forward.result()
         for series in filtered.series if scenario.system.dimension > 1 else ():
-            self._narrow(series.sensor, series.spreads.diagonal(0, 1, 2), series.errors.diagonal(0, 1, 2))
+            self._narrow(series.sensor, series.covariances.diagonal(0, 1, 2), series.errors.diagonal(0, 1, 2))
         return filtered
 
     def pass_end(self, timeline: Timeline) -> float:

@@ -23,7 +23,7 @@ from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import Innovation, Moments, Records
 from proxflow.sequential.filters.bootstrap import CompiledStops, PlainSensor, Reached, plain_stops
 from proxflow.sequential.filters.degeneracy import Degeneracy
-from proxflow.sequential.filters.particle_belief import ParticleBelief as ParticleBelief
+from proxflow.sequential.filters.particle_belief import ParticleBelief
 from proxflow.sequential.filters.paths import PathFilter
 from proxflow.sequential.particles.cloud import RESAMPLING_SHARE, Cloud
 from proxflow.sequential.particles.conflict import ConflictTest
@@ -61,9 +61,9 @@ class ParticleFilter(PathFilter):
     def __init__(self, scenario: Scenario, setup: Setup) -> None:
         super().__init__(scenario, setup)
         self._degeneracy = Degeneracy(scenario, setup, self.propagator, self.generator)
-        self.renewal = self._degeneracy.rejuvenation
+        self.rejuvenation = self._degeneracy.rejuvenation
         self._conflicts = {sensor: ConflictTest(self.size) for sensor in scenario.sensors}
-        self._exact = ExactReadings(scenario, self.renewal.moved)
+        self._exact = ExactReadings(scenario, self.rejuvenation.moved)
         self._plain_sensor = PlainSensor(scenario, setup.predicts)
         self._resamplings = 0
         self._depleted: Notice | None = None
@@ -74,7 +74,7 @@ class ParticleFilter(PathFilter):
         particles = self.launch().particles
         inherited = None
         if error := self.scenario.start_error:
-            inherited = Inherited.of_start(self.renewal.observed(particles), particles.weights, error)
+            inherited = Inherited.of_start(self.rejuvenation.observed(particles), particles.weights, error)
         genealogy = Genealogy.of(particles.weights, self.generator, inherited)
         return ParticleBelief(particles, self.scenario.start, None, genealogy)
 
@@ -88,7 +88,7 @@ class ParticleFilter(PathFilter):
         records = Records([], [])
         while stops:
             with self.setup.run.clock("paths"):
-                belief, done = self._run_compiled(belief, stops, records)
+                belief, done = self._run_plain_stops(belief, stops, records)
             if not done:
                 belief, (innovations, history, _) = super().run(belief, stops[: (done := 1)])
                 records.innovations.extend(innovations)
@@ -97,7 +97,9 @@ class ParticleFilter(PathFilter):
             stops = stops[done:]
         return belief, records
 
-    def _run_compiled(self, belief: ParticleBelief, stops: list[Stop], records: Records) -> tuple[ParticleBelief, int]:
+    def _run_plain_stops(
+        self, belief: ParticleBelief, stops: list[Stop], records: Records
+    ) -> tuple[ParticleBelief, int]:
         """Returns the belief, and the number of stops that it has finished."""
         plain = [] if self._degeneracy.can_rerun(belief) else plain_stops(stops, self.scenario)
         times = np.array([stop.time for stop in plain])
@@ -166,7 +168,9 @@ class ParticleFilter(PathFilter):
         degeneracy = self._degeneracy
         points = prior.particles.state[: self.size]
         predicts = self.setup.predicts or not reading.is_used
-        logs, prediction = reading.look(points, prior.weights) if predicts else (reading.logs(points), None)
+        logs, prediction = (
+            reading.logs_and_prediction(points, prior.weights) if predicts else (reading.logs(points), None)
+        )
         if not reading.is_used:
             return belief, Innovation(reading, 0.0, degeneracy.effective_paths(prior), prediction)
         belief, plain, cloud, starts, effective = self._taken_in(belief, reading, logs)
@@ -218,7 +222,7 @@ class ParticleFilter(PathFilter):
         if cloud.effective_share >= RESAMPLING_SHARE and cloud.weights[: self.scenario.particles].any():
             return belief
         if (least := self._degeneracy.restart_threshold(belief)) and cloud.effective_first < least:
-            cloud = self.renewal.restarted(cloud)
+            cloud = self.rejuvenation.restarted(cloud)
         self._resamplings += 1
         return belief.of_cloud(cloud.resampled(self.generator)[0], belief.starts).changed(weighted=cloud.particles)
 

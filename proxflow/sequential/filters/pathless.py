@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.densities.contest import Contest
 from proxflow.densities.method import Density, Simulation
 from proxflow.densities.mixture import no_density
+from proxflow.densities.reduction import with_fewer_components
 from proxflow.densities.sources.sections import FittedSection, section_of
 from proxflow.laws.gaussians import Mixture
 from proxflow.outputs.report import Output
@@ -77,7 +77,7 @@ class PathlessFilter(Filter):
             if self.scenario.density_states:
                 density = self._section(belief, law, simulation)
             elif self.scenario.request.method.type == "mixture":
-                density = Contest(simulation).with_fewer_components(self.density(belief, law, simulation))
+                density = with_fewer_components(self.density(belief, law, simulation), simulation)
         density.moments = self.moments(belief)
         if density.mixture is None:
             density.chained = law

@@ -48,7 +48,7 @@ class PathBelief:
     """The readings that have changed them at this instant."""
     weighted: Particles | None = field(default=None, kw_only=True)
     """The paths before they were resampled, if they have just been."""
-    luck: Callable[[Array], Array] | None = field(default=None, kw_only=True)
+    error_covariance: Callable[[Array], Array] | None = field(default=None, kw_only=True)
     """For smoothed paths, what stands in for the filter's `covariance`."""
 
     def changed(self, **fields: Any) -> Self:
@@ -136,11 +136,11 @@ class PathFilter(Filter):
                 density = self._density(belief, simulation) if self._fits else Density()
         frame, means, squares = self._errors(belief)
         errors = frame.colour @ means @ frame.colour.T, float(squares.diagonal().sum() / max(frame.rank, 1))
-        stderr = None if not belief.luck and self.is_plain(belief) else partial(self._stderr, belief)
+        stderr = None if not belief.error_covariance and self.is_plain(belief) else partial(self._stderr, belief)
         return Output(simulation, density, stderr, errors)
 
     def _covariance(self, belief: PathBelief, offsets: Array) -> Array:
-        return belief.luck(offsets) if belief.luck else self.covariance(belief, offsets)
+        return belief.error_covariance(offsets) if belief.error_covariance else self.covariance(belief, offsets)
 
     def _stderr(self, belief: PathBelief, offsets: Array) -> float:
         return float(np.sqrt(max(self._covariance(belief, offsets[None])[0, 0], 0)))
@@ -156,7 +156,7 @@ class PathFilter(Filter):
         return frame, self._covariance(belief, white), self._covariance(belief, squares)
 
     def _with_shared_error(self, density: Density, belief: PathBelief) -> Density:
-        if density.error is None or (not belief.luck and self.is_plain(belief)):
+        if density.error is None or (not belief.error_covariance and self.is_plain(belief)):
             return density
         frame, means, squares = self._errors(belief)
         own = belief.particles.weights @ belief.particles.weights

@@ -23,11 +23,11 @@ from proxflow.sequential.filters.gaussian import (
     new_states,
     through,
 )
+from proxflow.sequential.passes.base import Filtered
+from proxflow.sequential.passes.unscented import unscented_pass
 from proxflow.sequential.readings import GaussianReading
 from proxflow.sequential.readings.gaussian import MeasuredReading, VaryingReading
 from proxflow.sequential.setup import Setup
-from proxflow.sequential.sweeps.base import Filtered
-from proxflow.sequential.sweeps.unscented import unscented_pass
 from proxflow.sequential.timeline import Marks
 
 _NEARLY_LINEAR = 0.025

@@ -9,8 +9,8 @@ import numpy as np
 
 from proxflow.common.arrays import Array, symmetric
 from proxflow.densities.comparison import draws, quick_logs
-from proxflow.densities.contest import Contest
 from proxflow.densities.method import Density, Simulation
+from proxflow.densities.reduction import with_fewer_components
 from proxflow.gaussians.square_root import Gaussians
 from proxflow.laws.gaussians import Frame, Mixture, is_regular
 from proxflow.sequential.readings import Reading
@@ -46,7 +46,7 @@ def conditioned_density(simulation: Simulation, predicted: Density, readings: Se
     error = float(np.hypot(gap, kept * max(predicted.notes.get("mixture_error") or 0, predicted.error)))
     density = Density(law.log_density(simulation.returned()), error, law, shared_error=kept * predicted.shared_error)
     density.notes = {"density_source": "conditioned", "components": len(law)}
-    return Contest(simulation).with_fewer_components(density)
+    return with_fewer_components(density, simulation)
 
 
 def _conditioned(prior: Gaussians, logs: Callable[[Array], Array]) -> Mixture | None:

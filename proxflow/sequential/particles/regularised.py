@@ -151,4 +151,4 @@ def _mixture(white: Array, weights: Array, effective: float) -> Mixture:
     law = make_cells(white, weights, directions, cells)
     law = Mixture(law.weights, law.means, law.covariances + 1e-9 * np.eye(rank))
     most = int(np.clip(effective**0.25 * len(directions), 2, _MOST_GAUSSIANS))
-    return roughly_merged(law, most, firmness=1.0, sweeps=_SWEEPS) if len(law) > most else law
+    return roughly_merged(law, most, virtual_draws=1.0, sweeps=_SWEEPS) if len(law) > most else law

@@ -19,8 +19,8 @@ from proxflow.sequential.particles.cloud import Cloud
 from proxflow.sequential.particles.genealogy import Genealogy
 from proxflow.sequential.particles.guide import PROBES, Guide, Logs
 from proxflow.sequential.particles.initial_transform import InitialTransform
-from proxflow.sequential.particles.reach import continuous_states
 from proxflow.sequential.particles.regularised import RegularisedCloud, Regulariser
+from proxflow.sequential.particles.state_kinds import continuous_states
 from proxflow.sequential.particles.tempering import Draws, TemperedSampler, Trial
 from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading
@@ -116,7 +116,7 @@ class Rejuvenation:
                 cloud = (
                     self._bridged(cloud, step)
                     if isinstance(step, Reading)
-                    else cloud._replace(particles=self.past(cloud.particles, step))
+                    else cloud._replace(particles=self.advanced(cloud.particles, step))
                 )
         return cloud.weighed(-start_logs[cloud.genealogy.first]).as_moved()
 
@@ -144,11 +144,11 @@ class Rejuvenation:
     def _through(self, particles: Particles, readings: Sequence[Reading]) -> Iterator[tuple[Reading, Array]]:
         """The paths' rows at each reading, with no heed to its values."""
         for step in with_changes(self._scenario, readings):
-            particles = self.past(particles, step)
+            particles = self.advanced(particles, step)
             if isinstance(step, Reading):
                 yield step, particles.state
 
-    def past(self, particles: Particles, step: Reading | Change | Stop) -> Particles:
+    def advanced(self, particles: Particles, step: Reading | Change | Stop) -> Particles:
         """Takes the paths to the step's time, and through it if it is a change."""
         if step.time > particles.time:
             particles = self._propagator.move(particles, self._propagator.plan(particles.time, step.time)).particles

@@ -33,7 +33,7 @@ class Series(NamedTuple):
     """The squared Mahalanobis distances from the predictions."""
     rejected: Array
     means: Array
-    spreads: Array
+    covariances: Array
     """The covariances of those, without the sensor's own."""
     errors: Array
     """The sensor's own covariance: one for all the rows, or one for each."""
@@ -76,7 +76,9 @@ class Reading(ABC):
     def logs(self, points: Array) -> Array:
         """The log likelihoods, unless it is a gap."""
 
-    def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction | None]:
+    def logs_and_prediction(
+        self, points: Array, weights: Array, are_draws: bool = True
+    ) -> tuple[Array, Prediction | None]:
         """The log likelihoods, and what weighted points predict. They are random draws, or else a quadrature."""
         return self.logs(points) if self.count else np.zeros(len(weights)), None
 

@@ -133,7 +133,7 @@ class GaussianReading(MeasuredReading):
     def logs(self, points: Array) -> Array:
         return self._logs(self.measured(points))
 
-    def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
+    def logs_and_prediction(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
         measured = self.measured(points)
         if are_draws and self.is_plain and (quick := self._compiled_prediction(measured, weights)):
             return quick
@@ -212,7 +212,7 @@ class VaryingReading(MeasuredReading):
                 left |= {(j, k): left.get((j, k), 0) - gain * left[k, i] for _, k in later}
         return logs - len(given) * np.log(2 * np.pi) / 2
 
-    def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
+    def logs_and_prediction(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
         entries = self._entries(points)
         variances = np.array([entries[i, i] + 0 * weights for i in range(len(self.values))])
         found = self.predicted(self.measured(points), variances, weights, are_draws)

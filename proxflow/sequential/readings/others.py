@@ -56,7 +56,7 @@ class LawReading(Reading):
     def logs(self, points: Array) -> Array:
         return self._logs(list(self._at(points)), points.shape[1])
 
-    def look(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
+    def logs_and_prediction(self, points: Array, weights: Array, are_draws: bool = True) -> tuple[Array, Prediction]:
         laws = list(self._at(points))
         for law, value in zip(laws, self.values, strict=True):
             if law.period:

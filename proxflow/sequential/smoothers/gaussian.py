@@ -16,7 +16,7 @@ from proxflow.common.arrays import Array, symmetric
 from proxflow.gaussians.square_root import Gaussians, Past, triangular
 from proxflow.kernels import givens
 from proxflow.kernels.neighbours import applied
-from proxflow.sequential.filters.base import Moments, Swept
+from proxflow.sequential.filters.base import CompiledRun, Moments
 from proxflow.sequential.filters.gaussian import GaussianBelief, GaussianFilter
 from proxflow.sequential.smoothers.base import Mark, Smoothed, Smoother
 from proxflow.sequential.timeline import Marks, Stop, Timeline
@@ -39,12 +39,12 @@ class GaussianSmoother(Smoother):
         self._kept.append((marks, law if law.past else law._replace(past=Past.now(law))))
         return belief._replace(law=law._replace(past=Past.now(law)))
 
-    def sweep(self, belief: GaussianBelief, timeline: Timeline) -> Swept | None:
-        if not (found := self.filter.traced(belief, timeline)):
+    def run_compiled(self, belief: GaussianBelief, timeline: Timeline) -> CompiledRun | None:
+        if not (found := self.filter.filtered(belief, timeline)):
             return None
-        swept, marks, trace = found
+        compiled, marks, trace = found
         self._kept += [(marks, trace.kept)] * bool(len(marks.times))
-        return swept
+        return compiled
 
     def predict(self, belief: GaussianBelief, stop: Stop) -> tuple[GaussianBelief, list[Moments]]:
         """The filter takes the interval whole. The way through the history's instants only relates it to its past."""

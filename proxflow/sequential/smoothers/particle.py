@@ -18,12 +18,13 @@ from proxflow.outputs.checks import collapsed_past
 from proxflow.paths.particles import Particles
 from proxflow.requests.counts import check_limit
 from proxflow.sequential.filters.base import Innovation, Moments
-from proxflow.sequential.filters.particle import ParticleBelief, ParticleFilter
+from proxflow.sequential.filters.particle import ParticleFilter
+from proxflow.sequential.filters.particle_belief import ParticleBelief
 from proxflow.sequential.filters.paths import PathBelief
 from proxflow.sequential.particles.genealogy import Lineage
 from proxflow.sequential.readings import Reading
 from proxflow.sequential.smoothers.base import Mark, Smoothed
-from proxflow.sequential.smoothers.luck import Cut, covariance_at
+from proxflow.sequential.smoothers.clustered_errors import Cut, covariance_at
 from proxflow.sequential.smoothers.matching import Matching
 from proxflow.sequential.smoothers.paths import PathSmoother
 from proxflow.sequential.smoothers.segments import Generation, Segment
@@ -81,7 +82,7 @@ class ParticleSmoother(PathSmoother):
             _LOWEST_THRESHOLD, 1 / (1 / _CUT_THRESHOLD + len(self.scenario.reading_times) / _CUTS)
         )
         self._whole: list[ParticleBelief] = []
-        """At the start of the interval, and at its end, as long as no renewal had moved the paths."""
+        """At the start of the interval, and at its end, as long as no rejuvenation had moved the paths."""
 
     def keep(self, belief: ParticleBelief, mark: Mark) -> ParticleBelief:
         parents = belief.genealogy.lineage.parents if belief.genealogy.lineage else self._each
@@ -103,12 +104,12 @@ class ParticleSmoother(PathSmoother):
         return after, innovation
 
     def change(self, belief: ParticleBelief, change: Change) -> ParticleBelief:
-        after = self.filter.change(self._cut_at_renewal(belief), change)
+        after = self.filter.change(self._cut_at_rejuvenation(belief), change)
         self._whole = [after, after]
         return after
 
     def passed(self, belief: ParticleBelief, stop: Stop) -> ParticleBelief:
-        belief = super().passed(self._cut_at_renewal(belief), stop)
+        belief = super().passed(self._cut_at_rejuvenation(belief), stop)
         if not (belief.weighted and self.scenario.system.is_random):
             return belief
         roots = np.bincount(self._roots[_lineage(belief).parents]) / len(self._each)
@@ -162,8 +163,8 @@ class ParticleSmoother(PathSmoother):
             beliefs.append((one.mark.output, self.belief_at(base, state, covariance, ancestors)))
         return Smoothed(history, beliefs[1:], beliefs[0][1], [warning] if warning else [])
 
-    def _cut_at_renewal(self, belief: ParticleBelief) -> ParticleBelief:
-        """A renewal parts the paths from their ancestors, so the segment ends where it began."""
+    def _cut_at_rejuvenation(self, belief: ParticleBelief) -> ParticleBelief:
+        """Rejuvenation parts the paths from their ancestors, so the segment ends where it began."""
         parents, base = _lineage(belief)
         if base is None:
             return belief
@@ -220,16 +221,16 @@ class ParticleSmoother(PathSmoother):
         self._kept = []
         self._held = set()
         self._bytes = 0
-        renewal = self.filter.renewal
+        rejuvenation = self.filter.rejuvenation
         steps = (one for stops in Timeline(self.scenario, True).stretches() for one in stops)
-        particles = renewal.begun(belief.starts.take(belief.genealogy.first))
+        particles = rejuvenation.begun(belief.starts.take(belief.genealogy.first))
         self._add(particles, self._each, kept.pop(0))
         self._root_ancestors = belief.genealogy.first
         for stop in takewhile(lambda stop: stop.time <= belief.particles.time, steps):
             for step in (*stop.owed, stop, *stop.steps):
                 if step is stop:
                     self.fill_in(particles, stop)
-                particles = renewal.past(particles, step)
+                particles = rejuvenation.advanced(particles, step)
             if kept and stop.time == kept[0].mark.time:
                 self._add(particles, self._each, kept.pop(0))
         return self._as_parents(belief)

@@ -13,10 +13,10 @@ from proxflow.paths.particles import Particles
 from proxflow.paths.seeds import Stream, randomness
 from proxflow.sequential.filters.base import Moments
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
-from proxflow.sequential.particles.reach import continuous_states
 from proxflow.sequential.particles.regularised import Regulariser
+from proxflow.sequential.particles.state_kinds import continuous_states
 from proxflow.sequential.smoothers.base import Mark, Smoother
-from proxflow.sequential.smoothers.luck import Covariance
+from proxflow.sequential.smoothers.clustered_errors import Covariance
 from proxflow.sequential.smoothers.segments import Generation, Matcher, Segment
 from proxflow.sequential.timeline import Stop
 
@@ -77,7 +77,13 @@ class PathSmoother(Smoother):
         fits = self.scenario.request.method.type == "mixture"
         weighted = _unrepeated(particles, self.filter.size, ancestors) if fits else None
         return replace(
-            kept, particles=particles, law=None, arrival=None, predicted=None, weighted=weighted, luck=covariance
+            kept,
+            particles=particles,
+            law=None,
+            arrival=None,
+            predicted=None,
+            weighted=weighted,
+            error_covariance=covariance,
         )
 
     @cached_property

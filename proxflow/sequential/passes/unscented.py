@@ -27,7 +27,7 @@ from proxflow.kernels.unscented import (
 )
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.sweeps.base import DeclinedError, Filtered, ForwardPass, Steps, errors_of, most_numbers, padded
+from proxflow.sequential.passes.base import DeclinedError, Filtered, ForwardPass, Steps, errors_of, most_numbers, padded
 from proxflow.sequential.timeline import ARRIVAL, Marks
 
 _STRETCH = 64

@@ -43,7 +43,7 @@ class Projected(Source):
 
     def density(self, output: int, best: Density | None = None) -> Density | None:
         assert best
-        outcome = self.entry(output)
+        outcome = self._outcome(output)
         return self._joined(outcome, best) if outcome else None
 
     def _joined(self, outcome: Outcome, best: Density) -> Density:
@@ -67,7 +67,7 @@ class Projected(Source):
         logs = evaluate(self.simulation.returned())
         return Density(logs, float(error), notes=notes, function=function, evaluate=evaluate)
 
-    def entry(self, output: int) -> Outcome | None:
+    def _outcome(self, output: int) -> Outcome | None:
         if not can_project(self.scenario) or not self._warped.holds():
             return None
         outcome = next(filter(None, (one.at(output) for one in self._projections)), None)
@@ -123,13 +123,13 @@ class Projected(Source):
         return Series(formula, basis.time, basis.centres, basis.scales, basis.features.factors, coefficients, 0.0, 0.0)
 
 
-class FromLattice(Projected):
+class FromGrid(Projected):
     """It fits the series to a solution by finite differences, which is six times as quick on two double wells."""
 
     name = "lattice"
     _has_failed = False
 
-    def entry(self, output: int) -> Outcome | None:
+    def _outcome(self, output: int) -> Outcome | None:
         if self._has_failed or not self._fit:
             return None
         self._has_failed = True  # One that raises is not asked again.

@@ -17,7 +17,7 @@ _LOW_REACH = 0.08
 """In units of its scale, the quantile of a gamma law at the mass of Andersen's atom. It hardly depends on ν."""
 
 
-def matched(mean: Node, spread: Node, normal: Node, scale: Node, inflow: Node) -> Node:
+def quadratic_exponential(mean: Node, spread: Node, normal: Node, scale: Node, inflow: Node) -> Node:
     """`scale` is that of the gamma law which a path from the edge would have, and `inflow` is its mean, ν·scale."""
     graph = mean.graph
     ratio = graph.least(spread / graph.greatest(mean, TINY), 1e15) ** 2

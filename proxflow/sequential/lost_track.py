@@ -29,7 +29,7 @@ Symptom = tuple[float, str]
 """The time at which something first shows, and what that is."""
 
 
-def trouble_of(filter: Filter, readings: LikelihoodCollector) -> str | None:
+def lost_track_warning(filter: Filter, readings: LikelihoodCollector) -> str | None:
     """A warning's message, if the filter may have lost the track."""
     if not filter.can_lose_track():
         return None
@@ -69,7 +69,7 @@ def _symptoms(readings: LikelihoodCollector, paths: int) -> list[Symptom]:
         what = f"the readings of {sensor.title}" if len(readings.by_sensor) > 1 else "the observations"
         rows = {
             f"its predictions keep missing {what}": consistency.first_bad_window(log.residuals),
-            f"{what} keep pointing to a state far from its paths": consistency.first_bad_run(log.misfits),
+            f"{what} keep pointing to a state far from its paths": consistency.first_bad_run(log.conflicts),
         }
         symptoms += [(sensor.times[row], symptom) for symptom, row in rows.items() if row is not None]
     return symptoms
@@ -80,7 +80,9 @@ def _checking_run(filter: Filter) -> LikelihoodCollector | None:
     scenario = filter.scenario
     rows = filter.scenario.particles
     fewer = replace(scenario, ensemble=rows * -(-_CHECKING_PATHS // rows) if rows < _CHECKING_PATHS else rows)
-    setup = Setup(filter.setup.run, filter.schemes, strict=scenario.system.dimension > MANY_STATES, brief=True)
+    setup = Setup(
+        filter.setup.run, filter.schemes, strict=scenario.system.dimension > MANY_STATES, likelihood_only=True
+    )
     try:
         run_through(ParticleFilter(fewer, setup), paths := LikelihoodCollector(scenario.sensors))
     except SolveError:

@@ -19,7 +19,7 @@ from proxflow.kernels.givens import FORK, INSTANT, JOIN, MOVE, WHOLE
 from proxflow.kernels.kalman import FIRST_SENSOR, FactorCache, Moves
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.sweeps.base import DeclinedError, ForwardPass, Steps, errors_of
+from proxflow.sequential.passes.base import DeclinedError, ForwardPass, Steps, errors_of
 from proxflow.sequential.timeline import ARRIVAL, EVENTS, THEN, Marks, postponed_times
 
 _STRETCH_WORK = 3e7

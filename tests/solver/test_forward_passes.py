@@ -13,9 +13,9 @@ from proxflow.common.run import Run
 from proxflow.requests.model import Model
 from proxflow.requests.reading import read_request
 from proxflow.sequential.filters.gaussian import GaussianFilter
+from proxflow.sequential.passes.base import DeclinedError
+from proxflow.sequential.passes.linear_likelihood import LinearLikelihood
 from proxflow.sequential.runner import Choices, Runner
-from proxflow.sequential.sweeps.base import DeclinedError
-from proxflow.sequential.sweeps.linear_likelihood import LinearLikelihood
 
 TIMES, OTHER_TIMES = np.arange(9) / 4, [0.1, 0.5, 1.25]
 VALUES = np.c_[np.cos(TIMES), -np.sin(TIMES)] + np.random.default_rng(0).normal(0, 0.1, (9, 2))
@@ -93,10 +93,10 @@ DECLINED = {
 
 def both_ways(request, monkeypatch, **options):
     """With whether a compiled pass took the first."""
-    traced, found = GaussianFilter.traced, []
-    monkeypatch.setattr(GaussianFilter, "traced", lambda *given: found.append(traced(*given)) or found[-1])
+    filtered, found = GaussianFilter.filtered, []
+    monkeypatch.setattr(GaussianFilter, "filtered", lambda *given: found.append(filtered(*given)) or found[-1])
     swept = proxflow.propagate(request, threads=2, **options)
-    monkeypatch.setattr(GaussianFilter, "traced", lambda *_: None)
+    monkeypatch.setattr(GaussianFilter, "filtered", lambda *_: None)
     return swept, proxflow.propagate(request, threads=1), found[0] is not None
 
 
@@ -115,7 +115,7 @@ CASES += [("unscented", name, request) for name, request in (EITHER | BENT).item
 @pytest.mark.parametrize(("filter", "name", "job"), CASES, ids=[f"{filter}, {name}" for filter, name, _ in CASES])
 def test_a_compiled_pass_gives_what_the_filter_s_own_steps_do(filter, name, job, smooth, monkeypatch):
     monkeypatch.setattr("proxflow.sequential.timeline.HISTORY_INSTANTS", 24)
-    monkeypatch.setattr("proxflow.sequential.verdict._checking_run", lambda _: None)
+    monkeypatch.setattr("proxflow.sequential.lost_track._checking_run", lambda _: None)
     swept, stepped, was_swept = both_ways(job | {"filter": filter, "smooth": smooth}, monkeypatch)
     assert (
         was_swept and swept.warnings == stepped.warnings and swept.diagnostics["steps"] == stepped.diagnostics["steps"]
@@ -161,7 +161,7 @@ def test_one_pair_of_steps_takes_an_interval_only_if_its_noise_is_small(noise, s
 @pytest.mark.parametrize(("noise", "is_checked"), [(0.1, False), (0.4, True)])
 def test_paths_check_a_long_run_unless_every_step_is_nearly_linear(noise, is_checked, monkeypatch):
     checks = []
-    monkeypatch.setattr("proxflow.sequential.verdict._checking_run", checks.append)
+    monkeypatch.setattr("proxflow.sequential.lost_track._checking_run", checks.append)
     proxflow.propagate(swinging(1000, noise))
     assert bool(checks) == is_checked
 
@@ -216,7 +216,7 @@ def likelihood_of(request, run):
 
 def test_a_linear_likelihood_gives_the_filter_s_likelihood_or_leaves_it_to_the_filter(monkeypatch):
     sensors = [BOTH | {"values": GAPS, "covariance": [["r", 0.01], [0.01, 0.1]]}, OTHER | {"function": "k*x + s"}]
-    monkeypatch.setattr(GaussianFilter, "traced", lambda *_: None)
+    monkeypatch.setattr(GaussianFilter, "filtered", lambda *_: None)
     with Run().active() as run:
         compiled, runner = likelihood_of(spring(sensors, force="s - k*x", noise="sqrt(s)"), run)
         for values in ({"k": 2, "s": 0.5, "r": 0.3}, {"k": 0, "s": 0, "r": 1}, {"k": 1e4, "s": 1, "r": 0.01}):

@@ -27,8 +27,8 @@ from proxflow.models.sensor_reader import read_sensor
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.requests.formulas import has_formulas
 from proxflow.requests.model import Model
-from proxflow.sequential.sweeps.base import DeclinedError, errors_of, most_numbers
-from proxflow.sequential.sweeps.linear import KalmanPass, affine_parts
+from proxflow.sequential.passes.base import DeclinedError, errors_of, most_numbers
+from proxflow.sequential.passes.linear import KalmanPass, affine_parts
 from proxflow.sequential.timeline import Marks
 
 _LEAST, _LARGEST = 1e-130, 1e130

@@ -1,1 +1,0 @@
-"""The costlier ways to a density, which compete with a mixture that has missed the tolerance."""
