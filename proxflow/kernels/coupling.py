@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels import elementary
+from proxflow.kernels import elementary, handover
 from proxflow.kernels.elementary import LOG2_E
 from proxflow.kernels.jit import FUSED, REORDERED, kernel
 from proxflow.kernels.singles import exp2, filled, load, store, total
@@ -28,17 +28,19 @@ class Space(NamedTuple):
     a: Array
     b: Array
     gamma: Array
-    """Or only four rows, if a large Γ is to be computed again at each sweep."""
+    """Or only four rows for each half, if a large Γ is to be computed again at each sweep."""
     masses: Array
     z: Array
     columns: Array
-    """Γᵀy"""
+    """For each half of the rows: Γᵀy, then the least sum of a row and the greatest y."""
+    signal: Array
 
     @classmethod
     def of(cls, count: int, features: int) -> "Space":
         width = -(-count // _WIDTH) * _WIDTH
-        a, b, gamma = (_aligned(one, width) for one in (features, features, width if width**2 <= _MOST_STORED else 4))
-        return cls(a, b, gamma, *_aligned(3, width))
+        a, b, gamma = (_aligned(one, width) for one in (features, features, width if width**2 <= _MOST_STORED else 8))
+        masses, z = _aligned(2, width)
+        return cls(a, b, gamma, masses, z, _aligned(2, width + _WIDTH), handover.new_signal())
 
 
 def _aligned(rows: int, width: int) -> Array:
@@ -112,17 +114,19 @@ def _four(gamma: Array, at: int, width: int) -> tuple[Array, ...]:
 
 
 @kernel(FUSED)
-def _fast_sweep(space: Space, count: int, fresh: int, offset: float, out: Array) -> bool:
-    """Takes both products in one pass, four rows at a time, while those are in cache. Says if float32 was enough."""
-    _, _, gamma, masses, z, columns = space
+def _sweep_half(space: Space, count: int, half: int, fresh: int) -> None:
+    """Both products are taken in one pass, four rows at a time, while those rows are in cache."""
+    _, _, gamma, masses, z, _, _ = space
+    columns = space.columns[half]
+    middle = count // 8 * 4
     width = len(z)
     stored = len(gamma) >= width
     smallest = np.inf
     heaviest = 0.0
     for j in range(width):
         columns[j] = 0
-    for i in range(0, count, 4):
-        at = i * width if stored else 0
+    for i in range(half * middle, count if half else middle, 4):
+        at = (i if stored else 4 * half) * width
         t0 = t1 = t2 = t3 = filled(0, _WIDTH)
         for j in range(0, width, _WIDTH):
             g0, g1, g2, g3 = _four(gamma, at + j, width) if stored and not fresh else _four_new(space, i, j, at + j)
@@ -134,10 +138,29 @@ def _fast_sweep(space: Space, count: int, fresh: int, offset: float, out: Array)
         for j in range(0, width, _WIDTH):
             g0, g1, g2, g3 = _four(gamma, at + j, width)
             store(columns, j, load(columns, j, _WIDTH) + y0 * g0 + y1 * g1 + y2 * g2 + y3 * g3)
+    columns[width], columns[width + 1] = smallest, heaviest
+
+
+@kernel()
+def assist(space: Space, count: int) -> None:
+    """For a second thread: takes the second half of each sweep, until the signal is closed."""
+    while handover.take(space.signal):
+        _sweep_half(space, count, 1, space.signal[1])
+        handover.give_back(space.signal)
+
+
+@kernel(FUSED)
+def _fast_sweep(space: Space, count: int, fresh: int, offset: float, out: Array) -> bool:
+    one, other, width = space.columns[0], space.columns[1], len(space.z)
+    handover.offer(space.signal, fresh)
+    _sweep_half(space, count, 0, fresh)
+    if handover.take_back(space.signal):
+        _sweep_half(space, count, 1, fresh)
+    smallest, heaviest = min(one[width], other[width]), max(one[width + 1], other[width + 1])
     lost, least = 0, _SAFE_SUM * max(heaviest, 1 / np.float64(smallest) * 2.0**-10)
     for j in range(count):
-        lost += not columns[j] > least
-        out[j] = elementary.log(np.float64(columns[j])) + offset
+        lost += not one[j] + other[j] > least
+        out[j] = elementary.log(np.float64(one[j] + other[j])) + offset
     return smallest > _SAFE_SUM and lost == 0
 
 

@@ -215,3 +215,11 @@ def test_other_forms_are_refused_and_pointed_to_the_mixture(request_):
 def test_points_that_cross_a_zero_of_the_diffusion_fail_clearly():
     with pytest.raises(SolveError, match="Lamperti"):
         propagate(sde("-1", "x", 0.5, 0.001, [2], method="stepwise"))
+
+
+@pytest.mark.parametrize("stored", [2**26, 0])
+def test_a_second_thread_changes_nothing(stored, monkeypatch):
+    monkeypatch.setattr("proxflow.kernels.coupling._MOST_STORED", stored)
+    request = example("paper_double_well") | {"times": [0.3], "particles": 250, "seed": 1}
+    one, two = (propagate(request, threads=count) for count in (1, 2))
+    np.testing.assert_array_equal(one.log_density, two.log_density)

@@ -48,7 +48,8 @@ class Recursion:
             with self.run.clock("paths"):
                 points = paths.trace(min(stop, first + 1 + _ROUND_ENTRIES // count**2), count)
             steps = Steps(points, *paths.grid.step_at(np.arange(first, paths.index)), paths.fields)
-            self._update(self.form.terms(steps), first)
+            with self.values.assisted(self.run):
+                self._update(self.form.terms(steps), first)
 
     def density(self, output: int) -> Density:
         if self.paths.index == 0:

@@ -6,12 +6,19 @@ Rows stand for the old points, and columns for the new ones.
 repeat  y = ϱ_old / (Γz),  z = (ξ / Γᵀy)^r     then  ϱ = z ⊙ Γᵀy
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
-from proxflow.kernels import coupling
+from proxflow.common.run import Run
+from proxflow.kernels import coupling, handover
+
+_FEWEST_SHARED = 128
+"""With fewer points, a sweep costs less than handing it over."""
 
 
 class Sweeps(NamedTuple):
@@ -37,3 +44,15 @@ class Values:
         """Takes S steps, given S×k×n points in units of √ε, βψ at the old ones, and r."""
         clouds = tuple(np.ascontiguousarray(part, float) for part in (old, new, energies, exponents))
         return Sweeps(*coupling.update(self._space, clouds, *self._limits, self.logs, self.log_z))
+
+    @contextmanager
+    def assisted(self, run: Run) -> Iterator[None]:
+        """An idle thread takes half of each sweep meanwhile, which does not change its result."""
+        space, count = self._space, len(self.logs)
+        finish = run.begin(partial(coupling.assist, space), [count] * (count >= _FEWEST_SHARED))
+        try:
+            yield
+        finally:
+            space.signal[0] = handover.CLOSED
+            finish()
+            space.signal[0] = handover.IDLE
