@@ -39,8 +39,8 @@ def small_jobs() -> Iterator[dict[str, Any]]:
     yield request | {"model": _MODEL | _HOPS, "observations": series, "smooth": False, "ensemble": 128, "step": 0.1}
     line = {"model": _MODEL | {"states": ["x"], "potential": "x^4"}, "initial": {"mean": [1], "covariance": 0.1}}
     yield request | line | {"times": [0.1, 0.2], "ensemble": 128}
-    spring = line["model"] | {"potential": "k*x^2", "parameters": {"k": 1}}
-    yield request | line | {"model": spring, "fit": {"parameters": ["k"], "max_evaluations": 2}, "ensemble": 128}
+    spring = line["model"] | {"potential": "x^2"}
+    yield request | line | {"model": spring, "ensemble": 128}
     yield request | line | {"model": spring, "filter": "unscented", "ensemble": 128}
 
 

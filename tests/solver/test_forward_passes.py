@@ -4,11 +4,12 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.integrate import odeint
 
 import proxflow
 from api_schemas.limits import Limits
 from benchmarks.cases import sde
-from benchmarks.speed.gaussian_filters import linear, swinging
+from benchmarks.speed.gaussian_filters import linear
 from proxflow.common.run import Run
 from proxflow.requests.model import Model
 from proxflow.requests.reading import read_request
@@ -162,7 +163,12 @@ def test_one_pair_of_steps_takes_an_interval_only_if_its_noise_is_small(noise, s
 def test_paths_check_a_long_run_unless_every_step_is_nearly_linear(noise, is_checked, monkeypatch):
     checks = []
     monkeypatch.setattr("proxflow.sequential.lost_track._checking_run", checks.append)
-    proxflow.propagate(swinging(1000, noise))
+    times = np.arange(1, 1001) / 80
+    angles = odeint(lambda y, _: [y[1], -9.8 * np.sin(y[0])], [1.5, 0], times)[:, 0]
+    values = np.sin(angles) + np.random.default_rng(0).normal(0, 0.3, 1000)
+    seen = {"times": times, "values": values, "function": "sin(x)", "covariance": 0.09}
+    request = sde(["v", "-9.8*sin(x)"], [0, noise], [1.5, 0], 0.01, times[-1:], "xv", observations=seen, ensemble=128)
+    proxflow.propagate(request | {"filter": "unscented", "method": "samples", "start_time": times[0]})
     assert bool(checks) == is_checked
 
 

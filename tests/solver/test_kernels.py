@@ -395,7 +395,10 @@ print(*(name for name in sys.argv[1:] if not eval(name).signatures))
         f"proxflow.kernels.{path.stem}.{name}"
         for path in Path(kernels.__file__).parent.glob("*.py")
         for name in re.findall(r"^@kernel.*\ndef ([a-z]\w*)", path.read_text(), re.MULTILINE)
-        if any(re.search(rf"\b(?<!scipy\.){path.stem}(\.{name}\(| import .*\b{name}\b)", text) for text in sources)
+        if any(
+            name in text and re.search(rf"\b(?<!scipy\.){path.stem}(\.{name}\(| import .*\b{name}\b)", text)
+            for text in sources
+        )
     ]
     assert len(called) > 12
     done = subprocess.run([sys.executable, "-c", script, *called], capture_output=True, text=True, check=True)

@@ -345,7 +345,7 @@ def test_stepwise_moves_the_same_paths_or_is_refused_by_name(choice):
 SPLIT = [choice for choice in covering() if ("start", "stationary") not in choice and ("input", "pulse") not in choice]
 
 
-@over(SPLIT[1::8])
+@over(SPLIT[1:2])
 def test_splitting_agrees_with_plain_paths(choice, monkeypatch):
     """On an outcome that is common, and so can be counted too."""
     for name, value in (

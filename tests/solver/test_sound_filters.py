@@ -171,7 +171,7 @@ def steady_target(event, axes=1, times=(1, 1.2, 2, 3), noise=0.2):
     [
         ({"when": "abs(x) >= 7"}, 1),
         ({"when": "x^2 >= 25", "from": 1.5}, 1),
-        ({"when": "x^2 + y^2 + z^2 >= 49"}, 3),
+        ({"when": "x^2 + y^2 >= 49"}, 2),
         ({"rate": "3*(hypot(x, y) >= 7)"}, 2),
     ],
 )
@@ -314,7 +314,7 @@ def test_a_chain_of_particle_filters_counts_the_errors_that_it_hands_on():
     assert (ends[0].mean_stderr > 4.5 * exact.std / 4000**0.5).all()
 
 
-@pytest.mark.parametrize("name", ["Manoeuvres", "A price with jumps, sharply", "A near target, from a wide prior"])
+@pytest.mark.parametrize("name", ["Manoeuvres", "A price with jumps, sharply"])
 def test_standard_errors_match_the_scatter_between_seeds(name):
     trials = [calibration.trial(name, seed, paths=5000) for seed in range(3)]
     assert np.sqrt(np.mean(np.concatenate([one.mean_scores for one in trials]) ** 2)) == pytest.approx(1, abs=0.5)

@@ -181,7 +181,8 @@ def test_a_larger_ensemble_serves_the_moments():
     ],
 )
 def test_a_degenerate_run_warns(options, code):
-    result = propagate(example("paper_ou") | {"times": [0.02], "method": {"type": "stepwise"} | options, "seed": 1})
+    method = {"type": "stepwise"} | options
+    result = propagate(example("paper_ou") | {"times": [0.02], "method": method, "particles": 100, "seed": 1})
     assert code in {warning.code for warning in result.warnings}
     assert np.isfinite(result.log_density).all()
 
