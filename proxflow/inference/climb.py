@@ -35,7 +35,7 @@ class LocalMaximum(NamedTuple):
     opg: Array
     """The sum of the scores' outer products."""
     rise: float
-    """That which one more step would bring."""
+    """The predicted gain of one more Newton step."""
 
 
 def climb(
@@ -46,7 +46,7 @@ def climb(
     tolerance: float,
     known: Array | None = None,
 ) -> LocalMaximum:
-    """Goes on until the rise that is left is under the tolerance. With a `known` information, it needs no terms."""
+    """Goes on until the predicted gain is under the tolerance. With a `known` information, it needs no scores."""
     scaling = scaling_at(point.at)
     information = opg = np.diag(_FIRST_INFORMATION / scaling.scales.clip(1) ** 2) if known is None else known
     width = differencing.gradient_step
@@ -83,7 +83,7 @@ def climb(
 def _from_scores(scores: Array, terms: Array, scaling: Scaling) -> Array:
     """Where the readings all pull one way, they are far off, and their squared scores overstate the information.
 
-    Each is then divided by about its squared residual, which gives Gauss and Newton's method.
+    Each is then divided by about its squared residual, 2(ℓₘₐₓ − ℓₖ), which gives the Gauss-Newton method.
     """
     opg = scores.T @ scores
     gradient = scores.sum(axis=0)

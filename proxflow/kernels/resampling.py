@@ -55,8 +55,9 @@ def resample(weights: Array, uniform: float, order: Array, ancestry: Ancestry, p
     """Fills in each child's parent and updates the ancestry, for the filter in Python and its compiled loop alike.
 
     The resampling scheme is named here alone. A scheme gives path i n·wᵢ children on average, and none if it has no
-    weight. It reads parents and writes children in `order`. `uniform` is its only random number, and
-    `noise.uniform(uniform, k)` makes more of it.
+    weight. It reads parents and writes children in `order`, a fixed shuffle that keeps relatives apart. `uniform` is
+    its only random number, and `noise.uniform(uniform, k)` makes more of it. An unsigned index spares Numba a test for
+    a negative one.
     """
     systematic(weights, uniform, order, parents)
     inherit(ancestry, weights, parents)

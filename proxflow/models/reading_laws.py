@@ -36,10 +36,15 @@ class ReadingLaw(ABC):
     """The distribution of a reading, given the state. Where a field is NaN, so is all that follows from it."""
 
     ranges: ClassVar[dict[str, Range]]
-    """The name and the range of each field, in the order of `fields`."""
+    """The name and the range of each field, in the order of `fields`. The first places the law, and others shape it."""
     support: ClassVar[Range] = ANY
     """The values that a reading may take."""
     period: ClassVar[float] = 0.0
+    has_heavy_tails: ClassVar[bool] = False
+    """Whether paths that are all far from a value get weights no more uneven than nearer ones would.
+
+    Their weights then do not show that the track is lost, so the particle filter looks for that in other ways.
+    """
 
     def __init__(self, *fields: Array) -> None:
         self.fields = fields
@@ -135,6 +140,7 @@ class StudentT(ReadingLaw):
     """Student's t law with `df` degrees of freedom, shifted and scaled."""
 
     ranges: ClassVar = {"mean": ANY, "scale": POSITIVE, "df": POSITIVE}
+    has_heavy_tails = True
 
     def logs(self, value: float) -> Array:
         mean, scale, df = *self.fields[:2], np.minimum(self.fields[2], _LARGEST_SHAPE)

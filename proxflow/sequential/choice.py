@@ -71,7 +71,9 @@ def run_filter(
                 return other._replace(warning_text=None)
         if (warning_text := lost_track_warning(outcome.filter, outcome.readings)) is None:
             return outcome._replace(warning_text=refusal)
-        distrusted.append(outcome._replace(warning_text=warning_text))
+        distrusted.append(outcome._replace(warning_text=f"{refusal} {warning_text}" if refusal else warning_text))
+        if kind.name == _asked(scenario):
+            break
     return max(distrusted, key=lambda one: one.readings.total - one.readings.stderr)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from proxflow.errors import SolveError
 from proxflow.sequential import consistency
 from proxflow.sequential.collectors import LikelihoodCollector
-from proxflow.sequential.filters.base import Filter
+from proxflow.sequential.filters.base import Filter, Symptom
 from proxflow.sequential.filters.particle import ParticleFilter
 from proxflow.sequential.loop import run_through
 from proxflow.sequential.setup import Setup
@@ -25,30 +25,27 @@ _SIGNIFICANT = 3
 """A difference of so many standard errors is not put down to chance."""
 _MOST_OFFSET, _MOST_RATIO = 1.0, 2.0
 """Two filters' last means may differ by so many standard deviations, and those by this factor."""
-Symptom = tuple[float, str]
-"""The time at which something first shows, and what that is."""
 
 
 def lost_track_warning(filter: Filter, readings: LikelihoodCollector) -> str | None:
     """A warning's message, if the filter may have lost the track."""
-    if not filter.can_lose_track():
-        return None
-    symptoms = _symptoms(readings, filter.scenario.ensemble)
-    if (
-        not isinstance(filter, ParticleFilter)
-        and (symptoms or filter.needs_check())
-        and (paths := _checking_run(filter))
-    ):
-        symptoms = _differences(readings, paths)
+    symptoms = _suspicions(filter, readings) if filter.can_lose_track() else filter.own_symptoms()
     if not symptoms:
         return None
     time, symptom = min(symptoms)
     asked = filter.scenario.request.filter
-    advice = "Leave `filter` out, raise" if asked and asked.type != "auto" else "Raise"
+    advice = "Leave `filter` out, raise" if asked and asked.type == filter.name else "Raise"
     return (
         f"From t = {time:.10g} on, the `{filter.name}` filter may have lost the track: {symptom}. "
         f"{advice} `ensemble`, or check that the model's noise, its prior and the sensor's error are wide enough."
     )
+
+
+def _suspicions(filter: Filter, readings: LikelihoodCollector) -> list[Symptom]:
+    """What the run shows by itself, unless paths can check it."""
+    symptoms = _symptoms(readings, filter.scenario.ensemble)
+    is_due = not isinstance(filter, ParticleFilter) and (symptoms or filter.needs_check())
+    return _differences(readings, paths) if is_due and (paths := _checking_run(filter)) else symptoms
 
 
 def agree(one: LikelihoodCollector, other: LikelihoodCollector) -> bool:

@@ -49,6 +49,7 @@ def test_each_law_weighs_and_predicts_as_quadrature_does(name):
     mean, variance = means @ prior, (variances + means**2) @ prior - (means @ prior) ** 2
     for kind, slack in (("grid", 2e-3), ("particle", 0.06)):
         result = read_once(law, value, filter=kind)
+        assert result.diagnostics["filter"] == kind
         seen, errors = result.observations, 4 * result.log_likelihood_stderr + 3e-4
         assert result.log_likelihood == pytest.approx(np.log(likelihood @ prior), abs=errors)
         assert result.mean[0, 0] == pytest.approx(np.average(x, weights=likelihood * prior), abs=slack)

@@ -345,3 +345,23 @@ def test_a_filter_that_does_not_apply_is_refused_with_the_reason(change, cause):
     request = sde(["v", "-sin(x)"], [0, 1], [0, 0], 1, [1], "xv", observations=seen("x", 1, [1], [0]))
     with pytest.raises(RequestError, match=cause):
         propagate(request | change)
+
+
+@pytest.mark.parametrize(("shift", "is_lost"), [(1, False), (6, True)])
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_grid_is_right_or_warns_when_the_level_shifts_under_heavy_tails(shift, is_lost, is_named):
+    """After a large shift the likeliest past is one that the early readings had put far beyond the grid."""
+    times = np.arange(1, 31)
+    values = 0.2 * np.cos(times) + shift * (times >= 15)
+    law = stats.t(4, scale=0.3) if is_named else stats.laplace(scale=0.3)
+    sensor = {"names": ["y"], "log_likelihood": "-abs(y - x)/0.3 - log(0.6)"}
+    sensor = {"laws": {"type": "student_t", "df": 4, "mean": "x", "scale": 0.3}} if is_named else sensor
+    result = run(
+        sde(0, 0.1, 0, 1, [30], observations=sensor | {"times": times, "values": values}), "grid", ensemble=128
+    )
+    nodes, gap = np.linspace(-5, 9, 561, retstep=True)
+    logs, moves = stats.norm.logpdf(nodes) + np.log(gap), stats.norm.logpdf(nodes[:, None], nodes, 0.1) + np.log(gap)
+    for value in values:
+        logs = special.logsumexp(moves + logs, axis=1) + law.logpdf(value - nodes)
+    assert result.diagnostics["filter"] == "grid" and ("filter_inconsistent" in codes(result)) == is_lost
+    assert is_lost or result.log_likelihood == pytest.approx(special.logsumexp(logs), abs=0.02)

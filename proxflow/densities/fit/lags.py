@@ -1,4 +1,9 @@
-"""The ensemble at an output time and at the lags behind it."""
+"""The ensemble at an output time t, and the same paths at some earlier times t − τ, for the lags τ.
+
+The fit in `fitter.py` estimates a density by the Chapman-Kolmogorov equation, p(x, t) = E p(x, t | X(t − τ)). It cuts
+an earlier cloud into cells, and moves the Gaussian of each on to t. A longer lag has less noise and more bias, so
+several are kept. A direction is called curved where the cloud departs from a Gaussian, and only those are cut.
+"""
 
 from dataclasses import replace
 from functools import cached_property

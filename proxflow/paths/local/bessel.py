@@ -1,11 +1,11 @@
-"""A splitting step beside poles that repel like a/distance, with the exact transition of a Bessel process.
+"""A splitting step beside poles that repel like a/distance, with the transition of a Bessel process.
 
 No step is short enough there, so the pole is taken out of the drift and its effect is added afterwards. With the rest
 frozen that is exact (Revuz and Yor, 1999, chapter XI): a distance y that the noise g alone would give becomes
 
     √(y² + g²h χ²), where χ² has 2a/g² degrees of freedom.
 
-The χ² number is drawn by `quadratic_exponential`.
+The χ² number is drawn by `quadratic_exponential`, which matches its mean and variance.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from proxflow.paths.local.quadratic_exponential import TINY, quadratic_exponenti
 from proxflow.paths.local.roots import REACH
 
 _CLOSEST = 1e-5
-"""Of an edge's scale: where its strength is read, and the nearest that the rest of the drift is."""
+"""The distance from a pole, in the edge's scale, at which a is measured. The regular drift is read no nearer."""
 
 
 class BesselPoles:
@@ -61,7 +61,7 @@ class BesselPoles:
         return states
 
     def _strength(self, edge: Edge, states: list[Node]) -> list[Node]:
-        """The a of each state's drift. Two readings cancel the part that stays finite."""
+        """The a of each state's drift. It is 2ε(f(ε) − f(2ε)), in which the part that stays finite cancels."""
         system = self._system
         closest = _CLOSEST * edge.scale
         one, two = (

@@ -20,6 +20,8 @@ from proxflow.sequential.timeline import Change, Stop, Timeline
 
 Moments = tuple[float, Array, Array]
 """A time, with the mean and the covariance then."""
+Symptom = tuple[float, str]
+"""The time at which a lost track first shows, and how."""
 FORGETS = "a request with no `extremes` and nothing that is read at an event, since it does not keep each path's past"
 
 
@@ -161,8 +163,12 @@ class Filter(ABC):
         return ()
 
     def can_lose_track(self) -> bool:
-        """Whether it may have diverged from the true law. It cannot if it has held the whole law, tails and all."""
+        """Whether it may have diverged from the true law. One that holds the whole law is spared the usual tests."""
         return True
+
+    def own_symptoms(self) -> list[Symptom]:
+        """For one that is spared them: any sign that the readings went beyond what it holds."""
+        return []
 
     def needs_check(self) -> bool:
         """Whether its approximation may have spoiled the likelihood, with no sign in its residuals."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -18,12 +19,13 @@ from proxflow.models.system import System
 from proxflow.paths.particles import Drawn
 from proxflow.requests.budget import most_components
 from proxflow.requests.scenario import Scenario
-from proxflow.sequential.filters.base import FORGETS, Innovation, Moments, UnsuitedError
+from proxflow.sequential.filters.base import FORGETS, Innovation, Moments, Symptom, UnsuitedError
 from proxflow.sequential.filters.pathless import PathlessFilter
 from proxflow.sequential.grids.chain import BeyondGridError
 from proxflow.sequential.grids.counts import Counts
 from proxflow.sequential.grids.diffusion import Diffusion
 from proxflow.sequential.grids.exact import ExactReading
+from proxflow.sequential.grids.far_states import FarStates
 from proxflow.sequential.grids.gaussians import as_gaussians
 from proxflow.sequential.grids.line import GridLaw, Line, moving_states
 from proxflow.sequential.grids.start import first_law
@@ -57,6 +59,8 @@ class GridFilter(PathlessFilter):
         super().__init__(scenario, setup)
         analysis = self.propagator.analysis
         self.line = Line(scenario, analysis.system)
+        self._far_states = FarStates()
+        self._symptoms: list[Symptom] = []
         with self.holding(scenario.request.start_time):
             self.equation = Diffusion(analysis, self.line) if scenario.system.noises else Counts(analysis, self.line)
 
@@ -129,6 +133,9 @@ class GridFilter(PathlessFilter):
             after, log = self._conditioned(belief, reading)
         ratios = np.exp(logs - logs.max())
         mean, variance = belief.moments()
+        is_far = self._far_states.are_favoured(mean, np.sqrt(variance), partial(self._possible_logs, reading), log)
+        if is_far and not self._symptoms:
+            self._symptoms = [(reading.time, "the observations point further into its tails than it holds them")]
         shift = 0.0
         if not prediction and variance and (ratios @ belief.masses) ** 2 < _UNEXPLORED * (ratios**2 @ belief.masses):
             shift = abs(after.moments()[0] - mean) / np.sqrt(variance)
@@ -163,6 +170,9 @@ class GridFilter(PathlessFilter):
 
     def can_lose_track(self) -> bool:
         return False
+
+    def own_symptoms(self) -> list[Symptom]:
+        return self._symptoms
 
     def account(self, belief: GridLaw) -> Account:
         return Account(diagnostics={"filter": self.name, "steps": 0})
@@ -223,6 +233,11 @@ class GridFilter(PathlessFilter):
     def _logs(self, reading: Reading, values: Array) -> Array:
         logs = reading.logs(self.line.points(values))
         return np.where(logs < np.inf, logs, -np.inf)
+
+    def _possible_logs(self, reading: Reading, values: Array) -> Array:
+        """At the nearest values that the state can have."""
+        bounds = [one.place for one in self.equation.bounds] if isinstance(self.equation, Diffusion) else [0, np.inf]
+        return self._logs(reading, values.clip(bounds[0], bounds[1]))
 
     def _embedded(self, law: Mixture) -> Mixture:
         """Turns a law of the moving state into one of all the states."""

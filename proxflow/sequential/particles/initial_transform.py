@@ -51,8 +51,8 @@ class InitialTransform:
         points = np.empty((self._means.shape[1], len(draws.slots)))
         for slot, (mean, root) in enumerate(zip(self._means, self._roots, strict=True)):
             members = draws.slots == slot if len(self._means) > 1 else slice(None)
-            points[:, members] = mean[:, None] + root @ draws.scores[:, members]
-        for state, scores in zip(self._varying.tolist(), draws.scores, strict=True):
+            points[:, members] = mean[:, None] + root @ draws.latents[:, members]
+        for state, scores in zip(self._varying.tolist(), draws.latents, strict=True):
             if state in self._discrete:
                 points[state] = self._tables[state][np.searchsorted(_KNOTS[:-1], scores)]
             elif state in self._tables:

@@ -109,7 +109,7 @@ class RegularisedCloud:
         regulariser = self._regulariser
         groups = self.groups[draws.slots]
         state = self._state.take(draws.slots, axis=1)
-        steps = draws.scores - self._scores.take(draws.slots, axis=1)
+        steps = draws.latents - self._scores.take(draws.slots, axis=1)
         inside = np.ones(len(groups), bool)
         for group, root in enumerate(self._roots[1:], 1):
             members = np.flatnonzero(groups == group)

@@ -19,7 +19,7 @@ from proxflow.sequential.particles.cloud import RESAMPLING_SHARE, Cloud
 _MOST_STAGES = 150
 """Enough to narrow two states by a factor of 1e12 each."""
 _MOST_GAIN = 1.5
-"""The log of the most that one power may favour a path. The effective number overlooks a peak on heavy tails."""
+"""The log of the most that one power may favour a path. The effective sample size overlooks a peak on heavy tails."""
 _MOST_SWEEPS, _ENOUGH_TRAVEL, _MOST_CORRELATION = 16, 0.8, 0.6
 """Sweeps end once the paths have moved by so many of their variances, and their likelihoods correlate by under that."""
 _ACCEPTANCE_RATE = 0.3
@@ -27,15 +27,15 @@ _ACCEPTANCE_RATE = 0.3
 
 
 class Draws(NamedTuple):
-    """Paths as functions of `scores`, which are standard normal before any reading."""
+    """Paths as functions of `latents`, which are standard normal before any reading."""
 
-    scores: Array
+    latents: Array
     """The r×n values of z."""
     slots: Array
     """What else decides each path, such as the Gaussian that it comes from. A move leaves it as it is."""
 
     def take(self, chosen: Array) -> "Draws":
-        return Draws(self.scores.take(chosen, axis=1), self.slots[chosen])
+        return Draws(self.latents.take(chosen, axis=1), self.slots[chosen])
 
 
 class Trial(NamedTuple):
@@ -96,15 +96,15 @@ class TemperedSampler:
             self._run.report()
             kind = sweep % 2
             propose = _stretch_move if kind else _differential_move
-            scores, sizes, log_volumes = propose(draws.scores, partners, self._strides[kind])
+            latents, sizes, log_volumes = propose(draws.latents, partners, self._strides[kind])
             try:
-                other = self._trial(draws._replace(scores=scores))
+                other = self._trial(draws._replace(latents=latents))
             except DivergedError:
                 self._strides[kind] /= 2
                 continue
-            other_targets = _log_targets(draws._replace(scores=scores), other, power)
+            other_targets = _log_targets(draws._replace(latents=latents), other, power)
             accepted = other_targets + log_volumes - targets > -self._generator.standard_exponential(len(targets))
-            draws = draws._replace(scores=np.where(accepted, scores, draws.scores))
+            draws = draws._replace(latents=np.where(accepted, latents, draws.latents))
             trial = Trial(*(np.where(accepted, new, old) for new, old in zip(other, trial, strict=True)))
             targets = np.where(accepted, other_targets, targets)
             self._strides[kind] = min(self._strides[kind] * np.clip(accepted.mean() / _ACCEPTANCE_RATE, 0.25, 2), 1.0)
@@ -128,21 +128,21 @@ class _Partners:
         return self._order[self._firsts + (self._sizes * self.generator.random(len(self._sizes))).astype(np.int64)]
 
 
-def _differential_move(scores: Array, partners: _Partners, stride: float) -> tuple[Array, Array, Array | float]:
+def _differential_move(latents: Array, partners: _Partners, stride: float) -> tuple[Array, Array, Array | float]:
     """Proposes z + γ(a − b), for two other paths. Returns that, each γ, and the log of the change of volume."""
-    sizes = stride * 1.7 / np.sqrt(len(scores)) * 3 ** partners.generator.uniform(-1, 0.5, scores.shape[1])
-    return scores + sizes * (scores.take(partners.draw(), axis=1) - scores.take(partners.draw(), axis=1)), sizes, 0.0
+    sizes = stride * 1.7 / np.sqrt(len(latents)) * 3 ** partners.generator.uniform(-1, 0.5, latents.shape[1])
+    return latents + sizes * (latents.take(partners.draw(), axis=1) - latents.take(partners.draw(), axis=1)), sizes, 0.0
 
 
-def _stretch_move(scores: Array, partners: _Partners, stride: float) -> tuple[Array, Array, Array | float]:
+def _stretch_move(latents: Array, partners: _Partners, stride: float) -> tuple[Array, Array, Array | float]:
     """Proposes a + s(z − a), for another path. That crosses the scales between a peak and its heavy tails."""
-    logs = stride * 2.5 / np.sqrt(len(scores)) * partners.generator.uniform(-1, 1, scores.shape[1])
-    others = scores.take(partners.draw(), axis=1)
-    return others + np.exp(logs) * (scores - others), logs, len(scores) * logs
+    logs = stride * 2.5 / np.sqrt(len(latents)) * partners.generator.uniform(-1, 1, latents.shape[1])
+    others = latents.take(partners.draw(), axis=1)
+    return others + np.exp(logs) * (latents - others), logs, len(latents) * logs
 
 
 def _log_targets(draws: Draws, trial: Trial, power: float) -> Array:
-    return trial.earlier + power * trial.logs - np.einsum("rn,rn->n", draws.scores, draws.scores) / 2
+    return trial.earlier + power * trial.logs - np.einsum("rn,rn->n", draws.latents, draws.latents) / 2
 
 
 def _next_power(cloud: Cloud, logs: Array, most: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import VARYING
-from proxflow.models.reading_laws import CountLaw, ReadingLaw, StudentT
+from proxflow.models.reading_laws import CountLaw, ReadingLaw
 from proxflow.models.sensor import Law, NamedErrors
 from proxflow.sequential.readings.base import Prediction, Reading
 from proxflow.sequential.readings.gaussian import GaussianReading, Noise, stacked
@@ -51,7 +51,7 @@ class LawReading(Reading):
     def has_heavy_tails(self) -> bool:
         """Where a state sets the scale too, some state explains any value as well as one likes."""
         fixed = all(field.rank < VARYING for law in self._laws for field in law.fields[1:])
-        return fixed and any(law.kind is StudentT for law in self._laws)
+        return fixed and any(law.kind.has_heavy_tails for law in self._laws)
 
     def logs(self, points: Array) -> Array:
         return self._logs(list(self._at(points)), points.shape[1])
