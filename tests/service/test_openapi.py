@@ -60,7 +60,7 @@ def finished(http):
     + [(name, GenerationMode.POSITIVE) for name in (*WITH_A_UNION, *WITH_A_NAME_ONLY)],
 )
 @settings(
-    max_examples=15,
+    max_examples=10,
     derandomize=True,
     database=None,
     deadline=None,

@@ -133,7 +133,7 @@ def test_series_share_parameters_and_have_random_effects():
     assert result.log_likelihood is None and propagate(result.as_request(request)).mean == pytest.approx(result.mean)
 
 
-@pytest.mark.parametrize(("drift", "kind"), [("a + b", "kalman"), ("a + 0*b", "kalman"), ("a*b", "grid")])
+@pytest.mark.parametrize(("drift", "kind"), [("a + b", "kalman"), ("a + 0*b", "kalman"), ("a*b", "unscented")])
 def test_a_flat_direction_is_named(drift, kind):
     fit = {"parameters": {"a": POSITIVE, "b": POSITIVE, "s": POSITIVE}}
     request = walk(fit, drift, parameters={"a": 0.5, "b": 0.2, "s": 1}, filter=kind)

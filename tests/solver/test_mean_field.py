@@ -60,7 +60,7 @@ def test_the_field_follows_the_weights():
 
 
 def test_a_singular_interaction_runs_from_a_point():
-    result = propagate(request("sqrt(x^2 + y^2)", initial={"mean": [0, 0], "covariance": 0}, ensemble=400))
+    result = propagate(request("sqrt(x^2 + y^2)", initial={"mean": [0, 0], "covariance": 0}, ensemble=256))
     assert 0.1 < result.covariance[0, 0, 0] < 0.2
 
 

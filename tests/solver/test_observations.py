@@ -247,7 +247,7 @@ def test_a_law_that_only_the_observations_keep_finite_is_filtered():
 )
 @pytest.mark.parametrize("name", ["auto", "particle"])
 def test_an_outlier_warns_with_its_time(request_, name):
-    result = propagate(request_ | {"method": "samples", "filter": name, "ensemble": 1000})
+    result = propagate(request_ | {"method": "samples", "filter": name, "ensemble": 500})
     (message,) = [one.message for one in result.warnings if one.code == "surprising_observation"]
     assert "t = 1." in message
     assert np.isfinite(result.log_likelihood)

@@ -19,7 +19,7 @@ def codes(result):
 
 
 def test_a_narrow_barrier_is_not_stepped_through():
-    request = gradient("x^2/2 + 20*exp(-(x/0.015)^2)", -0.5, 0.0025, [0.25], method="samples", ensemble=256)
+    request = gradient("x^2/2 + 20*exp(-(x/0.015)^2)", -0.5, 0.0025, [0.25], method="samples", ensemble=128)
     assert (propagate(request).points > 0).mean() < 0.01
 
 

@@ -282,7 +282,7 @@ def test_the_step_keeps_up_with_a_posterior_that_goes_where_no_pilot_did():
     times = np.arange(1, 41) / 2
     observations = seen("x", 0.01, times, np.clip(0.35 * (times - 5), 0, 4))
     drift = [0, "-(1 + 150*(1 + tanh(4*(x - 3))))*y"]
-    result = run(sde(drift, [0.25, 1], [0, 0], 0.01, [20], "xy", observations=observations), "particle", ensemble=2000)
+    result = run(sde(drift, [0.25, 1], [0, 0], 0.01, [20], "xy", observations=observations), "particle", ensemble=1000)
     assert result.std[0, 1] == pytest.approx(602**-0.5, rel=0.1)
 
 

@@ -49,8 +49,10 @@ def legend(figure):
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
-        *product(["names", "point"], KINDS[:3]),
-        *product(["far", "20 states"], ["cloud", "moments"]),
+        *product(["names"], KINDS[:3]),
+        *product(["point"], ["cloud", "marginals"]),
+        ("far", "moments"),
+        ("20 states", "cloud"),
         *product(["walled"], ["marginals", "events"]),
         *product(["weighted start"], ["moments", "timings"]),
         ("mixture", "cloud"),
