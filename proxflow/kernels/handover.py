@@ -1,7 +1,7 @@
 """Hands a task of some microseconds to a second thread, which would take far longer to wake. So that thread spins.
 
 A task that it has not taken when the first thread is free is taken back, so nothing waits for a thread to start.
-Without it, the paper's double well takes a third to a half as long again on two idle cores.
+Without it, the paper's double well takes a sixth to a half as long again on two idle cores.
 """
 
 import sys
