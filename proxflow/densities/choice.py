@@ -7,11 +7,11 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.densities.comparison import Comparison, draws, quick_logs
 from proxflow.densities.method import Density, Simulation
-from proxflow.laws.function import PulledBack
+from proxflow.laws.function import PulledBack, Shaped
 from proxflow.laws.gaussians import Mixture
 from proxflow.requests.budget import has_room
 
-_PROBES = 1024
+_PROBES = 1536
 _SIGNIFICANT = 3
 """A difference in log likelihood counts from so many standard errors."""
 _MOST_OVERFIT = 0.015
@@ -34,7 +34,9 @@ def better(best: Density, other: Density, simulation: Simulation) -> Density:
         allowance += best.error / 2
     if not other.error < np.inf or between.lead < -_SIGNIFICANT * between.stderr - allowance:
         return best
-    is_likelier = between.lead > _SIGNIFICANT * between.stderr and other.error < _unexplained(between.gap, other.error)
+    # Two fits to the same paths share their noise, so the gap between them need not exceed either one's error.
+    is_apart = isinstance(other.function, Shaped) or other.error < _unexplained(between.gap, other.error)
+    is_likelier = between.lead > _SIGNIFICANT * between.stderr and is_apart
     kept = replace(best, error=max(best.error, between.gap - other.error))
     if not (other.error < best.error or is_likelier):
         return kept

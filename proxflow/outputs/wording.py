@@ -42,7 +42,7 @@ def footnote(result: Solution) -> str:
     steps = f"{settings.integrator} with step {settings.step:.3g}, " if settings.step else ""
     return (
         f"Method {settings.method['type']}, {steps}"
-        f"{settings.ensemble:,} paths, seed {settings.seed}, {result.timings.total:.3g} s.{axis}{accuracy}"
+        f"{size_of(result)}, seed {settings.seed}, {result.timings.total:.3g} s.{axis}{accuracy}"
     )
 
 
@@ -111,3 +111,10 @@ def expectation_cells(estimate: Estimate, index: int) -> tuple[str, str, str]:
     """A result of an earlier release has no spread."""
     spread = "" if estimate.std is None else number(estimate.std[index], estimate.std[index] / 100)
     return *estimate_cells(estimate.value[index], estimate.stderr[index]), spread
+
+
+def size_of(result: Solution) -> str:
+    """The paths, or the cells of a grid that needed none."""
+    if result.settings.integrator == "crank_nicolson":
+        return f"{result.diagnostics['grid_cells']:,} cells"
+    return f"{result.settings.ensemble:,} paths"

@@ -39,8 +39,9 @@ def draw(order: Order) -> Figure:
         Line2D([], [], color=ORANGE, marker="o", markersize=3.5, linestyle="", label="at an output, ± 2 s.e."),
         Patch(color=BLUE, alpha=0.6, label="first happens"),
     ]
+    source = "the grid" if result.diagnostics.get("estimator") == "grid" else "the whole ensemble"
     notes = [
-        "From the whole ensemble. The area of the bars is the chance that the event happens.",
+        f"From {source}. The area of the bars is the chance that the event happens.",
         omitted(len(shown), len(result.events), "events"),
     ]
     return order.finish(figure, "Events", notes, legend)

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from proxflow.outputs.solution import Solution
+from proxflow.outputs.wording import size_of
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import BLUE, NAVY, label
 from proxflow.plots.text import INK
@@ -20,7 +21,7 @@ def draw(order: Order) -> Figure:
         _draw_updates(grid[1], np.array(updates, float), result.diagnostics["steps"])
     work = (
         f"Method {settings.method['type']}, integrator {settings.integrator}, "
-        f"{settings.ensemble:,} paths, {result.diagnostics['steps']:,} steps."
+        f"{size_of(result)}, {result.diagnostics['steps']:,} steps."
     )
     return order.finish(figure, f"Solved in {_duration(result.timings.total)}", [work])
 
