@@ -11,7 +11,8 @@ from proxflow.laws.function import PulledBack, Shaped
 from proxflow.laws.gaussians import Mixture
 from proxflow.requests.budget import has_room
 
-_PROBES = 1536
+_PROBES, _FIT_PROBES = 1024, 4096
+"""A fit is cheap to evaluate. With fewer, the better fit of a square-root rate near zero loses on half the seeds."""
 _SIGNIFICANT = 3
 """A difference in log likelihood counts from so many standard errors."""
 _MOST_OVERFIT = 0.015
@@ -26,7 +27,8 @@ def better(best: Density, other: Density, simulation: Simulation) -> Density:
     That gap counts towards the error of a `best` that stays.
     """
     assert best.mixture and best.error is not None and other.function and other.error is not None
-    probes = draws(simulation.paths, _PROBES)
+    is_fit = isinstance(other.function, Shaped)
+    probes = draws(simulation.paths, _FIT_PROBES if is_fit else _PROBES)
     logs = _logs_of(other, probes)
     between = Comparison.of(logs, _logs_of(best, probes))
     allowance = min(3 * best.error**2, _MOST_OVERFIT)
@@ -35,7 +37,7 @@ def better(best: Density, other: Density, simulation: Simulation) -> Density:
     if not other.error < np.inf or between.lead < -_SIGNIFICANT * between.stderr - allowance:
         return best
     # Two fits to the same paths share their noise, so the gap between them need not exceed either one's error.
-    is_apart = isinstance(other.function, Shaped) or other.error < _unexplained(between.gap, other.error)
+    is_apart = is_fit or other.error < _unexplained(between.gap, other.error)
     is_likelier = between.lead > _SIGNIFICANT * between.stderr and is_apart
     kept = replace(best, error=max(best.error, between.gap - other.error))
     if not (other.error < best.error or is_likelier):
