@@ -7,7 +7,7 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.densities.comparison import Comparison, draws, quick_logs
 from proxflow.densities.method import Density, Simulation
-from proxflow.laws.function import PulledBack, Shaped
+from proxflow.laws.function import PulledBack
 from proxflow.laws.gaussians import Mixture
 from proxflow.requests.budget import has_room
 
@@ -27,7 +27,7 @@ def better(best: Density, other: Density, simulation: Simulation) -> Density:
     That gap counts towards the error of a `best` that stays.
     """
     assert best.mixture and best.error is not None and other.function and other.error is not None
-    is_fit = isinstance(other.function, Shaped)
+    is_fit = "warped_states" in other.notes
     probes = draws(simulation.paths, _FIT_PROBES if is_fit else _PROBES)
     logs = _logs_of(other, probes)
     between = Comparison.of(logs, _logs_of(best, probes))
