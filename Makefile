@@ -18,7 +18,7 @@ serve: .venv/.run  ## Stay up at http://127.0.0.1:8000; flags go in ARGS
 test: .venv/.dev  ## The whole suite; pytest's flags go in ARGS
 	$(BIN)/python -m compileall -q api_schemas proxflow service worker
 	$(BIN)/python -c 'import proxflow; proxflow.warm_up()'
-	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: .venv/.dev  ## Style, types, import layers and the Docker files
 	$(BIN)/ruff check .
