@@ -19,7 +19,8 @@ class ProxflowError(Exception):
 
     def of_item(self, index: int) -> Self:
         """Marks this error as that of a batch's item."""
-        self.index, self.detail = index, f"Item {index}: {self.detail}"
+        self.index = index
+        self.detail = f"Item {index}: {self.detail}"
         self.args = (self.detail,)
         return self
 

@@ -126,7 +126,8 @@ class SdePredictor(Predictor):
             result = self._solve(request | {"method": "mixture", "ensemble": 1}, unheard=("no_density", "coarse_step"))
         else:
             result = self._solve(request)
-        mean, covariance = StateVector(result.mean[0]), result.covariance[0]
+        mean = StateVector(result.mean[0])
+        covariance = result.covariance[0]
         if isinstance(prior, SqrtGaussianState):
             return {"state_vector": mean, "sqrt_covar": CovarianceMatrix(_lower_root(covariance))}
         return {"state_vector": mean, "covar": CovarianceMatrix(covariance)}

@@ -92,7 +92,8 @@ def help_parent() -> None:
 
 def load_mixture_kernels() -> None:
     """By direct calls, since a job would first wait for the kernels of its paths."""
-    points, weights = np.eye(2), np.ones(2)
+    points = np.eye(2)
+    weights = np.ones(2)
     cells.split_cells(points, weights, 1)
     Components(Mixture.single(np.zeros(2), np.eye(2))).log_density(Cloud(points, weights))
     routine = Table([], [Graph().zero]).routine()

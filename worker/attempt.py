@@ -60,8 +60,13 @@ class Attempt:
     def __init__(
         self, store: LeaseStore, claim: Claim, settings: WorkerSettings, stop: StopFlag, deadline: float
     ) -> None:
-        self._store, self._claim, self._settings, self._stop = store, claim, settings, stop
-        self._began, self._deadline, self._seconds = time.monotonic(), deadline, 0.0
+        self._store = store
+        self._claim = claim
+        self._settings = settings
+        self._stop = stop
+        self._began = time.monotonic()
+        self._deadline = deadline
+        self._seconds = 0.0
         self.following: Claim | None = None
 
     def run(self) -> None:
@@ -94,7 +99,8 @@ class Attempt:
 
     def _record(self, outcome: Outcome) -> None:
         """Keeps trying through an outage, since the work is done and the lease is still ours."""
-        first_try, refusals = time.monotonic(), 0
+        first_try = time.monotonic()
+        refusals = 0
         for failures in count():
             try:
                 written = self._write(outcome)
@@ -102,7 +108,8 @@ class Attempt:
             except RedisError as error:
                 if not failures:
                     log.warning("job=%s cannot be stored yet: %s", self._claim.id, error)
-                waited, full = time.monotonic() - first_try, isinstance(error, OutOfMemoryError)
+                waited = time.monotonic() - first_try
+                full = isinstance(error, OutOfMemoryError)
                 refusals = refusals + 1 if isinstance(outcome, Made) and not full and self._store_works() else 0
                 if full and self._stop.raised:
                     outcome = Stopping()
@@ -127,7 +134,8 @@ class Attempt:
 
     def _write(self, outcome: Outcome) -> str | None:
         """What was written, for the log. Nothing is, once the job is no longer this attempt's."""
-        store, claim = self._store, self._claim
+        store = self._store
+        claim = self._claim
         if isinstance(outcome, Solved):
             return self._note("succeeded", store.succeed(claim, *outcome, go_on=self.may_go_on()))
         if isinstance(outcome, Found):

@@ -10,7 +10,8 @@ from redis.connection import parse_url
 def broker_options(url: str) -> dict[str, Any]:
     parts: dict[str, Any] = parse_url(url)
     user, password = (quote(parts.get(name, ""), safe="") for name in ("username", "password"))
-    login, database = f"{user}:{password}@" if user or password else "", parts.get("db", 0)
+    login = f"{user}:{password}@" if user or password else ""
+    database = parts.get("db", 0)
     if "path" in parts:
         return {"broker_url": f"redis+socket://{login}{quote(parts['path'])}?virtual_host={database}"}
 

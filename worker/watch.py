@@ -43,10 +43,15 @@ class Watch:
         stop: StopFlag,
         on_stuck: Callable[[Exception], None],
     ) -> None:
-        self._store, self._claim, self._settings = store, claim, settings
-        self._stop, self._on_stuck = stop, on_stuck
-        self._fraction, self._standing = 0.0, claim.standing
-        self._began, self._returned = time.monotonic(), math.inf
+        self._store = store
+        self._claim = claim
+        self._settings = settings
+        self._stop = stop
+        self._on_stuck = on_stuck
+        self._fraction = 0.0
+        self._standing = claim.standing
+        self._began = time.monotonic()
+        self._returned = math.inf
         # A job of many short parts may never meet a tick.
         self._interruption: Exception | None = self._out_of_time() if claim.standing.seconds else None
         self._done = threading.Event()

@@ -45,13 +45,17 @@ class Work:
     """Does the work of one claim, and reports its progress to the watch."""
 
     def __init__(self, store: LeaseStore, claim: Claim, settings: WorkerSettings, watch: Watch) -> None:
-        self._store, self._claim, self._settings, self._watch = store, claim, settings, watch
+        self._store = store
+        self._claim = claim
+        self._settings = settings
+        self._watch = watch
 
     def do(self) -> Made:
         self._watch.progress(0)
         request = self._read_request()
         if self._claim.parent:
-            part, watch = self._read_round()[0], self._watch
+            part = self._read_round()[0]
+            watch = self._watch
             return Found(solve_part(request, part, self._settings, self._run(), lambda: watch.seconds))
         try:
             return self._pack(self._solve(request))
@@ -60,7 +64,8 @@ class Work:
             return Round(b"".join(pieces), [*map(len, pieces)], waiting.progress)
 
     def _solve(self, request: dict[str, Any]) -> Result:
-        limits, watch = self._settings, self._watch
+        limits = self._settings
+        watch = self._watch
         if self._claim.uncut or request.get("seed") is None:  # With no seed, each worker would draw its own.
             seconds = limits.max_job_seconds
             return propagate(request, progress=watch.progress, threads=watch.threads, limits=limits, seconds=seconds)
@@ -90,7 +95,8 @@ class Work:
         return document
 
     def _pack(self, result: Result) -> Solved:
-        npz, limit = result.to_npz(), self._settings.max_result_bytes
+        npz = result.to_npz()
+        limit = self._settings.max_result_bytes
         if len(npz) > limit:
             raise LimitError(
                 f"The result takes {len(npz):,} bytes, and the limit is {limit:,}. "

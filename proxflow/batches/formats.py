@@ -20,7 +20,8 @@ from proxflow.result import Result
 FORMAT_VERSION = 1
 MOST_COLUMNS = 16_384
 """Of the CSV, as in a spreadsheet. Items with names of their own could otherwise make it vast."""
-_SPOOLED_BYTES, _PIECE_BYTES = 2**22, 2**20
+_SPOOLED_BYTES = 2**22
+_PIECE_BYTES = 2**20
 _FORMULA = re.compile(r"'|\s*[-+=@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -47,7 +48,8 @@ class JsonWriter:
         self._lead = b'{"items":['
 
     def add(self, item: Item, npz: NpzSource | None) -> Iterator[bytes]:
-        lead, self._lead = self._lead, b","
+        lead = self._lead
+        self._lead = b","
         fields = item.model_dump_json(exclude_unset=True).encode()
         if npz is None:
             yield lead + fields
@@ -69,7 +71,8 @@ class _Pipe(io.RawIOBase):
         return len(piece)
 
     def take(self) -> bytes:
-        pieces, self._pieces = self._pieces, []
+        pieces = self._pieces
+        self._pieces = []
         return b"".join(pieces)
 
 

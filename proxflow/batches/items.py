@@ -72,7 +72,8 @@ class Items:
         """
         shared = []
         if index == 0:
-            alone, last = _mistakes(check, lambda: self.request), _mistakes(check, lambda: self[len(self) - 1])
+            alone = _mistakes(check, lambda: self.request)
+            last = _mistakes(check, lambda: self[len(self) - 1])
             shared = [one for one in alone if one in last and one.pointer.strip("/").split("/")[0] in self.request]
         found = moved(error, lambda field: "/request" if field in shared else f"/items/{index}")
         found.index = index_at_fault(found)
@@ -83,7 +84,8 @@ def batch_document(request: RequestLike, items: Iterable[Patch], common_noise: b
     """The arguments of `propagate_many`, in the shape of `POST /v1/batches`."""
     if isinstance(items, Mapping | str | bytes) or not isinstance(items, Iterable):
         raise RequestError.at("Needs a list, with a dict of changes for each job.", "items")
-    base, patches = as_fields(request), []
+    base = as_fields(request)
+    patches = []
     for index, item in enumerate(items):
         patches.append(_read_frames(as_fields(item), base, f"/items/{index}"))
     return {

@@ -17,7 +17,8 @@ from proxflow.requests.scenario import read_scenario
 
 _INTEGRATORS = ("euler", "heun", "srk")
 """Those that can run any item, by rising order."""
-_MOST_STEPS, _MOST_STATES = 8192, 16
+_MOST_STEPS = 8192
+_MOST_STATES = 16
 """They bound the time that the pilots take, since a service runs them as it accepts the batch."""
 _MOST_GROWTH = 8
 """Of an item's steps, for the sake of a grid that is even."""
@@ -53,7 +54,8 @@ def _need(document: dict[str, Any], limits: Limits, run: Run) -> tuple[float, in
     most = min(limits.max_work, _MOST_STEPS * work_per_step(scenario))
     scenario.limits = limits.model_copy(update={"max_work": most})
     plan = make_plan(analysis := Analysis(scenario, METHODS[request.method.type](scenario).system, run))
-    grid, name = plan.grid, plan.stepper.integrator.name
+    grid = plan.grid
+    name = plan.stepper.integrator.name
     step = float(np.min(grid.sizes[grid.counts > 1], initial=plan.step))
     is_adaptive = plan.stepper.substepping.steep_regions is not None and (
         grid.fineness < 1 or not analysis.has_steep_regions

@@ -26,7 +26,8 @@ def _blocking(
     def call(self: "Client", /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Value:
         return finish(method(self._inner, *arguments, **options))
 
-    call.__qualname__, call.__module__ = f"Client.{method.__name__}", __name__
+    call.__qualname__ = f"Client.{method.__name__}"
+    call.__module__ = __name__
     return call
 
 

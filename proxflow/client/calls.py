@@ -28,7 +28,9 @@ class Calls(Generic[Work]):
     """The routes under one path, such as /v1/jobs."""
 
     def __init__(self, connection: Connection, root: str, schema: type[Work]) -> None:
-        self._connection, self._root, self._noun = connection, root, schema.__name__
+        self._connection = connection
+        self._root = root
+        self._noun = schema.__name__
         self._schema: type[Work] = schema
         self._passing_ttl: float | None = _PASSING_TTL
 
@@ -58,7 +60,8 @@ class Calls(Generic[Work]):
         collect: Callable[[Work], Awaitable[None]] | None = None,
     ) -> Work:
         """Asks ever less often. `collect` is given each answer."""
-        began, held = time.monotonic(), collect is not None and progress is None
+        began = time.monotonic()
+        held = collect is not None and progress is None
         while True:
             asked = time.monotonic()
             hold = min(max(1, (asked - began) / 10), HOLD_SECONDS, deadline - asked) if held else 0
@@ -96,7 +99,8 @@ class Calls(Generic[Work]):
     @asynccontextmanager
     async def passing(self, body: bytes, deadline: float) -> AsyncIterator[Work]:
         """Submits work that is kept only briefly, and that an exception in the block cancels."""
-        key, work = uuid.uuid4().hex, None
+        key = uuid.uuid4().hex
+        work = None
         try:
             work = await self._submit_passing(body, key, deadline)
             yield work

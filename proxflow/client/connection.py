@@ -16,10 +16,12 @@ from proxflow.client.transports import Transport
 from proxflow.client.wire import BUSY_STATUSES, check_subject
 from proxflow.errors import RequestError, UnauthorizedError, UnreachableError
 
-_CONNECT_SECONDS, _REPLY_SECONDS = 5.0, 60.0
+_CONNECT_SECONDS = 5.0
+_REPLY_SECONDS = 60.0
 _CHECKING_SECONDS = 300.0
 """A busy service can take this long over a batch. Sending it again would only have it checked twice at once."""
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+_FIRST_PAUSE = 0.05
+_LONGEST_PAUSE = 2.0
 _STRANGER_SECONDS = 1.0
 """How long to retry an address that has never answered. It is more likely mistyped than restarting."""
 _GRACE_SECONDS = 5.0
@@ -39,9 +41,11 @@ class Connection:
         self, url: str, api_key: str | None, retry_seconds: float, headers: Headers, transport: type[Transport]
     ) -> None:
         address = _read_url(url)
-        self._headers, self._has_two_logins = headers, bool(address.userinfo and _authorization(api_key))
+        self._headers = headers
+        self._has_two_logins = bool(address.userinfo and _authorization(api_key))
         self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
-        self._retry_seconds, self._has_answered = retry_seconds, False
+        self._retry_seconds = retry_seconds
+        self._has_answered = False
         self._jitter = random.SystemRandom()  # Any other may be seeded, or the same in every child of a fork.
         self.transport = transport(
             base_url=address,
@@ -62,7 +66,8 @@ class Connection:
         parts["headers"] = _read_headers(self._headers) | parts.get("headers", {})
         if hold >= 1:
             parts["headers"]["Prefer"] = f"wait={int(hold)}"
-        pause, failing_since = _FIRST_PAUSE, None
+        pause = _FIRST_PAUSE
+        failing_since = None
         while True:
             outcome = await self._try(method, path, deadline, hold, parts)
             if isinstance(outcome, httpx.Response) and outcome.status_code not in BUSY_STATUSES:

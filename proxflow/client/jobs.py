@@ -38,7 +38,9 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 _PAGE_SIZE = 100
 _LARGE_BYTES = 2**17
 """Points of this size are deleted once fetched. For fewer, the extra call would cost more than it frees."""
-_FIRST_ITEMS, _MOST_ITEMS, _REPLY_BYTES = 16, 1000, 2**24
+_FIRST_ITEMS = 16
+_MOST_ITEMS = 1000
+_REPLY_BYTES = 2**24
 """A batch's results come in parts. The size of each tells how many items make a reply of this size."""
 
 
@@ -100,7 +102,8 @@ class AsyncClient:
         A timeout, Ctrl-C, cancelling the task or an exception from `progress` cancels the job. The service soon
         forgets the job: use `submit` for one that is to be kept.
         """
-        body, deadline = encode_request(request), deadline_of(timeout)
+        body = encode_request(request)
+        deadline = deadline_of(timeout)
         async with self._jobs.passing(body, deadline) as job:
             result = await self._result(job, deadline, progress)
         if result.points.nbytes > _LARGE_BYTES:
@@ -166,7 +169,8 @@ class AsyncClient:
         self, status: JobStatus | None = None, *, metadata: Mapping[str, str] | None = None
     ) -> AsyncIterator[Job]:
         """This key's jobs, newest first, or those with all this `metadata`. Pages are fetched as they are needed."""
-        token, texts = None, {f"metadata.{name}": text for name, text in (metadata or {}).items()}
+        token = None
+        texts = {f"metadata.{name}": text for name, text in (metadata or {}).items()}
         while True:
             query = given(status=status, page_size=_PAGE_SIZE, page_token=token) | texts
             page = decode(await self._connection.send("GET", "/v1/jobs", params=query), JobPage.model_validate_json)
@@ -186,7 +190,8 @@ class AsyncClient:
 
     async def marginal(self, job: Job | str, state: str, time: When | None = None) -> Marginal:
         """The density and distribution function of one state of a succeeded job, on a grid."""
-        path, query = self._jobs.path(job, "/marginal"), given(state=state, time=as_text(time))
+        path = self._jobs.path(job, "/marginal")
+        query = given(state=state, time=as_text(time))
         return decode(await self._connection.send("GET", path, params=query), _read_marginal)
 
     async def compare(
@@ -219,7 +224,8 @@ class AsyncClient:
         Whatever would cancel the job of `propagate` cancels the batch, as does an item's error that is raised.
         The batch is deleted once it has been read.
         """
-        document, deadline = batch_document(request, items, common_noise), deadline_of(timeout)
+        document = batch_document(request, items, common_noise)
+        deadline = deadline_of(timeout)
         if not document["items"]:
             return []
         with _naming_the_item():
@@ -280,7 +286,8 @@ class AsyncClient:
         self, job: Job | str, rest: str, query: dict[str, Any], deadline: float, progress: Progress | None = None
     ) -> httpx.Response:
         """The reply of a route that needs the job's result."""
-        path, began = self._jobs.path(job, rest), time.monotonic()
+        path = self._jobs.path(job, rest)
+        began = time.monotonic()
         while True:
             asked = time.monotonic()
             # A reply is held for whole seconds, which is too long between reports of progress.
@@ -297,7 +304,8 @@ class AsyncClient:
         self, batch: Batch | str, deadline: float, progress: Progress | None, stop_at_error: bool
     ) -> builtins.list[Any]:
         """Reads the first results while the workers are at the rest."""
-        path, most = self._batches.path(batch, "/results"), _FIRST_ITEMS
+        path = self._batches.path(batch, "/results")
+        most = _FIRST_ITEMS
         outcomes: builtins.list[Result | ProxflowError] = []
 
         async def collect(now: Batch) -> None:

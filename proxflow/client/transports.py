@@ -26,7 +26,8 @@ class _Pools(Generic[Http]):
     _kind: type[Http]
 
     def __init__(self, **options: Any) -> None:
-        self._options, self._is_closed = options, False
+        self._options = options
+        self._is_closed = False
         # A parent's client is kept, since closing it in the child could end the parent's connections too.
         self._clients: dict[tuple[int, asyncio.AbstractEventLoop | None], Http] = {}
 
@@ -71,7 +72,8 @@ class Blocking(_Pools[httpx.Client]):
 @contextmanager
 def _cut_off_at(until: float, reply: httpx.Response) -> Iterator[None]:
     """Only the end of its socket interrupts a read that blocks."""
-    connection, is_cut = reply.extensions["network_stream"].get_extra_info("socket"), threading.Event()
+    connection = reply.extensions["network_stream"].get_extra_info("socket")
+    is_cut = threading.Event()
 
     def cut() -> None:
         is_cut.set()

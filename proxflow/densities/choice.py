@@ -11,7 +11,8 @@ from proxflow.laws.function import PulledBack
 from proxflow.laws.gaussians import Mixture
 from proxflow.requests.budget import has_room
 
-_PROBES, _FIT_PROBES = 1024, 4096
+_PROBES = 1024
+_FIT_PROBES = 4096
 """A fit is cheap to evaluate. With fewer, the better fit of a square-root rate near zero loses on half the seeds."""
 _SIGNIFICANT = 3
 """A difference in log likelihood counts from so many standard errors."""

@@ -79,12 +79,15 @@ class LinearFlow:
         reference: Reference | None = None,
     ) -> None:
         """The law `start` sets the scale on which the transition must settle, and the mean of a mean field."""
-        self._forcing, self._run, self._reference = forcing, run, reference
+        self._forcing = forcing
+        self._run = run
+        self._reference = reference
         self._size = system.dimension
         self._given = start
         self.time = time
         self.error = 0.0
-        states, drift = system.states[: self._size], system.drift[: self._size]
+        states = system.states[: self._size]
+        drift = system.drift[: self._size]
         if system.mean_field is not None:
             means = system.mean_field.means
             drift = drift + substitute(drift, dict(zip(states, means, strict=True)))

@@ -41,7 +41,8 @@ def sigma_points(law: Gaussians) -> Array:
 def image_of(values: Array, size: int) -> tuple[Image, Array]:
     """Takes a function's values at the sigma points. Also returns the residuals of its linear part at the probes."""
     offsets = values - values[:, :1]
-    above, below = offsets[:, 1 : size + 1], offsets[:, size + 1 : 2 * size + 1]
+    above = offsets[:, 1 : size + 1]
+    below = offsets[:, size + 1 : 2 * size + 1]
     slopes = (above - below) / (2 * REACH)
     curvatures = (above + below) / (2 * REACH**2)
     shift = curvatures.sum(axis=1, keepdims=True)
@@ -76,7 +77,9 @@ class UnscentedFlow:
     """
 
     def __init__(self, system: System, forcing: Forcing, run: Run) -> None:
-        self.system, self._forcing, self._run = system, forcing, run
+        self.system = system
+        self._forcing = forcing
+        self._run = run
         graph = system.graph
         self.step = h = graph.symbol(UNIFORM)
         still = replace(system, diffusion=[[] for _ in system.states], rules=Rules())

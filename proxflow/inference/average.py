@@ -32,7 +32,8 @@ from proxflow.sequential.runner import Choices, Runner
 from proxflow.sequential.setup import Setup
 from proxflow.sequential.smoothers.clustered_errors import Covariance
 
-_MEMBERS, _FEWEST_MEMBERS = 100, 10
+_MEMBERS = 100
+_FEWEST_MEMBERS = 10
 """The runs at draws, and those that are made however late it is. Each run pays for its own setup."""
 _WITH_HISTORY = 24
 """Only so many keep a history, which is only for plots and takes a step for each instant."""

@@ -23,7 +23,8 @@ _AGREEING = 0.3
 """If one step could explain this share of the scores, the readings all pull one way."""
 _NARROW = 1e4
 """The condition number of the information over which a straight step may soon leave a ridge."""
-_MOST_STEPS, _MOST_TRIES = 100, 8
+_MOST_STEPS = 100
+_MOST_TRIES = 8
 """In a climb, and in each of its line searches. They only end one that would never converge."""
 
 

@@ -16,7 +16,8 @@ from proxflow.inference.objective import Objective, OutOfWorkError
 from proxflow.inference.space import ParameterSpace
 from proxflow.laws.gaussians import cloud_moments
 
-_BLOCKS, _BLOCK = 4, 32
+_BLOCKS = 4
+_BLOCK = 32
 """The blocks of a round, and the draws in each. Sobol points are even only in powers of two."""
 _WANTED = 200
 """So many effective draws place the ends of an interval to a fifth of a standard deviation."""
@@ -28,7 +29,8 @@ _SPLITS = 3
 """The draws are halved so many times, into parts that can follow a bent ridge."""
 _HEAVY = 2.5
 """A draw that weighs so many times as much as the usual one is the sign of a tail that has yet to be explored."""
-_EXPLORERS, _EXPLORING = 8, 0.4
+_EXPLORERS = 8
+_EXPLORING = 0.4
 """So many of the heaviest draws get laws of their own, with this share beside the rest's 2."""
 _TAILS = 5
 """The degrees of freedom, less the number of parameters. Tails heavier than the posterior's bound the weights."""

@@ -41,7 +41,8 @@ class Mle(NamedTuple):
 
 def by_newton(objective: Objective, maximum: LocalMaximum, scaling: Scaling) -> Mle:
     """Newton's method, which the climb has left with a step or two to take."""
-    point, information = maximum.point, maximum.information
+    point = maximum.point
+    information = maximum.information
     differencing = objective.differencing
     trouble: str | None = None
     for _ in range(_MOST_ROUNDS if scaling.free.any() else 0):

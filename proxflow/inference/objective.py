@@ -22,7 +22,8 @@ _FIRST_PATHS = 2000
 """A search begins with so many. Fewer would save little time."""
 _WANTED_NOISE = 0.2
 """Less noise in one log likelihood would save few evaluations."""
-_MOST_WORK, _OPTIONAL_WORK = 10, 2
+_MOST_WORK = 10
+_OPTIONAL_WORK = 2
 """Multiples of a series' work in the last pilot. A value that is far stiffer counts as bad, to bound the time."""
 _SPARE_WORK = 1e8
 """This is added to that work, so that a pilot which cost next to nothing rules out no value."""
@@ -30,7 +31,8 @@ _SEARCH_TIME = 0.7
 """The fit stops after this share of the job's time, to leave some for the result."""
 _EVALUATION = 0.01
 """Each evaluation takes this share of the progress that is left, since a fit makes a few hundred."""
-_PART_WORK, _READING_WORK = 4e9, 3e6
+_PART_WORK = 4e9
+_READING_WORK = 3e6
 """In instructions times paths: about half a second, and what a reading costs in Python."""
 _MOST_PARTS = 64
 """More at once would only lengthen the queue."""
@@ -86,7 +88,9 @@ class Objective:
     """Evaluates the log likelihood within the fit's limits, and keeps the best point. `tune` must be called first."""
 
     def __init__(self, problem: FitProblem, run: Run, parts: Parts) -> None:
-        self._problem, self._run, self._parts = problem, run, parts
+        self._problem = problem
+        self._run = run
+        self._parts = parts
         self.space = problem.space
         self.generator = randomness(problem.model.given, Stream.FIT)[0]
         self.paths = _FIRST_PATHS

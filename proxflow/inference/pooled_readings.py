@@ -34,7 +34,8 @@ def pooled_record(records: Sequence[ObservationRecord], request: Request) -> Obs
         found.rejected = times[votes > len(records) / 2]
     if first.predicted is None:
         return found
-    means, scores = stack("predicted"), stack("residuals")
+    means = stack("predicted")
+    scores = stack("residuals")
     found.predicted = means.mean(axis=0)
     offsets = means - found.predicted
     found.predicted_covariance = (stack("predicted_covariance") + offsets[..., None] * offsets[..., None, :]).mean(

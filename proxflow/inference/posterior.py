@@ -17,7 +17,8 @@ _NEIGHBOURS = 4
 
 
 def summary(objective: Objective, sample: Sample) -> Fitted:
-    space, weights = objective.space, sample.weights
+    space = objective.space
+    weights = sample.weights
     values = np.where(weights > 0, space.values(sample.points).T, 0)
     mean, covariance = cloud_moments(values, weights)
     interval = np.array([_quantiles(row, weights, [0.025, 0.975]) for row in values])

@@ -23,7 +23,8 @@ _FIRST_SHARE = 0.43
 """A first try goes up to this share of that distance, which in a logarithm is one trust region."""
 _MOST_POINTS = 8
 """Secants find a smooth profile's end in two or three. The rest are for bisection."""
-_SHOWN, _ALSO_SHOWN = (1, 0.55, 0.1), (0.25, 0.4, 0.7, 0.85)
+_SHOWN = (1, 0.55, 0.1)
+_ALSO_SHOWN = (0.25, 0.4, 0.7, 0.85)
 """The shares of the way at which a cheap likelihood is taken for a plot, and those that are added where it bends."""
 _STRAIGHT = 0.04
 """If the outer two foretell the middle root this well, the three give every root to a quarter of that."""
@@ -37,7 +38,8 @@ class HalfProfile:
 
     def __init__(self, objective: Objective, mle: Mle, free: Array, index: int, ridge: Array) -> None:
         """`ridge` is the move of all the coordinates for a distance of 1."""
-        self._mle, self._index = mle, index
+        self._mle = mle
+        self._index = index
         self._ridges = {0.0: ridge}
         """That move for each distance, as far as it is known."""
         self._differencing = objective.differencing
@@ -47,7 +49,8 @@ class HalfProfile:
         self._is_cheap = objective.tuning.is_cheap
         self._close = 0.005 if self._is_cheap else 0.1
         """Within this share of the end's root, the rest of the way is extrapolated."""
-        self.distances, self.roots = list[float](), list[float]()
+        self.distances = list[float]()
+        self.roots = list[float]()
         self.reached = mle.point.at
 
     def coordinate(self, distance: Array | float) -> Array:

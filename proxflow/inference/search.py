@@ -12,7 +12,8 @@ from proxflow.inference.objective import Evaluation, Objective
 
 _SPREAD = np.log(5)
 """A first guess is taken to be right within this logarithm."""
-_SCATTERED, _BASINS = 4, 2
+_SCATTERED = 4
+_BASINS = 2
 """Points for each parameter, and how many of the best may lie in other basins."""
 _CHEAP = 8
 """A cheap likelihood gets so many times as many, which still take less time than the rest of its fit."""

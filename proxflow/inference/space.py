@@ -32,7 +32,8 @@ class ParameterSpace:
         priors = self._priors or [None] * len(self.names)
         self.lower, self.upper = np.array([*map(_bounds, fit.parameters.values(), priors)]).T
         self._levels = np.array([*map(_levels, self.names, self._priors, self.lower, self.upper)]).reshape(-1, 2).T
-        self._has_lower, self._has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        self._has_lower = np.isfinite(self.lower)
+        self._has_upper = np.isfinite(self.upper)
         self.is_linear = ~self._has_lower & ~self._has_upper
         self._is_between = self._has_lower & self._has_upper
         self._bound = np.where(self._has_lower, self.lower, self.upper)
@@ -59,7 +60,8 @@ class ParameterSpace:
         return np.where(self._is_between, between, values)
 
     def inward(self, values: Array) -> Array:
-        above, below = np.log(values - self.lower), np.log(self.upper - values)
+        above = np.log(values - self.lower)
+        below = np.log(self.upper - values)
         return self._by_kind(above - below, above, -below, values / self._units)
 
     def log_slopes(self, at: Array) -> Array:

@@ -27,13 +27,16 @@ _LEFT_OUT = 0.003
 """The size of the terms that the polynomial lacks. They count as noise, so far points weigh less."""
 _FEWEST_POINTS = 16
 """A round has at least so many. They are small, since the first is laid out by a rough information."""
-_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 16
+_FEWEST_ROUNDS = 2
+_MOST_ROUNDS = 16
 """The second measures the scatter about the surface. One that still moves at the last is too noisy, or has no top."""
-_SHARP, _ROUNDS_IF_BLUNT = 0.2, 4
+_SHARP = 0.2
+_ROUNDS_IF_BLUNT = 4
 """Under this `floor`, each curvature is good to 5%. With a higher one, it takes so many rounds to stop."""
 _MOST_TRIPLES = 8
 """With more parameters, the products of three of them would outnumber the points."""
-_WANTED, _TOO_NOISY = 0.08, 0.3
+_WANTED = 0.08
+_TOO_NOISY = 0.3
 """Monte Carlo errors, in standard errors. They add 0.3% and 4% to the whole error."""
 
 
@@ -92,7 +95,8 @@ class ResponseSurface(NamedTuple):
 
 def by_response_surface(objective: Objective, maximum: LocalMaximum, scaling: Scaling) -> Mle:
     """Adds rounds of points about the top, until that stays where it is and is well placed."""
-    centre, information = maximum.point.at, maximum.information
+    centre = maximum.point.at
+    information = maximum.information
     radii = _RADII * max(1, np.sqrt(2 * objective.tuning.noise))
     longest = objective.differencing.longest
     points = list[Evaluation]()

@@ -20,7 +20,9 @@ class Uncertainty:
 
     def __init__(self, objective: Objective, mle: Mle, opg: Array, free: Array) -> None:
         """`opg` is the sum of the scores' outer products, which a bent ridge does not deceive."""
-        self._objective, self._mle, self._free = objective, mle, free
+        self._objective = objective
+        self._mle = mle
+        self._free = free
         self._space = objective.space
         self._scaling = scaling = objective.space.scaling(free, mle.point.at)
         self._covariance = scaling.inverse(mle.information, mle.floor)
@@ -75,7 +77,8 @@ class Uncertainty:
         return found
 
     def _walk(self, index: int) -> None:
-        space, mle = self._space, self._mle
+        space = self._space
+        mle = self._mle
         for column, sign in enumerate((-1, 1)):
             coordinates, falls = np.full((2, _CURVE_POINTS), [[mle.point.at[index]], [0]])
             end = mle.point.at[index]

@@ -29,7 +29,8 @@ _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _STAMP = _digest(*map(Path.read_bytes, _SOURCES), numba.__version__, llvmlite.__version__)
 """A digest of all the sources, since a kernel holds the code of those that it calls."""
 _CHECK_BYTES = hashlib.sha256().digest_size
-_LONGEST_WAIT, _POLL = 30, 0.05
+_LONGEST_WAIT = 30
+_POLL = 0.05
 """The wait for another process's lock, in seconds. It has a limit, since that process may have been suspended."""
 
 

@@ -52,16 +52,21 @@ def _aligned(rows: int, width: int) -> Array:
 @kernel(FUSED)
 def _narrow(a: Array, b: Array, space: Space) -> bool:
     """Centres both clouds, in units that make a squared distance a power of two. Spare columns meet nothing."""
-    count, unit, far = a.shape[1], np.sqrt(LOG2_E / 2), 0
+    count = a.shape[1]
+    unit = np.sqrt(LOG2_E / 2)
+    far = 0
     for axis in range(len(a)):
-        centre, old, new = a[axis, 0], space.a[axis], space.b[axis]
+        centre = a[axis, 0]
+        old = space.a[axis]
+        new = space.b[axis]
         for j in range(count):
             old[j] = (a[axis, j] - centre) * unit
             far += abs(old[j]) > _SAFE_COORDINATE
         for j in range(count):
             new[j] = (b[axis, j] - centre) * unit
         for j in range(count, len(old)):
-            old[j], new[j] = old[0], 1e6
+            old[j] = old[0]
+            new[j] = 1e6
     return far == 0
 
 
@@ -89,7 +94,10 @@ def _exponentiate(logs: Array, out: Array) -> float:
 @kernel(inline=True)
 def _four_new(space: Space, i: int, j: int, at: int) -> tuple[Array, ...]:
     """A vector of each of four rows of Γ, from row `i` and column `j`. They are stored from entry `at`."""
-    a, b, gamma, width = space.a, space.b, space.gamma, len(space.z)
+    a = space.a
+    b = space.b
+    gamma = space.gamma
+    width = len(space.z)
     p0 = p1 = p2 = p3 = filled(0, _WIDTH)
     for axis in range(len(a)):
         x = load(b, axis * width + j, _WIDTH)
@@ -134,11 +142,13 @@ def _sweep_half(space: Space, count: int, half: int, fresh: int) -> None:
             t0, t1, t2, t3 = t0 + g0 * some, t1 + g1 * some, t2 + g2 * some, t3 + g3 * some
         s0, s1, s2, s3 = total(t0), total(t1), total(t2), total(t3)
         y0, y1, y2, y3 = masses[i] / s0, masses[i + 1] / s1, masses[i + 2] / s2, masses[i + 3] / s3
-        smallest, heaviest = min(smallest, s0, s1, s2, s3), max(heaviest, y0, y1, y2, y3)
+        smallest = min(smallest, s0, s1, s2, s3)
+        heaviest = max(heaviest, y0, y1, y2, y3)
         for j in range(0, width, _WIDTH):
             g0, g1, g2, g3 = _four(gamma, at + j, width)
             store(columns, j, load(columns, j, _WIDTH) + y0 * g0 + y1 * g1 + y2 * g2 + y3 * g3)
-    columns[width], columns[width + 1] = smallest, heaviest
+    columns[width] = smallest
+    columns[width + 1] = heaviest
 
 
 @kernel()
@@ -151,13 +161,17 @@ def assist(space: Space, count: int) -> None:
 
 @kernel(FUSED)
 def _fast_sweep(space: Space, count: int, fresh: int, offset: float, out: Array) -> bool:
-    one, other, width = space.columns[0], space.columns[1], len(space.z)
+    one = space.columns[0]
+    other = space.columns[1]
+    width = len(space.z)
     handover.offer(space.signal, fresh)
     _sweep_half(space, count, 0, fresh)
     if handover.take_back(space.signal):
         _sweep_half(space, count, 1, fresh)
-    smallest, heaviest = min(one[width], other[width]), max(one[width + 1], other[width + 1])
-    lost, least = 0, _SAFE_SUM * max(heaviest, 1 / np.float64(smallest) * 2.0**-10)
+    smallest = min(one[width], other[width])
+    heaviest = max(one[width + 1], other[width + 1])
+    lost = 0
+    least = _SAFE_SUM * max(heaviest, 1 / np.float64(smallest) * 2.0**-10)
     for j in range(count):
         lost += not one[j] + other[j] > least
         out[j] = elementary.log(np.float64(one[j] + other[j])) + offset
@@ -175,12 +189,14 @@ def _total(values: Array) -> float:
 @kernel(FUSED, allocates=True)
 def log_products(a: Array, b: Array, log_z: Array) -> Array:
     """log Γz, for any range of values."""
-    out, terms = np.empty(a.shape[1]), np.empty(len(log_z))
+    out = np.empty(a.shape[1])
+    terms = np.empty(len(log_z))
     for i in range(len(out)):
         for j in range(len(terms)):
             terms[j] = log_z[j]
         for axis in range(len(a)):
-            x, xs = a[axis, i], b[axis]
+            x = a[axis, i]
+            xs = b[axis]
             for j in range(len(terms)):
                 terms[j] -= 0.5 * (xs[j] - x) ** 2
         top = _largest(terms)
@@ -204,7 +220,8 @@ def _rescale(log_z: Array, log_columns: Array, energy: Array, r: float) -> float
     largest = 0.0
     for j in range(len(log_z)):
         moved = -r * (energy[j] + 1 + log_columns[j])
-        change, log_z[j] = abs(moved - log_z[j]), moved
+        change = abs(moved - log_z[j])
+        log_z[j] = moved
         largest = change if change > largest else largest
     return largest
 
@@ -218,17 +235,23 @@ def update(
     It changes `log_values` and `log_z`, and returns each update's sweeps, its residual, and whether it needed logs.
     """
     old, new, energies, exponents = clouds
-    found, log_columns = np.empty((3, len(old))), np.empty(len(log_z))
+    found = np.empty((3, len(old)))
+    log_columns = np.empty(len(log_z))
     for step in range(len(old)):
-        fast, level = _narrow(old[step], new[step], space), _exponentiate(log_values, space.masses)
-        sweeps, residual = 0, np.inf
+        fast = _narrow(old[step], new[step], space)
+        level = _exponentiate(log_values, space.masses)
+        sweeps = 0
+        residual = np.inf
         while residual >= tolerance and sweeps < most:
             offset = level - _exponentiate(log_z, space.z)
             fast = fast and _fast_sweep(space, len(log_z), np.int64(sweeps == 0), offset, log_columns)
             if not fast:
                 log_columns = _precise_sweep(old[step], new[step], log_values, log_z)
-            sweeps, residual = sweeps + 1, _rescale(log_z, log_columns, energies[step], exponents[step])
+            sweeps = sweeps + 1
+            residual = _rescale(log_z, log_columns, energies[step], exponents[step])
         for j in range(len(log_z)):
             log_values[j] = log_z[j] + log_columns[j]
-        found[0, step], found[1, step], found[2, step] = sweeps, residual, not fast
+        found[0, step] = sweeps
+        found[1, step] = residual
+        found[2, step] = not fast
     return found

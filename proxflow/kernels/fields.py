@@ -36,9 +36,12 @@ def _mean(values: Array, weights: Array, origin: float) -> float:
 
 @kernel(allocates=True)
 def measure(averages: Averages, time: float, middle: float, points: Array, weights: Array) -> Array:
-    (code, size, (constants, tables), slots, _), scalars = averages.terms, averages.scalars
-    known, first = np.zeros((2 + len(points) + averages.rows, 1)), 2 + len(points)
-    known[0, 0], known[1, 0] = time, middle
+    code, size, (constants, tables), slots, _ = averages.terms
+    scalars = averages.scalars
+    known = np.zeros((2 + len(points) + averages.rows, 1))
+    first = 2 + len(points)
+    known[0, 0] = time
+    known[1, 0] = middle
     for row in range(len(points)):
         known[2 + row, 0] = _mean(points[row], weights, points[row, 0])
     # Several ensembles may be measured at once, so each has numbers of its own.
@@ -64,8 +67,10 @@ def advance(
     logs: Array,
 ) -> None:
     """Here `steps.values` are the inputs of the routine that gives the scalars, and they receive the field."""
-    (averages, scalars), (first, times, sizes, inputs, records, traced, trace, most_rounds) = field, steps
-    values, task = np.empty((len(machine.slots), 1)), np.zeros((1, 2), np.int64)
+    averages, scalars = field
+    first, times, sizes, inputs, records, traced, trace, most_rounds = steps
+    values = np.empty((len(machine.slots), 1))
+    task = np.zeros((1, 2), np.int64)
     task[0, 1] = len(weights) // LANES
     for step in range(len(times)):
         found = measure(averages, inputs[1, step], inputs[2, step], state[: trace.shape[1]], weights)

@@ -12,8 +12,10 @@ from proxflow.kernels.jit import FUSED, kernel
 from proxflow.kernels.tape import Routine, evaluate_at
 
 MARGIN = 4
-_SLOPE, _BEND = (0.0, 4 / 5, -1 / 5, 4 / 105, -1 / 280), (-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560)
-LARGEST_SLOPE, LARGEST_BEND = 1.74, 6.51
+_SLOPE = (0.0, 4 / 5, -1 / 5, 4 / 105, -1 / 280)
+_BEND = (-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560)
+LARGEST_SLOPE = 1.74
+LARGEST_BEND = 6.51
 """That the two stencils give for any wave of height 1."""
 
 
@@ -33,7 +35,8 @@ def _add_stencil(out: Array, values: Array, weights: tuple[float, ...], sign: fl
     """`sign` is that of the weights behind a node."""
     w0, w1, w2, w3, w4 = weights
     first = MARGIN * stride
-    target, middle = out[first : len(out) - first], values[first:]
+    target = out[first : len(out) - first]
+    middle = values[first:]
     a1, a2, a3, a4 = middle[stride:], middle[2 * stride :], middle[3 * stride :], middle[4 * stride :]
     b1, b2, b3, b4 = values[3 * stride :], values[2 * stride :], values[stride:], values
     for n in range(len(target)):
@@ -50,7 +53,9 @@ def _multiply(one: Array, other: Array, out: Array) -> None:
 @kernel()
 def _rate(nodes: Nodes, fields: Array, density: Array, work: Array, out: Array) -> None:
     """`fields` has f, then the diagonal of D = ggᵀ/2, then the other entry of D if that is not zero."""
-    (flux, product), (_, _, strides, spacings), size = (work[0], work[1]), nodes, len(nodes.strides)
+    flux, product = (work[0], work[1])
+    _, _, strides, spacings = nodes
+    size = len(nodes.strides)
     for n in range(len(out)):
         out[n] = 0
     for axis in range(size):
@@ -66,15 +71,20 @@ def _rate(nodes: Nodes, fields: Array, density: Array, work: Array, out: Array) 
 @kernel(FUSED, allocates=True)
 def advance(nodes: Nodes, routine: Routine, rows: int, sizes: Array, density: Array) -> None:
     """The `routine` gives so many rows of fields: at the start, the middle and the end of each step in turn."""
-    count, inside = len(density), nodes.inside
-    fields, work = np.empty((rows, count)), np.empty((2, count))
-    stage, rate, total = density.copy(), np.empty(count), np.empty(count)
+    count = len(density)
+    inside = nodes.inside
+    fields = np.empty((rows, count))
+    work = np.empty((2, count))
+    stage = density.copy()
+    rate = np.empty(count)
+    total = np.empty(count)
     for step in range(len(sizes)):
         for part in range(4):
             if part != 2 and (len(routine.slots) or step + part == 0):
                 evaluate_at(routine, 3 * step + (part + 1) // 2, nodes.points, fields)
             _rate(nodes, fields, stage, work, rate)
-            share, reach = sizes[step] / (3 if 0 < part < 3 else 6), sizes[step] / (2 if part < 2 else 1)
+            share = sizes[step] / (3 if 0 < part < 3 else 6)
+            reach = sizes[step] / (2 if part < 2 else 1)
             for n in range(count):
                 total[n] = (total[n] if part else density[n]) + share * inside[n] * rate[n]
             for n in range(count):

@@ -17,7 +17,8 @@ def as_blocks(points: Array, weights: Array) -> tuple[Array, Array]:
     size, count = points.shape
     blocks = -(-count // LANES)
     padded = np.zeros((max(size, 2) + 1, blocks * LANES), np.float32)
-    padded[:size, :count], padded[-1, :count] = points, weights
+    padded[:size, :count] = points
+    padded[-1, :count] = weights
     shaped = padded.reshape(len(padded), blocks, LANES)
     return np.ascontiguousarray(shaped[:-1].transpose(1, 0, 2)), shaped[-1].copy()
 
@@ -26,9 +27,12 @@ def as_blocks(points: Array, weights: Array) -> tuple[Array, Array]:
 def factorise(means: Array, covariances: Array) -> tuple[Array, Array]:
     """For each component, [W | −Wm] with log₂ density = peak − |W(x − m)|², and the peak. NaN if singular."""
     count, size = means.shape
-    rows, unit = max(size, 2), np.sqrt(LOG2_E / 2)
-    factors, peaks = np.zeros((count, rows, rows + 1), np.float32), np.empty(count)
-    lower, inverse = np.zeros((size, size)), np.zeros((size, size))
+    rows = max(size, 2)
+    unit = np.sqrt(LOG2_E / 2)
+    factors = np.zeros((count, rows, rows + 1), np.float32)
+    peaks = np.empty(count)
+    lower = np.zeros((size, size))
+    inverse = np.zeros((size, size))
     for k in range(count):
         volume = 0.0
         for i in range(size):
@@ -55,7 +59,9 @@ def factorise(means: Array, covariances: Array) -> tuple[Array, Array]:
 @kernel(inline=True)
 def _planar_terms(x: Array, first: int, factors: Array, peaks: Array, terms: Array) -> Array:
     """Stores log₂ of each component at the points from `first`, and returns the greatest."""
-    x0, x1, top = load(x, first, _WIDTH), load(x, LANES + first, _WIDTH), filled(-1e30, _WIDTH)
+    x0 = load(x, first, _WIDTH)
+    x1 = load(x, LANES + first, _WIDTH)
+    top = filled(-1e30, _WIDTH)
     for k in range(len(peaks)):
         u = factors[k, 0, 0] * x0 + factors[k, 0, 2]
         v = factors[k, 1, 0] * x0 + (factors[k, 1, 1] * x1 + factors[k, 1, 2])
@@ -68,18 +74,23 @@ def _planar_terms(x: Array, first: int, factors: Array, peaks: Array, terms: Arr
 @kernel(inline=True)
 def _general_terms(x: Array, first: int, factors: Array, peaks: Array, terms: Array) -> Array:
     """The rows of the triangular W are taken in pairs, which share their loads of the points."""
-    size, top = len(x), filled(-1e30, _WIDTH)
+    size = len(x)
+    top = filled(-1e30, _WIDTH)
     for k in range(len(peaks)):
-        w, term = factors[k], filled(peaks[k], _WIDTH)
+        w = factors[k]
+        term = filled(peaks[k], _WIDTH)
         if size % 2:
             u = w[0, 0] * load(x, first, _WIDTH) + w[0, size]
             term = term - u * u
         for i in range(size % 2, size, 2):
-            one, other = w[i], w[i + 1]
-            u, v = filled(one[size], _WIDTH), filled(other[size], _WIDTH)
+            one = w[i]
+            other = w[i + 1]
+            u = filled(one[size], _WIDTH)
+            v = filled(other[size], _WIDTH)
             for j in range(i + 2):
                 row = load(x, j * LANES + first, _WIDTH)
-                u, v = u + one[j] * row, v + other[j] * row
+                u = u + one[j] * row
+                v = v + other[j] * row
             term = term - u * u - v * v
         store(terms, k * _WIDTH, term)
         top = greater(term, top)
@@ -103,10 +114,16 @@ def sweep(blocks: Array, weights: Array, factors: Array, peaks: Array, gather: b
 
     `peaks` (float32) hold the components' own weights.
     """
-    count, logs = len(peaks), np.empty((len(blocks), LANES))
-    rows, work = count * _WIDTH // LANES + 1, aligned_rows(3, peaks)
-    terms, taken, x = aligned_rows(rows, peaks), aligned_rows(rows, peaks), aligned_rows(blocks.shape[1], peaks)
-    tops, sums, shares = work[0], work[1], work[2]
+    count = len(peaks)
+    logs = np.empty((len(blocks), LANES))
+    rows = count * _WIDTH // LANES + 1
+    work = aligned_rows(3, peaks)
+    terms = aligned_rows(rows, peaks)
+    taken = aligned_rows(rows, peaks)
+    x = aligned_rows(blocks.shape[1], peaks)
+    tops = work[0]
+    sums = work[1]
+    shares = work[2]
     for block in range(len(blocks)):
         for first in range(0, x.size, _WIDTH):
             store(x, first, load(blocks, block * x.size + first, _WIDTH))

@@ -12,7 +12,8 @@ from proxflow.kernels.jit import LANES, kernel
 from proxflow.kernels.machine import Machine, Network, copy_row
 from proxflow.kernels.vectors import choose
 
-_LEAST_RATE, _LEAST_CLOCK = 1e-290, 1e-12
+_LEAST_RATE = 1e-290
+_LEAST_CLOCK = 1e-12
 """The general step has the same. They keep a wait finite, and a clock above 0 in spite of rounding."""
 _NEVER = 1e300
 """It exceeds any sum of rates that is accepted."""

@@ -67,11 +67,14 @@ def triangularise(joint: Array, leading: int, height: int, width: int) -> None:
             square = joint[i, j] * joint[i, j]
             if square != 0:
                 length = np.sqrt(joint[i, i] * joint[i, i] + square)
-                cosine, sine = joint[i, i] / length, joint[i, j] / length
+                cosine = joint[i, i] / length
+                sine = joint[i, j] / length
                 joint[i, i] = length
                 for row in range(i + 1, height):
-                    one, other = joint[row, i], joint[row, j]
-                    joint[row, i], joint[row, j] = cosine * one + sine * other, cosine * other - sine * one
+                    one = joint[row, i]
+                    other = joint[row, j]
+                    joint[row, i] = cosine * one + sine * other
+                    joint[row, j] = cosine * other - sine * one
             joint[i, j] = 0.0
         if joint[i, i] < 0:
             for row in range(i, height):
@@ -204,7 +207,8 @@ def copy_slot(beliefs: Beliefs, source: int, target: int, with_past: bool) -> No
 @kernel()
 def join(beliefs: Beliefs) -> None:
     """Ends a branch. A smoother takes its past from there, and its root too if a singular law has left that another."""
-    one, other = beliefs.roots[NOW], beliefs.roots[WHOLE]
+    one = beliefs.roots[NOW]
+    other = beliefs.roots[WHOLE]
     is_same = True
     for i in range(beliefs.pasts.shape[1]):
         for j in range(len(one)):

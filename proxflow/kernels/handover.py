@@ -61,9 +61,11 @@ def _yield(context: Any) -> Any:
 
 @kernel()
 def _wait_while(signal: Array, state: int) -> int:
-    spins, now = 0, _read(signal)
+    spins = 0
+    now = _read(signal)
     while now == state:
-        spins, now = spins + 1, _read(signal)
+        spins = spins + 1
+        now = _read(signal)
         if spins % _SPINS == 0:
             _yield()
     return now

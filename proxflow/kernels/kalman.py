@@ -93,7 +93,8 @@ def forward_pass(
 
 @kernel(inline=True)
 def _move(beliefs: Beliefs, slot: int, moves: Moves, index: int, cache: FactorCache, is_branch: bool) -> None:
-    mean, root = beliefs.means[slot], beliefs.roots[slot]
+    mean = beliefs.means[slot]
+    root = beliefs.roots[slot]
     size = len(mean)
     form = moves.forms[index]
     flow = moves.flows[form]
@@ -120,7 +121,8 @@ def _read(
     innovations: Innovations,
     cache: FactorCache,
 ) -> bool:
-    mean, root = beliefs.means[NOW], beliefs.roots[NOW]
+    mean = beliefs.means[NOW]
+    root = beliefs.roots[NOW]
     size = len(mean)
     sensor = readings.sensors[row]
     form = readings.forms[row]

@@ -21,14 +21,17 @@ def divide(known: Array, asked: Array, orders: tuple[Array, Array], roots: Array
     """
     fewest, enough, crowded = sizes
     cells = np.empty((known.shape[1], 6), np.int64)
-    count, index = len(roots), 0
+    count = len(roots)
+    index = 0
     for root in range(count):
         _copy(roots[root], cells[root])
     spare = np.empty(max(known.shape[1], asked.shape[1]), np.int64)
-    means, variances = np.empty(len(known)), np.empty(len(known))
+    means = np.empty(len(known))
+    variances = np.empty(len(known))
     while index < count:
         cell = cells[index]
-        size, wanted = cell[1] - cell[0], cell[3] - cell[2]
+        size = cell[1] - cell[0]
+        wanted = cell[3] - cell[2]
         if size >= enough:
             cell[4], cell[5] = cell[0], cell[1]
         least = fewest if wanted * known.shape[1] <= crowded * size * asked.shape[1] else enough
@@ -59,22 +62,29 @@ def _copy(source: Array, target: Array) -> None:
 @kernel(inline=True)
 def _moments(values: Array, members: Array) -> tuple[float, float]:
     """The mean and variance of a sample of them."""
-    count, total, squares, origin = 0, 0.0, 0.0, values[members[0]]
+    count = 0
+    total = 0.0
+    squares = 0.0
+    origin = values[members[0]]
     for n in range(0, len(members), len(members) // _SAMPLED + 1):
         offset = values[np.uint64(members[n])] - origin
-        count, total, squares = count + 1, total + offset, squares + offset * offset
+        count = count + 1
+        total = total + offset
+        squares = squares + offset * offset
     return origin + total / count, squares / count - (total / count) ** 2
 
 
 @kernel(inline=True)
 def _partition(values: Array, middle: float, members: Array, spare: Array) -> int:
     """Moves those above the middle to the end, with no branch, and returns how many are not."""
-    below, above = 0, 0
+    below = 0
+    above = 0
     for n in range(len(members)):
         member = members[np.uint64(n)]
         members[np.uint64(below)] = spare[np.uint64(above)] = member
         is_above = values[np.uint64(member)] > middle
-        below, above = below + 1 - is_above, above + is_above
+        below = below + 1 - is_above
+        above = above + is_above
     for n in range(above):
         members[np.uint64(below + n)] = spare[np.uint64(n)]
     return below
@@ -90,7 +100,8 @@ def cross_products(values: Array, points: Array, runs: Array) -> Array:
             own = points[axis, first:end]
             mean = own.sum() / len(own)
             for row in range(len(values)):
-                total, others = 0.0, values[row, first:end]
+                total = 0.0
+                others = values[row, first:end]
                 for n in range(len(own)):
                     total += (others[n] - others[0]) * (own[n] - mean)
                 found[group, row, axis] = total

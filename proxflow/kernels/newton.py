@@ -19,7 +19,8 @@ def eliminate(r: Array, first: int, size: int) -> None:
             other = first + row * width
             for column in range(size, pivot - 1, -1):  # The pivot's column decides, so it is swapped last.
                 for k in range(LANES):
-                    a, b = r[top + column, k], r[other + column, k]
+                    a = r[top + column, k]
+                    b = r[other + column, k]
                     swap = abs(r[other + pivot, k]) > abs(r[top + pivot, k])
                     r[top + column, k], r[other + column, k] = (b, a) if swap else (a, b)
         for column in range(pivot + 1, width):
@@ -57,11 +58,13 @@ def solve(code: Array, r: Array, numbers: tape.Numbers, unknowns: int, size: int
     system = unknowns + 2 * size
     for row in range(size):
         for k in range(LANES):
-            r[unknowns + row, k], r[unknowns + size + row, k] = r[row, k], 0.0
+            r[unknowns + row, k] = r[row, k]
+            r[unknowns + size + row, k] = 0.0
     for iteration in range(_MOST_ITERATIONS):
         tape.run(code, r, numbers)
         eliminate(r, system, size)
-        slack, settled = 1e-15 if iteration < 4 else 1e-11, True
+        slack = 1e-15 if iteration < 4 else 1e-11
+        settled = True
         for row in range(size):
             correction = system + row * (size + 1) + size
             settled &= _update(r, row, unknowns + row, correction, unknowns + size + row, slack)
@@ -69,6 +72,7 @@ def solve(code: Array, r: Array, numbers: tape.Numbers, unknowns: int, size: int
             return
     for row in range(size):
         for k in range(LANES):
-            correction, found = r[system + row * (size + 1) + size, k], r[unknowns + row, k]
+            correction = r[system + row * (size + 1) + size, k]
+            found = r[unknowns + row, k]
             if not abs(correction) <= 1e-6 * abs(found - r[row, k]) + 1e-11 * abs(found):
                 r[unknowns, k] = np.nan

@@ -10,7 +10,8 @@ from proxflow.kernels.jit import REORDERED, kernel
 
 RESAMPLING_NOISE, EARLIER_VARIANCE, EFFECTIVE_ANCESTORS, AGE = range(4)
 """Places in the `figures` of an `Ancestry`. `Genealogy` says what each means."""
-_FEWEST_ANCESTORS, _ANCESTOR_SHARE = 32, 0.02
+_FEWEST_ANCESTORS = 32
+_ANCESTOR_SHARE = 0.02
 """With fewer effective ancestors than this number or share, an error would itself be noisy, so later ones are taken."""
 
 

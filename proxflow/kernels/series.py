@@ -33,12 +33,15 @@ class Layout(NamedTuple):
 def _tabulate(layout: Layout, z: Array, start: int, values: Array, slopes: Array, curvatures: Array) -> None:
     """Each polynomial in use, with two derivatives by z, from the recurrence √n·Hₙ = s·Hₙ₋₁ − √(n − 1)·Hₙ₋₂."""
     for letter in range(len(layout.firsts) - 1):
-        first, end = layout.firsts[letter], layout.firsts[letter + 1]
+        first = layout.firsts[letter]
+        end = layout.firsts[letter + 1]
         if first == end:
             continue
         source = z[letter // 2, start:]
         taming = (letter % 2) / layout.bound**2
-        s, s1, s2 = values[first + 1], slopes[first + 1], curvatures[first + 1]
+        s = values[first + 1]
+        s1 = slopes[first + 1]
+        s2 = curvatures[first + 1]
         for k in range(LANES):
             q = 1 / np.sqrt(1 + taming * source[k] * source[k])
             values[first, k] = 1.0
@@ -46,9 +49,13 @@ def _tabulate(layout: Layout, z: Array, start: int, values: Array, slopes: Array
             s1[k] = q * q * q
             s2[k] = -3 * taming * source[k] * s1[k] * q * q
         for row in range(first + 2, end):
-            root, lower = np.sqrt(row - first), np.sqrt(row - first - 1)
-            last, before = values[row - 1], values[row - 2]
-            value, slope, curvature = values[row], slopes[row], curvatures[row]
+            root = np.sqrt(row - first)
+            lower = np.sqrt(row - first - 1)
+            last = values[row - 1]
+            before = values[row - 2]
+            value = values[row]
+            slope = slopes[row]
+            curvature = curvatures[row]
             for k in range(LANES):
                 value[k] = (s[k] * last[k] - lower * before[k]) * (1 / root)
             for k in range(LANES):
@@ -72,9 +79,13 @@ def _multiply_out(layout: Layout, values: Array, products: Array) -> None:
 @kernel(FUSED, allocates=True)
 def evaluate(layout: Layout, coefficients: Array, z: Array, sums: Array, gradients: Array) -> None:
     """Adds the sum to `sums`, and its derivatives by z to `gradients` unless that has no rows."""
-    rows, count = layout.firsts[-1], len(layout.products)
-    values, slopes, curvatures = aligned_rows(rows, z), aligned_rows(rows, z), aligned_rows(rows, z)
-    products, shares = aligned_rows(count, z), aligned_rows(count, z)
+    rows = layout.firsts[-1]
+    count = len(layout.products)
+    values = aligned_rows(rows, z)
+    slopes = aligned_rows(rows, z)
+    curvatures = aligned_rows(rows, z)
+    products = aligned_rows(count, z)
+    shares = aligned_rows(count, z)
     weights = np.zeros(count)
     for feature in range(len(coefficients)):
         weights[layout.places[feature]] = coefficients[feature]
@@ -84,16 +95,23 @@ def evaluate(layout: Layout, coefficients: Array, z: Array, sums: Array, gradien
             _multiply_out(layout, values, products)
         # Horner's rule: a product's share is its coefficient plus those of the products that are built on it.
         for index in range(count):
-            share, weight = shares[index], weights[index]
+            share = shares[index]
+            weight = weights[index]
             for k in range(LANES):
                 share[k] = weight
         for index in range(count - 1, 0, -1):
-            earlier, row, atom = layout.products[index, 0], layout.products[index, 1], layout.products[index, 2]
-            share, target, factor = shares[index], shares[earlier], values[row]
+            earlier = layout.products[index, 0]
+            row = layout.products[index, 1]
+            atom = layout.products[index, 2]
+            share = shares[index]
+            target = shares[earlier]
+            factor = values[row]
             for k in range(LANES):
                 target[k] += share[k] * factor[k]
             if len(gradients):
-                target, rest, factor = gradients[atom, start:], products[earlier], slopes[row]
+                target = gradients[atom, start:]
+                rest = products[earlier]
+                factor = slopes[row]
                 for k in range(LANES):
                     target[k] += share[k] * rest[k] * factor[k]
         for k in range(LANES):
@@ -106,33 +124,48 @@ def design(layout: Layout, z: Array, rates: Array, couplings: Array, scales: Arr
 
     L is the second-order operator under which the atoms have these `rates`, and L(ab) − aLb − bLa = 2·coupling.
     """
-    rows, count = layout.firsts[-1], len(layout.products)
-    values, slopes, moved = aligned_rows(rows, z), aligned_rows(rows, z), aligned_rows(rows, z)
-    products, changes = aligned_rows(count, z), aligned_rows(count, z)
+    rows = layout.firsts[-1]
+    count = len(layout.products)
+    values = aligned_rows(rows, z)
+    slopes = aligned_rows(rows, z)
+    moved = aligned_rows(rows, z)
+    products = aligned_rows(count, z)
+    changes = aligned_rows(count, z)
     for start in range(0, z.shape[1], LANES):
         _tabulate(layout, z, start, values, slopes, moved)
         _multiply_out(layout, values, products)
         for letter in range(len(layout.firsts) - 1):
-            rate, own = rates[letter // 2, start:], couplings[layout.own[letter // 2], start:]
+            rate = rates[letter // 2, start:]
+            own = couplings[layout.own[letter // 2], start:]
             for row in range(layout.firsts[letter] + 1, layout.firsts[letter + 1]):
-                target, slope = moved[row], slopes[row]
+                target = moved[row]
+                slope = slopes[row]
                 for k in range(LANES):
                     target[k] = target[k] * own[k] + slope[k] * rate[k]
         for index in range(1, count):
-            earlier, row = layout.products[index, 0], layout.products[index, 1]
-            target, change, rest = changes[index], changes[earlier], products[earlier]
-            factor, push = values[row], moved[row]
+            earlier = layout.products[index, 0]
+            row = layout.products[index, 1]
+            target = changes[index]
+            change = changes[earlier]
+            rest = products[earlier]
+            factor = values[row]
+            push = moved[row]
             for k in range(LANES):
                 target[k] = change[k] * factor[k] + rest[k] * push[k]
             for crossing in layout.crossings[index]:
                 if crossing[0]:
-                    both, rest = couplings[crossing[0], start:], products[crossing[1]]
-                    one, other = slopes[row], slopes[crossing[2]]
+                    both = couplings[crossing[0], start:]
+                    rest = products[crossing[1]]
+                    one = slopes[row]
+                    other = slopes[crossing[2]]
                     for k in range(LANES):
                         target[k] += 2 * both[k] * rest[k] * one[k] * other[k]
-        plain, operated = scales[0, start:], scales[1, start:]
+        plain = scales[0, start:]
+        operated = scales[1, start:]
         for feature in range(len(out)):
-            target, place = out[feature, start:], layout.places[feature]
-            value, change = products[place], changes[place]
+            target = out[feature, start:]
+            place = layout.places[feature]
+            value = products[place]
+            change = changes[place]
             for k in range(LANES):
                 target[k] = plain[k] * value[k] + operated[k] * change[k]

@@ -82,10 +82,13 @@ def align(points: Array, leading: Array) -> None:
             length = np.hypot(a, b)
             for row in range(size if length > 0 else 0):
                 centre = points[row, 0, 0]
-                u, v = points[row, 1 + i, 0] - centre, points[row, 1 + j, 0] - centre
+                u = points[row, 1 + i, 0] - centre
+                v = points[row, 1 + j, 0] - centre
                 u, v = (a * u + b * v) / length, (a * v - b * u) / length
-                points[row, 1 + i, 0], points[row, 1 + size + i, 0] = centre + u, centre - u
-                points[row, 1 + j, 0], points[row, 1 + size + j, 0] = centre + v, centre - v
+                points[row, 1 + i, 0] = centre + u
+                points[row, 1 + size + i, 0] = centre - u
+                points[row, 1 + j, 0] = centre + v
+                points[row, 1 + size + j, 0] = centre - v
 
 
 @kernel(FUSED, allocates=True)

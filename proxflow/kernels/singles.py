@@ -113,7 +113,8 @@ def total(context: Any, values: Any) -> Any:
     """By halves, and so in the same order on any processor."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums, width = args[0], values.width
+        sums = args[0]
+        width = values.width
         while width := width // 2:
             halves = (ir.VectorType(_INDEX, width)(list(range(first, first + width))) for first in (0, width))
             sums = builder.fadd(*(builder.shuffle_vector(sums, sums, half) for half in halves))
@@ -127,11 +128,13 @@ def exp2(context: Any, powers: Any) -> Any:
     """2^x for x up to 0. It stops at 2^−56, so that no product turns subnormal."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        floats, whole = args[0].type, ir.VectorType(_INDEX, powers.width)
+        floats = args[0].type
+        whole = ir.VectorType(_INDEX, powers.width)
         least, rounder, *terms = (floats([float(np.float32(c))] * powers.width) for c in (_LEAST_POWER, _ROUND, *_EXP2))
         x = _greater(builder, args[0], least)
         rounded = builder.fadd(x, rounder)
-        rest, value = builder.fsub(x, builder.fsub(rounded, rounder)), terms[0]
+        rest = builder.fsub(x, builder.fsub(rounded, rounder))
+        value = terms[0]
         for term in terms[1:]:
             value = builder.fadd(builder.fmul(value, rest, flags=["contract"]), term, flags=["contract"])
         exponent = builder.shl(builder.bitcast(rounded, whole), whole([23] * powers.width))

@@ -33,7 +33,10 @@ def fill(matrices: Array, noises: Array, spans: Array, found: Array) -> None:
             norm /= 2
             span /= 2
             halvings += 1
-        change, integral, added, ramp = found[0, index], found[1, index], found[2, index], found[3, index]
+        change = found[0, index]
+        integral = found[1, index]
+        added = found[2, index]
+        ramp = found[3, index]
         _sum_series(matrix, noises[index % len(noises)], span, integral, added, ramp, work)
         # exp(Ah) − I keeps the digits of slow modes, which adding I at each doubling would round away.
         _multiply(matrix, integral, change)
@@ -69,7 +72,9 @@ def _sum_series(
 ) -> None:
     """Adds terms until one changes no entry, so that small entries get all their digits too."""
     size = len(matrix)
-    term, noise_term, product = work[0], work[1], work[2]
+    term = work[0]
+    noise_term = work[1]
+    product = work[2]
     for i in range(size):
         for j in range(size):
             term[i, j] = span * (i == j)
@@ -100,7 +105,9 @@ def _sum_series(
 def _double(change: Array, integral: Array, added: Array, ramp: Array, span: float, work: Array) -> None:
     """Turns the transition over a span into that over twice the span."""
     size = len(change)
-    flow, product, transposed = work[0], work[1], work[2]
+    flow = work[0]
+    product = work[1]
+    transposed = work[2]
     for i in range(size):
         for j in range(size):
             flow[i, j] = change[i, j] + (i == j)

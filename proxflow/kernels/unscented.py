@@ -214,7 +214,8 @@ def _flow(
 
 @kernel(inline=True)
 def _first_after(times: Array, time: float) -> int:
-    low, high = 0, len(times) - 1
+    low = 0
+    high = len(times) - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (low, middle) if times[middle] > time else (middle + 1, high)
@@ -226,7 +227,8 @@ def _pair(
     beliefs: Beliefs, slot: int, tapes: Tapes, time: float, span: float, is_whole: bool, work: Workspace, r: Array
 ) -> tuple[float, float, float, float]:
     """As `UnscentedFlow._pair`. The error is negative if the noise has no covariance."""
-    mean, root = beliefs.means[slot], beliefs.roots[slot]
+    mean = beliefs.means[slot]
+    root = beliefs.roots[slot]
     size = len(mean)
     parts = 1 if is_whole else 2
     error = by_drift = by_noise = share = 0.0
@@ -331,7 +333,8 @@ def _noise_root(r: Array, first: int, count: int, root: Array) -> bool:
         for j in range(i + 1):
             entry = 0.0
             for k in range(count):
-                one, other = r[first + i * count + k], r[first + j * count + k]
+                one = r[first + i * count + k]
+                other = r[first + j * count + k]
                 entry += (1 - size / REACH**2) * one[0] * other[0] + dot(one[1:], other[1:], 2 * size) / (2 * REACH**2)
             rest = entry - dot(root[i], root[j], j)
             if j < i:
@@ -440,7 +443,8 @@ def _image(values: Array, scores: Array, image: Array, residuals: Array) -> floa
     centre = values[0]
     shift = 0.0
     for j in range(size):
-        above, below = values[1 + j] - centre, values[1 + size + j] - centre
+        above = values[1 + j] - centre
+        below = values[1 + size + j] - centre
         curvature = (above + below) / (2 * REACH**2)
         image[j] = (above - below) / (2 * REACH)
         image[size + j] = curvature * np.sqrt(REACH**2 - 1)

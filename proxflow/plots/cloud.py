@@ -30,13 +30,16 @@ class Cloud:
 
     def __init__(self, result: Solution, times: list[int]) -> None:
         # Observations change the weights from one time to the next.
-        self.result, self.rows = result, {time: _heaviest(result.weights[time]) for time in times}
+        self.result = result
+        self.rows = {time: _heaviest(result.weights[time]) for time in times}
         self.weighted = any(np.ptp(row[row > 0]) > 0 for row in result.weights[times])
         drawn = (result.log_density[time, rows] for time, rows in self.rows.items())
         logs = [row[~np.isnan(row)] for row in drawn if not np.isnan(row).all()]
         self.stopped = np.zeros(result.weights.shape, bool) if result.stopped is None else result.stopped
         self.coloured_times = len(logs)
-        self.norm, self.is_cut, self.is_scattered = None, False, False
+        self.norm = None
+        self.is_cut = False
+        self.is_scattered = False
         if logs:
             peaks = [min(row.max(), np.quantile(row, 0.75) + _LOG_RANGE / 2) for row in logs]  # But not a pole.
             low = min(max(np.quantile(row, 0.02), peak - _LOG_RANGE) for row, peak in zip(logs, peaks, strict=True))
@@ -48,7 +51,8 @@ class Cloud:
 
     def scatter(self, axes: Axes, time: int, x: Array, y: Array, size: float) -> None:
         rows = self.rows[time]
-        logs, weights = self.result.log_density[time, rows], self.result.weights[time, rows]
+        logs = self.result.log_density[time, rows]
+        weights = self.result.weights[time, rows]
         sizes = np.clip(size * np.clip(1000 / len(x), 0.4, 3) ** 0.7 * (weights / weights.mean()), 1, 160)
         options: dict[str, Any] = {"color": BLUE, "alpha": 0.55}
         if (stopped := self.stopped[time, rows]).any():
@@ -61,7 +65,9 @@ class Cloud:
             order = np.argsort(logs)
             options = {"c": logs[order], "cmap": _COLOURS, "norm": self.norm, "alpha": 0.9}
         if np.ptp(x) == np.ptp(y) == 0:
-            order, sizes, options = order[:1], np.full(len(x), 45), {"color": BLUE}
+            order = order[:1]
+            sizes = np.full(len(x), 45)
+            options = {"color": BLUE}
         axes.scatter(x[order], y[order], sizes[order], linewidths=0, **options)
 
 
@@ -73,14 +79,17 @@ def _heaviest(weights: Array) -> Array:
 
 
 def draw(order: Order) -> Figure:
-    result, states = order.result, order.states
+    result = order.result
+    states = order.states
     times = order.times(6 if len(states) <= 2 else 4 if len(states) <= 8 else 1)
-    cloud, titles = Cloud(result, times), time_titles(result, times)
+    cloud = Cloud(result, times)
+    titles = time_titles(result, times)
     if len(states) == 1:
         figure, grid = order.panels(len(times), aspect=0.8)
         remarks = _draw_lines(grid, cloud, states[0], times, titles)
     else:
-        (figure, grid), remarks = _draw_planes(order, cloud, times, titles), []
+        figure, grid = _draw_planes(order, cloud, times, titles)
+        remarks = []
     if cloud.norm is not None:
         colour_bar(figure, grid, ScalarMappable(cloud.norm, _COLOURS), "log density")
     notes = [
@@ -94,7 +103,9 @@ def draw(order: Order) -> Figure:
 
 def plane_panels(order: Order, titles: list[str]) -> tuple[Figure, list[list[Axes]]]:
     """A labelled row of panels for each pair of states, with one for each time."""
-    pairs, names, count = order.pairs, order.result.states, len(titles)
+    pairs = order.pairs
+    names = order.result.states
+    count = len(titles)
     columns = count if len(pairs) > 1 and count > 1 else None
     figure, grid = order.panels(len(pairs) * count, columns, aspect=0.92 if len(pairs) == 1 else 0.78)
     rows = [grid[row * count : (row + 1) * count] for row in range(len(pairs))]
@@ -120,7 +131,8 @@ def _draw_planes(order: Order, cloud: Cloud, times: list[int], titles: list[str]
 
 def limits_for(rows: list[Array]) -> list[tuple[float, float]]:
     """For the values at each time. They are the same, so that motion shows, unless that would leave a speck."""
-    spans, every = np.array([np.ptp(row) for row in rows]), np.concatenate(rows)
+    spans = np.array([np.ptp(row) for row in rows])
+    every = np.concatenate(rows)
     together = (spans[spans > 0] > _SPECK * np.ptp(every)).all()
     return [padded(every if together else row) for row in rows]
 
@@ -138,15 +150,19 @@ def _draw_lines(grid: list[Axes], cloud: Cloud, state: int, times: list[int], ti
 
 def _draw_line(cloud: Cloud, state: int, axes: Axes, time: int, title: str) -> float:
     """Each point at the height of its density, or else somewhere under the marginal. Returns the greatest height."""
-    result, x, top = cloud.result, cloud.values(time, state), 0.0
-    curve, logs = curve_of(result, state, time), result.log_density[time, cloud.rows[time]]
+    result = cloud.result
+    x = cloud.values(time, state)
+    top = 0.0
+    curve = curve_of(result, state, time)
+    logs = result.log_density[time, cloud.rows[time]]
     ceiling = np.inf if curve is None else ceiling_of(curve)
     if result.density_columns == [state] and not np.isnan(logs).all():
         y = np.exp(np.minimum(logs, 700))
     elif curve is not None:
         y = np.interp(x, curve.grid, curve.pdf) * (np.arange(1, len(x) + 1) * _GOLDEN % 1)
         axes.plot(curve.grid, curve.pdf, color=MUTED, linewidth=1)
-        top, cloud.is_scattered = min(curve.pdf.max(), ceiling), True
+        top = min(curve.pdf.max(), ceiling)
+        cloud.is_scattered = True
     else:
         y = np.zeros_like(x)
         axes.set_yticks([])

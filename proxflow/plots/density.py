@@ -20,8 +20,11 @@ from proxflow.plots.order import Order
 from proxflow.plots.sheet import BLUE, NAVY, ORANGE, colour_bar, label, padded, spaced, tint
 from proxflow.plots.time_axis import label_time_axis, places, set_time_axis, time_titles
 
-_SHARES, _SHADES = np.array([0.99, 0.9, 0.5]), (0.16, 0.42, 0.85)
-_MOST_COLUMNS, _FEW_COLUMNS, _ROWS = 100, 10, 240
+_SHARES = np.array([0.99, 0.9, 0.5])
+_SHADES = (0.16, 0.42, 0.85)
+_MOST_COLUMNS = 100
+_FEW_COLUMNS = 10
+_ROWS = 240
 _BRIGHTEST = 3.0
 """Times the peak of the median column. An early spike would otherwise take all the colours."""
 _REACH = 1 / 38
@@ -37,14 +40,16 @@ def draw(order: Order) -> Figure:
 
 
 def _contours(order: Order) -> Figure:
-    result, pairs = order.result, order.pairs
+    result = order.result
+    pairs = order.pairs
     if any(i == j for i, j in pairs):
         raise RequestError.at("Each pair needs two different states.", "states")
     times = order.times(6 if len(pairs) == 1 else 3 if len(pairs) <= 4 else 1)
     titles = [
         title + _moving_share(result, time) for title, time in zip(time_titles(result, times), times, strict=True)
     ]
-    (figure, rows), found = plane_panels(order, titles), []
+    figure, rows = plane_panels(order, titles)
+    found = []
     shown = [spread_over(result.weights[time], min(result.weights.shape[1], _ROWS)) for time in times]
     stopped = [
         np.zeros(len(some), bool) if result.stopped is None else result.stopped[time, some]
@@ -99,10 +104,13 @@ def _draw_plane(axes: Axes, plane: Plane | None, points: Array, stopped: Array) 
 
 
 def _heat_map(order: Order) -> Figure:
-    result, (state,), times = order.result, order.states, order.times(_MOST_COLUMNS)
+    result = order.result
+    (state,) = order.states
+    times = order.times(_MOST_COLUMNS)
     times = [times[index] for index in spaced(len(times), _MOST_COLUMNS)]
     figure, (axes,) = order.panels(1, aspect=0.55)
-    curves, means = [marginals.curve_of(result, state, time) for time in times], result.mean[times, state]
+    curves = [marginals.curve_of(result, state, time) for time in times]
+    means = result.mean[times, state]
     ends = np.r_[means, [end for curve in curves if curve for end in marginals.shown_of(curve)[:2]]]
     edges = np.linspace(*padded(ends), _ROWS + 1)
     masses = [np.diff(np.interp(edges, one.grid, one.cdf)) if one else np.zeros(_ROWS) for one in curves]

@@ -26,7 +26,8 @@ def draw_free_energy(order: Order) -> Figure:
 
 def _draw(order: Order, names: list[str]) -> Figure:
     order.refuse(names[0], "states", "times")
-    result, titles = order.result, [name.replace("_", " ") for name in names]
+    result = order.result
+    titles = [name.replace("_", " ") for name in names]
     if (missing := np.isnan(result[names[0]])).all():
         raise UnavailableError(f"The {titles[0]} needs a density, and this result has none at any time.")
     figure, grid = order.panels(len(names), aspect=0.55 if len(names) == 1 else 0.72)

@@ -14,14 +14,17 @@ from proxflow.plots.order import Order
 from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted, remark
 from proxflow.plots.time_axis import label_time_axis, places, set_time_axis
 
-_MOST_EVENTS, _MOST_MARKERS, _BARS = 6, 30, 40
+_MOST_EVENTS = 6
+_MOST_MARKERS = 30
+_BARS = 40
 _RARE = 1e-4
 _SHOWN = 0.999
 """Of the first times, within the histogram's span."""
 
 
 def draw(order: Order) -> Figure:
-    result, axis = order.result, order.result.time_axis
+    result = order.result
+    axis = order.result.time_axis
     order.refuse("events", "states", "times")
     if not result.events:
         raise UnavailableError("This result has no events. The model needs `events`, or an absorbing wall.")
@@ -48,7 +51,8 @@ def draw(order: Order) -> Figure:
 
 
 def _draw_chance(axes: Axes, result: Solution, event: EventRecord) -> None:
-    times, margin = event.curve.times, 2 * event.probability_stderr
+    times = event.curve.times
+    margin = 2 * event.probability_stderr
     axes.plot(places(result, times), event.curve.probability, color=NAVY, linewidth=1.7)
     if len(result.times) <= _MOST_MARKERS:
         outputs = places(result, result.times)
@@ -60,7 +64,8 @@ def _draw_chance(axes: Axes, result: Solution, event: EventRecord) -> None:
 
 
 def _draw_first_times(axes: Axes, result: Solution, event: EventRecord) -> None:
-    times, chances = event.curve.times, event.curve.probability
+    times = event.curve.times
+    chances = event.curve.probability
     if chances[-1] == chances[0]:
         remark(axes, f"It happens {'only at the start' if chances[0] else 'on no path'}.")
         return

@@ -42,7 +42,8 @@ def draw(order: Order) -> Figure:
 
 def _draw_plain_law(axes: Axes, result: Solution, state: int) -> None:
     history = result.history
-    mean, margin = history.mean[:, state], 2 * np.sqrt(np.maximum(history.covariance[:, state, state], 0))
+    mean = history.mean[:, state]
+    margin = 2 * np.sqrt(np.maximum(history.covariance[:, state, state], 0))
     axes.fill_between(places(result, history.times), mean - margin, mean + margin, color=BLUE, alpha=0.35, linewidth=0)
     set_time_axis(axes, result, history.times)
 
@@ -50,6 +51,7 @@ def _draw_plain_law(axes: Axes, result: Solution, state: int) -> None:
 def _draw_paths(axes: Axes, result: Solution, examples: Examples, state: int) -> None:
     for path, time in zip(examples.points[:, :, state].T, examples.first_time, strict=True):
         before = examples.times < time
-        times, values = places(result, np.r_[examples.times[before], time]), np.r_[path[before], path[-1]]
+        times = places(result, np.r_[examples.times[before], time])
+        values = np.r_[path[before], path[-1]]
         axes.plot(times, values, color=NAVY, linewidth=0.7, alpha=0.55)
         axes.plot(times[-1:], values[-1:], "o", color=ORANGE, markersize=4, zorder=3)

@@ -17,7 +17,9 @@ from proxflow.plots.text import MUTED
 
 _FALL = 1.9207
 """Of the log likelihood, at the ends of a 95% interval."""
-_MOST_PAIRS, _MOST_NARROW_PAIRS, _BINS = 8, 3, 30
+_MOST_PAIRS = 8
+_MOST_NARROW_PAIRS = 3
+_BINS = 30
 _LEVEL = 0.05
 """The fall under which a whole profile is flat."""
 _FAR = 10
@@ -33,7 +35,8 @@ def draw(order: Order) -> Figure:
 
 
 def _profiles(order: Order, fit: FitRecord) -> Figure:
-    count, entries = len(fit.names), list[Any]()
+    count = len(fit.names)
+    entries = list[Any]()
     figure, grid = order.panels(count, aspect=0.5 if count == 1 else 0.72)
     for index, (name, axes) in enumerate(zip(fit.names, grid, strict=True)):
         curve = np.empty((2, 0)) if fit.profiles is None else fit.profiles[index]
@@ -64,7 +67,8 @@ def _draw_absence(axes: Axes, cause: str) -> None:
 
 
 def _posterior(order: Order, fit: FitRecord, draws: Array) -> Figure:
-    count, entries = len(fit.names), list[Any]()
+    count = len(fit.names)
+    entries = list[Any]()
     pairs = _pairs(draws)
     shown = pairs[: _MOST_NARROW_PAIRS if order.narrow else _MOST_PAIRS]
     figure, grid = order.panels(count + len(shown), aspect=0.5 if count == 1 else 0.8)

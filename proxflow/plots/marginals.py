@@ -15,7 +15,8 @@ from proxflow.plots.order import Order
 from proxflow.plots.sheet import label, padded, spaced
 from proxflow.plots.time_axis import time_titles
 
-_MOST_TIMES, _BARS = 6, 60
+_MOST_TIMES = 6
+_BARS = 60
 _TAIL = 0.001
 _LONGEST = 1.5
 """A tail is cut off this many times the width of the central 80% beyond it."""
@@ -24,7 +25,9 @@ _TALLEST = 5.0
 
 
 def draw(order: Order) -> Figure:
-    result, states, times = order.result, order.states, order.times(_MOST_TIMES)
+    result = order.result
+    states = order.states
+    times = order.times(_MOST_TIMES)
     times = [times[index] for index in spaced(len(times), 2 * _MOST_TIMES)]
     colours = list(colormaps["plasma"](np.linspace(0.05, 0.8, len(times))[::-1]))
     figure, grid = order.panels(len(states), aspect=0.55 if len(states) == 1 else 0.72)
@@ -68,7 +71,10 @@ def shown_of(curve: Marginal) -> tuple[float, float, bool]:
 
 def _draw_state(axes: Axes, result: Solution, state: int, times: list[int], colours: list[Any]) -> list[str]:
     """Returns what a reader must be told about the panel."""
-    ends, peaks, heights, remarks = [], [], [], []
+    ends = []
+    peaks = []
+    heights = []
+    remarks = []
     for time, colour in zip(times, colours, strict=True):
         curve = curve_of(result, state, time)
         if curve is None and np.isnan(result.marginal_knots[time, state, 0]):

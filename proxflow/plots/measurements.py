@@ -17,7 +17,8 @@ from proxflow.plots.time_axis import places, set_time_axis
 _MANY = 150
 """With more readings, the dots are smaller and the predictions are a band."""
 _COLOURS = (ORANGE, "#7b3fa0", "#8a6d00", "#b8336a")
-_PREDICTED, _REJECTED = "#1b8a6b", "#c81e1e"
+_PREDICTED = "#1b8a6b"
+_REJECTED = "#c81e1e"
 
 
 class Quantity(NamedTuple):
@@ -92,8 +93,10 @@ def draw_rejected(axes: Axes, result: Solution, quantity: Quantity, heights: Arr
 
 
 def _draw_prediction(axes: Axes, result: Solution, quantity: Quantity) -> list[Any]:
-    record, times = quantity.record, places(result, quantity.record.times)
-    many, entries = len(times) > _MANY, list[Any]()
+    record = quantity.record
+    times = places(result, quantity.record.times)
+    many = len(times) > _MANY
+    entries = list[Any]()
     low, high, name = _band(result, quantity)
     if np.isfinite(high - low).any():
         style: dict[str, Any] = {"color": _PREDICTED, "zorder": 1.5, "label": f"predicted {name}"}
@@ -109,11 +112,14 @@ def _draw_prediction(axes: Axes, result: Solution, quantity: Quantity) -> list[A
 
 def _band(result: Solution, quantity: Quantity) -> tuple[Array, Array, str]:
     """Its ends and its name: the outermost quantiles, or else two standard deviations. NaN where it has none."""
-    record, column, levels = quantity.record, quantity.column, result.quantile_levels
+    record = quantity.record
+    column = quantity.column
+    levels = result.quantile_levels
     if record.predicted_quantiles is not None and levels is not None and len(set(levels.tolist())) > 1:
         low, high = record.predicted_quantiles[:, [levels.argmin(), levels.argmax()], column].T
         return low, high, f"{100 * levels.min():.10g}–{100 * levels.max():.10g}%"
     if record.predicted is None or record.predicted_covariance is None:
         return np.array([np.nan]), np.array([np.nan]), ""
-    mean, margin = record.predicted[:, column], 2 * np.sqrt(record.predicted_covariance[:, column, column].clip(0))
+    mean = record.predicted[:, column]
+    margin = 2 * np.sqrt(record.predicted_covariance[:, column, column].clip(0))
     return mean - margin, mean + margin, "± 2 s.d."

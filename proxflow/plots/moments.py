@@ -20,20 +20,26 @@ from proxflow.plots.order import Order
 from proxflow.plots.sheet import NAVY, ORANGE, label, omitted, padded, spaced, tint
 from proxflow.plots.time_axis import label_time_axis, places, set_time_axis
 
-_MOST_BANDS, _MOST_EXPECTATIONS, _MOST_PANELS, _MOST_MARKERS = 4, 8, 48, 30
+_MOST_BANDS = 4
+_MOST_EXPECTATIONS = 8
+_MOST_PANELS = 48
+_MOST_MARKERS = 30
 _ON_TURNS = "A periodic state is drawn on past the ends of its range. After ≡ is the same value as the tables give it."
 
 
 def draw(order: Order) -> Figure:
     order.refuse("moments", "times")
-    result, states = order.result, len(order.states)
+    result = order.result
+    states = len(order.states)
     estimates = [] if order.chosen_states else list(result.expectations.items())[:_MOST_EXPECTATIONS]
     measured = measurements.quantities(result)
     others = [] if order.chosen_states else [one for one in measured if one.state not in order.states]
     apart = others[: _MOST_PANELS - states - len(estimates)]
     count = states + len(estimates) + len(apart)
     figure, grid = order.panels(count, aspect=0.55 if count == 1 else 0.72)
-    panels, legend, readings = iter(grid), list[Any](), list[Any]()
+    panels = iter(grid)
+    legend = list[Any]()
+    readings = list[Any]()
     for state, axes in zip(order.states, panels, strict=False):
         legend += draw_state(axes, result, state)
         readings += measurements.draw_on(axes, result, [_beside(result, one) for one in measured if one.state == state])
@@ -61,7 +67,8 @@ def draw_state(axes: Axes, result: Solution, state: int) -> list[Any]:
     if state in (region := result.region_at(0)).periodic:
         result = _unwrapped(result, state, float(np.ptp(region.bounds[state])))
         axes.yaxis.set_major_formatter(_TurnLabels(*region.bounds[state]))
-    history, times = result.history, places(result, result.history.times)
+    history = result.history
+    times = places(result, result.history.times)
     if not _has_fan(result):
         bands = _draw_deviations(axes, times, history.mean[:, state], correlation(history.covariance)[0][:, state])
     else:
@@ -80,7 +87,8 @@ class _TurnLabels(Formatter):
     """A tick beyond a periodic state's range also names its place within it."""
 
     def __init__(self, lower: float, upper: float) -> None:
-        self._lower, self._upper = lower, upper
+        self._lower = lower
+        self._upper = upper
 
     def __call__(self, value: float, pos: int | None = None) -> str:
         within = self._lower + (value - self._lower) % (self._upper - self._lower)
@@ -89,7 +97,9 @@ class _TurnLabels(Formatter):
 
 def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -> Line2D:
     """Returns the entry of the legend."""
-    times, value, margin = places(result, result.times), estimate.value, 2 * estimate.stderr
+    times = places(result, result.times)
+    value = estimate.value
+    margin = 2 * estimate.stderr
     _draw_spread(axes, result, estimate)
     marker = "o" if len(times) <= _MOST_MARKERS else ""
     (line,) = axes.plot(times, value, color=ORANGE, linewidth=1.7, marker=marker, markersize=3.5)
@@ -107,7 +117,8 @@ def draw_estimate(axes: Axes, result: Solution, name: str, estimate: Estimate) -
 
 def _draw_spread(axes: Axes, result: Solution, estimate: Estimate) -> None:
     """The bands of a state. A chance has none, since each path has 0 or 1."""
-    value, std = estimate.value, estimate.std
+    value = estimate.value
+    std = estimate.std
     if std is None or np.allclose(std**2, value * (1 - value), rtol=1e-6, atol=0):
         return
     if _has_fan(result) and estimate.quantiles is not None:
@@ -118,7 +129,8 @@ def _draw_spread(axes: Axes, result: Solution, estimate: Estimate) -> None:
 
 def _unwrapped(result: Solution, state: int, period: float) -> Solution:
     """With a periodic state's mean counting its turns, so that the lines do not leap across the panel."""
-    history, column = result.history, np.arange(len(result.states)) == state
+    history = result.history
+    column = np.arange(len(result.states)) == state
     along = np.unwrap(history.mean[:, state], period=period)
     turns = np.rint((np.interp(result.times, history.times, along) - result.mean[:, state]) / period)
     shifts = period * np.outer(turns, column)
@@ -132,10 +144,13 @@ def _unwrapped(result: Solution, state: int, period: float) -> Solution:
 
 def _beside(result: Solution, quantity: Quantity) -> Quantity:
     """With the readings of a periodic state, and their predictions, on the turn where its mean is drawn."""
-    record, state, region = quantity.record, quantity.state, result.region_at(0)
+    record = quantity.record
+    state = quantity.state
+    region = result.region_at(0)
     if state is None or state not in region.periodic:
         return quantity
-    period, history = float(np.ptp(region.bounds[state])), result.history
+    period = float(np.ptp(region.bounds[state]))
+    history = result.history
     along = np.interp(record.times, history.times, np.unwrap(history.mean[:, state], period=period))[:, None]
     changes: dict[str, Any] = {"values": record.values + period * np.rint((along - record.values) / period)}
     if record.predicted is not None:
@@ -161,9 +176,11 @@ def _draw_filtered(axes: Axes, result: Solution, state: int) -> list[Any]:
     """The law narrows at each observation, which lines between output times would hide. So the fan begins later."""
     assert result.quantiles is not None
     last = max(one.times[~np.isnan(one.values).all(axis=1)].max(initial=-np.inf) for one in result.readings)
-    history, later = result.history, result.times >= last
+    history = result.history
+    later = result.times >= last
     early = history.times <= result.times[later][0]
-    mean, spread = history.mean[early, state], correlation(history.covariance[early])[0][:, state]
+    mean = history.mean[early, state]
+    spread = correlation(history.covariance[early])[0][:, state]
     times = places(result, history.times[early])
     band = axes.fill_between(times, mean - 2 * spread, mean + 2 * spread, color="0.88", linewidth=0)
     band.set_label("± 2 s.d. while measured")
@@ -175,7 +192,9 @@ def _draw_filtered(axes: Axes, result: Solution, state: int) -> list[Any]:
 
 def _draw_fan(axes: Axes, result: Solution, state: int) -> list[Any]:
     assert result.quantiles is not None
-    times, values, history = result.times, result.quantiles[:, :, state], result.history
+    times = result.times
+    values = result.quantiles[:, :, state]
+    history = result.history
     if history.covariance[0, state, state] == 0 and history.times[0] < times[0] and not result.readings:
         # From a point, every quantile is known at the start too.
         times = np.r_[history.times[0], times]
@@ -187,7 +206,8 @@ def _draw_quantiles(axes: Axes, result: Solution, times: Array, values: Array) -
     """Pairs the lowest level with the highest, and so on inwards. One that is left over is a line."""
     assert result.quantile_levels is not None
     levels, columns = np.unique(result.quantile_levels, return_index=True)
-    times, values = places(result, times), values[:, columns]
+    times = places(result, times)
+    values = values[:, columns]
     percents = [f"{100 * level:.10g}" for level in levels]
     entries: list[Any] = []
     lows = spaced(len(levels) // 2, _MOST_BANDS)
@@ -195,7 +215,8 @@ def _draw_quantiles(axes: Axes, result: Solution, times: Array, values: Array) -
         name = f"{percents[low]}–{percents[-1 - low]}%"
         entries.append(_draw_band(axes, times, values[:, low], values[:, -1 - low], shade, name))
     if len(levels) % 2:
-        middle, marker = len(levels) // 2, "_" if len(times) == 1 else ""
+        middle = len(levels) // 2
+        marker = "_" if len(times) == 1 else ""
         name = "median" if levels[middle] == 0.5 else f"{percents[middle]}% quantile"
         entries += axes.plot(
             times, values[:, middle], "--", color=NAVY, linewidth=1.1, marker=marker, markersize=16, label=name

@@ -17,7 +17,8 @@ from proxflow.plots.time_axis import time_titles
 
 States = str | int | Iterable[str | int]
 Times = When | Iterable[When]
-_MOST_STATES, _MOST_PANELS = 24, 48
+_MOST_STATES = 24
+_MOST_PANELS = 48
 _SPEEDS = ("v{}", "v_{}", "d{}", "{}dot", "{}_dot")
 """How people name the rate of a state."""
 
@@ -55,7 +56,8 @@ class Order:
     @property
     def pairs(self) -> list[tuple[int, int]]:
         """Each state with the next. In space, where that would pair z with vx, each position goes with its velocity."""
-        states, names = self.states, self.result.states
+        states = self.states
+        names = self.result.states
         moving = [(i, names.index(one)) for i in states for form in _SPEEDS if (one := form.format(names[i])) in names]
         if not self.chosen_states and len(moving) % 2 and 2 * len(moving) == len(states):
             return moving

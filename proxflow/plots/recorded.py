@@ -14,7 +14,9 @@ from proxflow.outputs.solution import Solution
 from proxflow.plots.order import Order
 from proxflow.plots.sheet import BLUE, NAVY, ORANGE, label, omitted, padded, remark
 
-_MOST_VALUES, _MOST_BARS, _MOST_LEVELS = 24, 50, 7
+_MOST_VALUES = 24
+_MOST_BARS = 50
+_MOST_LEVELS = 7
 _TAIL = 0.002
 
 
@@ -24,7 +26,8 @@ def draw(order: Order) -> Figure:
     values = [(name, key, one) for name, event in result.events.items() for key, one in event.recorded.items()]
     if not values:
         raise UnavailableError("This result has no recorded values. An event needs a `record`.")
-    shown, legend = values[:_MOST_VALUES], list[Any]()
+    shown = values[:_MOST_VALUES]
+    legend = list[Any]()
     figure, grid = order.panels(len(shown), aspect=0.55 if len(shown) == 1 else 0.72)
     for axes, (name, key, one) in zip(grid, shown, strict=True):
         legend += _draw_value(axes, result, one)

@@ -26,7 +26,8 @@ def draw(order: Order) -> Figure:
     every = [one for one in quantities(result) if one.record.residuals is not None]
     if not every:
         raise UnavailableError("This result has no residuals. The request needs a sensor with a `function` or `laws`.")
-    shown, entries = every[:_MOST_QUANTITIES], list[Any]()
+    shown = every[:_MOST_QUANTITIES]
+    entries = list[Any]()
     figure, grid = order.panels(2 * len(shown), 2, aspect=0.66 if len(shown) == 1 else 0.48)
     for quantity, left, right in zip(shown, grid[::2], grid[1::2], strict=True):
         scores = quantity.record["residuals"][:, quantity.column]

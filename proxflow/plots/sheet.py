@@ -20,13 +20,18 @@ from proxflow.errors import UnavailableError
 from proxflow.outputs.solution import Solution
 from proxflow.plots.text import INK, MUTED, literal
 
-BLUE, NAVY, ORANGE = "#2b74c7", "#12355b", "#c2570c"
-_GRID, _FRAME = "#e9edf1", "#b8c2cc"
+BLUE = "#2b74c7"
+NAVY = "#12355b"
+ORANGE = "#c2570c"
+_GRID = "#e9edf1"
+_FRAME = "#b8c2cc"
 _NARROW = 4.2
 """Inches. On a phone its text comes out at about its own size."""
-_MARGIN, _LINE = 0.16, 0.19
+_MARGIN = 0.16
+_LINE = 0.19
 """Inches: around the heading, and for each of its lines."""
-_ENTRY, _LETTER = 0.5, 0.07
+_ENTRY = 0.5
+_LETTER = 0.07
 """Inches of a legend: for an entry's symbol and margins, and for each letter."""
 
 
@@ -57,7 +62,8 @@ class Sheet(Figure):
 def panels(count: int, columns: int | None, aspect: float, narrow: bool) -> tuple[Figure, list[Axes]]:
     """A figure with that many panels, row by row. `aspect` is a panel's height over its width."""
     columns = columns or columns_for(count)
-    rows, width = math.ceil(count / columns), _NARROW if narrow else {1: 7.5, 2: 9.0, 3: 10.5}.get(columns, 12.0)
+    rows = math.ceil(count / columns)
+    width = _NARROW if narrow else {1: 7.5, 2: 9.0, 3: 10.5}.get(columns, 12.0)
     aspect = max(aspect, 0.66) if narrow else aspect
     height = rows * min(aspect * width / columns, 4.4)
     figure = Sheet(figsize=(width, height), dpi=130, facecolor="white", layout="constrained")
@@ -123,7 +129,8 @@ def finish(figure: Figure, result: Solution, title: str, notes: list[str], legen
     room = (0.006, bottom / height, 0.984, 1 - (top + bottom) / height)
     figure.set_layout_engine("constrained", rect=room, h_pad=0.06, w_pad=0.06)
 
-    left, first = _MARGIN / width, height - _MARGIN
+    left = _MARGIN / width
+    first = height - _MARGIN
     figure.text(left, first / height, title, va="top", color=INK, fontsize=12.5, fontweight="bold")
     for row, (line, colour) in enumerate(lines):
         place = (first - _LINE * (row + 1.3)) / height
@@ -157,6 +164,7 @@ def omitted(shown: int, total: int, what: str) -> str:
 
 def padded(values: Array) -> tuple[float, float]:
     """Limits of an axis for these values, even if they are all the same."""
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     margin = 0.05 * (high - low) if high - low > 1e-13 * abs(high) else 0.1 * abs(high) or 1.0
     return low - margin, high + margin

@@ -9,7 +9,8 @@ from matplotlib import font_manager
 
 from api_schemas.base import shorten
 
-INK, MUTED = "#1f2933", "#616e7c"
+INK = "#1f2933"
+MUTED = "#616e7c"
 _FONT = "DejaVu Sans"
 
 

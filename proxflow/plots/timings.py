@@ -14,7 +14,8 @@ from proxflow.plots.text import INK
 def draw(order: Order) -> Figure:
     result = order.result
     order.refuse("timings", "states", "times")
-    updates, settings = result.diagnostics.get("update_seconds"), result.settings
+    updates = result.diagnostics.get("update_seconds")
+    settings = result.settings
     figure, grid = order.panels(2, aspect=0.62) if updates else order.panels(1, aspect=0.3)
     _draw_parts(grid[0], result)
     if updates:

@@ -19,9 +19,11 @@ HISTORY_INSTANTS = 200
 FEWEST_AUTOMATIC_STEPS = 256
 """The automatic step begins with so many, which leaves room for a step to each instant of the history."""
 _MEGABYTE = 2**20
-_MOST_COMPONENTS, _MOST_MIXTURE_BYTES = 4096, 64 * _MEGABYTE
+_MOST_COMPONENTS = 4096
+_MOST_MIXTURE_BYTES = 64 * _MEGABYTE
 """At one time, and at all times together. They bound what a client must load to evaluate a density."""
-_NOTES, _HEADERS = 32, 16_000
+_NOTES = 32
+_HEADERS = 16_000
 """Allowances for the diagnostics of each time, in numbers, and for the file around the arrays, in bytes."""
 _OUTLINE = 1500
 """The bytes that describe a stored function."""
@@ -37,7 +39,8 @@ _OUTLINE_NUMBERS = 520
 
 def check_budget(scenario: Scenario, copies: int) -> None:
     """`copies` is how many arrays the size of the ensemble the method holds."""
-    request, limits = scenario.request, scenario.limits
+    request = scenario.request
+    limits = scenario.limits
     check_limit(scenario.ensemble, limits.max_ensemble, "paths", "ensemble")
     size = result_bytes(scenario)
     remedy = "Ask for fewer particles or output times."

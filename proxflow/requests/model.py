@@ -26,7 +26,8 @@ class Model:
     """
 
     def __init__(self, request: Request, limits: Limits, free: Sequence[str] = ()) -> None:
-        self.request, self._limits = request, limits
+        self.request = request
+        self._limits = limits
         self.free = tuple(free)
         for name in (name for name in free if name not in request.model.parameters):
             raise RequestError.at(

@@ -124,7 +124,8 @@ class ResultCollector:
             self.readings.close(account)
 
     def solution(self, *warnings: Notice) -> Solution:
-        first, last = self._accounts[0], self._accounts[-1]
+        first = self._accounts[0]
+        last = self._accounts[-1]
         if not (readings := self.readings):
             return self._report.solution(last)
         size = self._scenario.system.dimension

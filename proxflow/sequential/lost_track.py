@@ -23,7 +23,8 @@ _LOST_PATHS = 10
 """Effective paths under which a filter has lost the law."""
 _SIGNIFICANT = 3
 """A difference of so many standard errors is not put down to chance."""
-_MOST_OFFSET, _MOST_RATIO = 1.0, 2.0
+_MOST_OFFSET = 1.0
+_MOST_RATIO = 2.0
 """Two filters' last means may differ by so many standard deviations, and those by this factor."""
 
 

@@ -44,7 +44,8 @@ class SiteGuard:
     """Refuses requests that a foreign page made a browser send, directly or by rebinding its own name."""
 
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
-        self._app, self._settings = app, settings
+        self._app = app
+        self._settings = settings
         self._hosts = {"localhost", *(_host_name(host) for host in settings.allowed_hosts)}
         self._origins = set(allowed_origins(settings))
 
@@ -53,7 +54,8 @@ class SiteGuard:
         await (self._app if refusal is None else problem_response(refusal))(scope, receive, send)
 
     def refusal(self, headers: Headers) -> Problem | None:
-        host, origin = headers.get("host", "localhost").lower(), headers.get("origin", "").lower()
+        host = headers.get("host", "localhost").lower()
+        origin = headers.get("origin", "").lower()
         if not self._settings.api_keys and not self._is_ours(_host_name(host)):
             return problem(
                 "forbidden_host",

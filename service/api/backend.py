@@ -38,8 +38,10 @@ class Backend:
         self.quota = Quota(settings.max_queued_jobs, settings.max_stored_bytes)
         self.waiters = Waiters(self.store)
         # Slow work has a lane of its own, which bounds its memory and keeps it from holding up small jobs.
-        self._quick_lane, self._slow_lane = CapacityLimiter(8), CapacityLimiter(2)
-        self.bodies, self.large_batches = Bodies(settings), Semaphore(2)
+        self._quick_lane = CapacityLimiter(8)
+        self._slow_lane = CapacityLimiter(2)
+        self.bodies = Bodies(settings)
+        self.large_batches = Semaphore(2)
         self.comparisons = Room("comparisons", 1, 1, settings.max_stall_seconds)
         self._results = Room("results", settings.max_result_bytes, 2, settings.max_stall_seconds)
 
@@ -96,7 +98,8 @@ class Backend:
 
 
 def _take(pieces: Iterator[bytes]) -> bytes:
-    taken, size = [], 0
+    taken = []
+    size = 0
     while size < LARGE_BYTES and (piece := next(pieces, None)) is not None:
         taken.append(piece)
         size += len(piece)

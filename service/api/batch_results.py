@@ -42,7 +42,8 @@ def _groups(entries: list[Entry]) -> Iterator[list[Entry]]:
         size = entry[2].result_bytes if entry[2] else 0
         if group and total + size > LARGE_BYTES:
             yield group
-            group, total = [], 0
+            group = []
+            total = 0
         group.append(entry)
         total += size
     yield group
@@ -73,7 +74,8 @@ def _item(entry: Entry, npz: NpzSource | None) -> Item:
     if record is None or _is_gone(record, npz):
         gone = problem("job_not_found", "This item's job has expired or was deleted.")
         return Item(index=index, id=id, status="deleted", error=gone)
-    job, item = record.job, Item(index=index, id=id, status=record.job.status)
+    job = record.job
+    item = Item(index=index, id=id, status=record.job.status)
     if job.metadata is not None:
         item.metadata = job.metadata
     if npz is None:

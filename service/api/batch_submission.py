@@ -20,7 +20,8 @@ from worker.store.tickets import NewJob
 
 _SLICE_SECONDS = 0.05
 """How long checking keeps a thread before other requests get their turn."""
-_SAMPLE_SECONDS, _SAMPLE_ITEMS = 2.0, 3
+_SAMPLE_SECONDS = 2.0
+_SAMPLE_ITEMS = 3
 """After so much checking, the time that the rest would take is judged."""
 _LARGE_BATCH_BYTES = 2**24
 _SPLIT = "Send the items in several batches."
@@ -28,7 +29,8 @@ _SPLIT = "Send the items in several batches."
 
 async def store_batch(submission: Submission) -> BatchRecord:
     """The stored batch: a new one, or the one that the same key and body have already made."""
-    backend, ticket = submission.backend, submission.ticket
+    backend = submission.backend
+    ticket = submission.ticket
     items, size, webhook = await backend.compute(partial(_read, submission), slow=len(submission.body) > LARGE_BYTES)
     # Checking takes long, so neither a repeat nor a batch that finds no room waits for it.
     record = await backend.batches.earlier(ticket, len(items), backend.quota)
@@ -44,7 +46,8 @@ async def store_batch(submission: Submission) -> BatchRecord:
 
 def _read(submission: Submission) -> tuple[Items, int, str | None]:
     """The items, the bytes that their requests take at most, and the batch's own webhook."""
-    document, settings = submission.read(), submission.backend.settings
+    document = submission.read()
+    settings = submission.backend.settings
     if isinstance(patches := document.get("items"), list):
         most = min(settings.max_batch_items, settings.max_queued_jobs)
         check_limit(len(patches), most, "items", "items", remedy=_SPLIT)
@@ -56,7 +59,8 @@ def _read(submission: Submission) -> tuple[Items, int, str | None]:
 
 def _shape(request: Request) -> tuple[object, ...]:
     """What the size of a result depends on."""
-    model, seen = request.model, tuple((len(one.times), one.width, bool(one.then)) for one in request.sensors)
+    model = request.model
+    seen = tuple((len(one.times), one.width, bool(one.then)) for one in request.sensors)
     lists = request.times, request.quantiles, request.expectations, model.state_names, model.events, model.boundaries
     counts = (len(part or ()) for part in (*lists, getattr(request.initial, "points", None)))
     return request.method.type, request.particles, request.ensemble, seen, *counts
@@ -66,11 +70,16 @@ class Inspection:
     """Checks a batch's items in order, and stops at the first that is wrong or passes a limit."""
 
     def __init__(self, backend: Backend, owner: str, items: Items) -> None:
-        self._backend, self._owner, self._items, self._settings = backend, owner, items, backend.settings
+        self._backend = backend
+        self._owner = owner
+        self._items = items
+        self._settings = backend.settings
         self._check = partial(check, settings=self._settings)
         self._jobs: list[NewJob] = []
         self._result_bytes: dict[tuple[object, ...], int] = {}
-        self._bytes, self._weight, self._seconds = 0, 0, 0.0
+        self._bytes = 0
+        self._weight = 0
+        self._seconds = 0.0
 
     async def run(self) -> list[NewJob]:
         compute = partial(self._backend.compute, slow=True)
@@ -88,7 +97,8 @@ class Inspection:
 
     def _check_some(self) -> Unresolved | None:
         """Stops early at an item that needs another job's result, and returns it."""
-        began, unresolved = time.thread_time(), None
+        began = time.thread_time()
+        unresolved = None
         while len(self._jobs) < len(self._items) and time.thread_time() - began < _SLICE_SECONDS:
             checked = self._check(self._items[len(self._jobs)])
             if isinstance(checked, Unresolved):
@@ -112,7 +122,8 @@ class Inspection:
         return self._result_bytes[shape]
 
     def _check_totals(self) -> None:
-        done, settings = len(self._jobs), self._settings
+        done = len(self._jobs)
+        settings = self._settings
         first = f"for its first {done:,} items"
         check_limit(self._bytes, settings.max_batch_bytes, f"bytes of requests {first}", "items", remedy=_SPLIT)
         remedy = "Ask for fewer particles, output times or items."

@@ -24,7 +24,8 @@ class Bodies:
         """The body, whatever its `Content-Type` says, since `curl -d` calls JSON a form. Parse it inside the block."""
         if request.headers.get("content-encoding", "identity").lower() != "identity":
             raise ProxflowError("Send the body as plain JSON, without compression.", "unsupported_encoding")
-        declared, most = request.headers.get("content-length", ""), self._settings.max_body_bytes
+        declared = request.headers.get("content-length", "")
+        most = self._settings.max_body_bytes
         if declared.isdecimal() and int(declared) > most:
             raise _too_large(f"{int(declared):,} bytes", most)
         async with AsyncExitStack() as held:
@@ -33,7 +34,10 @@ class Bodies:
             yield body
 
     async def _receive(self, request: Request, expected: int, held: AsyncExitStack) -> tuple[bytes, int]:
-        chunks, size, values, stream = [], 0, 0, request.stream()
+        chunks = []
+        size = 0
+        values = 0
+        stream = request.stream()
         while chunk := await self._next_chunk(stream):
             if size <= self._bytes.small < size + len(chunk):
                 await held.enter_async_context(self._bytes.taken(expected))

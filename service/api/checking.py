@@ -58,7 +58,8 @@ def check(document: dict[str, Any], settings: Settings) -> Checked | Unresolved:
 
 def _finish(document: dict[str, Any], request: Request, settings: Settings, needs: tuple[str, ...] = ()) -> Checked:
     """The seed is fixed now, so that every attempt gives the same numbers."""
-    request, webhook = request.seeded(), checked_webhook(request.webhook, settings)
+    webhook = checked_webhook(request.webhook, settings)
+    request = request.seeded()
     proxflow.validate(request, settings)
     metadata = b"" if request.metadata is None else orjson.dumps(request.metadata)
     return Checked(request, NewJob(orjson.dumps(document | {"seed": request.seed}), metadata, 0, webhook, needs))

@@ -41,7 +41,8 @@ def decode(data: bytes) -> str:
 
 
 def _count_fields(document: dict[str, Any]) -> int:
-    count, pending = 0, [document]
+    count = 0
+    pending = [document]
     while pending:
         fields = pending.pop()
         count += len(fields)

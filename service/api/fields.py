@@ -21,7 +21,8 @@ def read_fields(text: str | None, format: str = "json") -> Selection:
         return None
     if format != "json":
         raise RequestError.at("Only `format=json` has fields to choose from.", "fields")
-    names, known = [name.strip() for name in text.split(",")], ResultBody.model_fields
+    names = [name.strip() for name in text.split(",")]
+    known = ResultBody.model_fields
     for name in (name for name in names if name not in known):
         hint = suggest(name, known) or f" Choose from {', '.join(known)}."
         raise RequestError.at(f"'{shorten(name)}' is not a field of a result.{hint}", "fields")

@@ -12,7 +12,8 @@ class GatewayManners:
     """Middleware that applies all of those to each HTTP request."""
 
     def __init__(self, app: ASGIApp, root_path: str) -> None:
-        self._app, self._root = app, root_path
+        self._app = app
+        self._root = root_path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":

@@ -23,7 +23,8 @@ class Expected(Result):
     """The states and times that a request's result will have. Its law is made up, and serves only for checks."""
 
     def __init__(self, request: Request) -> None:
-        self.states, self.times = request.model.state_names, np.array(request.times)
+        self.states = request.model.state_names
+        self.times = np.array(request.times)
         axis: dict[str, Any] = {"time_unit": request.time_unit, "time_origin": request.time_origin}
         self.settings = Settings.model_construct(**axis)
 

@@ -28,7 +28,8 @@ _MOST_READ = 2**20
 
 def explain(error: json.JSONDecodeError, text: str) -> str:
     start = _value_start(text, error.pos)
-    place, cause = error.pos, f"{error.msg}."
+    place = error.pos
+    cause = f"{error.msg}."
     if hint := next((hint for pattern, hint in _HINTS.items() if re.compile(pattern).match(text, error.pos)), None):
         cause += f" {hint}"
     elif "escape" in error.msg:
@@ -41,7 +42,8 @@ def explain(error: json.JSONDecodeError, text: str) -> str:
 
 
 def line_and_column(text: str, place: int) -> str:
-    line, column = text.count("\n", 0, place) + 1, place - text.rfind("\n", 0, place)
+    line = text.count("\n", 0, place) + 1
+    column = place - text.rfind("\n", 0, place)
     return f"line {line}, column {column}"
 
 
@@ -99,12 +101,15 @@ def _unclosed(text: str, end: int) -> tuple[int, str] | None:
     """A bracket that is never closed: the first whose contents run on into a line that is indented no further."""
     if text.count("{") + text.count("[") <= text.count("}") + text.count("]"):
         return None
-    indents, opened = _indents(text[:_MOST_READ]), list[tuple[int, int]]()
-    indent, line_start = 0, 0
+    indents = _indents(text[:_MOST_READ])
+    opened = list[tuple[int, int]]()
+    indent = 0
+    line_start = 0
     for token in _tokens(text, end + 1):
         begins_line = token.start() in indents
         if begins_line:
-            indent, line_start = indents[token.start()], token.start()
+            indent = indents[token.start()]
+            line_start = token.start()
         # A closing bracket may stand level with the line that opened it, and nothing else.
         if begins_line and len(opened) > 1 and indent + (token[0] in "}]") <= opened[-1][1] > opened[0][1]:
             return opened[-1][0], f"this bracket is not closed before {line_and_column(text, line_start)}."

@@ -44,7 +44,8 @@ class RequestTimer:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        began, status = time.perf_counter(), 500
+        began = time.perf_counter()
+        status = 500
 
         async def note_status(message: Message) -> None:
             nonlocal status
@@ -54,7 +55,8 @@ class RequestTimer:
         try:
             await self._app(scope, receive, note_status)
         finally:
-            seconds, operation = time.perf_counter() - began, getattr(scope.get("route"), "name", "other")
+            seconds = time.perf_counter() - began
+            operation = getattr(scope.get("route"), "name", "other")
             _REQUESTS.labels(operation, status).observe(seconds)
             if KEY_LABEL in scope:
                 _KEY_REQUESTS.labels(scope[KEY_LABEL], status).inc()
@@ -65,7 +67,8 @@ class _Metrics(Collector):
     """The metrics of one scrape, from a survey of the store. There is none if Redis did not answer."""
 
     def __init__(self, survey: Survey | None, labels: Mapping[str, str]) -> None:
-        self._survey, self._labels = survey, labels
+        self._survey = survey
+        self._labels = labels
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("proxflow_store_up", "Whether Redis answers, as a primary.", self._survey is not None)

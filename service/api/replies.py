@@ -11,7 +11,10 @@ from starlette.types import Receive, Scope, Send
 
 from proxflow.errors import ProxflowError
 
-JSON, NPZ, CSV, PNG = "application/json", "application/octet-stream", "text/csv", "image/png"
+JSON = "application/json"
+NPZ = "application/octet-stream"
+CSV = "text/csv"
+PNG = "image/png"
 MEDIA_TYPES = {"json": JSON, "npz": NPZ, "csv": CSV}
 Pieces = AsyncGenerator[bytes, None]
 """An empty piece says that long work lies ahead, and is a chance to give it up."""
@@ -50,16 +53,22 @@ class Streamed(Response):
     def __init__(
         self, pieces: Pieces, format: str, headers: dict[str, str], status: int = 200, otherwise: Response | None = None
     ) -> None:
-        self._pieces, self._given, self._otherwise = pieces, headers, otherwise
-        self.status_code, self.media_type, self.background = status, MEDIA_TYPES[format], None
+        self._pieces = pieces
+        self._given = headers
+        self._otherwise = otherwise
+        self.status_code = status
+        self.media_type = MEDIA_TYPES[format]
+        self.background = None
         self.init_headers(headers)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async with aclosing(self._pieces), aclosing(self._wanted(Request(scope, receive))) as pieces:
             try:
-                first, second = await anext(pieces, b""), await anext(pieces, None)
+                first = await anext(pieces, b"")
+                second = await anext(pieces, None)
             except _UnwantedError:
-                first, second = b"", b""
+                first = b""
+                second = b""
             except (RedisError, ProxflowError):
                 if self._otherwise is None:
                     raise

@@ -5,7 +5,8 @@ from typing import Any
 from api_schemas.problem import FieldError
 from api_schemas.problem_types import problem
 
-_ID, _BATCH_ID = "5f0c1d6e8a3b4c7d9e2f1a0b3c4d5e6f", "0b9d3c5e7a1f4e2d8c6b4a2f0e1d3c5b"
+_ID = "5f0c1d6e8a3b4c7d9e2f1a0b3c4d5e6f"
+_BATCH_ID = "0b9d3c5e7a1f4e2d8c6b4a2f0e1d3c5b"
 _TOO_SLOW = "The job was 62% done at its limit, 3600 s. Use a smaller ensemble, a larger step or an earlier last time."
 _ENDED = {"finished_at": "2030-01-01T13:00:00.012000Z", "expires_at": "2030-01-02T13:00:00.012000Z"}
 

@@ -17,7 +17,10 @@ class Room:
 
     def __init__(self, what: str, largest: int, count: int, patience: float) -> None:
         self.small = largest * _SMALL_SHARE
-        self._what, self._largest, self._free, self._patience = what, largest, largest * count, patience
+        self._what = what
+        self._largest = largest
+        self._free = largest * count
+        self._patience = patience
         self._freed = asyncio.Event()
 
     @asynccontextmanager

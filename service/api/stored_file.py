@@ -20,7 +20,9 @@ class _StoredFile(io.RawIOBase):
     """A read-only file, which fetches each range of bytes from Redis as it is read."""
 
     def __init__(self, store: JobStore, record: Record) -> None:
-        self._store, self._record, self._place = store, record, 0
+        self._store = store
+        self._record = record
+        self._place = 0
 
     def readable(self) -> bool:
         return True

@@ -69,7 +69,8 @@ async def store_job(submission: Submission) -> Record:
 
 
 async def _store_or_find(submission: Submission) -> Record:
-    backend, ticket = submission.backend, submission.ticket
+    backend = submission.backend
+    ticket = submission.ticket
     try:
         return await backend.store.submit(ticket, (await check_job(submission)).job, backend.quota)
     except (ProxflowError, OutOfMemoryError):
@@ -81,7 +82,8 @@ async def _store_or_find(submission: Submission) -> Record:
 
 async def check_job(submission: Submission) -> Checked:
     """All that a submission does before it stores the job."""
-    backend, slow = submission.backend, len(submission.body) > LARGE_BYTES
+    backend = submission.backend
+    slow = len(submission.body) > LARGE_BYTES
     checked = await backend.compute(lambda: check(submission.read(), backend.settings), slow=slow)
     return await checked.resolve(backend, submission.ticket.owner) if isinstance(checked, Unresolved) else checked
 

@@ -20,15 +20,18 @@ log = logging.getLogger(__name__)
 
 
 async def sweep_forever(store: JobStore, waiters: Waiters, settings: Settings) -> None:
-    reachable, faults = None, list[str]()
+    reachable = None
+    faults = list[str]()
     for turn in count():
         try:
             # A failover can bring another server with no outage in between.
             if not reachable or turn % _SWEEPS_BETWEEN_CHECKS == 0:
-                known, faults = faults, await _faults_of_server(store)
+                known = faults
+                faults = await _faults_of_server(store)
                 for fault in (one for one in faults if one not in known):
                     log.warning("%s", fault)
-            was_muted, waiters.muted = waiters.muted, await store.is_muted()
+            was_muted = waiters.muted
+            waiters.muted = await store.is_muted()
             if waiters.muted and not was_muted:
                 log.warning("waits poll, since Redis's user needs +publish &%s", store.channel)
             for record in await store.sweep(settings.max_attempts, min(GRACE_SECONDS, settings.lease_seconds)):

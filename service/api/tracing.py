@@ -16,6 +16,7 @@ def echoed(headers: Headers) -> dict[str, str]:
 
 def trace_of(headers: Headers) -> str:
     """For the end of a log line. Spaces and quotes are escaped, so that an id cannot pass for other fields."""
-    id, parent = headers.get(REQUEST_ID, "")[:_LONGEST_ID], _TRACEPARENT.match(headers.get("traceparent", ""))
+    id = headers.get(REQUEST_ID, "")[:_LONGEST_ID]
+    parent = _TRACEPARENT.match(headers.get("traceparent", ""))
     fields = {"request_id": quote(id, safe="/:;+=@|,", encoding="latin-1"), "traceparent": parent and parent[0]}
     return "".join(f" {name}={value}" for name, value in fields.items() if value)

@@ -47,7 +47,8 @@ class Waiters:
     def __init__(self, store: JobStore) -> None:
         self._store = store
         self._bells: defaultdict[str, set[Bell]] = defaultdict(set)
-        self._released, self._listening = False, False
+        self._released = False
+        self._listening = False
         self.muted = False
         """Whether Redis refuses to pass announcements on. The sweep finds that out."""
         self.webhook_due = asyncio.Event()
@@ -60,14 +61,16 @@ class Waiters:
             try:
                 async for record in self._store.endings():
                     if record is None:
-                        self._listening, refused = True, False
+                        self._listening = True
+                        refused = False
                         self._ring_all()
                     else:
                         self._ring(record)
             except ResponseError as error:
                 if not refused:
                     log.warning("waits poll, since Redis's user needs +subscribe &%s: %s", self._store.channel, error)
-                refused, pause = True, RECHECK_SECONDS
+                refused = True
+                pause = RECHECK_SECONDS
             except (RedisError, OSError):
                 pause = _RECONNECT_SECONDS
             self._listening = False

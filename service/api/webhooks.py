@@ -24,7 +24,8 @@ from worker.store.jobs import JobStore
 _REPLY_SECONDS = 15
 _LEASE_SECONDS = _REPLY_SECONDS + 5
 """After so long another process tries again, as this one may have died."""
-_FIRST_PAUSE, _LONGEST_PAUSE = 1, 600
+_FIRST_PAUSE = 1
+_LONGEST_PAUSE = 600
 _AT_ONCE = 8
 """Tries at one receiver."""
 _GONE = 410
@@ -53,7 +54,9 @@ class Courier:
     """Takes the deliveries that are due from the store, posts them, and records each outcome."""
 
     def __init__(self, store: JobStore, waiters: Waiters, settings: Settings) -> None:
-        self._store, self._due, self._settings = DeliveryStore(store), waiters.webhook_due, settings
+        self._store = DeliveryStore(store)
+        self._due = waiters.webhook_due
+        self._settings = settings
         self._tries: dict[asyncio.Task[None], str] = {}
         """With the receiver of each."""
         self._transports: dict[str, httpx.AsyncHTTPTransport] = {}

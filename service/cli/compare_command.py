@@ -30,7 +30,8 @@ def compare(
     from service.cli.run_command.steps import exit_code
 
     try:
-        own, names = _open(result, url), plot_choices(states, None)["states"]
+        own = _open(result, url)
+        names = plot_choices(states, None)["states"]
         is_csv = Path(other).suffix.lower() in (".csv", ".tsv", ".txt")
         second, names = _points(other, own, names, decimal) if is_csv else (_open(other, url), names)
         found = own.compare(second, time=None if time is None else read_time(time, "time"), states=names)
@@ -61,7 +62,8 @@ def _points(file: str, own: "Result", names: list[str] | None, decimal: str | No
     from service.cli.run_command.request_file import read_bytes
     from service.cli.series.data import read_points
 
-    data, names = read_bytes(file), names or [own.states[column] for column in own.density_columns]
+    data = read_bytes(file)
+    names = names or [own.states[column] for column in own.density_columns]
     try:
         return read_points(data, names, decimal), names
     except RequestError as error:

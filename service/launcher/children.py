@@ -61,7 +61,8 @@ class Child:
         steady = time.monotonic() - self._started_at > STEADY_SECONDS
         self.quick_exits = 0 if steady else self.quick_exits + 1
         pause = min(0.25 * (2 ** min(self.quick_exits, 8) - 1), _LONGEST_PAUSE_SECONDS)
-        self.process, self._due_at = None, time.monotonic() + pause
+        self.process = None
+        self._due_at = time.monotonic() + pause
 
 
 def stop_together(children: Sequence[Child], patience: float) -> None:

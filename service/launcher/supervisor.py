@@ -35,7 +35,8 @@ def supervise(settings: Settings) -> None:
             signal.signal(number, stop.on_signal)
 
     with ExitStack() as stack:
-        environment, children = dict(os.environ), []
+        environment = dict(os.environ)
+        children = []
         directory = settings.data_dir.expanduser().resolve() if settings.redis_url is None else None
         if directory is not None:
             stack.enter_context(occupy(directory))

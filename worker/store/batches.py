@@ -26,7 +26,8 @@ class BatchStore:
 
     async def submit(self, ticket: Ticket, jobs: list[NewJob], quota: Quota, webhook: str = "") -> BatchRecord:
         """The new batch, or the one that the idempotency key has already made."""
-        weight, keyed = sum(job.weight for job in jobs), ticket.idempotency or Idempotency("", "")
+        weight = sum(job.weight for job in jobs)
+        keyed = ticket.idempotency or Idempotency("", "")
         reply = await self._call(
             "batch_submit",
             *_terms(ticket, len(jobs), weight, quota),

@@ -50,5 +50,6 @@ class DeliveryStore:
 def _read(id: bytes, receiver: bytes, record: bytes, tries: int, microseconds: int) -> Delivery:
     fields = orjson.loads(record)
     subject = read_batch_record(record).batch if "counts" in fields else read_record(record).job
-    url, caller = fields["webhook"], fields.get("caller", "")
+    url = fields["webhook"]
+    caller = fields.get("caller", "")
     return Delivery(id.decode(), receiver.decode(), url, caller, subject, tries, microseconds / 1e6)

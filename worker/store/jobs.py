@@ -126,7 +126,8 @@ class JobStore:
             yield await self.result_part(record, start, _PIECE_BYTES)
 
     async def result_part(self, record: Record, start: int, most: int) -> bytes:
-        id, size = record.job.id, min(most, _PIECE_BYTES, record.result_bytes - start)
+        id = record.job.id
+        size = min(most, _PIECE_BYTES, record.result_bytes - start)
         piece: bytes = await self._in_time(self._redis.getrange(f"{PREFIX}result:{id}", start, start + size - 1), size)
         if len(piece) < size:
             # That may have been a former primary that lags. A script is slower, but only the primary runs it.
@@ -139,7 +140,9 @@ class JobStore:
         self, owner: str, status: str | None, size: int, token: str | None, metadata: Mapping[str, str]
     ) -> JobPage:
         """Of the jobs that have all this metadata. Redis is searched in slices, so that it serves others between."""
-        jobs, pairs, deadline = list[Job](), list(chain(*metadata.items())), time.monotonic() + _SEARCH_SECONDS
+        jobs = list[Job]()
+        pairs = list(chain(*metadata.items()))
+        deadline = time.monotonic() + _SEARCH_SECONDS
         while True:
             token, *stored = await self.call("list", owner, status or "", token or "+inf", size - len(jobs), *pairs)
             jobs += [read_record(one).job for one in stored]
@@ -160,7 +163,8 @@ class JobStore:
             "The job may need more memory than its host has: try a smaller ensemble."
         )
         error = write_error(ProxflowError(detail, "worker_lost"))
-        jobs, more = [], True
+        jobs = []
+        more = True
         while more:
             more, recovered = await self.call("sweep", max_attempts, grace_seconds, error)
             jobs += [read_record(stored) for stored in recovered]

@@ -83,7 +83,9 @@ class LeaseStore:
 
     def __init__(self, settings: WorkerSettings) -> None:
         self._quick = register_scripts(connect(settings, settings.redis_timeout_seconds))
-        self._link, self._lease_seconds, self._token = Link(settings), settings.lease_seconds, ""
+        self._link = Link(settings)
+        self._lease_seconds = settings.lease_seconds
+        self._token = ""
         self._release = release()
 
     @property
@@ -160,7 +162,8 @@ class LeaseStore:
         return self._token, socket.gethostname(), self._lease_seconds, self._release
 
     def _claimed(self, reply: Any) -> Claim | None:
-        token, self._token = self._token, ""
+        token = self._token
+        self._token = ""
         if reply is None:
             return None
         id, attempt, request, awaited, standing, needs, caller, parent, share, uncut = reply

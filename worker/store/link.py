@@ -83,5 +83,6 @@ class Link:
             self._connect(self._shortest)
 
     def _connect(self, timeout: float) -> None:
-        self._timeout, self._redis = timeout, connect(self._settings, timeout)
+        self._redis = connect(self._settings, timeout)
+        self._timeout = timeout
         self._scripts = register_scripts(self._redis)

@@ -69,7 +69,8 @@ def read_record(stored: bytes) -> Record:
 
 def read_batch_record(stored: bytes) -> BatchRecord:
     fields = _read_fields(stored, "Batch")
-    id, counts = fields["id"], fields["counts"]
+    id = fields["id"]
+    counts = fields["counts"]
     batch = Batch.model_validate(
         {"id": id, "status": "running" if counts["queued"] or counts["running"] else "ended", "counts": counts}
         | {"ready": fields["ready"], "jobs": [f"{id}-{index}" for index in range(int(fields["size"]))]}

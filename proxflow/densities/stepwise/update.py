@@ -48,7 +48,8 @@ class Values:
     @contextmanager
     def assisted(self, run: Run) -> Iterator[None]:
         """An idle thread takes half of each sweep meanwhile, which does not change its result."""
-        space, count = self._space, len(self.logs)
+        space = self._space
+        count = len(self.logs)
         finish = run.begin(partial(coupling.assist, space), [count] * (count >= _FEWEST_SHARED))
         try:
             yield

@@ -30,7 +30,9 @@ from proxflow.sequential.propagator import Propagator
 from proxflow.sequential.readings import Reading, joined
 from proxflow.sequential.setup import Setup
 
-_FEW_SHARE, _FEW, _LEAST_SHARE = 0.15, 1000, 0.005
+_FEW_SHARE = 0.15
+_FEW = 1000
+_LEAST_SHARE = 0.005
 """Weights are degenerate if the effective paths are under both this share and this number, or under the least share."""
 _FEW_ANCESTORS = 0.15
 """The share of the paths under which the effective ancestors are so few that the cloud may be impoverished."""
@@ -38,7 +40,8 @@ _LEAST_WITHIN = 0.1
 """It then is, if less than this share of its variance lies among the copies of one ancestor."""
 _RECHECK_FACTOR = 1.5
 """The factor by which the ancestors dwindle before that share is measured again."""
-_YOUNG, _LEAST_WITHIN_YOUNG = 3, 0.001
+_YOUNG = 3
+_LEAST_WITHIN_YOUNG = 0.001
 """Copies from no more resamplings than this have had little time to separate, and need only that share."""
 _FEWEST_FIRST = 200
 """Effective first ancestors under which the errors of what is never forgotten are summed up, and counted afresh."""

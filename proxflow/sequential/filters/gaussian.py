@@ -68,7 +68,8 @@ def is_plain(event: Event) -> bool:
 
 def is_late(event: Event, scenario: Scenario) -> bool:
     """Whether it cannot fire until after the last reading, or else at that very time and unseen by it."""
-    first, last = scenario.request.start_time, scenario.reading_times[-1]
+    first = scenario.request.start_time
+    last = scenario.reading_times[-1]
     read = [node for sensor in scenario.sensors for node in sensor.errors.nodes]
     is_seen = uses(read, [scenario.system.states[state] for state in event.resets])
     return is_shut(event, first, last if is_seen or event.times is not None else max(np.nextafter(last, first), first))
@@ -131,7 +132,8 @@ class GaussianFilter(PathlessFilter):
         if not (found := self.filtered(belief, timeline)):
             return None
         compiled, (times, outputs, in_history), filtered = found
-        means, roots = filtered.kept.means, filtered.kept.roots
+        means = filtered.kept.means
+        roots = filtered.kept.roots
         times = times.tolist()
         for row in np.flatnonzero(outputs >= 0).tolist():
             law = Gaussians(np.ones(1), means[row : row + 1], roots[row : row + 1])
@@ -179,7 +181,8 @@ class GaussianFilter(PathlessFilter):
                 mean, covariance = self.moments(belief)
                 resolution = reading.resolution(mean[:, None], np.sqrt(covariance.diagonal()))
             prediction = _prediction(belief.law, image, reading, resolution)
-            law, log = belief.law, 0.0
+            law = belief.law
+            log = 0.0
             if reading.is_used:
                 given = slice(None) if reading.count == len(reading.given) else reading.given
                 joint = Image(image.means, image.slopes[:, given], np.hstack([image.noise[given], reading.noise.root]))

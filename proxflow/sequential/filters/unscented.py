@@ -34,7 +34,8 @@ _NEARLY_LINEAR = 0.025
 """The nonlinearity of one step, in standard deviations, under which paths would do no better."""
 _MOST_SQUARES = 0.03
 """The sum of a run's squared nonlinearities under which the log likelihood is sure to be within 1."""
-_READINGS_TO_A_UNIT, _MOST_UNITS = 100, 10
+_READINGS_TO_A_UNIT = 100
+_MOST_UNITS = 10
 """A check by paths lets the log likelihood be off by 1 for so many readings, so it has nothing to find in nearly linear
 steps whose sum is in proportion. Past ten times the sum, steps that all err one way could move the last mean."""
 _LINEAR = 1e-12
@@ -102,7 +103,8 @@ class UnscentedFilter(GaussianFilter):
             curved = np.linalg.norm(whitened) / np.sqrt(whitened.shape[1])
             uneven = reading.unevenness(probes) if isinstance(reading, VaryingReading) else 0.0
             belief = self._with_nonlinearity(belief, float(np.hypot(curved, uneven)))
-        self._squares, self._largest = belief.squared_nonlinearities, self._largest_so_far
+        self._squares = belief.squared_nonlinearities
+        self._largest = self._largest_so_far
         return belief, image, fixed
 
     def forward_pass(self, belief: GaussianBelief, marks: Marks, end: float) -> Filtered:
@@ -110,7 +112,8 @@ class UnscentedFilter(GaussianFilter):
         filtered = unscented_pass(
             self.scenario, analysis, self._flow, belief.law, belief.nonlinearity, marks, self._judge
         )
-        self._squares, self._largest = float(filtered.nonlinearities[-1, 1]), self._largest_so_far
+        self._squares = float(filtered.nonlinearities[-1, 1])
+        self._largest = self._largest_so_far
         return filtered
 
     def density_error(self, belief: GaussianBelief) -> float:

@@ -24,7 +24,9 @@ _LEAST_KEPT = 0.25
 """A stage is shortened if it keeps less than this effective share of the paths."""
 _AMPLY_KEPT = 0.5
 """The next stage is longer if one keeps more than this."""
-_FIRST_RATIO, _LEAST_RATIO, _MOST_RATIO = 0.25, 1 / 16, 0.95
+_FIRST_RATIO = 0.25
+_LEAST_RATIO = 1 / 16
+_MOST_RATIO = 0.95
 """A stage's ratio is the time that is left after it, over that before it."""
 _FEWEST_STEPS = 8
 """The time that is left has at least so many steps, so that noise reaches the states that it does not act on."""

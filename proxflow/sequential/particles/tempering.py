@@ -20,7 +20,9 @@ _MOST_STAGES = 150
 """Enough to narrow two states by a factor of 1e12 each."""
 _MOST_GAIN = 1.5
 """The log of the most that one power may favour a path. The effective sample size overlooks a peak on heavy tails."""
-_MOST_SWEEPS, _ENOUGH_TRAVEL, _MOST_CORRELATION = 16, 0.8, 0.6
+_MOST_SWEEPS = 16
+_ENOUGH_TRAVEL = 0.8
+_MOST_CORRELATION = 0.6
 """Sweeps end once the paths have moved by so many of their variances, and their likelihoods correlate by under that."""
 _ACCEPTANCE_RATE = 0.3
 """The share of proposals at which the size of a step aims."""

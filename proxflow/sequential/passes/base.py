@@ -63,7 +63,9 @@ class ForwardPass:
         self, scenario: Scenario, law: Gaussians, marks: Marks, first_slot: int, scratch: int, most: int
     ) -> None:
         """The marks have the slots from the first on. A joint array is up to `scratch` wide."""
-        self._scenario, self._marks, self._first_slot = scenario, marks, first_slot
+        self._scenario = scenario
+        self._marks = marks
+        self._first_slot = first_slot
         self.size = size = scenario.system.dimension
         self.width = width = max(len(one.labels) for one in scenario.sensors)
         ends = [0, *accumulate(len(one.times) for one in scenario.sensors)]
@@ -129,11 +131,13 @@ class ForwardPass:
         return [(kinds[some], places[some], float(times[order[some][-1]])) for some in parts]
 
     def report(self, time: float, run: Run) -> None:
-        first, last = self._scenario.request.start_time, self._scenario.request.times[-1]
+        first = self._scenario.request.start_time
+        last = self._scenario.request.times[-1]
         run.report(0.9 * (time - first) / (last - first or 1))
 
     def is_finite(self) -> bool:
-        means, roots = self.beliefs.means, self.beliefs.roots
+        means = self.beliefs.means
+        roots = self.beliefs.roots
         return bool(
             np.vdot(means, means) + np.vdot(roots, roots) < _LARGEST**2 and abs(self.innovations.logs.sum()) < np.inf
         )

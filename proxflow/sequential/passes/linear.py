@@ -116,11 +116,13 @@ def _branches(edges: Array, marks: Array, smooths: bool) -> tuple[Array, Array, 
     """
     places = edges.searchsorted(marks)
     is_between = edges[places] > marks
-    ends, places = marks[is_between], places[is_between]
+    ends = marks[is_between]
+    places = places[is_between]
     starts = edges[places - 1]
     starts[1:] = np.maximum(starts[1:], ends[:-1])
     is_first = starts == edges[places - 1]
-    forks, joins = ends[is_first], places[is_first]
+    forks = ends[is_first]
+    joins = places[is_first]
     if smooths:
         starts = np.append(starts, ends[np.roll(is_first, -1)])
         ends = np.append(ends, edges[joins])
@@ -176,7 +178,8 @@ def affine_parts(nodes: Sequence[Node], states: Sequence[Node]) -> tuple[list[No
 
 def _joined(groups: Iterable[_TimedMoves], most: int) -> tuple[list[Steps], Moves]:
     """Puts the moves of all the groups into one set of arrays."""
-    steps, parts = [], []
+    steps = []
+    parts = []
     first = first_form = 0
     for rank, times, kinds, moves in groups:
         steps.append(Steps(rank, times, kinds, np.arange(first, first + len(times))))

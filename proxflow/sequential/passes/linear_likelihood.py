@@ -31,7 +31,8 @@ from proxflow.sequential.passes.base import DeclinedError, errors_of, most_numbe
 from proxflow.sequential.passes.linear import KalmanPass, affine_parts
 from proxflow.sequential.timeline import Marks
 
-_LEAST, _LARGEST = 1e-130, 1e130
+_LEAST = 1e-130
+_LARGEST = 1e130
 """The least variance, and the largest coefficient. Beyond them, the request's own checks decide."""
 
 
@@ -77,7 +78,9 @@ class LinearLikelihood:
         parts = map(found.__getitem__, self._parts)
         self._set_moves(next(parts), next(parts), next(parts))
         for index, span in enumerate(forward.spans.values()):
-            matrix, offsets, covariance = next(parts), next(parts), next(parts)
+            matrix = next(parts)
+            offsets = next(parts)
+            covariance = next(parts)
             width = len(offsets)
             if (root := _root(covariance.reshape(width, width))) is None:
                 return None

@@ -46,7 +46,8 @@ def unscented_pass(
     judge: Judge,
 ) -> Filtered:
     """Runs to the last reading."""
-    system, sensors = analysis.system, scenario.sensors
+    system = analysis.system
+    sensors = scenario.sensors
     size = scenario.system.dimension
     has_resets = any(one.resets for one in system.rules.events) or any(one.resets for one in sensors)
     if 2 * size + 1 + PROBES > LANES or has_resets:

@@ -16,7 +16,8 @@ from proxflow.laws.gaussians import cloud_moments
 from proxflow.models.reading_laws import CountLaw, ReadingLaw
 from proxflow.sequential.readings.base import Prediction, Reading
 
-_MOST_HALVINGS, _CLOSE = 80, 1e-7
+_MOST_HALVINGS = 80
+_CLOSE = 1e-7
 """The search for a quantile ends after so many halvings, or once the chances at its ends are so close, relatively."""
 
 

@@ -28,7 +28,8 @@ async def compare_job(id: JobId, request: Request, backend: BackendParameter, ow
     record = await backend.store.read(id, owner)
     async with backend.bodies.read(request) as body:
         query = await backend.compute(lambda: read_as(CompareQuery, read_document(body)), slow=len(body) > LARGE_BYTES)
-        job, points = query.other.job, query.other.points
+        job = query.other.job
+        points = query.other.points
         second = None if job is None else await backend.store.read(job, owner)
         # One result is open at a time, so two comparisons cannot each hold the room that the other waits for.
         async with backend.comparisons.taken(1):

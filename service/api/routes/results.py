@@ -63,7 +63,8 @@ async def get_result(
     if chosen is None and (ready := {"json": record.json, "npz": record.npz}.get(format)):
         return Response(ready, headers=headers, media_type=MEDIA_TYPES[format])
     if format == "npz":
-        pieces, headers["Content-Length"] = backend.store.result_pieces(record), str(record.result_bytes)
+        pieces = backend.store.result_pieces(record)
+        headers["Content-Length"] = str(record.result_bytes)
     elif format == "csv":
         pieces = backend.written(record, partial(csv_pieces, table=table), slow=True)
     else:
@@ -136,7 +137,8 @@ async def get_density(id: JobId, request: Request, backend: BackendParameter, ow
 
     def evaluate(result: Result) -> bytes:
         index = result.time_index(query.time)
-        law, limit = result.density_at(index), backend.settings.max_density_work
+        law = result.density_at(index)
+        limit = backend.settings.max_density_work
         work = law.work if law else 0
         if len(query.points) * work > limit:
             most = int(limit // work)

@@ -20,7 +20,8 @@ def add_inputs(
     if not files or not isinstance(model, dict) or not isinstance(inputs := model.get("inputs") or {}, dict):
         return  # The request's own check says what is wrong with it.
     known = {*map(normal_form, declared_names(request)), "t", *CONSTANTS, *KEYWORDS}
-    wanted, filled = {*inputs, *(used_names(request) - known)}, dict[str, str]()
+    wanted = {*inputs, *(used_names(request) - known)}
+    filled = dict[str, str]()
     if not wanted:
         raise RequestError("--inputs: the model uses no input. Write a column's name in an expression.")
     for file in files:
@@ -32,7 +33,8 @@ def add_inputs(
         for name in next(iter(parts.values())).values:
             if name in filled:
                 raise RequestError(f"Both {filled[name]} and {file} have the input '{name}'.")
-            filled[name], given = file, inputs[name] if isinstance(inputs.get(name), dict) else {}
+            filled[name] = file
+            given = inputs[name] if isinstance(inputs.get(name), dict) else {}
             if split is None or "" in parts:
                 inputs[name] = given | _input(file, name, parts[""])[0]
             else:

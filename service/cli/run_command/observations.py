@@ -74,7 +74,8 @@ def add_observations(
     """Fills each sensor, or else the series. Yields warnings. `inputs` are the files of --inputs."""
     others = {*declared_names(request), *used_names(request | {"observations": None}), "t", *CONSTANTS, *KEYWORDS}
     for one in files:
-        data, given = read_bytes(one.file), one.sensor.get("columns") or {}
+        data = read_bytes(one.file)
+        given = one.sensor.get("columns") or {}
         takes_columns = isinstance(given, dict) and one.file not in inputs
         measured = measured_names(one.sensor)
         known = sensor_words(one.sensor) - others - set(given) - set(measured) if takes_columns else set()
@@ -122,7 +123,8 @@ def _fill_series(
             where = f"{target.file}, line {columns.lines[0]}"
             yield "series_empty", f"In {where}, {series_name(reading, label)} has no readings. Its rows are skipped."
             continue
-        readings, is_listed = _readings(target.sensor, columns, names, known), target.pointer != "/observations"
+        readings = _readings(target.sensor, columns, names, known)
+        is_listed = target.pointer != "/observations"
         series = split.named(label, columns.lines[0])
         series.add_sensor(target.sensor, readings, is_listed, (target.file, columns.lines))
         for name in sorted(constants - split.fitted):

@@ -30,7 +30,8 @@ def read_request_file(file: str) -> dict[str, Any]:
             hint = suggest(file, example_names()) or " `proxflow examples` lists them."
             raise RequestError(f"There is no file '{shorten(file)}', and no such example.{hint}")
         return example(file)
-    data, suffix = read_bytes(file), Path(file).suffix.lower()
+    data = read_bytes(file)
+    suffix = Path(file).suffix.lower()
     text = decode(data)
     if suffix == ".json" or not text.strip() or (suffix not in (".yaml", ".yml") and text.lstrip()[0] in "{["):
         return read_document(data)
@@ -52,7 +53,8 @@ def apply_setting(request: dict[str, Any], words: str) -> None:
     try:
         if not equals or not path.strip(" /"):
             raise RequestError("Write a path and a value, such as model.parameters.k=2.")
-        parts, value = resolve_path(request, path.strip()), read_value(text)
+        parts = resolve_path(request, path.strip())
+        value = read_value(text)
         is_text = len(parts) == 2 and parts[0] == "metadata" and not isinstance(value, str | None)
         put_value(request, parts, text.strip() if is_text else value)
     except RequestError as error:

@@ -32,7 +32,8 @@ class Series:
             self.patch.setdefault("observations", []).append(sensor | data)
             self.sources[f"/observations/{len(self.patch['observations']) - 1}"] = lines
         else:
-            self.patch["observations"], self.sources["/observations"] = data, lines
+            self.patch["observations"] = data
+            self.sources["/observations"] = lines
 
     def add_input(self, name: str, data: dict[str, Any], lines: Lines) -> None:
         self.patch.setdefault("model", {}).setdefault("inputs", {})[name] = data
@@ -69,7 +70,8 @@ class Split:
             raise RequestError("--series is for a fit, and the request has no `fit`.")
         if fit.get("series") is not None:
             raise RequestError("--series makes `fit.series`, which the request has already. Leave one of them out.")
-        self._request, self._reading = request, reading
+        self._request = request
+        self._reading = reading
         self.series: dict[str, Series] = {}
         self._spellings: dict[str, str] = {}
 

@@ -66,7 +66,8 @@ def execute(
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    messages, interruption = Console(stderr=True, soft_wrap=True), Interruption()
+    messages = Console(stderr=True, soft_wrap=True)
+    interruption = Interruption()
     try:
         with interruption:
             combinations = sweep.combinations()
@@ -149,7 +150,8 @@ def _deliver(runs: list[Run], names: list[str], targets: list[Target], messages:
         if piped is not None:
             piped.write(runs, bool(names))
         if not quiet:
-            page, results = Console(stderr=piped is not None, width=_UNBOUNDED), [result for _, result in runs]
+            page = Console(stderr=piped is not None, width=_UNBOUNDED)
+            results = [result for _, result in runs]
             for index, part in enumerate(_tables(names, results)):
                 page.line(min(index, 1))
                 page.print(part)

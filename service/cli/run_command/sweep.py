@@ -44,7 +44,8 @@ class Sweep(NamedTuple):
 
 def patch_for(request: dict[str, Any], combination: dict[str, Any]) -> dict[str, Any]:
     """The item that makes these changes, and records them in its metadata."""
-    changed, places = deepcopy(request), []
+    changed = deepcopy(request)
+    places = []
     for path, value in combination.items():
         try:
             if (place := resolve_path(changed, path)) in places:
@@ -76,7 +77,8 @@ def _read_axis(words: str) -> tuple[str, list[Any]]:
 
 def _split(text: str) -> list[str]:
     """At each comma that is outside brackets and quotes."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for piece in _PIECE.findall(text):
         depth += (piece in "([{") - (piece in ")]}")
         if piece == "," and depth <= 0:

@@ -30,7 +30,8 @@ def add_tables(request: dict[str, Any], flags: list[str], decimal: str | None) -
             raise RequestError(f"--table: the model has no use for '{shorten(name)}'.{suggest(name, called)}")
         if name in filled:
             raise RequestError(f"--table gives '{shorten(name)}' twice.")
-        data, columns = read_bytes(file), [one.strip() for one in arguments.split(",") if one.strip()]
+        data = read_bytes(file)
+        columns = [one.strip() for one in arguments.split(",") if one.strip()]
         try:
             found = read_table(data, name, columns, decimal)
         except RequestError as error:

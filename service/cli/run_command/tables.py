@@ -33,7 +33,8 @@ _NAMES = ("parameter", "recorded", "region", "of")
 
 def tables(result: Result) -> Iterator[Table | Text]:
     """Cells are `Text`, so that Rich never reads a user's name as markup."""
-    count, each = len(result.times), max(len(result.states), len(result.expectations), len(result.events))
+    count = len(result.times)
+    each = max(len(result.states), len(result.expectations), len(result.events))
     stride = math.ceil(count / max(_MOST_ROWS // each, 1))
     labels = output_labels(result)
     times = {k: labels[k] for k in range(count - 1, -1, -stride)[::-1]}
@@ -64,7 +65,8 @@ def sweep_tables(names: list[str], results: list[Result | None]) -> Iterator[Tab
     """The runs side by side, each at its last time."""
     if any(result and result.fit for result in results):
         yield _swept_estimates(names[:_MOST_ROWS], results[:_MOST_ROWS])
-    table, shown = _table(next(filter(None, results), None), "Sweep", "name", "value", "stderr", "std"), 0
+    table = _table(next(filter(None, results), None), "Sweep", "name", "value", "stderr", "std")
+    shown = 0
     table.add_column("run", no_wrap=True)
     for name, result in zip(names, results, strict=True):
         if table.row_count >= _MOST_ROWS:
@@ -125,7 +127,8 @@ def _swept_estimates(names: list[str], results: list[Result | None]) -> Table:
 
 
 def _moments(result: Result, times: dict[int, str]) -> Table:
-    table, spreads = _table(result, "Moments", "state", "mean", "stderr", "std"), result.std
+    table = _table(result, "Moments", "state", "mean", "stderr", "std")
+    spreads = result.std
     for k in times:
         for i, state in enumerate(result.states):
             _add(table, times[k], state, *moment_cells(result.mean[k, i], result.mean_stderr[k, i], spreads[k, i]))

@@ -21,7 +21,8 @@ _WHOLE = re.compile(r"[-+]?\d{1,20}", re.ASCII)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _ODD_SPACE = re.compile(r"(?m)^(?: *+-?|[ \w-]*+:)[\xa0\u2000-\u200b\u202f\u3000]")
 """Where a space has a meaning: in an indent, or after a list's dash or a field's name."""
-_UNTAGGED, _STANDARD = "?", "tag:yaml.org,2002:"
+_UNTAGGED = "?"
+_STANDARD = "tag:yaml.org,2002:"
 _KINDS = {"str": str, "int": int, "float": int | float, "bool": bool, "null": type(None), "seq": list, "map": dict}
 _MOST_VALUES = 10**7
 """With aliases written out, since a few lines of them can stand for billions."""
@@ -53,7 +54,8 @@ def read_value(text: str) -> Any:
 
 
 def _root(text: str) -> Any:
-    loader, roots = _Loader(text), []
+    loader = _Loader(text)
+    roots = []
     try:
         while loader.check_node():
             roots.append(loader.get_node())
@@ -94,7 +96,8 @@ def _refuse_odd_spaces(text: str) -> None:
     """As comes with text from a web page. YAML takes it for a letter."""
     if not (space := _ODD_SPACE.search(text)):
         return
-    line, column = text.count("\n", 0, space.end()), space.end() - text.rfind("\n", 0, space.end()) - 2
+    line = text.count("\n", 0, space.end())
+    column = space.end() - text.rfind("\n", 0, space.end()) - 2
     cause = f"here is a {unicodedata.name(space[0][-1]).lower()}. Replace it with a plain space"
     raise _refusal(yaml.Mark("", 0, line, column, None, None), cause)
 
@@ -127,7 +130,8 @@ class _Reader:
         return self._fields(node) if isinstance(node, yaml.MappingNode) else _scalar(node)
 
     def _fields(self, node: Any) -> dict[str, Any]:
-        fields, merged = {}, dict[str, Any]()
+        fields = {}
+        merged = dict[str, Any]()
         for key, entry in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise _refusal(key.start_mark, "a field's name must be plain text")

@@ -27,7 +27,8 @@ def read_points(data: bytes, states: Sequence[str], decimal: str | None) -> Arra
 def read_table(data: bytes, name: str, arguments: Sequence[str], decimal: str | None) -> dict[str, Any]:
     """A matrix with its points along the top and the left, or else columns for the arguments and the values."""
     sheet = read_numbers(data, [name, *arguments])
-    header, width = sheet.header, len(sheet.header)
+    header = sheet.header
+    width = len(sheet.header)
     if not arguments and width > 2 and not is_number(header[0]) and all(map(is_number, header[1:])):
         columns = [[cell, *column] for cell, column in zip(["0", *header[1:]], sheet.columns, strict=True)]
         cells = _numbers(

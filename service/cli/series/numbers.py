@@ -20,7 +20,8 @@ _FORMS = {
 
 def find_mark(cells: Iterable[tuple[int, str]], separator: str) -> str:
     """The decimal mark that all of some cells, with their lines, allow."""
-    only, either = dict[str, tuple[int, str]](), dict[str, tuple[int, str]]()
+    only = dict[str, tuple[int, str]]()
+    either = dict[str, tuple[int, str]]()
     for line, cell in cells:
         fitting = [mark for mark, form in _FORMS.items() if form.fullmatch(cell.translate(_SPELLINGS))]
         if len(fitting) == 1:

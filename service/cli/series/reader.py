@@ -70,7 +70,8 @@ def read_series(
 
 
 def _rows_by_label(sheet: Sheet, place: int, reading: Reading) -> dict[str, list[int]]:
-    rows, spellings = dict[str, list[int]](), dict[str, str]()
+    rows = dict[str, list[int]]()
+    spellings = dict[str, str]()
     for row, (line, cell) in enumerate(zip(sheet.lines, sheet.columns[place], strict=True)):
         if not (label := unicodedata.normalize("NFC", cell)):
             raise RequestError(f"Line {line} has no '{shorten(sheet.header[place])}'. Give it in every row.")
@@ -104,7 +105,8 @@ class _Table:
         self._cells = {name: list(zip(sheet.lines, sheet.columns[at], strict=True)) for name, at in places.items()}
         self._has_starts = labels is not None and START in places
         starts = [cell for cell in self._cells.pop(START) if cell[1]] if self._has_starts else []
-        dated, stamps = _has_dates([cell for _, cell in self._stamps]), self._stamps + starts
+        dated = _has_dates([cell for _, cell in self._stamps])
+        stamps = self._stamps + starts
         numbers = [cell for column in (*self._cells.values(), [] if dated else stamps) for cell in column]
         self._mark = decimal_mark(numbers, sheet, reading)
         times: list[Any] = (

@@ -63,7 +63,8 @@ def read_sheet(data: bytes, names: Collection[str]) -> Sheet:
 
 def read_numbers(data: bytes, names: Collection[str]) -> Sheet:
     """A sheet that may have none of the `names`, or no header, which is then a row of empty cells."""
-    text, wanted = _decode(data), {heading(name) for name in names}
+    text = _decode(data)
+    wanted = {heading(name) for name in names}
     heads = {separator: _head(text, separator) for separator in _SEPARATORS}
     rows = heads[separator := max(";\t|, ", key=lambda one: _fit(heads[one]))]
     numeric = [any(map(is_number, cells)) and not _COMMENT.match(cells[0]) for _, cells in rows]
@@ -109,7 +110,8 @@ def _head(text: str, separator: str) -> list[tuple[int, list[str]]]:
 
 
 def _below(text: str, separator: str, line: int, header: list[str]) -> Sheet:
-    lines, rows = [], list[list[str]]()
+    lines = []
+    rows = list[list[str]]()
     for number, cells in _rows(text, separator):
         if number <= line or not any(cells) or cells == header or _COMMENT.match(cells[0]):
             continue
@@ -136,7 +138,8 @@ def _decode(data: bytes) -> str:
 
 def _find_header(text: str, wanted: set[str]) -> tuple[str, int, list[str]]:
     """The separator, the line and the cells. A row as long as the next is better than a title that is not."""
-    best, most = (",", 0, list[str]()), (0, False, False)
+    best = (",", 0, list[str]())
+    most = (0, False, False)
     for separator in _SEPARATORS:
         rows = _head(text, separator)
         for (line, cells), (_, below) in zip(rows, [*rows[1:], (0, [""])], strict=False):
@@ -147,7 +150,8 @@ def _find_header(text: str, wanted: set[str]) -> tuple[str, int, list[str]]:
             )
             # pandas leaves the header of an index empty.
             if score[0] and (score[2] or not cells[0]) and score > most:
-                best, most = (separator, line, [cell.lstrip("# ") for cell in cells]), score
+                best = separator, line, [cell.lstrip("# ") for cell in cells]
+                most = score
     return best
 
 
