@@ -19,7 +19,8 @@ from proxflow.expressions.assembler import Program
 from proxflow.expressions.graph import JUMPS, UNIFORM, VARYING, walk
 from proxflow.gaussians.square_root import Gaussians, Image, predict
 from proxflow.kernels.sigma_points import REACH
-from proxflow.kernels.unscented import PROBES, SMALL_CHANGE, STEP_ERROR
+from proxflow.kernels.unscented_flow import SMALL_CHANGE, STEP_ERROR
+from proxflow.kernels.unscented_points import PROBES
 from proxflow.laws.gaussians import square_root
 from proxflow.models.rules import Rules
 from proxflow.models.system import System

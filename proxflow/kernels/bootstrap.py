@@ -35,7 +35,7 @@ class Intervals(NamedTuple):
     noise: Noise
     """The first interval's noise. Each later one has the next key."""
     seeded_rows: Array
-    """As `reseed` takes them."""
+    """As `noise.reseed` takes them."""
     growth: int
     """The `round_growth` by which `Ensemble` would cut an interval's steps into rounds."""
     costs: tuple[float, float]
@@ -111,20 +111,6 @@ class Found(NamedTuple):
     """The row of the history for the law after the reading, or −1."""
 
 
-@kernel(apart=True)
-def reseed(state: Array, key: np.uint64, rows: Array) -> None:
-    """Gives each path a seed and an exponential clock of its own, in these two rows. One that is −1 is left out.
-
-    Copies of one path would otherwise meet the same events. A clock has no memory, so a new one is as good as the old.
-    """
-    seed = float(noise.mix(key) >> np.uint64(11))
-    count = state.shape[1]
-    for n in range(count if rows[0] >= 0 else 0):
-        state[rows[0], n] = noise.uniform(seed, n)
-    for n in range(count if rows[1] >= 0 else 0):
-        state[rows[1], n] = -np.log(noise.uniform(seed, count + n))
-
-
 @kernel(allocates=True)
 def run(
     machine: Machine,
@@ -174,7 +160,7 @@ def _predict(machine: Machine, intervals: Intervals, stop: int, cloud: Cloud, hi
     """Returns whether every path got through."""
     key, scale, merged, shared = intervals.noise
     source = Noise(key + np.uint64(stop), scale, merged, shared)
-    reseed(cloud.state, source.key, intervals.seeded_rows)
+    noise.reseed(cloud.state, source.key, intervals.seeded_rows)
     weights = _in_whole_blocks(cloud)
     tasks = np.zeros((1, 2), np.int64)
     tasks[0, 1] = len(weights) // LANES

@@ -101,3 +101,17 @@ def uniform(seed: float, counter: float) -> float:
     """A uniform number in (0, 1), from the bits of any number and a whole number under 2^52."""
     word = mix(u64(bits_of_double(seed)) + u64(bits_of_double(counter + 2.0**52)) * GOLDEN)
     return double_of_bits(np.int64(word >> u64(12) | u64(0x3FF << 52))) - (1 - 2.0**-53)
+
+
+@kernel(apart=True)
+def reseed(state: Array, key: np.uint64, rows: Array) -> None:
+    """Gives each path a seed and an exponential clock of its own, in these two rows. One that is −1 is left out.
+
+    A clock has no memory, so a new one is as good as the old.
+    """
+    seed = float(mix(key) >> np.uint64(11))
+    count = state.shape[1]
+    for n in range(count if rows[0] >= 0 else 0):
+        state[rows[0], n] = uniform(seed, n)
+    for n in range(count if rows[1] >= 0 else 0):
+        state[rows[1], n] = -np.log(uniform(seed, count + n))

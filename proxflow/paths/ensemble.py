@@ -107,14 +107,20 @@ class Ensemble:
 
     @classmethod
     def resumed(
-        cls, stepper: Stepper, grid: Grid, particles: Particles, generator: np.random.Generator, run: Run
+        cls,
+        stepper: Stepper,
+        grid: Grid,
+        particles: Particles,
+        noise: Noise,
+        run: Run,
+        instants: Array | None = None,
+        postpones: bool = False,
     ) -> "Ensemble":
-        """Paths that go on from these, each with fresh noise and fresh random numbers for its events."""
-        noise = Noise(generator.integers(2**64, dtype=np.uint64))
-        paths = cls(stepper, grid, particles.state, particles.weights, noise, run)
-        if stepper.instants:
-            stepper.instants.reseed(paths._state, generator)
-        return paths
+        """Paths that go on from these. Their events take fresh random numbers from the key of the noise too."""
+        state = particles.state
+        if stepper.instants and stepper.system.rules.events:
+            stepper.instants.reseed(state := state.copy(), noise.key)
+        return cls(stepper, grid, state, particles.weights, noise, run, instants, postpones=postpones)
 
     @cached_property
     def _tasks(self) -> Array:
@@ -186,7 +192,8 @@ class Ensemble:
     def foresee(self, stops: Sequence[int]) -> None:
         """Lets idle threads work out the paths at the next of these, so that `advance` to each in turn finds them.
 
-        It is for plain steps, whose outcome does not depend on where a round ends.
+        It is for plain steps, whose outcome does not depend on where a round ends. Without it, a default job on two
+        cores takes up to 1.3 times as long.
         """
         plain = self.stepper.rows == self.system.dimension and not self.stepper.machine.has_substeps
         if self._ahead or not plain or self.system.rules or self.system.mean_field:

@@ -18,7 +18,7 @@ from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.grid import Grid
 from proxflow.paths.planning.pilot import typical_rates
 from proxflow.paths.planning.plan import Plan, past_of
-from proxflow.paths.seeds import Stream, randomness
+from proxflow.paths.seeds import Stream, new_key, randomness
 from proxflow.requests.scenario import Scenario
 
 COUNT = 16
@@ -108,7 +108,7 @@ class Replicas:
             points = start.sample(self._size, self._generator)
         if scenario.long_run and scenario.long_run.settle:
             points = scenario.long_run.settle(points)
-        noise = Noise(self._generator.integers(2**64, dtype=np.uint64))
+        noise = Noise(new_key(self._generator))
         paths = Ensemble(self._plan.stepper, self._grid, points, weights, noise, self._run, past=past)
         if paths.needs_no_threads:  # Then other threads move it, and only the caller's may report.
             paths.on_progress = lambda fraction: None

@@ -28,6 +28,11 @@ def randomness(scenario: Scenario, stream: Stream) -> tuple[np.random.Generator,
     return generator, Noise(np.uint64(generator.bit_generator.random_raw()))
 
 
+def new_key(generator: np.random.Generator) -> np.uint64:
+    """For the kernels' own generator."""
+    return generator.integers(2**64, dtype=np.uint64)
+
+
 def seed_of_part(scenario: Scenario, *place: int) -> int:
     """For an independent run within a job."""
     return int(np.random.default_rng([scenario.seed, Stream.PARTS, *place]).integers(2**63))

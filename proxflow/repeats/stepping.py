@@ -19,7 +19,7 @@ from proxflow.paths.planning.analysis import Analysis
 from proxflow.paths.planning.attempts import follow_plan
 from proxflow.paths.planning.plan import Plan, past_of
 from proxflow.paths.planning.scheme import Scheme
-from proxflow.paths.seeds import seed_of_part
+from proxflow.paths.seeds import new_key, seed_of_part
 from proxflow.requests.model import Model
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.runner import started
@@ -68,7 +68,7 @@ class Launcher:
     def launch(self, draws: Draws, generator: np.random.Generator, run: Run, twin: bool) -> list[Ensemble]:
         """Returns the paths, and their twin if it is asked for."""
         points = self.start.points(draws)
-        noise = Noise(generator.integers(2**64, dtype=np.uint64))
+        noise = Noise(new_key(generator))
         weights = np.full(len(draws.slots), 1 / len(draws.slots))
         past = None if self._past is None else self._past[:, draws.slots]
         return [

@@ -17,7 +17,7 @@ from api_schemas.result import Notice
 from proxflow.common.arrays import Array
 from proxflow.densities.method import Simulation
 from proxflow.errors import DivergedError
-from proxflow.kernels.bootstrap import StepChecks, reseed
+from proxflow.kernels.bootstrap import StepChecks
 from proxflow.kernels.machine import Noise
 from proxflow.laws.initial import ParticleStart, SampledStart, Start
 from proxflow.paths.ensemble import Ensemble
@@ -33,7 +33,7 @@ from proxflow.paths.planning.planner import make_plan
 from proxflow.paths.planning.scheme import Scheme
 from proxflow.paths.planning.stiffness import SAMPLED, Stiffness, most_stiffness, needed_refinement
 from proxflow.paths.rounds import THREAD_WORK
-from proxflow.paths.seeds import Stream, randomness
+from proxflow.paths.seeds import Stream, new_key, randomness
 from proxflow.requests.budget import check_work
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.setup import Setup
@@ -96,7 +96,7 @@ class Propagator:
     def begun(self, points: Array) -> Array:
         """The rows of paths that start at these points, after the walls and events have acted there."""
         start = self._scenario.request.start_time
-        noise = Noise(self._generator.integers(2**64, dtype=np.uint64))
+        noise = Noise(new_key(self._generator))
         plan = self.plan(start, start)
         weights = np.ones(points.shape[1])
         postpones = start in self.postponed
@@ -113,7 +113,7 @@ class Propagator:
             points[:] = scenario.system.region.wrapped(change.sensor.reset(points, change.row, particles.weights))
         if instants:
             fired = scenario.system.rules.fired_at_start if time == scenario.request.start_time else ()
-            instants.reseed(state, self._generator)
+            instants.reseed(state, new_key(self._generator))
             try:
                 instants.settle(state, np.array([time, time]), instants.timed if change.sensor else fired)
             except EventError as failure:
@@ -176,17 +176,19 @@ class Propagator:
                 break
         steps = simulation.plan.grid.steps
         effort = simulation.paths.effort
-        self.count(0, steps, 0.0, steps * effort.cost * len(particles.weights), effort.substeps)
+        self.count(steps, steps * effort.cost * len(particles.weights), effort.substeps)
         return simulation, found
 
-    def count(self, keys: int, steps: int, work: float, last_work: float, substeps: float) -> None:
-        """Notes steps that were taken, with the keys and the work that are not yet accounted for."""
-        self._key += keys
+    def count(self, steps: int, last_work: float, substeps: float) -> None:
+        """Notes steps that were taken, with the work and the substeps of their last interval."""
         self.steps += steps
         self.last_work = last_work
         self.substeps = substeps
-        self._run.spend(work)
         check_work(self._scenario, self.steps)
+
+    def skip(self, intervals: int) -> None:
+        """Moves on from the noise of so many intervals."""
+        self._key += intervals
 
     def noise(self, ahead: int = 0) -> Noise:
         """The noise of the interval that is so many after the next."""
@@ -249,14 +251,11 @@ class Propagator:
         return not given
 
     def _resumed(self, particles: Particles, plan: Plan, grid: Grid, instants: Array | None = None) -> Ensemble:
-        """Each path gets fresh noise, and fresh random numbers for its events."""
-        state = particles.state
         noise = self.noise()
-        postpones = grid.edges[-1] in self.postponed
-        self._key += 1
-        if self._scenario.system.rules.events:
-            reseed(state := state.copy(), noise.key, plan.stepper.ledger.seeded_rows)
-        return Ensemble(plan.stepper, grid, state, particles.weights, noise, self._run, instants, postpones=postpones)
+        self.skip(1)
+        return Ensemble.resumed(
+            plan.stepper, grid, particles, noise, self._run, instants, grid.edges[-1] in self.postponed
+        )
 
     def _try(self, scenario: Scenario, attempt: Callable[[Plan], tuple[Simulation, Found]]) -> tuple[Simulation, Found]:
         """Makes the attempt by the scheme that holds, or else by a plan for this interval alone."""

@@ -9,6 +9,7 @@ from proxflow.densities.method import Simulation
 from proxflow.kernels.machine import Noise
 from proxflow.laws.charts import Warp, inside_only
 from proxflow.paths.grid import Grid
+from proxflow.paths.seeds import new_key
 
 HELD_OUT = 256
 """Nothing is fitted to so many paths, from which the error is estimated."""
@@ -72,7 +73,7 @@ class Tracers:
         plain, hot = np.split(self.warp.outward(self.everything), [-self.hot], axis=1)
         parts = []
         for points, heat in ((plain, 1.0), (hot, _HEAT)):
-            paths = self.simulation.launch(points, Noise(self.generator.integers(2**64, dtype=np.uint64), heat), grid)
+            paths = self.simulation.launch(points, Noise(new_key(self.generator), heat), grid)
             paths.advance(grid.steps)
             parts.append(paths.points)
         return replace(self, time=time, everything=inside_only(self.warp.inward(np.hstack(parts))))._without_strays()

@@ -8,6 +8,7 @@ from proxflow.common.arrays import Array
 from proxflow.expressions.assembler import Program
 from proxflow.expressions.graph import UNIFORM, Node, substitute
 from proxflow.kernels.machine import LARGEST_STATE
+from proxflow.kernels.noise import reseed
 from proxflow.models.rules import Level
 from proxflow.models.system import System
 from proxflow.paths.events.effects import Firing, fire, recorded
@@ -66,16 +67,9 @@ class Instants:
             state[list(map(ledger.row, ledger.armed.values()))] = arming(state[: self._system.dimension], just_before)
         self.settle(state, values, self.timed)
 
-    def reseed(self, state: Array, generator: np.random.Generator) -> None:
-        """Gives each path its own random numbers from here on, which the copies of one path would otherwise share.
-
-        An exponential clock has no memory, so a new one is as good as what was left of the old.
-        """
-        ledger = self._ledger
-        if ledger.seed in ledger.rows:
-            state[ledger.row(ledger.seed)] = generator.random(state.shape[1])
-        if ledger.clock in ledger.rows:
-            state[ledger.row(ledger.clock)] = generator.standard_exponential(state.shape[1])
+    def reseed(self, state: Array, key: np.uint64) -> None:
+        """Gives each path its own random numbers from here on, which the copies of one path would otherwise share."""
+        reseed(state, key, self._ledger.seeded_rows)
 
     def settle(self, state: Array, values: Array, fired: Collection[str] = ()) -> None:
         """Fires the events that are due at the time in `values`, unless `fired`, and those that they set off."""

@@ -14,6 +14,7 @@ from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
+from proxflow.paths.seeds import new_key
 from proxflow.repeats.rare.cells import DEPTH, Cells, resampled
 from proxflow.repeats.rare.goal import goal_of, thresholds_of
 from proxflow.repeats.rare.proposal import Proposal
@@ -132,11 +133,12 @@ class SplittingRun:
 
     def _copy(self, pair: list[Ensemble], parents: Array, generator: np.random.Generator) -> None:
         """A path's noise goes by its place, so copies part. The luck of its events is drawn afresh."""
-        seed = generator.integers(2**63)
+        key = new_key(generator)
         for paths in pair:
-            paths.state[:] = paths.state.take(parents, axis=1)
+            state = paths.state.take(parents, axis=1)
             if instants := paths.stepper.instants:
-                instants.reseed(paths.state, np.random.default_rng(seed))
+                instants.reseed(state, key)
+            paths.state[:] = state
 
     def _ratios(self, pair: list[Ensemble]) -> Array | float:
         """Returns the likelihood ratios of the tilt since they were last taken."""

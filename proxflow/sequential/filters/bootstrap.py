@@ -86,6 +86,7 @@ class CompiledStops:
     ) -> None:
         self._propagator = propagator
         self._plan = plan
+        self._run = run
         self._stops = stops
         self._size = plan.stepper.system.dimension
         self._ends = plan.grid.index_of([plan.grid.edges[0], *(stop.time for stop in stops)])
@@ -126,7 +127,9 @@ class CompiledStops:
         moved = self.done + is_predicted
         if moved > first:
             steps = int(self._ends[moved] - self._ends[first])
-            self._propagator.count(moved - first, steps, *progress[[WORK, LAST_WORK, SUBSTEPS]].tolist())
+            self._propagator.skip(moved - first)
+            self._propagator.count(steps, float(progress[LAST_WORK]), float(progress[SUBSTEPS]))
+            self._run.spend(float(progress[WORK]))
             self._add_history(records, self._ends[first], self._ends[moved] + (not is_predicted))
         if self.done > first:
             generator.random(int(progress[RESAMPLINGS]))

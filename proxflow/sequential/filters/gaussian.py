@@ -20,6 +20,7 @@ from proxflow.models.rules import Event
 from proxflow.models.sensor import GaussianErrors, Sensor
 from proxflow.outputs.certainty import is_shut
 from proxflow.paths.particles import Drawn
+from proxflow.paths.seeds import new_key
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.filters.base import FORGETS, CompiledRun, Filter, Innovation, Moments, Records
 from proxflow.sequential.filters.particle import ParticleFilter
@@ -233,7 +234,8 @@ class GaussianFilter(PathlessFilter):
         paths = ParticleFilter(self.scenario, self.setup._replace(strict=False))
         drawn = particles.state[: self.scenario.system.dimension].copy()
         if instants := self.propagator.plan(time, time).stepper.instants:
-            instants.reseed(particles.state, self.generator)
+            particles = particles._replace(state=np.ascontiguousarray(particles.state))
+            instants.reseed(particles.state, new_key(self.generator))
             instants.take_over(particles.state, time)
         is_kept = np.array_equal(drawn, particles.state[: len(drawn)])
         return paths, paths.resume(particles, GaussianStart(belief.law.mixture()) if is_kept else None)

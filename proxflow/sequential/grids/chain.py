@@ -12,6 +12,7 @@ from scipy.special import gammaln
 
 from proxflow.common.arrays import Array
 from proxflow.kernels import chains
+from proxflow.paths.seeds import new_key
 
 _NO_JUMPS = np.empty((2, 0), np.int64)
 _MOST_WORK = 4e8
@@ -102,7 +103,7 @@ class Segment(NamedTuple):
         owners = np.r_[np.full(band.size, -1), chain.owners]
         order = np.flatnonzero(chances)[np.argsort(targets[chances != 0], kind="stable")]
         entries = targets[order].searchsorted(np.r_[each, len(each)]), sources[order], chances[order], owners[order]
-        key = generator.integers(2**64, dtype=np.uint64)
+        key = new_key(generator)
         return counts, firsts, chains.trace_back(entries, _poisson(mean), self.masses, key, nodes, counts, firsts)
 
 

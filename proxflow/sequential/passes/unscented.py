@@ -12,19 +12,8 @@ from proxflow.gaussians.square_root import Gaussians
 from proxflow.kernels import unscented
 from proxflow.kernels.givens import INSTANT, MOVE, NOW, Readings
 from proxflow.kernels.jit import LANES
-from proxflow.kernels.unscented import (
-    FIRST_KEPT,
-    LARGEST,
-    NONLINEARITY,
-    PROBES,
-    SQUARES,
-    STEPS,
-    STOP,
-    TIME,
-    Schedule,
-    Tapes,
-    Workspace,
-)
+from proxflow.kernels.unscented import FIRST_KEPT, LARGEST, NONLINEARITY, SQUARES, STEPS, STOP, TIME, Schedule
+from proxflow.kernels.unscented_points import PROBES, Tapes, Workspace
 from proxflow.paths.planning.analysis import Analysis
 from proxflow.requests.scenario import Scenario
 from proxflow.sequential.passes.base import DeclinedError, Filtered, ForwardPass, Steps, errors_of, most_numbers, padded

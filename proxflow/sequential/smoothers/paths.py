@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from proxflow.common.arrays import Array, column_codes, spread_over
+from proxflow.kernels.machine import Noise
 from proxflow.paths.ensemble import Ensemble
 from proxflow.paths.failures import EventError, PathError
 from proxflow.paths.particles import Particles
-from proxflow.paths.seeds import Stream, randomness
+from proxflow.paths.seeds import Stream, new_key, randomness
 from proxflow.sequential.filters.base import Moments
 from proxflow.sequential.filters.paths import PathBelief, PathFilter
 from proxflow.sequential.particles.regularised import Regulariser
@@ -103,7 +104,7 @@ class PathSmoother(Smoother):
         plan = propagator.plan(particles.time, stop.time)
         each = np.arange(_PROBES)
         generations = []
-        paths = Ensemble.resumed(plan.stepper, plan.grid, probes, self.generator, self.setup.run)
+        paths = Ensemble.resumed(plan.stepper, plan.grid, probes, Noise(new_key(self.generator)), self.setup.run)
         try:
             for index in plan.grid.nearest(stop.instants).tolist():
                 if 0 < index < plan.grid.steps:
