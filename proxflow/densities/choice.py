@@ -1,45 +1,49 @@
 """The one rule that picks between two densities of the same law."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.densities.comparison import Comparison, draws, quick_logs
 from proxflow.densities.method import Density, Simulation
-from proxflow.laws.function import PulledBack
 from proxflow.laws.gaussians import Mixture
 from proxflow.requests.budget import has_room
 
-_PROBES = 1024
-_FIT_PROBES = 4096
-"""A fit is cheap to evaluate. With fewer, the better fit of a square-root rate near zero loses on half the seeds."""
 _SIGNIFICANT = 3
 """A difference in log likelihood counts from so many standard errors."""
 _MOST_OVERFIT = 0.015
 """This is the most log likelihood that a mixture gains by having been fitted to the very paths that judge it."""
 
 
-def better(best: Density, other: Density, simulation: Simulation) -> Density:
-    """Keeps `best`, which has a mixture, unless the evidence favours `other`, which has a function.
+class Evidence(NamedTuple):
+    """How much the paths can say about one kind of density."""
+
+    paths: int = 1024
+    """So many judge it. More would show in the time of one that is run back to the start from each."""
+    excuse: float = 0.0
+    """It may make them less likely by this share of the other's error, if that error is partly their own."""
+    is_normalised: bool = False
+    """Unless its mass is exactly 1, too much of that could make them likelier."""
+
+
+def better(best: Density, other: Density, evidence: Evidence, simulation: Simulation) -> Density:
+    """Keeps `best`, which has a mixture, unless the `evidence` favours `other`, which has a function.
 
     `other` must not make the paths clearly less likely. It then wins by a smaller error. Since `best` may understate
-    its own, `other` also wins by a clearly higher likelihood together with a gap that its error cannot explain.
-    That gap counts towards the error of a `best` that stays.
+    its own, `other` also wins by a clearly higher likelihood, if it is normalised or its error cannot explain their
+    gap. That gap counts towards the error of a `best` that stays.
     """
     assert best.mixture and best.error is not None and other.function and other.error is not None
-    is_fit = "warped_states" in other.notes
-    probes = draws(simulation.paths, _FIT_PROBES if is_fit else _PROBES)
+    probes = draws(simulation.paths, evidence.paths)
     logs = _logs_of(other, probes)
     between = Comparison.of(logs, _logs_of(best, probes))
-    allowance = min(3 * best.error**2, _MOST_OVERFIT)
-    if isinstance(other.function, PulledBack):  # A thin cloud shows the error of the paths' steps, which a fit shares.
-        allowance += best.error / 2
+    allowance = min(3 * best.error**2, _MOST_OVERFIT) + evidence.excuse * best.error
     if not other.error < np.inf or between.lead < -_SIGNIFICANT * between.stderr - allowance:
         return best
-    # Two fits to the same paths share their noise, so the gap between them need not exceed either one's error.
-    is_apart = is_fit or other.error < _unexplained(between.gap, other.error)
-    is_likelier = between.lead > _SIGNIFICANT * between.stderr and is_apart
+    is_credible = evidence.is_normalised or other.error < _unexplained(between.gap, other.error)
+    is_likelier = is_credible and between.lead > _SIGNIFICANT * between.stderr
     kept = replace(best, error=max(best.error, between.gap - other.error))
     if not (other.error < best.error or is_likelier):
         return kept

@@ -103,7 +103,7 @@ class _Follower:
                 if isinstance(answer, NoDensity):
                     return Density(warnings=[no_density(answer.reason, source.paths.time)])
                 if answer:
-                    best = better(best, answer, self._simulation) if best else answer
+                    best = better(best, answer, source.evidence, self._simulation) if best else answer
                     if best.function is not answer.function:
                         decline("it was no better on the paths, or too large to store")
         assert best

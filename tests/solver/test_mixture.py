@@ -103,10 +103,25 @@ def test_a_jump_along_a_surface_keeps_the_exact_density():
     assert result.diagnostics["density_source"] == ["along_paths"]
 
 
-def test_a_jump_across_a_surface_is_not_missed():
-    """Points that cross zero at twice the speed are half as dense afterwards."""
-    result = propagate(sde("1 + (x > 0)", 0, -1, 0.01, [2]))
-    assert density_errors(result, lambda time: laws.normal(2, 0.04)).max() < 0.05
+@pytest.mark.parametrize(("jump", "noise", "time"), [(1, 0, 2.6), (1, 0.01, 4), (-1, 0.01, 1.2), (0.2, 0, 1.5)])
+def test_a_jump_that_the_cloud_has_left_behind_is_not_missed(jump, noise, time):
+    """Crossing zero stretches the cloud by the ratio of the speeds. Afterwards the equation is linear again."""
+    crossed, ratio = 2 / (2 - jump), (2 + jump) / (2 - jump)
+    variance = ratio**2 * (0.01 + noise**2 * crossed) + noise**2 * (time - crossed)
+    law = laws.product([laws.normal((2 + jump) * (time - crossed), variance), laws.normal(0, 1)])
+    request = sde([f"2 + {jump}*sign(x)", "-y"], [noise, 2**0.5], [-2, 0], [0.01, 1], [time], "xy")
+    results = [propagate(request | {"seed": seed}) for seed in (1, 2, 3)]
+    error = np.mean([density_errors(one, lambda _: law) for one in results])
+    assert error < 0.02
+    assert np.mean([one.density_error for one in results]) == pytest.approx(error, rel=0.5)
+
+
+def test_the_gaussians_keep_up_with_a_quick_force():
+    """It shakes a double well to and fro."""
+    place = "(x - sin(200*t)/2)"
+    result = propagate(sde(f"{place} - {place}^3 + 100*cos(200*t)", 1, 0.5, 0.25, [0.05]))
+    exact = laws.gradient_flow(laws.double_well, 2, 0.5, 0.25)(0.05).log_density(result.points[0] - np.sin(10) / 2)
+    assert np.abs(result.log_density[0] - exact).mean() < 0.003
 
 
 def test_a_short_step_from_a_gaussian_has_no_sampling_noise():

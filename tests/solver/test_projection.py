@@ -149,9 +149,8 @@ def test_it_follows_a_narrow_pulse(either_way):
 
 def test_mass_that_flows_in_at_an_edge_counts_as_error():
     """On Feller's boundary the equation for the density has a second solution, which no path follows."""
-    result = propagate(tolerant(sde("0.5*(0.04 - x)", "0.2*sqrt(x)", 0.03, 0, [0.5]), 0.005))
-    scale = 0.02 * -np.expm1(-0.25)
-    exact = stats.ncx2(2, 0.03 * np.exp(-0.25) / scale, scale=scale).logpdf(result.points[0, :, 0])
-    error = np.abs(result.log_density[0] - exact).mean()
+    request = tolerant(sde("0.5*(0.04 - x)", "0.2*sqrt(x)", 0.03, 0, [0.5]), 0.005)
+    results = [propagate(request | {"seed": seed}) for seed in (1, 2, 3)]  # One seed's error is 0.003 to 0.04.
+    error = np.mean([density_errors(one, laws.cir(0.5, 0.04, 0.2, 0.03)) for one in results])
     assert error < 0.02
-    assert_honest(result.density_error, error)
+    assert_honest(np.mean([one.density_error for one in results]), error)

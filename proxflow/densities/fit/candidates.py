@@ -92,14 +92,16 @@ class Candidates:
         is_large = len(self.lags.weights) * len(directions) > _THREAD_WORK
         return self._run.map(partial(self._cells_of, cloud, directions, choice), self.validation.halves, is_large)
 
-    def propagate(self, cells: Mixture, start: float, end: float) -> Mixture:
-        """Takes steps of order 2 that leave about as little bias as those of the paths."""
+    def propagate(self, cells: Mixture, start: float, end: float, fineness: float = 1.0) -> Mixture:
+        """Takes steps of order 2 that leave about as little bias as those of the paths, which see a quick force."""
         if start == end:
             return cells
         paths = self.lags.paths
         taken = paths.grid.steps_between(start, end)
         matched = 1.5 * np.sqrt(taken) if paths.stepper.integrator.order == 1 else taken
-        steps = np.ceil(min(max((end - start) * self._rate / _STEP_SHARE, matched, _FEWEST_STEPS), _MOST_STEPS))
+        steps = np.ceil(
+            fineness * min(max((end - start) * self._rate / _STEP_SHARE, matched, _FEWEST_STEPS), _MOST_STEPS)
+        )
         return self._propagator.propagate(cells, start, end, (end - start) / steps)
 
     def _propagated(self, choice: Choice) -> tuple[Mixture, Array]:

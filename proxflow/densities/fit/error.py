@@ -4,13 +4,12 @@ import numpy as np
 
 from proxflow.common.arrays import Array
 from proxflow.densities.fit.candidates import Candidate, Candidates
+from proxflow.densities.fit.pieces import cut_in
 from proxflow.densities.fit.sums import Cloud, Components
 from proxflow.laws.gaussians import Mixture
 
 PROBED_DIRECTIONS = 6
 """Each costs three more propagations of every component."""
-_KEPT_VARIANCE = 0.5
-"""A component that is cut in three keeps this share of its variance in each piece."""
 _ERROR_PER_GAP = 0.6
 """Two halves differ by √2 times the error of one, and their blend has less error than either."""
 LARGEST_GAP = 10
@@ -19,8 +18,13 @@ _GRAINS = 32
 """So many components of the initial law stand for all, in judging how far they overlap."""
 MEAN_DEVIATION = 0.8
 """The mean absolute value of a standard normal number."""
-_SPLIT_GAIN = 3
-"""Halving the variance once, at half the lag, removes about a third of a component's error."""
+_SPLIT_GAIN = 4.5
+"""One cut in three, at half the lag, removes about two ninths of a component's error."""
+_EARLY = 1 / 8
+_FINER = 1.6
+"""The early cut is made after that share of the span, and has this many times the steps, so that few are shared."""
+_EARLY_GAIN = 2.5
+"""It removes about two fifths of the error."""
 
 
 def sampled_error(ranked: list[Candidate]) -> float:
@@ -33,22 +37,30 @@ def sampled_error(ranked: list[Candidate]) -> float:
 
 
 def whole_span_error(candidates: Candidates, candidate: Candidate) -> float:
-    """Estimates it for pieces of the initial law, by how much they change when they are cut in three on the way."""
+    """Estimates it for pieces of the initial law, by how much they change when they are cut in three on the way.
+
+    They are cut at the middle, along each direction that is curved at the end. One more run cuts them early and takes
+    shorter steps, since the cloud may have passed a bend or a jump in the drift, and left it behind.
+    """
     lags = candidates.lags
     (cells,) = candidates.cells(candidate.choice)
-    middle = lags.time - lags.elapsed / 2
-    halfway = candidates.propagate(cells, lags[len(lags) - 1].time, middle)
+    start = lags[len(lags) - 1].time
+    early, middle = (start + share * lags.elapsed for share in (_EARLY, 0.5))
 
-    def finished(mixture: Mixture) -> Array:
-        components = Components(candidates.propagate(mixture, middle, lags.time).in_frame(lags.frame))
+    def finished(mixture: Mixture, time: float, fineness: float = 1.0) -> Array:
+        components = Components(candidates.propagate(mixture, time, lags.time, fineness).in_frame(lags.frame))
         return components.log_density(candidates.validation.probes)
 
-    whole = finished(halfway)
+    halfway = candidates.propagate(cells, start, middle)
+    uncut = finished(halfway, middle)
     directions = lags[0].directions[:PROBED_DIRECTIONS] @ lags.frame.whiten
-    gaps = [_mean_gap(whole, finished(_cut_in_three(halfway, direction))) for direction in directions]
+    gaps = [_mean_gap(uncut, finished(cut_in(halfway, one, 3), middle)) for one in directions]
     # The directions that were not probed are taken to be like those that were.
     unprobed = np.sqrt(max(len(lags[0].directions) / PROBED_DIRECTIONS, 1))
-    return float(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps))
+    across = directions[0] if len(directions) else lags.frame.whiten.sum(axis=0)
+    thirds = cut_in(candidates.propagate(cells, start, early, _FINER), across, 3)
+    on_the_way = _mean_gap(candidate.score.probed[0], finished(thirds, early, _FINER))
+    return float(max(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps), _EARLY_GAIN * on_the_way))
 
 
 def grain_error(candidates: Candidates, start: Mixture, mixture: Mixture) -> float:
@@ -63,17 +75,6 @@ def grain_error(candidates: Candidates, start: Mixture, mixture: Mixture) -> flo
     logs = Components(mixture).log_density(Cloud(components.means.T, components.weights))
     overlaps = np.exp(logs + volumes) / (start.weights @ start.weights)
     return float(np.log1p(MEAN_DEVIATION / np.sqrt(overlaps + 1e-9)).mean())
-
-
-def _cut_in_three(mixture: Mixture, direction: Array) -> Mixture:
-    """Keeps each component's moments up to the fifth."""
-    axes = mixture.covariances @ direction
-    axes *= np.sqrt((1 - _KEPT_VARIANCE) / np.maximum(axes @ direction, 1e-300))[:, None]
-    return Mixture(
-        np.outer([1 / 6, 2 / 3, 1 / 6], mixture.weights).ravel(),
-        np.concatenate([mixture.means + np.sqrt(3) * side * axes for side in (-1, 0, 1)]),
-        np.tile(mixture.covariances - axes[:, :, None] * axes[:, None], (3, 1, 1)),
-    )
 
 
 def _mean_gap(one: Array, other: Array) -> float:

@@ -99,6 +99,7 @@ class LaggedCloud:
         self._whiten = lags.frame.whiten
         self._weights = lags.weights
         # A cloud that is Gaussian but for its curved directions at the output time was so a little earlier too.
+        # Not testing it again saves a twelfth of a default job.
         is_like = 0 < self.lag < lags.elapsed / 2 and len(lags[0].directions) == len(lags[0].curved)
         self._like_output = lags[0] if is_like else None
         self._reach = self.lag or lags.elapsed / 64

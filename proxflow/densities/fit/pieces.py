@@ -41,7 +41,7 @@ def cut_in(law: Mixture, direction: Array, count: int) -> Mixture:
     """Cuts each Gaussian into so many pieces, on which a linear function is narrower."""
     masses, places, variance = unit_pieces(count)
     steps = law.covariances @ direction
-    steps /= np.sqrt(steps @ direction)[:, None]
+    steps /= np.sqrt(np.maximum(steps @ direction, 1e-300))[:, None]
     means = (law.means[:, None] + places[:, None] * steps[:, None]).reshape(-1, len(direction))
     covariances = law.covariances - (1 - variance) * steps[:, :, None] * steps[:, None]
     return Mixture(np.outer(law.weights, masses).ravel(), means, np.repeat(covariances, count, axis=0))

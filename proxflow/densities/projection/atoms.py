@@ -19,7 +19,7 @@ def atoms_of(scenario: Scenario, warped: Warped) -> list[Node]:
     """The warped states come first.
 
     The warped equation's own terms grow without bound at an edge, and would let mass flow in from there. Only a
-    law that is pushed off an edge which it cannot reach has such a term.
+    law that is pushed off an edge which it cannot reach has such a term, as an inverse gamma law does.
     """
     system = scenario.system
     states = warped.system.states

@@ -3,7 +3,6 @@
 Each step is a least-squares collocation of ∂u/∂t = F(u) on the tracers. The formula of order 4 shows its error.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -28,17 +27,14 @@ _GROWTH_SHARE = 0.05
 """A step that leaves more than this share of the goal unexplained gets more features."""
 _WIDENING = 1.5
 """A step is at most so many times the last, since backward differences are unstable on steps that grow fast."""
-_PAYING = 0.85
-"""Growth must get the residual under this share, to be tried at the next step too."""
 _INSTANT = 1e-5
 """This share of a step is no time at all."""
 _HOPELESS = 0.5
 """One step may leave this much unexplained."""
-_LATEST = 16
-_LOSING = 0.2
-"""So many steps may leave this much unexplained together. Past that it only grows worse, as in `low_rate`."""
 _UNDER_WAY = 0.04
-"""From this share of the most work, the steps have settled enough to foresee the cost."""
+_SETTLING = 8
+"""From this share of the most work, steps that have not widened over so many can foresee the cost.
+That halves the time which is lost on van der Pol's cycle."""
 _SPARE = 64
 """A step may add so many features, and must have points for them."""
 _STEP_FEATURES = 100
@@ -114,9 +110,7 @@ class March:
         self._past = [self._first]
         self._fields = [Field.of(equation, tracers.time, tracers.plain)]
         self._size = pace * effort.goal**0.5 / 4
-        self._misses = deque[float](maxlen=_LATEST)
         self._work = 0.0
-        self._rest = 0
         self._shortest = 0.0
 
     @property
@@ -144,7 +138,7 @@ class March:
     def _foreseen(self, at_this_pace: float) -> float:
         """Early steps are short, and lengthen for a while, so only a march that is under way can foresee its cost."""
         done = self._work / self._effort.work
-        if done > _UNDER_WAY and self.stages and self._size < _WIDENING * self.stages[-_LATEST // 2 :][0].stencil.size:
+        if done > _UNDER_WAY and self.stages and self._size < _WIDENING * self.stages[-_SETTLING:][0].stencil.size:
             return at_this_pace
         return at_this_pace / 2 if done > 1 / 4 else 0
 
@@ -172,15 +166,13 @@ class March:
         gaps = (stencil.finer - stencil.weights) @ np.vstack([fit.surface.value(tracers.points), past])
         error = _typical(gaps[: -tracers.hot]) / stencil.weights[0]
         excess = error / max(self._control.share * self._effort.goal, _RESIDUAL_SHARE * _unexplained(fit))
-        is_losing = sum(self._misses) > _LOSING and self._work > _UNDER_WAY * self._effort.work
-        if is_losing or not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
+        if not (_unexplained(fit) < _HOPELESS and np.isfinite(excess)):
             raise DeclinedError(f"its features cannot follow the law at t = {time:.6g}")
         if excess < self._control.rejected or stencil.size <= 1.1 * self._shortest:
             self.tracers = moved
             self._fields = fields[: ORDER + 1]
             self._past = [fit.surface, *self._past][: ORDER + 1]
             self._shortest = max(self._shortest, stencil.size / self._control.narrowing)
-            self._misses.append(_unexplained(fit))
             self.stages.append(Stage(stencil, fit.surface))
         wanted = stencil.size * float(np.clip(0.9 * (excess + 1e-9) ** (-1 / (ORDER + 1)), 0.4, _WIDENING))
         self._size = max(wanted, self._shortest)
@@ -194,13 +186,7 @@ class March:
         guess = stencil.last_gradient(points)
         problem = Problem(basis, points, tracers.weights, known, length, velocity, guess, self._run)
         fit = problem.fit()
-        self._rest -= 1
-        if self._rest <= 0 and self._effort.wants_more(fit):
-            before = _unexplained(fit)
-            fit = problem.grown(fit, self._effort.most_features)
-            # Growth costs more than the step, so it pauses when it has stopped paying.
-            self._rest = 3 if _unexplained(fit) > _PAYING * before else 0
-        return fit
+        return problem.grown(fit, self._effort.most_features) if self._effort.wants_more(fit) else fit
 
 
 def _unexplained(fit: Fit) -> float:

@@ -34,7 +34,8 @@ _MOST_CHECKS = 6
 _ALL_PAIRS = 10
 """With more states, only those that the equation links begin with a product."""
 _HEAD_START = 0.01
-"""A singular start is as good as Gaussian after this share of the first span, or of the quickest time scale."""
+"""A singular start is as good as Gaussian after this share of the first span, or of the quickest time scale.
+The reverse paths cannot see what that misses."""
 _PLANAR = Effort(goal=4e-3, cheap_features=80, most_features=320, points_per_feature=16, work=3e8)
 _SPATIAL = Effort(goal=4e-3, cheap_features=250, most_features=1200, points_per_feature=9, work=1e9)
 """They are for up to two states, and for more. `five_generators` takes all the features, and half a minute."""
@@ -141,7 +142,7 @@ class Projection:
         points = start.sample(HELD_OUT + self._effort.points(self._effort.most_features), generator)
         tracers = Tracers.of(self._simulation, self._warped.warp, generator, time, points)
         equation = Equation(system, atoms_of(scenario, self._warped))
-        features = Features(quadratics(_linked(system, tracers.plain)), len(equation.atoms), equation.pairs)
+        features = Features(quadratics(_linked(system)), len(equation.atoms), equation.pairs)
         pace = min(pace, _pace(equation, tracers))
         return March(equation, tracers, features, start, pace, self._effort, self._run)
 
@@ -173,13 +174,12 @@ def _pace(equation: Equation, tracers: Tracers) -> float:
     return float(1 / (np.linalg.eigvalsh(whiten @ spreading @ whiten.T)[-1] + (whiten @ drift).std(axis=1).max()))
 
 
-def _linked(system: System, points: Array) -> Array:
+def _linked(system: System) -> Array:
     """The pairs of states whose product is a feature from the start."""
     if system.dimension <= _ALL_PAIRS:
         return np.ones((system.dimension, system.dimension), bool)
     linked = np.array([[not entry.is_number(0) for entry in row] for row in system.jacobian])
-    partial = np.linalg.inv(np.corrcoef(points))
-    return linked | linked.T | (np.abs(partial) > 0.08 * np.sqrt(np.outer(partial.diagonal(), partial.diagonal())))
+    return linked | linked.T
 
 
 def _between(one: ErrorEstimate, other: ErrorEstimate, share: float) -> ErrorEstimate:

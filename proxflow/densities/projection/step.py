@@ -13,7 +13,7 @@ from proxflow.densities.projection.squares import Squares, products
 from proxflow.densities.projection.surface import Basis, Surface, design
 
 _OUTLIER = 30
-"""A point loses weight where u changes by so many times the median."""
+"""A point loses weight where u changes by so many times the median. Without that, `duffing` cannot be projected."""
 _FAR = 8.0
 """It does too where a standardised atom passes this, or its powers would swamp the rest, as in van der Pol's cycle."""
 

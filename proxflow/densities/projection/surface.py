@@ -9,9 +9,6 @@ from proxflow.densities.projection.equation import Equation, Terms
 from proxflow.densities.projection.features import Features
 from proxflow.kernels import series
 
-_CLIPPED = 5.0
-"""An atom is standardised without its values past so many standard deviations."""
-
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -27,10 +24,8 @@ class Basis:
     @classmethod
     def on(cls, equation: Equation, time: float, points: Array, features: Features) -> "Basis":
         values = equation.values(points, time)
-        for _ in range(3):  # An atom such as 1/x has a heavy tail, which would make its scale jump from step to step.
-            centres = values.mean(axis=1, keepdims=True)
-            scales = values.std(axis=1, keepdims=True)
-            values = np.clip(values, centres - _CLIPPED * scales, centres + _CLIPPED * scales)
+        centres = values.mean(axis=1, keepdims=True)
+        scales = values.std(axis=1, keepdims=True)
         return cls(equation, time, centres, np.where(scales > 1e-13 * np.abs(centres), scales, 1), features)
 
     def terms(self, points: Array, velocity: Array) -> Terms:

@@ -79,7 +79,7 @@ class Tracers:
         return replace(self, time=time, everything=inside_only(self.warp.inward(np.hstack(parts))))._without_strays()
 
     def _without_strays(self) -> "Tracers":
-        """A path that has gone where the law has no mass starts again from a plain one."""
+        """A path that has gone where the law has no mass starts again from a plain one, or `duffing` would fail."""
         offsets = np.abs(self.everything - self.plain.mean(axis=1, keepdims=True))
         strays = (offsets > _FARTHEST * self.plain.std(axis=1, keepdims=True)).any(axis=0)
         sources = self.generator.choice(np.flatnonzero(~strays[: -self.hot]), strays.sum())

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from proxflow.densities.choice import Evidence
 from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.method import Density, Simulation
 from proxflow.laws.gaussians import Frame, Mixture, is_regular
@@ -27,6 +28,8 @@ class Source(ABC):
     """If so it may answer None where it is not meant, or raise `DeclinedError` with a reason."""
     refines = False
     """If so it is asked only after another, whose mixture has missed the tolerance. It must answer with a function."""
+    evidence = Evidence()
+    """How such an answer is judged."""
 
     def __init__(self, simulation: Simulation, exact: ExactMoments | None) -> None:
         self.simulation = simulation

@@ -6,7 +6,7 @@ import numpy as np
 
 from api_schemas.methods import USUAL_TOLERANCE
 from api_schemas.result import Notice
-from proxflow.densities.choice import better
+from proxflow.densities.choice import Evidence, better
 from proxflow.densities.comparison import Comparison, draws, quick_logs
 from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.fit.discriminant import least_error
@@ -29,6 +29,9 @@ from proxflow.requests.budget import most_components
 _FEWEST_PATHS = 8
 """A fit needs this effective number of paths for each state, and for one more."""
 _PROBES = 384
+"""They give `mixture_error` to about a twentieth."""
+_SECOND_FIT = Evidence(paths=4096, is_normalised=True)
+"""With fewer paths, the better fit of a square-root rate near zero often loses."""
 _FEW_DIRECTIONS = 4
 """A fit that splits more directions cannot see its own error, as on twelve double wells."""
 
@@ -66,7 +69,7 @@ class Fitted(Source):
             return warped
         plain = self._fit_plain(sample, frame, bias)
         if plain and warped:
-            return better(plain, warped, self.simulation)
+            return better(plain, warped, _SECOND_FIT, self.simulation)
         return plain or warped or NoDensity("much of it is concentrated on points or surfaces")
 
     def _fit_plain(self, sample: Sample, frame: Frame, bias: float) -> Density | None:

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from proxflow.common.arrays import Array
+from proxflow.densities.choice import Evidence
 from proxflow.densities.exact_moments import ExactMoments
 from proxflow.densities.fit.error import MEAN_DEVIATION
 from proxflow.densities.method import Density, Simulation
@@ -40,6 +41,7 @@ class WidenedStart(Source):
     name = "pulled_back"
     may_decline = True
     refines = True
+    evidence = Evidence(excuse=0.5)  # A thin cloud shows the error of the paths' steps, which a fit shares.
 
     def __init__(self, simulation: Simulation, exact: ExactMoments | None) -> None:
         super().__init__(simulation, exact)
