@@ -8,7 +8,9 @@ import pytest
 from benchmarks.serving import launched, serving
 from tests.service.support import KEYS, PARTNER, QUICK_RECOVERY, connect
 
-LONG_GROUPS = ["keyed", "served", "faults", "launcher", "sound_filters", "fitting", "pairs", "precision", "deployment"]
+WAITING = {"faults", "launcher", "deployment", "surroundings", "store", "limits", "stored_format", "first_start"}
+"""These files mostly wait for processes of their own. As one group they never leave a core idle together."""
+LONG_GROUPS = ["waiting", "keyed", "sound_filters", "served", "fitting", "pairs", "precision"]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -49,9 +51,9 @@ def pytest_collection_modifyitems(items):
     served = {item.path for item in items if "service_url" in item.fixturenames}
 
     def group(item):
-        return (
-            "keyed" if item.path in keyed else "served" if item.path in served else item.path.stem.removeprefix("test_")
-        )
+        name = item.path.stem.removeprefix("test_")
+        own = "waiting" if name in WAITING else name
+        return "keyed" if item.path in keyed else "served" if item.path in served else own
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))

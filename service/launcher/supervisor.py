@@ -69,10 +69,13 @@ def _keep_running(
     ready = False
     while not stopped():
         for child in children:
-            if child.keep_running() and directory is not None:
+            if (is_new := child.keep_running()) and directory is not None:
                 note_children(directory, [one.process.pid for one in children if one.process])
             if not ready and child.quick_exits >= FAILED_STARTS:
                 raise StartupError(f"The {child.name} process cannot start. Its log, above, says why.")
+            # The others wait until the store has lived through a tick, or their logs would bury why it cannot.
+            if not ready and child.name == "store" and (is_new or not child.process):
+                break
         if not ready and _is_ready(listener):
             ready = True
             print(f"proxflow is ready at {url_of(listener)}", flush=True)

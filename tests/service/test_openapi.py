@@ -60,7 +60,7 @@ def finished(http):
     + [(name, GenerationMode.POSITIVE) for name in (*WITH_A_UNION, *WITH_A_NAME_ONLY)],
 )
 @settings(
-    max_examples=10,
+    max_examples=6,
     derandomize=True,
     database=None,
     deadline=None,

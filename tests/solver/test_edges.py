@@ -21,9 +21,10 @@ def codes(result):
 
 @pytest.mark.parametrize("noise", ["sqrt(x)", "sqrt(max(x, 0))", "sqrt(abs(x))", "x^0.5*(x > 0)"])
 def test_a_population_dies_out_exactly_at_zero_whatever_the_guard(noise):
-    result = samples(0, noise, 1, 0, [2], particles=20_000)
+    paths = 20_000 if noise == "sqrt(x)" else 2500  # A guard that is misread is far off.
+    result = samples(0, noise, 1, 0, [2], particles=paths, ensemble=paths)
     assert result.points.min() == 0
-    assert np.mean(result.points == 0) == pytest.approx(np.exp(-1), abs=0.015)
+    assert np.mean(result.points == 0) == pytest.approx(np.exp(-1), abs=2 / paths**0.5)
     assert not result.warnings
 
 

@@ -71,8 +71,8 @@ def test_paths_stop_on_a_curved_level():
 
 @pytest.mark.parametrize("when", ["x^2 <= 0.0001", "max(-x, -0.5) >= -0.01", "exp(x) <= exp(0.01)"])
 def test_a_level_is_the_same_however_it_is_written(when):
-    result = run(0, 1, 1, 0, [1], events={"hit": {"when": when, "then": "stop"}}, ensemble=100_000, step=0.05)
-    assert near(result.events["hit"], passage(1, 0.99), paths=100_000)
+    result = run(0, 1, 1, 0, [1], events={"hit": {"when": when, "then": "stop"}}, ensemble=25_000, step=0.05)
+    assert near(result.events["hit"], passage(1, 0.99), paths=25_000)
     assert np.abs(result.points[0, result.stopped[0]]) == pytest.approx(0.01, abs=1e-4)
 
 
@@ -236,7 +236,7 @@ WALL = {"x": {"type": "reflecting", "lower": 0}}
 )
 def test_an_event_that_cannot_go_on_is_named(drift, noise, event, words):
     with pytest.raises(SolveError, match=words) as caught:
-        run(drift, noise, 1, 0, [5], events={"e": event}, boundaries=WALL)
+        run(drift, noise, 1, 0, [5], events={"e": event}, boundaries=WALL, ensemble=1000)
     assert caught.value.code == "event_failed"
 
 

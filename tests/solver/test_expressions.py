@@ -114,7 +114,7 @@ def test_special_functions_have_three_right_derivatives(name):
         nodes += gradient(nodes[-1], [x])
     points = [point for point in points if point > {"log1p": -1, "log10": 0}.get(name, -99)]
     twins = {"lgamma": lambda z: mpmath.log(abs(mpmath.gamma(z))), "exprel": lambda z: mpmath.expm1(z) / z}
-    with mpmath.workdps(400 if name == "erfc" else 60):
+    with mpmath.workdps(300 if name == "erfc" else 60):
         twin = twins.get(name) or getattr(mpmath, name)
         expected = [[float(mpmath.diff(twin, mpmath.mpf(point), n)) for point in points] for n in range(4)]
     np.testing.assert_allclose(

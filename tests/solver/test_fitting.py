@@ -265,7 +265,8 @@ def test_the_posterior_and_its_forecast_have_their_closed_forms():
     )
 
 
-def test_a_posterior_with_a_bent_ridge_two_signs_and_a_cut_prior():
+def test_a_posterior_with_a_bent_ridge_two_signs_and_a_cut_prior(monkeypatch):
+    monkeypatch.setattr("proxflow.inference.importance._CHEAP", 2)
     priors = {
         "a": {"type": "normal", "mean": 0.2, "std": 1},
         "b": {"type": "student_t", "df": 4, "mean": 0, "scale": 1},

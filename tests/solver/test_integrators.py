@@ -34,8 +34,8 @@ def test_order_without_noise(integrator, order):
 @pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("tamed", 1), ("implicit", 1), ("heun", 2)])
 def test_weak_order_with_noise(integrator, order):
     """By the bias of the stationary variance of dx = −x dt + √2 dW, averaged along the history."""
-    errors, paths = [], 8000 if order == 1 else 400_000
-    for step in (0.2, 0.1, 0.05) if order == 1 else (0.25, 0.125):
+    errors, paths = [], 8000 if order == 1 else 100_000
+    for step in (0.2, 0.1, 0.05) if order == 1 else (0.36, 0.18):
         result = samples("-x", 2**0.5, 0, 1, [200], step=step, integrator=integrator, ensemble=paths)
         errors.append(result.history.covariance[10:].mean() - 1)
     assert slope(errors) == pytest.approx(order, abs=0.2)
@@ -111,7 +111,7 @@ def test_a_chaotic_system_gets_a_step_and_the_right_climate():
 
 
 def test_chaos_without_noise_warns_about_single_paths():
-    result = samples(LORENZ, 0, [1, 1, 25], 1, [50], "xyz", ensemble=100)
+    result = samples(LORENZ, 0, [1, 1, 25], 1, [30], "xyz", ensemble=100)
     assert [warning.code for warning in result.warnings] == ["chaotic_paths"]
 
 

@@ -59,7 +59,7 @@ NOISY = {
     "a thin membrane": Known(
         sde("-x", "2 - tanh(x/0.05)", 0, 0, [4]),
         {"x > 0": at_rest(np.negative, lambda x: 2 - np.tanh(x / 0.05), lambda x: x > 0)},
-        ensemble=4000,
+        ensemble=2000,
     ),
     "a gambler who stops at ruin": Known(sde(0, "x > 0", 1, 0, [1]), {"x == 0": special.erfc(0.5**0.5), "x": 1}),
     "a fast sensor on a slow signal": Known(

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 from benchmarks import laws
 from benchmarks.cases import CASES, density_errors, sde, wells, with_defaults
-from benchmarks.hard_cases import tolerant
+from benchmarks.hard_cases import apart, error_of, tolerant
 from proxflow import propagate
 from proxflow.densities.method import Density
 from proxflow.densities.sources.base import Source
@@ -157,11 +157,13 @@ def test_the_stored_density_integrates_to_one_and_matches_the_points():
     assert result.log_density_at([[1e200, -1e200]]) == -1e300
 
 
-def test_a_poor_density_comes_with_a_warning():
-    """Its candidates all miss the same shape, so the error must be seen in another way."""
-    request, law = wells(12, 12, times=[1])
-    result = propagate(tolerant(request, 100) | {"ensemble": 6000, "seed": 1})
-    assert result.density_error == pytest.approx(density_errors(result, law), rel=0.25)
+@pytest.mark.parametrize(("size", "source"), [(16, "fitted"), (40, "carried")])
+def test_many_slightly_curved_directions_add_up_in_the_error_and_bring_a_warning(size, source):
+    """The candidates all miss the same shape, so the error must be seen in another way."""
+    request, reference = apart(size, "-{0} - {0}^3", lambda x: x**2 / 2 + x**4 / 4, 0.1, 0.5)
+    result = propagate(tolerant(request, 100) | {"ensemble": 4000})
+    assert result.diagnostics["density_source"] == [source]
+    assert result.density_error == pytest.approx(error_of(result, reference), rel=0.3)
     (warning,) = result.warnings
     assert warning.code == "inaccurate_density"
     assert "`ensemble`" in warning.message

@@ -324,7 +324,7 @@ def test_each_filter_agrees_with_the_paths_or_is_refused_by_name(choice):
 @pytest.mark.parametrize("choice", OBSERVABLE, ids=lambda choice: choice[0][1] if choice else "plain")
 def test_a_fit_s_trial_has_the_likelihood_of_the_whole_job(choice):
     fit = {"parameters": {"a": {"lower": 0}}, "max_evaluations": 2}
-    result = propagate(request_of((*choice, ("observations", "gaussian"))) | {"fit": fit})
+    result = propagate(request_of((*choice, ("observations", "gaussian"))) | {"fit": fit, "ensemble": 500})
     assert abs(result.fit.log_likelihood - result.log_likelihood) < 6 * result.log_likelihood_stderr + 1e-3
 
 

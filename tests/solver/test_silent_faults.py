@@ -6,7 +6,6 @@ import pytest
 from benchmarks import laws
 from benchmarks.cases import density_errors, sde
 from proxflow import DivergedError, propagate
-from tests.solver.support import assert_honest
 
 
 def gradient(potential, mean, covariance, times, interaction=None, **rest):
@@ -92,10 +91,3 @@ def test_no_returned_point_is_negative_unless_a_warning_says_so():
     request = sde("3*(2 - x)", "2*sqrt(x)", 1, 0, np.linspace(0.05, 1, 20), method="samples", particles=20_000)
     result = propagate(request)
     assert result.points.min() > 0 or "negative_root" in codes(result)
-
-
-def test_many_slightly_curved_directions_add_up_in_the_error():
-    names, one = [f"x{i}" for i in range(40)], laws.gradient_flow(lambda x: x**4 / 4 + x**2 / 2, 2, 0, 0.1)
-    result = propagate(sde([f"-{x}^3 - {x}" for x in names], 1, [0] * 40, 0.1, [0.5], names))
-    # So many terms add up that one seed is enough.
-    assert_honest(result.density_error, density_errors(result, lambda time: laws.product([one(time)] * 40)))

@@ -253,7 +253,9 @@ def test_a_bad_wall_is_refused_at_its_field(boundaries, place, words):
 )
 def test_a_wall_on_an_edge_absorbs_as_a_bessel_process_reaches_it(drift, noise, dimension):
     start = 0.2 if noise != 1 else 0.8**0.5
-    result = propagate(sde(drift, noise, start, 0, [1], boundaries=wall("absorbing", 0), method="samples"))
+    result = propagate(
+        sde(drift, noise, start, 0, [1], boundaries=wall("absorbing", 0), method="samples", ensemble=10_000)
+    )
     exact = special.gammaincc(1 - dimension / 2, 0.4) if dimension < 2 else 0
     assert result.events["x_lower"].probability[0] == pytest.approx(exact, abs=0.035 * (exact * (1 - exact)) ** 0.5)
 
