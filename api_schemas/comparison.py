@@ -11,6 +11,7 @@ from api_schemas.studies import RowOrRows
 
 MOST_POINTS = 100_000
 COVERED = (0.5, 0.9, 0.99)
+"""The masses of the central regions whose share of the observations is counted."""
 
 
 class Other(Input):

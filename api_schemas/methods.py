@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 from api_schemas.base import Count, Input, Name, Names, Positive, by_type, listed, named, tag
 
 USUAL_TOLERANCE = 0.05
+"""A fit to the default ensemble meets it in a few curved directions, so those jobs need nothing costlier."""
 
 
 class MixtureMethod(Input):

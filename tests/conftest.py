@@ -10,7 +10,7 @@ from tests.service.support import KEYS, PARTNER, QUICK_RECOVERY, connect
 
 WAITING = {"faults", "launcher", "deployment", "surroundings", "store", "limits", "stored_format", "first_start"}
 """These files mostly wait for processes of their own. As one group they never leave a core idle together."""
-LONG_GROUPS = ["waiting", "keyed", "sound_filters", "served", "fitting", "pairs", "precision"]
+LONG_GROUPS = ["served", "waiting", "sound_filters", "fitting", "pairs", "precision"]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -46,14 +46,11 @@ def keyed(tmp_path_factory):
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
     """Each group of files goes to one process. The long ones go first, so that no core idles at the end."""
-    # The docs need no key. They only make the two groups that use a service about as long.
-    keyed = {item.path for item in items if "keyed" in item.fixturenames or item.path.name == "test_docs.py"}
-    served = {item.path for item in items if "service_url" in item.fixturenames}
+    served = {item.path for item in items if {"keyed", "service_url"} & {*item.fixturenames}}
 
     def group(item):
         name = item.path.stem.removeprefix("test_")
-        own = "waiting" if name in WAITING else name
-        return "keyed" if item.path in keyed else "served" if item.path in served else own
+        return "served" if item.path in served else "waiting" if name in WAITING else name
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))

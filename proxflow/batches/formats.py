@@ -22,6 +22,7 @@ MOST_COLUMNS = 16_384
 """Of the CSV, as in a spreadsheet. Items with names of their own could otherwise make it vast."""
 _SPOOLED_BYTES = 2**22
 _PIECE_BYTES = 2**20
+"""A table stays in memory up to the first size, and is sent in pieces of the second."""
 _FORMULA = re.compile(r"'|\s*[-+=@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 

@@ -21,6 +21,7 @@ Patch = Mapping[str, Any]
 _SEEDS = 2**53
 """As for a drawn seed, so that JavaScript reads each whole."""
 _TRIED = 8
+"""So many items, evenly spread, have a pilot for the steps that all will share."""
 
 
 class _Seeded(Input):

@@ -26,6 +26,7 @@ Value = TypeVar("Value")
 
 BUSY_STATUSES = (429, 502, 503, 504)
 _DEEPEST = 32
+"""No request is nested so deeply, and a value that holds itself must end the search."""
 _ERRORS: dict[str, type[errors.ProxflowError]] = {
     "invalid_request": errors.RequestError,
     "idempotency_conflict": errors.RequestError,

@@ -20,6 +20,7 @@ _SAFE_COORDINATE = 300.0
 _MOST_STORED = 2**26
 """A Γ with more entries, which take 256 MB, is computed again at each sweep."""
 _WIDTH = 16
+"""Rows are padded to whole cache lines of float32."""
 
 
 class Space(NamedTuple):

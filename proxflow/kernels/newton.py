@@ -7,6 +7,7 @@ from proxflow.kernels import tape
 from proxflow.kernels.jit import LANES, kernel
 
 _MOST_ITERATIONS = 100
+"""It only ends an iteration that will not converge."""
 
 
 @kernel()

@@ -1,7 +1,7 @@
 """Sums of products of Hermite polynomials, with their gradients and the action of a second-order operator.
 
-A letter is a standardised atom z (even) or its bounded twin (odd). A product is an earlier product times one
-polynomial of one letter, so each costs a few operations however many factors it has.
+A variable is a standardised covariate z (even) or its bounded form (odd). A product is an earlier product times one
+polynomial of one variable, so each costs a few operations however many factors it has.
 """
 
 from typing import NamedTuple
@@ -13,32 +13,32 @@ from proxflow.kernels.jit import FUSED, LANES, aligned_rows, kernel
 
 
 class Layout(NamedTuple):
-    """The features as a tree of products, over a table of each letter's polynomials."""
+    """The features as a tree of products, over a table of each variable's polynomials."""
 
     firsts: Array
-    """Letter l has the rows from firsts[l] to firsts[l + 1] of a table, one for each degree from zero."""
+    """Variable l has the rows from firsts[l] to firsts[l + 1] of a table, one for each degree from zero."""
     products: Array
-    """For each: the earlier product, the last factor's row, and its atom. The first is the constant."""
+    """For each: the earlier product, the last factor's row, and its covariate. The first is the constant."""
     crossings: Array
     """For each product and earlier factor: their row of `couplings` or zero, the rest of the product, its row."""
     places: Array
     """The place of each feature among the products."""
     own: Array
-    """For each atom, its row of `couplings` with itself."""
+    """For each covariate, its row of `couplings` with itself."""
     bound: float
-    """A twin is z/√(1 + z²/bound²)."""
+    """The bounded form is z/√(1 + z²/bound²)."""
 
 
 @kernel(FUSED)
 def _tabulate(layout: Layout, z: Array, start: int, values: Array, slopes: Array, curvatures: Array) -> None:
     """Each polynomial in use, with two derivatives by z, from the recurrence √n·Hₙ = s·Hₙ₋₁ − √(n − 1)·Hₙ₋₂."""
-    for letter in range(len(layout.firsts) - 1):
-        first = layout.firsts[letter]
-        end = layout.firsts[letter + 1]
+    for variable in range(len(layout.firsts) - 1):
+        first = layout.firsts[variable]
+        end = layout.firsts[variable + 1]
         if first == end:
             continue
-        source = z[letter // 2, start:]
-        taming = (letter % 2) / layout.bound**2
+        source = z[variable // 2, start:]
+        taming = (variable % 2) / layout.bound**2
         s = values[first + 1]
         s1 = slopes[first + 1]
         s2 = curvatures[first + 1]
@@ -102,14 +102,14 @@ def evaluate(layout: Layout, coefficients: Array, z: Array, sums: Array, gradien
         for index in range(count - 1, 0, -1):
             earlier = layout.products[index, 0]
             row = layout.products[index, 1]
-            atom = layout.products[index, 2]
+            covariate = layout.products[index, 2]
             share = shares[index]
             target = shares[earlier]
             factor = values[row]
             for k in range(LANES):
                 target[k] += share[k] * factor[k]
             if len(gradients):
-                target = gradients[atom, start:]
+                target = gradients[covariate, start:]
                 rest = products[earlier]
                 factor = slopes[row]
                 for k in range(LANES):
@@ -122,7 +122,7 @@ def evaluate(layout: Layout, coefficients: Array, z: Array, sums: Array, gradien
 def design(layout: Layout, z: Array, rates: Array, couplings: Array, scales: Array, out: Array) -> None:
     """Fills a row with scales[0]·φ + scales[1]·Lφ for each feature φ.
 
-    L is the second-order operator under which the atoms have these `rates`, and L(ab) − aLb − bLa = 2·coupling.
+    L is the second-order operator under which the covariates have these `rates`, and L(ab) − aLb − bLa = 2·coupling.
     """
     rows = layout.firsts[-1]
     count = len(layout.products)
@@ -134,10 +134,10 @@ def design(layout: Layout, z: Array, rates: Array, couplings: Array, scales: Arr
     for start in range(0, z.shape[1], LANES):
         _tabulate(layout, z, start, values, slopes, moved)
         _multiply_out(layout, values, products)
-        for letter in range(len(layout.firsts) - 1):
-            rate = rates[letter // 2, start:]
-            own = couplings[layout.own[letter // 2], start:]
-            for row in range(layout.firsts[letter] + 1, layout.firsts[letter + 1]):
+        for variable in range(len(layout.firsts) - 1):
+            rate = rates[variable // 2, start:]
+            own = couplings[layout.own[variable // 2], start:]
+            for row in range(layout.firsts[variable] + 1, layout.firsts[variable + 1]):
                 target = moved[row]
                 slope = slopes[row]
                 for k in range(LANES):

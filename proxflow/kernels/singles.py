@@ -20,6 +20,7 @@ _ROUND = 1.5 * 2.0**23  # Adding this leaves the nearest integer in a number's l
 _EXP2 = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef[::-1]
 """2^r on [−½, ½] to 2e-7."""
 _LEAST_POWER = -56.0
+"""A product of two such powers is still a normal float32."""
 
 
 class Singles(types.Type):

@@ -9,6 +9,7 @@ u64 = np.uint64
 _HEADER = 5
 """A packed table begins with its first knot, its last, buckets per unit, a row's length and the bucket count."""
 _BUCKETS_PER_KNOT = 2
+"""With knots that are about even, a bucket then holds at most one, and a look-up needs no search."""
 
 
 @kernel()

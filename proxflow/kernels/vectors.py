@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 from proxflow.kernels.jit import LANES
 
 _WIDTH = 8
+"""The float64 numbers in a cache line."""
 _VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)
 _INDEX = ir.IntType(64)
 

@@ -22,6 +22,7 @@ _REACH = 4.8
 _SPACING = 1.35
 """Two of them are so many of their own standard deviations apart."""
 _MOST_PIECES = 512
+"""For one state's law."""
 _LOG_ODDS = np.linspace(-60, 60, 481)
 
 

@@ -7,23 +7,24 @@ import numpy as np
 from proxflow.common.arrays import Array
 from proxflow.laws.formula import Formula
 
-TWIN_BOUND = 3.0
-"""Of the twin of a standardised atom z, which is z/√(1 + z²/9). Part of the stored format."""
+BOUND = 3.0
+"""The bounded form of a standardised covariate z is z/√(1 + z²/9). Part of the stored format."""
 _BLOCK = 2**18
 """Points are evaluated in blocks of so many numbers, which bounds the temporary arrays."""
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """log ρ(x) = Σ c·Π Heₙ(z)/√n!, where each z is a standardised function of the states or its bounded twin."""
+    """log ρ(x) = Σ c·Π Heₙ(z)/√n!, where each z is a standardised function of the states or its bounded form."""
 
     atoms: Formula
+    """The covariates, under their name in the stored format."""
     """Of the states and the time."""
     time: float
     centres: Array
     scales: Array
     factors: Array
-    """For each feature, its letters and their degrees. Letter 2a is atom a, standardised, and 2a + 1 is its twin."""
+    """Each feature's variables and degrees. Variable 2a is covariate a, standardised, and 2a + 1 is bounded."""
     coefficients: Array
     floor: float
     """The log density of the mixture under which the series begins to hand over to it."""
@@ -48,11 +49,11 @@ class Series:
         return logs
 
     def values(self, points: Array) -> Array:
-        letters, degrees = self.factors.T
+        variables, degrees = self.factors.T
         with np.errstate(all="ignore"):
             z = (self.atoms([*points, self.time]) - self.centres) / self.scales
-            both = np.stack([z, z / np.hypot(1, z / TWIN_BOUND)], axis=1).reshape(2 * len(z), -1)
+            both = np.stack([z, z / np.hypot(1, z / BOUND)], axis=1).reshape(2 * len(z), -1)
             table = [np.ones_like(both), both]
             for n in range(2, degrees.max() + 1):
                 table.append((both * table[-1] - np.sqrt(n - 1) * table[-2]) / np.sqrt(n))
-            return self.coefficients @ np.array(table)[degrees, letters].prod(axis=0)
+            return self.coefficients @ np.array(table)[degrees, variables].prod(axis=0)

@@ -24,6 +24,7 @@ _WORTH_ROUGHNESS = 0.99
 _LEAST_FOR_COPIES = 4
 """The least bandwidth for a filter's paths. Copies of one path vouch for each other, and would get a speck each."""
 _MOST_RINGS = 12
+"""Only the largest are kept, which bounds the size of an outline."""
 
 
 class Footprint(NamedTuple):

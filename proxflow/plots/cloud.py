@@ -22,7 +22,9 @@ _COLOURS = "viridis"
 _LOG_RANGE = 12.0
 """The colours cover this much below each time's peak, so that a few far points cannot use them up."""
 _SPECK = 0.12
+"""Panels share their axes unless that leaves a cloud under this share of one."""
 _GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples spread evenly, and need no seed."""
 
 
 class Cloud:

@@ -18,6 +18,7 @@ _MOST_VALUES = 24
 _MOST_BARS = 50
 _MOST_LEVELS = 7
 _TAIL = 0.002
+"""This mass is left off each end of a histogram, so that no outlier sets its range."""
 
 
 def draw(order: Order) -> Figure:

@@ -18,6 +18,7 @@ from proxflow.plots.time_axis import label_time_axis, set_time_axis
 
 _MOST_QUANTITIES = 12
 _LEAST_REACH = 3.5
+"""An axis shows so many standard deviations at least, so that small residuals look small."""
 
 
 def draw(order: Order) -> Figure:

@@ -24,6 +24,7 @@ from worker.store.records import BatchRecord, Record
 from worker.store.tickets import Quota
 
 LARGE_BYTES = 2**20
+"""A larger result is read in the slow lane, so that it holds up no small one."""
 Answer = TypeVar("Answer")
 
 

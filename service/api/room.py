@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from proxflow.errors import ProxflowError
 
 _SMALL_SHARE = 1 / 256
+"""Of the largest size. It takes 256 things under it at once to use as much memory as one of the largest."""
 
 
 class Room:

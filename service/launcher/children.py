@@ -17,6 +17,7 @@ STEADY_SECONDS = 10
 """A child that ends sooner than this is restarted after a growing pause."""
 _LONGEST_PAUSE_SECONDS = 4
 _PR_SET_PDEATHSIG = 1
+"""From Linux's `prctl.h`."""
 
 log = logging.getLogger(__name__)
 

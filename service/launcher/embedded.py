@@ -12,6 +12,7 @@ from service.launcher.store_program import find_program
 from service.settings import Settings
 
 _LONGEST_SOCKET_PATH = 100
+"""Linux allows 108 bytes, and macOS 104."""
 
 log = logging.getLogger(__name__)
 

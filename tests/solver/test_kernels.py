@@ -317,11 +317,14 @@ def test_floor_lookup_and_uniform_match_their_twins(rng):
 def test_a_series_its_gradient_and_its_rate_match_numpy(rng):
     request = sde(["sin(y) - x*y", "tanh(x) - y"], [["1 + x^2", 0.3], ["y", 1]], [0, 0], 1, [1], "xy")
     system = read_scenario(read_request(request), Limits()).system
-    atoms = [*system.states, system.graph.apply("sin", system.states[0] * system.states[1])]
-    equation, points = Equation(system, atoms), rng.standard_normal((2, LANES))
+    covariates = [*system.states, system.graph.apply("sin", system.states[0] * system.states[1])]
+    equation, points = Equation(system, covariates), rng.standard_normal((2, LANES))
     members = [(), ((0, 3),), ((1, 5), (2, 1)), ((0, 1), (1, 2), (3, 2), (4, 1)), ((4, 2), (5, 3))]
     basis = Basis.on(equation, 0.0, points, Features(members, 3, equation.pairs))
-    surface, formula = Surface(basis, rng.standard_normal(5)), formula_of([*system.states, system.graph.time], atoms)
+    surface, formula = (
+        Surface(basis, rng.standard_normal(5)),
+        formula_of([*system.states, system.graph.time], covariates),
+    )
     plain = Series(formula, 0.0, basis.centres, basis.scales, basis.features.factors, surface.coefficients, 0, 0).values
 
     def slope(function, state):

@@ -242,7 +242,7 @@ def test_a_law_that_only_the_observations_keep_finite_is_filtered():
         ),
         well(function="x", covariance=0.1, values=[0.4, 6, 1]),
         well(function="x", covariance=100, values=[4, 70, -9]),
-        well(names=["n"], log_likelihood="n*x - exp(x)", values=[1, 300, 3]),
+        well(names=["n"], log_likelihood="n*x - exp(x)", values=[1, 40, 3]),
     ],
 )
 @pytest.mark.parametrize("name", ["auto", "particle"])

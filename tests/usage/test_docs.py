@@ -15,6 +15,7 @@ import json
 import math
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sysconfig
@@ -25,8 +26,10 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 from scipy.stats import ncx2
+from typer.testing import CliRunner
 
 import proxflow
+from service.cli import app
 from tests.usage.support import ROOT, need
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -70,7 +73,11 @@ class Reader:
             assert self.client.propagate(request).times.size, f"{self.page}:{line}"
 
     def shell(self, code, line):
-        if re.search(r"\b(curl|proxflow run) ", code):
+        if re.fullmatch(r"proxflow run [^\n|<>$]*\n", code):  # A new process would take longer than the job.
+            done = CliRunner().invoke(app, shlex.split(code)[1:], catch_exceptions=False)
+            if done.exit_code:
+                raise subprocess.CalledProcessError(done.exit_code, f"{code}{done.stderr}")
+        elif re.search(r"\b(curl|proxflow run) ", code):
             need(*re.findall(r"\b(?:curl|jq)\b", code))
             path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
             script = SHELL.format(SET_UP.sub("", code.replace(".venv/bin/", "")))

@@ -24,6 +24,7 @@ from proxflow.models.system import System
 from proxflow.paths.ensemble import Ensemble
 
 PROBES = 1024
+"""Densities are compared at so many paths, which gives their mean gap to a few percent."""
 
 
 class Lags:

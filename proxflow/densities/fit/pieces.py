@@ -12,6 +12,7 @@ _REACH = 4.3
 _SPACING = 1.35
 """Neighbouring pieces stand so many of their own standard deviations apart. Their sum then ripples by 4e-5."""
 _MOST_ON_AXIS = 101
+"""Each then has a sixteenth of the whole's spread."""
 _COUNTS = np.unique(np.geomspace(1, 401, 48).astype(np.int64) | 1)
 
 

@@ -1,4 +1,4 @@
-"""The Fokker-Planck equation for u = log ρ, written in the atoms.
+"""The Fokker-Planck equation for u = log ρ, written in the covariates.
 
 With D = ggᵀ/2 it is ∂u/∂t = c + b·∇u + D:∇²u + ∇uᵀD∇u, where b = 2 div D − f and c = ∇∇:D − div f.
 """
@@ -18,9 +18,9 @@ from proxflow.models.system import System
 class Terms(NamedTuple):
     """The parts of the equation, with a column for each of some points."""
 
-    atoms: Array
+    covariates: Array
     rates: Array
-    """(b + a given velocity)·∇a + D:∇²a, for each atom a."""
+    """(b + a given velocity)·∇a + D:∇²a, for each covariate a."""
     couplings: Array
     """Zero, then ∇aᵀD∇a′ for each of the `pairs`."""
     source: Array
@@ -28,21 +28,21 @@ class Terms(NamedTuple):
 
 
 class Equation:
-    """It compiles the terms of that equation for one system and its atoms."""
+    """It compiles the terms of that equation for one system and its covariates."""
 
-    def __init__(self, system: System, atoms: list[Node]) -> None:
+    def __init__(self, system: System, covariates: list[Node]) -> None:
         self.system = system
-        self.atoms = atoms
+        self.covariates = covariates
         graph = system.graph
         x = system.states
         noise = [_sparse(row) for row in system.diffusion]
         self._halved = _half_products(noise)
-        self._slopes = [_sparse(row) for row in jacobian(self.atoms, x)]
+        self._slopes = [_sparse(row) for row in jacobian(self.covariates, x)]
         spreading = self._by_rows({(i, j): gradient(entry, [x[j]])[0] for (i, j), entry in self._halved.items()})
         back = [2 * extra - f for extra, f in zip(spreading, system.drift, strict=True)]
         outflows = (gradient(s - f, [state])[0] for s, f, state in zip(spreading, system.drift, x, strict=True))
         source = graph.total(outflows)
-        vector, shares, kicks = (graph.symbols(count) for count in (len(x), len(self.atoms), system.noises))
+        vector, shares, kicks = (graph.symbols(count) for count in (len(x), len(self.covariates), system.noises))
         couplings = self._couplings()
         self.pairs = np.array([(0, 0), *couplings]).T
         rates = self._rates([b + v for b, v in zip(back, vector, strict=True)])
@@ -51,11 +51,11 @@ class Equation:
             for i in range(len(x))
         ]
         spread = self._by_rows({(i, j): entry * vector[j] for (i, j), entry in self._halved.items()})
-        self._terms = self._compiled(vector, [*self.atoms, *rates, graph.zero, *couplings.values(), source])
+        self._terms = self._compiled(vector, [*self.covariates, *rates, graph.zero, *couplings.values(), source])
         self._field = self._compiled([], [*system.drift, *self._halved.values()])
-        self.values = self._compiled([], self.atoms)
+        self.values = self._compiled([], self.covariates)
         self.gradient = self._compiled(shares, slopes)
-        """It turns derivatives by the atoms into those by the states."""
+        """It turns derivatives by the covariates into those by the states."""
         self.spread = self._compiled(vector, spread)
         """It multiplies vectors by D."""
         self.reverse_drift = self._compiled(vector, [b + 2 * push for b, push in zip(back, spread, strict=True)])
@@ -64,8 +64,10 @@ class Equation:
         """It multiplies increments of the noise by g."""
 
     def terms(self, points: Array, time: float, velocity: Array) -> Terms:
-        atoms, rates, rest = np.split(self._terms(points, time, velocity), [len(self.atoms), 2 * len(self.atoms)])
-        return Terms(atoms, rates, rest[:-1], rest[-1])
+        covariates, rates, rest = np.split(
+            self._terms(points, time, velocity), [len(self.covariates), 2 * len(self.covariates)]
+        )
+        return Terms(covariates, rates, rest[:-1], rest[-1])
 
     def drift_and_spreading(self, points: Array, time: float) -> tuple[Array, Array]:
         """f on the points, and the mean of D."""

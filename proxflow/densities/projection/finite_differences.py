@@ -16,6 +16,7 @@ from proxflow.requests.scenario import Scenario
 _STABLE = 2.5
 """A step times the fastest rate stays under this. The classical Runge-Kutta rule is stable to about 2.8."""
 _SAMPLED_TIMES = 33
+"""A forced equation's fastest rate is looked for at these, and between each two of its breaks."""
 
 
 def fields_of(system: System) -> Program:

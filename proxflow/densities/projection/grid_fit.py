@@ -13,7 +13,7 @@ from proxflow.densities.comparison import draws, tolerance_of
 from proxflow.densities.fit.error import LARGEST_GAP
 from proxflow.densities.method import Simulation
 from proxflow.densities.optional import DeclinedError
-from proxflow.densities.projection.atoms import atoms_of
+from proxflow.densities.projection.covariates import covariates_of
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.features import Feature, Features
 from proxflow.densities.projection.finite_differences import DensityGrid, fields_of
@@ -47,7 +47,7 @@ _MOST_NODES = 2**14
 _FAINTEST = 1e-6
 """A value under this share of the peak says nothing of its logarithm."""
 _FIRST_DEGREES = 4, 10
-"""The fit begins with these, in the states and in their bounded twins."""
+"""The fit begins with these, in the states and in their bounded forms."""
 _GROWTH_ROUNDS = 4
 _MOST_FEATURES = 200
 _MOST_FITTED = 2048
@@ -75,7 +75,7 @@ class GridFit:
     def __init__(self, simulation: Simulation, warped: Warped) -> None:
         self._simulation = simulation
         self._scenario = simulation.scenario
-        self._equation = Equation(self._scenario.system, atoms_of(self._scenario, warped))
+        self._equation = Equation(self._scenario.system, covariates_of(self._scenario, warped))
         self._fields = fields_of(self._scenario.system)
         self._tolerance = tolerance_of(self._scenario)
         self._goal = goal_for(self._tolerance)
@@ -147,7 +147,7 @@ class GridFit:
         points = _in_blocks(grid.points[:, nodes])
         weights = _in_blocks(np.sqrt(values[nodes] / values.max()))
         weights[len(nodes) :] = 0
-        features = Features(_polynomials(len(points)), len(equation.atoms), equation.pairs)
+        features = Features(_polynomials(len(points)), len(equation.covariates), equation.pairs)
         basis = Basis.on(equation, grid.time, draws(self._simulation.paths, _PILOT_PATHS).T, features)
         problem = Problem.of_values(basis, points, weights, _in_blocks(np.log(values[nodes])), self._simulation.run)
         fit = problem.fit()
@@ -160,10 +160,10 @@ class GridFit:
 
 
 def _polynomials(size: int) -> list[Feature]:
-    """Returns those in the states, with the constant first, and then in their bounded twins."""
+    """Returns those in the states, with the constant first, and then in their bounded forms."""
     found = (
-        tuple((2 * state + twin, power) for state, power in enumerate(powers) if power)
-        for twin, degree in enumerate(_FIRST_DEGREES)
+        tuple((2 * state + is_bounded, power) for state, power in enumerate(powers) if power)
+        for is_bounded, degree in enumerate(_FIRST_DEGREES)
         for powers in product(range(degree + 1), repeat=size)
         if sum(powers) <= degree
     )

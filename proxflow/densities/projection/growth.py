@@ -1,4 +1,4 @@
-"""Forward selection: adds the features that explain most of a residual, among those present times one more letter."""
+"""Forward selection: adds the features that explain most of a residual, among those present times one more variable."""
 
 from collections.abc import Callable
 
@@ -23,12 +23,12 @@ _NEW = 1e-7
 def shortlist(
     features: Features, squares: Squares, residual: Array, rows_of: Callable[[Features], Array], run: Run
 ) -> list[Feature]:
-    """Ranks by a cheap score, which takes a candidate's row for the product of a feature's and a letter's."""
-    steps = [(letter, by) for letter in range(2 * features.atoms) for by in (1, 2)]
-    letters = rows_of(features.like([((letter, by),) for letter, by in steps])).astype(np.float32)
+    """Ranks by a cheap score, which takes a candidate's row for the product of a feature's and a variable's."""
+    steps = [(variable, by) for variable in range(2 * features.covariates) for by in (1, 2)]
+    variables = rows_of(features.like([((variable, by),) for variable, by in steps])).astype(np.float32)
     rows = squares.rows.astype(np.float32)
-    gains = products(rows, letters * residual.astype(np.float32), run) ** 2
-    scores = np.nan_to_num(gains / products(rows * rows, letters * letters, run))
+    gains = products(rows, variables * residual.astype(np.float32), run) ** 2
+    scores = np.nan_to_num(gains / products(rows * rows, variables * variables, run))
     present = set(features.members)
     found: dict[Feature, None] = {}
     for flat in np.argsort(-scores, axis=None)[: 8 * _SHORTLIST].tolist():
@@ -38,9 +38,9 @@ def shortlist(
             found[candidate] = None
         if len(found) == _SHORTLIST:
             break
-    # The next power of a letter is nearly explained by those before it, so the cheap score misses it.
+    # The next power of a variable is nearly explained by those before it, so the cheap score misses it.
     reached = dict(member[0] for member in sorted(present) if len(member) == 1)
-    powers = (raised((), letter, reached.get(letter, 0) + by) for letter, by in steps)
+    powers = (raised((), variable, reached.get(variable, 0) + by) for variable, by in steps)
     return list(found | dict.fromkeys(filter(None, powers)))
 
 

@@ -11,7 +11,7 @@ from proxflow.common.arrays import Array
 from proxflow.densities.fit.propagation import GaussianPropagator
 from proxflow.densities.method import Simulation
 from proxflow.densities.optional import DeclinedError, optional
-from proxflow.densities.projection.atoms import atoms_of
+from proxflow.densities.projection.covariates import covariates_of
 from proxflow.densities.projection.equation import Equation
 from proxflow.densities.projection.features import Features, quadratics
 from proxflow.densities.projection.march import Effort, March
@@ -141,8 +141,8 @@ class Projection:
             time += pace
         points = start.sample(HELD_OUT + self._effort.points(self._effort.most_features), generator)
         tracers = Tracers.of(self._simulation, self._warped.warp, generator, time, points)
-        equation = Equation(system, atoms_of(scenario, self._warped))
-        features = Features(quadratics(_linked(system)), len(equation.atoms), equation.pairs)
+        equation = Equation(system, covariates_of(scenario, self._warped))
+        features = Features(quadratics(_linked(system)), len(equation.covariates), equation.pairs)
         pace = min(pace, _pace(equation, tracers))
         return March(equation, tracers, features, start, pace, self._effort, self._run)
 

@@ -30,6 +30,7 @@ _LEAST_SIGNAL = 0.2
 _LARGEST_LOG_WEIGHT = 3.0
 """Log weights are clipped here, so that one path cannot make up a point's mean."""
 _MOST_STRIDES = 4096
+"""It bounds the time of one estimate."""
 
 
 class ErrorEstimate(NamedTuple):

@@ -7,7 +7,7 @@ from proxflow.common.arrays import Array
 from proxflow.common.run import Run
 
 _RIDGE = 1e-11
-"""Features overlap, as an atom and its twin nearly do, so their normal equations are close to singular."""
+"""Features overlap, as a covariate and its bounded form nearly do, so their normal equations are close to singular."""
 _THREAD_WORK = 3e7
 """Fewer multiplications do not repay a second thread."""
 

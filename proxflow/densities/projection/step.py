@@ -15,7 +15,7 @@ from proxflow.densities.projection.surface import Basis, Surface, design
 _OUTLIER = 30
 """A point loses weight where u changes by so many times the median. Without that, `duffing` cannot be projected."""
 _FAR = 8.0
-"""It does too where a standardised atom passes this, or its powers would swamp the rest, as in van der Pol's cycle."""
+"""So it does where a standardised covariate passes this, or its powers would swamp the rest."""
 
 
 class Fit(NamedTuple):
@@ -55,7 +55,7 @@ class Problem:
         gaps = np.abs(self._target - known - np.median(self._target - known))
         # One point at which a coefficient is huge must not decide the fit.
         self.weights = weights / np.hypot(1, gaps / (_OUTLIER * np.median(gaps) + 0.01))
-        self.weights /= 1 + (np.abs(self._terms.atoms).max(axis=0) / _FAR) ** 4
+        self.weights /= 1 + (np.abs(self._terms.covariates).max(axis=0) / _FAR) ** 4
 
     @classmethod
     def of_values(cls, basis: Basis, points: Array, weights: Array, values: Array, run: Run) -> "Problem":

@@ -12,7 +12,7 @@ from proxflow.kernels import series
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Features of atoms that are standardised on the cloud at one time. Points come in whole blocks of lanes."""
+    """Features of covariates that are standardised on the cloud at one time. Points come in whole blocks of lanes."""
 
     equation: Equation
     time: float
@@ -29,25 +29,27 @@ class Basis:
         return cls(equation, time, centres, np.where(scales > 1e-13 * np.abs(centres), scales, 1), features)
 
     def terms(self, points: Array, velocity: Array) -> Terms:
-        """Returns those of the standardised atoms."""
+        """Returns those of the standardised covariates."""
         terms = self.equation.terms(points, self.time, velocity)
         one, other = self.equation.pairs
         couplings = terms.couplings / (self.scales[one] * self.scales[other])
-        return Terms((terms.atoms - self.centres) / self.scales, terms.rates / self.scales, couplings, terms.source)
+        return Terms(
+            (terms.covariates - self.centres) / self.scales, terms.rates / self.scales, couplings, terms.source
+        )
 
     def sum(self, coefficients: Array, points: Array, slopes: bool) -> tuple[Array, Array]:
         """The sum of the features, and its gradient if `slopes` are wanted."""
         z = (self.equation.values(points, self.time) - self.centres) / self.scales
         sums = np.zeros(z.shape[1])
-        by_atoms = np.zeros((len(z) * slopes, z.shape[1]))
-        series.evaluate(self.features.layout, coefficients, z, sums, by_atoms)
-        return sums, self.equation.gradient(points, self.time, by_atoms / self.scales) if slopes else by_atoms
+        by_covariates = np.zeros((len(z) * slopes, z.shape[1]))
+        series.evaluate(self.features.layout, coefficients, z, sums, by_covariates)
+        return sums, self.equation.gradient(points, self.time, by_covariates / self.scales) if slopes else by_covariates
 
 
 def design(features: Features, terms: Terms, plain: Array, operated: Array) -> Array:
     """A row of plain·φ + operated·Lφ for each feature φ, where L is the operator of these terms."""
     rows = np.empty((len(features), len(plain)))
-    series.design(features.layout, terms.atoms, terms.rates, terms.couplings, np.array([plain, operated]), rows)
+    series.design(features.layout, terms.covariates, terms.rates, terms.couplings, np.array([plain, operated]), rows)
     return rows
 
 

@@ -115,8 +115,8 @@ class Projected(Source):
     def _series(self, outcome: Outcome, chart: Warp | Fence | None) -> Series:
         basis = outcome.surface.basis
         system = basis.equation.system
-        atoms = substitute(basis.equation.atoms, {system.graph.middle: system.graph.time})
-        formula = formula_of([*system.states, system.graph.time], atoms)
+        covariates = substitute(basis.equation.covariates, {system.graph.middle: system.graph.time})
+        formula = formula_of([*system.states, system.graph.time], covariates)
         coefficients = outcome.surface.coefficients.copy()
         # The first feature is the constant. A fence scales up all that it holds.
         coefficients[0] += outcome.estimate.shift + (np.log(chart.share) if isinstance(chart, Fence) else 0)

@@ -38,7 +38,7 @@ class Innovation(NamedTuple):
     """The effective sample size afterwards."""
     prediction: Prediction | None
     shift: float = 0.0
-    """How far the mean moved, in standard deviations, if it was to where hardly any mass had been."""
+    """How far the law moved, as a standard normal score, if it was to where hardly any mass had been."""
     is_conflict: bool = False
     """Whether it conflicts with the prior: some other state would explain it far better than the updated law does."""
 

@@ -138,7 +138,8 @@ class GridFilter(PathlessFilter):
             self._symptoms = [(reading.time, "the observations point further into its tails than it holds them")]
         shift = 0.0
         if not prediction and variance and (ratios @ belief.masses) ** 2 < _UNEXPLORED * (ratios**2 @ belief.masses):
-            shift = abs(after.moments()[0] - mean) / np.sqrt(variance)
+            # Under light tails, a few standard deviations can be far beyond any chance.
+            shift = belief.normal_score(after.quantiles(np.array([0.5]))[0])
         return after, Innovation(reading, log, self.scenario.ensemble, prediction, shift)
 
     def moments(self, belief: GridLaw) -> tuple[Array, Array]:

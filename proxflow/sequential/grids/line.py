@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from proxflow.common.arrays import Array
 from proxflow.expressions.graph import Node
@@ -51,6 +52,11 @@ class GridLaw(NamedTuple):
         if self.table:
             return self.table.quantiles(levels)
         return self.points[np.cumsum(self.masses)[:-1].searchsorted(levels)]
+
+    def normal_score(self, value: float) -> float:
+        """How far out a standard normal law has as little mass as this one beyond the value, and the point before."""
+        after = int(self.points.searchsorted(value))
+        return float(-ndtri(min(self.masses[: after + 1].sum(), self.masses[max(after - 1, 0) :].sum(), 0.5)))
 
     def moments(self) -> tuple[float, float]:
         mean = self.points[0] + (self.points - self.points[0]) @ self.masses

@@ -32,6 +32,7 @@ _IMPOSSIBLE = 100
 _SAME = 1e-9
 """A path has the very value if it is within this share of a spread."""
 _NEWTON_STEPS = 3
+"""The paths are close already, and each step doubles the digits."""
 
 
 class ExactReadings:

@@ -22,6 +22,7 @@ _LEAST_CURVATURE = 0.25
 _NEGLIGIBLE = 25.0
 """A Gaussian is dropped if its log mass is this far under the largest."""
 _PROBES = 512
+"""They give a mean gap between two densities to about a twentieth."""
 
 
 def conditioned_density(simulation: Simulation, predicted: Density, readings: Sequence[Reading]) -> Density | None:

@@ -1,4 +1,4 @@
-"""Finds the atoms on which features are built: the states, and the terms of the equation, such as sin(a − b)."""
+"""Finds the covariates on which features are built: the states, and the terms of the equation, such as sin(a − b)."""
 
 from collections.abc import Iterator
 
@@ -12,10 +12,10 @@ from proxflow.requests.scenario import Scenario
 
 _EXTRA = 24
 _EXTRA_PER_STATE = 4
-"""These bound the atoms besides the states. Each costs a product with every feature whenever features are added."""
+"""These bound the covariates besides the states. Each costs a product with every feature when those grow."""
 
 
-def atoms_of(scenario: Scenario, warped: Warped) -> list[Node]:
+def covariates_of(scenario: Scenario, warped: Warped) -> list[Node]:
     """The warped states come first.
 
     The warped equation's own terms grow without bound at an edge, and would let mass flow in from there. Only a
@@ -23,17 +23,17 @@ def atoms_of(scenario: Scenario, warped: Warped) -> list[Node]:
     """
     system = scenario.system
     states = warped.system.states
-    atoms = _plain_atoms(system)
+    covariates = _plain_covariates(system)
     plain = plain_states(states, warped.warp)
     pushed = [edge.plane for edge in scenario.edges if edge.kind is Kind.APPROACHED and not edge.inflow.is_number(0)]
-    atoms += [1 / one.distance(system.states) for one in pushed if set(one.states) <= set(warped.warp.states)]
-    return list(dict.fromkeys([*states, *substitute(atoms, dict(zip(system.states, plain, strict=True)))]))
+    covariates += [1 / one.distance(system.states) for one in pushed if set(one.states) <= set(warped.warp.states)]
+    return list(dict.fromkeys([*states, *substitute(covariates, dict(zip(system.states, plain, strict=True)))]))
 
 
-def _plain_atoms(system: System) -> list[Node]:
+def _plain_covariates(system: System) -> list[Node]:
     terms = [*(system.parts.values() or system.drift), *system.amplitudes]
-    found = dict.fromkeys(atom for node in walk(terms, VARYING) for atom in _offered_by(node, system.states))
-    extra = [atom for atom in found if atom not in system.states and _is_smooth(atom)]
+    found = dict.fromkeys(covariate for node in walk(terms, VARYING) for covariate in _offered_by(node, system.states))
+    extra = [covariate for covariate in found if covariate not in system.states and _is_smooth(covariate)]
     return [*system.states, *extra[: _EXTRA + _EXTRA_PER_STATE * system.dimension]]
 
 
@@ -55,6 +55,6 @@ def _mixes_states(node: Node, states: list[Node]) -> bool:
     return degree([node], states) == 1 and sum(part.op == "symbol" for part in walk([node], VARYING)) > 1
 
 
-def _is_smooth(atom: Node) -> bool:
-    parts = walk([atom], UNIFORM)
+def _is_smooth(covariate: Node) -> bool:
+    parts = walk([covariate], UNIFORM)
     return all(part.op == "symbol" or (part.op in OPERATIONS and switch_test(part) is None) for part in parts)
