@@ -60,7 +60,7 @@ def whole_span_error(candidates: Candidates, candidate: Candidate) -> float:
     across = directions[0] if len(directions) else lags.frame.whiten.sum(axis=0)
     thirds = cut_in(candidates.propagate(cells, start, early, _FINER), across, 3)
     on_the_way = _mean_gap(candidate.score.probed[0], finished(thirds, early, _FINER))
-    return float(max(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps), _EARLY_GAIN * on_the_way))
+    return float(np.maximum(_SPLIT_GAIN * unprobed * np.linalg.norm(gaps), _EARLY_GAIN * on_the_way))
 
 
 def grain_error(candidates: Candidates, start: Mixture, mixture: Mixture) -> float:
