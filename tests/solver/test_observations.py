@@ -253,6 +253,14 @@ def test_an_outlier_warns_with_its_time(request_, name):
     assert np.isfinite(result.log_likelihood)
 
 
+@pytest.mark.parametrize(("rate", "count", "warns"), [(1e-6, 1, True), (1e-6, 0, False), (3, 14, True), (3, 8, False)])
+def test_a_count_that_had_hardly_any_chance_is_a_surprise(rate, count, warns):
+    seen = {"times": [1], "values": [count], "names": ["y"], "log_likelihood": "-50*(y - x)^2"}
+    request = sde(0, 0, 0, 0, [1], events={"birth": {"rate": rate, "then": {"x": "x + 1"}}}, observations=seen)
+    result = propagate(request | {"method": "samples", "filter": "grid", "ensemble": 200})
+    assert [one.code for one in result.warnings] == ["surprising_observation"] * warns
+
+
 def test_a_row_that_a_log_likelihood_cannot_use_is_reported():
     result = propagate(
         well(names=["a", "b"], log_likelihood="-(a - x)^2 - (b - x)^2", values=[[1, np.nan]]) | {"method": "samples"}

@@ -54,9 +54,11 @@ class GridLaw(NamedTuple):
         return self.points[np.cumsum(self.masses)[:-1].searchsorted(levels)]
 
     def normal_score(self, value: float) -> float:
-        """How far out a standard normal law has as little mass as this one beyond the value, and the point before."""
-        after = int(self.points.searchsorted(value))
-        return float(-ndtri(min(self.masses[: after + 1].sum(), self.masses[max(after - 1, 0) :].sum(), 0.5)))
+        """How far out a standard normal law has as little mass as this one from the value outward."""
+        low = high = value
+        if self.table:  # The points only sample the density, so the tail begins at the one before the value.
+            low, high = self.points.take(self.points.searchsorted(value) + np.array([-1, 0]), mode="clip")
+        return float(-ndtri(min(self.masses @ (self.points >= low), self.masses @ (self.points <= high), 0.5)))
 
     def moments(self) -> tuple[float, float]:
         mean = self.points[0] + (self.points - self.points[0]) @ self.masses
