@@ -163,7 +163,7 @@ def test_many_slightly_curved_directions_add_up_in_the_error_and_bring_a_warning
     request, reference = apart(size, "-{0} - {0}^3", lambda x: x**2 / 2 + x**4 / 4, 0.1, 0.5)
     result = propagate(tolerant(request, 100) | {"ensemble": 4000})
     assert result.diagnostics["density_source"] == [source]
-    assert result.density_error == pytest.approx(error_of(result, reference), rel=0.3)
+    assert result.density_error == pytest.approx(error_of(result, reference), rel=0.25)
     (warning,) = result.warnings
     assert warning.code == "inaccurate_density"
     assert "`ensemble`" in warning.message

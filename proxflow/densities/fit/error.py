@@ -24,7 +24,7 @@ _EARLY = 1 / 8
 _FINER = 1.6
 """The early cut is made after that share of the span, and has this many times the steps, so that few are shared."""
 _EARLY_GAIN = 2.5
-"""It removes about two fifths of the error."""
+"""Its gap shows only a part of the error. The claims hold with this factor where a cloud has crossed a jump."""
 
 
 def sampled_error(ranked: list[Candidate]) -> float:

@@ -19,6 +19,7 @@ from proxflow.models.edges import rooted_states
 from proxflow.paths.ensemble import Effort, Ensemble
 from proxflow.paths.grid import Grid
 from proxflow.paths.planning.bias import Bias, BiasMonitor
+from proxflow.paths.seeds import new_key
 from proxflow.paths.stepper import Stepper
 
 _ROUGHNESS_STEPS = 2**15
@@ -96,7 +97,7 @@ class Pilot:
 
     def following(self, paths: Ensemble) -> "Pilot":
         """A pilot that starts where some paths ended, with new noise."""
-        key = np.random.default_rng(self.noise.key).integers(2**64, dtype=np.uint64)
+        key = new_key(np.random.default_rng(self.noise.key))
         return replace(self, points=paths.state.copy(), peak=self._peak(), noise=self.noise._replace(key=key))
 
     def start(self, grid: Grid, merged: int = 1, scale: float = 1.0, instants: int = 1) -> Ensemble:
